@@ -1,0 +1,36 @@
+# Every target sets up .venv from the lock on first use.
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/.ready
+
+# Checks leave no caches in the checkout.
+export PYTHONDONTWRITEBYTECODE := 1
+
+.PHONY: reproduce test lint lab handouts benchmark lock
+
+reproduce: $(READY)
+	$(BIN)/qbdlib reproduce
+
+test: $(READY)
+	$(BIN)/pytest -n auto --dist loadscope --nbval --nbval-current-env tests notebooks
+
+lint: $(READY)
+	$(BIN)/ruff check --no-cache .
+	$(BIN)/ruff format --no-cache --check .
+	$(BIN)/mypy --cache-dir .venv/mypy-cache
+
+lab: $(READY)
+	$(BIN)/jupyter lab notebooks/00_start_here.ipynb
+
+handouts: $(READY)
+	$(BIN)/qbdlib handouts --out handouts
+
+lock:
+	uv pip compile --universal --no-emit-index-url --no-header --no-annotate --all-extras \
+		--python-version 3.11 --quiet pyproject.toml --output-file requirements.lock
+
+$(READY): pyproject.toml requirements.lock
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --requirement requirements.lock
+	$(BIN)/python -m pip install --quiet --no-deps --editable .
+	touch $@

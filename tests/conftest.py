@@ -1,0 +1,9 @@
+import os
+
+# Small matrices on several BLAS threads only slow the parallel test run down.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=25)
+settings.load_profile("seeded")
