@@ -9,3 +9,16 @@ from qbdlib.errors import (
     QbdError,
     UnstableQueueError,
 )
+from qbdlib.processes import (
+    DMAP,
+    DPH,
+    MAP,
+    PH,
+    coxian,
+    erlang,
+    exponential,
+    hyperexponential,
+    mmpp,
+    poisson,
+    superpose,
+)

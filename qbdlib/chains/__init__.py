@@ -1,0 +1,1 @@
+"""Structured Markov chains."""

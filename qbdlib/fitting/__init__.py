@@ -1,0 +1,1 @@
+"""From moments, samples, distributions and logs to processes."""

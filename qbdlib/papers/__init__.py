@@ -1,0 +1,1 @@
+"""Each source's own algorithms, as published and as corrected."""

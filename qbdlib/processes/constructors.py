@@ -1,0 +1,99 @@
+"""The named distributions and processes."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qbdlib import _checks as checks
+from qbdlib._checks import Array
+from qbdlib.chains.absorbing import AbsorbingChain
+from qbdlib.chains.markov import off_diagonal
+from qbdlib.errors import InvalidModelError
+from qbdlib.processes.arrival import MAP, as_process
+from qbdlib.processes.phase_type import PH
+
+_SPARSE_FROM = 100
+
+
+def _in_line(alpha: Array, onward: Array, exit: Array) -> PH:
+    """A PH whose phases lead only to the next one; a long one stays bidiagonal."""
+    if len(alpha) < _SPARSE_FROM:
+        return PH._of(alpha, AbsorbingChain(np.diag(onward, 1), exit))
+    from scipy import sparse
+
+    return PH._of(alpha, AbsorbingChain(sparse.diags_array(onward, offsets=1, format="csr"), exit))
+
+
+def _as_rates(rates: ArrayLike) -> Array:
+    vector = checks.as_vector(rates, "rates")
+    checks.require_positive(vector, "rates")
+    return vector
+
+
+def exponential(rate: float) -> PH:
+    """The exponential distribution with mean 1 / rate."""
+    return erlang(1, rate)
+
+
+def erlang(phases: int, rate: float) -> PH:
+    """The sum of `phases` exponential times, each with this `rate`; the mean is phases / rate."""
+    count, speed = checks.as_count(phases, "phases"), checks.as_positive(rate, "rate")
+    checks.require_memory(200 * count, f"an Erlang distribution of {count:,} phases", "use fewer phases")
+    alpha, exit = np.zeros(count), np.zeros(count)
+    alpha[0], exit[-1] = 1, speed
+    return _in_line(alpha, np.full(count - 1, speed), exit)
+
+
+def coxian(rates: ArrayLike, continue_probs: ArrayLike) -> PH:
+    """Phases in a line: phase i has `rates[i]`, and leads on with probability `continue_probs[i]`."""
+    speeds = _as_rates(rates)
+    onward = checks.as_array(continue_probs, "continue_probs").ravel()
+    if len(onward) != len(speeds) - 1:
+        raise InvalidModelError(
+            f"continue_probs must have one entry fewer than rates, {len(speeds) - 1}; it has {len(onward)}"
+        )
+    checks.require_probabilities(onward, "continue_probs")
+    return _in_line(np.eye(1, len(speeds))[0], speeds[:-1] * onward, speeds * (1 - np.append(onward, 0)))
+
+
+def hyperexponential(probs: ArrayLike, rates: ArrayLike) -> PH:
+    """With probability `probs[i]`, an exponential time with `rates[i]`."""
+    alpha, speeds = checks.as_distribution(probs, "probs"), _as_rates(rates)
+    if len(alpha) != len(speeds):
+        raise InvalidModelError(f"probs has {len(alpha)} entries but rates has {len(speeds)}")
+    return _in_line(alpha, np.zeros(len(alpha) - 1), speeds)
+
+
+def poisson(rate: float) -> MAP:
+    """The Poisson process."""
+    return MAP._of(np.zeros((1, 1)), np.array([[checks.as_positive(rate, "rate")]]))
+
+
+def mmpp(Q: ArrayLike, rates: ArrayLike) -> MAP:
+    """A Poisson process whose rate is `rates[i]` while the chain with generator `Q` is in state i."""
+    generator, speeds = checks.as_matrix(Q, "Q"), checks.as_vector(rates, "rates")
+    if len(speeds) != len(generator):
+        raise InvalidModelError(f"rates has {len(speeds)} entries but Q has shape {generator.shape}")
+    checks.require_nonnegative(off_diagonal(generator), "Q")
+    checks.require_nonnegative(speeds, "rates")
+    checks.require_row_sums(generator.sum(axis=1), 0, checks.slack(Q) * np.abs(generator.diagonal()), "Q")
+    return MAP._of(generator, np.diag(speeds), "Q")
+
+
+def superpose(*processes: MAP | PH) -> MAP:
+    """The merged stream of independent processes; the first one's phase varies slowest."""
+    if not processes:
+        raise InvalidModelError("superpose needs at least one process")
+    hidden, events = np.zeros((1, 1)), np.zeros((1, 1))
+    for number, given in enumerate(processes):
+        process = as_process(given, f"process {number}")
+        if process.discrete:
+            raise InvalidModelError(
+                f"process {number} is in discrete time, where merged streams could bring two arrivals "
+                "in one slot; superpose takes MAPs and PHs"
+            )
+        size = len(hidden) * process.phases
+        checks.require_memory(64 * size**2, f"a merged process of {size:,} phases", "merge fewer streams")
+        before, after = np.eye(len(hidden)), np.eye(process.phases)
+        hidden = np.kron(hidden, after) + np.kron(before, process.D0)
+        events = np.kron(events, after) + np.kron(before, process.D1)
+    return MAP._of(hidden, events, "the merged process")

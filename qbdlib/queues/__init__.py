@@ -1,0 +1,1 @@
+"""A queue, its exact solution, its simulator and staffing."""
