@@ -127,6 +127,17 @@ class AbsorbingChain:
             self._powers.append(power / power.sum(axis=1, keepdims=True))
         return self._powers[doublings]
 
+    def power_times(self, steps: int, column: Array) -> Array:
+        """T^steps column, in discrete time."""
+        if steps <= 4 * self.size:
+            for _ in range(steps):
+                column = self.apply(column)
+            return column
+        for doublings in range(steps.bit_length()):
+            if steps >> doublings & 1:
+                column = self._power(doublings)[:-1, :-1] @ column
+        return column
+
     def by_squaring(self, start: Array, jumps: Array) -> Array:
         """The distributions after `jumps` ticks of the clock, one row for each."""
         whole = np.floor(jumps)

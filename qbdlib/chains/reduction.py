@@ -1,0 +1,226 @@
+"""The matrices G and R of a quasi-birth-and-death process.
+
+They are the minimal non-negative solutions of
+
+    down + local G + up G^2 = 0,        up + R local + R^2 down = 0,
+
+with local - I for local in discrete time. Cyclic reduction (Bini and Meini, 1996) censors every other
+level, again and again, so step k accounts for 2^k levels. The shift (He, Meini and Rhee, 2001) moves the
+known eigenvalue 1 away first, which keeps the steps few as the load nears 1, but it subtracts, and so
+blurs very small entries. A shifted result is therefore kept only if it is right entry by entry; otherwise
+the reduction runs unshifted and free of subtraction.
+"""
+
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import lapack
+
+from qbdlib import _checks as checks
+from qbdlib._checks import EPS, Array
+from qbdlib.chains.markov import Transient, off_diagonal, stationary_vector
+from qbdlib.errors import ConvergenceError, InvalidModelError
+
+Method = Literal["cyclic", "substitution"]
+_MOST_REDUCTIONS = 200
+_MOST_SUBSTITUTIONS = 100_000
+
+
+class Drift(NamedTuple):
+    """The phases' stationary law far from the boundary, and the level's mean rates down and up."""
+
+    theta: Array
+    down: float
+    up: float
+
+
+class Repeating:
+    """The blocks of the repeating levels; `local` holds no diagonal."""
+
+    def __init__(self, down: Array, local: Array, up: Array) -> None:
+        self.down, self.local, self.up = down, local, up
+        self.steps = 0
+
+    @cached_property
+    def drift(self) -> Drift | None:
+        """None if the phases have several closed classes, each with a drift of its own."""
+        try:
+            theta = stationary_vector(self.down + self.local + self.up)
+        except InvalidModelError:
+            return None
+        return Drift(theta, float((theta @ self.down).sum()), float((theta @ self.up).sum()))
+
+    @cached_property
+    def _solution(self) -> tuple[Array, Transient]:
+        """G, and the level censored on not going down."""
+        m, drift = len(self.local), self.drift
+        # The G of a large, sparse model has tiny entries, so the shift would be tried in vain.
+        if drift and drift.down > 0 and (m <= 32 or np.count_nonzero(self.local) > m * m / 2):
+            guess = self._shifted(drift)
+            if guess is not None:
+                lost = np.maximum(1 - guess.sum(axis=1), 0) * (drift.up > drift.down)
+                level = Transient(self.local + self.up @ guess, self.down.sum(axis=1) + self.up @ lost)
+                G = level.right(self.down)
+                if (np.abs(G - guess) <= 5e-14 * G).all():
+                    return G, level
+        level = self._unshifted()
+        return level.right(self.down), level
+
+    @property
+    def G(self) -> Array:
+        return self._solution[0]
+
+    @property
+    def level(self) -> Transient:
+        return self._solution[1]
+
+    @cached_property
+    def R(self) -> Array:
+        return self.level.left(self.up)
+
+    @cached_property
+    def outflow(self) -> Array:
+        return np.asarray((self.down + self.local + self.up).sum(axis=1))
+
+    def _shifted(self, drift: Drift) -> Array | None:
+        m = len(self.local)
+        down, up, minus = self.down, self.up, np.diag(self.outflow) - self.local
+        shift = np.zeros(m)
+        if drift.up <= drift.down:
+            shift = drift.theta @ down / drift.down
+            minus -= up.sum(axis=1)[:, None] * shift
+            down = down - down.sum(axis=1)[:, None] * shift
+        else:
+            minus -= drift.theta @ down
+            up = up - drift.theta @ up
+        first, bottom = down, minus.copy()
+        for _ in range(40):
+            self.steps += 1
+            both, singular = lapack.dgesv(minus, np.hstack([down, up]))[2:]
+            size = np.abs(both[:, :m]).sum(axis=1).max() * np.abs(both[:, m:]).sum(axis=1).max()
+            if singular or not size < 1e50:
+                return None
+            if size**2 < EPS / 16:  # the step after this one would change nothing
+                G, singular = lapack.dgesv(bottom - up @ both[:, :m], first)[2:]
+                return None if singular else np.maximum(G + shift, 0)
+            below, above = down @ both, up @ both
+            bottom -= above[:, :m]
+            minus -= above[:, :m] + below[:, m:]
+            down, up = below[:, :m], above[:, m:]
+        return None
+
+    def _unshifted(self) -> Transient:
+        # Columns of `down` and rows of `up` that are zero stay zero, so they are left out.
+        into, rising = np.flatnonzero(self.down.any(axis=0)), np.flatnonzero(self.up.any(axis=1))
+        down, up, local = self.down[:, into], self.up[rising], self.local.copy()
+        exit, returns, width = down.sum(axis=1), np.zeros((len(rising), len(into))), len(into)
+        block = np.ix_(rising, into)
+        for _ in range(_MOST_REDUCTIONS):
+            self.steps += 1
+            leaving = down.sum(axis=1)
+            leaving[rising] += up.sum(axis=1)
+            entered = Transient(local, leaving).left(np.vstack([up, np.eye(len(local))[into]]))
+            fallen, risen = entered @ down, entered[:, rising] @ up
+            change, up = fallen[: len(rising)], risen[: len(rising)]
+            returns += change
+            if (change <= EPS * returns + 1e-300).all():
+                exit[rising] += up.sum(axis=1)
+                local = self.local.copy()
+                local[block] += returns
+                return Transient(local, exit)
+            local[block] += change
+            local += down @ risen[len(rising) :]
+            down = down @ fallen[len(fallen) - width :]
+        raise ConvergenceError(f"cyclic reduction did not converge in {_MOST_REDUCTIONS} steps")
+
+    def solve(self, which: Literal["R", "G"], method: str, tolerance: float | None = None) -> Array:
+        if method == "substitution":
+            return self._substitute(
+                which, None if tolerance is None else checks.as_positive(tolerance, "tolerance")
+            )
+        if method != "cyclic":
+            raise InvalidModelError(f'method must be "cyclic" or "substitution"; got {method!r}')
+        if tolerance is not None:
+            raise InvalidModelError(
+                'tolerance is for method="substitution"; cyclic reduction runs to rounding'
+            )
+        return self.R if which == "R" else self.G
+
+    def _substitute(self, which: Literal["R", "G"], tolerance: float | None) -> Array:
+        """Neuts's iteration from zero, until a step is at most `tolerance` or is lost in rounding."""
+        stay = Transient(self.local, (self.down + self.up).sum(axis=1))
+        solve = stay.left if which == "R" else stay.right
+        down, up = solve(self.down), solve(self.up)
+        X = np.zeros_like(down)
+        for _ in range(_MOST_SUBSTITUTIONS):
+            self.steps += 1
+            X, previous = up + X @ X @ down if which == "R" else down + up @ X @ X, X
+            change = np.abs(X - previous).sum(axis=1).max()
+            if change <= (tolerance or EPS * X.max()):
+                return X
+        raise ConvergenceError(
+            f"successive substitution still moved by {change:.1e} after {_MOST_SUBSTITUTIONS:,} steps; "
+            'use method="cyclic"'
+        )
+
+
+def check_level(blocks: dict[str, Array], local: str, discrete: bool, slack: float) -> None:
+    """Check the blocks in one row of a generator or transition matrix; `local` names the square one."""
+    for name, block in blocks.items():
+        checks.require_nonnegative(off_diagonal(block) if name == local and not discrete else block, name)
+    sums = np.sum([block.sum(axis=1) for block in blocks.values()], axis=0)
+    scale = 1.0 if discrete else np.abs(blocks[local].diagonal())
+    checks.require_row_sums(sums, int(discrete), slack * scale, " + ".join(blocks))
+
+
+def as_repeating(down: ArrayLike, local: ArrayLike, up: ArrayLike) -> tuple[Repeating, bool]:
+    """The checked blocks, and whether time is discrete, as it is if no diagonal entry is negative."""
+    middle = checks.as_matrix(local, "local")
+    lower, upper = checks.as_matrix(down, "down", middle.shape), checks.as_matrix(up, "up", middle.shape)
+    discrete = bool(middle.diagonal().min() >= 0)
+    check_level(
+        {"down": lower, "local": middle, "up": upper}, "local", discrete, checks.slack(down, local, up)
+    )
+    return Repeating(lower, off_diagonal(middle), upper), discrete
+
+
+def rate_matrix(
+    down: ArrayLike,
+    local: ArrayLike,
+    up: ArrayLike,
+    method: Method = "cyclic",
+    tolerance: float | None = None,
+) -> Array:
+    """The rate matrix R of a QBD: in a stable chain, pi[k + 1] = pi[k] R.
+
+    Parameters
+    ----------
+    down, local, up : (m, m) array_like
+        Blocks of a generator (rows sum to 0) or of a transition matrix (rows sum to 1).
+    method : {"cyclic", "substitution"}
+        Shifted cyclic reduction, or successive substitution, which slows down as the load nears 1.
+    tolerance : float, optional
+        For substitution: stop at a step this small in the infinity norm. The error is larger than the step.
+
+    Returns
+    -------
+    (m, m) ndarray
+        The minimal non-negative solution. Its spectral radius is 1 if the chain is not stable.
+    """
+    return as_repeating(down, local, up)[0].solve("R", method, tolerance)
+
+
+def g_matrix(
+    down: ArrayLike,
+    local: ArrayLike,
+    up: ArrayLike,
+    method: Method = "cyclic",
+    tolerance: float | None = None,
+) -> Array:
+    """The matrix G of a QBD: from phase i, the level below is first entered in j with probability G[i, j].
+
+    The arguments are those of `rate_matrix`. The rows sum to less than 1 if the chain drifts upwards.
+    """
+    return as_repeating(down, local, up)[0].solve("G", method, tolerance)
