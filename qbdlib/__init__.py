@@ -23,3 +23,4 @@ from qbdlib.processes import (
     poisson,
     superpose,
 )
+from qbdlib.queues.queue import Queue

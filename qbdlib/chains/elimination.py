@@ -32,11 +32,11 @@ class Levels(NamedTuple):
     def mirrored(self) -> "Levels":
         return Levels(self.up[::-1], self.local[::-1], self.down[::-1])
 
-    def extended(self, down: Sequence[Array], local: Sequence[Array], up: Sequence[Array]) -> "Levels":
+    def extended(self, down: Stack, local: Stack, up: Stack) -> "Levels":
         """With further levels on top."""
-        if isinstance(self.local, np.ndarray) and all(b.shape == self.local.shape[1:] for b in local):
+        if isinstance(self.local, np.ndarray):
             pairs = zip(self, (down, local, up), strict=True)
-            return Levels(*(np.concatenate([old, new]) if new else old for old, new in pairs))
+            return Levels(*(np.concatenate([old, new]) if len(new) else old for old, new in pairs))
         return Levels([*self.down, *down], [*self.local, *local], [*self.up, *up])
 
     def with_top(self, local: Array) -> "Levels":
@@ -78,7 +78,7 @@ def _thinned(levels: Levels) -> tuple[Array, Exponents]:
     down, local, up = map(np.asarray, levels)
     end = (len(local) - 1) // 2 * 2  # the odd levels below this one go
     times = None
-    if end >= 4 and _can_be_squared(down, up):
+    if end >= 4 and local.shape[1] <= STACKED_PHASES and _can_be_squared(down, up):
         times = _stacked_times(local[1:end:2], down[0:end:2].sum(axis=2) + up[1:end:2].sum(axis=2))
     if times is None:
         found, exponents = _in_turn(levels)

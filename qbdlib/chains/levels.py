@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qbdlib._checks import Array
 from qbdlib._distribution import Discrete, power_sums, shifted_moment
@@ -27,6 +28,13 @@ class Tail(ABC):
     @abstractmethod
     def total(self, j: int) -> Array:
         """The sum of x_j, x_(j+1), ..."""
+
+    def vectors(self, j: NDArray[np.intp]) -> Array:
+        return np.array([self.vector(int(i)) for i in j])
+
+    def below_top(self, j: int) -> Array:
+        """As `total`, without the top level if there is one."""
+        return self.total(j)
 
     @abstractmethod
     def masses(self, j: Array) -> Array:
@@ -53,11 +61,14 @@ class GeometricTail(Tail):
     probabilities are leak / theta, and every sum over levels keeps its relative accuracy.
     """
 
+    stationary = True
+    """Whether `theta` is the one given; without it, any vector that I - R keeps positive is used."""
+
     def __init__(
         self, vector: Array, R: Array, theta: Array | None = None, leak: Array | None = None
     ) -> None:
         if theta is None or leak is None or (vector[theta <= _NEGLIGIBLE] > 1e-200 * vector.max()).any():
-            leak = np.ones(len(R))
+            self.stationary, leak = False, np.ones(len(R))
             try:
                 theta = np.asarray(np.linalg.solve(np.eye(len(R)) - R.T, leak), dtype=np.float64)
             except np.linalg.LinAlgError:

@@ -66,12 +66,22 @@ class Stationary:
             return self._scale * self._head[k]
         return self._scale * self._tail.vector(k - len(self._head))
 
-    def _from(self, k: int) -> Array:
-        """The sum of the vectors of level k and all above it, which must have the same phases."""
-        total = np.sum(self._head[k:], axis=0) if k < len(self._head) else np.zeros_like(self._head[-1])
-        if self._tail is not None and k <= self.levels._largest:
-            total = total + self._tail.total(max(k - len(self._head), 0))
-        return np.asarray(self._scale * total)
+    def _rows(self, low: int, high: int) -> Array:
+        """The vectors of the levels from `low` up to but not including `high`, which have the same phases."""
+        listed = len(self._head)
+        rows = np.reshape(self._head[low:high], (-1, len(self._head[-1])))
+        if self._tail is not None and high > listed:
+            rows = np.vstack([rows, self._tail.vectors(np.arange(max(low - listed, 0), high - listed))])
+        return self._scale * rows
+
+    def _between(self, low: int, high: int | None) -> Array:
+        """The sum of those vectors; `high` is within the head, the top level, or None for no end."""
+        listed = len(self._head)
+        total = self._rows(min(low, listed), listed if high is None else min(high, listed)).sum(axis=0)
+        if self._tail is not None and low <= self.levels._largest and (high is None or high > listed):
+            first = max(low - listed, 0)
+            total += self._scale * (self._tail.total(first) if high is None else self._tail.below_top(first))
+        return np.asarray(total)
 
     @property
     def decay_rate(self) -> float:

@@ -11,6 +11,7 @@ import math
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qbdlib._checks import Array
 from qbdlib._distribution import shifted_moment
@@ -108,14 +109,20 @@ class StretchTail(Tail):
             position[here] -= first.length * (offset[:, 0] > 0)
         return (farther, at, nearer) if self._mirrored else (nearer, at, farther)
 
+    def vectors(self, j: NDArray[np.intp]) -> Array:
+        rows = self._inside(j.astype(np.float64))[1]
+        rows[j == self._steps - 1], rows[j == self._steps] = self._upper, self._top
+        return rows
+
     def vector(self, j: int) -> Array:
-        if j >= self._steps - 1:
-            return self._top if j == self._steps else self._upper
-        return np.asarray(self._inside(np.array([float(j)]))[1][0])
+        return np.asarray(self.vectors(np.array([j]))[0])
+
+    def below_top(self, j: int) -> Array:
+        _, at, above = self._inside(np.array([float(j)]))
+        return np.asarray(at[0] + above[0] + self._upper * (j < self._steps))
 
     def total(self, j: int) -> Array:
-        _, at, above = self._inside(np.array([float(j)]))
-        return np.asarray(at[0] + above[0] + self._upper * (j < self._steps) + self._top)
+        return self.below_top(j) + self._top
 
     def masses(self, j: Array) -> Array:
         below, at, above = (part.sum(axis=1) for part in self._inside(j))

@@ -1,0 +1,107 @@
+"""The blocks of a continuous-time queue. The level is the number in the system.
+
+A level's phase is a pair: the arrival phase, which varies slowest, and the state of the servers. With
+arrivals (D0, D1) the blocks are D1 (x) start, D0 (+) move and I (x) finish. Once all servers are busy their
+completions are themselves a MAP (S0, S1), with S1 = finish start, and the blocks repeat.
+"""
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from qbdlib._checks import Array, require_memory
+from qbdlib.chains.elimination import STACKED_PHASES, Levels
+from qbdlib.chains.markov import off_diagonal
+from qbdlib.chains.reduction import Repeating
+from qbdlib.processes import MAP
+from qbdlib.queues.counting import Step, state_count
+
+if TYPE_CHECKING:
+    from qbdlib.queues.queue import Queue
+
+
+def _kron(left: Array, right: Array) -> Array:
+    """np.kron, several times faster on small matrices."""
+    product = left[:, None, :, None] * right[None, :, None, :]
+    return product.reshape(len(left) * len(right), -1)
+
+
+class Blocks:
+    def __init__(self, queue: "Queue") -> None:
+        self.queue = queue
+        self._hidden, self._events = off_diagonal(queue.arrivals.D0), queue.arrivals.D1
+        self._same = np.eye(queue.arrivals.phases)
+        self.abandon_rate = 0.0 if queue.patience is None else 1 / queue.patience.mean()
+
+    def require_room(self, extra_levels: float, advice: str = "") -> None:
+        """Refuse before building: four blocks are held for each level, and some more for R."""
+        queue, m = self.queue, self.queue.service.phases
+        size = float(min(queue.arrivals.phases * state_count(queue.servers, m), 10**140))
+        levels = (queue.servers + m) / (2 * m - 1) + extra_levels
+        per_level = 32 * size**2 * (3 if size <= STACKED_PHASES else 1) + 100
+        require_memory(
+            levels * per_level + 160 * size**2,
+            f"the {queue._kendall} queue, with {size:.4g} phases in a level,",
+            advice or "use fewer service phases, servers or arrival phases, or call simulate()",
+        )
+
+    def _servers(self, busy: int) -> tuple[Array, Array, Array]:
+        """Start from busy - 1 servers, finish back to them, and move among the states of `busy`."""
+        service = self.queue.service
+        if isinstance(service, MAP):
+            return np.eye(service.phases), service.D1, off_diagonal(service.D0)
+        if service.phases == 1:
+            return np.ones((1, 1)), busy * service.exit[None], np.zeros((1, 1))
+        step = Step(busy - 1, service.phases)
+        moves = (
+            step.starting(service.alpha),
+            step.finishing(service.exit),
+            step.moving(off_diagonal(service.T)),
+        )
+        return moves[0].dense(), moves[1].dense(), moves[2].dense()
+
+    @cached_property
+    def busy(self) -> tuple[Array, Array]:
+        """S0 without its diagonal, and S1."""
+        start, finish, move = self._servers(self.queue.servers)
+        return move, finish @ start
+
+    def _local(self, move: Array) -> Array:
+        return _kron(self._hidden, np.eye(len(move))) + _kron(self._same, move)
+
+    def on_servers(self, matrix: Array) -> Array:
+        """I (x) matrix."""
+        return _kron(self._same, matrix)
+
+    @cached_property
+    def repeating(self) -> Repeating:
+        move, complete = self.busy
+        up = _kron(self._events, np.eye(len(move)))
+        return Repeating(self.on_servers(complete), self._local(move), up)
+
+    def boundary(self) -> Levels:
+        """Levels 0 to c."""
+        service, c = self.queue.service, self.queue.servers
+        if service.phases == 1:
+            shape = (c, *self._same.shape)
+            down = np.arange(1, c + 1)[:, None, None] * (self._same / service.mean())
+            return Levels(
+                down, np.broadcast_to(self._hidden, (c + 1, *shape[1:])), np.broadcast_to(self._events, shape)
+            )
+        idle = service.phases if isinstance(service, MAP) else 1
+        downs, locals_, ups = [], [self._local(np.zeros((idle, idle)))], []
+        for busy in range(1, c + 1):
+            start, finish, move = self._servers(busy)
+            downs.append(self.on_servers(finish))
+            locals_.append(self._local(move))
+            ups.append(_kron(self._events, start))
+        return Levels(downs, locals_, ups)
+
+    def cut_at(self, top: int, abandonment: bool = True) -> Levels:
+        """Levels 0 to `top`, where an arrival is lost but still changes the arrival phase."""
+        blocks, more = self.repeating, top - self.queue.servers
+        leaving = self.abandon_rate * abandonment * np.eye(len(blocks.local))
+        down = blocks.down + np.arange(1, more + 1)[:, None, None] * leaving
+        local, up = (np.broadcast_to(block, down.shape) for block in (blocks.local, blocks.up))
+        return self.boundary().extended(down, local, up).with_top(blocks.local + blocks.up)

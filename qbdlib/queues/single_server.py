@@ -1,0 +1,137 @@
+"""The M/PH/1 queue, where R is known outright and never needs to be formed.
+
+The level falls only as a new service starts, so G = 1 alpha and R = rate (-B)^-1,
+where B = T - rate I + rate 1 alpha is T plus a term of rank one. Applying R, or (I - R)^-1, is then one
+solve with T's own sparsity: for a Coxian, time linear in the number of phases.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from qbdlib._checks import Array, require_memory
+from qbdlib._distribution import power_sums, shifted_moment
+from qbdlib.chains.absorbing import AbsorbingChain
+from qbdlib.chains.levels import GeometricTail, Tail
+from qbdlib.chains.markov import Transient
+from qbdlib.chains.stationary import Stationary
+from qbdlib.processes import PH
+from qbdlib.queues.waiting import ArrivalView, Form
+
+
+class SingleServerTail(Tail):
+    """x_j = alpha R^(j + 2): the levels from 2 on, for a level 0 of weight 1."""
+
+    def __init__(self, rate: float, service: PH) -> None:
+        self._rate, self._service, self._idle = rate, service, 1 - rate * service.mean()
+        restart = np.full(service.phases, rate), service.alpha
+        self._level = AbsorbingChain(service._chain.rates, service.exit, restart=restart)
+        self._remaining = service._chain.right(np.ones(service.phases))
+        self.busy = self._next(service.alpha)
+        self._first = self._reached = self._next(self.busy)
+        self._masses: list[tuple[float, float]] = []
+        self._steps = 20 * service.phases  # beyond these, powers of the dense R are cheaper
+
+    def _next(self, row: Array) -> Array:
+        return self._rate * self._level.left(row)
+
+    def _times_r(self, column: Array) -> Array:
+        return self._rate * self._level.right(column)
+
+    def _summed(self, column: Array) -> Array:
+        """(I - R)^-1 column."""
+        solved = self._rate * self._service._chain.right(column)
+        return np.asarray(
+            column + solved + self._remaining * (self._rate * (self._service.alpha @ solved) / self._idle)
+        )
+
+    @cached_property
+    def _dense(self) -> GeometricTail:
+        service, m = self._service, self._service.phases
+        require_memory(80 * m**2, f"so high a level, with {m:,} phases,", "ask for a lower one")
+        level = Transient(self._level.dense_rates(), service.exit)
+        theta = service._times / service.mean()
+        leak = self._idle / service.mean() * level.left(service.alpha)
+        return GeometricTail(self._first, level.left(self._rate * np.eye(m)), theta, leak)
+
+    def vector(self, j: int) -> Array:
+        if j > self._steps:
+            return self._dense.vector(j)
+        row = self._first
+        for _ in range(j):
+            row = self._next(row)
+        return row
+
+    def total(self, j: int) -> Array:
+        row = self.vector(j)
+        solved = self._rate * self._service._chain.left(row)
+        return np.asarray(row + solved + self._service._times * (self._rate * solved.sum() / self._idle))
+
+    def masses(self, j: Array) -> Array:
+        wanted = int(min(j.max(), self._steps + 1))
+        if wanted > self._steps:
+            return self._dense.masses(j)
+        while len(self._masses) <= wanted:
+            row, self._reached = self._reached, self._next(self._reached)
+            # (I - R)^-1 1 = 1 + rate (-T)^-1 1 / (1 - load)
+            beyond = self._reached.sum() + self._rate * (self._reached @ self._remaining) / self._idle
+            self._masses.append((float(row.sum()), float(beyond)))
+        at, above = np.array(self._masses)[j.astype(int)].T
+        return np.column_stack([self.mass - above, at, above])
+
+    def moment(self, k: int, about: float) -> float:
+        sums = power_sums(self._summed, self._times_r, np.ones(len(self._first)), k)
+        return shifted_moment([float(self._first @ column) for column in sums], -about)
+
+    @cached_property
+    def decay_rate(self) -> float:
+        """rate / (rate + s), where s > 0 solves rate alpha (-T - s I)^-1 1 = 1; found by bisection."""
+        chain = self._service._chain
+        if isinstance(chain.rates, np.ndarray):
+            return self._dense.decay_rate
+        low, high = 0.0, float(chain.outflow[self._service._times > 0].min())
+        while high - low > 4e-16 * (self._rate + low):
+            s = (low + high) / 2
+            # Only a line of phases is stored sparse, so any s below the slowest rate is before the pole.
+            tilted = AbsorbingChain(
+                chain.rates, np.where(self._service._times > 0, chain.exit - s, chain.exit)
+            )
+            low, high = (s, high) if self._rate * tilted.left(self._service.alpha).sum() < 1 else (low, s)
+        return self._rate / (self._rate + low)
+
+
+def solve_single_server(rate: float, service: PH) -> Stationary:
+    chain = service._chain
+    tail = SingleServerTail(rate, service)
+    # The balance equations of level 1, and of all higher levels summed.
+    rest = tail.total(0)
+    second, later = tail.vector(0), tail.total(1)
+    gaps = flow = 0.0
+    for own, arriving, finishing in (
+        (tail.busy, rate * service.alpha, second),
+        (rest, rate * (tail.busy + rest), later),
+    ):
+        outflow = own * (chain.outflow + rate)
+        inflow = arriving + chain.rates.T @ own + (finishing @ service.exit) * service.alpha
+        gaps, flow = gaps + np.abs(inflow - outflow).sum(), flow + outflow.sum()
+    return Stationary([np.ones(1), tail.busy], tail, float(gaps / flow))
+
+
+def pollaczek_khinchine(view: ArrivalView, sojourn: bool) -> Form:
+    """The wait is a geometric number of residual service times."""
+    service, load = view.queue.service, view.queue.load
+    assert isinstance(service, PH)
+    rates, exit, residual = service._chain.rates, service.exit, service._times / service.mean()
+    if not sojourn:
+        return Form(
+            AbsorbingChain(rates, (1 - load) * exit, restart=(load * exit, residual)), load * residual
+        )
+    if isinstance(rates, np.ndarray):
+        twice = np.kron(np.eye(2), rates)
+    else:
+        from scipy import sparse
+
+        twice = sparse.block_diag([rates, rates], format="csr")
+    exit, none = np.tile(exit, 2), np.zeros(service.phases)
+    chain = AbsorbingChain(twice, (1 - load) * exit, restart=(load * exit, np.append(none, residual)))
+    return Form(chain, np.append(service.alpha, none))
