@@ -1,7 +1,7 @@
 """Matrix-analytic queueing theory: exact solvers and a compendium of five published sources."""
 
 from qbdlib._version import __version__
-from qbdlib.chains import QBD, g_matrix, rate_matrix
+from qbdlib.chains import QBD, g_matrix, gm1_rate_matrix, mg1_g_matrix, rate_matrix
 from qbdlib.errors import (
     AccuracyWarning,
     ConvergenceError,
@@ -24,3 +24,34 @@ from qbdlib.processes import (
     superpose,
 )
 from qbdlib.queues.queue import Queue
+from qbdlib.queues.simulation import replay
+from qbdlib.queues.staffing import min_servers
+
+__all__ = [
+    "DMAP",
+    "DPH",
+    "MAP",
+    "PH",
+    "QBD",
+    "AccuracyWarning",
+    "ConvergenceError",
+    "InvalidModelError",
+    "ModelTooLargeError",
+    "QbdError",
+    "Queue",
+    "UnstableQueueError",
+    "__version__",
+    "coxian",
+    "erlang",
+    "exponential",
+    "g_matrix",
+    "gm1_rate_matrix",
+    "hyperexponential",
+    "mg1_g_matrix",
+    "min_servers",
+    "mmpp",
+    "poisson",
+    "rate_matrix",
+    "replay",
+    "superpose",
+]

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from qbdlib.queues.queue import Queue
 
 
-def _kron(left: Array, right: Array) -> Array:
+def kron(left: Array, right: Array) -> Array:
     """np.kron, several times faster on small matrices."""
     product = left[:, None, :, None] * right[None, :, None, :]
     return product.reshape(len(left) * len(right), -1)
@@ -68,16 +68,16 @@ class Blocks:
         return move, finish @ start
 
     def _local(self, move: Array) -> Array:
-        return _kron(self._hidden, np.eye(len(move))) + _kron(self._same, move)
+        return kron(self._hidden, np.eye(len(move))) + kron(self._same, move)
 
     def on_servers(self, matrix: Array) -> Array:
         """I (x) matrix."""
-        return _kron(self._same, matrix)
+        return kron(self._same, matrix)
 
     @cached_property
     def repeating(self) -> Repeating:
         move, complete = self.busy
-        up = _kron(self._events, np.eye(len(move)))
+        up = kron(self._events, np.eye(len(move)))
         return Repeating(self.on_servers(complete), self._local(move), up)
 
     def boundary(self) -> Levels:
@@ -95,7 +95,7 @@ class Blocks:
             start, finish, move = self._servers(busy)
             downs.append(self.on_servers(finish))
             locals_.append(self._local(move))
-            ups.append(_kron(self._events, start))
+            ups.append(kron(self._events, start))
         return Levels(downs, locals_, ups)
 
     def cut_at(self, top: int, abandonment: bool = True) -> Levels:

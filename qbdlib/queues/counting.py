@@ -89,13 +89,3 @@ class Step:
         old, new = rates.nonzero()
         values = (self._count[:, old] * rates[old, new]).ravel()
         return Moves(self._to[:, old].ravel(), self._to[:, new].ravel(), values, (self._sizes[1],) * 2)
-
-
-def starting(busy: int, alpha: Array) -> "csr_array":
-    """L+, from the states of `busy` servers to those of busy + 1."""
-    return Step(busy, len(alpha)).starting(alpha).sparse()
-
-
-def finishing(busy: int, exit: Array) -> "csr_array":
-    """L-, from the states of `busy` servers to those of busy - 1."""
-    return Step(busy - 1, len(exit)).finishing(exit).sparse()

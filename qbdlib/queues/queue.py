@@ -1,6 +1,6 @@
 """The queue itself: what it is, and which route solves it."""
 
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 from qbdlib._checks import as_count
 from qbdlib._distribution import Seed
@@ -10,10 +10,9 @@ from qbdlib.errors import InvalidModelError
 from qbdlib.processes import DMAP, DPH, MAP, PH, as_process
 from qbdlib.queues.continuous import solve_continuous
 from qbdlib.queues.counting import state_count
+from qbdlib.queues.discrete import DiscreteSolution
+from qbdlib.queues.simulation import Simulation
 from qbdlib.queues.solution import Solution
-
-if TYPE_CHECKING:
-    from qbdlib.queues.simulation import Simulation
 
 _SUPPORTED = (
     "Supported are MAP or PH arrivals with PH service (any servers, capacity and exponential patience) or "
@@ -91,21 +90,19 @@ class Queue(Immutable):
             raise InvalidModelError(
                 f'method="{method}" is for continuous time without capacity or patience; use "auto"'
             )
-        if unbounded:
-            needed = int(self.load * self.servers * (1 + 1e-14)) + 1
-            advice = f"{needed:,} servers, faster service or a capacity would make it stable"
-            require_stable(self.load, f"the {self._kendall} queue", advice)
-        if self.discrete:
-            from qbdlib.queues.discrete import solve_discrete
+        self._require_stable()
+        return DiscreteSolution(self) if self.discrete else solve_continuous(self, method)
 
-            return solve_discrete(self)
-        return solve_continuous(self, method)
-
-    def simulate(self, customers: int = 100_000, seed: Seed = 0) -> "Simulation":
+    def simulate(self, customers: int = 100_000, seed: Seed = 0) -> Simulation:
         """Estimates of the solution's measures, with confidence intervals, from a seeded run."""
-        from qbdlib.queues.simulation import simulate
+        self._require_stable()
+        return Simulation(self, customers, seed)
 
-        return simulate(self, customers, seed)
+    def _require_stable(self) -> None:
+        if self.capacity is None and self.patience is None:
+            needed = int(self.load * self.servers * (1 + 1e-14)) + 1
+            advice = f"more servers (at least {needed:,}), faster service or a capacity would make it stable"
+            require_stable(self.load, f"the {self._kendall} queue", advice)
 
     @property
     def _kendall(self) -> str:

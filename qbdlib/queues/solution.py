@@ -74,7 +74,7 @@ class Solution(ABC):
     def departures(self) -> "Departures":
         """The gaps between service completions."""
         raise InvalidModelError(
-            "the departure process is supported in continuous time only: one slot can hold several completions"
+            "departures are supported in continuous time only: one slot can hold several completions"
         )
 
     @cached_property

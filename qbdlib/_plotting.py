@@ -1,0 +1,74 @@
+"""The one figure style: colours that survive colour blindness, with dashes and markers for grey print."""
+
+import io
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from cycler import cycler
+from matplotlib.figure import Figure
+
+COLOURS = ["#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00"]  # Okabe and Ito
+_LINES = cycler(color=COLOURS, linestyle=["-", "--", "-.", ":", "-", "--"], marker=list("os^vDx"))
+
+
+def new_figure(rows: int = 1, cols: int = 1, height: float = 3.2) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(7.2, height), layout="constrained")
+    axes = figure.subplots(rows, cols)
+    for ax in np.ravel(axes):
+        ax.set_prop_cycle(_LINES + cycler(markersize=[4] * 6, markerfacecolor=["none"] * 6))
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.grid(color="0.92")
+        ax.set_axisbelow(True)
+    return figure, axes
+
+
+def draw_lines(ax: Any, frame: Any, ylabel: str, log: bool = False, **style: Any) -> None:
+    """One line for each column of a DataFrame, against its named index."""
+    for name, column in frame.items():
+        ax.plot(frame.index, column, label=str(name), **({"marker": ""} if len(frame) > 40 else {}) | style)
+    ax.set(xlabel=frame.index.name, ylabel=ylabel, yscale="log" if log else "linear")
+    if frame.index.dtype.kind == "i":
+        ax.xaxis.get_major_locator().set_params(integer=True)
+    if frame.shape[1] > 1:
+        ax.legend(frameon=False, fontsize="small")
+
+
+def lines(frame: Any, ylabel: str, log: bool = False, **style: Any) -> Figure:
+    figure, ax = new_figure()
+    draw_lines(ax, frame, ylabel, log, **style)
+    return figure
+
+
+def diagram(
+    nodes: dict[str, tuple[float, float]], edges: list[tuple[str, str, str, float]], height: float = 2.8
+) -> Figure:
+    """Named nodes at (x, y), and arrows (from, to, label, bend). Text after # in a name is not shown."""
+    figure, ax = new_figure(height=height)
+    ax.set(aspect="equal")
+    ax.axis("off")
+    box = {"boxstyle": "round,pad=0.45", "facecolor": "#E6F1F8", "edgecolor": COLOURS[0]}
+    texts = {}
+    for name, (x, y) in nodes.items():
+        shown = name.split("#")[0]
+        texts[name] = ax.text(x, y, shown, ha="center", va="center", bbox=box if shown.strip("…") else None)
+    points = list(nodes.values())
+    for start, end, label, bend in edges:
+        (x0, y0), (x1, y1) = nodes[start], nodes[end]
+        arrow = {"arrowstyle": "-|>", "color": "0.25", "connectionstyle": f"arc3,rad={bend}"}
+        ends = {"patchA": texts[start].get_bbox_patch(), "patchB": texts[end].get_bbox_patch()}
+        ax.annotate("", (x1, y1), (x0, y0), arrowprops=arrow | ends | {"shrinkA": 4, "shrinkB": 4})
+        points.append(((x0 + x1 + bend * (y1 - y0)) / 2, (y0 + y1 - bend * (x1 - x0)) / 2))
+        plate = {"facecolor": "white", "edgecolor": "none", "pad": 1}
+        ax.text(*points[-1], label, ha="center", va="center", fontsize="small", bbox=plate if label else None)
+    low, high = np.min(points, axis=0) - 0.35, np.max(points, axis=0) + 0.35
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    return figure
+
+
+def to_svg(figure: Figure) -> str:
+    """The same bytes on every run."""
+    text = io.StringIO()
+    with mpl.rc_context({"svg.hashsalt": "qbdlib"}):
+        figure.savefig(text, format="svg", metadata={"Date": None, "Creator": None})
+    return text.getvalue()

@@ -1,0 +1,99 @@
+"""The paper's two descriptions of the servers. Either feeds the same solver, `SlotChain`."""
+
+import math
+from functools import cache
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.stats import multinomial
+
+from qbdlib._checks import Array
+from qbdlib.errors import InvalidModelError
+from qbdlib.processes import DPH
+from qbdlib.queues.counting import Step, state_count, states
+from qbdlib.queues.discrete_blocks import Servers, require_room
+from qbdlib.queues.queue import Queue
+
+
+def _service(queue: Queue) -> DPH:
+    if not isinstance(queue.service, DPH):
+        raise InvalidModelError("He and Alfa's constructions are for queues in discrete time")
+    return queue.service
+
+
+def tpfs(queue: Queue) -> Servers:
+    """Track the phase of each server. Those that finish drop out of the list, and new ones join its end."""
+    service, K = _service(queue), queue.servers
+    m = service.phases
+    require_room(queue, m**K, sum(m**k for k in range(K + 1)))
+    advance: list[list[Array]] = [[np.ones((1, 1))]]
+    for k in range(K):
+        finished = [*(np.kron(block, service.exit[:, None]) for block in advance[k]), 0]
+        moved = [0, *(np.kron(block, service.T) for block in advance[k])]
+        advance.append([np.add(one, other) for one, other in zip(finished, moved, strict=True)])
+    return Servers(advance, [np.kron(np.eye(m**k), service.alpha).astype(float) for k in range(K)])
+
+
+def csfp(queue: Queue) -> Servers:
+    """Count the servers in each phase, by Propositions 4.2 to 4.4."""
+    service, K = _service(queue), queue.servers
+    S, phases = service.T, service.phases
+    require_room(queue, state_count(K, phases), 2 * state_count(K, phases + 1))
+
+    @cache
+    def leaving(q: int, rest: int, m: int) -> Array:
+        """L-: all but `rest` of q servers leave the first m phases, for phase m + 1 or for good."""
+        if rest == q:
+            return np.eye(state_count(q, m))
+        v = service.exit if m == phases else S[:m, m]
+        return leaving(q, rest + 1, m) @ Step(rest, m).finishing(v).dense() / (q - rest)
+
+    @cache
+    def entering(q: int, total: int, m: int) -> Array:
+        """L+: servers from phase m + 1 bring the q in the first m phases up to `total`."""
+        if total == q:
+            return np.eye(state_count(q, m))
+        return entering(q, total - 1, m) @ Step(total - 1, m).starting(S[m, :m]).dense()
+
+    @cache
+    def within(k: int, m: int) -> Array:
+        """P{k, m}: k servers all stay within the first m phases."""
+        if m == 1:
+            return np.array([[S[0, 0] ** k]])
+
+        def part(j: int, q: int) -> Array:
+            terms = [
+                math.comb(k - j, k - q - gone)
+                * S[m - 1, m - 1] ** (k - q - gone)
+                * (leaving(j, j - gone, m - 1) @ within(j - gone, m - 1) @ entering(j - gone, q, m - 1))
+                for gone in range(max(0, j - q), min(j, k - q) + 1)
+            ]
+            return np.asarray(np.sum(terms, axis=0))
+
+        return np.block([[part(j, q) for q in range(k, -1, -1)] for j in range(k, -1, -1)])
+
+    advance = [[leaving(k, r, phases) @ within(r, phases) for r in range(k + 1)] for k in range(K + 1)]
+    return Servers(advance, [Step(k, phases).starting(service.alpha).dense() for k in range(K)])
+
+
+def phi(queue: Queue) -> Array:
+    """Equation (21): the law of the counts when every server is always busy."""
+    service = _service(queue)
+    counts = states(queue.servers, service.phases)
+    return np.asarray(multinomial.pmf(counts, queue.servers, service._times / service.mean()))
+
+
+def decay_rate(queue: Queue) -> float:
+    """The root in (0, 1) of z = rho_D(z) rho_S(z)^K."""
+    service, arrivals = _service(queue), queue.arrivals
+    queue._require_stable()
+
+    def excess(z: float) -> float:
+        matrices = arrivals.D1 + z * arrivals.D0, service.T + z * np.outer(service.exit, service.alpha)
+        rho_d, rho_s = (np.abs(np.linalg.eigvals(matrix)).max() for matrix in matrices)
+        return float(rho_d * rho_s**queue.servers - z)
+
+    upper = 0.5
+    while excess(upper) > 0 and upper < 1:
+        upper = (1 + upper) / 2
+    return float(brentq(excess, 0, upper, xtol=1e-300, rtol=1e-14, maxiter=2000))

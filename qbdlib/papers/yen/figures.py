@@ -1,0 +1,88 @@
+"""The thesis's figures."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from qbdlib._plotting import diagram, draw_lines, lines, new_figure
+from qbdlib.papers.yen import methods, tables
+from qbdlib.papers.yen.model import arrivals, queue
+from qbdlib.queues.queue import Queue
+
+
+def system() -> Figure:
+    nodes = {
+        "line": (4.4, 0.0),
+        "server 1": (6.2, 1.0),
+        "…": (6.2, 0.0),
+        "server n": (6.2, -1.0),
+        "#out": (7.8, 0.0),
+    }
+    edges = [("line", "server 1", "", 0.0), ("line", "server n", "", 0.0)]
+    edges += [(server, "#out", r"$\mu$", 0.0) for server in ("server 1", "server n")]
+    for letter, y in ("lambda", 1.0), ("gamma", -1.0):
+        active, paused = f"phase 1#{letter}", f"phase 2#{letter}"
+        nodes |= {paused: (0, y), active: (2.4, y)}
+        edges += [(active, paused, rf"$(1-p)\{letter}_1$", 0.45), (paused, active, rf"$\{letter}_2$", 0.45)]
+        edges.append((active, "line", rf"$p\{letter}_1$", 0))
+    return diagram(nodes, edges)
+
+
+def distribution(p: float, n: int, mu: float) -> Figure:
+    return queue(p, n, mu).solve().plot()
+
+
+def cost_and_error(p: float, load: float, servers: Sequence[int]) -> Figure:
+    named = {"MA": methods.matrix_geometric, "RA": methods.ramaswami, "stable LU": methods.block_lu}
+    named |= {"LU as published": methods.lu_as_published, "RA of the appendix": methods.ramaswami_with_slip}
+
+    def errors(n: int) -> dict[str, float]:
+        model = queue(p, n, arrivals(p).rate / load / n)
+        right = np.array(list(map(model.solve().level, range(n + 1))))
+        return {name: max(np.abs(method(model) - right).max(), 1e-17) for name, method in named.items()}
+
+    figure, (left, right) = new_figure(1, 2, 3.6)
+    draw_lines(
+        left, tables.by("servers", servers, lambda n: methods.operations(n, 4)), "operations", log=True
+    )
+    draw_lines(right, tables.by("servers", servers, errors), "largest error", log=True)
+    right.legend(fontsize="small", loc="center right")
+    return figure
+
+
+def method_errors(p: float, n: int, mu: float) -> Figure:
+    right, slipped = (tables.levels(queue(p, n, mu), n + 10, slip) for slip in (False, True))
+    return lines(right.assign(**{"RA of the appendix": slipped["RA"]}), "probability")
+
+
+def correlations(p: float, n: int, mu: float, customers: int = 50_000, seed: int = 0) -> Figure:
+    frame = tables.correlation_routes(queue(p, n, mu), customers, seed)
+    figure = lines(frame.iloc[:, :3], "correlation")
+    figure.axes[0].fill_between(frame.index, frame["95% low"], frame["95% high"], color="0.9")
+    return figure
+
+
+def _four_routes(ps: Sequence[float], n: int, mu: float, runs: int, seed: int) -> pd.DataFrame:
+    frame = tables.empty_rates(ps, n, mu, slip=True).rename(columns={"RA": "RA of the appendix"})
+    return frame.join(tables.simulated(ps, n, mu, runs, seed)["simulated"])
+
+
+def empty_rates(ps: Sequence[float], n: int, mu: float, runs: int, seed: int) -> Figure:
+    return lines(_four_routes(ps, n, mu, runs, seed), "P(nobody waits)")
+
+
+def relative_errors(ps: Sequence[float], n: int, mu: float, runs: int, seed: int) -> Figure:
+    frame = _four_routes(ps, n, mu, runs, seed)
+    simulated = frame.pop("simulated")
+    return lines(100 * (frame.div(simulated, axis=0) - 1), "difference from simulation (%)")
+
+
+def many_servers(
+    measure: Callable[[Queue], float], label: str, servers: Sequence[int], capacity: float
+) -> Figure:
+    """`measure` against the load, for p = 0.1 to 0.9 and n mu = `capacity`."""
+    ps = [k / 10 for k in range(1, 10)]
+    frame = tables.by("p", ps, lambda p: {f"n = {n}": measure(queue(p, n, capacity / n)) for n in servers})
+    return lines(frame.set_index(tables.loads(ps, capacity)["load"]), label)

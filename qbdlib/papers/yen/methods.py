@@ -1,0 +1,121 @@
+"""Chapter 3: three ways to the vectors of levels 0 to n of any MAP/M/n queue, one row for each level.
+
+These follow the thesis, dense matrices and all; `Queue.solve` is the route for real work.
+"""
+
+import numpy as np
+
+from qbdlib._checks import Array, require_memory
+from qbdlib.chains import g_matrix, rate_matrix
+from qbdlib.papers.yen.model import blocks
+from qbdlib.queues.queue import Queue
+
+
+def _rate_and_weights(model: Queue) -> tuple[Array, Array]:
+    """R, and the column that normalises: 1 below level n and (I - R)^-1 1 there."""
+    model._require_stable()
+    R, m = rate_matrix(*blocks(model, model.servers)), model.arrivals.phases
+    return R, np.append(np.ones(m * model.servers), np.linalg.solve(np.eye(m) - R, np.ones(m)))
+
+
+def _boundary(model: Queue, returns: Array) -> Array:
+    """The generator of levels 0 to n, with the returns from above added to its corner."""
+    n, m = model.servers, model.arrivals.phases
+    require_memory(40 * (m * n) ** 2, f"the thesis's dense matrix for {n:,} servers", "use Queue.solve")
+    A, B, C = blocks(model, 1)
+    k = np.arange(n + 1)
+    Q = (
+        np.kron(np.eye(n + 1), A + B)
+        + np.kron(np.eye(n + 1, k=1), C)
+        + np.kron(np.diag(k[1:], -1) - np.diag(k), A)
+    )
+    Q[-m:, -m:] += returns
+    return Q
+
+
+def q3(model: Queue) -> Array:
+    """The matrix of (3.6), with the normalising column first."""
+    R, weights = _rate_and_weights(model)
+    return np.column_stack([weights, _boundary(model, R @ blocks(model, model.servers)[0])[:, 1:]])
+
+
+def _censored(model: Queue, H: Array) -> Array:
+    A, B, C = blocks(model, model.servers)
+    return _boundary(model, -C @ np.linalg.solve(B + C @ H, A))
+
+
+def p1(model: Queue) -> Array:
+    """The matrix of (3.9), which comes from H = G, with the normalising column first."""
+    weights = _rate_and_weights(model)[1]
+    return np.column_stack([weights, _censored(model, g_matrix(*blocks(model, model.servers)))[:, 1:]])
+
+
+def _solve(matrix: Array, model: Queue) -> Array:
+    return np.linalg.solve(matrix.T, np.eye(1, len(matrix))[0]).astype(float).reshape(model.servers + 1, -1)
+
+
+def matrix_geometric(model: Queue) -> Array:
+    """MA."""
+    return _solve(q3(model), model)
+
+
+def ramaswami(model: Queue) -> Array:
+    """RA."""
+    return _solve(p1(model), model)
+
+
+def ramaswami_with_slip(model: Queue) -> Array:
+    """RA as Appendix C runs it: H solves A + H B + H^2 C = 0, the weights sit one level low, and the
+    system, which is then inconsistent, is fitted by least squares."""
+    A, B, C = blocks(model, model.servers)
+    m, weights = len(A), _rate_and_weights(model)[1]
+    H, inverse = np.zeros_like(A), np.linalg.inv(-B)
+    for _ in range(100_000):
+        H, previous = (A + H @ H @ C) @ inverse, H
+        if np.abs(H - previous).max() < 1e-12:
+            break
+    system = np.column_stack([np.append(weights[m:], np.zeros(m)), _censored(model, H)])
+    return np.linalg.lstsq(system.T, np.eye(1, len(system) + 1)[0])[0].astype(float).reshape(-1, m)
+
+
+def block_lu(model: Queue) -> Array:
+    """LU made stable: eliminate level by level, and normalise last."""
+    n, (R, weights) = model.servers, _rate_and_weights(model)
+    A, B, C = blocks(model, n)
+    pivot, ratios = B + R @ A, []
+    for level in range(n, 0, -1):
+        ratios.append(np.linalg.solve(-pivot.T, C.T).T)
+        pivot = blocks(model, level - 1)[1] + ratios[-1] @ blocks(model, level)[0]
+        # Without this, the rounding error in the row sums would grow from level to level.
+        pivot -= np.diag((pivot + blocks(model, level - 1)[0]).sum(axis=1))
+    vectors = [np.linalg.solve(np.column_stack([np.ones(len(A)), pivot[:, 1:]]).T, np.eye(len(A))[0])]
+    for ratio in reversed(ratios):
+        vectors.append(vectors[-1] @ ratio)
+    return np.array(vectors) / float(np.concatenate(vectors) @ weights)
+
+
+def lu_as_published(model: Queue) -> Array:
+    """LU of section 3.2, which is unstable: step 3 clears the normalising row without pivoting."""
+    Z, m, n = q3(model).T.copy(), model.arrivals.phases, model.servers
+    for column in range(len(Z) - 1, 2 * m - 1, -1):
+        Z[0] -= Z[0, column] / Z[column - m, column] * Z[column - m]
+    part = Z.reshape(n + 1, m, n + 1, m).swapaxes(1, 2)
+    pivots, sides = [part[0, 0]], [np.eye(m)[0]]
+    for k in range(1, n + 1):
+        factor = np.linalg.solve(pivots[-1].T, part[k, k - 1].T).T
+        pivots.append(part[k, k] - factor @ part[k - 1, k])
+        sides.append(-factor @ sides[-1])
+    vectors = np.zeros((n + 1, m))
+    for k in range(n, -1, -1):
+        vectors[k] = np.linalg.solve(pivots[k], sides[k] - (part[k, k + 1] @ vectors[k + 1] if k < n else 0))
+    return vectors
+
+
+def operations(n: int, m: int) -> dict[str, float]:
+    """Leading terms of the arithmetic on the boundary, for m arrival phases."""
+    dense = 2 / 3 * (m * (n + 1)) ** 3
+    return {
+        "MA and RA": dense,
+        "LU as published": 2 * (m * n) ** 2 + 16 / 3 * n * m**3,
+        "stable LU": 14 / 3 * n * m**3,
+    }

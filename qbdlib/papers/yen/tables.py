@@ -1,0 +1,211 @@
+"""The thesis's tables. With `slip`, a table is what the program of Appendix C gives."""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+
+import numpy as np
+import pandas as pd
+
+from qbdlib._checks import Array
+from qbdlib.chains import rate_matrix
+from qbdlib.papers.yen import methods
+from qbdlib.papers.yen.departures import Lumped, two_moment_scv
+from qbdlib.papers.yen.model import RATES, arrivals, blocks, bound, queue, stream
+from qbdlib.queues.queue import Queue
+
+PHASES = ["(1,1)", "(1,2)", "(2,1)", "(2,2)"]
+POISSON_RATES = (10.0, 10.0, 5.0, 20.0)
+MISPRINTS = [
+    ("pi0 (1,1)", "RA 0.6", "0.0727", "0.0734"),
+    ("pi0 (1,2)", "RA 0.6", "0.1948", "0.1955"),
+    ("pi0 (2,1)", "RA 0.6", "0.0377", "0.0383"),
+    ("pi0 (2,2)", "RA 0.6", "0.1010", "0.1017"),
+    ("pi0 total", "RA 0.6", "0.4062", "0.4089"),
+    ("pi1 total", "RA 0.6", "0.2938", "0.2928"),
+    ("pi2 (2,1)", "RA 0.6", "0.0162", "0.0172"),
+    ("pi0 total", "RA 0.8", "0.2373", "0.2344"),
+    ("pi0 (2,2)", "RA 0.8", "0.0379", "0.0350"),
+]
+"""Cells of the level tables that even the faulty program does not give: row, column, printed, its value."""
+RUN_LENGTH = 1200
+"""Twenty hours, if rates are per minute, which the thesis does not say."""
+
+
+def _methods(slip: bool) -> dict[str, Callable[[Queue], Array]]:
+    ra = methods.ramaswami_with_slip if slip else methods.ramaswami
+    return {"MA": methods.matrix_geometric, "RA": ra, "LU": methods.block_lu}
+
+
+def by(name: str, keys: Sequence[float], row: Callable[..., dict[str, float]]) -> pd.DataFrame:
+    return pd.DataFrame([row(key) for key in keys], index=pd.Index(keys, name=name))
+
+
+def vectors(
+    ps: Sequence[float], n: int, mu: float, slip: bool = False, rounded: bool = False
+) -> pd.DataFrame:
+    """Each level's vector and total; `rounded` adds up the entries after rounding them to four places."""
+    columns = {}
+    for p in ps:
+        for name, method in _methods(slip).items():
+            found = method(queue(p, n, mu))
+            found = found.round(4) if rounded else found
+            columns[f"{name} {p}"] = np.column_stack([found, found.sum(axis=1)]).ravel()
+    return pd.DataFrame(
+        columns, index=[f"pi{k} {phase}" for k in range(n + 1) for phase in [*PHASES, "total"]]
+    )
+
+
+def levels(model: Queue, last: int, slip: bool = False) -> pd.DataFrame:
+    R, columns = rate_matrix(*blocks(model, model.servers)), {}
+    for name, method in _methods(slip).items():
+        found = list(method(model))
+        while len(found) <= last:
+            found.append(found[-1] @ R)
+        columns[name] = np.sum(found, axis=1)
+    return pd.DataFrame(columns).rename_axis("level")
+
+
+def empty_rates(ps: Sequence[float], n: int, mu: float, slip: bool = False) -> pd.DataFrame:
+    """P(nobody waits)."""
+    return by("p", ps, lambda p: {name: f(queue(p, n, mu)).sum() for name, f in _methods(slip).items()})
+
+
+@cache
+def _runs(p: float, n: int, mu: float, runs: int, seed: int) -> pd.DataFrame:
+    model, rng, rows = queue(p, n, mu), np.random.default_rng(seed), []
+    for _ in range(runs):
+        run = model.simulate(max(round(RUN_LENGTH * model.arrivals.rate), 200), rng)
+        gaps = run.departures.values
+        rows.append([run.number_in_system.cdf(n).value, gaps.mean(), gaps.var()])
+    return pd.DataFrame(rows, columns=["simulated", "simulated mean", "simulated variance"])
+
+
+def simulated(
+    ps: Sequence[float], n: int, mu: float, runs: int, seed: int, deviations: float = 0
+) -> pd.DataFrame:
+    """The mean over runs of the thesis's length, plus so many standard deviations of a single run."""
+    samples = [_runs(p, n, mu, runs, seed) for p in ps]
+    return pd.DataFrame([x.mean() + deviations * x.std() for x in samples], index=pd.Index(ps, name="p"))
+
+
+def against_simulation(ps: Sequence[float], n: int, mu: float, runs: int, seed: int) -> pd.DataFrame:
+    return empty_rates(ps, n, mu)[["MA"]].join(simulated(ps, n, mu, runs, seed)["simulated"])
+
+
+def gaps(ps: Sequence[float], n: int, mu: float, runs: int, seed: int) -> pd.DataFrame:
+    laws = {p: Lumped(queue(p, n, mu)).gap for p in ps}
+    exact = by("p", ps, lambda p: {"mean": laws[p].mean(), "variance": laws[p].var()})
+    return exact.join(simulated(ps, n, mu, runs, seed).drop(columns="simulated"))
+
+
+def correlations(ps: Sequence[float], n: int, mu: float, lumped: bool = False) -> pd.DataFrame:
+    def row(p: float) -> dict[str, float]:
+        model = queue(p, n, mu)
+        correlation = Lumped(model).correlation if lumped else model.solve().departures.autocorrelation
+        return {f"lag {k}": correlation(k) for k in range(1, 5)}
+
+    return by("p", ps, row)
+
+
+def correlation_routes(model: Queue, customers: int, seed: int) -> pd.DataFrame:
+    lumped, exact, run = Lumped(model), model.solve().departures, model.simulate(customers, seed).departures
+
+    def row(k: int) -> dict[str, float]:
+        found = {"exact": exact.autocorrelation(k), "lumped, as published": lumped.correlation(k)}
+        return found | dict(zip(["simulated", "95% low", "95% high"], run.autocorrelation(k), strict=True))
+
+    return by("lag", range(1, 9), row)
+
+
+def variability(ps: Sequence[float], n: int, mu: float) -> pd.DataFrame:
+    def row(p: float) -> dict[str, float]:
+        exact = (model := queue(p, n, mu)).solve().departures
+        return {"exact": exact.var() / exact.mean() ** 2, "two-moment approximation": two_moment_scv(model)}
+
+    return by("p", ps, row)
+
+
+def lumped_parts(model: Queue) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+    """G_n1, G_n2, and d with t. State k.j is level k and arrival phase j."""
+    lumped, n = Lumped(model), model.servers
+    states = [*(f"{k}.{j + 1}" for k in range(n) for j in range(model.arrivals.phases)), f"{n}+"]
+    first, second = (
+        pd.DataFrame(G, states, states).astype(object).map(_whole) for G in (lumped.G1, lumped.G2)
+    )
+    return first, second, pd.DataFrame({"value": np.append(lumped.d, lumped.t)}, index=[*states, "t"])
+
+
+def _whole(x: float) -> float:
+    return round(x) if abs(x - round(x)) < 1e-12 else x
+
+
+def arrival_phases(model: Queue) -> pd.DataFrame:
+    found, R = methods.matrix_geometric(model), rate_matrix(*blocks(model, model.servers))
+    total = found[:-1].sum(axis=0) + np.linalg.solve((np.eye(len(R)) - R).T, found[-1])
+    columns = {
+        "theta": model.arrivals.stationary,
+        "sum of levels": total,
+        "C 1": model.arrivals.D1.sum(axis=1),
+    }
+    return pd.DataFrame(columns, index=PHASES)
+
+
+def phase_shares(p: float, runs: int, seed: int, deviations: float = 0) -> pd.DataFrame:
+    """Table 5.1: each stream's phases simulated for the thesis's run length, and their products."""
+    rng, rows = np.random.default_rng(seed), []
+    for _ in range(runs):
+        shares = []
+        for first, second in RATES[:2], RATES[2:]:
+            rates = np.array([stream(first, p, second).D0[0, 1], second])
+            stays = rng.standard_exponential((int(2 * RUN_LENGTH * second), 2)) / np.maximum(rates, 1e-9)
+            spent = np.diff(np.minimum(stays.cumsum(), RUN_LENGTH), prepend=0).reshape(-1, 2)
+            shares.append(spent.sum(axis=0) / RUN_LENGTH)
+        rows.append([*shares[0], *shares[1], *np.kron(*shares)])
+    labels = [f"stream {i}, phase {j}" for i in (1, 2) for j in (1, 2)] + PHASES
+    return pd.DataFrame(
+        {"share of time": np.mean(rows, axis=0) + deviations * np.std(rows, axis=0, ddof=1)}, labels
+    )
+
+
+def bounds(speeds: dict[int, float]) -> pd.DataFrame:
+    return by("servers", list(speeds), lambda n: {"mu": float(speeds[n]), "w": bound(n, speeds[n])})
+
+
+def poisson_checks(mu: float, slip: bool = False, rounded: bool = False) -> pd.DataFrame:
+    """With `slip`, the idle shares of the servers are in the reverse order, as in the thesis's M/M/3 sum."""
+
+    def row(n: int) -> dict[str, float]:
+        model = queue(1, n, mu, POISSON_RATES)
+        pmf, idle = methods.matrix_geometric(model).sum(axis=1), 1 - np.arange(1, n) / n
+        used = pmf.round(4) if rounded else pmf
+        return {
+            "idle": pmf[0],
+            "load": model.load,
+            "busy share": 1 - used[0] - used[1:n] @ idle[:: -1 if slip else 1],
+        }
+
+    return by("servers", [2, 3], row)
+
+
+def loads(ps: Sequence[float], capacity: float) -> pd.DataFrame:
+    return by("p", ps, lambda p: {"rate": arrivals(p).rate, "load": arrivals(p).rate / capacity})
+
+
+class RoundedMoments:
+    """Explains a simulated variance that is exactly E[X^2] - E[X]^2 of two moments read to two decimals,
+    each within a digit of the band of our runs, `low` to `high`."""
+
+    def __init__(self, low: pd.DataFrame, high: pd.DataFrame) -> None:
+        self._ends = low, high
+
+    def judge(self, row: str, column: str, printed: str) -> tuple[str, str] | None:
+        if column != "simulated variance":
+            return None
+        (m0, v0), (m1, v1) = (
+            end.loc[float(row), ["simulated mean", column]].to_numpy() for end in self._ends
+        )
+        for mean in range(int(100 * m0), int(100 * m1) + 2):
+            square, rest = divmod(round(float(printed) * 1e4) + mean**2, 100)
+            if rest == 0 and v0 + m0**2 - 0.01 <= square / 100 <= v1 + m1**2 + 0.01:
+                return "rounding", f"simulated moments read to two decimals: {square / 100} - {mean / 100}^2"
+        return None

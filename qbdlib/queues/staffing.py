@@ -1,0 +1,72 @@
+"""The fewest servers that meet a target. Every target improves with more servers, so a search suffices."""
+
+from qbdlib._checks import as_count, as_positive, as_probability
+from qbdlib.errors import InvalidModelError, UnstableQueueError
+from qbdlib.processes import DMAP, DPH, MAP, PH
+from qbdlib.queues.queue import Queue
+
+
+def min_servers(
+    arrivals: MAP | DMAP | PH | DPH,
+    service: PH | DPH,
+    *,
+    wait: float | None = None,
+    probability: float | None = None,
+    mean_wait: float | None = None,
+    loss: float | None = None,
+    waiting_room: int | None = None,
+    patience: PH | None = None,
+) -> int:
+    """The fewest servers that meet every target given.
+
+    Parameters
+    ----------
+    wait, probability : float
+        P(W <= wait) must be at least `probability`.
+    mean_wait : float
+        The largest acceptable mean wait.
+    loss : float
+        The largest acceptable share of arrivals that are turned away or give up.
+    waiting_room : int, optional
+        Places in the line. Unlimited by default, but 0 for a `loss` target without patience.
+    patience : PH, optional
+        As in `Queue`.
+    """
+    if (wait is None) != (probability is None):
+        raise InvalidModelError("give wait and probability together, as in wait=20, probability=0.8")
+    if wait is None and mean_wait is None and loss is None:
+        raise InvalidModelError("give a target: wait with probability, mean_wait, or loss")
+    if probability is not None and as_probability(probability, "probability") == 1:
+        raise InvalidModelError(
+            "probability must be below 1: with random service, some customers always wait"
+        )
+    if wait:
+        as_positive(wait, "wait")
+    if mean_wait is not None:
+        as_positive(mean_wait, "mean_wait")
+    if loss is not None:
+        as_probability(as_positive(loss, "loss"), "loss")
+        waiting_room = 0 if waiting_room is None and patience is None else waiting_room
+    room = None if waiting_room is None else as_count(waiting_room, "waiting_room", 0)
+
+    def enough(servers: int) -> bool:
+        try:
+            found = Queue(
+                arrivals, service, servers, None if room is None else servers + room, patience
+            ).solve()
+        except UnstableQueueError:
+            return False
+        return (
+            (loss is None or found.loss_probability + found.abandon_probability <= loss)
+            and (mean_wait is None or found.waiting_time.mean() <= mean_wait)
+            and (wait is None or probability is None or found.waiting_time.cdf(wait) >= probability)
+        )
+
+    # Small steps up from the offered load keep the largest model solved close to the answer.
+    low, high, step = 0, int(Queue(arrivals, service).load) + 1, 1
+    while not enough(high):
+        low, high, step = high, high + step, step + (step + 1) // 2
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (low, middle) if enough(middle) else (middle, high)
+    return high
