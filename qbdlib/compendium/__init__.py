@@ -1,0 +1,1 @@
+"""The ledger, the chapters and their runner."""

@@ -1,0 +1,54 @@
+"""Where the notebooks and the published numbers are."""
+
+import os
+from pathlib import Path
+
+from qbdlib.errors import QbdError
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+
+
+class CompendiumError(QbdError):
+    """A notebook cannot be found, given its parameters, or run."""
+
+
+def is_home(folder: Path) -> bool:
+    return (folder / "notebooks").is_dir() and (folder / "data" / "published").is_dir()
+
+
+def installed() -> Path:
+    """The copy inside a wheel, or else the checkout that the package is run from."""
+    return _PACKAGE / "bundled" if is_home(_PACKAGE / "bundled") else _PACKAGE.parent
+
+
+def home() -> Path:
+    """QBDLIB_HOME, the current folder or its parent if it holds the compendium, or the installed copy."""
+    if given := os.environ.get("QBDLIB_HOME"):
+        return Path(given)
+    return next(filter(is_home, [Path.cwd(), Path.cwd().parent]), installed())
+
+
+def all_notebooks() -> list[Path]:
+    return sorted((home() / "notebooks").glob("*.ipynb"))
+
+
+def find_notebook(name: str) -> Path:
+    """By path, by name, or by the start of a name, such as its number."""
+    if name.endswith(".ipynb") and Path(name).is_file():
+        return Path(name).resolve()
+    found = [path for path in all_notebooks() if path.name.startswith(name)]
+    if len(found) != 1:
+        names = ", ".join(path.stem for path in found or all_notebooks())
+        raise CompendiumError(
+            f"{name!r} names {'several notebooks' if found else 'no notebook'}; choose from {names}"
+        )
+    return found[0]
+
+
+def sources() -> list[str]:
+    return sorted(path.stem for path in (home() / "data" / "published").glob("*.csv"))
+
+
+def source_of(notebook: str) -> str | None:
+    """A chapter's name is its number, its source's key and, optionally, a topic."""
+    return next((key for key in sources() if f"_{key}_" in f"{notebook}_"), None)

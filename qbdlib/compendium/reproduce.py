@@ -1,0 +1,90 @@
+"""Running chapters in parallel, and gathering their results and the ledger."""
+
+import multiprocessing
+import os
+import sys
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from qbdlib._files import write_whole
+from qbdlib.compendium import ledger
+from qbdlib.compendium.chapter import describe
+from qbdlib.compendium.home import CompendiumError, all_notebooks, home, installed, is_home, source_of
+from qbdlib.compendium.ledger import Entry
+from qbdlib.compendium.runner import Outcome, execute
+
+
+def run_all(jobs: dict[Path, dict[str, Any]]) -> Iterator[tuple[Path, Outcome]]:
+    """Each notebook's outcome, as it finishes."""
+    workers = min(len(jobs), os.cpu_count() or 1)
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
+    try:
+        futures = {
+            pool.submit(execute, path.stem, path.read_text(encoding="utf-8"), parameters): path
+            for path, parameters in jobs.items()
+        }
+        for future in tqdm(as_completed(futures), total=len(futures), unit="notebook"):
+            yield futures[future], future.result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def choose_folder(out: Path | None, own_case: bool) -> Path:
+    """A reader's own case never goes where the committed results are."""
+    if own_case:
+        folder = out or Path("runs")
+        if is_home(folder):
+            raise CompendiumError(f"{folder} holds the compendium's own results; give --out another folder")
+        return folder
+    if out is None and home() == installed() and home().name == "bundled":
+        raise CompendiumError(
+            "there is no compendium in this folder; give --out DIR, or run `qbdlib init DIR`"
+        )
+    return out or home()
+
+
+def _uncomputed(entries: list[Entry], ran: set[str]) -> list[Entry]:
+    """Printed items that no notebook claims, for each source whose notebooks all ran."""
+    claimed = {(entry.source, entry.item) for entry in entries}
+    waiting = {source_of(path.stem) for path in all_notebooks() if path.stem not in ran}
+    return [
+        Entry(source, item, row, column, printed, "", "unexplained", "not computed", "")
+        for source in sorted(set(filter(None, map(source_of, ran))) - waiting)
+        for item, cells in ledger.published(source).items()
+        if (source, item) not in claimed
+        for (row, column), printed in cells.items()
+    ]
+
+
+def reproduce(jobs: dict[Path, dict[str, Any]], out: Path | None) -> bool:
+    """Write what succeeds, report what does not, and say whether all was well."""
+    folder = choose_folder(out, any(jobs.values()))
+    path = folder / "data" / "ledger.csv"
+    old = ledger.read_csv(path.name, path.read_bytes(), Entry._fields) if path.exists() else []
+    entries, ran, problems = [], set(), []
+    for notebook, outcome in run_all(jobs):
+        if outcome.error:
+            problems.append(outcome.error)
+            continue
+        for name, content in outcome.files.items():
+            write_whole(folder / name, content)
+        ran.add(notebook.stem)
+        entries += [Entry(*fields) for fields in outcome.entries]
+    entries += _uncomputed(entries, {notebook.stem for notebook in jobs if not jobs[notebook]} & ran)
+    kept = [entry for fields in old if (entry := Entry(*fields)).notebook not in {*ran, ""}]
+    if ran and (entries or old):
+        write_whole(path, ledger.to_csv(Entry._fields, sorted(kept + entries, key=lambda e: e.notebook)))
+    problems += [describe(entry) for entry in entries if entry.verdict == "unexplained"]
+    for problem in problems:
+        print(problem, file=sys.stderr)
+    print(f"{len(ran)} of {len(jobs)} notebooks written to {folder}")
+    print(
+        ledger.counts(entries).reset_index().to_string(index=False)
+        if entries
+        else "Nothing was compared with print."
+    )
+    return not problems

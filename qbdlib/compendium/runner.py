@@ -1,0 +1,146 @@
+"""Running one notebook through papermill, with its parameters checked first."""
+
+import ast
+import json
+import os
+import re
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import nbformat
+import papermill
+import yaml
+from jupyter_client.kernelspec import KernelSpec, KernelSpecManager
+from jupyter_client.manager import AsyncKernelManager
+from papermill.exceptions import PapermillExecutionError
+
+from qbdlib.compendium.chapter import WIDGET
+from qbdlib.compendium.home import CompendiumError, home
+
+_format: Any = nbformat
+
+
+def read_notebook(path: Path) -> Any:
+    try:
+        return _format.read(path, 4)
+    except (ValueError, AttributeError, _format.ValidationError):
+        raise CompendiumError(f"{path} is not a notebook") from None
+
+
+def defaults(path: Path) -> dict[str, Any]:
+    """The assignments in the cell tagged `parameters`."""
+    cells = [cell for cell in read_notebook(path).cells if "parameters" in cell.metadata.get("tags", [])]
+    try:
+        statements: list[Any] = [node for cell in cells for node in ast.parse(cell.source).body]
+        return {node.targets[0].id: ast.literal_eval(node.value) for node in statements}
+    except (SyntaxError, ValueError, AttributeError):
+        raise CompendiumError(
+            f"the parameters cell of {path.stem} may only set names to plain values"
+        ) from None
+
+
+def _like(value: Any, model: Any) -> Any:
+    """`value` in the type of `model`; ValueError if it has none."""
+    if isinstance(value, str) and not isinstance(model, str):
+        try:
+            value = yaml.safe_load(value)
+        except yaml.YAMLError:
+            raise ValueError from None
+        value = float(value) if isinstance(value, str) else value  # YAML takes 1e-8 for text
+    if isinstance(model, list) and isinstance(value, list) and value:
+        return [_like(item, model[0]) for item in value] if model else value
+    if type(model) in (int, float) and type(value) in (int, float):
+        if abs(value) < float("inf") and (type(model) is float or value == int(value)):
+            return type(model)(value)
+    elif type(value) is type(model) and not isinstance(model, list):
+        return value
+    raise ValueError
+
+
+def check_parameters(paths: list[Path], given: dict[str, Any]) -> dict[Path, dict[str, Any]]:
+    """For each notebook, those of `given` that it takes and that differ from its defaults."""
+    known = {path: defaults(path) for path in paths}
+    valid = "; ".join(f"{path.stem} takes {', '.join(names) or 'none'}" for path, names in known.items())
+    checked: dict[Path, dict[str, Any]] = {path: {} for path in paths}
+    for name, value in given.items():
+        takers = [path for path in paths if name in known[path]]
+        if not takers:
+            raise CompendiumError(f"unknown parameter {name!r}: {valid}")
+        for path in takers:
+            try:
+                typed = _like(value, known[path][name])
+            except ValueError:
+                raise CompendiumError(
+                    f"parameter {name} of {path.stem} must be like {known[path][name]!r}; got {value!r}. {valid}"
+                ) from None
+            if typed != known[path][name]:
+                checked[path][name] = typed
+    return checked
+
+
+class _OwnInterpreter(KernelSpecManager):
+    def get_kernel_spec(self, kernel_name: str) -> KernelSpec:
+        return KernelSpec(argv=[sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"])
+
+
+class _OwnKernel(AsyncKernelManager):
+    """Starts this very interpreter, whatever kernels are registered on the machine."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options | {"kernel_spec_manager": _OwnInterpreter()})
+
+
+class Outcome(NamedTuple):
+    """`files` are by path relative to an output folder; there are none after an `error`."""
+
+    files: dict[str, bytes]
+    entries: list[list[str]]
+    results: dict[str, float]
+    error: str | None = None
+
+
+def execute(name: str, content: str, parameters: dict[str, Any]) -> Outcome:
+    """Run a notebook given as text. This sets the environment, so call it in a process of its own."""
+    notebook = _format.reads(content, 4)
+    metadata = {key: notebook.metadata[key] for key in ["kernelspec"] if key in notebook.metadata}
+    with tempfile.TemporaryDirectory() as scratch:
+        os.environ.update(QBDLIB_OUT=scratch, QBDLIB_HOME=str(home()), OPENBLAS_NUM_THREADS="1")
+        source = Path(scratch, "source.ipynb")
+        source.write_text(content, encoding="utf-8")
+        try:
+            done = papermill.execute_notebook(
+                source,
+                None,
+                parameters,
+                kernel_name="python3",
+                language="python",
+                progress_bar=False,
+                kernel_manager_class=_OwnKernel,
+                extra_arguments=["--log-level=CRITICAL", "--HistoryManager.hist_file=:memory:"],
+            )
+        except PapermillExecutionError as error:
+            cause = re.sub(r"\s+", " ", f"{error.ename}: {error.evalue}")
+            return Outcome({}, [], {}, f"{name} failed in cell In [{error.exec_count}]: {cause}")
+        except RuntimeError as error:  # the kernel died or never started
+            return Outcome({}, [], {}, f"{name} failed: {error}")
+        source.unlink()
+        written = sorted(path for path in Path(scratch).rglob("*") if path.is_file())
+        files = {path.relative_to(scratch).as_posix(): path.read_bytes() for path in written}
+    report = json.loads(files.pop("report.json", b'{"entries": [], "results": {}}'))
+    files[f"notebooks/{name}.ipynb"] = _steady(done, metadata)
+    return Outcome(files, report["entries"], report["results"])
+
+
+def _steady(notebook: Any, metadata: dict[str, Any]) -> bytes:
+    """Without the times, paths, versions and random names that change from run to run."""
+    notebook.metadata = _format.from_dict(metadata | {"language_info": {"name": "python"}})
+    for cell in notebook.cells:
+        tags = cell.metadata.get("tags")
+        cell.metadata = _format.from_dict({"tags": tags} if tags else {})
+        if "injected-parameters" in (tags or []):
+            cell.id = "injected-parameters"
+        for output in cell.get("outputs", []):
+            output.get("data", {}).pop(WIDGET, None)
+    return f"{_format.writes(notebook)}\n".encode()
