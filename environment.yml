@@ -3,11 +3,13 @@ channels:
   - conda-forge
 dependencies:
   - python>=3.11
+  - cloudpickle>=3.0
   - cycler>=0.12
   - ipykernel>=6.29
   - ipython>=8.20
   - ipywidgets>=8.1
   - jupyter_client>=8.6
+  - loky>=3.4
   - matplotlib>=3.9
   - nbformat>=5.10
   - numpy>=2.0

@@ -26,6 +26,7 @@ from qbdlib.processes import (
 from qbdlib.queues.queue import Queue
 from qbdlib.queues.simulation import replay
 from qbdlib.queues.staffing import min_servers
+from qbdlib.sweeps import sweep
 
 __all__ = [
     "DMAP",
@@ -54,4 +55,5 @@ __all__ = [
     "rate_matrix",
     "replay",
     "superpose",
+    "sweep",
 ]

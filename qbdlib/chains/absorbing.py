@@ -181,7 +181,7 @@ class Readings:
         self._extend(needed, stepping)
         last = len(self._series) - 1
         if chain.discrete:
-            return self._series[np.minimum(jumps, last).astype(int)]
+            return np.asarray(self._series[np.minimum(jumps, last).astype(int)])
         return np.array([self._mix(x, last) for x in jumps]).reshape(len(jumps), self._readout.shape[1])
 
     def _extend(self, needed: float, seconds: float) -> None:

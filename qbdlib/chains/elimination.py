@@ -49,7 +49,7 @@ def eliminate(levels: Levels) -> Stack:
     vectors, exponents = _thinned(levels) if isinstance(levels.local, np.ndarray) else _in_turn(levels)
     exponents = exponents - exponents.max()
     if isinstance(vectors, np.ndarray):
-        return np.ldexp(vectors, exponents[:, None])
+        return np.asarray(np.ldexp(vectors, exponents[:, None]))
     return [np.ldexp(vector, exponent) for vector, exponent in zip(vectors, exponents, strict=True)]
 
 

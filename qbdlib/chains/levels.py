@@ -146,11 +146,11 @@ class LevelDistribution(Discrete):
             masses[~inside, 2] += self.tail.scale * self.tail.mass
             if inside.any():
                 masses[inside] += self.tail.scale * self.tail.masses(k[inside] - self._start)
-        return masses
+        return np.asarray(masses)
 
     def _cdf(self, x: Array) -> Array:
         below, _, beyond = self._masses(x).T
-        return np.where(beyond < 0.5, 1 - beyond, below)
+        return np.asarray(np.where(beyond < 0.5, 1 - beyond, below))
 
     def _density(self, x: Array) -> Array:
         return self._masses(x)[:, 1]

@@ -14,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    patterns = "notebooks/*.ipynb", "data/published/*.csv"
+    patterns = "notebooks/*.ipynb", "data/published/*.csv", "examples/*.yaml"
     copies = {
         args.folder / path.relative_to(installed()): path.read_bytes()
         for p in patterns

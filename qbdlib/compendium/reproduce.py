@@ -1,36 +1,28 @@
 """Running chapters in parallel, and gathering their results and the ledger."""
 
-import multiprocessing
-import os
 import sys
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
 from typing import Any
 
-from tqdm import tqdm
-
 from qbdlib._files import write_whole
+from qbdlib._parallel import run_each
 from qbdlib.compendium import ledger
 from qbdlib.compendium.chapter import describe
 from qbdlib.compendium.home import CompendiumError, all_notebooks, home, installed, is_home, source_of
 from qbdlib.compendium.ledger import Entry
-from qbdlib.compendium.runner import Outcome, execute
+from qbdlib.compendium.runner import Outcome, as_outcome, execute
 
 
 def run_all(jobs: dict[Path, dict[str, Any]]) -> Iterator[tuple[Path, Outcome]]:
     """Each notebook's outcome, as it finishes."""
-    workers = min(len(jobs), os.cpu_count() or 1)
-    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
-    try:
-        futures = {
-            pool.submit(execute, path.stem, path.read_text(encoding="utf-8"), parameters): path
-            for path, parameters in jobs.items()
-        }
-        for future in tqdm(as_completed(futures), total=len(futures), unit="notebook"):
-            yield futures[future], future.result()
-    finally:
-        pool.shutdown(cancel_futures=True)
+    paths = list(jobs)
+    calls = [
+        {"name": path.stem, "content": path.read_text(encoding="utf-8"), "parameters": jobs[path]}
+        for path in paths
+    ]
+    for number, result in run_each(execute, calls):
+        yield paths[number], as_outcome(paths[number].stem, result)
 
 
 def choose_folder(out: Path | None, own_case: bool) -> Path:
@@ -77,7 +69,8 @@ def reproduce(jobs: dict[Path, dict[str, Any]], out: Path | None) -> bool:
     entries += _uncomputed(entries, {notebook.stem for notebook in jobs if not jobs[notebook]} & ran)
     kept = [entry for fields in old if (entry := Entry(*fields)).notebook not in {*ran, ""}]
     if ran and (entries or old):
-        write_whole(path, ledger.to_csv(Entry._fields, sorted(kept + entries, key=lambda e: e.notebook)))
+        rows = sorted(kept + entries, key=lambda entry: entry.notebook)
+        write_whole(path, ledger.to_csv(Entry._fields, rows))
     problems += [describe(entry) for entry in entries if entry.verdict == "unexplained"]
     for problem in problems:
         print(problem, file=sys.stderr)

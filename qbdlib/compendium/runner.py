@@ -2,7 +2,6 @@
 
 import ast
 import json
-import os
 import re
 import sys
 import tempfile
@@ -16,15 +15,20 @@ from jupyter_client.kernelspec import KernelSpec, KernelSpecManager
 from jupyter_client.manager import AsyncKernelManager
 from papermill.exceptions import PapermillExecutionError
 
+from qbdlib._parallel import versions
 from qbdlib.compendium.chapter import WIDGET
 from qbdlib.compendium.home import CompendiumError, home
 
 _format: Any = nbformat
 
 
+def parse_notebook(content: str) -> Any:
+    return _format.reads(content, 4)
+
+
 def read_notebook(path: Path) -> Any:
     try:
-        return _format.read(path, 4)
+        return parse_notebook(path.read_text(encoding="utf-8"))
     except (ValueError, AttributeError, _format.ValidationError):
         raise CompendiumError(f"{path} is not a notebook") from None
 
@@ -73,64 +77,72 @@ def check_parameters(paths: list[Path], given: dict[str, Any]) -> dict[Path, dic
                 typed = _like(value, known[path][name])
             except ValueError:
                 raise CompendiumError(
-                    f"parameter {name} of {path.stem} must be like {known[path][name]!r}; got {value!r}. {valid}"
+                    f"parameter {name} must be like {known[path][name]!r}; got {value!r}. {valid}"
                 ) from None
             if typed != known[path][name]:
                 checked[path][name] = typed
     return checked
 
 
-class _OwnInterpreter(KernelSpecManager):
-    def get_kernel_spec(self, kernel_name: str) -> KernelSpec:
-        return KernelSpec(argv=[sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"])
+def _own_kernel(environment: dict[str, str]) -> type:
+    """A manager that starts this very interpreter, whatever kernels are registered on the machine."""
+    command = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]
 
+    class Specs(KernelSpecManager):
+        def get_kernel_spec(self, kernel_name: str) -> KernelSpec:
+            return KernelSpec(argv=command, env=environment)
 
-class _OwnKernel(AsyncKernelManager):
-    """Starts this very interpreter, whatever kernels are registered on the machine."""
+    class Manager(AsyncKernelManager):
+        def __init__(self, **options: Any) -> None:
+            super().__init__(**options | {"kernel_spec_manager": Specs()})
 
-    def __init__(self, **options: Any) -> None:
-        super().__init__(**options | {"kernel_spec_manager": _OwnInterpreter()})
+    return Manager
 
 
 class Outcome(NamedTuple):
-    """`files` are by path relative to an output folder; there are none after an `error`."""
+    """`files` are by path relative to an output folder; after an `error` they are incomplete."""
 
     files: dict[str, bytes]
     entries: list[list[str]]
     results: dict[str, float]
-    error: str | None = None
+    versions: dict[str, str]
+    error: str | None
+
+
+def as_outcome(name: str, result: Outcome | BaseException) -> Outcome:
+    """What `execute` returned, or the failure of the kernel or process that it ran in."""
+    if isinstance(result, BaseException):
+        return Outcome({}, [], {}, {}, f"{name} failed: {' '.join(str(result).split())}")
+    return result
 
 
 def execute(name: str, content: str, parameters: dict[str, Any]) -> Outcome:
-    """Run a notebook given as text. This sets the environment, so call it in a process of its own."""
-    notebook = _format.reads(content, 4)
+    """Run a notebook given as text, and return all that it made, so that no disk need be shared."""
+    notebook, problem = parse_notebook(content), None
     metadata = {key: notebook.metadata[key] for key in ["kernelspec"] if key in notebook.metadata}
     with tempfile.TemporaryDirectory() as scratch:
-        os.environ.update(QBDLIB_OUT=scratch, QBDLIB_HOME=str(home()), OPENBLAS_NUM_THREADS="1")
-        source = Path(scratch, "source.ipynb")
+        source, executed, out = (Path(scratch, part) for part in ("source.ipynb", "executed.ipynb", "out"))
         source.write_text(content, encoding="utf-8")
         try:
-            done = papermill.execute_notebook(
+            papermill.execute_notebook(
                 source,
-                None,
+                executed,
                 parameters,
                 kernel_name="python3",
                 language="python",
                 progress_bar=False,
-                kernel_manager_class=_OwnKernel,
+                request_save_on_cell_execute=False,
+                kernel_manager_class=_own_kernel({"QBDLIB_OUT": str(out), "QBDLIB_HOME": str(home())}),
                 extra_arguments=["--log-level=CRITICAL", "--HistoryManager.hist_file=:memory:"],
             )
         except PapermillExecutionError as error:
             cause = re.sub(r"\s+", " ", f"{error.ename}: {error.evalue}")
-            return Outcome({}, [], {}, f"{name} failed in cell In [{error.exec_count}]: {cause}")
-        except RuntimeError as error:  # the kernel died or never started
-            return Outcome({}, [], {}, f"{name} failed: {error}")
-        source.unlink()
-        written = sorted(path for path in Path(scratch).rglob("*") if path.is_file())
-        files = {path.relative_to(scratch).as_posix(): path.read_bytes() for path in written}
+            problem = f"{name} failed in cell In [{error.exec_count}]: {cause}"
+        written = sorted(path for path in out.rglob("*") if path.is_file())
+        files = {path.relative_to(out).as_posix(): path.read_bytes() for path in written}
+        files[f"notebooks/{name}.ipynb"] = _steady(read_notebook(executed), metadata)
     report = json.loads(files.pop("report.json", b'{"entries": [], "results": {}}'))
-    files[f"notebooks/{name}.ipynb"] = _steady(done, metadata)
-    return Outcome(files, report["entries"], report["results"])
+    return Outcome(files, report["entries"], report["results"], versions(), problem)
 
 
 def _steady(notebook: Any, metadata: dict[str, Any]) -> bytes:

@@ -58,8 +58,8 @@ class Step:
         fewer = states(busy, phases)
         # table[j, k] is the number of states of k servers in j + 1 phases.
         table = np.ones((phases, busy + 2), dtype=np.intp)
-        for j in range(1, phases):
-            table[j] = np.cumsum(table[j - 1])
+        for row in range(1, phases):
+            table[row] = np.cumsum(table[row - 1])
         # An index is a sum over phases j >= 1 of table[j, s_j] - table[j, s_(j-1)], with s the running
         # total of the counts. One more server in phase i raises s_j by 1 for every j >= i.
         total, j = np.cumsum(fewer, axis=1), np.arange(phases)

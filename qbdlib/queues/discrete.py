@@ -63,7 +63,7 @@ class DiscreteSolution(Solution):
         return self._chain.decay_rate
 
     def _seen(self, k: int) -> Array:
-        return self._weights @ self.level(k).reshape(len(self._weights), -1)
+        return np.asarray(self._weights @ self.level(k).reshape(len(self._weights), -1))
 
     @property
     def loss_probability(self) -> float:

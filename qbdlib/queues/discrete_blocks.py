@@ -101,7 +101,7 @@ class SlotChain:
         """The chance of going from level k to below level j."""
         fewer = self._fewer[busy := min(k, self.queue.servers)]
         staying = [(D, busy - (k + arrived - j) - 1) for arrived, D in enumerate(self._D)]
-        return np.sum(
+        return np.sum(  # HAND
             [np.outer(D.sum(axis=1), fewer[max(r, 0)] * (r >= 0)).ravel() for D, r in staying], axis=0
         )
 

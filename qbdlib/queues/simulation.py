@@ -116,13 +116,13 @@ class Observed:
         return self._average((self.values - self.mean().value) ** 2)
 
     def pmf(self, x: float) -> Estimate:
-        return self._average(1.0 * (self.values == x))
+        return self._average((self.values == x).astype(float))
 
     def cdf(self, x: float) -> Estimate:
-        return self._average(1.0 * (self.values <= x))
+        return self._average((self.values <= x).astype(float))
 
     def sf(self, x: float) -> Estimate:
-        return self._average(1.0 * (self.values > x))
+        return self._average((self.values > x).astype(float))
 
     def ppf(self, q: float) -> Estimate:
         level = checks.as_probability(q, "q")

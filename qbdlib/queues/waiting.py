@@ -47,7 +47,7 @@ class ArrivalView:
 
     def seen(self, vectors: Array) -> Array:
         """The share of arrivals that find each state of the servers."""
-        return self.weights @ vectors.reshape(*vectors.shape[:-1], len(self.weights), -1)
+        return np.asarray(self.weights @ vectors.reshape(*vectors.shape[:-1], len(self.weights), -1))
 
 
 class Form(NamedTuple):
@@ -90,7 +90,7 @@ class Time(Continuous):
         beyond, absorbed, _ = self._readings(x).T
         if self._form.weight is not None:
             absorbed = np.maximum(self._form.start @ self._form.weight - beyond, 0) * (x > 0)
-        return np.where(beyond < 0.5, 1 - beyond, self._atom + absorbed)
+        return np.asarray(np.where(beyond < 0.5, 1 - beyond, self._atom + absorbed))
 
     def _density(self, x: Array) -> Array:
         return self._readings(x)[:, 2]
@@ -138,7 +138,7 @@ def tagged_customer(view: ArrivalView, sojourn: bool) -> Form:
     highest = int(view.chain.levels.isf(1e-300))
     places = max(min(highest + 1, queue.capacity or highest + 1) - c, 1)
     require_memory(
-        places * (100 * np.count_nonzero(move + complete) + 120 * len(blocks.repeating.local)),
+        places * (100 * int(np.count_nonzero(move + complete)) + 120 * len(blocks.repeating.local)),
         f"the distribution of the wait in a line of {places:,} places",
         "use its mean, or a smaller capacity",
     )

@@ -2,6 +2,7 @@
 
 import math
 from functools import cache
+from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
@@ -28,8 +29,8 @@ def tpfs(queue: Queue) -> Servers:
     require_room(queue, m**K, sum(m**k for k in range(K + 1)))
     advance: list[list[Array]] = [[np.ones((1, 1))]]
     for k in range(K):
-        finished = [*(np.kron(block, service.exit[:, None]) for block in advance[k]), 0]
-        moved = [0, *(np.kron(block, service.T) for block in advance[k])]
+        finished: list[Any] = [*(np.kron(block, service.exit[:, None]) for block in advance[k]), 0]
+        moved: list[Any] = [0, *(np.kron(block, service.T) for block in advance[k])]
         advance.append([np.add(one, other) for one, other in zip(finished, moved, strict=True)])
     return Servers(advance, [np.kron(np.eye(m**k), service.alpha).astype(float) for k in range(K)])
 

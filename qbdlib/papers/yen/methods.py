@@ -30,7 +30,7 @@ def _boundary(model: Queue, returns: Array) -> Array:
         + np.kron(np.diag(k[1:], -1) - np.diag(k), A)
     )
     Q[-m:, -m:] += returns
-    return Q
+    return np.asarray(Q)
 
 
 def q3(model: Queue) -> Array:
@@ -75,7 +75,9 @@ def ramaswami_with_slip(model: Queue) -> Array:
         if np.abs(H - previous).max() < 1e-12:
             break
     system = np.column_stack([np.append(weights[m:], np.zeros(m)), _censored(model, H)])
-    return np.linalg.lstsq(system.T, np.eye(1, len(system) + 1)[0])[0].astype(float).reshape(-1, m)
+    return np.asarray(
+        np.linalg.lstsq(system.T, np.eye(1, len(system) + 1)[0])[0].astype(float).reshape(-1, m)
+    )
 
 
 def block_lu(model: Queue) -> Array:

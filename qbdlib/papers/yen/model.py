@@ -16,7 +16,7 @@ RATES = (10.0, 10.0, 20.0, 5.0)
 def stream(first: float, p: float, second: float) -> MAP:
     """Phase 1 ends with an arrival, with probability p, or else with a pause in phase 2."""
     first, second, p = as_positive(first, "a rate"), as_positive(second, "a rate"), as_probability(p, "p")
-    return MAP([[-first, (1 - p) * first], [second, -second]], [[p * first, 0], [0, 0]])
+    return MAP([[-first, (1 - p) * first], [second, -second]], np.diag([p * first, 0]))
 
 
 def arrivals(p: float, rates: Sequence[float] = RATES) -> MAP:

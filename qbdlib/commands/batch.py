@@ -1,0 +1,23 @@
+"""Run a notebook at every point of a grid; the same command resumes after a stop."""
+
+import argparse
+from pathlib import Path
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("notebook", metavar="NOTEBOOK", help="a name, number or path")
+    parser.add_argument("grid", type=Path, metavar="GRID", help="YAML with a list for each parameter, or CSV")
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="for results.csv and points/")
+    parser.add_argument(
+        "--workers", type=int, metavar="N", help="local processes; default: one for each core"
+    )
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler instead")
+
+
+def run(args: argparse.Namespace) -> int:
+    from qbdlib.compendium.batch import run_batch
+    from qbdlib.compendium.home import find_notebook
+
+    return (
+        0 if run_batch(find_notebook(args.notebook), args.grid, args.out, args.workers, args.scheduler) else 1
+    )

@@ -1,0 +1,22 @@
+"""Make a PDF and an HTML page of each chapter, and one PDF of all."""
+
+import argparse
+from pathlib import Path
+
+from qbdlib.commands.reproduce import add_notebook_arguments, chosen_notebooks
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_notebook_arguments(parser)
+    parser.add_argument(
+        "--out", type=Path, default=Path("handouts"), metavar="DIR", help="default: handouts/"
+    )
+    parser.add_argument("--solutions", action="store_true", help="include the exercises' solutions")
+    parser.add_argument("--code", action="store_true", help="include the code")
+
+
+def run(args: argparse.Namespace) -> int:
+    from qbdlib.compendium.handouts import make_handouts
+
+    make_handouts(chosen_notebooks(args), args.out, args.solutions, args.code)
+    return 0

@@ -1,0 +1,138 @@
+"""Executed notebooks as handouts: Markdown, then pandoc, then HTML or Typst. No TeX and no network."""
+
+import base64
+import re
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from qbdlib._files import write_whole
+from qbdlib.compendium.home import CompendiumError
+from qbdlib.compendium.reproduce import run_all
+from qbdlib.compendium.runner import parse_notebook, read_notebook
+
+_MARKDOWN = "markdown-raw_html-raw_tex-raw_attribute-citations-auto_identifiers-yaml_metadata_block"
+_PAGE = """
+#set page(paper: "a4", margin: 2.2cm, numbering: "1")
+#set text(font: "New Computer Modern", size: 10.5pt)
+#set par(justify: true)
+#set figure(numbering: none)
+#set table(stroke: (_, y) => (bottom: if y == 0 { 0.6pt } else { 0.2pt + luma(200) }))
+#show heading: set block(above: 1.5em, below: 0.9em)
+#show heading.where(level: 1): it => pagebreak(weak: true) + it
+#show figure.where(kind: table): set block(breakable: true)
+#show figure.where(kind: table): set figure.caption(position: top)
+#show figure.caption: it => block(sticky: true, text(size: 9.5pt, it))
+#show raw.where(block: true): block.with(fill: luma(245), inset: 6pt, width: 100%)
+#show table: set par(justify: false)
+#show table: it => context {
+  let fit = calc.min(1, 16cm / measure(text(size: 9pt, it)).width)
+  text(size: calc.max(7pt, 9pt * fit), it)
+}
+"""
+_STYLE = """<style>
+body { max-width: 52em; font-family: Georgia, serif; } figure { margin: 1.5em 0; text-align: center; }
+math { font-family: "Latin Modern Math", "STIX Two Math", "Cambria Math", "DejaVu Math TeX Gyre", math; }
+table { font-size: 0.85em; } caption { text-align: left; } pre { white-space: pre-wrap; background: #f4f4f4; }
+</style>"""
+
+
+def _fenced(text: str, language: str = "") -> str:
+    fence = "`" * max([3, *(len(run) + 1 for run in re.findall("`+", text))])
+    return f"{fence}{language}\n{text.rstrip()}\n{fence}"
+
+
+def to_markdown(notebook: Any, folder: Path, solutions: bool, code: bool) -> str:
+    """The figures are written into `folder`."""
+    parts: list[str] = []
+    for cell in notebook.cells:
+        tags = cell.metadata.get("tags", [])
+        if cell.cell_type == "markdown" and cell.source.strip() == "## Explore":
+            break
+        if "solution" in tags and not solutions:
+            continue
+        if cell.cell_type == "markdown":
+            parts.append(cell.source)
+            continue
+        if "parameters" in tags or "injected-parameters" in tags:
+            heading = "**Default parameters.**" if "parameters" in tags else "**For this handout, instead:**"
+            parts += [heading, _fenced(cell.source.removeprefix("# Parameters\n"))]
+            continue
+        parts += ["*Solution.*"] * ("solution" in tags) + [_fenced(cell.source, "python")] * code
+        for output in cell.get("outputs", []):
+            data, role = output.get("data", {}), output.get("metadata", {}).get("role")
+            if "image/svg+xml" in data or "image/png" in data:
+                svg = data.get("image/svg+xml")
+                path = folder / f"{len(list(folder.iterdir()))}.{'svg' if svg else 'png'}"
+                path.write_bytes(svg.encode() if svg else base64.b64decode(data["image/png"]))
+                parts.append(f"![]({path.name}){{width=100%}}")
+            elif role == "caption":
+                parts[-1] = f"![{data['text/markdown']}{parts[-1][2:]}"
+            elif role == "table":
+                caption, grid = data["text/markdown"].split("\n\n", 1)
+                parts.append(f"{grid}\nTable: {caption}")
+            elif "text/markdown" in data:
+                parts.append(data["text/markdown"])
+            elif text := data.get("text/plain") or output.get("text"):
+                parts.append(_fenced(text))
+    return "\n\n".join(parts)
+
+
+def _pandoc(markdown: str, target: str, *options: str) -> str:
+    import pypandoc
+
+    # Without a wide page, pandoc would fix the tables' column widths from their source text.
+    return str(pypandoc.convert_text(markdown, target, _MARKDOWN, ["--columns=100000", *options]))
+
+
+def _pdf(body: str, folder: Path) -> bytes:
+    import typst
+
+    (folder / "handout.typ").write_text(_PAGE + body, encoding="utf-8")
+    try:
+        return bytes(typst.compile(str(folder / "handout.typ"), ignore_system_fonts=True))
+    except typst.TypstError as error:
+        raise CompendiumError(f"cannot typeset the handout: {error}") from None
+
+
+def make_handouts(jobs: dict[Path, dict[str, Any]], out: Path, solutions: bool, code: bool) -> None:
+    """A notebook is run if it has parameters or was never run; otherwise its stored outputs are used."""
+    try:
+        import pypandoc  # noqa: F401
+        import typst  # noqa: F401
+    except ImportError:
+        raise CompendiumError(
+            "handouts need pandoc and Typst: install qbdlib with its `handouts` extra"
+        ) from None
+    notebooks = {path: read_notebook(path) for path in jobs}
+    unrun = {
+        path for path in jobs if any(cell.get("execution_count", 0) is None for cell in notebooks[path].cells)
+    }
+    for path, outcome in run_all({path: jobs[path] for path in jobs if jobs[path] or path in unrun}):
+        if outcome.error:
+            raise CompendiumError(outcome.error)
+        notebooks[path] = parse_notebook(outcome.files[f"notebooks/{path.stem}.ipynb"].decode())
+    edition, bodies = "_solutions" * solutions, []
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        (folder / "style.html").write_text(_STYLE)
+        page = [
+            "--standalone",
+            "--mathml",
+            "--embed-resources",
+            f"--resource-path={folder}",
+            f"-H{folder / 'style.html'}",
+        ]
+        for path, notebook in notebooks.items():
+            markdown = to_markdown(notebook, folder, solutions, code)
+            bodies.append(_pandoc(markdown, "typst"))
+            write_whole(out / f"{path.stem}{edition}.pdf", _pdf(bodies[-1], folder))
+            write_whole(
+                out / f"{path.stem}{edition}.html",
+                _pandoc(markdown, "html", *page, f"--metadata=pagetitle:{path.stem}"),
+            )
+        if len(bodies) > 1:
+            write_whole(
+                out / f"compendium{edition}.pdf", _pdf("#outline(depth: 1)\n" + "\n".join(bodies), folder)
+            )
+    print(f"{len(bodies)} handouts written to {out}")

@@ -1,0 +1,96 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import nbformat
+import pandas as pd
+import pytest
+from distributed import LocalCluster
+from nbformat.v4 import new_code_cell, new_notebook
+
+import qbdlib as qbd
+from qbdlib.cli import main
+
+BODY = """import os, time
+from qbdlib.compendium.chapter import Chapter
+while x == 4 and os.path.exists(label):
+    time.sleep(0.1)
+chapter = Chapter("mine")
+chapter.record(inverse=1 / x, length=len(label))
+chapter.finish()"""
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    cells = [new_code_cell("x = 1\nlabel = ''", metadata={"tags": ["parameters"]}), new_code_cell(BODY)]
+    nbformat.write(new_notebook(cells=cells), "mine.ipynb")
+    return ["batch", "mine.ipynb", "grid.yaml", "--out", "out"]
+
+
+def test_a_failing_point_is_recorded_and_text_stays_text(command, tmp_path):
+    label = '=1+"{x}"; ../up\n'
+    (tmp_path / "grid.yaml").write_text(json.dumps({"x": [0, 2], "label": [label]}))
+    assert main(command) == 1
+    results = pd.read_csv("out/results.csv")
+    assert results.status.tolist() == ["failed", "ok"]
+    assert "ZeroDivisionError" in results.error[0]
+    assert results.loc[1, ["label", "inverse", "length"]].tolist() == ["'" + label, 0.5, len(label)]
+    record = json.loads((tmp_path / "out" / results.notebook[1]).with_suffix(".json").read_text())
+    assert (record["format"], record["parameters"]) == (1, {"x": 2, "label": label})
+    assert record["versions"]["qbdlib"] == qbd.__version__
+
+
+def test_resuming_after_a_kill_keeps_finished_points_but_not_stale_ones(command, tmp_path, capsys):
+    (tmp_path / "grid.yaml").write_text("x: [2, 4]\nlabel: hold")
+    (tmp_path / "hold").touch()
+    program = "import sys; from qbdlib.cli import main; main(sys.argv[1:])"
+    process = subprocess.Popen([sys.executable, "-c", program, *command], start_new_session=True)
+    while process.poll() is None and not list(tmp_path.glob("out/points/*.json")):
+        time.sleep(0.1)
+    os.killpg(process.pid, signal.SIGKILL)
+    process.wait()
+    (tmp_path / "hold").unlink()
+    assert main(command) == 0
+    assert "1 points run, 1 already done" in capsys.readouterr().out
+    assert pd.read_csv("out/results.csv").inverse.tolist() == [0.5, 0.25]
+    (tmp_path / "mine.ipynb").write_text((tmp_path / "mine.ipynb").read_text().replace("1 / x", "8 / x"))
+    assert main(command) == 0
+    assert pd.read_csv("out/results.csv").inverse.tolist() == [4, 2]
+
+
+@pytest.mark.parametrize(
+    ("grid", "message"),
+    [
+        ("y: [1]", "takes x, label"),
+        ("x: [1, a]", "must be like 1"),
+        ("x: []", "no value"),
+        ("x: [1", "cannot read"),
+        ("x: 1\nx: 2", "twice"),
+    ],
+)
+def test_a_bad_grid_is_refused_before_anything_runs(command, tmp_path, capsys, grid, message):
+    (tmp_path / "grid.yaml").write_text(grid)
+    assert main(command) == 2
+    assert message in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
+
+
+def test_sweep_goes_on_after_a_failure():
+    with pytest.warns(UserWarning, match="1 of 4"):
+        frame = qbd.sweep(lambda a, b: {"ratio": 1 / (a + b)}, a=[0, 1], b=range(2))
+    assert frame.ratio.tolist()[1:] == [1, 1, 0.5]
+    assert frame.error[0].startswith("ZeroDivisionError")
+
+
+def test_on_a_dask_cluster(command, tmp_path):
+    (tmp_path / "grid.csv").write_text("x;label\n2;a\n\n5;b\n", encoding="utf-16")
+    command[2] = "grid.csv"
+    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
+        assert main([*command, "--scheduler", cluster.scheduler_address]) == 0
+        frame = qbd.sweep(lambda key: 2 * key, key=[1, 2], scheduler=cluster.scheduler_address)
+    assert pd.read_csv("out/results.csv").inverse.tolist() == [0.5, 0.2]
+    assert frame.result.tolist() == [2, 4]

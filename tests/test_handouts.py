@@ -1,0 +1,44 @@
+import re
+
+import nbformat
+import pytest
+from pypdf import PdfReader
+
+from qbdlib.cli import main
+from qbdlib.compendium.home import all_notebooks
+
+
+def pdf_text(path):
+    return re.sub(r"\s", "", "".join(page.extract_text() for page in PdfReader(path).pages))
+
+
+@pytest.mark.parametrize("path", all_notebooks(), ids=lambda path: path.stem)
+def test_no_formula_table_or_figure_goes_missing(path, tmp_path):
+    assert main(["handouts", path.stem, "--solutions", "--out", str(tmp_path)]) == 0
+    page, text = (
+        (tmp_path / f"{path.stem}_solutions.html").read_text(),
+        pdf_text(tmp_path / f"{path.stem}_solutions.pdf"),
+    )
+    cells = nbformat.read(path, 4).cells
+    outputs = [output for cell in cells for output in cell.get("outputs", []) if "metadata" in output]
+    shown = {
+        role: [o.data["text/markdown"] for o in outputs if o.metadata.get("role") == role]
+        for role in ("caption", "table")
+    }
+    prose = "\n".join(
+        [*(cell.source for cell in cells if cell.cell_type == "markdown"), *shown["caption"], *shown["table"]]
+    )
+    assert page.count("<math") == len(re.findall(r"(?<!\\)\$\$?[^$]+\$\$?", prose))
+    assert page.count("<figcaption") == len(shown["caption"])
+    assert page.count("<caption") == len(shown["table"])
+    assert not re.search(r'(src|href)="http', page)
+    assert "$" not in text
+    for caption in shown["caption"] + shown["table"]:
+        assert caption.split("**")[1].replace(" ", "") in text
+
+
+def test_a_class_gets_its_own_numbers_without_solutions_or_code(tmp_path):
+    assert main(["handouts", "00", "01", "-p", "p", "0.5", "--out", str(tmp_path)]) == 0
+    text = pdf_text(tmp_path / "compendium.pdf")
+    assert all(part in text for part in ["Starthere", "Exercise3", "6.6667"])
+    assert not any(part in text for part in ["Solution.", "chapter.table"])
