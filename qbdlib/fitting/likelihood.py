@@ -1,0 +1,109 @@
+"""What the two likelihoods share: exp(T x) at every observed x, its gradient, and the climb.
+
+Observations within 3% of each other are pooled at their mean. The error in a log-density is of second order
+in that width, and a sample of any size shrinks to a few hundred points. Each exponential is a uniformised
+series over x / 2^s, squared s times, so only non-negative numbers are added. The gradient runs through the
+same steps backwards.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from qbdlib import _checks as checks
+from qbdlib._checks import Array
+from qbdlib.errors import InvalidModelError
+
+_WIDTH = 0.03
+_SHORTEST = 1e-6  # of the mean
+
+
+def as_durations(x: ArrayLike, name: str) -> Array:
+    values = checks.as_vector(x, name)
+    checks.require_nonnegative(values, name)
+    if len(values) < 2 or not values.any():
+        raise InvalidModelError(f"{name} must hold at least two values, not all 0; got {x!r:.60}")
+    return values
+
+
+def pool(values: Array) -> tuple[Array, NDArray[np.intp]]:
+    """Increasing points in units of the mean, and the point that stands for each value.
+
+    An exact 0 would make the likelihood unbounded, so it counts as a quarter of the least positive value.
+    """
+    scaled = values / values.mean()
+    scaled = np.maximum(scaled, max(min(scaled[scaled > 0].min() / 4, 0.05), _SHORTEST))
+    index = np.unique(np.floor(np.log(scaled) / _WIDTH + 0.5), return_inverse=True)[1]
+    return np.bincount(index, scaled) / np.bincount(index), index
+
+
+class Exponentials:
+    """exp(T x_k) = exp(-decay x_k) `values[k]`, with the slowest decay taken out so that none underflows."""
+
+    def __init__(self, T: Array, x: Array) -> None:
+        m, speed = len(T), float(-T.diagonal().min())
+        self.decay = float(-np.linalg.eigvals(T).real.max())
+        halvings = np.maximum(np.ceil(np.log2(speed * x)), 0)
+        step, self._speed = x / 2**halvings, speed
+        self._jump = np.eye(m) + T / speed
+        terms = 16 + m
+        self._powers = np.empty((terms, m, m))
+        self._powers[0] = np.eye(m)
+        for j in range(1, terms):
+            self._powers[j] = self._powers[j - 1] @ self._jump
+        ratios = np.c_[np.exp((self.decay - speed) * step), np.outer(speed * step, 1 / np.arange(1, terms))]
+        self._weights = np.cumprod(ratios, axis=1)
+        self.values: Array = (self._weights @ self._powers.reshape(terms, -1)).reshape(-1, m, m)
+        self._roots = []
+        for first in np.searchsorted(halvings, np.arange(halvings[-1]), side="right"):
+            root = self.values[first:].copy()
+            self.values[first:] = root @ root
+            self._roots.append(root)
+
+    def gradient(self, by_values: Array) -> Array:
+        """The gradient of a function in T, from its gradient in `values`."""
+        G = by_values.copy()
+        for root in reversed(self._roots):
+            part, turned = G[-len(root) :], root.transpose(0, 2, 1).copy()
+            part[:] = part @ turned + turned @ part
+        by_power = (self._weights.T @ G.reshape(len(G), -1)).reshape(self._powers.shape)
+        total, carried = np.zeros_like(self._jump), np.zeros_like(self._jump)
+        for j in range(len(by_power) - 1, 0, -1):
+            carried = by_power[j] + carried @ self._jump.T
+            total += self._powers[j - 1].T @ carried
+        return total / self._speed
+
+
+def progress(name: str) -> Any:
+    """A count of steps on standard error, shown once a fit has taken five seconds."""
+    from tqdm import tqdm
+
+    return tqdm(desc=name, unit=" steps", delay=5, mininterval=1, leave=False)
+
+
+def climb(
+    objective: Callable[[Array], tuple[float, Array]], start: Array, steps: int, gain: float, bar: Any
+) -> tuple[float, Array]:
+    """Maximise a (value, gradient) by L-BFGS, until ten steps together gain less than `gain`."""
+    from scipy.optimize import minimize
+
+    history: list[float] = []
+
+    def loss(point: Array) -> tuple[float, Array]:
+        with np.errstate(all="ignore"):
+            value, gradient = objective(point)
+        if not np.isfinite(value + gradient.sum()):  # a trial step went too far
+            return 1e12, np.zeros_like(point)
+        return -value, -gradient
+
+    def watch(intermediate_result: Any) -> None:
+        bar.update()
+        history.append(intermediate_result.fun)
+        if len(history) > 10 and history[-11] - history[-1] < gain:
+            raise StopIteration
+
+    options: Any = {"maxiter": steps, "maxcor": 30, "ftol": 1e-13}
+    found = minimize(loss, start, jac=True, method="L-BFGS-B", callback=watch, options=options)
+    return -float(found.fun), found.x
