@@ -20,7 +20,10 @@ _PAGE = """
 #set table(stroke: (_, y) => (bottom: if y == 0 { 0.6pt } else { 0.2pt + luma(200) }))
 #show heading: set block(above: 1.5em, below: 0.9em)
 #show heading.where(level: 1): it => pagebreak(weak: true) + it
-#show figure.where(kind: table): set block(breakable: true)
+#show figure.where(kind: table): it => context {
+  set block(breakable: measure(it, width: 16cm).height > 22cm)
+  it
+}
 #show figure.where(kind: table): set figure.caption(position: top)
 #show figure.caption: it => block(sticky: true, text(size: 9.5pt, it))
 #show raw.where(block: true): block.with(fill: luma(245), inset: 6pt, width: 100%)

@@ -101,9 +101,8 @@ class SlotChain:
         """The chance of going from level k to below level j."""
         fewer = self._fewer[busy := min(k, self.queue.servers)]
         staying = [(D, busy - (k + arrived - j) - 1) for arrived, D in enumerate(self._D)]
-        return np.sum(  # HAND
-            [np.outer(D.sum(axis=1), fewer[max(r, 0)] * (r >= 0)).ravel() for D, r in staying], axis=0
-        )
+        terms = [np.outer(D.sum(axis=1), fewer[max(r, 0)] * (r >= 0)).ravel() for D, r in staying]
+        return np.asarray(terms[0] + terms[1])
 
     def solve(self) -> Stationary:
         """Equations (25) to (27): R, then R_k from the top down, then the vectors from the bottom up."""

@@ -1,0 +1,43 @@
+"""Chapter 2: M/E_r/1, by the number of phases of work present: pi_n = sum c_k x_k^n."""
+
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qbdlib._checks import Array
+from qbdlib.processes import erlang, poisson
+from qbdlib.queues.queue import Queue
+
+
+class ErlangQueue:
+    """`roots` are the r roots of mu x^(r+1) - (lambda + mu) x^r + lambda other than 1, in the thesis's
+    order: conjugate pairs, then the real ones rising."""
+
+    def __init__(self, rate: float, r: int, mu: float) -> None:
+        self.queue, self.rate, self.r, self.mu = Queue(poisson(rate), erlang(r, mu)), rate, r, mu
+        self.queue._require_stable()
+        roots = np.roots([mu, *[-rate] * r]).astype(complex)  # the factor x - 1 is divided out
+        self.roots: Any = np.array(sorted(roots, key=lambda x: (x.imag == 0, x.real, -x.imag)))
+        self.A: Any = 1 / (1 - self.roots / self.roots[:, None] + np.eye(r)).prod(axis=1)
+        self.c: Any = (1 - self.queue.load) * self.A
+
+    def terms(self, n: ArrayLike) -> Array:
+        """One column for each real root or conjugate pair; a pair gives a damped cosine."""
+        values = (self.c * self.roots ** np.asarray(n)[:, None]).real * (1 + (self.roots.imag > 0))
+        return np.asarray(values[:, self.roots.imag >= 0])
+
+    def phases(self, n: ArrayLike) -> Array:
+        return np.asarray(self.terms(n).sum(axis=1))
+
+    def customers(self, i: int) -> float:
+        return float(self.phases(np.arange(max((i - 1) * self.r + 1, 0), i * self.r + 1)).sum())
+
+    def fractions(self, count: int) -> list[Fraction]:
+        """pi_n exactly, from the flow across the cut below each n."""
+        ratio = Fraction(str(self.rate)) / Fraction(str(self.mu))
+        found = [1 - self.r * ratio]
+        while len(found) < count:
+            found.append(ratio * sum(found[-self.r :]))
+        return found

@@ -1,0 +1,128 @@
+"""The thesis's tables and figures."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from qbdlib._plotting import diagram, draw_lines, lines, new_figure
+from qbdlib.fitting.coxian import approximate_coxian
+from qbdlib.papers.kanhai.coxian import double_root_curve
+from qbdlib.papers.kanhai.erlang import ErlangQueue
+from qbdlib.processes import poisson
+from qbdlib.queues.queue import Queue
+
+
+def roots_table(model: ErlangQueue, scaled: bool = False) -> pd.DataFrame:
+    """With `scaled`, the column A holds (1 - rho) A."""
+    x, A, c = (
+        np.append(v, last)
+        for v, last in [(model.roots, 1), (model.c if scaled else model.A, np.nan), (model.c, np.nan)]
+    )
+    columns = {"Re x": x.real, "Im x": x.imag, "Re A": A.real, "Re c": c.real, "Im c": c.imag}
+    return pd.DataFrame(columns, pd.Index(range(1, model.r + 2), name="k"))
+
+
+def phases_table(model: ErlangQueue, digits: int = 15) -> pd.DataFrame:
+    """pi_n from roots rounded to so many digits."""
+    n = np.arange(8)
+    values = (model.c * model.roots.round(digits) ** n[:, None]).sum(axis=1).real
+    return pd.DataFrame({"pi": values, "exactly": list(map(str, model.fractions(8)))}).rename_axis("n")
+
+
+def flow(kind: str) -> Figure:
+    """Three levels of a queue with three phases: by "customers", by "work", or with "coxian" service."""
+    if kind == "work":
+        line = [(str(n + 1), str(n), r"$\mu$", 0.0) for n in range(6)] + [
+            (str(n), str(n + 3), r"$\lambda$", -0.4) for n in range(4)
+        ]
+        return diagram({str(n): (1.3 * n, 0) for n in range(7)}, line, 1.8)
+    cox = kind == "coxian"
+    name = {(n, j): f"{n}, {j + 1 if cox else 3 - j}" for n in (1, 2, 3) for j in range(3)}
+    edges = [("0", name[1, 0], r"$\lambda$", -0.25)]
+    for (n, j), here in name.items():
+        edges += [(here, name[n + 1, j], r"$\lambda$", -0.25)] if n < 3 else []
+        edges += (
+            [(here, name[n, j + 1], rf"$p_{j + 1}\mu_{j + 1}$" if cox else r"$\mu$", 0.0)] if j < 2 else []
+        )
+        if cox or j == 2:
+            label = r"$\mu$" if not cox else r"$\mu_3$" if j == 2 else rf"$(1-p_{j + 1})\mu_{j + 1}$"
+            edges.append((here, name.get((n - 1, 0), "0"), label if n == 1 or not cox else "", 0.0))
+    return diagram({"0": (0, 0)} | {here: (2.8 * n, -1.3 * j) for (n, j), here in name.items()}, edges, 3)
+
+
+def crossings(orders: Sequence[int], load: float, marked: bool = False) -> Figure:
+    """Both sides of (2.7), for lambda = 1."""
+    figure, axes = new_figure(1, len(orders))
+    for ax, r in zip(np.ravel(axes), orders, strict=True):
+        model, x = ErlangQueue(1, r, r / load), np.linspace(-1.2, 1.4, 260)
+        with np.errstate(divide="ignore"):
+            curve = np.where(np.abs(x**r) > 1 / (5 * model.mu), 1 / x**r, np.nan)
+        sides = pd.DataFrame(
+            {r"$\lambda + \mu - \mu x$": 1 + model.mu * (1 - x), r"$\lambda / x^r$": curve},
+            pd.Index(x, name="x"),
+        )
+        draw_lines(ax, sides, "value")
+        real = np.append(model.roots[model.roots.imag == 0].real, 1)
+        ax.plot(real, 1 / real**r, "o", color="black", linestyle="")
+        ax.set(title=f"r = {r}", ylim=(-model.mu, 3 * model.mu))
+        if marked:
+            ax.axvspan(-1, 1, color="0.93", zorder=0)
+    return figure
+
+
+def sinusoid(r: int, load: float) -> Figure:
+    """The roots in the unit disc, and pi_n split into its terms."""
+    model, n = ErlangQueue(1, r, r / load), np.arange(max(16, 4 * r))
+    figure, (left, right) = new_figure(1, 2)
+    angle = np.linspace(0, 2 * np.pi, 100)
+    left.plot(np.cos(angle), np.sin(angle), color="0.6", marker="")
+    left.plot(model.roots.real, model.roots.imag, "o", color="#0072B2", linestyle="")
+    left.set(xlabel="real part", ylabel="imaginary part", aspect="equal")
+    terms = model.terms(n)
+    parts = {r"$\pi_n$": terms.sum(axis=1), "largest root": terms[:, -1]} | {
+        f"damped term {k + 1}": terms[:, k] for k in range(min(r // 2, 4))
+    }
+    draw_lines(right, pd.DataFrame(parts).rename_axis("phases of work n"), "probability")
+    return figure
+
+
+def curve(ks: Sequence[float]) -> Figure:
+    p1 = np.linspace(0.005, 1, 200)
+    return lines(
+        pd.DataFrame(
+            {rf"$\mu/\lambda$ = {k:g}": double_root_curve(k, p1) for k in ks}, pd.Index(p1, name="$p_1$")
+        ),
+        "$p_2$",
+    )
+
+
+def approximations(law: Any, steps: Sequence[int], subphases: int) -> Figure:
+    x = np.linspace(0, 3 * law.mean(), 150)
+    columns = {"target": law.cdf(x)} | {
+        f"{n} steps": approximate_coxian(law, n, subphases).cdf(x) for n in steps
+    }
+    return lines(pd.DataFrame(columns, pd.Index(x, name="x")), "P(service time ≤ x)")
+
+
+def convergence(
+    laws: dict[str, Any], steps: Sequence[int], subphases: int, load: float
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The area between the cdfs up to four means; and the mean number in M/Cox/1 beside M/G/1."""
+    areas, means = {}, {}
+    for name, law in laws.items():
+        fits, x = (
+            {f"{n} steps": approximate_coxian(law, n, subphases * n) for n in steps},
+            (np.arange(200) + 0.5) / 50 * law.mean(),
+        )
+        areas[name] = {key: 4 * np.abs(fit.cdf(x) - law.cdf(x)).mean() for key, fit in fits.items()}
+        means[name] = {
+            key: Queue(poisson(load / law.mean()), fit).solve().number_in_system.mean()
+            for key, fit in fits.items()
+        }
+        means[name]["Pollaczek-Khinchine"] = load + load**2 * (1 + law.var() / law.mean() ** 2) / 2 / (
+            1 - load
+        )
+    return pd.DataFrame(areas).T, pd.DataFrame(means).T

@@ -1,0 +1,35 @@
+"""Past the paper: any number of service states, and lost jobs that move the chain too."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qbdlib import _checks as checks
+from qbdlib.chains.elimination import Levels
+from qbdlib.chains.stationary import Stationary, solve_finite
+from qbdlib.processes import MAP
+
+
+def modulated(rates: ArrayLike, switching: ArrayLike) -> MAP:
+    """Exponential services whose state moves by the transition matrix `switching` after each."""
+    speeds = checks.as_vector(rates, "rates")
+    P = checks.as_matrix(switching, "switching", (len(speeds), len(speeds)))
+    checks.require_row_sums(P.sum(axis=1), 1, checks.slack(switching), "switching")
+    return MAP(-np.diag(speeds), speeds[:, None] * P)
+
+
+def data_processor(rate: float, rates: ArrayLike, switching: ArrayLike, capacity: int) -> Stationary:
+    """Every arrival, even a lost one, draws the next type. A state lists the type of each job present,
+    oldest first, and then that of the latest arrival, so the size grows exponentially with the capacity."""
+    events, N = modulated(rates, switching).D1, checks.as_count(capacity, "capacity")
+    speeds, m = events.sum(axis=1, keepdims=True), len(events)
+    checks.require_memory(
+        80.0 * min(m ** (2 * N + 2), 10**200), f"the types of {N} jobs", "use a smaller capacity"
+    )
+    arrive = checks.as_positive(rate, "rate") * events / speeds
+    join = (arrive[:, :, None] * np.eye(m)).reshape(m, -1)
+    local = [*(np.zeros((m ** (n + 1),) * 2) for n in range(N)), np.kron(np.eye(m**N), arrive)]
+    down, up = (
+        [np.kron(speeds, np.eye(m ** (n + 1))) for n in range(N)],
+        [np.kron(np.eye(m**n), join) for n in range(N)],
+    )
+    return solve_finite(Levels(*([block.astype(float) for block in part] for part in (down, local, up))))

@@ -1,0 +1,106 @@
+from fractions import Fraction
+
+import enumerated
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import qbdlib as qbd
+from qbdlib.fitting.coxian import discretise
+from qbdlib.papers.kanhai.coxian import CoxianQueue, double_root_curve
+from qbdlib.papers.kanhai.erlang import ErlangQueue
+from qbdlib.papers.zhou_gans.extensions import data_processor
+from qbdlib.papers.zhou_gans.theorem import Model, Stable, mean_by_cuts
+
+
+def plain_pmf(queue, room):
+    states, pi, _, _ = enumerated.continuous(queue, room)
+    return np.bincount([state[0] for state in states], pi)
+
+
+@pytest.mark.parametrize("switches", [(0.6, 0.3), (0.9, 0.9), (0.75, 0.25), (0.5, 0), (1, 1)])
+@pytest.mark.parametrize(("rate", "capacity"), [(5, None), (10, 7), (40, 30)])
+def test_modulated_service(switches, rate, capacity):
+    model = Model(rate, 8, 50, *switches)
+    expected, found = plain_pmf(model.queue(), capacity or 90), Stable(model, capacity)
+    assert_allclose([found.level(n).sum() for n in range(len(expected))], expected, rtol=1e-8, atol=1e-13)
+    assert found.mean == pytest.approx(np.arange(len(expected)) @ expected, rel=1e-9)
+    if capacity is None:
+        assert mean_by_cuts(model) == pytest.approx(found.mean, rel=1e-11)
+
+
+@pytest.mark.parametrize("rate", [10, 1 / 0.055], ids=["distinct roots", "Jordan"])
+def test_theorem_1(rate):
+    model = Model(rate, 8, 50, 0.6, 0.3)
+    R1, R2, K1, K2 = model.theorem_1()
+    for R in R1, R2:
+        assert_allclose(model.A @ R @ R + rate * np.eye(2), model.B @ R, rtol=1e-9)
+    level = model.queue(9).solve().level
+    assert_allclose((R1 @ R1 @ K1 + R2 @ R2 @ K2) @ level(0), level(2), rtol=1e-8)
+
+
+def test_lost_jobs_that_move_the_chain():
+    model = Model(10, 8, 50, 0.7, 0.3)  # independent types, so losses cannot matter
+    assert_allclose(
+        data_processor(10, [8, 50], model.switching, 4).levels.pmf(range(5)), plain_pmf(model.queue(), 4)
+    )
+    # Alternating types and one place: after a service at rate mu the type flips with chance (1 + mu) / (2 + mu).
+    flips = np.array([2 / 3, 4 / 5])
+    service = (1 / flips) @ [1, 1 / 3] / (1 / flips).sum()
+    assert data_processor(1, [1, 3], [[0, 1], [1, 0]], 1).levels.pmf(1) == pytest.approx(
+        service / (1 + service)
+    )
+
+
+@pytest.mark.parametrize("r", [1, 2, 5, 12])
+def test_erlang_roots_and_their_lemmas(r):
+    model = ErlangQueue(1, r, 2 * r)
+    assert (model.roots.imag == 0).sum() == 2 - r % 2
+    assert np.abs(model.roots[:-1]).max(initial=0) < model.roots[-1].real < 1
+    assert_allclose(model.phases(range(30)), np.array(model.fractions(30), dtype=float), rtol=1e-10)
+    assert_allclose([model.customers(i) for i in range(5)], plain_pmf(model.queue, 45)[:5], rtol=1e-9)
+    assert ErlangQueue(1, 3, 4).fractions(8)[-1] == Fraction(2825, 65536)
+
+
+def test_coxian_recursion_polynomial_and_double_roots():
+    model = CoxianQueue(0.5, [3, 1, 4, 2], [0.5, 0.9, 0.3])
+    assert_allclose(model.levels(5).sum(axis=1), plain_pmf(model.queue, 60)[1:6], rtol=1e-10)
+    assert_allclose(model.characteristic().coef[::-1], np.poly(model.B), rtol=1e-12)
+    roots = np.linalg.eigvals(CoxianQueue(1, [4, 4, 4], [0.7, double_root_curve(4, 0.7)]).B)
+    assert np.abs(np.diff(np.sort(roots))).min() < 1e-6
+
+
+def test_two_steps_on_the_exponential_in_closed_form():
+    cuts = np.array([0, (np.e - 2) / (np.e - 1), 1, 2, 800])
+    masses = -np.diff(np.exp(-cuts))
+    assert_allclose(
+        discretise(stats.expon(), 2), [-np.diff((1 + cuts) * np.exp(-cuts)) / masses, masses], rtol=1e-10
+    )
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        stats.uniform(1, 2),
+        stats.lognorm(1, scale=1e-6),
+        stats.weibull_min(0.6),
+        stats.pareto(1.2),
+        stats.poisson(2),
+        stats.zipf(2.5),
+    ],
+)
+def test_the_approximation_keeps_the_mean_and_converges(law):
+    coarse, fine = qbd.approximate_coxian(law, 1, 3), qbd.approximate_coxian(law, 6, 8)
+    assert_allclose([coarse.mean(), fine.mean()], law.mean(), rtol=1e-9)
+    x = law.ppf([0.3, 0.6, 0.9]) + 0.5 * hasattr(law, "pmf")
+    assert np.abs(fine.cdf(x) - law.cdf(x)).max() < np.abs(coarse.cdf(x) - law.cdf(x)).max() / 2
+
+
+def test_samples_and_the_rational_case():
+    assert qbd.approximate_coxian([0.1] * 3, 5, 20).var() == pytest.approx(0.01 / 20)
+    fit = qbd.approximate_coxian([1 / 2, 5 / 6], 3, 2, common_rate=True)
+    assert_allclose(fit.T.diagonal(), [-12] * 10)
+    for law, message in (stats.pareto(1), "mean is inf"), (stats.norm(), "negative"), ([1, -1], "negative"):
+        with pytest.raises(qbd.InvalidModelError, match=message):
+            qbd.approximate_coxian(law)
