@@ -1,52 +1,68 @@
-"""Pictures of a fit beside its data."""
+"""Pictures that set a fitted model beside its data."""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qbdlib._checks import as_vector
-from qbdlib.processes import MAP, PH, as_process
+from qbdlib._checks import Array
+from qbdlib.errors import InvalidModelError
+from qbdlib.fitting.likelihood import as_durations
+from qbdlib.processes import MAP, PH
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def draw_fit(axes: Any, model: PH | MAP, samples: ArrayLike, name: str) -> None:
-    """Tail, quantiles, autocorrelation and counts over time, on four axes."""
-    import pandas as pd
-
-    from qbdlib._plotting import draw_lines
-
-    x, process = as_vector(samples, "samples"), as_process(model, "model")
-    law, tails, lags = (
-        process._gap,
-        np.geomspace(0.95, min(2 / len(x), 0.5), 45),
-        np.arange(1, min(51, len(x))),
-    )
-    points, centred = np.quantile(x, 1 - tails), x - x.mean()
-    draw_lines(
-        axes[0],
-        pd.DataFrame({"data": tails, "fit": law.sf(points)}, pd.Index(points, name=name)),
-        "tail",
-        True,
-    )
-    quantiles = pd.DataFrame(
-        {"data": points, "fit": law.isf(tails)}, pd.Index(points, name=f"quantile of {name}")
-    )
-    draw_lines(axes[1], quantiles, "quantile")
-    seen = [centred[k:] @ centred[:-k] / max(centred @ centred, 1e-300) for k in lags]
-    correlations = {"data": seen, "fit": process.autocorrelation(lags).round(10)}
-    draw_lines(axes[2], pd.DataFrame(correlations, pd.Index(lags, name=f"lag of {name}")), "correlation")
-    edges, runs = np.linspace(0, x.sum(), 61), {"data": x, "one run of the fit": process.rvs(3 * len(x), 0)}
-    counts = {label: np.histogram(np.cumsum(run), edges)[0] for label, run in runs.items()}
-    draw_lines(axes[3], pd.DataFrame(counts, pd.Index(edges[1:], name=f"running sum of {name}")), "count")
-
-
 def plot_fit(model: PH | MAP, samples: ArrayLike) -> "Figure":
-    """A fitted PH or MAP beside the successive `samples` that it was fitted to."""
+    """Tail and quantiles against the samples; for a MAP and its gaps, also correlation and counts."""
     from qbdlib._plotting import new_figure
 
-    figure, axes = new_figure(2, 2, 5)
-    draw_fit(axes.ravel(), model, samples, "values")
+    if not isinstance(model, PH | MAP):
+        raise InvalidModelError(f"model must be a PH or a MAP; got {model!r:.60}")
+    values = as_durations(samples, "samples")
+    if isinstance(model, PH):
+        figure, axes = new_figure(1, 2)
+        draw_distribution(axes, model, values, "time")
+    else:
+        figure, axes = new_figure(2, 2, height=5.6)
+        draw_process(axes, model, values, "")
     return figure
+
+
+def _label(ax: Any, **labels: str) -> None:
+    ax.set(**labels)
+    ax.legend(frameon=False, fontsize="small")
+
+
+def draw_distribution(axes: Any, model: Any, values: Array, name: str) -> None:
+    tail, quantiles = axes
+    ordered = np.sort(values[values > 0])
+    ranks = np.unique(np.geomspace(1, len(ordered), 200).round().astype(int))
+    points = ordered[-ranks]
+    tail.plot(points, ranks / len(values), marker="", drawstyle="steps-post", label="data")
+    tail.plot(points, model.sf(points), marker="", label="fit")
+    tail.set(yscale="log", ylim=(0.3 / len(values), 1.5))
+    _label(tail, xlabel=name, ylabel="share that is longer")
+    levels = 1 / (1 + np.exp(np.linspace(4.6, -min(np.log(len(values)), 7), 40)))
+    seen, fitted = np.quantile(values, levels), model.ppf(levels)
+    quantiles.loglog(seen[seen > 0], fitted[seen > 0], linestyle="", label="quantiles")
+    quantiles.loglog(fitted[[0, -1]], fitted[[0, -1]], marker="", label="perfect fit")
+    _label(quantiles, xlabel=f"{name}, data", ylabel=f"{name}, fit")
+
+
+def draw_process(axes: Any, model: MAP, gaps: Array, unit: str) -> None:
+    draw_distribution(axes[0], model._gap, gaps, f"gap{unit}")
+    correlation, counts = axes[1]
+    lags, centred = np.arange(1, min(51, len(gaps))), gaps - gaps.mean()
+    seen = np.array([centred[k:] @ centred[:-k] for k in lags]) / (centred @ centred or 1)
+    correlation.plot(lags, seen, marker="", label="data")
+    correlation.plot(lags, model.autocorrelation(lags), marker="", label="fit")
+    _label(correlation, xlabel="lag", ylabel="autocorrelation of gaps")
+    edges = np.linspace(0, gaps.sum(), min(60, len(gaps)) + 1)
+    run = model.rvs(3 * len(gaps) + 100, 0).cumsum()
+    for name, times in ("data", gaps.cumsum()), ("a run of the fit", run):
+        found = np.where(edges[:-1] < times[-1], np.histogram(times, edges)[0], np.nan)
+        counts.plot((edges[1:] + edges[:-1]) / 2, found, marker="", linewidth=1, label=name)
+    counts.set_ylim(0, 1.3 * counts.get_ylim()[1])
+    _label(counts, xlabel=f"time{unit}", ylabel=f"arrivals in {edges[1]:.3g}{unit}")

@@ -1,76 +1,146 @@
-"""Maximum likelihood for a MAP whose gaps are Erlang times chosen by a hidden chain (Okamura and Dohi, 2009).
+"""Maximum likelihood for Markovian arrival processes.
 
-This is a hidden Markov model, fitted by EM. The gaps are cut into runs that are filtered side by side, and
-each run takes its neighbours' messages from the previous iteration, so a fixed point is one of the whole series.
+With M(x) = exp(D0 x) D1, the likelihood of the gaps is taken as trace(M(x_1) ... M(x_n)): the log is closed
+into a ring. So no phase can serve for its opening alone, and at a maximum the rate is the log's own. The
+product is formed pair by pair, in log2(n) array operations, and its gradient by the same tree backwards.
+
+A rate times its derivative is the expected number of such moves, and the derivative in a diagonal entry of
+D0 is the expected time in that phase; their ratio is the EM step. Several fixed starts get a few EM steps
+each, then L-BFGS in 2 sqrt(rate * time), where the curvature is about 1; the best goes on.
 """
 
-import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import block_diag
 
 from qbdlib import _checks as checks
 from qbdlib._checks import Array
-from qbdlib.fitting.ph import as_durations, with_progress
-from qbdlib.processes import MAP, erlang
+from qbdlib.fitting.likelihood import Exponentials, as_durations, climb, pool, progress
+from qbdlib.processes import MAP, poisson
 
-
-def _expectation_maximisation(
-    x: Array, orders: list[int], stay: float
-) -> tuple[float, list[int], Array, Array]:
-    m, length, shape = len(orders), min(len(x), 100), np.array(orders, dtype=np.float64)
-    gaps = np.pad(x, (0, -len(x) % length)).reshape(-1, length).T
-    real = (gaps > 0)[:, :, None]
-    fixed = (shape - 1) * np.log(np.maximum(gaps, 1e-300))[:, :, None] - [math.lgamma(k) for k in orders]
-    rates = shape / np.quantile(x, 1 - np.geomspace(0.8, 0.02 if m > 1 else 0.8, m))
-    P, ones = stay * np.eye(m) + (1 - stay) / m, np.ones(m)
-    before, after = np.full((2, gaps.shape[1], m), 1 / m)
-    forward, backward, scale = np.empty(fixed.shape), np.empty(fixed.shape), np.empty(gaps.shape)
-    likelihood = -np.inf
-    for iteration in range(250):
-        density = np.exp(np.maximum(fixed + shape * np.log(rates) - gaps[:, :, None] * rates, -200) * real)
-        ahead, behind = before, after
-        for t in range(length):
-            joint = ahead * density[t]
-            scale[t] = joint @ ones
-            forward[t] = joint / scale[t, :, None]
-            ahead = forward[t] @ P
-            backward[-1 - t] = behind * density[-1 - t]
-            behind = backward[-1 - t] @ P.T
-            behind /= (behind @ ones)[:, None]
-        predicted = np.concatenate([before[None], forward[:-1] @ P])
-        weighed = backward * real / ((predicted * backward) @ ones)[:, :, None]
-        visits = (predicted * weighed).reshape(-1, m)
-        moves = (
-            forward[:-1].reshape(-1, m).T @ weighed[1:].reshape(-1, m) + forward[-1, :-1].T @ weighed[0, 1:]
-        )
-        before[1:], after[:-1] = ahead[:-1], behind[1:]
-        P = P * moves + 1e-10
-        P /= P.sum(axis=1, keepdims=True)
-        rates = shape * (visits.sum(axis=0) + 1e-10) / (gaps.ravel() @ visits + 1e-10)
-        likelihood, previous = float(np.log(scale).sum()), likelihood
-        if iteration > 10 and abs(likelihood - previous) < 1e-7 * len(x):
-            break
-    return likelihood, orders, rates, P
+_LEAST_RATE = 1e-12  # keeps every phase within reach
 
 
 def fit_map(gaps: ArrayLike, phases: int) -> MAP:
-    """The most likely MAP of this form for successive `gaps`, with their mean rate."""
-    (x, mean), m = as_durations(gaps, "gaps"), checks.as_count(phases, "phases")
-    checks.require_memory(
-        80.0 * m * (len(x) + m), f"a fit of {m} phases to {len(x):,} gaps", "use fewer of either"
-    )
-    starts = [([1] * m, 0.9), ([1] * m, 0.3)]
-    if m > 1 and np.var(x) < 2:  # gaps more regular than exponential need Erlang times
-        starts += [([m], 0.9), ([m - m // 2, m // 2], 0.9)]
-    fits = [_expectation_maximisation(x, orders, stay) for orders, stay in with_progress(starts, "fit_map")]
-    _, orders, rates, P = max(fits, key=lambda fit: fit[0])
-    hidden, events, ends = (
-        block_diag(*(erlang(k, r).T for k, r in zip(orders, rates, strict=True))),
-        np.zeros((m, m)),
-        np.cumsum(orders),
-    )
-    events[np.ix_(ends - 1, ends - orders)] = rates[:, None] * P
-    unit = MAP(hidden, events).rate * mean
-    return MAP(hidden / unit, events / unit)
+    """The most likely MAP of this order that the search finds; it has the rate of the successive `gaps`.
+
+    If a coarse clock has given several arrivals one time, they are first spread over their tick.
+    """
+    values, m = as_durations(gaps, "gaps"), checks.as_count(phases, "phases")
+    rate = 1 / float(values.mean())
+    if m == 1:
+        return poisson(rate)
+    need = 8 * m * m * (6 * len(values) + 15_000 + 2 * m)
+    checks.require_memory(need, f"a fit of {m:,} phases to {len(values):,} gaps", "use fewer of either")
+    ring = _Ring(_spread_ties(values))
+    with progress("fit_map") as bar:
+        tried = [ring.improve(start, 8, 12, bar) for start in _starts(ring.x[ring.index], m)]
+        hidden, events = ring.improve(max(tried, key=lambda found: found[0])[1], 2, 200, bar)[1]
+    scale = rate / MAP._of(hidden, events).rate
+    return MAP._of(hidden * scale, events * scale)
+
+
+def log_likelihood(process: MAP, gaps: Array) -> float:
+    """What `fit_map` maximises, with time in units of the mean gap."""
+    rates = np.array([process.D0 * (1 - np.eye(process.phases)), process.D1])
+    return _Ring(_spread_ties(gaps)).score(rates * gaps.mean())[0]
+
+
+def clock_tick(gaps: Array) -> float:
+    """The step of a clock so coarse that arrivals share a time, or 0."""
+    tick = float(gaps[gaps > 1e-9 * gaps.mean()].min())
+    steps = gaps / tick
+    return tick if steps.min() < 0.5 and np.quantile(np.abs(steps - steps.round()), 0.9) < 0.01 else 0.0
+
+
+def _spread_ties(gaps: Array) -> Array:
+    """The gaps after each arrival is put at a random place in its tick, the same on every call."""
+    if not (tick := clock_tick(gaps)):
+        return gaps
+    times = np.r_[0, gaps.cumsum()] + tick * np.random.default_rng(0).random(len(gaps) + 1)
+    return np.diff(np.sort(times))
+
+
+class _Ring:
+    """The likelihood, of `rates` = [D0 without its diagonal, D1] in units of the mean gap."""
+
+    def __init__(self, gaps: Array) -> None:
+        from scipy import sparse
+
+        self.x, self.index = pool(gaps)
+        self._members = sparse.csc_array((np.ones(len(gaps)), (self.index, np.arange(len(gaps)))))
+        self._counts = np.bincount(self.index)
+
+    def score(self, rates: Array) -> tuple[float, Array, Array]:
+        """The log-likelihood, its gradient in each rate alone, and the expected time in each phase."""
+        hidden, events = rates
+        flow = Exponentials(hidden - np.diag(rates.sum(axis=(0, 2))), self.x)
+        steps = flow.values @ events
+        sizes = steps.sum(axis=(1, 2), keepdims=True)
+        value, by_factor = _log_trace((steps / sizes).take(self.index, axis=0))
+        value += self._counts @ (np.log(sizes.ravel()) - flow.decay * self.x)
+        by_steps = np.asarray(self._members @ by_factor.reshape(len(by_factor), -1)).reshape(steps.shape)
+        by_steps = by_steps.transpose(0, 2, 1) / sizes
+        by_hidden = flow.gradient(by_steps @ events.T)
+        by_events = (flow.values.transpose(0, 2, 1) @ by_steps).sum(axis=0)
+        return value, np.array([by_hidden, by_events]), by_hidden.diagonal()[:, None] + 1e-100
+
+    def improve(self, rates: Array, em_steps: int, climb_steps: int, bar: Any) -> tuple[float, Array]:
+        m = rates.shape[1]
+        free = np.array([1 - np.eye(m), np.ones((m, m))])
+        for _ in range(em_steps):
+            _, gradient, times = self.score(rates)
+            rates = free * (rates * gradient / times + _LEAST_RATE)
+            bar.update()
+        unit = free / (2 * np.sqrt(np.maximum(times, 1e-9)))
+
+        def unpack(point: Array) -> Array:
+            return np.asarray((unit * point.reshape(unit.shape)) ** 2 + _LEAST_RATE * free)
+
+        def objective(point: Array) -> tuple[float, Array]:
+            value, gradient, times = self.score(unpack(point))
+            return value, 2 * point * (unit**2 * (gradient - times)).ravel()
+
+        start = np.sqrt(rates) / np.where(free, unit, 1)
+        value, point = climb(objective, start.ravel(), climb_steps, 0.2, bar)
+        return value, unpack(point)
+
+
+def _log_trace(factors: Array) -> tuple[float, Array]:
+    """The log of the trace of a product, and the transpose of its gradient in each factor."""
+    m, value, tree = factors.shape[1], 0.0, []
+    while len(factors) > 1:
+        paired = len(factors) // 2 * 2
+        products = factors[0:paired:2] @ factors[1::2]
+        sizes = (products.reshape(-1, m * m) @ np.ones(m * m))[:, None, None]
+        products /= sizes
+        value += np.log(sizes).sum()
+        tree.append((factors, sizes))
+        factors = np.concatenate([products, factors[paired:]]) if paired < len(factors) else products
+    trace = factors[0].trace()
+    rest = np.eye(m)[None] / trace  # the product of the rest of the ring
+    for factors, sizes in reversed(tree):
+        paired, outer = 2 * len(sizes), rest[: len(sizes)] / sizes
+        below = np.empty_like(factors)
+        np.matmul(factors[1::2], outer, out=below[0:paired:2])
+        np.matmul(outer, factors[0:paired:2], out=below[1::2])
+        below[paired:] = rest[len(sizes) :]
+        rest = below
+    return float(value + np.log(trace)), rest
+
+
+def _starts(x: Array, m: int) -> list[Array]:
+    """Guesses that class each gap by the pace over a run of 1, 10 or 100 gaps, and one for regular gaps."""
+    starts = []
+    for run, ranked in (1, False), (10, False), (10, True), (100, True):
+        width = min(run, len(x))
+        pace = np.log(np.convolve(np.r_[x, x[: width - 1]], np.ones(width) / width, "valid"))
+        cuts = np.quantile(pace, np.linspace(0, 1, m + 1) if ranked else [0.02, 1])
+        phase = np.searchsorted((cuts if ranked else np.linspace(cuts[0], cuts[1], m + 1))[1:-1], pace)
+        moves = np.bincount(phase * m + np.roll(phase, -1), minlength=m * m).reshape(m, m) + 1 / m
+        events = moves / (np.bincount(phase, x, m) + np.exp(np.quantile(pace, np.linspace(0, 1, m))))[:, None]
+        starts.append(np.array([0.1 * events * (1 - np.eye(m)), events]))
+    line = np.array([np.eye(m, k=1), np.eye(m, k=1 - m)])
+    starts.append(m * line + 0.05 * np.array([1 - np.eye(m), np.ones((m, m))]))
+    return starts

@@ -1,87 +1,64 @@
-"""Maximum likelihood over all acyclic phase-type distributions of one order.
+"""Maximum likelihood for acyclic phase-type distributions.
 
-Each has a form with its phases in a line and a free start (Cumani, 1982). The samples are shared out over a
-grid of 32 points to the octave, so the cost does not depend on their number and one squaring serves each
-octave. Gradients are by the complex step, and the search is L-BFGS from several fixed starts.
+Every acyclic PH is a line of phases that may be entered anywhere and is left at its end, so 2m - 1
+parameters suffice. The log-likelihood, the sum of log(alpha exp(T x) t), is climbed from several
+fixed starts in the logarithms of the rates and the square roots of alpha. At a maximum the mean is the
+sample's; a last rescaling makes that exact.
 """
-
-from collections.abc import Iterable, Sequence
-from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from qbdlib import _checks as checks
 from qbdlib._checks import Array
-from qbdlib.errors import InvalidModelError
-from qbdlib.processes import PH
-
-_POINTS = 32
-T = TypeVar("T")
-
-
-def as_durations(values: ArrayLike, name: str) -> tuple[Array, float]:
-    """The values in units of their mean, and that mean. A zero stands for half of the clock's tick."""
-    x = checks.as_vector(values, name)
-    checks.require_nonnegative(x, name)
-    if len(x) < 2 or not x.any():
-        raise InvalidModelError(f"{name} must hold at least two values, not all 0")
-    mean = float(x.mean())
-    return np.maximum(x / mean, max(x[x > 0].min() / mean / 2, 1e-6)), mean
-
-
-def with_progress(starts: Sequence[T], what: str) -> Iterable[T]:
-    from tqdm import tqdm
-
-    return tqdm(starts, desc=what, delay=5, leave=False)
-
-
-def _parts(parameters: Any) -> tuple[Any, Any]:
-    rates, weights = np.split(np.exp(parameters), 2, axis=-1)
-    return rates, weights / weights.sum(axis=-1, keepdims=True)
-
-
-def _loss(parameters: Array, counts: Array, tick: float) -> tuple[float, Array]:
-    """Minus the mean log-density; counts[j, e] is the weight at (32 + j) 2^e ticks."""
-    rates, alpha = _parts(parameters + 1e-30j * np.eye(len(parameters)))
-    same = np.eye(rates.shape[1])
-    step = rates[:, :, None] * (np.eye(len(same), k=1) - same) * tick
-    term = power = same + 0 * step
-    for n in range(1, 16):
-        term = term @ step / n
-        power = power + term
-    powers = [power]
-    for _ in range(counts.shape[1] + 4):
-        powers.append(powers[-1] @ powers[-1])
-    stack = np.array(powers)
-    rows = alpha[:, None] @ stack[5:]
-    for doublings in range(5):
-        rows = np.concatenate([rows, rows @ stack[doublings : doublings + counts.shape[1]]], axis=2)
-    total = -np.einsum("je,epj->p", counts, np.log(rows[..., -1] * rates[:, -1:] + 1e-250))
-    return float(total[0].real), total.imag * 1e30
+from qbdlib.fitting.likelihood import Exponentials, as_durations, climb, pool, progress
+from qbdlib.processes import PH, exponential
 
 
 def fit_ph(samples: ArrayLike, phases: int) -> PH:
-    """The most likely acyclic PH with this many phases. It has the samples' mean."""
-    from scipy.optimize import minimize
+    """The most likely acyclic PH of this order that the search finds; it has the mean of the samples."""
+    values, m = as_durations(samples, "samples"), checks.as_count(phases, "phases")
+    if m == 1:
+        return exponential(1 / float(values.mean()))
+    x, index = pool(values)
+    checks.require_memory(8 * m * m * (30 * len(x) + 2 * m), f"a fit of {m:,} phases", "use fewer phases")
+    counts = np.bincount(index)
 
-    (x, mean), m = as_durations(samples, "samples"), checks.as_count(phases, "phases")
-    checks.require_memory(8000.0 * m**3, f"a fit of {m} phases", "use fewer phases")
-    smallest = min(float(x.min()), 1 / m)
-    fraction, exponent = np.frexp(x / smallest)
-    place = (exponent - 2 + 2 * fraction) * _POINTS
-    below, size = place.astype(int), (int(place.max()) + 1) // _POINTS * _POINTS + _POINTS
-    counts = np.bincount(below, 1 - (place - below), size) + np.bincount(below + 1, place - below, size)
-    data = counts.reshape(-1, _POINTS).T / len(x), smallest / _POINTS
-    bounds = [(-np.log(100 * x.max()), np.log(_POINTS / smallest))] * m + [(-20.0, 20.0)] * m
-    spread = -np.log(np.quantile(x, np.linspace(0.1, 0.99, m)))
-    starts = [np.append(spread, np.zeros(m)), np.append(np.log(m) + np.linspace(0.3, -0.3, m), -np.arange(m))]
-    starts.append(np.append(spread + 1, -np.arange(m)))
-    options: Any = {"maxiter": 300, "ftol": 1e-11, "gtol": 1e-7}
-    fits = [
-        minimize(_loss, x0, data, "L-BFGS-B", True, bounds=bounds, options=options)
-        for x0 in with_progress(starts, "fit_ph")
-    ]
-    rates, alpha = _parts(min(fits, key=lambda fit: fit.fun).x)
-    rates *= np.cumsum(alpha) @ (1 / rates) / mean
-    return PH(alpha, np.diag(rates[:-1], 1) - np.diag(rates))
+    def objective(point: Array) -> tuple[float, Array]:
+        alpha, rates, T = _unpack(point)
+        flow = Exponentials(T, x)
+        last = flow.values[:, :, -1]
+        reach = last @ alpha
+        value = counts @ (np.log(reach * rates[-1]) - flow.decay * x)
+        by_values = np.zeros_like(flow.values)
+        by_values[:, :, -1] = np.outer(counts / reach, alpha)
+        by_T = flow.gradient(by_values)
+        by_rates = rates * (np.append(by_T.diagonal(1), 0) - by_T.diagonal())
+        by_rates[-1] += len(values)
+        roots = point[:m]
+        by_roots = 2 * roots / (roots @ roots) * ((counts / reach) @ last - len(values))
+        return float(value) / len(values), np.r_[by_roots, by_rates] / len(values)
+
+    with progress("fit_ph") as bar:
+        tried = [climb(objective, start, 60, 1e-5, bar) for start in _starts(x[index], m)]
+        best = climb(objective, max(tried, key=lambda found: found[0])[1], 1000, 1e-8, bar)[1]
+    alpha, _, T = _unpack(best)
+    return PH(alpha, T * (PH(alpha, T).mean() / values.mean()))
+
+
+def _unpack(point: Array) -> tuple[Array, Array, Array]:
+    roots, logs = np.split(point, 2)
+    rates = np.exp(np.clip(logs, -25, 25))
+    return roots**2 / (roots @ roots), rates, np.diag(rates[:-1], 1) - np.diag(rates)
+
+
+def _starts(x: Array, m: int) -> list[Array]:
+    """Nearly an Erlang distribution, then rates spread over ever more of the sample's range."""
+    starts = [np.r_[1, np.full(m - 1, 0.3 / m**0.5), np.log(m) + np.linspace(-0.1, 0.1, m)]]
+    for tail in 0.3, 0.1, 0.01, 0.001:
+        longest, shortest = np.log(np.quantile(x, [1 - tail, max(tail, 0.02)]))
+        starts.append(np.r_[np.full(m, m**-0.5), -np.linspace(longest, shortest, m)])
+    # A rare long phase ahead of a nearly Erlang body.
+    body = np.log((m - 1) / np.median(x)) + np.linspace(0, 0.2, m - 1)
+    starts.append(np.r_[0.3, 1, np.full(m - 2, 0.1), -np.log(np.quantile(x, 0.97)), body])
+    return starts
