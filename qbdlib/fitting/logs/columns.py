@@ -1,0 +1,114 @@
+"""Finding the header among the opening rows, and the columns that hold arrivals and service times."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+
+from qbdlib.errors import InvalidModelError
+from qbdlib.fitting.logs.numbers import NUMBER
+from qbdlib.fitting.logs.table import Row
+from qbdlib.fitting.logs.timestamps import shape
+
+Column = str | int
+GAPS = re.compile("gap|interarrival")
+_ARRIVALS = re.compile("arriv|timestamp|epoch|gap|^(t|ts|time|start|starttime)$")
+_SERVICE = re.compile("^service(s|sec|seconds|ms)?$|servicetime|duration|handl(e|ing)time")
+_MISSING = {"", "na", "nan", "null", "none"}
+
+
+def key(name: str) -> str:
+    """A name without its letter case, spaces and punctuation."""
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def _kind(cell: str) -> str:
+    cell = cell.strip()
+    return shape(cell) or ("number" if NUMBER.fullmatch(cell.rstrip("dhimnsu ")) else "")
+
+
+class Header:
+    """The names and the kinds of the columns, and the index in `rows` at which the data start."""
+
+    def __init__(self, rows: list[Row]) -> None:
+        kinds = [[_kind(cell) for cell in cells] for _, cells in rows]
+        values = [frozenset(k for k, kind in enumerate(row) if kind) for row in kinds]
+        if not any(values):
+            raise InvalidModelError("found no rows of times or numbers")
+        usual = Counter(filter(None, reversed(values))).most_common(1)[0][0]
+        first = next(i for i, found in enumerate(values) if found >= usual)
+        filled = {i: sum(key(cell) not in _MISSING for cell in rows[i][1]) for i in range(first)}
+        above = [i for i in filled if filled[i] and not values[i]]
+        at = max(above, key=lambda i: (filled[i], i), default=-1)
+        if at > 0 and len(rows[at - 1][1]) == len(rows[at][1]) > 1 and filled[at - 1] == filled[at]:
+            at -= not values[at - 1]  # Of two full rows of words, the second is a bad row, or one of units.
+        self.start = at + 1
+        self.named = at >= 0
+        self.names = [cell.strip() for cell in rows[at][1]] if self.named else [""] * len(rows[first][1])
+        self.kinds = []
+        for k in range(len(self.names)):
+            seen = Counter(row[k] for row in kinds[first:] if k < len(row) and row[k])
+            self.kinds.append(seen.most_common(1)[0][0] if seen else "")
+
+    def label(self, k: int) -> str:
+        return repr(self.names[k]) if self.names[k] else str(k + 1)
+
+    def find(self, column: Column, option: str) -> int:
+        """The index of a column given by its name, or by its position from 1."""
+        text = str(column).strip()
+        for form in str, str.casefold, key:
+            found = [k for k, name in enumerate(self.names) if name and form(name) == form(text)]
+            if len(found) == 1:
+                return found[0]
+            if found:
+                raise InvalidModelError(
+                    f"{len(found)} columns are called {text!r}: give a position, as {option}={found[0] + 1}"
+                )
+        if text.isdecimal() and 1 <= int(text) <= len(self.names):
+            return int(text) - 1
+        listed = ", ".join(map(self.label, range(len(self.names))))
+        hint = "" if listed.isascii() else '; if these are garbled, set encoding="cp1251" or another'
+        raise InvalidModelError(f"{option}={column!r} is not a column; the columns are {listed}{hint}")
+
+    def _only(self, found: list[int], option: str) -> int:
+        if len(found) > 1:
+            raise InvalidModelError(
+                f"the columns {', '.join(map(self.label, found))} could each hold the {option}: "
+                f"choose one, as in {option}={self.label(found[0])}"
+            )
+        return found[0]
+
+    def service(self) -> int | None:
+        found = [k for k, name in enumerate(self.names) if _SERVICE.search(key(name))]
+        found = [k for k in found if self.kinds[k] in ("number", "time")]
+        return self._only(found, "service") if found else None
+
+    def arrivals(self, given: Column | Sequence[Column] | None, service: int | None) -> list[int]:
+        """One column, or those of the date and the time."""
+        free = {k: kind for k, kind in enumerate(self.kinds) if kind and k != service}
+        if isinstance(given, str) and given not in self.names and re.search("[+,]", given):
+            given = given if key(given) in map(key, self.names) else re.split("[+,]", given)
+        if isinstance(given, str | int):
+            column = self.find(given, "arrivals")
+        elif given is not None:
+            if len(given) not in (1, 2):
+                raise InvalidModelError(f"arrivals={given!r} must be one column, or a date and a time")
+            found = [self.find(part, "arrivals") for part in given]
+            return sorted(found, key=lambda k: self.kinds[k] == "time")
+        else:
+            named = [k for k in free if _ARRIVALS.search(key(self.names[k]))]
+            dated = [k for k in free if free[k] in ("stamp", "date")]
+            if len(dated) == 1 and free[dated[0]] == "date" and "time" not in free.values():
+                dated = sorted({*dated, *named})
+            if not free:
+                raise InvalidModelError("found no column of arrival times")
+            column = self._only(dated or named or list(free), "arrivals")
+        partner = {"date": "time", "time": "date"}.get(self.kinds[column])
+        partners = [k for k in free if free[k] == partner]
+        if len(partners) > 1:
+            pair = "+".join(self.names[k] or str(k + 1) for k in (column, partners[0]))
+            raise InvalidModelError(
+                f"the columns {', '.join(map(self.label, partners))} could each hold the {partner} of "
+                f'arrival: name both columns, as in arrivals="{pair}"'
+            )
+        return sorted([column, *partners], key=lambda k: self.kinds[k] == "time")

@@ -1,0 +1,156 @@
+"""From a file to numbered rows of text: the encoding, the separator and the worksheet."""
+
+import codecs
+import csv
+import io
+import re
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+from datetime import datetime, time, timedelta
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from qbdlib.errors import InvalidModelError
+
+MAX_BYTES = 10**9
+Row = tuple[int, list[str]]  # the line number, from 1, and the cells
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an old .xls or a password-protected workbook: save it as .xlsx or CSV",
+    b"\x1f\x8b": "compressed: unpack it first",
+    b"PAR1": "a Parquet file: save it as CSV",
+    b"%PDF": "a PDF: export the log as CSV",
+}
+
+
+def read_rows(
+    path: Path, encoding: str | None, sheet: str | None, decimal: str | None, notes: list[str]
+) -> tuple[Iterator[Row], str]:
+    """The rows that are not empty, and the separator ("" if there is none)."""
+    try:
+        if path.stat().st_size > MAX_BYTES:
+            raise InvalidModelError(f"the file is over the limit of {MAX_BYTES / 1e9:g} GB: split it by time")
+        content = path.read_bytes()
+    except OSError as error:
+        raise InvalidModelError(f"cannot read the file: {error.strerror}") from None
+    for mark, advice in _OTHER_FORMATS.items():
+        if content.startswith(mark):
+            raise InvalidModelError(f"the file is {advice}")
+    if content.startswith(b"PK\x03\x04"):
+        return _worksheet(content, sheet, notes), ""
+    text = _decode(content, encoding, notes).replace("\ufeff", "").rstrip("\x1a")
+    separator = _separator(text, decimal)
+    return _split(text, separator), separator
+
+
+def _decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
+    encoding = encoding or next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    head = content[:1000]
+    if encoding is None and head.count(0) > len(head) / 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = content.decode(encoding or "utf-8")
+    except LookupError:
+        raise InvalidModelError(f"encoding={encoding!r} is not the name of an encoding") from None
+    except UnicodeError:
+        if encoding:
+            raise InvalidModelError(f'the file is not {encoding}: try encoding="cp1252" or another') from None
+        # Digits are the same in every code page, so a wrong guess can only garble a column's name.
+        notes.append('Not UTF-8, so read as Windows-1252; for garbled names set encoding="cp1251" or such.')
+        text = content.decode("cp1252", errors="replace")
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InvalidModelError(f"line {line} holds a zero byte: this is not a text file, or it is damaged")
+    return text
+
+
+def _separator(text: str, decimal: str | None) -> str:
+    """The first of tab, semicolon, bar and comma that splits most of the opening lines alike."""
+    lines = [re.sub(r'"[^"]*"', '""', line.strip(" ")) for line in text[:200_000].splitlines()[:200]]
+    lines = [line for line in lines if line]
+    if lines and re.fullmatch("sep=.", lines[0]):
+        return lines[0][-1]
+    shares = {mark: sum(mark in line for line in lines) / max(len(lines), 1) for mark in "\t;|,"}
+    for mark in "\t;|":
+        widths = Counter(line.count(mark) for line in lines if mark in line)
+        if widths and widths.most_common(1)[0][1] >= len(lines) / 2 and shares[mark] >= shares[","] - 0.1:
+            return mark
+    numeric = [bool(re.fullmatch(r"[-+]?[\d.:/ T-]+(,\d+([eE][-+]?\d+)?)?", line)) for line in lines]
+    if any(numeric) and all(numeric[numeric.index(True) :]) and shares[","]:
+        # One column with decimal commas, or two columns of which the second is whole numbers.
+        first = numeric.index(True)
+        if first:
+            return "," if "," in lines[first - 1] else ""
+        if decimal is None:
+            raise InvalidModelError(
+                f"{next(line for line in lines if ',' in line)!r} may be one value or two columns: "
+                'set decimal="," for one value or decimal="." for two columns'
+            )
+        return "" if decimal == "," else ","
+    best = max(shares, key=lambda mark: shares[mark])
+    return best if shares[best] > 0.2 else ""
+
+
+def _split(text: str, separator: str) -> Iterator[Row]:
+    lines = io.StringIO(re.sub(r'(?m)" +(?=[,;\t|\r]|$)', '"', text), newline="")
+    reader = csv.reader(lines, delimiter=separator or "\x1f", skipinitialspace=True, strict=True)
+    line = 1
+    try:
+        for cells in reader:
+            if "".join(cells).strip():
+                yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InvalidModelError(f"line {line}: a quotation mark is out of place ({error})") from None
+
+
+def _worksheet(content: bytes, sheet: str | None, notes: list[str]) -> Iterator[Row]:
+    from zipfile import BadZipFile
+
+    from openpyxl import load_workbook
+
+    def rows(page: Any) -> Iterator[Row]:
+        page.reset_dimensions()  # Some programs declare a smaller sheet than they write.
+        for line, values in enumerate(page.iter_rows(values_only=True), 1):
+            cells = [_text(value) for value in values]
+            if "".join(cells).strip():
+                yield line, cells
+
+    try:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            book = load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        pages = {page.title: page for page in book.worksheets}
+        if sheet is None:
+            names = [name for name, page in pages.items() if _has_numbers(rows(page))] or list(pages)[:1]
+        else:
+            names = [name for name in pages if name.casefold() == sheet.casefold()]
+        if len(names) == 1:
+            if len(pages) > 1:
+                notes.append(f"Read the sheet {names[0]!r}.")
+            yield from rows(pages[names[0]])
+            return
+    except (BadZipFile, KeyError, OSError, SyntaxError, ValueError):
+        raise InvalidModelError("the file is not a sound .xlsx workbook: save it as CSV") from None
+    choices = names or list(pages)
+    raise InvalidModelError(f'the workbook has the sheets {choices}: choose one, as in sheet="{choices[0]}"')
+
+
+def _has_numbers(rows: Iterator[Row]) -> bool:
+    return sum(any(cell[:1].isdigit() for cell in cells) for _, cells in islice(rows, 50)) > 1
+
+
+def _text(value: object) -> str:
+    if isinstance(value, timedelta):
+        return f"{value.total_seconds()} s"
+    if isinstance(value, datetime) and value.time() == time():
+        return str(value.date())
+    return "" if value is None else str(value)
