@@ -25,6 +25,11 @@ lab: $(READY)
 handouts: $(READY)
 	$(BIN)/qbdlib handouts --out handouts
 
+benchmark: $(READY)
+	$(PYTHON) -m venv .venv/benchmark
+	.venv/benchmark/bin/python -m pip install --quiet --requirement benchmarks/requirements.txt --editable .
+	.venv/benchmark/bin/python -m benchmarks.run $(ARGS)
+
 lock:
 	uv pip compile --universal --no-emit-index-url --no-header --no-annotate --all-extras \
 		--python-version 3.11 --quiet pyproject.toml --output-file requirements.lock

@@ -45,7 +45,7 @@ def test_lost_jobs_that_move_the_chain():
     assert_allclose(
         data_processor(10, [8, 50], model.switching, 4).levels.pmf(range(5)), plain_pmf(model.queue(), 4)
     )
-    # Alternating types and one place: after a service at rate mu the type flips with chance (1 + mu) / (2 + mu).
+    # Alternating, one place: after a service at rate mu the type flips with chance (1 + mu) / (2 + mu).
     flips = np.array([2 / 3, 4 / 5])
     service = (1 / flips) @ [1, 1 / 3] / (1 / flips).sum()
     assert data_processor(1, [1, 3], [[0, 1], [1, 0]], 1).levels.pmf(1) == pytest.approx(

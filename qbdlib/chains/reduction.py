@@ -98,17 +98,24 @@ class Repeating:
         first, bottom = down, minus.copy()
         for _ in range(40):
             self.steps += 1
-            both, singular = lapack.dgesv(minus, np.hstack([down, up]))[2:]
-            size = np.abs(both[:, :m]).sum(axis=1).max() * np.abs(both[:, m:]).sum(axis=1).max()
-            if singular or not size < 1e50:
+            # An inverse and two products beat a solve here, and the caller checks the result.
+            inverse, singular = lapack.dgetri(*lapack.dgetrf(minus.T)[:2], lwork=64 * m, overwrite_lu=True)
+            if singular:
                 return None
+            fall, rise = inverse.T @ down, inverse.T @ up
+            size = lapack.dlange("1", fall.T) * lapack.dlange("1", rise.T)
+            if not size < 1e50:
+                return None
+            returns = up @ fall
+            bottom -= returns
             if size**2 < EPS / 16:  # the step after this one would change nothing
-                G, singular = lapack.dgesv(bottom - up @ both[:, :m], first)[2:]
-                return None if singular else np.maximum(G + shift, 0)
-            below, above = down @ both, up @ both
-            bottom -= above[:, :m]
-            minus -= above[:, :m] + below[:, m:]
-            down, up = below[:, :m], above[:, m:]
+                lu, order, singular = lapack.dgetrf(bottom.T)
+                return (
+                    None if singular else np.maximum(lapack.dgetrs(lu, order, first, trans=1)[0] + shift, 0)
+                )
+            minus -= returns
+            minus -= down @ rise
+            down, up = down @ fall, up @ rise
         return None
 
     def _unshifted(self) -> Transient:

@@ -16,7 +16,6 @@ from pathlib import Path
 from typing import Any
 
 import ipywidgets
-import nbformat
 import pandas as pd
 from IPython.display import publish_display_data
 from matplotlib.figure import Figure
@@ -166,7 +165,8 @@ def index() -> pd.DataFrame:
     rows = {}
     for path in all_notebooks():
         if source_of(path.stem):
-            code = "\n".join(cell.source for cell in nbformat.read(path, 4).cells)  # type: ignore[no-untyped-call]
+            cells = json.loads(path.read_bytes())["cells"]
+            code = "\n".join("".join(cell["source"]) for cell in cells)
             items = re.findall(r'chapter\.(?:table|figure)\(\s*"([^"]+)"', code)
             rows[path.stem] = "; ".join(item for item in items if not item.startswith("Exercise"))
     return pd.DataFrame({"tables and figures": rows}).rename_axis("notebook")

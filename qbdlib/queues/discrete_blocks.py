@@ -7,7 +7,7 @@ one that advances the servers and one that starts them, and are multiplied out o
 
 import math
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from qbdlib.chains.skip_free import gm1_rate_matrix
 from qbdlib.chains.stationary import Stationary
 from qbdlib.processes import DPH
 from qbdlib.queues.blocks import kron
-from qbdlib.queues.counting import Step, state_count, states
+from qbdlib.queues.counting import Moves, Step, state_count, states
 
 if TYPE_CHECKING:
     from qbdlib.queues.queue import Queue
@@ -46,7 +46,8 @@ def counted_servers(queue: "Queue") -> Servers:
     m = service.phases
     require_room(queue, state_count(K, m), state_count(K, m + 1))
     steps = [Step(k, m) for k in range(K)]
-    placed = [[step.starting(row).sparse().T for row in service.T] for step in steps]
+    as_matrix: Any = Moves.dense if state_count(K, m) < 150 else Moves.sparse
+    placed = [[as_matrix(step.starting(row)) for row in service.T] for step in steps]
     advance = [[np.ones((1, 1))]]
     for k, step in enumerate(steps):
         grown = [np.zeros((state_count(k + 1, m), state_count(r, m))) for r in range(k + 2)]
@@ -57,7 +58,7 @@ def counted_servers(queue: "Queue") -> Servers:
             for r, block in enumerate(advance[k]):
                 rows = block[old]
                 grown[r][new] += service.exit[i] * rows
-                grown[r + 1][new] += (placed[r][i] @ rows.T).T
+                grown[r + 1][new] += rows @ placed[r][i]
         advance.append(grown)
     return Servers(advance, [step.starting(service.alpha).dense() for step in steps])
 
@@ -65,6 +66,7 @@ def counted_servers(queue: "Queue") -> Servers:
 class SlotChain:
     def __init__(self, queue: "Queue", servers: Servers) -> None:
         self.queue, self._servers, self._D = queue, servers, (queue.arrivals.D0, queue.arrivals.D1)
+        self._chances = np.column_stack([D.sum(axis=1) for D in self._D[::-1]])
         # _fewer[k][r] is the chance that at most r of k servers stay busy.
         self._fewer = [np.cumsum([block.sum(axis=1) for block in row], axis=0) for row in servers.advance]
 
@@ -99,10 +101,10 @@ class SlotChain:
 
     def _falls(self, k: int, j: int) -> Array:
         """The chance of going from level k to below level j."""
-        fewer = self._fewer[busy := min(k, self.queue.servers)]
-        staying = [(D, busy - (k + arrived - j) - 1) for arrived, D in enumerate(self._D)]
-        terms = [np.outer(D.sum(axis=1), fewer[max(r, 0)] * (r >= 0)).ravel() for D, r in staying]
-        return np.asarray(terms[0] + terms[1])
+        busy = min(k, self.queue.servers)
+        most = busy - (k - j) - 1  # that may stay busy if nobody arrives; one fewer if somebody does
+        staying = self._fewer[busy][max(most - 1, 0) : max(most + 1, 0)]
+        return np.asarray((self._chances[:, 2 - len(staying) :] @ staying).ravel())
 
     def solve(self) -> Stationary:
         """Equations (25) to (27): R, then R_k from the top down, then the vectors from the bottom up."""

@@ -1,0 +1,1 @@
+"""qbdlib beside its peers."""

@@ -1,0 +1,107 @@
+"""What is timed. Every call builds its model anew."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import qbdlib as qbd
+from qbdlib.papers import yen
+
+
+class Row(NamedTuple):
+    """`ours` and the function named `peer` are both given `build()`, and must agree within `agreement`."""
+
+    build: Callable[[], Any]
+    ours: Callable[[Any], Any]
+    peer: str | None = None
+    times_faster: float = 0
+    seconds: float = np.inf
+    megabytes: float = np.inf
+    agreement: float = 1e-6
+
+
+def mean(queue: qbd.Queue) -> float:
+    return queue.solve().number_in_system.mean()
+
+
+def bursty(n: int, load: float = 0.85) -> qbd.Queue:
+    arrivals = yen.arrivals(0.75)
+    return qbd.Queue(arrivals, qbd.exponential(arrivals.rate / load / n), n)
+
+
+def coxian(c: int) -> qbd.Queue:
+    service = qbd.coxian([3, 2, 1], [0.5, 0.5])
+    return qbd.Queue(qbd.erlang(2, 1.7 * c / service.mean()), service, c)
+
+
+def room(N: int) -> qbd.Queue:
+    return qbd.Queue(qbd.coxian([4, 4], [0.5]), qbd.coxian([5, 5], [0.5]), capacity=N)
+
+
+def slotted(K: int) -> qbd.Queue:
+    from qbdlib.papers.he_alfa.example import ARRIVALS, SERVICE
+
+    return qbd.Queue(qbd.DMAP(ARRIVALS.D0, ARRIVALS.D1), qbd.DPH(SERVICE.alpha, SERVICE.T), K)
+
+
+@cache
+def dense(m: int, load: float) -> tuple[np.ndarray, ...]:
+    """Random blocks, in which each phase's rate up is `load` times its rate down."""
+    down, local, up = np.random.default_rng(0).random((3, m, m)) / m
+    up *= load * (down.sum(axis=1) / up.sum(axis=1))[:, None]
+    return down, local - np.diag((down + local + up).sum(axis=1)), up
+
+
+def checked_rate_matrix(blocks: tuple[np.ndarray, ...]) -> np.ndarray:
+    down, local, up = blocks
+    R = qbd.rate_matrix(down, local, up)
+    if np.abs(up + R @ (local + R @ down)).sum(axis=1).max() > 1e-14 * up.sum(axis=1).max():
+        raise ArithmeticError("the relative residual of R is above 1e-14")
+    return R
+
+
+def long_coxian() -> qbd.Queue:
+    service = qbd.coxian(np.linspace(5000, 15000, 10_000), np.full(9999, 0.9999))
+    return qbd.Queue(qbd.poisson(0.85 / service.mean()), service)
+
+
+ROWS = {
+    **{f"MAP/M/{n}": Row(partial(bursty, n), mean, "many_servers", 5) for n in (30, 80, 500)},
+    "MAP/M/10000": Row(partial(bursty, 10_000), mean),
+    "MAP/M/100000": Row(partial(bursty, 100_000), mean, seconds=3, megabytes=300),
+    **{
+        f"R, {m} phases, load {load}": Row(partial(dense, m, load), checked_rate_matrix, "rate_matrix", 1.2)
+        for m in (128, 512)
+        for load in (0.9, 0.9999)
+    },
+    "E2/Cox3/5": Row(partial(coxian, 5), mean, "coxian_servers", 50),
+    "E2/Cox3/20": Row(partial(coxian, 20), mean, seconds=1.5),
+    "E2/Cox3/40": Row(partial(coxian, 40), mean, seconds=60, megabytes=2000),
+    "100 waits of E2/Cox3/10": Row(
+        partial(coxian, 10), lambda q: q.solve().waiting_time.cdf(np.linspace(0, 5, 100)), seconds=1
+    ),
+    "Cox2/Cox2/1/100000": Row(partial(room, 10**5), mean, "finite_room", 1000),
+    "Cox2/Cox2/1/1000000000": Row(partial(room, 10**9), mean),
+    "M/E500/1": Row(lambda: qbd.Queue(qbd.poisson(0.85), qbd.erlang(500, 500)), mean, "single_server", 20),
+    "100 levels of M/Cox10000/1": Row(
+        long_coxian, lambda q: q.solve().number_in_system.pmf(range(100)), seconds=1, megabytes=300
+    ),
+    "He and Alfa, K = 30": Row(partial(slotted, 30), mean, seconds=0.3),
+    "He and Alfa, K = 100": Row(partial(slotted, 100), mean, seconds=20, megabytes=2000),
+    "100,000 customers of M/M/2": Row(
+        lambda: 100_000,
+        lambda n: qbd.Queue(qbd.poisson(1), qbd.exponential(1), 2).simulate(n).waiting_time.mean().value,
+        "simulation",
+        50,
+        agreement=0.1,
+    ),
+    "fit_ph, 4 phases": Row(
+        lambda: np.random.default_rng(0).lognormal(0, 1, 10_000),
+        lambda x: np.log(qbd.fit_ph(x, 4).pdf(x)).sum(),
+        "likelihood",
+        25,
+        agreement=5e-3,
+    ),
+}
