@@ -1,4 +1,4 @@
-"""python -m benchmarks.run [PREFIX...] [--write]: time the workloads, each in a process with one BLAS thread."""
+"""python -m benchmarks.run [PREFIX...] [--write]: time each workload on one BLAS thread."""
 
 import argparse
 import os
@@ -68,7 +68,8 @@ def commands() -> str:
         )
     word = {True: "met", False: "**missed**"}
     return (
-        f"`import qbdlib` takes {ours / theirs:.2f} times as long as `import scipy.linalg` (1.3: {word[ours <= 1.3 * theirs]}). "
+        f"`import qbdlib` takes {ours / theirs:.2f} times as long as `import scipy.linalg` "
+        f"(1.3: {word[ours <= 1.3 * theirs]}). "
         f"`qbdlib reproduce` takes {whole:.0f} s (120 s: {word[whole <= 120]})."
     )
 
@@ -80,7 +81,7 @@ def accuracy() -> str:
     lines = ["| 1 − load | relative error, qbdlib | relative error, LINE's `qsys_mapmc` |", "|---|--:|--:|"]
     for digits in 1, 2, 3, 4, 6, 8:
         load = 1 - 10.0**-digits
-        # In E2/M/1 the mean is load / (1 - s), where s is the smaller root of s^2 - (4 load + 1) s + 4 load^2.
+        # The mean is load / (1 - s), where s is the smaller root of s^2 - (4 load + 1) s + 4 load^2.
         right = load * (4 * load - 1 + (8 * load + 1) ** 0.5) / (8 * load * (1 - load))
         queue = qbd.Queue(qbd.erlang(2, 2 * load), qbd.exponential(1))
         theirs = peers.qsys_mapmc(*peers.matrices(queue.arrivals), 1.0, 1).meanQueueLength

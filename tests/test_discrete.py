@@ -95,3 +95,11 @@ def test_skip_free_matrices_against_plain_iteration(m, count, first):
     for blocks in A, generator:
         assert_allclose(qbd.gm1_rate_matrix(blocks), R, rtol=1e-10)
         assert_allclose(qbd.mg1_g_matrix(blocks), G, rtol=1e-10)
+
+
+@pytest.mark.parametrize(("servers", "capacity"), [(2, 5), (3, None)])
+def test_an_arrival_in_every_slot(servers, capacity):
+    queue = qbd.Queue(qbd.DMAP(0, 1), qbd.DPH(1, 0.4), servers, capacity)
+    states, pi, _, _ = enumerated.discrete(queue, capacity or 40)
+    expected = np.bincount([state[0] for state in states], pi)
+    assert_allclose(queue.solve().number_in_system.pmf(range(6)), expected[:6], rtol=1e-10, atol=1e-14)

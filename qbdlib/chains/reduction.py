@@ -99,7 +99,8 @@ class Repeating:
         for _ in range(40):
             self.steps += 1
             # An inverse and two products beat a solve here, and the caller checks the result.
-            inverse, singular = lapack.dgetri(*lapack.dgetrf(minus.T)[:2], lwork=64 * m, overwrite_lu=True)
+            lu, order, _ = lapack.dgetrf(minus.T)
+            inverse, singular = lapack.dgetri(lu, order, lwork=64 * m, overwrite_lu=True)
             if singular:
                 return None
             fall, rise = inverse.T @ down, inverse.T @ up

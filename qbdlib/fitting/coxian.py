@@ -54,7 +54,7 @@ def _pieces(law: Any) -> tuple[Piece, float]:
     if not hasattr(law, "support"):
         sample = checks.as_vector(law, "the sample")
         checks.require_nonnegative(sample, "the sample")
-        return _of_atoms(np.sort(sample), np.full(len(sample), 1 / len(sample))), float(sample.mean())
+        return _of_atoms(np.sort(sample), np.ones(len(sample)) / len(sample)), float(sample.mean())
     first, mean = float(law.support()[0]), float(law.mean())
     if not first >= 0:
         raise InvalidModelError(f"the distribution's support starts at {first:g}; a time cannot be negative")
@@ -74,7 +74,7 @@ def _pieces(law: Any) -> tuple[Piece, float]:
             np.append(points, max((mean - points @ weights) / rest, points[-1])),
             np.append(weights, rest),
         )
-    return _of_atoms(points, weights), mean
+    return _of_atoms(points.astype(float), weights), mean
 
 
 def discretise(distribution: Any, steps: int) -> tuple[Array, Array]:

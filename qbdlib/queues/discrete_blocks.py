@@ -13,7 +13,7 @@ import numpy as np
 
 from qbdlib._checks import Array, require_memory
 from qbdlib.chains.levels import GeometricTail
-from qbdlib.chains.markov import Transient, stationary_vector
+from qbdlib.chains.markov import Transient, TrappedError, stationary_vector
 from qbdlib.chains.skip_free import gm1_rate_matrix
 from qbdlib.chains.stationary import Stationary
 from qbdlib.processes import DPH
@@ -118,10 +118,17 @@ class SlotChain:
                 total = ratios[k + 1] @ total + np.column_stack(
                     [self._block(k, j, starts), self._falls(k, j)]
                 )
-            if j:
+            if j == 0:
+                break
+            try:
                 ratios[j] = Transient(total[:, :-1], total[:, -1]).left(self._block(j - 1, j, starts))
-        vectors, exponents = [stationary_vector(total[:, :-1])], [0]
-        for j in range(1, (N or K) + 1):
+            except TrappedError:  # as with an arrival in every slot: the lower levels are left for good
+                break
+        # One more state stands for the lower levels, from which the chain comes back.
+        vectors = [np.zeros(len(self._D[0]) * len(self._servers.advance[min(k, K)][0])) for k in range(j)]
+        vectors.append(stationary_vector(np.vstack([total, np.ones(len(total) + 1)]))[:-1])
+        exponents = [0] * len(vectors)
+        for j in range(len(vectors), (N or K) + 1):
             vector = vectors[-1] @ ratios[j]
             exponent = math.frexp(vector.sum())[1]
             vectors.append(np.ldexp(vector, -exponent))

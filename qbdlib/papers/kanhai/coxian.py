@@ -22,7 +22,7 @@ class CoxianQueue:
         shape = np.cumprod(np.append(1, self._onward / (self._rate + self._mu[1:])))
         found = [shape * self._rate * (1 - self.queue.load) / (shape @ self._service.exit)]
         while len(found) < count:
-            found.append(self._rate * np.linalg.solve(-self.B.T, found[-1]))
+            found.append(self._rate * np.linalg.solve(-self.B.T, found[-1]).astype(float))
         return np.array(found)
 
     def characteristic(self) -> Polynomial:
