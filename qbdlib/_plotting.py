@@ -1,6 +1,8 @@
 """The one figure style: colours that survive colour blindness, with dashes and markers for grey print."""
 
+import hashlib
 import io
+import re
 from typing import Any
 
 import matplotlib as mpl
@@ -71,4 +73,8 @@ def to_svg(figure: Figure) -> str:
     text = io.StringIO()
     with mpl.rc_context({"svg.hashsalt": "qbdlib"}):
         figure.savefig(text, format="svg", metadata={"Date": None, "Creator": None})
-    return text.getvalue()
+    # Matplotlib names clip paths and markers by a hash of unrounded coordinates, which rounding changes.
+    svg, hashed = text.getvalue(), re.compile(r'(?<=[#"])[pm][0-9a-f]{10}(?=[")])')
+    prefix = hashlib.sha256(hashed.sub("", svg).encode()).hexdigest()[:8]
+    names = list(dict.fromkeys(hashed.findall(svg)))
+    return hashed.sub(lambda found: f"i{prefix}-{names.index(found[0])}", svg)

@@ -69,6 +69,7 @@ SPELLINGS = {
     "month name": log_text(styled('"%a, %d %b %Y %H:%M:%S.%f GMT"')),
     "compact": log_text(styled("%Y%m%dT%H%M%S.%f")),
     "two columns": log_text(styled("%Y-%m-%d,%H:%M:%S.%f"), header=("Arrivée", "Time", "Service")),
+    "compact date": log_text(styled("%Y%m%d,%H:%M:%S.%f"), header=("Arrivée", "Time", "Service")),
     "offsets": log_text(
         lambda t: t.replace(tzinfo=UTC).astimezone(timezone(timedelta(hours=58 - t.second) / 4)).isoformat()
     ),
@@ -155,6 +156,12 @@ def test_a_bad_row_is_reported_with_its_line(read, row, at):
 def test_a_bare_column(read):
     log = read("10\n10\n12.5\n")
     assert (log.arrival_times.tolist(), log.service_times, log.start) == ([0, 0, 2.5], None, None)
+
+
+def test_a_date_with_no_time_is_noted(read):
+    log = read("t\n2024-03-13 23:00\n2024-03-14\n2024-03-14 01:00\n")
+    assert log.arrival_times.tolist() == [0, 3600, 7200]
+    assert "line 3, have no time of day" in " ".join(log.notes)
 
 
 def test_clock_changes(read):

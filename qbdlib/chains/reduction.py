@@ -104,7 +104,7 @@ class Repeating:
             if singular:
                 return None
             fall, rise = inverse.T @ down, inverse.T @ up
-            size = lapack.dlange("1", fall.T) * lapack.dlange("1", rise.T)
+            size = np.linalg.norm(fall, np.inf) * np.linalg.norm(rise, np.inf)
             if not size < 1e50:
                 return None
             returns = up @ fall

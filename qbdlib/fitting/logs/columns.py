@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from qbdlib.errors import InvalidModelError
 from qbdlib.fitting.logs.numbers import NUMBER
 from qbdlib.fitting.logs.table import Row
-from qbdlib.fitting.logs.timestamps import shape
+from qbdlib.fitting.logs.timestamps import COMPACT_DATE, shape
 
 Column = str | int
 GAPS = re.compile("gap|interarrival")
@@ -49,6 +49,11 @@ class Header:
         for k in range(len(self.names)):
             seen = Counter(row[k] for row in kinds[first:] if k < len(row) and row[k])
             self.kinds.append(seen.most_common(1)[0][0] if seen else "")
+        if "time" in self.kinds:
+            for k, kind in enumerate(self.kinds):
+                cells = [row[k] for _, row in rows[first:] if k < len(row)]
+                if kind == "number" and sum(bool(COMPACT_DATE.fullmatch(c)) for c in cells) > len(cells) / 2:
+                    self.kinds[k] = "date"
 
     def label(self, k: int) -> str:
         return repr(self.names[k]) if self.names[k] else str(k + 1)

@@ -35,17 +35,20 @@ _MONTHS = [
     "december",
 ]
 _STAMP = re.compile(
-    r"(?:(.{6,40}?)(?:,? +(?:at )?|[T_:]))??(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?"
+    r"(?:(\d{4}-\d\d-\d\d|.{6,40}?)(?:,? +(?:at )?|[T_:]))??(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?"
     r"\s*(?:([AP])\.?M\.?)?\s*([A-Z][\w/]*(?: ?[-+]\d[\d:]*)?|[-+]\d[\d:]*(?: [A-Z]+)?)?",
     re.IGNORECASE,
 )
 COMPACT = re.compile(r"((?:19|20)\d\d)([01]\d)([0-3]\d)[T _]?([0-2]\d)([0-5]\d)([0-5]\d)((?:[.,Z+-].*)?)")
+COMPACT_DATE = re.compile(r"((?:19|20)\d\d)([01]\d)([0-3]\d)")
 _DATE = re.compile(r"(\d{4}|\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{4}|\d\d?)\.?")
 _OFFSET = re.compile(r"(?:UTC|GMT)? ?([-+])([01]?\d)(?::?([0-5]\d))?(?: [A-Z]+)?")
 
 
 def shape(cell: str) -> str:
     """Whether the cell is a "stamp" (date and time), a "date", a "time" of day, or none of these ("")."""
+    if COMPACT_DATE.fullmatch(cell):
+        return ""  # Alone, it may as well be a number.
     if match := _STAMP.fullmatch(cell):
         return "time" if not match[1] else "stamp" if _fields(match[1]) else ""
     return "stamp" if COMPACT.fullmatch(cell) else "date" if _fields(cell) else ""
@@ -53,7 +56,7 @@ def shape(cell: str) -> str:
 
 def _fields(text: str) -> dict[str, tuple[int, int, int]]:
     """Year, month and day under each order in which the text can be read."""
-    if match := _DATE.fullmatch(text.strip()):
+    if match := _DATE.fullmatch(text.strip()) or COMPACT_DATE.fullmatch(text):
         a, b, c = map(int, match.groups())
         if len(match[1]) == 4:
             return {"any": (a, b, c)}
@@ -101,7 +104,8 @@ def from_stamps(
     cells: list[str], lines: list[int], order: str | None, zone: str | None, notes: list[str]
 ) -> tuple[Moments, tzinfo | None]:
     """Nanoseconds since 1970, and the zone if one is known. With a zone they count from midnight UTC."""
-    dates, clocks, labels = [], [], []
+    dates: list[str] = []
+    clocks, labels, untimed = [], [], []
     shared = cache(str)  # One string for each distinct date or zone, not one for each row.
     for cell in cells:
         match = _STAMP.fullmatch(cell) or _STAMP.fullmatch(COMPACT.sub(r"\1-\2-\3 \4:\5:\6\7", cell))
@@ -116,6 +120,7 @@ def from_stamps(
                 day = text
         else:
             day = cell
+            untimed.append(len(dates))
         dates.append(shared(day))
         clocks.append(clock)
         labels.append(shared(label))
@@ -123,6 +128,8 @@ def from_stamps(
     midnights = {text: BAD if day is None else day * DAY for text, day in days.items()}
     moments = np.array([midnights[text] for text in dates], dtype=np.int64)
     good = moments != BAD
+    if untimed := [lines[i] for i in untimed if good[i]]:
+        notes.append(f"{len(untimed)} rows, from line {untimed[0]}, have no time of day: read as midnight.")
     moments[good] += np.array(clocks)[good]
     moments[good], found = _to_utc(moments[good], np.array(labels, object)[good], np.array(lines)[good], zone)
     return moments, found

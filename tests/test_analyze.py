@@ -1,0 +1,99 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import qbdlib as qbd
+from qbdlib.analysis import analyze
+from qbdlib.analysis.doubts import drift
+from qbdlib.analysis.models import Fits
+from qbdlib.analysis.synthetic import synthetic_log
+from qbdlib.cli import main
+
+
+def markovian(size=4000):
+    rng = np.random.default_rng(3)
+    return rng.exponential(size=size).cumsum(), rng.exponential(size=size)
+
+
+def test_a_markovian_log_gives_erlang_c():
+    times, services = markovian()
+    found = analyze(times, services, 2)
+    load = services.mean() / np.diff(times).mean() / 2
+    exact = services.mean() * load**2 / (1 - load**2)
+    assert [found.mean_wait["model"], found.mean_wait["erlang_c"]] == pytest.approx([exact, exact])
+    assert found.warnings == []
+
+
+def test_bursts_need_more_servers_than_erlang_c_says():
+    times, services = synthetic_log()
+    found = analyze(times, services, mean_wait=1)
+    needed = found.recommended_servers
+    fewer, enough = (qbd.replay(times, services, needed["replay"] - less).mean() for less in (1, 0))
+    assert enough <= 1 < fewer
+    assert needed["model"] == qbd.min_servers(found.queue.arrivals, found.queue.service, mean_wait=1)
+    assert needed["erlang_c"] < needed["model"] == needed["replay"]
+    assert found.warnings == []
+    assert "servers for the target" in repr(found)
+
+
+def test_the_order_of_services_is_blamed():
+    times, services = markovian(1500)
+    services[:750] = np.sort(services[:750])
+    assert any("order of the service times" in text for text in analyze(times, services, 2).warnings)
+
+
+def test_drift_is_found_over_a_log_and_within_its_days():
+    even = np.sort(np.random.default_rng(0).random(8000))
+    work, days = np.ones(8000), 4 * 86400 * even
+    assert drift(days, work) is None
+    assert "drifts" in drift(1000 * np.sqrt(even), work)
+    assert "96 equal" in drift(1.001 * (days + 12000 * np.sin(days * 2 * np.pi / 86400)), work)
+
+
+def test_many_servers_get_fewer_service_phases():
+    times, services = synthetic_log(600)
+    fits = Fits(np.diff(times), services, 3)
+    assert [fits.queue(servers).service.phases for servers in (3, 50, 1000)] == [3, 2, 1]
+
+
+@pytest.fixture
+def command(tmp_path):
+    times, services = markovian(300)
+    stamps = pd.Timestamp("2024-03-01") + pd.to_timedelta(times - times[0], unit="s")
+    pd.DataFrame({"when": stamps, "tenths": 10 * services}).to_csv(tmp_path / "log.csv", index=False)
+    return lambda *options: main(["analyze", str(tmp_path / "log.csv"), "--arrivals", "when", *options])
+
+
+@pytest.mark.parametrize("end", ["120", "2024-03-01T00:02"])
+def test_a_window_as_json(command, capsys, end):
+    assert command("--service=tenths", "--service-scale=0.1", "--servers=2", "--json", "--to", end) == 0
+    times, services = markovian(300)
+    kept = times - times[0] < 120
+    expected = qbd.replay(times[kept], services[kept], 2).mean()
+    assert json.loads(capsys.readouterr().out)["mean_wait"]["replay"] == pytest.approx(expected, rel=1e-4)
+
+
+def test_overload_is_reported_and_drawn(command, capsys, tmp_path):
+    assert command("--mean-service=5", "--servers=2", "--json", "--plot", str(tmp_path / "fit.png")) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert found["mean_wait"]["model"] is None
+    assert any("without end" in text for text in found["warnings"])
+    assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ([], "--servers"),
+        (["--servers=0"], "at least 1"),
+        (["--wait=5"], "together"),
+        (["--servers=2", "--from=9999"], "window is empty"),
+        (["--servers=2", "--to=noon"], "timestamp"),
+        (["--servers=2", "--plot=fit.doc"], ".png"),
+    ],
+)
+def test_mistakes(command, capsys, options, message):
+    assert command("--mean-service=1", *options) == 2
+    assert message in capsys.readouterr().err
