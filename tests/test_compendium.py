@@ -48,6 +48,9 @@ def copy(tmp_path, monkeypatch):
 def test_committed_notebooks_are_executed_and_stripped_ones_fail(path):
     notebook = nbformat.read(path, 4)
     require_executed(notebook)
+    assert "stderr" not in {
+        output.get("name") for cell in notebook.cells for output in cell.get("outputs", [])
+    }
     tags = [tag for cell in notebook.cells for tag in cell.metadata.get("tags", [])]
     assert tags.count("parameters") == 1
     assert tags.count("solution") >= 3
