@@ -36,7 +36,7 @@ def stored(value: Any) -> str:
     """Ten digits, with rounding noise around zero removed, so that files do not depend on the machine."""
     if isinstance(value, float):
         return "" if math.isnan(value) else f"{round(value, 13) + 0.0:.10g}"
-    return str(value)
+    return "" if value is None else str(value)
 
 
 def agrees(printed: str, value: Any) -> bool:
