@@ -84,8 +84,12 @@ def accuracy() -> str:
         # The mean is load / (1 - s), where s is the smaller root of s^2 - (4 load + 1) s + 4 load^2.
         right = load * (4 * load - 1 + (8 * load + 1) ** 0.5) / (8 * load * (1 - load))
         queue = qbd.Queue(qbd.erlang(2, 2 * load), qbd.exponential(1))
-        theirs = peers.qsys_mapmc(*peers.matrices(queue.arrivals), 1.0, 1).meanQueueLength
-        lines.append(f"| 1e-{digits} | {abs(mean(queue) / right - 1):.0e} | {abs(theirs / right - 1):.0e} |")
+        try:
+            theirs = peers.qsys_mapmc(*peers.matrices(queue.arrivals), 1.0, 1).meanQueueLength
+            error = f"{abs(theirs / right - 1):.0e}"
+        except ValueError:
+            error = "raises an error"
+        lines.append(f"| 1e-{digits} | {abs(mean(queue) / right - 1):.0e} | {error} |")
     return "\n".join(lines)
 
 
