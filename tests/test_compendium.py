@@ -204,11 +204,15 @@ def test_conda_environment_follows_pyproject():
     assert [name.replace("_", "-") for name in listed[:-2]] == wanted
 
 
-def test_importing_the_package_loads_nothing_heavy():
-    code = (
-        "import qbdlib, sys; print({'pandas', 'matplotlib', 'scipy.stats', 'papermill'} & set(sys.modules))"
-    )
+def test_importing_every_public_name_loads_nothing_heavy():
+    heavy = {"pandas", "matplotlib", "scipy.stats", "papermill"}
+    code = f"from qbdlib import *; import sys; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+def test_submodules_are_attributes_and_misspelt_names_are_not():
+    code = "import qbdlib; print(qbdlib.processes.PH is qbdlib.PH, hasattr(qbdlib, 'Qeueu'))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "True False\n"
 
 
 @pytest.mark.parametrize(
