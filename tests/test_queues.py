@@ -133,6 +133,18 @@ def test_erlang_b_and_c_and_burke(c, load):
     assert_allclose(solution.departures.autocorrelation([1, 3]), 0, atol=1e-9)
 
 
+@pytest.mark.parametrize("c", [5, 37, 38, 300, 650, 20_000])
+def test_every_level_of_a_loss_system_is_poisson_in_disguise(c):
+    """Four phases that all arrive at one rate; the sizes span the dense, thinned and partly thinned solves."""
+    switching = np.arange(16.0).reshape(4, 4)
+    arrivals = qbd.mmpp(switching - np.diag(switching.sum(axis=1)), [0.85 * c] * 4)
+    ratios = 0.85 * c / np.arange(1, c + 1)
+    mode = int(0.85 * c)
+    weights = np.r_[np.cumprod(1 / ratios[:mode][::-1])[::-1], 1, np.cumprod(ratios[mode:])]
+    found = qbd.Queue(arrivals, M(1), c, c).solve().number_in_system.pmf(np.arange(c + 1))
+    assert_allclose(found, weights / weights.sum(), rtol=1e-11, atol=1e-290)
+
+
 @pytest.mark.parametrize(
     "service", [qbd.erlang(3, 3), qbd.erlang(500, 500), qbd.hyperexponential([0.5, 0.5], [1e6, 1e-6])]
 )

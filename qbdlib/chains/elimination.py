@@ -1,13 +1,14 @@
 """The stationary vector of a finite block-tridiagonal chain, in time linear in the number of levels.
 
 Levels are censored from the top down, and the vector is then rebuilt from the bottom up. Many small
-levels of one size are first thinned by censoring all the odd ones at once, in stacked array operations.
+levels of one size are first thinned by censoring all the odd ones at once, in stacked array operations,
+until so few states are left that one dense solve takes them all.
 Each level's vector carries its own power of two, so that neither 100,000 servers nor a load of 1e-8
 overflows or underflows on the way.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -15,11 +16,12 @@ from numpy.typing import NDArray
 
 from qbdlib._checks import Array
 from qbdlib.chains.markov import Transient, TrappedError, stationary_vector
-from qbdlib.errors import InvalidModelError
+from qbdlib.errors import InvalidModelError, QbdError
 
 Stack: TypeAlias = Sequence[Array] | Array
 Exponents: TypeAlias = NDArray[np.int64]
 STACKED_PHASES = 16
+_DENSE_STATES = 150
 
 
 class Levels(NamedTuple):
@@ -47,6 +49,21 @@ class Levels(NamedTuple):
 def eliminate(levels: Levels) -> Stack:
     """The stationary vectors of the levels, scaled so that the largest is near 1."""
     vectors, exponents = _thinned(levels) if isinstance(levels.local, np.ndarray) else _in_turn(levels)
+    return on_one_scale(vectors, exponents)
+
+
+def climb(first: Array, ratios: Iterable[Array]) -> tuple[list[Array], Exponents]:
+    """`first`, and its product with each ratio in turn, as vectors near 1 and their powers of two."""
+    vectors, exponents = [first], [0]
+    for ratio in ratios:
+        vector = vectors[-1] @ ratio
+        exponent = math.frexp(vector.sum())[1]
+        vectors.append(np.ldexp(vector, -exponent))
+        exponents.append(exponents[-1] + exponent)
+    return vectors, np.array(exponents)
+
+
+def on_one_scale(vectors: Stack, exponents: Exponents) -> Stack:
     exponents = exponents - exponents.max()
     if isinstance(vectors, np.ndarray):
         return np.asarray(np.ldexp(vectors, exponents[:, None]))
@@ -65,56 +82,65 @@ def _in_turn(levels: Levels) -> tuple[Stack, Exponents]:
                 "start the chain at the lowest level that it returns to"
             ) from None
         censored = local[k] + ratios[-1] @ down[k]
-    vectors, exponents = [stationary_vector(censored)], [0]
-    while ratios:
-        vector = vectors[-1] @ ratios.pop()
-        exponent = math.frexp(vector.sum())[1]
-        vectors.append(np.ldexp(vector, -exponent))
-        exponents.append(exponents[-1] + exponent)
-    return vectors, np.array(exponents)
+    return climb(stationary_vector(censored), ratios[::-1])
+
+
+def _at_once(down: Array, local: Array, up: Array) -> Array | None:
+    """The chain solved as one matrix; None if some level is so rare that it needs a scale of its own."""
+    n, m, _ = local.shape
+    k = np.arange(n)
+    rates = np.zeros((n, m, n, m))
+    rates[k, :, k], rates[k[1:], :, k[:-1]], rates[k[:-1], :, k[1:]] = local, down, up
+    # Censoring from the bottom up has no cancellation where the chain drifts upwards, as it does while
+    # servers are free, so the state that is never censored is the last.
+    try:
+        vectors = stationary_vector(rates.reshape(n * m, -1), state=n * m - 1).reshape(n, m)
+    except QbdError:
+        return None
+    return vectors if vectors.sum(axis=1).min() > 1e-200 else None
 
 
 def _thinned(levels: Levels) -> tuple[Array, Exponents]:
     down, local, up = map(np.asarray, levels)
-    end = (len(local) - 1) // 2 * 2  # the odd levels below this one go
-    times = None
-    if end >= 4 and local.shape[1] <= STACKED_PHASES and _can_be_squared(down, up):
-        times = _stacked_times(local[1:end:2], down[0:end:2].sum(axis=2) + up[1:end:2].sum(axis=2))
+    n, m, _ = local.shape
+    if n * m <= _DENSE_STATES and (vectors := _at_once(down, local, up)) is not None:
+        exponents = np.frexp(vectors.sum(axis=1))[1].astype(np.int64)
+        return np.ldexp(vectors, -exponents[:, None]), exponents
+    falls, rises = down @ np.ones(m), up @ np.ones(m)
+    odd = _censorable(falls, rises)
+    below, times = odd - 1, None
+    if len(odd) >= max(2, n / 16) and m <= STACKED_PHASES:
+        times = _stacked_times(local[odd], falls[below] + rises[odd])
     if times is None:
         found, exponents = _in_turn(levels)
         return np.array(found), exponents
-    from_below, from_above = up[0:end:2] @ times, down[1:end:2] @ times
+    from_below, from_above = up[below] @ times, down[odd] @ times
     del times
-    half = end // 2
-    kept = np.concatenate([local[0:end:2], local[end:]])
-    kept[:half] += from_below @ down[0:end:2]
-    kept[1 : half + 1] += from_above @ up[1:end:2]
-    even, powers = _thinned(
-        Levels(
-            np.concatenate([from_above @ down[0:end:2], down[end:]]),
-            kept,
-            np.concatenate([from_below @ up[1:end:2], up[end:]]),
-        )
-    )
-    lower, upper = slice(0, half), slice(1, half + 1)
+    kept = np.ones(n, dtype=bool)
+    kept[odd] = False
+    lower = below - np.arange(len(odd))  # where the levels on either side are among those kept
+    upper = lower + 1
+    new_down, new_local, new_up = down[kept[:-1]], local[kept], up[kept[:-1]]
+    new_local[lower] += from_below @ down[below]
+    new_local[upper] += from_above @ up[odd]
+    new_down[lower], new_up[lower] = from_above @ down[below], from_below @ up[odd]
+    rest, powers = _thinned(Levels(new_down, new_local, new_up))
     common = np.maximum(powers[lower], powers[upper])
-    odd = np.einsum("ki,kij->kj", np.ldexp(even[lower], (powers[lower] - common)[:, None]), from_below)
-    odd += np.einsum("ki,kij->kj", np.ldexp(even[upper], (powers[upper] - common)[:, None]), from_above)
-    extra = np.frexp(odd.sum(axis=1))[1]
-    vectors, exponents = np.empty(local.shape[:2]), np.empty(len(local), dtype=np.int64)
-    vectors[0:end:2], vectors[1:end:2], vectors[end:] = (
-        even[:half],
-        np.ldexp(odd, -extra[:, None]),
-        even[half:],
-    )
-    exponents[0:end:2], exponents[1:end:2], exponents[end:] = powers[:half], common + extra, powers[half:]
+    between = np.einsum("ki,kij->kj", np.ldexp(rest[lower], (powers[lower] - common)[:, None]), from_below)
+    between += np.einsum("ki,kij->kj", np.ldexp(rest[upper], (powers[upper] - common)[:, None]), from_above)
+    extra = np.frexp(between.sum(axis=1))[1]
+    vectors, exponents = np.empty((n, m)), np.empty(n, dtype=np.int64)
+    vectors[kept], vectors[odd] = rest, np.ldexp(between, -extra[:, None])
+    exponents[kept], exponents[odd] = powers, common + extra
     return vectors, exponents
 
 
-def _can_be_squared(down: Array, up: Array) -> bool:
-    """Whether the rates across twice as many levels are still far from underflow."""
-    totals = np.concatenate([down.sum(axis=(1, 2)), up.sum(axis=(1, 2))])
-    return bool(totals.min(where=totals > 0, initial=np.inf) > 1e-100 * totals.max())
+def _censorable(falls: Array, rises: Array) -> NDArray[np.intp]:
+    """The odd levels, short of the top, across which the rates would still be far from underflow."""
+    totals = np.stack([falls.sum(axis=1), rises.sum(axis=1)])
+    tiny = ((totals > 0) & (totals < 1e-100 * totals.max(initial=0))).any(axis=0)
+    odd = np.arange(1, len(tiny), 2)
+    return odd[~(tiny[odd - 1] | tiny[odd])]
 
 
 def _stacked_times(rates: Array, exit: Array) -> Array | None:

@@ -28,6 +28,12 @@ def off_diagonal(matrix: Array) -> Array:
     return result
 
 
+def kron(left: Array, right: Array) -> Array:
+    """np.kron, several times faster on small matrices."""
+    product = left[:, None, :, None] * right[None, :, None, :]
+    return product.reshape(len(left) * len(right), -1)
+
+
 class Transient:
     """Solves with M; entry (i, j) of its inverse is the mean time in j before leaving, from i."""
 
@@ -48,17 +54,19 @@ class Transient:
 def _factor(rates: Array, exit: Array) -> tuple[Array, NDArray[np.int32]]:
     """LU of M transposed: LAPACK's if it conserves probability, else by halves, which mostly do."""
     n = len(exit)
+    unpivoted = np.arange(n, dtype=np.int32)
+    if n == 1:
+        if exit[0] == 0:
+            raise TrappedError("some states can never be left")
+        return np.array(exit, dtype=np.float64)[None], unpivoted
     M = np.negative(rates, order="C")
     M.flat[:: n + 1] = 0
     M.flat[:: n + 1] = exit - M.sum(axis=1)
     lu, order, singular = lapack.dgetrf(M.T, overwrite_a=True)
-    unpivoted = np.arange(n, dtype=np.int32)
     if not singular and order.tobytes() == unpivoted.tobytes():
         absorbed = lapack.dgetrs(lu, order, exit, trans=1)[0]
-        if n == 1 or np.abs(absorbed - 1).max() <= _PIVOT_TOLERANCE:
+        if np.abs(absorbed - 1).max() <= _PIVOT_TOLERANCE:
             return lu, order
-    if n == 1:
-        raise TrappedError("some states can never be left")
     h = n // 2
     first = _factor(rates[:h, :h], exit[:h] + rates[:h, h:].sum(axis=1))[0]
     upper = blas.dtrsm(1.0, first, rates[h:, :h].T, lower=1, diag=1)
@@ -103,17 +111,20 @@ def _recurrent_state(rates: Array, name: str) -> int:
 
 def _relative_to(rates: Array, state: int) -> Array:
     """The mean time in each state for each unit of time in `state`."""
-    rest = np.arange(len(rates)) != state
-    times = np.ones(len(rates))
-    if len(rates) > 1:
+    n = len(rates)
+    rest = slice(1, n) if state == 0 else slice(n - 1) if state == n - 1 else np.arange(n) != state
+    times = np.ones(n)
+    if n > 1:
         others = rates[rest]
         times[rest] = Transient(others[:, rest], others[:, state]).left(rates[state, rest])
     return times
 
 
-def stationary_vector(rates: Array, name: str = "the chain") -> Array:
-    """The stationary distribution of a generator or transition matrix with one closed class."""
-    state = 0
+def stationary_vector(rates: Array, name: str = "the chain", state: int = 0) -> Array:
+    """The stationary distribution of a generator or transition matrix with one closed class.
+
+    It is found relative to `state`, or to another if that one is transient or too rare.
+    """
     for _ in range(8):
         try:
             times = _relative_to(rates, state)

@@ -104,12 +104,15 @@ class Repeating:
             if singular:
                 return None
             fall, rise = inverse.T @ down, inverse.T @ up
-            size = np.linalg.norm(fall, np.inf) * np.linalg.norm(rise, np.inf)
+            size = np.abs(fall).sum(axis=1).max() * np.abs(rise).sum(axis=1).max()
             if not size < 1e50:
                 return None
             returns = up @ fall
             bottom -= returns
-            if size**2 < EPS / 16:  # the step after this one would change nothing
+            # The next step would add about size^2, and this step's inverse gets that right to size^3.
+            if size**3 < EPS / 16:
+                if size**2 > EPS / 16:
+                    bottom -= (up @ rise) @ inverse.T @ (down @ fall)
                 lu, order, singular = lapack.dgetrf(bottom.T)
                 return (
                     None if singular else np.maximum(lapack.dgetrs(lu, order, first, trans=1)[0] + shift, 0)

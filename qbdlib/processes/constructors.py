@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from qbdlib import _checks as checks
 from qbdlib._checks import Array
 from qbdlib.chains.absorbing import AbsorbingChain
-from qbdlib.chains.markov import off_diagonal
+from qbdlib.chains.markov import kron, off_diagonal
 from qbdlib.errors import InvalidModelError
 from qbdlib.processes.arrival import MAP, as_process
 from qbdlib.processes.phase_type import PH
@@ -94,6 +94,6 @@ def superpose(*processes: MAP | PH) -> MAP:
         size = len(hidden) * process.phases
         checks.require_memory(64 * size**2, f"a merged process of {size:,} phases", "merge fewer streams")
         before, after = np.eye(len(hidden)), np.eye(process.phases)
-        hidden = np.kron(hidden, after) + np.kron(before, process.D0)
-        events = np.kron(events, after) + np.kron(before, process.D1)
+        hidden = kron(hidden, after) + kron(before, process.D0)
+        events = kron(events, after) + kron(before, process.D1)
     return MAP._of(hidden, events, "the merged process")

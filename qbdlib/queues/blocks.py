@@ -12,19 +12,13 @@ import numpy as np
 
 from qbdlib._checks import Array, require_memory
 from qbdlib.chains.elimination import STACKED_PHASES, Levels
-from qbdlib.chains.markov import off_diagonal
+from qbdlib.chains.markov import kron, off_diagonal
 from qbdlib.chains.reduction import Repeating
 from qbdlib.processes import MAP
 from qbdlib.queues.counting import Step, state_count
 
 if TYPE_CHECKING:
     from qbdlib.queues.queue import Queue
-
-
-def kron(left: Array, right: Array) -> Array:
-    """np.kron, several times faster on small matrices."""
-    product = left[:, None, :, None] * right[None, :, None, :]
-    return product.reshape(len(left) * len(right), -1)
 
 
 class Blocks:

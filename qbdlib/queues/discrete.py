@@ -18,8 +18,8 @@ from qbdlib._checks import Array, require_memory
 from qbdlib._distribution import Discrete, power_sums
 from qbdlib.chains.absorbing import AbsorbingChain, Readings
 from qbdlib.chains.levels import GeometricTail
+from qbdlib.chains.markov import kron
 from qbdlib.processes import DPH
-from qbdlib.queues.blocks import kron
 from qbdlib.queues.discrete_blocks import SlotChain, counted_servers
 from qbdlib.queues.solution import Solution
 

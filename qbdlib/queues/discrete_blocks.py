@@ -5,19 +5,18 @@ servers start. The level rises by at most 1, so the chain is of GI/M/1 type. Blo
 one that advances the servers and one that starts them, and are multiplied out only when needed.
 """
 
-import math
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from qbdlib._checks import Array, require_memory
+from qbdlib.chains.elimination import climb, on_one_scale
 from qbdlib.chains.levels import GeometricTail
-from qbdlib.chains.markov import Transient, TrappedError, stationary_vector
+from qbdlib.chains.markov import Transient, TrappedError, kron, stationary_vector
 from qbdlib.chains.skip_free import gm1_rate_matrix
 from qbdlib.chains.stationary import Stationary
 from qbdlib.processes import DPH
-from qbdlib.queues.blocks import kron
 from qbdlib.queues.counting import Moves, Step, state_count, states
 
 if TYPE_CHECKING:
@@ -125,18 +124,9 @@ class SlotChain:
             except TrappedError:  # as with an arrival in every slot: the lower levels are left for good
                 break
         # One more state stands for the lower levels, from which the chain comes back.
-        vectors = [np.zeros(len(self._D[0]) * len(self._servers.advance[min(k, K)][0])) for k in range(j)]
-        vectors.append(stationary_vector(np.vstack([total, np.ones(len(total) + 1)]))[:-1])
-        exponents = [0] * len(vectors)
-        for j in range(len(vectors), (N or K) + 1):
-            vector = vectors[-1] @ ratios[j]
-            exponent = math.frexp(vector.sum())[1]
-            vectors.append(np.ldexp(vector, -exponent))
-            exponents.append(exponents[-1] + exponent)
-        largest = max(exponents)
-        head = [
-            np.ldexp(vector, exponent - largest) for vector, exponent in zip(vectors, exponents, strict=True)
-        ]
+        first = stationary_vector(np.vstack([total, np.ones(len(total) + 1)]))[:-1]
+        head = [np.zeros(len(self._D[0]) * len(self._servers.advance[min(k, K)][0])) for k in range(j)]
+        head += list(on_one_scale(*climb(first, (ratios[k] for k in range(j + 1, (N or K) + 1)))))
         tail = None if R is None else GeometricTail(head[-1] @ R, R)
         # The flows into and out of the system must balance, which no step above has used.
         served = [(k, vector) for k, vector in enumerate(head)] + ([(K, tail.total(0))] if tail else [])
