@@ -27,7 +27,7 @@ handouts: $(READY)
 
 benchmark: $(READY)
 	$(PYTHON) -m venv .venv/benchmark
-	.venv/benchmark/bin/python -m pip install --quiet --requirement benchmarks/requirements.txt --editable .
+	.venv/benchmark/bin/python -m pip install --quiet --requirement benchmarks/requirements.txt .
 	.venv/benchmark/bin/python -m benchmarks.run $(ARGS)
 
 lock:

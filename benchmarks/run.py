@@ -9,68 +9,81 @@ import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from benchmarks.workloads import ROWS, bursty, coxian, mean, room, slotted
+from benchmarks.workloads import GROWTH, ROWS, bursty, coxian, mean, room, slotted
 from qbdlib._files import write_whole
 
 DOCS = Path(__file__).parents[1] / "docs"
 MARK = "<!-- measured -->\n"
 
 
-def timed(call: Callable[[], Any]) -> tuple[float, Any]:
-    """The best of as many runs as start within a second, and of two if a run takes under five."""
-    times: list[float] = []
-    while sum(times) < (5 if len(times) == 1 else 1):
-        start = time.perf_counter()
-        answer = call()
-        times.append(time.perf_counter() - start)
-    return min(times), answer
+def timed(*calls: Callable[[], Any]) -> list[tuple[float, Any]]:
+    """Each call's best time, and its answer. The calls take turns, so a slow spell hits them alike."""
+    best, answers, spent, rounds = [np.inf] * len(calls), [None] * len(calls), 0.0, 0
+    while spent < (20 if rounds < 5 else 3):
+        for i, call in enumerate(calls):
+            turn = time.perf_counter()
+            while (start := time.perf_counter()) < turn + 0.1:
+                answers[i] = call()
+                best[i] = min(best[i], time.perf_counter() - start)
+            spent += start - turn
+        rounds += 1
+    return list(zip(best, answers, strict=True))
+
+
+def verdict(target: str, met: bool) -> str:
+    return f"{target}: {'met' if met else '**missed**'}"
 
 
 def measure(name: str) -> str:
     row = ROWS[name]
-    seconds, answer = timed(lambda: row.ours(row.build()))
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e6 if sys.platform == "darwin" else 1e3
-    )
-    targets = [
-        f"{limit:g} {unit}" for limit, unit in [(row.seconds, "s"), (row.megabytes, "MB")] if limit < np.inf
-    ]
-    met, compared = seconds <= row.seconds and megabytes <= row.megabytes, " | "
     if row.peer:
         from benchmarks import peers
 
         model = row.build()
-        theirs, other = timed(lambda: getattr(peers, row.peer)(model))
-        targets, met = [f"{row.times_faster:g}×"], theirs >= row.times_faster * seconds
-        compared = f"{theirs * 1e3:,.1f} | {theirs / seconds:,.1f}×"
-        if not np.allclose(answer, other, rtol=row.agreement, atol=0):
-            met, compared = False, f"disagrees: {np.sum(other):.9g} for {np.sum(answer):.9g} | "
-    verdict = f"{', '.join(targets)}: {'met' if met else '**missed**'}" if targets else ""
-    return f"| {name} | {seconds * 1e3:,.1f} | {megabytes:.0f} | {compared} | {verdict} |"
-
-
-def commands() -> str:
-    def seconds(*arguments: str) -> float:
-        return timed(lambda: subprocess.run([sys.executable, *arguments], check=True, capture_output=True))[0]
-
-    ours, theirs = (
-        min(seconds("-c", f"import {name}") for _ in range(3)) for name in ("qbdlib", "scipy.linalg")
-    )
-    with tempfile.TemporaryDirectory() as out:
-        whole = seconds(
-            "-c", "import sys, qbdlib.cli; sys.exit(qbdlib.cli.main())", "reproduce", "--out", out
+        (seconds, answer), (theirs, other) = timed(
+            lambda: row.ours(row.build()), lambda: getattr(peers, row.peer)(model)
         )
-    word = {True: "met", False: "**missed**"}
+        if not np.allclose(answer, other, rtol=row.agreement, atol=0):
+            return f"| {name} | | | {np.sum(other):.9g} for our {np.sum(answer):.9g} | | **disagrees** |"
+        met = theirs >= row.times_faster * seconds and row.accurate(model, answer)
+        rest = f"| {theirs * 1e3:,.1f} | {theirs / seconds:,.2f}× | {verdict(f'{row.times_faster:g}×', met)}"
+    else:
+        [(seconds, _)] = timed(lambda: row.ours(row.build()))
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+        target = f"{row.seconds:g} s" + (f", {row.megabytes:g} MB" if row.megabytes < np.inf else "")
+        rest = f"{peak:.0f} | | | {verdict(target, seconds <= row.seconds and peak <= row.megabytes)}"
+    return f"| {name} | {seconds * 1e3:,.1f} | {rest} |"
+
+
+def ratios() -> str:
+    def python(code: str, *arguments: str) -> Callable[[], Any]:
+        # -I finds the installed package, which has its bytecode as SciPy does, and not the checkout.
+        command = [sys.executable, "-I", "-c", code, *arguments]
+        return partial(subprocess.run, command, check=True, capture_output=True)
+
+    pairs = {
+        name: (lambda large=large: mean(large()), lambda small=small: mean(small()), most)
+        for name, (large, small, most) in GROWTH.items()
+    } | {
+        f"`{code}` over `import scipy.linalg`": (python(code), python("import scipy.linalg"), 1.3)
+        for code in ("import qbdlib", "from qbdlib import Queue")
+    }
+    lines = ["| times compared | ms | ms | ratio | at most |", "|---|--:|--:|--:|---|"]
+    for name, (first, second, most) in pairs.items():
+        (a, _), (b, _) = timed(first, second)
+        met = verdict(f"{most:g}", a <= most * b)
+        lines.append(f"| {name} | {a * 1e3:,.1f} | {b * 1e3:,.1f} | {a / b:.2f} | {met} |")
+    with tempfile.TemporaryDirectory() as out:
+        [(whole, _)] = timed(python("from qbdlib.cli import main; exit(main())", "reproduce", "--out", out))
     return (
-        f"`import qbdlib` takes {ours / theirs:.2f} times as long as `import scipy.linalg` "
-        f"(1.3: {word[ours <= 1.3 * theirs]}). "
-        f"`qbdlib reproduce` takes {whole:.0f} s (120 s: {word[whole <= 120]})."
+        "\n".join(lines) + f"\n\n`qbdlib reproduce` takes {whole:.0f} s ({verdict('120 s', whole <= 120)})."
     )
 
 
@@ -103,7 +116,7 @@ def picture() -> str:
         "He and Alfa, K = n": (slotted, [2, 10, 30]),
     }
     for label, (build, sizes) in families.items():
-        ax.loglog(sizes, [timed(lambda: mean(build(int(n))))[0] for n in sizes], label=label)  # noqa: B023
+        ax.loglog(sizes, [timed(lambda: mean(build(int(n))))[0][0] for n in sizes], label=label)  # noqa: B023
     ax.set(xlabel="n", ylabel="seconds")
     ax.legend(frameon=False)
     return to_svg(figure)
@@ -122,7 +135,8 @@ def main() -> None:
             lines.append(line)
         if args.prefixes:
             return
-        rest = f"{commands()}\n\n![Cost against size](performance.svg)\n\n{pool.submit(accuracy).result()}\n"
+        compared, errors = (pool.submit(table).result() for table in (ratios, accuracy))
+        rest = f"{compared}\n\n![Cost against size](performance.svg)\n\n{errors}\n"
         print(rest)
         if args.write:
             write_whole(DOCS / "performance.svg", pool.submit(picture).result())

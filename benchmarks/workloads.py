@@ -20,6 +20,7 @@ class Row(NamedTuple):
     seconds: float = np.inf
     megabytes: float = np.inf
     agreement: float = 1e-6
+    accurate: Callable[[Any, Any], bool] = lambda model, answer: True
 
 
 def mean(queue: qbd.Queue) -> float:
@@ -54,12 +55,9 @@ def dense(m: int, load: float) -> tuple[np.ndarray, ...]:
     return down, local - np.diag((down + local + up).sum(axis=1)), up
 
 
-def checked_rate_matrix(blocks: tuple[np.ndarray, ...]) -> np.ndarray:
+def residual_is_small(blocks: tuple[np.ndarray, ...], R: np.ndarray) -> bool:
     down, local, up = blocks
-    R = qbd.rate_matrix(down, local, up)
-    if np.abs(up + R @ (local + R @ down)).sum(axis=1).max() > 1e-14 * up.sum(axis=1).max():
-        raise ArithmeticError("the relative residual of R is above 1e-14")
-    return R
+    return bool(np.abs(up + R @ (local + R @ down)).sum(axis=1).max() < 1e-14 * up.sum(axis=1).max())
 
 
 def long_coxian() -> qbd.Queue:
@@ -69,10 +67,15 @@ def long_coxian() -> qbd.Queue:
 
 ROWS = {
     **{f"MAP/M/{n}": Row(partial(bursty, n), mean, "many_servers", 5) for n in (30, 80, 500)},
-    "MAP/M/10000": Row(partial(bursty, 10_000), mean),
     "MAP/M/100000": Row(partial(bursty, 100_000), mean, seconds=3, megabytes=300),
     **{
-        f"R, {m} phases, load {load}": Row(partial(dense, m, load), checked_rate_matrix, "rate_matrix", 1.2)
+        f"R, {m} phases, load {load}": Row(
+            partial(dense, m, load),
+            lambda blocks: qbd.rate_matrix(*blocks),
+            "rate_matrix",
+            1.2,
+            accurate=residual_is_small,
+        )
         for m in (128, 512)
         for load in (0.9, 0.9999)
     },
@@ -83,7 +86,6 @@ ROWS = {
         partial(coxian, 10), lambda q: q.solve().waiting_time.cdf(np.linspace(0, 5, 100)), seconds=1
     ),
     "Cox2/Cox2/1/100000": Row(partial(room, 10**5), mean, "finite_room", 1000),
-    "Cox2/Cox2/1/1000000000": Row(partial(room, 10**9), mean),
     "M/E500/1": Row(lambda: qbd.Queue(qbd.poisson(0.85), qbd.erlang(500, 500)), mean, "single_server", 20),
     "100 levels of M/Cox10000/1": Row(
         long_coxian, lambda q: q.solve().number_in_system.pmf(range(100)), seconds=1, megabytes=300
@@ -105,3 +107,9 @@ ROWS = {
         agreement=5e-3,
     ),
 }
+
+GROWTH = {
+    "MAP/M/100000 over MAP/M/10000": (partial(bursty, 100_000), partial(bursty, 10_000), 12.0),
+    "Cox2/Cox2/1/N, N = 10⁹ over 10⁵": (partial(room, 10**9), partial(room, 10**5), 1.25),
+}
+"""A larger and a smaller model, and the most that the ratio of their times may be."""
