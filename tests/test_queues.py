@@ -135,7 +135,7 @@ def test_erlang_b_and_c_and_burke(c, load):
 
 @pytest.mark.parametrize("c", [5, 37, 38, 300, 650, 20_000])
 def test_every_level_of_a_loss_system_is_poisson_in_disguise(c):
-    """Four phases that all arrive at one rate; the sizes span the dense, thinned and partly thinned solves."""
+    """Four phases with one arrival rate; the sizes span the dense, thinned and partly thinned solves."""
     switching = np.arange(16.0).reshape(4, 4)
     arrivals = qbd.mmpp(switching - np.diag(switching.sum(axis=1)), [0.85 * c] * 4)
     ratios = 0.85 * c / np.arange(1, c + 1)

@@ -7,7 +7,7 @@ import openpyxl
 import pytest
 
 from qbdlib import InvalidModelError
-from qbdlib.fitting.logs import read_log, reader, table
+from qbdlib.fitting.logs import layouts, read_log, reader, table
 
 START = datetime(2024, 3, 13, 23, 59, 58)
 TIMES, SERVICES = [0, 1.25, 2, 45_000.5], [1.5, 3725.25, 0, 12]
@@ -70,6 +70,10 @@ SPELLINGS = {
     "compact": log_text(styled("%Y%m%dT%H%M%S.%f")),
     "two columns": log_text(styled("%Y-%m-%d,%H:%M:%S.%f"), header=("Arrivée", "Time", "Service")),
     "compact date": log_text(styled("%Y%m%d,%H:%M:%S.%f"), header=("Arrivée", "Time", "Service")),
+    "spreadsheet days": log_text(
+        lambda t: f"{(t - datetime(1899, 12, 30)).days},{t.time()}", header=("Arrivée", "Time", "Service")
+    ).replace("Arrivée", "Arrivée date"),
+    "full-width": CLEAN.translate({ord(c): ord(c) + 0xFEE0 for c in "0123456789.:"}),
     "offsets": log_text(
         lambda t: t.replace(tzinfo=UTC).astimezone(timezone(timedelta(hours=58 - t.second) / 4)).isoformat()
     ),
@@ -83,7 +87,7 @@ SPELLINGS = {
 
 @pytest.mark.parametrize("name", SPELLINGS)
 def test_every_spelling_gives_the_clean_result(read, name):
-    assert_clean(read(SPELLINGS[name], "arrivée", "service"))
+    assert_clean(read(SPELLINGS[name], 1 if name == "spreadsheet days" else "arrivée", "service"))
     assert_clean(read(SPELLINGS[name]))
 
 
@@ -132,6 +136,7 @@ def test_what_is_unclear_names_the_option_that_settles_it(read, content, options
     "row",
     [
         "never,1",
+        "45364,1",
         ",1",
         "2024-02-30 10:00:00,1",
         "2024-03-14 25:00:00,1",
@@ -156,6 +161,29 @@ def test_a_bad_row_is_reported_with_its_line(read, row, at):
 def test_a_bare_column(read):
     log = read("10\n10\n12.5\n")
     assert (log.arrival_times.tolist(), log.service_times, log.start) == ([0, 0, 2.5], None, None)
+
+
+@pytest.mark.parametrize(
+    ("above", "column", "line"),
+    [("time\noops\n", None, 2), ("when\noops\n", "when", 2), ("#DIV/0!\n", None, 1), ("inf\n", None, 1)],
+)
+def test_a_bad_word_above_one_column_is_not_taken_for_its_header(read, above, column, line):
+    with pytest.raises(InvalidModelError, match=f"line {line}: "):
+        read(above + "1\n2\n4\n", column)
+    assert read("Arrivals in March\nwhen\n1\n2\n4\n", column).arrival_times.tolist() == [0, 1, 3]
+
+
+def test_many_layouts_in_several_batches(read, monkeypatch):
+    monkeypatch.setattr(layouts, "_MOST_ROWS", 70)
+    rng = np.random.default_rng(0)
+    times, services = np.r_[0, rng.integers(1, 10**6, 299).cumsum()] / 4, rng.integers(0, 10**6, 300) / 8
+    stamps = [START + timedelta(seconds=t) for t in times]
+    rows = [
+        f"{t.day} {t:%B %Y} {t.hour}:{t:%M:%S}{str(t.microsecond / 1e6)[1:]};{timedelta(seconds=s)}\n"
+        for t, s in zip(stamps, services, strict=True)
+    ]
+    log = read("time;duration\n" + "".join(rows))
+    assert (log.arrival_times.tolist(), log.service_times.tolist()) == (times.tolist(), services.tolist())
 
 
 def test_a_date_with_no_time_is_noted(read):
@@ -193,6 +221,8 @@ def test_scale_and_stand_in_for_service(read):
         ("t\n1\n", {}, "at least 2"),
         ('t,x\n1,a\n2,"b\n3,c\n', {}, "line 3: a quotation mark"),
         ("t\n23:59:00\n00:01:00\n", {}, "midnight"),
+        ("Datum,Zeit\n3. Mai,10:00:00\n4. Mai,09:00:00\n", {}, "'Datum' cannot be read as dates"),
+        ("t,duration\n0,0:01:00\n1,0:61:00\n", {}, "line 3: '0:61:00'"),
         (b"PK\x03\x04cut", {}, "workbook"),
         (CLEAN, {"arrivals": "when"}, "the columns are 'Arrivée', 'Service'"),
         (CLEAN, {"service_scale": 0}, "service_scale is 0"),

@@ -8,13 +8,15 @@ from collections.abc import Sequence
 from qbdlib.errors import InvalidModelError
 from qbdlib.fitting.logs.numbers import NUMBER
 from qbdlib.fitting.logs.table import Row
-from qbdlib.fitting.logs.timestamps import COMPACT_DATE, shape
+from qbdlib.fitting.logs.timestamps import COMPACT_DATE, SERIAL_DATE, shape
 
 Column = str | int
 GAPS = re.compile("gap|interarrival")
 _ARRIVALS = re.compile("arriv|timestamp|epoch|gap|^(t|ts|time|start|starttime)$")
 _SERVICE = re.compile("^service(s|sec|seconds|ms)?$|servicetime|duration|handl(e|ing)time")
-_MISSING = {"", "na", "nan", "null", "none"}
+_DATE = re.compile("(?<!up)(?<!candi)date$|^(day|datum|fecha)$")
+_USUAL_NAME = re.compile("t|ts|seconds|values?|(inter)?arrivals?(times?)?|time(stamp)?s?|gaps?")
+_MISSING = re.compile(r"(?i)\W*(n\W?a|nan|null|none|inf(inity)?)?\W*|#.*[!?]")
 
 
 def key(name: str) -> str:
@@ -30,17 +32,25 @@ def _kind(cell: str) -> str:
 class Header:
     """The names and the kinds of the columns, and the index in `rows` at which the data start."""
 
-    def __init__(self, rows: list[Row]) -> None:
+    def __init__(self, rows: list[Row], asked: Sequence[object]) -> None:
+        """`asked` are the columns that the user named, which help to tell the header from other words."""
         kinds = [[_kind(cell) for cell in cells] for _, cells in rows]
         values = [frozenset(k for k, kind in enumerate(row) if kind) for row in kinds]
         if not any(values):
             raise InvalidModelError("found no rows of times or numbers")
         usual = Counter(filter(None, reversed(values))).most_common(1)[0][0]
         first = next(i for i, found in enumerate(values) if found >= usual)
-        filled = {i: sum(key(cell) not in _MISSING for cell in rows[i][1]) for i in range(first)}
-        above = [i for i in filled if filled[i] and not values[i]]
-        at = max(above, key=lambda i: (filled[i], i), default=-1)
-        if at > 0 and len(rows[at - 1][1]) == len(rows[at][1]) > 1 and filled[at - 1] == filled[at]:
+        filled = {
+            i: sum(not _MISSING.fullmatch(cell.replace("_", "")) for cell in rows[i][1]) for i in range(first)
+        }
+        wanted = {key(column) for column in asked if isinstance(column, str)} - {""}
+
+        def rank(i: int) -> tuple[bool, int, bool, int]:
+            names = {key(cell) for cell in rows[i][1]}
+            return bool(names & wanted), filled[i], any(map(_USUAL_NAME.fullmatch, names)), i
+
+        at = max((i for i in filled if filled[i] and not values[i]), key=rank, default=-1)
+        if at > 0 and len(rows[at - 1][1]) == len(rows[at][1]) > 1 and rank(at - 1)[:3] == rank(at)[:3]:
             at -= not values[at - 1]  # Of two full rows of words, the second is a bad row, or one of units.
         self.start = at + 1
         self.named = at >= 0
@@ -52,8 +62,18 @@ class Header:
         if "time" in self.kinds:
             for k, kind in enumerate(self.kinds):
                 cells = [row[k] for _, row in rows[first:] if k < len(row)]
-                if kind == "number" and sum(bool(COMPACT_DATE.fullmatch(c)) for c in cells) > len(cells) / 2:
+                form = SERIAL_DATE if _DATE.search(key(self.names[k])) else COMPACT_DATE
+                dates = sum(bool(form.fullmatch(cell) or COMPACT_DATE.fullmatch(cell)) for cell in cells)
+                if kind == "number" and dates > len(cells) / 2:
                     self.kinds[k] = "date"
+
+    def unread_dates(self) -> list[str]:
+        """The columns that are called dates but do not hold any that we know."""
+        return [
+            name
+            for name, kind in zip(self.names, self.kinds, strict=True)
+            if _DATE.search(key(name)) and kind in ("", "number")
+        ]
 
     def label(self, k: int) -> str:
         return repr(self.names[k]) if self.names[k] else str(k + 1)

@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qbdlib.errors import InvalidModelError
+from qbdlib.fitting.logs.layouts import Layout, layouts
 
 SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 NUMBER = re.compile(r"[-+−]?(?:\d[\d.,'’\s]*|[.,]\d+)(?:[eE][-+]?\d+)?")
-_CLOCK = re.compile(r"(?:(\d+)(?: days?,? |\.))?(\d+):([0-5]?\d)(?::([0-5]?\d))?([.,]\d+)?")
+_CLOCK = re.compile(r"(?:(\d+)(?: days?,? |\.))?(\d+):(\d\d?)(?::(\d\d?))?(?:[.,](\d+))?")
 _WITH_UNIT = re.compile(rf"(.*\d)\s*({'|'.join(SECONDS)})")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
@@ -18,8 +19,9 @@ _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 def plain(cells: list[str], decimal: str | None, separator: str) -> list[str]:
     """The numbers with a decimal point and no grouping; other cells are left as they are."""
     decimal = decimal or _decimal_mark(cells, separator)
-    if decimal == "." and not re.search(r"[^\d.eE+-]", "".join(cells)):
-        return cells
+    joined = "\0".join(cells)
+    if cells and not re.search(rf"[^0-9{decimal}:eE+\0-]", joined):
+        return cells if decimal == "." else joined.replace(",", ".").split("\0")
     group = r"['’\s" + ("," if decimal == "." else ".") + "]"
     grouped = re.compile(rf"[-+]?[1-9]\d{{0,2}}({group}\d{{3}})+([{decimal}]\d*)?")
 
@@ -35,7 +37,8 @@ def plain(cells: list[str], decimal: str | None, separator: str) -> list[str]:
 
 def _decimal_mark(cells: list[str], separator: str) -> str:
     """The mark that the column shows to be its decimal one."""
-    if separator != ";" and "," not in "".join(cells):
+    joined = "".join(cells)
+    if "," not in joined and (separator != ";" or "." not in joined):
         return "."
     votes, unclear = {".": 0, ",": 0}, {}
     for cell in cells:
@@ -47,6 +50,8 @@ def _decimal_mark(cells: list[str], separator: str) -> str:
             unclear[mark] = cell
         else:
             votes[mark if cell.count(mark) == 1 else ".,".replace(mark, "")] += 1
+            if votes["."] + votes[","] == 1000:
+                break
     if any(votes.values()):
         return max(votes, key=lambda mark: votes[mark])
     if unclear:
@@ -59,27 +64,37 @@ def _decimal_mark(cells: list[str], separator: str) -> str:
 
 def durations(cells: list[str], short_durations: str | None) -> NDArray[np.float64]:
     """Seconds, from plain numbers, numbers with a unit, and h:mm:ss."""
-
-    def convert(cell: str) -> float:
-        if clock := _CLOCK.fullmatch(cell):
-            days, hours, minutes, seconds, fraction = clock.groups()
-            if seconds is None:
-                if not (short_durations or fraction or days):
-                    raise InvalidModelError(
-                        f"the duration {cell!r} may be hours and minutes or minutes and seconds: "
-                        'set short_durations="h:mm" or short_durations="m:ss"'
-                    )
-                if short_durations == "m:ss" or fraction:
-                    hours, minutes, seconds = 0, hours, minutes
-            whole = ((int(days or 0) * 24 + int(hours)) * 60 + int(minutes)) * 60 + int(seconds or 0)
-            return float(f"{whole}.{(fraction or '.')[1:]}")
-        unit = _WITH_UNIT.fullmatch(cell)
-        try:
-            return float(unit[1]) * SECONDS[unit[2]] if unit else float(cell)
-        except ValueError:
-            return math.nan
-
     try:
         return np.array(cells, dtype=float)
     except ValueError:
-        return np.array([convert(cell) for cell in cells])
+        seconds = np.empty(len(cells))
+    for layout in layouts(cells):
+        clock = _CLOCK.fullmatch(layout.pattern)
+        seconds[layout.rows] = _on_clock(layout, clock, short_durations) if clock else _in_units(layout)
+    return seconds
+
+
+def _on_clock(layout: Layout, clock: re.Match[str], short_durations: str | None) -> NDArray[np.float64]:
+    days, hours, minutes, seconds = (layout.number(*clock.span(k)) for k in (1, 2, 3, 4))
+    valid = (minutes < 60) & (seconds < 60)
+    if clock[4] is None:
+        if valid.any() and not (short_durations or clock[5] or clock[1]):
+            raise InvalidModelError(
+                f"the duration {layout.cells()[0]!r} may be hours and minutes or minutes and seconds: "
+                'set short_durations="h:mm" or short_durations="m:ss"'
+            )
+        if short_durations == "m:ss" or clock[5]:
+            hours, minutes, seconds = seconds, hours, minutes
+    decimals = min(len(clock[5] or ""), 15)
+    whole = ((days * 24 + hours) * 60 + minutes) * 60 + seconds
+    scaled = whole * 10.0**decimals + layout.number(clock.start(5), clock.start(5) + decimals)
+    return np.where(valid, scaled / 10.0**decimals, np.nan)
+
+
+def _in_units(layout: Layout) -> NDArray[np.float64] | float:
+    unit = _WITH_UNIT.fullmatch(layout.pattern)
+    try:
+        values = np.array(layout.text(*unit.span(1)) if unit else layout.cells(), dtype=float)
+    except ValueError:
+        return math.nan
+    return values * SECONDS[unit[2]] if unit else values

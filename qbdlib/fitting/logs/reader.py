@@ -98,9 +98,11 @@ def read_log(
     try:
         rows, separator = read_rows(Path(path).expanduser(), encoding, sheet, decimal, notes)
         head = list(islice(rows, 200))
-        header = Header(head)
+        header = Header(head, [arrivals, service])
         if header.start > 1:
             notes.append(f"Took line {head[header.start - 1][0]} as the header, and those above as a title.")
+        elif header.start and len(header.names) == 1 and arrivals is None:
+            notes.append(f"Took line {head[0][0]}, {header.label(0)}, as the header.")
         served = None if service is None else header.find(service, "service")
         if service is None and mean_service is None:
             served = header.service()
@@ -122,7 +124,7 @@ def read_log(
             cells = stamps if dated else ["1970-01-01 " + cell for cell in stamps]
             moments, zone = from_stamps(cells, lines, date_order, timezone if dated else None, notes)
             if not dated:
-                _check_one_day(moments, name, notes)
+                _check_one_day(moments, name, header.unread_dates(), notes)
         for i in np.flatnonzero(moments == BAD):
             bad.setdefault(lines[i], f"{stamps[i][:60]!r} is not a valid arrival time")
 
@@ -167,17 +169,17 @@ def _cells(
 ) -> tuple[list[int], list[str], list[str], dict[int, str]]:
     """The line number, arrival and service of each row, and what is wrong with rows that are too long."""
     lines, stamps, work, bad, repeats = [], [], [], {}, []
-    width, first = len(header.names), arrived[0]
+    width, first, name, paired = len(header.names), arrived[0], header.names[arrived[0]], len(arrived) == 2
     for line, cells in islice(rows, MAX_ROWS):
         if len(cells) != width:
             if "".join(cells[width:]).strip():
                 bad[line] = f"{len(cells)} cells where {width} are expected"
             cells = cells + [""] * width
         stamp = cells[first].strip()
-        if stamp == header.names[first] and [cell.strip() for cell in cells[:width]] == header.names:
+        if stamp == name and [cell.strip() for cell in cells[:width]] == header.names:
             repeats.append(line)
             continue
-        if len(arrived) == 2:
+        if paired:
             clock = cells[arrived[1]].strip()
             stamp = f"{stamp.removesuffix(' 00:00:00')} {clock}" if clock else ""
         lines.append(line)
@@ -228,8 +230,14 @@ def _numeric_arrivals(
     return moments, dated
 
 
-def _check_one_day(moments: Moments, name: str, notes: list[str]) -> None:
-    times = np.sort(moments[moments != BAD])
+def _check_one_day(moments: Moments, name: str, unread: list[str], notes: list[str]) -> None:
+    times = moments[moments != BAD]
+    if unread and (np.diff(times) < 0).any():
+        raise InvalidModelError(
+            f"the times seem to span several days, but the column {unread[0]!r} cannot be read as dates: "
+            "write them as 2024-03-13"
+        )
+    times = np.sort(times)
     if (np.diff(times) > DAY // 2).any():
         raise InvalidModelError(
             f'the times may cross midnight: add a date column, and set arrivals="date+{name or "time"}"'

@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import re
+import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Iterator
@@ -48,6 +49,7 @@ def read_rows(
     if content.startswith(b"PK\x03\x04"):
         return _worksheet(content, sheet, notes), ""
     text = _decode(content, encoding, notes).replace("\ufeff", "").rstrip("\x1a")
+    text = _ascii_digits(text)
     separator = _separator(text, decimal)
     return _split(text, separator), separator
 
@@ -71,6 +73,14 @@ def _decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise InvalidModelError(f"line {line} holds a zero byte: this is not a text file, or it is damaged")
     return text
+
+
+def _ascii_digits(text: str) -> str:
+    """With 0 to 9 for the digits of other scripts, and for full-width punctuation between them."""
+    if text.isascii():
+        return text
+    text = re.sub(r"[^\D0-9]", lambda digit: str(int(digit[0])), text)
+    return re.sub(r"(?<=\d)[．：／－](?=\d)", lambda mark: unicodedata.normalize("NFKC", mark[0]), text)
 
 
 def _separator(text: str, decimal: str | None) -> str:
@@ -153,4 +163,4 @@ def _text(value: object) -> str:
         return f"{value.total_seconds()} s"
     if isinstance(value, datetime) and value.time() == time():
         return str(value.date())
-    return "" if value is None else str(value)
+    return "" if value is None else _ascii_digits(str(value))

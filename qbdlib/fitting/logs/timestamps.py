@@ -6,40 +6,31 @@ A cell that cannot be read becomes BAD.
 import re
 from datetime import UTC, date, timedelta, timezone, tzinfo
 from decimal import Decimal
-from functools import cache
 from zoneinfo import ZoneInfo
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qbdlib.errors import InvalidModelError
+from qbdlib.fitting.logs.layouts import Layout, layouts
 from qbdlib.fitting.logs.numbers import SECONDS
 
 Moments = NDArray[np.int64]
 BAD = -(2**63)
 SECOND = 10**9
 DAY = 86400 * SECOND
+_SERIAL_1970 = 25569
 _LIMIT = 9 * 10**18
-_MONTHS = [
-    "january",
-    "february",
-    "march",
-    "april",
-    "may",
-    "june",
-    "july",
-    "august",
-    "september",
-    "october",
-    "november",
-    "december",
-]
+_MONTHS = "january february march april may june july august september october november december"
+_HALF_AND_ZONE = r"\s*(?:([AP])\.?M\.?)?\s*([A-Z][\w/]*(?: ?[-+]\d[\d:]*)?|[-+]\d[\d:]*(?: [A-Z]+)?)?"
 _STAMP = re.compile(
-    r"(?:(\d{4}-\d\d-\d\d|.{6,40}?)(?:,? +(?:at )?|[T_:]))??(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?"
-    r"\s*(?:([AP])\.?M\.?)?\s*([A-Z][\w/]*(?: ?[-+]\d[\d:]*)?|[-+]\d[\d:]*(?: [A-Z]+)?)?",
+    r"(?:(\d{4}-\d\d-\d\d|.{5,40}?)(?:,? +(?:at )?|[T_:]))??(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?"
+    + _HALF_AND_ZONE,
     re.IGNORECASE,
 )
-COMPACT = re.compile(r"((?:19|20)\d\d)([01]\d)([0-3]\d)[T _]?([0-2]\d)([0-5]\d)([0-5]\d)((?:[.,Z+-].*)?)")
+_COMPACT = re.compile(r"(\d{8})[T _]?(\d\d)(\d\d)(\d\d)(?:[.,](\d+))?" + _HALF_AND_ZONE)
+SERIAL_DATE = re.compile(r"[2-7]\d{4}")
+"""A spreadsheet's count of days, from 1954 to 2119."""
 COMPACT_DATE = re.compile(r"((?:19|20)\d\d)([01]\d)([0-3]\d)")
 _DATE = re.compile(r"(\d{4}|\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{4}|\d\d?)\.?")
 _OFFSET = re.compile(r"(?:UTC|GMT)? ?([-+])([01]?\d)(?::?([0-5]\d))?(?: [A-Z]+)?")
@@ -47,22 +38,24 @@ _OFFSET = re.compile(r"(?:UTC|GMT)? ?([-+])([01]?\d)(?::?([0-5]\d))?(?: [A-Z]+)?
 
 def shape(cell: str) -> str:
     """Whether the cell is a "stamp" (date and time), a "date", a "time" of day, or none of these ("")."""
-    if COMPACT_DATE.fullmatch(cell):
+    if COMPACT_DATE.fullmatch(cell) or SERIAL_DATE.fullmatch(cell):
         return ""  # Alone, it may as well be a number.
-    if match := _STAMP.fullmatch(cell):
+    if match := _STAMP.fullmatch(cell) or _COMPACT.fullmatch(cell):
         return "time" if not match[1] else "stamp" if _fields(match[1]) else ""
-    return "stamp" if COMPACT.fullmatch(cell) else "date" if _fields(cell) else ""
+    return "date" if _fields(cell) else ""
 
 
 def _fields(text: str) -> dict[str, tuple[int, int, int]]:
     """Year, month and day under each order in which the text can be read."""
+    if SERIAL_DATE.fullmatch(text):
+        return {"any": (date(1970, 1, 1) + timedelta(int(text) - _SERIAL_1970)).timetuple()[:3]}
     if match := _DATE.fullmatch(text.strip()) or COMPACT_DATE.fullmatch(text):
         a, b, c = map(int, match.groups())
         if len(match[1]) == 4:
             return {"any": (a, b, c)}
         return {"dmy": (c, b, a), "mdy": (c, a, b)} | ({"ymd": (a, b, c)} if c < 100 else {})
     words, numbers = re.findall("[a-z]{3,}", text.lower()), re.findall(r"\d+", text)
-    months = [k for k, name in enumerate(_MONTHS, 1) for word in words if name.startswith(word)]
+    months = [k for k, name in enumerate(_MONTHS.split(), 1) for word in words if name.startswith(word)]
     if len(months) != 1 or len(numbers) != 2:
         return {}
     day, year = numbers[::-1] if len(numbers[0]) == 4 else numbers
@@ -104,35 +97,35 @@ def from_stamps(
     cells: list[str], lines: list[int], order: str | None, zone: str | None, notes: list[str]
 ) -> tuple[Moments, tzinfo | None]:
     """Nanoseconds since 1970, and the zone if one is known. With a zone they count from midnight UTC."""
-    dates: list[str] = []
-    clocks, labels, untimed = [], [], []
-    shared = cache(str)  # One string for each distinct date or zone, not one for each row.
-    for cell in cells:
-        match = _STAMP.fullmatch(cell) or _STAMP.fullmatch(COMPACT.sub(r"\1-\2-\3 \4:\5:\6\7", cell))
-        day, clock, label = "", 0, ""
-        if match:
-            text, h, m, s, fraction, half, label = match.groups("")
-            hours, minutes, seconds = int(h), int(m), int(s or 0)
-            if hours < (13 if half else 24) and minutes < 60 and seconds <= 60:
-                if half:
-                    hours = hours % 12 + 12 * (half in "pP")
-                clock = ((hours * 60 + minutes) * 60 + seconds) * SECOND + int(fraction[:9].ljust(9, "0"))
-                day = text
-        else:
-            day = cell
-            untimed.append(len(dates))
-        dates.append(shared(day))
-        clocks.append(clock)
-        labels.append(shared(label))
-    days = _days(dates, order, notes)
+    dates, labels = np.array(cells, dtype=object), np.full(len(cells), "", dtype=object)
+    clocks, timed = np.zeros(len(cells), dtype=np.int64), np.zeros(len(cells), dtype=bool)
+    for layout in layouts(cells):
+        if match := _STAMP.fullmatch(layout.pattern) or _COMPACT.fullmatch(layout.pattern):
+            rows = layout.rows
+            dates[rows], labels[rows] = layout.text(*match.span(1)), layout.text(*match.span(7))
+            clocks[rows], timed[rows] = _clocks(layout, match), True
+        elif layout.pattern == "00000":  # with no time beside it, a count of days is just a number
+            dates[layout.rows] = ""
+    dates[clocks < 0] = ""
+    days = _days(dates.tolist(), order, notes)
     midnights = {text: BAD if day is None else day * DAY for text, day in days.items()}
-    moments = np.array([midnights[text] for text in dates], dtype=np.int64)
-    good = moments != BAD
-    if untimed := [lines[i] for i in untimed if good[i]]:
+    moments = np.fromiter(map(midnights.__getitem__, dates), np.int64)
+    good, numbers = moments != BAD, np.array(lines)
+    if len(untimed := numbers[good & ~timed]):
         notes.append(f"{len(untimed)} rows, from line {untimed[0]}, have no time of day: read as midnight.")
-    moments[good] += np.array(clocks)[good]
-    moments[good], found = _to_utc(moments[good], np.array(labels, object)[good], np.array(lines)[good], zone)
+    moments[good], found = _to_utc(moments[good] + clocks[good], labels[good], numbers[good], zone)
     return moments, found
+
+
+def _clocks(layout: Layout, match: re.Match[str]) -> Moments:
+    """Nanoseconds since midnight, or -1 for a time that no clock shows."""
+    hours, minutes, seconds = (layout.number(*match.span(k)) for k in (2, 3, 4))
+    valid = (hours < (13 if match[6] else 24)) & (minutes < 60) & (seconds <= 60)
+    if match[6]:
+        hours = hours % 12 + 12 * (match[6] in "pP")
+    decimals = min(len(match[5] or ""), 9)
+    fraction = layout.number(match.start(5), match.start(5) + decimals) * 10 ** (9 - decimals)
+    return np.where(valid, ((hours * 60 + minutes) * 60 + seconds) * SECOND + fraction, -1).astype(np.int64)
 
 
 def named_zone(name: str) -> tzinfo:
@@ -153,8 +146,9 @@ def _to_utc(
     moments: Moments, labels: NDArray[np.object_], lines: NDArray[np.int64], zone: str | None
 ) -> tuple[Moments, tzinfo | None]:
     offsets = {label: _offset(label) for label in dict.fromkeys(labels)}
-    local = np.array([offsets[label] is None for label in labels], dtype=bool)
-    moments = moments - np.array([offsets[label] or 0 for label in labels], dtype=np.int64) * SECOND
+    ahead = np.array(list(map(offsets.__getitem__, labels)), dtype=float)
+    local = np.isnan(ahead)
+    moments = moments - np.nan_to_num(ahead).astype(np.int64) * SECOND
     if zone:
         moments[local] = _localize(moments[local], labels[local], lines[local], named_zone(zone))
         return moments, named_zone(zone)
@@ -203,7 +197,7 @@ def _localize(
 
 def from_numbers(cells: list[str], unit: str) -> Moments:
     """Decimal arithmetic keeps the digits of an epoch time that a float would lose."""
-    scale, origin = (DAY, 25569) if unit == "excel" else (round(SECONDS[unit] * SECOND), 0)
+    scale, origin = (DAY, _SERIAL_1970) if unit == "excel" else (round(SECONDS[unit] * SECOND), 0)
 
     def convert(cell: str) -> int:
         try:
