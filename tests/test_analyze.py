@@ -49,6 +49,8 @@ def test_drift_is_found_over_a_log_and_within_its_days():
     work, days = np.ones(8000), 4 * 86400 * even
     assert drift(days, work) is None
     assert "drifts" in drift(1000 * np.sqrt(even), work)
+    rising = 1000 * np.sqrt(0.2 + even)  # ever more arrivals, each with less work
+    assert "arrivals a second" in drift(rising - rising[0], 1 / rising)
     assert "96 equal" in drift(1.001 * (days + 12000 * np.sin(days * 2 * np.pi / 86400)), work)
 
 

@@ -136,7 +136,7 @@ def _fewest(enough: Callable[[int], bool], least: int) -> int:
 def _notes(fits: Fits, queue: Queue, gaps: Array, assumed: bool) -> list[str]:
     picked = queue.arrivals.phases, queue.service.phases
     best = fits.arrivals[-1].phases, fits.service[-1].phases
-    reason = "the data call for no more, of up to 6 and 4"
+    reason = "the data favour these, of the orders tried"
     if picked != best:
         reason = f"the data support {best[0]} and {best[1]}, too many to solve in seconds at this size"
     notes = [f"Phases picked: {picked[0]} for arrivals and {picked[1]} for service; {reason}."]

@@ -14,7 +14,24 @@ _SLICES = 8
 
 
 def drift(times: Array, services: Array) -> str | None:
-    """Whether the work offered differs between quarters, or hours, by more than it varies within them.
+    """A warning if the work offered drifts or, failing that, the rate of arrivals."""
+    for weights, subject, unit in (
+        (services, "it keeps", "servers busy"),
+        (None, "it brings", "arrivals a second"),
+    ):
+        if (rates := _drifting_rates(times, weights)) is not None:
+            length, first = times[-1] / len(rates), int(rates.argmax())
+            return (
+                f"The load drifts: over {len(rates)} equal parts of the log {subject} from {rates.min():.3g} to "
+                f"{rates.max():.3g} {unit}, most from {first * length:.0f} s to {(first + 1) * length:.0f} s "
+                "after the first arrival analysed. The model and Erlang C assume a steady load; "
+                "choose a time window and staff each period by itself."
+            )
+    return None
+
+
+def _drifting_rates(times: Array, weights: Array | None) -> Array | None:
+    """The weight per second in each quarter, or hour, if it differs between them by more than within them.
 
     An F test on slices of each part allows for short bursts.
     """
@@ -24,18 +41,12 @@ def drift(times: Array, services: Array) -> str | None:
     for parts in 4, min(int(span / 3600), len(times) // 20):
         if parts < 4:
             continue
-        work = np.histogram(times, parts * _SLICES, weights=services)[0].reshape(parts, _SLICES)
-        loads = work.sum(axis=1) * parts / span
-        between, within = _SLICES * work.mean(axis=1).var(ddof=1), work.var(axis=1, ddof=1).mean()
+        totals = np.histogram(times, parts * _SLICES, weights=weights)[0].reshape(parts, _SLICES)
+        rates: Array = totals.sum(axis=1) * parts / span
+        between, within = _SLICES * totals.mean(axis=1).var(ddof=1), totals.var(axis=1, ddof=1).mean()
         chance = fdtrc(parts - 1, parts * (_SLICES - 1), between / within) if within else 0
-        if chance < 0.005 and loads.max() > 1.2 * loads.min():
-            first = int(loads.argmax()) * span / parts
-            return (
-                f"The load drifts: over {parts} equal parts of the log it keeps from {loads.min():.3g} to "
-                f"{loads.max():.3g} servers busy, most from {first:.0f} s to {first + span / parts:.0f} s "
-                "after the first arrival analysed. The model and Erlang C assume a steady load; "
-                "choose a time window and staff each period by itself."
-            )
+        if chance < 0.005 and rates.max() > 1.2 * rates.min():
+            return rates
     return None
 
 

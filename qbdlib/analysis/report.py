@@ -42,6 +42,11 @@ class Waits:
             return 1.0
         return self.source.sf(x) if isinstance(self.source, Distribution) else float(np.mean(self.source > x))
 
+    def tail(self, points: Array) -> Array:
+        if isinstance(self.source, Distribution):
+            return np.asarray(self.source.sf(points))
+        return np.array([self.sf(x) for x in points])
+
     def ppf(self, q: float) -> float:
         if self.source is None:
             return math.inf
@@ -137,7 +142,7 @@ class Analysis:
         ends = [end for end in self._each(lambda waits: waits.ppf(0.99)).values() if 0 < end < math.inf]
         points = np.linspace(0, max(ends, default=self._services.mean()), 60)
         for method in "replay", "model", "erlang_c":
-            tails.plot(points, [self._waits[method].sf(x) for x in points], marker="", label=METHODS[method])
+            tails.plot(points, self._waits[method].tail(points), marker="", label=METHODS[method])
         tails.set(ylim=(1e-3, 1.5), yscale="log", xlabel="wait (s)", ylabel="share who wait longer")
         tails.legend(frameon=False, fontsize="small")
         every = slice(None, None, len(self._gaps) // 2000 + 1)

@@ -93,7 +93,8 @@ def run(args: argparse.Namespace) -> int:
     times = log.arrival_times
     first = 0 if args.first is None else _seconds(args.first, "--from", log.start)
     last = float("inf") if args.last is None else _seconds(args.last, "--to", log.start)
-    kept, notes = (first <= times) & (times < last), [_as_flags(note) for note in log.notes]
+    kept = (first <= times) & (times < last)
+    notes = [_as_flags(note) for note in log.notes if "exponential draws" not in note]  # analyze says so
     if not kept.any():
         raise InvalidModelError(f"the window is empty: the log lasts {times[-1]:.6g} s from {log.start or 0}")
     if not kept.all():

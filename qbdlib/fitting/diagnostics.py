@@ -48,6 +48,8 @@ def draw_distribution(axes: Any, model: Any, values: Array, name: str) -> None:
     seen, fitted = np.quantile(values, levels), model.ppf(levels)
     quantiles.loglog(seen[seen > 0], fitted[seen > 0], linestyle="", label="quantiles")
     quantiles.loglog(fitted[[0, -1]], fitted[[0, -1]], marker="", label="perfect fit")
+    if fitted[-1] < 30 * fitted[0]:  # Matplotlib would crowd so short an axis with labels
+        quantiles.set(xscale="linear", yscale="linear")
     _label(quantiles, xlabel=f"{name}, data", ylabel=f"{name}, fit")
 
 
@@ -65,4 +67,4 @@ def draw_process(axes: Any, model: MAP, gaps: Array, unit: str) -> None:
         found = np.where(edges[:-1] < times[-1], np.histogram(times, edges)[0], np.nan)
         counts.plot((edges[1:] + edges[:-1]) / 2, found, marker="", linewidth=1, label=name)
     counts.set_ylim(0, 1.3 * counts.get_ylim()[1])
-    _label(counts, xlabel=f"time{unit}", ylabel=f"arrivals in {edges[1]:.3g}{unit}")
+    _label(counts, xlabel=f"time{unit}", ylabel=f"arrivals in {edges[1]:.3g} {unit.strip(' ()')}".rstrip())
