@@ -9,13 +9,13 @@ from importlib.metadata import version
 from typing import Any
 
 from qbdlib._checks import as_count
+from qbdlib._version import __version__
 from qbdlib.errors import QbdError
 
 
 def versions() -> dict[str, str]:
-    return {"python": platform.python_version()} | {
-        name: version(name) for name in ("qbdlib", "numpy", "scipy")
-    }
+    own = {"python": platform.python_version(), "qbdlib": __version__}
+    return own | {name: version(name) for name in ("numpy", "scipy")}
 
 
 def run_each(

@@ -13,6 +13,8 @@ from nbformat.v4 import new_code_cell, new_notebook
 
 import qbdlib as qbd
 from qbdlib.cli import main
+from qbdlib.compendium.grid import read_grid
+from qbdlib.compendium.home import find_notebook
 
 BODY = """import os, time
 from qbdlib.compendium.chapter import Chapter
@@ -44,16 +46,22 @@ def test_a_failing_point_is_recorded_and_text_stays_text(command, tmp_path):
     assert record["versions"]["qbdlib"] == qbd.__version__
 
 
-def test_resuming_after_a_kill_keeps_finished_points_but_not_stale_ones(command, tmp_path, capsys):
+@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+def test_resuming_keeps_finished_points_but_not_stale_ones(command, tmp_path, capsys, stop):
     (tmp_path / "grid.yaml").write_text("x: [2, 4]\nlabel: hold")
-    (tmp_path / "hold").touch()
-    program = "import sys; from qbdlib.cli import main; main(sys.argv[1:])"
-    process = subprocess.Popen([sys.executable, "-c", program, *command], start_new_session=True)
+    (tmp_path / "hold").mkdir()
+    program = "import sys; from qbdlib.cli import main; sys.exit(main(sys.argv[1:]))"
+    program = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); " + program
+    with open("errors.txt", "w") as errors:
+        process = subprocess.Popen(
+            [sys.executable, "-c", program, *command], stderr=errors, start_new_session=True
+        )
     while process.poll() is None and not list(tmp_path.glob("out/points/*.json")):
         time.sleep(0.1)
-    os.killpg(process.pid, signal.SIGKILL)
-    process.wait()
-    (tmp_path / "hold").unlink()
+    os.killpg(process.pid, stop)
+    assert process.wait() == {signal.SIGKILL: -9, signal.SIGINT: 130}[stop]
+    assert "Traceback" not in (tmp_path / "errors.txt").read_text()
+    (tmp_path / "hold").rmdir()
     assert main(command) == 0
     assert "1 points run, 1 already done" in capsys.readouterr().out
     assert pd.read_csv("out/results.csv").inverse.tolist() == [0.5, 0.25]
@@ -62,11 +70,43 @@ def test_resuming_after_a_kill_keeps_finished_points_but_not_stale_ones(command,
     assert pd.read_csv("out/results.csv").inverse.tolist() == [4, 2]
 
 
+def test_a_changed_file_that_a_parameter_names_is_not_taken_as_done(command, tmp_path, capsys):
+    (tmp_path / "grid.yaml").write_text("label: log.csv")
+    for content, done in ("a", 0), ("a", 1), ("b", 0):
+        (tmp_path / "log.csv").write_text(content)
+        assert main(command) == 0
+        assert f"{done} already done" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("grid.csv", "Runs for May\n\nBurst Rate,SERVERS,\n10.5,010,\n"),
+        ("grid.csv", "sep=;\r\nburst_rate;servers\r\n10,5;10\r\n"),
+        ("grid.tsv", "burst_rate\tservers\n1.05e1\t10.0\n"),
+        ("grid.yaml", "burst_rate: 105e-1\nservers: [010]"),
+    ],
+)
+def test_grids_as_people_save_them(tmp_path, name, text):
+    (tmp_path / name).write_text(text)
+    assert read_grid(tmp_path / name, find_notebook("00")) == [{"burst_rate": 10.5, "servers": 10}]
+
+
+@pytest.mark.parametrize(
+    ("row", "message"), [("1,000;2", "line 3: .*'1,000'"), ("1;2;3", "line 3 has 3 fields")]
+)
+def test_a_bad_row_of_a_grid_is_named(tmp_path, row, message):
+    (tmp_path / "grid.csv").write_text(f"burst_rate;servers\n1;2\n{row}\n")
+    with pytest.raises(qbd.QbdError, match=message):
+        read_grid(tmp_path / "grid.csv", find_notebook("00"))
+
+
 @pytest.mark.parametrize(
     ("grid", "message"),
     [
         ("y: [1]", "takes x, label"),
         ("x: [1, a]", "must be like 1"),
+        ("x: [1:30]", "must be like 1"),
         ("x: []", "no value"),
         ("x: [1", "cannot read"),
         ("x: 1\nx: 2", "twice"),

@@ -16,9 +16,8 @@ from nbformat.v4 import new_code_cell, new_notebook
 import qbdlib as qbd
 from qbdlib.cli import main
 from qbdlib.compendium import ledger
-from qbdlib.compendium.chapter import sliders
 from qbdlib.compendium.home import sources
-from qbdlib.compendium.runner import check_parameters
+from qbdlib.compendium.parameters import check_parameters
 
 ROOT = Path(__file__).parents[1]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
@@ -179,18 +178,6 @@ def test_the_ledger_accounts_for_every_published_value():
         assert re.search(
             rf"`{source}`.*\| {' . '.join(map(str, row.iloc[:4]))} \|", (ROOT / "README.md").read_text()
         )
-
-
-def test_a_slider_redraws_and_an_unstable_setting_shows_a_message():
-    def draw(servers):
-        return qbd.Queue(qbd.poisson(1.5), qbd.exponential(1), servers).solve().plot()
-
-    slider, picture = sliders(draw, servers=(1, 5, 1, 2)).children
-    first, slider.value = picture.value, 3
-    assert picture.value != first
-    assert picture.value.startswith("<img")
-    slider.value = 1
-    assert "unstable" in picture.value
 
 
 def test_conda_environment_follows_pyproject():

@@ -22,9 +22,10 @@ def drift(times: Array, services: Array) -> str | None:
         if (rates := _drifting_rates(times, weights)) is not None:
             length, first = times[-1] / len(rates), int(rates.argmax())
             return (
-                f"The load drifts: over {len(rates)} equal parts of the log {subject} from {rates.min():.3g} to "
-                f"{rates.max():.3g} {unit}, most from {first * length:.0f} s to {(first + 1) * length:.0f} s "
-                "after the first arrival analysed. The model and Erlang C assume a steady load; "
+                f"The load drifts: over {len(rates)} equal parts of the log {subject} from "
+                f"{rates.min():.3g} to {rates.max():.3g} {unit}, most from {first * length:.0f} s to "
+                f"{(first + 1) * length:.0f} s after the first arrival analysed. "
+                "The model and Erlang C assume a steady load; "
                 "choose a time window and staff each period by itself."
             )
     return None

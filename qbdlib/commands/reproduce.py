@@ -21,7 +21,7 @@ def add_notebook_arguments(parser: argparse.ArgumentParser) -> None:
 
 def chosen_notebooks(args: argparse.Namespace) -> dict[Path, dict[str, Any]]:
     from qbdlib.compendium.home import all_notebooks, find_notebook
-    from qbdlib.compendium.runner import check_parameters
+    from qbdlib.compendium.parameters import check_parameters
 
     return check_parameters([find_notebook(name) for name in args.notebooks] or all_notebooks(), dict(args.p))
 

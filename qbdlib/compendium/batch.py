@@ -1,58 +1,26 @@
 """One notebook at every point of a grid, in a way that can be stopped and resumed.
 
-A point's files are named by a hash of the notebook, the package's code and the parameters, so a changed input
-never meets an old result. Its record is written last, and only a record marks it as done.
+A point's files are named by a hash of the notebook, the package's code, the parameters and any files that
+they name, so a changed input never meets an old result. Its record is written last, and only a record marks
+it as done.
 """
 
-import csv
 import hashlib
-import io
 import json
+import os
 import sys
+from functools import cache
 from pathlib import Path
 from typing import Any
 
-import yaml
-
 from qbdlib._files import write_whole
 from qbdlib._parallel import run_each
-from qbdlib.compendium.home import CompendiumError
+from qbdlib.compendium.grid import read_grid
 from qbdlib.compendium.ledger import to_csv
-from qbdlib.compendium.runner import as_outcome, check_parameters, defaults, execute, read_notebook
-from qbdlib.sweeps import grid_points
+from qbdlib.compendium.parameters import defaults
+from qbdlib.compendium.runner import as_outcome, execute, read_notebook
 
 FORMAT = 1
-
-
-def read_grid(path: Path) -> list[dict[str, Any]]:
-    content = path.read_bytes()
-    try:
-        text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        if path.suffix.lower() in (".csv", ".tsv"):
-            return _rows(path, text)
-        grid, tree = yaml.safe_load(text), yaml.compose(text, yaml.SafeLoader)
-    except (UnicodeDecodeError, yaml.YAMLError, csv.Error) as error:
-        raise CompendiumError(f"cannot read the grid {path}: {' '.join(str(error).split())}") from None
-    if tree is None or not isinstance(grid, dict):
-        raise CompendiumError(
-            f"{path} must give a list of values for each parameter, such as `servers: [5, 6]`"
-        )
-    if len(tree.value) > len(grid):
-        raise CompendiumError(f"{path} names a parameter twice")
-    return grid_points(grid)
-
-
-def _rows(path: Path, text: str) -> list[dict[str, Any]]:
-    delimiter = max(",;\t", key=text.lstrip().partition("\n")[0].count)
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter)
-    rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader if "".join(row).strip()]
-    if len(rows) < 2 or len(set(rows[0][1])) < len(rows[0][1]):
-        raise CompendiumError(f"{path} needs a header of different parameter names, and a row for each point")
-    names = rows[0][1]
-    for line, row in rows:
-        if len(row) != len(names):
-            raise CompendiumError(f"line {line} of {path} has {len(row)} fields, not {len(names)}")
-    return [dict(zip(names, row, strict=True)) for _, row in rows[1:]]
 
 
 def _cell(value: Any) -> str:
@@ -62,11 +30,23 @@ def _cell(value: Any) -> str:
     return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@", "'")) else value
 
 
-def _fingerprint(notebook: Path) -> bytes:
-    digest = hashlib.sha256(json.dumps([cell.source for cell in read_notebook(notebook).cells]).encode())
+def _keys(notebook: Path, points: list[dict[str, Any]]) -> list[str]:
+    common = hashlib.sha256(json.dumps([cell.source for cell in read_notebook(notebook).cells]).encode())
     for module in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(module.read_bytes())
-    return digest.digest()
+        common.update(module.read_bytes())
+
+    @cache
+    def content(text: str) -> bytes:
+        if not os.path.isfile(path := os.path.expanduser(text)):
+            return b""
+        with open(path, "rb") as file:
+            return hashlib.file_digest(file, "sha256").digest()
+
+    def key(point: dict[str, Any]) -> str:
+        files = b"".join(content(value) for value in point.values() if isinstance(value, str))
+        return hashlib.sha256(common.digest() + json.dumps(point).encode() + files).hexdigest()[:16]
+
+    return list(map(key, points))
 
 
 def _finished(stem: Path) -> dict[str, Any] | None:
@@ -79,11 +59,9 @@ def _finished(stem: Path) -> dict[str, Any] | None:
 
 def run_batch(notebook: Path, grid: Path, out: Path, workers: int | None, scheduler: str | None) -> bool:
     """Run the points not yet done, keep results.csv current, and say whether all succeeded."""
-    given, base, fingerprint = read_grid(grid), defaults(notebook), _fingerprint(notebook)
-    changes = [check_parameters([notebook], point)[notebook] for point in given]
-    keys = [
-        hashlib.sha256(fingerprint + json.dumps(c, sort_keys=True).encode()).hexdigest()[:16] for c in changes
-    ]
+    given, base = read_grid(grid, notebook), defaults(notebook)
+    changes = [{name: value for name, value in point.items() if value != base[name]} for point in given]
+    keys = _keys(notebook, [base | point for point in changes])
     points = dict(zip(keys, changes, strict=True))
     records = {key: _finished(out / "points" / key) or {"status": "pending"} for key in points}
 

@@ -8,6 +8,7 @@ import base64
 import html
 import io
 import json
+import math
 import os
 import re
 from collections import Counter
@@ -26,17 +27,24 @@ from qbdlib.compendium import ledger
 from qbdlib.compendium.home import CompendiumError, all_notebooks, source_of
 from qbdlib.errors import QbdError
 
-WIDGET = "application/vnd.jupyter.widget-view+json"
+_WIDGET = "application/vnd.jupyter.widget-view+json"
 _publish: Callable[..., None] = publish_display_data
 
 
-def _text(value: Any) -> str:
+def as_text(value: Any) -> str:
     """A label that Markdown shows as it is."""
-    return re.sub(r"([\\|*_`<>\[\]$])", r"\\\1", str(value)).replace("\n", " ")
+    return re.sub(r"([\\|*_`<>\[\]$~^&{}#@!])", r"\\\1", str(value)).replace("\n", " ")
 
 
 def _markdown(text: str, role: str) -> None:
     _publish({"text/markdown": text, "text/plain": text}, {"role": role})
+
+
+def _shown(value: Any, digits: int) -> str:
+    if not isinstance(value, float):
+        return as_text(value)
+    steady = float(f"{value:.13g}")  # so that noise does not decide a tie, such as 61/256 to seven places
+    return "" if math.isnan(value) else f"{round(steady, digits) + 0.0:.{digits}f}"
 
 
 class Chapter:
@@ -70,12 +78,7 @@ class Chapter:
         header = [str(frame.index.name or ""), *columns]
         body = [[row, *(ledger.stored(values[row, column]) for column in columns)] for row in rows]
         self._write("data/results", item, ".csv", ledger.to_csv(header, body))
-        shown = {
-            key: f"{round(value, digits) + 0.0:.{digits}f}".replace("nan", "")
-            if isinstance(value, float)
-            else _text(value)
-            for key, value in values.items()
-        }
+        shown = {key: _shown(value, digits) for key, value in values.items()}
         entries = self._entries[item] = []
         for (row, column), printed in self._printed.get(item, {}).items():
             value = values.get((row, column))
@@ -84,8 +87,9 @@ class Chapter:
             entries.append(ledger.Entry(self.source or "", *fields, self.name))
             if verdict != "match" and value is not None:
                 shown[row, column] += f" **({printed})**" if verdict == "erratum" else f" ({printed})"
-        lines = [list(map(_text, header)), [":--", *["--:"] * len(columns)]]
-        lines += [[_text(row), *(shown[row, column] for column in columns)] for row in rows]
+        words = [all(isinstance(values[row, column], str) for row in rows) for column in columns]
+        lines = [list(map(as_text, header)), [":--", *(":--" if worded else "--:" for worded in words)]]
+        lines += [[as_text(row), *(shown[row, column] for column in columns)] for row in rows]
         grid = "\n".join("| " + " | ".join(line) + " |" for line in lines)
         _markdown(f"**{item}.** {caption} {self._tally(entries)}\n\n{grid}\n", "table")
 
@@ -93,21 +97,24 @@ class Chapter:
     def _tally(entries: list[ledger.Entry]) -> str:
         found = Counter(entry.verdict for entry in entries)
         tally = ", ".join(f"{found[verdict]} {verdict}" for verdict in ledger.VERDICTS if found[verdict])
+        tally = tally.replace("erratum", "errata") if found["erratum"] > 1 else tally
         return f"*Against print: {tally}.*" if entries else ""
 
     def figure(self, item: str, figure: Figure, caption: str, steady: bool = True) -> None:
         """Show and store a figure, as SVG, whose coordinates nbval checks.
 
         A figure that is not `steady`, such as one of rounding errors, is shown as a PNG, which it skips.
+        Its SVG then goes in the metadata, for handouts.
         """
         svg = to_svg(figure)
         self._write("figures", item, ".svg", svg)
-        data = {"image/svg+xml": svg}
+        data, metadata = {"image/svg+xml": svg}, {"role": "figure"}
         if not steady:
             png = io.BytesIO()
             figure.savefig(png, format="png", dpi=130, metadata={"Software": None})
             data = {"image/png": base64.b64encode(png.getvalue()).decode()}
-        _publish(data | {"text/plain": item}, {"role": "figure"})
+            metadata["svg"] = svg
+        _publish(data | {"text/plain": item}, metadata)
         _markdown(f"**{item}.** {caption}", "caption")
 
     def record(self, **results: float) -> None:
@@ -119,7 +126,7 @@ class Chapter:
         box = sliders(draw, **ranges)
         still = to_svg(draw(**{name: bounds[3] for name, bounds in ranges.items()}))
         view = {"version_major": 2, "version_minor": 0, "model_id": box.model_id}
-        _publish({WIDGET: view, "image/svg+xml": still, "text/plain": "sliders"}, {"role": "sliders"})
+        _publish({_WIDGET: view, "image/svg+xml": still, "text/plain": "sliders"}, {"role": "sliders"})
 
     def finish(self) -> None:
         """Hand the ledger's entries to the runner, and fail if any is unexplained."""
@@ -129,7 +136,12 @@ class Chapter:
         elif bad := [entry for entry in entries if entry.verdict == "unexplained"]:
             raise CompendiumError("; ".join(map(describe, bad[:10])))
         if entries:
-            _markdown(f"This chapter holds {len(entries):,} printed values. {self._tally(entries)}", "tally")
+            text = f"This chapter holds {len(entries):,} printed values. {self._tally(entries)}"
+            if any(entry.verdict != "match" for entry in entries):
+                text += (
+                    " In the tables, a printed value that differs is in brackets, and bold if it is wrong."
+                )
+            _markdown(text, "tally")
 
 
 def describe(entry: ledger.Entry) -> str:

@@ -1,6 +1,5 @@
 """Executed notebooks as handouts: Markdown, then pandoc, then HTML or Typst. No TeX and no network."""
 
-import base64
 import re
 import tempfile
 from pathlib import Path
@@ -8,6 +7,7 @@ from typing import Any
 
 from qbdlib._files import write_whole
 from qbdlib.compendium.home import CompendiumError
+from qbdlib.compendium.pages import to_markdown
 from qbdlib.compendium.reproduce import run_all
 from qbdlib.compendium.runner import parse_notebook, read_notebook
 
@@ -17,6 +17,7 @@ _PAGE = """
 #set text(font: "New Computer Modern", size: 10.5pt)
 #set par(justify: true)
 #set figure(numbering: none)
+#set table(inset: (x: 5pt, y: 3.5pt))
 #set table(stroke: (_, y) => (bottom: if y == 0 { 0.6pt } else { 0.2pt + luma(200) }))
 #show heading: set block(above: 1.5em, below: 0.9em)
 #show heading.where(level: 1): it => pagebreak(weak: true) + it
@@ -26,6 +27,11 @@ _PAGE = """
 }
 #show figure.where(kind: table): set figure.caption(position: top)
 #show figure.caption: it => block(sticky: true, text(size: 9.5pt, it))
+#show figure: set block(above: 1.6em, below: 1.6em)
+#show quote.where(block: true): set block(above: 1em, below: 1.6em)
+#show quote.where(block: true): it => block(
+  stroke: (left: 1.5pt + luma(170)), inset: (left: 10pt, y: 2pt), breakable: false, it.body
+)
 #show raw.where(block: true): block.with(fill: luma(245), inset: 6pt, width: 100%)
 #show table: set par(justify: false)
 #show table: it => context {
@@ -33,52 +39,22 @@ _PAGE = """
   text(size: calc.max(7pt, 9pt * fit), it)
 }
 """
+_COVER = """
+#v(4cm)
+#text(24pt)[Matrix-analytic queueing theory]
+
+#text(13pt)[The qbdlib compendium]
+#v(2cm)
+#outline(depth: 1, title: none)
+"""
 _STYLE = """<style>
 body { max-width: 52em; font-family: Georgia, serif; } figure { margin: 1.5em 0; text-align: center; }
 math { font-family: "Latin Modern Math", "STIX Two Math", "Cambria Math", "DejaVu Math TeX Gyre", math; }
-table { font-size: 0.85em; } caption { text-align: left; } pre { white-space: pre-wrap; background: #f4f4f4; }
+html { background: white; } blockquote { color: inherit; margin-left: 0; }
+table { font-size: 0.85em; width: fit-content; max-width: 100%; margin: 2em auto; }
+caption { text-align: left; min-width: 26em; } th, td { padding: 0.15em 0.6em; }
+pre { white-space: pre-wrap; background: #f4f4f4; }
 </style>"""
-
-
-def _fenced(text: str, language: str = "") -> str:
-    fence = "`" * max([3, *(len(run) + 1 for run in re.findall("`+", text))])
-    return f"{fence}{language}\n{text.rstrip()}\n{fence}"
-
-
-def to_markdown(notebook: Any, folder: Path, solutions: bool, code: bool) -> str:
-    """The figures are written into `folder`."""
-    parts: list[str] = []
-    for cell in notebook.cells:
-        tags = cell.metadata.get("tags", [])
-        if cell.cell_type == "markdown" and cell.source.strip() == "## Explore":
-            break
-        if "solution" in tags and not solutions:
-            continue
-        if cell.cell_type == "markdown":
-            parts.append(cell.source)
-            continue
-        if "parameters" in tags or "injected-parameters" in tags:
-            heading = "**Default parameters.**" if "parameters" in tags else "**For this handout, instead:**"
-            parts += [heading, _fenced(cell.source.removeprefix("# Parameters\n"))]
-            continue
-        parts += ["*Solution.*"] * ("solution" in tags) + [_fenced(cell.source, "python")] * code
-        for output in cell.get("outputs", []):
-            data, role = output.get("data", {}), output.get("metadata", {}).get("role")
-            if "image/svg+xml" in data or "image/png" in data:
-                svg = data.get("image/svg+xml")
-                path = folder / f"{len(list(folder.iterdir()))}.{'svg' if svg else 'png'}"
-                path.write_bytes(svg.encode() if svg else base64.b64decode(data["image/png"]))
-                parts.append(f"![]({path.name}){{width=100%}}")
-            elif role == "caption":
-                parts[-1] = f"![{data['text/markdown']}{parts[-1][2:]}"
-            elif role == "table":
-                caption, grid = data["text/markdown"].split("\n\n", 1)
-                parts.append(f"{grid}\nTable: {caption}")
-            elif "text/markdown" in data:
-                parts.append(data["text/markdown"])
-            elif text := data.get("text/plain") or output.get("text"):
-                parts.append(_fenced(text))
-    return "\n\n".join(parts)
 
 
 def _pandoc(markdown: str, target: str, *options: str) -> str:
@@ -91,6 +67,8 @@ def _pandoc(markdown: str, target: str, *options: str) -> str:
 def _pdf(body: str, folder: Path) -> bytes:
     import typst
 
+    # An exercise stays on the page of its solution.
+    body = re.sub(r"(?m)^(#strong\[Exercise .*)\n\n(?=#quote)", r"#block(sticky: true)[\1]\n\n", body)
     (folder / "handout.typ").write_text(_PAGE + body, encoding="utf-8")
     try:
         return bytes(typst.compile(str(folder / "handout.typ"), ignore_system_fonts=True))
@@ -122,6 +100,7 @@ def make_handouts(jobs: dict[Path, dict[str, Any]], out: Path, solutions: bool, 
         page = [
             "--standalone",
             "--mathml",
+            "--metadata=lang:en",
             "--embed-resources",
             f"--resource-path={folder}",
             f"-H{folder / 'style.html'}",
@@ -135,7 +114,5 @@ def make_handouts(jobs: dict[Path, dict[str, Any]], out: Path, solutions: bool, 
                 _pandoc(markdown, "html", *page, f"--metadata=pagetitle:{path.stem}"),
             )
         if len(bodies) > 1:
-            write_whole(
-                out / f"compendium{edition}.pdf", _pdf("#outline(depth: 1)\n" + "\n".join(bodies), folder)
-            )
+            write_whole(out / f"compendium{edition}.pdf", _pdf(_COVER + "\n".join(bodies), folder))
     print(f"{len(bodies)} handouts written to {out}")

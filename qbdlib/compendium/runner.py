@@ -1,6 +1,5 @@
-"""Running one notebook through papermill, with its parameters checked first."""
+"""Running one notebook through papermill."""
 
-import ast
 import json
 import re
 import sys
@@ -10,13 +9,11 @@ from typing import Any, NamedTuple
 
 import nbformat
 import papermill
-import yaml
 from jupyter_client.kernelspec import KernelSpec, KernelSpecManager
 from jupyter_client.manager import AsyncKernelManager
 from papermill.exceptions import PapermillExecutionError
 
 from qbdlib._parallel import versions
-from qbdlib.compendium.chapter import WIDGET
 from qbdlib.compendium.home import CompendiumError, home
 
 _format: Any = nbformat
@@ -31,57 +28,6 @@ def read_notebook(path: Path) -> Any:
         return parse_notebook(path.read_text(encoding="utf-8"))
     except (ValueError, AttributeError, _format.ValidationError):
         raise CompendiumError(f"{path} is not a notebook") from None
-
-
-def defaults(path: Path) -> dict[str, Any]:
-    """The assignments in the cell tagged `parameters`."""
-    cells = [cell for cell in read_notebook(path).cells if "parameters" in cell.metadata.get("tags", [])]
-    try:
-        statements: list[Any] = [node for cell in cells for node in ast.parse(cell.source).body]
-        return {node.targets[0].id: ast.literal_eval(node.value) for node in statements}
-    except (SyntaxError, ValueError, AttributeError):
-        raise CompendiumError(
-            f"the parameters cell of {path.stem} may only set names to plain values"
-        ) from None
-
-
-def _like(value: Any, model: Any) -> Any:
-    """`value` in the type of `model`; ValueError if it has none."""
-    if isinstance(value, str) and not isinstance(model, str):
-        try:
-            value = yaml.safe_load(value)
-        except yaml.YAMLError:
-            raise ValueError from None
-        value = float(value) if isinstance(value, str) else value  # YAML takes 1e-8 for text
-    if isinstance(model, list) and isinstance(value, list) and value:
-        return [_like(item, model[0]) for item in value] if model else value
-    if type(model) in (int, float) and type(value) in (int, float):
-        if abs(value) < float("inf") and (type(model) is float or value == int(value)):
-            return type(model)(value)
-    elif type(value) is type(model) and not isinstance(model, list):
-        return value
-    raise ValueError
-
-
-def check_parameters(paths: list[Path], given: dict[str, Any]) -> dict[Path, dict[str, Any]]:
-    """For each notebook, those of `given` that it takes and that differ from its defaults."""
-    known = {path: defaults(path) for path in paths}
-    valid = "; ".join(f"{path.stem} takes {', '.join(names) or 'none'}" for path, names in known.items())
-    checked: dict[Path, dict[str, Any]] = {path: {} for path in paths}
-    for name, value in given.items():
-        takers = [path for path in paths if name in known[path]]
-        if not takers:
-            raise CompendiumError(f"unknown parameter {name!r}: {valid}")
-        for path in takers:
-            try:
-                typed = _like(value, known[path][name])
-            except ValueError:
-                raise CompendiumError(
-                    f"parameter {name} must be like {known[path][name]!r}; got {value!r}. {valid}"
-                ) from None
-            if typed != known[path][name]:
-                checked[path][name] = typed
-    return checked
 
 
 def _own_kernel(environment: dict[str, str]) -> type:
@@ -154,5 +100,5 @@ def _steady(notebook: Any, metadata: dict[str, Any]) -> bytes:
         if "injected-parameters" in (tags or []):
             cell.id = "injected-parameters"
         for output in cell.get("outputs", []):
-            output.get("data", {}).pop(WIDGET, None)
+            output.get("data", {}).pop("application/vnd.jupyter.widget-view+json", None)
     return f"{_format.writes(notebook)}\n".encode()
