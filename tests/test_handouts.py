@@ -33,6 +33,12 @@ def test_no_formula_table_or_figure_goes_missing(path, tmp_path):
     assert page.count("<caption") == len(shown["table"])
     assert not re.search(r'(src|href)="http', page)
     assert "$" not in text
+    assert not any(sheet.images for sheet in PdfReader(tmp_path / f"{path.stem}_solutions.pdf").pages)
+    assert page.count('role="img"') == len(shown["caption"])
+    assert text.count("Solution.") == len(re.findall(r"Exercise\d", text)) >= 3
+    for cell in cells:
+        for output in cell.get("outputs", []) if "solution" in cell.metadata.get("tags", []) else []:
+            assert all(number in text for number in re.findall(r"\d[\d.]*\d", output.text))
     for caption in shown["caption"] + shown["table"]:
         assert caption.split("**")[1].replace(" ", "") in text
 
@@ -40,5 +46,14 @@ def test_no_formula_table_or_figure_goes_missing(path, tmp_path):
 def test_a_class_gets_its_own_numbers_without_solutions_or_code(tmp_path):
     assert main(["handouts", "00", "01", "-p", "p", "0.5", "--out", str(tmp_path)]) == 0
     text = pdf_text(tmp_path / "compendium.pdf")
-    assert all(part in text for part in ["Starthere", "Exercise3", "6.6667"])
+    assert all(part in text for part in ["Starthere", "Exercise3", "6.6667", "p0.5chance"])
     assert not any(part in text for part in ["Solution.", "chapter.table"])
+
+
+def test_a_parameter_stays_text(tmp_path):
+    text = '<script>x</script> | $y$ #read("a") ![](b) `c`{=typst} @d &amp;'
+    cells = [nbformat.v4.new_code_cell("name = ''", metadata={"tags": ["parameters"]})]
+    nbformat.write(nbformat.v4.new_notebook(cells=cells), tmp_path / "mine.ipynb")
+    assert main(["handouts", str(tmp_path / "mine.ipynb"), "-p", "name", text, "--out", str(tmp_path)]) == 0
+    assert "<script" not in (tmp_path / "mine.html").read_text()
+    assert text.replace(" ", "") in re.sub("[“”]", '"', pdf_text(tmp_path / "mine.pdf"))

@@ -102,7 +102,7 @@ def curve(ks: Sequence[float]) -> Figure:
 def approximations(law: Any, steps: Sequence[int], subphases: int) -> Figure:
     x = np.linspace(0, 3 * law.mean(), 150)
     columns = {"target": law.cdf(x)} | {
-        f"{n} steps": approximate_coxian(law, n, subphases).cdf(x) for n in steps
+        f"{n} step{'s' * (n != 1)}": approximate_coxian(law, n, subphases).cdf(x) for n in steps
     }
     return lines(pd.DataFrame(columns, pd.Index(x, name="x")), "P(service time ≤ x)")
 
@@ -114,7 +114,7 @@ def convergence(
     areas, means = {}, {}
     for name, law in laws.items():
         fits, x = (
-            {f"{n} steps": approximate_coxian(law, n, subphases * n) for n in steps},
+            {f"{n} step{'s' * (n != 1)}": approximate_coxian(law, n, subphases * n) for n in steps},
             (np.arange(200) + 0.5) / 50 * law.mean(),
         )
         areas[name] = {key: 4 * np.abs(fit.cdf(x) - law.cdf(x)).mean() for key, fit in fits.items()}

@@ -85,4 +85,6 @@ def many_servers(
     """`measure` against the load, for p = 0.1 to 0.9 and n mu = `capacity`."""
     ps = [k / 10 for k in range(1, 10)]
     frame = tables.by("p", ps, lambda p: {f"n = {n}": measure(queue(p, n, capacity / n)) for n in servers})
-    return lines(frame.set_index(tables.loads(ps, capacity)["load"]), label)
+    figure = lines(frame.set_index(tables.loads(ps, capacity)["load"]), label)
+    figure.axes[0].legend(frameon=False, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
+    return figure

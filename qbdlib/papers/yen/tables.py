@@ -130,7 +130,8 @@ def lumped_parts(model: Queue) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame
     lumped, n = Lumped(model), model.servers
     states = [*(f"{k}.{j + 1}" for k in range(n) for j in range(model.arrivals.phases)), f"{n}+"]
     first, second = (
-        pd.DataFrame(G, states, states).astype(object).map(_whole) for G in (lumped.G1, lumped.G2)
+        pd.DataFrame([list(map(_whole, row)) for row in G], states, states, dtype=object)
+        for G in (lumped.G1, lumped.G2)
     )
     return first, second, pd.DataFrame({"value": np.append(lumped.d, lumped.t)}, index=[*states, "t"])
 
