@@ -1,0 +1,63 @@
+"""Each chapter's own callback, at both ends of each of its sliders."""
+
+import ast
+
+import nbformat
+import pytest
+
+from qbdlib.compendium.chapter import Chapter, sliders
+from qbdlib.compendium.home import all_notebooks
+
+# Settings with no steady state, by the load that each chapter's parameters give.
+UNSTABLE = {
+    "00": {"servers": 1},
+    "01": {"p": 1.0},
+    "02": {"n": 1},
+    "03": {"p": 1.0},
+    "04": {"p": 1.0},
+    "05": {"K": 1},
+    "07": {"p_sf": 0.0},
+    "08": {"load": 1.1},
+    "09": {"mu": 1.0},
+}
+
+
+def names(statement, context):
+    found = {
+        node.id
+        for node in ast.walk(statement)
+        if isinstance(getattr(node, "ctx", None), context) and hasattr(node, "id")
+    }
+    return found | {statement.name} if context is ast.Store and hasattr(statement, "name") else found
+
+
+def run_last_cell(path):
+    """With only the imports and the statements that it depends on, so that no table is computed."""
+    cells = [cell.source for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
+    *earlier, last = ast.parse("\n".join(cells)).body
+    needed, kept = names(last, ast.Load), [last]
+    for statement in reversed(earlier):
+        if isinstance(statement, ast.Import | ast.ImportFrom) or names(statement, ast.Store) & needed:
+            needed |= names(statement, ast.Load) - names(statement, ast.Store)
+            kept.insert(0, statement)
+    exec(compile(ast.Module(kept, []), path.name, "exec"), {})
+
+
+@pytest.mark.parametrize("path", all_notebooks(), ids=lambda path: path.stem)
+def test_every_end_of_every_slider_gives_a_new_picture_or_a_reason(path, monkeypatch):
+    boxes = []
+    monkeypatch.setattr(Chapter, "explore", lambda _, draw, **ranges: boxes.append(sliders(draw, **ranges)))
+    run_last_cell(path)
+    *controls, picture = boxes[0].children
+    first, shown = picture.value, {}
+    assert first.startswith("<img")
+    for control in controls:
+        start = control.value
+        for end in control.min, control.max:
+            control.value = end
+            shown[control.description, end] = picture.value
+        control.value = start
+    assert first not in shown.values()
+    assert all(value.startswith(("<img", "<p>No picture: ")) for value in shown.values())
+    for setting in UNSTABLE.get(path.stem[:2], {}).items():
+        assert "unstable" in shown[setting]
