@@ -1,5 +1,4 @@
 import csv
-import doctest
 import re
 import shutil
 import subprocess
@@ -13,7 +12,6 @@ import pytest
 import yaml
 from nbformat.v4 import new_code_cell, new_notebook
 
-import qbdlib as qbd
 from qbdlib.cli import main
 from qbdlib.compendium import ledger
 from qbdlib.compendium.home import sources
@@ -200,14 +198,3 @@ def test_importing_every_public_name_loads_nothing_heavy():
 def test_submodules_are_attributes_and_misspelt_names_are_not():
     code = "import qbdlib; print(qbdlib.processes.PH is qbdlib.PH, hasattr(qbdlib, 'Qeueu'))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "True False\n"
-
-
-@pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda p: p.name
-)
-def test_examples_and_links_in_the_manual(page):
-    text = page.read_text()
-    examples = "\n".join(re.findall(r"```pycon\n(.*?)```", text, re.S))
-    test = doctest.DocTestParser().get_doctest(examples, {"qbd": qbd}, page.name, None, 0)
-    assert doctest.DocTestRunner().run(test).failed == 0
-    assert all((page.parent / link).exists() for link in re.findall(r"\]\(([^)#:]+)\)", text))

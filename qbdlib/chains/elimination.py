@@ -140,7 +140,7 @@ def _censorable(falls: Array, rises: Array) -> NDArray[np.intp]:
     totals = np.stack([falls.sum(axis=1), rises.sum(axis=1)])
     tiny = ((totals > 0) & (totals < 1e-100 * totals.max(initial=0))).any(axis=0)
     odd = np.arange(1, len(tiny), 2)
-    return odd[~(tiny[odd - 1] | tiny[odd])]
+    return np.asarray(odd[~(tiny[odd - 1] | tiny[odd])])
 
 
 def _stacked_times(rates: Array, exit: Array) -> Array | None:
