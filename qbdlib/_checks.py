@@ -23,6 +23,11 @@ def as_array(x: Any, name: str) -> Array:
             raise TypeError
         array = np.array(given, dtype=np.float64, order="C")
     except (TypeError, ValueError):
+        if getattr(getattr(x, "dtype", None), "kind", "") in ("M", "m"):
+            raise InvalidModelError(
+                f"{name} must be numbers, not dates or time spans; in pandas, take "
+                "(times - times.min()).dt.total_seconds() or spans.dt.total_seconds()"
+            ) from None
         raise InvalidModelError(
             f"{name} must hold real numbers, in rows of equal length; got {x!r:.80}"
         ) from None

@@ -68,13 +68,27 @@ def command(tmp_path):
     return lambda *options: main(["analyze", str(tmp_path / "log.csv"), "--arrivals", "when", *options])
 
 
-@pytest.mark.parametrize("end", ["120", "2024-03-01T00:02"])
+@pytest.mark.parametrize("end", ["120", "2024-03-01T00:02", "0:02"])
 def test_a_window_as_json(command, capsys, end):
     assert command("--service=tenths", "--service-scale=0.1", "--servers=2", "--json", "--to", end) == 0
     times, services = markovian(300)
     kept = times - times[0] < 120
     expected = qbd.replay(times[kept], services[kept], 2).mean()
     assert json.loads(capsys.readouterr().out)["mean_wait"]["replay"] == pytest.approx(expected, rel=1e-4)
+
+
+def test_counts_per_interval_and_a_doubtful_unit_are_warned_of(tmp_path, capsys):
+    rows = "".join(f"{900 * k},50,{1 + k % 3}\n" for k in range(12))
+    (tmp_path / "log.csv").write_text("time,calls,duration_min\n" + rows)
+    assert main(["analyze", str(tmp_path / "log.csv"), "--servers=1", "--json"]) == 0
+    warnings = " ".join(json.loads(capsys.readouterr().out)["warnings"])
+    assert "--service-scale 60" in warnings
+    assert "one row for each arrival" in warnings
+
+
+def test_dates_are_refused_with_the_way_to_seconds():
+    with pytest.raises(qbd.InvalidModelError, match="total_seconds"):
+        analyze(pd.Series(pd.date_range("2024", periods=20)), np.ones(20), 1)
 
 
 def test_overload_is_reported_and_drawn(command, capsys, tmp_path):

@@ -44,6 +44,7 @@ def assert_clean(log):
     assert log.arrival_times.tolist() == TIMES
     assert log.service_times.tolist() == SERVICES
     assert log.start.replace(tzinfo=None) == START
+    assert not any("left out" not in warning for warning in log.warnings)
 
 
 CLEAN = log_text()
@@ -81,6 +82,8 @@ SPELLINGS = {
     "epoch ms": log_text(lambda t: str(int(epoch(t) * 1000))),
     "epoch ns": log_text(lambda t: f"{int(epoch(t) * 1000)}000000"),
     "h:mm:ss": log_text(service=lambda s: str(timedelta(seconds=s))),
+    "parts": log_text(service=lambda s: f"{s // 3600:.0f}h {s // 60 % 60:.0f}m {s % 60:g}s"),
+    "pandas": log_text(service=lambda s: f"0 days {timedelta(seconds=s)}"),
     "units": log_text(service=lambda s: f"{s * 1000:.0f} ms"),
 }
 
@@ -186,6 +189,60 @@ def test_many_layouts_in_several_batches(read, monkeypatch):
     assert (log.arrival_times.tolist(), log.service_times.tolist()) == (times.tolist(), services.tolist())
 
 
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Call-Start,End\n2024-03-13 23:58,2024-03-13 23:59:30\n2024-03-13 23:59,2024-03-14 00:01\n",
+        "Call-Start,End\n12/03/2024 23:58,12/03/2024 23:59:30\n12/03/2024 23:59,13/03/2024 00:01\n",
+        "Call-Start,End\n23:58:00,23:59:30\n23:59:00,00:01:00\n",
+        "Call-Start,End\n0,90\n60,180\n",
+    ],
+)
+def test_service_from_its_end_and_start(read, content):
+    log = read(content, "call-start", "end-call-start", date_order="dmy")
+    assert (log.arrival_times.tolist(), log.service_times.tolist()) == ([0, 60], [90, 120])
+    with pytest.raises(InvalidModelError, match=r"line 2: .* minus .* is not a service time"):
+        read(content, "call-start", "call-start-end", date_order="dmy")
+
+
+@pytest.mark.parametrize(
+    ("name", "times"),
+    [
+        *((name, [0, 10, 30]) for name in ("Time between arrivals", "IAT", "arrivalGap")),
+        ("singapore", [0, 10, 20]),
+    ],
+)
+def test_gaps_are_known_by_whole_words(read, name, times):
+    assert read(f"{name}\n0\n10\n20\n").arrival_times.tolist() == times
+
+
+def test_a_wait_is_not_taken_for_the_service(read):
+    assert read("time,Wait duration\n0,1\n1,2\n").service_times is None
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "warning"),
+    [
+        ("time,Duration (min)\n0,1\n1,2\n", {}, "service_scale=60"),
+        ("time,durationMs\n0,1\n1,2\n", {}, "service_scale=0.001"),
+        ("time,duration\n0,1\n1,2\n", {"time_unit": "min"}, "service_scale=60"),
+        ("time\n0\n1\n", {"mean_service": 3, "service_scale": 60}, "not applied"),
+        ("start,end\n09:00:00,09:02:00\n09:05:00,09:06:00\n", {"service": "end"}, 'service="end-start"'),
+        ("time\n11:58:00\n12:59:00\n1:01:00\n", {}, "AM and PM"),
+        ("time\n1.71032E+12\n1.71033E+12\n", {}, "lost most of their digits"),
+        ("time\n" + "\n".join(map(str, np.random.default_rng(0).exponential(size=50))), {}, "look like gaps"),
+        ("time\n0\nx\n2\n", {"skip_bad_rows": True}, "1 of 3 rows"),
+    ],
+)
+def test_a_likely_misreading_gives_a_warning(read, content, options, warning):
+    (found,) = read(content, **options).warnings
+    assert warning in found
+
+
+def test_shuffled_times_are_not_doubted(read):
+    assert read("time\n" + "\n".join(map(str, np.random.default_rng(0).random(50)))).warnings == []
+
+
 def test_a_date_with_no_time_is_noted(read):
     log = read("t\n2024-03-13 23:00\n2024-03-14\n2024-03-14 01:00\n")
     assert log.arrival_times.tolist() == [0, 3600, 7200]
@@ -223,6 +280,7 @@ def test_scale_and_stand_in_for_service(read):
         ("t\n23:59:00\n00:01:00\n", {}, "midnight"),
         ("Datum,Zeit\n3. Mai,10:00:00\n4. Mai,09:00:00\n", {}, "'Datum' cannot be read as dates"),
         ("t,duration\n0,0:01:00\n1,0:61:00\n", {}, "line 3: '0:61:00'"),
+        (CLEAN, {"arrivals": 2, "service": 1}, 'holds timestamps.*"end-start"'),
         (b"PK\x03\x04cut", {}, "workbook"),
         (CLEAN, {"arrivals": "when"}, "the columns are 'Arrivée', 'Service'"),
         (CLEAN, {"service_scale": 0}, "service_scale is 0"),

@@ -80,6 +80,11 @@ def analyze(
         model, replayed = waits("model", count), waits("replay", count).source
         if model.source is not None and isinstance(replayed, np.ndarray):
             warnings.append(doubts.disagreement(fits.queue(count), model.mean(), times, services, replayed))
+    if np.ptp(gaps) < 1e-6 * gaps.max():
+        warnings.append(
+            f"Every gap is {gaps[0]:.6g} s. If a row counts the arrivals in an interval, all these figures "
+            "are wrong: a log needs one row for each arrival."
+        )
     if len(times) < _FEW_ARRIVALS:
         warnings.append(f"The log has only {len(times)} arrivals, so every figure is rough.")
     notes = _notes(fits, queue, gaps, assumed=service_times is None)

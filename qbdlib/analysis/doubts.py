@@ -73,6 +73,6 @@ def disagreement(queue: Queue, model: float, times: Array, services: Array, wait
     if (delayed := np.count_nonzero(waits)) < 30:
         cause = f"Only {delayed} of the log's customers wait, too few for the replay to measure the mean."
     return (
-        f"The model and the replay disagree by more than a factor of {_FACTOR} at {queue.servers:,} servers: "
-        f"mean waits of {model:.3g} s and {seen:.3g} s. {cause}"
+        f"The model and the replay disagree by more than a factor of {_FACTOR} at {queue.servers:,} "
+        f"server{'s' * (queue.servers > 1)}: mean waits of {model:.3g} s and {seen:.3g} s. {cause}"
     )

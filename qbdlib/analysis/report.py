@@ -128,7 +128,7 @@ class Analysis:
         for name, row in self._measures().items():
             lines.append(f"{_ROWS[name]:<28}" + "".join(f"{_shown(value):>12}" for value in row.values()))
         for text in [*self.notes, *(f"Warning: {warning}" for warning in self.warnings)]:
-            lines += ["", textwrap.fill(text, 88)]
+            lines += ["", textwrap.fill(text, 88, break_on_hyphens=False)]
         return "\n".join(lines)
 
     def plot(self) -> "Figure":

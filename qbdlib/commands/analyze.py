@@ -29,14 +29,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("log", type=Path, metavar="LOG", help="CSV, TSV, Excel or a column of numbers")
     add("--arrivals", metavar="COLUMN", help="arrival times; DATE+TIME joins two columns")
     service = parser.add_mutually_exclusive_group().add_argument
-    service("--service", metavar="COLUMN", help="service times")
+    service("--service", metavar="COLUMN", help="service times; END-START subtracts two columns")
     service("--mean-service", type=float, metavar="SECONDS", help="stands in for a service column")
     add("--service-scale", type=float, default=1.0, metavar="X", help="seconds in a unit of that column")
     add("--servers", type=int, metavar="N", help="the number of servers, unless a target is given")
     add("--mean-wait", type=float, metavar="SECONDS", help="target: the longest mean wait")
     add("--wait", type=float, metavar="SECONDS", help="target: a wait, with --probability")
     add("--probability", type=float, metavar="P", help="the share who must wait no longer, such as 0.8")
-    add("--from", dest="first", metavar="WHEN", help="seconds after the first arrival, or an ISO timestamp")
+    add(
+        "--from",
+        dest="first",
+        metavar="WHEN",
+        help="seconds after the first arrival, a time of its day, or an ISO timestamp",
+    )
     add("--to", dest="last", metavar="WHEN", help="the end of that window, itself left out")
     add("--json", action="store_true", help="print JSON")
     add("--plot", type=Path, metavar="FILE", help="draw the diagnostics, as PNG, SVG or PDF")
@@ -53,7 +58,10 @@ def _seconds(text: str, option: str, start: datetime | None) -> float:
         if start is None:
             raise InvalidModelError(f"the log has no dates: give {option} in seconds, not {text!r}") from None
     try:
-        moment = datetime.fromisoformat(text)
+        on_first_day = re.fullmatch(r"\d\d?:\d\d(:\d\d)?", text)
+        moment = datetime.fromisoformat(
+            f"{start:%Y-%m-%d}T{'0' * (text[1:2] == ':')}{text}" if on_first_day else text
+        )
     except ValueError:
         raise InvalidModelError(
             f"{option} must be seconds or a timestamp such as {start:%Y-%m-%dT%H:%M}; got {text!r}"
@@ -88,7 +96,8 @@ def run(args: argparse.Namespace) -> int:
         raise InvalidModelError(_as_flags(str(error))) from None
     if log.service_times is None:
         raise InvalidModelError(
-            "no service times were found; give --service COLUMN or --mean-service SECONDS"
+            "no column is named as service times are; give --mean-service SECONDS, or --service with one of "
+            + (", ".join(map(repr, filter(None, log.columns))) or "the positions from 1")
         )
     times = log.arrival_times
     first = 0 if args.first is None else _seconds(args.first, "--from", log.start)
@@ -96,13 +105,18 @@ def run(args: argparse.Namespace) -> int:
     kept = (first <= times) & (times < last)
     notes = [_as_flags(note) for note in log.notes if "exponential draws" not in note]  # analyze says so
     if not kept.any():
-        raise InvalidModelError(f"the window is empty: the log lasts {times[-1]:.6g} s from {log.start or 0}")
+        raise InvalidModelError(
+            f"the window is empty: the log lasts {times[-1]:.6g} s from {log.start or 0}, "
+            "and a date alone means the start of that day"
+        )
     if not kept.all():
         notes.append(f"The window holds {kept.sum():,} of {len(times):,} arrivals; the replay starts empty.")
     services = log.service_times[kept] if args.mean_service is None else None
     target = {name: getattr(args, name) for name in ("mean_wait", "wait", "probability")}
     found = analyze(times[kept], services, args.servers, mean_service=args.mean_service, **target)
-    found = replace(found, notes=notes + found.notes)
+    found = replace(
+        found, notes=notes + found.notes, warnings=[*map(_as_flags, log.warnings), *found.warnings]
+    )
     print(json.dumps(found.to_dict(), indent=2) if args.json else found)
     if args.plot:
         picture = io.BytesIO()

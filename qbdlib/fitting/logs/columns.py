@@ -6,14 +6,23 @@ from collections import Counter
 from collections.abc import Sequence
 
 from qbdlib.errors import InvalidModelError
-from qbdlib.fitting.logs.numbers import NUMBER
+from qbdlib.fitting.logs.numbers import is_amount
 from qbdlib.fitting.logs.table import Row
 from qbdlib.fitting.logs.timestamps import COMPACT_DATE, SERIAL_DATE, shape
 
 Column = str | int
-GAPS = re.compile("gap|interarrival")
-_ARRIVALS = re.compile("arriv|timestamp|epoch|gap|^(t|ts|time|start|starttime)$")
+_GAPS = re.compile(r"\bgap|gap(s|ms|sec\w*|time)?\b|inter ?arrival|between|\b(iat|tba)s?\b")
+_UNITS = {
+    "ns": "ns|nanos(ec|ecs|econds)?",
+    "us": "us|micros(ec|ecs|econds)?",
+    "ms": "ms|msecs?|millis(ec|ecs|econds)?",
+    "s": "s|secs?|seconds",
+    "min": "mins?|minutes",
+    "h": "hours|hrs",
+}
+_ARRIVALS = re.compile("arriv|timestamp|epoch|^gap|gaps?$|^(t|ts|time|start|starttime|iat)$")
 _SERVICE = re.compile("^service(s|sec|seconds|ms)?$|servicetime|duration|handl(e|ing)time")
+_NOT_SERVICE = re.compile("wait|queue|hold")
 _DATE = re.compile("(?<!up)(?<!candi)date$|^(day|datum|fecha)$")
 _USUAL_NAME = re.compile("t|ts|seconds|values?|(inter)?arrivals?(times?)?|time(stamp)?s?|gaps?")
 _MISSING = re.compile(r"(?i)\W*(n\W?a|nan|null|none|inf(inity)?)?\W*|#.*[!?]")
@@ -24,9 +33,22 @@ def key(name: str) -> str:
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
 
 
+def _words(name: str) -> str:
+    return re.sub(r"[\W_]+", " ", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)).casefold().strip()
+
+
+def names_gaps(name: str) -> bool:
+    return bool(_GAPS.search(_words(name)))
+
+
+def unit_in_name(name: str) -> str | None:
+    """The unit of time that a name such as "Duration (min)" ends with."""
+    return next((unit for unit, forms in _UNITS.items() if re.search(rf"\b({forms})$", _words(name))), None)
+
+
 def _kind(cell: str) -> str:
     cell = cell.strip()
-    return shape(cell) or ("number" if NUMBER.fullmatch(cell.rstrip("dhimnsu ")) else "")
+    return shape(cell) or ("number" if is_amount(cell) else "")
 
 
 class Header:
@@ -103,10 +125,25 @@ class Header:
             )
         return found[0]
 
-    def service(self) -> int | None:
-        found = [k for k, name in enumerate(self.names) if _SERVICE.search(key(name))]
-        found = [k for k in found if self.kinds[k] in ("number", "time")]
-        return self._only(found, "service") if found else None
+    def service(self, given: Column | None) -> list[int]:
+        """No column, one of durations, or those of the end and the start."""
+        if given is None:
+            names = {k: key(name) for k, name in enumerate(self.names) if self.kinds[k] in ("number", "time")}
+            found = [
+                k for k, name in names.items() if _SERVICE.search(name) and not _NOT_SERVICE.search(name)
+            ]
+            return [self._only(found, "service")] if found else []
+        text, keys = str(given), {*map(key, self.names), *map(str, range(1, len(self.names) + 1))} - {""}
+        for at in (k for k, mark in enumerate(text) if mark == "-" and key(text) not in keys):
+            if {key(text[:at]), key(text[at:])} <= keys:
+                return [self.find(part, "service") for part in (text[:at], text[at + 1 :])]
+        column = self.find(given, "service")
+        if self.kinds[column] == "stamp":
+            raise InvalidModelError(
+                f"{self.label(column)} holds timestamps, not durations: name the columns of the end and the "
+                'start of service, as in service="end-start"'
+            )
+        return [column]
 
     def arrivals(self, given: Column | Sequence[Column] | None, service: int | None) -> list[int]:
         """One column, or those of the date and the time."""
@@ -126,7 +163,9 @@ class Header:
             if len(dated) == 1 and free[dated[0]] == "date" and "time" not in free.values():
                 dated = sorted({*dated, *named})
             if not free:
-                raise InvalidModelError("found no column of arrival times")
+                raise InvalidModelError(
+                    "found no column of arrival times; separate columns by commas, semicolons or tabs"
+                )
             column = self._only(dated or named or list(free), "arrivals")
         partner = {"date": "time", "time": "date"}.get(self.kinds[column])
         partners = [k for k in free if free[k] == partner]

@@ -4,8 +4,8 @@ import math
 import re
 
 import numpy as np
-from numpy.typing import NDArray
 
+from qbdlib._checks import Array
 from qbdlib.errors import InvalidModelError
 from qbdlib.fitting.logs.layouts import Layout, layouts
 
@@ -13,7 +13,19 @@ SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.
 NUMBER = re.compile(r"[-+−]?(?:\d[\d.,'’\s]*|[.,]\d+)(?:[eE][-+]?\d+)?")
 _CLOCK = re.compile(r"(?:(\d+)(?: days?,? |\.))?(\d+):(\d\d?)(?::(\d\d?))?(?:[.,](\d+))?")
 _WITH_UNIT = re.compile(rf"(.*\d)\s*({'|'.join(SECONDS)})")
+_IN_PARTS = re.compile(
+    r"(?:(\d+) ?d(?:ays?)? ?)?(?:(\d+) ?h(?:rs?|ours?)? ?)?(?:(\d+) ?m(?:ins?|inutes?)? ?)?"
+    r"(?:(\d+)(?:[.,](\d+))? ?s(?:ecs?|econds?)?)?"
+)
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+def is_amount(cell: str) -> bool:
+    """Whether the cell is a number, or a duration in any form."""
+    return bool(
+        cell
+        and (NUMBER.fullmatch(cell.rstrip("dhimnsu ")) or _CLOCK.fullmatch(cell) or _IN_PARTS.fullmatch(cell))
+    )
 
 
 def plain(cells: list[str], decimal: str | None, separator: str) -> list[str]:
@@ -62,19 +74,25 @@ def _decimal_mark(cells: list[str], separator: str) -> str:
     return "."
 
 
-def durations(cells: list[str], short_durations: str | None) -> NDArray[np.float64]:
-    """Seconds, from plain numbers, numbers with a unit, and h:mm:ss."""
+def durations(cells: list[str], short_durations: str | None) -> Array:
+    """Seconds, from plain numbers, numbers with a unit, 6m 47s and h:mm:ss."""
     try:
         return np.array(cells, dtype=float)
     except ValueError:
         seconds = np.empty(len(cells))
     for layout in layouts(cells):
-        clock = _CLOCK.fullmatch(layout.pattern)
-        seconds[layout.rows] = _on_clock(layout, clock, short_durations) if clock else _in_units(layout)
+        if clock := _CLOCK.fullmatch(layout.pattern):
+            seconds[layout.rows] = _on_clock(layout, clock, short_durations)
+        elif layout.pattern and (parts := _IN_PARTS.fullmatch(layout.pattern)):
+            seconds[layout.rows] = _total(
+                layout, parts, *(layout.number(*parts.span(k)) for k in (1, 2, 3, 4))
+            )
+        else:
+            seconds[layout.rows] = _in_units(layout)
     return seconds
 
 
-def _on_clock(layout: Layout, clock: re.Match[str], short_durations: str | None) -> NDArray[np.float64]:
+def _on_clock(layout: Layout, clock: re.Match[str], short_durations: str | None) -> Array:
     days, hours, minutes, seconds = (layout.number(*clock.span(k)) for k in (1, 2, 3, 4))
     valid = (minutes < 60) & (seconds < 60)
     if clock[4] is None:
@@ -85,13 +103,20 @@ def _on_clock(layout: Layout, clock: re.Match[str], short_durations: str | None)
             )
         if short_durations == "m:ss" or clock[5]:
             hours, minutes, seconds = seconds, hours, minutes
-    decimals = min(len(clock[5] or ""), 15)
+    return np.where(valid, _total(layout, clock, days, hours, minutes, seconds), np.nan)
+
+
+def _total(
+    layout: Layout, match: re.Match[str], days: Array, hours: Array, minutes: Array, seconds: Array
+) -> Array:
+    """In seconds, with the decimals in the match's last group."""
+    decimals = min(len(match[5] or ""), 15)
     whole = ((days * 24 + hours) * 60 + minutes) * 60 + seconds
-    scaled = whole * 10.0**decimals + layout.number(clock.start(5), clock.start(5) + decimals)
-    return np.where(valid, scaled / 10.0**decimals, np.nan)
+    scaled = whole * 10.0**decimals + layout.number(match.start(5), match.start(5) + decimals)
+    return np.asarray(scaled / 10.0**decimals)
 
 
-def _in_units(layout: Layout) -> NDArray[np.float64] | float:
+def _in_units(layout: Layout) -> Array | float:
     unit = _WITH_UNIT.fullmatch(layout.pattern)
     try:
         values = np.array(layout.text(*unit.span(1)) if unit else layout.cells(), dtype=float)

@@ -2,22 +2,23 @@
 
 import math
 import os
-import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from datetime import UTC, datetime, tzinfo
+from dataclasses import dataclass, field
+from datetime import datetime
 from itertools import chain, islice
 from numbers import Real
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
+from qbdlib._checks import Array
 from qbdlib.errors import InvalidModelError
-from qbdlib.fitting.logs.columns import GAPS, Column, Header, key
+from qbdlib.fitting.logs import suspicions
+from qbdlib.fitting.logs.columns import Column, Header
 from qbdlib.fitting.logs.numbers import SECONDS, durations, plain
 from qbdlib.fitting.logs.table import Row, read_rows
-from qbdlib.fitting.logs.timestamps import BAD, DAY, SECOND, Moments, from_numbers, from_stamps, named_zone
+from qbdlib.fitting.logs.times import TimeReader, check_one_day
+from qbdlib.fitting.logs.timestamps import BAD, DAY, SECOND
 
 MAX_ROWS = 10_000_000
 CHOICES = {
@@ -27,7 +28,6 @@ CHOICES = {
     "time_unit": (*SECONDS, "excel"),
     "short_durations": ("h:mm", "m:ss"),
 }
-_UNIT_IN_NAME = re.compile(r"(?i)(?<![a-z])(ms|us|ns|(milli|micro|nano)s(ec\w*)?|mins?|minutes|hours)\W*$")
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,12 +40,16 @@ class Log:
     service_times : seconds, or None if the log has none
     start : the first arrival as a pandas Timestamp, or None if the log has no dates
     notes : what was assumed, reordered or left out
+    warnings : signs that the log was misread, each with its cure
+    columns : the names in the header
     """
 
-    arrival_times: NDArray[np.float64]
-    service_times: NDArray[np.float64] | None
+    arrival_times: Array
+    service_times: Array | None
     start: datetime | None
     notes: list[str]
+    warnings: list[str] = field(default_factory=list)
+    columns: list[str] = field(default_factory=list)
 
 
 def read_log(
@@ -72,7 +76,7 @@ def read_log(
     Parameters
     ----------
     arrivals, service : a column's name, or its position from 1; found by name and content if left out.
-        A date and a time in two columns are "date+time".
+        A date and a time in two columns are "date+time"; a service from its end and start is "end-start".
     service_scale : the seconds in one unit of the service column
     mean_service : seconds; in place of a column, draws exponential times with this mean, the same each time
     date_order : "dmy", "mdy" or "ymd"
@@ -95,6 +99,9 @@ def read_log(
     if mean_service is not None and service is not None:
         raise InvalidModelError("give service or mean_service, not both")
     notes: list[str] = []
+    warnings: list[str] = []
+    if mean_service is not None and service_scale != 1:
+        warnings.append(f"The scale was not applied to the mean service time, which is {mean_service:g} s.")
     try:
         rows, separator = read_rows(Path(path).expanduser(), encoding, sheet, decimal, notes)
         head = list(islice(rows, 200))
@@ -103,38 +110,31 @@ def read_log(
             notes.append(f"Took line {head[header.start - 1][0]} as the header, and those above as a title.")
         elif header.start and len(header.names) == 1 and arrivals is None:
             notes.append(f"Took line {head[0][0]}, {header.label(0)}, as the header.")
-        served = None if service is None else header.find(service, "service")
-        if service is None and mean_service is None:
-            served = header.service()
-        arrived = header.arrivals(arrivals, served)
+        served = header.service(service) if mean_service is None else []
+        arrived = header.arrivals(arrivals, served[0] if served else None)
         if arrivals is None or len(arrived) > 1:
             notes.append(f"Arrivals are from column {' and '.join(map(header.label, arrived))}.")
-        if service is None and served is not None:
-            notes.append(f"Service times are from column {header.label(served)}.")
+        if service is None and served:
+            notes.append(f"Service times are from column {header.label(served[0])}.")
         lines, stamps, work, bad = _cells(chain(head[header.start :], rows), header, arrived, served, notes)
 
+        reader = TimeReader(header, separator, date_order, timezone, time_unit, decimal)
         name, kind = header.names[arrived[0]], header.kinds[arrived[0]]
-        if kind == "number" and len(arrived) == 1:
-            cells = plain(stamps, decimal, separator)
-            numbers = numbers or ("gaps" if GAPS.search(key(name)) else None)
-            moments, dated = _numeric_arrivals(cells, name, numbers, time_unit, notes)
-            zone: tzinfo | None = None if time_unit == "excel" else named_zone(timezone) if timezone else UTC
-        else:
-            dated, numbers = kind != "time", "times"
-            cells = stamps if dated else ["1970-01-01 " + cell for cell in stamps]
-            moments, zone = from_stamps(cells, lines, date_order, timezone if dated else None, notes)
-            if not dated:
-                _check_one_day(moments, name, header.unread_dates(), notes)
+        moments, dated, zone, gaps = reader.read(arrived, stamps, lines, numbers, notes)
+        if kind == "time":
+            check_one_day(moments, name, header.unread_dates(), notes)
         for i in np.flatnonzero(moments == BAD):
             bad.setdefault(lines[i], f"{stamps[i][:60]!r} is not a valid arrival time")
 
         services = None
-        if served is not None:
-            services = durations(plain(work, decimal, separator), short_durations) * service_scale
+        if served:
+            if len(served) == 2:
+                services = _differences(reader, served, work, lines) * service_scale
+            else:
+                services = durations(plain(work[0], decimal, separator), short_durations) * service_scale
             for i in np.flatnonzero(~(np.isfinite(services) & (services >= 0))):
-                bad.setdefault(lines[i], f"{work[i][:60]!r} is not a service time of zero or more")
-            if service_scale == 1 and _UNIT_IN_NAME.search(header.names[served]):
-                notes.append(f"{header.label(served)} was read as seconds; service_scale changes that.")
+                given = " minus ".join(repr(cells[i][:60]) for cells in work)
+                bad.setdefault(lines[i], f"{given} is not a service time of zero or more")
         _report(bad, skip_bad_rows, notes)
         keep = np.flatnonzero(~np.isin(lines, list(bad)))
         if len(keep) < 2:
@@ -142,7 +142,20 @@ def read_log(
     except InvalidModelError as error:
         raise InvalidModelError(f"{os.fspath(path)}: {error}") from None
 
-    if numbers == "gaps":  # A row that is skipped for its service time still takes up its gap.
+    warnings += suspicions.of_skipping(len(bad), len(lines))
+    if kind == "number":
+        warnings += suspicions.of_numbers(moments[keep], stamps[keep[0]], not (numbers or gaps or dated))
+    else:
+        warnings += suspicions.of_clock(moments[keep])
+    if services is not None and len(served) == 1:
+        if header.kinds[served[0]] == "time" and kind != "number":
+            warnings += suspicions.of_service_clock(
+                header.names[served[0]], services[keep], moments[keep], name
+            )
+        elif service_scale == 1:
+            warnings += suspicions.of_service_unit(header.names[served[0]], work[0], time_unit)
+
+    if gaps:  # A row that is skipped for its service time still takes up its gap.
         times = np.cumsum(np.maximum(moments, 0), dtype=float)[keep]
         times -= times[0]
     else:
@@ -161,14 +174,15 @@ def read_log(
     import pandas as pd
 
     start = pd.Timestamp(int(moments[keep[0]]), tz=zone) if dated else None
-    return Log(times / SECOND, services, start, notes)
+    return Log(times / SECOND, services, start, notes, warnings, header.names)
 
 
 def _cells(
-    rows: Iterator[Row], header: Header, arrived: list[int], served: int | None, notes: list[str]
-) -> tuple[list[int], list[str], list[str], dict[int, str]]:
-    """The line number, arrival and service of each row, and what is wrong with rows that are too long."""
-    lines, stamps, work, bad, repeats = [], [], [], {}, []
+    rows: Iterator[Row], header: Header, arrived: list[int], served: list[int], notes: list[str]
+) -> tuple[list[int], list[str], list[list[str]], dict[int, str]]:
+    """Each row's line number, arrival and service cells, and what is wrong with rows that are too long."""
+    lines, stamps, bad, repeats = [], [], {}, []
+    work: list[tuple[int, list[str]]] = [(k, []) for k in served]
     width, first, name, paired = len(header.names), arrived[0], header.names[arrived[0]], len(arrived) == 2
     for line, cells in islice(rows, MAX_ROWS):
         if len(cells) != width:
@@ -184,65 +198,28 @@ def _cells(
             stamp = f"{stamp.removesuffix(' 00:00:00')} {clock}" if clock else ""
         lines.append(line)
         stamps.append(stamp)
-        if served is not None:
-            work.append(cells[served].strip())
+        for k, column in work:
+            column.append(cells[k].strip())
     if next(rows, None):
         raise InvalidModelError(f"the log is over the limit of {MAX_ROWS:,} rows: split it by time")
     if repeats:
         notes.append(f"Passed over {len(repeats)} repeats of the header, the first on line {repeats[0]}.")
-    return lines, stamps, work, bad
+    return lines, stamps, [column for _, column in work], bad
 
 
-def _numeric_arrivals(
-    cells: list[str], name: str, numbers: str | None, unit: str | None, notes: list[str]
-) -> tuple[Moments, bool]:
-    """Nanoseconds, and whether they count from 1970."""
-    values = durations(cells, "m:ss")
-    values = values[np.isfinite(values)]
-    middle = float(np.median(values)) if len(values) else 0.0
-    if unit is None:
-        if numbers != "gaps" and 30_000 < middle < 60_000 and np.ptp(values) < 400 and (values % 1).any():
-            raise InvalidModelError(
-                f"arrivals such as {middle:.5f} may be seconds or a spreadsheet's dates: "
-                'set time_unit="s" or time_unit="excel"'
-            )
-        # An epoch time from 2001 to 2096 shows its unit by its size.
-        epochs = [u for u in ("s", "ms", "us", "ns") if 1e9 <= middle * SECONDS[u] < 4e9]
-        if not epochs and _UNIT_IN_NAME.search(name):
-            raise InvalidModelError(f'{name!r} does not seem to be in seconds: set time_unit="ms" or another')
-        unit = epochs[0] if epochs else "s"
-        notes.append(
-            f'Arrivals were read as {"epoch times" if epochs else "numbers"} with time_unit="{unit}".'
-        )
-    dated = numbers != "gaps" and (unit == "excel" or middle * SECONDS[unit] >= 1e9)
-    steps = np.diff(values)
-    if numbers is None and not (name or dated or (steps >= 0).all() or (steps <= 0).all()):
-        raise InvalidModelError(
-            "the numbers are not in order, so they may be gaps between arrivals or unsorted times: "
-            'set numbers="gaps" or numbers="times"'
-        )
-    moments = from_numbers(cells, unit)
-    if numbers == "gaps":
-        notes.append("Each number was read as the gap before an arrival.")
-        moments[moments < 0] = BAD
-    elif dated:
-        moments[moments <= 0] = BAD  # 0 and -1 stand for a missing time.
-    return moments, dated
-
-
-def _check_one_day(moments: Moments, name: str, unread: list[str], notes: list[str]) -> None:
-    times = moments[moments != BAD]
-    if unread and (np.diff(times) < 0).any():
-        raise InvalidModelError(
-            f"the times seem to span several days, but the column {unread[0]!r} cannot be read as dates: "
-            "write them as 2024-03-13"
-        )
-    times = np.sort(times)
-    if (np.diff(times) > DAY // 2).any():
-        raise InvalidModelError(
-            f'the times may cross midnight: add a date column, and set arrivals="date+{name or "time"}"'
-        )
-    notes.append("The arrivals have no dates, and were taken to be of one day.")
+def _differences(reader: TimeReader, served: list[int], work: list[list[str]], lines: list[int]) -> Array:
+    """Seconds from each start to its end. Both are read together, to share a unit and a date order."""
+    kinds = {reader.header.kinds[k] for k in served}
+    if len(kinds) > 1:
+        raise InvalidModelError(f"{' and '.join(map(reader.header.label, served))} must be written alike")
+    cells = [cell for end, start in zip(*work, strict=True) for cell in (start, end)]
+    start, end = (
+        reader.read(served[:1], cells, np.repeat(lines, 2).tolist(), "times", []).moments.reshape(-1, 2).T
+    )
+    lengths = end - start
+    if kinds == {"time"}:
+        lengths[lengths < -DAY // 2] += DAY  # past midnight
+    return np.where((start == BAD) | (end == BAD), np.nan, lengths / SECOND)
 
 
 def _report(bad: dict[int, str], skip: bool, notes: list[str]) -> None:
