@@ -251,7 +251,8 @@ def test_staffing():
     assert qbd.min_servers(calls, talk, wait=20, probability=0.8) == 14
     assert qbd.min_servers(calls, talk, loss=0.01) == 18  # Erlang B for 10 erlangs
     assert qbd.min_servers(qbd.poisson(1), M(1), mean_wait=0.3) == 3  # M/M/2 gives 1/3
-    assert qbd.min_servers(qbd.poisson(10), M(1), mean_wait=0.95, patience=M(1)) == 1
+    with pytest.warns(UserWarning, match="90% of arrivals"):  # one server can take only 1 in 10
+        assert qbd.min_servers(qbd.poisson(10), M(1), mean_wait=0.95, patience=M(1)) == 1
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """The fewest servers that meet a target. Every target improves with more servers, so a search suffices."""
 
+import warnings
+
 from qbdlib._checks import as_count, as_positive, as_probability
 from qbdlib.errors import InvalidModelError, UnstableQueueError
 from qbdlib.processes import DMAP, DPH, MAP, PH
@@ -18,6 +20,9 @@ def min_servers(
     patience: PH | None = None,
 ) -> int:
     """The fewest servers that meet every target given.
+
+    Waits are those of admitted customers, and end when they give up. So with `patience` or a `waiting_room`,
+    losing customers is one way to meet a wait target: set `loss` too. Without it, losing over 5% warns.
 
     Parameters
     ----------
@@ -49,6 +54,8 @@ def min_servers(
         waiting_room = 0 if waiting_room is None and patience is None else waiting_room
     room = None if waiting_room is None else as_count(waiting_room, "waiting_room", 0)
 
+    lost: dict[int, float] = {}
+
     def enough(servers: int) -> bool:
         try:
             found = Queue(
@@ -56,8 +63,9 @@ def min_servers(
             ).solve()
         except UnstableQueueError:
             return False
+        lost[servers] = found.loss_probability + found.abandon_probability
         return (
-            (loss is None or found.loss_probability + found.abandon_probability <= loss)
+            (loss is None or lost[servers] <= loss)
             and (mean_wait is None or found.waiting_time.mean() <= mean_wait)
             and (wait is None or probability is None or found.waiting_time.cdf(wait) >= probability)
         )
@@ -69,4 +77,9 @@ def min_servers(
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (low, middle) if enough(middle) else (middle, high)
+    if loss is None and lost[high] > 0.05:
+        message = (
+            f"servers={high} meets the wait target, but {lost[high]:.0%} of arrivals are lost or give up"
+        )
+        warnings.warn(f"{message}; add a target such as loss=0.02", stacklevel=2)
     return high
