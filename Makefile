@@ -6,10 +6,12 @@ READY := .venv/.ready
 # Checks leave no caches in the checkout.
 export PYTHONDONTWRITEBYTECODE := 1
 
-.PHONY: reproduce test lint lab handouts benchmark lock
+.PHONY: reproduce setup test lint lab handouts benchmark lock
 
 reproduce: $(READY)
 	$(BIN)/qbdlib reproduce
+
+setup: $(READY)
 
 test: $(READY)
 	$(BIN)/pytest -n auto --dist loadscope --nbval --nbval-current-env tests notebooks

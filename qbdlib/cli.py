@@ -1,8 +1,10 @@
 """The `qbdlib` command."""
 
 import argparse
+import os
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NoReturn
 
 from qbdlib._version import __version__
@@ -28,10 +30,20 @@ def main(argv: Sequence[str] | None = None) -> int:
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     args = parser.parse_args(argv)
+    out = getattr(args, "out", None)
+    if out and (blocking := next(filter(Path.is_file, [out, *out.parents]), None)):
+        print(f"qbdlib: --out must be a folder, but {blocking} is a file", file=sys.stderr)
+        return 2
     try:
         return int(args.run(args))
+    except BrokenPipeError:  # the reader, such as head, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
     except (QbdError, OSError) as error:
-        print(f"qbdlib: {error}", file=sys.stderr)
+        text = (
+            f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else error
+        )
+        print(f"qbdlib: {text}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("qbdlib: interrupted", file=sys.stderr)

@@ -107,6 +107,7 @@ def test_a_bad_row_of_a_grid_is_named(tmp_path, row, message):
         ("y: [1]", "takes x, label"),
         ("x: [1, a]", "must be like 1"),
         ("x: [1:30]", "must be like 1"),
+        ("x: 6, 7", "in brackets"),
         ("x: []", "no value"),
         ("x: [1", "cannot read"),
         ("x: 1\nx: 2", "twice"),

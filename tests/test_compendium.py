@@ -106,6 +106,8 @@ def test_a_failing_notebook_is_named_and_changes_nothing(copy, capsys):
         ("reproduce 01 -p p high", "must be like 0.4"),
         ("reproduce 01 -p p nan", "must be like 0.4"),
         ("reproduce 01 -p p 0.5 --out .", "another folder"),
+        ("reproduce 1 --out examples/grid.yaml/x", "is a file"),
+        ("reproduce 3 -p q 1", "03_yen_departures takes"),
         ("reproduce nothing", "names no notebook"),
     ],
 )

@@ -57,3 +57,9 @@ def test_a_parameter_stays_text(tmp_path):
     assert main(["handouts", str(tmp_path / "mine.ipynb"), "-p", "name", text, "--out", str(tmp_path)]) == 0
     assert "<script" not in (tmp_path / "mine.html").read_text()
     assert text.replace(" ", "") in re.sub("[“”]", '"', pdf_text(tmp_path / "mine.pdf"))
+
+
+def test_a_failing_chapter_writes_nothing(tmp_path, capsys):
+    assert main(["handouts", "00", "-p", "servers", "1", "--out", str(tmp_path)]) == 1
+    assert "unstable" in capsys.readouterr().err
+    assert not list(tmp_path.iterdir())

@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-import qbdlib as qbd
 from qbdlib.cli import main
 
 ROOT = Path(__file__).parents[1]
@@ -25,7 +24,7 @@ def test_examples_and_links(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = page.read_text()
     examples = "\n".join(re.findall(r"```pycon\n(.*?)```", text, re.S))
-    test = doctest.DocTestParser().get_doctest(examples, {"qbd": qbd}, page.name, None, 0)
+    test = doctest.DocTestParser().get_doctest(examples, {}, page.name, None, 0)
     assert doctest.DocTestRunner().run(test).failed == 0
     assert all((page.parent / link).exists() for link in re.findall(r"\]\(([^)#:]+)[)#]", text))
 

@@ -18,5 +18,4 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from qbdlib.compendium.handouts import make_handouts
 
-    make_handouts(chosen_notebooks(args), args.out, args.solutions, args.code)
-    return 0
+    return 0 if make_handouts(chosen_notebooks(args), args.out, args.solutions, args.code) else 1

@@ -106,6 +106,6 @@ def run_batch(notebook: Path, grid: Path, out: Path, workers: int | None, schedu
         gather()
     failed = [key for key in points if records[key]["status"] != "ok"]
     for key in failed:
-        print(f"at {json.dumps(points[key])}: {records[key]['error']}", file=sys.stderr)
+        print(f"at {json.dumps(given[keys.index(key)])}: {records[key]['error']}", file=sys.stderr)
     print(f"{len(todo)} points run, {len(points) - len(todo)} already done, {len(failed)} failed; see {out}")
     return not failed

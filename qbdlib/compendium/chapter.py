@@ -68,8 +68,12 @@ class Chapter:
         caption: str,
         digits: int = 4,
         explanations: Sequence[ledger.Explanation] = (),
+        title: str | None = None,
     ) -> None:
-        """Show and store a table. A printed value that differs from ours follows it in brackets."""
+        """Show and store a table. A printed value that differs from ours follows it in brackets.
+
+        `title` is shown in place of `item`, where that name would be wrong for other parameters.
+        """
         values, rows, columns = (
             ledger.cells(frame),
             list(map(str, frame.index)),
@@ -91,7 +95,7 @@ class Chapter:
         lines = [list(map(as_text, header)), [":--", *(":--" if worded else "--:" for worded in words)]]
         lines += [[as_text(row), *(shown[row, column] for column in columns)] for row in rows]
         grid = "\n".join("| " + " | ".join(line) + " |" for line in lines)
-        _markdown(f"**{item}.** {caption} {self._tally(entries)}\n\n{grid}\n", "table")
+        _markdown(f"**{title or item}.** {caption} {self._tally(entries)}\n\n{grid}\n", "table")
 
     @staticmethod
     def _tally(entries: list[ledger.Entry]) -> str:

@@ -20,7 +20,7 @@ def read_grid(path: Path, notebook: Path) -> list[dict[str, Any]]:
     content, base = path.read_bytes(), defaults(notebook)
     try:
         text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        given = _rows(text, base) if path.suffix.lower() in (".csv", ".tsv") else _combinations(text)
+        given = _rows(text, base) if path.suffix.lower() in (".csv", ".tsv") else _combinations(text, base)
         points = []
         for place, point in given:
             try:
@@ -29,18 +29,25 @@ def read_grid(path: Path, notebook: Path) -> list[dict[str, Any]]:
                 raise CompendiumError(f"{place}{error}") from None
             points.append({name: changes.get(name, base[name]) for name in point})
     except UnicodeDecodeError:
-        raise CompendiumError(f"cannot read the grid {path}: save it as UTF-8") from None
+        raise CompendiumError(f"cannot read the grid {path}: save it as YAML or CSV, in UTF-8") from None
     except (CompendiumError, yaml.YAMLError, csv.Error) as error:
         raise CompendiumError(f"cannot read the grid {path}: {' '.join(str(error).split())}") from None
     return points
 
 
-def _combinations(text: str) -> list[tuple[str, dict[str, Any]]]:
+def _combinations(text: str, base: dict[str, Any]) -> list[tuple[str, dict[str, Any]]]:
     grid, tree = yaml.load(text, PlainLoader), yaml.compose(text, PlainLoader)
     if tree is None or not isinstance(grid, dict):
         raise CompendiumError("give a list of values for each parameter, such as `servers: [5, 6]`")
     if len(tree.value) > len(grid):
         raise CompendiumError("it names a parameter twice")
+    for name, value in grid.items():
+        if (
+            isinstance(value, str)
+            and type(base.get(name)) in (int, float)
+            and re.search(r"\d *[-, ] *\d", value)
+        ):
+            raise CompendiumError(f"{name} is {value!r}: list every value in brackets, as in [5, 6.5]")
     return [("", point) for point in grid_points(grid)]
 
 

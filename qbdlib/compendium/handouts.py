@@ -1,6 +1,7 @@
 """Executed notebooks as handouts: Markdown, then pandoc, then HTML or Typst. No TeX and no network."""
 
 import re
+import sys
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -76,8 +77,8 @@ def _pdf(body: str, folder: Path) -> bytes:
         raise CompendiumError(f"cannot typeset the handout: {error}") from None
 
 
-def make_handouts(jobs: dict[Path, dict[str, Any]], out: Path, solutions: bool, code: bool) -> None:
-    """A notebook is run if it has parameters or was never run; otherwise its stored outputs are used."""
+def make_handouts(jobs: dict[Path, dict[str, Any]], out: Path, solutions: bool, code: bool) -> bool:
+    """False if a notebook fails. Stored outputs are used unless it has parameters or was never run."""
     try:
         import pypandoc  # noqa: F401
         import typst  # noqa: F401
@@ -91,7 +92,8 @@ def make_handouts(jobs: dict[Path, dict[str, Any]], out: Path, solutions: bool, 
     }
     for path, outcome in run_all({path: jobs[path] for path in jobs if jobs[path] or path in unrun}):
         if outcome.error:
-            raise CompendiumError(outcome.error)
+            print(outcome.error, file=sys.stderr)
+            return False
         notebooks[path] = parse_notebook(outcome.files[f"notebooks/{path.stem}.ipynb"].decode())
     edition, bodies = "_solutions" * solutions, []
     with tempfile.TemporaryDirectory() as scratch:
@@ -115,4 +117,5 @@ def make_handouts(jobs: dict[Path, dict[str, Any]], out: Path, solutions: bool, 
             )
         if len(bodies) > 1:
             write_whole(out / f"compendium{edition}.pdf", _pdf(_COVER + "\n".join(bodies), folder))
-    print(f"{len(bodies)} handouts written to {out}")
+    print(f"{len(bodies)} handout{'s' * (len(bodies) > 1)} written to {out}")
+    return True

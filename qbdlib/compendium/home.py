@@ -37,6 +37,8 @@ def find_notebook(name: str) -> Path:
     if name.endswith(".ipynb") and Path(name).is_file():
         return Path(name).resolve()
     found = [path for path in all_notebooks() if path.name.startswith(name)]
+    if len(found) != 1 and name.isdecimal():
+        found = [path for path in all_notebooks() if path.name.startswith(f"{name:0>2}_")]
     if len(found) != 1:
         names = ", ".join(path.stem for path in found or all_notebooks())
         raise CompendiumError(
