@@ -2,9 +2,8 @@
 
 Levels are censored from the top down, and the vector is then rebuilt from the bottom up. Many small
 levels of one size are first thinned by censoring all the odd ones at once, in stacked array operations,
-until so few states are left that one dense solve takes them all.
-Each level's vector carries its own power of two, so that neither 100,000 servers nor a load of 1e-8
-overflows or underflows on the way.
+until so few states are left that one dense solve takes them all. Each level's vector carries its own power of
+two, so that neither 100,000 servers nor a load of 1e-8 overflows or underflows on the way.
 """
 
 import math
