@@ -144,3 +144,12 @@ def test_models_copy_their_input_and_cannot_change():
 def test_bad_input_names_its_cause(make, message):
     with pytest.raises(qbd.InvalidModelError, match=message):
         make()
+
+
+def test_a_seeded_sample_does_not_hang_on_the_last_bit_of_a_rate():
+    rates = np.array([3.0, 1.0])
+    samples = [
+        qbd.mmpp([[-1, 1], [1, -1]], rates * [1 + nudge, 1]).rvs(4000, random_state=0)
+        for nudge in (-1e-14, 1e-14)
+    ]
+    np.testing.assert_allclose(*samples, rtol=1e-9)

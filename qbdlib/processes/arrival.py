@@ -110,7 +110,8 @@ class _Process(Immutable):
         walker = Walker(self._gap._chain, self.D1)
 
         def pool(phase: int) -> Iterator[tuple[float, int]]:
-            batch = int(min(1.05 * count * start[phase], 1e5)) + 32
+            # Rounded first, or the last bit of `start` could change the size, and so every later draw.
+            batch = int(round(min(1.05 * count * start[phase], 1e5), 3)) + 32
             while True:
                 times, following = walker.walk(np.full(batch, phase), rng)
                 yield from zip(times.tolist(), following.tolist(), strict=True)
