@@ -1,7 +1,5 @@
 """One log, three answers: the fitted MAP/PH/c queue, Erlang C, and the replay."""
 
-from bisect import bisect_left
-from collections.abc import Callable
 from functools import cache, partial
 
 import numpy as np
@@ -15,9 +13,11 @@ from qbdlib.analysis.models import MOST_GAPS, Fits
 from qbdlib.analysis.report import METHODS, Analysis, Waits
 from qbdlib.errors import InvalidModelError, UnstableQueueError
 from qbdlib.fitting.map import clock_tick
+from qbdlib.fitting.stand_in import stand_in
 from qbdlib.processes import exponential, poisson
 from qbdlib.queues.queue import Queue
 from qbdlib.queues.simulation import replay
+from qbdlib.queues.staffing import fewest
 
 _FEWEST_ARRIVALS = 10
 _FEW_ARRIVALS = 500
@@ -48,7 +48,7 @@ def analyze(
     target = _target(mean_wait, wait, probability)
     if servers is None and not target:
         raise InvalidModelError("give servers or a target: mean_wait, or wait with probability")
-    times, services = _in_order(arrival_times, service_times, mean_service)
+    times, services, assumed = _in_order(arrival_times, service_times, mean_service)
     gaps = np.diff(times)
     fits = Fits(gaps, services, 1 if service_times is None else 4)
     offered = float(services.mean() / gaps.mean())
@@ -67,14 +67,15 @@ def analyze(
             wait is None or found.sf(wait) <= 1 - target["probability"] + checks.EPS
         )
 
-    needed = {method: _fewest(partial(enough, method), int(offered) + 1) for method in METHODS if target}
+    least = int(offered) + 1
+    needed = {method: fewest(partial(enough, method), least - 1, least) for method in METHODS if target}
     servers = servers or needed["model"]
     queue, found = fits.queue(servers), {method: waits(method, servers) for method in METHODS}
     warnings = [doubts.drift(times, services)]
     if found["model"].source is None:
         warnings.append(
             f"The load is {queue.load:.3g} per server, so the line grows without end and only the replay has "
-            f"a mean wait. A steady state needs at least {int(offered) + 1:,} servers."
+            f"a mean wait. A steady state needs at least {least:,} servers."
         )
     for count in sorted({servers, needed.get("replay", servers)}):
         model, replayed = waits("model", count), waits("replay", count).source
@@ -87,7 +88,7 @@ def analyze(
         )
     if len(times) < _FEW_ARRIVALS:
         warnings.append(f"The log has only {len(times)} arrivals, so every figure is rough.")
-    notes = _notes(fits, queue, gaps, assumed=service_times is None)
+    notes = assumed + _notes(fits, queue, gaps)
     return Analysis(queue, gaps, services, found, target, needed, notes, [text for text in warnings if text])
 
 
@@ -103,7 +104,9 @@ def _target(mean_wait: float | None, wait: float | None, probability: float | No
     return target
 
 
-def _in_order(arrivals: ArrayLike, services: ArrayLike | None, mean: float | None) -> tuple[Array, Array]:
+def _in_order(
+    arrivals: ArrayLike, services: ArrayLike | None, mean: float | None
+) -> tuple[Array, Array, list[str]]:
     times = checks.as_vector(arrivals, "arrival_times")
     if len(times) < _FEWEST_ARRIVALS:
         raise InvalidModelError(f"an analysis needs at least {_FEWEST_ARRIVALS} arrivals; got {len(times)}")
@@ -113,15 +116,15 @@ def _in_order(arrivals: ArrayLike, services: ArrayLike | None, mean: float | Non
         raise InvalidModelError("give either service_times or mean_service")
     order = np.argsort(times, kind="stable")
     if services is None:
-        draws = np.random.default_rng(0).exponential(size=len(times))
-        return times[order] - times.min(), draws * checks.as_positive(mean, "mean_service") / draws.mean()
+        draws, note = stand_in(len(times), checks.as_positive(mean, "mean_service"))
+        return times[order] - times.min(), draws, [note]
     lengths = checks.as_vector(services, "service_times")
     checks.require_nonnegative(lengths, "service_times")
     if len(lengths) != len(times):
         raise InvalidModelError(f"there are {len(times)} arrival_times but {len(lengths)} service_times")
     if not lengths.any():
         raise InvalidModelError("all service times are 0, so nobody waits")
-    return times[order] - times.min(), lengths[order]
+    return times[order] - times.min(), lengths[order], []
 
 
 def _waiting_time(queue: Queue) -> Distribution | None:
@@ -131,22 +134,13 @@ def _waiting_time(queue: Queue) -> Distribution | None:
         return None
 
 
-def _fewest(enough: Callable[[int], bool], least: int) -> int:
-    low, step = least, 1
-    while not enough(low + step - 1):
-        low, step = low + step, 2 * step
-    return bisect_left(range(low + step), True, low, low + step - 1, key=enough)
-
-
-def _notes(fits: Fits, queue: Queue, gaps: Array, assumed: bool) -> list[str]:
+def _notes(fits: Fits, queue: Queue, gaps: Array) -> list[str]:
     picked = queue.arrivals.phases, queue.service.phases
     best = fits.arrivals[-1].phases, fits.service[-1].phases
     reason = "the data favour these, of the orders tried"
     if picked != best:
         reason = f"the data support {best[0]} and {best[1]}, too many to solve in seconds at this size"
     notes = [f"Phases picked: {picked[0]} for arrivals and {picked[1]} for service; {reason}."]
-    if assumed:
-        notes.append("Service times are assumed exponential, and the replay draws them at random.")
     if tick := clock_tick(gaps):
         notes.append(
             f"The clock ticks every {tick:.3g} s. The fit spreads arrivals that share a time over their "

@@ -103,7 +103,7 @@ def run(args: argparse.Namespace) -> int:
     first = 0 if args.first is None else _seconds(args.first, "--from", log.start)
     last = float("inf") if args.last is None else _seconds(args.last, "--to", log.start)
     kept = (first <= times) & (times < last)
-    notes = [_as_flags(note) for note in log.notes if "exponential draws" not in note]  # analyze says so
+    notes = [_as_flags(note) for note in log.notes]
     if not kept.any():
         raise InvalidModelError(
             f"the window is empty: the log lasts {times[-1]:.6g} s from {log.start or 0}, "
@@ -115,7 +115,9 @@ def run(args: argparse.Namespace) -> int:
     target = {name: getattr(args, name) for name in ("mean_wait", "wait", "probability")}
     found = analyze(times[kept], services, args.servers, mean_service=args.mean_service, **target)
     found = replace(
-        found, notes=notes + found.notes, warnings=[*map(_as_flags, log.warnings), *found.warnings]
+        found,
+        notes=list(dict.fromkeys(notes + found.notes)),
+        warnings=[*map(_as_flags, log.warnings), *found.warnings],
     )
     print(json.dumps(found.to_dict(), indent=2) if args.json else found)
     if args.plot:

@@ -60,9 +60,8 @@ def _finished(stem: Path) -> dict[str, Any] | None:
 def run_batch(notebook: Path, grid: Path, out: Path, workers: int | None, scheduler: str | None) -> bool:
     """Run the points not yet done, keep results.csv current, and say whether all succeeded."""
     given, base = read_grid(grid, notebook), defaults(notebook)
-    changes = [{name: value for name, value in point.items() if value != base[name]} for point in given]
-    keys = _keys(notebook, [base | point for point in changes])
-    points = dict(zip(keys, changes, strict=True))
+    keys = _keys(notebook, [base | point for point in given])
+    points = dict(zip(keys, given, strict=True))
     records = {key: _finished(out / "points" / key) or {"status": "pending"} for key in points}
 
     def gather() -> None:
@@ -71,7 +70,7 @@ def run_batch(notebook: Path, grid: Path, out: Path, workers: int | None, schedu
         )
         rows = [
             [
-                *((base | points[key])[name] for name in given[0]),
+                *points[key].values(),
                 *(records[key].get("results", {}).get(name) for name in measures),
                 records[key]["status"],
                 records[key].get("error"),
@@ -83,11 +82,10 @@ def run_batch(notebook: Path, grid: Path, out: Path, workers: int | None, schedu
         table = [list(map(_cell, row)) for row in [[*header, "status", "error", "notebook"], *rows]]
         write_whole(out / "results.csv", to_csv(table[0], table[1:]))
 
-    todo, content = (
-        [key for key in points if records[key]["status"] != "ok"],
-        notebook.read_text(encoding="utf-8"),
-    )
-    calls = [{"name": notebook.stem, "content": content, "parameters": points[key]} for key in todo]
+    todo = [key for key in points if records[key]["status"] != "ok"]
+    changes = [{name: value for name, value in points[key].items() if value != base[name]} for key in todo]
+    content = notebook.read_text(encoding="utf-8")
+    calls = [{"name": notebook.stem, "content": content, "parameters": changed} for changed in changes]
     gather()
     for number, result in run_each(execute, calls, workers, scheduler):
         key, outcome = todo[number], as_outcome(notebook.stem, result)
@@ -106,6 +104,6 @@ def run_batch(notebook: Path, grid: Path, out: Path, workers: int | None, schedu
         gather()
     failed = [key for key in points if records[key]["status"] != "ok"]
     for key in failed:
-        print(f"at {json.dumps(given[keys.index(key)])}: {records[key]['error']}", file=sys.stderr)
+        print(f"at {json.dumps(points[key])}: {records[key]['error']}", file=sys.stderr)
     print(f"{len(todo)} points run, {len(points) - len(todo)} already done, {len(failed)} failed; see {out}")
     return not failed

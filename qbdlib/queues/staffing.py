@@ -1,6 +1,8 @@
 """The fewest servers that meet a target. Every target improves with more servers, so a search suffices."""
 
 import warnings
+from bisect import bisect_left
+from collections.abc import Callable
 
 from qbdlib._checks import as_count, as_positive, as_probability
 from qbdlib.errors import InvalidModelError, UnstableQueueError
@@ -70,16 +72,18 @@ def min_servers(
             and (wait is None or probability is None or found.waiting_time.cdf(wait) >= probability)
         )
 
-    # Small steps up from the offered load keep the largest model solved close to the answer.
-    low, high, step = 0, int(Queue(arrivals, service).load) + 1, 1
-    while not enough(high):
-        low, high, step = high, high + step, step + (step + 1) // 2
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (low, middle) if enough(middle) else (middle, high)
-    if loss is None and lost[high] > 0.05:
+    needed = fewest(enough, 0, int(Queue(arrivals, service).load) + 1)
+    if loss is None and lost[needed] > 0.05:
         message = (
-            f"servers={high} meets the wait target, but {lost[high]:.0%} of arrivals are lost or give up"
+            f"servers={needed} meets the wait target, but {lost[needed]:.0%} of arrivals are lost or give up"
         )
         warnings.warn(f"{message}; add a target such as loss=0.02", stacklevel=2)
-    return high
+    return needed
+
+
+def fewest(enough: Callable[[int], bool], low: int, high: int) -> int:
+    """The least number above `low` that is enough, starting from the guess `high`."""
+    step = 1  # Small steps up keep the largest model solved close to the answer.
+    while not enough(high):
+        low, high, step = high, high + step, step + (step + 1) // 2
+    return bisect_left(range(high), True, low + 1, key=enough)

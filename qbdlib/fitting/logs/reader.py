@@ -19,6 +19,7 @@ from qbdlib.fitting.logs.numbers import SECONDS, durations, plain
 from qbdlib.fitting.logs.table import Row, read_rows
 from qbdlib.fitting.logs.times import TimeReader, check_one_day
 from qbdlib.fitting.logs.timestamps import BAD, DAY, SECOND
+from qbdlib.fitting.stand_in import stand_in
 
 MAX_ROWS = 10_000_000
 CHOICES = {
@@ -166,11 +167,8 @@ def read_log(
     if services is not None:
         services = services[keep]
     elif mean_service is not None:
-        services = np.random.default_rng(0).exponential(size=len(keep))
-        services *= mean_service / services.mean()
-        notes.append(
-            f"Service times are not the log's: they are exponential draws of mean {mean_service:g} s."
-        )
+        services, note = stand_in(len(keep), mean_service)
+        notes.append(note)
     import pandas as pd
 
     start = pd.Timestamp(int(moments[keep[0]]), tz=zone) if dated else None

@@ -67,7 +67,7 @@ class Model:
         self.arrivals, self.service, self.blocked = arrivals, service, blocked
         self.capacity = as_count(capacity, "capacity")
         self.load = service.mean() / arrivals.mean()
-        self.t1, self.t2 = (np.maximum(-ph.T.sum(axis=1), 0) for ph in (arrivals, service))
+        self.t1, self.t2 = arrivals.exit, service.exit
         require_memory(400 * (arrivals.phases * service.phases) ** 2, "the system", "use fewer phases")
 
     @cached_property
