@@ -240,6 +240,25 @@ def test_the_simulator_agrees_with_the_solver(queue):
     assert queue.simulate(500, seed=2).utilization == queue.simulate(500, seed=2).utilization
 
 
+def test_the_intervals_of_simulated_quantiles_cover():
+    """In M/M/1 at load 1/2, P(N <= 3) = 0.9375, so the last two quantiles lie on either side of a step."""
+    levels, queue = [0.5, 0.936, 0.939], qbd.Queue(qbd.poisson(1), M(2))
+    runs = (queue.simulate(10_000, seed) for seed in range(400))
+    found = [[[x.ppf(q) for q in levels] for x in (run.number_in_system, run.sojourn_time)] for run in runs]
+    _, low, high = np.moveaxis(found, -1, 0)
+    exact = np.array([stats.geom.ppf(levels, 0.5, loc=-1), stats.expon.ppf(levels)])
+    assert (((low <= exact) & (exact <= high)).sum(axis=0) >= stats.binom.ppf(0.001, 400, 0.95)).all()
+    assert (np.median(high - low, axis=0) <= [[1], [0.6]]).all()
+
+
+def test_a_short_run_does_not_bound_an_extreme_quantile():
+    times = qbd.Queue(qbd.poisson(1), M(2)).simulate(1000, seed=1).sojourn_time
+    for q in 0, 1e-6:
+        assert times.ppf(q)[:2] == (times.values.min(), 0)
+    for q in 1 - 1e-6, 1:
+        assert times.ppf(q)[::2] == (times.values.max(), np.inf)
+
+
 def test_replay_by_hand():
     assert qbd.replay([2, 0, 1, 2.5], [1, 5, 3, 1], 2).tolist() == [2, 0, 0, 2.5]
 

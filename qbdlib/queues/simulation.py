@@ -7,7 +7,7 @@ server is free, so there is no event list. Intervals are by batch means: 95%, fr
 import heapq
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -93,12 +93,6 @@ class Observed:
             raise InvalidModelError(f"only {len(values)} observations were made; simulate more customers")
         self.values, self._weights = values, np.ones(len(values)) if weights is None else weights
 
-    def _estimate(self, statistic: Callable[[Array, Array], float]) -> Estimate:
-        batches = zip(*(np.array_split(x, _BATCHES) for x in (self.values, self._weights)), strict=True)
-        spread = _STUDENT * float(np.std([statistic(*batch) for batch in batches], ddof=1)) / _BATCHES**0.5
-        value = float(statistic(self.values, self._weights))
-        return Estimate(value, value - spread, value + spread)
-
     def _average(self, terms: Array) -> Estimate:
         """A ratio of sums, with the interval of its linearisation."""
         value = float(terms @ self._weights / self._weights.sum())
@@ -125,9 +119,20 @@ class Observed:
         return self._average((self.values > x).astype(float))
 
     def ppf(self, q: float) -> Estimate:
-        level = checks.as_probability(q, "q")
-        return self._estimate(
-            lambda x, w: float(np.quantile(x, level, weights=w + 1e-300, method="inverted_cdf"))
+        """The interval is that of the cdf, read backwards (Woodruff), so it holds for whole numbers too.
+        It runs to 0 or infinity where the run is too short to bound so extreme a quantile."""
+        level, order = checks.as_probability(q, "q"), np.argsort(self.values)
+        ranked, mass = self.values[order], np.cumsum(self._weights[order])
+
+        def quantile(share: float) -> float:
+            return float(ranked[np.searchsorted(mass, share * mass[-1])])
+
+        value = quantile(level)
+        below, up_to = self._average((self.values < value).astype(float)), self.cdf(value)
+        low, high = level - (below.value - below.low), level + (up_to.high - up_to.value)
+        unseen = 3 / len(ranked)  # one run in twenty has no observation in a tail this thin
+        return Estimate(
+            value, quantile(low) if low > unseen else 0.0, quantile(high) if high < 1 - unseen else math.inf
         )
 
     def autocorrelation(self, k: int) -> Estimate:
