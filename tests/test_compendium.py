@@ -16,6 +16,7 @@ from qbdlib.cli import main
 from qbdlib.compendium import ledger
 from qbdlib.compendium.home import sources
 from qbdlib.compendium.parameters import check_parameters
+from qbdlib.compendium.runner import execute, parse_notebook
 
 ROOT = Path(__file__).parents[1]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
@@ -83,6 +84,13 @@ def test_a_run_gives_the_committed_tables_and_an_own_case_leaves_them_alone(copy
     assert before.items() <= snapshot(copy).items()
     assert pd.read_csv("runs/data/results/yen_arrival_rate.csv").rate[0] == pytest.approx(10 / 3 + 10 / 3)
     assert not Path("runs/data/ledger.csv").exists()
+
+
+def test_printed_text_is_stored_the_same_wherever_the_kernel_flushes():
+    code = "print('a', end='', flush=True); print('b', flush=True); display(1); print('c')"
+    outcome = execute("flush", nbformat.writes(new_notebook(cells=[new_code_cell(code)])), {})
+    (cell,) = parse_notebook(outcome.files["notebooks/flush.ipynb"].decode()).cells
+    assert [output.get("text") for output in cell.outputs] == ["ab\n", None, "c\n"]
 
 
 def test_a_failing_notebook_is_named_and_changes_nothing(copy, capsys):

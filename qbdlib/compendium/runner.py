@@ -91,6 +91,16 @@ def execute(name: str, content: str, parameters: dict[str, Any]) -> Outcome:
     return Outcome(files, report["entries"], report["results"], versions(), problem)
 
 
+def _join_streams(outputs: list[Any]) -> None:
+    """Join adjacent pieces of printed text, which the kernel splits wherever its timer flushes.
+
+    nbclient's `coalesce_streams` would also move text across a table or figure between the pieces.
+    """
+    for i in range(len(outputs) - 1, 0, -1):
+        if outputs[i].output_type == "stream" and outputs[i - 1].get("name") == outputs[i].name:
+            outputs[i - 1].text += outputs.pop(i).text
+
+
 def _steady(notebook: Any, metadata: dict[str, Any]) -> bytes:
     """Without the times, paths, versions and random names that change from run to run."""
     notebook.metadata = _format.from_dict(metadata | {"language_info": {"name": "python"}})
@@ -99,6 +109,8 @@ def _steady(notebook: Any, metadata: dict[str, Any]) -> bytes:
         cell.metadata = _format.from_dict({"tags": tags} if tags else {})
         if "injected-parameters" in (tags or []):
             cell.id = "injected-parameters"
-        for output in cell.get("outputs", []):
+        outputs = cell.get("outputs", [])
+        _join_streams(outputs)
+        for output in outputs:
             output.get("data", {}).pop("application/vnd.jupyter.widget-view+json", None)
     return f"{_format.writes(notebook)}\n".encode()
