@@ -16,7 +16,7 @@ from qbdlib.cli import main
 from qbdlib.compendium import ledger
 from qbdlib.compendium.home import sources
 from qbdlib.compendium.parameters import check_parameters
-from qbdlib.compendium.runner import execute, parse_notebook
+from qbdlib.compendium.runner import execute
 
 ROOT = Path(__file__).parents[1]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
@@ -89,7 +89,7 @@ def test_a_run_gives_the_committed_tables_and_an_own_case_leaves_them_alone(copy
 def test_printed_text_is_stored_the_same_wherever_the_kernel_flushes():
     code = "print('a', end='', flush=True); print('b', flush=True); display(1); print('c')"
     outcome = execute("flush", nbformat.writes(new_notebook(cells=[new_code_cell(code)])), {})
-    (cell,) = parse_notebook(outcome.files["notebooks/flush.ipynb"].decode()).cells
+    (cell,) = nbformat.reads(outcome.files["notebooks/flush.ipynb"].decode(), 4).cells
     assert [output.get("text") for output in cell.outputs] == ["ab\n", None, "c\n"]
 
 

@@ -58,7 +58,7 @@ def _parameters(notebook: Any, source: str) -> str:
 
 
 def _outputs(cell: Any, folder: Path) -> Iterator[str]:
-    outputs, printed = cell.get("outputs", []), ""
+    outputs = cell.get("outputs", [])
     for output, following in zip(outputs, [*outputs[1:], {}], strict=False):
         data, metadata = output.get("data", {}), output.get("metadata", {})
         svg = data.get("image/svg+xml") or metadata.get("svg")
@@ -74,10 +74,8 @@ def _outputs(cell: Any, folder: Path) -> Iterator[str]:
             if metadata.get("role") != "caption":
                 yield data["text/markdown"]
         elif output.get("name") == "stdout":
-            printed += output["text"]
-            if following.get("name") != "stdout":
-                sentences = all(line.endswith(".") for line in printed.splitlines())
-                yield as_text(printed).strip() if sentences else _fenced(printed)
-                printed = ""
+            printed = output["text"]
+            sentences = all(line.endswith(".") for line in printed.splitlines())
+            yield as_text(printed).strip() if sentences else _fenced(printed)
         elif "text/plain" in data:
             yield _fenced(data["text/plain"])

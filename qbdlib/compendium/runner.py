@@ -19,8 +19,21 @@ from qbdlib.compendium.home import CompendiumError, home
 _format: Any = nbformat
 
 
+def _join_streams(outputs: list[Any]) -> None:
+    """Join adjacent pieces of printed text, which the kernel splits wherever its timer flushes.
+
+    nbclient's `coalesce_streams` would also move text across a table or figure between the pieces.
+    """
+    for i in range(len(outputs) - 1, 0, -1):
+        if outputs[i].output_type == "stream" and outputs[i - 1].get("name") == outputs[i].name:
+            outputs[i - 1].text += outputs.pop(i).text
+
+
 def parse_notebook(content: str) -> Any:
-    return _format.reads(content, 4)
+    notebook = _format.reads(content, 4)
+    for cell in notebook.cells:
+        _join_streams(cell.get("outputs", []))
+    return notebook
 
 
 def read_notebook(path: Path) -> Any:
@@ -91,16 +104,6 @@ def execute(name: str, content: str, parameters: dict[str, Any]) -> Outcome:
     return Outcome(files, report["entries"], report["results"], versions(), problem)
 
 
-def _join_streams(outputs: list[Any]) -> None:
-    """Join adjacent pieces of printed text, which the kernel splits wherever its timer flushes.
-
-    nbclient's `coalesce_streams` would also move text across a table or figure between the pieces.
-    """
-    for i in range(len(outputs) - 1, 0, -1):
-        if outputs[i].output_type == "stream" and outputs[i - 1].get("name") == outputs[i].name:
-            outputs[i - 1].text += outputs.pop(i).text
-
-
 def _steady(notebook: Any, metadata: dict[str, Any]) -> bytes:
     """Without the times, paths, versions and random names that change from run to run."""
     notebook.metadata = _format.from_dict(metadata | {"language_info": {"name": "python"}})
@@ -109,8 +112,6 @@ def _steady(notebook: Any, metadata: dict[str, Any]) -> bytes:
         cell.metadata = _format.from_dict({"tags": tags} if tags else {})
         if "injected-parameters" in (tags or []):
             cell.id = "injected-parameters"
-        outputs = cell.get("outputs", [])
-        _join_streams(outputs)
-        for output in outputs:
+        for output in cell.get("outputs", []):
             output.get("data", {}).pop("application/vnd.jupyter.widget-view+json", None)
     return f"{_format.writes(notebook)}\n".encode()
