@@ -1,8 +1,10 @@
 """Turning users' input into arrays and numbers, or into an error that names the cause."""
 
+import datetime
 import math
 import numbers
 import os
+from decimal import Decimal
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -13,24 +15,49 @@ from qbdlib.errors import InvalidModelError, ModelTooLargeError
 
 Array: TypeAlias = NDArray[np.float64]
 EPS = float(np.finfo(np.float64).eps)
+_ROUNDING = 256 * EPS
+_TIMES = (np.timedelta64, np.datetime64, datetime.timedelta, datetime.date, datetime.time)
+
+
+def is_masked(x: Any) -> bool:
+    """Whether `x` is a masked array; numpy.ma is slow to import, so it is not asked."""
+    return isinstance(x, np.ndarray) and hasattr(x, "mask")
+
+
+def _refuse_times(name: str) -> InvalidModelError:
+    return InvalidModelError(
+        f"{name} must be numbers in the model's own unit of time, not dates or time spans; for seconds, "
+        'take spans / np.timedelta64(1, "s"), where the spans of dates are times - times.min()'
+    )
+
+
+def as_floats(x: Any, name: str, text: bool = False) -> Array:
+    """A float64 copy of `x`, infinities and NaN included. Digits in strings count only with `text`."""
+    for part in x if isinstance(x, list | tuple) else [x]:
+        if is_masked(part) and part.mask.any():
+            raise InvalidModelError(
+                f"{name} has masked entries; drop them with .compressed(), or give them values with .filled()"
+            )
+    try:
+        given = np.asarray(x.toarray() if hasattr(x, "toarray") else x)
+        kind = given.dtype.kind
+        holds_times = kind in "Mm" or (kind == "O" and any(isinstance(item, _TIMES) for item in given.flat))
+        if not holds_times:
+            if x is None or kind == "c" or (kind in "SU" and not text):
+                raise TypeError
+            return np.array(given, dtype=np.float64, order="C")
+    except (TypeError, ValueError):
+        raise InvalidModelError(
+            f"{name} must hold real numbers, in rows of equal length; got {x!r:.80}"
+        ) from None
+    except OverflowError:
+        raise InvalidModelError(f"{name} holds a number too large for floating point") from None
+    raise _refuse_times(name)
 
 
 def as_array(x: Any, name: str) -> Array:
     """A finite float64 copy of `x`."""
-    try:
-        given = np.asarray(x.toarray() if hasattr(x, "toarray") else x)
-        if given.dtype.kind in "cSUMm" or x is None:
-            raise TypeError
-        array = np.array(given, dtype=np.float64, order="C")
-    except (TypeError, ValueError):
-        if getattr(getattr(x, "dtype", None), "kind", "") in ("M", "m"):
-            raise InvalidModelError(
-                f"{name} must be numbers, not dates or time spans; in pandas, take "
-                "(times - times.min()).dt.total_seconds() or spans.dt.total_seconds()"
-            ) from None
-        raise InvalidModelError(
-            f"{name} must hold real numbers, in rows of equal length; got {x!r:.80}"
-        ) from None
+    array = as_floats(x, name)
     if not np.isfinite(array).all():
         _refuse(array, ~np.isfinite(array), name, "not a finite number")
     return array
@@ -42,6 +69,15 @@ def as_vector(x: Any, name: str) -> Array:
     if array.size == 0 or array.size != max(array.shape, default=1):
         raise InvalidModelError(f"{name} must be a non-empty vector; its shape is {array.shape}")
     return array.ravel()
+
+
+def as_sample(x: Any, name: str) -> Array:
+    """A vector of non-negative observations, without those that are masked."""
+    if is_masked(x) and x.size == max(x.shape, default=1):
+        x = x.compressed()
+    sample = as_vector(x, name)
+    require_nonnegative(sample, name)
+    return sample
 
 
 def as_matrix(x: Any, name: str, shape: tuple[int, int] | None = None) -> Array:
@@ -57,32 +93,56 @@ def as_matrix(x: Any, name: str, shape: tuple[int, int] | None = None) -> Array:
     return array
 
 
-def _is_real(x: Any) -> bool:
-    return isinstance(x, numbers.Real) and not isinstance(x, bool) and math.isfinite(x)
+def _as_number(x: Any, name: str) -> float:
+    """`x` if it is one finite real number, even inside an array; else NaN, which fails every comparison."""
+    if isinstance(x, np.ndarray) and x.size == 1:
+        x = x.flat[0]
+    if isinstance(x, _TIMES):
+        raise _refuse_times(name)
+    if isinstance(x, bool) or not isinstance(x, numbers.Real | Decimal):
+        return math.nan
+    try:
+        number = float(x)
+    except OverflowError:
+        raise InvalidModelError(f"{name} is too large for floating point") from None
+    if not math.isfinite(number):
+        return math.nan
+    return int(x) if isinstance(x, numbers.Integral) else number
 
 
 def as_count(x: Any, name: str, minimum: int = 1) -> int:
-    if not _is_real(x) or x != int(x) or x < minimum:
+    number = _as_number(x, name)
+    if not (number >= minimum and number == int(number)):
         raise InvalidModelError(f"{name} must be a whole number, at least {minimum}; got {x!r}")
-    return int(x)
+    return int(number)
 
 
 def as_positive(x: Any, name: str) -> float:
-    if not _is_real(x) or x <= 0:
+    number = _as_number(x, name)
+    if not number > 0:
         raise InvalidModelError(f"{name} must be a positive, finite number; got {x!r}")
-    return float(x)
+    return float(number)
 
 
 def as_probability(x: Any, name: str) -> float:
-    if not _is_real(x) or not 0 <= x <= 1:
+    number = _as_number(x, name)
+    if not -_ROUNDING <= number <= 1 + _ROUNDING:
         raise InvalidModelError(f"{name} must be a probability, from 0 to 1; got {x!r}")
-    return float(x)
+    return min(max(float(number), 0.0), 1.0)
+
+
+def as_probabilities(x: Any, name: str) -> Array:
+    """An array of any shape, with entries from 0 to 1."""
+    array, allowance = as_array(x, name), rounding(x)
+    outside = (array < -allowance) | (array > 1 + allowance)
+    if outside.any():
+        _refuse(array, outside, name, "not a probability")
+    return np.asarray(np.clip(array, 0, 1))
 
 
 def as_distribution(x: Any, name: str) -> Array:
     """A probability vector, rescaled to sum to exactly 1."""
-    vector = as_vector(x, name)
-    require_nonnegative(vector, name)
+    vector = nonnegative(as_vector(x, name), name, rounding(x))
     total = float(vector.sum())
     if abs(total - 1) > slack(x):
         raise InvalidModelError(f"{name} sums to {total:.12g}, not 1")
@@ -105,18 +165,31 @@ def require_positive(array: Array, name: str) -> None:
         _refuse(array, array <= 0, name, "not positive")
 
 
-def require_probabilities(array: Array, name: str) -> None:
-    if ((array < 0) | (array > 1)).any():
-        _refuse(array, (array < 0) | (array > 1), name, "not a probability")
+def nonnegative(array: Array, name: str, allowance: Array | float) -> Array:
+    """`array`, with 0 for entries such as 1 - .9 - .1, which are negative by no more than `allowance`."""
+    if array.min() >= 0:
+        return array
+    if (array < -allowance).any():
+        _refuse(array, array < -allowance, name, "negative")
+    return np.maximum(array, 0)
+
+
+def _single_precision(*given: Any) -> bool:
+    for x in given:
+        kinds = getattr(x, "dtypes", [getattr(x, "dtype", None)])
+        if any(kind == np.float32 for kind in np.atleast_1d(kinds)):
+            return True
+    return False
 
 
 def slack(*given: Any) -> float:
     """The relative error in a row sum that the precision of the input explains."""
-    for x in given:
-        kinds = getattr(x, "dtypes", [getattr(x, "dtype", None)])
-        if any(kind == np.float32 for kind in np.atleast_1d(kinds)):
-            return 1e-5
-    return 1e-10
+    return 1e-5 if _single_precision(*given) else 1e-10
+
+
+def rounding(*given: Any) -> float:
+    """The error in one entry, relative to its row, that a few operations on the input explain."""
+    return 1e-6 if _single_precision(*given) else _ROUNDING
 
 
 def require_row_sums(sums: Array, target: int, allowance: Array | float, name: str) -> None:

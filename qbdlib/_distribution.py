@@ -3,12 +3,16 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from fractions import Fraction
 from typing import Any, TypeAlias, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qbdlib._checks import Array, as_array, as_count, require_probabilities
+from qbdlib._checks import Array, as_count, as_floats, as_probabilities, is_masked, require_memory
+from qbdlib._immutable import Shareable
+from qbdlib._progress import watched
+from qbdlib._quantiles import quantiles
 from qbdlib.errors import InvalidModelError
 
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | np.random.RandomState | None
@@ -26,19 +30,39 @@ def as_generator(random_state: Seed) -> np.random.Generator:
         ) from None
 
 
+@watched("sampling")
 def sample(draw: Callable[[int, np.random.Generator], Array], size: Size, seed: Seed, whole: bool) -> Any:
     """`draw`n values in the shape that `size` asks for, as scipy.stats gives them."""
     shape = () if size is None else tuple(as_count(n, "size", 0) for n in np.atleast_1d(size).tolist())
-    values = draw(math.prod(shape), as_generator(seed)).reshape(shape)
+    count = math.prod(shape)
+    require_memory(40 * count, f"a sample of {count:,} values", "draw fewer at a time")
+    values = draw(count, as_generator(seed)).reshape(shape)
     shaped = values.astype(np.int64) if whole else values
     return shaped.item() if size is None else shaped
 
 
-class Distribution(ABC):
+def as_points(x: ArrayLike) -> Array:
+    """Where a distribution is to be read: any real numbers, infinite ones too."""
+    points = as_floats(x, "x", text=True)
+    if np.isnan(points).any():
+        raise InvalidModelError("x holds NaN, which is not a number")
+    return points
+
+
+def as_float(value: Fraction) -> float:
+    """The nearest float, which is inf beyond the largest."""
+    try:
+        return float(value)
+    except OverflowError:
+        return math.inf
+
+
+class Distribution(Shareable, ABC):
     """A subclass gives `_sf`, `_cdf` and `_density` at finite points x >= 0, and `_moment`."""
 
     discrete = False
     _largest: float = math.inf
+    """Beyond this point every probability is 0, or too small for floating point."""
 
     @abstractmethod
     def _sf(self, x: Array) -> Array: ...
@@ -50,17 +74,20 @@ class Distribution(ABC):
     def _density(self, x: Array) -> Array: ...
 
     @abstractmethod
-    def _moment(self, k: int) -> float: ...
+    def _moment(self, k: int) -> Fraction: ...
 
+    def _end(self) -> float:
+        """The largest possible value, however unlikely."""
+        return math.inf
+
+    @watched("reading a distribution")
     def _at(
         self, function: Callable[[Array], Array], x: ArrayLike, before: float, after: float, top: float = 1
     ) -> Any:
-        try:
-            points = np.asarray(x, dtype=np.float64)
-        except (TypeError, ValueError):
-            raise InvalidModelError(f"x must hold real numbers; got {x!r:.80}") from None
-        if np.isnan(points).any():
-            raise InvalidModelError("x holds NaN, which is not a number")
+        if is_masked(x):
+            hidden = np.ma.getmaskarray(np.ma.asarray(x))
+            return np.ma.array(self._at(function, np.ma.filled(x, 0), before, after, top), mask=hidden)
+        points = as_points(x)
         if self.discrete:
             points = np.floor(points)
         values = np.where(points < 0, before, after).astype(np.float64)
@@ -87,68 +114,44 @@ class Distribution(ABC):
 
     def ppf(self, q: ArrayLike) -> Any:
         """The smallest x with P(X <= x) >= q."""
-        levels = _as_levels(q)
+        levels = as_probabilities(q, "q")
         return self._quantiles(levels, 1 - levels)
 
     def isf(self, q: ArrayLike) -> Any:
         """The smallest x with P(X > x) <= q."""
-        levels = _as_levels(q)
+        levels = as_probabilities(q, "q")
         return self._quantiles(1 - levels, levels)
 
+    @watched("finding a quantile")
     def _quantiles(self, below: Array, above: Array) -> Any:
-        """Bracket by doubling, then close in: by bisection on whole numbers, else by guarded Newton steps."""
-        result = np.where(above == 0, self._largest, 0.0)
-
-        def excess(x: Array, wanted: Any) -> Array:
-            lower, upper = below[wanted], above[wanted]
-            gap = np.empty(len(x))
-            left = lower <= 0.5
-            gap[left], gap[~left] = self.cdf(x[left]) - lower[left], upper[~left] - self.sf(x[~left])
-            # A level that a step of the cdf meets exactly must not be missed through rounding.
-            return gap + 1e-14 * np.minimum(lower, upper) if self.discrete else gap
-
-        wanted = np.array(above > 0)
-        wanted[wanted] = excess(np.zeros(int(wanted.sum())), wanted) < 0
-        if wanted.any():
-            start = math.ceil(self.mean()) if self.discrete else self.mean() / max(self.sf(0.0), 1e-300)
-            low = np.zeros(int(wanted.sum()))
-            high = low + max(start, 1 if self.discrete else 1e-300)
-            while (short := excess(high, wanted) < 0).any():
-                low, high = np.where(short, high, low), np.where(short, 2 * high, high)
-            x = high
-            for iteration in range(1200):
-                gap = excess(x, wanted)
-                low, high = np.where(gap < 0, x, low), np.where(gap < 0, high, x)
-                middle = (low + high) / 2
-                if self.discrete:
-                    x = np.ceil(middle)
-                    if ((x >= high) | (x <= low)).all():
-                        x = high
-                        break
-                    continue
-                with np.errstate(all="ignore"):
-                    newton = x - gap / self._density(x)
-                usable = (newton >= low) & (newton <= high) & (newton > 0) & (iteration % 8 < 7)
-                settled = (np.abs(newton - x) <= 1e-13 * x) | (high - low <= 1e-14 * high)
-                x = np.where(usable, newton, np.where(settled, x, middle))
-                if settled.all():
-                    break
-            result[wanted] = x
+        inside = np.asarray(above > 0)
+        result = np.full(inside.shape, 0.0 if inside.all() else float(self._end()))
+        result[inside] = quantiles(self, np.asarray(below)[inside], np.asarray(above)[inside])
         return float(result) if result.ndim == 0 else result
 
+    @watched("finding a moment")
     def moment(self, k: int) -> float:
-        """E[X^k]."""
+        """E[X^k]; inf if it is too large for floating point."""
         order = as_count(k, "k", 0)
-        return float(self._moment(order)) if order else 1.0
+        return as_float(self._moment(order)) if order else 1.0
 
     def mean(self) -> float:
         return self.moment(1)
 
-    def var(self) -> float:
-        return max(self.moment(2) - self.mean() ** 2, 0.0)
+    def _variance(self) -> Fraction:
+        return self._moment(2) - self._moment(1) ** 2
 
+    @watched("finding a moment")
+    def var(self) -> float:
+        return max(as_float(self._variance()), 0.0)
+
+    @watched("finding a moment")
     def std(self) -> float:
-        return math.sqrt(self.var())
+        variance = max(self._variance(), Fraction(0))
+        # The variance may be out of range where its root is not, so a power of four is set aside.
+        digits = variance.numerator.bit_length() - variance.denominator.bit_length()
+        unit = Fraction(2) ** (digits // 2)
+        return as_float(unit * Fraction(math.sqrt(variance / unit**2)))
 
     def median(self) -> float:
         return float(self.ppf(0.5))
@@ -175,27 +178,7 @@ class Discrete(Distribution):
 
     def pmf(self, x: ArrayLike) -> Any:
         """P(X = x)."""
-        values = self._at(self._density, x, 0, 0) * (np.floor(np.asarray(x, dtype=np.float64)) == x)
+        values = self._at(self._density, x, 0, 0)
+        points = as_points(np.ma.filled(x, 0) if is_masked(x) else x)
+        values = values * (np.floor(points) == points)
         return float(values) if np.ndim(values) == 0 else values
-
-
-def _as_levels(q: ArrayLike) -> Array:
-    levels = as_array(q, "q")
-    require_probabilities(levels, "q")
-    return levels
-
-
-def power_sums(
-    total: Callable[[Array], Array], step: Callable[[Array], Array], y: Array, k: int
-) -> list[Array]:
-    """[sum_j j^p A^j y for p = 0..k], where step(y) = A y and total(y) = (I - A)^-1 y."""
-    sums = [total(y)]
-    for p in range(1, k + 1):
-        sums.append(total(step(np.sum([math.comb(p, i) * sums[i] for i in range(p)], axis=0))))
-    return sums
-
-
-def shifted_moment(moments: list[float], shift: float) -> float:
-    """The last moment of X + shift, from the moments 0..k of X."""
-    k = len(moments) - 1
-    return float(sum(math.comb(k, i) * float(shift) ** (k - i) * moments[i] for i in range(k + 1)))

@@ -1,11 +1,18 @@
-"""The base of models, which cannot change once made."""
+"""The bases of models, which cannot change once made, and of what is computed from them."""
 
 from typing import Any
 
 import numpy as np
 
 
-class Immutable:
+class Shareable:
+    """Keeps what it has computed in cached properties, which another thread may add to at any time."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__.copy()
+
+
+class Immutable(Shareable):
     def _set(self, **fields: Any) -> None:
         for value in fields.values():
             if isinstance(value, np.ndarray):

@@ -3,6 +3,7 @@
 import hashlib
 import io
 import re
+import threading
 from typing import Any
 
 import matplotlib as mpl
@@ -12,6 +13,7 @@ from matplotlib.figure import Figure
 
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00"]  # Okabe and Ito
 _LINES = cycler(color=COLOURS, linestyle=["-", "--", "-.", ":", "-", "--"], marker=list("os^vDx"))
+_SETTINGS_LOCK = threading.Lock()  # Matplotlib's settings are common to all threads
 
 
 def new_figure(rows: int = 1, cols: int = 1, height: float = 3.2) -> tuple[Figure, Any]:
@@ -71,7 +73,7 @@ def diagram(
 def to_svg(figure: Figure) -> str:
     """The same bytes on every run."""
     text = io.StringIO()
-    with mpl.rc_context({"svg.hashsalt": "qbdlib"}):
+    with _SETTINGS_LOCK, mpl.rc_context({"svg.hashsalt": "qbdlib"}):
         figure.savefig(text, format="svg", metadata={"Date": None, "Creator": None})
     # Matplotlib names clip paths and markers by a hash of unrounded coordinates, which rounding changes.
     svg, hashed = text.getvalue(), re.compile(r'(?<=[#"])[pm][0-9a-f]{10}(?=[")])')

@@ -4,22 +4,27 @@ Where the chain is at time t is found in whichever of two ways is cheaper. *Step
 in continuous time) costs one vector-matrix product for each jump that may occur. *Squaring* costs one
 matrix product for each doubling of t; rows are rescaled to sum to 1 after each, so rounding does not
 act as a leak. Both add and multiply non-negative numbers only, so a probability of 1e-200 keeps its digits.
+
+What has been computed is kept for the next call. It is never changed in place, only replaced whole by
+something longer, so neither another thread nor an interruption can meet it half done.
 """
 
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qbdlib._checks import Array, require_memory
-from qbdlib.chains.markov import Transient
-from qbdlib.errors import ModelTooLargeError
+from qbdlib._progress import counted
+from qbdlib.chains.markov import Transient, TrappedError
+from qbdlib.errors import ConvergenceError, ModelTooLargeError
 
 _TAYLOR_TERMS = 22
 _DENSE_STATES = 400
-_PATIENCE_SECONDS = 600
+_PATIENCE_SECONDS = 3600
+_TRIAL_SECONDS = 2
 
 
 class AbsorbingChain:
@@ -32,12 +37,14 @@ class AbsorbingChain:
     def __init__(
         self, rates: Any, exit: Array, discrete: bool = False, restart: tuple[Array, Array] | None = None
     ) -> None:
+        if not isinstance(rates, np.ndarray):
+            rates.sum_duplicates()  # SciPy would sort the entries in place at some later reading
         self.rates, self.exit, self.discrete, self.restart = rates, exit, discrete, restart
         self.size = len(exit)
         self._leaving = exit if restart is None else exit + restart[0]
         self.outflow: Array = rates @ np.ones(self.size) + self._leaving
         self.clock = 1.0 if discrete else float(self.outflow.max())
-        self._powers: list[Array] = []
+        self._powers: tuple[Array, ...] = ()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return AbsorbingChain, (self.rates, self.exit, self.discrete, self.restart)
@@ -51,7 +58,10 @@ class AbsorbingChain:
     def _solvers(self) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
         dense = isinstance(self.rates, np.ndarray)
         if dense or self.size <= _DENSE_STATES:
-            solver = Transient(self.rates if dense else self.rates.toarray(), self._leaving)
+            try:
+                solver = Transient(self.rates if dense else self.rates.toarray(), self._leaving)
+            except TrappedError as trap:
+                raise ConvergenceError(str(trap)) from None
             return solver.right, solver.left
         from scipy import sparse
         from scipy.sparse.linalg import splu
@@ -83,6 +93,16 @@ class AbsorbingChain:
         result: Array = self.rates @ column
         return result if self.restart is None else result + self.restart[0] * (self.restart[1] @ column)
 
+    def decline(self, weight: Array) -> Array:
+        """The rate at which the `weight` of the state falls, from each state; an absorbed one weighs nothing.
+
+        It is summed from differences, so a move between equal weights adds exactly 0.
+        """
+        sources, targets = self.rates.nonzero()
+        rates = np.asarray(self.rates[sources, targets]).ravel() if len(sources) else np.zeros(0)
+        drops = rates * (weight[sources] - weight[targets])
+        return np.asarray(self.exit * weight + np.bincount(sources, drops, self.size))
+
     @cached_property
     def _stay(self) -> Array:
         return np.zeros(self.size) if self.discrete else self.clock - self.outflow
@@ -100,7 +120,8 @@ class AbsorbingChain:
         return np.append(moved / self.clock, state[-1] + inside @ self.exit / self.clock)
 
     @cached_property
-    def _jump(self) -> Array:
+    def jump(self) -> Array:
+        """The transition matrix of one tick of the clock, with a last state for absorption."""
         jump = np.zeros((self.size + 1, self.size + 1))
         jump[:-1, :-1] = (self.dense_rates() + np.diag(self._stay)) / self.clock
         jump[:-1, -1], jump[-1, -1] = self.exit / self.clock, 1
@@ -110,22 +131,21 @@ class AbsorbingChain:
         """Each row after a Poisson number of jumps, with a mean below 1."""
         term = total = states
         for n in range(1, _TAYLOR_TERMS):
-            term = term @ self._jump * (jumps / n)[:, None]
+            term = term @ self.jump * (jumps / n)[:, None]
             total = total + term
         return total * np.exp(-jumps)[:, None]
 
-    def _power(self, doublings: int) -> Array:
-        while len(self._powers) <= doublings:
-            count = self.size + 1
-            require_memory(
-                8 * count**2 * (len(self._powers) + 4), "this far a tail", "ask for a smaller value"
-            )
-            if self._powers:
-                power = self._powers[-1] @ self._powers[-1]
+    def power(self, doublings: int) -> Array:
+        """The transition matrix of 2 ** `doublings` ticks, with a last state for absorption."""
+        powers, count = self._powers, self.size + 1
+        while len(powers) <= doublings:
+            require_memory(8 * count**2 * (len(powers) + 4), "this far a tail", "ask for a smaller value")
+            if powers:
+                power = powers[-1] @ powers[-1]
             else:
-                power = self._jump if self.discrete else self._briefly(np.eye(count), np.ones(count))
-            self._powers.append(power / power.sum(axis=1, keepdims=True))
-        return self._powers[doublings]
+                power = self.jump if self.discrete else self._briefly(np.eye(count), np.ones(count))
+            powers = self._powers = (*powers, power / power.sum(axis=1, keepdims=True))
+        return powers[doublings]
 
     def power_times(self, steps: int, column: Array) -> Array:
         """T^steps column, in discrete time."""
@@ -135,7 +155,7 @@ class AbsorbingChain:
             return column
         for doublings in range(steps.bit_length()):
             if steps >> doublings & 1:
-                column = self._power(doublings)[:-1, :-1] @ column
+                column = self.power(doublings)[:-1, :-1] @ column
         return column
 
     def by_squaring(self, start: Array, jumps: Array) -> Array:
@@ -146,7 +166,7 @@ class AbsorbingChain:
             states = self._briefly(states, jumps - whole)
         doublings = 0
         while whole.any():
-            power = self._power(doublings)
+            power = self.power(doublings)
             last = not power[:-1, :-1].any()
             odd = whole > 0 if last else whole % 2 == 1
             states[odd] = states[odd] @ power
@@ -158,59 +178,121 @@ class AbsorbingChain:
     def seconds(self, steps: float, jumps: float) -> tuple[float, float]:
         """Rough costs of taking `steps` steps, and of squaring up to `jumps`."""
         products = max(_TAYLOR_TERMS * (not self.discrete) + math.log2(jumps + 2) - len(self._powers), 1)
-        return steps * (1e-5 + 1e-9 * self.rates.size), products * (2e-5 + 1e-10 * self.size**3)
+        per_entry = 5e-10 if isinstance(self.rates, np.ndarray) else 6e-9
+        return steps * (1e-5 + per_entry * self.rates.size), products * (2e-5 + 1e-10 * self.size**3)
+
+
+class _Walk(NamedTuple):
+    """The readings after 0, 1, 2, ... jumps, and the distribution after the last of them."""
+
+    series: Array
+    state: Array
+    absorbed: bool
 
 
 class Readings:
     """t -> start exp(T t) readout, or start T^t readout; `readout` has a last row for absorption."""
 
     def __init__(self, chain: AbsorbingChain, start: Array, readout: Array) -> None:
-        self._chain, self._readout = chain, readout
-        self._start = self._state = np.append(start, 0.0)
-        self._series: Array = (self._start @ readout)[None]
-        self._absorbed = False
+        self.__setstate__({"_chain": chain, "_start": np.append(start, 0.0), "_readout": readout})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_chain": self._chain, "_start": self._start, "_readout": self._readout}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._chain: AbsorbingChain = state["_chain"]
+        self._start: Array = state["_start"]
+        self._readout: Array = state["_readout"]
+        self._walk = _Walk((self._start @ self._readout)[None], self._start, False)
 
     def __call__(self, times: Array) -> Array:
         chain = self._chain
         jumps = np.minimum(times, 1e300 / max(chain.clock, 1)) * chain.clock
-        most = float(jumps.max(initial=0))
-        needed = most + 1 if chain.discrete else most + _spread(most) + 2
-        stepping, squaring = chain.seconds(0 if self._absorbed else needed - len(self._series), most)
-        if squaring < min(stepping, _PATIENCE_SECONDS):
-            return chain.by_squaring(self._start, jumps) @ self._readout
-        self._extend(needed, stepping)
-        last = len(self._series) - 1
-        if chain.discrete:
-            return np.asarray(self._series[np.minimum(jumps, last).astype(int)])
-        return np.array([self._mix(x, last) for x in jumps]).reshape(len(jumps), self._readout.shape[1])
+        stepping, squaring = self._seconds(jumps)
+        if squaring >= min(stepping, _PATIENCE_SECONDS):
+            return self._by_stepping(jumps)
+        values = chain.by_squaring(self._start, jumps) @ self._readout
+        if not chain.discrete and chain.size > 4:
+            # Squaring allows for _TAYLOR_TERMS jumps in a tick. Crossing many phases in few ticks takes
+            # more. That is very unlikely, so it matters only to a reading that is itself very small.
+            small = np.abs(values) < 1e-6 * np.abs(self._readout).max(axis=0)
+            hurried = small.any(axis=1) & (jumps > 0) & (jumps < 2 * chain.size)
+            if hurried.any():
+                values[hurried] = self._by_stepping(jumps[hurried])
+        return values
 
-    def _extend(self, needed: float, seconds: float) -> None:
-        # A chain too slow to follow all the way may still be absorbed early, so give it a little while.
+    def _steps_needed(self, jumps: Array) -> float:
+        most = float(jumps.max(initial=0))
+        return most + 1 if self._chain.discrete or most == 0 else most + _spread(most) + 2
+
+    def _seconds(self, jumps: Array) -> tuple[float, float]:
+        walk = self._walk
+        steps = 0 if walk.absorbed else self._steps_needed(jumps) - len(walk.series)
+        return self._chain.seconds(steps, float(jumps.max(initial=0)))
+
+    def _by_stepping(self, jumps: Array) -> Array:
+        series = self._series(self._steps_needed(jumps))
+        if self._chain.discrete:
+            return np.asarray(series[np.minimum(jumps, len(series) - 1).astype(int)])
+        mixed = [_mix(series, mean) for mean in counted(jumps, "points", len(jumps))]
+        return np.array(mixed).reshape(len(jumps), self._readout.shape[1])
+
+    def _series(self, needed: float) -> Array:
+        """At least `needed` readings, or all those up to absorption."""
+        series, state, absorbed = self._walk
+        steps = math.ceil(needed - len(series))
+        if absorbed or steps <= 0:
+            return series
+        seconds = self._chain.seconds(steps, 0)[0]
         hopeless = seconds > _PATIENCE_SECONDS
-        steps = (needed - len(self._series)) * (5 / seconds if hopeless else 1)
-        rows: list[Array] = []
-        while len(rows) < steps and not self._absorbed:
-            self._state = self._chain.step(self._state)
-            if self._state[:-1].max() < 1e-308:
-                self._state[:-1], self._absorbed = 0, True
-            rows.append(self._state @ self._readout)
-        if rows:
-            self._series = np.vstack([self._series, rows])
-        if hopeless and not self._absorbed:
+        if hopeless:  # it may still be absorbed early, so give it a little while
+            steps = math.ceil(steps * (_TRIAL_SECONDS / seconds))
+        rows = []
+        for _ in counted(range(steps), "steps", steps):
+            state = self._chain.step(state)
+            absorbed = state[:-1].max() < 1e-308
+            if absorbed:
+                state[:-1] = 0
+            rows.append(state @ self._readout)
+            if absorbed:
+                break
+        series = np.vstack([series, rows])
+        self._walk = _Walk(series, state, absorbed)
+        if hopeless and not absorbed:
             raise ModelTooLargeError(
                 f"this value needs {needed:.3g} steps of a chain of {self._chain.size:,} states; "
                 "ask for a smaller value or a moment, or shrink the capacity or the number of phases"
             )
+        return series
 
-    def _mix(self, mean: float, last: int) -> Array:
-        """The series averaged over a Poisson number of jumps; the weights grow outwards from the mode."""
-        if mean - _spread(mean) >= last:
-            return np.asarray(self._series[last])
-        mode = int(mean)
-        counts = np.arange(max(mode - int(_spread(mean)), 0), mode + int(_spread(mean)))
-        below = np.cumprod(counts[counts <= mode][:0:-1] / mean)[::-1]
-        weights = np.concatenate([below, [1.0], np.cumprod(mean / counts[counts > mode])])
-        return np.asarray(weights @ self._series[np.minimum(counts, last)] / weights.sum())
+
+def tail_readings(chain: AbsorbingChain, start: Array, weight: Array | None = None) -> Readings:
+    """Of the tail S(t) = start exp(T t) weight, three columns: S(t), S(0) - S(t), and its rate of fall.
+
+    By default the weight is 1 everywhere. While the chain is among states of the weight that it started with,
+    the last two columns are exactly 0, so a left tail keeps its digits.
+    """
+    readout = np.zeros((chain.size + 1, 3))
+    if weight is None:
+        readout[:-1, 0], readout[-1, 1], readout[:-1, 2] = 1, 1, chain.exit
+        return Readings(chain, start, readout)
+    usual = weight[start.argmax()]
+    initial = usual + start @ (weight - usual) / (start.sum() or 1)
+    readout[:-1, 0], readout[:-1, 2] = weight, chain.decline(weight)
+    readout[:, 1] = initial - readout[:, 0]
+    return Readings(chain, start, readout)
+
+
+def _mix(series: Array, mean: float) -> Array:
+    """The series averaged over a Poisson number of jumps; the weights grow outwards from the mode."""
+    last = len(series) - 1
+    if mean - _spread(mean) >= last:
+        return np.asarray(series[last])
+    mode = int(mean)
+    counts = np.arange(max(mode - int(_spread(mean)), 0), mode + int(_spread(mean)))
+    below = np.cumprod(counts[counts <= mode][:0:-1] / mean)[::-1]
+    weights = np.concatenate([below, [1.0], np.cumprod(mean / counts[counts > mode])])
+    return np.asarray(weights @ series[np.minimum(counts, last)] / weights.sum())
 
 
 def _spread(mean: float) -> float:

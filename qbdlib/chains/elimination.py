@@ -1,26 +1,35 @@
 """The stationary vector of a finite block-tridiagonal chain, in time linear in the number of levels.
 
-Levels are censored from the top down, and the vector is then rebuilt from the bottom up. Many small
-levels of one size are first thinned by censoring all the odd ones at once, in stacked array operations,
-until so few states are left that one dense solve takes them all. Each level's vector carries its own power of
-two, so that neither 100,000 servers nor a load of 1e-8 overflows or underflows on the way.
+Levels are censored from the top down, and the vector is then rebuilt from the bottom up. If that meets a
+level from which the chain never comes down, or all but never, the lower levels are censored from the bottom
+up instead, and the vector is rebuilt outwards from that level. Many small levels of one size are first
+thinned by censoring all the odd ones at once, in stacked array operations, until so few states are left that
+one dense solve takes them all.
+
+Each level's vector carries its own power of two, so that neither 100,000 servers nor a load of 1e-8 overflows
+or underflows on the way. Entries within a level can still underflow. Where they do, the vector is rebuilt a
+second time with all that could have been lost added back. If that changes the answer, or if both directions
+are trapped, the pattern of the moves gives the closed class, and `chains.wide` solves it.
 """
 
-import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qbdlib._checks import Array
-from qbdlib.chains.markov import Transient, TrappedError, stationary_vector
-from qbdlib.errors import InvalidModelError, QbdError
+from qbdlib._progress import counted
+from qbdlib.chains.classes import LevelGraph, Marks
+from qbdlib.chains.markov import HUGE, RARE, TINY, Transient, TrappedError, stationary_in_floats
+from qbdlib.chains.moments import near_one
+from qbdlib.chains.wide import stationary_weights
 
 Stack: TypeAlias = Sequence[Array] | Array
 Exponents: TypeAlias = NDArray[np.int64]
 STACKED_PHASES = 16
 _DENSE_STATES = 150
+_FAR_FROM_UNDERFLOW = 1e-100
 
 
 class Levels(NamedTuple):
@@ -44,44 +53,122 @@ class Levels(NamedTuple):
         """With another local block for the top level."""
         return Levels(self.down, self.local[:-1], self.up).extended([], [local], [])
 
+    def graph(self) -> LevelGraph:
+        within = ((k, k, block) for k, block in enumerate(self.local))
+        rising = ((k, k + 1, block) for k, block in enumerate(self.up))
+        falling = ((k + 1, k, block) for k, block in enumerate(self.down))
+        return LevelGraph([len(block) for block in self.local], [*within, *rising, *falling])
 
-def eliminate(levels: Levels) -> Stack:
-    """The stationary vectors of the levels, scaled so that the largest is near 1."""
-    vectors, exponents = _thinned(levels) if isinstance(levels.local, np.ndarray) else _in_turn(levels)
-    return on_one_scale(vectors, exponents)
+
+class Scaled(NamedTuple):
+    """Level k has the vector `vectors[k]` * 2 ** `exponents[k]`."""
+
+    vectors: Stack
+    exponents: Exponents
+
+    def mirrored(self) -> "Scaled":
+        return Scaled(self.vectors[::-1], self.exponents[::-1])
+
+    def on_one_scale(self) -> Stack:
+        """The vectors, scaled so that the largest is near 1."""
+        exponents = self.exponents - self.exponents.max()
+        if isinstance(self.vectors, np.ndarray):
+            return np.asarray(np.ldexp(self.vectors, exponents[:, None]))
+        return [np.ldexp(vector, exponent) for vector, exponent in zip(self.vectors, exponents, strict=True)]
 
 
-def climb(first: Array, ratios: Iterable[Array]) -> tuple[list[Array], Exponents]:
-    """`first`, and its product with each ratio in turn, as vectors near 1 and their powers of two."""
+def eliminate(levels: Levels) -> Scaled:
+    """The stationary vectors of a chain with one closed class; several are refused."""
+    try:
+        return eliminate_in_floats(levels)
+    except TrappedError:
+        return _on_class(levels, levels.graph().closed_class())
+
+
+def eliminate_in_floats(levels: Levels) -> Scaled:
+    """As `eliminate`, but a `TrappedError` if underflow or several closed classes leave a doubt."""
+    if not isinstance(levels.local, np.ndarray):
+        return _in_turn(levels)
+    thinned = _thinned(levels)
+    vectors = np.asarray(thinned.vectors)
+    if vectors.min() > _FAR_FROM_UNDERFLOW or vectors[vectors.any(axis=1)].min() > _FAR_FROM_UNDERFLOW:
+        return thinned
+    found, exponents = _in_turn(levels)  # thinning keeps no account of what a rare phase lost
+    return Scaled(np.array(found), exponents)
+
+
+def _on_class(levels: Levels, members: list[Marks]) -> Scaled:
+    used = [k for k, phases in enumerate(members) if phases.any()]
+    down = [levels.down[k][np.ix_(members[k + 1], members[k])] for k in used[:-1]]
+    local = [levels.local[k][np.ix_(members[k], members[k])] for k in used]
+    up = [levels.up[k][np.ix_(members[k], members[k + 1])] for k in used[:-1]]
+    vectors = [np.zeros(len(phases)) for phases in members]
+    exponents = np.zeros(len(members), dtype=np.int64)
+    for k, weights in zip(used, stationary_weights(down, local, up), strict=True):
+        exponents[k] = weights.sum().exponent
+        vectors[k][members[k]] = weights.over(exponents[k])
+    return Scaled(np.array(vectors) if isinstance(levels.local, np.ndarray) else vectors, exponents)
+
+
+def level_ratio(censored: Array, falls: Array, up: Array) -> Array | None:
+    """The matrix that takes the vector of the level below to this level's; None if this one is a trap."""
+    try:
+        ratio = Transient(censored, falls).left(up)
+    except TrappedError:
+        return None
+    return ratio if ratio.max() < HUGE else None
+
+
+def climb(first: Array, ratios: Sequence[Array], added: float = 0) -> Scaled:
+    """`first`, and its product with each ratio in turn, with `added` to each entry before and after."""
     vectors, exponents = [first], [0]
     for ratio in ratios:
-        vector = vectors[-1] @ ratio
-        exponent = math.frexp(vector.sum())[1]
-        vectors.append(np.ldexp(vector, -exponent))
+        product = (vectors[-1] + added) @ ratio + added if added else vectors[-1] @ ratio
+        vector, exponent = near_one(product)
+        vectors.append(vector)
         exponents.append(exponents[-1] + exponent)
-    return vectors, np.array(exponents)
+    return Scaled(vectors, np.array(exponents))
 
 
-def on_one_scale(vectors: Stack, exponents: Exponents) -> Stack:
-    exponents = exponents - exponents.max()
-    if isinstance(vectors, np.ndarray):
-        return np.asarray(np.ldexp(vectors, exponents[:, None]))
-    return [np.ldexp(vector, exponent) for vector, exponent in zip(vectors, exponents, strict=True)]
-
-
-def _in_turn(levels: Levels) -> tuple[Stack, Exponents]:
+def _censor_downwards(levels: Levels) -> tuple[list[Array], Array]:
+    """The ratios above the lowest level that can be reached, from it upwards, and its censored block."""
     down, local, up = levels
     ratios, censored = [], local[-1]
-    for k in reversed(range(len(down))):
-        try:
-            ratios.append(Transient(censored, down[k].sum(axis=1)).left(up[k]))
-        except TrappedError:
-            raise InvalidModelError(
-                "some level has phases from which the level below is never reached; "
-                "start the chain at the lowest level that it returns to"
-            ) from None
-        censored = local[k] + ratios[-1] @ down[k]
-    return climb(stationary_vector(censored), ratios[::-1])
+    for k in counted(reversed(range(len(down))), "levels", len(down)):
+        ratio = level_ratio(censored, down[k].sum(axis=1), up[k])
+        if ratio is None:
+            break
+        ratios.append(ratio)
+        censored = local[k] + ratio @ down[k]
+    return ratios[::-1], censored
+
+
+def _in_turn(levels: Levels) -> Scaled:
+    rising, censored = _censor_downwards(levels)
+    meeting = len(levels.down) - len(rising)
+    lower = Levels(levels.down[:meeting], [*levels.local[:meeting], censored], levels.up[:meeting])
+    falling, censored = _censor_downwards(lower.mirrored())
+    if len(falling) < meeting:
+        raise TrappedError
+    middle = stationary_in_floats(censored)
+
+    def outwards(added: float) -> Scaled:
+        below, above = climb(middle, falling, added).mirrored(), climb(middle, rising, added)
+        vectors = [*below.vectors, *above.vectors[1:]]
+        return Scaled(vectors, np.append(below.exponents, above.exponents[1:]))
+
+    found = outwards(0)
+    steepest = np.abs(np.diff(found.exponents)).max(initial=0)
+    if np.concatenate(found.vectors).min() * 0.5**steepest < RARE:
+        _require_agreement(found, outwards(TINY))
+    return found
+
+
+def _require_agreement(one: Scaled, other: Scaled) -> None:
+    """Each level must have the same probability in both, unless it is at the very edge of the range."""
+    first, second = (np.array([vector.sum() for vector in x.on_one_scale()]) for x in (one, other))
+    if not np.allclose(first / first.sum(), second / second.sum(), rtol=1e-12, atol=1 / HUGE):
+        raise TrappedError
 
 
 def _at_once(down: Array, local: Array, up: Array) -> Array | None:
@@ -93,18 +180,18 @@ def _at_once(down: Array, local: Array, up: Array) -> Array | None:
     # Censoring from the bottom up has no cancellation where the chain drifts upwards, as it does while
     # servers are free, so the state that is never censored is the last.
     try:
-        vectors = stationary_vector(rates.reshape(n * m, -1), state=n * m - 1).reshape(n, m)
-    except QbdError:
+        vectors = stationary_in_floats(rates.reshape(n * m, -1), state=n * m - 1).reshape(n, m)
+    except TrappedError:
         return None
     return vectors if vectors.sum(axis=1).min() > 1e-200 else None
 
 
-def _thinned(levels: Levels) -> tuple[Array, Exponents]:
+def _thinned(levels: Levels) -> Scaled:
     down, local, up = map(np.asarray, levels)
     n, m, _ = local.shape
     if n * m <= _DENSE_STATES and (vectors := _at_once(down, local, up)) is not None:
         exponents = np.frexp(vectors.sum(axis=1))[1].astype(np.int64)
-        return np.ldexp(vectors, -exponents[:, None]), exponents
+        return Scaled(np.ldexp(vectors, -exponents[:, None]), exponents)
     falls, rises = down @ np.ones(m), up @ np.ones(m)
     odd = _censorable(falls, rises)
     below, times = odd - 1, None
@@ -112,7 +199,7 @@ def _thinned(levels: Levels) -> tuple[Array, Exponents]:
         times = _stacked_times(local[odd], falls[below] + rises[odd])
     if times is None:
         found, exponents = _in_turn(levels)
-        return np.array(found), exponents
+        return Scaled(np.array(found), exponents)
     from_below, from_above = up[below] @ times, down[odd] @ times
     del times
     kept = np.ones(n, dtype=bool)
@@ -123,7 +210,8 @@ def _thinned(levels: Levels) -> tuple[Array, Exponents]:
     new_local[lower] += from_below @ down[below]
     new_local[upper] += from_above @ up[odd]
     new_down[lower], new_up[lower] = from_above @ down[below], from_below @ up[odd]
-    rest, powers = _thinned(Levels(new_down, new_local, new_up))
+    thinned = _thinned(Levels(new_down, new_local, new_up))
+    rest, powers = np.asarray(thinned.vectors), thinned.exponents
     common = np.maximum(powers[lower], powers[upper])
     between = np.einsum("ki,kij->kj", np.ldexp(rest[lower], (powers[lower] - common)[:, None]), from_below)
     between += np.einsum("ki,kij->kj", np.ldexp(rest[upper], (powers[upper] - common)[:, None]), from_above)
@@ -131,13 +219,13 @@ def _thinned(levels: Levels) -> tuple[Array, Exponents]:
     vectors, exponents = np.empty((n, m)), np.empty(n, dtype=np.int64)
     vectors[kept], vectors[odd] = rest, np.ldexp(between, -extra[:, None])
     exponents[kept], exponents[odd] = powers, common + extra
-    return vectors, exponents
+    return Scaled(vectors, exponents)
 
 
 def _censorable(falls: Array, rises: Array) -> NDArray[np.intp]:
     """The odd levels, short of the top, across which the rates would still be far from underflow."""
     totals = np.stack([falls.sum(axis=1), rises.sum(axis=1)])
-    tiny = ((totals > 0) & (totals < 1e-100 * totals.max(initial=0))).any(axis=0)
+    tiny = (totals <= _FAR_FROM_UNDERFLOW * totals.max(initial=0)).any(axis=0)
     odd = np.arange(1, len(tiny), 2)
     return np.asarray(odd[~(tiny[odd - 1] | tiny[odd])])
 
@@ -147,9 +235,10 @@ def _stacked_times(rates: Array, exit: Array) -> Array | None:
     n, m = exit.shape
     work = np.empty((m, 2 * m + 1, n))
     work[:, :m], work[:, m], work[:, m + 1 :] = rates.transpose(1, 2, 0), exit.T, np.eye(m)[:, :, None]
+    least = max(RARE * exit.max(), TINY)
     for p in range(m):
         pivot = work[p, p + 1 : m + 1].sum(axis=0)
-        if not pivot.all():
+        if pivot.min() < least:
             return None
         used = slice(p + 1, m + p + 2)
         row = work[p, used] / pivot

@@ -1,21 +1,32 @@
 """The distribution of the level: a head that is listed, and a tail that is summed in closed form."""
 
 import math
+import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from fractions import Fraction
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qbdlib._checks import Array
-from qbdlib._distribution import Discrete, power_sums, shifted_moment
+from qbdlib._checks import EPS, Array, frozen
+from qbdlib._distribution import Discrete
+from qbdlib._immutable import Shareable
 from qbdlib.chains.absorbing import AbsorbingChain, Readings
-from qbdlib.errors import UnstableQueueError
+from qbdlib.chains.classes import Marks, reachable
+from qbdlib.chains.moments import listed_moment, power_sums, shifted_moment
+from qbdlib.chains.perron import spectral_radius
+from qbdlib.errors import AccuracyWarning, ConvergenceError
+
+End: TypeAlias = float | Callable[[], float]
+"""The highest level that is ever reached, or a way to find it when it is asked for."""
 
 _NEGLIGIBLE = 1e-290
 
 
-class Tail(ABC):
+class Tail(Shareable, ABC):
     """The levels after the head, numbered j = 0, 1, ..., with the vectors `scale` * x_j."""
 
     length: float = math.inf
@@ -41,16 +52,58 @@ class Tail(ABC):
         """Three columns: the sums of the entries of the x up to j, at j, and beyond j."""
 
     @abstractmethod
-    def moment(self, k: int, about: float) -> float:
+    def moment(self, k: int, about: Fraction | int) -> Fraction:
         """The sum of (j - about)^k x_j 1."""
 
     @cached_property
     def mass(self) -> float:
-        return self.moment(0, 0)
+        return float(self.moment(0, 0))
 
     @property
     def decay_rate(self) -> float:
         return 0.0
+
+
+class DistantTail(Tail):
+    """`gap` levels with no probability, and then the rows of `listed`."""
+
+    def __init__(self, gap: int, listed: Array) -> None:
+        self._gap, self._listed = gap, listed
+        self._levels = LevelDistribution(listed.sum(axis=1))
+        self.length = gap + len(listed)
+
+    def vector(self, j: int) -> Array:
+        return np.asarray(self._listed[max(j - self._gap, 0)] * (j >= self._gap))
+
+    def total(self, j: int) -> Array:
+        return np.asarray(self._listed[max(j - self._gap, 0) :].sum(axis=0))
+
+    def below_top(self, j: int) -> Array:
+        return np.asarray(self._listed[max(j - self._gap, 0) : -1].sum(axis=0))
+
+    def masses(self, j: Array) -> Array:
+        masses = self._levels.masses(np.maximum(j - self._gap, 0))
+        masses[j < self._gap] = 0, 0, self.mass
+        return masses
+
+    def moment(self, k: int, about: Fraction | int) -> Fraction:
+        places = np.arange(len(self._listed), dtype=np.float64) + float(self._gap - about)
+        return listed_moment(places, self._levels.head, k)
+
+
+def _found_weights(R: Array) -> Array:
+    """1 (I - R)^-1, by a plain inverse, whose diagonal tells how many digits that costs."""
+    try:
+        visits = np.linalg.inv(np.eye(len(R)) - R)
+    except np.linalg.LinAlgError:
+        visits = np.full_like(R, np.inf)
+    error = EPS * float(np.abs(visits.diagonal()).max())
+    if not (error < 0.1 and visits.sum(axis=0).min() > 0.5):
+        raise ConvergenceError("the tail decays so slowly that rounding cannot tell it from an unstable one")
+    if error > 1e-6:
+        message = f"the tail decays so slowly that rounding alone moves results by {error:.0e} of their size"
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    return np.asarray(visits.sum(axis=0), dtype=np.float64)
 
 
 class GeometricTail(Tail):
@@ -59,27 +112,38 @@ class GeometricTail(Tail):
     I - R loses digits as the load nears 1. Given `theta` >= 0 and `leak` = theta (I - R) >= 0, found
     without that subtraction, R reversed in time with respect to theta is an absorbing chain whose exit
     probabilities are leak / theta, and every sum over levels keeps its relative accuracy.
+
+    `entered` marks the entries of `vector` that are positive in truth, where it may have underflowed.
     """
 
     stationary = True
     """Whether `theta` is the one given; without it, any vector that I - R keeps positive is used."""
+    _entered: Marks | None = None
 
     def __init__(
-        self, vector: Array, R: Array, theta: Array | None = None, leak: Array | None = None
+        self,
+        vector: Array,
+        R: Array,
+        theta: Array | None = None,
+        leak: Array | None = None,
+        entered: Marks | None = None,
     ) -> None:
+        self.R, self._entered = R, entered
         if theta is None or leak is None or (vector[theta <= _NEGLIGIBLE] > 1e-200 * vector.max()).any():
-            self.stationary, leak = False, np.ones(len(R))
-            try:
-                theta = np.asarray(np.linalg.solve(np.eye(len(R)) - R.T, leak), dtype=np.float64)
-            except np.linalg.LinAlgError:
-                theta = -leak
-            if not 0.5 < theta.min() <= theta.max() < 1e15:
-                raise UnstableQueueError("the chain is not stable: R has a spectral radius of 1")
-        self.R, self.kept = R, theta > _NEGLIGIBLE
+            R = R * self.visited[:, None]
+            self.stationary, theta, leak = False, _found_weights(R), np.ones(len(R))
+        self.kept = theta > _NEGLIGIBLE
         self.theta, self.leak = theta[self.kept], leak[self.kept]
         self._chain = AbsorbingChain(self.reverse(R), self.leak / self.theta, discrete=True)
         self._first = vector[self.kept] / self.theta
         self._sum = self._chain.right(self._first)
+
+    @cached_property
+    def visited(self) -> Marks:
+        """The phases that have any probability, at some level of the tail."""
+        if self._entered is None:
+            return np.ones(len(self.R), dtype=bool)
+        return reachable(self.R > 0, self._entered)
 
     def reverse(self, matrix: Array) -> Array:
         """The time reversal of `matrix`, on the phases that matter."""
@@ -106,32 +170,46 @@ class GeometricTail(Tail):
         at, beyond = self._readings(j).T
         return np.column_stack([self.mass - beyond, at, beyond])
 
-    def moment(self, k: int, about: float) -> float:
-        sums = power_sums(self._chain.right, self._chain.apply, self._first, k)
-        return shifted_moment([float(self.theta @ column) for column in sums], -about)
+    def moment(self, k: int, about: Fraction | int) -> Fraction:
+        sums = power_sums(self.theta, self._chain.apply, self._chain.right, self._first, k)
+        return shifted_moment(sums, -about)
 
     @cached_property
     def decay_rate(self) -> float:
-        radius = float(np.abs(np.linalg.eigvals(self._chain.rates)).max())
-        if radius > 0.9999:  # the distance to 1 is what matters
-            radius = 1 - 1 / float(
-                np.abs(np.linalg.eigvals(self._chain.right(np.eye(len(self.theta))))).max()
-            )
-        return radius
+        radius = spectral_radius(self.R[np.ix_(self.visited, self.visited)])
+        if radius <= 0.9999:
+            return radius
+        # The distance to 1 is what matters, and (I - R)^-1 holds it without subtraction.
+        visited = self.visited[self.kept]
+        visits = self._chain.right(np.eye(len(self.theta)))
+        return 1 - 1 / spectral_radius(visits[np.ix_(visited, visited)])
 
 
 class LevelDistribution(Discrete):
     """P(k) is `head[k]`, plus the tail's level k - `start`; by default the tail follows the head."""
 
-    def __init__(self, head: Array, tail: Tail | None = None, start: int | None = None) -> None:
-        self.head, self.tail = head, tail
+    _highest: End | None = None
+    _dropped = 0
+
+    def __init__(
+        self, head: Array, tail: Tail | None = None, start: int | None = None, end: End | None = None
+    ) -> None:
+        self.head, self.tail, self._highest = frozen(head), tail, end
         self._start = len(head) if start is None else start
         self._largest = len(head) - 1 if tail is None else self._start + tail.length - 1
+
+    def _end(self) -> float:
+        if self._highest is None:
+            return self._largest
+        highest = self._highest() if callable(self._highest) else self._highest
+        return max(highest - self._dropped, 0)
 
     def shifted(self, c: int) -> "LevelDistribution":
         """The law of max(X - c, 0), for c up to the start of the tail."""
         head = np.append(self.head[: c + 1].sum(), self.head[c + 1 :])
-        return LevelDistribution(head, self.tail, self._start - c)
+        law = LevelDistribution(head, self.tail, self._start - c, self._highest)
+        law._dropped = self._dropped + c
+        return law
 
     @cached_property
     def _table(self) -> Array:
@@ -139,7 +217,8 @@ class LevelDistribution(Discrete):
         at = np.append(self.head, 0)
         return np.column_stack([np.cumsum(at), at, np.append(np.cumsum(at[:0:-1])[::-1], 0)])
 
-    def _masses(self, k: Array) -> Array:
+    def masses(self, k: Array) -> Array:
+        """Three columns: the mass up to, at and beyond each level k."""
         masses = self._table[np.minimum(k, len(self.head)).astype(int)]
         if self.tail is not None:
             inside = k >= self._start
@@ -149,20 +228,20 @@ class LevelDistribution(Discrete):
         return np.asarray(masses)
 
     def _cdf(self, x: Array) -> Array:
-        below, _, beyond = self._masses(x).T
+        below, _, beyond = self.masses(x).T
         return np.asarray(np.where(beyond < 0.5, 1 - beyond, below))
 
     def _density(self, x: Array) -> Array:
-        return self._masses(x)[:, 1]
+        return self.masses(x)[:, 1]
 
     def _sf(self, x: Array) -> Array:
-        return self._masses(x)[:, 2]
+        return self.masses(x)[:, 2]
 
-    def _moment(self, k: int, about: float = 0) -> float:
-        listed = float((np.arange(len(self.head), dtype=np.float64) - about) ** k @ self.head)
+    def _moment(self, k: int, about: Fraction | int = 0) -> Fraction:
+        listed = listed_moment(np.arange(len(self.head), dtype=np.float64) - float(about), self.head, k)
         if self.tail is None:
             return listed
-        return listed + self.tail.scale * self.tail.moment(k, about - self._start)
+        return listed + Fraction(self.tail.scale) * self.tail.moment(k, about - self._start)
 
-    def var(self) -> float:
-        return max(self._moment(2, about=self.mean()), 0.0)
+    def _variance(self) -> Fraction:
+        return self._moment(2, about=self._moment(1))

@@ -12,13 +12,33 @@ from numpy.typing import NDArray
 from scipy.linalg import blas, lapack
 
 from qbdlib._checks import Array
-from qbdlib.errors import ConvergenceError, InvalidModelError
+from qbdlib.chains.classes import the_closed_class
+from qbdlib.chains.wide import stationary_weights
+from qbdlib.errors import ConvergenceError
 
 _PIVOT_TOLERANCE = 2e-14
+_REFERENCES = 8
+
+TINY = 1e-305
+"""Below this, underflow has begun to eat a number's digits."""
+HUGE = 1e280
+"""A factor that could make what was lost to underflow matter."""
+RARE = 1e-150
+"""While no probability is below this, no product of two has underflowed."""
 
 
-class TrappedError(InvalidModelError):
-    """Some state of a supposedly transient set can never leave it."""
+class TrappedError(ConvergenceError):
+    """Floating point finds no way out of `state`: there is none, or its rate has underflowed.
+
+    Only the pattern of the moves can tell which, so a solver that meets this turns to `chains.classes`.
+    """
+
+    def __init__(self, state: int = 0) -> None:
+        super().__init__(state)
+        self.state = state
+
+    def __str__(self) -> str:
+        return "some phases are left so rarely that floating point cannot hold the time spent in them"
 
 
 def off_diagonal(matrix: Array) -> Array:
@@ -38,100 +58,95 @@ class Transient:
     """Solves with M; entry (i, j) of its inverse is the mean time in j before leaving, from i."""
 
     def __init__(self, rates: Array, exit: Array) -> None:
-        self._lu, self._order = _factor(rates, exit)
+        self._lu = _factor(rates, exit)
 
     def right(self, columns: Array) -> Array:
         """M^-1 columns."""
-        solved: Array = lapack.dgetrs(self._lu, self._order, columns, trans=1)[0]
+        solved: Array = lapack.dgetrs(self._lu, _unpivoted(len(self._lu)), columns, trans=1)[0]
         return solved
 
     def left(self, rows: Array) -> Array:
         """rows M^-1."""
-        solved: Array = lapack.dgetrs(self._lu, self._order, rows.T)[0]
+        solved: Array = lapack.dgetrs(self._lu, _unpivoted(len(self._lu)), rows.T)[0]
         return solved.T
 
 
-def _factor(rates: Array, exit: Array) -> tuple[Array, NDArray[np.int32]]:
+def _unpivoted(n: int) -> NDArray[np.int32]:
+    """New for each solve: SciPy renumbers the pivots in place, so threads must not share them."""
+    return np.arange(n, dtype=np.int32)
+
+
+def _factor(rates: Array, exit: Array, first_state: int = 0) -> Array:
     """LU of M transposed: LAPACK's if it conserves probability, else by halves, which mostly do."""
     n = len(exit)
-    unpivoted = np.arange(n, dtype=np.int32)
     if n == 1:
-        if exit[0] == 0:
-            raise TrappedError("some states can never be left")
-        return np.array(exit, dtype=np.float64)[None], unpivoted
+        if not exit[0] >= TINY:
+            raise TrappedError(first_state)
+        return np.array(exit, dtype=np.float64)[None]
     M = np.negative(rates, order="C")
     M.flat[:: n + 1] = 0
     M.flat[:: n + 1] = exit - M.sum(axis=1)
     lu, order, singular = lapack.dgetrf(M.T, overwrite_a=True)
-    if not singular and order.tobytes() == unpivoted.tobytes():
+    if not singular and order.tobytes() == _unpivoted(n).tobytes():
         absorbed = lapack.dgetrs(lu, order, exit, trans=1)[0]
         if np.abs(absorbed - 1).max() <= _PIVOT_TOLERANCE:
-            return lu, order
+            return np.asarray(lu)
     h = n // 2
-    first = _factor(rates[:h, :h], exit[:h] + rates[:h, h:].sum(axis=1))[0]
+    first = _factor(rates[:h, :h], exit[:h] + rates[:h, h:].sum(axis=1), first_state)
     upper = blas.dtrsm(1.0, first, rates[h:, :h].T, lower=1, diag=1)
     lower = blas.dtrsm(1.0, first, np.column_stack([rates[:h, h:], exit[:h]]).T, side=1)
     through = (lower @ upper).T
     lu[:h, :h], lu[:h, h:], lu[h:, :h] = first, -upper, -lower[:-1]
-    lu[h:, h:] = _factor(rates[h:, h:] + through[:, :-1], exit[h:] + through[:, -1])[0]
-    return lu, unpivoted
+    lu[h:, h:] = _factor(rates[h:, h:] + through[:, :-1], exit[h:] + through[:, -1], first_state + h)
+    return np.asarray(lu)
 
 
-def reachable(edges: NDArray[np.bool_], start: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """The states that some path along `edges` reaches from those marked in `start`."""
-    seen, frontier = start.copy(), start
-    while frontier.any():
-        frontier = edges[frontier].any(axis=0) & ~seen
-        seen |= frontier
-    return seen
+def stationary_in_floats(rates: Array, state: int = 0) -> Array:
+    """The stationary distribution, or a `TrappedError` if underflow or several closed classes leave a doubt.
 
-
-def _closed_class(edges: NDArray[np.bool_], state: int) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
-    """A closed class that `state` leads to, and all the states that lead to it."""
-    while True:
-        start = np.arange(len(edges)) == state
-        ahead, behind = reachable(edges, start), reachable(edges.T, start)
-        if not (ahead & ~behind).any():
-            return ahead, behind
-        state = int(np.flatnonzero(ahead & ~behind)[-1])
-
-
-def _recurrent_state(rates: Array, name: str) -> int:
-    edges = rates > 0
-    first, basin = _closed_class(edges, 0)
-    if not basin.all():
-        second, _ = _closed_class(edges, int(basin.argmin()))
-        one, other = (f"{np.flatnonzero(members).tolist()!s:.60}" for members in (first, second))
-        raise InvalidModelError(
-            f"{name} has two closed classes, phases {one} and phases {other}, so the long run depends on "
-            "where it starts; connect them or model each alone"
-        )
-    return int(first.argmax())
-
-
-def _relative_to(rates: Array, state: int) -> Array:
-    """The mean time in each state for each unit of time in `state`."""
-    n = len(rates)
-    rest = slice(1, n) if state == 0 else slice(n - 1) if state == n - 1 else np.arange(n) != state
-    times = np.ones(n)
-    if n > 1:
-        others = rates[rest]
-        times[rest] = Transient(others[:, rest], others[:, state]).left(rates[state, rest])
-    return times
-
-
-def stationary_vector(rates: Array, name: str = "the chain", state: int = 0) -> Array:
-    """The stationary distribution of a generator or transition matrix with one closed class.
-
-    It is found relative to `state`, or to another if that one is transient or too rare.
+    It is found relative to `state`, or to another if that one proves to be transient or too rare.
     """
-    for _ in range(8):
+    n = len(rates)
+    times = np.ones(n)
+    if n == 1:
+        return times
+    for _ in range(_REFERENCES):
+        rest = slice(1, n) if state == 0 else slice(n - 1) if state == n - 1 else np.arange(n) != state
+        others = rates[rest]
         try:
-            times = _relative_to(rates, state)
-        except TrappedError:
-            state = _recurrent_state(rates, name)
+            away = Transient(others[:, rest], others[:, state])
+        except TrappedError as trap:
+            state = int(np.arange(n)[rest][trap.state])
             continue
-        if times.max() < 1e300:
+        times[state] = 1
+        times[rest] = away.left(rates[state, rest])
+        longest = times.max()
+        if longest < HUGE and (times.min() > RARE * longest or _soon_back(away, rates)):
             return times / float(times.sum())
-        state = int(np.nan_to_num(times, nan=0).argmax())  # the reference state was too rare
-    raise ConvergenceError(f"the stationary probabilities of {name} span more than floating point holds")
+        likeliest = int(np.nan_to_num(times, nan=0).argmax())
+        if likeliest == state:
+            break
+        state = likeliest
+    raise TrappedError(state)
+
+
+def _soon_back(away: Transient, rates: Array) -> bool:
+    """Whether no state is far from the reference state, in mean time.
+
+    A change in the rates moves the probabilities by at most that change times the longest such time
+    (Cho and Meyer, 2000), so what underflow lost cannot then matter.
+    """
+    longest = float(away.right(np.ones(len(rates) - 1)).max())
+    return longest * max(float(rates.max()), 1.0) < HUGE
+
+
+def stationary_vector(rates: Array, name: str = "the chain") -> Array:
+    """The stationary distribution of a generator or transition matrix; several closed classes are refused."""
+    try:
+        return stationary_in_floats(rates)
+    except TrappedError:
+        members = the_closed_class(rates > 0, name)
+    (weights,) = stationary_weights([], [off_diagonal(rates[np.ix_(members, members)])], [])
+    vector = np.zeros(len(rates))
+    vector[members] = (weights / weights.sum()).over(0)
+    return vector

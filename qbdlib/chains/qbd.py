@@ -1,5 +1,6 @@
 """A user's own quasi-birth-and-death process."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,10 +10,15 @@ from numpy.typing import ArrayLike
 from qbdlib import _checks as checks
 from qbdlib._checks import Array
 from qbdlib._immutable import Immutable
+from qbdlib._progress import watched
+from qbdlib.chains.classes import reachable
 from qbdlib.chains.elimination import STACKED_PHASES, Levels
+from qbdlib.chains.infinite import solve_infinite
+from qbdlib.chains.long import LongChain
 from qbdlib.chains.markov import off_diagonal
-from qbdlib.chains.reduction import Method, Repeating, as_repeating, check_level
-from qbdlib.chains.stationary import Stationary, solve_infinite, solve_long
+from qbdlib.chains.reduction import Method, Repeating, as_repeating
+from qbdlib.chains.rows import checked_row
+from qbdlib.chains.stationary import Stationary
 from qbdlib.errors import InvalidModelError
 
 
@@ -39,6 +45,7 @@ class QBD(Immutable):
     _blocks: tuple[Array, Array, Array]
     _last: tuple[Array, Array]
 
+    @watched("checking the blocks")
     def __init__(
         self,
         down: ArrayLike,
@@ -82,14 +89,33 @@ class QBD(Immutable):
         self._set(last_level=last_level, discrete=discrete, _levels=levels, _last=top)
         self._set(_blocks=(blocks.down, blocks.local, blocks.up))
 
+    @watched("solving the chain")
     def solve(self, method: Method = "cyclic") -> Stationary:
-        """The stationary distribution; `method` is how an infinite chain finds R, as in `rate_matrix`."""
+        """The stationary distribution; `method` is how an infinite chain finds R, as in `rate_matrix`.
+
+        The chain must have one closed class. Any other state is transient, and has probability 0.
+        """
         blocks = Repeating(*self._blocks)
         if self.last_level is None:
-            return solve_infinite(self._levels, blocks, method)
+            return solve_infinite(self._levels, blocks, method, self._highest_level)
         if method != "cyclic":
             raise InvalidModelError(f"a finite chain needs no R, so it takes no method; got {method!r}")
-        return solve_long(self._levels, blocks, self.last_level + 1 - len(self._levels.local), self._last)
+        more = self.last_level + 1 - len(self._levels.local)
+        return LongChain(self._levels, blocks, more, self._last).solve(self._highest_level)
+
+    def _highest_level(self) -> float:
+        """The top of the closed class, from the pattern of the moves alone."""
+        blocks, boundary = Repeating(*self._blocks), len(self._levels.local)
+        last = math.inf if self.last_level is None else self.last_level
+        # A path that climbs more levels than there are phases repeats a phase, and so can climb for ever.
+        more = int(min(last + 1 - boundary, len(blocks.local) + 2))
+        graph = LongChain(self._levels, blocks, more, self._last).listed(more).graph()
+        solution = self.solve()
+        likely = np.concatenate([solution.level(k) > 0 for k in range(boundary + more)])
+        if not likely.any():
+            return last
+        highest = graph.level_of(np.flatnonzero(reachable(graph.edges, likely))[-1])
+        return last if highest == boundary + more - 1 else highest
 
     def __repr__(self) -> str:
         top = "..." if self.last_level is None else f"..., {self.last_level}"
@@ -108,5 +134,5 @@ def _check(row: dict[str, Any], k: int, below: int, own: int, above: int, discre
     widths = {"down": below, "local": own, "up": above}
     blocks = {key: checks.as_matrix(x, f"{key} of level {k}", (own, widths[key])) for key, x in row.items()}
     named = {f"{key}[{k}]": block for key, block in blocks.items()}
-    check_level(named, f"local[{k}]", discrete, checks.slack(*row.values()))
+    blocks = dict(zip(blocks, checked_row(named, f"local[{k}]", discrete, row.values()), strict=True))
     return blocks | {"local": off_diagonal(blocks["local"])}

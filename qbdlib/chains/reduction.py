@@ -11,6 +11,7 @@ blurs very small entries. A shifted result is therefore kept only if it is right
 the reduction runs unshifted and free of subtraction.
 """
 
+import math
 from functools import cached_property
 from typing import Literal, NamedTuple
 
@@ -20,12 +21,16 @@ from scipy.linalg import lapack
 
 from qbdlib import _checks as checks
 from qbdlib._checks import EPS, Array
-from qbdlib.chains.markov import Transient, off_diagonal, stationary_vector
+from qbdlib._progress import counted, watched
+from qbdlib.chains.classes import closed_classes
+from qbdlib.chains.markov import Transient, TrappedError, off_diagonal, stationary_vector
+from qbdlib.chains.rows import checked_row, in_discrete_time
 from qbdlib.errors import ConvergenceError, InvalidModelError
 
 Method = Literal["cyclic", "substitution"]
 _MOST_REDUCTIONS = 200
 _MOST_SUBSTITUTIONS = 100_000
+_ENDLESS_REDUCTIONS = 64  # an excursion over 2^64 levels is as good as an escape
 
 
 class Drift(NamedTuple):
@@ -35,38 +40,70 @@ class Drift(NamedTuple):
     down: float
     up: float
 
+    @property
+    def load(self) -> float:
+        return self.up / self.down if self.down else math.inf
+
 
 class Repeating:
-    """The blocks of the repeating levels; `local` holds no diagonal."""
+    """The blocks of the repeating levels; `local` holds no diagonal. A level may be a group of `grouped`."""
 
-    def __init__(self, down: Array, local: Array, up: Array) -> None:
+    def __init__(self, down: Array, local: Array, up: Array, grouped: int = 1) -> None:
         self.down, self.local, self.up = down, local, up
+        self._phases = len(local) // grouped
         self.steps = 0
 
     @cached_property
+    def drifts(self) -> list[Drift]:
+        """One for each closed class of the phases."""
+        rates = self.down + self.local + self.up
+        try:
+            laws = [stationary_vector(rates)]
+        except InvalidModelError:
+            laws = []
+            for members in closed_classes(rates > 0):
+                laws.append(np.zeros(len(rates)))
+                laws[-1][members] = stationary_vector(rates[np.ix_(members, members)])
+        falls, rises = self.down.sum(axis=1), self.up.sum(axis=1)
+        return [Drift(theta, float(theta @ falls), float(theta @ rises)) for theta in laws]
+
+    @property
     def drift(self) -> Drift | None:
         """None if the phases have several closed classes, each with a drift of its own."""
-        try:
-            theta = stationary_vector(self.down + self.local + self.up)
-        except InvalidModelError:
-            return None
-        return Drift(theta, float((theta @ self.down).sum()), float((theta @ self.up).sum()))
+        return self.drifts[0] if len(self.drifts) == 1 else None
 
     @cached_property
     def _solution(self) -> tuple[Array, Transient]:
         """G, and the level censored on not going down."""
         m, drift = len(self.local), self.drift
         # The G of a large, sparse model has tiny entries, so the shift would be tried in vain.
-        if drift and drift.down > 0 and (m <= 32 or np.count_nonzero(self.local) > m * m / 2):
-            guess = self._shifted(drift)
-            if guess is not None:
-                lost = np.maximum(1 - guess.sum(axis=1), 0) * (drift.up > drift.down)
-                level = Transient(self.local + self.up @ guess, self.down.sum(axis=1) + self.up @ lost)
-                G = level.right(self.down)
-                if (np.abs(G - guess) <= 5e-14 * G).all():
-                    return G, level
-        level = self._unshifted()
+        worth_a_try = m <= 32 or np.count_nonzero(self.local) > m * m / 2
+        if drift and drift.down > 0 and worth_a_try and (solution := self._confirmed(drift)):
+            return solution
+        try:
+            level = self._unshifted()
+        except TrappedError as trap:
+            raise self._confined(trap) from None
         return level.right(self.down), level
+
+    def _confined(self, trap: TrappedError) -> InvalidModelError:
+        return InvalidModelError(
+            f"from phase {trap.state % self._phases} the level stays within a bounded range for ever, so the "
+            "repeating levels hold endlessly many closed classes; let that phase lead to other levels"
+        )
+
+    def _confirmed(self, drift: Drift) -> tuple[Array, Transient] | None:
+        """The shifted solution, if one step free of subtraction gives it back entry by entry."""
+        guess = self._shifted(drift)
+        if guess is None:
+            return None
+        lost = np.maximum(1 - guess.sum(axis=1), 0) * (drift.up > drift.down)
+        try:
+            level = Transient(self.local + self.up @ guess, self.down.sum(axis=1) + self.up @ lost)
+        except TrappedError:
+            return None
+        G = level.right(self.down)
+        return (G, level) if (np.abs(G - guess) <= 5e-14 * G).all() else None
 
     @property
     def G(self) -> Array:
@@ -96,7 +133,7 @@ class Repeating:
             minus -= drift.theta @ down
             up = up - drift.theta @ up
         first, bottom = down, minus.copy()
-        for _ in range(40):
+        for _ in counted(range(40), "reductions"):
             self.steps += 1
             # An inverse and two products beat a solve here, and the caller checks the result.
             lu, order, _ = lapack.dgetrf(minus.T)
@@ -128,7 +165,8 @@ class Repeating:
         down, up, local = self.down[:, into], self.up[rising], self.local.copy()
         exit, returns, width = down.sum(axis=1), np.zeros((len(rising), len(into))), len(into)
         block = np.ix_(rising, into)
-        for _ in range(_MOST_REDUCTIONS):
+        least_up = EPS * up.sum(axis=1)
+        for step in counted(range(_MOST_REDUCTIONS), "reductions"):
             self.steps += 1
             leaving = down.sum(axis=1)
             leaving[rising] += up.sum(axis=1)
@@ -136,14 +174,18 @@ class Repeating:
             fallen, risen = entered @ down, entered[:, rising] @ up
             change, up = fallen[: len(rising)], risen[: len(rising)]
             returns += change
-            if (change <= EPS * returns + 1e-300).all():
+            onwards = fallen[len(fallen) - width :]
+            # A step may add no returns only because they all come from higher up. So the chain must also
+            # have next to no chance left of rising that far, or of falling back from there.
+            spent = (up.sum(axis=1) <= least_up).all() or (onwards.sum(axis=1) <= EPS).all()
+            if (change <= EPS * returns + 1e-300).all() and (spent or step >= _ENDLESS_REDUCTIONS):
                 exit[rising] += up.sum(axis=1)
                 local = self.local.copy()
                 local[block] += returns
                 return Transient(local, exit)
             local[block] += change
             local += down @ risen[len(rising) :]
-            down = down @ fallen[len(fallen) - width :]
+            down = down @ onwards
         raise ConvergenceError(f"cyclic reduction did not converge in {_MOST_REDUCTIONS} steps")
 
     def solve(self, which: Literal["R", "G"], method: str, tolerance: float | None = None) -> Array:
@@ -161,13 +203,17 @@ class Repeating:
 
     def _substitute(self, which: Literal["R", "G"], tolerance: float | None) -> Array:
         """Neuts's iteration from zero, until a step is at most `tolerance` or is lost in rounding."""
-        stay = Transient(self.local, (self.down + self.up).sum(axis=1))
+        try:
+            stay = Transient(self.local, (self.down + self.up).sum(axis=1))
+        except TrappedError as trap:
+            raise self._confined(trap) from None
         solve = stay.left if which == "R" else stay.right
         down, up = solve(self.down), solve(self.up)
         X = np.zeros_like(down)
-        for _ in range(_MOST_SUBSTITUTIONS):
+        for _ in counted(range(_MOST_SUBSTITUTIONS), "steps"):
             self.steps += 1
-            X, previous = up + X @ X @ down if which == "R" else down + up @ X @ X, X
+            previous = X
+            X = up + X @ X @ down if which == "R" else down + up @ X @ X
             change = np.abs(X - previous).sum(axis=1).max()
             if change <= (tolerance or EPS * X.max()):
                 return X
@@ -177,26 +223,17 @@ class Repeating:
         )
 
 
-def check_level(blocks: dict[str, Array], local: str, discrete: bool, slack: float) -> None:
-    """Check the blocks in one row of a generator or transition matrix; `local` names the square one."""
-    for name, block in blocks.items():
-        checks.require_nonnegative(off_diagonal(block) if name == local and not discrete else block, name)
-    sums = np.sum([block.sum(axis=1) for block in blocks.values()], axis=0)
-    scale = 1.0 if discrete else np.abs(blocks[local].diagonal())
-    checks.require_row_sums(sums, int(discrete), slack * scale, " + ".join(blocks))
-
-
 def as_repeating(down: ArrayLike, local: ArrayLike, up: ArrayLike) -> tuple[Repeating, bool]:
     """The checked blocks, and whether time is discrete, as it is if no diagonal entry is negative."""
     middle = checks.as_matrix(local, "local")
     lower, upper = checks.as_matrix(down, "down", middle.shape), checks.as_matrix(up, "up", middle.shape)
-    discrete = bool(middle.diagonal().min() >= 0)
-    check_level(
-        {"down": lower, "local": middle, "up": upper}, "local", discrete, checks.slack(down, local, up)
-    )
+    named, given = {"down": lower, "local": middle, "up": upper}, (down, local, up)
+    discrete = in_discrete_time(named, "local", given)
+    lower, middle, upper = checked_row(named, "local", discrete, given)
     return Repeating(lower, off_diagonal(middle), upper), discrete
 
 
+@watched("finding R")
 def rate_matrix(
     down: ArrayLike,
     local: ArrayLike,
@@ -223,6 +260,7 @@ def rate_matrix(
     return as_repeating(down, local, up)[0].solve("R", method, tolerance)
 
 
+@watched("finding G")
 def g_matrix(
     down: ArrayLike,
     local: ArrayLike,

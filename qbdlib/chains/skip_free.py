@@ -1,35 +1,54 @@
 """Chains that move at most one level in one direction: of GI/M/1 type (up) and of M/G/1 type (down).
 
 Grouping as many levels as the longest jump makes either a QBD, which cyclic reduction solves at any load.
-Where that QBD would be large, R comes from R = A_0 (I - sum R^(k-1) A_k)^-1 instead. Its diagonal is rebuilt
-from the flow downwards, which removes the root 1, so a load near 1 does not slow the iteration down.
+Where that QBD would be large, the matrix comes from a fixed point instead:
+
+    R = A_0 (I - sum R^(k-1) A_k)^-1,        G = (I - sum A_k G^(k-1))^-1 A_0.
+
+The diagonal of the inverted matrix is rebuilt from the flow downwards, which removes the root 1, so a load
+near 1 does not slow the iteration down. That flow is known if the chain is sure to come down. If it is not,
+the chain reversed in time is, and that turns R into G and G into R (Ramaswami, 1990).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from qbdlib import _checks as checks
 from qbdlib._checks import Array
-from qbdlib.chains.markov import Transient, off_diagonal, stationary_vector
-from qbdlib.chains.reduction import Repeating, check_level
+from qbdlib._progress import counted, watched
+from qbdlib.chains.markov import RARE, Transient, TrappedError, off_diagonal, stationary_in_floats
+from qbdlib.chains.reduction import Repeating
+from qbdlib.chains.rows import checked_row, in_discrete_time
 from qbdlib.errors import InvalidModelError
 
 _SMALL = 200
+_MOST_ITERATIONS = 3000
+_LOST_IN_ROUNDING = 1e-40
 
 
 def _as_blocks(blocks: Sequence[ArrayLike]) -> Array:
+    """The checked blocks, without the last ones if those jumps are too rare to change any digit."""
     if not hasattr(blocks, "__len__") or len(blocks) < 2:
         raise InvalidModelError("blocks must list at least A_0 and A_1")
     shape = checks.as_matrix(blocks[1], "blocks[1]").shape
     named = {f"blocks[{k}]": checks.as_matrix(block, f"blocks[{k}]", shape) for k, block in enumerate(blocks)}
-    check_level(named, "blocks[1]", bool(named["blocks[1]"].diagonal().min() >= 0), checks.slack(*blocks))
-    return np.array(list(named.values()))
+    discrete = in_discrete_time(named, "blocks[1]", blocks)
+    A = np.array(checked_row(named, "blocks[1]", discrete, blocks))
+    onwards = _at_least(A)[2:]
+    return A[: 2 + int((onwards > _LOST_IN_ROUNDING * onwards[:1]).any(axis=1).sum())]
 
 
-def _grouped(A: Array) -> list[Array]:
-    """Blocks to the previous, same and next group, where A_k moves k - 1 levels onwards."""
+def _at_least(A: Array) -> Array:
+    """Row k is each phase's rate of moving by A_k or a later block; a last row holds zeros."""
+    sums = np.vstack([A.sum(axis=2), np.zeros(A.shape[1])])
+    return np.cumsum(sums[::-1], axis=0)[::-1]
+
+
+def _grouped(A: Array, which: Literal["R", "G"]) -> Repeating:
+    """The QBD whose levels are groups, where A_k moves k - 1 levels up (for G) or down (for R)."""
     n, m = max(len(A) - 2, 1), A.shape[1]
     checks.require_memory(
         160 * (n * m) ** 2, f"a chain with jumps of {n} levels of {m} phases", "use fewer blocks"
@@ -39,52 +58,106 @@ def _grouped(A: Array) -> list[Array]:
     back, same, on = (
         padded[np.where((k >= 0) & (k < len(A)), k, -1)].swapaxes(1, 2).reshape(n * m, -1) for k in jumps
     )
-    return [back, off_diagonal(same), on]
+    down, up = (back, on) if which == "G" else (on, back)
+    return Repeating(down, off_diagonal(same), up, grouped=n)
 
 
+@watched("finding G")
 def mg1_g_matrix(blocks: Sequence[ArrayLike]) -> Array:
     """The minimal solution of G = sum A_k G^k, where `blocks[k]` moves k - 1 levels up.
 
     The blocks sum to a transition matrix, or to a generator, in which case the left side is 0.
     """
-    A = _as_blocks(blocks)
-    return Repeating(*_grouped(A)).G[: A.shape[1], -A.shape[1] :].copy()
+    return _solve(_as_blocks(blocks), "G")
 
 
+@watched("finding R")
 def gm1_rate_matrix(blocks: Sequence[ArrayLike]) -> Array:
     """The minimal solution of R = sum R^k A_k, where `blocks[k]` moves k - 1 levels down.
 
     The blocks sum to a transition matrix, or to a generator, in which case the left side is 0.
     """
-    A = _as_blocks(blocks)
-    m, below = A.shape[1], np.cumsum(A.sum(axis=2)[::-1], axis=0)[::-1]
-    used = max(
-        int((below[2:] > 1e-40 * below[2:3]).any(axis=1).sum()) + 2, 2
-    )  # longer jumps are lost in rounding
-    if (used - 2) * m > _SMALL and (R := _iterate(A[:used], below[: used + 1])) is not None:
-        return R
-    return Repeating(*_grouped(A[:used])[::-1]).R[:m, -m:].copy()
+    return _solve(_as_blocks(blocks), "R")
 
 
-def _iterate(A: Array, below: Array) -> Array | None:
-    """None if the chain is not stable or the iteration stalls."""
+def _solve(A: Array, which: Literal["R", "G"]) -> Array:
+    m = A.shape[1]
+    if (len(A) - 2) * m > _SMALL and (found := _by_iteration(A, which)) is not None:
+        return found
+    return _grouped(A, which).solve(which, "cyclic")[:m, -m:].copy()
+
+
+def _by_iteration(A: Array, which: Literal["R", "G"]) -> Array | None:
+    """None if the phases have several closed classes or the iteration stalls."""
     try:
-        theta = stationary_vector(A.sum(axis=0))
-    except InvalidModelError:
+        theta = stationary_in_floats(A.sum(axis=0))
+    except TrappedError:
         return None
-    if theta @ A[0].sum(axis=1) >= theta @ below[2:].sum(axis=0):
+    single_steps = theta @ A[0].sum(axis=1)
+    long_steps = theta @ _at_least(A)[2:].sum(axis=0)
+    coming_down = "G" if single_steps >= long_steps else "R"
+    iterate = _iterate_g if coming_down == "G" else _iterate_r
+    if which == coming_down:
+        return iterate(A, theta)
+    if theta.min() < RARE:
         return None
-    terms = np.concatenate(
-        [A[1:], np.vstack([below[2:], np.zeros(len(theta))])[: len(A) - 1, :, None]], axis=2
-    )
-    R = np.zeros_like(A[0])
-    for _ in range(3000):
-        total = terms[-1]
-        for term in terms[-2::-1]:
-            total = term + R @ total
-        if not total[:, -1].any():
-            return None
-        R, previous = Transient(total[:, :-1], total[:, -1]).left(A[0]), R
-        if (np.abs(R - previous) <= 1e-14 * R + 1e-40 * R.max()).all():
-            return R
+
+    def reverse(matrices: Array) -> Array:
+        return np.asarray(matrices.swapaxes(-1, -2) * theta / theta[:, None])
+
+    found = iterate(reverse(A), theta)
+    return None if found is None else reverse(found)
+
+
+def _polynomial(X: Array, terms: Array) -> Array:
+    """The sum of X^k terms[k], with the terms taken in pairs, all at once."""
+    while len(terms) > 1:
+        even, odd = terms[0::2].copy(), terms[1::2]
+        even[: len(odd)] += X @ odd
+        terms, X = even, X @ X
+    return np.asarray(terms[0])
+
+
+def _iterate_g(A: Array, theta: Array) -> Array | None:
+    transposed, falls = A[1:].swapaxes(1, 2), A[0].sum(axis=1)
+
+    def improve(G: Array) -> Array:
+        censored = _polynomial(G.T, transposed).T
+        return Transient(censored, falls).right(A[0])
+
+    return _fixed_point(improve, np.eye(len(theta)))
+
+
+def _iterate_r(A: Array, theta: Array) -> Array | None:
+    terms = np.concatenate([A[1:], _at_least(A)[2:, :, None]], axis=2)
+    recurrent = theta > RARE
+
+    def improve(R: Array) -> Array:
+        # The solution has theta R <= theta. A guess beyond that is drawn back, or its powers might overflow.
+        excess = ((theta @ R)[recurrent] / theta[recurrent]).max()
+        total = _polynomial(R / max(excess, 1), terms)
+        return Transient(total[:, :-1], total[:, -1]).left(A[0])
+
+    R = _fixed_point(improve, np.zeros_like(A[0]))
+    return R if R is not None and (theta @ R <= theta * (1 + 1e-13))[recurrent].all() else None
+
+
+def _fixed_point(improve: Callable[[Array], Array], X: Array) -> Array | None:
+    """Steps that overshoot are shortened by the secant rule (Irons and Tuck, 1969)."""
+    share, last_step = 1.0, None
+    with np.errstate(over="ignore", invalid="ignore"):
+        for _ in counted(range(_MOST_ITERATIONS), "iterations"):
+            try:
+                better = improve(X)
+            except TrappedError:
+                return None
+            step = better - X
+            if (np.abs(step) <= 1e-14 * better + _LOST_IN_ROUNDING * better.max()).all():
+                return better
+            if last_step is not None:
+                turn = last_step - step
+                progress = float(np.vdot(last_step, turn))
+                share = min(share * progress / float(np.vdot(turn, turn)), 1.0) if progress > 0 else 1.0
+            X = (1 - share) * X + share * better
+            last_step = step
     return None

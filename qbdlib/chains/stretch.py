@@ -3,20 +3,21 @@
 A *span* stands for the levels strictly between two end levels: it holds the rates at which excursions
 through them lead from either end to either end. Two spans join into one by censoring the level that they
 share, so doubling builds any length. Nothing is subtracted and no root is needed, so a load of exactly 1
-is no special case. Once the rate of crossing against the drift underflows, the remaining levels hold no
-probability that floating point can show, and doubling stops.
+is no special case. Once the rate of crossing against the drift underflows, doubling stops; the
+caller must make sure that the levels beyond hold no probability that floating point can show.
 """
 
-import math
+from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qbdlib._checks import Array
-from qbdlib._distribution import shifted_moment
+from qbdlib._progress import counted
 from qbdlib.chains.levels import Tail
 from qbdlib.chains.markov import Transient
+from qbdlib.chains.moments import binomials, shifted_moment
 
 
 class Span:
@@ -38,12 +39,19 @@ class Span:
         span.parts, span.middle = (self, other), middle
         return span
 
+    def combine(self, first: Array, shared: Array, second: Array) -> Array:
+        """A reward of the levels inside, by the ends' phases, from that of each part and their joint."""
+        m = len(self.near)
+        return np.concatenate([first[:m], second[m:]]) + self.middle @ (first[m:] + shared + second[:m])
+
 
 def build_spans(out: Array, local: Array, back: Array, length: int) -> list[Span]:
     """Spans, each made of earlier ones; the last has this length, or is too long to cross outwards."""
     zero = np.zeros_like(local)
     spans = [Span(1, zero, out, back, zero)]
-    while 2 * spans[-1].length <= length and spans[-1].out.any():
+    for _ in counted(range(length.bit_length() - 1), "doublings"):
+        if not spans[-1].out.any():
+            break
         spans.append(spans[-1].join(spans[-1], local))
     for span in spans[-2::-1]:
         if length & span.length and spans[-1].out.any():
@@ -65,28 +73,38 @@ class StretchTail(Tail):
         self._upper, self._top = upper, top
         self.length = length + 1
 
-    def _gather(self, reward: Array, powers: bool) -> dict[Span, Array]:
-        """For each span, the matrix that takes its ends' vectors to the `reward` of the levels inside.
-
-        With `powers`, column p is weighted by the position to the power p.
-        """
-        m, width = reward.shape
-        p = np.arange(width)
-        pascal = np.array([[math.comb(j, i) for j in p] for i in p] if powers else [], dtype=np.float64)
-        exponents = np.maximum(p - p[:, None], 0)
-        gathered = {self._spans[0]: np.zeros((2 * m, width))}
-        for span in self._spans[1:]:
-            assert span.parts
-            first, second = gathered[span.parts[0]], gathered[span.parts[1]].copy()
-            second[:m] += reward
-            if powers:
-                second = second @ (pascal * float(span.parts[0].length) ** exponents)
-            gathered[span] = np.concatenate([first[:m], second[m:]]) + span.middle @ (first[m:] + second[:m])
-        return gathered
-
     @cached_property
     def _sums(self) -> dict[Span, Array]:
-        return self._gather(np.eye(len(self._upper)), powers=False)
+        """For each span, the matrix that takes its ends' vectors to the sum of those of the levels inside."""
+        m = len(self._upper)
+        sums = {self._spans[0]: np.zeros((2 * m, m))}
+        for span in self._spans[1:]:
+            assert span.parts
+            first, second = span.parts
+            sums[span] = span.combine(sums[first], np.eye(m), sums[second])
+        return sums
+
+    def _distances(self, k: int, from_far_end: bool) -> list[Fraction]:
+        """The moments 0..k of the distance from one end of the longest span, over the levels inside it.
+
+        Within each span, distances are shares of its own length, so that no power overflows.
+        """
+        pascal = binomials(k).T
+        m, orders = len(self._upper), np.arange(k + 1)
+        remaining = np.maximum(orders - orders[:, None], 0)
+        moments = {self._spans[0]: np.zeros((2 * m, k + 1))}
+        for span in self._spans[1:]:
+            assert span.parts
+            closer, farther = span.parts[::-1] if from_far_end else span.parts
+            share, rest = closer.length / span.length, farther.length / span.length
+            # A distance d in the closer part becomes share d, and one in the farther part share + rest d.
+            binomial = pascal * share**remaining * rest ** orders[:, None]
+            at_joint = np.asarray(share**orders, dtype=np.float64)
+            parts = [moments[closer] * at_joint, moments[farther] @ binomial]
+            first, second = parts[::-1] if from_far_end else parts
+            moments[span] = span.combine(first, at_joint, second)
+        whole = self._spans[-1]
+        return [Fraction(x) * whole.length**p for p, x in enumerate((self._ends @ moments[whole]).tolist())]
 
     def _inside(self, j: Array) -> tuple[Array, Array, Array]:
         """The vectors summed below, at and above each j, over the inside of the stretch."""
@@ -131,10 +149,12 @@ class StretchTail(Tail):
             masses += vector.sum() * np.column_stack([j >= place, j == place, j < place])
         return masses
 
-    def moment(self, k: int, about: float) -> float:
-        reward = np.zeros((len(self._upper), k + 1))
-        reward[:, 0] = 1
-        raw = (self._ends @ self._gather(reward, powers=True)[self._spans[-1]]).tolist()
+    def moment(self, k: int, about: Fraction | int) -> Fraction:
         last = self._steps - 1 - about
-        inside = (-1) ** k * shifted_moment(raw, -last) if self._mirrored else shifted_moment(raw, -1 - about)
-        return float(inside + last**k * self._upper.sum() + (last + 1) ** k * self._top.sum())
+        if not self._mirrored:
+            inside = shifted_moment(self._distances(k, from_far_end=False), -1 - about)
+        elif k <= 2:  # measured from the likely end, a variance keeps its digits
+            inside = (-1) ** k * shifted_moment(self._distances(k, from_far_end=False), -last)
+        else:  # measured from below, a high moment is a sum of positive terms
+            inside = shifted_moment(self._distances(k, from_far_end=True), last - self._spans[-1].length)
+        return inside + last**k * Fraction(self._upper.sum()) + (last + 1) ** k * Fraction(self._top.sum())

@@ -16,11 +16,13 @@ from qbdlib import _checks as checks
 from qbdlib._checks import Array
 from qbdlib._distribution import Seed, Size, sample
 from qbdlib._immutable import Immutable
+from qbdlib._progress import counted, watched
 from qbdlib.chains.absorbing import AbsorbingChain, Readings
 from qbdlib.chains.markov import off_diagonal, stationary_vector
+from qbdlib.chains.rows import checked_row
 from qbdlib.errors import InvalidModelError
 from qbdlib.processes.phase_type import DPH, PH
-from qbdlib.processes.sampling import Walker
+from qbdlib.processes.sampling import choose_walker
 
 
 def as_lags(k: ArrayLike) -> Array:
@@ -41,15 +43,13 @@ class _Process(Immutable):
     def __init__(self, D0: ArrayLike, D1: ArrayLike) -> None:
         hidden = checks.as_matrix(D0, "D0")
         events = checks.as_matrix(D1, "D1", hidden.shape)
-        checks.require_nonnegative(hidden if self.discrete else off_diagonal(hidden), "D0")
-        checks.require_nonnegative(events, "D1")
-        sums = hidden.sum(axis=1) + events.sum(axis=1)
-        scale = 1.0 if self.discrete else np.abs(hidden.diagonal())
-        checks.require_row_sums(sums, int(self.discrete), checks.slack(D0, D1) * scale, "D0 + D1")
+        hidden, events = checked_row({"D0": hidden, "D1": events}, "D0", self.discrete, (D0, D1))
         if self.discrete:
+            sums = hidden.sum(axis=1) + events.sum(axis=1)
             hidden, events = hidden / sums[:, None], events / sums[:, None]
         self._complete(hidden, events)
 
+    @watched("finding the phases' shares")
     def _complete(self, hidden: Array, events: Array, name: str = "D0 + D1") -> None:
         if not self.discrete:
             hidden = off_diagonal(hidden)
@@ -88,6 +88,7 @@ class _Process(Immutable):
     def moment(self, k: int) -> float:
         return self._gap.moment(k)
 
+    @watched("finding a correlation")
     def autocorrelation(self, k: ArrayLike) -> Any:
         """The correlation between gaps that are k apart; k may be an array."""
         lags, chain = as_lags(k), self._gap._chain
@@ -107,7 +108,7 @@ class _Process(Immutable):
         start = self._gap.alpha
         if np.count_nonzero(start) == 1:  # a renewal process
             return self._gap._draw(count, rng)
-        walker = Walker(self._gap._chain, self.D1)
+        walker = choose_walker(self._gap._chain, self.D1, start, count)
 
         def pool(phase: int) -> Iterator[tuple[float, int]]:
             # Rounded first, or the last bit of `start` could change the size, and so every later draw.
@@ -120,12 +121,13 @@ class _Process(Immutable):
         # Gaps from each phase are drawn in bulk; only threading them together is sequential.
         pools = [pool(phase) for phase in range(self.phases)]
         phase, gaps = int(rng.choice(self.phases, p=start)), [0.0] * count
-        for i in range(count):
-            gaps[i], phase = next(pools[phase])
+        for first in counted(range(0, count, 1000), "thousand gaps", count // 1000):
+            for i in range(first, min(first + 1000, count)):
+                gaps[i], phase = next(pools[phase])
         return np.array(gaps)
 
     def __repr__(self) -> str:
-        scv = self.var() * self.rate**2
+        scv = (self._gap.std() * self.rate) ** 2
         return f"{type(self).__name__}(phases={self.phases}, rate={self.rate:.6g}, scv={scv:.6g})"
 
 

@@ -6,7 +6,8 @@ from numpy.typing import ArrayLike
 from qbdlib import _checks as checks
 from qbdlib._checks import Array
 from qbdlib.chains.absorbing import AbsorbingChain
-from qbdlib.chains.markov import kron, off_diagonal
+from qbdlib.chains.markov import kron
+from qbdlib.chains.rows import checked_row
 from qbdlib.errors import InvalidModelError
 from qbdlib.processes.arrival import MAP, as_process
 from qbdlib.processes.phase_type import PH
@@ -46,12 +47,11 @@ def erlang(phases: int, rate: float) -> PH:
 def coxian(rates: ArrayLike, continue_probs: ArrayLike) -> PH:
     """Phases in a line: phase i has `rates[i]`, and leads on with probability `continue_probs[i]`."""
     speeds = _as_rates(rates)
-    onward = checks.as_array(continue_probs, "continue_probs").ravel()
+    onward = checks.as_probabilities(continue_probs, "continue_probs").ravel()
     if len(onward) != len(speeds) - 1:
         raise InvalidModelError(
             f"continue_probs must have one entry fewer than rates, {len(speeds) - 1}; it has {len(onward)}"
         )
-    checks.require_probabilities(onward, "continue_probs")
     return _in_line(np.eye(1, len(speeds))[0], speeds[:-1] * onward, speeds * (1 - np.append(onward, 0)))
 
 
@@ -73,9 +73,8 @@ def mmpp(Q: ArrayLike, rates: ArrayLike) -> MAP:
     generator, speeds = checks.as_matrix(Q, "Q"), checks.as_vector(rates, "rates")
     if len(speeds) != len(generator):
         raise InvalidModelError(f"rates has {len(speeds)} entries but Q has shape {generator.shape}")
-    checks.require_nonnegative(off_diagonal(generator), "Q")
-    checks.require_nonnegative(speeds, "rates")
-    checks.require_row_sums(generator.sum(axis=1), 0, checks.slack(Q) * np.abs(generator.diagonal()), "Q")
+    (generator,) = checked_row({"Q": generator}, "Q", False, [Q])
+    speeds = checks.nonnegative(speeds, "rates", checks.rounding(rates) * np.abs(speeds).max())
     return MAP._of(generator, np.diag(speeds), "Q")
 
 

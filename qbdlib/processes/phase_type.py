@@ -4,6 +4,7 @@ The chain starts in phase i with probability alpha_i and moves by T. Then P(X > 
 continuous time, and alpha T^x 1 on the whole numbers 1, 2, ... in discrete time.
 """
 
+from fractions import Fraction
 from functools import cached_property
 from typing import Any, Self
 
@@ -12,28 +13,30 @@ from numpy.typing import ArrayLike
 
 from qbdlib import _checks as checks
 from qbdlib._checks import Array
-from qbdlib._distribution import Continuous, Discrete, Distribution, power_sums, shifted_moment
+from qbdlib._distribution import Continuous, Discrete, Distribution
 from qbdlib._immutable import Immutable
-from qbdlib.chains.absorbing import AbsorbingChain, Readings
-from qbdlib.chains.markov import off_diagonal, reachable
+from qbdlib._progress import watched
+from qbdlib.chains.absorbing import AbsorbingChain, Readings, tail_readings
+from qbdlib.chains.classes import longest_path, reachable
+from qbdlib.chains.markov import off_diagonal
+from qbdlib.chains.moments import power_sums, require_finite, shifted_moment, time_moment
 from qbdlib.errors import InvalidModelError
-from qbdlib.processes.sampling import Walker
-
-_LONGEST_WALK = 1e5
+from qbdlib.processes.sampling import choose_walker
 
 
 class _PhaseType(Immutable, Distribution):
     alpha: Array
     _chain: AbsorbingChain
 
+    @watched("checking the phases")
     def __init__(self, alpha: ArrayLike, T: ArrayLike) -> None:
         start, matrix = checks.as_distribution(alpha, "alpha"), checks.as_matrix(T, "T")
         if len(start) != len(matrix):
             raise InvalidModelError(f"alpha has {len(start)} entries but T has shape {matrix.shape}")
         rates = matrix if self.discrete else off_diagonal(matrix)
-        checks.require_nonnegative(rates, "T")
         limit, sums = int(self.discrete), matrix.sum(axis=1)
         scale = np.abs(matrix).sum(axis=1)
+        rates = checks.nonnegative(rates, "T", checks.rounding(T) * np.maximum(scale, limit)[:, None])
         exit = limit - sums
         if (bad := exit < -checks.slack(T) * scale).any():
             row = int(bad.argmax())
@@ -79,13 +82,13 @@ class _PhaseType(Immutable, Distribution):
     @cached_property
     def _times(self) -> Array:
         """The mean time spent in each phase."""
-        return self._chain.left(self.alpha)
+        times = self._chain.left(self.alpha)
+        require_finite(times.sum())
+        return times
 
     @cached_property
     def _readings(self) -> Readings:
-        readout = np.zeros((self.phases + 1, 3))
-        readout[:-1, 0], readout[-1, 1], readout[:-1, 2] = 1, 1, self.exit
-        return Readings(self._chain, self.alpha, readout)
+        return tail_readings(self._chain, self.alpha)
 
     def _sf(self, x: Array) -> Array:
         return self._readings(x)[:, 0]
@@ -93,20 +96,19 @@ class _PhaseType(Immutable, Distribution):
     def _cdf(self, x: Array) -> Array:
         return self._readings(x)[:, 1]
 
+    @watched("finding a moment")
     def mean(self) -> float:
         return float(self._times.sum())
 
     def _draw(self, count: int, rng: np.random.Generator) -> Array:
-        if not self.discrete and self._times @ self._chain.outflow > _LONGEST_WALK + self.phases:
-            return super()._draw(count, rng)
         single = self.alpha.max() == 1
         starts = (
             np.full(count, self.alpha.argmax()) if single else rng.choice(self.phases, count, p=self.alpha)
         )
-        return Walker(self._chain, self.exit[:, None]).walk(starts, rng)[0]
+        return choose_walker(self._chain, self.exit[:, None], self.alpha, count).walk(starts, rng)[0]
 
     def __repr__(self) -> str:
-        scv = self.var() / self.mean() ** 2
+        scv = (self.std() / self.mean()) ** 2
         return f"{type(self).__name__}(phases={self.phases}, mean={self.mean():.6g}, scv={scv:.6g})"
 
 
@@ -124,11 +126,8 @@ class PH(_PhaseType, Continuous):
     def _density(self, x: Array) -> Array:
         return self._readings(x)[:, 2]
 
-    def _moment(self, k: int) -> float:
-        row = self._times
-        for order in range(2, k + 1):
-            row = order * self._chain.left(row)
-        return float(row.sum())
+    def _moment(self, k: int) -> Fraction:
+        return time_moment(self.alpha, self._chain.left, k)
 
 
 class DPH(_PhaseType, Discrete):
@@ -145,6 +144,8 @@ class DPH(_PhaseType, Discrete):
     def _density(self, x: Array) -> Array:
         return np.where(x >= 1, self._readings(np.maximum(x - 1, 0))[:, 2], 0.0)
 
-    def _moment(self, k: int) -> float:
-        sums = power_sums(self._chain.right, self._chain.apply, self.exit, k)
-        return shifted_moment([float(self.alpha @ column) for column in sums], 1)
+    def _moment(self, k: int) -> Fraction:
+        return shifted_moment(power_sums(self.alpha, self._chain.apply, self._chain.right, self.exit, k), 1)
+
+    def _end(self) -> float:
+        return 1 + longest_path(self._chain.rates > 0, self.alpha > 0, self.exit > 0)

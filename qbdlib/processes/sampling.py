@@ -1,10 +1,28 @@
-"""Random walks to absorption, many at once."""
+"""Random walks to absorption, many at once: jump by jump, or in leaps if the jumps are too many."""
+
+import itertools
+import math
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qbdlib._checks import Array
+from qbdlib._checks import EPS, Array, require_memory
+from qbdlib._progress import counted, require_time
 from qbdlib.chains.absorbing import AbsorbingChain
+
+_MOMENT_SECONDS = 1.0  # work that is not worth shortening
+_SECONDS_PER_DRAW = 6e-8
+_SECONDS_PER_PASS = 2e-5
+
+
+def _choose(weights: Array, rows: NDArray[np.intp], rng: np.random.Generator) -> NDArray[np.intp]:
+    """For each of `rows`, a column drawn in proportion to that row of `weights`."""
+    edges = np.cumsum(weights, axis=1)
+    edges /= np.where(edges[:, -1:] > 0, edges[:, -1:], 1)
+    edges += np.arange(len(weights))[:, None]  # the choices of row i divide the interval from i to i + 1
+    points = np.minimum(rows + rng.random(len(rows)), np.nextafter(rows + 1.0, 0))
+    places = np.searchsorted(edges.ravel(), points, side="right")
+    return np.asarray(places - rows * weights.shape[1])
 
 
 class Walker:
@@ -30,7 +48,9 @@ class Walker:
         """The duration of a walk from each of `states`, and the exit that it took."""
         times, exits = np.zeros(len(states)), np.zeros(len(states), dtype=np.intp)
         active = np.arange(len(states))
-        while len(active):
+        for _ in counted(itertools.count(), "jumps"):
+            if not len(active):
+                break
             speed = self._speed[states]
             if self._discrete:
                 times[active] += rng.geometric(np.minimum(speed, 1))
@@ -45,3 +65,51 @@ class Walker:
             exits[active[done]] = states[done] - self._size
             active, states = active[~done], states[~done]
         return times, exits
+
+
+class Leaper:
+    """The same walks, at a cost that grows with the logarithm of their length.
+
+    The chain moves at the ticks of one clock. A walk that is known to end within 2^(j + 1) ticks either ends
+    within the first 2^j, or is then in some state and ends within 2^j more; the powers of the transition
+    matrix give those chances. Halving so, down to one tick, finds the number of ticks and the last state.
+    """
+
+    def __init__(self, chain: AbsorbingChain, exits: Array) -> None:
+        self._chain, self._exits = chain, exits
+        self._ticks = AbsorbingChain(chain.jump[:-1, :-1], chain.jump[:-1, -1], discrete=True)
+        self._doublings = 0
+        while self._ticks.power(self._doublings)[:-1, :-1].sum(axis=1).max() > EPS:
+            self._doublings += 1
+
+    def walk(self, states: NDArray[np.intp], rng: np.random.Generator) -> tuple[Array, NDArray[np.intp]]:
+        """The duration of a walk from each of `states`, and the exit that it took."""
+        ticks = np.ones(len(states))
+        for doublings in counted(reversed(range(self._doublings)), "halvings", self._doublings):
+            power = self._ticks.power(doublings)
+            ends = power[:-1, -1]
+            chosen = _choose(np.column_stack([power[:-1, :-1] * ends, ends]), states, rng)
+            later = chosen < self._chain.size
+            states = np.where(later, chosen, states)
+            ticks += later * 2.0**doublings
+        times = ticks if self._chain.discrete else rng.gamma(ticks) / self._chain.clock
+        return times, _choose(self._exits, states, rng)
+
+
+def choose_walker(chain: AbsorbingChain, exits: Array, start: Array, count: int) -> Walker | Leaper:
+    """The quicker way to make `count` walks, whose first states have the law `start`."""
+    moving = chain.outflow - chain.rates.diagonal()
+    jumps = chain.right(moving)  # the mean number before absorption, from each state
+    longest = float(jumps[chain.left(start) > 0].max())
+    passes = chain.size + 10 * max(longest - chain.size, 0)  # the longest of many walks
+    walking = _SECONDS_PER_DRAW * count * float(start @ jumps) + _SECONDS_PER_PASS * passes
+    if walking < _MOMENT_SECONDS:
+        return Walker(chain, exits)
+    halvings = 6 + math.log2(chain.clock * chain.right(np.ones(chain.size)).max())
+    leaping = halvings * (2 * _SECONDS_PER_DRAW * count + 1e-10 * chain.size**3)
+    what = f"a sample of {count:,} values, each of about {start @ jumps:.3g} changes of phase,"
+    require_time(min(walking, leaping), what, "draw fewer, or use fewer phases")
+    if walking < leaping:
+        return Walker(chain, exits)
+    require_memory(8 * halvings * chain.size**2, what, "use fewer phases")
+    return Leaper(chain, exits)

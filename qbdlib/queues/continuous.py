@@ -1,5 +1,6 @@
 """The solution of a queue in continuous time."""
 
+import math
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -7,7 +8,9 @@ import numpy as np
 
 from qbdlib._checks import Array
 from qbdlib._distribution import Distribution
-from qbdlib.chains.stationary import Stationary, solve_finite, solve_infinite, solve_long
+from qbdlib.chains.infinite import solve_infinite
+from qbdlib.chains.long import LongChain
+from qbdlib.chains.stationary import Stationary, solve_finite
 from qbdlib.processes import PH
 from qbdlib.queues import waiting
 from qbdlib.queues.blocks import Blocks
@@ -36,7 +39,7 @@ def solve_continuous(queue: "Queue", method: str) -> Solution:
     elif queue.capacity is not None and queue.capacity > c:
         blocks.require_room(2 * int(queue.capacity - c).bit_length() + 8)
         last = repeating.down, repeating.local + repeating.up
-        chain = solve_long(blocks.boundary(), repeating, queue.capacity - c, last)
+        chain = LongChain(blocks.boundary(), repeating, queue.capacity - c, last).solve()
     else:
         chain = solve_finite(blocks.cut_at(c))
     return ContinuousSolution(queue, chain, waiting.tagged_customer)
@@ -56,7 +59,7 @@ def _solve_impatient(blocks: Blocks) -> Stationary:
         top = queue.servers + int(surplus + margin)
         top = min(top, queue.capacity or top)
         blocks.require_room(top - queue.servers, "shorten the patience, set a capacity or use fewer phases")
-        chain = solve_finite(blocks.cut_at(top))
+        chain = solve_finite(blocks.cut_at(top), end=queue.capacity or math.inf)
         if (
             top == queue.capacity
             or chain.levels.head[-1] <= negligible * chain.levels.head[queue.servers :].max()

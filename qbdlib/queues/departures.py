@@ -3,23 +3,31 @@
 Split the generator into completions, H1, and everything else, H0. With d the state just after a typical
 completion and N = (-H0)^-1, the gaps have E[X^p] = p! d N^p 1 and E[X_0 X_k] = d N (N H1)^k N 1. From
 level c + k + 1 or above, no server idles during the next k + 1 gaps, so all those levels behave alike and
-are merged into one without error.
+are merged into one without error. For a long lag, far fewer levels usually serve as well: their number is
+doubled until that changes no correlation, at this lag or a sample of shorter ones, by more than 1e-13.
 """
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qbdlib._checks import Array, as_count
-from qbdlib.chains.absorbing import AbsorbingChain
+from qbdlib._checks import Array, as_count, require_memory
+from qbdlib._distribution import as_float
+from qbdlib._progress import counted, require_time, watched
+from qbdlib.chains.absorbing import AbsorbingChain, Readings
 from qbdlib.chains.elimination import Stack
+from qbdlib.chains.moments import time_moment
 from qbdlib.chains.stationary import Stationary
 from qbdlib.processes.arrival import as_lags
 from qbdlib.queues.blocks import Blocks
 
 if TYPE_CHECKING:
     from qbdlib.queues.queue import Queue
+
+_FEWEST_LEVELS = 32
+_SETTLED = 1e-13
 
 
 def _placed(blocks: Stack, rows: Any, columns: Any, size: int) -> Any:
@@ -44,13 +52,17 @@ class Departures:
     def __init__(self, queue: "Queue", chain: Stationary, rate: float) -> None:
         self._queue, self._chain, self.rate = queue, chain, rate
 
-    def _process(self, lag: int) -> tuple[AbsorbingChain, Any, Array]:
-        """H0, H1 and d, exact up to this lag."""
+    def _exact_top(self, lag: int) -> int:
+        """The level from which on all can be merged without error; with patience, no two behave alike."""
+        largest = self._chain.levels._largest
+        return int(largest if self._queue.patience else min(largest, self._queue.servers + lag + 1))
+
+    def _process(self, top: int) -> tuple[AbsorbingChain, Any, Array]:
+        """H0, H1 and d, with the levels from `top` on merged."""
         from scipy import sparse
 
         queue, chain, blocks = self._queue, self._chain, Blocks(self._queue)
-        c, largest = queue.servers, chain.levels._largest
-        top = int(largest if queue.patience else min(largest, c + lag + 1))
+        c = queue.servers
         blocks.require_room(top - c, "ask for a smaller lag, or use fewer phases")
         down, local, up = blocks.cut_at(top, abandonment=False)
         edges = np.cumsum([0, *map(len, local)])
@@ -68,28 +80,53 @@ class Departures:
     def mean(self) -> float:
         return 1 / self.rate
 
+    @watched("finding a moment")
     def moment(self, k: int) -> float:
-        quiet, _, row = self._process(0)
-        for order in range(1, as_count(k, "k", 0) + 1):
-            row = order * quiet.left(row)
-        return float(row.sum())
+        quiet, _, start = self._process(self._exact_top(0))
+        return as_float(time_moment(start, quiet.left, as_count(k, "k", 0)))
 
     def var(self) -> float:
-        return self.moment(2) - self.mean() ** 2
+        return self.moment(2) - self.mean() * self.mean()
 
+    @watched("finding a correlation")
     def autocorrelation(self, k: ArrayLike) -> Any:
         """The correlation between gaps that are k apart; k may be an array."""
         lags = as_lags(k)
-        most = int(lags.max(initial=0))
-        quiet, completions, start = self._process(most)
+        longest = float(lags.max(initial=1))
+        probes = np.union1d(lags, np.geomspace(1, longest, 4 * int(longest).bit_length()).round())
+        probes = probes[probes > 0]
+        c, exact = self._queue.servers, self._exact_top(int(longest))
+        line, previous = _FEWEST_LEVELS, None
+        while True:
+            top = exact if self._queue.patience or c + 4 * line > exact else c + line
+            found = self._correlations(top, probes)
+            if top == exact or (previous is not None and np.abs(found - previous).max() <= _SETTLED):
+                break
+            line, previous = 2 * line, found
+        values = np.where(lags == 0, 1.0, found[np.searchsorted(probes, lags)])
+        return float(values) if values.ndim == 0 else values
+
+    def _correlations(self, top: int, lags: Array) -> Array:
+        """At increasing lags, from 1 on: gap by gap, or by powers of N H1 where that is quicker."""
+        quiet, completions, start = self._process(top)
         row = quiet.left(start)
         gap = quiet.right(np.ones(quiet.size))
-        covariances = [2 * row @ gap - self.mean() ** 2]
-        for _ in range(most):
-            row = completions.T @ quiet.left(row)
-            covariances.append(row @ (gap - self.mean()))
-        values = np.array(covariances)[lags.astype(int)] / covariances[0]
-        return float(values) if values.ndim == 0 else values
+        variance = 2 * row @ gap - self.mean() ** 2
+        surplus = (gap - self.mean()) / variance
+        stepping = lags[-1] * (1e-5 + 3e-8 * (quiet.rates.size + quiet.size))
+        squaring = math.log2(8 * lags[-1]) * (1e-4 + 1e-10 * quiet.size**3)
+        what, advice = f"the correlation at lag {lags[-1]:.3g}", "ask for a smaller lag"
+        require_time(min(stepping, squaring), what, advice)
+        if squaring < stepping:
+            require_memory(32 * quiet.size**2, what, advice)
+            embedded = AbsorbingChain(quiet.right(completions.toarray()), np.zeros(quiet.size), discrete=True)
+            return Readings(embedded, row, np.append(surplus, 0)[:, None])(lags)[:, 0]
+        onwards, longest = completions.T, int(lags[-1])
+        correlations = np.empty(longest)
+        for lag in counted(range(longest), "lags", longest):
+            row = onwards @ quiet.left(row)
+            correlations[lag] = row @ surplus
+        return np.asarray(correlations[lags.astype(int) - 1])
 
     def __repr__(self) -> str:
         return f"<departure process with rate {self.rate:.6g}>"

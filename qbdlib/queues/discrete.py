@@ -9,16 +9,21 @@ because Z commutes with R. With a capacity, the customer's place in the line is 
 """
 
 import math
-from functools import cached_property
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from fractions import Fraction
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from qbdlib._checks import Array, require_memory
-from qbdlib._distribution import Discrete, power_sums
-from qbdlib.chains.absorbing import AbsorbingChain, Readings
+from qbdlib._distribution import Discrete, Distribution
+from qbdlib._progress import watched
+from qbdlib.chains.absorbing import AbsorbingChain, Readings, tail_readings
+from qbdlib.chains.classes import Marks, longest_path, reachable
 from qbdlib.chains.levels import GeometricTail
 from qbdlib.chains.markov import kron
+from qbdlib.chains.moments import power_sums
 from qbdlib.processes import DPH
 from qbdlib.queues.discrete_blocks import SlotChain, counted_servers
 from qbdlib.queues.solution import Solution
@@ -28,30 +33,63 @@ if TYPE_CHECKING:
 
 
 class SlotTime(Discrete):
-    """P(X > t) = start T^t weight."""
+    """P(X > t) = start T^t weight. `latest` finds the largest possible value, and `atom` is P(X = 0)."""
 
-    def __init__(self, chain: AbsorbingChain, start: Array, weight: Array) -> None:
+    _latest: Callable[[], float] | None = None
+    _atom: float | None = None
+
+    def __init__(
+        self,
+        chain: AbsorbingChain,
+        start: Array,
+        weight: Array,
+        latest: Callable[[], float],
+        atom: float | None = None,
+    ) -> None:
         self.chain, self.start, self.weight = chain, start, weight
-        self._readings = Readings(chain, start, np.append(weight, 0)[:, None])
+        self._latest, self._atom = latest, atom
+
+    @cached_property
+    def _tail(self) -> Readings:
+        return tail_readings(self.chain, self.start, self.weight)
+
+    @property
+    def atom(self) -> float:
+        return max(1 - float(self.start @ self.weight), 0.0) if self._atom is None else self._atom
 
     def _sf(self, x: Array) -> Array:
-        return self._readings(x)[:, 0]
+        return self._tail(x)[:, 0]
 
     def _cdf(self, x: Array) -> Array:
-        return 1 - self._sf(x)
+        beyond, ended, _ = self._tail(x).T
+        return np.asarray(np.where(beyond < 0.5, 1 - beyond, self.atom + ended))
 
     def _density(self, x: Array) -> Array:
-        return np.asarray(self.sf(x - 1) - self._sf(x))
+        return np.where(x >= 1, self._tail(np.maximum(x - 1, 0))[:, 2], self.atom)
 
-    def _moment(self, k: int) -> float:
-        sums = power_sums(self.chain.right, self.chain.apply, self.weight, k - 1)
-        return float(sum(math.comb(k, p) * self.start @ column for p, column in enumerate(sums)))
+    def _moment(self, k: int) -> Fraction:
+        sums = power_sums(self.start, self.chain.apply, self.chain.right, self.weight, k - 1)
+        return sum((math.comb(k, p) * term for p, term in enumerate(sums)), Fraction(0))
+
+    def _end(self) -> float:
+        return self._latest() if self._latest else math.inf
+
+
+def _longest_wait(rates: Any, start: Marks, weighted: Marks) -> float:
+    return 1 + longest_path(rates > 0, start, weighted)
+
+
+def _longest_sum(one: Distribution, other: Distribution) -> float:
+    return one._end() + other._end()
 
 
 class DiscreteSolution(Solution):
+    _visited: list[Marks] | None = None
+
     def __init__(self, queue: "Queue") -> None:
         slots = SlotChain(queue, counted_servers(queue))
         self._chain, self._C = slots.solve(), slots.completions
+        self._visited = slots.visited
         self._weights = queue.arrivals.D1.sum(axis=1) / queue.arrivals.rate
         super().__init__(queue, self._chain.levels, self._chain.residual)
 
@@ -62,15 +100,19 @@ class DiscreteSolution(Solution):
     def decay_rate(self) -> float:
         return self._chain.decay_rate
 
-    def _seen(self, k: int) -> Array:
-        return np.asarray(self._weights @ self.level(k).reshape(len(self._weights), -1))
+    def _seen(self, vector: Array | Marks) -> Array:
+        """The share of arrivals that follow each state of the servers."""
+        return np.asarray(self._weights @ vector.reshape(len(self._weights), -1))
+
+    def _possible(self, k: int) -> Marks:
+        return self._visited[k] if self._visited else self.level(k) > 0
 
     @property
     def loss_probability(self) -> float:
         return (
             0.0
             if self.queue.capacity is None
-            else float((self._seen(self.queue.capacity) @ self._C[0]).sum())
+            else float((self._seen(self.level(self.queue.capacity)) @ self._C[0]).sum())
         )
 
     @property
@@ -78,18 +120,28 @@ class DiscreteSolution(Solution):
         return self.waiting_time.sf(0) * (1 - self.loss_probability)
 
     @cached_property
+    @watched("following the wait")
     def waiting_time(self) -> SlotTime:
-        K, N, C = self.queue.servers, self.queue.capacity, self._C
-        if N is None:
-            same = np.eye(len(self._weights))
-            Z = kron(same, C[-1])
-            for block in C[-2::-1]:
-                Z = kron(same, block) + self._chain.R @ Z
-            tail = GeometricTail(self._chain._between(K, None) @ Z, Z)
-            start = tail.theta * np.repeat(self._weights, len(C[0]))
-            return SlotTime(tail._chain, start / start.sum(), tail._first * start.sum())
+        return (
+            self._unbounded_wait() if self.queue.capacity is None else self._tagged_wait(self.queue.capacity)
+        )
+
+    def _unbounded_wait(self) -> SlotTime:
+        K, C, R = self.queue.servers, self._C, self._chain.R
+        same = np.eye(len(self._weights))
+        Z = kron(same, C[-1])
+        for block in C[-2::-1]:
+            Z = kron(same, block) + R @ Z
+        entered = reachable(R > 0, self._possible(K)) @ (Z > 0)
+        tail = GeometricTail(self._chain._between(K, None) @ Z, Z, entered=entered)
+        start = tail.theta * np.repeat(self._weights, len(C[0]))
+        latest = partial(_longest_wait, tail._chain.rates, start > 0, entered)
+        return SlotTime(tail._chain, start / start.sum(), tail._first * start.sum(), latest)
+
+    def _tagged_wait(self, N: int) -> SlotTime:
         from scipy import sparse
 
+        K, C = self.queue.servers, self._C
         # States: the number ahead in the line, from the most to none, and the servers' state.
         places, size = N - K + 1, len(C[0])
         require_memory(60 * places * K * size**2, "the distribution of the wait", "use a smaller capacity")
@@ -99,11 +151,16 @@ class DiscreteSolution(Solution):
         rates = sparse.csr_array(sum(terms[1:], terms[0]))
         more = np.cumsum([np.zeros(size), *(block.sum(axis=1) for block in C[::-1])], axis=0)[::-1]
         exit = more[np.minimum(np.arange(places, 0, -1), K + 1)].ravel()
-        start = rates.T @ np.concatenate([self._seen(k) for k in range(N, K - 1, -1)])
-        start[:size] = 0  # those who still find the system full are lost
-        return SlotTime(
-            AbsorbingChain(rates, exit, True), start / (1 - self.loss_probability), np.ones(len(exit))
-        )
+        busy = range(N, K - 1, -1)
+        found = np.concatenate([self._seen(self.level(k)) for k in busy])
+        start = rates.T @ found
+        possible = rates.T @ np.concatenate([self._seen(self._possible(k)) for k in busy]) > 0
+        start[:size] = possible[:size] = 0  # those who still find the system full are lost
+        at_once = float(sum(self._seen(self.level(k)).sum() for k in range(K)) + found @ exit)
+        admitted = at_once + float(start.sum())
+        latest = partial(_longest_wait, rates, possible, exit > 0)
+        chain = AbsorbingChain(rates, exit, True)
+        return SlotTime(chain, start / admitted, np.ones(len(exit)), latest, at_once / admitted)
 
     @cached_property
     def sojourn_time(self) -> SlotTime:
@@ -116,8 +173,9 @@ class DiscreteSolution(Solution):
         rates = sparse.block_array(
             [[x if x is None else sparse.csr_array(x) for x in row] for row in parts], format="csr"
         )
-        exit = np.append(service.exit * max(1 - wait.start.sum(), 0), wait.chain.exit)
+        # In the closed form everybody enters the chain, and the weights tell who waits.
+        outside = 0.0 if self.queue.capacity is None else wait.atom
+        chain = AbsorbingChain(rates, np.append(service.exit * outside, wait.chain.exit), True)
         start = np.append(service.alpha, np.zeros(wait.chain.size))
-        return SlotTime(
-            AbsorbingChain(rates, exit, True), start, np.append(np.ones(service.phases), wait.weight)
-        )
+        weight = np.append(np.ones(service.phases), wait.weight)
+        return SlotTime(chain, start, weight, partial(_longest_sum, service, wait), 0.0)

@@ -5,15 +5,18 @@ servers start. The level rises by at most 1, so the chain is of GI/M/1 type. Blo
 one that advances the servers and one that starts them, and are multiplied out only when needed.
 """
 
-from functools import cached_property
+from collections.abc import Iterator
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from qbdlib._checks import Array, require_memory
-from qbdlib.chains.elimination import climb, on_one_scale
+from qbdlib._progress import counted
+from qbdlib.chains.classes import LevelGraph, Marks, longest_path
+from qbdlib.chains.elimination import climb, level_ratio
 from qbdlib.chains.levels import GeometricTail
-from qbdlib.chains.markov import Transient, TrappedError, kron, stationary_vector
+from qbdlib.chains.markov import kron, stationary_vector
 from qbdlib.chains.skip_free import gm1_rate_matrix
 from qbdlib.chains.stationary import Stationary
 from qbdlib.processes import DPH
@@ -48,7 +51,7 @@ def counted_servers(queue: "Queue") -> Servers:
     as_matrix: Any = Moves.dense if state_count(K, m) < 150 else Moves.sparse
     placed = [[as_matrix(step.starting(row)) for row in service.T] for step in steps]
     advance = [[np.ones((1, 1))]]
-    for k, step in enumerate(steps):
+    for k, step in counted(enumerate(steps), "servers", K):
         grown = [np.zeros((state_count(k + 1, m), state_count(r, m))) for r in range(k + 2)]
         earlier = np.cumsum(states(k, m), axis=1) - states(k, m)
         for i in range(m):
@@ -62,7 +65,17 @@ def counted_servers(queue: "Queue") -> Servers:
     return Servers(advance, [step.starting(service.alpha).dense() for step in steps])
 
 
+def _highest_level(visited: list[Marks], R: Array | None) -> float:
+    listed = max(k for k, phases in enumerate(visited) if phases.any())
+    if R is None:
+        return listed
+    return listed + max(longest_path(R > 0, visited[-1], np.ones(len(R), dtype=bool)), 0)
+
+
 class SlotChain:
+    visited: list[Marks]
+    """After `solve`, the phases of each listed level that have any probability, however small."""
+
     def __init__(self, queue: "Queue", servers: Servers) -> None:
         self.queue, self._servers, self._D = queue, servers, (queue.arrivals.D0, queue.arrivals.D1)
         self._chances = np.column_stack([D.sum(axis=1) for D in self._D[::-1]])
@@ -105,29 +118,64 @@ class SlotChain:
         staying = self._fewer[busy][max(most - 1, 0) : max(most + 1, 0)]
         return np.asarray((self._chances[:, 2 - len(staying) :] @ staying).ravel())
 
+    def _size(self, k: int) -> int:
+        return len(self._D[0]) * len(self._servers.advance[min(k, self.queue.servers)][0])
+
+    def _from_above(self, j: int, ratios: dict[int, Array], blocks: dict[int, Array]) -> Array:
+        """The sum over k >= j of R_(j+1) ... R_k `blocks[k]`: moves from j, with higher levels censored."""
+        total = blocks[max(blocks)]
+        for k in range(max(blocks) - 1, j - 1, -1):
+            total = blocks[k] + ratios[k + 1] @ total
+        return total
+
+    def _reaching(self, j: int, lowest: int) -> range:
+        """The levels, from `lowest` on, that can fall to level j in a slot."""
+        highest = j + self.queue.servers
+        return range(lowest, min(highest, self.queue.capacity or highest) + 1)
+
+    def _require_one_class(self, top: int, ratios: dict[int, Array]) -> None:
+        """Refuse several closed classes, in a chain that always comes back from above level `top`."""
+
+        def moves() -> Iterator[tuple[int, int, Array]]:
+            for j in range(top + 1):
+                starts = self._starts(j) if j <= self.queue.servers else []
+                blocks = {k: self._block(k, j, starts) for k in self._reaching(j, max(j - 1, 0))}
+                yield from ((k, j, block) for k, block in blocks.items() if k < top)
+                if top in blocks:
+                    yield top, j, self._from_above(top, ratios, blocks)
+
+        graph = LevelGraph([self._size(k) for k in range(top + 1)], moves())
+        cure = "simulate() follows it from an empty start, and a little randomness in the times joins them"
+        graph.closed_class(f"the {self.queue._kendall} queue", cure=cure)
+
     def solve(self) -> Stationary:
         """Equations (25) to (27): R, then R_k from the top down, then the vectors from the bottom up."""
         K, N = self.queue.servers, self.queue.capacity
         R = gm1_rate_matrix(self.repeating) if N is None else None
         ratios = {} if R is None else dict.fromkeys(range(K + 1, 2 * K + 1), R)
-        for j in range(N or K, -1, -1):
-            starts, highest = self._starts(j) if j <= K else [], min(j + K, N or j + K)
-            total = np.column_stack([self._block(highest, j, starts), self._falls(highest, j)])
-            for k in range(highest - 1, j - 1, -1):
-                total = ratios[k + 1] @ total + np.column_stack(
-                    [self._block(k, j, starts), self._falls(k, j)]
-                )
-            if j == 0:
+        for j in counted(range(N or K, -1, -1), "levels", (N or K) + 1):
+            starts = self._starts(j) if j <= K else []
+            blocks = {
+                k: np.column_stack([self._block(k, j, starts), self._falls(k, j)])
+                for k in self._reaching(j, j)
+            }
+            total = self._from_above(j, ratios, blocks)
+            censored, falls = total[:, :-1], total[:, -1]
+            ratio = level_ratio(censored, falls, self._block(j - 1, j, starts)) if j else None
+            if ratio is None:
                 break
-            try:
-                ratios[j] = Transient(total[:, :-1], total[:, -1]).left(self._block(j - 1, j, starts))
-            except TrappedError:  # as with an arrival in every slot: the lower levels are left for good
-                break
-        # One more state stands for the lower levels, from which the chain comes back.
-        first = stationary_vector(np.vstack([total, np.ones(len(total) + 1)]))[:-1]
-        head = [np.zeros(len(self._D[0]) * len(self._servers.advance[min(k, K)][0])) for k in range(j)]
-        head += list(on_one_scale(*climb(first, (ratios[k] for k in range(j + 1, (N or K) + 1)))))
-        tail = None if R is None else GeometricTail(head[-1] @ R, R)
+            ratios[j] = ratio
+        # Level j is the lowest with any probability that floating point can show.
+        if j:
+            self._require_one_class(j, ratios)
+            # One more state stands for the lower levels, from which the chain comes back.
+            censored = np.vstack([total, np.ones(len(total) + 1)])
+        first = stationary_vector(censored, f"level {j} of the {self.queue._kendall} queue")[: len(total)]
+        scaled = climb(first, [ratios[k] for k in range(j + 1, (N or K) + 1)])
+        empty = [np.zeros(self._size(k)) for k in range(j)]
+        head = [*empty, *scaled.on_one_scale()]
+        self.visited = [vector > 0 for vector in [*empty, *scaled.vectors]]
+        tail = None if R is None else GeometricTail(head[-1] @ R, R, entered=self.visited[-1] @ (R > 0))
         # The flows into and out of the system must balance, which no step above has used.
         served = [(k, vector) for k, vector in enumerate(head)] + ([(K, tail.total(0))] if tail else [])
         arriving = sum(self.per_server_state(vector).sum() for _, vector in served)
@@ -136,7 +184,8 @@ class SlotChain:
             v.reshape(len(self._D[0]), -1).sum(axis=0) @ self._fewer[min(k, K)][:-1].sum(axis=0)
             for k, v in served
         )
-        return Stationary(head, tail, float(abs(arriving - lost - leaving) / arriving))
+        residual = float(abs(arriving - lost - leaving) / arriving)
+        return Stationary(head, tail, residual, partial(_highest_level, self.visited, R))
 
     def per_server_state(self, vector: Array) -> Array:
         """The chance of an arrival in the next slot, by the servers' state."""

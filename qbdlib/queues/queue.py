@@ -1,16 +1,19 @@
 """The queue itself: what it is, and which route solves it."""
 
+import warnings
 from typing import Literal
 
 from qbdlib._checks import as_count
 from qbdlib._distribution import Seed
 from qbdlib._immutable import Immutable
+from qbdlib._progress import watched
 from qbdlib.chains.stationary import require_stable
-from qbdlib.errors import InvalidModelError
+from qbdlib.errors import AccuracyWarning, InvalidModelError
 from qbdlib.processes import DMAP, DPH, MAP, PH, as_process
 from qbdlib.queues.continuous import solve_continuous
 from qbdlib.queues.counting import state_count
 from qbdlib.queues.discrete import DiscreteSolution
+from qbdlib.queues.essential import PaddedSolution, essential
 from qbdlib.queues.simulation import Simulation
 from qbdlib.queues.solution import Solution
 
@@ -53,6 +56,8 @@ class Queue(Immutable):
         process, servers = as_process(arrivals), as_count(servers, "servers")
         if capacity is not None:
             capacity = as_count(capacity, "capacity, which counts those in service,", servers)
+        if isinstance(patience, PH):
+            patience = essential(patience)
         problem = None
         if not isinstance(service, PH | DPH | MAP):
             problem = f"service must be a PH, DPH or MAP, such as exponential(2); got {service!r:.60}"
@@ -77,6 +82,7 @@ class Queue(Immutable):
         """The work offered to each server per unit of time."""
         return self.arrivals.rate * self.service.mean() / self.servers
 
+    @watched("solving the queue")
     def solve(self, method: Literal["auto", "cyclic", "substitution"] = "auto") -> Solution:
         """The exact stationary solution.
 
@@ -91,12 +97,27 @@ class Queue(Immutable):
                 f'method="{method}" is for continuous time without capacity or patience; use "auto"'
             )
         self._require_stable()
+        arrivals, service = essential(self.arrivals), essential(self.service)
+        if arrivals is not self.arrivals or service is not self.service:
+            smaller = Queue(arrivals, service, self.servers, self.capacity, self.patience)
+            return PaddedSolution(self, smaller._solve(method))
+        return self._solve(method)
+
+    def _solve(self, method: str) -> Solution:
         return DiscreteSolution(self) if self.discrete else solve_continuous(self, method)
 
+    @watched("simulating the queue")
     def simulate(self, customers: int = 100_000, seed: Seed = 0) -> Simulation:
-        """Estimates of the solution's measures, with confidence intervals, from a seeded run."""
+        """Estimates of the solution's measures, with confidence intervals, from a seeded run.
+
+        The run starts empty, and `customers` are observed after a warm-up that follows from the model. If
+        they are too few for the intervals to hold, an `AccuracyWarning` says how many it takes.
+        """
         self._require_stable()
-        return Simulation(self, customers, seed)
+        run = Simulation(self, customers, seed)
+        if run.doubt:
+            warnings.warn(run.doubt, AccuracyWarning, stacklevel=3)
+        return run
 
     def _require_stable(self) -> None:
         if self.capacity is None and self.patience is None:

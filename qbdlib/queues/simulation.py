@@ -1,7 +1,7 @@
 """A simulator that shares no code with the solvers, and the replay of a log.
 
 Under first come, first served, a customer's fate is settled on arrival by the earliest time at which a
-server is free, so there is no event list. Intervals are by batch means: 95%, from 30 batches.
+server is free, so there is no event list. A run starts empty, and warms up for as long as `relaxation` asks.
 """
 
 import heapq
@@ -9,7 +9,7 @@ import itertools
 import math
 from collections.abc import Iterable
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,15 +17,22 @@ from numpy.typing import ArrayLike
 from qbdlib import _checks as checks
 from qbdlib._checks import Array
 from qbdlib._distribution import Seed, as_generator
+from qbdlib._immutable import Shareable
+from qbdlib._progress import watched
 from qbdlib.errors import InvalidModelError
+from qbdlib.queues.estimates import MOST_BATCHES, Batching, Estimate, Observed, certain
+from qbdlib.queues.relaxation import Relaxation, relaxation
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from qbdlib.queues.queue import Queue
 
-_BATCHES = 30
-_STUDENT = 2.045229642132703  # the 97.5% point of t with 29 degrees of freedom
+_FEWEST_BATCHES = 3
+_MEMORIES_IN_A_BATCH = 10
+SHORTEST_RUN = 20
+"""The memories in a run that gives no warning."""
+_FREE_WARM_UP = 1_000_000  # arrivals, which take about a second
 
 
 def _starts(arrivals: Array, services: Array, servers: int) -> Array:
@@ -59,6 +66,7 @@ def _with_losses(
     return np.array(rows)
 
 
+@watched("replaying the log")
 def replay(arrival_times: ArrayLike, service_times: ArrayLike, servers: int) -> Array:
     """Each customer's wait, in the order given, when a log runs through `servers` that start idle."""
     arrivals, services = (
@@ -74,78 +82,36 @@ def replay(arrival_times: ArrayLike, service_times: ArrayLike, servers: int) -> 
     return waits
 
 
-class Estimate(NamedTuple):
-    """A point estimate and its 95% confidence interval."""
-
-    value: float
-    low: float
-    high: float
-
-    def __float__(self) -> float:
-        return self.value
-
-
-class Observed:
-    """Successive observations of one quantity, each held for a time or counted once."""
-
-    def __init__(self, values: Array, weights: Array | None = None) -> None:
-        if len(values) < 2 * _BATCHES:
-            raise InvalidModelError(f"only {len(values)} observations were made; simulate more customers")
-        self.values, self._weights = values, np.ones(len(values)) if weights is None else weights
-
-    def _average(self, terms: Array) -> Estimate:
-        """A ratio of sums, with the interval of its linearisation."""
-        value = float(terms @ self._weights / self._weights.sum())
-        sums = [part.sum() for part in np.array_split((terms - value) * self._weights, _BATCHES)]
-        spread = float(_STUDENT * np.std(sums, ddof=1) * _BATCHES**0.5 / self._weights.sum())
-        return Estimate(value, value - spread, value + spread)
-
-    def moment(self, k: int) -> Estimate:
-        return self._average(self.values ** checks.as_count(k, "k", 0))
-
-    def mean(self) -> Estimate:
-        return self.moment(1)
-
-    def var(self) -> Estimate:
-        return self._average((self.values - self.mean().value) ** 2)
-
-    def pmf(self, x: float) -> Estimate:
-        return self._average((self.values == x).astype(float))
-
-    def cdf(self, x: float) -> Estimate:
-        return self._average((self.values <= x).astype(float))
-
-    def sf(self, x: float) -> Estimate:
-        return self._average((self.values > x).astype(float))
-
-    def ppf(self, q: float) -> Estimate:
-        """The interval is that of the cdf, read backwards (Woodruff), so it holds for whole numbers too.
-        It runs to 0 or infinity where the run is too short to bound so extreme a quantile."""
-        level, order = checks.as_probability(q, "q"), np.argsort(self.values)
-        ranked, mass = self.values[order], np.cumsum(self._weights[order])
-
-        def quantile(share: float) -> float:
-            return float(ranked[np.searchsorted(mass, share * mass[-1])])
-
-        value = quantile(level)
-        below, up_to = self._average((self.values < value).astype(float)), self.cdf(value)
-        low, high = level - (below.value - below.low), level + (up_to.high - up_to.value)
-        unseen = 3 / len(ranked)  # one run in twenty has no observation in a tail this thin
-        return Estimate(
-            value, quantile(low) if low > unseen else 0.0, quantile(high) if high < 1 - unseen else math.inf
-        )
-
-    def autocorrelation(self, k: int) -> Estimate:
-        lag, centred = checks.as_count(k, "k", 0), self.values - self.values.mean()
-        return Observed(centred[lag:] * centred[: max(len(centred) - lag, 0)] / centred.var()).mean()
+def _too_short(customers: int, warm_up: int, needs: Relaxation) -> str | None:
+    enough = SHORTEST_RUN * needs.memory
+    if customers < enough:
+        reason = f"{needs.cause}, so it remembers about {needs.memory:,.0f} arrivals"
+    elif warm_up < needs.warm_up:
+        reason = f"it needs a warm-up of about {needs.warm_up:,.0f} arrivals"
+    else:
+        return None
+    advised = max(enough, needs.warm_up)
+    unit = 10 ** int(math.log10(advised))
+    return (
+        f"a run of {customers:,} customers is too short for this queue: {reason}. The intervals may miss; "
+        f"simulate at least {math.ceil(advised / unit) * unit:,} customers, or call solve()"
+    )
 
 
-class Simulation:
-    """The measures of a `Solution`, as `Estimate`s. A further tenth of the customers warms the queue up."""
+class Simulation(Shareable):
+    """The measures of a `Solution`, as `Estimate`s, from `customers` arrivals after a warm-up."""
+
+    doubt: str | None = None
+    """Why the intervals may miss, if the model gives a reason."""
+    _batching = Batching()
 
     def __init__(self, queue: "Queue", customers: int, seed: Seed) -> None:
-        self.queue, self._skip = queue, checks.as_count(customers, "customers", 100) // 10
-        count, rng = int(customers) + self._skip, as_generator(seed)
+        customers, needs = checks.as_count(customers, "customers", 100), relaxation(queue)
+        warm_up = min(needs.warm_up, max(customers, _FREE_WARM_UP))
+        self.queue, self._skip = queue, max(customers // 10, math.ceil(warm_up))
+        batches = int(customers / needs.memory / _MEMORIES_IN_A_BATCH)
+        self._batching = Batching(min(max(batches, _FEWEST_BATCHES), MOST_BATCHES), needs.memory / customers)
+        count, rng = customers + self._skip, as_generator(seed)
         checks.require_memory(250 * count, f"a run of {count:,} customers", "simulate fewer")
         self._arrivals: Array = np.cumsum(queue.arrivals.rvs(count, rng), dtype=np.float64)
         services = queue.service.rvs(count, rng)
@@ -159,67 +125,84 @@ class Simulation:
             rows = _with_losses(self._arrivals, services, patience, queue.servers, queue.capacity or math.inf)
             self._starts, self._exits, self._served = rows[:, 0], rows[:, 1], rows[:, 2] > 0
         self._admitted = ~np.isnan(self._exits)
+        self.doubt = _too_short(customers, self._skip, needs)
+        if checks.EPS * self._arrivals[-1] > 1e-3 * queue.service.mean():
+            self.doubt = (
+                "the run lasts so long beside one service that its clock rounds the times; call solve()"
+            )
 
-    def _count(self, ends: Array) -> Observed:
+    @property
+    def _room(self) -> float:
+        """The places in the line."""
+        return math.inf if self.queue.capacity is None else self.queue.capacity - self.queue.servers
+
+    @watched("estimating")
+    def _count(self, ends: Array, largest: float) -> Observed:
         """How many admitted customers have arrived but not reached their end, over the observed time."""
         window = self._arrivals[[self._skip, -1]]
         times = np.concatenate([self._arrivals[self._admitted], ends[self._admitted], window])
         order = np.argsort(times, kind="stable")
         steps = np.repeat([1.0, -1.0, 0.0], [self._admitted.sum(), self._admitted.sum(), 2])[order]
         held = np.diff(np.clip(times[order], *window))
-        return Observed(np.cumsum(steps)[:-1][held > 0], held[held > 0])
+        counts = np.cumsum(steps)[:-1][held > 0]
+        return Observed(counts, held[held > 0], self._batching, largest, whole=True, typical=min(largest, 1))
 
-    def _time(self, ends: Array) -> Observed:
-        return Observed((ends - self._arrivals)[self._skip :][self._admitted[self._skip :]])
+    def _time(self, ends: Array, largest: float) -> Observed:
+        times = (ends - self._arrivals)[self._skip :][self._admitted[self._skip :]]
+        between_completions = self.queue.service.mean() / self.queue.servers
+        typical = min(max(between_completions, self.queue.discrete), largest)
+        return Observed(times, None, self._batching, largest, self.queue.discrete, typical)
 
-    def _share(self, marked: ArrayLike) -> Estimate:
-        return Observed(np.asarray(marked, dtype=np.float64)[self._skip :]).mean()
+    def _share(self, marked: ArrayLike, possible: bool) -> Estimate:
+        marks = np.asarray(marked, dtype=np.float64)[self._skip :]
+        return Observed(marks, batching=self._batching).share(marks) if possible else certain(0.0)
 
     @cached_property
     def number_in_system(self) -> Observed:
-        return self._count(self._exits)
+        return self._count(self._exits, self._room + self.queue.servers)
 
     @cached_property
     def number_in_queue(self) -> Observed:
-        return self._count(self._starts)
+        return self._count(self._starts, self._room)
 
     @cached_property
     def waiting_time(self) -> Observed:
-        return self._time(self._starts)
+        return self._time(self._starts, math.inf if self._room else 0)
 
     @cached_property
     def sojourn_time(self) -> Observed:
-        return self._time(self._exits)
+        return self._time(self._exits, math.inf)
 
     @cached_property
     def departures(self) -> Observed:
         """The gaps between service completions."""
         times = np.sort(self._exits[self._served])
-        return Observed(np.diff(times[(times >= self._arrivals[self._skip]) & (times <= self._arrivals[-1])]))
+        observed = times[(times >= self._arrivals[self._skip]) & (times <= self._arrivals[-1])]
+        return Observed(np.diff(observed), batching=self._batching, whole=self.queue.discrete)
 
     @property
     def wait_probability(self) -> Estimate:
-        return self._share(self._starts > self._arrivals)
+        return self._share(self._starts > self._arrivals, possible=self._room > 0)
 
     @property
     def loss_probability(self) -> Estimate:
-        return self._share(~self._admitted)
+        return self._share(~self._admitted, possible=self.queue.capacity is not None)
 
     @property
     def abandon_probability(self) -> Estimate:
-        return self._share(self._admitted & ~self._served)
+        possible = self.queue.patience is not None and self._room > 0
+        return self._share(self._admitted & ~self._served, possible)
 
     @property
     def utilization(self) -> Estimate:
-        return self.number_in_system._average(
-            np.minimum(self.number_in_system.values / self.queue.servers, 1)
-        )
+        return self.number_in_system.share(np.minimum(self.number_in_system.values / self.queue.servers, 1))
 
     @property
     def throughput(self) -> Estimate:
         gap = self.departures.mean()
-        return Estimate(1 / gap.value, gap.low / gap.value**2, gap.high / gap.value**2)
+        return Estimate(1 / gap.value, 1 / gap.high, 1 / gap.low)
 
+    @watched("summarising")
     def summary(self) -> "pd.DataFrame":
         import pandas as pd
 

@@ -5,15 +5,17 @@ where B = T - rate I + rate 1 alpha is T plus a term of rank one. Applying R, or
 solve with T's own sparsity: for a Coxian, time linear in the number of phases.
 """
 
+from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
 
 from qbdlib._checks import Array, require_memory
-from qbdlib._distribution import power_sums, shifted_moment
+from qbdlib._progress import counted
 from qbdlib.chains.absorbing import AbsorbingChain
 from qbdlib.chains.levels import GeometricTail, Tail
 from qbdlib.chains.markov import Transient
+from qbdlib.chains.moments import power_sums, shifted_moment
 from qbdlib.chains.stationary import Stationary
 from qbdlib.processes import PH
 from qbdlib.queues.waiting import ArrivalView, Form
@@ -22,14 +24,16 @@ from qbdlib.queues.waiting import ArrivalView, Form
 class SingleServerTail(Tail):
     """x_j = alpha R^(j + 2): the levels from 2 on, for a level 0 of weight 1."""
 
+    _known: tuple[Array, Array] | None = None
+    """The masses at and beyond the levels so far, and the next vector; replaced whole, for threads' sake."""
+
     def __init__(self, rate: float, service: PH) -> None:
         self._rate, self._service, self._idle = rate, service, 1 - rate * service.mean()
         restart = np.full(service.phases, rate), service.alpha
         self._level = AbsorbingChain(service._chain.rates, service.exit, restart=restart)
         self._remaining = service._chain.right(np.ones(service.phases))
         self.busy = self._next(service.alpha)
-        self._first = self._reached = self._next(self.busy)
-        self._masses: list[tuple[float, float]] = []
+        self._first = self._next(self.busy)
         self._steps = 20 * service.phases  # beyond these, powers of the dense R are cheaper
 
     def _next(self, row: Array) -> Array:
@@ -58,7 +62,7 @@ class SingleServerTail(Tail):
         if j > self._steps:
             return self._dense.vector(j)
         row = self._first
-        for _ in range(j):
+        for _ in counted(range(j), "levels", j):
             row = self._next(row)
         return row
 
@@ -71,17 +75,21 @@ class SingleServerTail(Tail):
         wanted = int(min(j.max(), self._steps + 1))
         if wanted > self._steps:
             return self._dense.masses(j)
-        while len(self._masses) <= wanted:
-            row, self._reached = self._reached, self._next(self._reached)
-            # (I - R)^-1 1 = 1 + rate (-T)^-1 1 / (1 - load)
-            beyond = self._reached.sum() + self._rate * (self._reached @ self._remaining) / self._idle
-            self._masses.append((float(row.sum()), float(beyond)))
-        at, above = np.array(self._masses)[j.astype(int)].T
+        masses, row = self._known or (np.zeros((0, 2)), self._first)
+        if (missing := wanted + 1 - len(masses)) > 0:
+            more = np.empty((missing, 2))
+            for i in counted(range(missing), "levels", missing):
+                at, row = row.sum(), self._next(row)
+                # (I - R)^-1 1 = 1 + rate (-T)^-1 1 / (1 - load)
+                more[i] = at, row.sum() + self._rate * (row @ self._remaining) / self._idle
+            masses = np.vstack([masses, more])
+            self._known = masses, row
+        at, above = masses[j.astype(int)].T
         return np.column_stack([self.mass - above, at, above])
 
-    def moment(self, k: int, about: float) -> float:
-        sums = power_sums(self._summed, self._times_r, np.ones(len(self._first)), k)
-        return shifted_moment([float(self._first @ column) for column in sums], -about)
+    def moment(self, k: int, about: Fraction | int) -> Fraction:
+        sums = power_sums(self._first, self._times_r, self._summed, np.ones(len(self._first)), k)
+        return shifted_moment(sums, -about)
 
     @cached_property
     def decay_rate(self) -> float:

@@ -8,6 +8,8 @@ import numpy as np
 
 from qbdlib._checks import Array
 from qbdlib._distribution import Distribution
+from qbdlib._immutable import Shareable
+from qbdlib._progress import watched
 from qbdlib.chains.levels import LevelDistribution
 from qbdlib.errors import InvalidModelError, ModelTooLargeError
 
@@ -19,7 +21,7 @@ if TYPE_CHECKING:
     from qbdlib.queues.queue import Queue
 
 
-class Solution(ABC):
+class Solution(Shareable, ABC):
     """The stationary behaviour of a `Queue`. Measures are computed when first asked for.
 
     Attributes
@@ -91,6 +93,7 @@ class Solution(ABC):
         """Service completions per unit of time."""
         return self.utilization * self.queue.servers / self.queue.service.mean()
 
+    @watched("summarising")
     def summary(self) -> "pd.DataFrame":
         """The main measures as a table; quantiles too costly to find are left out."""
         import pandas as pd
@@ -108,6 +111,7 @@ class Solution(ABC):
         rows["decay rate"] = self.decay_rate
         return pd.DataFrame({"value": rows}).rename_axis("measure")
 
+    @watched("plotting")
     def plot(self) -> "Figure":
         """The distribution of the number in the system, and the tails of the two times."""
         from qbdlib._plotting import new_figure

@@ -5,11 +5,13 @@ from bisect import bisect_left
 from collections.abc import Callable
 
 from qbdlib._checks import as_count, as_positive, as_probability
+from qbdlib._progress import watched
 from qbdlib.errors import InvalidModelError, UnstableQueueError
 from qbdlib.processes import DMAP, DPH, MAP, PH
 from qbdlib.queues.queue import Queue
 
 
+@watched("searching for the servers")
 def min_servers(
     arrivals: MAP | DMAP | PH | DPH,
     service: PH | DPH,

@@ -6,10 +6,13 @@ servers' MAP (S0, S1). In an unbounded line the sum over j has a closed form of 
     P(W > t) = pi_c (I - R)^-1 exp(K t) (D1 1 (x) 1) / rate,        K = I (x) S0 + R (I (x) S1).
 
 It holds because K commutes with R: they share their left eigenvectors, which are Kronecker products.
-With a capacity or patience, a tagged customer's place in the line is followed as a sparse absorbing chain.
+With a capacity or patience, a tagged customer's place in the line is followed as a sparse absorbing chain,
+or, far into a long line for exponential servers, summed by `long_line`.
 """
 
+import math
 from collections.abc import Callable
+from fractions import Fraction
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
@@ -17,19 +20,24 @@ import numpy as np
 
 from qbdlib._checks import Array, require_memory
 from qbdlib._distribution import Continuous
-from qbdlib.chains.absorbing import AbsorbingChain, Readings
+from qbdlib._immutable import Shareable
+from qbdlib.chains.absorbing import AbsorbingChain, Readings, tail_readings
 from qbdlib.chains.levels import GeometricTail
 from qbdlib.chains.markov import off_diagonal
+from qbdlib.chains.moments import exactly, time_moment
 from qbdlib.chains.stationary import Stationary
 from qbdlib.errors import ConvergenceError
 from qbdlib.processes import MAP
 from qbdlib.queues.blocks import Blocks
+from qbdlib.queues.long_line import LongLine
 
 if TYPE_CHECKING:
     from qbdlib.queues.queue import Queue
 
+_LONG_LINE = 400  # places; in a shorter line, squaring reaches any time quickly
 
-class ArrivalView:
+
+class ArrivalView(Shareable):
     """What arrivals find: the stationary vectors, weighted by each arrival phase's rate."""
 
     def __init__(self, queue: "Queue", chain: Stationary) -> None:
@@ -48,6 +56,31 @@ class ArrivalView:
     def seen(self, vectors: Array) -> Array:
         """The share of arrivals that find each state of the servers."""
         return np.asarray(self.weights @ vectors.reshape(*vectors.shape[:-1], len(self.weights), -1))
+
+    @cached_property
+    def line(self) -> Array:
+        """Row j is the share of admitted customers who find j in a bounded line, by the servers' state."""
+        queue, c = self.queue, self.queue.servers
+        highest = int(self.chain.levels.isf(1e-300))
+        places = max(min(highest + 1, queue.capacity or highest + 1) - c, 1)
+        blocks = Blocks(queue)
+        moves = int(np.count_nonzero(sum(blocks.busy)))
+        require_memory(
+            places * (100 * moves + 120 * len(blocks.repeating.local)),
+            f"the distribution of the wait in a line of {places:,} places",
+            "use its mean, or a smaller capacity",
+        )
+        return self.seen(self.chain._rows(c, c + places)) * (self.waits > 0) / self.admitted
+
+    @cached_property
+    def long_line(self) -> LongLine | None:
+        queue = self.queue
+        bounded = queue.capacity is not None or queue.patience is not None
+        if not bounded or queue.service.phases > 1 or len(self.line) <= _LONG_LINE:
+            return None
+        at_once = float(self.at_once.sum()) / self.admitted
+        mu, theta = 1 / queue.service.mean(), Blocks(queue).abandon_rate
+        return LongLine(self.line.ravel(), at_once, queue.servers, mu, theta)
 
 
 class Form(NamedTuple):
@@ -76,73 +109,86 @@ class Time(Continuous):
         return self._route(self._view, self._sojourn)
 
     @cached_property
-    def _readings(self) -> Readings:
-        chain, start, weight = self._form
-        readout = np.zeros((chain.size + 1, 3))
-        readout[:-1, 0], readout[-1, 1] = 1 if weight is None else weight, 1
-        readout[:-1, 2] = chain.exit if weight is None else chain.outflow * weight - chain.apply(weight)
-        return Readings(chain, start, readout)
+    def _tail(self) -> Readings:
+        return tail_readings(*self._form)
+
+    def _read(self, x: Array) -> Array:
+        """Three columns: P(time > x), P(0 < time <= x) and the density."""
+        line = self._view.long_line if self._mean else None
+        if line is None or not (far := line.suits(x)).any():
+            return self._tail(x)
+        values = np.empty((len(x), 3))
+        values[far] = line.read(x[far], self._sojourn)
+        if not far.all():
+            values[~far] = self._tail(x[~far])
+        return values
 
     def _sf(self, x: Array) -> Array:
-        return self._readings(x)[:, 0]
+        return self._read(x)[:, 0]
 
     def _cdf(self, x: Array) -> Array:
-        beyond, absorbed, _ = self._readings(x).T
-        if self._form.weight is not None:
-            absorbed = np.maximum(self._form.start @ self._form.weight - beyond, 0) * (x > 0)
-        return np.asarray(np.where(beyond < 0.5, 1 - beyond, self._atom + absorbed))
+        beyond, ended, _ = self._read(x).T
+        below = self._atom + np.maximum(ended, 0) * (x > 0)
+        return np.asarray(np.where(beyond < 0.5, 1 - beyond, below))
 
     def _density(self, x: Array) -> Array:
-        return self._readings(x)[:, 2]
+        return self._read(x)[:, 2]
 
-    def _moment(self, k: int) -> float:
+    def _moment(self, k: int) -> Fraction:
         if k == 1:
-            return self._mean
-        chain, row, weight = self._form
-        for order in range(1, k + 1):
-            row = order * chain.left(row)
-        return float(row.sum() if weight is None else row @ weight)
+            return exactly(self._mean)
+        chain, start, weight = self._form
+        return time_moment(start, chain.left, k, weight)
+
+    def _end(self) -> float:
+        no_line = self._view.queue.capacity == self._view.queue.servers
+        return 0 if no_line and not self._sojourn else math.inf
+
+
+def _reversed_line(blocks: Blocks, tail: GeometricTail) -> tuple[AbsorbingChain, Array]:
+    """K reversed in time with respect to a vector x with x K <= 0, which makes it a generator; and x."""
+    move, complete = blocks.busy
+    down = blocks.repeating.down
+    K = blocks.on_servers(move) + tail.R @ down
+    if tail.stationary:  # theta serves, and gives the exit rates without subtraction
+        exit = (tail.leak @ down[tail.kept])[tail.kept] / tail.theta
+        return AbsorbingChain(off_diagonal(tail.reverse(K)), exit), tail.theta
+    K -= blocks.on_servers(np.diag((move + complete).sum(axis=1)))
+    x = np.asarray(np.linalg.solve(-K.T, np.ones(len(K))), dtype=np.float64)
+    if not x.min() > 0:
+        raise ConvergenceError("the phases' probabilities span more than floating point holds")
+    return AbsorbingChain(off_diagonal(K.T * x / x[:, None]), 1 / x), x
 
 
 def unbounded_line(view: ArrivalView, sojourn: bool) -> Form:
-    """The closed form, reversed in time so that its exit rates come without subtraction."""
-    queue, tail = view.queue, view.chain._tail
-    if not (isinstance(tail, GeometricTail) and tail.stationary):
-        raise ConvergenceError("the phases' probabilities span more than floating point holds")
-    blocks, service = Blocks(queue), queue.service
-    down = blocks.repeating.down
-    rates = off_diagonal(tail.reverse(blocks.on_servers(blocks.busy[0]) + tail.R @ down))
-    exit = (tail.leak @ down[tail.kept])[tail.kept] / tail.theta
-    start = tail.theta * np.repeat(view.weights, len(down) // len(view.weights))[tail.kept]
+    """The closed form, reversed in time so that it is a chain."""
+    queue, service, tail = view.queue, view.queue.service, view.chain._tail
+    assert isinstance(tail, GeometricTail)
+    line, x = _reversed_line(Blocks(queue), tail)
+    arriving = np.repeat(view.weights, len(tail.R) // len(view.weights))[tail.kept]
+    x = x / (x @ arriving)
+    start = x * arriving
     # Under modulated service the customer's own completion is just one more event of the same MAP.
     found = view.chain._between(0 if sojourn and isinstance(service, MAP) else queue.servers, None)
-    weight = found[tail.kept] / tail.theta
+    weight = found[tail.kept] / x
     if not sojourn or isinstance(service, MAP):
-        return Form(AbsorbingChain(rates, exit), start, weight)
+        return Form(line, start, weight)
     # A service time is independent of the wait, so it may as well come first.
     m = service.phases
     both = np.block(
-        [[off_diagonal(service.T), np.outer(service.exit, start)], [np.zeros((len(rates), m)), rates]]
+        [[off_diagonal(service.T), np.outer(service.exit, start)], [np.zeros((line.size, m)), line.rates]]
     )
-    chain = AbsorbingChain(both, np.append(np.zeros(m), exit))
-    return Form(chain, np.append(service.alpha, np.zeros(len(rates))), np.append(np.ones(m), weight))
+    chain = AbsorbingChain(both, np.append(np.zeros(m), line.exit))
+    return Form(chain, np.append(service.alpha, np.zeros(line.size)), np.append(np.ones(m), weight))
 
 
 def tagged_customer(view: ArrivalView, sojourn: bool) -> Form:
     """States: the number ahead in the line, from the most to none, with the servers' state; then service."""
     from scipy import sparse
 
-    queue, c, service = view.queue, view.queue.servers, view.queue.service
-    blocks = Blocks(queue)
+    service, blocks = view.queue.service, Blocks(view.queue)
     move, complete = blocks.busy
-    highest = int(view.chain.levels.isf(1e-300))
-    places = max(min(highest + 1, queue.capacity or highest + 1) - c, 1)
-    require_memory(
-        places * (100 * int(np.count_nonzero(move + complete)) + 120 * len(blocks.repeating.local)),
-        f"the distribution of the wait in a line of {places:,} places",
-        "use its mean, or a smaller capacity",
-    )
-    start = view.seen(view.chain._rows(c, c + places))[::-1].ravel() * (view.waits > 0) / view.admitted
+    places, start = len(view.line), view.line[::-1].ravel()
     ahead = np.repeat(np.arange(places - 1, 0, -1), len(move))
     rates = (
         sparse.kron(sparse.eye_array(places), move)

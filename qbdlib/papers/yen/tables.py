@@ -12,6 +12,7 @@ from qbdlib.papers.yen import methods
 from qbdlib.papers.yen.departures import Lumped, two_moment_scv
 from qbdlib.papers.yen.model import RATES, arrivals, blocks, bound, queue, stream
 from qbdlib.queues.queue import Queue
+from qbdlib.queues.simulation import Simulation
 
 PHASES = ["(1,1)", "(1,2)", "(2,1)", "(2,2)"]
 POISSON_RATES = (10.0, 10.0, 5.0, 20.0)
@@ -73,8 +74,10 @@ def empty_rates(ps: Sequence[float], n: int, mu: float, slip: bool = False) -> p
 @cache
 def _runs(p: float, n: int, mu: float, runs: int, seed: int) -> pd.DataFrame:
     model, rng, rows = queue(p, n, mu), np.random.default_rng(seed), []
+    model._require_stable()
     for _ in range(runs):
-        run = model.simulate(max(round(RUN_LENGTH * model.arrivals.rate), 200), rng)
+        # These runs are as short as the thesis's on purpose. Their spread is the result, so nothing warns.
+        run = Simulation(model, max(round(RUN_LENGTH * model.arrivals.rate), 200), rng)
         gaps = run.departures.values
         rows.append([run.number_in_system.cdf(n).value, gaps.mean(), gaps.var()])
     return pd.DataFrame(rows, columns=["simulated", "simulated mean", "simulated variance"])

@@ -1,0 +1,53 @@
+"""A chain whose levels repeat without end: the boundary by elimination, and the rest by R."""
+
+import numpy as np
+
+from qbdlib._checks import Array
+from qbdlib.chains.classes import reachable
+from qbdlib.chains.elimination import Levels, eliminate, imbalance
+from qbdlib.chains.levels import End, GeometricTail
+from qbdlib.chains.markov import TrappedError, stationary_in_floats
+from qbdlib.chains.reduction import Repeating
+from qbdlib.chains.stationary import HIGHEST_LOAD, Stationary, require_stable
+
+
+def solve_infinite(
+    levels: Levels, blocks: Repeating, method: str = "cyclic", end: End | None = None
+) -> Stationary:
+    """The top of `levels` has the repeating phases, and goes up by the repeating block."""
+    _require_return(levels, blocks)
+    R = blocks.solve("R", method)
+    levels = levels.with_top(levels.local[-1] + R @ blocks.down)
+    scaled = eliminate(levels)
+    vectors = scaled.on_one_scale()
+    entered = (scaled.vectors[-1] > 0) @ (R > 0)
+    tail = GeometricTail(vectors[-1] @ R, R, *_theta_and_leak(blocks), entered)
+    # One check covers all the repeating levels: their balance equations, summed.
+    total = tail.total(0)
+    inflow = (vectors[-1] + total) @ blocks.up + total @ blocks.local + total @ R @ blocks.down
+    outflow = total * blocks.outflow
+    above = float(np.abs(inflow - outflow).sum() / max(outflow.sum(), 1e-280))
+    return Stationary(vectors, tail, max(imbalance(levels, vectors), above), end)
+
+
+def _require_return(levels: Levels, blocks: Repeating) -> None:
+    """Refuse a chain whose closed class climbs into phases that need not come down."""
+    loads = [drift.load for drift in blocks.drifts if drift.load < HIGHEST_LOAD]
+    if len(loads) < len(blocks.drifts):
+        members = levels.with_top(levels.local[-1] + blocks.up @ blocks.G).graph().closed_class()
+        entered = members[-1] @ (blocks.up > 0)
+        visited = reachable(blocks.down + blocks.local + blocks.up > 0, entered)
+        loads = [drift.load for drift in blocks.drifts if drift.theta[visited].any()]
+    require_stable(max(loads, default=0), "the chain", "that is its mean rate up over its mean rate down")
+
+
+def _theta_and_leak(blocks: Repeating) -> tuple[Array | None, Array | None]:
+    """theta (I - R) is the net drift times the law of G, spread over the time spent in a level."""
+    drift = blocks.drift
+    if drift is None or drift.load >= HIGHEST_LOAD:
+        return None, None
+    try:
+        passage = stationary_in_floats(blocks.G)
+    except TrappedError:
+        return None, None
+    return drift.theta, (drift.down - drift.up) * blocks.level.left(passage)
