@@ -99,3 +99,16 @@ def test_plots_show_the_model():
     np.testing.assert_allclose(y, np.exp(-2 * x))
     counts = plot_fit(BURSTY, BURSTY.rvs(500, 0)).axes[3].lines[0].get_ydata()
     assert counts.sum() == pytest.approx(500, abs=1)
+
+
+@pytest.mark.parametrize("means", [(1e-4, 1e4), (1e-10, 1e10), (1e-8, 1, 1e8)])
+def test_small_values_count_as_they_are(means):
+    rng, means = np.random.default_rng(0), np.array(means)
+    samples = rng.permutation(np.concatenate([rng.exponential(mean, 1000) for mean in means]))
+    truth = np.log(np.mean(np.exp(-samples[:, None] / means) / means, axis=1)).mean()
+    assert np.log(fit_ph(samples, len(means)).pdf(samples)).mean() > truth
+    if means[0] == 1e-4:
+        assert log_likelihood(fit_map(samples, 2), samples) / len(samples) > truth
+    else:
+        with pytest.warns(qbd.AccuracyWarning, match="gaps are below 1e-11 of their mean"):
+            fit_map(samples, 2)

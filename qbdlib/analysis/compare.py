@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from qbdlib import _checks as checks
 from qbdlib._checks import Array
 from qbdlib._distribution import Distribution
+from qbdlib._progress import watched
 from qbdlib.analysis import doubts
 from qbdlib.analysis.models import MOST_GAPS, Fits
 from qbdlib.analysis.report import METHODS, Analysis, Waits
@@ -23,6 +24,7 @@ _FEWEST_ARRIVALS = 10
 _FEW_ARRIVALS = 500
 
 
+@watched("analysing the log")
 def analyze(
     arrival_times: ArrayLike,
     service_times: ArrayLike | None = None,

@@ -14,6 +14,7 @@ import numpy as np
 
 from qbdlib import _checks as checks
 from qbdlib._checks import Array
+from qbdlib._progress import counted, watched
 from qbdlib.errors import InvalidModelError
 from qbdlib.processes import PH, coxian
 
@@ -52,10 +53,15 @@ def _of_density(law: Any, mean: float) -> Piece:
 
 def _pieces(law: Any) -> tuple[Piece, float]:
     if not hasattr(law, "support"):
-        sample = checks.as_vector(law, "the sample")
-        checks.require_nonnegative(sample, "the sample")
+        sample = checks.as_sample(law, "the sample")
         return _of_atoms(np.sort(sample), np.ones(len(sample)) / len(sample)), float(sample.mean())
-    first, mean = float(law.support()[0]), float(law.mean())
+    try:
+        first, mean = float(law.support()[0]), float(law.mean())
+    except TypeError:
+        raise InvalidModelError(
+            "the distribution is not frozen with one value for each parameter; "
+            "freeze it by calling it, as in stats.gamma(2, scale=0.5)"
+        ) from None
     if not first >= 0:
         raise InvalidModelError(f"the distribution's support starts at {first:g}; a time cannot be negative")
     if not math.isfinite(mean):
@@ -77,6 +83,7 @@ def _pieces(law: Any) -> tuple[Piece, float]:
     return _of_atoms(points.astype(float), weights), mean
 
 
+@watched("cutting the distribution into pieces")
 def discretise(distribution: Any, steps: int) -> tuple[Array, Array]:
     """Algorithm 1: at most 2^steps atoms, and their masses."""
     (piece, mean), cuts = _pieces(distribution), [0.0, math.inf]
@@ -85,7 +92,8 @@ def discretise(distribution: Any, steps: int) -> tuple[Array, Array]:
     if checks.as_count(steps, "steps", 0) > 20:
         raise InvalidModelError(f"steps is {steps}, and each doubles the number of phases; use at most 20")
     for _ in range(int(steps) + 1):
-        found = [pair for a, b in itertools.pairwise(cuts) if (pair := piece(a, b))[0] > 0]
+        intervals = counted(itertools.pairwise(cuts), "intervals", len(cuts) - 1)
+        found = [pair for a, b in intervals if (pair := piece(a, b))[0] > 0]
         cuts = sorted({*cuts, *(centre for _, centre in found)})
     masses, atoms = np.array(found).T
     return atoms * (mean / (atoms @ masses)), masses  # this only removes the error of the integrals

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qbdlib._checks import Array
+from qbdlib._progress import watched
 from qbdlib.errors import InvalidModelError
 from qbdlib.fitting.likelihood import as_durations
 from qbdlib.processes import MAP, PH
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@watched("plotting")
 def plot_fit(model: PH | MAP, samples: ArrayLike) -> "Figure":
     """Tail and quantiles against the samples; for a MAP and its gaps, also correlation and counts."""
     from qbdlib._plotting import new_figure

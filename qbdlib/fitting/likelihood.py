@@ -6,6 +6,7 @@ series over x / 2^s, squared s times, so only non-negative numbers are added. Th
 same steps backwards.
 """
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -14,27 +15,38 @@ from numpy.typing import ArrayLike, NDArray
 
 from qbdlib import _checks as checks
 from qbdlib._checks import Array
-from qbdlib.errors import InvalidModelError
+from qbdlib.errors import AccuracyWarning, InvalidModelError
 
 _WIDTH = 0.03
-_SHORTEST = 1e-6  # of the mean
+SHORTEST_GAP = 1e-11
+"""In units of the mean. Squaring loses the slow rates of a general matrix beside rates faster than this."""
+SHORTEST_TIME = 1e-30
+"""The same for a triangular matrix, whose diagonal is known exactly; this only bounds the work."""
 
 
 def as_durations(x: ArrayLike, name: str) -> Array:
-    values = checks.as_vector(x, name)
-    checks.require_nonnegative(values, name)
+    values = checks.as_sample(x, name)
     if len(values) < 2 or not values.any():
         raise InvalidModelError(f"{name} must hold at least two values, not all 0; got {x!r:.60}")
     return values
 
 
-def pool(values: Array) -> tuple[Array, NDArray[np.intp]]:
+def warn_if_too_short(values: Array, shortest: float, name: str) -> None:
+    """A few such values come from subtracting two nearly equal times; many are a feature of the data."""
+    floor = shortest * values.mean()
+    count = np.count_nonzero((values > 0) & (values < floor))
+    if count > 0.01 * len(values):
+        message = f"{count:,} of the {name} are below {shortest:g} of their mean, and count as {floor:.3g}"
+        warnings.warn(message, AccuracyWarning, stacklevel=4)
+
+
+def pool(values: Array, shortest: float = SHORTEST_TIME) -> tuple[Array, NDArray[np.intp]]:
     """Increasing points in units of the mean, and the point that stands for each value.
 
     An exact 0 would make the likelihood unbounded, so it counts as a quarter of the least positive value.
     """
     scaled = values / values.mean()
-    scaled = np.maximum(scaled, max(min(scaled[scaled > 0].min() / 4, 0.05), _SHORTEST))
+    scaled = np.maximum(scaled, max(min(scaled[scaled > 0].min() / 4, 0.05), shortest))
     index = np.unique(np.floor(np.log(scaled) / _WIDTH + 0.5), return_inverse=True)[1]
     return np.bincount(index, scaled) / np.bincount(index), index
 
@@ -44,7 +56,8 @@ class Exponentials:
 
     def __init__(self, T: Array, x: Array) -> None:
         m, speed = len(T), float(-T.diagonal().min())
-        self.decay = float(-np.linalg.eigvals(T).real.max())
+        triangular = not np.tril(T, -1).any()
+        self.decay = -float((T.diagonal() if triangular else np.linalg.eigvals(T).real).max())
         halvings = np.maximum(np.ceil(np.log2(speed * x)), 0)
         step, self._speed = x / 2**halvings, speed
         self._jump = np.eye(m) + T / speed
@@ -60,6 +73,11 @@ class Exponentials:
         for first in np.searchsorted(halvings, np.arange(halvings[-1]), side="right"):
             root = self.values[first:].copy()
             self.values[first:] = root @ root
+            step[first:] *= 2
+            if triangular:  # so that a slow rate is not lost beside a fast one (Al-Mohy and Higham, 2009)
+                self.values[first:, range(m), range(m)] = np.exp(
+                    np.outer(step[first:], T.diagonal() + self.decay)
+                )
             self._roots.append(root)
 
     def gradient(self, by_values: Array) -> Array:
@@ -76,15 +94,8 @@ class Exponentials:
         return total / self._speed
 
 
-def progress(name: str) -> Any:
-    """A count of steps on standard error, shown once a fit has taken five seconds."""
-    from tqdm import tqdm
-
-    return tqdm(desc=name, unit=" steps", delay=5, mininterval=1, leave=False)
-
-
 def climb(
-    objective: Callable[[Array], tuple[float, Array]], start: Array, steps: int, gain: float, bar: Any
+    objective: Callable[[Array], tuple[float, Array]], start: Array, steps: int, gain: float
 ) -> tuple[float, Array]:
     """Maximise a (value, gradient) by L-BFGS, until ten steps together gain less than `gain`."""
     from scipy.optimize import minimize
@@ -99,7 +110,6 @@ def climb(
         return -value, -gradient
 
     def watch(intermediate_result: Any) -> None:
-        bar.update()
         history.append(intermediate_result.fun)
         if len(history) > 10 and history[-11] - history[-1] < gain:
             raise StopIteration

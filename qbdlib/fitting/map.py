@@ -9,19 +9,19 @@ D0 is the expected time in that phase; their ratio is the EM step. Several fixed
 each, then L-BFGS in 2 sqrt(rate * time), where the curvature is about 1; the best goes on.
 """
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from qbdlib import _checks as checks
 from qbdlib._checks import Array
-from qbdlib.fitting.likelihood import Exponentials, as_durations, climb, pool, progress
+from qbdlib._progress import counted, watched
+from qbdlib.fitting.likelihood import SHORTEST_GAP, Exponentials, as_durations, climb, pool, warn_if_too_short
 from qbdlib.processes import MAP, poisson
 
 _LEAST_RATE = 1e-12  # keeps every phase within reach
 
 
+@watched("fitting a MAP")
 def fit_map(gaps: ArrayLike, phases: int) -> MAP:
     """The most likely MAP of this order that the search finds; it has the rate of the successive `gaps`.
 
@@ -33,10 +33,12 @@ def fit_map(gaps: ArrayLike, phases: int) -> MAP:
         return poisson(rate)
     need = 8 * m * m * (6 * len(values) + 15_000 + 2 * m)
     checks.require_memory(need, f"a fit of {m:,} phases to {len(values):,} gaps", "use fewer of either")
-    ring = _Ring(_spread_ties(values))
-    with progress("fit_map") as bar:
-        tried = [ring.improve(start, 8, 12, bar) for start in _starts(ring.x[ring.index], m)]
-        hidden, events = ring.improve(max(tried, key=lambda found: found[0])[1], 2, 200, bar)[1]
+    spread = _spread_ties(values)
+    warn_if_too_short(spread, SHORTEST_GAP, "gaps")
+    ring = _Ring(spread)
+    starts = _starts(ring.x[ring.index], m)
+    tried = [ring.improve(start, 8, 12) for start in counted(starts, "starts", len(starts))]
+    hidden, events = ring.improve(max(tried, key=lambda found: found[0])[1], 2, 200)[1]
     scale = rate / MAP._of(hidden, events).rate
     return MAP._of(hidden * scale, events * scale)
 
@@ -68,7 +70,7 @@ class _Ring:
     def __init__(self, gaps: Array) -> None:
         from scipy import sparse
 
-        self.x, self.index = pool(gaps)
+        self.x, self.index = pool(gaps, SHORTEST_GAP)
         self._members = sparse.csc_array((np.ones(len(gaps)), (self.index, np.arange(len(gaps)))))
         self._counts = np.bincount(self.index)
 
@@ -86,13 +88,12 @@ class _Ring:
         by_events = (flow.values.transpose(0, 2, 1) @ by_steps).sum(axis=0)
         return value, np.array([by_hidden, by_events]), by_hidden.diagonal()[:, None] + 1e-100
 
-    def improve(self, rates: Array, em_steps: int, climb_steps: int, bar: Any) -> tuple[float, Array]:
+    def improve(self, rates: Array, em_steps: int, climb_steps: int) -> tuple[float, Array]:
         m = rates.shape[1]
         free = np.array([1 - np.eye(m), np.ones((m, m))])
         for _ in range(em_steps):
             _, gradient, times = self.score(rates)
             rates = free * (rates * gradient / times + _LEAST_RATE)
-            bar.update()
         unit = free / (2 * np.sqrt(np.maximum(times, 1e-9)))
 
         def unpack(point: Array) -> Array:
@@ -103,7 +104,7 @@ class _Ring:
             return value, 2 * point * (unit**2 * (gradient - times)).ravel()
 
         start = np.sqrt(rates) / np.where(free, unit, 1)
-        value, point = climb(objective, start.ravel(), climb_steps, 0.2, bar)
+        value, point = climb(objective, start.ravel(), climb_steps, 0.2)
         return value, unpack(point)
 
 

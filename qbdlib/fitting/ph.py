@@ -11,21 +11,37 @@ from numpy.typing import ArrayLike
 
 from qbdlib import _checks as checks
 from qbdlib._checks import Array
-from qbdlib.fitting.likelihood import Exponentials, as_durations, climb, pool, progress
+from qbdlib._progress import counted, watched
+from qbdlib.fitting.likelihood import (
+    SHORTEST_TIME,
+    Exponentials,
+    as_durations,
+    climb,
+    pool,
+    warn_if_too_short,
+)
 from qbdlib.processes import PH, exponential
 
+_WIDEST_LOG = 25  # a trial step's rates stay within e^25 of the mean's, unless the data need faster ones
 
+
+@watched("fitting a PH")
 def fit_ph(samples: ArrayLike, phases: int) -> PH:
     """The most likely acyclic PH of this order that the search finds; it has the mean of the samples."""
     values, m = as_durations(samples, "samples"), checks.as_count(phases, "phases")
     if m == 1:
         return exponential(1 / float(values.mean()))
+    warn_if_too_short(values, SHORTEST_TIME, "samples")
     x, index = pool(values)
-    checks.require_memory(8 * m * m * (30 * len(x) + 2 * m), f"a fit of {m:,} phases", "use fewer phases")
+    checks.require_memory(
+        8 * m * m * ((30 - min(np.log2(x[0]), 0)) * len(x) + 2 * m),
+        f"a fit of {m:,} phases",
+        "use fewer phases",
+    )
     counts = np.bincount(index)
 
     def objective(point: Array) -> tuple[float, Array]:
-        alpha, rates, T = _unpack(point)
+        alpha, rates, T = _unpack(point, x[0])
         flow = Exponentials(T, x)
         last = flow.values[:, :, -1]
         reach = last @ alpha
@@ -39,16 +55,16 @@ def fit_ph(samples: ArrayLike, phases: int) -> PH:
         by_roots = 2 * roots / (roots @ roots) * ((counts / reach) @ last - len(values))
         return float(value) / len(values), np.r_[by_roots, by_rates] / len(values)
 
-    with progress("fit_ph") as bar:
-        tried = [climb(objective, start, 60, 1e-5, bar) for start in _starts(x[index], m)]
-        best = climb(objective, max(tried, key=lambda found: found[0])[1], 1000, 1e-8, bar)[1]
-    alpha, _, T = _unpack(best)
+    starts = _starts(x[index], m)
+    tried = [climb(objective, start, 60, 1e-5) for start in counted(starts, "starts", len(starts))]
+    best = climb(objective, max(tried, key=lambda found: found[0])[1], 1000, 1e-8)[1]
+    alpha, _, T = _unpack(best, x[0])
     return PH(alpha, T * (PH(alpha, T).mean() / values.mean()))
 
 
-def _unpack(point: Array) -> tuple[Array, Array, Array]:
+def _unpack(point: Array, shortest: float) -> tuple[Array, Array, Array]:
     roots, logs = np.split(point, 2)
-    rates = np.exp(np.clip(logs, -25, 25))
+    rates = np.exp(np.clip(logs, -_WIDEST_LOG, max(_WIDEST_LOG, 10 - np.log(shortest))))
     return roots**2 / (roots @ roots), rates, np.diag(rates[:-1], 1) - np.diag(rates)
 
 

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from qbdlib._checks import Array
+from qbdlib._progress import watched
 from qbdlib.errors import InvalidModelError
 from qbdlib.fitting.logs import suspicions
 from qbdlib.fitting.logs.columns import Column, Header
@@ -53,6 +54,7 @@ class Log:
     columns: list[str] = field(default_factory=list)
 
 
+@watched("reading the log")
 def read_log(
     path: str | os.PathLike[str],
     arrivals: Column | Sequence[Column] | None = None,
