@@ -176,8 +176,8 @@ def nonnegative(array: Array, name: str, allowance: Array | float) -> Array:
 
 def _single_precision(*given: Any) -> bool:
     for x in given:
-        kinds = getattr(x, "dtypes", [getattr(x, "dtype", None)])
-        if any(kind == np.float32 for kind in np.atleast_1d(kinds)):
+        kinds = [x.dtype] if hasattr(x, "dtype") else getattr(x, "dtypes", [])
+        if any(kind == np.float32 for kind in kinds):
             return True
     return False
 

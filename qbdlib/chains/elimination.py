@@ -167,7 +167,8 @@ def _in_turn(levels: Levels) -> Scaled:
 def _require_agreement(one: Scaled, other: Scaled) -> None:
     """Each level must have the same probability in both, unless it is at the very edge of the range."""
     first, second = (np.array([vector.sum() for vector in x.on_one_scale()]) for x in (one, other))
-    if not np.allclose(first / first.sum(), second / second.sum(), rtol=1e-12, atol=1 / HUGE):
+    first, second = first / first.sum(), second / second.sum()
+    if not (np.abs(first - second) <= 1e-12 * first + 1 / HUGE).all():
         raise TrappedError
 
 

@@ -170,6 +170,10 @@ class GeometricTail(Tail):
         at, beyond = self._readings(j).T
         return np.column_stack([self.mass - beyond, at, beyond])
 
+    @cached_property
+    def mass(self) -> float:
+        return float(self.theta @ self._sum)
+
     def moment(self, k: int, about: Fraction | int) -> Fraction:
         sums = power_sums(self.theta, self._chain.apply, self._chain.right, self._first, k)
         return shifted_moment(sums, -about)

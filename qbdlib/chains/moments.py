@@ -29,7 +29,8 @@ def require_finite(time: float) -> None:
 def exactly(value: float, exponent: int = 0) -> Fraction:
     """`value` * 2 ** `exponent`."""
     require_finite(value)
-    return Fraction(value) * Fraction(2) ** exponent if exponent and value else Fraction(value)
+    numerator, denominator = value.as_integer_ratio()
+    return Fraction(numerator << max(exponent, 0), denominator << max(-exponent, 0)) if value else Fraction(0)
 
 
 def near_one(vector: Array) -> tuple[Array, int]:
@@ -75,9 +76,10 @@ def power_sums(row: Array, step: Linear, total: Linear, y: Array, k: int) -> lis
     column, exponent = near_one(total(y))
     columns, exponents = [column], [exponent]
     for p in counted(range(1, k + 1), "orders", k):
-        factors = Wide(pascal[p, :p], np.array(exponents))
-        common = int(factors.exponent.max())
-        column, exponent = near_one(total(step(factors.over(common) @ columns)))
+        terms = list(zip(pascal[p, :p].tolist(), exponents, strict=True))
+        common = max(math.frexp(binomial)[1] + power for binomial, power in terms)
+        factors = [math.ldexp(binomial, power - common) for binomial, power in terms]
+        column, exponent = near_one(total(step(np.dot(factors, columns))))
         columns.append(column)
         exponents.append(common + exponent)
     return [

@@ -31,7 +31,7 @@ def checked_row(blocks: dict[str, Array], local: str, discrete: bool, given: Any
         if entries.min() < 0:
             entries = checks.nonnegative(entries, name, _allowance(blocks, given)[:, None])
         checked.append(entries)
-    sums = np.sum([block.sum(axis=1) for block in blocks.values()], axis=0)
+    sums = np.asarray(sum(block.sum(axis=1) for block in blocks.values()))
     scale = 1.0 if discrete else np.abs(blocks[local].diagonal())
     checks.require_row_sums(sums, int(discrete), checks.slack(*given) * scale, " + ".join(blocks))
     return checked

@@ -8,7 +8,7 @@ caller must make sure that the levels beyond hold no probability that floating p
 """
 
 from fractions import Fraction
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -73,16 +73,24 @@ class StretchTail(Tail):
         self._upper, self._top = upper, top
         self.length = length + 1
 
-    @cached_property
-    def _sums(self) -> dict[Span, Array]:
-        """For each span, the matrix that takes its ends' vectors to the sum of those of the levels inside."""
-        m = len(self._upper)
-        sums = {self._spans[0]: np.zeros((2 * m, m))}
+    def _gather(self, reward: Array) -> dict[Span, Array]:
+        """For each span, the matrix that takes its ends' vectors to the `reward` of the levels inside."""
+        m, width = reward.shape
+        gathered = {self._spans[0]: np.zeros((2 * m, width))}
         for span in self._spans[1:]:
             assert span.parts
             first, second = span.parts
-            sums[span] = span.combine(sums[first], np.eye(m), sums[second])
-        return sums
+            gathered[span] = span.combine(gathered[first], reward, gathered[second])
+        return gathered
+
+    @cached_property
+    def _sums(self) -> dict[Span, Array]:
+        return self._gather(np.eye(len(self._upper)))
+
+    @cached_property
+    def mass(self) -> float:
+        inside = self._ends @ self._gather(np.ones((len(self._upper), 1)))[self._spans[-1]]
+        return float(inside[0] + self._upper.sum() + self._top.sum())
 
     def _distances(self, k: int, from_far_end: bool) -> list[Fraction]:
         """The moments 0..k of the distance from one end of the longest span, over the levels inside it.
@@ -90,16 +98,19 @@ class StretchTail(Tail):
         Within each span, distances are shares of its own length, so that no power overflows.
         """
         pascal = binomials(k).T
-        m, orders = len(self._upper), np.arange(k + 1)
+        orders = np.arange(k + 1, dtype=np.float64)
         remaining = np.maximum(orders - orders[:, None], 0)
-        moments = {self._spans[0]: np.zeros((2 * m, k + 1))}
+
+        @cache
+        def moved(share: float, rest: float) -> tuple[Array, Array]:
+            """A distance d in the closer part becomes share d, and one in the farther share + rest d."""
+            return share**orders, pascal * share**remaining * rest ** orders[:, None]
+
+        moments = {self._spans[0]: np.zeros((len(self._ends), k + 1))}
         for span in self._spans[1:]:
             assert span.parts
             closer, farther = span.parts[::-1] if from_far_end else span.parts
-            share, rest = closer.length / span.length, farther.length / span.length
-            # A distance d in the closer part becomes share d, and one in the farther part share + rest d.
-            binomial = pascal * share**remaining * rest ** orders[:, None]
-            at_joint = np.asarray(share**orders, dtype=np.float64)
+            at_joint, binomial = moved(closer.length / span.length, farther.length / span.length)
             parts = [moments[closer] * at_joint, moments[farther] @ binomial]
             first, second = parts[::-1] if from_far_end else parts
             moments[span] = span.combine(first, at_joint, second)
