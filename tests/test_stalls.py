@@ -120,13 +120,19 @@ def test_departures_at_long_lags(monkeypatch, load):
     [
         lambda: M(1e30).moment(10**13),
         lambda: M(1).rvs(10**12),
+        lambda: qbd.erlang(10**6, 1).sf(10**6),
         lambda: qbd.erlang(10**6, 1).rvs(10**7),
         lambda: qbd.Queue(qbd.poisson(1), M(2)).simulate(10**12),
     ],
 )
-def test_what_cannot_finish_is_refused(call):
+def test_what_cannot_finish_is_refused_before_it_starts(monkeypatch, call):
+    forbid(monkeypatch, AbsorbingChain, "step")
     with pytest.raises(qbd.ModelTooLargeError):
         call()
+
+
+def test_a_time_long_after_a_large_chain_is_absorbed():
+    assert qbd.coxian(np.ones(30_000), np.full(29_999, 0.01)).sf(1e250) == 0
 
 
 def test_a_call_that_lasts_shows_its_progress_and_a_quick_one_nothing(monkeypatch, capsys):

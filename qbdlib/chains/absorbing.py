@@ -24,7 +24,7 @@ from qbdlib.errors import ConvergenceError, ModelTooLargeError
 _TAYLOR_TERMS = 22
 _DENSE_STATES = 400
 _PATIENCE_SECONDS = 3600
-_TRIAL_SECONDS = 2
+_DEVIATIONS_TO_UNDERFLOW = 710  # of an exponential time; a more regular one needs fewer
 
 
 class AbsorbingChain:
@@ -243,10 +243,7 @@ class Readings:
         steps = math.ceil(needed - len(series))
         if absorbed or steps <= 0:
             return series
-        seconds = self._chain.seconds(steps, 0)[0]
-        hopeless = seconds > _PATIENCE_SECONDS
-        if hopeless:  # it may still be absorbed early, so give it a little while
-            steps = math.ceil(steps * (_TRIAL_SECONDS / seconds))
+        self._require_quick(steps)
         rows = []
         for _ in counted(range(steps), "steps", steps):
             state = self._chain.step(state)
@@ -258,12 +255,20 @@ class Readings:
                 break
         series = np.vstack([series, rows])
         self._walk = _Walk(series, state, absorbed)
-        if hopeless and not absorbed:
+        return series
+
+    def _require_quick(self, steps: float) -> None:
+        """Stepping ends early once the chain is absorbed, which the moments of that time foretell."""
+        chain, start = self._chain, self._start[:-1]
+        if chain.seconds(steps, 0)[0] > _PATIENCE_SECONDS and chain.exit.any():
+            ticks = chain.clock * chain.left(start / (start.sum() or 1))
+            mean, square = float(ticks.sum()), 2 * chain.clock * float(chain.left(ticks).sum())
+            steps = min(steps, mean + _DEVIATIONS_TO_UNDERFLOW * math.sqrt(max(square - mean * mean, 0)))
+        if chain.seconds(steps, 0)[0] > _PATIENCE_SECONDS:
             raise ModelTooLargeError(
-                f"this value needs {needed:.3g} steps of a chain of {self._chain.size:,} states; "
+                f"this value needs {steps:.3g} steps of a chain of {chain.size:,} states; "
                 "ask for a smaller value or a moment, or shrink the capacity or the number of phases"
             )
-        return series
 
 
 def tail_readings(chain: AbsorbingChain, start: Array, weight: Array | None = None) -> Readings:
