@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +15,16 @@ from qbdlib.compendium.ledger import Entry
 from qbdlib.compendium.runner import Outcome, as_outcome, execute
 
 
-def run_all(jobs: dict[Path, dict[str, Any]]) -> Iterator[tuple[Path, Outcome]]:
-    """Each notebook's outcome, as it finishes."""
+def run_all(
+    jobs: dict[Path, dict[str, Any]], timeout: float | None = None, cwd: Path | None = None
+) -> Iterator[tuple[Path, Outcome]]:
+    """Each notebook's outcome, as it finishes. Warnings are left in the notebooks, for the caller to show."""
     paths = list(jobs)
     calls = [
         {"name": path.stem, "content": path.read_text(encoding="utf-8"), "parameters": jobs[path]}
         for path in paths
     ]
-    for number, result in run_each(execute, calls):
+    for number, result in run_each(partial(execute, timeout=timeout, cwd=cwd), calls):
         yield paths[number], as_outcome(paths[number].stem, result)
 
 

@@ -1,6 +1,7 @@
 """Running one notebook through papermill."""
 
 import json
+import math
 import re
 import sys
 import tempfile
@@ -75,7 +76,9 @@ def as_outcome(name: str, result: Outcome | BaseException) -> Outcome:
     return result
 
 
-def execute(name: str, content: str, parameters: dict[str, Any]) -> Outcome:
+def execute(
+    name: str, content: str, parameters: dict[str, Any], timeout: float | None = None, cwd: Path | None = None
+) -> Outcome:
     """Run a notebook given as text, and return all that it made, so that no disk need be shared."""
     notebook, problem = parse_notebook(content), None
     metadata = {key: notebook.metadata[key] for key in ["kernelspec"] if key in notebook.metadata}
@@ -90,6 +93,8 @@ def execute(name: str, content: str, parameters: dict[str, Any]) -> Outcome:
                 kernel_name="python3",
                 language="python",
                 progress_bar=False,
+                cwd=cwd and str(cwd),
+                execution_timeout=timeout and math.ceil(timeout),
                 request_save_on_cell_execute=False,
                 kernel_manager_class=_own_kernel({"QBDLIB_OUT": str(out), "QBDLIB_HOME": str(home())}),
                 extra_arguments=["--log-level=CRITICAL", "--HistoryManager.hist_file=:memory:"],
