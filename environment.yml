@@ -16,6 +16,7 @@ dependencies:
   - openpyxl>=3.1
   - pandas>=2.2
   - papermill>=2.6
+  - psutil>=5.9
   - pyyaml>=6.0
   - scipy>=1.13
   - tqdm>=4.66

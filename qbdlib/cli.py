@@ -2,13 +2,16 @@
 
 import argparse
 import os
+import signal
 import sys
 from collections.abc import Sequence
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import NoReturn
 
 from qbdlib._version import __version__
 from qbdlib.commands import analyze, batch, handouts, init, reproduce
+from qbdlib.commands._signals import Stopped, stopping_cleanly
 from qbdlib.errors import QbdError
 
 
@@ -35,7 +38,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"qbdlib: --out must be a folder, but {blocking} is a file", file=sys.stderr)
         return 2
     try:
-        return int(args.run(args))
+        with stopping_cleanly() if getattr(args, "runs_notebooks", False) else nullcontext():
+            return int(args.run(args))
     except BrokenPipeError:  # the reader, such as head, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
@@ -45,6 +49,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         )
         print(f"qbdlib: {text}", file=sys.stderr)
         return 2
-    except KeyboardInterrupt:
-        print("qbdlib: interrupted", file=sys.stderr)
-        return 130
+    except KeyboardInterrupt as stop:
+        cause = stop.signal if isinstance(stop, Stopped) else signal.SIGINT
+        text = "interrupted" if cause == signal.SIGINT else f"stopped by {cause.name}"
+        with suppress(OSError):  # after SIGHUP there may be no terminal
+            print(f"qbdlib: {text}", file=sys.stderr)
+        return 128 + cause

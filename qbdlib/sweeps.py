@@ -2,26 +2,51 @@
 
 import inspect
 import itertools
+import warnings
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import closing
 from typing import TYPE_CHECKING, Any
 
+from qbdlib._checks import as_positive
+from qbdlib._columns import column_names, free_name
 from qbdlib.errors import InvalidModelError
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from qbdlib._parallel.calls import Reply
 
-def grid_points(grid: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """Every combination; the last name varies fastest, and a single value stands for a list of one."""
-    axes = {
-        name: list(x) if isinstance(x, Iterable) and not isinstance(x, str | Mapping) else [x]
-        for name, x in grid.items()
-    }
-    if not axes:
+# A sweep of this size takes minutes and a gigabyte even when its function does nothing.
+MAX_SWEEP_POINTS = 1_000_000
+# Messages often differ only in a number, so only this many of each category are raised again.
+_WARNINGS_SHOWN = 5
+
+
+def grid_axes(grid: Mapping[str, Any], limit: int) -> dict[str, list[Any]]:
+    """Each name's values, where a single value stands for a list of one. They make at most `limit` points."""
+    if not grid:
         raise InvalidModelError("the grid names no parameter")
-    for name, values in axes.items():
+    axes = {}
+    room = limit
+    for name, given in grid.items():
+        is_single = not isinstance(given, Iterable) or isinstance(given, str | Mapping)
+        values = [given] if is_single else list(itertools.islice(given, room + 1))  # it may be endless
         if not values:
             raise InvalidModelError(f"the grid gives no value for {name}")
+        if len(values) > room:
+            raise InvalidModelError(
+                f"the grid has too many points: with {name} it passes the limit of {limit:,}; "
+                "give fewer values, or split it"
+            )
+        room //= len(values)
+        axes[name] = values
+    return axes
+
+
+def grid_points(grid: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Every combination; the last name varies fastest."""
+    axes = grid_axes(grid, MAX_SWEEP_POINTS)
     return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
 
 
@@ -31,30 +56,86 @@ def sweep(
     """Call `function` at every point of the grid, in parallel, and return one row for each.
 
     A mapping that it returns gives one column for each key, and anything else the column `result`. If a
-    call raises, the rest go on, a warning is given, and the column `error` says why. `scheduler` is the
-    address of a Dask scheduler; without one, `workers` local processes are used.
+    call raises or kills its process, the rest go on, a warning is given, and the column `error` says why.
+    A call's own warnings are given again here, and fill the column `warning`.
+
+    Parameters
+    ----------
+    workers
+        The number of local processes; by default, one for each core.
+    scheduler
+        The address of a Dask scheduler, to be used in their place.
+    **grid
+        The values of each of the function's parameters, for at most a million points. If the function takes
+        no `timeout`, that keyword is the number of seconds after which a call fails.
     """
-    import warnings
-
-    import pandas as pd
-
     from qbdlib._parallel import run_each, versions
 
+    signature = inspect.signature(function)
+    timeout = None if _takes_timeout(signature) else grid.pop("timeout", None)
+    if timeout is not None:
+        timeout = as_positive(timeout, "timeout")
     points = grid_points(grid)
     try:
-        inspect.signature(function).bind(**points[0])
+        signature.bind(**points[0])
     except TypeError as error:
         raise InvalidModelError(f"the grid does not fit the function: {error}") from None
-    rows, failed = [dict(point) for point in points], 0
-    for number, result in run_each(function, points, workers, scheduler):
-        if isinstance(result, BaseException):
-            result, failed = {"error": f"{type(result).__name__}: {result}"}, failed + 1
-        named = result if isinstance(result, Mapping | pd.Series) else {"result": result}
-        rows[number] |= {
-            f"result_{name}" if name in grid else str(name): value for name, value in named.items()
-        }
-    if failed:
-        warnings.warn(f"{failed} of {len(rows)} points failed; see the column `error`", stacklevel=2)
-    frame = pd.DataFrame(rows)
+    with closing(run_each(function, points, workers, scheduler, timeout)) as finished:
+        by_number = dict(finished)
+    replies = [by_number[number] for number in range(len(points))]
+    frame = _results(points, replies)
+    _add_errors(frame, replies)
+    _add_warnings(frame, replies)
     frame.attrs["versions"] = versions()
     return frame
+
+
+def _takes_timeout(signature: inspect.Signature) -> bool:
+    try:
+        signature.bind_partial(timeout=None)
+    except TypeError:
+        return False
+    return True
+
+
+def _results(points: list[dict[str, Any]], replies: list["Reply"]) -> "pd.DataFrame":
+    import pandas as pd
+
+    def named(value: Any) -> dict[Any, Any]:
+        return dict(value.items()) if isinstance(value, Mapping | pd.Series) else {"result": value}
+
+    results = [{} if reply.error else named(reply.value) for reply in replies]
+    columns = column_names(itertools.chain.from_iterable(results), "result_", points[0])
+    rows = [
+        point | {columns[name]: value for name, value in result.items()}
+        for point, result in zip(points, results, strict=True)
+    ]
+    return pd.DataFrame(rows)
+
+
+def _add_notes(frame: "pd.DataFrame", name: str, notes: list[str | None]) -> str:
+    """Add a column of text, and return its name, which gives way to a parameter or a result."""
+    column = free_name(name, "run_", frame.columns)
+    frame[column] = [note or float("nan") for note in notes]
+    return column
+
+
+def _add_errors(frame: "pd.DataFrame", replies: list["Reply"]) -> None:
+    errors = [reply.error for reply in replies]
+    if failed := sum(map(bool, errors)):
+        column = _add_notes(frame, "error", errors)
+        warnings.warn(f"{failed} of {len(frame)} points failed; see the column `{column}`", stacklevel=3)
+
+
+def _add_warnings(frame: "pd.DataFrame", replies: list["Reply"]) -> None:
+    counts = Counter(warned for reply in replies for warned in reply.warned)
+    if not counts:
+        return
+    column = _add_notes(frame, "warning", ["; ".join(text for _, text in reply.warned) for reply in replies])
+    shown: Counter[type[Warning]] = Counter()
+    for (category, text), count in counts.items():
+        shown[category] += 1
+        if shown[category] <= _WARNINGS_SHOWN:
+            message = text.removeprefix(f"{category.__name__}: ")
+            place = f"at {count} of {len(frame)} points; see the column `{column}`"
+            warnings.warn(f"{message} ({place})", category, stacklevel=3)

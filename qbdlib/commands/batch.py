@@ -3,6 +3,8 @@
 import argparse
 from pathlib import Path
 
+from qbdlib.commands._running import add_run_arguments
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("notebook", metavar="NOTEBOOK", help="a name, number or path")
@@ -12,12 +14,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--workers", type=int, metavar="N", help="local processes; default: one for each core"
     )
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler instead")
+    add_run_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     from qbdlib.compendium.batch import run_batch
     from qbdlib.compendium.home import find_notebook
 
-    return (
-        0 if run_batch(find_notebook(args.notebook), args.grid, args.out, args.workers, args.scheduler) else 1
-    )
+    notebook = find_notebook(args.notebook)
+    succeeded = run_batch(notebook, args.grid, args.out, args.workers, args.scheduler, args.timeout, args.cwd)
+    return 0 if succeeded else 1

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from qbdlib.commands.reproduce import add_notebook_arguments, chosen_notebooks
+from qbdlib.commands._running import add_notebook_arguments, add_run_arguments, chosen_notebooks
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -13,6 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--solutions", action="store_true", help="include the exercises' solutions")
     parser.add_argument("--code", action="store_true", help="include the code")
+    add_run_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:

@@ -23,7 +23,7 @@ from matplotlib.figure import Figure
 
 from qbdlib._files import write_whole
 from qbdlib._plotting import to_svg
-from qbdlib.compendium import ledger
+from qbdlib.compendium import journal, ledger
 from qbdlib.compendium.home import CompendiumError, all_notebooks, source_of
 from qbdlib.errors import QbdError
 
@@ -54,7 +54,6 @@ class Chapter:
         self.name, self.source = name, source_of(name)
         self._printed = ledger.published(self.source) if self.source and as_printed else {}
         self._entries: dict[str, list[ledger.Entry]] = {}
-        self._recorded: dict[str, Any] = {}
 
     def _write(self, folder: str, item: str, suffix: str, content: str) -> None:
         if out := os.environ.get("QBDLIB_OUT"):
@@ -91,6 +90,7 @@ class Chapter:
             entries.append(ledger.Entry(self.source or "", *fields, self.name))
             if verdict != "match" and value is not None:
                 shown[row, column] += f" **({printed})**" if verdict == "erratum" else f" ({printed})"
+        journal.add_entries(self.name, item, entries)
         words = [all(isinstance(values[row, column], str) for row in rows) for column in columns]
         lines = [list(map(as_text, header)), [":--", *(":--" if worded else "--:" for worded in words)]]
         lines += [[as_text(row), *(shown[row, column] for column in columns)] for row in rows]
@@ -121,9 +121,9 @@ class Chapter:
         _publish(data | {"text/plain": item}, metadata)
         _markdown(f"**{item}.** {caption}", "caption")
 
-    def record(self, **results: float) -> None:
+    def record(self, /, **results: float) -> None:
         """Headline numbers, which a batch run gathers."""
-        self._recorded |= {name: float(value) for name, value in results.items()}
+        journal.add_results({name: float(value) for name, value in results.items()})
 
     def explore(self, draw: Callable[..., Figure], **ranges: tuple[float, float, float, float]) -> None:
         """Sliders, each (low, high, step, start), over a figure; its first state shows without a kernel."""
@@ -133,11 +133,10 @@ class Chapter:
         _publish({_WIDGET: view, "image/svg+xml": still, "text/plain": "sliders"}, {"role": "sliders"})
 
     def finish(self) -> None:
-        """Hand the ledger's entries to the runner, and fail if any is unexplained."""
+        """Show the tally, and fail if a printed value is unexplained, unless the runner will report it."""
         entries = [entry for entries in self._entries.values() for entry in entries]
-        if out := os.environ.get("QBDLIB_OUT"):
-            write_whole(Path(out, "report.json"), json.dumps({"entries": entries, "results": self._recorded}))
-        elif bad := [entry for entry in entries if entry.verdict == "unexplained"]:
+        bad = [entry for entry in entries if entry.verdict == "unexplained"]
+        if bad and not os.environ.get("QBDLIB_OUT"):
             raise CompendiumError("; ".join(map(describe, bad[:10])))
         if entries:
             text = f"This chapter holds {len(entries):,} printed values. {self._tally(entries)}"

@@ -32,6 +32,11 @@ def all_notebooks() -> list[Path]:
     return sorted((home() / "notebooks").glob("*.ipynb"))
 
 
+def is_chapter(notebook: Path) -> bool:
+    """Whether it lies in the compendium's own folder of notebooks."""
+    return notebook.parent.resolve() == (home() / "notebooks").resolve()
+
+
 def find_notebook(name: str) -> Path:
     """By path, by name, or by the start of a name, such as its number."""
     if name.endswith(".ipynb") and Path(name).is_file():

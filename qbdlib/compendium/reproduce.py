@@ -1,45 +1,31 @@
 """Running chapters in parallel, and gathering their results and the ledger."""
 
 import sys
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Generator
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 from qbdlib._files import write_whole
-from qbdlib._parallel import run_each
 from qbdlib.compendium import ledger
 from qbdlib.compendium.chapter import describe
-from qbdlib.compendium.home import CompendiumError, all_notebooks, home, installed, is_home, source_of
+from qbdlib.compendium.destination import Destination, choose_folder
+from qbdlib.compendium.home import all_notebooks, source_of
 from qbdlib.compendium.ledger import Entry
-from qbdlib.compendium.runner import Outcome, as_outcome, execute
+from qbdlib.compendium.parameters import note_earlier_values
+from qbdlib.compendium.runner import Outcome, execute_each
 
 
 def run_all(
     jobs: dict[Path, dict[str, Any]], timeout: float | None = None, cwd: Path | None = None
-) -> Iterator[tuple[Path, Outcome]]:
-    """Each notebook's outcome, as it finishes. Warnings are left in the notebooks, for the caller to show."""
-    paths = list(jobs)
-    calls = [
-        {"name": path.stem, "content": path.read_text(encoding="utf-8"), "parameters": jobs[path]}
-        for path in paths
-    ]
-    for number, result in run_each(partial(execute, timeout=timeout, cwd=cwd), calls):
-        yield paths[number], as_outcome(paths[number].stem, result)
-
-
-def choose_folder(out: Path | None, own_case: bool) -> Path:
-    """A reader's own case never goes where the committed results are."""
-    if own_case:
-        folder = out or Path("runs")
-        if is_home(folder):
-            raise CompendiumError(f"{folder} holds the compendium's own results; give --out another folder")
-        return folder
-    if out is None and home() == installed() and home().name == "bundled":
-        raise CompendiumError(
-            "there is no compendium in this folder; give --out DIR, or run `qbdlib init DIR`"
-        )
-    return out or home()
+) -> Generator[tuple[Path, Outcome], None, None]:
+    """Each notebook's outcome, as it finishes. Its warnings are left for the caller to show."""
+    runs = list(jobs.items())
+    for path, values in runs:
+        note_earlier_values(path, values)
+    with closing(execute_each(runs, timeout=timeout, cwd=cwd)) as outcomes:
+        for number, outcome in outcomes:
+            yield runs[number][0], outcome
 
 
 def _uncomputed(entries: list[Entry], ran: set[str]) -> list[Entry]:
@@ -55,28 +41,42 @@ def _uncomputed(entries: list[Entry], ran: set[str]) -> list[Entry]:
     ]
 
 
-def reproduce(jobs: dict[Path, dict[str, Any]], out: Path | None) -> bool:
-    """Write what succeeds, report what does not, and say whether all was well."""
-    folder = choose_folder(out, any(jobs.values()))
-    path = folder / "data" / "ledger.csv"
-    old = ledger.read_csv(path.name, path.read_bytes(), Entry._fields) if path.exists() else []
-    entries, ran, problems = [], set(), []
-    for notebook, outcome in run_all(jobs):
-        if outcome.error:
-            problems.append(outcome.error)
-            continue
-        for name, content in outcome.files.items():
-            write_whole(folder / name, content)
-        ran.add(notebook.stem)
-        entries += [Entry(*fields) for fields in outcome.entries]
-    entries += _uncomputed(entries, {notebook.stem for notebook in jobs if not jobs[notebook]} & ran)
-    kept = [entry for fields in old if (entry := Entry(*fields)).notebook not in {*ran, ""}]
+def _write_ledger(path: Path, old: list[Entry], entries: list[Entry], ran: set[str]) -> None:
+    """Replace the rows of the notebooks that ran, also where a copy still bears its chapter's name."""
+    replaced = {"", *ran, *(entry.notebook for entry in entries)}
+    kept = [entry for entry in old if entry.notebook not in replaced]
     if ran and (entries or old):
         rows = sorted(kept + entries, key=lambda entry: entry.notebook)
         write_whole(path, ledger.to_csv(Entry._fields, rows))
-    problems += [describe(entry) for entry in entries if entry.verdict == "unexplained"]
-    for problem in problems:
-        print(problem, file=sys.stderr)
+
+
+def reproduce(
+    jobs: dict[Path, dict[str, Any]], out: Path | None, timeout: float | None = None, cwd: Path | None = None
+) -> bool:
+    """Write what succeeds, report what does not, and say whether all was well."""
+    folder = choose_folder(out, jobs)
+    destination = Destination(folder)
+    path = folder / "data" / "ledger.csv"
+    old = ledger.read_csv(path.name, path.read_bytes(), Entry._fields) if path.exists() else []
+    entries: list[Entry] = []
+    ran: set[str] = set()
+    notes, problems = [], []
+    try:
+        with closing(run_all(jobs, timeout, cwd)) as outcomes:
+            for notebook, outcome in outcomes:
+                notes += [f"{notebook.stem} warned: {warning}" for warning in outcome.warnings]
+                if outcome.error:
+                    problems.append(outcome.error)
+                    continue
+                notes += destination.write(notebook, outcome.files)
+                entries += [Entry(*fields) for fields in outcome.entries]
+                ran.add(notebook.stem)
+    finally:  # after a stop too, the ledger agrees with the notebooks that were written
+        entries += _uncomputed(entries, {notebook.stem for notebook in jobs if not jobs[notebook]} & ran)
+        _write_ledger(path, [Entry(*fields) for fields in old], entries, ran)
+        problems += [describe(entry) for entry in entries if entry.verdict == "unexplained"]
+        for line in notes + problems:
+            print(line, file=sys.stderr)
     print(f"{len(ran)} of {len(jobs)} notebooks written to {folder}")
     print(
         ledger.counts(entries).reset_index().to_string(index=False)

@@ -1,23 +1,34 @@
-"""Running one notebook through papermill."""
+"""Running notebooks through papermill."""
 
-import json
-import math
-import re
-import sys
+import logging
+import os
 import tempfile
+from collections.abc import Generator, Sequence
+from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import nbformat
 import papermill
-from jupyter_client.kernelspec import KernelSpec, KernelSpecManager
-from jupyter_client.manager import AsyncKernelManager
+from nbclient.exceptions import DeadKernelError
 from papermill.exceptions import PapermillExecutionError
 
-from qbdlib._parallel import versions
+from qbdlib._parallel import run_each, versions
+from qbdlib._parallel.worker import SCRATCH
+from qbdlib.compendium import journal
+from qbdlib.compendium.cells import prepared
 from qbdlib.compendium.home import CompendiumError, home
+from qbdlib.compendium.kernel import Kernel
+from qbdlib.compendium.warned import warnings_of
+
+# `execute` keeps a notebook to its timeout. Its worker is killed only if it overruns by this much more, which
+# leaves time to start a kernel, for which papermill allows a minute, and to store the outputs.
+_GRACE_SECONDS = 90
 
 _format: Any = nbformat
+# A dead kernel is reported in the outcome, so papermill's line about it need not reach the terminal.
+logging.getLogger("papermill").addHandler(logging.NullHandler())
 
 
 def _join_streams(outputs: list[Any]) -> None:
@@ -40,73 +51,96 @@ def parse_notebook(content: str) -> Any:
 def read_notebook(path: Path) -> Any:
     try:
         return parse_notebook(path.read_text(encoding="utf-8"))
-    except (ValueError, AttributeError, _format.ValidationError):
+    except (ValueError, AttributeError, RecursionError, _format.ValidationError):
         raise CompendiumError(f"{path} is not a notebook") from None
 
 
-def _own_kernel(environment: dict[str, str]) -> type:
-    """A manager that starts this very interpreter, whatever kernels are registered on the machine."""
-    command = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]
-
-    class Specs(KernelSpecManager):
-        def get_kernel_spec(self, kernel_name: str) -> KernelSpec:
-            return KernelSpec(argv=command, env=environment)
-
-    class Manager(AsyncKernelManager):
-        def __init__(self, **options: Any) -> None:
-            super().__init__(**options | {"kernel_spec_manager": Specs()})
-
-    return Manager
-
-
 class Outcome(NamedTuple):
-    """`files` are by path relative to an output folder; after an `error` they are incomplete."""
+    """`files` are by path relative to an output folder; after an `error` they are incomplete.
+
+    `computed` has the values that the parameters whose defaults are not plain really had.
+    """
 
     files: dict[str, bytes]
     entries: list[list[str]]
     results: dict[str, float]
     versions: dict[str, str]
     error: str | None
+    warnings: list[str]
+    computed: dict[str, Any]
 
 
-def as_outcome(name: str, result: Outcome | BaseException) -> Outcome:
-    """What `execute` returned, or the failure of the kernel or process that it ran in."""
-    if isinstance(result, BaseException):
-        return Outcome({}, [], {}, {}, f"{name} failed: {' '.join(str(result).split())}")
-    return result
+def execute_each(
+    runs: Sequence[tuple[Path, dict[str, Any]]],
+    workers: int | None = None,
+    scheduler: str | None = None,
+    timeout: float | None = None,
+    cwd: Path | None = None,
+) -> Generator[tuple[int, Outcome], None, None]:
+    """The number and the outcome of each run of a notebook with its parameters, as they finish."""
+    contents = {path: path.read_text(encoding="utf-8") for path in {path for path, _ in runs}}
+    calls = [{"name": path.stem, "content": contents[path], "parameters": values} for path, values in runs]
+    function = partial(execute, timeout=timeout, cwd=cwd and cwd.resolve())
+    with closing(
+        run_each(function, calls, workers, scheduler, timeout and timeout + _GRACE_SECONDS)
+    ) as replies:
+        for number, reply in replies:
+            if reply.error:
+                error = f"{calls[number]['name']} failed: {_one_line(reply.error)}"
+                yield number, Outcome({}, [], {}, {}, error, [], {})
+            else:
+                yield number, reply.value
+
+
+def _one_line(text: str) -> str:
+    return " ".join(text.split())
 
 
 def execute(
     name: str, content: str, parameters: dict[str, Any], timeout: float | None = None, cwd: Path | None = None
 ) -> Outcome:
     """Run a notebook given as text, and return all that it made, so that no disk need be shared."""
-    notebook, problem = parse_notebook(content), None
+    notebook = prepared(parse_notebook(content), parameters)
     metadata = {key: notebook.metadata[key] for key in ["kernelspec"] if key in notebook.metadata}
-    with tempfile.TemporaryDirectory() as scratch:
-        source, executed, out = (Path(scratch, part) for part in ("source.ipynb", "executed.ipynb", "out"))
-        source.write_text(content, encoding="utf-8")
-        try:
-            papermill.execute_notebook(
-                source,
-                executed,
-                parameters,
-                kernel_name="python3",
-                language="python",
-                progress_bar=False,
-                cwd=cwd and str(cwd),
-                execution_timeout=timeout and math.ceil(timeout),
-                request_save_on_cell_execute=False,
-                kernel_manager_class=_own_kernel({"QBDLIB_OUT": str(out), "QBDLIB_HOME": str(home())}),
-                extra_arguments=["--log-level=CRITICAL", "--HistoryManager.hist_file=:memory:"],
-            )
-        except PapermillExecutionError as error:
-            cause = re.sub(r"\s+", " ", f"{error.ename}: {error.evalue}")
-            problem = f"{name} failed in cell In [{error.exec_count}]: {cause}"
+    with tempfile.TemporaryDirectory(dir=os.environ.get(SCRATCH)) as scratch:
+        out = Path(scratch, "out")
+        kernel = Kernel(
+            {"QBDLIB_OUT": str(out), "QBDLIB_HOME": str(home().resolve())}, Path(scratch), timeout
+        )
+        with closing(kernel):
+            cause = _run(notebook, kernel, cwd)
         written = sorted(path for path in out.rglob("*") if path.is_file())
         files = {path.relative_to(out).as_posix(): path.read_bytes() for path in written}
-        files[f"notebooks/{name}.ipynb"] = _steady(read_notebook(executed), metadata)
-    report = json.loads(files.pop("report.json", b'{"entries": [], "results": {}}'))
-    return Outcome(files, report["entries"], report["results"], versions(), problem)
+    if kernel.timed_out:
+        cause = f"timed out after {timeout:g} s"
+    error = cause and f"{name} failed in cell In [{kernel.cell_number}]: {cause}"
+    entries, results = journal.read(files.pop(journal.FILE, b""))
+    executed = parse_notebook(_format.writes(kernel.notebook))
+    files[f"notebooks/{name}.ipynb"] = _steady(executed, metadata)
+    warned = dict.fromkeys(warning for cell in executed.cells for warning in warnings_of(cell))
+    return Outcome(files, entries, results, versions(), error, list(warned), kernel.computed)
+
+
+def _run(notebook: Any, kernel: Kernel, cwd: Path | None) -> str | None:
+    """Why the notebook failed, if it did."""
+    try:
+        papermill.execute_notebook(
+            notebook,
+            None,
+            progress_bar=False,
+            request_save_on_cell_execute=False,
+            cwd=cwd,
+            **kernel.options(),
+        )
+    except PapermillExecutionError as error:
+        kernel.cell_number = error.exec_count or kernel.cell_number
+        return _one_line(f"{error.ename}: {error.evalue}")
+    except DeadKernelError:
+        return "the kernel died"
+    except Exception:
+        if not kernel.timed_out:  # nbclient has several ways to find that its kernel was killed
+            raise
+    return None
 
 
 def _steady(notebook: Any, metadata: dict[str, Any]) -> bytes:
@@ -115,8 +149,6 @@ def _steady(notebook: Any, metadata: dict[str, Any]) -> bytes:
     for cell in notebook.cells:
         tags = cell.metadata.get("tags")
         cell.metadata = _format.from_dict({"tags": tags} if tags else {})
-        if "injected-parameters" in (tags or []):
-            cell.id = "injected-parameters"
         for output in cell.get("outputs", []):
             output.get("data", {}).pop("application/vnd.jupyter.widget-view+json", None)
     return f"{_format.writes(notebook)}\n".encode()
