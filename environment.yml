@@ -11,6 +11,7 @@ dependencies:
   - jupyter_client>=8.6
   - loky>=3.4
   - matplotlib>=3.9
+  - nbclient>=0.10
   - nbformat>=5.10
   - numpy>=2.0
   - openpyxl>=3.1

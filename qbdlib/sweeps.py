@@ -4,13 +4,13 @@ import inspect
 import itertools
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Generator, Iterable, Mapping
 from contextlib import closing
 from typing import TYPE_CHECKING, Any
 
 from qbdlib._checks import as_positive
 from qbdlib._columns import column_names, free_name
-from qbdlib.errors import InvalidModelError
+from qbdlib.errors import InvalidModelError, QbdError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -80,9 +80,7 @@ def sweep(
         signature.bind(**points[0])
     except TypeError as error:
         raise InvalidModelError(f"the grid does not fit the function: {error}") from None
-    with closing(run_each(function, points, workers, scheduler, timeout)) as finished:
-        by_number = dict(finished)
-    replies = [by_number[number] for number in range(len(points))]
+    replies = _replies(run_each(function, points, workers, scheduler, timeout), len(points))
     frame = _results(points, replies)
     _add_errors(frame, replies)
     _add_warnings(frame, replies)
@@ -96,6 +94,24 @@ def _takes_timeout(signature: inspect.Signature) -> bool:
     except TypeError:
         return False
     return True
+
+
+def _replies(run: Generator[tuple[int, "Reply"], None, None], count: int) -> list["Reply"]:
+    """Each point's reply, in order. If a cluster is lost midway, what has finished is kept."""
+    from qbdlib._parallel.calls import Reply
+
+    finished = {}
+    try:
+        with closing(run):
+            for number, reply in run:
+                finished[number] = reply
+    except QbdError as error:
+        if not finished:
+            raise
+        warnings.warn(str(error), stacklevel=3)
+        unfinished = Reply(error=f"not finished: {error}")
+        return [finished.get(number, unfinished) for number in range(count)]
+    return [finished[number] for number in range(count)]
 
 
 def _results(points: list[dict[str, Any]], replies: list["Reply"]) -> "pd.DataFrame":

@@ -179,3 +179,11 @@ def test_text_in_a_grid_stays_text(tmp_path, notebook):
     points = read_grid(tmp_path / "grid.yaml", notebook)
     assert [point["s"] for point in points[::3]] == ["1e5", "2024-05-01", "&a [*a]"]
     assert [point["u"] for point in points[:3]] == ["007", 0.001, None]
+
+
+def test_a_tuple_in_yaml_is_read_whole_or_refused(tmp_path, notebook):
+    (tmp_path / "grid.yaml").write_text("u:\n- (1, 2)\n- (draft)")
+    assert read_grid(tmp_path / "grid.yaml", notebook) == [{"u": (1, 2)}, {"u": "(draft)"}]
+    (tmp_path / "grid.yaml").write_text("u: [(1, 2), (3, 4)]")
+    with pytest.raises(qbd.QbdError, match="splits the tuple"):
+        read_grid(tmp_path / "grid.yaml", notebook)

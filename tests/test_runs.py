@@ -10,7 +10,7 @@ import pytest
 from small_notebooks import RECORD, write_notebook
 
 from qbdlib.cli import main
-from qbdlib.compendium import batch, results
+from qbdlib.compendium import batch, reproduce, results
 from qbdlib.compendium.runner import Outcome, execute
 
 CHAPTER = "import pandas as pd\nfrom qbdlib.compendium.chapter import Chapter"
@@ -194,3 +194,17 @@ def test_what_two_notebooks_write_under_one_name_is_kept(capsys):
     assert {path.read_text() for path in Path("runs").glob("t*.csv")} == {"a", "b"}
     assert "earlier" in Path("runs/notebooks/a.1.ipynb").read_text()
     assert capsys.readouterr().err.count("is kept as") == 2
+
+
+def test_a_stopped_run_enters_what_it_wrote_in_the_ledger_and_a_second_adds_no_rows(monkeypatch):
+    entry = ["yen", "Table", "r", "c", "1", "1", "match", "", "01_yen_model"]
+
+    def execute_each(runs, **_):
+        yield 0, Outcome({}, [entry], {}, {}, None, [], {})
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(reproduce, "execute_each", execute_each)
+    write_notebook("copy.ipynb", "")
+    for _ in range(2):
+        assert main(["reproduce", "copy.ipynb"]) == 130
+        assert Path("runs/data/ledger.csv").read_text().splitlines()[1:] == [",".join(entry)]

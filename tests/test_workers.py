@@ -15,11 +15,11 @@ import cloudpickle
 import pandas as pd
 import psutil
 import pytest
-from distributed import LocalCluster, get_worker
+from distributed import Client, LocalCluster, get_worker
 from small_notebooks import RECORD, write_notebook
 
 import qbdlib as qbd
-from qbdlib._parallel.calls import pack, unpack
+from qbdlib._parallel.calls import Reply, pack, unpack
 from qbdlib._parallel.worker import Worker
 from qbdlib.cli import main
 
@@ -96,7 +96,12 @@ def start_until_stuck(scheduler):
     with open("errors.txt", "w") as errors:
         command = [sys.executable, "-c", PROGRAM, *batch_command("x: [1, 2]", scheduler)]
         process = subprocess.Popen(command, stderr=errors)
-    assert eventually(lambda: Path("pids").exists() and list(Path("out").glob("points/*.json")))
+
+    def is_stuck():
+        return Path("pids").exists() and any(Path("out").glob("points/*.json"))
+
+    eventually(lambda: is_stuck() or process.poll() is not None)
+    assert is_stuck(), error_lines()
     return process
 
 
@@ -153,16 +158,38 @@ def test_a_stopped_command_leaves_no_kernel_on_the_cluster(cluster):
     assert eventually(lambda: all(map(is_gone, stuck_pids())))
 
 
-@pytest.mark.parametrize(("loss", "message"), [("scheduler", "lost the Dask"), ("workers", "no workers")])
-def test_a_cluster_that_fails_gives_one_line_and_keeps_finished_points(monkeypatch, loss, message):
-    monkeypatch.setenv("QBDLIB_WORKER_WAIT", "2" if loss == "workers" else "600")
-    with new_cluster() as cluster:
-        process = start_until_stuck(cluster.scheduler_address)
-        if loss == "workers":
-            cluster.scale(0)
-        else:
-            cluster.sync(cluster.scheduler.close)
-        assert process.wait(120) == 2
+@pytest.fixture
+def mortal_cluster():
+    """The address of a cluster, and its two processes."""
+
+    def start(*arguments):
+        command = [sys.executable, "-m", "dask", *arguments, "--host=127.0.0.1", "--scheduler-file=dask.json"]
+        return subprocess.Popen([*command, "--no-dashboard", "--dashboard-address=127.0.0.1:0"])
+
+    processes = {
+        "scheduler": start("scheduler", "--port=0"),
+        "worker": start("worker", "--no-nanny", "--nthreads=2"),
+    }
+    try:
+        with Client(scheduler_file="dask.json", timeout=120, set_as_default=False) as client:
+            client.wait_for_workers(1, 120)
+            address = client.scheduler.address
+        yield address, processes
+    finally:
+        for process in processes.values():
+            process.kill()
+            process.wait()
+
+
+@pytest.mark.parametrize(("victim", "message"), [("scheduler", "lost the Dask"), ("worker", "no workers")])
+def test_a_dying_cluster_gives_one_line_and_keeps_finished_points(
+    monkeypatch, mortal_cluster, victim, message
+):
+    monkeypatch.setenv("QBDLIB_WORKER_WAIT", "1")
+    address, processes = mortal_cluster
+    process = start_until_stuck(address)
+    processes[victim].kill()
+    assert process.wait(120) == 2
     (line,) = error_lines()
     assert message in line
     assert pd.read_csv("out/results.csv").status.tolist() == ["ok", "pending"]
@@ -245,3 +272,14 @@ def test_a_sweeps_own_columns_give_way_to_the_functions():
 def test_a_sweep_past_the_limit_is_refused(grid):
     with pytest.raises(qbd.InvalidModelError, match="limit of 1,000,000"):
         qbd.sweep(lambda **point: 0, **grid)
+
+
+def test_a_sweep_keeps_its_finished_points_when_the_cluster_is_lost(monkeypatch):
+    def run_each(*_):
+        yield 1, Reply(5)
+        raise qbd.QbdError("lost the Dask scheduler")
+
+    monkeypatch.setattr("qbdlib._parallel.run_each", run_each)
+    with pytest.warns(UserWarning, match="lost the Dask|1 of 2 points failed"):
+        frame = qbd.sweep(lambda x: x, x=[4, 5])
+    assert (frame.result[1], frame.error[0]) == (5, "not finished: lost the Dask scheduler")

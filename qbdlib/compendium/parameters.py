@@ -60,10 +60,23 @@ def _guessed(text: str) -> Any:
     return _WORDS.get(word.lower(), str(text))
 
 
+def _unquoted(text: Bare) -> Any:
+    """What YAML leaves as text though it is a value in Python, such as 1e-8, None or (1, 2)."""
+    if _NUMBER.fullmatch(text) or text == "None":
+        return _guessed(text)
+    if text.startswith("("):
+        if _NUMBER.fullmatch(text[1:]):
+            raise CompendiumError(f"YAML splits the tuple at {_short.repr(text)}; write it as [1, 2]")
+        with suppress(UnreadableError):
+            if isinstance(value := read_value(text), tuple):
+                return value
+    return str(text)
+
+
 def _untyped(value: Any) -> Any:
     """A value from YAML as a plain one; ValueError if it is not."""
     if isinstance(value, Bare):
-        return _guessed(value) if _NUMBER.fullmatch(value) or value == "None" else str(value)
+        return _unquoted(value)
     if isinstance(value, list | tuple | set):
         return type(value)(map(_untyped, value))
     if isinstance(value, dict):
@@ -94,6 +107,8 @@ def _like(value: Any, model: Any) -> Any:
 
 
 def _read(text: str) -> Any:
+    if _NUMBER.fullmatch(text):  # most cells of a grid, which need no parser
+        return _guessed(text)
     try:
         value = read_value(text)
     except UnreadableError:
