@@ -70,7 +70,8 @@ def test_an_executed_notebook_is_as_good_as_a_clean_one(capsys):
 def test_the_record_has_the_values_that_computed_parameters_took():
     cell = "%xmode Plain\nimport math\nx: int = 1\nroot = math.sqrt(x)\nshape = (1, 2)\nlog = None"
     write_notebook("n.ipynb", cell, f"{RECORD}\nrecord(dict(y=root, is_tuple=shape == (3, 4)))")
-    assert run_batch("x: 9\nshape: [[3, 4]]") == 0
+    assert run_batch("x: [9, -1]\nshape: [[3, 4]]") == 1
+    assert record_of(1)["parameters"]["root"] == "math.sqrt(x)"
     assert record_of(0)["parameters"] == {"x": 9, "root": 3, "shape": [3, 4], "log": None}
     assert record_of(0)["results"] == {"y": 3, "is_tuple": True}
 

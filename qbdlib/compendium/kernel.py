@@ -94,13 +94,18 @@ class Kernel:
         self.notebook = notebook
         self._timer.start()
 
-    def _before_cell(self, **_: Any) -> None:
-        self.cell_number += 1
-
-    async def _after_cell(self, cell: Any, **_: Any) -> None:
-        """Ask for the computed parameters, silently, after each cell that may set them."""
+    def _sets_parameters(self, cell: Any) -> bool:
         setters = tagged(self.notebook, PARAMETERS) + tagged(self.notebook, INJECTED)
-        if not any(cell is setter for setter in setters):
+        return any(cell is setter for setter in setters)
+
+    def _before_cell(self, cell: Any, **_: Any) -> None:
+        self.cell_number += 1
+        if self._sets_parameters(cell):
+            self.computed = {}  # if this cell fails, the earlier values are not the run's
+
+    async def _after_cell(self, cell: Any, execute_reply: Any, **_: Any) -> None:
+        """Ask for the computed parameters, silently, after each cell that may set them."""
+        if not self._sets_parameters(cell) or execute_reply["content"]["status"] != "ok":
             return
         names = [name for name, item in declared(self.notebook).items() if isinstance(item.default, Computed)]
         if not names:
