@@ -13,12 +13,13 @@ def pdf_text(path):
 
 
 @pytest.mark.parametrize("path", all_notebooks(), ids=lambda path: path.stem)
-def test_no_formula_table_or_figure_goes_missing(path, tmp_path):
+def test_no_formula_table_or_figure_goes_missing(path, tmp_path, capsys):
     assert main(["handouts", path.stem, "--solutions", "--out", str(tmp_path)]) == 0
     page, text = (
         (tmp_path / f"{path.stem}_solutions.html").read_text(),
         pdf_text(tmp_path / f"{path.stem}_solutions.pdf"),
     )
+    assert "warning" not in capsys.readouterr().err
     cells = nbformat.read(path, 4).cells
     outputs = [output for cell in cells for output in cell.get("outputs", []) if "metadata" in output]
     shown = {

@@ -1,0 +1,65 @@
+"""Cutting a table that is too wide for paper into several, as pandas does in a terminal."""
+
+from copy import deepcopy
+from typing import NamedTuple
+
+from turbohtml import Element
+
+# At 7 points, the smallest that page.typ likes a table to be, this many digits fill a line.
+_LINE = 130
+_PADDING = 3  # digits' worth of space between two columns
+
+
+class _Place(NamedTuple):
+    cell: Element
+    columns: range
+
+
+def cut_wide_table(table: Element) -> None:
+    """Each part repeats the header, and the columns that name the rows."""
+    places = _places(table)
+    widths = [_PADDING] * max((place.columns.stop for place in places), default=0)
+    for cell, columns in places:
+        if len(columns) == 1:
+            widths[columns.start] = max(widths[columns.start], _PADDING + _least_width(cell))
+    labels = max((place.columns.stop for place in places if place.cell.has_class("label")), default=1)
+    room = _LINE - sum(widths[:labels])
+    if sum(widths) <= _LINE or room < _LINE / 2:
+        return
+    parts: list[list[int]] = [[]]
+    for column in range(labels, len(widths)):
+        if parts[-1] and sum(widths[k] for k in [*parts[-1], column]) > room:
+            parts.append([])
+        parts[-1].append(column)
+    table.replace_with(*(_with_columns(table, {*range(labels), *part}) for part in parts))
+
+
+def _least_width(cell: Element) -> int:
+    """That of its longest word. The source of a formula says nothing of its width."""
+    return 0 if cell.select_one("[data-tex]") else max(map(len, cell.text.split()), default=0)
+
+
+def _places(table: Element) -> list[_Place]:
+    places = []
+    for group in table.select(":scope > thead, :scope > tbody, :scope > tfoot"):
+        free_from: dict[int, int] = {}  # by column, the first row that no cell from above reaches
+        for number, row in enumerate(group.select(":scope > tr")):
+            column = 0
+            for cell in row.select(":scope > td, :scope > th"):
+                while free_from.get(column, 0) > number:
+                    column += 1
+                columns = range(column, column + int(cell.attr("colspan") or 1))
+                free_from |= dict.fromkeys(columns, number + int(cell.attr("rowspan") or 1))
+                places.append(_Place(cell, columns))
+                column = columns.stop
+    return places
+
+
+def _with_columns(table: Element, kept: set[int]) -> Element:
+    part = deepcopy(table)
+    for cell, columns in _places(part):
+        if span := len(kept.intersection(columns)):
+            cell.attrs["colspan"] = str(span)
+        else:
+            cell.decompose()
+    return part

@@ -1,0 +1,78 @@
+"""What is printed of a notebook, and what could not be."""
+
+from dataclasses import dataclass, field
+from itertools import groupby
+from pathlib import Path
+from typing import Literal
+
+from turbohtml import Element, Text
+
+_EXCERPT = 40  # characters: enough to recognise a cell or a formula by, on one line of a terminal
+
+
+def excerpt(text: str) -> str:
+    """The start of `text`, on one line."""
+    line = " ".join("".join(char if char.isprintable() else " " for char in text).split())
+    return line if len(line) <= _EXCERPT else line[:_EXCERPT] + "..."
+
+
+def element(tag: str, text: str, attributes: dict[str, str] | None = None) -> Element:
+    """An element that holds `text` as it is."""
+    return Element(tag, attributes, [Text(text)])
+
+
+@dataclass
+class Piece:
+    """A Markdown cell or one output. JupyterLab renders each alone, so that none can spoil the next.
+
+    "literal" is HTML in which a dollar is a dollar. A "table" is Markdown that starts with its caption, and
+    a "figure" is the Markdown of a picture and then its caption.
+    """
+
+    kind: Literal["markdown", "html", "literal", "table", "figure"]
+    text: str
+
+    def __post_init__(self) -> None:
+        self.text = self.text.encode(
+            errors="replace"
+        ).decode()  # JSON allows half a character; UTF-8 does not
+
+
+@dataclass
+class Cell:
+    """`number` counts every cell of the user's file, from 1. `body` is made from the `pieces`."""
+
+    number: int
+    source: str
+    is_solution: bool = False
+    attachments: dict[str, dict[str, str]] = field(default_factory=dict)
+    pieces: list[Piece] = field(default_factory=list)
+    body: Element = field(default_factory=lambda: Element("div"))
+    problems: list[str] = field(default_factory=list)
+
+    @property
+    def name(self) -> str:
+        """Its number and its first words, as JupyterLab does not number Markdown cells."""
+        first_line = self.source.strip().partition("\n")[0]
+        return f"cell {self.number} ({excerpt(first_line)})" if first_line else f"cell {self.number}"
+
+    def warn(self, problem: str) -> None:
+        if problem not in self.problems:
+            self.problems.append(problem)
+
+
+@dataclass
+class Document:
+    """`is_chapter` says that the notebook is a chapter of the compendium, or a copy of one."""
+
+    path: Path
+    cells: list[Cell]
+    is_chapter: bool
+
+    def sections(self) -> list[tuple[bool, list[Cell]]]:
+        """The printed cells in runs, each with whether it is a solution."""
+        printed = [cell for cell in self.cells if cell.pieces]
+        return [(is_solution, list(run)) for is_solution, run in groupby(printed, lambda c: c.is_solution)]
+
+    def warnings(self, name: str) -> list[str]:
+        return [f"{name}, {cell.name}: {problem}" for cell in self.cells for problem in cell.problems]

@@ -1,0 +1,54 @@
+"""Turning a document's formulas into MathML and into Typst."""
+
+import re
+
+from turbohtml import Element
+
+from qbdlib.compendium.publishing import tex
+from qbdlib.compendium.publishing.document import Cell, element, excerpt
+from qbdlib.compendium.publishing.pandoc import convert_each
+
+_STRING = r'"(?:\\.|[^"\\])*"'
+# All the Typst code that pandoc itself writes within a formula.
+_PANDOCS_CODE = (
+    r"#none\b|#h\(-?[\d.]+em\)|#hide\["
+    r"|#scale\(x: [\d.]+%, y: [\d.]+%\)\[|#box\(stroke: black, inset: 3pt, \[\$"
+)
+
+
+def convert_formulas(cells: list[Cell]) -> None:
+    """Give each formula its `data-mathml` and `data-typst`, or replace it by its source."""
+    rewriter = tex.Rewriter()
+    found: list[tuple[Cell, Element, str]] = []
+    for cell in cells:
+        for formula in cell.body.select("[data-tex]"):
+            rewritten = rewriter.rewrite(formula.attr("data-tex") or "")
+            if not rewritten:
+                formula.decompose()
+            elif tex.is_too_deep(rewritten):
+                print_as_source(formula, cell)
+            else:
+                found.append((cell, formula, rewritten))
+    requests = [
+        {"tex": rewriter.resolve(rewritten, cell), "display": formula.has_class("display")}
+        for cell, formula, rewritten in found
+    ]
+    for (cell, formula, rewritten), result in zip(found, convert_each("formula", requests), strict=True):
+        if not result or _holds_code(result["typst"]):
+            print_as_source(formula, cell)
+            continue
+        for what in tex.dropped(rewritten):
+            cell.warn(f"the formula {excerpt(formula.text)} is printed without {what}")
+        formula.attrs["data-mathml"] = result["mathml"].strip()
+        formula.attrs["data-typst"] = result["typst"].strip()
+
+
+def print_as_source(formula: Element, cell: Cell) -> None:
+    cell.warn(f"the formula {excerpt(formula.text)} cannot be typeset, so its source is printed")
+    formula.replace_with(element("code", " ".join(formula.text.split())))
+
+
+def _holds_code(typst: str) -> bool:
+    r"""Whether any of the user's text would run. Within the #hide[...] of \phantom, strings would too."""
+    harmless = [r"\\.", _PANDOCS_CODE] if "#hide[" in typst else [r"\\.", _PANDOCS_CODE, _STRING]
+    return "#" in re.sub("|".join(harmless), "", typst)

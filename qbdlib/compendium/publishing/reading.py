@@ -1,0 +1,62 @@
+"""From an executed notebook to a `Document`."""
+
+from pathlib import Path
+from typing import Any
+
+from turbohtml import Element, Node
+
+from qbdlib.compendium.publishing import delimiters, markdown
+from qbdlib.compendium.publishing.cells import cell_numbers, choose_cells, is_chapter
+from qbdlib.compendium.publishing.delimiters import Formula
+from qbdlib.compendium.publishing.document import Cell, Document, Piece, element
+from qbdlib.compendium.publishing.formulas import convert_formulas
+from qbdlib.compendium.publishing.links import resolve_links
+from qbdlib.compendium.publishing.rebuild import Rebuilder
+from qbdlib.compendium.publishing.typography import curl_quotes
+
+_IN_MARKDOWN = ("markdown", "table", "figure")
+
+
+def read(path: Path, notebook: Any, stored: Any, solutions: bool, code: bool) -> Document:
+    """`stored` is the notebook as it is at `path`; `notebook` is the same, or a fresh run of it."""
+    cells = choose_cells(notebook, cell_numbers(notebook, stored), solutions, code)
+    document = Document(path, cells, is_chapter(notebook))
+    pieces = [(cell, piece) for cell in cells for piece in cell.pieces]
+    texts = [(piece.text, cell) for cell, piece in pieces if piece.kind in _IN_MARKDOWN]
+    rendered = iter(markdown.to_html(texts))
+    for cell, piece in pieces:
+        markup, formulas = next(rendered) if piece.kind in _IN_MARKDOWN else (piece.text, [])
+        block = Element("div", None, _rebuilt(markup, formulas, piece, cell, path.parent))
+        if piece.kind == "table":
+            _caption_table(block)
+        elif piece.kind == "figure":
+            _caption_figure(block)
+        cell.body.append(block)
+        if document.is_chapter and piece.kind in _IN_MARKDOWN:
+            curl_quotes(block)
+    resolve_links(cells)
+    convert_formulas(cells)
+    return document
+
+
+def _rebuilt(markup: str, formulas: list[Formula], piece: Piece, cell: Cell, folder: Path) -> list[Node]:
+    openings = {"literal": None, "html": delimiters.IN_HTML}.get(piece.kind, delimiters.AFTER_MARKDOWN)
+    try:
+        return Rebuilder(cell, folder, formulas, openings).rebuild(markup)
+    except RecursionError:
+        cell.warn("it is nested too deeply to lay out, so it is printed as typed")
+        return [Element("pre", None, [element("span", piece.text)])]
+
+
+def _caption_table(block: Element) -> None:
+    caption, table = block.select_one("p"), block.select_one("table")
+    if caption and table:
+        caption.tag = "caption"
+        table.insert(0, caption)
+
+
+def _caption_figure(block: Element) -> None:
+    match block.select(":scope > p"):
+        case [picture, caption]:
+            block.tag, caption.tag = "figure", "figcaption"
+            picture.unwrap()

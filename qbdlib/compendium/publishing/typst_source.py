@@ -1,0 +1,144 @@
+"""A document as Typst source, which calls the functions of page.typ. A user's text is only ever a string."""
+
+import base64
+import hashlib
+import re
+from copy import deepcopy
+from pathlib import Path
+
+from turbohtml import Element
+
+from qbdlib.compendium.publishing.columns import cut_wide_table
+from qbdlib.compendium.publishing.document import Cell, Document
+from qbdlib.compendium.publishing.pandoc import convert_html
+from qbdlib.compendium.publishing.rebuild import HEADINGS
+from qbdlib.compendium.publishing.styles import style_of
+from qbdlib.compendium.publishing.typography import set_minus_signs
+
+_POINTS_PER_PIXEL = 0.75  # as in CSS
+_CALLS = {
+    "color": 'text(fill: rgb("{}"))',
+    "font-weight": 'text(weight: "{}")',
+    "font-style": 'text(style: "{}")',
+    "text-align": "align({})",
+}
+_LINES = {"underline": "underline", "line-through": "strike"}
+
+
+def string(text: str) -> str:
+    """`text` as a Typst string, on one line."""
+    return '"' + re.sub(r'[\\"\x00-\x1f]', lambda match: f"\\u{{{ord(match[0]):x}}}", text) + '"'
+
+
+def to_typst(document: Document, folder: Path) -> str:
+    """The pictures are written into `folder`."""
+    sections = []
+    for is_solution, cells in document.sections():
+        html = "\n".join(_marked(cell, document, folder) for cell in cells)
+        sections.append(f"<blockquote>{html}</blockquote>" if is_solution else html)
+    source = convert_html("\n".join(sections), "typst-smart")
+    # An exercise stays on the page of its solution.
+    return re.sub(r"(?m)^(#strong\[Exercise .*)\n\n(?=#quote)", r"#block(sticky: true)[\1]\n\n", source)
+
+
+def _marked(cell: Cell, document: Document, folder: Path) -> str:
+    """The cell's HTML, with the attributes that filter.lua turns into Typst."""
+    body = deepcopy(cell.body)
+    if document.is_chapter:
+        set_minus_signs(body)
+    for table in reversed(body.select("table")):
+        cut_wide_table(table)
+    for leaf in body.select("pre, code, img, [data-typst]"):
+        tag = "div" if leaf.tag == "pre" else "span"
+        leaf.replace_with(Element(tag, {"data-raw": leaf_source(leaf, folder)}))
+    for line_break in body.select("br"):
+        line_break.replace_with(Element("span", {"data-raw": "#linebreak();"}))
+    _mark_links(body, document)
+    for styled in body.select("[style]"):
+        _mark_style(styled)
+    return Element("div", {"data-raw": f"#current-cell.update({cell.number})"}).html + body.inner_html
+
+
+def leaf_source(leaf: Element, folder: Path) -> str:
+    """The Typst for a listing, a word of code, a picture or a formula."""
+    if leaf.tag == "pre":
+        return _listing(leaf)
+    if leaf.tag == "code":
+        return f"#raw({string(leaf.text)});"
+    if leaf.tag == "img":
+        return _picture(leaf, folder)
+    return leaf.attr("data-typst") or ""
+
+
+def picture_content(picture: Element) -> tuple[str, bytes]:
+    """The suffix for its file, and the file's content."""
+    header, _, data = (picture.attr("src") or "").partition(";base64,")
+    return header.removeprefix("data:image/").removesuffix("+xml"), base64.b64decode(data)
+
+
+def _picture(picture: Element, folder: Path) -> str:
+    suffix, content = picture_content(picture)
+    name = f"{hashlib.sha256(content).hexdigest()}.{suffix}"
+    (folder / name).write_bytes(content)
+    size = [
+        f"{side}: {value.replace('px', f' * {_POINTS_PER_PIXEL}pt')}"
+        for side, value in style_of(picture).items()
+    ]
+    return f"#picture({', '.join([string(name), *size])});"
+
+
+def _listing(listing: Element) -> str:
+    language = listing.attr("data-language")
+    options = f", lang: {string(language)}" if language else ""
+    runs = listing.select("span")
+    written = []
+    for run in runs:
+        text = run.text.rstrip("\n") if run == runs[-1] else run.text
+        source = f"#raw({string(text)}{options})"
+        for call in _calls(style_of(run), is_block=False):
+            source = f"#{call}[{source}]"
+        written.append(source)
+    return f"#listing(is-error: {str(listing.has_class('stderr')).lower()})[{''.join(written)}]"
+
+
+def _calls(style: dict[str, str], is_block: bool) -> list[str]:
+    """The Typst functions that give a style, from the innermost."""
+    calls = [call.format(style[name]) for name, call in _CALLS.items() if name in style]
+    if "text-decoration" in style:
+        calls.append(_LINES[style["text-decoration"]])
+    if "background-color" in style:
+        calls.append(f'{"shaded" if is_block else "highlight"}(fill: rgb("{style["background-color"]}"))')
+    return calls
+
+
+def _mark_style(styled: Element) -> None:
+    style = style_of(styled)
+    if styled.tag not in ("td", "th"):
+        for call in _calls(style, is_block=styled.tag == "div"):
+            styled.wrap_children(Element(styled.tag, {"data-call": call}))
+    elif "background-color" in style:
+        styled.attrs["typst:fill"] = f'rgb("{style["background-color"]}")'
+
+
+def _mark_links(body: Element, document: Document) -> None:
+    def label(name: str) -> str:
+        """One that no other notebook in a bound PDF has."""
+        return "to-" + hashlib.sha256(f"{document.path}#{name}".encode(errors="replace")).hexdigest()[:16]
+
+    for anchor in body.select("[data-anchor]"):
+        mark = Element("span", {"data-raw": f"#metadata(none)<{label(anchor.attr('data-anchor') or '')}>"})
+        following = anchor.next_sibling
+        heading = anchor.closest(", ".join(HEADINGS))
+        if isinstance(following, Element) and following.tag in HEADINGS:
+            heading = following
+        if heading:  # which may move to the next page, and is repeated in a list of contents
+            mark.tag = "div"
+            heading.insert_after(mark)
+            anchor.decompose()
+        else:
+            anchor.replace_with(mark)
+    for link in body.select("a"):
+        address = link.attr("href") or ""
+        call = f"jump(<{label(address[1:])}>)" if address.startswith("#") else f"link({string(address)})"
+        link.tag = "span"
+        link.attrs["data-call"] = call
