@@ -390,6 +390,12 @@ def test_a_cell_that_typst_refuses_is_printed_as_text(handout, monkeypatch):
     assert made.shows("good Title bad fine")
 
 
+def test_what_is_nested_too_deeply_is_printed_as_typed(handout):
+    made = handout(">" * 30 + " a", "<div>" * 3000 + "b", "> - c\n>   - d")
+    assert made.warned() == [1, 2]
+    assert made.texts("blockquote li li") == ["d"]
+
+
 def test_an_empty_cell_does_not_force_a_run(handout):
     assert handout(ran("stored\n"), new_code_cell(""), new_code_cell(" \n")).shows("stored")
 

@@ -43,7 +43,7 @@ def make_handouts(
             return False
         notebooks[path] = parse_notebook(outcome.files[f"notebooks/{path.stem}.ipynb"].decode())
     edition = "_solutions" if solutions else ""
-    parts = []
+    parts, warnings = [], []
     with tempfile.TemporaryDirectory() as scratch:
         for path, name in tqdm(_names(list(jobs)).items(), unit=" handouts", delay=_QUIET, leave=False):
             document = reading.read(path, notebooks[path], stored[path], solutions, code)
@@ -52,18 +52,15 @@ def make_handouts(
             write_whole(out / f"{name}{edition}.pdf", parts[-1].pdf)
             write_whole(out / f"{name}{edition}.html", page)
             if name != path.stem:
-                _warn(f"{path} is written as {name}{edition}, since another handout is called {path.stem}")
+                warnings.append(f"{path} is written as {name}{edition}, since its own name is taken")
             has_namesake = sum(other.name == path.name for other in jobs) > 1
-            for warning in document.warnings(str(path) if has_namesake else path.name):
-                _warn(warning)
+            warnings += document.warnings(str(path) if has_namesake else path.name)
+        for warning in warnings:
+            print(f"warning: {warning}", file=sys.stderr)
         if len(parts) > 1:
             write_whole(out / f"{_BOUND}{edition}.pdf", pdf.bind(parts, Path(scratch)))
     print(f"{len(parts)} handout{'s' * (len(parts) > 1)} written to {out}")
     return True
-
-
-def _warn(text: str) -> None:
-    tqdm.write(f"warning: {text}", file=sys.stderr)
 
 
 def _is_unrun(notebook: Any) -> bool:

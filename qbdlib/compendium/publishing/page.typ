@@ -10,6 +10,9 @@
 // A line shrinks to this share of its size before it is broken.
 #let least-fit = 0.7
 
+// Measured in a bounded space, since an endless line takes a time that grows as its square.
+#let width-of(body) = calc.max(1pt, measure(body, width: 2 * text-width).width)
+
 #let current-cell = state("cell", 0)
 #let report(text) = context [#metadata((cell: current-cell.get(), text: text))<problem>]
 
@@ -21,8 +24,8 @@
 
 // The font would join these pairs into dashes and quotation marks, as TeX does.
 #show regex("--+|''|``|[!?]`|<<|>>|,,"): set text(ligatures: false, kerning: false)
-// A very long word, such as an address, may break anywhere.
-#show regex("[!-~]{60,}"): word => word.text.clusters().join(box())
+// A very long word, such as an address, may break after every tenth character.
+#show regex("[!-~]{60,}"): word => word.text.clusters().chunks(10).map(array.join).join(box())
 
 #let horizontalrule = line(length: 100%, stroke: 0.5pt + luma(170))
 #let shaded = block.with(inset: 6pt, width: 100%)
@@ -47,7 +50,7 @@
   layout(room => {
     set par(justify: false)
     set align(left)
-    let fit = 0.99 * room.width / calc.max(1pt, measure(body).width)
+    let fit = 0.99 * room.width / width-of(body)
     text(size: if least-fit <= fit and fit < 1 { fit * 1em } else { 1em }, body)
   }),
 )
@@ -84,7 +87,8 @@
 })
 #show math.equation.where(block: false): it => context {
   let width = measure(it).width
-  if width <= text-width or it.has("label") or wraps(it, text-width) { it } else { shrunk(it, text-width / width) }
+  let fits = width <= text-width or it.has("label") or wraps(it, text-width)
+  if fits { it } else { shrunk(it, text-width / width) }
 }
 
 #set figure(numbering: none)
@@ -102,7 +106,7 @@
 #set table.hline(stroke: 0.6pt + black)
 #show table: set par(justify: false)
 #show table: it => context {
-  let width(size, body) = calc.max(1pt, measure(text(size: size, body)).width)
+  let width(size, body) = width-of(text(size: size, body))
   let size = 1pt * calc.clamp(9 * (table-width / width(9pt, it)), 7, 9)
   if width(size, it) > text-width {
     let narrowest = {

@@ -1,9 +1,10 @@
 """From an executed notebook to a `Document`."""
 
+import contextlib
 from pathlib import Path
 from typing import Any
 
-from turbohtml import Element, Node
+from turbohtml import Element
 
 from qbdlib.compendium.publishing import delimiters, markdown
 from qbdlib.compendium.publishing.cells import cell_numbers, choose_cells, is_chapter
@@ -15,6 +16,8 @@ from qbdlib.compendium.publishing.rebuild import Rebuilder
 from qbdlib.compendium.publishing.typography import curl_quotes
 
 _IN_MARKDOWN = ("markdown", "table", "figure")
+# Typst's time doubles with each of these that is within another, and is a second at a dozen.
+_TOO_DEEP = " ".join([":is(blockquote, li, dd, table, tr, td)"] * 13)
 
 
 def read(path: Path, notebook: Any, stored: Any, solutions: bool, code: bool) -> Document:
@@ -26,7 +29,7 @@ def read(path: Path, notebook: Any, stored: Any, solutions: bool, code: bool) ->
     rendered = iter(markdown.to_html(texts))
     for cell, piece in pieces:
         markup, formulas = next(rendered) if piece.kind in _IN_MARKDOWN else (piece.text, [])
-        block = Element("div", None, _rebuilt(markup, formulas, piece, cell, path.parent))
+        block = _rebuilt(markup, formulas, piece, cell, path.parent)
         if piece.kind == "table":
             _caption_table(block)
         elif piece.kind == "figure":
@@ -39,13 +42,14 @@ def read(path: Path, notebook: Any, stored: Any, solutions: bool, code: bool) ->
     return document
 
 
-def _rebuilt(markup: str, formulas: list[Formula], piece: Piece, cell: Cell, folder: Path) -> list[Node]:
+def _rebuilt(markup: str, formulas: list[Formula], piece: Piece, cell: Cell, folder: Path) -> Element:
     openings = {"literal": None, "html": delimiters.IN_HTML}.get(piece.kind, delimiters.AFTER_MARKDOWN)
-    try:
-        return Rebuilder(cell, folder, formulas, openings).rebuild(markup)
-    except RecursionError:
-        cell.warn("it is nested too deeply to lay out, so it is printed as typed")
-        return [Element("pre", None, [element("span", piece.text)])]
+    with contextlib.suppress(RecursionError):
+        block = Element("div", None, Rebuilder(cell, folder, formulas, openings).rebuild(markup))
+        if not block.select_one(_TOO_DEEP):
+            return block
+    cell.warn("it is nested too deeply to lay out, so it is printed as typed")
+    return Element("div", None, [Element("pre", None, [element("span", piece.text)])])
 
 
 def _caption_table(block: Element) -> None:
@@ -59,4 +63,6 @@ def _caption_figure(block: Element) -> None:
     match block.select(":scope > p"):
         case [picture, caption]:
             block.tag, caption.tag = "figure", "figcaption"
+            for image in picture.select("img"):
+                image.attrs["alt"] = caption.text
             picture.unwrap()
