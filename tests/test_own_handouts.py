@@ -414,7 +414,7 @@ def test_notebooks_with_one_name_each_get_a_handout(tmp_path, capsys):
         path.parent.mkdir()
         cell = markdown(f"# Same\n[top](#Same) from-{path.parent.name} ![](no.png)")
         nbformat.write(new_notebook(cells=[cell]), path)
-    assert main(["handouts", *map(str, paths), "--out", str(tmp_path)]) == 0
+    assert make_handouts({path: {} for path in paths}, tmp_path, solutions=False, code=False)
     sources = {
         path.stem: re.findall(r"from-(\w)", "".join(sheet.extract_text() for sheet in PdfReader(path).pages))
         for path in tmp_path.glob("*.pdf")
