@@ -17,7 +17,6 @@ from PIL import Image
 from pypdf import PdfReader
 
 from qbdlib.cli import main
-from qbdlib.compendium.handouts import make_handouts
 from qbdlib.compendium.home import find_notebook
 from qbdlib.compendium.publishing import fonts, pdf
 
@@ -400,12 +399,15 @@ def test_an_empty_cell_does_not_force_a_run(handout):
     assert handout(ran("stored\n"), new_code_cell(""), new_code_cell(" \n")).shows("stored")
 
 
-def test_a_run_happens_in_the_folder_given(tmp_path, monkeypatch):
-    nbformat.write(new_notebook(cells=[new_code_cell("1")]), tmp_path / "mine.ipynb")
-    calls = []
-    monkeypatch.setattr("qbdlib.compendium.handouts.run_all", lambda *given: calls.append(given) or [])
-    assert make_handouts({tmp_path / "mine.ipynb": {}}, tmp_path, False, False, 5, tmp_path)
-    assert calls == [({tmp_path / "mine.ipynb": {}}, 5, tmp_path)]
+def test_a_run_takes_its_folder_and_its_time_limit(handout, tmp_path, capsys):
+    (tmp_path / "beside.txt").write_text("read-here")
+    meant = new_code_cell("1 / 0", metadata={"tags": ["raises-exception"]})
+    page = handout(meant, new_code_cell("print(open('beside.txt').read())"), options=["--cwd", str(tmp_path)])
+    assert page.shows("read-here")
+    assert not page.shows("Exception was encountered")
+    nbformat.write(new_notebook(cells=[meant, new_code_cell("while True: pass")]), tmp_path / "mine.ipynb")
+    assert main(["handouts", str(tmp_path / "mine.ipynb"), "--timeout", "3", "--out", str(tmp_path)]) == 1
+    assert "timed out after 3 s" in capsys.readouterr().err
 
 
 def test_notebooks_with_one_name_each_get_a_handout(tmp_path, capsys):
@@ -414,7 +416,7 @@ def test_notebooks_with_one_name_each_get_a_handout(tmp_path, capsys):
         path.parent.mkdir()
         cell = markdown(f"# Same\n[top](#Same) from-{path.parent.name} ![](no.png)")
         nbformat.write(new_notebook(cells=[cell]), path)
-    assert make_handouts({path: {} for path in paths}, tmp_path, solutions=False, code=False)
+    assert main(["handouts", *map(str, paths), "--out", str(tmp_path)]) == 0
     sources = {
         path.stem: re.findall(r"from-(\w)", "".join(sheet.extract_text() for sheet in PdfReader(path).pages))
         for path in tmp_path.glob("*.pdf")

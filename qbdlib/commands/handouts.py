@@ -19,4 +19,5 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from qbdlib.compendium.handouts import make_handouts
 
-    return 0 if make_handouts(chosen_notebooks(args), args.out, args.solutions, args.code) else 1
+    jobs = chosen_notebooks(args)
+    return 0 if make_handouts(jobs, args.out, args.solutions, args.code, args.timeout, args.cwd) else 1

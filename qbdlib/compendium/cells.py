@@ -154,6 +154,15 @@ def own_cells(notebook: Any) -> list[Any]:
     ]
 
 
+def excuse_error(notebook: Any, index: int) -> bool:
+    """Whether this cell is meant to raise, as JupyterLab allows; if so, papermill's error markers go."""
+    cells = [cell for cell in notebook.cells if not _has_tag(cell, _ERROR_MARKER)]
+    if not _has_tag(cells[index], "raises-exception"):
+        return False
+    notebook.cells = cells
+    return True
+
+
 def texts_in(value: Any) -> Iterator[str]:
     """Every string in a value, or in the code that computes it, such as the file in `Path("log.csv")`."""
     for _, part in parts(value):

@@ -5,15 +5,13 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from tqdm import tqdm
-
 from qbdlib._files import write_whole
+from qbdlib._progress import counted, watched
 from qbdlib.compendium.home import CompendiumError
 from qbdlib.compendium.reproduce import run_all
 from qbdlib.compendium.runner import parse_notebook, read_notebook
 
 _BOUND = "compendium"
-_QUIET = 5  # seconds before a progress bar appears
 
 
 def make_handouts(
@@ -29,7 +27,7 @@ def make_handouts(
     Whatever cannot be printed as JupyterLab shows it is reported on stderr, with its notebook and cell.
     """
     try:
-        from qbdlib.compendium.publishing import pdf, reading, web
+        from qbdlib.compendium.publishing import pdf, reading, web  # noqa: F401
     except ModuleNotFoundError:
         raise CompendiumError(
             "handouts need pandoc and Typst: install qbdlib with its `handouts` extra"
@@ -42,10 +40,23 @@ def make_handouts(
             print(outcome.error, file=sys.stderr)
             return False
         notebooks[path] = parse_notebook(outcome.files[f"notebooks/{path.stem}.ipynb"].decode())
+    for warning in _write(notebooks, stored, out, solutions, code):
+        print(f"warning: {warning}", file=sys.stderr)
+    print(f"{len(jobs)} handout{'s' * (len(jobs) > 1)} written to {out}")
+    return True
+
+
+@watched("typesetting")
+def _write(
+    notebooks: dict[Path, Any], stored: dict[Path, Any], out: Path, solutions: bool, code: bool
+) -> list[str]:
+    """Write each handout and the bound edition, and return the warnings."""
+    from qbdlib.compendium.publishing import pdf, reading, web
+
     edition = "_solutions" if solutions else ""
     parts, warnings = [], []
     with tempfile.TemporaryDirectory() as scratch:
-        for path, name in tqdm(_names(list(jobs)).items(), unit=" handouts", delay=_QUIET, leave=False):
+        for path, name in counted(_names(list(notebooks)).items(), "handouts", len(notebooks)):
             document = reading.read(path, notebooks[path], stored[path], solutions, code)
             page = web.to_page(document)
             parts.append(pdf.typeset(document, Path(scratch)))
@@ -53,14 +64,11 @@ def make_handouts(
             write_whole(out / f"{name}{edition}.html", page)
             if name != path.stem:
                 warnings.append(f"{path} is written as {name}{edition}, since its own name is taken")
-            has_namesake = sum(other.name == path.name for other in jobs) > 1
+            has_namesake = sum(other.name == path.name for other in notebooks) > 1
             warnings += document.warnings(str(path) if has_namesake else path.name)
-        for warning in warnings:
-            print(f"warning: {warning}", file=sys.stderr)
         if len(parts) > 1:
             write_whole(out / f"{_BOUND}{edition}.pdf", pdf.bind(parts, Path(scratch)))
-    print(f"{len(parts)} handout{'s' * (len(parts) > 1)} written to {out}")
-    return True
+    return warnings
 
 
 def _is_unrun(notebook: Any) -> bool:

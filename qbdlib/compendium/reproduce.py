@@ -9,7 +9,7 @@ from typing import Any
 from qbdlib._files import write_whole
 from qbdlib.compendium import ledger
 from qbdlib.compendium.chapter import describe
-from qbdlib.compendium.destination import Destination, choose_folder
+from qbdlib.compendium.destination import Destination, check_names_differ, choose_folder
 from qbdlib.compendium.home import all_notebooks, source_of
 from qbdlib.compendium.ledger import Entry
 from qbdlib.compendium.parameters import note_earlier_values
@@ -54,6 +54,7 @@ def reproduce(
     jobs: dict[Path, dict[str, Any]], out: Path | None, timeout: float | None = None, cwd: Path | None = None
 ) -> bool:
     """Write what succeeds, report what does not, and say whether all was well."""
+    check_names_differ(jobs)
     folder = choose_folder(out, jobs)
     destination = Destination(folder)
     path = folder / "data" / "ledger.csv"

@@ -17,7 +17,7 @@ from papermill.exceptions import PapermillExecutionError
 from qbdlib._parallel import run_each, versions
 from qbdlib._parallel.worker import SCRATCH
 from qbdlib.compendium import journal
-from qbdlib.compendium.cells import prepared
+from qbdlib.compendium.cells import excuse_error, prepared
 from qbdlib.compendium.home import CompendiumError, home
 from qbdlib.compendium.kernel import Kernel
 from qbdlib.compendium.warned import warnings_of
@@ -104,9 +104,9 @@ def execute(
     metadata = {key: notebook.metadata[key] for key in ["kernelspec"] if key in notebook.metadata}
     with tempfile.TemporaryDirectory(dir=os.environ.get(SCRATCH)) as scratch:
         out = Path(scratch, "out")
-        kernel = Kernel(
-            {"QBDLIB_OUT": str(out), "QBDLIB_HOME": str(home().resolve())}, Path(scratch), timeout
-        )
+        # Nobody watches this kernel, and its progress bars would be stored among the outputs.
+        environment = {"QBDLIB_OUT": str(out), "QBDLIB_HOME": str(home().resolve()), "QBDLIB_PROGRESS": "0"}
+        kernel = Kernel(environment, Path(scratch), timeout)
         with closing(kernel):
             cause = _run(notebook, kernel, cwd)
         written = sorted(path for path in out.rglob("*") if path.is_file())
@@ -133,6 +133,8 @@ def _run(notebook: Any, kernel: Kernel, cwd: Path | None) -> str | None:
             **kernel.options(),
         )
     except PapermillExecutionError as error:
+        if excuse_error(kernel.notebook, error.cell_index):  # papermill names the last error
+            return None
         kernel.cell_number = error.exec_count or kernel.cell_number
         return _one_line(f"{error.ename}: {error.evalue}")
     except DeadKernelError:
