@@ -27,7 +27,8 @@ def is_masked(x: Any) -> bool:
 def _refuse_times(name: str) -> InvalidModelError:
     return InvalidModelError(
         f"{name} must be numbers in the model's own unit of time, not dates or time spans; for seconds, "
-        'take spans / np.timedelta64(1, "s"), where the spans of dates are times - times.min()'
+        'take spans / np.timedelta64(1, "s"), or spans.dt.total_seconds() in pandas; for dates, the spans '
+        "are times - times.min()"
     )
 
 

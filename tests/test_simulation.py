@@ -57,6 +57,11 @@ def test_the_warm_up_waits_for_the_room_to_fill():
     assert np.mean(means) == pytest.approx(980, abs=5)
 
 
+def test_a_queue_like_clockwork_is_followed_from_an_empty_start():
+    three = qbd.DPH(np.eye(3)[0], np.eye(3, k=1))
+    assert qbd.Queue(three, three, capacity=5).simulate(1000).number_in_system.mean() == (1, 1, 1)
+
+
 def test_an_event_never_seen_gets_a_bound_and_an_impossible_one_is_certain():
     run = qbd.Queue(qbd.poisson(1), M(2), 1, 20).simulate()
     assert run.loss_probability.value == 0

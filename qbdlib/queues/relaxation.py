@@ -76,7 +76,9 @@ def relaxation(queue: "Queue") -> Relaxation:
     forgetting = (1 - math.sqrt(load)) ** 2 / (load * variability)
     forgetting += variability * (math.pi / room) ** 2 + 1 / patience
     line, filling = 1 / max(forgetting, _LEAST), 0.0
-    if load > 1:  # the line must first fill, and waits are then alike for as long as it takes to pass through
+    if variability == _LEAST:  # like clockwork: the line does not wander
+        line = 0.0
+    if load > 1 + _LEAST:  # the line must first fill, and waits then stay alike while it is passed through
         line = max(line, min(room * load, patience))
         filling = min(room * load / (load - 1), room * room / variability, _MEMORIES_TO_SETTLE * patience)
     serving = rate * services.long_time

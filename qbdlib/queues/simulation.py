@@ -82,19 +82,23 @@ def replay(arrival_times: ArrayLike, service_times: ArrayLike, servers: int) -> 
     return waits
 
 
+def _round_up(count: float) -> int:
+    """To one significant digit."""
+    unit = int(10 ** int(math.log10(count)))
+    return math.ceil(count / unit) * unit
+
+
 def _too_short(customers: int, warm_up: int, needs: Relaxation) -> str | None:
     enough = SHORTEST_RUN * needs.memory
     if customers < enough:
-        reason = f"{needs.cause}, so it remembers about {needs.memory:,.0f} arrivals"
+        reason = f"{needs.cause}, so it remembers about {_round_up(needs.memory):,} arrivals"
     elif warm_up < needs.warm_up:
-        reason = f"it needs a warm-up of about {needs.warm_up:,.0f} arrivals"
+        reason = f"it needs a warm-up of about {_round_up(needs.warm_up):,} arrivals"
     else:
         return None
-    advised = max(enough, needs.warm_up)
-    unit = 10 ** int(math.log10(advised))
     return (
         f"a run of {customers:,} customers is too short for this queue: {reason}. The intervals may miss; "
-        f"simulate at least {math.ceil(advised / unit) * unit:,} customers, or call solve()"
+        f"simulate at least {_round_up(max(enough, needs.warm_up)):,} customers, or call solve()"
     )
 
 
