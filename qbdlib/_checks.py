@@ -6,7 +6,7 @@ import numbers
 import os
 from decimal import Decimal
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -96,6 +96,8 @@ def as_matrix(x: Any, name: str, shape: tuple[int, int] | None = None) -> Array:
 
 def _as_number(x: Any, name: str) -> float:
     """`x` if it is one finite real number, even inside an array; else NaN, which fails every comparison."""
+    if type(x) in (int, float) and abs(x) < 1e300:  # the usual case, spared the slow questions below
+        return cast(float, x)
     if isinstance(x, np.ndarray) and x.size == 1:
         x = x.flat[0]
     if isinstance(x, _TIMES):

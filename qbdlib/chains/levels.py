@@ -59,6 +59,9 @@ class Tail(Shareable, ABC):
     def mass(self) -> float:
         return float(self.moment(0, 0))
 
+    def first_moment(self) -> float:
+        return float(self.moment(1, 0))
+
     @property
     def decay_rate(self) -> float:
         return 0.0
@@ -174,6 +177,9 @@ class GeometricTail(Tail):
     def mass(self) -> float:
         return float(self.theta @ self._sum)
 
+    def first_moment(self) -> float:
+        return float(self.theta @ self._chain.right(self._chain.apply(self._sum)))
+
     def moment(self, k: int, about: Fraction | int) -> Fraction:
         sums = power_sums(self.theta, self._chain.apply, self._chain.right, self._first, k)
         return shifted_moment(sums, -about)
@@ -246,6 +252,13 @@ class LevelDistribution(Discrete):
         if self.tail is None:
             return listed
         return listed + Fraction(self.tail.scale) * self.tail.moment(k, about - self._start)
+
+    def mean(self) -> float:
+        """As `moment(1)`, in plain floats: it cannot overflow, and is what most callers want."""
+        listed = float(np.arange(len(self.head)) @ self.head)
+        if self.tail is None:
+            return listed
+        return listed + self.tail.scale * (self._start * self.tail.mass + self.tail.first_moment())
 
     def _variance(self) -> Fraction:
         return self._moment(2, about=self._moment(1))

@@ -4,7 +4,7 @@ Split the generator into completions, H1, and everything else, H0. With d the st
 completion and N = (-H0)^-1, the gaps have E[X^p] = p! d N^p 1 and E[X_0 X_k] = d N (N H1)^k N 1. From
 level c + k + 1 or above, no server idles during the next k + 1 gaps, so all those levels behave alike and
 are merged into one without error. For a long lag, far fewer levels usually serve as well: their number is
-doubled until that changes no correlation, at this lag or a sample of shorter ones, by more than 1e-13.
+doubled until a quarter more changes no correlation, at this lag or a sample of shorter ones, by over 1e-13.
 """
 
 import math
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from qbdlib.queues.queue import Queue
 
 _FEWEST_LEVELS = 32
+_DEVIATIONS = 8
 _SETTLED = 1e-13
 
 
@@ -96,13 +97,17 @@ class Departures:
         probes = np.union1d(lags, np.geomspace(1, longest, 4 * int(longest).bit_length()).round())
         probes = probes[probes > 0]
         c, exact = self._queue.servers, self._exact_top(int(longest))
-        line, previous = _FEWEST_LEVELS, None
+        # In k gaps the line wanders by some sqrt(k) places, and only levels that it visits matter.
+        likely = self._chain.levels.isf(_SETTLED / 100) - c if longest > _FEWEST_LEVELS else math.inf
+        line = _FEWEST_LEVELS + int(min(max(likely, 0), _DEVIATIONS * math.sqrt(longest)))
         while True:
-            top = exact if self._queue.patience or c + 4 * line > exact else c + line
-            found = self._correlations(top, probes)
-            if top == exact or (previous is not None and np.abs(found - previous).max() <= _SETTLED):
+            if self._queue.patience or c + 2 * line > exact:
+                found = self._correlations(exact, probes)
                 break
-            line, previous = 2 * line, found
+            found = self._correlations(c + line + line // 4, probes)
+            if np.abs(found - self._correlations(c + line, probes)).max() <= _SETTLED:
+                break
+            line *= 2
         values = np.where(lags == 0, 1.0, found[np.searchsorted(probes, lags)])
         return float(values) if values.ndim == 0 else values
 
