@@ -128,6 +128,7 @@ def main() -> None:
     parser.add_argument("--write", action="store_true", help="rewrite the figures in docs/performance.md")
     args = parser.parse_args()
     os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", MKL_NUM_THREADS="1")
+    os.environ["QBDLIB_PROGRESS"] = "0"
     lines = ["| workload | qbdlib (ms) | peak MB | peer (ms) | ratio | target |", "|---|--:|--:|--:|--:|---|"]
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
         for line in pool.map(measure, [name for name in ROWS if name.startswith(tuple(args.prefixes) or "")]):

@@ -65,6 +65,17 @@ def long_coxian() -> qbd.Queue:
     return qbd.Queue(qbd.poisson(0.85 / service.mean()), service)
 
 
+def heavy_tail() -> np.ndarray:
+    """Chances that fall as k^-2.5, with mean 1.05."""
+    k = np.arange(1, 1000)
+    chances = k**-2.5 * (1.05 / np.sum(k**-1.5))
+    return np.append(1 - chances.sum(), chances)
+
+
+def poisson_terms() -> np.ndarray:
+    return np.exp(-0.9) * np.cumprod(np.append(1, 0.9 / np.arange(1, 3000)))
+
+
 ROWS = {
     **{f"MAP/M/{n}": Row(partial(bursty, n), mean, "many_servers", 5) for n in (30, 80, 500)},
     "MAP/M/100000": Row(partial(bursty, 100_000), mean, seconds=3, megabytes=300),
@@ -99,6 +110,26 @@ ROWS = {
         50,
         agreement=0.1,
     ),
+    "a wait in a line of 200,000": Row(
+        lambda: qbd.Queue(qbd.poisson(1200), qbd.exponential(1), 1000, patience=qbd.exponential(0.001)),
+        lambda q: q.solve().waiting_time.sf(100),
+        seconds=1,
+    ),
+    "1,000 customers, with phases that switch at rate 10⁶": Row(
+        lambda: qbd.Queue(qbd.mmpp([[-1e6, 1e6], [1e6, -1e6]], [1, 3]), qbd.exponential(4)),
+        lambda q: q.simulate(1000).utilization,
+        seconds=1,
+    ),
+    "R from 1,000 heavy-tailed blocks": Row(heavy_tail, qbd.gm1_rate_matrix, seconds=1),
+    "G from 3,000 Poisson blocks": Row(poisson_terms, qbd.mg1_g_matrix, seconds=1),
+    **{
+        f"departures of M/E2/1 at lag 10,000, load {load}": Row(
+            lambda load=load: qbd.Queue(qbd.poisson(load), qbd.erlang(2, 2)),
+            lambda q: q.solve().departures.autocorrelation(10_000),
+            seconds=1,
+        )
+        for load in (0.85, 0.99)
+    },
     "fit_ph, 4 phases": Row(
         lambda: np.random.default_rng(0).lognormal(0, 1, 10_000),
         lambda x: np.log(qbd.fit_ph(x, 4).pdf(x)).sum(),
