@@ -185,6 +185,31 @@ def test_high_moments_of_a_time():
     assert repr(M(1e-200)) == "PH(phases=1, mean=1e+200, scv=1)"
 
 
+@pytest.mark.parametrize("capacity", [10**13, 10**20])
+def test_the_spread_of_a_full_room_far_below_the_rounding_of_its_mean(capacity):
+    """The free places are geometric."""
+    count = qbd.Queue(qbd.poisson(2), M(1), 1, capacity).solve().number_in_system
+    assert count.var() == pytest.approx(2, rel=1e-12)
+
+
+def test_rates_at_opposite_ends_of_the_range():
+    assert qbd.hyperexponential([0.5, 0.5], [1e-150, 1e150]).sf(1e151) == pytest.approx(np.exp(-10) / 2)
+    assert M(1e150).sf(1e300) == 0
+    with pytest.raises(qbd.ConvergenceError, match="too far apart"):
+        qbd.hyperexponential([0.5, 0.5], [1e-160, 1e160]).sf(1e160)
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_correlations_and_spreads_in_a_unit_whose_square_is_out_of_range(unit):
+    def read(unit):
+        queue = qbd.Queue(in_other_unit(qbd.mmpp([[-1, 1], [1, -1]], [1, 3]), unit), M(4 * unit))
+        run, exact = queue.simulate(2000), [queue.arrivals, queue.solve().departures]
+        simulated = [*run.departures.autocorrelation(1), *(end * unit for end in run.waiting_time.std())]
+        return [process.autocorrelation(1) for process in exact] + simulated
+
+    assert_allclose(read(unit), read(1), rtol=1e-8)
+
+
 def test_a_mean_beyond_floating_point_is_refused():
     rates = np.diag(np.ones(399), 1) + np.diag(np.full(399, 10.0), -1)
     law = qbd.PH(np.eye(400)[0], rates - np.diag(rates.sum(axis=1) + np.eye(400)[-1]))
@@ -225,6 +250,10 @@ def test_the_largest_possible_value_is_not_the_largest_that_floating_point_shows
     assert ends(qbd.Queue(rare, five, 1, 100)) == [100, 99, 495, 500]
     assert ends(qbd.Queue(qbd.DMAP(0.9, 0.1), five, 5)) == [5, 0, 0, 5]
     assert ends(qbd.Queue(rare, five, 4)) == [math.inf] * 4
+    assert ends(qbd.Queue(qbd.DMAP(1, 1e-100), five, 4)) == [math.inf] * 4
+    every_250 = qbd.DPH(np.eye(250)[0], np.eye(250, k=1))
+    assert ends(qbd.Queue(every_250, qbd.DPH(1, 0.01), 1, 5)) == [5, 4, math.inf, math.inf]
+    assert ends(qbd.Queue(every_250, qbd.DPH(1, 0.01), 2, 2)) == [2, 0, 0, math.inf]
     assert ends(qbd.Queue(qbd.poisson(1), M(1), patience=M(1))) == [math.inf] * 4
     assert ends(qbd.Queue(qbd.poisson(1), M(1), 1000)) == [math.inf] * 4
     assert ends(qbd.Queue(qbd.poisson(1), M(1), 3, 3)) == [3, 0, 0, math.inf]

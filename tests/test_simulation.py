@@ -33,7 +33,10 @@ def holds(estimate, value):
             "rare long services",
         ),
         (qbd.Queue(qbd.poisson(2), M(1), 1, 10**6), "line changes slowly"),
+        (qbd.Queue(qbd.poisson(1), qbd.hyperexponential([1 - 1e-5, 1e-5], [2, 0.05])), "rare long services"),
         (qbd.Queue(qbd.poisson(1e-9), M(1)), "clock rounds"),
+        (qbd.Queue(qbd.poisson(1e-3), qbd.hyperexponential([0.5, 0.5], [1, 1e9])), "clock rounds"),
+        (qbd.Queue(qbd.poisson(1), M(2), patience=M(1e12)), "clock rounds"),
     ],
 )
 def test_a_run_that_cannot_be_trusted_warns(queue, reason):

@@ -23,6 +23,9 @@ from qbdlib.errors import ConvergenceError, ModelTooLargeError
 
 _TAYLOR_TERMS = 22
 _DENSE_STATES = 400
+_FEW_JUMPS = 500  # so that the chance of none does not underflow
+_POINTS_AT_ONCE = 500
+_MOST_TICKS = 1e307
 _PATIENCE_SECONDS = 3600
 _DEVIATIONS_TO_UNDERFLOW = 710  # of an exponential time; a more regular one needs fewer
 
@@ -206,8 +209,15 @@ class Readings:
         self._walk = _Walk((self._start @ self._readout)[None], self._start, False)
 
     def __call__(self, times: Array) -> Array:
+        clock = self._chain.clock
+        latest = _MOST_TICKS / clock if clock > 1 else math.inf
+        values = self._after(np.minimum(times, latest) * clock)
+        if values[times > latest, 0].any():
+            raise ConvergenceError("the rates are too far apart for floating point to reach so late a time")
+        return values
+
+    def _after(self, jumps: Array) -> Array:
         chain = self._chain
-        jumps = np.minimum(times, 1e300 / max(chain.clock, 1)) * chain.clock
         stepping, squaring = self._seconds(jumps)
         if squaring >= min(stepping, _PATIENCE_SECONDS):
             return self._by_stepping(jumps)
@@ -234,8 +244,15 @@ class Readings:
         series = self._series(self._steps_needed(jumps))
         if self._chain.discrete:
             return np.asarray(series[np.minimum(jumps, len(series) - 1).astype(int)])
-        mixed = [_mix(series, mean) for mean in counted(jumps, "points", len(jumps))]
-        return np.array(mixed).reshape(len(jumps), self._readout.shape[1])
+        values = np.empty((len(jumps), series.shape[1]))
+        few = np.flatnonzero(jumps < _FEW_JUMPS)
+        for first in range(0, len(few), _POINTS_AT_ONCE):
+            points = few[first : first + _POINTS_AT_ONCE]
+            values[points] = _mix_from_zero(series, jumps[points])
+        many = np.flatnonzero(jumps >= _FEW_JUMPS)
+        for point in counted(many, "points", len(many)):
+            values[point] = _mix(series, jumps[point])
+        return values
 
     def _series(self, needed: float) -> Array:
         """At least `needed` readings, or all those up to absorption."""
@@ -298,6 +315,16 @@ def _mix(series: Array, mean: float) -> Array:
     below = np.cumprod(counts[counts <= mode][:0:-1] / mean)[::-1]
     weights = np.concatenate([below, [1.0], np.cumprod(mean / counts[counts > mode])])
     return np.asarray(weights @ series[np.minimum(counts, last)] / weights.sum())
+
+
+def _mix_from_zero(series: Array, means: Array) -> Array:
+    """The same for many small means at once, with the weights built up from that of no jump."""
+    most = float(means.max())
+    counts = np.arange(int(most + _spread(most)))
+    ratios = np.outer(1 / np.maximum(counts, 1), means)
+    ratios[0] = np.exp(-means)
+    weights = np.cumprod(ratios, axis=0)
+    return np.asarray(weights.T @ series[np.minimum(counts, len(series) - 1)])
 
 
 def _spread(mean: float) -> float:

@@ -261,4 +261,6 @@ class LevelDistribution(Discrete):
         return listed + self.tail.scale * (self._start * self.tail.mass + self.tail.first_moment())
 
     def _variance(self) -> Fraction:
-        return self._moment(2, about=self._moment(1))
+        centre = self._moment(1)
+        centre += self._moment(1, about=centre)  # rounding in a mean of 1e20 is far more than the spread
+        return self._moment(2, about=centre)

@@ -92,12 +92,14 @@ class _Process(Immutable):
     def autocorrelation(self, k: ArrayLike) -> Any:
         """The correlation between gaps that are k apart; k may be an array."""
         lags, chain = as_lags(k), self._gap._chain
-        if self.var() == 0:
+        scv = (self._gap.std() * self.rate) ** 2
+        if scv == 0:
             raise InvalidModelError("the gaps are constant, so they have no correlation")
         embedded = AbsorbingChain(chain.right(self.D1), np.zeros(self.phases), discrete=True)
-        surplus = np.append(chain.right(np.ones(self.phases)) - self.mean(), 0)
-        readings = Readings(embedded, self._gap._times, surplus[:, None])
-        values = np.where(lags == 0, 1.0, readings(lags.ravel()).reshape(lags.shape) / self.var())
+        # Times are in units of the mean gap, so that no product of two leaves the range.
+        surplus = np.append(self.rate * chain.right(np.ones(self.phases)) - 1, 0)
+        readings = Readings(embedded, self.rate * self._gap._times, surplus[:, None])
+        values = np.where(lags == 0, 1.0, readings(lags.ravel()).reshape(lags.shape) / scv)
         return float(values) if values.ndim == 0 else values
 
     def rvs(self, size: Size = None, random_state: Seed = None) -> Any:

@@ -87,7 +87,8 @@ class Departures:
         return as_float(time_moment(start, quiet.left, as_count(k, "k", 0)))
 
     def var(self) -> float:
-        return self.moment(2) - self.mean() * self.mean()
+        square = self.moment(2)
+        return square - self.mean() * self.mean() if square < math.inf else square
 
     @watched("finding a correlation")
     def autocorrelation(self, k: ArrayLike) -> Any:
@@ -114,10 +115,10 @@ class Departures:
     def _correlations(self, top: int, lags: Array) -> Array:
         """At increasing lags, from 1 on: gap by gap, or by powers of N H1 where that is quicker."""
         quiet, completions, start = self._process(top)
-        row = quiet.left(start)
-        gap = quiet.right(np.ones(quiet.size))
-        variance = 2 * row @ gap - self.mean() ** 2
-        surplus = (gap - self.mean()) / variance
+        # Times are in units of the mean gap, so that no product of two leaves the range.
+        row = self.rate * quiet.left(start)
+        gap = self.rate * quiet.right(np.ones(quiet.size))
+        surplus = (gap - 1) / (2 * row @ gap - 1)
         stepping = lags[-1] * (1e-5 + 3e-8 * (quiet.rates.size + quiet.size))
         squaring = math.log2(8 * lags[-1]) * (1e-4 + 1e-10 * quiet.size**3)
         what, advice = f"the correlation at lag {lags[-1]:.3g}", "ask for a smaller lag"

@@ -11,21 +11,21 @@ because Z commutes with R. With a capacity, the customer's place in the line is 
 import math
 from collections.abc import Callable
 from fractions import Fraction
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qbdlib._checks import Array, require_memory
-from qbdlib._distribution import Discrete, Distribution
+from qbdlib._checks import Array
+from qbdlib._distribution import Discrete
 from qbdlib._progress import watched
 from qbdlib.chains.absorbing import AbsorbingChain, Readings, tail_readings
-from qbdlib.chains.classes import Marks, longest_path, reachable
-from qbdlib.chains.levels import GeometricTail
+from qbdlib.chains.levels import GeometricTail, LevelDistribution
 from qbdlib.chains.markov import kron
 from qbdlib.chains.moments import power_sums
 from qbdlib.processes import DPH
-from qbdlib.queues.discrete_blocks import SlotChain, counted_servers
+from qbdlib.queues.discrete_blocks import SlotChain, counted_servers, place_in_line
+from qbdlib.queues.slot_limits import SlotLimits
 from qbdlib.queues.solution import Solution
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ class SlotTime(Discrete):
         chain: AbsorbingChain,
         start: Array,
         weight: Array,
-        latest: Callable[[], float],
+        latest: Callable[[], float] | None,
         atom: float | None = None,
     ) -> None:
         self.chain, self.start, self.weight = chain, start, weight
@@ -75,23 +75,17 @@ class SlotTime(Discrete):
         return self._latest() if self._latest else math.inf
 
 
-def _longest_wait(rates: Any, start: Marks, weighted: Marks) -> float:
-    return 1 + longest_path(rates > 0, start, weighted)
-
-
-def _longest_sum(one: Distribution, other: Distribution) -> float:
-    return one._end() + other._end()
-
-
 class DiscreteSolution(Solution):
-    _visited: list[Marks] | None = None
+    _limits: SlotLimits | None = None
 
     def __init__(self, queue: "Queue") -> None:
         slots = SlotChain(queue, counted_servers(queue))
         self._chain, self._C = slots.solve(), slots.completions
-        self._visited = slots.visited
+        self._limits = SlotLimits(queue, slots.visited)
         self._weights = queue.arrivals.D1.sum(axis=1) / queue.arrivals.rate
-        super().__init__(queue, self._chain.levels, self._chain.residual)
+        levels = self._chain.levels
+        present = LevelDistribution(levels.head, levels.tail, end=self._limits.most_present)
+        super().__init__(queue, present, self._chain.residual)
 
     def level(self, k: int) -> Array:
         return self._chain.level(k)
@@ -100,12 +94,9 @@ class DiscreteSolution(Solution):
     def decay_rate(self) -> float:
         return self._chain.decay_rate
 
-    def _seen(self, vector: Array | Marks) -> Array:
+    def _seen(self, vector: Array) -> Array:
         """The share of arrivals that follow each state of the servers."""
         return np.asarray(self._weights @ vector.reshape(len(self._weights), -1))
-
-    def _possible(self, k: int) -> Marks:
-        return self._visited[k] if self._visited else self.level(k) > 0
 
     @property
     def loss_probability(self) -> float:
@@ -132,33 +123,21 @@ class DiscreteSolution(Solution):
         Z = kron(same, C[-1])
         for block in C[-2::-1]:
             Z = kron(same, block) + R @ Z
-        entered = reachable(R > 0, self._possible(K)) @ (Z > 0)
-        tail = GeometricTail(self._chain._between(K, None) @ Z, Z, entered=entered)
+        waiting = self._chain._between(K, None) @ Z
+        tail = GeometricTail(waiting, Z, entered=waiting > 0)
         start = tail.theta * np.repeat(self._weights, len(C[0]))
-        latest = partial(_longest_wait, tail._chain.rates, start > 0, entered)
+        latest = self._limits.longest_wait if self._limits else None
         return SlotTime(tail._chain, start / start.sum(), tail._first * start.sum(), latest)
 
     def _tagged_wait(self, N: int) -> SlotTime:
-        from scipy import sparse
-
-        K, C = self.queue.servers, self._C
-        # States: the number ahead in the line, from the most to none, and the servers' state.
-        places, size = N - K + 1, len(C[0])
-        require_memory(60 * places * K * size**2, "the distribution of the wait", "use a smaller capacity")
-        terms = [
-            sparse.kron(sparse.eye_array(places, k=d), block, "csr") for d, block in enumerate(C[:places])
-        ]
-        rates = sparse.csr_array(sum(terms[1:], terms[0]))
-        more = np.cumsum([np.zeros(size), *(block.sum(axis=1) for block in C[::-1])], axis=0)[::-1]
-        exit = more[np.minimum(np.arange(places, 0, -1), K + 1)].ravel()
-        busy = range(N, K - 1, -1)
-        found = np.concatenate([self._seen(self.level(k)) for k in busy])
+        K = self.queue.servers
+        rates, exit = place_in_line(self._C, N - K + 1)
+        found = np.concatenate([self._seen(self.level(k)) for k in range(N, K - 1, -1)])
         start = rates.T @ found
-        possible = rates.T @ np.concatenate([self._seen(self._possible(k)) for k in busy]) > 0
-        start[:size] = possible[:size] = 0  # those who still find the system full are lost
+        start[: len(self._C[0])] = 0  # those who still find the system full are lost
         at_once = float(sum(self._seen(self.level(k)).sum() for k in range(K)) + found @ exit)
         admitted = at_once + float(start.sum())
-        latest = partial(_longest_wait, rates, possible, exit > 0)
+        latest = self._limits.longest_wait if self._limits else None
         chain = AbsorbingChain(rates, exit, True)
         return SlotTime(chain, start / admitted, np.ones(len(exit)), latest, at_once / admitted)
 
@@ -178,4 +157,5 @@ class DiscreteSolution(Solution):
         chain = AbsorbingChain(rates, np.append(service.exit * outside, wait.chain.exit), True)
         start = np.append(service.alpha, np.zeros(wait.chain.size))
         weight = np.append(np.ones(service.phases), wait.weight)
-        return SlotTime(chain, start, weight, partial(_longest_sum, service, wait), 0.0)
+        latest = self._limits.longest_sojourn if self._limits else None
+        return SlotTime(chain, start, weight, latest, 0.0)

@@ -6,14 +6,14 @@ one that advances the servers and one that starts them, and are multiplied out o
 """
 
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from qbdlib._checks import Array, require_memory
 from qbdlib._progress import counted
-from qbdlib.chains.classes import LevelGraph, Marks, longest_path
+from qbdlib.chains.classes import LevelGraph, Marks
 from qbdlib.chains.elimination import climb, level_ratio
 from qbdlib.chains.levels import GeometricTail
 from qbdlib.chains.markov import kron, stationary_vector
@@ -65,16 +65,24 @@ def counted_servers(queue: "Queue") -> Servers:
     return Servers(advance, [step.starting(service.alpha).dense() for step in steps])
 
 
-def _highest_level(visited: list[Marks], R: Array | None) -> float:
-    listed = max(k for k, phases in enumerate(visited) if phases.any())
-    if R is None:
-        return listed
-    return listed + max(longest_path(R > 0, visited[-1], np.ones(len(R), dtype=bool)), 0)
+def place_in_line(C: list[Array], places: int) -> tuple[Any, Array]:
+    """A waiting customer's moves in a slot, as a sparse matrix, and the chances of starting service.
+
+    The states are the number ahead in the line, from the most to none, and the servers' state.
+    """
+    from scipy import sparse
+
+    K, size = len(C) - 1, len(C[0])
+    require_memory(60 * places * K * size**2, "the distribution of the wait", "use a smaller capacity")
+    terms = [sparse.kron(sparse.eye_array(places, k=d), block, "csr") for d, block in enumerate(C[:places])]
+    at_least = np.cumsum([np.zeros(size), *(block.sum(axis=1) for block in C[::-1])], axis=0)[::-1]
+    needed = np.minimum(np.arange(places, 0, -1), K + 1)
+    return sparse.csr_array(sum(terms[1:], terms[0])), at_least[needed].ravel()
 
 
 class SlotChain:
     visited: list[Marks]
-    """After `solve`, the phases of each listed level that have any probability, however small."""
+    """After `solve`, the phases of each listed level that are positive on that level's own scale."""
 
     def __init__(self, queue: "Queue", servers: Servers) -> None:
         self.queue, self._servers, self._D = queue, servers, (queue.arrivals.D0, queue.arrivals.D1)
@@ -185,8 +193,8 @@ class SlotChain:
             for k, v in served
         )
         residual = float(abs(arriving - lost - leaving) / arriving)
-        return Stationary(head, tail, residual, partial(_highest_level, self.visited, R))
+        return Stationary(head, tail, residual)
 
-    def per_server_state(self, vector: Array) -> Array:
+    def per_server_state(self, vector: Array | Marks) -> Array:
         """The chance of an arrival in the next slot, by the servers' state."""
         return np.asarray(self._D[1].sum(axis=1) @ vector.reshape(len(self._D[1]), -1))

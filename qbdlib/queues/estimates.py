@@ -153,10 +153,12 @@ class Observed(Shareable):
         return self.moment(1)
 
     def var(self) -> Estimate:
-        return self._average((self.values - self.mean().value) ** 2, self._typical**2)
+        return Estimate(*(end * end for end in self.std()))
 
     def std(self) -> Estimate:
-        return Estimate(*map(math.sqrt, self.var()))
+        unit = float(self.values.max()) or self._typical or 1.0  # so that no square leaves the range
+        variance = self._average(((self.values - self.mean().value) / unit) ** 2, (self._typical / unit) ** 2)
+        return Estimate(*(unit * math.sqrt(end) for end in variance))
 
     def _mass_at(self, x: float) -> Estimate:
         possible = 0 <= x <= self._largest and (x.is_integer() if self._whole else x == 0)
@@ -229,7 +231,7 @@ class Observed(Shareable):
             raise InvalidModelError("the observations are constant, so they have no correlation")
         if lag == 0:
             return certain(1.0)
-        centred = self.values - self.values.mean()
+        centred = (self.values - self.values.mean()) / np.ptp(self.values)
         products = centred[int(lag) :] * centred[: -int(lag)] / centred.var()
         value, error = Observed(products, batching=self._batching)._value_and_error(products)
         return Estimate(value, value - _NORMAL * error, value + _NORMAL * error)

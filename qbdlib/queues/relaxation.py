@@ -6,7 +6,7 @@ These are orders of magnitude, not exact values. The memory is the longest of th
   arrivals (Morse, 1955), and it grows in proportion to the variability of arrivals and service (Whitt, 1989).
   A finite room and impatience shorten it;
 - the events for which a MAP keeps its phase, or which pass between its rare bursts;
-- the customers between two of the rare, long times that make up most of a variance.
+- the customers between two of the rare, long times that make up most of a variance, a wait's included.
 """
 
 import math
@@ -44,12 +44,14 @@ class _Stream(NamedTuple):
     """The length of those that make up most of the variance; the mean, if they are exponential."""
     rarity: float
     """One in how many is that long."""
+    skew_rarity: float
+    """The same for those that make up most of the third moment, on which the variance of a wait depends."""
 
 
 def _stream(model: MAP | DMAP | PH | DPH) -> _Stream:
     model = essential(model)
     law = model if isinstance(model, PH | DPH) else model._gap
-    first, second, third, fourth = (law._moment(k) for k in range(1, 5))
+    first, second, third, fourth, sixth = (law._moment(k) for k in (1, 2, 3, 4, 6))
     variability, persistence = float(second / first**2 - 1), 0.0
     if not isinstance(model, PH | DPH) and np.count_nonzero(law.alpha) > 1:
         embedded = law._chain.right(model.D1)
@@ -63,7 +65,9 @@ def _stream(model: MAP | DMAP | PH | DPH) -> _Stream:
             # of it, its kurtosis is 1 / p. The floor leaves out bursts too slight to add to the variability.
             spread = law.alpha @ summed**2 + _SLIGHT * persistence
             persistence *= max(float(law.alpha @ summed**4 / spread**2), 1)
-    return _Stream(variability, persistence, float(third / second / 3), float(fourth / second**2 / 6))
+    # The divisors make each of these 1 for an exponential time of mean 1.
+    long_time, rarity, skew_rarity = third / second / 3, fourth / second**2 / 6, sixth / third**2 / 20
+    return _Stream(variability, persistence, float(long_time), float(rarity), float(skew_rarity))
 
 
 def relaxation(queue: "Queue") -> Relaxation:
@@ -88,7 +92,7 @@ def relaxation(queue: "Queue") -> Relaxation:
         "its arrivals change phase slowly": gaps.persistence,
         "its service changes phase slowly": services.persistence * per_service,
         "rare long gaps matter": gaps.rarity,
-        "rare long services matter": services.rarity * per_service,
+        "rare long services matter": max(services.rarity, services.skew_rarity) * per_service,
     }
     cause = max(memories, key=lambda name: memories[name])
     memory = max(memories[cause], 1.0)

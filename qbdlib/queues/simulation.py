@@ -102,6 +102,14 @@ def _too_short(customers: int, warm_up: int, needs: Relaxation) -> str | None:
     )
 
 
+def _too_coarse(duration: float, times: Array | None) -> str | None:
+    """A doubt if the clock, late in the run, keeps under two digits of over 1% of these times."""
+    tick = checks.EPS * duration
+    if times is None or np.mean(times < 100 * tick) <= 0.01:
+        return None
+    return f"so long a run's clock rounds times to {tick:.0e}, and many are nearly that short; call solve()"
+
+
 class Simulation(Shareable):
     """The measures of a `Solution`, as `Estimate`s, from `customers` arrivals after a warm-up."""
 
@@ -119,21 +127,17 @@ class Simulation(Shareable):
         checks.require_memory(250 * count, f"a run of {count:,} customers", "simulate fewer")
         self._arrivals: Array = np.cumsum(queue.arrivals.rvs(count, rng), dtype=np.float64)
         services = queue.service.rvs(count, rng)
+        patience = None if queue.patience is None else queue.patience.rvs(count, rng)
         if queue.capacity is None and queue.patience is None:
             self._starts = _starts(self._arrivals, services, queue.servers)
             self._exits, self._served = self._starts + services, np.ones(count, dtype=bool)
         else:
-            patience = (
-                queue.patience.rvs(count, rng).tolist() if queue.patience else itertools.repeat(math.inf)
-            )
-            rows = _with_losses(self._arrivals, services, patience, queue.servers, queue.capacity or math.inf)
+            limits = itertools.repeat(math.inf) if patience is None else patience.tolist()
+            rows = _with_losses(self._arrivals, services, limits, queue.servers, queue.capacity or math.inf)
             self._starts, self._exits, self._served = rows[:, 0], rows[:, 1], rows[:, 2] > 0
         self._admitted = ~np.isnan(self._exits)
-        self.doubt = _too_short(customers, self._skip, needs)
-        if checks.EPS * self._arrivals[-1] > 1e-3 * queue.service.mean():
-            self.doubt = (
-                "the run lasts so long beside one service that its clock rounds the times; call solve()"
-            )
+        coarse = _too_coarse(self._arrivals[-1], services) or _too_coarse(self._arrivals[-1], patience)
+        self.doubt = coarse or _too_short(customers, self._skip, needs)
 
     @property
     def _room(self) -> float:
