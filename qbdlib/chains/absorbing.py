@@ -18,6 +18,7 @@ import numpy as np
 
 from qbdlib._checks import Array, require_memory
 from qbdlib._progress import counted
+from qbdlib.chains.classes import States
 from qbdlib.chains.markov import Transient, TrappedError
 from qbdlib.errors import ConvergenceError, ModelTooLargeError
 
@@ -96,13 +97,20 @@ class AbsorbingChain:
         result: Array = self.rates @ column
         return result if self.restart is None else result + self.restart[0] * (self.restart[1] @ column)
 
+    def moves(self) -> tuple[States, States, Array]:
+        """The source, the target and the rate of each move between two different states."""
+        sources, targets = self.rates.nonzero()
+        different = sources != targets
+        sources, targets = sources[different], targets[different]
+        rates = np.asarray(self.rates[sources, targets]).ravel() if len(sources) else np.zeros(0)
+        return sources, targets, rates
+
     def decline(self, weight: Array) -> Array:
         """The rate at which the `weight` of the state falls, from each state; an absorbed one weighs nothing.
 
         It is summed from differences, so a move between equal weights adds exactly 0.
         """
-        sources, targets = self.rates.nonzero()
-        rates = np.asarray(self.rates[sources, targets]).ravel() if len(sources) else np.zeros(0)
+        sources, targets, rates = self.moves()
         drops = rates * (weight[sources] - weight[targets])
         return np.asarray(self.exit * weight + np.bincount(sources, drops, self.size))
 
@@ -305,16 +313,22 @@ def tail_readings(chain: AbsorbingChain, start: Array, weight: Array | None = No
     return Readings(chain, start, readout)
 
 
+def from_ratios(ratios: Array) -> Array:
+    """The one-peaked law with p[n + 1] / p[n] = ratios[n], built outwards from its mode so none overflows."""
+    mode = np.count_nonzero(ratios > 1)
+    below = np.cumprod(1 / ratios[:mode][::-1])[::-1]
+    terms = np.concatenate([below, [1.0], np.cumprod(ratios[mode:])])
+    return np.asarray(terms / terms.sum())
+
+
 def _mix(series: Array, mean: float) -> Array:
-    """The series averaged over a Poisson number of jumps; the weights grow outwards from the mode."""
+    """The series averaged over a Poisson number of jumps."""
     last = len(series) - 1
     if mean - _spread(mean) >= last:
         return np.asarray(series[last])
     mode = int(mean)
     counts = np.arange(max(mode - int(_spread(mean)), 0), mode + int(_spread(mean)))
-    below = np.cumprod(counts[counts <= mode][:0:-1] / mean)[::-1]
-    weights = np.concatenate([below, [1.0], np.cumprod(mean / counts[counts > mode])])
-    return np.asarray(weights @ series[np.minimum(counts, last)] / weights.sum())
+    return np.asarray(from_ratios(mean / counts[1:]) @ series[np.minimum(counts, last)])
 
 
 def _mix_from_zero(series: Array, means: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -104,7 +105,11 @@ class QBD(Immutable):
         return LongChain(self._levels, blocks, more, self._last).solve(self._highest_level)
 
     def _highest_level(self) -> float:
-        """The top of the closed class, from the pattern of the moves alone."""
+        return self._top_of_class
+
+    @cached_property
+    def _top_of_class(self) -> float:
+        """The highest level to which the pattern of the moves leads, from states with any probability."""
         blocks, boundary = Repeating(*self._blocks), len(self._levels.local)
         last = math.inf if self.last_level is None else self.last_level
         # A path that climbs more levels than there are phases repeats a phase, and so can climb for ever.

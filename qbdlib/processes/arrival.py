@@ -92,7 +92,7 @@ class _Process(Immutable):
     def autocorrelation(self, k: ArrayLike) -> Any:
         """The correlation between gaps that are k apart; k may be an array."""
         lags, chain = as_lags(k), self._gap._chain
-        scv = (self._gap.std() * self.rate) ** 2
+        scv = self._gap._scv
         if scv == 0:
             raise InvalidModelError("the gaps are constant, so they have no correlation")
         embedded = AbsorbingChain(chain.right(self.D1), np.zeros(self.phases), discrete=True)
@@ -129,7 +129,7 @@ class _Process(Immutable):
         return np.array(gaps)
 
     def __repr__(self) -> str:
-        scv = (self._gap.std() * self.rate) ** 2
+        scv = self._gap._scv
         return f"{type(self).__name__}(phases={self.phases}, rate={self.rate:.6g}, scv={scv:.6g})"
 
 

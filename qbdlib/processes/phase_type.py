@@ -107,9 +107,13 @@ class _PhaseType(Immutable, Distribution):
         )
         return choose_walker(self._chain, self.exit[:, None], self.alpha, count).walk(starts, rng)[0]
 
+    @property
+    def _scv(self) -> float:
+        """The squared coefficient of variation."""
+        return (self.std() / self.mean()) ** 2
+
     def __repr__(self) -> str:
-        scv = (self.std() / self.mean()) ** 2
-        return f"{type(self).__name__}(phases={self.phases}, mean={self.mean():.6g}, scv={scv:.6g})"
+        return f"{type(self).__name__}(phases={self.phases}, mean={self.mean():.6g}, scv={self._scv:.6g})"
 
 
 class PH(_PhaseType, Continuous):

@@ -30,10 +30,8 @@ class Walker:
 
     def __init__(self, chain: AbsorbingChain, exits: Array) -> None:
         self._size, self._discrete = chain.size, chain.discrete
-        rows, columns = chain.rates.nonzero()
-        rows, columns = rows[rows != columns], columns[rows != columns]
+        rows, columns, inner = chain.moves()
         leaving, through = exits.nonzero()
-        inner = np.asarray(chain.rates[rows, columns]).ravel() if len(rows) else np.zeros(0)
         rates = np.concatenate([inner, exits[leaving, through]])
         rows = np.concatenate([rows, leaving])
         order = np.argsort(rows, kind="stable")

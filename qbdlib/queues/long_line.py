@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 from qbdlib._checks import Array
 from qbdlib._progress import counted
+from qbdlib.chains.absorbing import from_ratios
 
 _SECONDS_TO_FOLLOW = 0.2  # following a customer jump by jump is the plainer route, while it is this quick
 
@@ -86,10 +87,6 @@ class LongLine:
         return float(listed), float(beyond)
 
     def _shape(self, t: float) -> Array:
-        """The law of N(t) given that it is listed, from the ratios of its terms, outwards from the mode."""
+        """The law of N(t) given that it is listed."""
         span = -math.expm1(-self._theta * t) / self._theta if self._theta else t
-        ratios = self._rates[:-1] * span / np.arange(1, len(self._rates))
-        mode = np.count_nonzero(ratios > 1)
-        below = np.cumprod(1 / ratios[:mode][::-1])[::-1]
-        terms = np.concatenate([below, [1.0], np.cumprod(ratios[mode:])])
-        return np.asarray(terms / terms.sum())
+        return from_ratios(self._rates[:-1] * span / np.arange(1, len(self._rates)))

@@ -7,6 +7,7 @@ import re
 import tokenize
 from typing import Any
 
+from qbdlib.compendium.cells import INJECTED, PARAMETERS
 from qbdlib.compendium.home import all_notebooks
 from qbdlib.compendium.parameters import assignments
 from qbdlib.compendium.publishing.document import Cell, Piece
@@ -14,7 +15,6 @@ from qbdlib.compendium.publishing.outputs import output_pieces, role_of
 from qbdlib.compendium.publishing.typography import curl_possessives
 from qbdlib.compendium.warned import warnings_of
 
-_INJECTED = "injected-parameters"
 _SOLUTION = "*Solution.*"
 
 
@@ -31,10 +31,10 @@ def is_chapter(notebook: Any) -> bool:
 
 def cell_numbers(notebook: Any, stored: Any) -> list[int]:
     """The place of each cell in the `stored` file, from 1: a run may have injected a cell of parameters."""
-    places = (place for place, cell in enumerate(stored.cells, 1) if _INJECTED not in _tags(cell))
+    places = (place for place, cell in enumerate(stored.cells, 1) if INJECTED not in _tags(cell))
     numbers, number = [], 1
     for cell in notebook.cells:
-        if _INJECTED not in _tags(cell):
+        if INJECTED not in _tags(cell):
             number = next(places, number + 1)
         numbers.append(number)
     return numbers
@@ -98,13 +98,13 @@ def _parameter_cells(notebook: Any) -> list[int]:
     return [
         index
         for index, cell in enumerate(notebook.cells)
-        if cell.cell_type == "code" and {"parameters", _INJECTED} & set(_tags(cell))
+        if cell.cell_type == "code" and {PARAMETERS, INJECTED} & set(_tags(cell))
     ]
 
 
 def _parameter_table(notebook: Any, chapter: bool) -> list[Piece]:
     """The values that this run used, each with the comment on its default."""
-    values = assignments(notebook, "parameters") | assignments(notebook, _INJECTED)
+    values = assignments(notebook, PARAMETERS) | assignments(notebook, INJECTED)
     meanings: dict[str, str] = {}
     for index in _parameter_cells(notebook):
         meanings |= _comments(notebook.cells[index].source)

@@ -1,5 +1,6 @@
 """What is printed of a notebook, and what could not be."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import groupby
 from pathlib import Path
@@ -69,10 +70,14 @@ class Document:
     cells: list[Cell]
     is_chapter: bool
 
-    def sections(self) -> list[tuple[bool, list[Cell]]]:
-        """The printed cells in runs, each with whether it is a solution."""
+    def as_html(self, of_cell: Callable[[Cell], str]) -> str:
+        """The printed cells, with each run of solution cells in one quotation."""
         printed = [cell for cell in self.cells if cell.pieces]
-        return [(is_solution, list(run)) for is_solution, run in groupby(printed, lambda c: c.is_solution)]
+        sections = []
+        for is_solution, run in groupby(printed, lambda cell: cell.is_solution):
+            html = "\n".join(map(of_cell, run))
+            sections.append(f"<blockquote>{html}</blockquote>" if is_solution else html)
+        return "\n".join(sections)
 
     def warnings(self, name: str) -> list[str]:
         return [f"{name}, {cell.name}: {problem}" for cell in self.cells for problem in cell.problems]

@@ -32,11 +32,8 @@ def string(text: str) -> str:
 
 def to_typst(document: Document, folder: Path) -> str:
     """The pictures are written into `folder`."""
-    sections = []
-    for is_solution, cells in document.sections():
-        html = "\n".join(_marked(cell, document, folder) for cell in cells)
-        sections.append(f"<blockquote>{html}</blockquote>" if is_solution else html)
-    source = convert_html("\n".join(sections), "typst-smart")
+    html = document.as_html(lambda cell: _marked(cell, document, folder))
+    source = convert_html(html, "typst-smart")
     # An exercise stays on the page of its solution.
     return re.sub(r"(?m)^(#strong\[Exercise .*)\n\n(?=#quote)", r"#block(sticky: true)[\1]\n\n", source)
 

@@ -12,13 +12,9 @@ _HEAD = Path(__file__).with_name("head.html")
 
 
 def to_page(document: Document) -> str:
-    sections = []
-    for is_solution, cells in document.sections():
-        html = "\n".join(map(_marked, cells))
-        sections.append(f"<blockquote>{html}</blockquote>" if is_solution else html)
     metadata = ["--metadata=lang:en", f"--variable=pagetitle:{element('p', document.path.stem).inner_html}"]
     return convert_html(
-        "\n".join(sections), "html", "--standalone", f"--include-in-header={_HEAD}", *metadata
+        document.as_html(_marked), "html", "--standalone", f"--include-in-header={_HEAD}", *metadata
     )
 
 
