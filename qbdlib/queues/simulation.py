@@ -1,4 +1,4 @@
-"""A simulator that shares no code with the solvers, and the replay of a log.
+"""A simulator that builds none of the solvers' chains, and the replay of a log.
 
 Under first come, first served, a customer's fate is settled on arrival by the earliest time at which a
 server is free, so there is no event list. A run starts empty, and warms up for as long as `relaxation` asks.
