@@ -81,6 +81,14 @@ def as_sample(x: Any, name: str) -> Array:
     return sample
 
 
+def as_waits(x: Any, name: str = "t") -> Array:
+    """Times of any shape, from 0 to inf."""
+    waits = as_floats(x, name)
+    if not (waits >= 0).all():
+        _refuse(waits, ~(waits >= 0), name, "not a time of 0 or more")
+    return waits
+
+
 def as_matrix(x: Any, name: str, shape: tuple[int, int] | None = None) -> Array:
     """A matrix of the given shape, or a square one."""
     array = as_array(x, name)

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from fractions import Fraction
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias, overload
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeVar, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -111,6 +111,8 @@ class Distribution(Shareable, ABC):
     discrete = False
     _largest: float = math.inf
     """Beyond this point every probability is 0, or too small for floating point."""
+    _costly = False
+    """Whether the far tail takes much longer to read than the bulk."""
 
     @abstractmethod
     def _sf(self, x: Array) -> Array: ...
@@ -460,7 +462,10 @@ class Distribution(Shareable, ABC):
             return self.mean()
         density, log_density = partial(self._plain, "density"), partial(self._logarithm, "density")
         function = (lambda x: x) if func is None else func
-        return expectation(self, density, log_density, self._floor(), function, (low, high), conditional)
+        floor, bounds = self._floor(), (low, high)
+        return expectation(
+            self, density, log_density, floor, function, bounds, conditional, costly=self._costly
+        )
 
     def entropy(self) -> float:
         """-E log f(X), where f is the `pmf` or the `pdf`. A time with an atom at 0 has none.
@@ -522,7 +527,10 @@ class Distribution(Shareable, ABC):
         return f"<distribution with mean {self.mean():.6g}>"
 
 
-def to_draw(law: Distribution) -> Distribution:
+_Law = TypeVar("_Law", bound=Distribution)
+
+
+def to_draw(law: _Law) -> _Law:
     """The same, without any second solution that it would start for values too small to see."""
     return getattr(law, "near", law)
 
@@ -575,3 +583,23 @@ class Discrete(Distribution):
         -6931.4718
         """
         return self._at("density", x, logarithm=True)
+
+
+class Zero(Continuous):
+    """A time that is always 0."""
+
+    _largest = 0
+
+    def _sf(self, x: Array) -> Array:
+        return np.zeros(len(x))
+
+    _density = _sf
+
+    def _cdf(self, x: Array) -> Array:
+        return np.ones(len(x))
+
+    def exact_moment(self, k: int) -> Fraction:
+        return Fraction(k == 0)
+
+    def _end(self) -> float:
+        return 0

@@ -125,10 +125,11 @@ def expectation(
     bounds: tuple[float, float],
     conditional: bool,
     strict: bool = False,
+    costly: bool = False,
 ) -> float:
     """E[function(X); X within the bounds]. The law's probabilities below `floor` are not trusted.
 
-    A poor result warns, or if `strict` is refused.
+    A poor result warns, or if `strict` is refused. A `costly` tail is followed only until the terms die away.
     """
     low, high = max(bounds[0], 0.0), bounds[1]
     if law.discrete:
@@ -142,7 +143,7 @@ def expectation(
     value = mass = 0.0
     if scale > -math.inf:
         measure = _in_unit(law, log_density, scale) if scale else _as_given(law, density, floor)
-        sums = _Sums(function, measure)
+        sums = _Sums(function, measure, costly)
         if low == 0:
             sums.add_atom(measure.atom)
         sums.add_range(low, _middle(law, low, high), high)
@@ -206,8 +207,9 @@ def _middle(law: Law, low: float, high: float) -> float:
 class _Sums:
     """Gathers the `value` of the integral of f, the `size` of that of |f|, the `mass`, and the `error`."""
 
-    def __init__(self, function: Callable[[Any], Any], measure: _Measure) -> None:
+    def __init__(self, function: Callable[[Any], Any], measure: _Measure, costly: bool) -> None:
         self._function = function
+        self._costly = costly
         self._measure = measure
         self._terms = 0
         self.value = self.size = self.mass = self.error = 0.0
@@ -269,7 +271,7 @@ class _Sums:
             unchanged = 0 < self.size <= size * (1 + 4 * EPS) and self.mass <= mass * (1 + 4 * EPS)
             settled = unchanged and left < little
             costly = self._terms > _FEW_TERMS if measure.discrete else not upwards
-            if settled and costly:
+            if settled and (costly or self._costly):
                 return
             edge = further
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, Self
 from numpy.typing import ArrayLike
 
 from qbdlib._checks import Array, as_count
+from qbdlib._distribution import Continuous, Zero
 from qbdlib._immutable import Immutable
 from qbdlib._progress import watched
 from qbdlib.chains.reduction import Method
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from qbdlib.chains.rules.moves import Moves
+    from qbdlib.chains.sources.over_time import ChainTransient, Start
     from qbdlib.display.view import View
 
 
@@ -342,6 +344,56 @@ class QBD(Immutable):
         array([[0.5]])
         """
         return self._source.solve(method)
+
+    @watched("following the chain")
+    def transient(self, times: ArrayLike, start: "Start" = 0) -> "ChainTransient":
+        """Where a chain in continuous time is at each of the `times`, to 1e-9. It need not be stable.
+
+        Parameters
+        ----------
+        times : array_like
+        start : int, tuple or dict
+            A state, a dict of states and their probabilities, or a level. A level stands for its first
+            state, except that the level of the start of `from_rules` stands for that start, and that a
+            queue's chain starts as in `Queue.transient`.
+
+        Returns
+        -------
+        ChainTransient
+            With `levels[i]`, the distribution at `times[i]`; `probability(state)` and `expect(function)`.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> later = qbd.QBD(down=2, local=-3, up=1).transient([1, 100])
+        >>> [round(law.pmf(0), 6) for law in later.levels]
+        [0.633795, 0.5]
+        """
+        from qbdlib.chains.sources.over_time import ChainTransient
+
+        return ChainTransient(self._source, times, start)
+
+    @watched("finding a level")
+    def time_to_reach(self, level: int, start: int | State = 0) -> Continuous:
+        """The time until a chain in continuous time is first in this `level`, from a `start` above or below.
+
+        `start` is a level or a state, as in `transient`. If the level may never be reached, the time is
+        `inf` with that probability, and so is its mean.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> round(qbd.QBD(down=2, local=-3, up=1).time_to_reach(0, start=5).mean(), 9)
+        5.0
+        """
+        from qbdlib.chains.in_time.passage import Passage
+        from qbdlib.chains.sources.over_time import SourceLadder
+
+        ladder = SourceLadder(self._source)
+        target, first = ladder.level(level, "level"), ladder.start(start)
+        if first.low != first.high:
+            raise InvalidModelError(f"start must lie in one level; got {start!r:.80}")
+        return Zero() if target == first.low else Passage(ladder, first, target)
 
     @watched("drawing")
     def diagram(self, levels: int | None = None) -> "Figure":

@@ -26,6 +26,14 @@ def is_endless(limit: Any) -> bool:
     return isinstance(limit, numbers.Real) and limit == math.inf
 
 
+def as_present(given: Any, name: str, capacity: int | None) -> int:
+    """A number of customers in the system."""
+    count = as_count(given, name, 0)
+    if count > (capacity or math.inf):
+        raise InvalidModelError(f"{name} is {count:,}, but the capacity is {capacity:,}")
+    return count
+
+
 class Station(Immutable):
     """The parts of a `Queue`, which describes them."""
 

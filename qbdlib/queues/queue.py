@@ -1,9 +1,12 @@
 """The queue that users hold: a model, and the choice of a route to solve it."""
 
 import warnings
+from functools import cached_property
 from typing import TYPE_CHECKING, Literal
 
-from qbdlib._distribution import Seed
+from numpy.typing import ArrayLike
+
+from qbdlib._distribution import Continuous, Seed, to_draw
 from qbdlib._progress import watched
 from qbdlib.chains.qbd import QBD
 from qbdlib.errors import AccuracyWarning, InvalidModelError
@@ -20,6 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from qbdlib.display.view import View
+    from qbdlib.queues.measures.over_time import QueueTransient
 
 
 class Queue(Station):
@@ -131,6 +135,69 @@ class Queue(Station):
         if run.doubt:
             warnings.warn(run.doubt, AccuracyWarning, stacklevel=3)
         return run
+
+    @watched("following the queue")
+    def transient(self, times: ArrayLike, start: int = 0) -> "QueueTransient":
+        """The number present at each of the `times`, to 1e-9. The queue need not be stable.
+
+        Parameters
+        ----------
+        times : array_like
+        start : int
+            The number present at time 0. Their services have just begun, and the arrival phase is stationary.
+
+        Returns
+        -------
+        QueueTransient
+            With `number_in_system[i]` and `number_in_queue[i]`, the distributions at `times[i]`.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> later = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).transient([1, 100])
+        >>> [round(law.pmf(0), 6) for law in later.number_in_system]
+        [0.633795, 0.5]
+
+        References
+        ----------
+        Jensen, A. (1953). Markoff chains as an aid in the study of Markoff processes. Skandinavisk
+        Aktuarietidskrift 36, 87-91.
+        """
+        from qbdlib.queues.measures.over_time import QueueTransient
+
+        return QueueTransient(self, times, start, lambda: to_draw(self.solve().number_in_system))
+
+    @cached_property
+    @watched("finding the busy period")
+    def busy_period(self) -> Continuous:
+        """The time from an arrival at an empty system until it is empty again, over many such periods.
+
+        In an unstable queue it is `inf` with some probability, and so is its mean.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> round(qbd.Queue(qbd.poisson(1), qbd.exponential(3)).busy_period.mean(), 9)  # 1 / (3 - 1)
+        0.5
+        >>> round(qbd.Queue(qbd.poisson(4), qbd.exponential(1)).busy_period.cdf(1000), 9)  # few ever end
+        0.25
+        """
+        from qbdlib.queues.measures.over_time import busy_period
+
+        return busy_period(self)
+
+    def time_to_reach(self, number: int, start: int = 0) -> Continuous:
+        """The time until `number` are first present, from a `start` above or below, as in `transient`.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> round(qbd.Queue(qbd.poisson(1), qbd.exponential(2)).time_to_reach(3).mean(), 9)  # 1 + 3 + 7
+        11.0
+        """
+        from qbdlib.queues.measures.over_time import time_to_reach
+
+        return time_to_reach(self, number, start)
 
     def chain(self) -> QBD:
         """The Markov chain under this queue, whose level is the number in the system. Nothing is solved.

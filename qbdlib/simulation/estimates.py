@@ -80,7 +80,7 @@ class Batching(NamedTuple):
 
 
 @watched("estimating")
-def _each(estimate: Callable[[float], Estimate], points: Array) -> Estimate:
+def at_each(estimate: Callable[[float], Estimate], points: Array) -> Estimate:
     if points.ndim == 0:
         return estimate(float(points))
     rows = [estimate(point) for point in counted(points.ravel().tolist(), "points", points.size)]
@@ -344,7 +344,7 @@ class Observed(Shareable):
         >>> round(run.number_in_system.pmf(0).value, 1)
         0.5
         """
-        return _each(self._mass_at, as_points(x))
+        return at_each(self._mass_at, as_points(x))
 
     def pdf(self, x: ArrayLike) -> Estimate:
         """An error: a simulation estimates no density.
@@ -434,7 +434,7 @@ class Observed(Shareable):
         >>> round(run.waiting_time.sf(0).value, 1)
         0.5
         """
-        return _each(self._mass_beyond, as_points(x))
+        return at_each(self._mass_beyond, as_points(x))
 
     def cdf(self, x: ArrayLike) -> Estimate:
         """P(X <= x).
@@ -487,7 +487,7 @@ class Observed(Shareable):
         R. S. Woodruff, "Confidence intervals for medians and other position measures", Journal of the
         American Statistical Association 47 (1952), 635-646.
         """
-        return _each(self._quantile, checks.as_probabilities(q, "q"))
+        return at_each(self._quantile, checks.as_probabilities(q, "q"))
 
     def isf(self, q: ArrayLike) -> Estimate:
         """The smallest x with P(X > x) <= q.
@@ -562,7 +562,7 @@ class Observed(Shareable):
         >>> run.waiting_time.autocorrelation(0).value
         1.0
         """
-        return _each(self._correlation, as_lags(k))
+        return at_each(self._correlation, as_lags(k))
 
     def _repr_markdown_(self) -> str:
         from qbdlib.display.cards import headline, plural

@@ -15,7 +15,7 @@ from qbdlib._immutable import Shareable
 from qbdlib._progress import watched
 from qbdlib.queues.model import Station
 from qbdlib.simulation.customers import service_starts, with_losses
-from qbdlib.simulation.estimates import MOST_BATCHES, Batching, Estimate, Observed, certain
+from qbdlib.simulation.estimates import MOST_BATCHES, Batching, Estimate, Observed, at_each, certain
 from qbdlib.simulation.relaxation import Relaxation, relaxation
 
 if TYPE_CHECKING:
@@ -242,6 +242,20 @@ class Simulation(Shareable):
         """
         possible = self.queue.patience is not None and self._room > 0
         return self._share(self._admitted & ~self._served, possible)
+
+    def service_level(self, t: ArrayLike) -> Estimate:
+        """The share of all arrivals whose service starts within `t`, a number or an array.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(20_000)
+        >>> found = run.service_level(1)
+        >>> found.low < 0.816 < found.high
+        True
+        """
+        waits = self._starts - self._arrivals
+        return at_each(lambda x: self._share(self._served & (waits <= x), True), checks.as_waits(t))
 
     @property
     def utilization(self) -> Estimate:

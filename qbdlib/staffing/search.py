@@ -24,16 +24,20 @@ def min_servers(
     loss: float | None = None,
     waiting_room: int | None = None,
     patience: PH | None = None,
+    service_level: float | None = None,
 ) -> int:
     """The fewest servers that meet every target given.
 
-    Waits are those of admitted customers, and end when they give up. So with `patience` or a `waiting_room`,
-    losing customers is one way to meet a wait target: set `loss` too. Without it, losing over 5% warns.
+    A `service_level` counts a customer who is turned away or gives up as not served. The other targets are
+    for the waits of admitted customers, which end when they give up, so losing customers is one way to meet
+    them. With those targets alone, losing over 5% warns.
 
     Parameters
     ----------
     wait, probability : float
         P(W <= wait) must be at least `probability`.
+    wait, service_level : float
+        At least this share of all arrivals must start their service within `wait`.
     mean_wait : float
         The largest acceptable mean wait.
     loss : float
@@ -48,15 +52,21 @@ def min_servers(
     >>> import qbdlib as qbd
     >>> qbd.min_servers(qbd.poisson(10), qbd.exponential(1), loss=0.01)  # as in a table of Erlang's B
     18
+    >>> calls, talk, patience = qbd.poisson(100 / 1800), qbd.exponential(1 / 180), qbd.exponential(1 / 60)
+    >>> qbd.min_servers(calls, talk, wait=20, service_level=0.8, patience=patience)
+    12
     """
-    if (wait is None) != (probability is None):
-        raise InvalidModelError("give wait and probability together, as in wait=20, probability=0.8")
-    if wait is None and mean_wait is None and loss is None:
-        raise InvalidModelError("give a target: wait with probability, mean_wait, or loss")
-    if probability is not None and as_probability(probability, "probability") == 1:
+    if (wait is None) != (probability is None and service_level is None):
         raise InvalidModelError(
-            "probability must be below 1: with random service, some customers always wait"
+            "give wait and probability together, as in wait=20, probability=0.8; or wait and service_level"
         )
+    if wait is None and mean_wait is None and loss is None:
+        raise InvalidModelError("give a target: wait with probability or service_level, mean_wait, or loss")
+    for name, share in ("probability", probability), ("service_level", service_level):
+        if share is not None and as_probability(share, name) == 1:
+            raise InvalidModelError(
+                f"{name} must be below 1: with random service, some customers always wait"
+            )
     if wait:
         as_positive(wait, "wait")
     if mean_wait is not None:
@@ -83,17 +93,18 @@ def min_servers(
             (loss is None or lost[servers] <= loss)
             and (mean_wait is None or found.waiting_time.mean() <= mean_wait)
             and (wait is None or probability is None or found.waiting_time.cdf(wait) >= probability)
+            and (wait is None or service_level is None or found.service_level(wait) >= service_level)
         )
 
     guess = int(Queue(arrivals, service).load) + 1
     if isinstance(service, PH) and service.phases > 1:  # exponential service is quick, and comes close
         guess = fewest(partial(enough, exponential(1 / service.mean())), 0, guess)
     needed = fewest(partial(enough, service), 0, guess)
-    if loss is None and lost[needed] > 0.05:
+    if loss is None and service_level is None and lost[needed] > 0.05:
         message = (
             f"servers={needed} meets the wait target, but {lost[needed]:.0%} of arrivals are lost or give up"
         )
-        warnings.warn(f"{message}; add a target such as loss=0.02", stacklevel=2)
+        warnings.warn(f"{message}; add a target such as loss=0.02, or ask for a service_level", stacklevel=2)
     return needed
 
 

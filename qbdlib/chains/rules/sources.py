@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qbdlib._checks import as_count
+from qbdlib._checks import Array, as_count
 from qbdlib.chains.reduction import Method
 from qbdlib.chains.rules.moves import Kept, Moves, Rates, at_level, read_moves
 from qbdlib.chains.rules.reader import MOST_STATES, Reader, Reading
@@ -24,11 +24,11 @@ def from_rules(start: State, moves: Moves, repeats_from: int | None) -> Stepwise
     reader = Reader(start, moves)
     if repeats_from is not None:
         claimed = as_count(repeats_from, "repeats_from", 0)
-        return Listed(*read_repeating(reader, claimed))
+        return Listed(*read_repeating(reader, claimed), start)
     survey = Survey(reader)
     cut = find_cut(survey, survey.read_ahead())
     if cut is None:
-        return Listed(reader.read(0), None)
+        return Listed(reader.read(0), None, start)
     return LevelDependent(reader.read(0), cut, start, Kept(moves), survey.samples)
 
 
@@ -38,9 +38,11 @@ class Listed(Stepwise):
     all_reached = True
     _reading: Reading
     _examples: dict[int, State]
+    _start: State
 
-    def __init__(self, reading: Reading, repeats_from: int | None) -> None:
+    def __init__(self, reading: Reading, repeats_from: int | None, start: State) -> None:
         self._set(
+            _start=start,
             _reading=reading,
             _examples={len(state): state for state in reversed(reading.every_state)},
             lowest_level=reading.every_state[0][0],
@@ -66,6 +68,11 @@ class Listed(Stepwise):
         states = self._reading.states(model)
         return states if model == k else [at_level(state, k) for state in states]
 
+    def usual_start(self, k: int) -> Array:
+        if k != self._start[0]:
+            return super().usual_start(k)
+        return np.array([state == self._start for state in self.states(k)], dtype=np.float64)
+
     def require_form(self, state: State) -> None:
         if len(state) not in self._examples:
             examples = " or ".join(repr(example) for example in list(self._examples.values())[:2])
@@ -76,17 +83,16 @@ class LevelDependent(Listed):
     """An endless chain, read as far as its cut. Higher levels are read if the rules are still the same."""
 
     _cut: Cut | QbdError
-    _start: State
     _kept: Kept
     _samples: dict[State, Rates]
 
     def __init__(
         self, reading: Reading, cut: Cut | QbdError, start: State, kept: Kept, samples: dict[State, Rates]
     ) -> None:
-        super().__init__(reading, None)
+        super().__init__(reading, None, start)
         if isinstance(cut, QbdError):
             cut = type(cut)(*cut.args)  # without the traceback, which would keep the search in memory
-        self._set(_cut=cut, _start=start, _kept=kept, _samples=samples)
+        self._set(_cut=cut, _kept=kept, _samples=samples)
 
     def solve(self, method: Method) -> ChainSolution:
         return solve_with_cut(self, self._cut, method)

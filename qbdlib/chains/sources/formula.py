@@ -37,6 +37,9 @@ class Lister(Protocol):
     def states(self, k: int) -> list[State]:
         """The tuples of level k, which begin with k."""
 
+    def usual_start(self, k: int) -> Array:
+        """The distribution over those states that is meant by a start in level k."""
+
     def row(self, k: int) -> dict[int, Array]:
         """The blocks of the moves out of level k, by the level that they enter."""
 
@@ -53,6 +56,9 @@ class Formula(Stepwise):
 
     def phases(self, k: int) -> int:
         return self._model.phases(k)
+
+    def usual_start(self, k: int) -> Array:
+        return self._model.usual_start(k)
 
     def require_form(self, state: State) -> None:
         example = self.states(0)[0]

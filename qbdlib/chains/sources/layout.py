@@ -76,6 +76,10 @@ class Layout(Immutable, ABC):
         """A new list of the states of level k, in the order of the blocks' rows."""
         return [(k, phase) for phase in range(self.phases(k))]
 
+    def usual_start(self, k: int) -> Array:
+        """The distribution over those states that is meant by a start in level k: all in the first."""
+        return np.eye(1, self.phases(k)).ravel()
+
     def require_form(self, state: State) -> None:
         """Refuse a tuple that is not built like the chain's states."""
         if len(state) != 2:

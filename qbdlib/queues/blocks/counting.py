@@ -6,13 +6,15 @@ each state's index in closed form. Every transition matrix has at most m^2 entri
 """
 
 import math
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qbdlib._checks import Array
+from qbdlib.chains.markov import off_diagonal
+from qbdlib.processes import PH
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -101,3 +103,23 @@ def step_from(busy: int, phases: int) -> Step:
     """A small one is kept: it depends on no rate, and numbering its states costs more than using them."""
     is_small = state_count(busy, phases) * phases <= _SMALL
     return _small_step(busy, phases) if is_small else Step(busy, phases)
+
+
+class Busy:
+    """So many busy servers: the moves of their phases, their starts from one fewer, and their finishes."""
+
+    def __init__(self, service: PH, busy: int) -> None:
+        step = step_from(busy - 1, service.phases)
+        self.start = step.starting(service.alpha)
+        self.finish = step.finishing(service.exit)
+        self.move = step.moving(off_diagonal(service.T))
+
+    @cached_property
+    def complete(self) -> Moves:
+        """One finishes, and starts again."""
+        product = (self.finish.sparse() @ self.start.sparse()).tocoo()
+        return Moves(product.row, product.col, product.data, product.shape)
+
+
+def diagonal(size: int, value: float) -> Moves:
+    return Moves(np.arange(size), np.arange(size), np.full(size, value), (size, size))

@@ -79,6 +79,12 @@ class Listing:
         server_states = self._server_states(k)
         return [(k, *arrival, *servers) for arrival in arrival_states for servers in server_states]
 
+    def usual_start(self, k: int) -> Array:
+        from qbdlib.queues.blocks.ladder import ladder_of
+
+        ladder, arrival_phases = ladder_of(self._station, lean=False)
+        return ladder.fresh(k, arrival_phases).vector
+
     def row(self, k: int) -> dict[int, Array]:
         """The blocks of the moves out of level k, with their diagonal, by the level that they enter."""
         self._require_room(k, _BYTES_PER_ENTRY * self.phases(k + 1) ** 2)

@@ -17,7 +17,7 @@ from qbdlib.chains.markov import off_diagonal
 from qbdlib.chains.multilevel import Points
 from qbdlib.errors import ModelTooLargeError
 from qbdlib.processes import PH
-from qbdlib.queues.blocks.counting import Moves, Step, state_count, states
+from qbdlib.queues.blocks.counting import Busy, Moves, diagonal, state_count, states
 from qbdlib.queues.blocks.modes import Complex, FastServer, Modes, multinomial
 from qbdlib.queues.model import Station
 
@@ -54,26 +54,6 @@ def require_window(queue: Station, low: int, high: int) -> None:
         raise ModelTooLargeError(f"{what} has too many moves to number; {advice}")
 
 
-class Busy:
-    """So many busy servers: the moves of their phases, their starts from one fewer, and their finishes."""
-
-    def __init__(self, service: PH, busy: int) -> None:
-        step = Step(busy - 1, service.phases)
-        self.start = step.starting(service.alpha)
-        self.finish = step.finishing(service.exit)
-        self.move = step.moving(off_diagonal(service.T))
-
-    @cached_property
-    def complete(self) -> Moves:
-        """One finishes, and starts again."""
-        product = (self.finish.sparse() @ self.start.sparse()).tocoo()
-        return Moves(product.row, product.col, product.data, product.shape)
-
-
-def _diagonal(size: int, value: float) -> Moves:
-    return Moves(np.arange(size), np.arange(size), np.full(size, value), (size, size))
-
-
 class Window:
     """The levels `low` to `high`. The arrival phase varies slowest, then the level, then the servers."""
 
@@ -106,7 +86,7 @@ class Window:
         for k in range(max(self.low, 1), self.high + 1):
             if k <= c or k == self.low:
                 busy = Busy(self._service, min(k, c))
-                unchanged = _diagonal(busy.move.shape[0], 1.0)
+                unchanged = diagonal(busy.move.shape[0], 1.0)
             serving.append((k, k, busy.move))
             if k == self.low:
                 serving.append((k, k, busy.complete))
@@ -114,7 +94,7 @@ class Window:
             arriving.append((k - 1, k, busy.start if k <= c else unchanged))
             serving.append((k, k - 1, busy.finish if k <= c else busy.complete))
             if k > c and abandon_rate:
-                serving.append((k, k - 1, _diagonal(busy.move.shape[0], (k - c) * abandon_rate)))
+                serving.append((k, k - 1, diagonal(busy.move.shape[0], (k - c) * abandon_rate)))
         if self.fast is None:  # a lost arrival still changes the arrival phase
             arriving.append((self.high, self.high, unchanged))
         return self._placed(arriving), self._placed(serving)

@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from qbdlib._checks import Array, frozen
+from qbdlib._checks import Array, as_waits, frozen
 from qbdlib._distribution import Discrete, Distribution, to_draw
 from qbdlib._immutable import Shareable
 from qbdlib._progress import watched
@@ -22,6 +23,23 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from qbdlib.queues.measures.departures import Departures
+
+_ALL_GONE = 1e-15  # of those who wait
+
+
+def _time_spent(wait: Distribution, times: Array) -> Array:
+    """E min(wait, t) for each t: the integral of the tail, taken piece by piece."""
+    from scipy.integrate import quad
+
+    waiting = wait.sf(0)
+    ends, places = np.unique(times, return_inverse=True)
+    spent, total, reached = np.full(len(ends), wait.mean()), 0.0, 0.0
+    for i, end in enumerate(ends.tolist()):
+        if wait.sf(end) <= _ALL_GONE * waiting:
+            break
+        total += quad(wait.sf, reached, end, epsabs=1e-13 * wait.mean(), epsrel=1e-11, limit=200)[0]
+        spent[i], reached = total, end
+    return spent[places].reshape(times.shape)
 
 
 class Solution(Shareable, ABC):
@@ -128,6 +146,29 @@ class Solution(Shareable, ABC):
         if patience is None:
             return 0.0
         return min(self.number_in_queue.mean() / patience.mean() / self.queue.arrivals.rate, 1.0)
+
+    @watched("finding a service level")
+    def service_level(self, t: ArrayLike) -> Any:
+        """The share of all arrivals whose service starts within `t`, a number or an array.
+
+        One who is turned away, or who gives up, was not served.
+
+        Examples
+        --------
+        100 calls in 30 minutes, of 3 minutes each and with 1 minute of patience; answered within 20 seconds:
+
+        >>> import qbdlib as qbd
+        >>> centre = qbd.Queue(qbd.poisson(100 / 30), qbd.exponential(1 / 3), 12, patience=qbd.exponential(1))
+        >>> round(centre.solve().service_level(20 / 60), 4)
+        0.8603
+        """
+        times = as_waits(t)
+        wait, patience = to_draw(self.waiting_time), self.queue.patience
+        share = np.asarray(wait.cdf(times))
+        if patience is not None:  # all who are still waiting give up at the same rate
+            share = np.maximum(share - _time_spent(wait, times) / patience.mean(), wait.cdf(0))
+        share = share * (1 - self.loss_probability)
+        return float(share) if share.ndim == 0 else share
 
     @property
     @abstractmethod

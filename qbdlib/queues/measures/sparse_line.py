@@ -20,8 +20,8 @@ from qbdlib._progress import counted
 from qbdlib.chains.absorbing import PATIENCE_SECONDS, AbsorbingChain, after_poisson_jumps, tail_readings
 from qbdlib.errors import ConvergenceError, ModelTooLargeError
 from qbdlib.processes import PH
+from qbdlib.queues.blocks.counting import Busy
 from qbdlib.queues.blocks.modes import Complex, Modes
-from qbdlib.queues.blocks.window import Busy
 from qbdlib.queues.model import Station
 
 _NEGLIGIBLE = 1e-38  # of those who wait

@@ -1,13 +1,12 @@
 """The solution of a station with a server for everyone."""
 
 from collections.abc import Callable
-from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
 
 from qbdlib._checks import Array, as_count, require_memory
-from qbdlib._distribution import Continuous, Discrete, Distribution
+from qbdlib._distribution import Discrete, Distribution, Zero
 from qbdlib.chains.levels import LevelDistribution
 from qbdlib.processes import MAP
 from qbdlib.queues.blocks.counting import state_count, states
@@ -16,26 +15,6 @@ from qbdlib.queues.measures.solution import Solution
 from qbdlib.queues.model import Station
 
 _TURNED_AWAY = 1e-17  # the share of time for which a station that stands in for this one may be full
-
-
-class NoWait(Continuous):
-    """A time that is always 0."""
-
-    _largest = 0
-
-    def _sf(self, x: Array) -> Array:
-        return np.zeros(len(x))
-
-    _density = _sf
-
-    def _cdf(self, x: Array) -> Array:
-        return np.ones(len(x))
-
-    def exact_moment(self, k: int) -> Fraction:
-        return Fraction(k == 0)
-
-    def _end(self) -> float:
-        return 0
 
 
 class UnlimitedSolution(Solution):
@@ -85,7 +64,7 @@ class UnlimitedSolution(Solution):
 
     @cached_property
     def waiting_time(self) -> Distribution:
-        return self.number_in_queue if self.queue.discrete else NoWait()
+        return self.number_in_queue if self.queue.discrete else Zero()
 
     @property
     def sojourn_time(self) -> Distribution:

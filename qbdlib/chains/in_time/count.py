@@ -1,0 +1,106 @@
+"""The distribution of the level at one time."""
+
+from collections.abc import Callable
+from fractions import Fraction
+from functools import cached_property
+
+import numpy as np
+
+from qbdlib._checks import Array
+from qbdlib._distribution import Discrete, Part, log
+from qbdlib._expectation import FLOOR
+from qbdlib.chains.in_time.ladder import Ladder, Spread
+from qbdlib.chains.levels import LevelDistribution
+
+DEEPEST = 1e-280
+"""The negligible probability of a second pass, which finds small values to their own digits."""
+_FLOOR = 1e-15  # a thousand times what one cut leaves out
+_NINE_DIGITS = 1e-6  # and from here on that costs no digit that is promised
+
+
+class Count(Discrete):
+    """The level is `low` + j with the chance `masses[j]`, but for a cut; in truth it stays within `limits`.
+
+    `again` finds the same with a far deeper cut, for the logarithms of small values.
+    """
+
+    def __init__(
+        self, low: int, masses: Array, limits: tuple[float, float], again: Callable[[], "Count"] | None
+    ) -> None:
+        self._low, self._listed = low, LevelDistribution(masses)
+        self._limits, self._again = limits, again
+        self._largest = low + len(masses) - 1
+
+    def _read(self, part: Part, x: Array) -> Array:
+        read = {"cdf": self._listed.cdf, "density": self._listed.pmf, "sf": self._listed.sf}[part]
+        return np.asarray(read(x - self._low))
+
+    def _cdf(self, x: Array) -> Array:
+        return self._read("cdf", x)
+
+    def _density(self, x: Array) -> Array:
+        return self._read("density", x)
+
+    def _sf(self, x: Array) -> Array:
+        return self._read("sf", x)
+
+    def exact_moment(self, k: int) -> Fraction:
+        return self._listed.exact_moment(k, about=-self._low)
+
+    def _moments_about_mean(self) -> list[Fraction]:
+        centre = round(self._listed.mean())
+        return [Fraction(1), *(self._listed.exact_moment(k, about=centre) for k in range(1, 5))]
+
+    def _variance(self) -> Fraction:
+        return self._listed.exact_moment(2, about=self._listed.exact_moment(1))
+
+    def _beginning(self) -> float:
+        return self._limits[0]
+
+    def _end(self) -> float:
+        return self._limits[1]
+
+    def _floor(self) -> float:
+        return _FLOOR
+
+    def _least_trusted(self, part: Part, x: Array) -> float:
+        return _NINE_DIGITS
+
+    @cached_property
+    def _deeper(self) -> "Count":
+        return self if self._again is None else self._again()
+
+    def _log(self, part: Part, x: Array) -> Array:
+        law = self._deeper
+        values = np.asarray({"cdf": law.cdf, "density": law.pmf, "sf": law.sf}[part](x))
+        if (lost := values < FLOOR).any():
+            return super()._log(part, x[lost])
+        return log(values)
+
+    def _quick_facts(self) -> dict[str, float]:
+        return {"mean": self.mean(), "standard deviation": self.std()}
+
+    def shifted(self, c: float) -> "Count":
+        """The law of max(X - c, 0)."""
+        masses, cut = self._listed.head, int(min(c, self._largest + 1)) - self._low
+        if cut > 0:
+            masses = np.append(masses[: cut + 1].sum(), masses[cut + 1 :])
+        limits = (0, 0) if c >= self._limits[1] else (max(self._limits[0] - c, 0), self._limits[1] - c)
+        return Count(max(-cut, 0), masses, limits, _Shifted(self._again, c) if self._again else None)
+
+
+class _Shifted:
+    def __init__(self, find: Callable[[], Count], c: float) -> None:
+        self._find, self._c = find, c
+
+    def __call__(self) -> Count:
+        return self._find().shifted(self._c)
+
+
+def count_of(spread: Spread, ladder: Ladder, again: Callable[[], Count] | None = None) -> Count:
+    """Only at the start has nothing been left out, and only then is the chain known to be nowhere else."""
+    masses = spread.masses
+    first, last = np.flatnonzero(masses)[[0, -1]].tolist()
+    held = spread.low + first, spread.low + last
+    limits = held if spread.lost == 0 else (ladder.lowest, ladder.highest)
+    return Count(held[0], masses[first : last + 1], limits, again)
