@@ -5,6 +5,7 @@ import line_solver as line
 import numpy as np
 import phasedist
 from line_solver.api.mam import ldqbd
+from line_solver.api.mc import ctmc_transient
 from line_solver.api.qsys import qsys_mapmc, qsys_mapphc
 from line_solver.lib.thirdparty.butools.queues import MAPMAP1
 from line_solver.lib.thirdparty.smc import qbd_cr
@@ -15,7 +16,7 @@ from most_queue.theory.matrix.map_mmc import MapMMcCalc
 from most_queue.theory.matrix.map_ph1 import MapPh1Calc
 from most_queue.theory.matrix.map_phc import MapPhCCalc
 
-from benchmarks.workloads import LEVELS, Plain
+from benchmarks.workloads import LEVELS, Day, Plain
 
 
 def _completions(model: Plain) -> tuple[np.ndarray, np.ndarray]:
@@ -102,3 +103,18 @@ def most_queue_simulation(customers: int) -> float:
 
 def phasedist_likelihood(sample: np.ndarray) -> float:
     return float(phasedist.fit(obs=sample, nphases=4, dtype="coxian", seed=0, fixediter=100).getloglik())
+
+
+def line_day(model: Day) -> np.ndarray:
+    """On a generator built by hand, with a line of seven standard deviations at the peak."""
+    most = model.servers.max()
+    present = np.arange(most + int(7 * np.sqrt(2 * most)))
+    law, before, means = np.eye(len(present))[0], model.servers[0], []
+    for rate, servers in zip(*model, strict=True):
+        going = np.maximum(np.minimum(present, before) - servers, 0)
+        law = np.bincount(present - going, law, len(present))
+        leaving = 12 * np.minimum(present, servers) + 6 * np.maximum(present - servers, 0)
+        Q = np.diag(np.full(len(present) - 1, rate), 1) + np.diag(leaving[1:], -1)
+        law, before = ctmc_transient(Q - np.diag(Q.sum(axis=1)), law, 0.5), servers
+        means.append(present @ law)
+    return np.array(means)

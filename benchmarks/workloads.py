@@ -141,6 +141,29 @@ def two_in_line(first: int, second: int) -> qbd.QBD:
     return qbd.QBD.from_rules((0, 0), moves)
 
 
+class Day(NamedTuple):
+    """48 half hours, with 12 services and 6 hang-ups an hour."""
+
+    rates: np.ndarray
+    servers: np.ndarray
+
+
+def day(mean_load: float) -> Day:
+    load = mean_load * (1 + 0.6 * np.sin(2 * np.pi * (np.arange(48) + 0.5) / 48))
+    return Day(12 * load, np.ceil(load + np.sqrt(load) / 2).astype(int))
+
+
+def solved_day(model: Day) -> Any:
+    queue = qbd.TimeVaryingQueue(
+        model.rates, qbd.exponential(12), model.servers, 0.5, None, qbd.exponential(6)
+    )
+    return queue.solve()
+
+
+def means_of_day(model: Day) -> np.ndarray:
+    return np.array([count.mean() for count in solved_day(model).number_in_system])
+
+
 ROWS = {
     **{
         f"MAP/M/{n}": Row(plain(bursty, n), plain_mean, ("most_queue_mean", *line), target)
@@ -229,6 +252,11 @@ ROWS = {
         )
         for load in (5, 100)
     },
+    "a day at load 100": Row(partial(day, 100), means_of_day, ("line_day",), 10, agreement=1e-8),
+    "a day at load 500": Row(partial(day, 500), means_of_day, seconds=1),
+    "service levels of a day at load 500": Row(
+        partial(day, 500), lambda model: solved_day(model).service_level(20 / 3600), seconds=2
+    ),
     "fit_ph, 4 phases": Row(
         lambda: np.random.default_rng(0).lognormal(0, 1, 10_000),
         lambda x: np.log(qbd.fit_ph(x, 4).pdf(x)).sum(),

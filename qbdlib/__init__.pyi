@@ -31,7 +31,9 @@ from .processes import mmpp as mmpp
 from .processes import poisson as poisson
 from .processes import superpose as superpose
 from .queues.queue import Queue as Queue
+from .queues.varying import TimeVaryingQueue as TimeVaryingQueue
 from .simulation import replay as replay
 from .staffing.compare import analyze as analyze
+from .staffing.plan import plan_staff as plan_staff
 from .staffing.search import min_servers as min_servers
 from .sweeps import sweep as sweep

@@ -207,7 +207,7 @@ def _middle(law: Law, low: float, high: float) -> float:
 class _Sums:
     """Gathers the `value` of the integral of f, the `size` of that of |f|, the `mass`, and the `error`."""
 
-    def __init__(self, function: Callable[[Any], Any], measure: _Measure, costly: bool) -> None:
+    def __init__(self, function: Callable[[Any], Any], measure: _Measure, costly: bool = False) -> None:
         self._function = function
         self._costly = costly
         self._measure = measure

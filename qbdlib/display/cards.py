@@ -10,6 +10,7 @@ from qbdlib.display.matrices import matrix_tex, steady
 _DIGITS = 6
 _SIDE_BY_SIDE = 12  # columns in all
 _MOST_IN_A_MATRIX = 8
+_MOST_ROWS = 12
 
 
 def as_text(value: Any) -> str:
@@ -45,6 +46,18 @@ def table(rows: Mapping[str, Any], header: Sequence[str] = ("measure", "value"))
         values = row if isinstance(row, tuple) else [row]
         lines.append([name, *(as_text(x) if isinstance(x, str) else number(x) for x in values)])
     return "\n".join("| " + " | ".join(line) + " |" for line in lines)
+
+
+def some_rows(index: str, columns: Mapping[str, Any], labels: Sequence[str] | None = None) -> str:
+    """A `table` of these arrays; of long ones, evenly spaced rows."""
+    count = len(next(iter(columns.values())))
+    step = -(-count // _MOST_ROWS)
+    rows = {
+        labels[i] if labels else str(i): tuple(column[i].item() for column in columns.values())
+        for i in range(0, count, step)
+    }
+    note = f"One row in {step:,} is shown." if step > 1 else ""
+    return paragraphs(table(rows, [index, *columns]), note)
 
 
 def equations(matrices: Mapping[str, Any]) -> str:

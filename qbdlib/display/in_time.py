@@ -1,6 +1,6 @@
 """Figures of a queue or a chain over time."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -37,4 +37,31 @@ def transient_figure(times: Any, counts: Sequence[Any], name: str, title: str) -
     right.set(xlabel=name, ylabel="probability", ylim=(0, None))
     right.legend(frameon=False, fontsize="small")
     figure.suptitle(f"Transient of {title}")
+    return figure
+
+
+def draw_steps(ax: Any, edges: Any, rows: Mapping[str, Any], **style: Any) -> None:
+    """A line for each row, which holds one value between each two edges."""
+    for label, values in rows.items():
+        ax.plot(edges, np.append(values, values[-1]), drawstyle="steps-post", marker="", label=label, **style)
+
+
+def legend_above(ax: Any) -> None:
+    ax.legend(frameon=False, fontsize="small", ncols=4, loc="lower left", bbox_to_anchor=(0, 1), borderpad=0)
+
+
+def day_figure(
+    times: Any, counts: Sequence[Any], loads: Any, servers: Any, shares: Mapping[str, Any]
+) -> Figure:
+    figure, (top, bottom) = new_figure(2, 1, height=5)
+    edges = np.linspace(0, times[-1], len(servers) + 1)
+    draw_course(top, times, counts, "customers or servers")
+    top.lines[0].set_label("mean present")
+    draw_steps(top, edges, {"servers": servers, "offered load": loads})
+    top.set_ylim(0, 1.05 * max(top.get_ylim()[1], *servers, *loads))
+    draw_steps(bottom, edges, shares)
+    bottom.set(xlabel="time", ylabel="share of a period's arrivals", ylim=(-0.02, 1.02))
+    for ax in top, bottom:
+        ax.set_xlim(0, times[-1])
+        legend_above(ax)
     return figure

@@ -67,7 +67,7 @@ class Evolution:
         self._ladder, self._negligible, self._timed = ladder, negligible, timed
         self._find_long_run = long_run
         self._now, self._state = 0.0, start
-        self._below = self._above = _LEAST_MARGIN + len(start.sizes) // 4
+        self._below = self._above = _LEAST_MARGIN + len(start.sizes) // 6
         self._seconds_spent = 0.0
         self.occupancy = start._replace(vector=np.zeros(len(start.vector)))
         self.clock = 0.0
@@ -113,7 +113,7 @@ class Evolution:
         state = self._state
         while True:
             band = self._ladder.band(state.low - self._below, state.high + self._above)
-            start = np.append(state.widened(band.low, band.sizes).vector, [0.0, 0.0])
+            start = state.as_column(band)
             try:
                 stops, columns = self._on_band(band, start, times)
                 break
@@ -123,9 +123,9 @@ class Evolution:
                 if escaped.above > self._negligible:
                     self._above = math.ceil(_WIDENING * self._above)
         lost = (
-            state.lost + columns[-2:].sum(axis=0) + self._negligible
+            state.lost + columns[0] + columns[-1] + self._negligible
         )  # the last for the Poisson counts' tails
-        laws = (columns[:-2] / columns[:-2].sum(axis=0)).T  # so that rounding does not act as a leak
+        laws = (columns[1:-1] / columns[1:-1].sum(axis=0)).T  # so that rounding does not act as a leak
         found = [Spread(band.low, band.sizes, law, float(more)) for law, more in zip(laws, lost, strict=True)]
         self._now, self._state = float(stops[-1]), found[-1].trimmed(self._negligible)
         return found[: np.searchsorted(times, self._now, side="right")]
@@ -156,7 +156,7 @@ class Evolution:
             weights = np.hstack([weights, tick_times(weights[:, -1:], spans[-1:])])
         columns = jumps.mixtures(start, weights, self._negligible)
         if self._timed:
-            self._spend(Spread(band.low, band.sizes, columns[:-2, -1]))
+            self._spend(Spread(band.low, band.sizes, columns[1:-1, -1]))
         return stops, columns[:, : len(stops)]
 
     def _stops(self, times: Array, jumps: Jumps, most: float) -> Array:
@@ -170,13 +170,13 @@ class Evolution:
 
     def _by_squaring(self, band: Band, start: Array, spans: Array) -> Array:
         size = band.size
-        inside = band.targets < size
+        inside = (band.targets >= 0) & (band.targets < size)
         places = band.sources[inside], band.targets[inside]
         rates = sparse.csr_array((band.rates[inside], places), shape=(size, size))
         exit = np.bincount(band.sources[~inside], band.rates[~inside], size).astype(np.float64)
         chain = AbsorbingChain(rates, exit)
-        rows = chain.by_squaring(start[:-1], chain.clock * spans)
+        rows = chain.by_squaring(start[1:], chain.clock * spans)
         escaped = float(rows[:, -1].max())
         if escaped > self._negligible:
             raise EscapedError(escaped, escaped)
-        return np.vstack([rows.T, np.zeros(len(spans))])
+        return np.vstack([np.zeros(len(spans)), rows.T])

@@ -32,7 +32,7 @@ class Run(NamedTuple):
 class Band(NamedTuple):
     """The moves out of the levels from `low` on, which have these `sizes`. States are numbered from 0.
 
-    With n states in all, the target n stands for any lower level, and n + 1 for any higher one.
+    With n states in all, the target -1 stands for any lower level, and n for any higher one.
     """
 
     low: int
@@ -91,6 +91,10 @@ class Spread(NamedTuple):
         vector[first : first + len(self.vector)] = self.vector
         return Spread(low, sizes, vector, self.lost)
 
+    def as_column(self, band: Band) -> Array:
+        """On the states of the band, with an empty one before and after them."""
+        return np.concatenate([[0], self.widened(band.low, band.sizes).vector, [0]])
+
 
 def in_one_level(level: int, vector: Array) -> Spread:
     return Spread(level, np.array([len(vector)]), vector)
@@ -142,8 +146,7 @@ class Ladder(ABC):
             parts.append((firsts + run.rows, firsts + run.columns, run.rates + steps * run.growth))
             size += run.phases * count
         sources, targets, rates = (np.concatenate(part, axis=None) for part in zip(*parts, strict=True))
-        targets = np.where(targets < 0, size, np.where(targets >= size, size + 1, targets))
-        return Band(low, sizes, sources, targets, rates)
+        return Band(low, sizes, sources, np.clip(targets, -1, size), rates)
 
     def aligned(self, *spreads: Spread) -> list[Spread]:
         """The spreads, all on the same levels."""
@@ -169,5 +172,6 @@ class Ladder(ABC):
         require_memory(need, f"level {k:,}, in dense blocks,", "use fewer phases")
         run = self.run(k)
         row = np.zeros((own, below + own + above))
-        np.add.at(row, (run.rows, below + run.columns), run.rates)
+        made = run.rates > 0
+        np.add.at(row, (run.rows[made], below + run.columns[made]), run.rates[made])
         return row[:, :below], row[:, below : below + own], row[:, below + own :]

@@ -73,14 +73,14 @@ class Passage(Continuous):
             band = self._ladder.band(self._ladder.lowest, self._target - 1)
         else:
             band = self._ladder.band(self._target + 1, self._start.low + height)
-        size = band.size
-        arrived, cut_off = (size + 1, size) if rises else (size, size + 1)
-        rates = sparse.csr_array((band.rates, (band.sources, band.targets)), shape=(size + 2, size + 2))
-        chain = AbsorbingChain(rates, np.zeros(size + 2))
-        readout = np.zeros((size + 3, 4))
-        readout[:size, 0] = readout[arrived, 1] = readout[cut_off, 2] = 1
-        readout[:size, 3] = np.bincount(band.sources, band.rates * (band.targets == arrived), size)
-        start = np.append(self._start.widened(band.low, band.sizes).vector, [0, 0])
+        size, sources, targets = band.size + 2, band.sources + 1, band.targets + 1
+        arrived, cut_off = (size - 1, 0) if rises else (0, size - 1)
+        rates = sparse.csr_array((band.rates, (sources, targets)), shape=(size, size))
+        chain = AbsorbingChain(rates, np.zeros(size))
+        readout = np.zeros((size + 1, 4))
+        readout[1 : size - 1, 0] = readout[arrived, 1] = readout[cut_off, 2] = 1
+        readout[:size, 3] = np.bincount(sources, band.rates * (targets == arrived), size)
+        start = self._start.as_column(band)
         return _Cut(band.low + len(band.sizes) - 1, Readings(chain, start, readout), chain.clock)
 
     def _read(self, x: Array) -> Array:

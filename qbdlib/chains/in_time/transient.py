@@ -1,8 +1,8 @@
 """A chain's level at given times, from a given start."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,8 +20,6 @@ from qbdlib.errors import InvalidModelError
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
-
-_ROWS_SHOWN = 8
 
 
 def as_times(times: ArrayLike) -> Array:
@@ -60,13 +58,11 @@ class Transient(Shareable):
         self.times, self.residual = times, residual
         self._counts, self._title = counts, title
 
-    def _columns(self) -> dict[str, Callable[[int], Any]]:
-        counts, name = self._counts, self._counted
+    def _columns(self) -> dict[str, Array]:
         return {
-            f"mean {name}": lambda i: counts[i].mean(),
-            "standard deviation": lambda i: counts[i].std(),
-            "95% quantile": lambda i: counts[i].ppf(0.95),
-            "chance of zero": lambda i: counts[i].pmf(0),
+            f"mean {self._counted}": np.array([count.mean() for count in self._counts]),
+            "standard deviation": np.array([count.std() for count in self._counts]),
+            "chance of zero": np.array([count.pmf(0) for count in self._counts]),
         }
 
     @watched("summarising")
@@ -82,8 +78,7 @@ class Transient(Shareable):
         """
         import pandas as pd
 
-        rows = range(len(self.times))
-        columns = {name: [find(i) for i in rows] for name, find in self._columns().items()}
+        columns = self._columns() | {"95% quantile": np.array([count.ppf(0.95) for count in self._counts])}
         return pd.DataFrame(columns, index=pd.Index(self.times, name="time"))
 
     @watched("plotting")
@@ -100,13 +95,10 @@ class Transient(Shareable):
         return transient_figure(self.times, self._counts, self._counted, self._title)
 
     def _repr_markdown_(self) -> str:
-        from qbdlib.display.cards import number, paragraphs, table
+        from qbdlib.display.cards import number, paragraphs, some_rows
 
-        columns = self._columns()
-        shown = np.unique(np.linspace(0, len(self.times) - 1, _ROWS_SHOWN).round().astype(int)).tolist()
-        rows = {number(self.times[i]): tuple(find(i) for find in columns.values()) for i in shown}
-        some = f" Of its {len(self.times):,} times, {len(shown)} are shown." * (len(shown) < len(self.times))
-        return paragraphs(f"**Transient** of {self._title}.{some}", table(rows, ["time", *columns]))
+        labels = [number(time) for time in self.times.tolist()]
+        return paragraphs(f"**Transient** of {self._title}.", some_rows("time", self._columns(), labels))
 
     def __repr__(self) -> str:
         return f"<transient of {self._title}, at {len(self.times):,} times>"

@@ -4,9 +4,9 @@ With a clock at least as fast as any state's rate of leaving, P = I + Q / clock 
 
     p(t) = sum over n of P(n ticks in t) p(0) P^n.
 
-Only non-negative numbers are added and multiplied. On a small chain one product costs less than the call
-that asks for it, so the sum is taken in strides of k jumps, with P^k, and the jumps within a stride are made
-once for all strides at the end (Paterson and Stockmeyer, 1973).
+Only non-negative numbers are added and multiplied. Where it is quicker, the sum is taken in `strides` of k
+jumps, with P^k, and the jumps within a stride are made once for all strides at the end (Paterson and
+Stockmeyer, 1973).
 
 References
 ----------
@@ -25,15 +25,14 @@ from scipy import sparse
 
 from qbdlib._checks import Array
 from qbdlib.chains.in_time.ladder import Band
+from qbdlib.chains.in_time.strides import WIDEST_REACH, Stride, banded_stride, dense_stride
 
 NEGLIGIBLE = 1e-18
 """The probability that one cut may leave out."""
 MOST_VALUES = 4_000_000
 """In one working array."""
 
-_DENSE_STATES = 110
-_ENTRIES_PER_CALL = 5000  # a product with so many entries takes as long as calling it
-_CALLS_PER_SQUARING = 25
+_DENSE_STATES = 100
 _STRIDES_AT_ONCE = 32
 
 
@@ -45,14 +44,13 @@ def most_ticks(mean: float, negligible: float = NEGLIGIBLE) -> int:
 
 def tick_chances(means: Array, negligible: float = NEGLIGIBLE) -> Array:
     """Entry (n, i) is the Poisson probability of n, for the mean i; built outwards from its mode."""
-    counts = np.arange(1.0, most_ticks(float(means.max()), negligible))[:, None]
-    with np.errstate(divide="ignore", over="ignore"):
-        ratios = means / counts
-        chances = np.ones((len(counts) + 1, len(means)))
-        chances[:-1] = np.cumprod(np.minimum(1 / ratios[::-1], 1), axis=0)[::-1]
+    counts = np.arange(1.0, most_ticks(float(means.max()), negligible))
+    ratios = means[:, None] / counts  # of each probability to the one before
+    chances = np.ones((len(means), len(counts) + 1))
+    chances[:, :-1] = np.cumprod(1 / np.maximum(ratios[:, ::-1], 1), axis=1)[:, ::-1]
     chances[chances < negligible**2] = 0
-    chances[1:] *= np.cumprod(np.minimum(ratios, 1), axis=0)
-    return np.asarray(chances / chances.sum(axis=0))
+    chances[:, 1:] *= np.cumprod(np.minimum(ratios, 1), axis=1)
+    return np.asarray((chances / chances.sum(axis=1, keepdims=True)).T)
 
 
 def tick_times(chances: Array, times: Array) -> Array:
@@ -70,44 +68,43 @@ class EscapedError(Exception):
 
 
 class Jumps:
-    """The jumps on a band, and on two last states that keep what leaves it downwards and upwards.
+    """The jumps on a band, between a first state that keeps what leaves it downwards and a last for upwards.
 
-    Distributions are columns here, so `matrix` is the transpose of P.
+    Distributions are columns here, so `matrix` is the transpose of P. Every state of the band also loses its
+    probability at the rate `leak`.
     """
 
-    def __init__(self, band: Band) -> None:
+    def __init__(self, band: Band, leak: float = 0.0) -> None:
         self.size = band.size + 2
-        outflow = np.bincount(band.sources, band.rates, self.size)
+        outflow = np.bincount(band.sources + 1, band.rates, self.size).astype(np.float64)
+        outflow[1:-1] += leak
         self.clock = float(outflow.max())
-        states = np.arange(self.size)
-        places = np.append(band.targets, states), np.append(band.sources, states)
-        unit = self.clock or 1.0
+        states, unit = np.arange(self.size), self.clock or 1.0
+        sources, targets = np.append(band.sources + 1, states), np.append(band.targets + 1, states)
         chances = np.append(band.rates, unit - outflow) / unit
+        self._moves = sources, targets, chances
         self.matrix: Any
         if self.size <= _DENSE_STATES:
-            self.matrix = np.zeros((self.size, self.size))
-            np.add.at(self.matrix, places, chances)
+            self.matrix = np.bincount(targets * self.size + sources, chances, self.size**2).reshape(
+                self.size, -1
+            )
         else:
-            pattern = places[0].astype(np.int32), places[1].astype(np.int32)
+            pattern = targets.astype(np.int32), sources.astype(np.int32)
             self.matrix = sparse.csr_array((chances, pattern), shape=(self.size, self.size))
 
-    def _stride(self, jumps: int, columns: int) -> tuple[int, Any]:
-        """A number of jumps k that saves calls, and the matrix of k jumps."""
-        k, power = 1, self.matrix
-        while power.size < 3 * _ENTRIES_PER_CALL and 2 * k * columns * self.size < MOST_VALUES:
-            saved, added = jumps / (2 * k), _CALLS_PER_SQUARING + k * (1 + columns)
-            if saved < added:
-                break
-            square = power @ power
-            if square.size > 2 * power.size + _ENTRIES_PER_CALL:
-                break
-            k, power = 2 * k, square
-        return k, power
+    def _stride(self, jumps: int, columns: int) -> Stride:
+        sources, targets, _ = self._moves
+        if self.size <= _DENSE_STATES:
+            return dense_stride(self.matrix, jumps, columns)
+        is_narrow = 0 < 4 * np.abs(targets - sources).max() <= WIDEST_REACH
+        if is_narrow and WIDEST_REACH * columns * self.size < MOST_VALUES:
+            return banded_stride(self._moves, self.size, jumps, columns)
+        return Stride(1, self.matrix.dot)
 
     def mixtures(self, start: Array, weights: Array, most_escaped: float = math.inf) -> Array:
         """Column i is the sum over n of weights[n, i] times the distribution after n jumps."""
         jumps, columns = weights.shape
-        k, power = self._stride(jumps, columns)
+        k, step = self._stride(jumps, columns)
         padding = np.zeros((-jumps % k, columns))
         by_stride = np.vstack([weights, padding]).reshape(-1, k * columns)
         sums = np.zeros((k * columns, self.size))
@@ -117,22 +114,19 @@ class Jumps:
             shares = by_stride[first : first + len(states)]
             for row in range(len(shares)):
                 states[row] = state
-                state = power @ state
-            if state[-2:].max() > most_escaped:
-                raise EscapedError(*state[-2:])
+                state = step(state)
+            if max(state[0], state[-1]) > most_escaped:
+                raise EscapedError(state[0], state[-1])
             if shares.any():
                 sums += shares.T @ states[: len(shares)]
-        return self.sum_of_powers(sums.reshape(k, columns, self.size).transpose(0, 2, 1))
-
-    def sum_of_powers(self, terms: Array) -> Array:
-        """The sum over n of terms[n] after n jumps, by Horner's rule."""
-        total: Array = terms[-1]
-        for term in terms[-2::-1]:
-            total = self.matrix @ total + term
+        terms = sums.reshape(k, columns, self.size)
+        total: Array = terms[-1].T
+        for term in terms[-2::-1]:  # Horner's rule, for the jumps within a stride
+            total = self.matrix @ total + term.T
         return total
 
     def each(self, starts: Array, times: Array) -> Array:
-        """Each column of `starts` after its own time."""
+        """Each column of `starts` after its own time, or all after one time."""
         chances = tick_chances(self.clock * times)
         total: Array = starts * chances[-1]
         for chance in chances[-2::-1]:

@@ -56,6 +56,8 @@ class QueueLadder(Ladder):
         return QueueLadder, self._given
 
     def server_states(self, k: int) -> int:
+        if self.service.phases == 1:
+            return 1
         busy = 1 if isinstance(self.service, MAP) else int(min(k, self.servers))
         return state_count(busy, self.service.phases)
 
@@ -99,7 +101,18 @@ class QueueLadder(Ladder):
         starts = k < c and isinstance(service, PH) and service.phases > 1
         return down, local, self.busy(k + 1).start if starts else unchanged
 
+    def _birth_and_death(self, k: int) -> Run:
+        """The run of a chain with one state in each level."""
+        arrival_rate, service_rate = self._events.values.sum(), 1 / self.service.mean()
+        leaving = min(k, self.servers) * service_rate + max(k - self.servers, 0) * self.abandon_rate
+        last, growth = (self.servers, service_rate) if k < self.servers else (math.inf, self.abandon_rate)
+        rates = np.array([leaving, arrival_rate * (k < self.highest)])
+        last = max(min(last, self.highest - 1), k)
+        return Run(last, 1, np.zeros(2, np.intp), np.array([-1, 1]), rates, np.array([growth, 0]))
+
     def run(self, k: int) -> Run:
+        if self._same.shape[0] == self.service.phases == 1:
+            return self._birth_and_death(k)
         down, local, up = self._of_servers(k)
         size, unchanged = self.phases(k), diagonal(self.server_states(k), 1.0)
         below = self.phases(k - 1) if k else 0

@@ -1,15 +1,13 @@
 """A queue on its way from a given start: its transient, its busy period, and the time to reach a number."""
 
 import math
-from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import gammaln, xlog1py, xlogy
 
-from qbdlib._checks import require_memory
+from qbdlib._checks import Array, require_memory
 from qbdlib._distribution import Continuous, Zero
 from qbdlib.chains.in_time.count import DEEPEST, Count
 from qbdlib.chains.in_time.descent import Descent
@@ -72,8 +70,9 @@ class QueueTransient(Transient):
         """
         return tuple(count.shifted(self.queue.servers) for count in self.number_in_system)
 
-    def _columns(self) -> dict[str, Callable[[int], Any]]:
-        return super()._columns() | {"mean number in queue": lambda i: self.number_in_queue[i].mean()}
+    def _columns(self) -> dict[str, Array]:
+        waiting = np.array([count.mean() for count in self.number_in_queue])
+        return super()._columns() | {"mean number in queue": waiting}
 
 
 def _independent(queue: Station, present: int, time: float) -> Count:

@@ -1,0 +1,1 @@
+"""A queue whose arrival rate and staff change from one period to the next."""

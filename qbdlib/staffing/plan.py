@@ -1,0 +1,207 @@
+"""The staff for a day whose arrival rates are known."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from qbdlib import _checks as checks
+from qbdlib._immutable import Shareable
+from qbdlib._progress import watched
+from qbdlib.errors import InvalidModelError, UnstableQueueError
+from qbdlib.processes import PH
+from qbdlib.queues.day.periodic import periodic_day
+from qbdlib.queues.day.solution import DaySolution
+from qbdlib.queues.schedule import Start, as_start, require_stable, rules_of, stages_of
+from qbdlib.queues.varying import TimeVaryingQueue
+from qbdlib.staffing.roster import Before, Demand, Roster, Targets
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+_FINEST_SHARE = 1e-9  # the solution is right to this, so a stricter target could not be told from it
+
+
+def as_share(x: Any, name: str) -> float:
+    share = checks.as_probability(x, name)
+    if not _FINEST_SHARE <= share <= 1 - _FINEST_SHARE:
+        raise InvalidModelError(f"{name} must be above 0 and below 1, by 1e-9 or more; got {x!r}")
+    return share
+
+
+def as_targets(wait: Any, service_level: Any, max_abandonment: Any, max_occupancy: Any) -> Targets:
+    if (wait is None) != (service_level is None):
+        raise InvalidModelError("give wait and service_level together, as in wait=20, service_level=0.8")
+    shares = {
+        "service_level": service_level,
+        "max_abandonment": max_abandonment,
+        "max_occupancy": max_occupancy,
+    }
+    if all(share is None for share in shares.values()):
+        raise InvalidModelError("give a target: wait with service_level, max_abandonment, or max_occupancy")
+    if wait is not None:
+        wait = 0.0 if np.ndim(wait) == 0 and wait == 0 else checks.as_positive(wait, "wait")
+    return Targets(
+        wait, *(None if share is None else as_share(share, name) for name, share in shares.items())
+    )
+
+
+def as_shrinkage(shrinkage: Any) -> float:
+    return 0.0 if checks.as_probability(shrinkage, "shrinkage") == 0 else as_share(shrinkage, "shrinkage")
+
+
+def to_schedule(servers: NDArray[np.int64], shrinkage: float) -> NDArray[np.int64]:
+    """The people of whom so many are at work, rounded up."""
+    return np.ceil((servers / (1 - shrinkage)).round(9)).astype(np.int64)
+
+
+class Plan(Shareable):
+    """What `plan_staff` found.
+
+    Attributes
+    ----------
+    servers : array of int
+        Those who must be serving in each period.
+    scheduled : array of int
+        The people to put on the roster for that, allowing for the shrinkage.
+    queue : TimeVaryingQueue
+        The day with these servers.
+
+    Examples
+    --------
+    >>> import qbdlib as qbd
+    >>> plan = qbd.plan_staff([4, 10], qbd.exponential(1), 10, wait=0.2, service_level=0.8, shrinkage=0.3)
+    >>> plan.servers.tolist(), plan.scheduled.tolist()
+    ([6, 12], [9, 18])
+    """
+
+    def __init__(self, queue: TimeVaryingQueue, start: Start, wait: float | None, shrinkage: float) -> None:
+        self.queue, self._start, self._wait = queue, start, wait
+        self.servers = queue.servers
+        self.scheduled = to_schedule(queue.servers, shrinkage)
+
+    @cached_property
+    def solution(self) -> DaySolution:
+        """The exact solution of the planned day.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> plan = qbd.plan_staff([4, 10], qbd.exponential(1), 10, wait=0.2, service_level=0.8)
+        >>> bool(plan.solution.service_level(0.2).min() >= 0.8)
+        True
+        """
+        return self.queue.solve(self._start)
+
+    def summary(self) -> "pd.DataFrame":
+        """The staff and the main measures, with a row for each period.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> plan = qbd.plan_staff([4, 10], qbd.exponential(1), 10, wait=0.2, service_level=0.8)
+        >>> plan.summary()["servers"].tolist()
+        [6, 12]
+        """
+        table = self.solution.summary(self._wait)
+        if (self.scheduled != self.servers).any():
+            table.insert(2, "scheduled", self.scheduled)
+        return table
+
+    def plot(self) -> "Figure":
+        """The planned day.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> figure = qbd.plan_staff([4, 10], qbd.exponential(1), 10, wait=0.2, service_level=0.8).plot()
+        """
+        return self.solution.plot(self._wait)
+
+    def _repr_markdown_(self) -> str:
+        from qbdlib.display.cards import headline, paragraphs, some_rows
+
+        columns = {"offered load": self.queue.offered_load, "servers": self.servers}
+        if (self.scheduled != self.servers).any():
+            columns["scheduled"] = self.scheduled
+        facts = {"periods": len(self.servers), "server periods": int(self.servers.sum())}
+        return paragraphs(headline("Staffing plan", facts), some_rows("period", columns))
+
+    def __repr__(self) -> str:
+        return f"<plan with the servers {np.array2string(self.servers, threshold=100, separator=', ')}>"
+
+
+@watched("planning the staff")
+def plan_staff(
+    rates: ArrayLike,
+    service: PH,
+    period: float,
+    *,
+    wait: float | None = None,
+    service_level: float | None = None,
+    patience: PH | None = None,
+    max_abandonment: float | None = None,
+    max_occupancy: float | None = None,
+    shrinkage: float = 0.0,
+    capacity: int | None = None,
+    start: Start = 0,
+) -> Plan:
+    """Servers for each period of a `TimeVaryingQueue`, so that every period meets every target given.
+
+    No server is to spare: with one fewer in any period, some period would miss a target.
+
+    Parameters
+    ----------
+    rates, service, period, patience, capacity
+        As in `TimeVaryingQueue`.
+    wait, service_level : float
+        At least this share of each period's arrivals must start their service within `wait`.
+    max_abandonment : float
+        The largest share of a period's arrivals that may give up. It needs `patience`.
+    max_occupancy : float
+        The largest share of a period for which its servers may be busy.
+    shrinkage : float
+        The share of scheduled time that goes to breaks, training and absence. It changes `scheduled` only.
+    start : int or "periodic"
+        As in `TimeVaryingQueue.solve`.
+
+    Examples
+    --------
+    Calls a minute in three half hours, 3 minutes each, and 80% to be answered within 20 seconds:
+
+    >>> import qbdlib as qbd
+    >>> talk, patience = qbd.exponential(1 / 3), qbd.exponential(1)
+    >>> plan = qbd.plan_staff([2, 5, 3], talk, 30, wait=20 / 60, service_level=0.8, patience=patience)
+    >>> plan.servers.tolist()
+    [7, 16, 11]
+    """
+    targets = as_targets(wait, service_level, max_abandonment, max_occupancy)
+    shrinkage = as_shrinkage(shrinkage)
+    if max_abandonment is not None and patience is None:
+        raise InvalidModelError("max_abandonment needs a patience, such as exponential(1 / 60)")
+    unstaffed = TimeVaryingQueue(rates, service, 0, period, capacity, patience)
+    periodic = isinstance(start, str) and start == "periodic"
+    present = 0 if periodic else as_start(start, unstaffed) or 0
+    services = [stage.service for stage in stages_of(unstaffed)]
+    roster = Roster(Demand(unstaffed.rates[None], services, rules_of(unstaffed), periodic), targets)
+
+    def staffed(servers: Sequence[int]) -> TimeVaryingQueue:
+        return TimeVaryingQueue(unstaffed.rates, service, servers, period, capacity, patience)
+
+    def begins(servers: Sequence[int]) -> Before | None:
+        if not periodic:
+            return roster.first(present)
+        day = staffed(servers)
+        try:
+            require_stable(day)
+        except UnstableQueueError:
+            return None
+        return Before([periodic_day(stages_of(day), rules_of(day))[-1].end], servers[-1])
+
+    draft, evening = roster.draft(roster.first(present))
+    if periodic:
+        draft = roster.draft(evening)[0]
+    return Plan(staffed(roster.finished(draft, begins)), start, targets.wait, shrinkage)

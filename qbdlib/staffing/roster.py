@@ -1,0 +1,219 @@
+"""The search for a day's staff: enough in every period, and no server to spare in any.
+
+A period's measures depend on the line that it inherits and, through waits that cross its end, on the staff
+that follows. More servers anywhere never hurt. So the search has three steps. It goes through the day once
+and takes the fewest servers for each period, as if they were to stay on. It then adds servers wherever the
+real next staff leaves a target unmet. Last, it takes away any one server that no period needs.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from qbdlib._checks import Array
+from qbdlib._progress import counted
+from qbdlib.chains.in_time.ladder import Spread
+from qbdlib.errors import InvalidModelError
+from qbdlib.processes import PH
+from qbdlib.queues.day.period import Period, opening
+from qbdlib.queues.day.solution import later_stages
+from qbdlib.queues.day.waits import Cohort, Lines
+from qbdlib.queues.schedule import Rules, Stage
+from qbdlib.staffing.search import fewest
+
+_SAME_LINE = 1e-11  # two distributions this close lead to the same period
+_LAST_PATIENCE = 42  # mean patiences, which one in 1e18 outlasts
+
+
+class Targets(NamedTuple):
+    """Those that are None do not apply."""
+
+    wait: float | None
+    service_level: float | None
+    max_abandonment: float | None
+    max_occupancy: float | None
+
+
+class Demand(NamedTuple):
+    """`rates` has a column for each period, and a row for each of some equally likely kinds of day."""
+
+    rates: Array
+    services: Sequence[PH]
+    rules: Rules
+    periodic: bool
+
+
+class Before(NamedTuple):
+    """The distribution on each kind of day just before a period begins, and the staff until then."""
+
+    spreads: list[Spread]
+    staff: int
+
+
+Opening: TypeAlias = Callable[[Sequence[int]], Before | None]
+"""How a day with this staff begins; None if its line would grow without end."""
+
+
+class _Trial:
+    """One period with one staff, on every kind of day. Its measures are over all of them."""
+
+    def __init__(self, roster: "Roster", k: int, servers: int, before: Before) -> None:
+        demand = roster.demand
+        self._roster, self._k, self.before = roster, k, before
+        self._rates = demand.rates[:, k]
+        self._periods = [
+            Period(Stage(rate, demand.services[k], servers), demand.rules, spread, before.staff)
+            for rate, spread in zip(self._rates.tolist(), before.spreads, strict=True)
+        ]
+        self.after = Before([period.end for period in self._periods], servers)
+        self.is_unstaffed = servers == 0 and bool(self._rates.any())
+        self._known: dict[tuple[float, ...], float] = {}
+
+    def starts_from(self, before: Before) -> bool:
+        pairs = zip(self._periods, self.before.spreads, before.spreads, strict=True)
+        return all(one is other or p.ladder.distance(one, other) < _SAME_LINE for p, one, other in pairs)
+
+    def occupancy(self) -> float:
+        return float(np.mean([period.utilization for period in self._periods]))
+
+    def service_level(self, wait: float, later: list[Stage]) -> float:
+        crossed = later[: math.ceil(min(wait / self._roster.demand.rules.length, len(later)))]
+        return self._of_arrivals(wait, crossed, lambda cohort: cohort.served_within(wait), without=1.0)
+
+    def abandonment(self, later: list[Stage]) -> float:
+        rate = self._roster.demand.rules.abandon_rate
+        if not rate:
+            return 0.0
+        length = self._roster.demand.rules.length
+        crossed = later[: math.ceil(min(_LAST_PATIENCE / rate / length, len(later)))]
+        return self._of_arrivals(-1, crossed, lambda cohort: rate * cohort.fate()[1], without=0.0)
+
+    def _of_arrivals(
+        self, name: float, later: list[Stage], measure: Callable[[Cohort], float], without: float
+    ) -> float:
+        """A busier kind of day counts for more, since more customers meet it."""
+        key = name, *(stage.servers for stage in later)
+        if key not in self._known and self._rates.any():
+            periodic, lines = self._roster.demand.periodic, self._roster.lines
+            values = [
+                measure(Cohort(p, later, periodic, lines)) if p.stage.rate else 0 for p in self._periods
+            ]
+            self._known[key] = float(np.average(values, weights=self._rates))
+        return self._known.get(key, without)
+
+
+class Roster:
+    def __init__(self, demand: Demand, targets: Targets) -> None:
+        self.demand, self.lines, self._targets = demand, Lines(demand.rules), targets
+        self._count = demand.rates.shape[1]
+        self._trials: dict[tuple[int, int, int], _Trial] = {}
+
+    def first(self, present: int) -> Before:
+        """So many in the line, from which the first period's servers take their fresh services."""
+        spread = opening(Stage(0.0, self.demand.services[0], 0), self.demand.rules, present)
+        return Before([spread] * len(self.demand.rates), 0)
+
+    def _trial(self, k: int, servers: int, before: Before) -> _Trial:
+        key = k, servers, before.staff
+        if key not in self._trials or not self._trials[key].starts_from(before):
+            self._trials[key] = _Trial(self, k, servers, before)
+        return self._trials[key]
+
+    def _later(self, staff: Sequence[int], k: int) -> list[Stage]:
+        stages = [Stage(0.0, service, c) for service, c in zip(self.demand.services, staff, strict=True)]
+        return later_stages(stages, k, self.demand.periodic)
+
+    def _meets(self, trial: _Trial, later: list[Stage]) -> bool:
+        wait, service_level, max_abandonment, max_occupancy = self._targets
+        if max_occupancy is not None and trial.is_unstaffed:
+            return False
+        return (
+            (max_occupancy is None or trial.occupancy() <= max_occupancy)
+            and (wait is None or service_level is None or trial.service_level(wait, later) >= service_level)
+            and (max_abandonment is None or trial.abandonment(later) <= max_abandonment)
+        )
+
+    def _is_enough(self, k: int, before: Before, staff: list[int] | None, servers: int) -> bool:
+        """Within the day's `staff`; or, without one, if these servers were to stay on."""
+        capacity = self.demand.rules.capacity
+        servers = int(min(servers, capacity))
+        later = [] if staff is None else self._later([*staff[:k], servers, *staff[k + 1 :]], k)
+        if self._meets(self._trial(k, servers, before), later):
+            return True
+        if servers == capacity:
+            raise InvalidModelError(
+                f"period {k} misses the target even with a server for each of the {capacity:,} places; "
+                "raise the capacity or ease the target"
+            )
+        return False
+
+    def draft(self, before: Before) -> tuple[list[int], Before]:
+        """The first step's staff, and how that day ends."""
+        staff, margin = [], 1.0
+        for k in counted(range(self._count), "periods", self._count):
+            rates, mean = self.demand.rates[:, k], self.demand.services[k].mean()
+            load = float(np.average(rates, weights=rates)) * mean if rates.any() else 0.0
+            guess = max(round(load + margin * math.sqrt(load)), 0)  # the square-root rule
+            staff.append(fewest(partial(self._is_enough, k, before, None), -1, guess))
+            margin = (staff[-1] - load) / math.sqrt(load) if load > 1 else 1.0
+            before = self._trial(k, staff[-1], before).after
+        return staff, before
+
+    def trials(self, staff: Sequence[int], before: Before) -> list[_Trial]:
+        found = []
+        for k, servers in enumerate(staff):
+            found.append(self._trial(k, servers, before))
+            before = found[-1].after
+        return found
+
+    def measures(self, staff: Sequence[int], before: Before, wait: float) -> Array:
+        """Three rows: each period's service level, abandonment and occupancy."""
+        found = []
+        for k, trial in counted(enumerate(self.trials(staff, before)), "periods", self._count):
+            later = self._later(staff, k)
+            found.append((trial.service_level(wait, later), trial.abandonment(later), trial.occupancy()))
+        return np.array(found).T
+
+    def finished(self, draft: list[int], begins: Opening) -> list[int]:
+        """The second and third steps."""
+        staff = list(draft)
+        while self._raise(staff, begins):
+            pass
+        while self._trim(staff, begins):
+            pass
+        return staff
+
+    def _raise(self, staff: list[int], begins: Opening) -> bool:
+        """Whether any server was added."""
+        before, total = begins(staff), sum(staff)
+        if before is None:
+            loads = self.demand.rates.mean(axis=0) / np.maximum(staff, 0.5)
+            staff[int(loads.argmax())] += 1
+            return True
+        for k in counted(range(self._count), "periods", self._count):
+            staff[k] = fewest(partial(self._is_enough, k, before, staff), staff[k] - 1, staff[k])
+            before = self._trial(k, staff[k], before).after
+        return sum(staff) > total
+
+    def _trim(self, staff: list[int], begins: Opening) -> bool:
+        """Whether any server was taken away. Mostly its own period shows at once that it is needed."""
+        before, total = begins(staff), sum(staff)
+        assert before is not None
+        for k in counted(range(self._count), "periods", self._count):
+            while staff[k] and self._is_enough(k, before, staff, staff[k] - 1):
+                if not self._all_met([*staff[:k], staff[k] - 1, *staff[k + 1 :]], begins):
+                    break
+                staff[k] -= 1
+            before = self._trial(k, staff[k], before).after
+        return sum(staff) < total
+
+    def _all_met(self, staff: list[int], begins: Opening) -> bool:
+        before = begins(staff)
+        if before is None:
+            return False
+        return all(
+            self._meets(trial, self._later(staff, k)) for k, trial in enumerate(self.trials(staff, before))
+        )
