@@ -90,10 +90,13 @@ def test_a_window_as_json(command, capsys, end):
     assert json.loads(capsys.readouterr().out)["mean_wait"]["replay"] == pytest.approx(expected, rel=1e-4)
 
 
-def test_counts_per_interval_and_a_doubtful_unit_are_warned_of(tmp_path, capsys):
+def test_counts_per_interval_are_refused_and_a_doubtful_unit_is_warned_of(tmp_path, capsys):
     rows = "".join(f"{900 * k},50,{1 + k % 3}\n" for k in range(12))
     (tmp_path / "log.csv").write_text("time,calls,duration_min\n" + rows)
-    assert main(["analyze", str(tmp_path / "log.csv"), "--servers=1", "--json"]) == 0
+    command = ["analyze", str(tmp_path / "log.csv"), "--servers=1", "--json"]
+    assert main(command) == 2
+    assert "--counts 'calls'" in capsys.readouterr().err
+    assert main([*command, "--no-counts"]) == 0
     warnings = " ".join(json.loads(capsys.readouterr().out)["warnings"])
     assert "--service-scale 60" in warnings
     assert "one row for each arrival" in warnings

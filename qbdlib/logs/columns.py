@@ -1,121 +1,30 @@
-"""Finding the header among the opening rows, and the columns that hold arrivals and service times."""
+"""Choosing the columns that hold the arrivals and the durations."""
 
 import re
-import unicodedata
-from collections import Counter
 from collections.abc import Sequence
 
 from qbdlib.errors import InvalidModelError
-from qbdlib.logs.numbers import is_amount
-from qbdlib.logs.table import Row
-from qbdlib.logs.timestamps import COMPACT_DATE, SERIAL_DATE, shape
+from qbdlib.logs.clocks import packed_digits
+from qbdlib.logs.header import ARRIVALS, NUMBERING, OF_TIME, Column, Header, key, words
 
-Column = str | int
-_GAPS = re.compile(r"\bgap|gap(s|ms|sec\w*|time)?\b|inter ?arrival|between|\b(iat|tba)s?\b")
-_UNITS = {
-    "ns": "ns|nanos(ec|ecs|econds)?",
-    "us": "us|micros(ec|ecs|econds)?",
-    "ms": "ms|msecs?|millis(ec|ecs|econds)?",
-    "s": "s|secs?|seconds",
-    "min": "mins?|minutes",
-    "h": "hours|hrs",
-}
-_ARRIVALS = re.compile("arriv|timestamp|epoch|^gap|gaps?$|^(t|ts|time|start|starttime|iat)$")
 _SERVICE = re.compile("^service(s|sec|seconds|ms)?$|servicetime|duration|handl(e|ing)time")
 _NOT_SERVICE = re.compile("wait|queue|hold")
-_DATE = re.compile("(?<!up)(?<!candi)date$|^(day|datum|fecha)$")
-_USUAL_NAME = re.compile("t|ts|seconds|values?|(inter)?arrivals?(times?)?|time(stamp)?s?|gaps?")
-_MISSING = re.compile(r"(?i)\W*(n\W?a|nan|null|none|inf(inity)?)?\W*|#.*[!?]")
+_EPOCH = re.compile(r"[1-3]\d{9}(\d{3}){0,3}([.,]\d*)?")
 
 
-def key(name: str) -> str:
-    """A name without its letter case, spaces and punctuation."""
-    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
+class Columns(Header):
+    """A header, from which columns are chosen by their names and their content."""
 
-
-def _words(name: str) -> str:
-    return re.sub(r"[\W_]+", " ", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)).casefold().strip()
-
-
-def names_gaps(name: str) -> bool:
-    return bool(_GAPS.search(_words(name)))
-
-
-def unit_in_name(name: str) -> str | None:
-    """The unit of time that a name such as "Duration (min)" ends with."""
-    return next((unit for unit, forms in _UNITS.items() if re.search(rf"\b({forms})$", _words(name))), None)
-
-
-def _kind(cell: str) -> str:
-    cell = cell.strip()
-    return shape(cell) or ("number" if is_amount(cell) else "")
-
-
-class Header:
-    """The names and the kinds of the columns, and the index in `rows` at which the data start."""
-
-    def __init__(self, rows: list[Row], asked: Sequence[object]) -> None:
-        """`asked` are the columns that the user named, which help to tell the header from other words."""
-        kinds = [[_kind(cell) for cell in cells] for _, cells in rows]
-        values = [frozenset(k for k, kind in enumerate(row) if kind) for row in kinds]
-        if not any(values):
-            raise InvalidModelError("found no rows of times or numbers")
-        usual = Counter(filter(None, reversed(values))).most_common(1)[0][0]
-        first = next(i for i, found in enumerate(values) if found >= usual)
-        filled = {
-            i: sum(not _MISSING.fullmatch(cell.replace("_", "")) for cell in rows[i][1]) for i in range(first)
-        }
-        wanted = {key(column) for column in asked if isinstance(column, str)} - {""}
-
-        def rank(i: int) -> tuple[bool, int, bool, int]:
-            names = {key(cell) for cell in rows[i][1]}
-            return bool(names & wanted), filled[i], any(map(_USUAL_NAME.fullmatch, names)), i
-
-        at = max((i for i in filled if filled[i] and not values[i]), key=rank, default=-1)
-        if at > 0 and len(rows[at - 1][1]) == len(rows[at][1]) > 1 and rank(at - 1)[:3] == rank(at)[:3]:
-            at -= not values[at - 1]  # Of two full rows of words, the second is a bad row, or one of units.
-        self.start = at + 1
-        self.named = at >= 0
-        self.names = [cell.strip() for cell in rows[at][1]] if self.named else [""] * len(rows[first][1])
-        self.kinds = []
-        for k in range(len(self.names)):
-            seen = Counter(row[k] for row in kinds[first:] if k < len(row) and row[k])
-            self.kinds.append(seen.most_common(1)[0][0] if seen else "")
-        if "time" in self.kinds:
-            for k, kind in enumerate(self.kinds):
-                cells = [row[k] for _, row in rows[first:] if k < len(row)]
-                form = SERIAL_DATE if _DATE.search(key(self.names[k])) else COMPACT_DATE
-                dates = sum(bool(form.fullmatch(cell) or COMPACT_DATE.fullmatch(cell)) for cell in cells)
-                if kind == "number" and dates > len(cells) / 2:
-                    self.kinds[k] = "date"
-
-    def unread_dates(self) -> list[str]:
-        """The columns that are called dates but do not hold any that we know."""
-        return [
-            name
-            for name, kind in zip(self.names, self.kinds, strict=True)
-            if _DATE.search(key(name)) and kind in ("", "number")
-        ]
-
-    def label(self, k: int) -> str:
-        return repr(self.names[k]) if self.names[k] else str(k + 1)
-
-    def find(self, column: Column, option: str) -> int:
-        """The index of a column given by its name, or by its position from 1."""
-        text = str(column).strip()
-        for form in str, str.casefold, key:
-            found = [k for k, name in enumerate(self.names) if name and form(name) == form(text)]
-            if len(found) == 1:
-                return found[0]
-            if found:
-                raise InvalidModelError(
-                    f"{len(found)} columns are called {text!r}: give a position, as {option}={found[0] + 1}"
-                )
-        if text.isdecimal() and 1 <= int(text) <= len(self.names):
-            return int(text) - 1
-        listed = ", ".join(map(self.label, range(len(self.names))))
-        hint = "" if listed.isascii() else '; if these are garbled, set encoding="cp1251" or another'
-        raise InvalidModelError(f"{option}={column!r} is not a column; the columns are {listed}{hint}")
+    def _unpack(self, k: int, is_told: bool) -> None:
+        """Take the column for times of day, if its digits are those."""
+        dates = self.date_columns()
+        if (
+            self.kinds[k] == "number"
+            and k not in dates
+            and (digits := packed_digits(self.samples[k], bool(dates), is_told))
+        ):
+            self.kinds[k], self.packed[k] = "time", digits
+            self._pair_dates()
 
     def _only(self, found: list[int], option: str) -> int:
         if len(found) > 1:
@@ -133,44 +42,82 @@ class Header:
                 k for k, name in names.items() if _SERVICE.search(name) and not _NOT_SERVICE.search(name)
             ]
             return [self._only(found, "service")] if found else []
+        return self.duration(given, "service")
+
+    def duration(self, given: Column, option: str) -> list[int]:
+        """One column of durations, or those of an end and a start."""
         text = str(given)
         positions = map(str, range(1, len(self.names) + 1))
         keys = {*map(key, self.names), *positions} - {""}
         for at in (k for k, mark in enumerate(text) if mark == "-" and key(text) not in keys):
             if {key(text[:at]), key(text[at:])} <= keys:
-                return [self.find(part, "service") for part in (text[:at], text[at + 1 :])]
-        column = self.find(given, "service")
+                return [self.find(part, option) for part in (text[:at], text[at + 1 :])]
+        column = self.find(given, option)
         if self.kinds[column] == "stamp":
             raise InvalidModelError(
                 f"{self.label(column)} holds timestamps, not durations: name the columns of the end and the "
-                'start of service, as in service="end-start"'
+                f'start, as in {option}="end-start"'
             )
         return [column]
 
-    def arrivals(self, given: Column | Sequence[Column] | None, service: int | None) -> list[int]:
-        """One column, or those of the date and the time."""
-        free = {k: kind for k, kind in enumerate(self.kinds) if kind and k != service}
+    def follow_arrivals(self, ends: list[int]) -> None:
+        """Where arrivals are written as HHMMSS, so are the two columns of an end and a start."""
+        if self.packed and len(ends) == 2:
+            for k in ends:
+                self._unpack(k, is_told=True)
+
+    def _likely_arrivals(self, free: list[int]) -> list[int]:
+        """The columns that could hold them, of the likeliest kind that there is."""
+        others = [k for k in free if not self.is_numbering(k)]
+        if not others:
+            if len(self.names) == 1 and not NUMBERING.search(words(self.names[0])) and free:
+                return free
+            numbering = (
+                f": {self.label(free[0])} just numbers the rows, though arrivals= may choose it"
+                if free
+                else ""
+            )
+            raise InvalidModelError(
+                f"found no column of arrival times{numbering}; write times as 2024-03-13 18:17:03, and "
+                "separate columns by commas, semicolons, tabs or spaces"
+            )
+        named = [k for k in others if ARRIVALS.search(key(self.names[k]))]
+        dated = [k for k in others if self.kinds[k] in ("stamp", "date")]
+        if (
+            len(dated) == 1
+            and self.kinds[dated[0]] == "date"
+            and all(self.kinds[k] != "time" for k in others)
+        ):
+            dated = sorted({*dated, *named})
+        epochs = [
+            k for k in others if OF_TIME.search(words(self.names[k])) and _EPOCH.fullmatch(self.samples[k][0])
+        ]
+        return dated or named or epochs or others
+
+    def arrivals(
+        self, given: Column | Sequence[Column] | None, taken: list[int], time_unit: str | None
+    ) -> list[int]:
+        """One column, or those of the date and the time. It is none of those `taken`, unless it is given."""
+        free = [k for k, kind in enumerate(self.kinds) if kind and k not in taken]
         if isinstance(given, str) and given not in self.names and re.search("[+,]", given):
             given = given if key(given) in map(key, self.names) else re.split("[+,]", given)
-        if isinstance(given, str | int):
-            column = self.find(given, "arrivals")
-        elif given is not None:
-            if len(given) not in (1, 2):
-                raise InvalidModelError(f"arrivals={given!r} must be one column, or a date and a time")
-            found = [self.find(part, "arrivals") for part in given]
+        parts = [given] if isinstance(given, str | int) else given
+        if parts is not None and len(parts) not in (1, 2):
+            raise InvalidModelError(f"arrivals={given!r} must be one column, or a date and a time")
+        found = [self.find(part, "arrivals") for part in parts or ()]
+        if time_unit in (None, "hhmmss") and (found or not {"stamp", "time"} & {self.kinds[k] for k in free}):
+            timed = [
+                k for k in free if ARRIVALS.search(key(self.names[k])) or OF_TIME.search(words(self.names[k]))
+            ]
+            for k in found or timed or free[: len(free) == 1]:
+                self._unpack(k, is_told=len(found) == 2 or time_unit == "hhmmss")
+        if time_unit == "hhmmss" and not self.packed:
+            raise InvalidModelError('time_unit="hhmmss" needs a column of times such as 093000')
+        if parts is not None and parts is given:
             return sorted(found, key=lambda k: self.kinds[k] == "time")
-        else:
-            named = [k for k in free if _ARRIVALS.search(key(self.names[k]))]
-            dated = [k for k in free if free[k] in ("stamp", "date")]
-            if len(dated) == 1 and free[dated[0]] == "date" and "time" not in free.values():
-                dated = sorted({*dated, *named})
-            if not free:
-                raise InvalidModelError(
-                    "found no column of arrival times; separate columns by commas, semicolons or tabs"
-                )
-            column = self._only(dated or named or list(free), "arrivals")
+        column = found[0] if found else self._only(self._likely_arrivals(free), "arrivals")
         partner = {"date": "time", "time": "date"}.get(self.kinds[column])
-        partners = [k for k in free if free[k] == partner]
+        partners = [k for k in free if self.kinds[k] == partner]
         if len(partners) > 1:
             pair = "+".join(self.names[k] or str(k + 1) for k in (column, partners[0]))
             raise InvalidModelError(

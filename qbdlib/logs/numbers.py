@@ -11,7 +11,7 @@ from qbdlib.logs.layouts import Layout, layouts
 
 SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 NUMBER = re.compile(r"[-+−]?(?:\d[\d.,'’\s]*|[.,]\d+)(?:[eE][-+]?\d+)?")
-_CLOCK = re.compile(r"(?:(\d+)(?: days?,? |\.))?(\d+):(\d\d?)(?::(\d\d?))?(?:[.,](\d+))?")
+_CLOCK = re.compile(r"(?:(\d+)(?: days?,? |[.-]))?(\d+):(\d\d?)(?::(\d\d?))?(?:[.,](\d+))?")
 _WITH_UNIT = re.compile(rf"(.*\d)\s*({'|'.join(SECONDS)})")
 _IN_PARTS = re.compile(
     r"(?:(\d+) ?d(?:ays?)? ?)?(?:(\d+) ?h(?:rs?|ours?)? ?)?(?:(\d+) ?m(?:ins?|inutes?)? ?)?"
@@ -75,7 +75,7 @@ def _decimal_mark(cells: list[str], separator: str) -> str:
 
 
 def durations(cells: list[str], short_durations: str | None) -> Array:
-    """Seconds, from plain numbers, numbers with a unit, 6m 47s and h:mm:ss."""
+    """Seconds, from plain numbers, numbers with a unit, 6m 47s, h:mm:ss and D-HH:MM:SS."""
     try:
         return np.array(cells, dtype=float)
     except ValueError:

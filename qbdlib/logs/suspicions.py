@@ -6,11 +6,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from qbdlib._checks import Array
-from qbdlib.logs.columns import unit_in_name
+from qbdlib.logs.clocks import like_clocks
+from qbdlib.logs.header import Header, unit_in_name
 from qbdlib.logs.numbers import SECONDS
 from qbdlib.logs.timestamps import DAY, SECOND, Moments
 
 _HOUR = 3600 * SECOND
+_MOST_LOAD = {False: 1000, True: 10}  # by whether the arrivals are in ms or finer, as services may then be
+_LEAST_LOAD = {True: 1e-2, False: 1e-4}  # by whether the unit of the arrivals was only assumed
+_FEWEST_FOR_A_LOAD = 10
 
 
 def of_numbers(moments: Moments, first_cell: str, may_be_gaps: bool) -> Iterator[str]:
@@ -25,6 +29,21 @@ def of_numbers(moments: Moments, first_cell: str, may_be_gaps: bool) -> Iterator
         )
 
 
+def of_number_column(header: Header, k: int, moments: Moments, unit_is_known: bool) -> Iterator[str]:
+    """For arrivals that are plain numbers, with no date in them."""
+    label = header.label(k)
+    if header.is_numbering(k):
+        yield f"The column {label} was read as times, but seems to number the rows. Set arrivals= to another."
+    if not unit_is_known and like_clocks(moments / SECOND) > 2:
+        yield f'The column {label} was read as seconds, but may be HHMMSS. Set time_unit="hhmmss" or "s".'
+    for dates in header.date_columns():
+        if dates != k and len(set(header.samples[dates])) > 1 and (np.diff(moments) < 0).any():
+            yield (
+                f"The dates in the column {header.label(dates)} were not used, so the days may be mixed up. "
+                "Write the times as h:mm:ss."
+            )
+
+
 def of_clock(moments: Moments) -> Iterator[str]:
     hours = moments % DAY // _HOUR
     if hours.min() >= 1 and hours.max() == 12 and ((hours[:-1] == 12) & (hours[1:] == 1)).any():
@@ -34,15 +53,60 @@ def of_clock(moments: Moments) -> Iterator[str]:
         )
 
 
-def of_service_unit(name: str, cells: list[str], time_unit: str | None) -> Iterator[str]:
-    """For a service column that was given no scale."""
-    if not re.search("[:a-df-z]", "".join(cells[:200])):
+def has_no_unit(cells: list[str]) -> bool:
+    return not re.search("[:a-df-z]", "".join(cells[:200]))
+
+
+def of_unit(what: str, name: str, cells: list[str], time_unit: str | None) -> Iterator[str]:
+    """For a column of durations that was given no scale; `what` is "service" or "wait"."""
+    if has_no_unit(cells):
         unit = unit_in_name(name) or time_unit
         if unit in SECONDS and unit != "s":
-            yield (
-                f"The service times were read as seconds. If their unit is {unit}, "
-                f"set service_scale={SECONDS[unit]:g}."
-            )
+            cure = f"set {what}_scale={SECONDS[unit]:g}"
+            yield f"The {what} times were read as seconds. If their unit is {unit}, {cure}."
+        elif any(re.fullmatch(r"00\d{4}", cell) for cell in cells[:200]):
+            yield f"The {what} times were read as seconds, but may be HHMMSS. If so, write them as h:mm:ss."
+
+
+def of_load(
+    times: Array, services: Array, arrivals_assumed: bool, service_assumed: bool, in_ms: bool
+) -> Iterator[str]:
+    """A wrong unit shows as a load that no one would study. Pauses, such as nights, are left out of it."""
+    gaps = np.diff(times)
+    if len(times) < _FEWEST_FOR_A_LOAD or not (gaps.any() and services.any()):
+        return
+    usual_gap = float(np.median(gaps[gaps > 0]) * np.mean(gaps > 0))
+    load = float(services.mean()) / usual_gap
+    cures = ['time_unit= for the arrivals, such as "ms"'] * arrivals_assumed
+    cures += [
+        "service_scale= for the service times, such as 0.001 for ms or 60 for minutes"
+    ] * service_assumed
+    if cures and not _LEAST_LOAD[arrivals_assumed] <= load <= _MOST_LOAD[in_ms and not (services % 1).any()]:
+        yield (
+            f"Services of {services.mean():,.6g} s, for arrivals about {usual_gap:.4g} s apart, keep "
+            f"{load:.4g} servers busy. If a unit is not seconds, set {', or '.join(cures)}."
+        )
+
+
+def of_zeros(services: Array, option: str | None) -> Iterator[str]:
+    """`option` is how to mark those who gave up, unless that has been done."""
+    zeros = int(np.count_nonzero(services == 0))
+    if 0.02 * len(services) < zeros < len(services):
+        cure = f"If they were abandoned, set {option}." if option else "They were not marked as abandoned."
+        yield (
+            f"{zeros:,} of {len(services):,} service times are 0. The others average "
+            f"{services[services > 0].mean():.4g} s, against {services.mean():.4g} s for all. {cure}"
+        )
+
+
+def of_placeholders(count: int, are_left_out: bool) -> str:
+    what = f"{count:,} arrival time{'s are' if count > 1 else ' is'} exactly 0:00:00"
+    if are_left_out:
+        return (
+            f"{what}, which seems to be a placeholder for no time, so those rows were left out. If they were "
+            'arrivals too, choose another column; if it does mean midnight, set midnight="real".'
+        )
+    return f'{what}, which may be a placeholder for no time. Set midnight="missing" or midnight="real".'
 
 
 def of_service_clock(name: str, services: Array, moments: Moments, arrival: str) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""From a file to numbered rows of text: the encoding, the separator and the worksheet."""
+"""From a file to numbered rows of text: its format, its encoding, its separator and its worksheet."""
 
 import codecs
 import csv
@@ -11,12 +11,17 @@ from collections.abc import Iterator
 from datetime import datetime, time, timedelta
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from qbdlib.errors import InvalidModelError
+from qbdlib.logs import records, spaces
+from qbdlib.logs.archives import ZIP, read_bytes
+from qbdlib.logs.records import Row
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 MAX_BYTES = 10**9
-Row = tuple[int, list[str]]  # the line number, from 1, and the cells
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -27,31 +32,57 @@ _MARKS = {
 }
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old .xls or a password-protected workbook: save it as .xlsx or CSV",
-    b"\x1f\x8b": "compressed: unpack it first",
-    b"PAR1": "a Parquet file: save it as CSV",
+    b"\x28\xb5\x2f\xfd": "packed with zstd: unpack it first",
+    b"7z\xbc\xaf": "a 7z archive: unpack it first",
     b"%PDF": "a PDF: export the log as CSV",
 }
 
 
+class Table(NamedTuple):
+    """The rows that are not empty, and their separator ("" if there is none).
+
+    If they are `named`, the first is known to be the header. `zone` is that of a DataFrame's times.
+    """
+
+    rows: Iterator[Row]
+    separator: str = ""
+    named: bool = False
+    zone: str | None = None
+
+
 def read_rows(
-    path: Path, encoding: str | None, sheet: str | None, decimal: str | None, notes: list[str]
-) -> tuple[Iterator[Row], str]:
-    """The rows that are not empty, and the separator ("" if there is none)."""
-    try:
-        if path.stat().st_size > MAX_BYTES:
-            raise InvalidModelError(f"the file is over the limit of {MAX_BYTES / 1e9:g} GB: split it by time")
-        content = path.read_bytes()
-    except OSError as error:
-        raise InvalidModelError(f"cannot read the file: {error.strerror}") from None
+    source: "Path | pd.DataFrame",
+    encoding: str | None,
+    sheet: str | None,
+    decimal: str | None,
+    most_rows: int,
+    notes: list[str],
+) -> Table:
+    if not isinstance(source, Path):
+        return _of_frame(source)
+    content = read_bytes(source, MAX_BYTES, notes)
     for mark, advice in _OTHER_FORMATS.items():
         if content.startswith(mark):
             raise InvalidModelError(f"the file is {advice}")
-    if content.startswith(b"PK\x03\x04"):
-        return _worksheet(content, sheet, notes), ""
+    if content.startswith(b"PAR1"):
+        return _of_frame(records.parquet_frame(content, MAX_BYTES, most_rows))
+    if content.startswith(ZIP):
+        return Table(_worksheet(content, sheet, notes))
     text = _decode(content, encoding, notes).replace("\ufeff", "").rstrip("\x1a")
     text = _ascii_digits(text)
+    if records.is_json(text):
+        return Table(records.json_rows(text), named=True)
+    if spaces.is_access_log(text):
+        return Table(spaces.access_rows(text), named=True)
+    if spaces.is_spaced(text):
+        return Table(spaces.spaced_rows(text))
     separator = _separator(text, decimal)
-    return _split(text, separator), separator
+    return Table(_split(text, separator), separator)
+
+
+def _of_frame(frame: "pd.DataFrame") -> Table:
+    frame = records.with_index(frame)
+    return Table(records.frame_rows(frame), named=True, zone=records.zone_of(frame))
 
 
 def _decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
@@ -87,6 +118,8 @@ def _separator(text: str, decimal: str | None) -> str:
     """The first of tab, semicolon, bar and comma that splits most of the opening lines alike."""
     lines = [re.sub(r'"[^"]*"', '""', line.strip(" ")) for line in text[:200_000].splitlines()[:200]]
     lines = [line for line in lines if line]
+    while len(lines) > 2 and lines[0].startswith("#") and re.match(r"#\s", lines[1]):
+        del lines[0]  # of the comments at the top, only the last can be the header
     if lines and re.fullmatch("sep=.", lines[0]):
         return lines[0][-1]
     shares = {mark: sum(mark in line for line in lines) / max(len(lines), 1) for mark in "\t;|,"}

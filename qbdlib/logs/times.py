@@ -6,10 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qbdlib._checks import Array
 from qbdlib.errors import InvalidModelError
-from qbdlib.logs.columns import Header, names_gaps, unit_in_name
+from qbdlib.logs.clocks import RANGE, like_clocks, unpacked
+from qbdlib.logs.columns import Columns
+from qbdlib.logs.header import names_gaps, unit_in_name
 from qbdlib.logs.numbers import SECONDS, durations, plain
-from qbdlib.logs.timestamps import BAD, DAY, Moments, from_numbers, from_stamps, named_zone
+from qbdlib.logs.timestamps import BAD, DAY, SECOND, Moments, from_numbers, from_stamps, named_zone
+
+_LONGEST_FROM_MIDNIGHT = 2 * 3600 * SECOND  # beyond this, an end at just 0:00:00 is a placeholder
+_SURELY_CLOCKS = 12  # different numbers, all of which are valid as HHMMSS
 
 
 class Times(NamedTuple):
@@ -25,17 +31,51 @@ class Times(NamedTuple):
 class TimeReader:
     """The file's header and separator, and the options of `read_log` that bear on times."""
 
-    header: Header
+    header: Columns
     separator: str
     date_order: str | None
     timezone: str | None
     time_unit: str | None
     decimal: str | None
 
+    def _clocks(self, k: int, cells: list[str]) -> list[str]:
+        """The cells, with any times of day written as h:mm or h:mm:ss."""
+        if digits := self.header.packed.get(k):
+            return [unpacked(cell, digits) for cell in cells]
+        ranges = [found[0][found.end(1) :] for found in map(RANGE.fullmatch, self.header.samples[k]) if found]
+        if len(set(ranges)) > 1:  # one and the same "end" is an offset from UTC
+            return [RANGE.sub(r"\1", cell) for cell in cells]
+        return cells
+
+    def joined(self, columns: list[int], cells: dict[int, list[str]]) -> list[str]:
+        """The text of each time, from its one column or from those of its date and its time of day."""
+        clocks = self._clocks(columns[-1], cells[columns[-1]])
+        if len(columns) == 1:
+            return clocks
+        days = (cell.removesuffix(" 00:00:00") for cell in cells[columns[0]])
+        return [f"{day} {clock}" if clock else "" for day, clock in zip(days, clocks, strict=True)]
+
+    def between(self, ends: list[int], cells: dict[int, list[str]], lines: list[int]) -> Array:
+        """Seconds from each start to its end. Both are read together, to share a unit and a date order."""
+        self.header.follow_arrivals(ends)
+        kinds = {self.header.kinds[k] for k in ends}
+        if len(kinds) > 1:
+            raise InvalidModelError(f"{' and '.join(map(self.header.label, ends))} must be written alike")
+        pairs = zip(*(self.joined([k], cells) for k in ends), strict=True)
+        both = [cell for end, start in pairs for cell in (start, end)]
+        start, end = (
+            self.read(ends[:1], both, np.repeat(lines, 2).tolist(), "times", []).moments.reshape(-1, 2).T
+        )
+        lengths, unknown = end - start, (start == BAD) | (end == BAD)
+        if kinds == {"time"}:
+            lengths[lengths < -DAY // 2] += DAY  # past midnight
+            unknown |= ((start == 0) | (end == 0)) & (lengths > _LONGEST_FROM_MIDNIGHT)
+        return np.where(unknown, np.nan, lengths / SECOND)
+
     def read(
         self, columns: list[int], cells: list[str], lines: list[int], numbers: str | None, notes: list[str]
     ) -> Times:
-        name, kind = self.header.names[columns[0]], self.header.kinds[columns[0]]
+        name, kind = self.header.captions[columns[0]].strip(), self.header.kinds[columns[0]]
         if kind == "number" and len(columns) == 1:
             numbers = numbers or ("gaps" if names_gaps(name) else None)
             cells = plain(cells, self.decimal, self.separator)
@@ -60,6 +100,12 @@ def _numeric_arrivals(
             raise InvalidModelError(
                 f"arrivals such as {middle:.5f} may be seconds or a spreadsheet's dates: "
                 'set time_unit="s" or time_unit="excel"'
+            )
+        if numbers != "gaps" and like_clocks(values) >= _SURELY_CLOCKS:
+            cure = 'set time_unit="hhmmss"' if middle < 1e6 else "put a space between the date and the time"
+            raise InvalidModelError(
+                f"arrivals such as {middle:.0f} never have over 59 minutes or seconds, so they seem "
+                f'to be HHMMSS: {cure}, or set time_unit="s" if they are seconds'
             )
         # An epoch time from 2001 to 2096 shows its unit by its size.
         epochs = [u for u in ("s", "ms", "us", "ns") if 1e9 <= middle * SECONDS[u] < 4e9]

@@ -20,6 +20,7 @@ BAD = -(2**63)
 SECOND = 10**9
 DAY = 86400 * SECOND
 _SERIAL_1970 = 25569
+_LONGEST_DATE = 40
 _LIMIT = 9 * 10**18
 _MONTHS = "january february march april may june july august september october november december"
 _HALF_AND_ZONE = r"\s*(?:([AP])\.?M\.?)?\s*([A-Z][\w/]*(?: ?[-+]\d[\d:]*)?|[-+]\d[\d:]*(?: [A-Z]+)?)?"
@@ -28,28 +29,46 @@ _STAMP = re.compile(
     + _HALF_AND_ZONE,
     re.IGNORECASE,
 )
-_COMPACT = re.compile(r"(\d{8})[T _]?(\d\d)(\d\d)(\d\d)(?:[.,](\d+))?" + _HALF_AND_ZONE)
+_COMPACT = re.compile(r"(\d{8}|\d{6}(?=[T _]))[T _]?(\d\d)(\d\d)(\d\d)(?:[.,](\d+))?" + _HALF_AND_ZONE)
+_CTIME = re.compile(  # the groups of _STAMP, and then the year
+    r"((?:[A-Z]{3},? )?[A-Z]{3,9} +\d\d?) +(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?"
+    r"(?: ([AP])M)?(?: ([A-Z]{3,5}|[-+]\d\d:?\d\d))? (\d{4})",
+    re.IGNORECASE,
+)
 SERIAL_DATE = re.compile(r"[2-7]\d{4}")
 """A spreadsheet's count of days, from 1954 to 2119."""
 COMPACT_DATE = re.compile(r"((?:19|20)\d\d)([01]\d)([0-3]\d)")
+SHORT_DATE = re.compile(r"(\d\d)(\d\d)(\d\d)")
 _DATE = re.compile(r"(\d{4}|\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{4}|\d\d?)\.?")
 _OFFSET = re.compile(r"(?:UTC|GMT)? ?([-+])([01]?\d)(?::?([0-5]\d))?(?: [A-Z]+)?")
 
 
 def shape(cell: str) -> str:
     """Whether the cell is a "stamp" (date and time), a "date", a "time" of day, or none of these ("")."""
-    if COMPACT_DATE.fullmatch(cell) or SERIAL_DATE.fullmatch(cell):
+    if cell.isdecimal() and len(cell) <= 8:
         return ""  # Alone, it may as well be a number.
-    if match := _STAMP.fullmatch(cell) or _COMPACT.fullmatch(cell):
-        return "time" if not match[1] else "stamp" if _fields(match[1]) else ""
-    return "date" if _fields(cell) else ""
+    if match := _match(cell):
+        day = f"{match[1]} {match[8]}" if match.re is _CTIME else match[1]
+        return "time" if not day else "stamp" if _fields(day) else ""
+    return "date" if len(cell) <= _LONGEST_DATE and _fields(cell) else ""
+
+
+def _match(cell: str) -> re.Match[str] | None:
+    """The stamp may stand in square brackets, as in a server's log."""
+    ends = (1, len(cell) - 1) if cell.startswith("[") and cell.endswith("]") else (0, len(cell))
+    return _STAMP.fullmatch(cell, *ends) or _COMPACT.fullmatch(cell, *ends) or _CTIME.fullmatch(cell, *ends)
+
+
+def is_short_date(cell: str) -> bool:
+    """Whether it is six digits that make a date, in some order."""
+    return bool(SHORT_DATE.fullmatch(cell)) and any(_day(way) is not None for way in _fields(cell).values())
 
 
 def _fields(text: str) -> dict[str, tuple[int, int, int]]:
     """Year, month and day under each order in which the text can be read."""
     if SERIAL_DATE.fullmatch(text):
         return {"any": (date(1970, 1, 1) + timedelta(int(text) - _SERIAL_1970)).timetuple()[:3]}
-    if match := _DATE.fullmatch(text.strip()) or COMPACT_DATE.fullmatch(text):
+    if match := _DATE.fullmatch(text.strip()) or COMPACT_DATE.fullmatch(text) or SHORT_DATE.fullmatch(text):
         a, b, c = map(int, match.groups())
         if len(match[1]) == 4:
             return {"any": (a, b, c)}
@@ -100,11 +119,13 @@ def from_stamps(
     dates, labels = np.array(cells, dtype=object), np.full(len(cells), "", dtype=object)
     clocks, timed = np.zeros(len(cells), dtype=np.int64), np.zeros(len(cells), dtype=bool)
     for layout in layouts(cells):
-        if match := _STAMP.fullmatch(layout.pattern) or _COMPACT.fullmatch(layout.pattern):
+        if match := _match(layout.pattern):
             rows = layout.rows
             dates[rows], labels[rows] = layout.text(*match.span(1)), layout.text(*match.span(7))
+            if match.re is _CTIME:
+                dates[rows] += " " + np.array(layout.text(*match.span(8)), dtype=object)
             clocks[rows], timed[rows] = _clocks(layout, match), True
-        elif layout.pattern == "00000":  # with no time beside it, a count of days is just a number
+        elif layout.pattern in ("00000", "000000"):  # with no time beside it, this is just a number
             dates[layout.rows] = ""
     dates[clocks < 0] = ""
     days = _days(dates.tolist(), order, notes)
@@ -114,6 +135,10 @@ def from_stamps(
     if len(untimed := numbers[good & ~timed]):
         notes.append(f"{len(untimed)} rows, from line {untimed[0]}, have no time of day: read as midnight.")
     moments[good], found = _to_utc(moments[good] + clocks[good], labels[good], numbers[good], zone)
+    if not zone and len({_offset(label) for label in set(labels[good])}) > 1:
+        notes.append(
+            "The offset from UTC changes. Clock times are given in the first; timezone= sets a zone."
+        )
     return moments, found
 
 

@@ -1,0 +1,89 @@
+"""The bytes of a file, unpacked if it is packed. A file is known by its content, whatever its name."""
+
+import bz2
+import gzip
+import io
+import lzma
+import tarfile
+import zipfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
+
+from qbdlib.errors import InvalidModelError
+
+ZIP = b"PK\x03\x04"
+_STREAMS: dict[bytes, Callable[[IO[bytes]], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"\xfd7zXZ\x00": lzma.open,
+    **{b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)},
+}
+_MOST_LAYERS = 3
+_CHUNK = 2**24
+_DAMAGE = OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError, RuntimeError
+
+
+def too_large(limit: int, unpacked: bool) -> InvalidModelError:
+    what = "unpacked, the file" if unpacked else "the file"
+    return InvalidModelError(f"{what} is over the limit of {limit / 1e9:g} GB: split it by time")
+
+
+def read_bytes(path: Path, limit: int, notes: list[str]) -> bytes:
+    """No more than `limit` bytes are ever unpacked. A workbook is left as it is."""
+    try:
+        if path.stat().st_size > limit:
+            raise too_large(limit, unpacked=False)
+        content = path.read_bytes()
+    except OSError as error:
+        raise InvalidModelError(f"cannot read the file: {error.strerror}") from None
+    try:
+        for _ in range(_MOST_LAYERS + 1):
+            inner = _opened(content, limit, notes)
+            if inner is None:
+                return content
+            content = _within(inner, limit)
+    except _DAMAGE as error:
+        raise InvalidModelError(f"the file cannot be unpacked ({error!s:.80}): unpack it yourself") from None
+    raise InvalidModelError(f"the file is packed more than {_MOST_LAYERS} times over: unpack it first")
+
+
+def _opened(content: bytes, limit: int, notes: list[str]) -> Any:
+    """The file inside, if there is one."""
+    for mark, open_stream in _STREAMS.items():
+        if content.startswith(mark):
+            return open_stream(io.BytesIO(content))
+    if content.startswith(ZIP) and zipfile.is_zipfile(io.BytesIO(content)):
+        archive = zipfile.ZipFile(io.BytesIO(content))
+        if {"[Content_Types].xml", "mimetype"}.isdisjoint(archive.namelist()):
+            files = [entry.filename for entry in archive.infolist() if not entry.is_dir()]
+            return archive.open(_the_log(files, notes))
+        if sum(entry.file_size for entry in archive.infolist()) > limit:
+            raise too_large(limit, unpacked=True)
+    if content[257:263] in (b"ustar\0", b"ustar "):
+        tar = tarfile.TarFile(fileobj=io.BytesIO(content))
+        return tar.extractfile(_the_log([entry.name for entry in tar if entry.isfile()], notes))
+    return None
+
+
+def _the_log(names: list[str], notes: list[str]) -> str:
+    """The one file that is neither hidden nor a note to the reader."""
+    shown = [name for name in names if not PurePosixPath(name).name.startswith(".")]
+    logs = [
+        name for name in shown if PurePosixPath(name).stem.lower() not in ("readme", "license", "licence")
+    ]
+    if len(logs) != 1:
+        raise InvalidModelError(f"the archive holds {len(logs)} files, {logs!r:.200}: unpack the one to read")
+    if len(shown) > 1:
+        notes.append(f"Read {logs[0]!r} from the archive.")
+    return logs[0]
+
+
+def _within(file: IO[bytes], limit: int) -> bytes:
+    unpacked = io.BytesIO()
+    with file:
+        while chunk := file.read(_CHUNK):
+            if unpacked.tell() + len(chunk) > limit:
+                raise too_large(limit, unpacked=True)
+            unpacked.write(chunk)
+    return unpacked.getvalue()

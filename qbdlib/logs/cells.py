@@ -1,0 +1,81 @@
+"""The cells of the chosen columns, without the rows that are no data."""
+
+import re
+from collections.abc import Iterator
+from itertools import islice
+
+from qbdlib.errors import InvalidModelError
+from qbdlib.logs.header import Header
+from qbdlib.logs.records import Row
+
+_TOTAL = re.compile(
+    r"(?i)\W*((grand|sub|day|daily|overall)\W?)?(totals?|sum|summe|gesamt|totaal|totale|average|avg|mean)\b.{0,30}"
+)
+_LINES_NAMED = 10
+
+
+def _is_total(cells: list[str]) -> bool:
+    """Whether one cell says so, and the others hold its figures, if anything."""
+    filled = [cell.strip() for cell in cells if cell.strip()]
+    return any(map(_TOTAL.fullmatch, filled)) and (len(filled) == 1 or any(map(Header.is_value, filled)))
+
+
+class Cells:
+    """`lines` numbers the rows, `of[k]` holds the cells of column k, and `bad` has the faults by line."""
+
+    def __init__(
+        self, rows: Iterator[Row], header: Header, wanted: list[int], most: int, notes: list[str]
+    ) -> None:
+        """The first of the `wanted` columns is that of the arrivals."""
+        self.lines: list[int] = []
+        self.of: dict[int, list[str]] = {k: [] for k in wanted}
+        self.bad: dict[int, str] = {}
+        aside: dict[str, list[int]] = {"repeats of the header": [], "rows of totals": [], "comment lines": []}
+        width, first, columns = len(header.names), wanted[0], list(self.of.items())
+        last: list[str] = []
+        for line, given in islice(rows, most):
+            cells = given if len(given) == width else given + [""] * width
+            stamp = cells[first].strip()
+            is_odd = not stamp[:1].isdigit() or stamp == header.names[first] or len(given) != width
+            if is_odd and (kind := _kind_of_row(given, stamp, header)):
+                aside[kind].append(line)
+                continue
+            if "".join(given[width:]).strip():
+                self.bad[line] = f"{len(given)} cells where {width} are expected"
+            self.lines.append(line)
+            last = cells
+            for k, column in columns:
+                column.append(cells[k].strip())
+        if next(rows, None):
+            raise InvalidModelError(f"the log is over the limit of {most:,} rows: split it by time")
+        if _is_total(last[:1]) and _is_total(last) and last[0].strip() not in header.samples[0][:-1]:
+            aside["rows of totals"].append(self.lines.pop())  # its sums may pass for a time and a service
+            for _, column in columns:
+                column.pop()
+        for kind, lines in aside.items():
+            if len(lines) == 1 and kind == "rows of totals":
+                notes.append(f"Set aside the Total row on line {lines[0]}.")
+            elif lines:
+                notes.append(f"Passed over {len(lines)} {kind}, the first on line {lines[0]}.")
+
+    def report(self, skip: bool, hint: str, notes: list[str]) -> None:
+        """Refuse the bad rows, or note that they are left out."""
+        bad = self.bad
+        if not bad:
+            return
+        listed = "; ".join(f"line {line}: {bad[line]}" for line in sorted(bad)[:_LINES_NAMED])
+        listed += f"; and {len(bad) - _LINES_NAMED} more" if len(bad) > _LINES_NAMED else ""
+        if not skip:
+            cure = "Correct the file, or leave such rows out with skip_bad_rows=True"
+            raise InvalidModelError(f"{listed}. {hint}{cure}")
+        notes.append(f"Left out {len(bad)} bad row{'s' * (len(bad) > 1)}: {listed}.")
+
+
+def _kind_of_row(cells: list[str], stamp: str, header: Header) -> str | None:
+    if [cell.strip() for cell in cells[: len(header.names)]] == header.names:
+        return "repeats of the header"
+    if header.is_value(stamp):
+        return None
+    if re.match(r"\s*(#|//)(\s|$)", cells[0]):
+        return "comment lines"
+    return "rows of totals" if _is_total(cells) else None

@@ -1,0 +1,67 @@
+"""Interval reports, in which a row counts the arrivals from its own time until the next row's."""
+
+import re
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qbdlib._checks import Array
+from qbdlib.errors import InvalidModelError
+from qbdlib.logs.header import Header, words
+from qbdlib.logs.timestamps import SECOND, Moments
+
+_COUNTED = re.compile(
+    r"\b(calls|contacts|count|counts|cnt|volume|offered|received|arrivals|requests|hits|visits|visitors"
+    r"|customers|patients|orders|tickets|chats|jobs|events|invocations|number of \w+)\b|^(n|nco)$"
+)
+_FEWEST_ROWS = 4
+_MINUTE = 60 * SECOND
+
+
+def _grid(moments: Moments) -> int:
+    """The step, if the times are those of a report: mostly one step apart, each as often as the others."""
+    times, repeats = np.unique(moments, return_counts=True)
+    steps = np.diff(times)
+    if len(moments) < _FEWEST_ROWS or not len(steps):
+        return 0
+    step = int(steps.min())
+    is_even = np.mean(steps == step) > 0.5 and not (steps % step).any()
+    return step if is_even and np.mean(repeats == np.median(repeats)) > 0.7 else 0
+
+
+def doubt(moments: Moments, header: Header, used: list[int], has_service: bool) -> str | None:
+    """Refuse what is plainly a report, and give a warning for what may be one."""
+    step = _grid(moments)
+    columns = [k for k in header.numeric_columns() if k not in used and set(header.samples[k]) != {"1"}]
+    if step < SECOND or not columns:
+        return None
+    named = [k for k in columns if _COUNTED.search(words(header.names[k]))]
+    if not named and step % _MINUTE:
+        return None
+    label = header.label((named or columns)[0])
+    message = (
+        f"the rows are {step / SECOND:g} s apart, so the column {label} seems to count the arrivals in each "
+        f"interval: set counts={label}; or counts=False if each row is one arrival"
+    )
+    if named or not has_service:
+        raise InvalidModelError(message)
+    return f"T{message[1:]}."
+
+
+def spread_out(moments: Moments, counts: Array, most: int) -> tuple[NDArray[np.intp], Moments, float]:
+    """Each arrival's row and its time, which is random within the interval; and the interval's seconds."""
+    steps, repeats = np.unique(np.diff(np.unique(moments)), return_counts=True)
+    if not len(steps):
+        raise InvalidModelError("counts need at least two intervals, to show how long one is")
+    step = int(steps[repeats.argmax()])
+    if steps[0] < 0.9 * step or (len(moments) >= _FEWEST_ROWS and repeats.max() < repeats.sum() / 3):
+        raise InvalidModelError(
+            f"counts need intervals of one length, but rows are {steps[0] / SECOND:g} s and "
+            f"{steps[1] / SECOND:g} s apart"
+        )
+    if counts.sum() > most:
+        raise InvalidModelError(
+            f"the counts add up to over the limit of {most:,} arrivals: split them by time"
+        )
+    rows = np.repeat(np.arange(len(counts)), counts.astype(np.intp))
+    return rows, moments[rows] + np.random.default_rng(0).integers(step, size=len(rows)), step / SECOND

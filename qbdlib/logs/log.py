@@ -1,0 +1,49 @@
+"""A log, once it has been read."""
+
+from dataclasses import dataclass, field
+from datetime import datetime
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qbdlib._checks import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Log:
+    """A log, sorted by arrival.
+
+    Attributes
+    ----------
+    arrival_times : seconds from the first arrival
+    service_times : seconds, or None if the log has none; NaN for one who gave up
+    start : the first arrival as a pandas Timestamp, or None if the log has no dates
+    notes : what was assumed, reordered or left out
+    warnings : signs that the log was misread, each with its cure
+    columns : the names in the header
+    abandoned : whether each gave up waiting, if the option of that name was given
+    waits : each one's seconds in the line, if `waited` was given
+    interval : the seconds that a row counts over, if `counts` was given
+    clock : for a log with times of day but no dates, the seconds from midnight to the first arrival
+    """
+
+    arrival_times: Array
+    service_times: Array | None
+    start: datetime | None
+    notes: list[str]
+    warnings: list[str] = field(default_factory=list)
+    columns: list[str] = field(default_factory=list)
+    abandoned: NDArray[np.bool_] | None = None
+    waits: Array | None = None
+    interval: float | None = None
+    clock: float | None = None
+
+
+def on_the_clock(times: Array, start: datetime | None) -> Array:
+    """What the local clock shows so many seconds after `start`, in seconds since it showed the year 1970."""
+    if start is None:
+        return times
+    import pandas as pd
+
+    moments = pd.Timestamp(start) + pd.to_timedelta((times * 1e6).round().astype(np.int64), unit="us")
+    return np.asarray((moments.tz_localize(None) - pd.Timestamp(0)) / pd.Timedelta(1, "s"), dtype=np.float64)

@@ -1,0 +1,115 @@
+"""Rows of text from data whose fields have names: JSON Lines, Parquet and a DataFrame.
+
+The first row holds the names, and has the line number 0.
+"""
+
+import io
+import json
+from collections.abc import Iterator
+from itertools import chain, islice
+from typing import TYPE_CHECKING, Any
+
+from qbdlib.errors import InvalidModelError
+from qbdlib.logs.archives import too_large
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Row = tuple[int, list[str]]  # the line number, from 1, and the cells
+_RECORDS_FOR_NAMES = 1000
+_ROWS_AT_ONCE = 100_000
+_JSON = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)  # numbers keep all their digits
+
+
+def is_json(text: str) -> bool:
+    return "".join(text[:200].split()).startswith(('{"', '[{"'))
+
+
+def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, str]:
+    """A field within a field is named as in "request.time". Lists are left out."""
+    fields: dict[str, str] = {}
+    for name, value in record.items():
+        if isinstance(value, dict):
+            fields |= _flat(value, f"{prefix}{name}.")
+        elif not isinstance(value, list):
+            fields[prefix + name] = "" if value is None else str(value).replace("\0", "")
+    return fields
+
+
+def _fields(line: str) -> dict[str, str] | str:
+    """A line that is no record stays text, and so becomes a bad row."""
+    try:
+        return _flat(_JSON.decode(line))
+    except (ValueError, AttributeError, RecursionError):
+        return line
+
+
+def json_rows(text: str) -> Iterator[Row]:
+    """From one record on each line, or from one list of records."""
+    records: Iterator[tuple[int, dict[str, str] | str]]
+    if text.lstrip().startswith("["):
+        try:
+            records = enumerate([_flat(record) for record in _JSON.decode(text)], 1)
+        except (ValueError, AttributeError, RecursionError) as error:
+            raise InvalidModelError(f"the file is not a sound JSON list of records ({error})") from None
+    else:
+        lines = enumerate(io.StringIO(text, newline=None), 1)
+        records = ((number, _fields(line.strip())) for number, line in lines if line.strip())
+    head = list(islice(records, _RECORDS_FOR_NAMES))
+    names = list(dict.fromkeys(name for _, record in head if isinstance(record, dict) for name in record))
+    if not names:
+        raise InvalidModelError("the JSON must hold one record on each line, or be one list of records")
+    yield 0, names
+    for number, record in chain(head, records):
+        yield number, [record if isinstance(record, str) else record.get(name, "") for name in names]
+
+
+def parquet_frame(content: bytes, limit: int, most_rows: int) -> "pd.DataFrame":
+    try:
+        import pyarrow
+        from pyarrow import parquet
+    except ImportError:
+        raise InvalidModelError("reading Parquet needs an extra: pip install 'qbdlib[parquet]'") from None
+    try:
+        file = parquet.ParquetFile(io.BytesIO(content))
+        about = file.metadata
+        if about.num_rows > most_rows:
+            raise InvalidModelError(f"the log is over the limit of {most_rows:,} rows: split it by time")
+        if sum(about.row_group(k).total_byte_size for k in range(about.num_row_groups)) > limit:
+            raise too_large(limit, unpacked=True)
+        frame: pd.DataFrame = file.read().to_pandas()
+    except (pyarrow.ArrowException, OSError) as error:
+        raise InvalidModelError(f"the file is not sound Parquet ({error!s:.80})") from None
+    return frame
+
+
+def with_index(frame: "pd.DataFrame") -> "pd.DataFrame":
+    """An index that has a name, or holds times, is one more column."""
+    holds_data = any(name is not None for name in frame.index.names) or frame.index.dtype.kind in "Mm"
+    return frame.reset_index(allow_duplicates=True) if holds_data else frame
+
+
+def zone_of(frame: "pd.DataFrame") -> str | None:
+    """The name of the one zone that its times have, if they have one."""
+    zones = {getattr(getattr(kind, "tz", None), "key", None) for kind in frame.dtypes} - {None}
+    return zones.pop() if len(zones) == 1 else None
+
+
+def _as_text(column: "pd.Series[Any]") -> list[str]:
+    if column.dtype.kind == "m":
+        text = column.dt.total_seconds().astype(str) + " s"
+    elif column.dtype.kind == "f":  # whole numbers become floats as soon as one is missing
+        text = column.astype(str).str.removesuffix(".0")
+    else:
+        text = (
+            column.map(str, na_action="ignore").astype(str) if column.dtype == object else column.astype(str)
+        )
+    return list(text.where(column.notna(), "").str.replace("\0", "").tolist())
+
+
+def frame_rows(frame: "pd.DataFrame") -> Iterator[Row]:
+    yield 0, [str(name) for name in frame.columns]
+    for first in range(0, len(frame), _ROWS_AT_ONCE):
+        part = frame.iloc[first : first + _ROWS_AT_ONCE]
+        columns = [_as_text(column) for _, column in part.items()]
+        yield from enumerate(map(list, zip(*columns, strict=True)), first + 1)

@@ -1,0 +1,99 @@
+"""Rows of text whose columns are parted by spaces, among them a web server's access log."""
+
+import io
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator
+from itertools import chain, islice
+
+from qbdlib.logs.numbers import is_amount
+from qbdlib.logs.records import Row
+from qbdlib.logs.timestamps import shape
+
+COMMENT = ("#", ";", "%", "//")
+_QUOTED = r'"((?:[^"\\]|\\.)*)"|\[([^\]]*)\]'
+_CTIME = r"[A-Z][a-z]{2} [A-Z][a-z]{2} +\d\d? [\d:.]{8,} (?:[A-Z]{3,4} |[-+]\d{4} )?\d{4}"
+_STAMP = r"\d[\d./-]{5,9} \d\d?:\d\d\S*(?: [APap][Mm]\b)?(?: [-+]\d\d:?\d\d\b)?"
+_CELL = re.compile(rf"{_QUOTED}|({_CTIME}|\S+)")
+_CELL_OR_STAMP = re.compile(rf"{_QUOTED}|({_CTIME}|{_STAMP}|\S+)")
+_GROUPED = re.compile(r"[-+]?(0|[1-9]\d{0,2})( \d{3})*([.,]\d+)?")
+_REQUEST = re.compile(r'(.*?) \[(\d\d/\w{3}/\d{4}:[^\]]+)\] "((?:[^"\\]|\\.)*)" (\S+) (\S+)(.*)')
+_OF_A_REQUEST = ["client", "time", "request", "status", "bytes"]
+_LINES_SEEN = 200
+
+_SPLITS: list[Callable[[str], list[str]]] = [
+    lambda line: ["".join(parts) for parts in _CELL.findall(line)],
+    lambda line: ["".join(parts) for parts in _CELL_OR_STAMP.findall(line)],
+    lambda line: re.split(r"\s{2,}", line),
+]
+
+
+def _lines(text: str) -> Iterator[tuple[int, str]]:
+    numbered = enumerate(map(str.strip, io.StringIO(text, newline=None)), 1)
+    return ((number, line) for number, line in numbered if line)
+
+
+def _opening(text: str) -> list[str]:
+    """The first lines that are not comments."""
+    return list(
+        islice((line for _, line in _lines(text[:1_000_000]) if not line.startswith(COMMENT)), _LINES_SEEN)
+    )
+
+
+def is_access_log(text: str) -> bool:
+    lines = _opening(text)
+    return sum(bool(_REQUEST.fullmatch(line[:5000])) for line in lines) > len(lines) / 2
+
+
+def access_rows(text: str) -> Iterator[Row]:
+    """The common log format. Whatever follows it on a line makes further columns, with no names."""
+
+    def cells(line: str) -> list[str]:
+        found = _REQUEST.fullmatch(line)
+        return [*found.groups()[:-1], *_SPLITS[0](found[6])] if found else ["", line]
+
+    width = max(len(cells(line)) for line in _opening(text))
+    yield 0, _OF_A_REQUEST + [""] * (width - len(_OF_A_REQUEST))
+    for number, line in _lines(text):
+        if not line.startswith("#"):
+            yield number, cells(line)[:width]
+
+
+def _is_one_value(line: str) -> bool:
+    return (
+        " " not in line or bool(shape(line)) or (is_amount(line) and not re.fullmatch(r"[-+.\deE ]+", line))
+    )
+
+
+def is_spaced(text: str) -> bool:
+    """Whether most lines hold several values, and none of the usual separators."""
+    lines = [line for line in _opening(text) if re.search(r"\d", line)]
+    bare = [line for line in lines if not re.search("[\t;|,]", re.sub(_QUOTED, "", line))]
+    several = [line for line in bare if not _is_one_value(line.strip('"'))]
+    in_thousands = all(map(_GROUPED.fullmatch, several)) and any(" " not in line for line in bare)
+    return len(several) > len(lines) / 2 and not in_thousands
+
+
+def spaced_rows(text: str) -> Iterator[Row]:
+    """Comments are passed over, but the last one before the data may name the columns."""
+    lines, comment = _lines(text), (0, "")
+    for first in lines:
+        if not first[1].startswith(COMMENT):
+            break
+        comment = first[0], re.sub(r"^[#;%/\s]+(Fields:\s*)?", "", first[1])
+    opening = _opening(text)
+
+    def width(split: Callable[[str], list[str]]) -> int:
+        return Counter(len(split(line)) for line in opening[1:] or opening).most_common(1)[0][0]
+
+    def names_columns(line: str, split: Callable[[str], list[str]]) -> bool:
+        cells = split(line)
+        return len(cells) == width(split) > 1 and not any(is_amount(cell) or shape(cell) for cell in cells)
+
+    # A date and its time are one column if the header has one name for them.
+    split = next((split for split in _SPLITS if names_columns(first[1], split)), None)
+    if split is None and (split := next((one for one in _SPLITS if names_columns(comment[1], one)), None)):
+        yield comment[0], split(comment[1])
+    for number, line in chain([first], lines):
+        if not line.startswith(COMMENT) and line.strip("-= "):
+            yield number, (split or _SPLITS[0])(line)
