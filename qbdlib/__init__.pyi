@@ -34,6 +34,7 @@ from .queues.queue import Queue as Queue
 from .queues.varying import TimeVaryingQueue as TimeVaryingQueue
 from .simulation import replay as replay
 from .staffing.compare import analyze as analyze
+from .staffing.from_log import plan_from_log as plan_from_log
 from .staffing.plan import plan_staff as plan_staff
 from .staffing.search import min_servers as min_servers
 from .sweeps import sweep as sweep

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from qbdlib._version import __version__
-from qbdlib.commands import analyze, batch, handouts, init, reproduce
+from qbdlib.commands import analyze, batch, handouts, init, plan, reproduce
 from qbdlib.commands._signals import Stopped, stopping_cleanly
 from qbdlib.errors import QbdError
 
@@ -26,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"qbdlib {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in reproduce, analyze, batch, handouts, init:
+    for module in reproduce, analyze, plan, batch, handouts, init:
         command = commands.add_parser(
             module.__name__.split(".")[-1], help=module.__doc__, description=module.__doc__
         )

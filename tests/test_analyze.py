@@ -68,9 +68,9 @@ def test_service_phases_are_kept_for_as_many_servers_as_can_be_solved_in_seconds
 def test_a_model_that_does_not_converge_gives_way_to_a_plainer_one(monkeypatch):
     monkeypatch.setattr("qbdlib.chains.sparse.MOST_ROUNDS", 2)
     times, services = synthetic_log(600)
-    queue, wait = Fits(np.diff(times) / 8, services, 3).solved(40)
+    queue, solution = Fits(np.diff(times) / 8, services, 3).solved(40)
     assert queue.service.phases == 2
-    assert 0 < wait.sf(0) < 1
+    assert 0 < solution.wait_probability < 1
 
 
 @pytest.fixture

@@ -179,7 +179,9 @@ def test_a_total_that_would_pass_for_a_row_and_a_unit_that_matters(read):
 
 
 INTERVALS = ["9:00-9:30,7,100", "9:30-10:00,0,", "10:00-10:30,31,200", "10:30-11:00,12,250"]
-REPORT = "date,interval,{name},aht\n" + "".join(f"2024-05-{day},{row}\n" for day in (13, 14) for row in INTERVALS)
+REPORT = "date,interval,{name},aht\n" + "".join(
+    f"2024-05-{day},{row}\n" for day in (13, 14) for row in INTERVALS
+)
 
 
 @pytest.mark.parametrize("name", ["Calls offered", "Anrufe"])

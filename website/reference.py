@@ -7,6 +7,8 @@ from typing import Any
 import qbdlib as qbd
 from qbdlib import display
 from qbdlib.logs.reader import Log
+from qbdlib.staffing.log_plan import LogPlan
+from qbdlib.staffing.plan import Plan
 from qbdlib.staffing.report import Analysis
 
 INTERNAL = {"exact_moment", "from_chain", "from_parts", "from_source", "value_and_error"}
@@ -37,7 +39,9 @@ def returned_classes() -> list[type]:
     returned += [qbd.Queue(qbd.DPH([1], [[0.7]]), slot).solve(), unlimited.solve()]
     returned += [queue.chain().solve(), unlimited.chain().solve()]
     returned += [run, run.waiting_time, run.wait_probability]
-    return list(dict.fromkeys([*map(type, returned), Log, Analysis]))
+    day = qbd.TimeVaryingQueue([1], one, 1, 1)
+    returned += [queue.transient(1), queue.chain().transient(1), day.solve(), day.simulate(60)]
+    return list(dict.fromkeys([*map(type, returned), Log, Analysis, Plan, LogPlan]))
 
 
 def _entry(name: str, thing: Any) -> str:

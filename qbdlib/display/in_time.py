@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib import dates
 
 from qbdlib.display.style import COLOURS, Figure, new_figure
 
@@ -46,8 +47,10 @@ def draw_steps(ax: Any, edges: Any, rows: Mapping[str, Any], **style: Any) -> No
         ax.plot(edges, np.append(values, values[-1]), drawstyle="steps-post", marker="", label=label, **style)
 
 
-def legend_above(ax: Any) -> None:
-    ax.legend(frameon=False, fontsize="small", ncols=4, loc="lower left", bbox_to_anchor=(0, 1), borderpad=0)
+def legend_above(ax: Any, columns: int = 4) -> None:
+    ax.legend(
+        frameon=False, fontsize="small", ncols=columns, loc="lower left", bbox_to_anchor=(0, 1), borderpad=0
+    )
 
 
 def day_figure(
@@ -64,4 +67,56 @@ def day_figure(
     for ax in top, bottom:
         ax.set_xlim(0, times[-1])
         legend_above(ax)
+    return figure
+
+
+def show_clock_times(ax: Any) -> None:
+    """For an axis of datetime64 values."""
+    locator = dates.AutoDateLocator(minticks=3, maxticks=6)  # type: ignore[no-untyped-call]
+    ax.xaxis.set_major_locator(locator)
+    formats = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%H:%M:%S"]
+    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, formats=formats, show_offset=False))  # type: ignore[no-untyped-call]
+    ax.set_xlabel("time")
+
+
+def _hours(start: str) -> float:
+    return float(sum(int(part) / 60**k for k, part in enumerate(start.split(":"))))
+
+
+def _clock_axis(ax: Any, first: float, last: float, most_ticks: int) -> None:
+    steps = [1 / 12, 0.25, 0.5, 1, 2, 3, 4, 6, 12]
+    step = next(step for step in steps if (last - first) / step <= most_ticks)
+    ticks = step * np.arange(np.ceil(first / step - 1e-9), np.floor(last / step + 1e-9) + 1)
+    ax.set_xticks(ticks, [f"{round(60 * tick) // 60:02}:{round(60 * tick) % 60:02}" for tick in ticks])
+    ax.set_xlim(first, last)
+
+
+def plan_figure(table: Any, period: float, target: Mapping[str, float]) -> Figure:
+    """`table` has the columns of a plan's CSV. Each weekday, if there are any, gets a row of two panels."""
+    days = list(table.groupby("weekday", sort=False)) if "weekday" in table else [("", table)]
+    is_week = len(days) > 1
+    figure, axes = new_figure(len(days), 2, height=1.7 * len(days) + 0.6) if is_week else new_figure(2, 1, 5)
+    ends = table["start"].map(_hours).agg(["min", "max"]) + np.array([0, period / 3600])
+    for row, ((weekday, day), (staff, level)) in enumerate(zip(days, axes.reshape(-1, 2), strict=True)):
+        edges = _hours(day["start"].iloc[0]) + np.arange(len(day) + 1) * period / 3600
+        load = day["arrivals"] * day["mean_service"] / period
+        draw_steps(staff, edges, {"plan": day["servers"].to_numpy()})
+        draw_steps(staff, edges, {"mean load": load.to_numpy()}, color=COLOURS[3], linestyle=":")
+        by_formula = {"Erlang C's plan": day["erlang_c_servers"].to_numpy()}
+        draw_steps(staff, edges, by_formula, color=COLOURS[2], linestyle="-.")
+        staff.set(
+            ylabel=f"{weekday[:3]} servers".strip(),
+            ylim=(0, 1.05 * table[["servers", "erlang_c_servers"]].max(axis=None)),
+        )
+        staff.yaxis.get_major_locator().set_params(integer=True)
+        shares = day[["service_level", "replay", "erlang_c"]].where(day["logged"] > 0, axis=0).to_numpy().T
+        draw_steps(level, edges, dict(zip(["model", "replay", "Erlang C"], shares, strict=True)))
+        level.axhline(
+            target["service_level"], color="0.3", linewidth=0.8, linestyle="-", marker="", label="target"
+        )
+        level.set(ylabel=f"served in {target['wait']:g} s", ylim=(None, 1.02))
+        for ax in staff, level:
+            _clock_axis(ax, ends["min"], ends["max"], most_ticks=5 if is_week else 12)
+            if row == 0:
+                legend_above(ax, columns=2 if is_week else 4)
     return figure

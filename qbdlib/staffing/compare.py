@@ -1,5 +1,7 @@
 """One log, three answers: the fitted MAP/PH/c queue, Erlang C, and the replay."""
 
+import math
+from datetime import datetime
 from functools import cache, partial
 
 import numpy as np
@@ -14,8 +16,10 @@ from qbdlib.logs.stand_in import stand_in
 from qbdlib.processes import exponential, poisson
 from qbdlib.queues.queue import Queue
 from qbdlib.simulation import replay
+from qbdlib.simulation.shifts import changes_of, through_shifts
 from qbdlib.staffing import doubts
-from qbdlib.staffing.models import MOST_GAPS, Fits, waiting_time
+from qbdlib.staffing.callers import Callers
+from qbdlib.staffing.models import MOST_GAPS, Fits, solution_of
 from qbdlib.staffing.report import METHODS, Analysis, Waits
 from qbdlib.staffing.search import fewest
 
@@ -33,6 +37,10 @@ def analyze(
     mean_wait: float | None = None,
     wait: float | None = None,
     probability: float | None = None,
+    abandoned: ArrayLike | None = None,
+    waits: ArrayLike | None = None,
+    mean_patience: float | None = None,
+    start: datetime | None = None,
 ) -> Analysis:
     """Waits by model, by Erlang C and by replay, with warnings. Times are in seconds.
 
@@ -43,7 +51,15 @@ def analyze(
     mean_service : float, optional
         Stands in for `service_times`, which are then taken to be exponential.
     mean_wait, wait, probability : float, optional
-        A target, as in `min_servers`. Each method then recommends a number of servers.
+        A target, as in `min_servers`. Each method then recommends a number of servers. One who gives up does
+        not count towards the `probability`.
+    abandoned, waits : array_like, optional
+        Who gave up, and needs no service time; and each one's time in the line. Together they show the
+        patience, which the model and the replay then have.
+    mean_patience : float, optional
+        Stands in for that estimate.
+    start : datetime, optional
+        The moment of the first arrival, for a report in clock times.
 
     Examples
     --------
@@ -57,48 +73,67 @@ def analyze(
     target = _target(mean_wait, wait, probability)
     if servers is None and not target:
         raise InvalidModelError("give servers or a target: mean_wait, or wait with probability")
-    times, services, assumed = _in_order(arrival_times, service_times, mean_service)
+    if start is not None and not isinstance(start, datetime):
+        raise InvalidModelError(f"start must be a datetime, such as a log's start; got {start!r:.60}")
+    arrivals, lengths, assumed = _checked(arrival_times, service_times, mean_service)
+    callers = Callers(lengths, abandoned, waits, mean_patience)
+    order = np.argsort(arrivals, kind="stable")
+    times = arrivals[order] - arrivals.min()
+    services, limits = (part[order] for part in callers.drawn(np.random.default_rng(0)))
+    if service_times is None and abandoned is None:
+        services = lengths  # they belong to nobody in particular
     gaps = np.diff(times)
-    fits = Fits(gaps, services, 1 if service_times is None else 4)
-    offered = float(services.mean() / gaps.mean())
-
+    fits = Fits(gaps, services, 1 if service_times is None else 4, callers.patience)
     solved = cache(fits.solved)
 
+    def replayed(count: int, work: Array) -> Waits:
+        if callers.patience is None:
+            return Waits(replay(times, work, count))
+        staff = changes_of(np.array([count]), 1, periodic=False)
+        fates = through_shifts((times, work, limits), staff, math.inf, np.random.default_rng(0))
+        return Waits(fates.starts - times, served=fates.served)
+
     @cache
-    def waits(method: str, count: int) -> Waits:
+    def waits_by(method: str, count: int) -> Waits:
         if method == "replay":
-            return Waits(replay(times, services, count))
+            return replayed(count, services)
         if method == "model":
-            return Waits(solved(count)[1])
-        erlang_c = Queue(poisson(1 / gaps.mean()), exponential(1 / services.mean()), count)
-        return Waits(waiting_time(erlang_c))
+            return Waits.of(solved(count)[1])
+        return Waits.of(solution_of(Queue(poisson(1 / gaps.mean()), exponential(1 / services.mean()), count)))
 
     def enough(method: str, count: int) -> bool:
-        found = waits(method, count)
+        found = waits_by(method, count)
         if mean_wait is not None and not found.mean() <= mean_wait:
             return False
-        return wait is None or found.sf(wait) <= 1 - target["probability"] + checks.EPS
+        return wait is None or found.served_within(wait) >= target["probability"] - checks.EPS
 
-    least = int(offered) + 1
+    def disagreement(count: int) -> str | None:
+        model, seen = waits_by("model", count), np.asarray(waits_by("replay", count).source)
+        if model.source is None:
+            return None
+        queue = solved(count)[0]
+        return doubts.disagreement(
+            queue, model.mean(), lambda work: np.asarray(replayed(count, work).source), services, seen
+        )
+
+    least = int(services.mean() / gaps.mean()) + 1
+    too_few = least - 1 if callers.patience is None else 0
     needed = {}
     if target:
         needed = {
-            method: fewest(partial(enough, method), least - 1, least) for method in ("erlang_c", "replay")
+            method: fewest(partial(enough, method), too_few, least) for method in ("erlang_c", "replay")
         }
         # The model is the slowest to solve, so its search starts near the answer.
-        needed = {"model": fewest(partial(enough, "model"), least - 1, needed["erlang_c"]), **needed}
+        needed = {"model": fewest(partial(enough, "model"), too_few, needed["erlang_c"]), **needed}
     servers = servers or needed["model"]
-    queue, found = solved(servers)[0], {method: waits(method, servers) for method in METHODS}
-    warnings = [doubts.drift(times, services)]
+    queue, found = solved(servers)[0], {method: waits_by(method, servers) for method in METHODS}
+    warnings = [*callers.warnings, doubts.drift(times, services, start)]
     if found["model"].source is None:
         warnings.append(
             f"The load is {queue.load:.3g} per server, so the line grows without end and only the replay has "
             f"a mean wait. A steady state needs at least {least:,} servers."
         )
-    for count in sorted({servers, needed.get("replay", servers)}):
-        model, replayed = waits("model", count), waits("replay", count).source
-        if model.source is not None and isinstance(replayed, np.ndarray):
-            warnings.append(doubts.disagreement(solved(count)[0], model.mean(), times, services, replayed))
+    warnings += map(disagreement, sorted({servers, needed.get("replay", servers)}))
     if np.ptp(gaps) < 1e-6 * gaps.max():
         warnings.append(
             f"Every gap is {gaps[0]:.6g} s. If a row counts the arrivals in an interval, all these figures "
@@ -106,8 +141,10 @@ def analyze(
         )
     if len(times) < _FEW_ARRIVALS:
         warnings.append(f"The log has only {len(times)} arrivals, so every figure is rough.")
-    notes = assumed + _notes(fits, queue, gaps)
-    return Analysis(queue, gaps, services, found, target, needed, notes, [text for text in warnings if text])
+    notes = assumed + callers.notes + _notes(fits, queue, gaps)
+    return Analysis(
+        queue, gaps, services, found, target, needed, notes, [text for text in warnings if text], start
+    )
 
 
 def _target(mean_wait: float | None, wait: float | None, probability: float | None) -> dict[str, float]:
@@ -122,7 +159,7 @@ def _target(mean_wait: float | None, wait: float | None, probability: float | No
     return target
 
 
-def _in_order(
+def _checked(
     arrivals: ArrayLike, services: ArrayLike | None, mean: float | None
 ) -> tuple[Array, Array, list[str]]:
     times = checks.as_vector(arrivals, "arrival_times")
@@ -132,17 +169,13 @@ def _in_order(
         raise InvalidModelError("all arrivals have the same time, so they have no rate")
     if (services is None) == (mean is None):
         raise InvalidModelError("give either service_times or mean_service")
-    order = np.argsort(times, kind="stable")
     if services is None:
         draws, note = stand_in(len(times), checks.as_positive(mean, "mean_service"))
-        return times[order] - times.min(), draws, [note]
-    lengths = checks.as_vector(services, "service_times")
-    checks.require_nonnegative(lengths, "service_times")
-    if len(lengths) != len(times):
-        raise InvalidModelError(f"there are {len(times)} arrival_times but {len(lengths)} service_times")
-    if not lengths.any():
-        raise InvalidModelError("all service times are 0, so nobody waits")
-    return times[order] - times.min(), lengths[order], []
+        return times, draws, [note]
+    lengths = checks.as_floats(services, "service_times")
+    if lengths.size != len(times) or len(times) not in lengths.shape:
+        raise InvalidModelError(f"there are {len(times)} arrival_times but {lengths.size} service_times")
+    return times, lengths.ravel(), []
 
 
 def _notes(fits: Fits, queue: Queue, gaps: Array) -> list[str]:

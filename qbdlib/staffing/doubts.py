@@ -1,19 +1,42 @@
 """Reasons not to trust the model, found by experiments on the log."""
 
 import math
+from collections.abc import Callable
+from datetime import datetime
 
 import numpy as np
 
 from qbdlib._checks import Array
 from qbdlib.queues.queue import Queue
-from qbdlib.simulation import replay
 
 _FACTOR = 3
 _NEGLIGIBLE = 1e-3  # a mean wait below this share of a service time is as good as none
 _SLICES = 8
+NO_DATE = datetime(1900, 1, 1)
+"""Stands for the day of a log that has only times of day."""
 
 
-def drift(times: Array, services: Array) -> str | None:
+def moment_after(start: datetime, seconds: float) -> datetime:
+    """By the time that passes, whatever the clocks do meanwhile."""
+    import pandas as pd
+
+    return pd.Timestamp(start) + pd.Timedelta(round(seconds * 1e6), "us")
+
+
+def stretch_in_words(start: datetime | None, first: float, last: float) -> str:
+    """Of the time between so many seconds after the `start`."""
+    if start is None:
+        return f"from {first:.0f} s to {last:.0f} s after the first arrival analysed"
+    begins, ends = moment_after(start, first), moment_after(start, last)
+    clock = "%H:%M" if last - first >= 1800 else "%H:%M:%S"
+    if begins.date() != ends.date():
+        return f"from {begins:%Y-%m-%d %H:%M} to {ends:%Y-%m-%d %H:%M}"
+    return f"from {begins:{clock}} to {ends:{clock}}" + f" on {begins:%Y-%m-%d}" * (
+        begins.date() != NO_DATE.date()
+    )
+
+
+def drift(times: Array, services: Array, start: datetime | None = None) -> str | None:
     """A warning if the work offered drifts or, failing that, the rate of arrivals."""
     for weights, subject, unit in (
         (services, "it keeps", "servers busy"),
@@ -21,12 +44,12 @@ def drift(times: Array, services: Array) -> str | None:
     ):
         if (rates := _drifting_rates(times, weights)) is not None:
             length, first = times[-1] / len(rates), int(rates.argmax())
+            busiest = stretch_in_words(start, first * length, (first + 1) * length)
             return (
                 f"The load drifts: over {len(rates)} equal parts of the log {subject} from "
-                f"{rates.min():.3g} to {rates.max():.3g} {unit}, most from {first * length:.0f} s to "
-                f"{(first + 1) * length:.0f} s after the first arrival analysed. "
-                "The model and Erlang C assume a steady load; "
-                "choose a time window and staff each period by itself."
+                f"{rates.min():.3g} to {rates.max():.3g} {unit}, most {busiest}. "
+                "The model and Erlang C assume a steady load. The command `qbdlib plan` staffs each period "
+                "of the day; or choose a time window."
             )
     return None
 
@@ -51,14 +74,19 @@ def _drifting_rates(times: Array, weights: Array | None) -> Array | None:
     return None
 
 
-def disagreement(queue: Queue, model: float, times: Array, services: Array, waits: Array) -> str | None:
-    """Turn the replay into the model one assumption at a time, and blame the step that moves it most."""
+def disagreement(
+    queue: Queue, model: float, replay: Callable[[Array], Array], services: Array, waits: Array
+) -> str | None:
+    """Turn the replay into the model one assumption at a time, and blame the step that moves it most.
+
+    `replay` gives the waits for any service times.
+    """
     seen, floor = float(waits.mean()), _NEGLIGIBLE * float(services.mean())
     if max(model, seen) <= max(_FACTOR * min(model, seen), floor):
         return None
-    rng, runs = np.random.default_rng(0), range(max(1, min(5, 200_000 // len(times))))
-    shuffled = np.mean([replay(times, rng.permutation(services), queue.servers) for _ in runs])
-    drawn = np.mean([replay(times, queue.service.rvs(len(times), rng), queue.servers) for _ in runs])
+    rng, runs = np.random.default_rng(0), range(max(1, min(5, 200_000 // len(waits))))
+    shuffled = np.mean([replay(rng.permutation(services)) for _ in runs])
+    drawn = np.mean([replay(queue.service.rvs(len(waits), rng)) for _ in runs])
     steps = np.diff(np.log(np.array([seen, shuffled, drawn, model]) + floor))
     causes = [
         "The order of the service times matters, and the model draws them independently: with them "

@@ -13,7 +13,6 @@ from typing import Literal, TypeVar
 import numpy as np
 
 from qbdlib._checks import Array
-from qbdlib._distribution import Distribution
 from qbdlib.chains.stability import HIGHEST_LOAD
 from qbdlib.errors import ConvergenceError, ModelTooLargeError, UnstableQueueError
 from qbdlib.fitting.likelihood import pool
@@ -21,6 +20,7 @@ from qbdlib.fitting.map import fit_map, log_likelihood
 from qbdlib.fitting.ph import fit_ph
 from qbdlib.processes import MAP, PH
 from qbdlib.queues.blocks.counting import state_count
+from qbdlib.queues.measures.solution import Solution
 from qbdlib.queues.queue import Queue
 from qbdlib.queues.routes import sparse
 
@@ -56,7 +56,10 @@ def _excerpt(gaps: Array) -> Array:
 class Fits:
     """The fitted arrival processes and service distributions, in order of size."""
 
-    def __init__(self, gaps: Array, services: Array, most_service_phases: int) -> None:
+    def __init__(
+        self, gaps: Array, services: Array, most_service_phases: int, patience: PH | None = None
+    ) -> None:
+        self._patience = patience
         gaps = _excerpt(gaps)
         points, index = pool(services)
 
@@ -76,29 +79,29 @@ class Fits:
         """The affordable queues, each with its method, from the best fit downwards."""
         for process in reversed(self.arrivals):
             for law in reversed(self.service):
-                queue = Queue(process, law, servers)
+                queue = Queue(process, law, servers, patience=self._patience)
                 phases = process.phases * state_count(servers, law.phases)
                 if (100 + servers) * phases**3 <= _OPERATIONS:
                     yield queue, "dense"
                 elif law.phases > 1 and phases <= _STATES:
                     yield queue, "sparse"
 
-    def solved(self, servers: int) -> tuple[Queue, Distribution | None]:
-        """The best model that is solved in seconds, and its waiting time if it is stable."""
+    def solved(self, servers: int) -> tuple[Queue, Solution | None]:
+        """The best model that is solved in seconds, and its solution if it is stable."""
         for queue, method in self._candidates(servers):
-            if queue.load >= HIGHEST_LOAD:
+            if queue.load >= HIGHEST_LOAD and self._patience is None:
                 return queue, None
             if method == "dense":
-                return queue, waiting_time(queue)
+                return queue, solution_of(queue)
             with suppress(ConvergenceError, ModelTooLargeError):
                 if sparse.expected_states(queue) <= _STATES:
-                    return queue, queue.solve("sparse").waiting_time
-        plainest = Queue(self.arrivals[0], self.service[0], servers)
-        return plainest, waiting_time(plainest)
+                    return queue, queue.solve("sparse")
+        plainest = Queue(self.arrivals[0], self.service[0], servers, patience=self._patience)
+        return plainest, solution_of(plainest)
 
 
-def waiting_time(queue: Queue) -> Distribution | None:
+def solution_of(queue: Queue) -> Solution | None:
     try:
-        return queue.solve().waiting_time
+        return queue.solve()
     except UnstableQueueError:
         return None

@@ -186,7 +186,8 @@ def plan_staff(
     periodic = isinstance(start, str) and start == "periodic"
     present = 0 if periodic else as_start(start, unstaffed) or 0
     services = [stage.service for stage in stages_of(unstaffed)]
-    roster = Roster(Demand(unstaffed.rates[None], services, rules_of(unstaffed), periodic), targets)
+    flat = np.ones((len(services), 1))
+    roster = Roster(Demand(unstaffed.rates[None], flat, services, rules_of(unstaffed), periodic), targets)
 
     def staffed(servers: Sequence[int]) -> TimeVaryingQueue:
         return TimeVaryingQueue(unstaffed.rates, service, servers, period, capacity, patience)

@@ -4,15 +4,20 @@ import math
 import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass
+from datetime import datetime
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qbdlib._checks import Array
 from qbdlib._distribution import Distribution, to_draw
 from qbdlib.fitting.diagnostics import draw_distribution, draw_process
+from qbdlib.logs.log import on_the_clock
 from qbdlib.processes import MAP
+from qbdlib.queues.measures.solution import Solution
 from qbdlib.queues.queue import Queue
+from qbdlib.staffing.doubts import stretch_in_words
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,6 +28,7 @@ _ROWS = {
     "mean_wait": "mean wait (s)",
     "wait_probability": "share who wait",
     "wait_95": "95% wait at most (s)",
+    "abandon_probability": "share who give up",
     "service_level": "share within the target",
     "recommended_servers": "servers for the target",
 }
@@ -33,6 +39,27 @@ class Waits:
     """Waits as a distribution, as observations, or as None for a line that grows without end."""
 
     source: Distribution | Array | None
+    solution: Solution | None = None
+    served: NDArray[np.bool_] | None = None
+    """Where customers give up, this marks those observed who did not; a model then has its `solution`."""
+
+    @classmethod
+    def of(cls, solution: Solution | None) -> "Waits":
+        if solution is None:
+            return cls(None)
+        return cls(solution.waiting_time, None if solution.queue.patience is None else solution)
+
+    def served_within(self, x: float) -> float:
+        if self.solution is not None:
+            return float(self.solution.service_level(x))
+        if self.served is not None:
+            return float(np.mean(self.served & (np.asarray(self.source) <= x)))
+        return 1 - self.sf(x)
+
+    def abandoning(self) -> float:
+        if self.solution is not None:
+            return self.solution.abandon_probability
+        return 0.0 if self.served is None else float(np.mean(~self.served))
 
     def mean(self) -> float:
         return math.inf if self.source is None else float(self.source.mean())
@@ -67,6 +94,7 @@ class Analysis:
     recommended_servers: dict[str, int]
     notes: list[str]
     warnings: list[str]
+    _start: datetime | None = None
 
     @property
     def mean_wait(self) -> dict[str, float]:
@@ -91,8 +119,10 @@ class Analysis:
             "wait_probability": self._each(lambda waits: waits.sf(0)),
             "wait_95": self._each(lambda waits: waits.ppf(0.95)),
         }
+        if self.queue.patience is not None:
+            rows["abandon_probability"] = self._each(Waits.abandoning)
         if "wait" in self.target:
-            rows["service_level"] = self._each(lambda waits: 1 - waits.sf(self.target["wait"]))
+            rows["service_level"] = self._each(lambda waits: waits.served_within(self.target["wait"]))
         if self.target:
             rows["recommended_servers"] = dict(self.recommended_servers)
         return rows
@@ -118,6 +148,7 @@ class Analysis:
             "duration": float(self._gaps.sum()),
             "arrival_rate": self.queue.arrivals.rate,
             "mean_service": self.queue.service.mean(),
+            **({} if self.queue.patience is None else {"mean_patience": self.queue.patience.mean()}),
             "servers": self.queue.servers,
             "load": self.queue.load,
             "phases": {"arrivals": self.queue.arrivals.phases, "service": self.queue.service.phases},
@@ -149,15 +180,14 @@ class Analysis:
             f"{len(self._services):,} arrivals in {self._gaps.sum():,.6g} s, {queue.arrivals.rate:.4g} "
             "a second; "
             f"mean service {queue.service.mean():.4g} s.",
+            *([f"The log runs {stretch_in_words(self._start, 0, self._gaps.sum())}."] if self._start else []),
             "",
             f"{f'servers: {queue.servers:,}, load {queue.load:.3g}':<28}"
             + "".join(f"{name:>12}" for name in METHODS.values()),
         ]
         for name, row in self._measures().items():
             lines.append(f"{_ROWS[name]:<28}" + "".join(f"{_shown(value):>12}" for value in row.values()))
-        for text in [*self.notes, *(f"Warning: {warning}" for warning in self.warnings)]:
-            lines += ["", textwrap.fill(text, 88, break_on_hyphens=False)]
-        return "\n".join(lines)
+        return "\n".join(lines + remarks(self.notes, self.warnings))
 
     def plot(self) -> "Figure":
         """The fits beside the log, the three tails of the wait, and the replay's waits over time.
@@ -170,6 +200,7 @@ class Analysis:
         >>> figure = found.plot()
         """
         from qbdlib.display import new_figure
+        from qbdlib.display.in_time import show_clock_times
 
         figure, axes = new_figure(4, 2, height=10)
         draw_process(axes[:2], cast(MAP, self.queue.arrivals), self._gaps, " (s)")
@@ -183,9 +214,19 @@ class Analysis:
         tails.legend(frameon=False, fontsize="small")
         every = slice(None, None, len(self._gaps) // 2000 + 1)
         replayed = np.asarray(self._waits["replay"].source)
-        history.plot(np.r_[0, self._gaps.cumsum()][every], replayed[every], marker="", linewidth=0.7)
+        times = np.r_[0, self._gaps.cumsum()][every]
         history.set(xlabel="time (s)", ylabel="wait in the replay (s)")
+        if self._start is not None:
+            times = np.round(on_the_clock(times, self._start) * 1e6).astype("datetime64[us]")
+            show_clock_times(history)
+        history.plot(times, replayed[every], marker="", linewidth=0.7)
         return figure
+
+
+def remarks(notes: list[str], warnings: list[str]) -> list[str]:
+    """Lines for a terminal, with an empty one before each remark."""
+    texts = [*notes, *(f"Warning: {warning}" for warning in warnings)]
+    return [line for text in texts for line in ("", textwrap.fill(text, 88, break_on_hyphens=False))]
 
 
 def _shown(value: float) -> str:

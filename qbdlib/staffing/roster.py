@@ -18,7 +18,7 @@ from qbdlib._progress import counted
 from qbdlib.chains.in_time.ladder import Spread
 from qbdlib.errors import InvalidModelError
 from qbdlib.processes import PH
-from qbdlib.queues.day.period import Period, opening
+from qbdlib.queues.day.period import Period, follow, opening
 from qbdlib.queues.day.solution import later_stages
 from qbdlib.queues.day.waits import Cohort, Lines
 from qbdlib.queues.schedule import Rules, Stage
@@ -38,9 +38,14 @@ class Targets(NamedTuple):
 
 
 class Demand(NamedTuple):
-    """`rates` has a column for each period, and a row for each of some equally likely kinds of day."""
+    """`rates` has a column for each period, and a row for each of some equally likely kinds of day.
+
+    Each period is cut into equal steps, which last `rules.length`. A period's row of `shapes` has the factor
+    by which its rate is multiplied in each step.
+    """
 
     rates: Array
+    shapes: Array
     services: Sequence[PH]
     rules: Rules
     periodic: bool
@@ -62,22 +67,25 @@ class _Trial:
 
     def __init__(self, roster: "Roster", k: int, servers: int, before: Before) -> None:
         demand = roster.demand
-        self._roster, self._k, self.before = roster, k, before
-        self._rates = demand.rates[:, k]
-        self._periods = [
-            Period(Stage(rate, demand.services[k], servers), demand.rules, spread, before.staff)
-            for rate, spread in zip(self._rates.tolist(), before.spreads, strict=True)
-        ]
-        self.after = Before([period.end for period in self._periods], servers)
-        self.is_unstaffed = servers == 0 and bool(self._rates.any())
+        self._roster, self.before = roster, before
+        self._days: list[list[Period]] = []
+        for rate, spread in zip(demand.rates[:, k].tolist(), before.spreads, strict=True):
+            steps = [
+                Stage(rate * factor, demand.services[k], servers) for factor in demand.shapes[k].tolist()
+            ]
+            self._days.append(follow(steps, demand.rules, spread, before.staff))
+        self.after = Before([steps[-1].end for steps in self._days], servers)
+        self._has_arrivals = bool(demand.rates[:, k].any())
+        self.is_unstaffed = self._has_arrivals and servers == 0
         self._known: dict[tuple[float, ...], float] = {}
 
     def starts_from(self, before: Before) -> bool:
-        pairs = zip(self._periods, self.before.spreads, before.spreads, strict=True)
-        return all(one is other or p.ladder.distance(one, other) < _SAME_LINE for p, one, other in pairs)
+        distance = self._days[0][0].ladder.distance
+        pairs = zip(self.before.spreads, before.spreads, strict=True)
+        return all(one is other or distance(one, other) < _SAME_LINE for one, other in pairs)
 
     def occupancy(self) -> float:
-        return float(np.mean([period.utilization for period in self._periods]))
+        return float(np.mean([[step.utilization for step in steps] for steps in self._days]))
 
     def service_level(self, wait: float, later: list[Stage]) -> float:
         crossed = later[: math.ceil(min(wait / self._roster.demand.rules.length, len(later)))]
@@ -96,12 +104,17 @@ class _Trial:
     ) -> float:
         """A busier kind of day counts for more, since more customers meet it."""
         key = name, *(stage.servers for stage in later)
-        if key not in self._known and self._rates.any():
-            periodic, lines = self._roster.demand.periodic, self._roster.lines
-            values = [
-                measure(Cohort(p, later, periodic, lines)) if p.stage.rate else 0 for p in self._periods
-            ]
-            self._known[key] = float(np.average(values, weights=self._rates))
+        if key not in self._known and self._has_arrivals:
+            values, rates, whole_day = [], [], self._roster.demand.shapes.size
+            for steps in self._days:
+                for i, step in enumerate(steps):
+                    if step.stage.rate:
+                        onwards = [rest.stage for rest in steps[i + 1 :]] + later
+                        if periodic := len(later) == whole_day and self._roster.demand.periodic:
+                            del onwards[whole_day:]
+                        values.append(measure(Cohort(step, onwards, periodic, self._roster.lines)))
+                        rates.append(step.stage.rate)
+            self._known[key] = float(np.average(values, weights=rates))
         return self._known.get(key, without)
 
 
@@ -123,8 +136,10 @@ class Roster:
         return self._trials[key]
 
     def _later(self, staff: Sequence[int], k: int) -> list[Stage]:
+        """The steps that follow period k."""
         stages = [Stage(0.0, service, c) for service, c in zip(self.demand.services, staff, strict=True)]
-        return later_stages(stages, k, self.demand.periodic)
+        steps = self.demand.shapes.shape[1]
+        return [stage for stage in later_stages(stages, k, self.demand.periodic) for _ in range(steps)]
 
     def _meets(self, trial: _Trial, later: list[Stage]) -> bool:
         wait, service_level, max_abandonment, max_occupancy = self._targets

@@ -1,8 +1,17 @@
-"""A made-up log, for trying the analysis."""
+"""Made-up logs, for trying the analysis and the plan."""
+
+import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qbdlib._checks import Array
+from qbdlib.simulation.shifts import changes_of, through_shifts
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_TALK, _PATIENCE = 300, 180  # seconds
 
 
 def synthetic_log(arrivals: int = 3000, seed: int = 0) -> tuple[Array, Array]:
@@ -15,3 +24,41 @@ def synthetic_log(arrivals: int = 3000, seed: int = 0) -> tuple[Array, Array]:
     in_burst = np.cumsum(rng.random(arrivals) < 1 / 40) % 2 == 1
     times = np.cumsum(rng.exponential(np.where(in_burst, 1 / 2.5, 1 / 0.3)))
     return times - times[0], 2 * rng.lognormal(-0.18, 0.6, arrivals)
+
+
+def synthetic_calls(
+    days: int = 20, seed: int = 0, variation: float = 0.15, size: float = 1.0
+) -> "pd.DataFrame":
+    """The synthetic log of a call centre that is open from 08:00 to 18:00, on so many working days.
+
+    Calls follow `call_rate` times `size`, and times a factor for the day, which has a gamma law with mean
+    1 and the standard deviation `variation`. Talk is lognormal with a mean of 5 minutes, and patience is
+    exponential with a mean of 3. The centre has the same staff all day, enough for its average load.
+    """
+    import pandas as pd
+
+    rng, minutes = np.random.default_rng(seed), np.arange(8 * 60, 18 * 60)
+    usual = size * call_rate((minutes + 0.5) / 60) / 60
+    staff = np.array([int(np.ceil(1.1 * usual.mean() * _TALK / 60))])
+    parts = []
+    for day in pd.bdate_range("2025-03-03", periods=days):
+        busyness = rng.gamma(variation**-2, variation**2) if variation else 1
+        begun = np.repeat(minutes, rng.poisson(busyness * usual))
+        times = np.sort(60 * (begun + rng.random(len(begun))))
+        talk = _TALK * rng.lognormal(-0.32, 0.8, len(times))
+        customers = times, talk, rng.exponential(_PATIENCE, len(times))
+        starts, _, served = through_shifts(customers, changes_of(staff, 1, periodic=False), math.inf, rng)
+        columns = {
+            "time": day + pd.to_timedelta(times.astype(int), unit="s"),
+            "wait": np.ceil(starts - times),
+            "outcome": np.where(served, "served", "gave up"),
+            "duration": np.where(served, np.ceil(talk), np.nan),
+        }
+        parts.append(pd.DataFrame(columns))
+    return pd.concat(parts, ignore_index=True)
+
+
+def call_rate(hours: Array) -> Array:
+    """Calls an hour at these times of day: a high peak in the morning, and a lower one after lunch."""
+    morning, afternoon = np.exp(-(((hours - 10.25) / 1.3) ** 2)), np.exp(-(((hours - 14.5) / 1.6) ** 2))
+    return np.asarray(30 + 270 * morning + 170 * afternoon)

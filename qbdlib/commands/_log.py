@@ -1,0 +1,119 @@
+"""What the commands that read a log share: their options, their messages and their plots."""
+
+import argparse
+import io
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from qbdlib._files import write_whole
+from qbdlib.errors import InvalidModelError
+
+if TYPE_CHECKING:
+    from qbdlib.logs.log import Log
+
+_READING = {
+    "date_order": "dmy, mdy or ymd",
+    "timezone": "the zone of local times, such as Europe/Paris",
+    "time_unit": "of arrivals that are numbers: ns, us, ms, s, min, h, d, hhmmss or excel",
+    "numbers": "whether those are times or gaps",
+    "decimal": "the decimal mark, . or ,",
+    "short_durations": "whether 1:30 is h:mm or m:ss",
+    "midnight": "whether a time of 0:00:00 is real or missing",
+    "encoding": "the code page of a text file",
+    "sheet": "the name of a worksheet",
+}
+_OF_COLUMNS = "service_scale", "mean_service", "abandoned", "waited", "wait_scale", "counts", "skip_bad_rows"
+_OF_PLANS = "mean_patience", "max_abandonment", "period", "by_weekday", "weekdays", "skip_days"
+_OPTION = re.compile(
+    rf"\b({'|'.join([*_READING, 'arrivals', 'service', *_OF_COLUMNS, *_OF_PLANS])})=(True|False)?"
+)
+_PLOTS = ".png", ".svg", ".pdf"
+_LIKE_SERVICE = re.compile("(ser|serv|svc|talk|run|call)(time|length|secs?|seconds)|aht|elapsed")
+
+
+def add_columns(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "log",
+        type=Path,
+        metavar="LOG",
+        help="CSV or other text, Excel, JSON Lines or Parquet; it may be packed",
+    )
+    add("--arrivals", metavar="COLUMN", help="arrival times; DATE+TIME joins two columns")
+    service = parser.add_mutually_exclusive_group().add_argument
+    service("--service", metavar="COLUMN", help="service times; END-START subtracts two columns")
+    service("--mean-service", type=float, metavar="SECONDS", help="stands in for a service column")
+    add("--service-scale", type=float, default=1.0, metavar="X", help="seconds in a unit of that column")
+    add("--counts", metavar="COLUMN", help="for an interval report: the arrivals in each interval")
+    add("--abandoned", metavar="COLUMN=VALUE", help="marks those who gave up waiting")
+    add("--waited", metavar="COLUMN", help="the time in the line; with --abandoned it shows the patience")
+    add("--mean-patience", type=float, metavar="SECONDS", help="stands in for that estimate")
+
+
+def add_reading(parser: argparse.ArgumentParser) -> None:
+    reading = parser.add_argument_group("reading the log, if a message asks for them").add_argument
+    for name, text in _READING.items():
+        reading("--" + name.replace("_", "-"), help=text)
+    reading("--wait-scale", type=float, metavar="X", help="seconds in a unit of the waits")
+    reading("--no-counts", dest="counts", action="store_const", const=False, help="each row is one arrival")
+    reading("--skip-bad-rows", action="store_true", help="list unreadable rows and go on")
+
+
+def as_flags(message: str) -> str:
+    """Name the library's options as they are typed here."""
+
+    def flag(found: re.Match[str]) -> str:
+        name = "--" + "no-" * (found[2] == "False") + found[1].replace("_", "-")
+        has_value = not found[2] and found.string[found.end() :][:1] not in ("", " ", ",", ".")
+        return name + " " * has_value
+
+    return _OPTION.sub(flag, message)
+
+
+@contextmanager
+def in_flags() -> Iterator[None]:
+    try:
+        yield
+    except InvalidModelError as error:
+        raise InvalidModelError(as_flags(str(error))) from None
+
+
+def read(args: argparse.Namespace) -> "Log":
+    """The log, with service times. Rather than fail for the lack of them, it takes a less usual name."""
+    from qbdlib.logs.header import key
+    from qbdlib.logs.reader import read_log
+
+    options = {name: getattr(args, name) for name in (*_READING, *_OF_COLUMNS)}
+    log = read_log(args.log, args.arrivals, args.service, **options)
+    if log.service_times is not None:
+        return log
+    likely = [name for name in log.columns if _LIKE_SERVICE.fullmatch(key(name)) and name != args.arrivals]
+    if len(likely) != 1 or any(repr(likely[0]) in note for note in log.notes):
+        raise InvalidModelError(
+            "no column is named as service times are; give --mean-service SECONDS, or --service with one of "
+            + (", ".join(map(repr, filter(None, log.columns))) or "the positions from 1")
+        )
+    log = read_log(args.log, args.arrivals, likely[0], **options)
+    log.notes.append(f"Service times are from column {likely[0]!r}.")
+    return log
+
+
+def check_output(path: Path | None, option: str, log: Path) -> None:
+    """Before the work, so that none is wasted."""
+    if path is None:
+        return
+    if option == "--plot" and path.suffix.lower() not in _PLOTS:
+        raise InvalidModelError(f"--plot must end in {', '.join(_PLOTS)}; got {path.name!r}")
+    if path.is_dir():
+        raise InvalidModelError(f"{option} must be a file, but {path} is a folder")
+    if path.exists() and log.expanduser().exists() and path.samefile(log.expanduser()):
+        raise InvalidModelError(f"{option} is the log itself, which would be lost; name another file")
+
+
+def save_plot(figure: Any, path: Path) -> None:
+    picture = io.BytesIO()
+    figure.savefig(picture, format=path.suffix[1:].lower(), dpi=130)
+    write_whole(path, picture.getvalue())

@@ -1,0 +1,111 @@
+"""The customers of a log, made whole: a service time for each, and a patience if they may give up.
+
+A log shows the patience only of those who gave up. Of one who was served it shows a lower bound, the wait.
+For an exponential patience, the likeliest mean is then all the time waited over the number who gave up.
+
+References
+----------
+L. Brown, N. Gans, A. Mandelbaum, A. Sakov, H. Shen, S. Zeltyn and L. Zhao, "Statistical analysis of a
+telephone call center: a queueing-science perspective", Journal of the American Statistical Association 100
+(2005), 36-50.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qbdlib import _checks as checks
+from qbdlib._checks import Array
+from qbdlib.errors import InvalidModelError
+from qbdlib.processes import PH, exponential
+
+_FEW_HANG_UPS = 30
+
+
+class Callers:
+    """`services` may hold anything for those who are `abandoned`."""
+
+    def __init__(
+        self,
+        services: Array,
+        abandoned: ArrayLike | None,
+        waits: ArrayLike | None,
+        mean_patience: float | None,
+    ) -> None:
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
+        count = len(services)
+        self.abandoned = np.zeros(count, dtype=bool)
+        if abandoned is not None:
+            self.abandoned = (
+                _one_each(checks.as_probabilities(abandoned, "abandoned"), count, "abandoned") > 0
+            )
+        elif waits is not None:
+            raise InvalidModelError(
+                "the waits show the patience only if it is known who gave up: set abandoned="
+            )
+        self._services = np.where(self.abandoned, 0, services)
+        checks.require_nonnegative(checks.as_array(self._services, "service_times"), "service_times")
+        if not self._services.any():
+            raise InvalidModelError("all service times are 0, so nobody waits")
+        self.mean_service = float(self._services[~self.abandoned].mean())
+        self._waits: Array | None = None
+        self.mean_patience = (
+            None if mean_patience is None else checks.as_positive(mean_patience, "mean_patience")
+        )
+        if mean_patience is None and waits is not None:
+            self._waits = _one_each(checks.as_sample(waits, "waits"), count, "waits")
+            self.mean_patience = self._estimate(self._waits)
+        if gave_up := int(self.abandoned.sum()):
+            self.notes.append(
+                f"The {gave_up:,} who gave up count as demand, with service times drawn from the others'."
+            )
+            if self.mean_patience is None:
+                self.warnings.append(
+                    "Nobody is taken to give up, since the patience is unknown, so the waits are overstated. "
+                    "Set waited= to estimate it, or mean_patience= to give it."
+                )
+
+    def _estimate(self, waits: Array) -> float:
+        from_line = int(np.count_nonzero(self.abandoned & (waits > 0)))
+        if not from_line:
+            raise InvalidModelError(
+                "nobody gave up after a wait, so the patience is unknown: set mean_patience="
+            )
+        mean = float(waits.sum()) / from_line
+        self.notes.append(
+            f"The mean patience is {mean:.4g} s: the time that everyone waited, over the {from_line:,} who "
+            "gave up from the line."
+        )
+        if at_once := int(self.abandoned.sum()) - from_line:
+            self.notes.append(
+                f"{at_once:,} more gave up with a wait of 0. They are left out of that estimate, and are "
+                "otherwise taken for callers like any other, which errs towards more staff."
+            )
+        if from_line < _FEW_HANG_UPS:
+            self.warnings.append(f"The patience rests on only {from_line} who gave up, so it is rough.")
+        return mean
+
+    @property
+    def patience(self) -> PH | None:
+        return None if self.mean_patience is None else exponential(1 / self.mean_patience)
+
+    def drawn(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Each one's service time and patience: as logged where the log shows them, and else at random."""
+        services = self._services.copy()
+        draws = rng.choice(services[~self.abandoned], np.count_nonzero(self.abandoned))
+        services[self.abandoned] = draws * (self.mean_service / draws.mean() if draws.any() else 1)
+        if self.mean_patience is None:
+            return services, np.full(len(services), math.inf)
+        still_left = rng.exponential(self.mean_patience, len(services))
+        if self._waits is None:
+            return services, still_left
+        is_shown = self.abandoned & (self._waits > 0)
+        return services, self._waits + still_left * ~is_shown
+
+
+def _one_each(values: Array, count: int, name: str) -> Array:
+    if values.shape != (count,):
+        raise InvalidModelError(f"there are {count} arrival_times but {values.size} entries in {name}")
+    return values

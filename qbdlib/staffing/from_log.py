@@ -1,0 +1,257 @@
+"""The staff for each period of the day, from a log; checked by replaying the log through it."""
+
+import math
+import re
+from collections.abc import Iterable, Iterator
+from datetime import date
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qbdlib import _checks as checks
+from qbdlib._checks import Array
+from qbdlib._progress import counted, watched
+from qbdlib.errors import InvalidModelError, UnstableQueueError
+from qbdlib.logs.log import Log, on_the_clock
+from qbdlib.processes import exponential, poisson
+from qbdlib.queues.queue import Queue
+from qbdlib.queues.schedule import Rules
+from qbdlib.simulation.shifts import changes_of, through_shifts
+from qbdlib.staffing import day_doubts
+from qbdlib.staffing.callers import Callers
+from qbdlib.staffing.days import DAY, WEEKDAYS, Days, by_day, clock_time, mean_services, shapes, weekday_of
+from qbdlib.staffing.log_plan import LogPlan
+from qbdlib.staffing.plan import as_shrinkage, as_targets, to_schedule
+from qbdlib.staffing.roster import Demand, Roster, Targets
+from qbdlib.staffing.search import min_servers
+
+_SHORTEST_PERIOD = 60
+_STEP = 900  # seconds, at least, for which a rate is taken to be flat
+_REPLAYED = 100_000  # customers in all, up to five times the log, since some of their times are drawn
+_MONDAY = 4 * DAY  # the first of 1970
+Columns = dict[str, NDArray[Any]]
+
+
+@watched("planning the staff")
+def plan_from_log(
+    log: Log,
+    period: float,
+    *,
+    wait: float,
+    service_level: float,
+    mean_patience: float | None = None,
+    max_abandonment: float | None = None,
+    max_occupancy: float | None = None,
+    shrinkage: float = 0.0,
+    by_weekday: bool = False,
+    weekdays: str | None = None,
+    skip_days: str | None = None,
+) -> LogPlan:
+    """What `qbdlib plan` does: servers for each period of the day, and their replay. Times are in seconds.
+
+    The days are pooled, with rates that vary from day to day as much as the log shows. Each period meets the
+    targets of `plan_staff` over all its arrivals, those of busy days and of quiet ones together.
+
+    Parameters
+    ----------
+    log : Log
+        From `read_log`, with service times. With `waited` and `abandoned` it also shows the patience.
+    period : float
+        It must divide a day.
+    mean_patience : float, optional
+        Stands in for that estimate.
+    by_weekday : bool
+        Whether each day of the week gets a plan of its own.
+    weekdays : str, optional
+        Those to keep, as in "mon-fri" or "sat,sun".
+    skip_days : str, optional
+        Dates to leave out, as in "2025-03-05,2025-03-17".
+
+    Examples
+    --------
+    >>> import qbdlib as qbd
+    >>> from qbdlib.staffing.synthetic import synthetic_calls
+    >>> log = qbd.read_log(synthetic_calls(days=2), waited="wait", abandoned="outcome=gave up")
+    >>> plan = qbd.plan_from_log(log, 7200, wait=20, service_level=0.8)
+    >>> plan.summary().index.tolist()
+    ['08:00', '10:00', '12:00', '14:00', '16:00']
+    """
+    if not isinstance(log, Log):
+        raise InvalidModelError(f"log must come from read_log; got {log!r:.60}")
+    if log.service_times is None:
+        raise InvalidModelError("the log has no service times: read it with service= or mean_service=")
+    period = _as_period(period, log.interval)
+    if wait is None:
+        raise InvalidModelError("give wait and service_level, as in wait=20, service_level=0.8")
+    targets, shrinkage = (
+        as_targets(wait, service_level, max_abandonment, max_occupancy),
+        as_shrinkage(shrinkage),
+    )
+    if log.start is None and (by_weekday or weekdays or skip_days):
+        raise InvalidModelError("the log has no dates, so its days cannot be told apart by name")
+    clock = on_the_clock(log.arrival_times + (log.clock or 0), log.start)
+    order = np.argsort(clock, kind="stable")  # the hour in which clocks go back comes twice
+    days = by_day(clock[order], period)
+    days = days.chosen(_kept(days.numbers, weekdays, skip_days))
+    order = order[np.isin(clock[order] // DAY, days.numbers)]
+    abandoned, waits = (None if part is None else part[order] for part in (log.abandoned, log.waits))
+    callers = Callers(log.service_times[order], abandoned, waits, mean_patience)
+    if max_abandonment is not None and callers.mean_patience is None:
+        raise InvalidModelError(
+            "max_abandonment= needs a patience: set waited= and abandoned=, or mean_patience="
+        )
+    planner = _Planner(clock[order], log.service_times[order], callers, period, targets)
+    groups = list(_groups(days, by_weekday))
+    columns = planner.table(groups)
+    columns["scheduled"] = to_schedule(columns["servers"], shrinkage)
+    facts: dict[str, Any] = {
+        "arrivals": len(order),
+        "days": len(days.numbers),
+        "period": period,
+        "shrinkage": shrinkage,
+    }
+    facts |= {"mean_service": callers.mean_service, "mean_patience": callers.mean_patience}
+    plan = LogPlan(columns, facts, targets, [*log.notes, *callers.notes], [*log.warnings, *callers.warnings])
+    day_doubts.add_to(plan, log, dict(groups), by_weekday)
+    return plan
+
+
+def _as_period(given: Any, interval: float | None) -> float:
+    period = checks.as_positive(given, "period")
+    if period < _SHORTEST_PERIOD or period % 1 or DAY % period:
+        raise InvalidModelError(
+            f"period= must be a number of seconds, from {_SHORTEST_PERIOD}, that divides a day, such as 900, "
+            f"1800 or 3600; got {given!r}"
+        )
+    if interval and interval > period:
+        raise InvalidModelError(
+            f"the log counts arrivals over {interval:g} s, so it cannot show shorter periods: "
+            f"set period={interval:g}"
+        )
+    return period
+
+
+def _as_weekdays(text: str) -> list[int]:
+    def number(name: str) -> int:
+        found = [k for k, day in enumerate(WEEKDAYS) if len(name) > 1 and day.lower().startswith(name)]
+        if not found:
+            raise InvalidModelError(f'weekdays={text!r} must name days, as in "mon-fri" or "sat,sun"')
+        return found[0]
+
+    chosen = []
+    for part in re.sub(r"\s", "", str(text)).lower().split(","):
+        first, last = number(part.partition("-")[0]), number(part.rpartition("-")[2])
+        chosen += [(first + k) % 7 for k in range((last - first) % 7 + 1)]
+    return chosen
+
+
+def _kept(days: NDArray[np.int64], weekdays: str | None, skip_days: str | None) -> NDArray[np.bool_]:
+    kept = np.isin(weekday_of(days), range(7) if weekdays is None else _as_weekdays(weekdays))
+    for text in [] if skip_days is None else str(skip_days).split(","):
+        try:
+            number = (date.fromisoformat(text.strip()) - date(1970, 1, 1)).days
+        except ValueError:
+            raise InvalidModelError(f"skip_days= must list dates such as 2025-03-05; got {text!r}") from None
+        if number not in days:
+            raise InvalidModelError(f"skip_days= names {text}, on which the log has no arrivals")
+        kept &= days != number
+    if not kept.any():
+        raise InvalidModelError("none of the log's days is left; change weekdays= or skip_days=")
+    return kept
+
+
+def _groups(days: Days, by_weekday: bool) -> Iterator[tuple[int | None, Days]]:
+    """The days that share a plan, each group with its weekday, or with None for them all."""
+    if not by_weekday:
+        yield None, days
+        return
+    weekdays = weekday_of(days.numbers)
+    for weekday in np.unique(weekdays).tolist():
+        yield weekday, days.chosen(weekdays == weekday)
+
+
+class _Planner:
+    def __init__(
+        self, clock: Array, services: Array, callers: Callers, period: float, targets: Targets
+    ) -> None:
+        self._clock, self._callers, self._period, self._targets = clock, callers, period, targets
+        self._wait = targets.wait or 0.0
+        self._count = round(DAY / period)
+        self._slots = ((clock - _MONDAY) % (7 * DAY) // period).astype(np.intp)  # the period of the week
+        self._steps = by_day(clock, period / max(period // _STEP, 1))
+        served = ~callers.abandoned
+        self._services = mean_services(self._slots[served] % self._count, services[served], self._count)
+
+    def table(self, groups: list[tuple[int | None, Days]]) -> Columns:
+        """A row for each period of each group, from its first arrivals to its last."""
+        parts = [self._rows(days) for _, days in counted(groups, "plans", len(groups))]
+        columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        # Which row holds in each period of the week; -1 where there is none.
+        row_of, rows = np.full((7, self._count), -1), 0
+        for (weekday, _), part in zip(groups, parts, strict=True):
+            row_of[slice(None) if weekday is None else weekday, part["k"]] = rows + np.arange(len(part["k"]))
+            rows += len(part["k"])
+        if groups[0][0] is not None:
+            sizes = [len(part["k"]) for part in parts]
+            columns["weekday"] = np.repeat([WEEKDAYS[weekday or 0] for weekday, _ in groups], sizes)
+        columns["start"] = np.array([clock_time(k * self._period) for k in columns.pop("k").tolist()])
+        columns["logged"] = np.bincount(row_of.ravel()[self._slots], minlength=rows)
+        columns["replay"] = self._replayed(columns["servers"], row_of.ravel())
+        columns["erlang_c_replay"] = self._replayed(columns["erlang_c_servers"], row_of.ravel())
+        return columns
+
+    def _rows(self, days: Days) -> Columns:
+        open_at = np.flatnonzero(days.means)
+        k = np.arange(open_at[0], open_at[-1] + 1)
+        all_day = len(k) == self._count
+        abandon_rate = 1 / (self._callers.mean_patience or math.inf)
+        services = [exponential(1 / mean) for mean in self._services[k]]
+        factors = shapes(days, self._steps.chosen(np.isin(self._steps.numbers, days.numbers)))[k]
+        rules = Rules(self._period / factors.shape[1], math.inf, abandon_rate)
+        demand = Demand(days.kinds()[:, k] / self._period, factors, services, rules, all_day)
+        roster = Roster(demand, self._targets)
+        morning = roster.first(0)
+        draft, evening = roster.draft(morning)
+        if all_day:  # each day begins with what the one before has left
+            morning, draft = evening, roster.draft(evening)[0]
+        servers = np.array(roster.finished(draft, lambda _: morning))
+        level, abandonment, occupancy = roster.measures(servers.tolist(), morning, self._wait)
+        columns = {"k": k, "arrivals": days.means[k], "mean_service": self._services[k], "servers": servers}
+        columns |= {"service_level": level, "abandonment": abandonment, "occupancy": occupancy}
+        return columns | self._erlang_c(days.means[k] / self._period, servers.tolist())
+
+    def _erlang_c(self, rates: Array, staff: Iterable[int]) -> Columns:
+        """What the formula says of this staff and what it would ask for, as if each period were endless."""
+        service, target = exponential(1 / self._callers.mean_service), self._targets.service_level
+
+        def level(rate: float, servers: int) -> float:
+            try:
+                return float(Queue(poisson(rate), service, servers).solve().service_level(self._wait))
+            except UnstableQueueError:
+                return 0.0
+
+        levels = [
+            level(rate, c) if rate and c else float(not rate) for rate, c in zip(rates, staff, strict=True)
+        ]
+        needed = [
+            min_servers(poisson(r), service, wait=self._wait, service_level=target) if r else 0 for r in rates
+        ]
+        return {"erlang_c": np.array(levels), "erlang_c_servers": np.array(needed)}
+
+    def _replayed(self, servers: NDArray[np.int64], row_of: NDArray[np.intp]) -> Array:
+        """Each row's share served in time, or 1 without arrivals. After closing, the last servers stay."""
+        planned = np.flatnonzero(row_of >= 0)
+        latest = planned[np.searchsorted(planned, np.arange(len(row_of)), side="right") - 1]
+        week, rows = servers[row_of[latest]], row_of[self._slots]
+        times = self._clock - (self._clock[0] - (self._clock[0] - _MONDAY) % (7 * DAY)).round()
+        rng, late = np.random.default_rng(0), np.zeros(len(servers))
+        runs = min(max(_REPLAYED // len(times), 1), 5)
+        for _ in range(runs):
+            changes = changes_of(week, self._period, periodic=True)
+            fates = through_shifts((times, *self._callers.drawn(rng)), changes, math.inf, rng)
+            in_time = fates.served & (
+                fates.starts - times <= self._wait + 1e-6
+            )  # a microsecond, for rounding
+            late += np.bincount(rows, ~in_time, len(servers))
+        return np.asarray(1 - late / runs / np.maximum(np.bincount(rows, minlength=len(servers)), 1))
