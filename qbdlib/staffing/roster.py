@@ -24,7 +24,7 @@ from qbdlib.queues.day.waits import Cohort, Lines
 from qbdlib.queues.schedule import Rules, Stage
 from qbdlib.staffing.search import fewest
 
-_SAME_LINE = 1e-11  # two distributions this close lead to the same period
+_SAME_LINE = 1e-10  # two distributions this close lead to the same period
 _LAST_PATIENCE = 42  # mean patiences, which one in 1e18 outlasts
 
 

@@ -18,6 +18,7 @@ from qbdlib.queues.day.period import ladder_for
 from qbdlib.queues.schedule import Rules, Stage
 
 SERVED, WAITING = 0, slice(1, -1)
+_JUMPS_AT_ONCE = 32
 
 
 class Line:
@@ -75,8 +76,11 @@ class Line:
             both = self._jumps.mixtures(columns[:, 0], np.hstack([chances, spent]))
         else:
             both = np.zeros((len(columns), 2))
-            for chance, time in zip(chances[::-1], spent[::-1], strict=True):  # Horner's rule
-                both = self._jumps.matrix @ both + columns @ np.column_stack([chance, time])
+            weights = np.stack([chances, spent], axis=1)[::-1]
+            for some in np.array_split(weights, len(weights) // _JUMPS_AT_ONCE + 1):
+                terms = (some.reshape(-1, len(times)) @ columns.T).reshape(len(some), 2, -1)
+                for term in terms:  # Horner's rule
+                    both = self._jumps.matrix @ both + term.T
         return both[:, :1], float(both[WAITING, 1].sum())
 
     def taken_over(self, columns: Array, before: int) -> Array:

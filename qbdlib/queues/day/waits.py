@@ -71,8 +71,15 @@ class Cohort:
             before = stage.servers
 
     def _crossing(self, longest: float) -> float:
-        """How long before the period's end an arrival may still be waiting then, if at most `longest`."""
-        return self._line.within(min(longest, self._length)) if self._later else 0.0
+        """How long before the period's end one may still meet a change, if it waits at most `longest`."""
+        own = self._period.stage
+        alike = itertools.takewhile(lambda stage: stage[1:] == own[1:], self._later)
+        unchanged = sum(1 for _ in alike)  # periods, in which a wait goes on just as before
+        if unchanged == len(self._later) or (
+            unchanged and self._line.within(longest) <= unchanged * self._length
+        ):
+            return 0.0
+        return self._line.within(min(longest, self._length))
 
     def _arrivals(self, least: float, most: float, later_clock: float) -> tuple[Array, Array]:
         """Columns for those who come from `least` to `most` before the end; and that time, for each."""
