@@ -25,7 +25,7 @@ FAR = [
     ("10", {"steps": [1], "subphases": 1, "load": 0.5}, "| deterministic | 1.0000 | 0.7500 |"),
     ("11", {"servers": 1, "mean_wait": 30.0, "seed": 3}, "| mean wait (s) | inf | inf |"),
     ("12", {"lam": 0.99, "phi": 2.0}, "the queue is unstable"),
-    ("13", {"lam": 1.0, "mu": 51.0, "backlog": 300}, "cleared after a mean time of 6;"),
+    ("13", {"lam": 1.0, "mu": 51.0, "backlog": 300}, "in place of 6."),
     ("14", {"days": 2, "variation": 0.0, "wait": 120.0, "target": 0.5}, "the truth is 0."),
 ]
 

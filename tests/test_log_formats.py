@@ -163,6 +163,7 @@ def test_an_archive_of_several_logs_and_a_broken_record_are_named(read):
             "2 rows of totals",
         ),
         (text("when,duration\nyyyy-mm-dd hh:mm:ss,[s]", "{t},{s}"), "row of units on line 2"),
+        (text("when,duration\n,-", "{t},{s}"), "row of units on line 2"),
         (text("when,duration\n,seconds", "{t},{s}"), "row of units on line 2"),
     ],
 )

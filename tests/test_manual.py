@@ -10,6 +10,7 @@ import pytest
 
 from qbdlib.cli import main
 from qbdlib.queues import routes
+from qbdlib.staffing.synthetic import synthetic_calls
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -42,6 +43,8 @@ def test_commands(command, tmp_path, monkeypatch):
         draws = np.random.default_rng(0).exponential(100, (200, len(columns)))
         draws[:, 0] = draws[:, 0].cumsum()
         np.savetxt(arguments[1], draws, "%.4f", ",", header=",".join(columns), comments="")
+    if arguments[0] == "plan":
+        synthetic_calls(days=1).to_csv(arguments[1], index=False)
     assert main(arguments) == 0
 
 

@@ -103,18 +103,18 @@ def plan_figure(table: Any, period: float, target: Mapping[str, float]) -> Figur
         draw_steps(staff, edges, {"plan": day["servers"].to_numpy()})
         draw_steps(staff, edges, {"mean load": load.to_numpy()}, color=COLOURS[3], linestyle=":")
         by_formula = {"Erlang C's plan": day["erlang_c_servers"].to_numpy()}
-        draw_steps(staff, edges, by_formula, color=COLOURS[2], linestyle="-.")
+        draw_steps(staff, edges, by_formula, color=COLOURS[4], linestyle="--")
         staff.set(
             ylabel=f"{weekday[:3]} servers".strip(),
             ylim=(0, 1.05 * table[["servers", "erlang_c_servers"]].max(axis=None)),
         )
         staff.yaxis.get_major_locator().set_params(integer=True)
         shares = day[["service_level", "replay", "erlang_c"]].where(day["logged"] > 0, axis=0).to_numpy().T
-        draw_steps(level, edges, dict(zip(["model", "replay", "Erlang C"], shares, strict=True)))
+        draw_steps(level, edges, dict(zip(["by the model", "in the replay", "by Erlang C"], shares, strict=True)))
         level.axhline(
             target["service_level"], color="0.3", linewidth=0.8, linestyle="-", marker="", label="target"
         )
-        level.set(ylabel=f"served in {target['wait']:g} s", ylim=(None, 1.02))
+        level.set(ylabel=f"{'plan: ' * (not is_week)}served in {target['wait']:g} s", ylim=(None, 1.02))
         for ax in staff, level:
             _clock_axis(ax, ends["min"], ends["max"], most_ticks=5 if is_week else 12)
             if row == 0:

@@ -58,7 +58,9 @@ def _kind(cell: str) -> str:
 
 
 def _is_units(cells: list[str]) -> bool:
-    return any(_UNIT.fullmatch(cell.strip()) for cell in cells) and not any(map(_kind, cells))
+    """A dash stands for no unit."""
+    are_dashes = len(cells) > 1 and all(re.fullmatch(r"\W*-\W*|\s*", cell) for cell in cells)
+    return (are_dashes or any(_UNIT.fullmatch(cell.strip()) for cell in cells)) and not any(map(_kind, cells))
 
 
 def _header_row(rows: list[Row], values: list[frozenset[int]], first: int, asked: Sequence[object]) -> int:
