@@ -135,7 +135,7 @@ def test_waits_cross_any_change_of_staff(service, patience, start, wait):
 @pytest.mark.parametrize(
     "queue",
     [
-        qbd.Queue(qbd.poisson(0.95), ONE),
+        qbd.Queue(qbd.poisson(0.98), ONE),
         qbd.Queue(qbd.poisson(300), ONE, 290, patience=qbd.exponential(0.5)),
         qbd.Queue(qbd.poisson(4), MIXED, 4, 12, qbd.exponential(0.3)),
     ],

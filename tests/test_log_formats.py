@@ -94,6 +94,7 @@ FORMS = {
     "spaces in a stamp": (text("when duration", "{t} {s}"), {}),
     "spaces in a name": (text("call time            handle time\n-----  -----", "{t}  {s}"), {}),
     "spaces, no header": (text("# made up", "{k} {t} {s} -1"), {"service": 4}),
+    "R": (text('"when" "duration"', '"{k}" "{t}" {s}'), {}),
     "names in a comment": (text("#Version: 1\n#Fields: date time duration", "{t} {s}"), {}),
     "comments in CSV": (text("# one; two\n# three; four\nwhen,duration", "{t},{s}\n# so far, so good"), {}),
     "JSON Lines": ("\n".join(map(json.dumps, RECORDS)), {}),
@@ -129,6 +130,10 @@ def test_a_dataframe(frame):
     before = frame.copy()
     assert_right(read_log(frame))
     assert frame.equals(before)
+
+
+def test_spans_of_time_as_arrivals():
+    assert read_log(FRAME.assign(when=FRAME["when"] - START), "when").arrival_times.tolist() == TIMES
 
 
 def test_parquet_names_its_extra(read, monkeypatch):
@@ -215,6 +220,25 @@ def test_hhmmss_is_never_seconds(read):
     assert read("\n".join(["t", *map(str, seconds)])).warnings == []
     both = read("start,end\n095950,100010\n100500,101000\n", "start", "end-start")
     assert (both.arrival_times.tolist(), both.service_times.tolist()) == ([0, 310], [20, 300])
+
+
+def test_hhmm_is_never_seconds(read):
+    assert read("time\n0900\n0959\n1002\n").arrival_times.tolist() == [0, 3540, 3720]
+    report = "interval,calls\n900,50\n930,50\n1000,50\n1030,50\n"
+    with pytest.raises(InvalidModelError, match='time_unit="hhmmss"'):
+        read(report, counts="calls")
+    assert read(report, counts="calls", time_unit="hhmmss").interval == 1800
+    assert read("\n".join(["time", *map(str, range(100, 2000, 100))])).warnings == []
+
+
+def test_a_short_report_a_foreign_one_and_a_forecast(read):
+    for content in (
+        "time,calls,aht\n09:00,50,180\n09:30,60,180\n",
+        REPORT.format(name="Anrufe").replace("0,\n", "0,0\n"),
+    ):
+        with pytest.raises(InvalidModelError, match="counts="):
+            read(content, service="aht")
+    assert len(read("time,calls\n09:00,10.4\n09:30,10.4\n10:00,10.4\n", counts="calls").arrival_times) == 31
 
 
 def test_a_row_number_is_no_time(read):

@@ -143,6 +143,27 @@ def test_periods_follow_the_local_clock_when_it_changes():
     ]
 
 
+def test_stray_dates_and_changing_offsets_are_warned_of(run):
+    frame = STEADY.iloc[:3000].assign(time=STEADY["time"].dt.strftime("%FT%T+01:00"))
+    frame.loc[0, "time"] = "1971-01-01T10:00:00+00:00"
+    warnings = " ".join(run(frame, *TARGET, *HANG_UPS, "--json")["warnings"])
+    assert "1 on 1971-01-01" in warnings
+    assert "offset from UTC changes" in warnings
+
+
+def test_the_waits_of_hang_ups_alone_do_not_show_the_patience(run):
+    frame = STEADY.assign(wait=STEADY["wait"].where(STEADY["outcome"] == "gave up"))
+    assert "only those who gave up have a wait" in run(frame, *TARGET, *HANG_UPS, status=2)
+
+
+def test_erlang_c_takes_each_periods_service_time(run):
+    report = pd.DataFrame({"time": ["09:00", "10:00"], "calls": [3600, 900], "aht": [1, 4]})
+    plan = run(report, "--period=3600", "--wait=0", "--service-level=0.6", "--counts=calls", "--json")
+    assert column(plan, "erlang_c") == pytest.approx(
+        [2 / 3, 2 / 3], abs=0.01
+    )  # M/M/2 at an offered load of 1
+
+
 def test_the_table_the_csv_and_the_caps(run, tmp_path):
     caps = [
         "--max-occupancy=0.7",

@@ -175,6 +175,7 @@ def test_the_busy_period_of_mm1(lam, mu):
     if lam > mu:
         assert busy.cdf(1e9) == pytest.approx(mu / lam, rel=1e-11)
         assert busy.ppf(0.6) == math.inf
+        assert busy.plot().axes[0].lines[1].get_ydata() == pytest.approx([mu / lam] * 2)
 
 
 @pytest.mark.parametrize("load", [0.5, 1 - 1e-6])
@@ -218,6 +219,7 @@ def test_a_rare_passage_keeps_its_digits():
     law = mm1(1, 2).time_to_reach(200)
     assert law.mean() == pytest.approx(2.0**201 - 202, rel=1e-12)
     assert law.median() == pytest.approx(math.log(2) * law.mean(), rel=1e-9)
+    assert mm1(1, 2).time_to_reach(2000).mean() == math.inf
 
 
 def test_a_passage_that_may_end_in_a_trap():

@@ -10,6 +10,8 @@ from pathlib import Path
 from qbdlib.commands import _log
 from qbdlib.errors import InvalidModelError
 
+_TIME_OF_DAY = r"\d\d?:\d\d(:\d\d)?"
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
@@ -43,7 +45,7 @@ def _seconds(text: str, option: str, start: datetime | None) -> float:
         if start is None:
             raise InvalidModelError(f"the log has no dates: give {option} in seconds, not {text!r}") from None
     try:
-        on_first_day = re.fullmatch(r"\d\d?:\d\d(:\d\d)?", text)
+        on_first_day = re.fullmatch(_TIME_OF_DAY, text)
         moment = datetime.fromisoformat(
             f"{start:%Y-%m-%d}T{'0' * (text[1:2] == ':')}{text}" if on_first_day else text
         )
@@ -72,6 +74,10 @@ def run(args: argparse.Namespace) -> int:
     start = log.start if log.clock is None else NO_DATE + timedelta(seconds=log.clock)
     first = 0 if args.first is None else _seconds(args.first, "--from", start)
     last = float("inf") if args.last is None else _seconds(args.last, "--to", start)
+    if last <= first and all(
+        re.fullmatch(_TIME_OF_DAY, text) for text in (args.first or "", args.last or "")
+    ):
+        last += 86400  # through midnight
     kept = (first <= times) & (times < last)
     notes = list(log.notes)
     if not kept.any():

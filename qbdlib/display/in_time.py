@@ -27,7 +27,7 @@ def transient_figure(times: Any, counts: Sequence[Any], name: str, title: str) -
     distinct, places = np.unique(times, return_index=True)
     draw_course(left, distinct, [counts[i] for i in places], name)
     left.set_xlabel("time")
-    left.legend(frameon=False, fontsize="small")
+    legend_above(left, columns=1)
     later = places[distinct > 0] if distinct[-1] > 0 else places
     for i in later[np.unique(np.geomspace(1, len(later), _MOST_LAWS).round().astype(int)) - 1]:
         low, high = counts[i].ppf([0.001, 0.995])
@@ -36,8 +36,20 @@ def transient_figure(times: Any, counts: Sequence[Any], name: str, title: str) -
         right.plot(values, counts[i].pmf(values), label=f"at time {times[i]:.4g}", **style)
     right.xaxis.get_major_locator().set_params(integer=True)
     right.set(xlabel=name, ylabel="probability", ylim=(0, None))
-    right.legend(frameon=False, fontsize="small")
+    legend_above(right, columns=2)
     figure.suptitle(f"Transient of {title}")
+    return figure
+
+
+def reached_figure(law: Any, last: float, ever: float, title: str) -> Figure:
+    """For a time that has no mean, or that may never end."""
+    figure, ax = new_figure()
+    times = np.linspace(0, last, 120)
+    ax.plot(times, law.cdf(times), marker="", label="by time t")
+    ax.plot(times[[0, -1]], [ever, ever], marker="", label="ever")
+    ax.set(xlabel="time t", ylabel="probability of having arrived", ylim=(0, None))
+    legend_above(ax)
+    figure.suptitle(title)
     return figure
 
 
@@ -110,7 +122,9 @@ def plan_figure(table: Any, period: float, target: Mapping[str, float]) -> Figur
         )
         staff.yaxis.get_major_locator().set_params(integer=True)
         shares = day[["service_level", "replay", "erlang_c"]].where(day["logged"] > 0, axis=0).to_numpy().T
-        draw_steps(level, edges, dict(zip(["by the model", "in the replay", "by Erlang C"], shares, strict=True)))
+        draw_steps(
+            level, edges, dict(zip(["by the model", "in the replay", "by Erlang C"], shares, strict=True))
+        )
         level.axhline(
             target["service_level"], color="0.3", linewidth=0.8, linestyle="-", marker="", label="target"
         )

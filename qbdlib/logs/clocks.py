@@ -24,7 +24,7 @@ def packed_digits(cells: list[str], has_date: bool, is_told: bool) -> int:
     is_padded = any(len(cell) == digits and cell[0] == "0" for cell in values)
     is_long = sum(len(cell) >= digits - 1 for cell in values) > len(values) / 2
     is_shown = is_long and (is_padded or len(values) >= _CONVINCING[digits])
-    return digits if is_told or (has_date and is_shown) or (digits == 6 and is_padded and is_long) else 0
+    return digits if is_told or (has_date and is_shown) or (is_padded and is_long) else 0
 
 
 def unpacked(cell: str, digits: int) -> str:
@@ -35,12 +35,18 @@ def unpacked(cell: str, digits: int) -> str:
 
 
 def like_clocks(values: Array) -> int:
-    """How many of the numbers are different, if all could end in HHMMSS; else 0."""
-    sizes_fit = (values < 240_000) | ((values >= 1e11) & (values < 1e12))  # the second is YYMMDDHHMMSS
-    valid = sizes_fit & (values % 1 == 0) & (values % 100 < 60) & (values % 10_000 < 6000)
-    if not (len(values) and valid.all() and np.median(values) >= 10_000 and np.ptp(values // 100) > 0):
+    """How many of the numbers are different, if all could be HHMM or end in HHMMSS; else 0.
+
+    Round numbers within an hour, or from 0 on, would be valid anyway, and so are no evidence.
+    """
+    if not len(values) or (values % 1).any() or (values % 100 >= 60).any() or not np.ptp(values // 100):
         return 0
-    return len(np.unique(values % 10_000))
+    is_odd = bool((values % 50).any())
+    if values.max() < 2400:
+        return len(np.unique(values)) if is_odd and values.min() >= 100 else 0
+    sizes_fit = (values < 240_000) | ((values >= 1e11) & (values < 1e12))  # the second has a date in front
+    is_valid = sizes_fit.all() and (values % 10_000 < 6000).all() and np.median(values) >= 10_000
+    return len(np.unique(values % 10_000)) if is_valid and (is_odd or np.ptp(values // 10_000)) else 0
 
 
 def at_midnight(clocks: Moments) -> tuple[NDArray[np.bool_], bool]:

@@ -16,13 +16,15 @@ _COUNTED = re.compile(
 )
 _FEWEST_ROWS = 4
 _MINUTE = 60 * SECOND
+_QUARTER_HOUR = 15 * _MINUTE
+_AVERAGED = re.compile(r"\b(aht|att|acht|avg|average|mean)\b")
 
 
 def _grid(moments: Moments) -> int:
     """The step, if the times are those of a report: mostly one step apart, each as often as the others."""
     times, repeats = np.unique(moments, return_counts=True)
     steps = np.diff(times)
-    if len(moments) < _FEWEST_ROWS or not len(steps):
+    if not len(steps) or (len(moments) < _FEWEST_ROWS and (times % _QUARTER_HOUR).any()):
         return 0
     step = int(steps.min())
     is_even = np.mean(steps == step) > 0.5 and not (steps % step).any()
@@ -36,14 +38,15 @@ def doubt(moments: Moments, header: Header, used: list[int], has_service: bool) 
     if step < SECOND or not columns:
         return None
     named = [k for k in columns if _COUNTED.search(words(header.names[k]))]
-    if not named and step % _MINUTE:
+    is_averaged = any(_AVERAGED.search(words(name)) for name in header.names)
+    if not named and (step % _MINUTE or len(moments) < _FEWEST_ROWS):
         return None
     label = header.label((named or columns)[0])
     message = (
         f"the rows are {step / SECOND:g} s apart, so the column {label} seems to count the arrivals in each "
         f"interval: set counts={label}; or counts=False if each row is one arrival"
     )
-    if named or not has_service:
+    if named or is_averaged or not has_service:
         raise InvalidModelError(message)
     return f"T{message[1:]}."
 

@@ -72,8 +72,8 @@ def read_log(
         random within it, the same each time; a service column holds their mean. False: a row is one arrival.
     date_order : "dmy", "mdy" or "ymd"
     timezone : the zone of local times, such as "Europe/Paris"
-    time_unit : of arrivals that are numbers: "ns", "us", "ms", "s", "min", "h", "d", "hhmmss", or "excel" for
-        its dates
+    time_unit : of arrivals that are numbers: "ns", "us", "ms", "s", "min", "h", "d", "hhmmss" (also for
+        HHMM), or "excel" for its dates
     numbers : whether those are "times" or the "gaps" before each arrival
     decimal : the decimal mark, "." or ","
     short_durations : whether 1:30 is "h:mm" or "m:ss"

@@ -12,7 +12,7 @@ from qbdlib._checks import Array
 from qbdlib.errors import InvalidModelError
 from qbdlib.logs import counts, suspicions, table
 from qbdlib.logs.cells import Cells
-from qbdlib.logs.clocks import at_midnight
+from qbdlib.logs.clocks import at_midnight, like_clocks
 from qbdlib.logs.columns import Columns
 from qbdlib.logs.header import Column, unit_in_name
 from qbdlib.logs.log import Log
@@ -178,13 +178,16 @@ class Reading:
             served = present & ~abandoned
         for k in self._counted:
             arrivals = self._numbers(k)
-            is_count = (arrivals >= 0) & (arrivals == arrivals.round()) & np.isfinite(arrivals)
-            self._mark_bad(present & ~is_count, [cells.of[k]], "a whole number of arrivals")
+            is_count = (arrivals >= 0) & np.isfinite(arrivals)
+            self._mark_bad(present & ~is_count, [cells.of[k]], "a number of arrivals")
+            if (arrivals[is_count] % 1).any():
+                self._notes.append("The counts were rounded, each up or down so that their sum is kept.")
+                arrivals = np.diff(np.cumsum(np.where(is_count, arrivals, 0)).round(), prepend=0)
             served = served & (arrivals > 0)
         services, hint = None, ""
         if self._served:
             services = self._durations(self._served, served, "service") * options.service_scale
-            if not (self._outcome or self._counted) and np.isnan(services[present]).any():
+            if not (self._outcome or self._counted) and np.isnan(services[present & (moments != BAD)]).any():
                 hint = (
                     f"If those without a service time gave up, set {how_to_mark(header, self._served[0])}. "
                 )
@@ -217,6 +220,10 @@ class Reading:
         moments: Moments = all_moments[kept]
         interval = None
         if self._counted:
+            if self._kind == "number" and not self._options.time_unit and like_clocks(moments / SECOND):
+                raise InvalidModelError(
+                    'the intervals may begin at times such as 930: set time_unit="hhmmss" or "s"'
+                )
             rows, moments, interval = counts.spread_out(moments, arrivals[kept], self._most_rows)
             kept = kept[rows]
             self._notes.append(

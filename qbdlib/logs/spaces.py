@@ -94,6 +94,8 @@ def spaced_rows(text: str) -> Iterator[Row]:
     split = next((split for split in _SPLITS if names_columns(first[1], split)), None)
     if split is None and (split := next((one for one in _SPLITS if names_columns(comment[1], one)), None)):
         yield comment[0], split(comment[1])
+    if split is None and names_columns(f'"" {first[1]}', _SPLITS[0]):  # R names its rows, but not that column
+        first = first[0], f'"" {first[1]}'
     for number, line in chain([first], lines):
         if not line.startswith(COMMENT) and line.strip("-= "):
             yield number, (split or _SPLITS[0])(line)

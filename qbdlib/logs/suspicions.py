@@ -34,8 +34,8 @@ def of_number_column(header: Header, k: int, moments: Moments, unit_is_known: bo
     label = header.label(k)
     if header.is_numbering(k):
         yield f"The column {label} was read as times, but seems to number the rows. Set arrivals= to another."
-    if not unit_is_known and like_clocks(moments / SECOND) > 2:
-        yield f'The column {label} was read as seconds, but may be HHMMSS. Set time_unit="hhmmss" or "s".'
+    if not unit_is_known and like_clocks(moments / SECOND) > (2 if moments.max() > 2400 * SECOND else 4):
+        yield f'The column {label} may be HHMMSS or HHMM, and not seconds. Set time_unit="hhmmss" or "s".'
     for dates in header.date_columns():
         if dates != k and len(set(header.samples[dates])) > 1 and (np.diff(moments) < 0).any():
             yield (

@@ -182,7 +182,9 @@ def _worksheet(content: bytes, sheet: str | None, notes: list[str]) -> Iterator[
             yield from rows(pages[names[0]])
             return
     except (BadZipFile, KeyError, OSError, SyntaxError, ValueError):
-        raise InvalidModelError("the file is not a sound .xlsx workbook: save it as CSV") from None
+        raise InvalidModelError(
+            "the file is not a sound .xlsx workbook or zip archive: save it as CSV"
+        ) from None
     choices = names or list(pages)
     raise InvalidModelError(f'the workbook has the sheets {choices}: choose one, as in sheet="{choices[0]}"')
 

@@ -92,6 +92,8 @@ def _numeric_arrivals(
     cells: list[str], name: str, numbers: str | None, unit: str | None, notes: list[str]
 ) -> tuple[Moments, bool]:
     """Nanoseconds, and whether they count from 1970."""
+    if cells and cells[0].endswith(" s"):  # a span of time, from a DataFrame or a workbook
+        cells, unit = [cell.removesuffix(" s") for cell in cells], "s"
     values = durations(cells, "m:ss")
     values = values[np.isfinite(values)]
     middle = float(np.median(values)) if len(values) else 0.0
@@ -102,10 +104,10 @@ def _numeric_arrivals(
                 'set time_unit="s" or time_unit="excel"'
             )
         if numbers != "gaps" and like_clocks(values) >= _SURELY_CLOCKS:
-            cure = 'set time_unit="hhmmss"' if middle < 1e6 else "put a space between the date and the time"
+            cure = 'set time_unit="hhmmss"' if middle < 1e6 else "write them as 2024-03-13 18:17"
             raise InvalidModelError(
                 f"arrivals such as {middle:.0f} never have over 59 minutes or seconds, so they seem "
-                f'to be HHMMSS: {cure}, or set time_unit="s" if they are seconds'
+                f'to be HHMM or HHMMSS: {cure}, or set time_unit="s" if they are seconds'
             )
         # An epoch time from 2001 to 2096 shows its unit by its size.
         epochs = [u for u in ("s", "ms", "us", "ns") if 1e9 <= middle * SECONDS[u] < 4e9]

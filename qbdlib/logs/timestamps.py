@@ -20,6 +20,7 @@ BAD = -(2**63)
 SECOND = 10**9
 DAY = 86400 * SECOND
 _SERIAL_1970 = 25569
+OFFSET_CHANGES = "The offset from UTC changes, and clock times are given in the first. timezone= sets a zone."
 _LONGEST_DATE = 40
 _LIMIT = 9 * 10**18
 _MONTHS = "january february march april may june july august september october november december"
@@ -136,9 +137,7 @@ def from_stamps(
         notes.append(f"{len(untimed)} rows, from line {untimed[0]}, have no time of day: read as midnight.")
     moments[good], found = _to_utc(moments[good] + clocks[good], labels[good], numbers[good], zone)
     if not zone and len({_offset(label) for label in set(labels[good])}) > 1:
-        notes.append(
-            "The offset from UTC changes. Clock times are given in the first; timezone= sets a zone."
-        )
+        notes.append(OFFSET_CHANGES)
     return moments, found
 
 

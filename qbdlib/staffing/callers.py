@@ -21,6 +21,7 @@ from qbdlib.errors import InvalidModelError
 from qbdlib.processes import PH, exponential
 
 _FEW_HANG_UPS = 30
+_LEAST_PATIENCE = 1e-3  # of a service time
 
 
 class Callers:
@@ -57,6 +58,11 @@ class Callers:
         if mean_patience is None and waits is not None:
             self._waits = _one_each(checks.as_sample(waits, "waits"), count, "waits")
             self.mean_patience = self._estimate(self._waits)
+        if (self.mean_patience or math.inf) < _LEAST_PATIENCE * self.mean_service:
+            raise InvalidModelError(
+                f"a mean patience of {self.mean_patience:.3g} s is next to none beside a mean service of "
+                f"{self.mean_service:.3g} s: give mean_patience= in seconds, or set wait_scale="
+            )
         if gave_up := int(self.abandoned.sum()):
             self.notes.append(
                 f"The {gave_up:,} who gave up count as demand, with service times drawn from the others'."
@@ -72,6 +78,11 @@ class Callers:
         if not from_line:
             raise InvalidModelError(
                 "nobody gave up after a wait, so the patience is unknown: set mean_patience="
+            )
+        if from_line > 3 and not waits[~self.abandoned].any():
+            raise InvalidModelError(
+                "only those who gave up have a wait, and their waits alone would understate the patience: "
+                "set waited= to a column with everyone's wait, or mean_patience="
             )
         mean = float(waits.sum()) / from_line
         self.notes.append(

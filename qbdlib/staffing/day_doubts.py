@@ -6,6 +6,7 @@ from datetime import UTC, date, timedelta
 import numpy as np
 
 from qbdlib.logs.log import Log
+from qbdlib.logs.timestamps import OFFSET_CHANGES
 from qbdlib.staffing.days import DAY, WEEKDAYS, Days, clock_time, weekday_of
 from qbdlib.staffing.log_plan import LogPlan
 
@@ -13,6 +14,7 @@ _FEW_DAYS = 4
 _APART = 0.03  # in the service level
 _WELL_SHORT = 0.1
 _SURGE = 3  # times the usual count
+_NEXT_TO_NONE = 0.03  # of an average day
 _MOST_NAMED = 4
 
 
@@ -22,6 +24,14 @@ def add_to(plan: LogPlan, log: Log, groups: dict[int | None, Days], by_weekday: 
         plan.warnings.append("The log has no clock times, so its first arrival is taken to be at 00:00.")
     elif log.start is not None and log.start.tzinfo is UTC:
         plan.notes.append("Clock times are in UTC; timezone= sets another zone.")
+    if OFFSET_CHANGES in plan.notes:  # the later days would seem to begin an hour early or late
+        plan.notes.remove(OFFSET_CHANGES)
+        plan.warnings.append(OFFSET_CHANGES)
+    if strays := [text for days in groups.values() for text in _nearly_empty(days, is_dated)]:
+        plan.warnings.append(
+            f"Some days have next to no arrivals, and lower the averages: {_some(strays)}. If they are stray "
+            "rows or closed days, leave them out with skip_days=."
+        )
     if (dispersion := float(np.mean([days.dispersion() for days in groups.values()]))) > 1:
         plan.notes.append(
             f"From day to day, a period's count varies {dispersion:.3g} times as much as by chance. "
@@ -56,6 +66,16 @@ def _of_weekdays(days: Days) -> str:
     )
 
 
+def _named(number: int, is_dated: bool) -> str:
+    return str(date(1970, 1, 1) + timedelta(int(number))) if is_dated else f"day {number + 1}"
+
+
+def _nearly_empty(days: Days, is_dated: bool) -> Iterator[str]:
+    totals, expected = days.counts.sum(axis=1), days.covered @ days.means
+    for row in np.flatnonzero((totals < _NEXT_TO_NONE * expected) & (expected > 50)):
+        yield f"{totals[row]:,.0f} on {_named(days.numbers[row], is_dated)}"
+
+
 def _surges(days: Days, is_dated: bool) -> Iterator[str]:
     if len(days.numbers) < _FEW_DAYS:
         return
@@ -63,8 +83,7 @@ def _surges(days: Days, is_dated: bool) -> Iterator[str]:
     for k, counts in enumerate(days.counts.T):
         others, most = np.sort(counts)[:-1], counts.max()
         if most > _SURGE * others.mean() + 30 and most > 2 * others.max():
-            number = int(days.numbers[counts.argmax()])
-            day = date(1970, 1, 1) + timedelta(number) if is_dated else f"day {number + 1}"
+            day = _named(days.numbers[counts.argmax()], is_dated)
             when = f"at {clock_time(k * period)} on {day}"
             yield f"{most:,.0f} arrivals {when}, against {others.mean():,.0f} on other days"
 

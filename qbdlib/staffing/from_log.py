@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from datetime import date
 from typing import Any
 
@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from qbdlib import _checks as checks
 from qbdlib._checks import Array
 from qbdlib._progress import counted, watched
-from qbdlib.errors import InvalidModelError, UnstableQueueError
+from qbdlib.errors import InvalidModelError
 from qbdlib.logs.log import Log, on_the_clock
-from qbdlib.processes import exponential, poisson
+from qbdlib.processes import PH, exponential, poisson
 from qbdlib.queues.queue import Queue
 from qbdlib.queues.schedule import Rules
 from qbdlib.simulation.shifts import changes_of, through_shifts
@@ -22,6 +22,7 @@ from qbdlib.staffing import day_doubts
 from qbdlib.staffing.callers import Callers
 from qbdlib.staffing.days import DAY, WEEKDAYS, Days, by_day, clock_time, mean_services, shapes, weekday_of
 from qbdlib.staffing.log_plan import LogPlan
+from qbdlib.staffing.models import solution_of
 from qbdlib.staffing.plan import as_shrinkage, as_targets, to_schedule
 from qbdlib.staffing.roster import Demand, Roster, Targets
 from qbdlib.staffing.search import min_servers
@@ -219,32 +220,25 @@ class _Planner:
         level, abandonment, occupancy = roster.measures(servers.tolist(), morning, self._wait)
         columns = {"k": k, "arrivals": days.means[k], "mean_service": self._services[k], "servers": servers}
         columns |= {"service_level": level, "abandonment": abandonment, "occupancy": occupancy}
-        return columns | self._erlang_c(days.means[k] / self._period, servers.tolist())
+        return columns | self._erlang_c(days.means[k] / self._period, services, servers.tolist())
 
-    def _erlang_c(self, rates: Array, staff: Iterable[int]) -> Columns:
+    def _erlang_c(self, rates: Array, services: list[PH], staff: list[int]) -> Columns:
         """What the formula says of this staff and what it would ask for, as if each period were endless."""
-        service, target = exponential(1 / self._callers.mean_service), self._targets.service_level
-
-        def level(rate: float, servers: int) -> float:
-            try:
-                return float(Queue(poisson(rate), service, servers).solve().service_level(self._wait))
-            except UnstableQueueError:
-                return 0.0
-
-        levels = [
-            level(rate, c) if rate and c else float(not rate) for rate, c in zip(rates, staff, strict=True)
-        ]
-        needed = [
-            min_servers(poisson(r), service, wait=self._wait, service_level=target) if r else 0 for r in rates
-        ]
-        return {"erlang_c": np.array(levels), "erlang_c_servers": np.array(needed)}
+        levels, needed = np.ones(len(rates)), np.zeros(len(rates), dtype=np.int64)
+        for k in np.flatnonzero(rates).tolist():
+            model = poisson(rates[k]), services[k]
+            solution = solution_of(Queue(*model, staff[k])) if staff[k] else None
+            levels[k] = 0 if solution is None else solution.service_level(self._wait)
+            needed[k] = min_servers(*model, wait=self._wait, service_level=self._targets.service_level)
+        return {"erlang_c": levels, "erlang_c_servers": needed}
 
     def _replayed(self, servers: NDArray[np.int64], row_of: NDArray[np.intp]) -> Array:
         """Each row's share served in time, or 1 without arrivals. After closing, the last servers stay."""
         planned = np.flatnonzero(row_of >= 0)
         latest = planned[np.searchsorted(planned, np.arange(len(row_of)), side="right") - 1]
         week, rows = servers[row_of[latest]], row_of[self._slots]
-        times = self._clock - (self._clock[0] - (self._clock[0] - _MONDAY) % (7 * DAY)).round()
+        weeks, within = np.divmod(self._clock - _MONDAY, 7 * DAY)
+        times = within + 7 * DAY * np.append(0, np.cumsum(np.minimum(np.diff(weeks), 2)))  # no long pauses
         rng, late = np.random.default_rng(0), np.zeros(len(servers))
         runs = min(max(_REPLAYED // len(times), 1), 5)
         for _ in range(runs):

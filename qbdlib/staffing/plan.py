@@ -1,5 +1,6 @@
 """The staff for a day whose arrival rates are known."""
 
+import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -12,6 +13,7 @@ from qbdlib._immutable import Shareable
 from qbdlib._progress import watched
 from qbdlib.errors import InvalidModelError, UnstableQueueError
 from qbdlib.processes import PH
+from qbdlib.queues.day.period import follow
 from qbdlib.queues.day.periodic import periodic_day
 from qbdlib.queues.day.solution import DaySolution
 from qbdlib.queues.schedule import Start, as_start, require_stable, rules_of, stages_of
@@ -22,6 +24,8 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+_TRIAL_DAYS, _MEMORY = 64, 200  # at most; and the service times after which most lines have settled
+_SUSPECT_LOAD = 5000
 _FINEST_SHARE = 1e-9  # the solution is right to this, so a stricter target could not be told from it
 
 
@@ -50,7 +54,10 @@ def as_targets(wait: Any, service_level: Any, max_abandonment: Any, max_occupanc
 
 
 def as_shrinkage(shrinkage: Any) -> float:
-    return 0.0 if checks.as_probability(shrinkage, "shrinkage") == 0 else as_share(shrinkage, "shrinkage")
+    share = checks.as_probability(shrinkage, "shrinkage")
+    if share > 1 - _FINEST_SHARE:
+        raise InvalidModelError(f"shrinkage must be below 1, or nobody is at work; got {shrinkage!r}")
+    return share
 
 
 def to_schedule(servers: NDArray[np.int64], shrinkage: float) -> NDArray[np.int64]:
@@ -183,6 +190,11 @@ def plan_staff(
     if max_abandonment is not None and patience is None:
         raise InvalidModelError("max_abandonment needs a patience, such as exponential(1 / 60)")
     unstaffed = TimeVaryingQueue(rates, service, 0, period, capacity, patience)
+    if (load := unstaffed.offered_load.max()) > _SUSPECT_LOAD:
+        message = (
+            f"the offered load reaches {load:,.0f} servers, which takes long to plan; mind that rates are"
+        )
+        warnings.warn(f"{message} per unit of time, and not per period", stacklevel=3)
     periodic = isinstance(start, str) and start == "periodic"
     present = 0 if periodic else as_start(start, unstaffed) or 0
     services = [stage.service for stage in stages_of(unstaffed)]
@@ -200,7 +212,15 @@ def plan_staff(
             require_stable(day)
         except UnstableQueueError:
             return None
-        return Before([periodic_day(stages_of(day), rules_of(day))[-1].end], servers[-1])
+        # From empty, every day begins worse than the last; so a few days may show that a target is missed.
+        stages, rules, before = stages_of(day), rules_of(day), roster.first(0)
+        for days in range(1, _TRIAL_DAYS + 1):
+            before = Before([follow(stages, rules, before.spreads[0], before.staff)[-1].end], servers[-1])
+            if days.bit_count() == 1 and not roster.all_met(servers, before):
+                return before
+            if days >= 2 and days * period > _MEMORY * service.mean():
+                break
+        return Before([periodic_day(stages, rules)[-1].end], servers[-1])
 
     draft, evening = roster.draft(roster.first(present))
     if periodic:

@@ -59,7 +59,8 @@ class Before(NamedTuple):
 
 
 Opening: TypeAlias = Callable[[Sequence[int]], Before | None]
-"""How a day with this staff begins; None if its line would grow without end."""
+"""How a day with this staff begins, or any better start from which it misses a target; None if its line would
+grow without end."""
 
 
 class _Trial:
@@ -177,18 +178,12 @@ class Roster:
             before = self._trial(k, staff[-1], before).after
         return staff, before
 
-    def trials(self, staff: Sequence[int], before: Before) -> list[_Trial]:
-        found = []
-        for k, servers in enumerate(staff):
-            found.append(self._trial(k, servers, before))
-            before = found[-1].after
-        return found
-
     def measures(self, staff: Sequence[int], before: Before, wait: float) -> Array:
         """Three rows: each period's service level, abandonment and occupancy."""
         found = []
-        for k, trial in counted(enumerate(self.trials(staff, before)), "periods", self._count):
-            later = self._later(staff, k)
+        for k, servers in counted(enumerate(staff), "periods", self._count):
+            trial, later = self._trial(k, servers, before), self._later(staff, k)
+            before = trial.after
             found.append((trial.service_level(wait, later), trial.abandonment(later), trial.occupancy()))
         return np.array(found).T
 
@@ -214,21 +209,21 @@ class Roster:
         return sum(staff) > total
 
     def _trim(self, staff: list[int], begins: Opening) -> bool:
-        """Whether any server was taken away. Mostly its own period shows at once that it is needed."""
+        """Whether any server was taken away; at most one from each period, so that the plan stays even."""
         before, total = begins(staff), sum(staff)
         assert before is not None
         for k in counted(range(self._count), "periods", self._count):
-            while staff[k] and self._is_enough(k, before, staff, staff[k] - 1):
-                if not self._all_met([*staff[:k], staff[k] - 1, *staff[k + 1 :]], begins):
-                    break
-                staff[k] -= 1
+            if staff[k] and self._is_enough(k, before, staff, staff[k] - 1):
+                fewer = [*staff[:k], staff[k] - 1, *staff[k + 1 :]]
+                if (morning := begins(fewer)) is not None and self.all_met(fewer, morning):
+                    staff[k] -= 1
             before = self._trial(k, staff[k], before).after
         return sum(staff) < total
 
-    def _all_met(self, staff: list[int], begins: Opening) -> bool:
-        before = begins(staff)
-        if before is None:
-            return False
-        return all(
-            self._meets(trial, self._later(staff, k)) for k, trial in enumerate(self.trials(staff, before))
-        )
+    def all_met(self, staff: Sequence[int], before: Before) -> bool:
+        for k, servers in enumerate(staff):
+            trial = self._trial(k, servers, before)
+            if not self._meets(trial, self._later(staff, k)):
+                return False
+            before = trial.after
+        return True

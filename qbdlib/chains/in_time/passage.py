@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from fractions import Fraction
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -21,10 +21,14 @@ from qbdlib.chains.absorbing import AbsorbingChain, Readings
 from qbdlib.chains.in_time.descent import FIRST_HEIGHT, Descent, Outcome
 from qbdlib.chains.in_time.ladder import Ladder, Spread
 from qbdlib.chains.moments import exactly
-from qbdlib.errors import InvalidModelError
+from qbdlib.errors import ConvergenceError, InvalidModelError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _RELATIVE = 1e-12
 _UNSEEN = 1e-16
+_SHARE_DRAWN = 0.9
 _MANY_JUMPS = 1e6
 _MARKOV_ORDER, _MARKOV_BOUND = 16, 1e-40  # an exponential tail with this bound has long since underflowed
 
@@ -60,7 +64,7 @@ class Passage(Continuous):
 
     @property
     def _has_moments(self) -> bool:
-        return not (self._never or self._outcome.is_long)
+        return not (self._never or self._outcome.is_long) and math.isfinite(self._unit)
 
     def _cut(self, height: int) -> _Cut:
         if height not in self._cuts:
@@ -114,7 +118,7 @@ class Passage(Continuous):
     @cached_property
     def _all_over(self) -> float:
         """A time by which the target has been reached, by Markov's inequality."""
-        if not self._has_moments or not math.isfinite(self._unit):
+        if not self._has_moments:
             return math.inf
         bound = self._in_units(_MARKOV_ORDER) * math.factorial(_MARKOV_ORDER) / _MARKOV_BOUND
         return float(self._unit * bound ** (1 / _MARKOV_ORDER)) if math.isfinite(bound) else math.inf
@@ -135,7 +139,7 @@ class Passage(Continuous):
     @cached_property
     def _unit(self) -> float:
         """The mean, in which the higher moments are measured so that they stay in range."""
-        return float(self._descent.outcome(1).moments[1, 0])
+        return float(np.nan_to_num(self._descent.outcome(1).moments[1, 0], nan=math.inf, posinf=math.inf))
 
     def _in_units(self, k: int) -> float:
         return float(self._descent.outcome(k, self._unit).moments[k, 0])
@@ -150,7 +154,7 @@ class Passage(Continuous):
     def _why_no_moments(self) -> str:
         if self._never:
             return f"level {self._target:,} is never reached with probability {self._never:.6g}"
-        return "the load is 1"
+        return "the load is 1" if self._outcome.is_long else "the mean is too large for floating point"
 
     def moment(self, k: int) -> float:
         return super().moment(k) if self._has_moments or k == 0 else math.inf
@@ -180,10 +184,20 @@ class Passage(Continuous):
         result[below == 0] = 0
         finite = np.asarray((above > self._never * (1 + _RELATIVE)) & (below > 0))
         if finite.any():
+            if not (self._has_moments or self._never or self._outcome.is_long):
+                raise ConvergenceError(f"{self._why_no_moments}, and so may the quantile be")
             guess = self._unit if self._has_moments else 1 / self._cut(FIRST_HEIGHT).clock
             law = Law(self.cdf, self.sf, self._density, lambda: guess, discrete=False)
             result[finite] = quantiles(law, np.asarray(below)[finite], np.asarray(above)[finite])
         return float(result) if result.ndim == 0 else result
+
+    def plot(self) -> "Figure":
+        if self._has_moments:
+            return super().plot()
+        from qbdlib.display.in_time import reached_figure
+
+        last = self.ppf(_SHARE_DRAWN * (1 - self._never)) or 1.0
+        return reached_figure(self, last, 1 - self._never, self._title)
 
     @property
     def _title(self) -> str:

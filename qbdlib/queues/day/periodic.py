@@ -10,13 +10,17 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csr_array
 
-from qbdlib._checks import Array, require_memory
 from qbdlib._progress import counted
-from qbdlib.chains.in_time.ladder import Spread
-from qbdlib.chains.in_time.uniformization import NEGLIGIBLE, Jumps
-from qbdlib.chains.markov import stationary_vector
+from qbdlib.chains.classes import States
+from qbdlib.chains.in_time.ladder import Spread, in_one_level
+from qbdlib.chains.in_time.uniformization import NEGLIGIBLE, Jumps, tick_chances
+from qbdlib.chains.sources.table import table_of_moves
+from qbdlib.chains.stationary import solve_finite
 from qbdlib.errors import ConvergenceError
+from qbdlib.queues.blocks.ladder import QueueLadder
 from qbdlib.queues.day.handover import handed_over
 from qbdlib.queues.day.period import Period, follow, ladder_for, opening
 from qbdlib.queues.schedule import Rules, Stage
@@ -25,6 +29,7 @@ _SETTLED = 1e-14  # the change in a day, summed over the states
 _ROUNDING = 1e-12  # a change can only fall; one of this size that does not is rounding
 _FEW_DAYS = 8
 _FEW_TICKS = 4
+_NOTHING = 1e-25  # a chance of moving so far in a day changes no digit, however many days it takes to settle
 _MOST_SECONDS = 600
 
 
@@ -44,7 +49,7 @@ def periodic_day(stages: Sequence[Stage], rules: Rules) -> list[Period]:
         if spent > _MOST_SECONDS:
             break
         top = int(min(2 * max(period.end.high for period in periods), rules.capacity))
-        seconds = sum(_seconds_for_matrix(period, top) for period in periods)
+        seconds = _seconds_for_matrix(periods, top)
         if day >= _FEW_DAYS and seconds <= 8 * spent:
             state = _stationary(stages, rules, top).trimmed(NEGLIGIBLE)
             is_exact = top == rules.capacity or state.high + _rise(periods) < top
@@ -64,34 +69,69 @@ def _seconds_to_follow(period: Period) -> float:
     return 1e-3 + 3e-9 * period.clock * period.rules.length * len(period.average.vector)
 
 
-def _seconds_for_matrix(period: Period, top: int) -> float:
-    size = float(min((top + 1) * period.ladder.phases(top), 10**50))
-    squarings = math.log2(period.clock * period.rules.length / _FEW_TICKS + 2)
-    return 1e-3 + 2e-7 * size**2 + 5e-11 * size**3 * (squarings + 1)
+def _seconds_for_matrix(periods: Sequence[Period], top: int) -> float:
+    """A matrix is a band, as wide as the line can move in its time."""
+    seconds = so_far = 0.0
+    for period in periods:
+        ticks, phases = period.clock * period.rules.length, float(min(period.ladder.phases(top), 10**50))
+        so_far += ticks
+        own, all_day = (phases * min(30 * math.sqrt(time) + 40, top + 1) for time in (ticks, so_far))
+        seconds += 0.01 + (top + 1) * phases * (5e-5 + 4e-9 * own * (2 * own + all_day))
+    return seconds
 
 
-def _transition(jumps: Jumps, time: float) -> Array:
+def _pruned(matrix: csr_array) -> csr_array:
+    """Without the moves that count for nothing beside the likeliest ones."""
+    moving = matrix.indices != np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    matrix.data[matrix.data < _NOTHING * matrix.data[moving].max(initial=0)] = 0
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _transition(jumps: Jumps, time: float) -> csr_array:
     """Transposed, and by squaring that of a short time."""
     squarings = max(math.ceil(math.log2(jumps.clock * time / _FEW_TICKS)), 0) if jumps.clock else 0
-    matrix = jumps.each(np.eye(jumps.size), np.array([time / 2**squarings]))
+    chances = tick_chances(np.array([jumps.clock * time / 2**squarings]), _NOTHING).ravel()
+    one, same = csr_array(jumps.matrix)[1:-1, 1:-1], sparse.eye_array(jumps.size - 2, format="csr")
+    matrix = chances[-1] * same
+    for chance in chances[-2::-1]:  # Horner's rule
+        matrix = one @ matrix + chance * same
     for _ in range(squarings):
-        matrix[matrix < NEGLIGIBLE**4] = 0  # products of such entries would be slow, and count for nothing
-        matrix = matrix @ matrix
-        matrix /= matrix.sum(axis=0)
-    return matrix
+        matrix = _pruned(matrix @ matrix)
+        matrix.data /= matrix.sum(axis=0)[matrix.indices]  # so that rounding does not act as a leak
+    return _pruned(matrix)
+
+
+def _handover(before: States, staff: int, ladder: QueueLadder, after: States) -> csr_array:
+    """Transposed, from levels of the sizes `before` to those `after`."""
+    firsts, rows, chances = np.cumsum(after) - after, [], []
+    for level, size in enumerate(before.tolist()):
+        for state in np.eye(size):
+            moved = handed_over(in_one_level(level, state), staff, ladder)
+            (reached,) = moved.vector.nonzero()
+            rows.append(firsts[moved.low] + reached)
+            chances.append(moved.vector[reached])
+    columns = np.repeat(np.arange(len(rows)), [len(reached) for reached in rows])
+    places = np.concatenate(rows), columns
+    return csr_array((np.concatenate(chances), places), shape=(after.sum(), before.sum()))
 
 
 def _stationary(stages: Sequence[Stage], rules: Rules, top: int) -> Spread:
     """At the end of the day, if there is no room for more than `top`."""
     rules = rules._replace(capacity=top)
-    band = ladder_for(stages[-1], rules).band(0, top)
-    require_memory(64 * band.size**2, "the matrix of a day", "add servers or patience, or solve from start=0")
-    ends = Spread(0, band.sizes, np.zeros(band.size))
-    columns, staff = np.eye(band.size), stages[-1].servers
+    sizes, staff = ladder_for(stages[-1], rules).band(0, top).sizes, stages[-1].servers
+    day = csr_array(sparse.eye_array(sizes.sum()))
     for stage in counted(stages, "periods", len(stages)):
-        ladder, before = ladder_for(stage, rules), ends._replace(sizes=band.sizes)
+        ladder = ladder_for(stage, rules)
         band = ladder.band(0, top)
-        starts = [handed_over(before._replace(vector=column), staff, ladder) for column in columns.T]
-        columns = np.column_stack([start.widened(0, band.sizes).vector for start in starts])
-        columns, staff = _transition(Jumps(band), rules.length)[1:-1, 1:-1] @ columns, stage.servers
-    return ends._replace(vector=stationary_vector(np.ascontiguousarray(columns.T), "the periodic day"))
+        day = _pruned(
+            _transition(Jumps(band), rules.length) @ _handover(sizes, staff, ladder, band.sizes) @ day
+        )
+        sizes, staff = band.sizes, stage.servers
+    # In groups of states as wide as its band, the day is a QBD.
+    moves = day.T.tocoo()
+    width, size = max(int(np.abs(moves.row - moves.col).max()), 1), int(sizes.sum())
+    offsets, real = np.append(np.arange(0, size, width), size), moves.row != moves.col
+    table = table_of_moves(offsets, moves.row[real], moves.col[real], moves.data[real], whole=True)
+    solved = solve_finite(table.levels(table.highest), table.highest)
+    return Spread(0, sizes, np.concatenate([solved.level(k) for k in range(table.highest + 1)]))
