@@ -32,15 +32,6 @@ def text(header, row):
 CSV = text("when,duration", "{t},{s}")
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, *columns, **options):
-        (tmp_path / "log").write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_log(tmp_path / "log", *columns, **options)
-
-    return read
-
-
 def zipped(files):
     packed = io.BytesIO()
     with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as archive:

@@ -31,15 +31,6 @@ def comma(value):
     return str(value).replace(".", ",")
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, *columns, **options):
-        (tmp_path / "log.csv").write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_log(tmp_path / "log.csv", *columns, **options)
-
-    return read
-
-
 def assert_clean(log):
     assert log.arrival_times.tolist() == TIMES
     assert log.service_times.tolist() == SERVICES

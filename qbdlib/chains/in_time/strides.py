@@ -1,15 +1,14 @@
 """The matrix of many jumps at once, for a chain whose moves are all short or whose states are few.
 
 On such a chain one product costs less than the call that asks for it, so it pays to square the matrix a few
-times first. A chain with short moves keeps only the diagonals near the main one, as BLAS does.
+times first. A chain with short moves keeps only the diagonals near the main one.
 """
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import blas
+from numpy.lib.stride_tricks import sliding_window_view
 
 from qbdlib._checks import Array
 from qbdlib.chains.classes import States
@@ -42,14 +41,21 @@ def banded_stride(moves: tuple[States, States, Array], size: int, jumps: int, co
     """`moves` are the sources, the targets and the chances of one jump."""
     sources, targets, chances = moves
     reach = int(np.abs(targets - sources).max())
-    # Entry (reach + d, i) is the chance of going from i to i + d.
-    places = (reach + targets - sources) * size + sources
+    # Entry (reach + d, j) is the chance of coming to j from j + d.
+    places = (reach + sources - targets) * size + targets
     diagonals = np.bincount(places, chances, (2 * reach + 1) * size).astype(np.float64).reshape(-1, size)
     k = 1
     while 2 * reach <= min(WIDEST_REACH, size // 2 - 1) and _is_worth_doubling(k, jumps, columns):
         k, reach, diagonals = 2 * k, 2 * reach, _squared(diagonals, reach)
-    product: Any = blas.dgbmv
-    return Stride(k, partial(product, size, size, reach, reach, 1.0, np.asfortranarray(diagonals)))
+    by_target, padded = np.ascontiguousarray(diagonals.T), np.zeros(size + 2 * reach)
+    neighbours, middle = sliding_window_view(padded, 2 * reach + 1), padded[reach : reach + size]
+
+    def step(state: Array) -> Array:
+        middle[:] = state
+        moved: Array = np.vecdot(by_target, neighbours)
+        return moved
+
+    return Stride(k, step)
 
 
 def _squared(diagonals: Array, reach: int) -> Array:
@@ -57,6 +63,6 @@ def _squared(diagonals: Array, reach: int) -> Array:
     padded = np.zeros((width, size + 2 * reach))
     padded[:, reach : reach + size] = diagonals
     square = np.zeros((2 * width - 1, size))
-    for first, chances in enumerate(diagonals):  # the first of two moves; the second starts where it ends
-        square[first : first + width] += chances * padded[:, first : first + size]
+    for d, chances in enumerate(diagonals):  # the later of two moves; the earlier ends at its start
+        square[d : d + width] += chances * padded[:, d : d + size]
     return square
