@@ -163,6 +163,15 @@ class Reading:
             self._warnings += suspicions.of_unit("wait", self._header.captions[k], self._cells.of[k], None)
         return waits * (options.wait_scale or options.service_scale)
 
+    def _counts(self, present: NDArray[np.bool_]) -> Array:
+        """A forecast has fractions."""
+        arrivals = self._numbers(self._counted[0])
+        is_count = (arrivals >= 0) & np.isfinite(arrivals)
+        self._mark_bad(present & ~is_count, [self._cells.of[self._counted[0]]], "a number of arrivals")
+        if (arrivals[is_count] % 1).any():
+            self._notes.append("The counts were rounded, each up or down so that their sum is kept.")
+        return np.diff(np.cumsum(np.where(is_count, arrivals, 0)).round(), prepend=0)
+
     def log(self) -> Log:
         options, cells, header, moments = self._options, self._cells, self._header, self._times.moments
         present = ~self._placeholders()
@@ -176,13 +185,8 @@ class Reading:
             column, value = self._outcome
             abandoned = gave_up(cells.of[column], value, header.label(column))
             served = present & ~abandoned
-        for k in self._counted:
-            arrivals = self._numbers(k)
-            is_count = (arrivals >= 0) & np.isfinite(arrivals)
-            self._mark_bad(present & ~is_count, [cells.of[k]], "a number of arrivals")
-            if (arrivals[is_count] % 1).any():
-                self._notes.append("The counts were rounded, each up or down so that their sum is kept.")
-                arrivals = np.diff(np.cumsum(np.where(is_count, arrivals, 0)).round(), prepend=0)
+        if self._counted:
+            arrivals = self._counts(present)
             served = served & (arrivals > 0)
         services, hint = None, ""
         if self._served:

@@ -30,7 +30,7 @@ _MEMORIES_IN_A_BATCH = 5
 
 
 class DaySimulation(Shareable):
-    """The measures of a day's solution, as `Estimate`s whose three parts are arrays over the periods.
+    """The measures of a day's solution. Each is an `Estimate`, whose parts are arrays over the periods.
 
     Examples
     --------

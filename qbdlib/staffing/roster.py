@@ -78,7 +78,7 @@ class _Trial:
         self.after = Before([steps[-1].end for steps in self._days], servers)
         self._has_arrivals = bool(demand.rates[:, k].any())
         self.is_unstaffed = self._has_arrivals and servers == 0
-        self._known: dict[tuple[float, ...], float] = {}
+        self._known: dict[tuple[str, tuple[int, ...]], float] = {}
 
     def starts_from(self, before: Before) -> bool:
         distance = self._days[0][0].ladder.distance
@@ -90,7 +90,9 @@ class _Trial:
 
     def service_level(self, wait: float, later: list[Stage]) -> float:
         crossed = later[: math.ceil(min(wait / self._roster.demand.rules.length, len(later)))]
-        return self._of_arrivals(wait, crossed, lambda cohort: cohort.served_within(wait), without=1.0)
+        return self._of_arrivals(
+            f"served within {wait}", crossed, lambda cohort: cohort.served_within(wait), without=1.0
+        )
 
     def abandonment(self, later: list[Stage]) -> float:
         rate = self._roster.demand.rules.abandon_rate
@@ -98,20 +100,21 @@ class _Trial:
             return 0.0
         length = self._roster.demand.rules.length
         crossed = later[: math.ceil(min(_LAST_PATIENCE / rate / length, len(later)))]
-        return self._of_arrivals(-1, crossed, lambda cohort: rate * cohort.fate()[1], without=0.0)
+        return self._of_arrivals("abandonment", crossed, lambda cohort: rate * cohort.fate()[1], without=0.0)
 
     def _of_arrivals(
-        self, name: float, later: list[Stage], measure: Callable[[Cohort], float], without: float
+        self, name: str, later: list[Stage], measure: Callable[[Cohort], float], without: float
     ) -> float:
         """A busier kind of day counts for more, since more customers meet it."""
-        key = name, *(stage.servers for stage in later)
+        key = name, tuple(stage.servers for stage in later)
         if key not in self._known and self._has_arrivals:
             values, rates, whole_day = [], [], self._roster.demand.shapes.size
+            periodic = self._roster.demand.periodic and len(later) == whole_day
             for steps in self._days:
                 for i, step in enumerate(steps):
                     if step.stage.rate:
                         onwards = [rest.stage for rest in steps[i + 1 :]] + later
-                        if periodic := len(later) == whole_day and self._roster.demand.periodic:
+                        if periodic:  # once round the day, to this step again
                             del onwards[whole_day:]
                         values.append(measure(Cohort(step, onwards, periodic, self._roster.lines)))
                         rates.append(step.stage.rate)
