@@ -11,6 +11,7 @@ from qbdlib.logs.records import Row
 _TOTAL = re.compile(
     r"(?i)\W*((grand|sub|day|daily|overall)\W?)?(totals?|sum|summe|gesamt|totaal|totale|average|avg|mean)\b.{0,30}"
 )
+_COMMENT = re.compile(r"\s*(#|//)(\s|$)")
 _LINES_NAMED = 10
 
 
@@ -32,16 +33,17 @@ class Cells:
         self.bad: dict[int, str] = {}
         aside: dict[str, list[int]] = {"repeats of the header": [], "rows of totals": [], "comment lines": []}
         width, first, columns = len(header.names), wanted[0], list(self.of.items())
+        name = header.names[first]
         last: list[str] = []
         for line, given in islice(rows, most):
             cells = given if len(given) == width else given + [""] * width
             stamp = cells[first].strip()
-            is_odd = not stamp[:1].isdigit() or stamp == header.names[first] or len(given) != width
-            if is_odd and (kind := _kind_of_row(given, stamp, header)):
-                aside[kind].append(line)
-                continue
-            if "".join(given[width:]).strip():
-                self.bad[line] = f"{len(given)} cells where {width} are expected"
+            if cells is not given or stamp == name or not stamp[:1].isdigit():
+                if kind := _kind_of_row(given, stamp, header):
+                    aside[kind].append(line)
+                    continue
+                if "".join(given[width:]).strip():
+                    self.bad[line] = f"{len(given)} cells where {width} are expected"
             self.lines.append(line)
             last = cells
             for k, column in columns:
@@ -74,8 +76,7 @@ class Cells:
 def _kind_of_row(cells: list[str], stamp: str, header: Header) -> str | None:
     if [cell.strip() for cell in cells[: len(header.names)]] == header.names:
         return "repeats of the header"
-    if header.is_value(stamp):
+    is_comment = bool(_COMMENT.match(cells[0]))
+    if not (is_comment or _is_total(cells)) or header.is_value(stamp):
         return None
-    if re.match(r"\s*(#|//)(\s|$)", cells[0]):
-        return "comment lines"
-    return "rows of totals" if _is_total(cells) else None
+    return "comment lines" if is_comment else "rows of totals"

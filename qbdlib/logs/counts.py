@@ -33,9 +33,8 @@ def _grid(moments: Moments) -> int:
 
 def doubt(moments: Moments, header: Header, used: list[int], has_service: bool) -> str | None:
     """Refuse what is plainly a report, and give a warning for what may be one."""
-    step = _grid(moments)
     columns = [k for k in header.numeric_columns() if k not in used and set(header.samples[k]) != {"1"}]
-    if step < SECOND or not columns:
+    if not columns or (step := _grid(moments)) < SECOND:
         return None
     named = [k for k in columns if _COUNTED.search(words(header.names[k]))]
     is_averaged = any(_AVERAGED.search(words(name)) for name in header.names)
