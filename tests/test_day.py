@@ -170,6 +170,13 @@ def test_with_patience_like_service_the_count_is_poisson():
     )
 
 
+def test_a_logarithm_near_the_cut_of_a_periodic_day_is_refused():
+    law = qbd.TimeVaryingQueue([1], qbd.exponential(2), 1, 5).solve("periodic").number_in_system[0]
+    assert law.logpmf(35) == pytest.approx(-36 * math.log(2), rel=1e-10)
+    with pytest.raises(qbd.ConvergenceError, match="too small"):
+        law.logpmf(55)
+
+
 def test_a_crowd_before_the_doors_open():
     """One who comes a time u before they open is served if patient for so long."""
     solution = qbd.TimeVaryingQueue([200, 0], ONE, [0, 1000], 3, patience=qbd.exponential(0.5)).solve()

@@ -123,6 +123,7 @@ def test_the_unit_of_time_does_not_matter(scale):
 def test_a_server_for_everyone_needs_no_chain():
     service = qbd.erlang(20, 10)
     law = qbd.Queue(qbd.poisson(500), service, math.inf).transient(1.9, start=300).number_in_system[0]
+    assert law.logsf(law.mean() + 12 * law.std()) < -50
     gamma = stats.gamma(20, scale=0.1)
     newcomers, stays = 500 * integrate.quad(gamma.sf, 0, 1.9)[0], gamma.sf(1.9)
     assert law.stats() == pytest.approx((newcomers + 300 * stays, newcomers + 300 * stays * (1 - stays)))

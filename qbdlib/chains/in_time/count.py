@@ -15,20 +15,28 @@ from qbdlib.chains.levels import LevelDistribution
 DEEPEST = 1e-280
 """The negligible probability of a second pass, which finds small values to their own digits."""
 _FLOOR = 1e-15  # a thousand times what one cut leaves out
+_SOME_DIGITS = 1e-12
 _NINE_DIGITS = 1e-6  # and from here on that costs no digit that is promised
 
 
 class Count(Discrete):
     """The level is `low` + j with the chance `masses[j]`, but for a cut; in truth it stays within `limits`.
 
-    `again` finds the same with a far deeper cut, for the logarithms of small values.
+    `again` finds the same with a far deeper cut, for the logarithms of small values. Without it they are
+    refused, unless this cut `is_deep` already.
     """
 
     def __init__(
-        self, low: int, masses: Array, limits: tuple[float, float], again: Callable[[], "Count"] | None
+        self,
+        low: int,
+        masses: Array,
+        limits: tuple[float, float],
+        again: Callable[[], "Count"] | None,
+        is_deep: bool = False,
     ) -> None:
         self._low, self._listed = low, LevelDistribution(masses)
         self._limits, self._again = limits, again
+        self._is_deep = is_deep
         self._largest = low + len(masses) - 1
 
     def _read(self, part: Part, x: Array) -> Array:
@@ -73,7 +81,7 @@ class Count(Discrete):
     def _log(self, part: Part, x: Array) -> Array:
         law = self._deeper
         values = np.asarray({"cdf": law.cdf, "density": law.pmf, "sf": law.sf}[part](x))
-        if (lost := values < FLOOR).any():
+        if (lost := values < (FLOOR if self._again or self._is_deep else _SOME_DIGITS)).any():
             return super()._log(part, x[lost])
         return log(values)
 
@@ -86,7 +94,9 @@ class Count(Discrete):
         if cut > 0:
             masses = np.append(masses[: cut + 1].sum(), masses[cut + 1 :])
         limits = (0, 0) if c >= self._limits[1] else (max(self._limits[0] - c, 0), self._limits[1] - c)
-        return Count(max(-cut, 0), masses, limits, _Shifted(self._again, c) if self._again else None)
+        return Count(
+            max(-cut, 0), masses, limits, _Shifted(self._again, c) if self._again else None, self._is_deep
+        )
 
 
 class _Shifted:

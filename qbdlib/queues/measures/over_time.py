@@ -90,7 +90,7 @@ def _independent(queue: Station, present: int, time: float) -> Count:
     for part in newcomers, staying / staying.sum():
         held = np.flatnonzero(part > DEEPEST)
         low, masses = low + int(held[0]), np.convolve(masses, part[held[0] : held[-1] + 1])
-    return Count(low, masses, (0, math.inf) if time else (present, present), None)
+    return Count(low, masses, (0, math.inf) if time else (present, present), None, is_deep=True)
 
 
 def time_to_reach(queue: Station, number: int, start: int) -> Continuous:
