@@ -535,6 +535,11 @@ def to_draw(law: _Law) -> _Law:
     return getattr(law, "near", law)
 
 
+def read_part(law: Distribution, part: Part, x: Array, logarithm: bool = False) -> Array:
+    name = {"density": "pmf" if law.discrete else "pdf"}.get(part, part)
+    return np.asarray(getattr(law, "log" * logarithm + name)(x))
+
+
 class Continuous(Distribution):
     def pdf(self, x: ArrayLike) -> Any:
         """The density; an atom at 0 is not part of it.

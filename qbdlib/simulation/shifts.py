@@ -28,7 +28,8 @@ class Fates(NamedTuple):
 def changes_of(servers: NDArray[np.int64], period: float, periodic: bool) -> Iterator[tuple[float, int]]:
     """The time of each change and the staff from then on, beginning at time 0."""
     staff, k = servers.tolist(), 0
-    while k < len(staff) or (periodic and len(set(staff)) > 1):
+    is_endless = periodic and len(set(staff)) > 1
+    while k < len(staff) or is_endless:
         yield k * period, staff[k % len(staff)]
         k += 1
 

@@ -18,8 +18,9 @@ _NEXT_TO_NONE = 0.03  # of an average day
 _MOST_NAMED = 4
 
 
-def add_to(plan: LogPlan, log: Log, groups: dict[int | None, Days], by_weekday: bool) -> None:
-    is_dated = log.start is not None
+def add_to(plan: LogPlan, log: Log, groups: dict[int | None, Days]) -> None:
+    """`groups` holds the days of each weekday's plan, or under None those of the one plan for all."""
+    is_dated, by_weekday = log.start is not None, None not in groups
     if not is_dated and log.clock is None:
         plan.warnings.append("The log has no clock times, so its first arrival is taken to be at 00:00.")
     elif log.start is not None and log.start.tzinfo is UTC:
@@ -92,7 +93,7 @@ def _of_replay(plan: LogPlan) -> Iterator[str]:
     """Each difference must be more than the luck of so few customers, who come in runs of bad luck."""
     table, target = plan.summary(), plan.target["service_level"]
     model, replay = plan.service_level["model"], plan.service_level["replay"]
-    luck = 4 * np.sqrt(target * (1 - target) / plan.to_dict()["arrivals"])
+    luck = 4 * np.sqrt(target * (1 - target) / table["logged"].sum())
     if abs(model - replay) > _APART + luck or replay < target - luck:
         cause = (
             "Arrivals may bunch within a period, or long services may come together; try a shorter period "

@@ -30,6 +30,7 @@ from qbdlib.staffing.search import min_servers
 _SHORTEST_PERIOD = 60
 _STEP = 900  # seconds, at least, for which a rate is taken to be flat
 _REPLAYED = 100_000  # customers in all, up to five times the log, since some of their times are drawn
+_ROUNDING = 1e-6  # seconds
 _MONDAY = 4 * DAY  # the first of 1970
 Columns = dict[str, NDArray[Any]]
 
@@ -85,10 +86,8 @@ def plan_from_log(
     period = _as_period(period, log.interval)
     if wait is None:
         raise InvalidModelError("give wait and service_level, as in wait=20, service_level=0.8")
-    targets, shrinkage = (
-        as_targets(wait, service_level, max_abandonment, max_occupancy),
-        as_shrinkage(shrinkage),
-    )
+    targets = as_targets(wait, service_level, max_abandonment, max_occupancy)
+    shrinkage = as_shrinkage(shrinkage)
     if log.start is None and (by_weekday or weekdays or skip_days):
         raise InvalidModelError("the log has no dates, so its days cannot be told apart by name")
     clock = on_the_clock(log.arrival_times + (log.clock or 0), log.start)
@@ -111,10 +110,11 @@ def plan_from_log(
         "days": len(days.numbers),
         "period": period,
         "shrinkage": shrinkage,
+        "mean_service": callers.mean_service,
+        "mean_patience": callers.mean_patience,
     }
-    facts |= {"mean_service": callers.mean_service, "mean_patience": callers.mean_patience}
     plan = LogPlan(columns, facts, targets, [*log.notes, *callers.notes], [*log.warnings, *callers.warnings])
-    day_doubts.add_to(plan, log, dict(groups), by_weekday)
+    day_doubts.add_to(plan, log, dict(groups))
     return plan
 
 
@@ -244,8 +244,6 @@ class _Planner:
         for _ in range(runs):
             changes = changes_of(week, self._period, periodic=True)
             fates = through_shifts((times, *self._callers.drawn(rng)), changes, math.inf, rng)
-            in_time = fates.served & (
-                fates.starts - times <= self._wait + 1e-6
-            )  # a microsecond, for rounding
+            in_time = fates.served & (fates.starts - times <= self._wait + _ROUNDING)
             late += np.bincount(rows, ~in_time, len(servers))
         return np.asarray(1 - late / runs / np.maximum(np.bincount(rows, minlength=len(servers)), 1))

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from qbdlib._checks import Array
-from qbdlib._distribution import Discrete, Part, log
+from qbdlib._distribution import Discrete, Part, log, read_part
 from qbdlib._expectation import FLOOR
 from qbdlib.chains.in_time.ladder import Ladder, Spread
 from qbdlib.chains.levels import LevelDistribution
@@ -39,18 +39,14 @@ class Count(Discrete):
         self._is_deep = is_deep
         self._largest = low + len(masses) - 1
 
-    def _read(self, part: Part, x: Array) -> Array:
-        read = {"cdf": self._listed.cdf, "density": self._listed.pmf, "sf": self._listed.sf}[part]
-        return np.asarray(read(x - self._low))
-
     def _cdf(self, x: Array) -> Array:
-        return self._read("cdf", x)
+        return read_part(self._listed, "cdf", x - self._low)
 
     def _density(self, x: Array) -> Array:
-        return self._read("density", x)
+        return read_part(self._listed, "density", x - self._low)
 
     def _sf(self, x: Array) -> Array:
-        return self._read("sf", x)
+        return read_part(self._listed, "sf", x - self._low)
 
     def exact_moment(self, k: int) -> Fraction:
         return self._listed.exact_moment(k, about=-self._low)
@@ -79,8 +75,7 @@ class Count(Discrete):
         return self if self._again is None else self._again()
 
     def _log(self, part: Part, x: Array) -> Array:
-        law = self._deeper
-        values = np.asarray({"cdf": law.cdf, "density": law.pmf, "sf": law.sf}[part](x))
+        values = read_part(self._deeper, part, x)
         if (lost := values < (FLOOR if self._again or self._is_deep else _SOME_DIGITS)).any():
             return super()._log(part, x[lost])
         return log(values)
@@ -94,17 +89,12 @@ class Count(Discrete):
         if cut > 0:
             masses = np.append(masses[: cut + 1].sum(), masses[cut + 1 :])
         limits = (0, 0) if c >= self._limits[1] else (max(self._limits[0] - c, 0), self._limits[1] - c)
-        return Count(
-            max(-cut, 0), masses, limits, _Shifted(self._again, c) if self._again else None, self._is_deep
-        )
+        again = partial(_shifted, self._again, c) if self._again else None
+        return Count(max(-cut, 0), masses, limits, again, self._is_deep)
 
 
-class _Shifted:
-    def __init__(self, find: Callable[[], Count], c: float) -> None:
-        self._find, self._c = find, c
-
-    def __call__(self) -> Count:
-        return self._find().shifted(self._c)
+def _shifted(find: Callable[[], Count], c: float) -> Count:
+    return find().shifted(c)
 
 
 def count_of(spread: Spread, ladder: Ladder, again: Callable[[], Count] | None = None) -> Count:

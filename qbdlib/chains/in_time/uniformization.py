@@ -126,7 +126,7 @@ class Jumps:
         return total
 
     def each(self, starts: Array, times: Array) -> Array:
-        """Each column of `starts` after its own time, or all after one time."""
+        """Each column of `starts` after its own time."""
         chances = tick_chances(self.clock * times)
         total: Array = starts * chances[-1]
         for chance in chances[-2::-1]:

@@ -26,6 +26,15 @@ def state_count(busy: int, phases: int) -> int:
     return math.comb(busy + phases - 1, phases - 1)
 
 
+def states_between(low: int, high: int, servers: int, phases: int) -> int:
+    """The servers' states, added up over the levels from `low` to `high`."""
+    in_line = max(high - max(low - 1, servers), 0) * state_count(servers, phases)
+    if low > servers:
+        return in_line
+    below = state_count(low - 1, phases + 1) if low else 0
+    return state_count(min(high, servers), phases + 1) - below + in_line
+
+
 def states(busy: int, phases: int) -> NDArray[np.intp]:
     """One row for each state: the number of servers in each phase."""
     counts = np.full((1, 1), busy, dtype=np.intp)  # the first column holds those not yet placed

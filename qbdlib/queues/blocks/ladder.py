@@ -14,7 +14,7 @@ from qbdlib.chains.markov import off_diagonal
 from qbdlib.errors import InvalidModelError
 from qbdlib.processes import MAP, PH
 from qbdlib.processes.essential import essential
-from qbdlib.queues.blocks.counting import Busy, Moves, diagonal, state_count, states
+from qbdlib.queues.blocks.counting import Busy, Moves, diagonal, state_count, states, states_between
 from qbdlib.queues.blocks.modes import multinomial
 from qbdlib.queues.model import Station
 
@@ -72,8 +72,7 @@ class QueueLadder(Ladder):
         if m == 1 or isinstance(self.service, MAP):
             return
         c = int(min(self.servers, high))
-        with_free_servers = state_count(c, m + 1) - state_count(min(low, c), m + 1) + self.server_states(low)
-        size = float(min(with_free_servers + (high - max(low, c)) * self.server_states(high), 10**200))
+        size = float(min(states_between(low, high, c, m), 10**200))
         of_servers = np.count_nonzero(self.service.T) * min(c / m, 1)
         moves = size * (len(self._hidden.rows) + len(self._events.rows) + self._same.shape[0] * of_servers)
         what = f"following the levels {low:,} to {high:,}, with {size:.3g} states of the servers,"
@@ -91,7 +90,7 @@ class QueueLadder(Ladder):
         unchanged = diagonal(self.server_states(k), 1.0)
         busy = int(min(k, c))
         if busy == 0:
-            down, local = _NO_MOVES._replace(shape=unchanged.shape), _NO_MOVES
+            down = local = _NO_MOVES
         elif isinstance(service, MAP):
             down, local = _listed(service.D1), _listed(off_diagonal(service.D0))
         elif service.phases == 1:

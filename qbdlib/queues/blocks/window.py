@@ -17,7 +17,7 @@ from qbdlib.chains.markov import off_diagonal
 from qbdlib.chains.multilevel import Points
 from qbdlib.errors import ModelTooLargeError
 from qbdlib.processes import PH
-from qbdlib.queues.blocks.counting import Busy, Moves, diagonal, state_count, states
+from qbdlib.queues.blocks.counting import Busy, Moves, diagonal, states, states_between
 from qbdlib.queues.blocks.modes import Complex, FastServer, Modes, multinomial
 from qbdlib.queues.model import Station
 
@@ -29,12 +29,7 @@ _RAREST_GUESS = 1e-60  # for a state's share of its level
 
 def window_size(queue: Station, low: int, high: int) -> int:
     """The number of states from level `low` to level `high`."""
-    c, m = queue.servers, queue.service.phases
-    in_line = max(high - max(low - 1, c), 0) * state_count(c, m)
-    with_free_servers = 0
-    if low <= c:
-        with_free_servers = state_count(min(high, c), m + 1) - state_count(low - 1, m + 1) * (low > 0)
-    return queue.arrivals.phases * (with_free_servers + in_line)
+    return queue.arrivals.phases * states_between(low, high, queue.servers, queue.service.phases)
 
 
 def require_window(queue: Station, low: int, high: int) -> None:

@@ -7,6 +7,7 @@ are dropped.
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -28,7 +29,6 @@ class Line:
         band = self._ladder.band(stage.servers, stage.servers + places - 1)
         self._jumps = Jumps(band, leak=rules.abandon_rate)
         self.clock = self._jumps.clock
-        self._clearing: float | None = None
 
     def joined(self, found: Spread) -> Array:
         """The column of arrivals who find this distribution, and are admitted to the line."""
@@ -43,10 +43,9 @@ class Line:
         """The time, or less if by then nobody can be left in the line."""
         if not self.clock or self.clock * time < 4 * self._places:
             return time
-        if self._clearing is None:
-            self._clearing = self._clearing_time()
-        return min(time, self._clearing)
+        return min(time, self._clearing_time)
 
+    @cached_property
     def _clearing_time(self) -> float:
         back = self._jumps.matrix.T
         waiting, jumps = np.pad(np.ones(self._jumps.size - 2), 1), 0

@@ -15,6 +15,7 @@ import numpy as np
 
 from qbdlib._checks import Array, require_memory
 from qbdlib.chains.in_time.uniformization import NEGLIGIBLE
+from qbdlib.processes import PH
 from qbdlib.queues.day.line import SERVED, WAITING, Line
 from qbdlib.queues.day.period import Period
 from qbdlib.queues.schedule import Rules, Stage
@@ -41,15 +42,15 @@ class Lines:
 
     def __init__(self, rules: Rules) -> None:
         self._rules = rules
-        self._built: dict[tuple[int, int, int], tuple[Stage, Line]] = {}
+        self._built: dict[tuple[PH, int, int], Line] = {}
 
     def of(self, stage: Stage, places: int) -> Line:
         if stage.service.phases > 1:
             return Line(stage, self._rules, places)
-        key = id(stage.service), stage.servers, places
+        key = stage.service, stage.servers, places
         if key not in self._built:
-            self._built[key] = stage, Line(stage, self._rules, places)  # the stage keeps its id in use
-        return self._built[key][1]
+            self._built[key] = Line(stage, self._rules, places)
+        return self._built[key]
 
 
 class Cohort:

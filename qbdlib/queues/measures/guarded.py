@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qbdlib._checks import Array, as_probabilities
-from qbdlib._distribution import Continuous, Discrete, Distribution, Part, as_bounds, log
+from qbdlib._distribution import Continuous, Discrete, Distribution, Part, as_bounds, log, read_part
 from qbdlib._expectation import FLOOR, expectation
 from qbdlib._immutable import Shareable
 from qbdlib._progress import watched
@@ -79,11 +79,6 @@ class Limits(NamedTuple):
         return bool(np.all(within | (probability >= self.floor)))
 
 
-def _read(law: Distribution, part: Part, x: Array, logarithm: bool = False) -> Array:
-    name = {"density": "pmf" if law.discrete else "pdf"}.get(part, part)
-    return np.asarray(getattr(law, "log" * logarithm + name)(x))
-
-
 class _Guarded(Distribution):
     """The measure called `name`: as in `near` where that is trusted."""
 
@@ -105,13 +100,13 @@ class _Guarded(Distribution):
         return np.asarray((x == 0) & can_be_zero)
 
     def _guarded(self, part: Part, x: Array) -> Array:
-        values = _read(self.near, part, x)
+        values = read_part(self.near, part, x)
         far = values < self._least_trusted(part, x)
         if part == "sf" or not self.discrete:
             far &= x < self._limits.end
         far &= ~self._is_exact(part, x)
         if far.any():
-            ask = partial(_read, part=part, x=x[far])
+            ask = partial(read_part, part=part, x=x[far])
             values[far] = self._far(ask, lambda: values[far], self._is_sure(part, x[far], values[far]))
         return values
 
@@ -131,7 +126,7 @@ class _Guarded(Distribution):
         return self._limits.end
 
     def _log(self, part: Part, x: Array) -> Array:
-        values = _read(self.near, part, x)
+        values = read_part(self.near, part, x)
         logs, far = log(values), ~self._is_exact(part, x)
         lost = far & (values < FLOOR)
 
@@ -145,7 +140,7 @@ class _Guarded(Distribution):
 
         if far.any():
             sure = self._is_sure(part, x[far], values[far]) and not lost.any()
-            logs[far] = self._far(partial(_read, part=part, x=x[far], logarithm=True), estimate, sure)
+            logs[far] = self._far(partial(read_part, part=part, x=x[far], logarithm=True), estimate, sure)
         return logs
 
     def _quantile(self, ask: Callable[[Distribution], Any], q: ArrayLike, is_end: float) -> Any:
@@ -191,7 +186,7 @@ class _Guarded(Distribution):
         if func is None and low <= 0 and high == np.inf:
             return self.mean()
         function = (lambda x: x) if func is None else func
-        density = partial(_read, near, "density")
+        density = partial(read_part, near, "density")
         floor = self._limits.floor
         from_low = 1.0 if low <= 0 else near.sf(low - self.discrete)
         if min(from_low, near.cdf(high)) > floor**0.5:

@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import gammaln, xlog1py, xlogy
 
 from qbdlib._checks import Array, require_memory
 from qbdlib._distribution import Continuous, Zero
@@ -77,17 +76,17 @@ class QueueTransient(Transient):
 
 def _independent(queue: Station, present: int, time: float) -> Count:
     """With a server for everyone, a Poisson count of newcomers joins a binomial count of those who stay."""
+    from scipy.stats import binom
+
     service = queue.service
     assert isinstance(service, PH)
     rest = PH.from_chain(service.phase_times / service.mean(), service.absorbing)
     mean = queue.offered_load * rest.cdf(time)  # the rate times the integral of the service time's tail
     require_memory(64 * (most_ticks(mean, DEEPEST) + present), "listing the counts", "take a smaller load")
     newcomers = tick_chances(np.array([mean]), DEEPEST)[:, 0]
-    stays, k = service.sf(time), np.arange(present + 1)
-    ways = gammaln(present + 1) - gammaln(k + 1) - gammaln(present - k + 1)
-    staying = np.exp(ways + xlogy(k, stays) + xlog1py(present - k, -stays))
+    staying = binom.pmf(np.arange(present + 1), present, service.sf(time))
     low, masses = 0, np.ones(1)
-    for part in newcomers, staying / staying.sum():
+    for part in newcomers, staying:
         held = np.flatnonzero(part > DEEPEST)
         low, masses = low + int(held[0]), np.convolve(masses, part[held[0] : held[-1] + 1])
     return Count(low, masses, (0, math.inf) if time else (present, present), None, is_deep=True)
