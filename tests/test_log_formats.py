@@ -123,6 +123,13 @@ def test_a_dataframe(frame):
     assert frame.equals(before)
 
 
+@pytest.mark.parametrize("header", ["time\n", ""])
+def test_a_space_between_thousands_parts_no_columns(read, header):
+    assert read(header + "1 234\n2 345\n3 100\n4 678\n").arrival_times.tolist() == [0, 1111, 1866, 3444]
+    for columns in "time duration\n1 234\n7 345\n", "# time duration\n1 234\n7 345\n", "0 234\n7 345\n":
+        assert read(columns, 1, 2).service_times.tolist() == [234, 345]
+
+
 def test_spans_of_time_as_arrivals():
     assert read_log(FRAME.assign(when=FRAME["when"] - START), "when").arrival_times.tolist() == TIMES
 

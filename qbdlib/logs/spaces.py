@@ -16,7 +16,7 @@ _CTIME = r"[A-Z][a-z]{2} [A-Z][a-z]{2} +\d\d? [\d:.]{8,} (?:[A-Z]{3,4} |[-+]\d{4
 _STAMP = r"\d[\d./-]{5,9} \d\d?:\d\d\S*(?: [APap][Mm]\b)?(?: [-+]\d\d:?\d\d\b)?"
 _CELL = re.compile(rf"{_QUOTED}|({_CTIME}|\S+)")
 _CELL_OR_STAMP = re.compile(rf"{_QUOTED}|({_CTIME}|{_STAMP}|\S+)")
-_GROUPED = re.compile(r"[-+]?(0|[1-9]\d{0,2})( \d{3})*([.,]\d+)?")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}( \d{3})*([.,]\d+)?")
 _REQUEST = re.compile(r'(.*?) \[(\d\d/\w{3}/\d{4}:[^\]]+)\] "((?:[^"\\]|\\.)*)" (\S+) (\S+)(.*)')
 _OF_A_REQUEST = ["client", "time", "request", "status", "bytes"]
 _LINES_SEEN = 200
@@ -67,10 +67,15 @@ def _is_one_value(line: str) -> bool:
 
 def is_spaced(text: str) -> bool:
     """Whether most lines hold several values, and none of the usual separators."""
-    lines = [line for line in _opening(text) if re.search(r"\d", line)]
+    opening = _opening(text)
+    lines = [line for line in opening if re.search(r"\d", line)]
     bare = [line for line in lines if not re.search("[\t;|,]", re.sub(_QUOTED, "", line))]
     several = [line for line in bare if not _is_one_value(line.strip('"'))]
-    in_thousands = all(map(_GROUPED.fullmatch, several)) and any(" " not in line for line in bare)
+    # 1 234 is one number, unless a header or a comment may name several columns.
+    has_names = text[:100].lstrip().startswith(COMMENT) or any(
+        " " in one for one in opening[:1] if one not in lines
+    )
+    in_thousands = all(map(_GROUPED.fullmatch, several)) and not (has_names and several == bare)
     return len(several) > len(lines) / 2 and not in_thousands
 
 
@@ -94,7 +99,8 @@ def spaced_rows(text: str) -> Iterator[Row]:
     split = next((split for split in _SPLITS if names_columns(first[1], split)), None)
     if split is None and (split := next((one for one in _SPLITS if names_columns(comment[1], one)), None)):
         yield comment[0], split(comment[1])
-    if split is None and names_columns(f'"" {first[1]}', _SPLITS[0]):  # R names its rows, but not that column
+    has_row_names = opening[-1].startswith('"')  # as R writes them, with no name for their column
+    if split is None and has_row_names and names_columns(f'"" {first[1]}', _SPLITS[0]):
         first = first[0], f'"" {first[1]}'
     for number, line in chain([first], lines):
         if not line.startswith(COMMENT) and line.strip("-= "):
