@@ -6,17 +6,27 @@ import numpy as np
 import phasedist
 from line_solver.api.mam import ldqbd
 from line_solver.api.mc import ctmc_transient
-from line_solver.api.qsys import qsys_mapmc, qsys_mapphc
+from line_solver.api.qsys import (
+    qsys_bmapm1,
+    qsys_mapdc,
+    qsys_mapg1k,
+    qsys_mapmc,
+    qsys_mapphc,
+    qsys_mdc_crommelin,
+    qsys_mmapgk1,
+)
 from line_solver.lib.thirdparty.butools.queues import MAPMAP1
+from line_solver.lib.thirdparty.mapmsg import solve_steady_state
 from line_solver.lib.thirdparty.smc import qbd_cr
 from most_queue.random.map_ph import MAPParams, PHParams
 from most_queue.sim.base import QsSim
 from most_queue.theory.calc_params import CalcParams
+from most_queue.theory.fifo.m_d_n import MDn
 from most_queue.theory.matrix.map_mmc import MapMMcCalc
 from most_queue.theory.matrix.map_ph1 import MapPh1Calc
 from most_queue.theory.matrix.map_phc import MapPhCCalc
 
-from benchmarks.workloads import LEVELS, Day, Plain
+from benchmarks.workloads import LEVELS, Day, Open, Plain
 
 
 def _completions(model: Plain) -> tuple[np.ndarray, np.ndarray]:
@@ -118,3 +128,44 @@ def line_day(model: Day) -> np.ndarray:
         law, before = ctmc_transient(Q - np.diag(Q.sum(axis=1)), law, 0.5), servers
         means.append(present @ law)
     return np.array(means)
+
+
+def line_mdc(model: Open) -> float:
+    return qsys_mdc_crommelin(model.blocks[1].item(), 1.0, model.servers)["mean_queue_length"]
+
+
+def most_queue_mdc(model: Open) -> float:
+    queue = MDn(model.servers)
+    queue.set_sources(model.blocks[1].item())
+    queue.set_servers(1.0)
+    masses = np.real(queue.calc_p())
+    return float(np.arange(len(masses)) @ masses)
+
+
+def line_mapdc(model: Open) -> float:
+    return qsys_mapdc(*model.blocks, 1.0, model.servers)["mean_queue_length"]
+
+
+def line_mapg1(model: Open) -> float:
+    found = qsys_mmapgk1([*model.blocks, model.blocks[1]], [line.Det(1.0)], num_w_moms=1)
+    return float(np.sum(found.meanQueueLength))
+
+
+def line_mapg1k(model: Open) -> float:
+    return qsys_mapg1k(*model.blocks, {"type": "det", "d": 1.0}, model.capacity)["meanQueueLength"]
+
+
+def line_bmapm1(model: Open) -> float:
+    return qsys_bmapm1(model.blocks, 1.0)["meanQueueLength"]
+
+
+def line_abandonment(model: Open) -> float:
+    """It takes the patience as 100 steps, each at its middle, and so is a little off."""
+    steps = 100
+    edges = np.linspace(0, 2, steps + 1)
+    middles = edges + edges[1] / 2
+    given_up = np.append(0, 1 - (1 + 2 * middles) * np.exp(-2 * middles))
+    found = solve_steady_state(
+        model.servers, 1, 1.0, *model.blocks, given_up, np.append(edges[1:], 1e7), steps + 1
+    )
+    return float(found.steady_state[2])

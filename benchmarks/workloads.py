@@ -164,6 +164,46 @@ def means_of_day(model: Day) -> np.ndarray:
     return np.array([count.mean() for count in solved_day(model).number_in_system])
 
 
+class Open(NamedTuple):
+    """A station with general times or batches, as bare arrays."""
+
+    blocks: list[np.ndarray]
+    servers: int
+    capacity: int | None = None
+
+    def arrivals(self) -> qbd.MAP | qbd.BMAP:
+        return qbd.MAP(*self.blocks) if len(self.blocks) == 2 else qbd.BMAP(self.blocks)
+
+
+def poisson_at(servers: int, load: float) -> Open:
+    rate = np.array([[load * servers]])
+    return Open([-rate, rate], servers)
+
+
+def bursts_at(servers: int, load: float, largest: int = 1, capacity: int | None = None) -> Open:
+    """For a mean service of 1. The sizes of a batch, up to the `largest`, are equally likely."""
+    rates = np.diag([1.3, 0.4]) * load * servers * 2 / (largest + 1)
+    return Open([np.array([[-1, 1], [2, -2]]) - rates, *[rates / largest] * largest], servers, capacity)
+
+
+def solved(model: Open, service: Any, patience: Any = None) -> Any:
+    return qbd.Queue(model.arrivals(), service, model.servers, model.capacity, patience).solve()
+
+
+def constant_mean(model: Open) -> float:
+    return solved(model, qbd.deterministic(1)).number_in_system.mean()
+
+
+def summary(service: Callable[[], Any], model: Open) -> Any:
+    return solved(model, service()).summary()
+
+
+def lognormal() -> Any:
+    from scipy import stats
+
+    return stats.lognorm(1, scale=np.exp(-0.5))
+
+
 ROWS = {
     **{
         f"MAP/M/{n}": Row(plain(bursty, n), plain_mean, ("most_queue_mean", *line), target)
@@ -256,6 +296,38 @@ ROWS = {
     "a day at load 500": Row(partial(day, 500), means_of_day, seconds=1),
     "service levels of a day at load 500": Row(
         partial(day, 500), lambda model: solved_day(model).service_level(20 / 3600), seconds=2
+    ),
+    **{
+        f"M/D/{c}": Row(partial(poisson_at, c, load), constant_mean, ("line_mdc", "most_queue_mdc"), 1)
+        for c, load in [(2, 0.6), (10, 0.9), (100, 0.9)]
+    },
+    "MMPP/D/1": Row(partial(bursts_at, 1, 0.8), constant_mean, ("line_mapg1", "line_mapdc"), 1),
+    "MMPP/D/1/1000": Row(partial(bursts_at, 1, 0.99, 1, 1000), constant_mean, ("line_mapg1k",), 10),
+    "summary of MMPP/D/100": Row(
+        partial(bursts_at, 100, 0.9), partial(summary, lambda: qbd.deterministic(1)), seconds=1
+    ),
+    "summary of MMPP/lognormal/1": Row(partial(bursts_at, 1, 0.9), partial(summary, lognormal), seconds=1),
+    **{
+        f"abandonment in M/M/{c}+E2": Row(
+            partial(poisson_at, c, 1.02),
+            lambda model: solved(model, qbd.exponential(1), qbd.erlang(2, 2)).abandon_probability,
+            ("line_abandonment",),
+            target,
+            agreement=0.02,
+        )
+        for c, target in [(10, 1), (100, 10)]
+    },
+    **{
+        f"BMAP/M/1, batches up to {largest}": Row(
+            partial(bursts_at, 1, 0.8, largest),
+            lambda model: solved(model, qbd.exponential(1)).number_in_system.mean(),
+            ("line_bmapm1",),
+            target,
+        )
+        for largest, target in [(3, 1), (20, 10)]
+    },
+    "summary of BMAP/E2/50, batches up to 20": Row(
+        partial(bursts_at, 50, 0.9, 20), partial(summary, lambda: qbd.erlang(2, 2)), seconds=5
     ),
     "fit_ph, 4 phases": Row(
         lambda: np.random.default_rng(0).lognormal(0, 1, 10_000),

@@ -16,11 +16,14 @@ from .fitting.map import fit_map as fit_map
 from .fitting.moments import fit_moments as fit_moments
 from .fitting.ph import fit_ph as fit_ph
 from .logs import read_log as read_log
+from .processes import BMAP as BMAP
 from .processes import DMAP as DMAP
 from .processes import DPH as DPH
 from .processes import MAP as MAP
 from .processes import PH as PH
+from .processes import batches as batches
 from .processes import coxian as coxian
+from .processes import deterministic as deterministic
 from .processes import erlang as erlang
 from .processes import exponential as exponential
 from .processes import hyperexponential as hyperexponential

@@ -138,14 +138,18 @@ class Distribution(Shareable, ABC):
         """As `_end`, but an error if an earlier release stored too little to be sure of it."""
         return self._end()
 
+    def _typical(self) -> float:
+        """A finite value of the usual size, from which a search starts."""
+        return self.mean()
+
     def _floor(self) -> float:
         """A probability below this may have lost digits to underflow, or to a cut."""
         return FLOOR
 
     def _least_trusted(self, part: Part, x: Array) -> Array | float:
         """The least plain value whose logarithm is taken as it stands."""
-        if part == "density" and not self.discrete and self.mean() > 0:
-            return max(self._floor() / self.mean(), 1e-300)
+        if part == "density" and not self.discrete and self._typical() > 0:
+            return max(self._floor() / self._typical(), 1e-300)
         return self._floor()
 
     def _log(self, part: Part, x: Array) -> Array:
@@ -296,7 +300,7 @@ class Distribution(Shareable, ABC):
     def _quantiles(self, below: Array, above: Array) -> Any:
         inside = np.asarray(above > 0)
         result = np.full(inside.shape, 0.0 if inside.all() else float(self._end()))
-        law = Law(self.cdf, self.sf, self._density, self.mean, self.discrete)
+        law = Law(self.cdf, self.sf, self._density, self._typical, self.discrete)
         result[inside] = quantiles(law, np.asarray(below)[inside], np.asarray(above)[inside])
         return float(result) if result.ndim == 0 else result
 
@@ -508,7 +512,10 @@ class Distribution(Shareable, ABC):
         """
         from qbdlib.display.plots import distribution_figure
 
-        return distribution_figure(self, f"{self._title} with mean {self.mean():.4g}", "value")
+        return distribution_figure(self._drawn(), f"{self._title} with mean {self.mean():.4g}", "value")
+
+    def _drawn(self) -> "Distribution":
+        return self
 
     @property
     def _title(self) -> str:

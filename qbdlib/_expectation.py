@@ -20,17 +20,12 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from qbdlib._checks import EPS, Array, as_floats
+from qbdlib._panels import NODES, WEIGHTS, roughness
 from qbdlib._progress import counted
 from qbdlib.errors import AccuracyWarning, ConvergenceError, InvalidModelError, ModelTooLargeError
 
 FLOOR = 1e-250
 """Above this, nothing that underflow took on the way can show in a probability."""
-
-_DEGREE = 16
-_ANGLES = np.pi * np.arange(_DEGREE + 1) / _DEGREE
-_NODES = (1 + np.cos(_ANGLES)) / 2
-_TO_CHEBYSHEV = np.linalg.inv(np.cos(np.outer(np.arange(_DEGREE + 1), _ANGLES)))
-_WEIGHTS = _TO_CHEBYSHEV[:, ::2] @ (1 / (1 - np.arange(0, _DEGREE + 1, 2) ** 2))
 
 _FINE_PANELS = 64  # in a piece that holds much of the mass, so that f is seen at steps of about 0.1% of x
 _MUCH = 1e-4
@@ -340,27 +335,22 @@ class _Sums:
         starts, ends = edges[:-1], edges[1:]
         for halvings in range(_MOST_HALVINGS + 1):
             widths = ends - starts
-            weights, terms, doubtful = self._read(starts[:, None] + widths[:, None] * _NODES)
-            sizes, masses = widths * (np.abs(terms) @ _WEIGHTS), widths * (weights @ _WEIGHTS)
-            errors, mass_errors = widths * _roughness(terms), widths * _roughness(weights)
+            weights, terms, doubtful = self._read(starts[:, None] + widths[:, None] * NODES)
+            sizes, masses = widths * (np.abs(terms) @ WEIGHTS), widths * (weights @ WEIGHTS)
+            errors, mass_errors = widths * roughness(terms), widths * roughness(weights)
             done = errors <= _TOLERANCE * (self.size + sizes.sum()) + _NOISE * sizes
             done &= mass_errors <= _TOLERANCE * (self.mass + masses.sum()) + _NOISE * masses
             if halvings == _MOST_HALVINGS or np.count_nonzero(~done) > _MOST_PANELS:
                 self.error += float(errors[~done].sum())
                 done[:] = True
-            self.value += float(widths[done] @ terms[done] @ _WEIGHTS)
+            self.value += float(widths[done] @ terms[done] @ WEIGHTS)
             self.size += float(sizes[done].sum())
             self.mass += float(masses[done].sum())
-            self.error += float(widths[done] @ doubtful[done] @ _WEIGHTS)
+            self.error += float(widths[done] @ doubtful[done] @ WEIGHTS)
             if done.all():
                 return
             middles = (starts[~done] + ends[~done]) / 2
             starts, ends = np.append(starts[~done], middles), np.append(middles, ends[~done])
-
-
-def _roughness(values: Array) -> Array:
-    """For each panel, the size of the last Chebyshev coefficients."""
-    return np.asarray(np.abs(values @ _TO_CHEBYSHEV[:, -3:]).sum(axis=1))
 
 
 def _require_few_terms(count: float) -> None:

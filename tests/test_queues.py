@@ -289,7 +289,7 @@ def test_staffing():
             "fewer service phases",
         ),
         (lambda: qbd.Queue(A, A, 2), qbd.InvalidModelError, "servers=2. Supported are"),
-        (lambda: qbd.Queue(A, S, patience=S), qbd.InvalidModelError, "exponential"),
+        (lambda: qbd.Queue(A, S, patience=S).solve(), qbd.InvalidModelError, "exponential patience"),
         (lambda: qbd.Queue(A, qbd.DPH(1, 0.5)), qbd.InvalidModelError, "both"),
         (lambda: qbd.Queue(A, S, 3, 2), qbd.InvalidModelError, "capacity.*at least 3"),
         (lambda: qbd.Queue(3, S), qbd.InvalidModelError, "arrivals must be"),

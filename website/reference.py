@@ -13,6 +13,7 @@ from qbdlib.staffing.report import Analysis
 
 INTERNAL = {"exact_moment", "from_chain", "from_parts", "from_source", "value_and_error"}
 INTERNAL |= {"tail", "reach", "floor", "shifted", "masses"}
+INTERNAL |= {"rule", "moments_beyond", "growth", "last_seen", "grain", "corners", "is_heavy", "atoms_to_draw"}
 """Methods that have no underscore because other modules of the library call them."""
 
 # The title of each page, by the part of the library that its names come from.
@@ -39,6 +40,7 @@ def returned_classes() -> list[type]:
     returned += [qbd.Queue(qbd.DPH([1], [[0.7]]), slot).solve(), unlimited.solve()]
     returned += [queue.chain().solve(), unlimited.chain().solve()]
     returned += [run, run.waiting_time, run.wait_probability]
+    returned += [qbd.deterministic(1)]
     day = qbd.TimeVaryingQueue([1], one, 1, 1)
     returned += [queue.transient(1), queue.chain().transient(1), day.solve(), day.simulate(60)]
     return list(dict.fromkeys([*map(type, returned), Log, Analysis, Plan, LogPlan]))

@@ -26,6 +26,7 @@ from numpy.typing import ArrayLike
 
 from qbdlib import _checks as checks
 from qbdlib._checks import Array
+from qbdlib._panels import from_the_top
 from qbdlib._progress import counted, watched
 from qbdlib.chains.markov import RARE, Transient, TrappedError, off_diagonal, stationary_in_floats
 from qbdlib.chains.reduction import Repeating
@@ -39,26 +40,22 @@ _LOG_UNDERFLOW = -745.0
 
 
 def _as_blocks(blocks: Sequence[ArrayLike]) -> Array:
-    """The checked blocks, without the last ones if those jumps are too rare to change any digit."""
     if not hasattr(blocks, "__len__") or len(blocks) < 2:
         raise InvalidModelError("blocks must list at least A_0 and A_1")
     shape = checks.as_matrix(blocks[1], "blocks[1]").shape
     named = {f"blocks[{k}]": checks.as_matrix(block, f"blocks[{k}]", shape) for k, block in enumerate(blocks)}
     discrete = in_discrete_time(named, "blocks[1]", blocks)
-    A = np.array(checked_row(named, "blocks[1]", discrete, blocks))
-    onwards = _at_least(A)[2:]
-    return A[: 2 + int((onwards > _LOST_IN_ROUNDING * onwards[:1]).any(axis=1).sum())]
+    return np.array(checked_row(named, "blocks[1]", discrete, blocks))
 
 
 def _at_least(A: Array) -> Array:
     """Row k is each phase's rate of moving by A_k or a later block; a last row holds zeros."""
-    sums = np.vstack([A.sum(axis=2), np.zeros(A.shape[1])])
-    return np.cumsum(sums[::-1], axis=0)[::-1]
+    return from_the_top(A.sum(axis=2))
 
 
-def _grouped(A: Array, which: Literal["R", "G"]) -> Repeating:
-    """The QBD whose levels are groups, where A_k moves k - 1 levels up (for G) or down (for R)."""
-    n, m = max(len(A) - 2, 1), A.shape[1]
+def grouped(A: Array, which: Literal["R", "G"], still: int = 1) -> Repeating:
+    """The QBD whose levels are groups, where A_k moves k - `still` levels up (for G) or down (for R)."""
+    n, m = max(len(A) - 1 - still, still), A.shape[1]
     checks.require_memory(
         160 * (n * m) ** 2, f"a chain with jumps of {n} levels of {m} phases", "use fewer blocks"
     )
@@ -67,7 +64,7 @@ def _grouped(A: Array, which: Literal["R", "G"]) -> Repeating:
 
     def to_group(step: int) -> Array:
         """The blocks from each of n levels to each of the n that lie `step` groups further on."""
-        k = 1 + step * n + place - place[:, None]
+        k = still + step * n + place - place[:, None]
         blocks = padded[np.where((k >= 0) & (k < len(A)), k, -1)]
         return blocks.swapaxes(1, 2).reshape(n * m, -1)
 
@@ -92,7 +89,7 @@ def mg1_g_matrix(blocks: Sequence[ArrayLike]) -> Array:
     ----------
     M. F. Neuts, Structured Stochastic Matrices of M/G/1 Type and Their Applications, Dekker, 1989.
     """
-    return _solve(_as_blocks(blocks), "G")
+    return solve_blocks(_as_blocks(blocks), "G")
 
 
 @watched("finding R")
@@ -111,14 +108,19 @@ def gm1_rate_matrix(blocks: Sequence[ArrayLike]) -> Array:
     ----------
     M. F. Neuts, Matrix-Geometric Solutions in Stochastic Models, 1981, chapter 1.
     """
-    return _solve(_as_blocks(blocks), "R")
+    return solve_blocks(_as_blocks(blocks), "R")
 
 
-def _solve(A: Array, which: Literal["R", "G"]) -> Array:
+def solve_blocks(A: Array, which: Literal["R", "G"]) -> Array:
+    """From non-negative blocks that need no check; the diagonal of A_1 is ignored."""
+    onwards = _at_least(A)[2:]
+    A = A[
+        : 2 + int((onwards > _LOST_IN_ROUNDING * onwards[:1]).any(axis=1).sum())
+    ]  # rarer jumps change no digit
     m = A.shape[1]
     if (len(A) - 2) * m > _SMALL and (found := _by_iteration(A, which)) is not None:
         return found
-    return _grouped(A, which).solve(which, "cyclic")[:m, -m:].copy()
+    return grouped(A, which).solve(which, "cyclic")[:m, -m:].copy()
 
 
 def _by_iteration(A: Array, which: Literal["R", "G"]) -> Array | None:

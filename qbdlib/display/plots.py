@@ -12,15 +12,21 @@ _MOST_BARS = 60
 _MOST_COUNTS = 1000
 _LAGS = 20
 _FAR_TAIL = 1e-4
+_HEAVY_TAIL = 0.05
 
 
 def _say(ax: Any, text: str) -> None:
     ax.text(0.5, 0.5, text, ha="center", transform=ax.transAxes)
 
 
+def _unseen(law: Any, usual: float) -> float:
+    """The share of the tail that is left out; more of a heavy one, which would squeeze the rest flat."""
+    return _HEAVY_TAIL if getattr(law, "is_heavy", False) else usual
+
+
 def _draw_masses(ax: Any, law: Any, name: str) -> None:
     """The probabilities of the likely values of a count."""
-    low, high = law.ppf([_FAR_TAIL, 0.999])
+    low, high = law.ppf([_FAR_TAIL, 1 - _unseen(law, 0.001)])
     label = "probability"
     if high - low < _MOST_BARS:
         counts = np.arange(low, high + 1)
@@ -48,13 +54,24 @@ def _draw_density(ax: Any, law: Any, name: str) -> None:
     if law.discrete:
         _draw_masses(ax, law, name)
         return
-    times = _grid(law, law.ppf(0.995) or law.isf(law.sf(0) / 200) or 1)
+    times = _grid(law, law.ppf(1 - _unseen(law, 0.005)) or law.isf(law.sf(0) / 200) or 1)
     density = law.pdf(times)
     ax.plot(times, density, marker="")
     ax.fill_between(times, density, alpha=0.12)
     ax.set(xlabel=name, ylabel="density", ylim=(0, None))
     if atom := law.cdf(0):
         ax.set_title(f"and probability {atom:.3g} at 0", size="small")
+    if hasattr(law, "atoms_to_draw"):
+        points, masses = law.atoms_to_draw(times[-1])
+        _draw_atoms(ax, points, masses, beside_density=density.any())
+
+
+def _draw_atoms(ax: Any, points: Any, masses: Any, beside_density: bool) -> None:
+    if len(points):
+        side = ax.twinx() if beside_density else ax
+        side.vlines(points, 0, masses, color="C1")
+        side.plot(points, masses, linestyle="", marker="o", color="C1")
+        side.set(ylabel="probability of one value", ylim=(0, 1.1 * masses.max()))
 
 
 def _draw_tail(ax: Any, law: Any, name: str) -> None:
@@ -63,7 +80,7 @@ def _draw_tail(ax: Any, law: Any, name: str) -> None:
     if beyond_zero == 0:
         _say(ax, "always 0")
         return
-    points = _grid(law, law.isf(_FAR_TAIL * beyond_zero))
+    points = _grid(law, law.isf(_unseen(law, _FAR_TAIL) * beyond_zero))
     style = "steps-post" if law.discrete else "default"
     ax.plot(points, law.sf(points), marker="", drawstyle=style)
     ax.set(xlabel=name, ylabel="probability of more", yscale="log")
@@ -103,6 +120,18 @@ def process_figure(process: Any, path: Any, title: str) -> Figure:
     return figure
 
 
+def batches_figure(process: Any, path: Any, title: str) -> Figure:
+    """`path` holds the times of a sample of customers."""
+    figure, (left, right) = new_figure(1, 2)
+    left.bar(np.arange(1, len(process.sizes) + 1), process.sizes)
+    left.xaxis.get_major_locator().set_params(integer=True)
+    left.set(xlabel="customers in a batch", ylabel="probability")
+    _draw_path(right, path, process.rate)
+    right.set(xlabel="time, with a mark at each batch", ylabel="customers so far")
+    figure.suptitle(title)
+    return figure
+
+
 def _draw_path(ax: Any, path: Any, rate: float) -> None:
     times = np.append(0, path)
     ax.plot(times, np.arange(len(times)), marker="", drawstyle="steps-post", label="a sample path")
@@ -120,7 +149,7 @@ def solution_figure(present: Any, wait: Any, sojourn: Any, title: str) -> Figure
         laws = {"waiting time": wait(), "sojourn time": sojourn()}
         in_slots = laws["sojourn time"].discrete
         right.set(xlabel="time t (slots)" if in_slots else "time t", ylabel="P(time > t)")
-        times = np.linspace(0, laws["sojourn time"].ppf(0.995), 120)
+        times = np.linspace(0, laws["sojourn time"].ppf(1 - _unseen(laws["sojourn time"], 0.005)), 120)
         times = np.unique(times.round()) if in_slots else times
         style = "steps-post" if in_slots else "default"
         for label, law in laws.items():

@@ -6,6 +6,10 @@ fixed starts in the logarithms of the rates and the square roots of alpha. At a 
 sample's; a last rescaling makes that exact.
 """
 
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeAlias
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -23,6 +27,18 @@ from qbdlib.fitting.likelihood import (
 from qbdlib.processes import PH, exponential
 
 _WIDEST_LOG = 25  # a trial step's rates stay within e^25 of the mean's, unless the data need faster ones
+
+
+class Gain(NamedTuple):
+    """A value, and its gradients in the exponentials, in alpha, and in the logarithms of the rates."""
+
+    value: float
+    by_values: Array
+    by_alpha: Array
+    by_rates: Array
+
+
+GainOf: TypeAlias = Callable[[Exponentials, Array, Array], Gain]
 
 
 @watched("fitting a PH")
@@ -58,36 +74,51 @@ def fit_ph(samples: ArrayLike, phases: int) -> PH:
         return exponential(1 / float(values.mean()))
     warn_if_too_short(values, SHORTEST_TIME, "samples")
     x, index = pool(values)
+    gain = partial(log_likelihood, x, np.bincount(index).astype(np.float64))
+    alpha, _, T = unpack(climb_from_starts(gain, x, x[index], m), x[0])
+    return PH(alpha, T * (PH(alpha, T).mean() / values.mean()))
+
+
+def log_likelihood(x: Array, counts: Array, flow: Exponentials, alpha: Array, rates: Array) -> Gain:
+    """For each observation."""
+    shares = counts / counts.sum()
+    last = flow.values[:, :, -1]
+    reach = last @ alpha
+    value = shares @ (np.log(reach * rates[-1]) - flow.decay * x)
+    by_values = np.zeros_like(flow.values)
+    by_values[:, :, -1] = np.outer(shares / reach, alpha)
+    return Gain(float(value), by_values, (shares / reach) @ last, np.eye(len(rates))[-1])
+
+
+def climb_from_starts(gain: GainOf, x: Array, sample: Array, m: int) -> Array:
+    """The best point found, for rising times x of about 1. A `sample` of them sets the starts."""
     checks.require_memory(
         8 * m * m * ((30 - min(np.log2(x[0]), 0)) * len(x) + 2 * m),
         f"a fit of {m:,} phases",
         "use fewer phases",
     )
-    counts = np.bincount(index)
+    starts, height = _starts(sample, m), objective(gain, x)
+    tried = [climb(height, start, 60, 1e-5) for start in counted(starts, "starts", len(starts))]
+    return climb(height, max(tried, key=lambda found: found[0])[1], 1000, 1e-8)[1]
 
-    def objective(point: Array) -> tuple[float, Array]:
-        alpha, rates, T = _unpack(point, x[0])
+
+def objective(gain: GainOf, x: Array) -> Callable[[Array], tuple[float, Array]]:
+    """The gain and its gradient, as a function of the point that is climbed."""
+
+    def height(point: Array) -> tuple[float, Array]:
+        alpha, rates, T = unpack(point, x[0])
         flow = Exponentials(T, x)
-        last = flow.values[:, :, -1]
-        reach = last @ alpha
-        value = counts @ (np.log(reach * rates[-1]) - flow.decay * x)
-        by_values = np.zeros_like(flow.values)
-        by_values[:, :, -1] = np.outer(counts / reach, alpha)
+        value, by_values, by_alpha, by_rates = gain(flow, alpha, rates)
         by_T = flow.gradient(by_values)
-        by_rates = rates * (np.append(by_T.diagonal(1), 0) - by_T.diagonal())
-        by_rates[-1] += len(values)
-        roots = point[:m]
-        by_roots = 2 * roots / (roots @ roots) * ((counts / reach) @ last - len(values))
-        return float(value) / len(values), np.r_[by_roots, by_rates] / len(values)
+        by_rates = by_rates + rates * (np.append(by_T.diagonal(1), 0) - by_T.diagonal())
+        roots = point[: len(alpha)]
+        by_roots = 2 * roots / (roots @ roots) * (by_alpha - alpha @ by_alpha)
+        return value, np.r_[by_roots, by_rates]
 
-    starts = _starts(x[index], m)
-    tried = [climb(objective, start, 60, 1e-5) for start in counted(starts, "starts", len(starts))]
-    best = climb(objective, max(tried, key=lambda found: found[0])[1], 1000, 1e-8)[1]
-    alpha, _, T = _unpack(best, x[0])
-    return PH(alpha, T * (PH(alpha, T).mean() / values.mean()))
+    return height
 
 
-def _unpack(point: Array, shortest: float) -> tuple[Array, Array, Array]:
+def unpack(point: Array, shortest: float) -> tuple[Array, Array, Array]:
     roots, logs = np.split(point, 2)
     rates = np.exp(np.clip(logs, -_WIDEST_LOG, max(_WIDEST_LOG, 10 - np.log(shortest))))
     return roots**2 / (roots @ roots), rates, np.diag(rates[:-1], 1) - np.diag(rates)

@@ -1,6 +1,7 @@
 """Phase-type distributions and Markovian arrival processes."""
 
 from qbdlib.processes.arrival import DMAP, MAP, as_process
+from qbdlib.processes.batch import BMAP, batches
 from qbdlib.processes.combinations import maximum, minimum, mixture
 from qbdlib.processes.constructors import (
     coxian,
@@ -11,15 +12,19 @@ from qbdlib.processes.constructors import (
     poisson,
     superpose,
 )
+from qbdlib.processes.general import deterministic
 from qbdlib.processes.phase_type import DPH, PH
 
 __all__ = [
+    "BMAP",
     "DMAP",
     "DPH",
     "MAP",
     "PH",
     "as_process",
+    "batches",
     "coxian",
+    "deterministic",
     "erlang",
     "exponential",
     "hyperexponential",

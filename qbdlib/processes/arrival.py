@@ -5,7 +5,6 @@ stationary law phi = theta D1 / rate, so a gap is phase-type (phi, D0), and the 
 form a chain P = (-D0)^-1 D1, which carries the correlation. In discrete time read I - D0 for -D0.
 """
 
-from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -16,7 +15,7 @@ from qbdlib import _checks as checks
 from qbdlib._checks import Array
 from qbdlib._distribution import Seed, Size, sample
 from qbdlib._immutable import Immutable
-from qbdlib._progress import counted, watched
+from qbdlib._progress import watched
 from qbdlib.chains.absorbing import AbsorbingChain, Readings
 from qbdlib.chains.classes import the_closed_class
 from qbdlib.chains.markov import off_diagonal, stationary_vector
@@ -24,7 +23,7 @@ from qbdlib.chains.rows import checked_row
 from qbdlib.errors import InvalidModelError
 from qbdlib.processes.dispersion import dispersion
 from qbdlib.processes.phase_type import DPH, PH, QUICK_PHASES
-from qbdlib.processes.sampling import choose_walker
+from qbdlib.processes.sampling import draw_events
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -229,24 +228,7 @@ class _Process(Immutable):
         start = self.gaps.alpha
         if np.count_nonzero(start) == 1:  # a renewal process
             return np.asarray(self.gaps.rvs(count, rng))
-        walker = choose_walker(self.gaps.absorbing, self.D1, start, count)
-
-        def pool(phase: int) -> Iterator[tuple[float, int]]:
-            # Rounded first, or the last bit of `start` could change the size, and so every later draw.
-            batch = int(round(min(1.05 * count * start[phase], 1e5), 3)) + 32
-            while True:
-                times, following = walker.walk(np.full(batch, phase), rng)
-                yield from zip(times.tolist(), following.tolist(), strict=True)
-                batch = min(2 * batch, count // 8 + 32)
-
-        # Gaps from each phase are drawn in bulk; only threading them together is sequential.
-        pools = [pool(phase) for phase in range(self.phases)]
-        phase = int(rng.choice(self.phases, p=start))
-        gaps = [0.0] * count
-        for first in counted(range(0, count, 1000), "thousand gaps", count // 1000):
-            for i in range(first, min(first + 1000, count)):
-                gaps[i], phase = next(pools[phase])
-        return np.array(gaps)
+        return draw_events(self.gaps.absorbing, self.D1, start, count, rng)[0]
 
     @watched("plotting")
     def plot(self, seed: Seed = 0) -> "Figure":

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
@@ -113,3 +114,29 @@ def choose_walker(chain: AbsorbingChain, exits: Array, start: Array, count: int)
         return Walker(chain, exits)
     require_memory(8 * halvings * chain.size**2, what, "use fewer phases")
     return Leaper(chain, exits)
+
+
+def draw_events(
+    chain: AbsorbingChain, exits: Array, start: Array, count: int, rng: np.random.Generator
+) -> tuple[Array, NDArray[np.intp]]:
+    """Successive walks, and their exits. With m states, exit e starts the next walk in e mod m."""
+    walker = choose_walker(chain, exits, start, count)
+    m = chain.size
+
+    def pool(phase: int) -> Iterator[tuple[float, int]]:
+        # Rounded first, or the last bit of `start` could change the size, and so every later draw.
+        batch = int(round(min(1.05 * count * start[phase], 1e5), 3)) + 32
+        while True:
+            times, following = walker.walk(np.full(batch, phase), rng)
+            yield from zip(times.tolist(), following.tolist(), strict=True)
+            batch = min(2 * batch, count // 8 + 32)
+
+    # Gaps from each phase are drawn in bulk; only threading them together is sequential.
+    pools = [pool(phase) for phase in range(m)] * (exits.shape[1] // m)
+    exit = int(rng.choice(m, p=start))
+    gaps, taken = [0.0] * count, [0] * count
+    for first in counted(range(0, count, 1000), "thousand gaps", count // 1000):
+        for i in range(first, min(first + 1000, count)):
+            gaps[i], exit = next(pools[exit])
+            taken[i] = exit
+    return np.array(gaps), np.array(taken, dtype=np.intp)

@@ -2,14 +2,16 @@
 
 import math
 import numbers
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from qbdlib._checks import as_count
 from qbdlib._immutable import Immutable
 from qbdlib.chains.stability import require_stable
 from qbdlib.errors import InvalidModelError
-from qbdlib.processes import DMAP, DPH, MAP, PH, as_process
+from qbdlib.processes import BMAP, DMAP, DPH, MAP, PH
 from qbdlib.processes.essential import essential
+from qbdlib.processes.general import Constant, General, Renewal
+from qbdlib.processes.given import Given, as_arrivals, as_patience, as_service
 
 
 class Kind(NamedTuple):
@@ -34,25 +36,42 @@ def as_present(given: Any, name: str, capacity: int | None) -> int:
     return count
 
 
-class Station(Immutable):
+def _word(law: PH | General) -> str:
+    if isinstance(law, PH):
+        return "exponential" if law.phases == 1 else "PH"
+    return "constant" if isinstance(law, Constant) else "general"
+
+
+def _letter(part: MAP | DMAP | BMAP | PH | DPH | General | Renewal) -> str:
+    """In Kendall's notation."""
+    if isinstance(part, Renewal):
+        return "D" if isinstance(part.gaps, Constant) else "GI"
+    if isinstance(part, General):
+        return "D" if isinstance(part, Constant) else "G"
+    if part.phases == 1 and not isinstance(part, BMAP):
+        return "Geo" if part.discrete else "M"
+    return f"{type(part).__name__}({part.phases})"
+
+
+class AnyStation(Immutable):
     """The parts of a `Queue`, which describes them."""
 
-    arrivals: MAP | DMAP
-    service: PH | DPH | MAP
+    arrivals: MAP | DMAP | BMAP | Renewal
+    service: PH | DPH | MAP | General
     servers: int
     """A whole number, unless the station is `unlimited`: then it is inf."""
     capacity: int | None
-    patience: PH | None
+    patience: PH | General | None
 
     def __init__(
         self,
-        arrivals: MAP | DMAP | PH | DPH,
-        service: PH | DPH | MAP,
+        arrivals: Given,
+        service: Given,
         servers: float = 1,
         capacity: float | None = None,
-        patience: PH | None = None,
+        patience: Given = None,
     ) -> None:
-        process = as_process(arrivals)
+        process = as_arrivals(arrivals)
         servers = math.inf if is_endless(servers) else as_count(servers, "servers")
         if capacity is None or is_endless(capacity):
             capacity = None
@@ -63,16 +82,22 @@ class Station(Immutable):
                 f"capacity={capacity!r:.60} leaves no room for endless servers; for a system that turns "
                 "arrivals away, give servers and capacity the same value"
             )
-        if not isinstance(service, PH | DPH | MAP):
-            raise InvalidModelError(
-                f"service must be a PH, DPH or MAP, such as exponential(2); got {service!r:.60}"
-            )
+        service = as_service(service)
         if process.discrete != service.discrete:
             raise InvalidModelError(
                 "arrivals and service must both be in continuous time or both in discrete time"
             )
-        if isinstance(patience, PH):
-            patience = essential(patience)
+        if isinstance(service, MAP) and servers != 1:
+            raise InvalidModelError(
+                f"a MAP as service is not supported with servers={servers}. Supported are such queues "
+                "with one server; for independent services, give its gaps"
+            )
+        if patience is not None:
+            if process.discrete:
+                raise InvalidModelError(
+                    "a queue in discrete time is not supported with patience; leave it out"
+                )
+            patience = essential(as_patience(patience))
         self._set(arrivals=process, service=service, servers=servers, capacity=capacity, patience=patience)
 
     @property
@@ -134,19 +159,19 @@ class Station(Immutable):
         >>> qbd.Queue(qbd.poisson(1), qbd.erlang(2, 4)).kind
         Kind(arrivals='Poisson', service='PH', servers='one', capacity='no', patience='no')
         """
-        if self.discrete:
-            arrivals, service = "discrete-time", "DPH"
-        else:
+        if isinstance(self.arrivals, MAP):
             arrivals = "Poisson" if self.arrivals.phases == 1 else "MAP"
-            service = "MAP" if isinstance(self.service, MAP) else "PH"
-        servers = {1: "one", math.inf: "unlimited"}.get(self.servers, "several")
-        capacity = "no" if self.capacity is None else "finite"
-        if self.patience is None:
-            patience = "no"
-        elif isinstance(self.patience, PH) and self.patience.phases == 1:
-            patience = "exponential"
         else:
-            patience = "other"
+            arrivals = (
+                "discrete-time" if self.discrete else "BMAP" if isinstance(self.arrivals, BMAP) else "general"
+            )
+        if isinstance(self.service, PH | General):
+            service = _word(self.service)
+        else:
+            service = "DPH" if self.discrete else "MAP"
+        servers = {1: "one", math.inf: "unlimited"}.get(self.servers, "several")
+        capacity = {None: "no", self.servers: "no line"}.get(self.capacity, "finite")
+        patience = "no" if self.patience is None else _word(self.patience)
         return Kind(arrivals, service, servers, capacity, patience)
 
     @property
@@ -159,16 +184,10 @@ class Station(Immutable):
         >>> qbd.Queue(qbd.poisson(1), qbd.erlang(2, 4), servers=5, capacity=20).kendall
         'M/PH(2)/5/20'
         """
-
-        def letter(model: MAP | DMAP | PH | DPH) -> str:
-            if model.phases == 1:
-                return "Geo" if self.discrete else "M"
-            return f"{type(model).__name__}({model.phases})"
-
         servers = "∞" if self.unlimited else self.servers
         room = "" if self.capacity is None else f"/{self.capacity}"
-        leaving = "" if self.patience is None else "+M"
-        return f"{letter(self.arrivals)}/{letter(self.service)}/{servers}{room}{leaving}"
+        leaving = "" if self.patience is None else f"+{_letter(self.patience)}"
+        return f"{_letter(self.arrivals)}/{_letter(self.service)}/{servers}{room}{leaving}"
 
     def require_stable(self) -> None:
         """Refuse a line that would grow without end.
@@ -182,3 +201,31 @@ class Station(Immutable):
             needed = int(self.offered_load * (1 + 1e-14)) + 1
             advice = f"more servers (at least {needed:,}), faster service or a capacity would make it stable"
             require_stable(self.load, f"the {self.kendall} queue", advice)
+
+
+class Station(AnyStation):
+    """One whose times have phases and whose customers come singly, so that it has a chain of levels."""
+
+    arrivals: MAP | DMAP
+    service: PH | DPH | MAP
+    patience: PH | None
+
+
+def has_chain(station: AnyStation) -> bool:
+    """Whether it will do as a `Station`."""
+    kind = station.kind
+    has_phases = kind.arrivals not in ("BMAP", "general") and kind.service not in ("constant", "general")
+    return has_phases and (kind.patience in ("no", "exponential") or station.unlimited)
+
+
+def with_chain(station: AnyStation, asked: str = "this") -> Station:
+    """The station itself, or an error that says what was `asked` and why it cannot be done."""
+    if has_chain(station):
+        return cast(Station, station)
+    if station.kind.arrivals == "BMAP":
+        cure = "with batches it is none; solve() gives the long run, and simulate() a sample of it"
+    elif station.kind.patience in ("no", "exponential"):
+        cure = "with general times it is none; approximated(phases) gives a queue whose chain is one"
+    else:
+        cure = "with this patience it is none; give an exponential patience"
+    raise InvalidModelError(f"{asked} needs the chain of the {station.kendall} queue to be a QBD, and {cure}")

@@ -6,17 +6,19 @@ from typing import TYPE_CHECKING, Literal
 
 from numpy.typing import ArrayLike
 
+from qbdlib._checks import as_count
 from qbdlib._distribution import Continuous, Seed, to_draw
 from qbdlib._progress import watched
 from qbdlib.chains.qbd import QBD
 from qbdlib.errors import AccuracyWarning, InvalidModelError
-from qbdlib.processes import DMAP, DPH, MAP, PH
+from qbdlib.processes import exponential
 from qbdlib.processes.essential import essential
+from qbdlib.processes.general import General, Renewal
 from qbdlib.queues.blocks.listing import Listing
 from qbdlib.queues.measures.padded import PaddedSolution
 from qbdlib.queues.measures.solution import Solution
-from qbdlib.queues.model import Station
-from qbdlib.queues.routes import choose_routes, require_route, solve_by
+from qbdlib.queues.model import AnyStation, has_chain, with_chain
+from qbdlib.queues.routes import choose_routes, routes_for, solve_by
 from qbdlib.simulation import Simulation
 
 if TYPE_CHECKING:
@@ -26,22 +28,28 @@ if TYPE_CHECKING:
     from qbdlib.queues.measures.over_time import QueueTransient
 
 
-class Queue(Station):
+class Queue(AnyStation):
     """Identical servers that share one first-come, first-served line.
 
     Parameters
     ----------
-    arrivals : MAP, PH, DMAP or DPH
+    arrivals : MAP, BMAP, DMAP or a distribution
         A distribution stands for the renewal process with such gaps.
-    service : PH, DPH or MAP
+    service : a distribution, or a MAP
         A MAP is modulated service by one server: its events are completions, and it is frozen while idle.
     servers : int
         Or `math.inf`, for a server for everyone.
     capacity : int, optional
         The most customers in the system, those in service included. Arrivals beyond it are lost.
         None and `math.inf` both mean no limit.
-    patience : PH, optional
-        An `exponential` time after which a customer who is still waiting leaves.
+    patience : a distribution, optional
+        The time after which a customer who is still waiting leaves.
+
+    Notes
+    -----
+    A distribution is a PH, a `deterministic` time, or a non-negative distribution of scipy.stats; in discrete
+    time it is a DPH. Every such queue can `simulate`, and the manual's table of routes lists those that
+    `solve`.
 
     Examples
     --------
@@ -54,17 +62,6 @@ class Queue(Station):
     >>> round(queue.solve().wait_probability, 6)
     0.642857
     """
-
-    def __init__(
-        self,
-        arrivals: MAP | DMAP | PH | DPH,
-        service: PH | DPH | MAP,
-        servers: float = 1,
-        capacity: float | None = None,
-        patience: PH | None = None,
-    ) -> None:
-        super().__init__(arrivals, service, servers, capacity, patience)
-        require_route(self)
 
     @watched("solving the queue")
     def solve(
@@ -82,6 +79,8 @@ class Queue(Station):
 
         Raises
         ------
+        InvalidModelError
+            If no route is exact for this queue; `approximated` and `simulate` take it.
         UnstableQueueError
             If the line would grow without end.
         ModelTooLargeError
@@ -100,15 +99,47 @@ class Queue(Station):
         ----------
         Neuts, M. F. (1981). Matrix-Geometric Solutions in Stochastic Models. Johns Hopkins University Press.
         """
-        arrivals = essential(self.arrivals)
-        service = essential(self.service)
-        lean = self
-        if arrivals is not self.arrivals or service is not self.service:
-            lean = Queue(arrivals, service, self.servers, self.capacity, self.patience)
+        lean = _lean(self)
         routes = choose_routes(lean, method)
         self.require_stable()
         solution = solve_by(routes, lean, method)
         return solution if lean is self else PaddedSolution(self, solution)
+
+    @watched("fitting phases")
+    def approximated(self, phases: int) -> "Queue":
+        """The same queue, with a PH of so many phases in place of each distribution that is not phase-type.
+
+        Each keeps its mean, so the load is the same. It keeps its variance to about 0.01% too, unless that is
+        infinite or its squared coefficient of variation is below 1 / `phases`, as for a constant. If no route
+        takes the result with a patience of phases, the patience becomes exponential, with a warning.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> from scipy import stats
+        >>> queue = qbd.Queue(qbd.poisson(2), stats.lognorm(0.8), servers=4)
+        >>> queue.approximated(3)
+        Queue(M/PH(3)/4, load=0.6885638822, phases per level=15)
+        """
+        from qbdlib.fitting.general import fit_general
+
+        count = as_count(phases, "phases")
+        gaps = self.arrivals.gaps if isinstance(self.arrivals, Renewal) else self.arrivals
+        arrivals, service, patience = (
+            fit_general(part, count) if isinstance(part, General) else part
+            for part in (gaps, self.service, self.patience)
+        )
+        fitted = Queue(arrivals, service, self.servers, self.capacity, patience)
+        if self.patience is None or routes_for(_lean(fitted).kind):
+            return fitted
+        given = self.patience
+        plain = fit_general(given, 1) if isinstance(given, General) else exponential(1 / given.mean())
+        message = (
+            f"no route takes the {fitted.kendall} queue, so its patience is now exponential, which may be "
+            "a poor match; simulate() shows by how much"
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+        return Queue(arrivals, service, self.servers, self.capacity, plain)
 
     @watched("simulating the queue")
     def simulate(self, customers: int = 100_000, seed: Seed = 0) -> Simulation:
@@ -165,7 +196,9 @@ class Queue(Station):
         """
         from qbdlib.queues.measures.over_time import QueueTransient
 
-        return QueueTransient(self, times, start, lambda: to_draw(self.solve().number_in_system))
+        return QueueTransient(
+            with_chain(self, "transient()"), times, start, lambda: to_draw(self.solve().number_in_system)
+        )
 
     @cached_property
     @watched("finding the busy period")
@@ -184,7 +217,7 @@ class Queue(Station):
         """
         from qbdlib.queues.measures.over_time import busy_period
 
-        return busy_period(self)
+        return busy_period(with_chain(self, "busy_period"))
 
     def time_to_reach(self, number: int, start: int = 0) -> Continuous:
         """The time until `number` are first present, from a `start` above or below, as in `transient`.
@@ -197,7 +230,7 @@ class Queue(Station):
         """
         from qbdlib.queues.measures.over_time import time_to_reach
 
-        return time_to_reach(self, number, start)
+        return time_to_reach(with_chain(self, "time_to_reach()"), number, start)
 
     def chain(self) -> QBD:
         """The Markov chain under this queue, whose level is the number in the system. Nothing is solved.
@@ -226,7 +259,7 @@ class Queue(Station):
         """
         from qbdlib.chains.sources.formula import Formula
 
-        listing = Listing(self)
+        listing = Listing(with_chain(self, "chain()"))
         if listing.falls_far:
             raise InvalidModelError(
                 f"several services of the {self.kendall} queue can end in one slot, so its chain is of "
@@ -255,7 +288,7 @@ class Queue(Station):
     def _view(self) -> "View":
         from qbdlib.display.view import View
 
-        chain = Listing(self)
+        chain = Listing(with_chain(self, "diagram()"))
         ends = chain.last_level, chain.repeats_from
         return View(chain.phases, chain.states, chain.row, self.discrete, *ends, 0, chain.state_means)
 
@@ -268,12 +301,28 @@ class Queue(Station):
             facts["mean patience"] = self.patience.mean()
         if not self.unlimited:
             facts["load"] = self.load
-        return paragraphs(headline(f"{self.kendall} queue", facts), chain_card(self._view()))
+        if has_chain(self):
+            more = chain_card(self._view())
+        elif routes_for(_lean(self).kind):
+            more = "Its chain is no QBD, but `solve()` is exact."
+        else:
+            more = "It has no exact solution here; see `approximated(phases)` and `simulate()`."
+        return paragraphs(headline(f"{self.kendall} queue", facts), more)
 
     def __repr__(self) -> str:
         if self.unlimited:
             return f"Queue({self.kendall}, offered load={self.offered_load:.10g})"
+        if not has_chain(self):
+            return f"Queue({self.kendall}, load={self.load:.10g})"
         from qbdlib.display.cards import number
 
-        phases = number(Listing(self).phases(self.servers))
+        phases = number(Listing(with_chain(self)).phases(self.servers))
         return f"Queue({self.kendall}, load={self.load:.10g}, phases per level={phases})"
+
+
+def _lean(queue: Queue) -> Queue:
+    """Without the phases that it is never in; the queue itself, if it has none."""
+    arrivals, service = essential(queue.arrivals), essential(queue.service)
+    if arrivals is queue.arrivals and service is queue.service:
+        return queue
+    return Queue(arrivals, service, queue.servers, queue.capacity, queue.patience)

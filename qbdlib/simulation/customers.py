@@ -29,21 +29,26 @@ def service_starts(arrivals: Array, services: Array, servers: int) -> Array:
 
 
 def with_losses(
-    arrivals: Array, services: Array, patience: Iterable[float], servers: int, room: float
+    arrivals: Array, services: Array, patience: Iterable[float], servers: int, room: float, tie: float = 0.0
 ) -> Array:
-    """Rows (end of wait, exit, served); NaN for a lost customer. Services go to those served, in order."""
+    """Rows (end of wait, exit, served); NaN for a lost customer. Services go to those served, in order.
+
+    Times within `tie` are equal. Nobody leaves between the members of one batch.
+    """
     free = [0.0] * min(servers, len(arrivals))
     work = iter(services.tolist())
     rows = []
     present: list[float] = []
+    before = -math.inf
     for time, limit in zip(arrivals.tolist(), patience, strict=False):
-        while present and present[0] <= time:
+        while present and present[0] <= time + tie and time > before:
             heapq.heappop(present)
+        before = time
         if len(present) >= room:
             rows.append((math.nan, math.nan, False))
             continue
-        start = max(free[0], time)
-        if start - time > limit:
+        start = free[0] if free[0] > time + tie else time
+        if start - time > limit + tie:
             rows.append((time + limit, time + limit, False))
         else:
             rows.append((start, start + next(work), True))

@@ -10,15 +10,18 @@ These are orders of magnitude, not exact values. The memory is the longest of th
 """
 
 import math
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 
-from qbdlib.processes import DMAP, DPH, MAP, PH
+from qbdlib.processes import BMAP, DMAP, DPH, MAP, PH
 from qbdlib.processes.essential import essential
-from qbdlib.queues.model import Station
+from qbdlib.processes.general import General, Renewal
+from qbdlib.queues.model import AnyStation
 
 _LEAST = 1e-12  # a rate of forgetting that rounding cannot tell from 0
+_RARE = 1e-4  # of a tail without a sixth moment, only the part above this chance is reckoned with
 _SLIGHT = 0.1
 _MEMORIES_TO_SETTLE = 10
 
@@ -46,12 +49,52 @@ class _Stream(NamedTuple):
     """The same for those that make up most of the third moment, on which the variance of a wait depends."""
 
 
-def _stream(model: MAP | DMAP | PH | DPH) -> _Stream:
+def _moments(law: PH | DPH | General) -> list[Fraction]:
+    orders = [1, 2, 3, 4, 6]
+    if not isinstance(law, General):
+        return [law.exact_moment(k) for k in orders]
+    unit, end = law.mean(), math.inf if law.far.power > orders[-1] + 1 else law.isf(_RARE)
+    nodes, weights = law.rule(np.array([0, min(end, law.isf(_RARE**3))]))
+    rest = law.sf(nodes[-1]), nodes[-1] / unit
+    return [
+        Fraction(weights @ (nodes / unit) ** k + rest[0] * rest[1] ** k) * Fraction(unit) ** k for k in orders
+    ]
+
+
+def _batch_stream(arrivals: BMAP) -> _Stream:
+    """That of the epochs, in customers, with the variance of a batch's size as if it were independent."""
+    epochs, sizes = _stream(arrivals.epochs), np.arange(1.0, len(arrivals.sizes) + 1)
+    first, second, fourth = (float(arrivals.sizes @ sizes**k) for k in (1, 2, 4))
+    variability = first * epochs.variability + second / first - first
+    rarity = first * max(epochs.rarity, fourth / second**2)
+    return epochs._replace(variability=variability, persistence=first * epochs.persistence, rarity=rarity)
+
+
+def too_heavy(queue: AnyStation) -> str | None:
+    """A doubt if a mean has no variance, so that no run is long enough for its interval."""
+    is_endless = queue.capacity is None and queue.patience is None and not queue.unlimited
+    gaps = queue.arrivals.gaps if isinstance(queue.arrivals, Renewal) else None
+    # A wait has one moment fewer than a service, and its average one more; spare servers give them back.
+    spare = max(queue.servers - math.floor(queue.offered_load), 1) if is_endless else math.inf
+    needs = [("gaps between arrivals", gaps, 2), ("service times", queue.service, max(1 + 3 / spare, 2))]
+    for name, law, order in needs:
+        if isinstance(law, General) and law.far.power <= order + 1e-9:
+            return (
+                f"the {name} have a tail like x^-{law.far.power:.3g}, so rare long ones decide the "
+                "means, which may be infinite. Their intervals may miss however long the run; quantiles and "
+                "shares fare better"
+            )
+    return None
+
+
+def _stream(model: MAP | DMAP | BMAP | Renewal | PH | DPH | General) -> _Stream:
     model = essential(model)
-    law = model if isinstance(model, PH | DPH) else model.gaps
-    first, second, third, fourth, sixth = (law.exact_moment(k) for k in (1, 2, 3, 4, 6))
+    if isinstance(model, BMAP):
+        return _batch_stream(model)
+    law = model if isinstance(model, PH | DPH | General) else model.gaps
+    first, second, third, fourth, sixth = _moments(law)
     variability, persistence = float(second / first**2 - 1), 0.0
-    if not isinstance(model, PH | DPH) and np.count_nonzero(law.alpha) > 1:
+    if isinstance(model, MAP | DMAP) and isinstance(law, PH | DPH) and np.count_nonzero(law.alpha) > 1:
         embedded = law.absorbing.right(model.D1)
         slowest = np.sort(np.linalg.eigvals(embedded).real)[-2]
         persistence = 1 / max(1 - float(slowest), _LEAST)
@@ -70,12 +113,20 @@ def _stream(model: MAP | DMAP | PH | DPH) -> _Stream:
     return _Stream(variability, persistence, float(long_time), float(rarity), float(skew_rarity))
 
 
-def relaxation(queue: Station) -> Relaxation:
+def _usual_patience(queue: AnyStation) -> float:
+    """Under a heavy tail the mean says little, and the wait is that at which the surplus has given up."""
+    patience = queue.patience
+    if isinstance(patience, General) and not patience.far.rate:
+        return max(patience.isf(min(0.5 / queue.load, 0.5)), patience.grain) if queue.load else patience.grain
+    return math.inf if patience is None else patience.mean()
+
+
+def relaxation(queue: AnyStation) -> Relaxation:
     gaps, services = _stream(queue.arrivals), _stream(queue.service)
     load, rate = queue.load, queue.arrivals.rate
     variability = max((gaps.variability + services.variability) / 2, _LEAST)
     room = math.inf if queue.capacity is None else queue.capacity - queue.servers + 1.0
-    patience = math.inf if queue.patience is None else rate * queue.patience.mean()
+    patience = rate * _usual_patience(queue)
     # Drift, spreading to the ends of the room, and abandonment each make the line forget.
     forgetting = (1 - math.sqrt(load)) ** 2 / (load * variability) if load else math.inf
     forgetting += variability * (math.pi / room) ** 2 + 1 / patience

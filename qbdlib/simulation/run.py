@@ -13,10 +13,11 @@ from qbdlib._checks import Array
 from qbdlib._distribution import Seed, as_generator
 from qbdlib._immutable import Shareable
 from qbdlib._progress import watched
-from qbdlib.queues.model import Station
+from qbdlib.queues.model import AnyStation
 from qbdlib.simulation.customers import service_starts, with_losses
 from qbdlib.simulation.estimates import MOST_BATCHES, Batching, Estimate, Observed, at_each, certain
-from qbdlib.simulation.relaxation import Relaxation, relaxation
+from qbdlib.simulation.relaxation import Relaxation, relaxation, too_heavy
+from qbdlib.simulation.ties import tie, untangled
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -53,7 +54,7 @@ def _too_short(customers: int, warm_up: int, needs: Relaxation) -> str | None:
 def _too_coarse(duration: float, times: Array | None) -> str | None:
     """A doubt if the clock, late in the run, keeps under two digits of over 1% of these times."""
     tick = checks.EPS * duration
-    if times is None or np.mean(times < 100 * tick) <= 0.01:
+    if times is None or np.mean((times < 100 * tick) & (times > 0)) <= 0.01:
         return None
     return f"so long a run's clock rounds times to {tick:.0e}, and many are nearly that short; call solve()"
 
@@ -72,8 +73,9 @@ class Simulation(Shareable):
     doubt: str | None = None
     """Why the intervals may miss, if the model gives a reason."""
     _batching = Batching()
+    _tie = 0.0
 
-    def __init__(self, queue: Station, customers: int, seed: Seed) -> None:
+    def __init__(self, queue: AnyStation, customers: int, seed: Seed) -> None:
         customers = checks.as_count(customers, "customers", 100)
         needs = relaxation(queue)
         warm_up = min(needs.warm_up, max(customers, _FREE_WARM_UP))
@@ -85,6 +87,7 @@ class Simulation(Shareable):
         rng = as_generator(seed)
         checks.require_memory(250 * count, f"a run of {count:,} customers", "simulate fewer")
         self._arrivals: Array = np.cumsum(queue.arrivals.rvs(count, rng), dtype=np.float64)
+        self._tie = tie(queue, self._arrivals[-1])
         services = queue.service.rvs(count, rng)
         patience = None if queue.patience is None else queue.patience.rvs(count, rng)
         if queue.capacity is None and queue.patience is None:
@@ -93,11 +96,12 @@ class Simulation(Shareable):
             self._served = np.ones(count, dtype=bool)
         else:
             limits = itertools.repeat(math.inf) if patience is None else patience.tolist()
-            rows = with_losses(self._arrivals, services, limits, queue.servers, queue.capacity or math.inf)
+            room = queue.capacity or math.inf
+            rows = with_losses(self._arrivals, services, limits, queue.servers, room, self._tie)
             self._starts, self._exits, self._served = rows[:, 0], rows[:, 1], rows[:, 2] > 0
         self._admitted = ~np.isnan(self._exits)
         coarse = _too_coarse(self._arrivals[-1], services) or _too_coarse(self._arrivals[-1], patience)
-        self.doubt = coarse or _too_short(customers, self._skip, needs)
+        self.doubt = coarse or too_heavy(queue) or _too_short(customers, self._skip, needs)
 
     @property
     def _room(self) -> float:
@@ -114,11 +118,15 @@ class Simulation(Shareable):
         order = np.argsort(times, kind="stable")
         steps = np.repeat([1.0, -1.0, 0.0], [self._admitted.sum(), self._admitted.sum(), 2])[order]
         held = np.diff(np.clip(times[order], *window))
-        counts = np.cumsum(steps)[:-1][held > 0]
-        return Observed(counts, held[held > 0], self._batching, largest, whole=True, typical=min(largest, 1))
+        lasts = held > self._tie
+        counts = np.cumsum(steps)[:-1][lasts]
+        return Observed(counts, held[lasts], self._batching, largest, whole=True, typical=min(largest, 1))
+
+    def _since_arrival(self, ends: Array) -> Array:
+        return untangled(self.queue, ends - self._arrivals, self._tie)
 
     def _time(self, ends: Array, largest: float) -> Observed:
-        times = (ends - self._arrivals)[self._skip :][self._admitted[self._skip :]]
+        times = self._since_arrival(ends)[self._skip :][self._admitted[self._skip :]]
         between_completions = self.queue.service.mean() / (1 if self.queue.unlimited else self.queue.servers)
         typical = min(max(between_completions, self.queue.discrete), largest)
         return Observed(times, None, self._batching, largest, self.queue.discrete, typical)
@@ -197,7 +205,11 @@ class Simulation(Shareable):
         """
         times = np.sort(self._exits[self._served])
         observed = times[(times >= self._arrivals[self._skip]) & (times <= self._arrivals[-1])]
-        return Observed(np.diff(observed), batching=self._batching, whole=self.queue.discrete)
+        return Observed(
+            untangled(self.queue, np.diff(observed), self._tie),
+            batching=self._batching,
+            whole=self.queue.discrete,
+        )
 
     @property
     def wait_probability(self) -> Estimate:
@@ -211,7 +223,7 @@ class Simulation(Shareable):
         >>> found.low < 0.5 < found.high
         True
         """
-        return self._share(self._starts > self._arrivals, possible=self._room > 0)
+        return self._share(self._starts > self._arrivals + self._tie, possible=self._room > 0)
 
     @property
     def loss_probability(self) -> Estimate:
@@ -254,7 +266,7 @@ class Simulation(Shareable):
         >>> found.low < 0.816 < found.high
         True
         """
-        waits = self._starts - self._arrivals
+        waits = self._since_arrival(self._starts)
         return at_each(lambda x: self._share(self._served & (waits <= x), True), checks.as_waits(t))
 
     @property

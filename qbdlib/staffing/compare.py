@@ -14,6 +14,7 @@ from qbdlib.errors import InvalidModelError
 from qbdlib.fitting.map import clock_tick
 from qbdlib.logs.stand_in import stand_in
 from qbdlib.processes import exponential, poisson
+from qbdlib.queues.model import with_chain
 from qbdlib.queues.queue import Queue
 from qbdlib.simulation import replay
 from qbdlib.simulation.shifts import changes_of, through_shifts
@@ -179,7 +180,7 @@ def _checked(
 
 
 def _notes(fits: Fits, queue: Queue, gaps: Array) -> list[str]:
-    picked = queue.arrivals.phases, queue.service.phases
+    picked = with_chain(queue).arrivals.phases, with_chain(queue).service.phases
     best = fits.arrivals[-1].phases, fits.service[-1].phases
     reason = "the data favour these, of the numbers tried"
     if picked != best:

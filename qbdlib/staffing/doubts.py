@@ -7,6 +7,7 @@ from datetime import datetime
 import numpy as np
 
 from qbdlib._checks import Array
+from qbdlib.queues.model import with_chain
 from qbdlib.queues.queue import Queue
 
 _FACTOR = 3
@@ -91,7 +92,8 @@ def disagreement(
     causes = [
         "The order of the service times matters, and the model draws them independently: with them "
         f"shuffled, the replay gives {shuffled:.3g} s. Trust the replay if that order will recur.",
-        f"The {queue.service.phases}-phase fit misses the shape of the service times: with times drawn from "
+        f"The {with_chain(queue).service.phases}-phase fit misses the shape of the service times: "
+        "with times drawn from "
         f"it, the replay gives {drawn:.3g} s. Prefer the replay.",
         f"The service times are not the main cause: with times drawn from the fit, the replay gives "
         f"{drawn:.3g} s. Either the fit misses the pattern of arrivals, or the log is too short or too "

@@ -21,6 +21,7 @@ from qbdlib.fitting.ph import fit_ph
 from qbdlib.processes import MAP, PH
 from qbdlib.queues.blocks.counting import state_count
 from qbdlib.queues.measures.solution import Solution
+from qbdlib.queues.model import with_chain
 from qbdlib.queues.queue import Queue
 from qbdlib.queues.routes import sparse
 
@@ -94,7 +95,7 @@ class Fits:
             if method == "dense":
                 return queue, solution_of(queue)
             with suppress(ConvergenceError, ModelTooLargeError):
-                if sparse.expected_states(queue) <= _STATES:
+                if sparse.expected_states(with_chain(queue)) <= _STATES:
                     return queue, queue.solve("sparse")
         plainest = Queue(self.arrivals[0], self.service[0], servers, patience=self._patience)
         return plainest, solution_of(plainest)

@@ -16,6 +16,7 @@ from qbdlib.fitting.diagnostics import draw_distribution, draw_process
 from qbdlib.logs.log import on_the_clock
 from qbdlib.processes import MAP
 from qbdlib.queues.measures.solution import Solution
+from qbdlib.queues.model import with_chain
 from qbdlib.queues.queue import Queue
 from qbdlib.staffing.doubts import stretch_in_words
 
@@ -151,7 +152,10 @@ class Analysis:
             **({} if self.queue.patience is None else {"mean_patience": self.queue.patience.mean()}),
             "servers": self.queue.servers,
             "load": self.queue.load,
-            "phases": {"arrivals": self.queue.arrivals.phases, "service": self.queue.service.phases},
+            "phases": {
+                "arrivals": with_chain(self.queue).arrivals.phases,
+                "service": with_chain(self.queue).service.phases,
+            },
             "target": self.target,
             **measures,
             "notes": self.notes,

@@ -8,22 +8,23 @@ from functools import partial
 from qbdlib._checks import as_count, as_positive, as_probability
 from qbdlib._progress import watched
 from qbdlib.errors import InvalidModelError, UnstableQueueError
-from qbdlib.processes import DMAP, DPH, MAP, PH, exponential
+from qbdlib.processes import PH, exponential
+from qbdlib.processes.given import Given
 from qbdlib.queues.model import is_endless
 from qbdlib.queues.queue import Queue
 
 
 @watched("searching for the servers")
 def min_servers(
-    arrivals: MAP | DMAP | PH | DPH,
-    service: PH | DPH,
+    arrivals: Given,
+    service: Given,
     *,
     wait: float | None = None,
     probability: float | None = None,
     mean_wait: float | None = None,
     loss: float | None = None,
     waiting_room: int | None = None,
-    patience: PH | None = None,
+    patience: Given = None,
     service_level: float | None = None,
 ) -> int:
     """The fewest servers that meet every target given.
@@ -34,6 +35,8 @@ def min_servers(
 
     Parameters
     ----------
+    arrivals, service
+        As in `Queue`. Every number of servers that is tried must have an exact solution.
     wait, probability : float
         P(W <= wait) must be at least `probability`.
     wait, service_level : float
@@ -44,7 +47,7 @@ def min_servers(
         The largest acceptable share of arrivals that are turned away or give up.
     waiting_room : int, optional
         Places in the line. Unlimited by default, but 0 for a `loss` target without patience.
-    patience : PH, optional
+    patience : a distribution, optional
         As in `Queue`.
 
     Examples
@@ -80,12 +83,17 @@ def min_servers(
         else as_count(waiting_room, "waiting_room", 0)
     )
 
+    given = Queue(arrivals, service, patience=patience)  # reads each distribution once
+    arrivals, service, patience = given.arrivals, given.service, given.patience
     lost: dict[int, float] = {}
 
-    def enough(law: PH | DPH, servers: int) -> bool:
+    def enough(law: Given, servers: int) -> bool:
         capacity = None if room is None else servers + room
         try:
-            found = Queue(arrivals, law, servers, capacity, patience).solve()
+            queue = Queue(arrivals, law, servers, capacity, patience)
+            if queue.load >= 1:
+                queue.require_stable()
+            found = queue.solve()
         except UnstableQueueError:
             return False
         lost[servers] = found.loss_probability + found.abandon_probability
@@ -96,7 +104,7 @@ def min_servers(
             and (wait is None or service_level is None or found.service_level(wait) >= service_level)
         )
 
-    guess = int(Queue(arrivals, service).load) + 1
+    guess = int(given.load) + 1
     if isinstance(service, PH) and service.phases > 1:  # exponential service is quick, and comes close
         guess = fewest(partial(enough, exponential(1 / service.mean())), 0, guess)
     needed = fewest(partial(enough, service), 0, guess)

@@ -13,6 +13,7 @@ from qbdlib.errors import InvalidModelError
 from qbdlib.processes import DPH
 from qbdlib.queues.blocks.counting import Step, state_count, states
 from qbdlib.queues.blocks.slotted import Servers, require_room
+from qbdlib.queues.model import with_chain
 from qbdlib.queues.queue import Queue
 
 
@@ -26,7 +27,7 @@ def tpfs(queue: Queue) -> Servers:
     """Track the phase of each server. Those that finish drop out of the list, and new ones join its end."""
     service, K = _service(queue), queue.servers
     m = service.phases
-    require_room(queue, m**K, sum(m**k for k in range(K + 1)))
+    require_room(with_chain(queue), m**K, sum(m**k for k in range(K + 1)))
     advance: list[list[Array]] = [[np.ones((1, 1))]]
     for k in range(K):
         finished: list[Any] = [*(np.kron(block, service.exit[:, None]) for block in advance[k]), 0]
@@ -39,7 +40,7 @@ def csfp(queue: Queue) -> Servers:
     """Count the servers in each phase, by Propositions 4.2 to 4.4."""
     service, K = _service(queue), queue.servers
     S, phases = service.T, service.phases
-    require_room(queue, state_count(K, phases), 2 * state_count(K, phases + 1))
+    require_room(with_chain(queue), state_count(K, phases), 2 * state_count(K, phases + 1))
 
     @cache
     def leaving(q: int, rest: int, m: int) -> Array:
@@ -86,7 +87,7 @@ def phi(queue: Queue) -> Array:
 
 def decay_rate(queue: Queue) -> float:
     """The root in (0, 1) of z = rho_D(z) rho_S(z)^K."""
-    service, arrivals = _service(queue), queue.arrivals
+    service, arrivals = _service(queue), with_chain(queue).arrivals
     queue.require_stable()
 
     def excess(z: float) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 from qbdlib._checks import Array
 from qbdlib.papers.yen.model import blocks
 from qbdlib.processes import PH
+from qbdlib.queues.model import with_chain
 from qbdlib.queues.queue import Queue
 
 
@@ -16,7 +17,8 @@ class Lumped:
     """G_n1, G_n2, d and t of the thesis, and the `gap` with phase-type law (d, G_n1)."""
 
     def __init__(self, model: Queue) -> None:
-        solution, n, m, self._rate = model.solve(), model.servers, model.arrivals.phases, model.arrivals.rate
+        arrivals = with_chain(model).arrivals
+        solution, n, m, self._rate = model.solve(), model.servers, arrivals.phases, arrivals.rate
         speed, count = n / model.service.mean(), solution.number_in_system
         self.t = count.sf(n) / count.sf(n - 1)
         leaving = [solution.level(k) @ blocks(model, k)[0] for k in range(1, n + 1)]
@@ -29,7 +31,7 @@ class Lumped:
             if k:
                 self.G2[own, own.start - m : own.start] = A
         self.G1[-1, -1] = -speed
-        self.G2[-1, -m - 1 :] = speed * np.append((1 - self.t) * model.arrivals.stationary, self.t)
+        self.G2[-1, -m - 1 :] = speed * np.append((1 - self.t) * arrivals.stationary, self.t)
         self.gap = PH(self.d, self.G1)
 
     def correlation(self, k: int) -> float:
@@ -42,5 +44,6 @@ class Lumped:
 
 def two_moment_scv(model: Queue) -> float:
     """The usual approximation of the departures' squared coefficient of variation, from chapter 1."""
-    arrival, service = (x.var() / x.mean() ** 2 for x in (model.arrivals, model.service))
+    station = with_chain(model)
+    arrival, service = (x.var() / x.mean() ** 2 for x in (station.arrivals, station.service))
     return float(1 + (1 - model.load**2) * (arrival - 1) + model.load**2 * (service - 1) / model.servers**0.5)

@@ -7,6 +7,7 @@ import numpy as np
 
 from qbdlib._checks import Array, as_positive, as_probability
 from qbdlib.processes import MAP, exponential, superpose
+from qbdlib.queues.model import with_chain
 from qbdlib.queues.queue import Queue
 
 RATES = (10.0, 10.0, 20.0, 5.0)
@@ -38,5 +39,6 @@ def bound(n: int, mu: float, rates: Sequence[float] = RATES) -> float:
 
 def blocks(model: Queue, level: int) -> tuple[Array, Array, Array]:
     """A, B and C of one level."""
-    A = min(level, model.servers) / model.service.mean() * np.eye(model.arrivals.phases)
-    return A, model.arrivals.D0 - A, model.arrivals.D1
+    arrivals = with_chain(model).arrivals
+    A = min(level, model.servers) / model.service.mean() * np.eye(arrivals.phases)
+    return A, arrivals.D0 - A, arrivals.D1

@@ -38,7 +38,7 @@ class Blocks:
             advice or "use fewer service phases, servers or arrival phases, or call simulate()",
         )
 
-    def _servers(self, busy: int) -> tuple[Array, Array, Array]:
+    def servers_at(self, busy: int) -> tuple[Array, Array, Array]:
         """Start from busy - 1 servers, finish back to them, and move among the states of `busy`."""
         service = self.queue.service
         if isinstance(service, MAP):
@@ -54,7 +54,7 @@ class Blocks:
     @cached_property
     def busy(self) -> tuple[Array, Array]:
         """S0 without its diagonal, and S1."""
-        start, finish, move = self._servers(self.queue.servers)
+        start, finish, move = self.servers_at(self.queue.servers)
         return move, finish @ start
 
     def _local(self, move: Array) -> Array:
@@ -81,12 +81,12 @@ class Blocks:
             idle = queue.service.phases if isinstance(queue.service, MAP) else 1
             row = {0: self._local(np.zeros((idle, idle)))}
         elif k <= c:
-            _, finish, move = self._servers(k)
+            _, finish, move = self.servers_at(k)
             row = {k - 1: self.on_servers(finish), k: self._local(move)}
         else:
             down, local = self.repeating.down, self.repeating.local
             row = {k - 1: down + (k - c) * self.abandon_rate * np.eye(len(down)), k: local}
-        up = kron(self._events, self._servers(k + 1)[0]) if k < c else self.repeating.up
+        up = kron(self._events, self.servers_at(k + 1)[0]) if k < c else self.repeating.up
         if k == queue.capacity:  # a lost arrival still changes the arrival phase
             row[k] = row[k] + up
         else:
@@ -106,7 +106,7 @@ class Blocks:
         idle = service.phases if isinstance(service, MAP) else 1
         downs, locals_, ups = [], [self._local(np.zeros((idle, idle)))], []
         for busy in range(1, c + 1):
-            start, finish, move = self._servers(busy)
+            start, finish, move = self.servers_at(busy)
             downs.append(self.on_servers(finish))
             locals_.append(self._local(move))
             ups.append(kron(self._events, start))

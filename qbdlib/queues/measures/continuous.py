@@ -14,6 +14,8 @@ from qbdlib.queues.model import Station
 
 
 class ContinuousSolution(Solution):
+    queue: Station
+
     def __init__(self, queue: Station, chain: Stationary, times: waiting.Formula) -> None:
         super().__init__(queue, chain.levels, chain.residual)
         self._chain = chain

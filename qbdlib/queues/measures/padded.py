@@ -5,35 +5,38 @@ before solving, and put back, as zeros, only where a level's vector is asked for
 """
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from qbdlib._checks import Array, require_memory
+from qbdlib._checks import Array, frozen, require_memory
 from qbdlib._distribution import Distribution
-from qbdlib.processes import MAP
+from qbdlib.errors import NotRepeatingError
+from qbdlib.processes import DPH, MAP, PH
 from qbdlib.processes.essential import phases_in_use
 from qbdlib.queues.blocks.counting import state_count, states
 from qbdlib.queues.measures.departures import Departures
 from qbdlib.queues.measures.solution import Solution
-from qbdlib.queues.model import Station
+from qbdlib.queues.model import AnyStation, has_chain
 
 
 class PaddedSolution(Solution):
     """The solution of `queue`, from that of its essential parts."""
 
-    def __init__(self, queue: Station, inner: Solution) -> None:
+    def __init__(self, queue: AnyStation, inner: Solution) -> None:
         super().__init__(queue, inner.number_in_system, inner.residual)
         self._inner = inner
 
     def level(self, k: int) -> Array:
         vector, queue = self._inner.level(k), self.queue
-        servers = phases_in_use(queue.service)
-        if not isinstance(queue.service, MAP):
+        arriving, servers = phases_in_use(queue.arrivals), phases_in_use(queue.service)
+        if isinstance(queue.service, PH | DPH):
             busy, phases = min(int(k), queue.servers), queue.service.phases
-            need = 8 * state_count(busy, phases) * (3 * phases + queue.arrivals.phases)
+            need = 8 * state_count(busy, phases) * (3 * phases + len(arriving))
             require_memory(need, f"level {k}", "leave out the service phases that are never entered")
             servers = states(busy, phases)[:, ~servers].sum(axis=1) == 0
-        used = np.outer(phases_in_use(queue.arrivals), servers).ravel()
+        used = np.outer(arriving, servers).ravel()
         padded = np.zeros(len(used))
         padded[used] = vector
         return padded
@@ -65,6 +68,25 @@ class PaddedSolution(Solution):
     @property
     def loss_probability(self) -> float:
         return self._inner.loss_probability
+
+    @property
+    def abandon_probability(self) -> float:
+        return self._inner.abandon_probability
+
+    def service_level(self, t: ArrayLike) -> Any:
+        return self._inner.service_level(t)
+
+    def _rate_matrix(self) -> Array:
+        if has_chain(self.queue):
+            return super()._rate_matrix()
+        inner, used = self._inner.R, phases_in_use(self.queue.service)
+        if self.queue.servers > 1:
+            raise NotRepeatingError(
+                "leave out the service phases that are never entered, and ask again for R"
+            )
+        padded = np.zeros((len(used), len(used)))
+        padded[np.ix_(used, used)] = inner
+        return frozen(padded)
 
     @property
     def decay_rate(self) -> float:

@@ -113,6 +113,8 @@ class SlotTime(Discrete):
 
 
 class DiscreteSolution(Solution):
+    queue: Station
+
     _limits: SlotLimits | None = None
     _logs: Deferred | None = None
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,7 +16,7 @@ from qbdlib.chains.levels import LevelDistribution
 from qbdlib.errors import InvalidModelError, ModelTooLargeError, NotRepeatingError
 from qbdlib.processes import MAP
 from qbdlib.queues.blocks.listing import Listing
-from qbdlib.queues.model import Station
+from qbdlib.queues.model import AnyStation, Station
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -60,7 +60,7 @@ class Solution(Shareable, ABC):
     [0.5, 0.25, 0.125]
     """
 
-    def __init__(self, queue: Station, number_in_system: Discrete, residual: float) -> None:
+    def __init__(self, queue: AnyStation, number_in_system: Discrete, residual: float) -> None:
         self.queue = queue
         self.number_in_system = number_in_system
         self.residual = residual
@@ -147,6 +147,11 @@ class Solution(Shareable, ABC):
             return 0.0
         return min(self.number_in_queue.mean() / patience.mean() / self.queue.arrivals.rate, 1.0)
 
+    @property
+    def _plain_wait(self) -> Distribution:
+        """Right to an absolute error."""
+        return to_draw(self.waiting_time)
+
     @watched("finding a service level")
     def service_level(self, t: ArrayLike) -> Any:
         """The share of all arrivals whose service starts within `t`, a number or an array.
@@ -163,7 +168,7 @@ class Solution(Shareable, ABC):
         0.8603
         """
         times = as_waits(t)
-        wait, patience = to_draw(self.waiting_time), self.queue.patience
+        wait, patience = self._plain_wait, self.queue.patience
         share = np.asarray(wait.cdf(times))
         if patience is not None:  # all who are still waiting give up at the same rate
             share = np.maximum(share - _time_spent(wait, times) / patience.mean(), wait.cdf(0))
@@ -207,7 +212,7 @@ class Solution(Shareable, ABC):
     def _rate_matrix(self) -> Array:
         """From the blocks. A solution that holds R already gives that."""
         k = 2 * self.queue.servers + 1  # too high for any server to fall idle in one step
-        row = Listing(self.queue).row(k)
+        row = Listing(cast(Station, self.queue)).row(k)
         if self.queue.discrete:
             return frozen(gm1_rate_matrix([row[j] for j in sorted(row, reverse=True)]))
         return frozen(rate_matrix(row[k - 1], row[k], row[k + 1]))

@@ -104,6 +104,8 @@ def _sure_levels(queue: Station, found: Found) -> tuple[float, float]:
 
 
 class SparseSolution(Solution):
+    queue: Station
+
     def __init__(self, queue: Station, found: Found, fallback: Fallback) -> None:
         self._found, self._fallback = found, fallback
         masses = np.zeros(max(found.high, queue.servers) + 1)

@@ -20,6 +20,8 @@ _TURNED_AWAY = 1e-17  # the share of time for which a station that stands in for
 class UnlimitedSolution(Solution):
     """The phases of a level come from `same_chain`, and failing that from a station with enough servers."""
 
+    queue: Station
+
     def __init__(
         self,
         queue: Station,

@@ -94,15 +94,12 @@ class Form(NamedTuple):
 Formula: TypeAlias = Callable[[ArrivalView, bool], Form]
 
 
-class Time(Continuous):
+class FormTime(Continuous):
     """A time with an atom at 0. Its mean needs no matrices; they are built for anything else."""
 
-    def __init__(self, mean: float, atom: float, formula: Formula, view: ArrivalView, sojourn: bool) -> None:
+    def __init__(self, mean: float, atom: float) -> None:
         self._mean = mean
         self._atom = atom
-        self._route = formula
-        self._view = view
-        self._sojourn = sojourn
         if mean == 0:
             self._largest = 0
 
@@ -111,9 +108,8 @@ class Time(Continuous):
 
     @cached_property
     def _form(self) -> Form:
-        if self._mean == 0:
-            return Form(AbsorbingChain(np.zeros((1, 1)), np.ones(1)), np.zeros(1))
-        return self._route(self._view, self._sojourn)
+        """That of a time which is always 0; a subclass gives its own."""
+        return Form(AbsorbingChain(np.zeros((1, 1)), np.ones(1)), np.zeros(1))
 
     @cached_property
     def _tail(self) -> Readings:
@@ -121,14 +117,7 @@ class Time(Continuous):
 
     def _read(self, x: Array) -> Array:
         """Three columns: P(time > x), P(0 < time <= x) and the density."""
-        line = self._view.long_line if self._mean else None
-        if line is None or not (far := line.suits(x)).any():
-            return self._tail(x)
-        values = np.empty((len(x), 3))
-        values[far] = line.read(x[far], self._sojourn)
-        if not far.all():
-            values[~far] = self._tail(x[~far])
-        return values
+        return self._tail(x)
 
     def _sf(self, x: Array) -> Array:
         return self._read(x)[:, 0]
@@ -151,9 +140,6 @@ class Time(Continuous):
         chain, start, weight = self._form
         return moments_about_mean(chain, start, self._atom) if weight is None else None
 
-    def _floor(self) -> float:
-        return self._view.chain.levels.floor
-
     def _least_trusted(self, part: Part, x: Array) -> Array | float:
         """With a weight, the plain cdf and density are differences of terms as large as the tail."""
         least = super()._least_trusted(part, x)
@@ -162,6 +148,33 @@ class Time(Continuous):
         if part == "cdf":
             return CANCELLED
         return np.maximum(least, CANCELLED * self._form.chain.clock * self._plain("sf", x))
+
+
+class Time(FormTime):
+    """A time in a QBD, by its `formula`."""
+
+    def __init__(self, mean: float, atom: float, formula: Formula, view: ArrivalView, sojourn: bool) -> None:
+        super().__init__(mean, atom)
+        self._route = formula
+        self._view = view
+        self._sojourn = sojourn
+
+    @cached_property
+    def _form(self) -> Form:
+        return self._route(self._view, self._sojourn) if self._mean else super()._form
+
+    def _read(self, x: Array) -> Array:
+        line = self._view.long_line if self._mean else None
+        if line is None or not (far := line.suits(x)).any():
+            return self._tail(x)
+        values = np.empty((len(x), 3))
+        values[far] = line.read(x[far], self._sojourn)
+        if not far.all():
+            values[~far] = self._tail(x[~far])
+        return values
+
+    def _floor(self) -> float:
+        return self._view.chain.levels.floor
 
     def _log(self, part: Part, x: Array) -> Array:
         view, sojourn = self._view, self._sojourn

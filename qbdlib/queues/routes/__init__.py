@@ -2,14 +2,15 @@
 
 from contextlib import suppress
 from functools import cache
+from importlib import import_module
 
 from qbdlib.errors import ConvergenceError, InvalidModelError, ModelTooLargeError
 from qbdlib.queues.measures.solution import Solution
-from qbdlib.queues.model import Kind, Station
+from qbdlib.queues.model import AnyStation, Kind
 from qbdlib.queues.routes import finite, geometric, impatient, single_server, slotted, sparse, unlimited
 from qbdlib.queues.routes.route import Route
 
-ROUTES = (
+QBD_ROUTES = (
     single_server.ROUTE,
     geometric.ROUTE,
     finite.ROUTE,
@@ -18,11 +19,30 @@ ROUTES = (
     slotted.ROUTE,
     unlimited.ROUTE,
 )
+_OTHERS = (
+    "constant_service",
+    "general_service",
+    "general_room",
+    "general_arrivals",
+    "general_patience",
+    "constant_patience",
+    "batches",
+    "no_line",
+)
+
+
+def all_routes() -> tuple[Route, ...]:
+    """Those for general times and batches need much of SciPy, which is slow to load, so they load here."""
+    return *QBD_ROUTES, *(import_module(f"{__name__}.{name}").ROUTE for name in _OTHERS)
+
+
+def _taking(kind: Kind, routes: tuple[Route, ...]) -> tuple[Route, ...]:
+    return tuple(route for route in routes if any(scope.holds(kind) for scope in route.scopes))
 
 
 @cache
-def _routes_for(kind: Kind) -> tuple[Route, ...]:
-    return tuple(route for route in ROUTES if any(scope.holds(kind) for scope in route.scopes))
+def routes_for(kind: Kind) -> tuple[Route, ...]:
+    return _taking(kind, QBD_ROUTES) or _taking(kind, all_routes())
 
 
 def _listed(words: list[str], last_link: str) -> str:
@@ -31,42 +51,44 @@ def _listed(words: list[str], last_link: str) -> str:
     return f"{', '.join(others)} {last_link} {last}" if others else last
 
 
-def require_route(station: Station) -> None:
-    """Refuse a station that no route takes, and name the first of its features that is in the way."""
+def _no_route(station: AnyStation) -> InvalidModelError:
+    """Name the first feature that is in the way, and the cures."""
     kind = station.kind
-    if _routes_for(kind):
-        return
-    scopes = [scope for route in ROUTES for scope in route.scopes]
+    scopes = [scope for route in all_routes() for scope in route.scopes]
     for feature, word in kind._asdict().items():
-        allowed = [option for scope in scopes for option in getattr(scope, feature)]
-        if word not in allowed:
-            noun = "server" if allowed == ["one"] * len(allowed) else feature
-            raise InvalidModelError(
-                f"a queue with {kind.arrivals} arrivals and {kind.service} service is not supported with "
-                f"{feature}={getattr(station, feature)!r:.60}. Supported are such queues with "
-                f"{_listed(allowed, 'or')} {noun}"
-            )
-        scopes = [scope for scope in scopes if word in getattr(scope, feature)]
+        fitting = [scope for scope in scopes if scope.allows(feature, word)]
+        if not fitting:
+            break
+        scopes = fitting
+    allowed = [option for scope in scopes for option in getattr(scope, feature)]
+    noun = "server" if set(allowed) == {"one"} else feature
+    return InvalidModelError(
+        f"the {station.kendall} queue has no exact solution here; the nearest that have one have "
+        f"{_listed(allowed, 'or')} {noun}. Call approximated(phases).solve() for a queue with phase-type "
+        "times in its place, or simulate() for estimates"
+    )
 
 
-def choose_routes(station: Station, method: str) -> list[Route]:
+def choose_routes(station: AnyStation, method: str) -> list[Route]:
     """The routes that take this station by this method, the cheapest first."""
-    routes = [route for route in _routes_for(station.kind) if method in route.methods]
+    routes = [route for route in routes_for(station.kind) if method in route.methods]
     if len(routes) == 1:
         return routes
     if routes:
         return sorted(routes, key=lambda route: route.cost(station))
-    known = [f'"{name}"' for route in ROUTES for name in route.methods]
+    known = [f'"{name}"' for route in QBD_ROUTES for name in route.methods]
     if f'"{method}"' not in known:
         raise InvalidModelError(f"method must be {_listed(known, 'or')}; got {method!r}")
-    takers = [route.name for route in ROUTES if method in route.methods]
+    if not routes_for(station.kind):
+        raise _no_route(station)
+    takers = [route.name for route in QBD_ROUTES if method in route.methods]
     raise InvalidModelError(
         f'method="{method}" is for the {_listed(takers, "and")} route, which does not take the '
         f'{station.kendall} queue; use "auto"'
     )
 
 
-def solve_by(routes: list[Route], station: Station, method: str) -> Solution:
+def solve_by(routes: list[Route], station: AnyStation, method: str) -> Solution:
     """By the first route that does not give up. If all do, the error is that of the first."""
     first, *others = routes
     try:
@@ -81,7 +103,7 @@ def solve_by(routes: list[Route], station: Station, method: str) -> Solution:
 def table() -> str:
     """The models that each route takes, as the Markdown table of the manual."""
     rows = [["route", *Kind._fields], ["---"] * (1 + len(Kind._fields))]
-    for route in ROUTES:
+    for route in all_routes():
         for scope in route.scopes:
             rows.append([route.name, *(_listed(list(words), "or") for words in scope)])
     return "\n".join("| " + " | ".join(row) + " |" for row in rows)

@@ -15,7 +15,7 @@ from qbdlib.chains.stationary import solve_finite
 from qbdlib.queues.blocks import Blocks
 from qbdlib.queues.measures.continuous import ContinuousSolution
 from qbdlib.queues.measures.waiting import tagged_customer
-from qbdlib.queues.model import Station
+from qbdlib.queues.model import AnyStation, Station
 from qbdlib.queues.routes.route import Route, Scope, dense_cost
 
 _FIRST_MARGIN = 32
@@ -23,7 +23,7 @@ _CHEAP_PHASES = 64  # up to here, levels cost so little that the cut can lie nea
 _CLEAR_OF_CUT = math.log(1e30)  # a level so much likelier than the top one does not feel the cut
 
 
-def surplus(station: Station) -> float:
+def surplus(station: AnyStation) -> float:
     """The length of line at which abandonment balances the arrivals that the servers cannot take."""
     assert station.patience is not None
     excess_rate = max(station.load - 1, 0) * station.servers / station.service.mean()

@@ -1,13 +1,21 @@
 """What every way to solve a queue must say of itself."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from qbdlib.queues.blocks.counting import state_count
 from qbdlib.queues.measures.solution import Solution
-from qbdlib.queues.model import Kind, Station
+from qbdlib.queues.model import AnyStation, Kind, Station
 
 MOST_PHASES = 10**50  # far beyond any memory; it keeps a cost within floating point
+_WIDER = {
+    ("service", "exponential"): "PH",
+    ("service", "constant"): "general",
+    ("capacity", "no line"): "finite",
+    ("patience", "constant"): "general",
+    ("patience", "PH"): "general",
+}
+"""What takes the wider word also takes the special case."""
 
 
 class Scope(NamedTuple):
@@ -20,7 +28,10 @@ class Scope(NamedTuple):
     patience: tuple[str, ...] = ("no",)
 
     def holds(self, kind: Kind) -> bool:
-        return all(word in allowed for word, allowed in zip(kind, self, strict=True))
+        return all(self.allows(feature, word) for feature, word in kind._asdict().items())
+
+    def allows(self, feature: str, word: str) -> bool:
+        return word in getattr(self, feature) or _WIDER.get((feature, word)) in getattr(self, feature)
 
     def and_modulated(self) -> tuple["Scope", "Scope"]:
         """This scope, and the same with a MAP as the service of one server."""
@@ -36,9 +47,14 @@ class Route(NamedTuple):
 
     name: str
     scopes: tuple[Scope, ...]
-    cost: Callable[[Station], float]
-    solve: Callable[[Station, str], Solution]
+    cost: Callable[[Any], float]
+    solve: Callable[[Any, str], Solution]
     methods: tuple[str, ...] = ("auto",)
+
+
+def alone(station: AnyStation) -> float:
+    """The cost of a route that has no rival."""
+    return 0.0
 
 
 def dense_cost(station: Station, servers: int, more_levels: float) -> float:

@@ -87,6 +87,6 @@ def solve(station: Station, method: str) -> UnlimitedSolution:
     return UnlimitedSolution(station, *_by_ages(station), _with_servers)
 
 
-_CONTINUOUS = Scope(servers=("unlimited",), patience=("no", "exponential"))
+_CONTINUOUS = Scope(servers=("unlimited",), patience=("no", "exponential", "general"))
 _SLOTTED = Scope(arrivals=("discrete-time",), service=("DPH",), servers=("unlimited",))
 ROUTE = Route("unlimited servers", (_CONTINUOUS, _SLOTTED), cost, solve)

@@ -1,0 +1,210 @@
+"""Arrivals in batches: the batch Markovian arrival process (Lucantoni, 1991).
+
+It is a MAP whose events each bring a number of customers, which may depend on the move of the phase.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qbdlib import _checks as checks
+from qbdlib._checks import Array
+from qbdlib._distribution import Seed, Size, sample
+from qbdlib._immutable import Immutable
+from qbdlib._panels import from_the_top
+from qbdlib._progress import watched
+from qbdlib.chains.rows import checked_row
+from qbdlib.errors import InvalidModelError
+from qbdlib.processes.arrival import MAP, as_process
+from qbdlib.processes.phase_type import PH
+from qbdlib.processes.sampling import draw_events
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_CUSTOMERS_IN_A_PATH = 100
+_BLOCKS_SHOWN = 4
+
+
+class BMAP(Immutable):
+    """A Markovian arrival process in continuous time whose events bring batches.
+
+    A batch fills what room a `Queue` has, and its members are served in random order.
+
+    Parameters
+    ----------
+    blocks : sequence of (m, m) array_like
+        [D0, D1, D2, ...], where Dk holds the rates of the moves that bring k customers. The rows of their
+        sum add up to 0.
+
+    Attributes
+    ----------
+    blocks : ndarray
+        The matrices, up to the last that is not 0.
+    epochs : MAP
+        The times at which batches come.
+    rate : float
+        Customers per unit of time.
+    stationary : ndarray
+        The long-run share of time in each phase.
+
+    Examples
+    --------
+    >>> import qbdlib as qbd
+    >>> qbd.BMAP([[[-3]], [[2]], [[1]]])  # singles at rate 2, and pairs at rate 1
+    BMAP(phases=1, rate=4, mean batch=1.33333)
+
+    References
+    ----------
+    D. M. Lucantoni, "New results on the single server queue with a batch Markovian arrival process",
+    Stochastic Models 7 (1991), 1-46.
+    """
+
+    discrete = False
+    blocks: Array
+    epochs: MAP
+    rate: float
+    stationary: Array
+
+    def __init__(self, blocks: Sequence[ArrayLike]) -> None:
+        if isinstance(blocks, str) or not hasattr(blocks, "__len__") or len(blocks) < 2:
+            raise InvalidModelError(f"a BMAP needs a list of at least D0 and D1; got {blocks!r:.60}")
+        shape = checks.as_matrix(blocks[0], "D0").shape
+        named = {f"D{k}": checks.as_matrix(block, f"D{k}", shape) for k, block in enumerate(blocks)}
+        self._complete(np.array(checked_row(named, "D0", False, blocks)))
+
+    def _complete(self, blocks: Array) -> None:
+        epochs = MAP.from_parts(blocks[0], blocks[1:].sum(axis=0), "the sum of the blocks")
+        largest = int(np.flatnonzero(blocks[1:].any(axis=(1, 2)))[-1]) + 1
+        blocks = np.concatenate([epochs.D0[None], blocks[1 : largest + 1]])
+        rate = float(np.arange(largest + 1) @ (blocks.sum(axis=2) @ epochs.stationary))
+        self._set(blocks=blocks, epochs=epochs, rate=rate, stationary=epochs.stationary)
+
+    @classmethod
+    def from_parts(cls, blocks: Array) -> "BMAP":
+        """From non-negative blocks; the diagonal of the first is rebuilt."""
+        self = cls.__new__(cls)
+        self._complete(blocks)
+        return self
+
+    @property
+    def phases(self) -> int:
+        """The number of phases.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> qbd.batches(qbd.erlang(3, 1), [0, 1]).phases
+        3
+        """
+        return self.epochs.phases
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The long-run share of batches of each size; the first entry is that of size 1.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> qbd.BMAP([[[-4]], [[3]], [[1]]]).sizes.tolist()
+        [0.75, 0.25]
+        """
+        return checks.frozen(self.blocks[1:].sum(axis=2) @ self.stationary / self.epochs.rate)
+
+    def mean(self) -> float:
+        """The mean gap between customers, those of 0 within a batch included.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> qbd.batches(qbd.poisson(2), [0, 1]).mean()
+        0.25
+        """
+        return 1 / self.rate
+
+    def rvs(self, size: Size = None, random_state: Seed = None) -> Any:
+        """Successive gaps between customers, from a typical batch on. Within a batch they are 0.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> (qbd.batches(qbd.poisson(1), [0, 1]).rvs(4, random_state=0) > 0).tolist()
+        [True, False, True, False]
+        """
+        return sample(self._draw, size, random_state, whole=False)
+
+    def _draw(self, count: int, rng: np.random.Generator) -> Array:
+        law = self.epochs.gaps
+        gaps, exits = draw_events(law.absorbing, np.hstack(list(self.blocks[1:])), law.alpha, count, rng)
+        sizes = exits // self.phases + 1
+        firsts = np.cumsum(sizes) - sizes
+        customers = np.zeros(count)
+        customers[firsts[firsts < count]] = gaps[firsts < count]
+        return customers
+
+    @watched("plotting")
+    def plot(self, seed: Seed = 0) -> "Figure":
+        """The sizes of the batches, and a sample path of 100 customers from `seed`.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> figure = qbd.batches(qbd.poisson(1), [0.5, 0.3, 0.2]).plot()
+        """
+        from qbdlib.display.plots import batches_figure
+
+        path = np.cumsum(self.rvs(_CUSTOMERS_IN_A_PATH, seed))
+        return batches_figure(self, path, f"BMAP of order {self.phases:,} with rate {self.rate:.4g}")
+
+    def _quick_facts(self) -> dict[str, float]:
+        return {"rate": self.rate, "mean batch": self.rate / self.epochs.rate}
+
+    def _repr_markdown_(self) -> str:
+        from qbdlib.display.cards import equations, headline, paragraphs
+
+        largest = len(self.blocks) - 1
+        shown = {f"D_{k}": block for k, block in enumerate(self.blocks[:_BLOCKS_SHOWN])}
+        more = f"The blocks go on to $D_{{{largest}}}$." if largest >= _BLOCKS_SHOWN else ""
+        return paragraphs(
+            headline(f"BMAP of order {self.phases:,}", self._quick_facts()), equations(shown), more
+        )
+
+    def __repr__(self) -> str:
+        facts = "".join(f", {name}={value:.6g}" for name, value in self._quick_facts().items())
+        return f"BMAP(phases={self.phases}{facts})"
+
+
+def batches(process: MAP | PH, probs: ArrayLike) -> BMAP:
+    """The events of a process, each of which brings a batch of an independent size.
+
+    Parameters
+    ----------
+    process : MAP or PH
+        A PH stands for the renewal process with such gaps.
+    probs : array_like
+        The chances of the sizes 1, 2, 3, ...
+
+    Examples
+    --------
+    >>> import qbdlib as qbd
+    >>> qbd.batches(qbd.poisson(2), [0.5, 0, 0.5])  # singles and triples
+    BMAP(phases=1, rate=4, mean batch=2)
+    """
+    events = as_process(process, "process")
+    if events.discrete:
+        raise InvalidModelError("process is in discrete time, and batches need a MAP or a PH")
+    chances = checks.as_distribution(probs, "probs")
+    return BMAP.from_parts(np.concatenate([events.D0[None], chances[:, None, None] * events.D1]))
+
+
+def blocks_of(process: Any) -> Array:
+    """[D0, D1, ...] of a MAP or a BMAP."""
+    return process.blocks if isinstance(process, BMAP) else np.array([process.D0, process.D1])
+
+
+def places_in_batch(blocks: Array) -> Array:
+    """Entry (l, i) is the rate, in phase i, of customers who have l of their own batch ahead of them."""
+    return from_the_top(blocks[1:].sum(axis=2))[:-1]

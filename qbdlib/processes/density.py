@@ -1,0 +1,96 @@
+"""From a density that can only be called to panels that hold it, and to the shape of its far tail.
+
+Nothing is taken on trust. SciPy gives some infinite moments as finite, negative or NaN, so moments are summed
+from the panels, and whether one is finite is read from the slope of the density where it nears underflow.
+"""
+
+import math
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from qbdlib._checks import Array
+from qbdlib._panels import Piecewise, from_the_top, resolve
+from qbdlib.processes.general import FarTail
+
+Function: TypeAlias = Callable[[Array], Array]
+
+_OCTAVES_AT_ONCE = 8
+_MOST_OCTAVES = 330  # a factor of 1e100
+_LEAST_DENSITY = 1e-280
+_LEAST_MASS = 1e-250
+_SAME_SLOPE = 0.02
+_MISSED = 1e-10
+_SEARCHES = 40
+
+
+def _power(x: Array, density: Array) -> float:
+    """Of a tail that falls as x^-power through the last three of these doubling points; else inf."""
+    if len(x) < 3:
+        return math.inf
+    earlier, later = np.log2(density[-3:-1] / density[-2:])
+    return float(later - 1) if later > 1 and abs(later - earlier) <= _SAME_SLOPE * later else math.inf
+
+
+def outwards(density: Function, start: float) -> tuple[Array, FarTail]:
+    """Doubling points from `start` until the density has all but underflowed, and what lies beyond them."""
+    x, values = np.zeros(0), np.zeros(0)
+    while len(x) < _MOST_OCTAVES and (values[-1:] > _LEAST_DENSITY).all():
+        further = np.ldexp(np.full(_OCTAVES_AT_ONCE, start), len(x) + np.arange(_OCTAVES_AT_ONCE))
+        x, values = np.append(x, further), np.append(values, density(further))
+    seen = int(np.flatnonzero(values > _LEAST_DENSITY).max(initial=-1)) + 1
+    power = _power(x[:seen], values[:seen]) if (values[max(seen - 3, 0) : seen] > 0).all() else math.inf
+    if power == math.inf:
+        return x[: seen + 1], FarTail()
+    return x[:seen], FarTail(float(x[seen - 1] * values[seen - 1] / power), power, rate=0.0)
+
+
+def tail_through(x: Array, density: Array) -> FarTail:
+    """The shape of a tail that is no power, from its density at three rising points."""
+    if not (density > 0).all() or not (np.diff(x) > 0).all():
+        return FarTail(rate=0.0)
+    logs = np.log(density)
+    earlier, later = -np.diff(logs) / np.diff(x)
+    if later < (1 - _SAME_SLOPE) * earlier:
+        return FarTail(rate=0.0)
+    if later > (1 + _SAME_SLOPE) * earlier:
+        return FarTail(rate=float(later))
+    terms = np.column_stack([np.ones(3), np.log(x / x[0]), -x / x[0]])
+    _, degree, rate = np.linalg.solve(terms, logs).tolist()
+    return FarTail(rate=rate / x[0], degree=degree)
+
+
+def far_shape(density: Function, spread: Piecewise) -> FarTail:
+    """From the last stretch that floating point holds."""
+    left = from_the_top(spread.masses)
+    middle, last = (spread.edges[np.flatnonzero(left >= least)[-1]] for least in (left[0] / 2, _LEAST_MASS))
+    x = middle + (last - middle) * np.array([0.25, 0.5, 1])
+    return tail_through(x, density(x))
+
+
+def panels(density: Function, cdf: Function, edges: Array, far_mass: float) -> Piecewise:
+    """The density, whose peaks and singular points are held to the `cdf`."""
+    for _ in range(_SEARCHES):
+        spread = _flattened(resolve(density, edges), cdf)
+        if abs(spread.total + far_mass - 1) <= _MISSED:
+            break
+        # A narrow peak has slipped between the nodes.
+        (missing,) = np.nonzero(np.abs(np.diff(cdf(spread.edges)) - spread.masses) > _MISSED)
+        if not 0 < len(missing) <= 10_000:
+            break
+        quarters = np.linspace(spread.edges[missing], spread.edges[missing + 1], 5)
+        edges = np.union1d(spread.edges, quarters)
+    return spread
+
+
+def _flattened(spread: Piecewise, cdf: Function) -> Piecewise:
+    """A panel that no halving made smooth is all but a point, so only its mass matters."""
+    errors = spread.errors
+    (rough,) = np.nonzero((errors > 1e-7 * spread.masses) & (errors > 1e-15))
+    if not len(rough):
+        return spread
+    starts, ends = spread.edges[rough], spread.edges[rough + 1]
+    values = spread.values.copy()
+    values[rough] = (np.maximum(cdf(ends) - cdf(starts), 0) / (ends - starts))[:, None]
+    return Piecewise(spread.edges, values)

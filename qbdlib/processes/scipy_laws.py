@@ -1,0 +1,209 @@
+"""One of SciPy's distributions, continuous or discrete, as a `General` time."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from qbdlib._checks import Array
+from qbdlib._distribution import Part
+from qbdlib._mixed import NO_ATOMS, Atoms
+from qbdlib._panels import resolve
+from qbdlib.errors import AccuracyWarning, InvalidModelError
+from qbdlib.processes.density import far_shape, outwards, panels, tail_through
+from qbdlib.processes.general import FarTail, General
+
+_NEWER_NAMES = {"sf": "ccdf", "logsf": "logccdf", "ppf": "icdf", "isf": "iccdf", "var": "variance"}
+_MOST_ATOMS = 2**17
+_FIRST_ATOMS = 2**10
+_LEVELS = np.array([0.001, 0.1, 0.3, 0.5, 0.7, 0.9, 0.999])
+_SMALLEST = 1e-30  # beside the upper quantiles
+_SMALL_TAIL = 1e-3
+_GOOD_MASS, _BAD_MASS = 1e-9, 1e-5
+
+
+@contextmanager
+def _hushed() -> Iterator[None]:
+    """SciPy's formulas overflow far in a tail, and its integrals complain; the results are checked here."""
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        yield
+
+
+class Source:
+    """One of SciPy's distributions under the older names. It pickles, though some of the newer do not."""
+
+    def __init__(self, law: Any) -> None:
+        self.law = law
+        self._is_newer = hasattr(law, "ccdf")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle
+
+        return _unpickled, (cloudpickle.dumps(self.law),)
+
+    def __call__(self, method: str, *arguments: Any) -> Array:
+        name = _NEWER_NAMES.get(method, method) if self._is_newer else method
+        with _hushed():
+            return np.asarray(getattr(self.law, name)(*arguments), dtype=np.float64)
+
+    def finite(self, method: str, x: Array) -> Array:
+        """A density or a mass, with 0 where the formula breaks down."""
+        try:
+            values = self(method, x)
+        except OverflowError:
+            halves = np.array_split(x, 2)
+            return np.concatenate([self.finite(method, half) for half in halves]) if len(x) > 1 else 0 * x
+        return np.asarray(np.where(np.isfinite(values) & (values > 0), values, 0.0))
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        drawn = self.law.sample(count, rng=rng) if self._is_newer else self.law.rvs(count, random_state=rng)
+        return np.asarray(drawn, dtype=np.float64)
+
+
+def _unpickled(stored: bytes) -> Source:
+    import pickle
+
+    return Source(pickle.loads(stored))
+
+
+class FromScipy(General):
+    _source: Source
+    _ends: tuple[float, float]
+
+    def _beginning(self) -> float:
+        return self._ends[0]
+
+    def _end(self) -> float:
+        return self._ends[1]
+
+    def scale_to_one(self, role: str) -> None:
+        """Take out the rounding in SciPy's formula, and refuse what is more than that."""
+        total = float(self.moments_beyond(-1, 0)[0])
+        found = f"{role} is {self.name}, whose probability adds up to {total:.12g}"
+        if not abs(total - 1) <= _BAD_MASS:
+            raise InvalidModelError(f"{found}, not 1; its density or its masses cannot be right")
+        if abs(total - 1) > _GOOD_MASS:
+            warnings.warn(f"{found}; results may be off by as much, or more", AccuracyWarning, stacklevel=2)
+        self._set(
+            atoms=Atoms(self.atoms.points, self.atoms.masses / total),
+            spread=self.spread and self.spread.times(1 / total),
+            far=self.far._replace(mass=self.far.mass / total),
+        )
+
+    @cached_property
+    def _mean(self) -> float:
+        """SciPy's closed form has the last digit right, but only the sum shows that it is one."""
+        summed = self._summed_moment(1)
+        if summed == math.inf:
+            return summed
+        stated = self._stated_mean()
+        return stated if math.isclose(stated, summed, rel_tol=1e-12) else summed
+
+    def _stated_mean(self) -> float:
+        return float(self._source("mean"))
+
+
+class Smooth(FromScipy):
+    """A continuous distribution of SciPy's."""
+
+    def __init__(self, source: Source, ends: tuple[float, float], name: str) -> None:
+        def density(x: Array) -> Array:
+            return source.finite("pdf", x)
+
+        low, high = ends
+        marks = source("ppf", _LEVELS)
+        marks = np.maximum(marks[np.isfinite(marks)], _SMALLEST * np.nanmax(marks))
+        octaves, far = outwards(density, marks[-1]) if high == math.inf else (np.array([high]), FarTail())
+        between = marks[0] * 2.0 ** np.arange(math.log2(octaves[-1] / marks[0]))
+        between = between[(between < marks[-1]) | (high < math.inf)]
+        edges = np.unique(np.clip(np.concatenate([[low], marks, between, octaves]), low, high))
+        spread = panels(density, lambda x: source("cdf", x), edges, far.mass)
+        if high == math.inf and not far.mass and spread.total > 0:
+            far = far_shape(density, spread)
+        self._set(_source=source, _ends=ends, atoms=NO_ATOMS, spread=spread, far=far, name=name)
+
+    def _sf(self, x: Array) -> Array:
+        """Some of SciPy's tails are 1 - cdf, so a small one is summed from the density."""
+        tails = np.array(self._source("sf", x))
+        small = ~(tails > _SMALL_TAIL)
+        tails[small] = super()._sf(x[small])
+        return tails
+
+    def _cdf(self, x: Array) -> Array:
+        return self._source("cdf", x)
+
+    def _density(self, x: Array) -> Array:
+        return np.nan_to_num(self._source("pdf", x), posinf=math.inf)
+
+    def _log(self, part: Part, x: Array) -> Array:
+        return self._source({"density": "logpdf"}.get(part, f"log{part}"), x)
+
+    def _draw(self, count: int, rng: np.random.Generator) -> Array:
+        return self._source.draw(count, rng)
+
+
+class Stepped(FromScipy):
+    """A discrete distribution of SciPy's, moved by `shift`.
+
+    Beyond the first 131,072 values the steps are too fine to matter, and a density stands for them.
+    """
+
+    _shift: float
+
+    def __init__(self, source: Source, shift: float, ends: tuple[float, float], name: str) -> None:
+        self._set(_source=source, _shift=shift, _ends=ends, name=name, spread=None, far=FarTail())
+        family: Any = getattr(source.law, "dist", None)
+        if hasattr(family, "xk"):  # any values, each with its chance
+            points, masses = np.asarray(family.xk, np.float64), np.asarray(family.pk, np.float64)
+            masses = masses / masses.sum()
+        else:
+            points, masses = self._whole_numbers()
+        self._set(atoms=Atoms(points[masses > 0] + shift, masses[masses > 0]))
+
+    def _whole_numbers(self) -> tuple[Array, Array]:
+        source = self._source
+        first, last = source("support")
+        if source.finite("pmf", first + np.arange(2.0)).max() < 1e-300:
+            first = max(first, float(source("ppf", 1e-30)) - _FIRST_ATOMS)
+        for count in _FIRST_ATOMS, _MOST_ATOMS:
+            points = np.arange(first, min(first + count, last + 1))
+            masses = source.finite("pmf", points)
+            if points[-1] == last:
+                return points, masses
+            if masses[-1] < 1e-290 and masses.sum() > 1 - _GOOD_MASS:
+                mode, seen = masses.argmax(), np.flatnonzero(masses > 1e-290)[-1]
+                at = mode + (seen - mode) // np.array([4, 2, 1])
+                self._set(far=tail_through(points[at] + 1, masses[at]) if seen > mode + 8 else FarTail())
+                return points, masses
+        self._spread_beyond(points[-1], last)
+        return points, masses
+
+    def _spread_beyond(self, listed: float, last: float) -> None:
+        def density(x: Array) -> Array:
+            """The cubic through four neighbouring masses."""
+            values = x - self._shift
+            base = np.minimum(np.floor(values) - 1, last - 3)
+            u = np.where(values < 2.0**50, values - base, 1)
+            a, b, c, d = (self._source.finite("pmf", base + j) for j in range(4))
+            return np.asarray(
+                a + u * (b - a + (u - 1) / 2 * (c - 2 * b + a + (u - 2) / 3 * (d - 3 * c + 3 * b - a)))
+            )
+
+        start = listed + 0.5 + self._shift
+        if last < math.inf:
+            spread, far = resolve(density, np.geomspace(start, last + 0.5 + self._shift, 64), 1e-9), FarTail()
+        else:
+            edges, far = outwards(density, start)
+            spread = resolve(density, np.union1d(edges, 2 * start), 1e-9)
+            far = far if far.mass else far_shape(density, spread)
+        self._set(spread=spread, far=far)
+
+    def _stated_mean(self) -> float:
+        return super()._stated_mean() + self._shift
+
+    def _draw(self, count: int, rng: np.random.Generator) -> Array:
+        return self._source.draw(count, rng) + self._shift

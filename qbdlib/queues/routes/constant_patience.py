@@ -1,0 +1,105 @@
+"""A MAP, exponential servers and a constant patience: the MAP/M/c+D queue.
+
+The first in line has waited for some time x, which grows at unit speed. When a server comes free, or x
+reaches the patience, the next customer is first, and x falls by the gap between the two. Let that fall take
+place at unit speed too, while the arrival process runs through the gap. Then x is a level between two walls,
+as in `chains.slab`, and the time for which it rises is the real time with a line.
+
+Nobody behind the first has given up, so the line is 1 plus the arrivals during x.
+
+References
+----------
+B. D. Choi, B. Kim and D. Zhu, "MAP/M/c queue with constant impatient time", Mathematics of Operations
+Research 29 (2004), 309-325.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from qbdlib._checks import Array
+from qbdlib._immutable import Shareable
+from qbdlib._mixed import NO_ATOMS
+from qbdlib._panels import Piecewise, around, read, resolve
+from qbdlib.chains.elimination import Levels, eliminate
+from qbdlib.chains.listed import Listing
+from qbdlib.chains.slab import Slab
+from qbdlib.processes import MAP, PH
+from qbdlib.processes.batch import blocks_of
+from qbdlib.processes.counts import Counts
+from qbdlib.processes.general import FarTail, General
+from qbdlib.queues.blocks import Blocks
+from qbdlib.queues.measures.assembled import AssembledSolution, Numbers
+from qbdlib.queues.measures.offered import Offered, offered_times
+from qbdlib.queues.model import AnyStation, Station
+from qbdlib.queues.routes.route import Route, Scope, alone
+
+
+class _Line(Shareable):
+    def __init__(self, arrivals: MAP, service: PH, c: int, patience: float) -> None:
+        m, drain = arrivals.phases, c / service.mean()
+        self._arrivals, same = arrivals, np.eye(m)
+        generator = np.block([[-drain * same, drain * same], [arrivals.D1, arrivals.D0]])
+        self._slab = slab = Slab(generator, m, patience)
+
+        # One more level stands for entering the slab from either side. It is left at the rate `drain`.
+        blocks = Blocks(Station(arrivals, service, c))
+        blocks.require_room(0)
+        down, local, up = blocks.boundary()
+        none = np.zeros((2 * m, m))
+        levels = Levels(
+            [*down, drain * slab.exits[:, m:]],
+            [*local, np.hstack([none, drain * slab.exits[:, :m]])],
+            [*up, np.hstack([arrivals.D1, none[:m]])],
+        )
+        *head, entering = eliminate(levels).on_one_scale()
+        self._entering = drain * entering
+        edges = around(patience, 4 / (drain - arrivals.D0.diagonal().min()), patience)
+        ages = resolve(lambda x: self._by_phase(x).sum(axis=1), edges)
+        total = float(np.sum(head)) + ages.total
+        self.head, self.ages, self._entering = (
+            np.array(head) / total,
+            ages.times(1 / total),
+            self._entering / total,
+        )
+        self.leaving = float(self._entering[m:].sum())
+        """The rate at which customers give up."""
+
+    def _by_phase(self, x: Array) -> Array:
+        return self._slab.densities(self._entering, x)[:, : self._arrivals.phases]
+
+    def _in_phase(self, phase: int, x: Array) -> Array:
+        return self._by_phase(x)[:, phase]
+
+    def vectors(self, top: int) -> Array:
+        edges, m = self.ages.edges, self._arrivals.phases
+        counts, length = Counts(blocks_of(self._arrivals)), top - len(self.head)
+        line = np.zeros((length, m))
+        for phase in range(m):
+            ages = Piecewise(edges, read(partial(self._in_phase, phase), edges[:-1], edges[1:]))
+            if ages.total > 0:
+                since = counts.during(General(NO_ATOMS, ages, FarTail(), "of waiting"), length).chances[:-1]
+                line[: len(since)] += since[:, phase]
+        return np.vstack([self.head, line])
+
+
+def solve(station: AnyStation, method: str) -> AssembledSolution:
+    arrivals, service, c, patience = station.arrivals, station.service, station.servers, station.patience
+    assert isinstance(arrivals, MAP)
+    assert isinstance(service, PH)
+    assert patience is not None
+    rate, mu = arrivals.rate, 1 / service.mean()
+    line = _Line(arrivals, service, c, patience.mean())
+    at_once = float(line.head[:c].sum(axis=0) @ arrivals.D1.sum(axis=1)) / rate
+    offered = Offered(at_once, line.ages.times(c * mu / rate), line.leaving / rate, patience, mu)
+    nodes, weights = offered.served.rule(offered.served.edges)
+    mean_wait = float(weights @ nodes) + patience.mean() * offered.shares.abandons
+    busy = float(np.arange(c + 1) @ line.head.sum(axis=1)) + c * line.ages.total
+    numbers = Numbers.listed(Listing(line.vectors, c, float), busy, rate * mean_wait)
+    residual = abs(offered.shares.served + offered.shares.abandons - 1)
+    times = offered_times(offered, mean_wait)
+    return AssembledSolution(station, numbers, offered.shares, times, residual, offered.started)
+
+
+_SCOPE = Scope(arrivals=("MAP",), service=("exponential",), patience=("constant",))
+ROUTE = Route("constant patience", (_SCOPE,), alone, solve)

@@ -1,0 +1,94 @@
+"""Stations at which nobody waits, with general times or batches.
+
+After Poisson arrivals only the mean service matters: the number present is Poisson, cut at the number of
+servers (Sevastyanov, 1957). With a constant service and a server for everyone, it is the number of arrivals
+in one service. Otherwise a station with so many servers that they are all but never busy at once stands for
+the unlimited one.
+
+References
+----------
+B. A. Sevastyanov, "An ergodic theorem for Markov processes and its application to telephone systems with
+refusals", Theory of Probability and Its Applications 2 (1957), 104-112.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from qbdlib._checks import Array, as_count
+from qbdlib._distribution import Discrete, Distribution, Zero
+from qbdlib.chains.levels import LevelDistribution
+from qbdlib.chains.listed import Listing
+from qbdlib.chains.markov import stationary_vector
+from qbdlib.processes import BMAP, exponential
+from qbdlib.processes.batch import blocks_of
+from qbdlib.processes.counts import Counts
+from qbdlib.processes.poisson_count import PoissonCount
+from qbdlib.queues.measures.assembled import AssembledSolution, Numbers, Shares
+from qbdlib.queues.model import AnyStation, Station
+from qbdlib.queues.routes import batches, finite, general_arrivals
+from qbdlib.queues.routes.route import Route, Scope, alone
+
+_NEGLIGIBLE = 1e-30
+_CLEAR_OF_CUT = 1e-18
+
+
+def _one_phase(present: Discrete, k: int) -> Array:
+    return np.array([present.pmf(as_count(k, "the level", 0))])
+
+
+def _with_enough_servers(station: AnyStation) -> tuple[Listing, float]:
+    in_batches = isinstance(station.arrivals, BMAP)
+    margin = 12 * math.sqrt(station.offered_load) + 12
+    while True:
+        c = int(station.offered_load + margin)
+        limited = AnyStation(station.arrivals, station.service, c, c if in_batches else None)
+        found = (batches if in_batches else general_arrivals).solve(limited, "auto")
+        if found.wait_probability + found.loss_probability < _NEGLIGIBLE:
+            return Listing.finite(
+                [found.level(k) for k in range(c + 1)], c, math.inf, _CLEAR_OF_CUT
+            ), found.residual
+        margin *= 1.5
+
+
+def solve(station: AnyStation, method: str) -> AssembledSolution:
+    service, residual, lost, served = station.service, 0.0, 0.0, 1.0
+    assert isinstance(service, Distribution)
+    if station.kind.arrivals == "Poisson":
+        present: Discrete = PoissonCount(station.offered_load)
+        if not station.unlimited:
+            c = station.servers
+            same = finite.solve(Station(station.arrivals, exponential(1 / service.mean()), c, c), "auto")
+            present, residual, lost = same.number_in_system, same.residual, same.loss_probability
+            served = same.throughput / station.arrivals.rate
+        level: Callable[[int], Array] = partial(_one_phase, present)
+    else:
+        if station.kind.service == "constant":
+            D = blocks_of(station.arrivals)
+            A = Counts(D).within(np.array([service.mean()]))[0]
+            listing = Listing.finite(stationary_vector(D.sum(axis=0)) @ A, len(A), math.inf)
+        else:
+            listing, residual = _with_enough_servers(station)
+        present, level = Numbers.finite(listing).present, listing.level
+    numbers = Numbers(present, LevelDistribution(np.ones(1)), level)
+    return AssembledSolution(station, numbers, Shares(0.0, served, lost), (Zero(), service), residual)
+
+
+_ANY = "no", "exponential", "general"
+_UNLIMITED = Scope(servers=("unlimited",), patience=_ANY)
+_SCOPES = (
+    Scope(
+        arrivals=("Poisson",),
+        service=("general",),
+        servers=("several",),
+        capacity=("no line",),
+        patience=_ANY,
+    ),
+    _UNLIMITED._replace(arrivals=("Poisson",), service=("general",)),
+    _UNLIMITED._replace(arrivals=("MAP", "BMAP"), service=("constant",)),
+    _UNLIMITED._replace(arrivals=("general",), service=("exponential",)),
+    _UNLIMITED._replace(arrivals=("BMAP",)),
+)
+ROUTE = Route("no line", _SCOPES, alone, solve)
