@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qbdlib._checks import Array, as_count
-from qbdlib._distribution import Continuous, Distribution, Part, as_bounds
+from qbdlib._distribution import Continuous, Distribution, Part, as_bounds, log
 from qbdlib._expectation import evaluate
 from qbdlib._panels import resolve
 from qbdlib._progress import counted, watched
@@ -25,6 +25,8 @@ LEAST_DIFFERENCE = 1e-9
 """A probability that is found as a difference has too few digits below this for a logarithm."""
 
 _MOST_DOUBLINGS = 400
+_FAR, _MOST_RISES = 0.01, 20  # terms that grow for so many doublings, so far out, are taken to diverge
+_DIVERGES = "the expectation does not settle: it diverges, or nearly; narrow it with ub"
 _LARGE_ATOMS = 64
 _VISIBLE = 1e-3
 _DIED_AWAY = 1e-13
@@ -47,13 +49,23 @@ NO_ATOMS = Atoms(np.zeros(0), np.zeros(0))
 class Heavy(Distribution):
     """A distribution whose moments may be infinite. A subclass gives `_moment`."""
 
+    _highest_order: float = 20
+
     @abstractmethod
     def _moment(self, k: int) -> float: ...
 
     @watched("finding a moment")
     def moment(self, k: int) -> float:
         order = as_count(k, "k", 0)
-        return self._moment(order) if order else 1.0
+        if order > self._highest_order:
+            raise InvalidModelError(f"k is {k:,}, but these moments stop at order {self._highest_order}")
+        with np.errstate(over="ignore", invalid="ignore"):
+            value = self._moment(order) if order else 1.0
+        if math.isnan(value):
+            raise ConvergenceError(
+                f"the moment of order {k} passes through numbers too large for floating point"
+            )
+        return value
 
     def exact_moment(self, k: int) -> Fraction:
         value = self.moment(k)
@@ -109,6 +121,20 @@ class Mixed(Heavy, Continuous):
         is_difference = part == "cdf" and self._cdf_is_difference
         return LEAST_DIFFERENCE if is_difference else super()._least_trusted(part, x)
 
+    def _decay(self) -> float:
+        """The eta of a tail that may end as a multiple of exp(-eta t); else 0."""
+        return 0.0
+
+    def _log(self, part: Part, x: Array) -> Array:
+        """Along an exponential tail, if it has become one well before it underflows."""
+        eta = self._decay()
+        if eta and part != "cdf":
+            marks = np.array([200, 300]) / eta
+            logs = log(self._plain(part, marks)) + eta * marks
+            if x.min() > marks[0] and np.isfinite(logs).all() and abs(logs[1] - logs[0]) < PROMISED:
+                return np.asarray(logs[1] - eta * x)
+        return super()._log(part, x)
+
     @property
     def _quiet(self) -> "Mixed":
         """The same, for searches and sums, which judge their own accuracy."""
@@ -128,7 +154,7 @@ class Mixed(Heavy, Continuous):
             corners = self._corners(further)
             yield np.union1d([low, further], corners[(corners > low) & (corners < further)])
             low = further
-        raise ConvergenceError("the expectation does not settle: it diverges, or nearly; narrow it with ub")
+        raise ConvergenceError(_DIVERGES)
 
     def _integral(
         self,
@@ -138,7 +164,8 @@ class Mixed(Heavy, Continuous):
         atoms: Callable[[float, float], Array] | None = None,
     ) -> float:
         """Of `terms`, until they and the probability die away; plus `atoms(start, end)` of each piece."""
-        value = size = error = 0.0
+        value = size = error = before = 0.0
+        rises = 0
         for edges in self._spans(low, high):
             piece = resolve(terms, edges, self._tolerance, floor=self._tolerance * size / 100 + 1e-300)
             at_points = atoms(edges[0], edges[-1]) if atoms else np.zeros(1)
@@ -147,6 +174,9 @@ class Mixed(Heavy, Continuous):
             size += gained
             error += float(piece.errors.sum())
             left = self._quiet.sf(edges[-1])
+            rises, before = (rises + 1 if left < _FAR and gained >= before > 0 else 0), gained
+            if rises > (_MOST_RISES if self._costly else _MOST_DOUBLINGS):
+                raise ConvergenceError(_DIVERGES)
             if left < _DIED_AWAY and gained <= _DIED_AWAY * size:
                 break
             if left == 0 and edges[-1] < min(high, self._end()):  # the tail is out of sight from here on
@@ -258,6 +288,9 @@ class Delayed(Mixed):
         return math.fsum(
             math.comb(k, j) * self._time.moment(j) * self._delay ** (k - j) for j in range(k + 1)
         )
+
+    def _decay(self) -> float:
+        return self._time._decay()  # noqa: SLF001
 
     def _variance(self) -> Fraction:
         return Fraction(self._time.var())

@@ -144,23 +144,23 @@ def resolve(
     An error in a panel's integral below `floor` is let pass. What could not be resolved shows in `errors`.
     """
     values = read(function, edges[:-1], edges[1:])
-    noisy = np.zeros(len(values), dtype=bool)
+    stalled = np.zeros(len(values), dtype=bool)
     for _ in range(_MOST_HALVINGS):
         widths = np.diff(edges)
         sizes, errors = widths * (np.abs(values) @ WEIGHTS), widths * roughness(values)
         blur = 100 * EPS * edges[1:] / widths  # the nodes themselves are rounded
         allowed = (tolerance + blur) * sizes + _OF_THE_REST * tolerance * from_the_top(sizes)[1:] + floor
-        (rough,) = np.nonzero((errors > allowed) & (blur < 1) & ~noisy)
+        is_noise = stalled & (errors < _NOISE * (sizes + tolerance * sizes.sum()))
+        (rough,) = np.nonzero((errors > allowed) & (blur < 1) & ~is_noise)
         if not len(rough) or len(edges) + len(rough) > _MOST_PANELS:
             break
         middles = edges[rough] + widths[rough] / 2
         halves = read(function, np.append(edges[rough], middles), np.append(middles, edges[rough + 1]))
         left, right = np.split(halves, 2)
         # Halving helps at least one half, unless what is left is the function's own rounding.
-        no_better = np.minimum(roughness(left), roughness(right)) > roughness(values[rough]) / 16
-        noisy[rough] = no_better & (errors[rough] < _NOISE * (sizes[rough] + tolerance * sizes.sum()))
+        stalled[rough] = np.minimum(roughness(left), roughness(right)) > roughness(values[rough]) / 16
         values[rough] = left
         values = np.insert(values, rough + 1, right, axis=0)
-        noisy = np.insert(noisy, rough + 1, noisy[rough])
+        stalled = np.insert(stalled, rough + 1, stalled[rough])
         edges = np.insert(edges, rough + 1, middles)
     return Piecewise(edges, values)

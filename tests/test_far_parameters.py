@@ -27,6 +27,7 @@ FAR = [
     ("12", {"lam": 0.99, "phi": 2.0}, "the queue is unstable"),
     ("13", {"lam": 1.0, "mu": 51.0, "backlog": 300}, "in place of 6."),
     ("14", {"days": 2, "variation": 0.0, "wait": 120.0, "target": 0.5}, "the truth is 0."),
+    ("15", {"load": 0.2, "sigma": 2.0, "shape": 1.2}, "| exponential | 1.00 | 0.25 |"),
 ]
 
 

@@ -522,3 +522,40 @@ def test_what_cannot_be_trusted_says_so():
         Queue(poisson(0.1), stats.pareto(1.5)).solve().number_in_system.sf(10**9)
     with pytest.raises(qbd.ModelTooLargeError, match="never reached"):
         Queue(poisson(0.5), deterministic(1), capacity=10**12).solve()
+    with pytest.raises(qbd.ConvergenceError, match="diverges"):
+        Queue(poisson(0.2), stats.pareto(1.5)).solve().waiting_time.expect(lambda t: t)
+    with pytest.raises(qbd.InvalidModelError, match="stop at order 20"):
+        found.waiting_time.moment(140)
+    with pytest.raises(qbd.ModelTooLargeError, match="too far to list"):
+        Queue(stats.pareto(1.1), qbd.erlang(3, 0.4)).solve()
+
+
+def test_a_very_heavy_tail():
+    wait = Queue(poisson(0.01), stats.pareto(1.05)).solve().waiting_time
+    assert_allclose(wait.sf(1e60), 0.21 / 0.79 / 1.05 * 1e-3, rtol=1e-3)
+    with pytest.raises(qbd.ConvergenceError, match="so heavy"):
+        wait.sf(1e200)
+
+
+def test_logarithms_follow_an_exponential_tail():
+    eta = optimize.brentq(lambda x: 0.5 * math.expm1(x) - x, 0.1, 5, xtol=1e-15)
+    right = math.log(0.5 / (0.5 * math.exp(eta) - 1)) - 5000 * eta  # Cramér and Lundberg
+    queue = Queue(poisson(0.5), deterministic(1))
+    for found in queue.solve(), general_service.solve(queue, "auto"):
+        assert_allclose([found.waiting_time.logsf(5000), found.sojourn_time.logsf(5001)], right, rtol=1e-10)
+
+
+def test_large_batches_and_a_server_for_everyone():
+    """Campbell's theorem; two services are both still running for a mean time of 5/8."""
+    present = Queue(qbd.batches(poisson(0.2), np.eye(100)[-1]), E2, math.inf).solve().number_in_system
+    assert_allclose(present.stats(), [20, 20 + 0.2 * 100 * 99 * 5 / 8], rtol=1e-9)
+    nearly_single, single = qbd.batches(bursts(3), [1 - 1e-14, 1e-14]), bursts(3)
+    found, right = (Queue(one, E2, math.inf).solve().number_in_system for one in (nearly_single, single))
+    assert_allclose(found.pmf(range(15)), right.pmf(range(15)), atol=1e-9)
+
+
+def test_very_heavy_tailed_gaps_before_phases():
+    """Two phases of one rate are an exponential time."""
+    gaps, twice = stats.pareto(1.1), qbd.PH([0.5, 0.5], np.array([[-2, 1], [0.5, -1.5]]) / 6)
+    found, right = (Queue(gaps, service).solve() for service in (twice, exponential(1 / 6)))
+    assert_allclose(found.waiting_time.mean(), right.waiting_time.mean(), rtol=1e-8)

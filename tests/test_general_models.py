@@ -285,3 +285,20 @@ def test_a_distribution_shows_itself():
         for law in deterministic(2), read(stats.pareto(0.7)), read(stats.poisson(2)), GROUPS:
             assert law.plot().axes
             assert law._repr_markdown_().startswith("**")
+
+
+@newer
+@pytest.mark.parametrize(("weight", "start"), [(1e-2, 1000), (1e-3, 200), (1e-6, 1000), (1e-9, 10_000)])
+def test_a_rare_narrow_peak_far_out_is_not_lost(weight, start):
+    class Peaked(stats.rv_continuous):
+        def _pdf(self, x):
+            return (1 - weight) * np.exp(-x) + weight / 2 * (np.abs(x - start - 1) < 1)
+
+        def _cdf(self, x):
+            return -(1 - weight) * np.expm1(-x) + weight * np.clip((x - start) / 2, 0, 1)
+
+    parts = [stats.make_distribution(stats.gamma)(a=1), stats.Uniform(a=start, b=start + 2)]
+    second = 2 * (1 - weight) + weight * ((start + 1) ** 2 + 1 / 3)
+    assert_allclose(read(stats.Mixture(parts, weights=[1 - weight, weight])).moment(2), second, rtol=1e-9)
+    with warnings.catch_warnings(action="ignore"):  # its density ends abruptly
+        assert_allclose(read(Peaked(a=0)).moment(2), second, rtol=1e-8)

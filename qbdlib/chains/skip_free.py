@@ -36,6 +36,7 @@ from qbdlib.errors import InvalidModelError
 _SMALL = 200
 _MOST_ITERATIONS = 3000
 _LOST_IN_ROUNDING = 1e-40
+_MOST_QUIET = 100
 _LOG_UNDERFLOW = -745.0
 
 
@@ -186,6 +187,7 @@ def _iterate_r(A: Array, theta: Array) -> Array | None:
 def _fixed_point(improve: Callable[[Array], Array], X: Array) -> Array | None:
     """Steps that overshoot are shortened by the secant rule (Irons and Tuck, 1969)."""
     share, last_step = 1.0, None
+    quiet = 0  # steps in a row that are as small as the rounding in a sum of very many blocks
     with np.errstate(over="ignore", invalid="ignore"):
         for _ in counted(range(_MOST_ITERATIONS), "iterations"):
             try:
@@ -194,6 +196,9 @@ def _fixed_point(improve: Callable[[Array], Array], X: Array) -> Array | None:
                 return None
             step = better - X
             if (np.abs(step) <= 1e-14 * better + _LOST_IN_ROUNDING * better.max()).all():
+                return better
+            quiet = quiet + 1 if (np.abs(step) <= 1e-12 * better + _LOST_IN_ROUNDING).all() else 0
+            if quiet > _MOST_QUIET:
                 return better
             if last_step is not None:
                 turn = last_step - step

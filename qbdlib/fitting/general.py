@@ -34,7 +34,8 @@ class _Target(NamedTuple):
 
 
 def _target(law: General, unit: float) -> _Target:
-    shortest, longest = _SHORTEST * law.grain, min(law.isf(_RAREST), law.grain / _RAREST)
+    usual = max(law.grain, _SHORTEST * unit)
+    shortest, longest = _SHORTEST * usual, min(law.isf(_RAREST), usual / _RAREST)
     width = min(_WIDEST, math.sqrt(law.scv) / 5)
     edges = np.append(np.exp(np.arange(math.log(shortest), math.log(longest), width)), longest)
     nodes, weights = law.rule(np.append(-1, edges))

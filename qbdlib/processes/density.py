@@ -21,7 +21,9 @@ _MOST_OCTAVES = 330  # a factor of 1e100
 _LEAST_DENSITY = 1e-280
 _LEAST_MASS = 1e-250
 _SAME_SLOPE = 0.02
-_MISSED = 1e-10
+_MISSED = 1e-12
+_MOST_PEAKS = 200
+_POINT = 1e-9
 _SEARCHES = 40
 
 
@@ -69,25 +71,33 @@ def far_shape(density: Function, spread: Piecewise) -> FarTail:
     return tail_through(x, density(x))
 
 
-def panels(density: Function, cdf: Function, edges: Array, far_mass: float) -> Piecewise:
-    """The density, whose peaks and singular points are held to the `cdf`."""
+def panels(density: Function, cdf: Function, edges: Array, far_mass: float, end: float) -> Piecewise:
+    """The density, whose peaks and singular points are held to the `cdf`. The support stops at `end`."""
     for _ in range(_SEARCHES):
         spread = _flattened(resolve(density, edges), cdf)
-        if abs(spread.total + far_mass - 1) <= _MISSED:
+        if spread.total + far_mass >= 1 - _MISSED:
             break
-        # A narrow peak has slipped between the nodes.
-        (missing,) = np.nonzero(np.abs(np.diff(cdf(spread.edges)) - spread.masses) > _MISSED)
-        if not 0 < len(missing) <= 10_000:
+        # A narrow peak has slipped between the nodes, or lies beyond a stretch without probability.
+        below = cdf(spread.edges)
+        (missing,) = np.nonzero(np.diff(below) - spread.masses > _MISSED + 1e-7 * spread.masses)
+        edges = np.union1d(spread.edges, np.linspace(spread.edges[missing], spread.edges[missing + 1], 5))
+        if (
+            not far_mass
+            and below[-1] < 1 - _MISSED
+            and cdf(np.array([1e6 * edges[-1]])) > below[-1] + _MISSED
+        ):
+            edges = np.union1d(edges, min(16 * edges[-1], end))
+        if len(edges) == len(spread.edges) or len(missing) > _MOST_PEAKS:
             break
-        quarters = np.linspace(spread.edges[missing], spread.edges[missing + 1], 5)
-        edges = np.union1d(spread.edges, quarters)
     return spread
 
 
 def _flattened(spread: Piecewise, cdf: Function) -> Piecewise:
     """A panel that no halving made smooth is all but a point, so only its mass matters."""
     errors = spread.errors
-    (rough,) = np.nonzero((errors > 1e-7 * spread.masses) & (errors > 1e-15))
+    is_point = np.diff(spread.edges) < _POINT * spread.edges[1:]
+    is_point[0] = True
+    (rough,) = np.nonzero((errors > 1e-7 * spread.masses) & (errors > 1e-15) & is_point)
     if not len(rough):
         return spread
     starts, ends = spread.edges[rough], spread.edges[rough + 1]

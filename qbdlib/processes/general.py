@@ -41,6 +41,7 @@ class General(Immutable, Mixed):
     far: FarTail
     name: str
     _cdf_is_difference = False
+    _highest_order = math.inf
 
     def __init__(self, atoms: Atoms, spread: Piecewise | None, far: FarTail, name: str) -> None:
         self._set(atoms=atoms, spread=spread, far=far, name=name)

@@ -55,6 +55,8 @@ def as_service(given: Given) -> PH | DPH | MAP | General:
 
 
 def as_patience(given: Given) -> PH | General:
+    if isinstance(given, numbers.Real) and given == math.inf:
+        raise InvalidModelError("patience is inf; for customers who never give up, leave it out or give None")
     law = from_scipy(given, "patience") if is_from_scipy(given) else given
     if not isinstance(law, PH | General):
         raise _refusal(given, "patience", "a distribution in continuous time")

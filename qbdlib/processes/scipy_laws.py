@@ -115,14 +115,19 @@ class Smooth(FromScipy):
             return source.finite("pdf", x)
 
         low, high = ends
-        marks = source("ppf", _LEVELS)
-        marks = np.maximum(marks[np.isfinite(marks)], _SMALLEST * np.nanmax(marks))
+        parts = [Source(part) for part in getattr(source.law, "components", [])]
+        laws = [Smooth(part, tuple(part("support").tolist()), name) for part in parts]  # a mixture's own
+        marks = np.concatenate([part("ppf", _LEVELS) for part in parts or [source]])
+        marks = np.sort(np.maximum(marks[np.isfinite(marks)], _SMALLEST * np.nanmax(marks)))
         octaves, far = outwards(density, marks[-1]) if high == math.inf else (np.array([high]), FarTail())
         between = marks[0] * 2.0 ** np.arange(math.log2(octaves[-1] / marks[0]))
         between = between[(between < marks[-1]) | (high < math.inf)]
-        edges = np.unique(np.clip(np.concatenate([[low], marks, between, octaves]), low, high))
-        spread = panels(density, lambda x: source("cdf", x), edges, far.mass)
-        if high == math.inf and not far.mass and spread.total > 0:
+        corners = [law.corners(octaves[-1]) for law in laws]
+        edges = np.unique(np.clip(np.concatenate([[low], marks, between, octaves, *corners]), low, high))
+        spread = panels(density, lambda x: source("cdf", x), edges, far.mass, high)
+        if laws and not far.mass:
+            far = FarTail(rate=min(law.far.rate for law in laws))
+        elif high == math.inf and not far.mass and spread.total > 0:
             far = far_shape(density, spread)
         self._set(_source=source, _ends=ends, atoms=NO_ATOMS, spread=spread, far=far, name=name)
 

@@ -130,7 +130,7 @@ class Queue(AnyStation):
             for part in (gaps, self.service, self.patience)
         )
         fitted = Queue(arrivals, service, self.servers, self.capacity, patience)
-        if self.patience is None or routes_for(_lean(fitted).kind):
+        if self.patience is None or is_exact(fitted):
             return fitted
         given = self.patience
         plain = fit_general(given, 1) if isinstance(given, General) else exponential(1 / given.mean())
@@ -303,7 +303,7 @@ class Queue(AnyStation):
             facts["load"] = self.load
         if has_chain(self):
             more = chain_card(self._view())
-        elif routes_for(_lean(self).kind):
+        elif is_exact(self):
             more = "Its chain is no QBD, but `solve()` is exact."
         else:
             more = "It has no exact solution here; see `approximated(phases)` and `simulate()`."
@@ -318,6 +318,11 @@ class Queue(AnyStation):
 
         phases = number(Listing(with_chain(self)).phases(self.servers))
         return f"Queue({self.kendall}, load={self.load:.10g}, phases per level={phases})"
+
+
+def is_exact(queue: Queue) -> bool:
+    """Whether some route takes it."""
+    return bool(routes_for(_lean(queue).kind))
 
 
 def _lean(queue: Queue) -> Queue:

@@ -11,7 +11,7 @@ from qbdlib.errors import InvalidModelError, UnstableQueueError
 from qbdlib.processes import PH, exponential
 from qbdlib.processes.given import Given
 from qbdlib.queues.model import is_endless
-from qbdlib.queues.queue import Queue
+from qbdlib.queues.queue import Queue, is_exact
 
 
 @watched("searching for the servers")
@@ -93,6 +93,11 @@ def min_servers(
             queue = Queue(arrivals, law, servers, capacity, patience)
             if queue.load >= 1:
                 queue.require_stable()
+            if not is_exact(queue):
+                raise InvalidModelError(
+                    f"the search needs the {queue.kendall} queue, which has no exact solution here. Give the "
+                    "parts of Queue(...).approximated(phases) instead, and check the result with simulate()"
+                )
             found = queue.solve()
         except UnstableQueueError:
             return False

@@ -45,6 +45,7 @@ _PERIOD = 8  # times the latest time that a series serves; rounding then grows b
 _DAMPINGS = np.arange(28.0, 32.0)  # over one period, so that the next adds 1e-12 of its own tail
 _FEWEST_TERMS, _MOST_TERMS = 2**10, 2**18
 _FOR_RIPPLES = 2**13
+_FIRST_ATOMS = 100
 _TERMS_IN_A_ROW = 2**7
 _STIFF = 30  # changes of phase in a service; with more, a bend is too sharp to be seen, and is left in
 
@@ -180,18 +181,13 @@ class Inverter(Shareable):
         """Enough terms to see a ripple as fine as one service; two shorter series could agree without it."""
         law, latest = self.law, self.law.grain * 2.0**octave
         ahead = len(self.jumps) if self.waits.most_ahead == math.inf else self.waits.most_ahead
-        is_lattice = len(law.atoms.points) > 0
-        finest = (
-            min(law.grain, float(np.median(np.diff(law.atoms.points[:99], append=math.inf))))
-            if is_lattice
-            else law.grain
-        )
-        most = _FOR_RIPPLES if is_lattice else _FEWEST_TERMS
-        if (
-            latest < 4 * ahead * law.mean() and latest * law.scv < 8 * law.mean()
-        ):  # so many services are still in step
+        finest, most = law.mean(), _FEWEST_TERMS
+        if len(law.atoms.points):
+            steps = np.diff(law.atoms.points[:_FIRST_ATOMS], append=math.inf)
+            finest, most = min(finest, float(np.median(steps))), _FOR_RIPPLES
+        if latest < 4 * ahead * law.mean() and latest * law.scv < 8 * law.mean():  # the services keep in step
             most = _MOST_TERMS
-        wanted = 8 * _PERIOD * latest / finest
+        wanted = 3 * _PERIOD * latest / finest  # at a third of the length, the two filters differ most
         return int(2 ** math.ceil(math.log2(min(max(wanted, _FEWEST_TERMS), most))))
 
     def read(self, part: Part, t: Array, aim: float, tilt: float = 0.0) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from qbdlib._checks import Array
 from qbdlib._distribution import Part
 from qbdlib._mixed import LEAST_DIFFERENCE, PROMISED, TIE, Atoms, Mixed
-from qbdlib.errors import AccuracyWarning
+from qbdlib.errors import AccuracyWarning, ConvergenceError
 from qbdlib.processes.atom_sums import merged
 from qbdlib.queues.measures.inversion import Inverter
 from qbdlib.queues.measures.wait_transform import Waits, service_series
@@ -18,7 +19,7 @@ from qbdlib.queues.measures.wait_transform import Waits, service_series
 _AIM, _AIM_TO_DRAW = 2e-9, 1e-4
 _NOISE = 2e-13
 _SMALL = 1e-4
-_EARLIEST = 1e-30
+_EARLIEST, _LATEST = 1e-30, 1e100
 
 
 class InvertedTime(Mixed):
@@ -47,6 +48,14 @@ class InvertedTime(Mixed):
     def _drawn(self) -> "InvertedTime":
         return self.near
 
+    @property
+    def _latest(self) -> float:
+        """Up to here the service time is held on panels."""
+        return (self._law.reach if self._law.far.mass else self._law.mean() * _LATEST) / 32
+
+    def _decay(self) -> float:
+        return self._waits.decay
+
     def _scale(self, t: Array) -> Array:
         """Beside which errors are small."""
         return np.asarray(self._waits.wait_probability * np.exp(-self._waits.decay * t))
@@ -57,7 +66,7 @@ class InvertedTime(Mixed):
         inside = (
             (x >= self._beginning() * (1 - TIE)) & (x < self._end() * (1 - TIE)) & (self._scale(x) > 1e-300)
         )
-        t = np.clip(x[inside], _EARLIEST * self._law.grain, self._law.grain / _EARLIEST)
+        t = np.clip(x[inside], _EARLIEST * self._law.mean(), self._latest)
         found, errors = inverter.read(part, t, self._aim)
         noise = np.full(len(t), _NOISE * self._waits.wait_probability)
         small = found * unit < _SMALL * self._waits.wait_probability
@@ -69,6 +78,10 @@ class InvertedTime(Mixed):
         values[inside] = np.where(
             found * (t if part == "density" else 1) + found * unit > 2 * noise, found, 0
         )
+        if (values[x > self._latest] > noise.max(initial=0)).any():
+            raise ConvergenceError(
+                f"the tail is so heavy that it cannot be followed beyond {self._latest:.3g}"
+            )
         if self._warns and errors.max(initial=0) > PROMISED:
             what = "density" if part == "density" else "probability"
             message = (
@@ -113,6 +126,16 @@ class InvertedTime(Mixed):
                 warnings.warn(message, AccuracyWarning, stacklevel=4)
         return found
 
+    def _expectation(self, function: Callable[[Any], Any], low: float, high: float) -> float:
+        """The density is read without its own check, so its integral is held to the tail."""
+        value = super()._expectation(function, low, high)
+        mass = super()._expectation(np.ones_like, low, high)
+        before = np.nextafter(low * (1 - 2 * TIE), -1)
+        if (miss := abs(mass - self._quiet.sf(before) + self._quiet.sf(high))) > PROMISED:
+            message = f"the expectation is right only to about {miss:.0e} of the size of func"
+            warnings.warn(message, AccuracyWarning, stacklevel=4)
+        return value
+
     def _atoms(self, upto: float) -> Atoms:
         jumps, law = self._inverter.jumps, self._law
         known = self._inverter.known(int(self._inverter.octave(np.array([max(upto, law.grain)]))[0]))
@@ -136,7 +159,7 @@ class InvertedTime(Mixed):
         return float(series @ own[::-1] * np.prod(np.arange(1, k + 1) * self._law.mean()))
 
     def _typical(self) -> float:
-        return self._law.grain
+        return self._law.mean()
 
     def _beginning(self) -> float:
         return self._own * self._law.support()[0]

@@ -4,7 +4,6 @@ The offered wait V is that of a customer who would never give up. It is independ
 patience, so the real wait is the smaller of the two, and P(W > t) = P(V > t) P(patience > t).
 """
 
-import math
 from functools import cached_property
 
 import numpy as np
@@ -144,8 +143,8 @@ class OfferedSojourn(Mixed):
             return super()._moment(k)
         return self._wait.mean() + self._offered.shares.served / self._offered.service_rate
 
-    def _end(self) -> float:
-        return math.inf
+    def _decay(self) -> float:
+        return self._offered.service_rate
 
 
 def offered_times(offered: Offered, mean_wait: float) -> tuple[OfferedWait, OfferedSojourn]:

@@ -29,6 +29,7 @@ _OTHERS = (
     "batches",
     "no_line",
 )
+_IN_WORDS = {("servers", "one"): "one server", ("capacity", "no line"): "a capacity equal to their servers"}
 
 
 def all_routes() -> tuple[Route, ...]:
@@ -61,11 +62,13 @@ def _no_route(station: AnyStation) -> InvalidModelError:
             break
         scopes = fitting
     allowed = [option for scope in scopes for option in getattr(scope, feature)]
-    noun = "server" if set(allowed) == {"one"} else feature
+    nearest = _listed([_IN_WORDS.get((feature, word), f"{word} {feature}") for word in allowed], "or")
+    cure = "approximated(phases) for a queue with phase-type times in its place, or simulate()"
+    if (kind.arrivals, kind.service) == ("BMAP", "MAP"):
+        cure = "simulate()"
     return InvalidModelError(
-        f"the {station.kendall} queue has no exact solution here; the nearest that have one have "
-        f"{_listed(allowed, 'or')} {noun}. Call approximated(phases).solve() for a queue with phase-type "
-        "times in its place, or simulate() for estimates"
+        f"the {station.kendall} queue has no exact solution here; the nearest exact queues have {nearest}. "
+        f"Call {cure} for estimates"
     )
 
 

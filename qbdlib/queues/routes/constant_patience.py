@@ -16,13 +16,15 @@ Research 29 (2004), 309-325.
 from functools import partial
 
 import numpy as np
+from scipy.linalg import expm
 
 from qbdlib._checks import Array
 from qbdlib._immutable import Shareable
 from qbdlib._mixed import NO_ATOMS
-from qbdlib._panels import Piecewise, around, read, resolve
+from qbdlib._panels import Piecewise, around, gauss, read, resolve
 from qbdlib.chains.elimination import Levels, eliminate
 from qbdlib.chains.listed import Listing
+from qbdlib.chains.series import about_one, toeplitz
 from qbdlib.chains.slab import Slab
 from qbdlib.processes import MAP, PH
 from qbdlib.processes.batch import blocks_of
@@ -33,6 +35,8 @@ from qbdlib.queues.measures.assembled import AssembledSolution, Numbers
 from qbdlib.queues.measures.offered import Offered, offered_times
 from qbdlib.queues.model import AnyStation, Station
 from qbdlib.queues.routes.route import Route, Scope, alone
+
+_NEGLIGIBLE = 1e-200
 
 
 class _Line(Shareable):
@@ -71,6 +75,19 @@ class _Line(Shareable):
     def _in_phase(self, phase: int, x: Array) -> Array:
         return self._by_phase(x)[:, phase]
 
+    def line_moments(self, order: int) -> Array:
+        """Those of the arrivals during an age are a corner of one exponential; the first in line adds 1."""
+        m = self._arrivals.phases
+        held = self.ages.masses > _NEGLIGIBLE
+        nodes, weights = (
+            part.ravel() for part in gauss(self.ages.edges[:-1][held], self.ages.edges[1:][held])
+        )
+        growth = toeplitz(about_one(blocks_of(self._arrivals), order), order + 1)
+        behind = np.zeros((order + 1) * m)
+        for age, shares in zip(nodes, self._by_phase(nodes) * weights[:, None], strict=True):
+            behind += shares @ expm(growth * age)[:m]
+        return np.convolve(behind.reshape(-1, m).sum(axis=1), [1, 1])[:-1]
+
     def vectors(self, top: int) -> Array:
         edges, m = self.ages.edges, self._arrivals.phases
         counts, length = Counts(blocks_of(self._arrivals)), top - len(self.head)
@@ -95,7 +112,7 @@ def solve(station: AnyStation, method: str) -> AssembledSolution:
     nodes, weights = offered.served.rule(offered.served.edges)
     mean_wait = float(weights @ nodes) + patience.mean() * offered.shares.abandons
     busy = float(np.arange(c + 1) @ line.head.sum(axis=1)) + c * line.ages.total
-    numbers = Numbers.listed(Listing(line.vectors, c, float), busy, rate * mean_wait)
+    numbers = Numbers.listed(Listing(line.vectors, c, float), busy, rate * mean_wait, line.line_moments)
     residual = abs(offered.shares.served + offered.shares.abandons - 1)
     times = offered_times(offered, mean_wait)
     return AssembledSolution(station, numbers, offered.shares, times, residual, offered.started)

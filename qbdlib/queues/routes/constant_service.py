@@ -35,17 +35,20 @@ from qbdlib.processes.batch import blocks_of, places_in_batch
 from qbdlib.processes.counts import Counts
 from qbdlib.queues.measures.assembled import AssembledSolution, Numbers, Shares
 from qbdlib.queues.model import AnyStation
+from qbdlib.queues.routes import general_service
 from qbdlib.queues.routes.route import Route, Scope
 
 _MOST_ROOTS = 500  # with more, a part of their product could overflow
 _POINTS_AT_ONCE = 200
+_DIGITS = 13
 _ROUGH_PERIODS = 20  # the kink at k D is of order k, so later ones hardly show
 
 
 def _landings(c: int, load: float) -> Array:
-    """After Poisson arrivals, z^c - sum of G_k z^(c - k) has the roots of z^c = exp(c load (z - 1)) in the disc.
+    """After Poisson arrivals, z^c - sum of G_k z^(c - k) has the roots of z^c = A(z) in the unit disc.
 
-    Multiplying out the factors would lose every digit, so their product is read on the circle, where it is below 2.
+    Multiplying out the factors would lose every digit, so their product is read on the circle, where it is
+    below 2.
     """
     turns = np.exp(2j * math.pi / c * np.arange(c))
     roots = np.append(1, -lambertw(-load * math.exp(-load) * turns[1:]) / load)
@@ -60,6 +63,7 @@ class _Line(Shareable):
             station.servers,
             station.service.mean(),
         )
+        self.station = station
         what = f"a line of {self.servers:,} servers with constant service"
         require_memory(200.0 * self.servers * self.D[0].size, what, "use fewer, or servers=math.inf")
         self.counts = Counts(self.D)
@@ -119,11 +123,17 @@ class _Wait(Mixed):
         line = self._line
         periods = np.floor(np.minimum(x / line.period, 1e290) * (1 + TIE)) + 1
         earlier = np.clip(periods * line.period - x, 0, line.period)
+        # Points in different periods often share their place in it, but for rounding.
+        places, which = np.unique(np.round(earlier / line.period, _DIGITS), return_inverse=True)
         values = np.empty(len(x))
-        for first in range(0, len(x), _POINTS_AT_ONCE):
-            for i, since in enumerate(line.counts.within(earlier[first : first + _POINTS_AT_ONCE]), first):
+        for first in range(0, len(places), _POINTS_AT_ONCE):
+            counts = line.counts.within(places[first : first + _POINTS_AT_ONCE] * line.period)
+            for place, since in enumerate(counts, first):
                 ahead = convolve(since, weights)[:, :, 0]
-                values[i] = (line.at_least(periods[i] * line.servers - np.arange(len(ahead))) * ahead).sum()
+                for i in np.flatnonzero(which == place):
+                    values[i] = (
+                        line.at_least(periods[i] * line.servers - np.arange(len(ahead))) * ahead
+                    ).sum()
         return values
 
     def _sf(self, x: Array) -> Array:
@@ -145,7 +155,15 @@ class _Wait(Mixed):
         return self._mean / self._chance if self._mean else self._line.period
 
     def _moment(self, k: int) -> float:
-        return self._mean if k == 1 else super()._moment(k)
+        if k == 1:
+            return self._mean
+        if self._line.servers == 1:  # then there is a closed form
+            return general_service.solve(self._line.station, "auto").waiting_time.moment(k)
+        return super()._moment(k)
+
+    def _decay(self) -> float:
+        line = self._line
+        return -math.log(line.decay_rate() or 1) * line.servers / line.period
 
 
 def solve(station: AnyStation, method: str) -> AssembledSolution:

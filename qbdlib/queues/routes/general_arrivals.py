@@ -26,16 +26,19 @@ from qbdlib.chains.listed import Recursion
 from qbdlib.chains.markov import off_diagonal
 from qbdlib.chains.series import come_down
 from qbdlib.chains.skip_free import solve_blocks
+from qbdlib.errors import ModelTooLargeError
 from qbdlib.processes import PH
 from qbdlib.processes.counts import Counts
 from qbdlib.processes.general import General, Renewal
-from qbdlib.processes.ticks import Ticks, require_ticks
+from qbdlib.processes.ticks import MOST_TICKS, Ticks
 from qbdlib.queues.measures.assembled import AssembledSolution, Numbers, Shares
 from qbdlib.queues.measures.from_chain import ChainTime, endless_line, then_served
 from qbdlib.queues.model import AnyStation
 from qbdlib.queues.routes.route import Route, Scope, alone
 
 _FIRST_BLOCKS = 64
+_HEAVY_POWER = 4
+_MOST_BLOCKS = 2**16  # of several phases
 _NEGLIGIBLE = 1e-20
 _TO_EMPTY = 50  # mean services, beyond the logarithm of the number of servers
 
@@ -48,16 +51,33 @@ class _Busy(NamedTuple):
     blocks: int
 
 
-def _busy_line(gaps: General, completions: Array) -> _Busy:
+def _first_top(gaps: General, drain: float) -> int:
+    """Under a power tail, about the length of line that exponential servers of the same speed never reach."""
+    if gaps.far.power > _HEAVY_POWER:
+        return _FIRST_BLOCKS
+    nodes, weights = gaps.rule(np.array([0, math.inf]))
+    top = _FIRST_BLOCKS
+    while top <= MOST_TICKS:
+        gap = -math.log(_NEGLIGIBLE) / top  # 1 - r, for which r^top is negligible
+        if -weights @ np.expm1(-drain * gap * nodes) > gap:
+            break
+        top *= 2
+    return top
+
+
+def _busy_line(gaps: General, completions: Array, drain: float) -> _Busy:
     """Jumps of more levels count as one, where R to that power no longer tells them apart."""
-    counts, top = Counts(completions), _FIRST_BLOCKS
-    while True:
+    counts, top = Counts(completions), _first_top(gaps, drain)
+    while top <= (MOST_TICKS if counts.phases == 1 else _MOST_BLOCKS):
         A, times = counts.during(gaps, top)
         R = solve_blocks(A, "R") if A[0].any() else 0 * A[0]
         if np.linalg.matrix_power(R, top).max() * A[-1].max() <= _NEGLIGIBLE:
             return _Busy(R, come_down(times.swapaxes(1, 2), R.T)[0].T, top)
         top *= 4
-        require_ticks(top, f"at this load, the time {gaps!r}")
+    raise ModelTooLargeError(
+        f"with the gaps {gaps!r} at this load, the line can fall by some {top:,} in one gap, which is "
+        "too far to list; lower the load, or call approximated() or simulate()"
+    )
 
 
 def _survivors(gaps: General, servers: int, rate: float, busy: _Busy) -> tuple[Array, Array]:
@@ -105,7 +125,7 @@ def solve(station: AnyStation, method: str) -> AssembledSolution:
     assert isinstance(arrivals, Renewal)
     assert isinstance(service, PH)
     move, complete = c * off_diagonal(service.T), c * np.outer(service.exit, service.alpha)
-    busy = _busy_line(arrivals.gaps, np.array([c * service.T, complete]))
+    busy = _busy_line(arrivals.gaps, np.array([c * service.T, complete]), c / service.mean())
     visits = np.linalg.inv(np.eye(service.phases) - busy.R)
     head: list[Array]
     if c == 1:

@@ -42,7 +42,8 @@ from qbdlib.queues.routes.route import Route, Scope, alone
 _NEGLIGIBLE = 1e-20
 _MOST_GROWTH = 100  # of rounding, in the recursion for b_t run forwards
 _RUN_UP = 10  # and so many times as many ticks let the one run backwards forget its start
-_ENTRIES_AT_ONCE = 2**21
+_ENTRIES_AT_ONCE = 2**20
+_STRIDE = 256
 
 
 def _side_by_side(blocks: Array) -> Array:
@@ -62,6 +63,18 @@ def _left_behind(A: Array, first_service: Array, capacity: int) -> Array:
         return Row(A[0], np.hstack([onwards[:, : (capacity - n - 1) * m], at_least[capacity - n]]))
 
     return np.array(solve_upwards(row, capacity - 1))
+
+
+def _polynomials(rows: Array, z: Complex) -> Complex:
+    """Each row of coefficients at each z, by Horner's rule in strides."""
+    stride = min(rows.shape[1], _STRIDE)
+    powers = np.ascontiguousarray(np.vander(z, stride + 1, increasing=True).T)
+    values = np.zeros((len(rows), len(z)), dtype=np.complex128)
+    for first in reversed(range(0, rows.shape[1], stride)):
+        part = rows[:, first : first + stride]
+        values *= powers[-1]
+        values += (part @ powers[: part.shape[1]].view(np.float64)).view(np.complex128)
+    return values
 
 
 class _Room(Waits):
@@ -128,14 +141,13 @@ class _Room(Waits):
 
     def busy(self, line: Line) -> Complex:
         table = self._found[0]
-        size = max(_ENTRIES_AT_ONCE // max(table.shape), 1)
+        size = max(_ENTRIES_AT_ONCE // max(len(table), _STRIDE), 1)
         parts = []
         for first in counted(range(0, len(line.s), size), "parts"):
             s, z, _ = line.part(slice(first, first + size))
             largest = min(max(float(np.abs(z).max()), 1e-300), 1 - 1e-9)
             ahead = min(table.shape[1], 1 + int(math.log(_NEGLIGIBLE) / math.log(largest)))
-            powers = np.ascontiguousarray(np.vander(z, ahead, increasing=True).T)
-            found = (table[:, :ahead] @ powers.view(np.float64)).view(np.complex128)
+            found = _polynomials(table[:, :ahead], z)
             parts.append((found * self._rests(s, z)).sum(axis=0))
         return np.concatenate(parts)
 

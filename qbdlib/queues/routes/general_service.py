@@ -149,7 +149,7 @@ class _Line(Waits):
         law = self.law
 
         def surplus(eta: float) -> float:
-            return self._growth(math.log1p(law.growth(eta))) / eta - 1
+            return self._growth(min(math.log1p(law.growth(eta)), 2 * _LOG_HUGE)) / eta - 1
 
         high = min(1 / law.mean(), law.far.rate)
         while high and surplus(high) < 0:

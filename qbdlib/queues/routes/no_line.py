@@ -2,8 +2,9 @@
 
 After Poisson arrivals only the mean service matters: the number present is Poisson, cut at the number of
 servers (Sevastyanov, 1957). With a constant service and a server for everyone, it is the number of arrivals
-in one service. Otherwise a station with so many servers that they are all but never busy at once stands for
-the unlimited one.
+in one service. With exponential service, a station with so many servers that they are all but never busy at
+once stands for the unlimited one. With batches and PH service, a differential equation adds up the survivors
+of all ages.
 
 References
 ----------
@@ -17,12 +18,14 @@ from functools import partial
 
 import numpy as np
 
-from qbdlib._checks import Array, as_count
+from qbdlib._checks import Array, as_count, require_memory
 from qbdlib._distribution import Discrete, Distribution, Zero
+from qbdlib._mixed import LEAST_DIFFERENCE
 from qbdlib.chains.levels import LevelDistribution
 from qbdlib.chains.listed import Listing
 from qbdlib.chains.markov import stationary_vector
-from qbdlib.processes import BMAP, exponential
+from qbdlib.chains.series import convolve
+from qbdlib.processes import BMAP, PH, exponential
 from qbdlib.processes.batch import blocks_of
 from qbdlib.processes.counts import Counts
 from qbdlib.processes.poisson_count import PoissonCount
@@ -53,6 +56,31 @@ def _with_enough_servers(station: AnyStation) -> tuple[Listing, float]:
         margin *= 1.5
 
 
+def _still_present(D: Array, service: PH) -> Array:
+    """By arrival phase. From long ago until now, each batch adds those whose services are long enough."""
+    from scipy.integrate import solve_ivp
+    from scipy.stats import binom
+
+    m, sizes = D.shape[1], np.arange(len(D))
+    theta = stationary_vector(D.sum(axis=0))
+    load = float(sizes @ D.sum(axis=2) @ theta) * service.mean()
+    top = int(load + 12 * math.sqrt(load * len(D))) + 8 * len(D)
+    oldest = service.isf(_CLEAR_OF_CUT / (1 + load))
+
+    def change(age: float, flat: Array) -> Array:
+        staying = binom.pmf(sizes[:, None], sizes, service.sf(max(age, 0)))
+        return -convolve(flat.reshape(-1, 1, m), np.tensordot(staying, D, 1), len(flat) // m).ravel()
+
+    while True:
+        require_memory(400.0 * top * m, f"a count of up to {top:,}", "call simulate()")
+        start = np.append(theta, np.zeros((top - 1) * m))
+        found = solve_ivp(change, (oldest, 0), start, "DOP853", [0], rtol=1e-11, atol=1e-15)
+        levels = np.maximum(found.y.reshape(top, m), 0)
+        if levels[-len(D) :].sum() < 1e-15 and levels.sum() > 0.5:
+            return np.asarray(levels)
+        top *= 2
+
+
 def solve(station: AnyStation, method: str) -> AssembledSolution:
     service, residual, lost, served = station.service, 0.0, 0.0, 1.0
     assert isinstance(service, Distribution)
@@ -69,6 +97,10 @@ def solve(station: AnyStation, method: str) -> AssembledSolution:
             D = blocks_of(station.arrivals)
             A = Counts(D).within(np.array([service.mean()]))[0]
             listing = Listing.finite(stationary_vector(D.sum(axis=0)) @ A, len(A), math.inf)
+        elif isinstance(service, PH) and service.phases > 1:
+            levels = _still_present(blocks_of(station.arrivals), service)
+            listing = Listing.finite(levels, len(levels), math.inf, LEAST_DIFFERENCE)
+            residual = abs(np.arange(len(levels)) @ levels.sum(axis=1) / station.offered_load - 1)
         else:
             listing, residual = _with_enough_servers(station)
         present, level = Numbers.finite(listing).present, listing.level
