@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate, linalg, optimize, stats
+from scipy import integrate, linalg, optimize, special, stats
 
 import qbdlib as qbd
 from qbdlib import Queue, deterministic, exponential, poisson
@@ -555,7 +555,13 @@ def test_large_batches_and_a_server_for_everyone():
 
 
 def test_very_heavy_tailed_gaps_before_phases():
-    """Two phases of one rate are an exponential time."""
-    gaps, twice = stats.pareto(1.1), qbd.PH([0.5, 0.5], np.array([[-2, 1], [0.5, -1.5]]) / 6)
-    found, right = (Queue(gaps, service).solve() for service in (twice, exponential(1 / 6)))
-    assert_allclose(found.waiting_time.mean(), right.waiting_time.mean(), rtol=1e-8)
+    """The decay rate z solves z = E exp(-s T), where z E exp(s S) = 1."""
+
+    def transform(s):
+        """Of a Pareto time, by parts twice."""
+        return math.exp(-s) * (1 - 10 * s) + 10 * s**1.1 * special.gamma(0.9) * special.gammaincc(0.9, s)
+
+    s = optimize.brentq(lambda s: transform(s) - (1 - 2 * s) ** 3, 1e-9, 0.4, xtol=1e-16)
+    assert_allclose(
+        1 - Queue(stats.pareto(1.1), qbd.erlang(3, 0.5)).solve().decay_rate, 1 - transform(s), 1e-7
+    )

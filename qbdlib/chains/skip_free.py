@@ -35,8 +35,8 @@ from qbdlib.errors import InvalidModelError
 
 _SMALL = 200
 _MOST_ITERATIONS = 3000
+_SLOW_ITERATIONS = 200
 _LOST_IN_ROUNDING = 1e-40
-_MOST_QUIET = 100
 _LOG_UNDERFLOW = -745.0
 
 
@@ -177,17 +177,24 @@ def _iterate_r(A: Array, theta: Array) -> Array | None:
         total = _polynomial(R / max(excess, 1), terms)
         return Transient(total[:, :-1], total[:, -1]).left(A[0])
 
-    R = _fixed_point(improve, np.zeros_like(A[0]))
-    if R is None:
-        return None
-    is_bounded = theta @ R <= theta * (1 + 1e-13)
-    return R if is_bounded[recurrent].all() else None
+    def from_below(R: Array) -> Array:
+        """With the diagonal as it is, the iteration is slow, but it cannot overshoot."""
+        leaving = np.diag(A.sum(axis=(0, 2)))
+        return np.asarray(np.linalg.solve((leaving - _polynomial(R, A[1:])).T, A[0].T).T)
+
+    start = np.zeros_like(A[0])
+    for _ in range(2):  # very long falls can lead to a false solution, unless the start is near
+        R = _fixed_point(improve, start)
+        if R is None or (theta @ R <= theta * (1 + 1e-13))[recurrent].all():
+            return R
+        for _ in range(_SLOW_ITERATIONS):
+            start = np.maximum(from_below(start), 0)
+    return None
 
 
 def _fixed_point(improve: Callable[[Array], Array], X: Array) -> Array | None:
     """Steps that overshoot are shortened by the secant rule (Irons and Tuck, 1969)."""
     share, last_step = 1.0, None
-    quiet = 0  # steps in a row that are as small as the rounding in a sum of very many blocks
     with np.errstate(over="ignore", invalid="ignore"):
         for _ in counted(range(_MOST_ITERATIONS), "iterations"):
             try:
@@ -196,9 +203,6 @@ def _fixed_point(improve: Callable[[Array], Array], X: Array) -> Array | None:
                 return None
             step = better - X
             if (np.abs(step) <= 1e-14 * better + _LOST_IN_ROUNDING * better.max()).all():
-                return better
-            quiet = quiet + 1 if (np.abs(step) <= 1e-12 * better + _LOST_IN_ROUNDING).all() else 0
-            if quiet > _MOST_QUIET:
                 return better
             if last_step is not None:
                 turn = last_step - step
