@@ -175,7 +175,7 @@ class Mixed(Heavy, Continuous):
             error += float(piece.errors.sum())
             left = self._quiet.sf(edges[-1])
             rises, before = (rises + 1 if left < _FAR and gained >= before > 0 else 0), gained
-            if rises > (_MOST_RISES if self._costly else _MOST_DOUBLINGS):
+            if rises > _MOST_RISES * (1 if self._costly else 3):
                 raise ConvergenceError(_DIVERGES)
             if left < _DIED_AWAY and gained <= _DIED_AWAY * size:
                 break

@@ -54,6 +54,9 @@ def test_a_distribution_is_held_whole(law):
 def test_an_infinite_moment_that_scipy_gives_as_finite():
     assert stats.invweibull(1.5).var() < 0
     assert read(stats.invweibull(1.5)).var() == math.inf
+    with pytest.raises(qbd.ConvergenceError, match="diverges"):
+        read(stats.invweibull(1.5)).expect(lambda x: x**2)
+    assert_allclose(read(stats.pareto(1.5)).expect(lambda x: x), 3)
     assert_allclose(read(stats.invweibull(1.5)).mean(), special.gamma(1 / 3))
 
 
@@ -72,6 +75,7 @@ def test_an_erlang_distribution_is_recognised(law, phases):
     assert isinstance(queue.service, qbd.PH)
     assert queue.arrivals.phases == queue.service.phases == phases
     assert_allclose(queue.service.mean(), law.mean(), rtol=1e-14)
+    assert qbd.batches(law, [0, 1]).phases == qbd.TimeVaryingQueue([1], law, 1, 1).service.phases == phases
 
 
 @pytest.mark.parametrize(

@@ -27,7 +27,7 @@ from qbdlib._progress import counted
 from qbdlib.chains.anderson import Anderson
 from qbdlib.chains.markov import Transient, stationary_vector
 from qbdlib.chains.series import recur
-from qbdlib.chains.skip_free import grouped
+from qbdlib.chains.skip_free import landings_by_groups
 from qbdlib.errors import ConvergenceError
 
 _PLAIN_STEPS = 24
@@ -104,8 +104,7 @@ def reflected_walk(steps: Array, fall: int, theta: Array, drift: float, G: Array
         with suppress(ConvergenceError):
             G = landing(improve, np.full((len(falls), m, m), 1 / m / len(falls)))
     if G is None:
-        group = grouped(np.concatenate([falls, rises[::-1]]), "G", still=len(falls))
-        G = group.G[:m].reshape(m, -1, m).swapaxes(0, 1)[::-1][: len(falls)]
+        G = landings_by_groups(np.concatenate([falls, rises[::-1]]), len(falls))
     above, below = first_passages(G, steps[fall:][::-1])  # now with the rare rises, which make the far tail
     kernel = Transient(above[0], below.sum(axis=(0, 2))).left(above[1:].reshape(-1, m)).reshape(-1, m, m)
     zero = stationary_vector(above[0] + below.sum(axis=0))

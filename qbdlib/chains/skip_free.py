@@ -54,7 +54,7 @@ def _at_least(A: Array) -> Array:
     return from_the_top(A.sum(axis=2))
 
 
-def grouped(A: Array, which: Literal["R", "G"], still: int = 1) -> Repeating:
+def _grouped(A: Array, which: Literal["R", "G"], still: int = 1) -> Repeating:
     """The QBD whose levels are groups, where A_k moves k - `still` levels up (for G) or down (for R)."""
     n, m = max(len(A) - 1 - still, still), A.shape[1]
     checks.require_memory(
@@ -121,7 +121,14 @@ def solve_blocks(A: Array, which: Literal["R", "G"]) -> Array:
     m = A.shape[1]
     if (len(A) - 2) * m > _SMALL and (found := _by_iteration(A, which)) is not None:
         return found
-    return grouped(A, which).solve(which, "cyclic")[:m, -m:].copy()
+    return _grouped(A, which).solve(which, "cyclic")[:m, -m:].copy()
+
+
+def landings_by_groups(steps: Array, fall: int) -> Array:
+    """Block k is for first landing k + 1 levels lower, where `steps[k]` moves k - `fall` levels up."""
+    m = steps.shape[1]
+    from_lowest = _grouped(steps, "G", still=fall).G[:m]
+    return from_lowest.reshape(m, -1, m).swapaxes(0, 1)[::-1][:fall]
 
 
 def _by_iteration(A: Array, which: Literal["R", "G"]) -> Array | None:

@@ -23,7 +23,7 @@ from qbdlib.chains.rows import checked_row
 from qbdlib.errors import InvalidModelError
 from qbdlib.processes.dispersion import dispersion
 from qbdlib.processes.phase_type import DPH, PH, QUICK_PHASES
-from qbdlib.processes.sampling import draw_events
+from qbdlib.processes.sampling import choose_walker, draw_events
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -228,7 +228,8 @@ class _Process(Immutable):
         start = self.gaps.alpha
         if np.count_nonzero(start) == 1:  # a renewal process
             return np.asarray(self.gaps.rvs(count, rng))
-        return draw_events(self.gaps.absorbing, self.D1, start, count, rng)[0]
+        walker = choose_walker(self.gaps.absorbing, self.D1, start, count)
+        return draw_events(walker, self.phases, start, count, rng)[0]
 
     @watched("plotting")
     def plot(self, seed: Seed = 0) -> "Figure":

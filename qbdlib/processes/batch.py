@@ -19,8 +19,9 @@ from qbdlib._progress import watched
 from qbdlib.chains.rows import checked_row
 from qbdlib.errors import InvalidModelError
 from qbdlib.processes.arrival import MAP, as_process
+from qbdlib.processes.from_scipy import recognised
 from qbdlib.processes.phase_type import PH
-from qbdlib.processes.sampling import draw_events
+from qbdlib.processes.sampling import choose_walker, draw_events
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -137,8 +138,9 @@ class BMAP(Immutable):
         return sample(self._draw, size, random_state, whole=False)
 
     def _draw(self, count: int, rng: np.random.Generator) -> Array:
-        law = self.epochs.gaps
-        gaps, exits = draw_events(law.absorbing, np.hstack(list(self.blocks[1:])), law.alpha, count, rng)
+        law, events = self.epochs.gaps, np.hstack(list(self.blocks[1:]))
+        walker = choose_walker(law.absorbing, events, law.alpha, count)
+        gaps, exits = draw_events(walker, events.shape[1], law.alpha, count, rng)
         sizes = exits // self.phases + 1
         firsts = np.cumsum(sizes) - sizes
         customers = np.zeros(count)
@@ -193,7 +195,7 @@ def batches(process: MAP | PH, probs: ArrayLike) -> BMAP:
     >>> qbd.batches(qbd.poisson(2), [0.5, 0, 0.5])  # singles and triples
     BMAP(phases=1, rate=4, mean batch=2)
     """
-    events = as_process(process, "process")
+    events = as_process(recognised(process, "process"), "process")
     if events.discrete:
         raise InvalidModelError("process is in discrete time, and batches need a MAP or a PH")
     chances = checks.as_distribution(probs, "probs")

@@ -10,7 +10,7 @@ from qbdlib.errors import InvalidModelError
 from qbdlib.processes.constructors import erlang
 from qbdlib.processes.general import Constant, General
 from qbdlib.processes.phase_type import PH
-from qbdlib.processes.scipy_laws import FromScipy, Smooth, Source, Stepped
+from qbdlib.processes.scipy_laws import FromScipy, Smooth, Source, Stepped, hushed
 
 _MOST_PHASES = 1000  # a longer Erlang distribution is quicker to solve as a general one
 
@@ -18,10 +18,6 @@ _MOST_PHASES = 1000  # a longer Erlang distribution is quicker to solve as a gen
 def _ancestors(given: Any) -> set[str]:
     """The names of its classes that are SciPy's, which spares importing scipy.stats to ask."""
     return {kind.__name__ for kind in type(given).__mro__ if kind.__module__.startswith("scipy.stats")}
-
-
-def is_from_scipy(given: Any) -> bool:
-    return bool(_ancestors(given)) and hasattr(given, "support")
 
 
 def _in_short(parameter: Any) -> str:
@@ -90,11 +86,12 @@ def from_scipy(given: Any, role: str) -> PH | General:
             "truncate it at 0, as scipy.stats.truncnorm does, or take gamma or lognorm"
         )
     law: FromScipy
-    if _ancestors(frozen) & {"rv_discrete_frozen", "DiscreteDistribution"}:
-        plain, shift = _unshifted(frozen)
-        law = Stepped(Source(plain), shift, (low, high), name)
-    else:
-        law = Smooth(source, (low, high), name)
+    with hushed():
+        if _ancestors(frozen) & {"rv_discrete_frozen", "DiscreteDistribution"}:
+            plain, shift = _unshifted(frozen)
+            law = Stepped(Source(plain), shift, (low, high), name)
+        else:
+            law = Smooth(source, (low, high), name)
     law.scale_to_one(role)
     if law.spread is None and len(law.atoms.points) == 1:
         if law.reach == 0:
@@ -103,3 +100,9 @@ def from_scipy(given: Any, role: str) -> PH | General:
     if isinstance(law, Smooth) and (low, high) == (0, math.inf) and law.far.rate:
         return _as_erlang(source, law) or law
     return law
+
+
+def recognised(given: Any, role: str) -> Any:
+    """One of SciPy's distributions as `from_scipy` gives it, and anything else as it is."""
+    is_theirs = bool(_ancestors(given)) and hasattr(given, "support")
+    return from_scipy(given, role) if is_theirs else given

@@ -175,7 +175,13 @@ class General(Immutable, Mixed):
     _corners = corners
 
     def _slope(self, x: Array) -> Array:
-        return np.zeros(len(x)) if self.spread is None else np.maximum(self.spread(x), 0)
+        if self.spread is None:
+            return np.zeros(len(x))
+        density, (mass, power, *_) = np.maximum(self.spread(x), 0), self.far
+        if mass:
+            far = x > self.reach
+            density[far] = mass * power * (x[far] / self.reach) ** -power / x[far]
+        return density
 
     def _density(self, x: Array) -> Array:
         return self._slope(x)

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 from qbdlib.errors import InvalidModelError
 from qbdlib.processes.arrival import DMAP, MAP, as_process
 from qbdlib.processes.batch import BMAP
-from qbdlib.processes.from_scipy import from_scipy, is_from_scipy
+from qbdlib.processes.from_scipy import recognised
 from qbdlib.processes.general import General, Renewal
 from qbdlib.processes.phase_type import DPH, PH
 
@@ -36,7 +36,7 @@ def as_arrivals(given: Given) -> MAP | DMAP | BMAP | Renewal:
         return given
     if isinstance(given, BMAP):
         return given if len(given.blocks) > 2 else given.epochs
-    gaps = from_scipy(given, "arrivals") if is_from_scipy(given) else given
+    gaps = recognised(given, "arrivals")
     if isinstance(gaps, PH | DPH):
         return as_process(gaps)
     if isinstance(gaps, General):
@@ -47,7 +47,7 @@ def as_arrivals(given: Given) -> MAP | DMAP | BMAP | Renewal:
 def as_service(given: Given) -> PH | DPH | MAP | General:
     if isinstance(given, PH | DPH | MAP):
         return given
-    law = from_scipy(given, "service") if is_from_scipy(given) else given
+    law = recognised(given, "service")
     if not isinstance(law, PH | General):
         raise _refusal(given, "service", "a distribution or a MAP")
     _with_mean(law, "service", "the load is too")
@@ -57,7 +57,7 @@ def as_service(given: Given) -> PH | DPH | MAP | General:
 def as_patience(given: Given) -> PH | General:
     if isinstance(given, numbers.Real) and given == math.inf:
         raise InvalidModelError("patience is inf; for customers who never give up, leave it out or give None")
-    law = from_scipy(given, "patience") if is_from_scipy(given) else given
+    law = recognised(given, "patience")
     if not isinstance(law, PH | General):
         raise _refusal(given, "patience", "a distribution in continuous time")
     return law

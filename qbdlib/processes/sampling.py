@@ -117,11 +117,10 @@ def choose_walker(chain: AbsorbingChain, exits: Array, start: Array, count: int)
 
 
 def draw_events(
-    chain: AbsorbingChain, exits: Array, start: Array, count: int, rng: np.random.Generator
+    walker: Walker | Leaper, exits: int, start: Array, count: int, rng: np.random.Generator
 ) -> tuple[Array, NDArray[np.intp]]:
     """Successive walks, and their exits. With m states, exit e starts the next walk in e mod m."""
-    walker = choose_walker(chain, exits, start, count)
-    m = chain.size
+    m = len(start)
 
     def pool(phase: int) -> Iterator[tuple[float, int]]:
         # Rounded first, or the last bit of `start` could change the size, and so every later draw.
@@ -132,7 +131,7 @@ def draw_events(
             batch = min(2 * batch, count // 8 + 32)
 
     # Gaps from each phase are drawn in bulk; only threading them together is sequential.
-    pools = [pool(phase) for phase in range(m)] * (exits.shape[1] // m)
+    pools = [pool(phase) for phase in range(m)] * (exits // m)
     exit = int(rng.choice(m, p=start))
     gaps, taken = [0.0] * count, [0] * count
     for first in counted(range(0, count, 1000), "thousand gaps", count // 1000):

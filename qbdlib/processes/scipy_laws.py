@@ -1,6 +1,7 @@
 """One of SciPy's distributions, continuous or discrete, as a `General` time."""
 
 import math
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,6 +19,7 @@ from qbdlib.processes.density import far_shape, outwards, panels, tail_through
 from qbdlib.processes.general import FarTail, General
 
 _NEWER_NAMES = {"sf": "ccdf", "logsf": "logccdf", "ppf": "icdf", "isf": "iccdf", "var": "variance"}
+_ONE_AT_A_TIME = threading.RLock()
 _MOST_ATOMS = 2**17
 _FIRST_ATOMS = 2**10
 _LEVELS = np.array([0.001, 0.1, 0.3, 0.5, 0.7, 0.9, 0.999])
@@ -27,9 +29,12 @@ _GOOD_MASS, _BAD_MASS = 1e-9, 1e-5
 
 
 @contextmanager
-def _hushed() -> Iterator[None]:
-    """SciPy's formulas overflow far in a tail, and its integrals complain; the results are checked here."""
-    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+def hushed() -> Iterator[None]:
+    """SciPy's integrals complain far in a tail, where the results are checked here.
+
+    The filters of warnings belong to all threads, so this is for reading a distribution only, one at a time.
+    """
+    with _ONE_AT_A_TIME, warnings.catch_warnings(action="ignore"):
         yield
 
 
@@ -47,7 +52,7 @@ class Source:
 
     def __call__(self, method: str, *arguments: Any) -> Array:
         name = _NEWER_NAMES.get(method, method) if self._is_newer else method
-        with _hushed():
+        with np.errstate(all="ignore"):
             return np.asarray(getattr(self.law, name)(*arguments), dtype=np.float64)
 
     def finite(self, method: str, x: Array) -> Array:
@@ -100,7 +105,8 @@ class FromScipy(General):
         summed = self._summed_moment(1)
         if summed == math.inf:
             return summed
-        stated = self._stated_mean()
+        with hushed():
+            stated = self._stated_mean()
         return stated if math.isclose(stated, summed, rel_tol=1e-12) else summed
 
     def _stated_mean(self) -> float:

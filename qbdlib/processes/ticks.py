@@ -141,11 +141,12 @@ class Averages:
 
     def _ends_before(self, count: int, order: int) -> bool:
         """Whether the times that can hold `count` ticks add nothing to the moment of this order."""
-        if (count, order) not in self._is_over:
+        if (is_over := self._is_over.get((count, order))) is None:
             law, shortest = self._law, (math.sqrt(count) - 6 - math.sqrt(order)) ** 2 / self._clock
             rest, whole = (law.moments_beyond(x, order, law.mean())[-1] for x in (shortest, -1))
-            self._is_over[count, order] = count > 4 * order + 60 and rest <= _NEGLIGIBLE * whole
-        return self._is_over[count, order]
+            is_over = bool(count > 4 * order + 60 and rest <= _NEGLIGIBLE * whole)
+            self._is_over = self._is_over | {(count, order): is_over}
+        return is_over
 
     def __call__(self, M: Array, grades: Array | None = None) -> Array:
         """M is a generator, or block triangular with generators on its diagonal.
@@ -163,9 +164,9 @@ class Averages:
             settled = is_settled(power[degrees == 0], square[degrees == 0])
             count, power = 2 * count, square
             require_ticks(count, "the time that the arrivals take to forget their phase")
-        if count not in self._ticks:
-            self._ticks[count] = Ticks(self._law, self._clock, count)
-        ticks = self._ticks[count]
+        if (ticks := self._ticks.get(count)) is None:
+            ticks = Ticks(self._law, self._clock, count)
+            self._ticks = self._ticks | {count: ticks}
         total = polynomial(jump, ticks.chances)
         difference = power  # Newton's form of the polynomial through the powers count, 2 count, ...
         for i, weight in enumerate(ticks.binomials_beyond(order, count) if settled else [ticks.beyond]):

@@ -12,6 +12,7 @@ from qbdlib._immutable import Immutable
 from qbdlib.errors import InvalidModelError
 from qbdlib.processes import PH
 from qbdlib.processes.essential import essential
+from qbdlib.processes.from_scipy import recognised
 from qbdlib.queues.model import as_present, is_endless
 
 Start: TypeAlias = int | Literal["periodic"]
@@ -69,6 +70,7 @@ class Schedule(Immutable):
         rates = checks.as_vector(rates, "rates")
         checks.require_nonnegative(rates, "rates")
         staff = _as_staff(servers, len(rates))
+        service, patience = recognised(service, "service"), recognised(patience, "patience")
         if not isinstance(service, PH):
             raise InvalidModelError(f"service must be a PH, such as exponential(2); got {service!r:.60}")
         if patience is not None and not (isinstance(patience, PH) and essential(patience).phases == 1):

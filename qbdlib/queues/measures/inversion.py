@@ -104,9 +104,10 @@ class Inverter(Shareable):
         return np.ceil(np.log2(t / self.law.grain))
 
     def known(self, octave: int) -> _Known:
-        if octave not in self._knowns:
-            self._knowns[octave] = self._take_out(self.law.grain * 2.0**octave * (1 + 4 * TIE))
-        return self._knowns[octave]
+        if (known := self._knowns.get(octave)) is None:
+            known = self._take_out(self.law.grain * 2.0**octave * (1 + 4 * TIE))
+            self._knowns = self._knowns | {octave: known}
+        return known
 
     @cached_property
     def _corners(self) -> Array:
@@ -139,9 +140,10 @@ class Inverter(Shareable):
         return _Known(jumps[:used], corners, added(several), beyond, ramps, doubt)
 
     def _series(self, octave: int, count: int, tilt: float) -> _Series:
-        if (octave, count, tilt) not in self._all_series:
-            self._all_series[octave, count, tilt] = self._new_series(octave, count, tilt)
-        return self._all_series[octave, count, tilt]
+        if (series := self._all_series.get((octave, count, tilt))) is None:
+            series = self._new_series(octave, count, tilt)
+            self._all_series = self._all_series | {(octave, count, tilt): series}
+        return series
 
     def _new_series(self, octave: int, count: int, tilt: float) -> _Series:
         known, period = self.known(octave), _PERIOD * self.law.grain * 2.0**octave

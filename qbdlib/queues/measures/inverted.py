@@ -18,7 +18,10 @@ from qbdlib.queues.measures.wait_transform import Waits, service_series
 
 _AIM, _AIM_TO_DRAW = 2e-9, 1e-4
 _NOISE = 2e-13
-_SMALL = 1e-4
+_FAR_ABOVE = 1000  # the noise; two readings that differ by so much do not agree
+_SMALL = 1e-4  # of those who wait; a smaller value is read again, for its relative error
+_UNDERFLOW, _LEAST_TRUSTED = 1e-300, 1e-200
+_MOST_CORNERS = 200
 _EARLIEST, _LATEST = 1e-30, 1e100
 
 
@@ -60,33 +63,37 @@ class InvertedTime(Mixed):
         """Beside which errors are small."""
         return np.asarray(self._waits.wait_probability * np.exp(-self._waits.decay * t))
 
+    def _invert(self, part: Part, t: Array) -> tuple[Array, Array]:
+        """The values, with 0 for what is lost in the noise; and their errors."""
+        waits, unit = self._waits, self._unit(part)
+        found, errors = self._inverter.read(part, t, self._aim)
+        noise = np.full(len(t), _NOISE * waits.wait_probability)
+        (small,) = np.nonzero(found * unit < _SMALL * waits.wait_probability)
+        if len(small) and waits.decay:
+            again, _ = self._inverter.read(part, t[small], self._aim, tilt=waits.decay)
+            agrees = np.abs(again - found[small]) * unit <= 2 * errors[small] + _FAR_ABOVE * noise[small]
+            better = small[agrees]
+            found[better], noise[better] = again[agrees], _NOISE * self._scale(t[better])
+        mass = found * (t + unit) / 2 if part == "density" else found  # far out, a density is thin but wide
+        return np.where(mass > noise, found, 0), errors
+
+    def _unit(self, part: Part) -> float:
+        return self._law.mean() if part == "density" else 1.0
+
     def _read(self, part: Part, x: Array) -> Array:
-        inverter, unit = self._inverter, self._law.mean() if part == "density" else 1.0
-        values = np.where(x < self._beginning() * (1 - TIE), float(part == "sf"), 0.0)
-        inside = (
-            (x >= self._beginning() * (1 - TIE)) & (x < self._end() * (1 - TIE)) & (self._scale(x) > 1e-300)
-        )
+        begun, ended = x >= self._beginning() * (1 - TIE), x >= self._end() * (1 - TIE)
+        inside = begun & ~ended & (self._scale(x) > _UNDERFLOW)
         t = np.clip(x[inside], _EARLIEST * self._law.mean(), self._latest)
-        found, errors = inverter.read(part, t, self._aim)
-        noise = np.full(len(t), _NOISE * self._waits.wait_probability)
-        small = found * unit < _SMALL * self._waits.wait_probability
-        if small.any() and self._waits.decay:
-            again, _ = inverter.read(part, t[small], self._aim, self._waits.decay)
-            agrees = np.abs(again - found[small]) * unit <= 2 * errors[small] + 1000 * noise[small]
-            small[small] = agrees
-            found[small], noise[small] = again[agrees], _NOISE * self._scale(t[small])
-        values[inside] = np.where(
-            found * (t if part == "density" else 1) + found * unit > 2 * noise, found, 0
-        )
-        if (values[x > self._latest] > noise.max(initial=0)).any():
-            raise ConvergenceError(
-                f"the tail is so heavy that it cannot be followed beyond {self._latest:.3g}"
-            )
+        values = np.where(begun, 0.0, float(part == "sf"))
+        values[inside], errors = self._invert(part, t)
+        if values[x > self._latest].any():
+            raise ConvergenceError(f"the tail is so heavy that it is not followed beyond {self._latest:.3g}")
         if self._warns and errors.max(initial=0) > PROMISED:
             what = "density" if part == "density" else "probability"
+            point, error = t[errors.argmax()], errors.max() / self._unit(part)
             message = (
-                f"the {what} at {t[errors.argmax()]:.6g} is right only to about {errors.max() / unit:.0e}: "
-                f"the distribution has a jump or a sharp corner there, from {self._law!r}"
+                f"the {what} at {point:.6g} is right only to about {error:.0e}: the distribution has a jump "
+                f"or a sharp corner there, from {self._law!r}"
             )
             warnings.warn(message, AccuracyWarning, stacklevel=7)
         return values
@@ -107,22 +114,16 @@ class InvertedTime(Mixed):
     def _least_trusted(self, part: Part, x: Array) -> Array | float:
         if part == "cdf":
             return LEAST_DIFFERENCE
-        return np.maximum(LEAST_DIFFERENCE * self._scale(x), 1e-200) / (
-            self._law.mean() if part == "density" else 1
-        )
+        return np.maximum(LEAST_DIFFERENCE * self._scale(x), _LEAST_TRUSTED) / self._unit(part)
 
     def _quantiles(self, below: Array, above: Array) -> Any:
         found = super()._quantiles(below, above)
-        finite = np.asarray((found > 0) & (found < self._end()))
-        x, level = np.asarray(found)[finite], np.asarray(above)[finite]
-        if self._warns and len(x):
+        inside = np.asarray((found > 0) & (found < self._end()))
+        if self._warns and inside.any():
+            x, left, right = (np.asarray(values)[inside] for values in (found, below, above))
             self._sf(x)  # warns if it is rough there
-            if (level < self._least_trusted("sf", x)).any() or (
-                np.asarray(below)[finite] < LEAST_DIFFERENCE
-            ).any():
-                message = (
-                    "so far in a tail the probabilities have few digits or none, and so has the quantile"
-                )
+            if (left < LEAST_DIFFERENCE).any() or (right < self._least_trusted("sf", x)).any():
+                message = "so far in a tail the probabilities have few digits, and so has the quantile"
                 warnings.warn(message, AccuracyWarning, stacklevel=4)
         return found
 
@@ -147,7 +148,9 @@ class InvertedTime(Mixed):
     def _corners(self, upto: float) -> Array:
         known = self._inverter.known(int(self._inverter.octave(np.array([upto]))[0]))
         ends = [end for end in self._law.support() if end < upto]
-        return np.concatenate([self._atoms(upto).points, known.ramps[0].up_to(upto).points[:200], ends])
+        return np.concatenate(
+            [self._atoms(upto).points, known.ramps[0].up_to(upto).points[:_MOST_CORNERS], ends]
+        )
 
     def _moment(self, k: int) -> float:
         if k == 1:
