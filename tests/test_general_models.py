@@ -257,6 +257,8 @@ def test_ties_in_a_simulation_are_not_left_to_rounding():
 def test_a_simulation_of_a_heavy_tail_warns():
     with pytest.warns(qbd.AccuracyWarning, match=r"tail like x\^-1.5.*however long"):
         Queue(poisson(0.1), stats.pareto(1.5)).simulate(1000)
+    with pytest.warns(qbd.AccuracyWarning, match="rare long services"):
+        Queue(poisson(0.1), stats.bernoulli(1e-14)).simulate(1000)
 
 
 @pytest.mark.parametrize(

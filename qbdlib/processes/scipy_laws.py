@@ -18,7 +18,7 @@ from qbdlib.errors import AccuracyWarning, InvalidModelError
 from qbdlib.processes.density import far_shape, outwards, panels, tail_through
 from qbdlib.processes.general import FarTail, General
 
-_NEWER_NAMES = {"sf": "ccdf", "logsf": "logccdf", "ppf": "icdf", "isf": "iccdf", "var": "variance"}
+_NEWER_NAMES = {"sf": "ccdf", "logsf": "logccdf", "ppf": "icdf", "isf": "iccdf"}
 _ONE_AT_A_TIME = threading.RLock()
 _MOST_ATOMS = 2**17
 _FIRST_ATOMS = 2**10
@@ -200,9 +200,8 @@ class Stepped(FromScipy):
             base = np.minimum(np.floor(values) - 1, last - 3)
             u = np.where(values < 2.0**50, values - base, 1)
             a, b, c, d = (self._source.finite("pmf", base + j) for j in range(4))
-            return np.asarray(
-                a + u * (b - a + (u - 1) / 2 * (c - 2 * b + a + (u - 2) / 3 * (d - 3 * c + 3 * b - a)))
-            )
+            first, second, third = b - a, c - 2 * b + a, d - 3 * c + 3 * b - a  # Newton's differences
+            return np.asarray(a + u * (first + (u - 1) / 2 * (second + (u - 2) / 3 * third)))
 
         start = listed + 0.5 + self._shift
         if last < math.inf:

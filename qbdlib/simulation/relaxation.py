@@ -53,12 +53,12 @@ def _moments(law: PH | DPH | General) -> list[Fraction]:
     orders = [1, 2, 3, 4, 6]
     if not isinstance(law, General):
         return [law.exact_moment(k) for k in orders]
-    unit, end = law.mean(), math.inf if law.far.power > orders[-1] + 1 else law.isf(_RARE)
-    nodes, weights = law.rule(np.array([0, min(end, law.isf(_RARE**3))]))
-    rest = law.sf(nodes[-1]), nodes[-1] / unit
-    return [
-        Fraction(weights @ (nodes / unit) ** k + rest[0] * rest[1] ** k) * Fraction(unit) ** k for k in orders
-    ]
+    has_all = law.far.power > orders[-1] + 1
+    end = law.isf(law.sf(0) * (_RARE**3 if has_all else _RARE))
+    nodes, weights = law.rule(np.array([0, end]))
+    weights[-1] += law.sf(nodes[-1])  # longer times count as the last
+    unit = law.mean()
+    return [Fraction(float(weights @ (nodes / unit) ** k)) * Fraction(unit) ** k for k in orders]
 
 
 def _batch_stream(arrivals: BMAP) -> _Stream:

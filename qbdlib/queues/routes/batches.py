@@ -73,15 +73,12 @@ def _endless(station: AnyStation, blocks: BatchBlocks, places: Array) -> Assembl
     at_once = float(_ahead(levels.head[:c], places)[:c].sum())
     mean = levels.waiting / station.arrivals.rate
     line = partial(endless_line, kernel, blocks.blocks.busy, theta, found, places)
-    times = (
-        ChainTime(mean, at_once, line),
-        ChainTime(mean + service.mean(), 0, partial(then_served, line, service)),
-    )
+    wait = ChainTime(mean, at_once, line)
+    sojourn = ChainTime(mean + service.mean(), 0, partial(then_served, line, service))
     busy = sum(n * vector.sum() for n, vector in enumerate(levels.head)) + c * levels.in_line.sum()
     residual = abs(busy / station.offered_load - 1) + abs(chance + at_once - 1)
-    return AssembledSolution(
-        station, Numbers.recursive(levels, station.offered_load), Shares(chance), times, residual
-    )
+    numbers = Numbers.recursive(levels, station.offered_load)
+    return AssembledSolution(station, numbers, Shares(chance), (wait, sojourn), residual)
 
 
 def _cut(station: AnyStation, blocks: BatchBlocks) -> list[Array]:
@@ -107,10 +104,9 @@ def _tagged(singly: Station, levels: Array, places: Array, count: int, at_once: 
     line = sum(places[lag] @ by_phase[lags - 1 - lag :][:count] for lag in range(lags))
     start = np.asarray(line)[::-1].ravel()
     assert isinstance(singly.service, PH)
-    return Form(
-        tagged_chain(singly, count, sojourn),
-        np.append(start, at_once * singly.service.alpha) if sojourn else start,
-    )
+    if sojourn:
+        start = np.append(start, at_once * singly.service.alpha)
+    return Form(tagged_chain(singly, count, sojourn), start)
 
 
 def _bounded(station: AnyStation, blocks: BatchBlocks, places: Array) -> AssembledSolution:
@@ -124,16 +120,15 @@ def _bounded(station: AnyStation, blocks: BatchBlocks, places: Array) -> Assembl
     at_once, waits, lost = float(ahead[:c].sum()), float(ahead[c:top].sum()), float(ahead[top:].sum())
     admitted, waiting = at_once + waits, numbers.waiting.mean()
     served = float(numbers.present.sf(np.arange(c)).sum()) / service.mean() / rate
-    shares = Shares(
-        waits, served, lost * (top == station.capacity), waiting * blocks.blocks.abandon_rate / rate
-    )
+    abandons = waiting * blocks.blocks.abandon_rate / rate
+    shares = Shares(waits, served, lost if top == station.capacity else 0.0, abandons)
 
     levels = np.vstack([_last_levels(blocks, vectors)[::-1], *vectors[c + 1 :]])
     count = int(np.flatnonzero(ahead[c:top] > 1e-300)[-1:].sum()) + 1
     form = partial(_tagged, blocks.singly, levels, places / admitted, count, at_once / admitted)
     wait = ChainTime(waiting / rate / admitted, at_once / admitted, partial(form, False), floor)
     sojourn = ChainTime(numbers.present.mean() / rate / admitted, 0, partial(form, True), floor)
-    residual = abs((served + shares.abandons) / admitted - 1)
+    residual = abs((served + abandons) / admitted - 1)
     return AssembledSolution(station, numbers, shares, (wait, sojourn if top > c else service), residual)
 
 

@@ -89,12 +89,8 @@ class _Room(Waits):
         assert isinstance(station.service, General)
         assert station.capacity is not None
         self._counts, self._starts, self._places = counts, starts, places
-        self.law, self.rate, self.clock, self.mean = (
-            station.service,
-            station.arrivals.rate,
-            counts.clock,
-            mean,
-        )
+        self.law, self.mean = station.service, mean
+        self.rate, self.clock = station.arrivals.rate, counts.clock
         self.most_ahead = station.capacity - 1
         self.jumps = places[: station.capacity] @ present[0]
         self.busy_mass = float(convolve(present[1:, None], places[:, :, None], station.capacity - 1).sum())
@@ -115,9 +111,8 @@ class _Room(Waits):
             rows.append(np.pad(found, (low, 0)))
         table = np.array(rows)
         used = int(np.flatnonzero(table.max(axis=0) > _NEGLIGIBLE * table.max())[-1:].sum()) + 1
-        return table[:, :used], Ticks(
-            self.law, counts.clock, max(min(_RUN_UP * len(rows), longest), len(rows)) + 1
-        )
+        listed = max(min(_RUN_UP * len(rows), longest), len(rows)) + 1
+        return table[:, :used], Ticks(self.law, counts.clock, listed)
 
     def _chances(self) -> Array:
         table, ticks = self._found
@@ -179,10 +174,8 @@ def solve(station: AnyStation, method: str) -> AssembledSolution:
     assert capacity is not None
     D = blocks_of(station.arrivals)
     m = D.shape[1]
-    what, advice = (
-        f"a room of {capacity:,} with general service",
-        "leave out a capacity that is never reached",
-    )
+    what = f"a room of {capacity:,} with general service"
+    advice = "leave out a capacity that is never reached"
     require_memory(capacity * (600 + 50 * m * m), what, advice)
     counts = Counts(D)
     A, spent = counts.during(law, max(capacity - 1, 1))
