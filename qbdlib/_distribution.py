@@ -512,10 +512,7 @@ class Distribution(Shareable, ABC):
         """
         from qbdlib.display.plots import distribution_figure
 
-        return distribution_figure(self._drawn(), f"{self._title} with mean {self.mean():.4g}", "value")
-
-    def _drawn(self) -> "Distribution":
-        return self
+        return distribution_figure(roughly(self), f"{self._title} with mean {self.mean():.4g}", "value")
 
     @property
     def _title(self) -> str:
@@ -540,6 +537,11 @@ _Law = TypeVar("_Law", bound=Distribution)
 def to_draw(law: _Law) -> _Law:
     """The same, without any second solution that it would start for values too small to see."""
     return getattr(law, "near", law)
+
+
+def roughly(law: _Law) -> _Law:
+    """The same, to no more digits than a picture shows, where that is quicker."""
+    return getattr(law, "rough", law)
 
 
 def read_part(law: Distribution, part: Part, x: Array, logarithm: bool = False) -> Array:

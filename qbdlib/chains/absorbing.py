@@ -268,7 +268,7 @@ class Readings:
 
     def _steps_needed(self, jumps: Array) -> float:
         most = float(jumps.max(initial=0))
-        return most + 1 if self._chain.discrete or most == 0 else most + _spread(most) + 2
+        return most + 1 if self._chain.discrete or most == 0 else most + poisson_spread(most) + 2
 
     def _seconds(self, jumps: Array) -> tuple[float, float]:
         walk = self._walk
@@ -356,23 +356,23 @@ def after_poisson_jumps(series: Array, jumps: Array) -> Array:
 def _mix(series: Array, mean: float) -> Array:
     """For one large mean."""
     last = len(series) - 1
-    if mean - _spread(mean) >= last:
+    if mean - poisson_spread(mean) >= last:
         return np.asarray(series[last])
     mode = int(mean)
-    counts = np.arange(max(mode - int(_spread(mean)), 0), mode + int(_spread(mean)))
+    counts = np.arange(max(mode - int(poisson_spread(mean)), 0), mode + int(poisson_spread(mean)))
     return np.asarray(from_ratios(mean / counts[1:]) @ series[np.minimum(counts, last)])
 
 
 def _mix_from_zero(series: Array, means: Array) -> Array:
     """For many small means at once, with the weights built up from that of no jump."""
     most = float(means.max())
-    counts = np.arange(int(most + _spread(most)))
+    counts = np.arange(int(most + poisson_spread(most)))
     ratios = np.outer(1 / np.maximum(counts, 1), means)
     ratios[0] = np.exp(-means)
     weights = np.cumprod(ratios, axis=0)
     return np.asarray(weights.T @ series[np.minimum(counts, len(series) - 1)])
 
 
-def _spread(mean: float) -> float:
+def poisson_spread(mean: float) -> float:
     """How far from its mean a Poisson probability underflows."""
     return 39 * math.sqrt(mean) + 170

@@ -108,9 +108,8 @@ def reflected_walk(steps: Array, fall: int, theta: Array, drift: float, G: Array
     above, below = first_passages(G, steps[fall:][::-1])  # now with the rare rises, which make the far tail
     kernel = Transient(above[0], below.sum(axis=(0, 2))).left(above[1:].reshape(-1, m)).reshape(-1, m, m)
     zero = stationary_vector(above[0] + below.sum(axis=0))
-    zero *= drift / (
-        np.arange(1, len(below) + 1) @ below.sum(axis=2) @ zero
-    )  # what the floor at 0 adds to a step
+    overshoot = np.arange(1, len(below) + 1) @ below.sum(axis=2) @ zero
+    zero *= drift / overshoot  # the floor at 0 makes up for the drift
     # The phases' shares add up, theta R(1) + zero = theta. The tail is as sensitive to this as it is long.
     misses = theta - zero - theta @ kernel.sum(axis=0)
     kernel *= 1 + np.divide(misses, theta - zero - misses, out=np.zeros(m), where=zero < theta / 2)

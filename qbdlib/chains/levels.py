@@ -15,6 +15,7 @@ from qbdlib._checks import EPS, Array, frozen
 from qbdlib._distribution import Discrete, Part, log
 from qbdlib._expectation import FLOOR
 from qbdlib._immutable import Shareable
+from qbdlib._panels import from_the_top
 from qbdlib.chains.absorbing import AbsorbingChain, Readings
 from qbdlib.chains.classes import Marks, reachable
 from qbdlib.chains.log_levels import Deferred, require_logs
@@ -222,7 +223,30 @@ class GeometricTail(Tail):
         return 1 - 1 / spectral_radius(visits[np.ix_(visited, visited)])
 
 
-class LevelDistribution(Discrete):
+class InColumns(Discrete):
+    """A count that is read from a table of its `masses`."""
+
+    @abstractmethod
+    def masses(self, k: Array) -> Array:
+        """Three columns: the mass up to, at and beyond each level k."""
+
+    def _cdf(self, x: Array) -> Array:
+        below, _, beyond = self.masses(x).T
+        return np.asarray(np.where(beyond < 0.5, 1 - beyond, below))
+
+    def _density(self, x: Array) -> Array:
+        return self.masses(x)[:, 1]
+
+    def _sf(self, x: Array) -> Array:
+        return self.masses(x)[:, 2]
+
+
+def in_columns(masses: Array, rest: float = 0.0) -> Array:
+    """The mass up to, at and beyond each level, if `rest` lies beyond the last."""
+    return np.column_stack([np.cumsum(masses), masses, from_the_top(masses)[1:] + rest])
+
+
+class LevelDistribution(InColumns):
     """P(k) is `head[k]`, plus the tail's level k - `start`; by default the tail follows the head.
 
     `logs` finds the probabilities that underflow, and the lowest level. Without it, their logarithms are
@@ -325,11 +349,9 @@ class LevelDistribution(Discrete):
     @cached_property
     def _table(self) -> Array:
         """The head's mass up to, at and beyond each level, with a last row for all higher levels."""
-        at = np.append(self.head, 0)
-        return np.column_stack([np.cumsum(at), at, np.append(np.cumsum(at[:0:-1])[::-1], 0)])
+        return in_columns(np.append(self.head, 0))
 
     def masses(self, k: Array) -> Array:
-        """Three columns: the mass up to, at and beyond each level k."""
         masses = self._table[np.minimum(k, len(self.head)).astype(int)]
         if self.tail is not None:
             inside = k >= self._start
@@ -337,16 +359,6 @@ class LevelDistribution(Discrete):
             if inside.any():
                 masses[inside] += self.tail.scale * self.tail.masses(k[inside] - self._start)
         return np.asarray(masses)
-
-    def _cdf(self, x: Array) -> Array:
-        below, _, beyond = self.masses(x).T
-        return np.asarray(np.where(beyond < 0.5, 1 - beyond, below))
-
-    def _density(self, x: Array) -> Array:
-        return self.masses(x)[:, 1]
-
-    def _sf(self, x: Array) -> Array:
-        return self.masses(x)[:, 2]
 
     def exact_moment(self, k: int, about: Fraction | int = 0) -> Fraction:
         listed = listed_moment(np.arange(len(self.head), dtype=np.float64) - float(about), self.head, k)

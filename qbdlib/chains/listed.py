@@ -15,9 +15,9 @@ import numpy as np
 from qbdlib._checks import Array, as_count
 from qbdlib._expectation import FLOOR
 from qbdlib._immutable import Shareable
-from qbdlib._panels import from_the_top
 from qbdlib.chains import series
 from qbdlib.chains.elimination import Stack
+from qbdlib.chains.levels import in_columns
 from qbdlib.chains.series import about_one, divide, recur
 
 _FIRST_LEVELS = 64
@@ -45,8 +45,9 @@ def _to_come(earlier: float, later: float) -> float:
     return later * (later / (earlier - later)) if later < earlier else math.inf
 
 
-def _columns(masses: Array, rest: float) -> Array:
-    return np.column_stack([np.cumsum(masses), masses, from_the_top(masses)[1:] + rest])
+def no_decay() -> float:
+    """The decay rate of a line that ends, or that falls faster than geometrically."""
+    return 0.0
 
 
 class Listing(Shareable):
@@ -64,9 +65,9 @@ class Listing(Shareable):
     @classmethod
     def finite(cls, vectors: Stack, first: int, end: float, floor: float = 0.0) -> "Listing":
         """Of these levels alone."""
-        self = cls(np.zeros, first, float)
+        self = cls(np.zeros, first, no_decay)
         self.end, self.floor = end, max(floor, FLOOR)
-        self._table = _Table(vectors, _columns(_masses(vectors), 0.0), 0.0)
+        self._table = _Table(vectors, in_columns(_masses(vectors)), 0.0)
         return self
 
     @cached_property
@@ -99,7 +100,7 @@ class Listing(Shareable):
             quarters = np.array_split(line, 4)
             as_power = _to_come(quarters[1].sum(), quarters[2].sum() + quarters[3].sum())
             rest = min(as_power, 2 * _to_come(quarters[2].sum(), quarters[3].sum()), max(rest, 0) + _ROUNDING)
-        return _Table(vectors, _columns(masses, max(rest, 0)), ratio)
+        return _Table(vectors, in_columns(masses, max(rest, 0)), ratio)
 
     def table(self, level: float) -> _Table:
         """One that is long enough for this level."""

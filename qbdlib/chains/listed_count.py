@@ -3,13 +3,15 @@
 import math
 from collections.abc import Callable
 from fractions import Fraction
+from functools import cached_property
 
 import numpy as np
 
 from qbdlib._checks import Array
-from qbdlib._distribution import Discrete, Part
+from qbdlib._distribution import Part
 from qbdlib._expectation import FLOOR
 from qbdlib._mixed import Heavy
+from qbdlib.chains.levels import InColumns
 from qbdlib.chains.listed import Listing
 from qbdlib.chains.series import raw_moment
 
@@ -17,7 +19,7 @@ _FIRST_LEVELS = 64
 _DIED_AWAY = 1e-17
 
 
-class ListedCount(Heavy, Discrete):
+class ListedCount(Heavy, InColumns):
     """The level less `dropped`, or 0. `line_moments(k)` gives E C(Q, j) of the line Q, for j up to k.
 
     Without them the tail must be light, and the moments are summed.
@@ -34,20 +36,10 @@ class ListedCount(Heavy, Discrete):
     ) -> None:
         self._listing, self._mean, self._line_moments, self._dropped = listing, mean, line_moments, dropped
 
-    def _masses(self, x: Array) -> Array:
-        masses = self._listing.masses(x + self._dropped)
-        masses[x == 0, 1] = masses[x == 0, 0]
+    def masses(self, k: Array) -> Array:
+        masses = self._listing.masses(k + self._dropped)
+        masses[k == 0, 1] = masses[k == 0, 0]
         return masses
-
-    def _cdf(self, x: Array) -> Array:
-        below, _, beyond = self._masses(x).T
-        return np.asarray(np.where(beyond < 0.5, 1 - beyond, below))
-
-    def _density(self, x: Array) -> Array:
-        return self._masses(x)[:, 1]
-
-    def _sf(self, x: Array) -> Array:
-        return self._masses(x)[:, 2]
 
     def _log(self, part: Part, x: Array) -> Array:
         """Along the geometric sequence, from its last level that is safe from underflow."""
@@ -71,8 +63,8 @@ class ListedCount(Heavy, Discrete):
         return min(self.mean(), self._listing.first - self._dropped + _FIRST_LEVELS / 4)
 
     def _moment(self, k: int) -> float:
-        if k == 1 and self._mean is not None:
-            return self._mean
+        if k == 1:
+            return self._summed_mean if self._mean is None else self._mean
         if self._line_moments is None:
             return self._summed_moment(k)
         binomials = self._line_moments(k)
@@ -84,6 +76,10 @@ class ListedCount(Heavy, Discrete):
         )
         below = np.arange(c)  # E min(X, c)^k, from the tails
         return in_line + float(((below + 1) ** k - below**k) @ self.sf(below))
+
+    @cached_property
+    def _summed_mean(self) -> float:
+        return self._summed_moment(1)
 
     def _summed_moment(self, k: int, about: float = 0.0) -> float:
         top = _FIRST_LEVELS + self._listing.first - self._dropped

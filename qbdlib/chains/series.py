@@ -1,7 +1,10 @@
 """Power series whose coefficients are matrices: block n of an array is the coefficient of z^n.
 
-A chain whose jumps do not depend on its level has, level by level, x_n = s_n + sum over j >= 1 of x_(n-j)
-R_j. That is Ramaswami's recursion, and in generating functions it is the division x(z) = s(z) (I - R(z))^-1.
+A chain whose jumps do not depend on its level has, level by level,
+
+    x_n = s_n + sum over j >= 1 of x_(n-j) R_j.
+
+That is Ramaswami's recursion, and in generating functions it is the division x(z) = s(z) (I - R(z))^-1.
 
 References
 ----------

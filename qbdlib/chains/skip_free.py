@@ -115,9 +115,8 @@ def gm1_rate_matrix(blocks: Sequence[ArrayLike]) -> Array:
 def solve_blocks(A: Array, which: Literal["R", "G"]) -> Array:
     """From non-negative blocks that need no check; the diagonal of A_1 is ignored."""
     onwards = _at_least(A)[2:]
-    A = A[
-        : 2 + int((onwards > _LOST_IN_ROUNDING * onwards[:1]).any(axis=1).sum())
-    ]  # rarer jumps change no digit
+    long_jumps = int((onwards > _LOST_IN_ROUNDING * onwards[:1]).any(axis=1).sum())
+    A = A[: 2 + long_jumps]  # rarer ones change no digit
     m = A.shape[1]
     if (len(A) - 2) * m > _SMALL and (found := _by_iteration(A, which)) is not None:
         return found
@@ -189,14 +188,16 @@ def _iterate_r(A: Array, theta: Array) -> Array | None:
         leaving = np.diag(A.sum(axis=(0, 2)))
         return np.asarray(np.linalg.solve((leaving - _polynomial(R, A[1:])).T, A[0].T).T)
 
+    def is_false(R: Array | None) -> bool:
+        return R is not None and not (theta @ R <= theta * (1 + 1e-13))[recurrent].all()
+
     start = np.zeros_like(A[0])
-    for _ in range(2):  # very long falls can lead to a false solution, unless the start is near
-        R = _fixed_point(improve, start)
-        if R is None or (theta @ R <= theta * (1 + 1e-13))[recurrent].all():
-            return R
+    R = _fixed_point(improve, start)
+    if is_false(R):  # very long falls can lead to a false solution, unless the start is near
         for _ in range(_SLOW_ITERATIONS):
             start = np.maximum(from_below(start), 0)
-    return None
+        R = _fixed_point(improve, start)
+    return None if is_false(R) else R
 
 
 def _fixed_point(improve: Callable[[Array], Array], X: Array) -> Array | None:

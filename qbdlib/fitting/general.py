@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qbdlib._checks import Array
+from qbdlib._panels import from_the_top
 from qbdlib.fitting.likelihood import Exponentials, climb
 from qbdlib.fitting.ph import Gain, climb_from_starts, log_likelihood, objective, unpack
 from qbdlib.processes import PH, erlang
@@ -52,8 +53,8 @@ def _target(law: General, unit: float) -> _Target:
 def _moments(alpha: Array, rates: Array) -> list[tuple[float, Array, Array]]:
     """The first two, each with its gradients in alpha and in the logarithms of the rates."""
     stays = 1 / rates
-    means = np.cumsum(stays[::-1])[::-1]
-    squares = means**2 + np.cumsum(stays[::-1] ** 2)[::-1]
+    means = from_the_top(stays)[:-1]
+    squares = means**2 + from_the_top(stays**2)[:-1]
     first = float(alpha @ means), means, -stays * np.cumsum(alpha)
     by_stays = 2 * (np.cumsum(alpha * means) + stays * np.cumsum(alpha))
     second = float(alpha @ squares), squares, -stays * by_stays

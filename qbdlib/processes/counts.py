@@ -1,7 +1,7 @@
 """How many customers a BMAP brings during a time, and the phase in which it ends.
 
-At the ticks of a Poisson clock the process moves by J(z) = I + D(z) / clock, where D(z) is the sum of D_k
-z^k. The coefficient of z^k in J(z)^n is the chance of k arrivals in n ticks, and the chances of n ticks turn
+At the ticks of a Poisson clock the process moves by J(z) = I + D(z) / clock, where D(z) = sum of D_k z^k.
+The coefficient of z^k in J(z)^n is the chance of k arrivals in n ticks, and the chances of n ticks turn
 these into those of the time. Only non-negative numbers are added and multiplied.
 """
 
@@ -80,14 +80,16 @@ class Counts:
             if n % 4 == 3 or self._sizes[0]:
                 low, blocks = trimmed(low, blocks)
 
-    def mixed(self, weights: Array, top: int | None = None) -> Array:
-        """For each row of `weights`, the sum over n of weights[n] J(z)^n, below z^top."""
-        ticks, m = weights.shape[1], self.phases
+    def _mixed(self, weights: Array) -> Array:
+        """For each row of `weights`, the sum over n of weights[n] J(z)^n."""
         if self._is_poisson:
-            return weights[:, :top, None, None]
-        length = min(top or math.inf, (ticks - 1) * self._sizes[-1] + 1)
+            return weights[:, :, None, None]
+        if len(weights) == 1:
+            return self._in_strides(weights[0])[None]
+        ticks, m = weights.shape[1], self.phases
+        length = (ticks - 1) * self._sizes[-1] + 1
         self._require(ticks, length, len(weights))
-        total = np.zeros((len(weights), int(length), m, m))
+        total = np.zeros((len(weights), length, m, m))
         bands = itertools.islice(self.bands(np.eye(m)[None], length), ticks)
         for first in range(0, ticks, _TICKS_AT_ONCE):
             some = list(itertools.islice(bands, _TICKS_AT_ONCE))
@@ -113,13 +115,11 @@ class Counts:
         ticks = int(np.flatnonzero(rows.max(axis=0) > _UNDERFLOW)[-1]) + 1
         weights = np.zeros((len(times), low + ticks))
         weights[:, low:] = rows[:, :ticks]
-        total = self._in_strides(weights[0])[None] if len(times) == 1 else self.mixed(weights)
+        total = self._mixed(weights)
         return total[:, : np.flatnonzero(total.max(axis=(0, 2, 3)) > _UNDERFLOW)[-1] + 1]
 
     def _in_strides(self, weights: Array) -> Array:
-        """As `mixed` for one row, by Horner's rule in a high power of J(z)."""
-        if self._is_poisson:
-            return weights[:, None, None]
+        """For one row, by Horner's rule in a high power of J(z)."""
         stride, m = math.isqrt(len(weights)) + 1, self.phases
         self._require(len(weights), len(weights) * self._sizes[-1], 1)
         *bands, last = itertools.islice(self.bands(np.eye(m)[None]), stride + 1)

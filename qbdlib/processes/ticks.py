@@ -17,6 +17,7 @@ import numpy as np
 from qbdlib._checks import Array
 from qbdlib._panels import from_the_top
 from qbdlib._progress import counted
+from qbdlib.chains.absorbing import poisson_spread
 from qbdlib.errors import ModelTooLargeError
 from qbdlib.processes.general import General
 
@@ -28,15 +29,11 @@ _NEGLIGIBLE = 1e-18
 _SETTLED = 1e-8  # a power that is so near its limit has a square that is at it
 
 
-def _last_count(mean: float) -> int:
-    return int(mean + 39 * math.sqrt(mean)) + 170
-
-
 def poisson_rows(means: Array) -> tuple[int, Array]:
     """Row i holds the Poisson chances of the mean i, from the count that is returned until they underflow."""
     least, most = float(means.min()), float(means.max())
-    low = max(int(least - 39 * math.sqrt(least)), 0)
-    counts = np.arange(low, _last_count(most))
+    low = max(int(least - poisson_spread(least)), 0)
+    counts = np.arange(low, int(most + poisson_spread(most)))
     centre = max(most, 1.0)
     for_centre = np.cumsum(np.log(centre / np.maximum(counts, 1)))
     logs = for_centre + np.outer(np.log(np.maximum(means, 1e-300) / centre), counts - low)
@@ -47,7 +44,8 @@ def poisson_rows(means: Array) -> tuple[int, Array]:
 def poisson_mixture(means: Array, weights: Array) -> Array:
     """The sum of the Poisson distributions with these rising means, each times its weight."""
     means, weights = means[weights > 0], weights[weights > 0]
-    listed = np.zeros(_last_count(float(means.max(initial=0))))
+    most = float(means.max(initial=0))
+    listed = np.zeros(int(most + poisson_spread(most)))
     for first in counted(range(0, len(means), _NODES_AT_ONCE), "panels"):
         low, rows = poisson_rows(means[first : first + _NODES_AT_ONCE])
         listed[low : low + rows.shape[1]] += weights[first : first + _NODES_AT_ONCE] @ rows

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from qbdlib._checks import Array, as_waits, frozen
 from qbdlib._distribution import Discrete, Distribution
 from qbdlib._progress import watched
-from qbdlib.chains.listed import Listing, Recursion
+from qbdlib.chains.listed import Listing, Recursion, no_decay
 from qbdlib.chains.listed_count import ListedCount
 from qbdlib.chains.stationary import judge_residual
 from qbdlib.errors import InvalidModelError, NotRepeatingError
@@ -34,7 +34,7 @@ class Numbers(NamedTuple):
     present: Discrete
     waiting: Discrete
     level: Callable[[int], Array]
-    decay_rate: Callable[[], float] = float
+    decay_rate: Callable[[], float] = no_decay
     R: Array | None = None
 
     @classmethod
@@ -101,10 +101,6 @@ class AssembledSolution(Solution):
     @property
     def abandon_probability(self) -> float:
         return self._shares.abandons
-
-    @property
-    def _plain_wait(self) -> Distribution:
-        return self.waiting_time
 
     def service_level(self, t: ArrayLike) -> Any:
         if self._started is None:

@@ -7,7 +7,7 @@ order.
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -18,7 +18,7 @@ from qbdlib.chains.absorbing import AbsorbingChain
 from qbdlib.chains.logarithms import LogForm, LogTime
 from qbdlib.chains.markov import kron, stationary_vector
 from qbdlib.processes import PH
-from qbdlib.queues.measures.waiting import Form, FormTime
+from qbdlib.queues.measures.waiting import Form, FormTime, then_served
 
 _DENSE_STATES = 400
 _NEGLIGIBLE = 1e-290
@@ -79,10 +79,13 @@ def endless_line(kernel: Array, busy: tuple[Array, Array], theta: Array, found: 
     return Form(chain, x * np.repeat(seen.ravel(), len(move))[kept], found.ravel()[kept] / x)
 
 
-def then_served(wait: Callable[[], Form], service: PH) -> Form:
-    """The sojourn in an `endless_line`. The service is independent, so it may as well come first."""
-    chain, start, weight = wait()
-    assert weight is not None
-    both = service.absorbing.followed_by(start, chain)
-    ones = np.ones(service.phases)
-    return Form(both, np.append(service.alpha, np.zeros(chain.size)), np.append(ones, weight))
+def endless_times(
+    line: Callable[[], Form], mean: float, atom: float, service: PH
+) -> tuple[ChainTime, ChainTime]:
+    """The wait whose form `line` builds, with this mean and this atom at 0; and the sojourn."""
+    sojourn = ChainTime(mean + service.mean(), 0.0, partial(_sojourn, line, service))
+    return ChainTime(mean, atom, line), sojourn
+
+
+def _sojourn(line: Callable[[], Form], service: PH) -> Form:
+    return then_served(line(), service)

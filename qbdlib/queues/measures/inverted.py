@@ -44,12 +44,9 @@ class InvertedTime(Mixed):
         return InvertedTime(self._inverter, self._own, self._aim, warns=False)
 
     @cached_property
-    def near(self) -> "InvertedTime":
+    def rough(self) -> "InvertedTime":
         """Good enough to draw."""
         return InvertedTime(self._inverter, self._own, _AIM_TO_DRAW, warns=False)
-
-    def _drawn(self) -> "InvertedTime":
-        return self.near
 
     @property
     def _latest(self) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qbdlib._checks import Array, as_waits, frozen
-from qbdlib._distribution import Discrete, Distribution, to_draw
+from qbdlib._distribution import Discrete, Distribution, roughly, to_draw
 from qbdlib._immutable import Shareable
 from qbdlib._progress import watched
 from qbdlib.chains import gm1_rate_matrix, rate_matrix
@@ -147,11 +147,6 @@ class Solution(Shareable, ABC):
             return 0.0
         return min(self.number_in_queue.mean() / patience.mean() / self.queue.arrivals.rate, 1.0)
 
-    @property
-    def _plain_wait(self) -> Distribution:
-        """Right to an absolute error."""
-        return to_draw(self.waiting_time)
-
     @watched("finding a service level")
     def service_level(self, t: ArrayLike) -> Any:
         """The share of all arrivals whose service starts within `t`, a number or an array.
@@ -168,7 +163,7 @@ class Solution(Shareable, ABC):
         0.8603
         """
         times = as_waits(t)
-        wait, patience = self._plain_wait, self.queue.patience
+        wait, patience = to_draw(self.waiting_time), self.queue.patience
         share = np.asarray(wait.cdf(times))
         if patience is not None:  # all who are still waiting give up at the same rate
             share = np.maximum(share - _time_spent(wait, times) / patience.mean(), wait.cdf(0))
@@ -310,7 +305,12 @@ class Solution(Shareable, ABC):
         """
         from qbdlib.display.plots import solution_figure
 
-        wait, sojourn = lambda: to_draw(self.waiting_time), lambda: to_draw(self.sojourn_time)
+        def wait() -> Distribution:
+            return roughly(to_draw(self.waiting_time))
+
+        def sojourn() -> Distribution:
+            return roughly(to_draw(self.sojourn_time))
+
         return solution_figure(to_draw(self.number_in_system), wait, sojourn, self._title)
 
     @property

@@ -28,7 +28,7 @@ from qbdlib.chains.logarithms import CANCELLED, LogTime
 from qbdlib.chains.markov import off_diagonal
 from qbdlib.chains.moments import exactly, time_moment
 from qbdlib.chains.stationary import Stationary
-from qbdlib.processes import MAP
+from qbdlib.processes import MAP, PH
 from qbdlib.queues.blocks import Blocks
 from qbdlib.queues.measures.line_chains import require_line, reversed_line, tagged_chain
 from qbdlib.queues.measures.log_waiting import LogView
@@ -205,12 +205,21 @@ def unbounded_line(view: ArrivalView, sojourn: bool) -> Form:
     weight = found[tail.kept] / x
     if not sojourn or isinstance(service, MAP):
         return Form(line, start, weight)
-    # A service time is independent of the wait, so it may as well come first.
+    assert isinstance(service, PH)
+    return then_served(Form(line, start, weight), service)
+
+
+def then_served(wait: Form, service: PH) -> Form:
+    """The sojourn, from a wait with weights. The service is independent of it, so may as well come first."""
+    line, start, weight = wait
+    assert weight is not None
     m = service.phases
-    serving = off_diagonal(service.T)
-    handover = np.outer(service.exit, start)
-    both = np.block([[serving, handover], [np.zeros((line.size, m)), line.rates]])
-    chain = AbsorbingChain(both, np.append(np.zeros(m), line.exit))
+    if isinstance(line.rates, np.ndarray):
+        handover = np.outer(service.exit, start)
+        both = np.block([[off_diagonal(service.T), handover], [np.zeros((line.size, m)), line.rates]])
+        chain = AbsorbingChain(both, np.append(np.zeros(m), line.exit))
+    else:
+        chain = service.absorbing.followed_by(start, line)
     return Form(chain, np.append(service.alpha, np.zeros(line.size)), np.append(np.ones(m), weight))
 
 

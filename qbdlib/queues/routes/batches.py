@@ -28,7 +28,7 @@ from qbdlib.processes import PH
 from qbdlib.processes.batch import places_in_batch
 from qbdlib.queues.blocks.batches import BatchBlocks
 from qbdlib.queues.measures.assembled import AssembledSolution, Numbers, Shares
-from qbdlib.queues.measures.from_chain import ChainTime, endless_line, then_served
+from qbdlib.queues.measures.from_chain import ChainTime, endless_line, endless_times
 from qbdlib.queues.measures.line_chains import require_line, tagged_chain
 from qbdlib.queues.measures.waiting import Form
 from qbdlib.queues.model import AnyStation, Station
@@ -73,8 +73,7 @@ def _endless(station: AnyStation, blocks: BatchBlocks, places: Array) -> Assembl
     at_once = float(_ahead(levels.head[:c], places)[:c].sum())
     mean = levels.waiting / station.arrivals.rate
     line = partial(endless_line, kernel, blocks.blocks.busy, theta, found, places)
-    wait = ChainTime(mean, at_once, line)
-    sojourn = ChainTime(mean + service.mean(), 0, partial(then_served, line, service))
+    wait, sojourn = endless_times(line, mean, at_once, service)
     busy = sum(n * vector.sum() for n, vector in enumerate(levels.head)) + c * levels.in_line.sum()
     residual = abs(busy / station.offered_load - 1) + abs(chance + at_once - 1)
     numbers = Numbers.recursive(levels, station.offered_load)

@@ -23,7 +23,7 @@ from qbdlib._immutable import Shareable
 from qbdlib._mixed import NO_ATOMS
 from qbdlib._panels import Piecewise, around, gauss, read, resolve
 from qbdlib.chains.elimination import Levels, eliminate
-from qbdlib.chains.listed import Listing
+from qbdlib.chains.listed import Listing, no_decay
 from qbdlib.chains.series import about_one, toeplitz
 from qbdlib.chains.slab import Slab
 from qbdlib.processes import MAP, PH
@@ -112,7 +112,7 @@ def solve(station: AnyStation, method: str) -> AssembledSolution:
     nodes, weights = offered.served.rule(offered.served.edges)
     mean_wait = float(weights @ nodes) + patience.mean() * offered.shares.abandons
     busy = float(np.arange(c + 1) @ line.head.sum(axis=1)) + c * line.ages.total
-    numbers = Numbers.listed(Listing(line.vectors, c, float), busy, rate * mean_wait, line.line_moments)
+    numbers = Numbers.listed(Listing(line.vectors, c, no_decay), busy, rate * mean_wait, line.line_moments)
     residual = abs(offered.shares.served + offered.shares.abandons - 1)
     times = offered_times(offered, mean_wait)
     return AssembledSolution(station, numbers, offered.shares, times, residual, offered.started)

@@ -3,8 +3,8 @@
 Whoever is in service now has left by D later, and nobody else has. So the number present then is the number Q
 waiting now plus the arrivals A in between, and the line is the walk Q' = max(Q + A - c, 0) (Crommelin, 1932).
 
-A customer waits longer than k D + r, with r below D, if at least (k + 1) c are ahead among those who waited D
-- r earlier and those who have come since (Franx, 2001). That is a sum of non-negative terms, exact at the
+A customer waits longer than k D + r, with r below D, if at least (k + 1) c are ahead among those who waited
+D - r earlier and those who have come since (Franx, 2001). That is a sum of non-negative terms, exact at the
 kinks too.
 
 References
@@ -29,8 +29,8 @@ from qbdlib._panels import from_the_top
 from qbdlib.chains import series
 from qbdlib.chains.descents import reflected_walk
 from qbdlib.chains.listed import Listing
-from qbdlib.chains.markov import stationary_vector
 from qbdlib.chains.series import about_one, convolve, divide, recur
+from qbdlib.processes import BMAP, MAP
 from qbdlib.processes.batch import blocks_of, places_in_batch
 from qbdlib.processes.counts import Counts
 from qbdlib.queues.measures.assembled import AssembledSolution, Numbers, Shares
@@ -58,18 +58,15 @@ def _landings(c: int, load: float) -> Array:
 
 class _Line(Shareable):
     def __init__(self, station: AnyStation) -> None:
-        self.D, self.servers, self.period = (
-            blocks_of(station.arrivals),
-            station.servers,
-            station.service.mean(),
-        )
-        self.station = station
+        assert isinstance(station.arrivals, MAP | BMAP)
+        self.station, self.D = station, blocks_of(station.arrivals)
+        self.servers, self.period = station.servers, station.service.mean()
         what = f"a line of {self.servers:,} servers with constant service"
         require_memory(200.0 * self.servers * self.D[0].size, what, "use fewer, or servers=math.inf")
         self.counts = Counts(self.D)
         self.A = self.counts.within(np.array([self.period]))[0]
         self.places = places_in_batch(self.D)[:, :, None] / station.arrivals.rate
-        self.phases = stationary_vector(self.D.sum(axis=0))
+        self.phases = station.arrivals.stationary
         is_poisson = self.D.shape == (2, 1, 1) and self.servers <= _MOST_ROOTS
         G = _landings(self.servers, station.load) if is_poisson else None
         spare = self.servers - station.offered_load
@@ -131,9 +128,8 @@ class _Wait(Mixed):
             for place, since in enumerate(counts, first):
                 ahead = convolve(since, weights)[:, :, 0]
                 for i in np.flatnonzero(which == place):
-                    values[i] = (
-                        line.at_least(periods[i] * line.servers - np.arange(len(ahead))) * ahead
-                    ).sum()
+                    needed = periods[i] * line.servers - np.arange(len(ahead))
+                    values[i] = (line.at_least(needed) * ahead).sum()
         return values
 
     def _sf(self, x: Array) -> Array:

@@ -32,7 +32,7 @@ from qbdlib.processes.counts import Counts
 from qbdlib.processes.general import General, Renewal
 from qbdlib.processes.ticks import MOST_TICKS, Ticks
 from qbdlib.queues.measures.assembled import AssembledSolution, Numbers, Shares
-from qbdlib.queues.measures.from_chain import ChainTime, endless_line, then_served
+from qbdlib.queues.measures.from_chain import endless_line, endless_times
 from qbdlib.queues.model import AnyStation
 from qbdlib.queues.routes.route import Route, Scope, alone
 
@@ -138,8 +138,7 @@ def solve(station: AnyStation, method: str) -> AssembledSolution:
     found = entering @ busy.R @ visits
     chance, mean = float(found.sum()), levels.waiting / arrivals.rate
     line = partial(endless_line, busy.R[None], (move, complete), np.ones(1), found[None], np.ones((1, 1)))
-    wait = ChainTime(mean, 1 - chance, line)
-    sojourn = ChainTime(mean + service.mean(), 0.0, partial(then_served, line, service))
+    wait, sojourn = endless_times(line, mean, 1 - chance, service)
     numbers = Numbers.recursive(levels, station.offered_load)._replace(R=busy.R)
     return AssembledSolution(station, numbers, Shares(chance), (wait, sojourn), abs(levels.total - 1))
 

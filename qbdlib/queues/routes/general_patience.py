@@ -20,7 +20,7 @@ import numpy as np
 from qbdlib._checks import EPS, Array, require_memory
 from qbdlib._immutable import Shareable
 from qbdlib._panels import Piecewise, around, resolve
-from qbdlib.chains.listed import Listing
+from qbdlib.chains.listed import Listing, no_decay
 from qbdlib.processes import PH
 from qbdlib.processes.general import General
 from qbdlib.processes.ticks import poisson_mixture, require_ticks, smooth_means, sure_mean
@@ -87,7 +87,7 @@ def solve(station: AnyStation, method: str) -> AssembledSolution:
     line = _Line(rate, c, mu, patience)
     offered = Offered(float(line.below.sum()), line.density, 0.0, patience, mu)
     busy, waiting = float(np.arange(c) @ line.below + c * line.all_busy), float(line.line_moments(1)[1])
-    numbers = Numbers.listed(Listing(line.vectors, c, float), busy, waiting, line.line_moments)
+    numbers = Numbers.listed(Listing(line.vectors, c, no_decay), busy, waiting, line.line_moments)
     residual = abs(busy * mu / (rate * offered.shares.served) - 1)
     times = offered_times(offered, waiting / rate)
     return AssembledSolution(station, numbers, offered.shares, times, residual, offered.started)

@@ -32,6 +32,7 @@ from qbdlib.chains.descents import landing
 from qbdlib.chains.listed import Listing
 from qbdlib.chains.markov import Transient, off_diagonal, stationary_vector
 from qbdlib.chains.series import about_one, come_down, composed, convolve, divide, recur, toeplitz
+from qbdlib.processes import BMAP, MAP
 from qbdlib.processes.batch import blocks_of, places_in_batch
 from qbdlib.processes.counts import Counts, jump_clock
 from qbdlib.processes.general import General
@@ -175,12 +176,12 @@ class _Line(Waits):
 def solve(station: AnyStation, method: str) -> AssembledSolution:
     arrivals, law = station.arrivals, station.service
     assert isinstance(law, General)
-    D = blocks_of(arrivals)
-    line = _Line(D, arrivals.rate, law)
+    assert isinstance(arrivals, MAP | BMAP)
+    line = _Line(blocks_of(arrivals), arrivals.rate, law)
     numbers = Numbers.listed(
         Listing(line.vectors, 1, line.decay_rate), station.load, line.waiting, line.line_moments
     )
-    residual = float(np.abs(line.phases - stationary_vector(D.sum(axis=0))).sum())
+    residual = float(np.abs(line.phases - arrivals.stationary).sum())
     times = InvertedTime.of(line, own=0), InvertedTime.of(line, own=1)
     return AssembledSolution(station, numbers, Shares(line.wait_probability), times, residual)
 

@@ -23,9 +23,8 @@ from qbdlib._distribution import Discrete, Distribution, Zero
 from qbdlib._mixed import LEAST_DIFFERENCE
 from qbdlib.chains.levels import LevelDistribution
 from qbdlib.chains.listed import Listing
-from qbdlib.chains.markov import stationary_vector
 from qbdlib.chains.series import convolve
-from qbdlib.processes import BMAP, PH, exponential
+from qbdlib.processes import BMAP, MAP, PH, exponential
 from qbdlib.processes.batch import blocks_of
 from qbdlib.processes.counts import Counts
 from qbdlib.processes.poisson_count import PoissonCount
@@ -50,20 +49,18 @@ def _with_enough_servers(station: AnyStation) -> tuple[Listing, float]:
         limited = AnyStation(station.arrivals, station.service, c, c if in_batches else None)
         found = (batches if in_batches else general_arrivals).solve(limited, "auto")
         if found.wait_probability + found.loss_probability < _NEGLIGIBLE:
-            return Listing.finite(
-                [found.level(k) for k in range(c + 1)], c, math.inf, _CLEAR_OF_CUT
-            ), found.residual
+            levels = [found.level(k) for k in range(c + 1)]
+            return Listing.finite(levels, c, math.inf, _CLEAR_OF_CUT), found.residual
         margin *= 1.5
 
 
-def _still_present(D: Array, service: PH) -> Array:
+def _still_present(arrivals: BMAP, service: PH) -> Array:
     """By arrival phase. From long ago until now, each batch adds those whose services are long enough."""
     from scipy.integrate import solve_ivp
     from scipy.stats import binom
 
-    m, sizes = D.shape[1], np.arange(len(D))
-    theta = stationary_vector(D.sum(axis=0))
-    load = float(sizes @ D.sum(axis=2) @ theta) * service.mean()
+    D, theta, m = arrivals.blocks, arrivals.stationary, arrivals.phases
+    sizes, load = np.arange(len(D)), arrivals.rate * service.mean()
     top = int(load + 12 * math.sqrt(load * len(D))) + 8 * len(D)
     oldest = service.isf(_CLEAR_OF_CUT / (1 + load))
 
@@ -94,11 +91,12 @@ def solve(station: AnyStation, method: str) -> AssembledSolution:
         level: Callable[[int], Array] = partial(_one_phase, present)
     else:
         if station.kind.service == "constant":
-            D = blocks_of(station.arrivals)
-            A = Counts(D).within(np.array([service.mean()]))[0]
-            listing = Listing.finite(stationary_vector(D.sum(axis=0)) @ A, len(A), math.inf)
+            assert isinstance(station.arrivals, MAP | BMAP)
+            A = Counts(blocks_of(station.arrivals)).within(np.array([service.mean()]))[0]
+            listing = Listing.finite(station.arrivals.stationary @ A, len(A), math.inf)
         elif isinstance(service, PH) and service.phases > 1:
-            levels = _still_present(blocks_of(station.arrivals), service)
+            assert isinstance(station.arrivals, BMAP)
+            levels = _still_present(station.arrivals, service)
             listing = Listing.finite(levels, len(levels), math.inf, LEAST_DIFFERENCE)
             residual = abs(np.arange(len(levels)) @ levels.sum(axis=1) / station.offered_load - 1)
         else:
