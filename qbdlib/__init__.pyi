@@ -20,6 +20,7 @@ from .processes import BMAP as BMAP
 from .processes import DMAP as DMAP
 from .processes import DPH as DPH
 from .processes import MAP as MAP
+from .processes import MMAP as MMAP
 from .processes import PH as PH
 from .processes import batches as batches
 from .processes import coxian as coxian
@@ -33,7 +34,10 @@ from .processes import mixture as mixture
 from .processes import mmpp as mmpp
 from .processes import poisson as poisson
 from .processes import superpose as superpose
+from .queues.fluid import FluidQueue as FluidQueue
+from .queues.multiclass import MulticlassQueue as MulticlassQueue
 from .queues.queue import Queue as Queue
+from .queues.tandem import Tandem as Tandem
 from .queues.varying import TimeVaryingQueue as TimeVaryingQueue
 from .simulation import replay as replay
 from .staffing.compare import analyze as analyze

@@ -43,6 +43,10 @@ def returned_classes() -> list[type]:
     returned += [qbd.deterministic(1)]
     day = qbd.TimeVaryingQueue([1], one, 1, 1)
     returned += [queue.transient(1), queue.chain().transient(1), day.solve(), day.simulate(60)]
+    classes, fluid = qbd.MulticlassQueue([one * 2], [one]), qbd.FluidQueue([[-1, 1], [1, -1]], [0, 3], 9)
+    for model in classes, fluid, qbd.Tandem(one * 2, [one]):
+        returned += [model.solve(), model.simulate(2000)]
+    returned += [classes.solve().classes[0], classes.simulate(2000).classes[0]]
     return list(dict.fromkeys([*map(type, returned), Log, Analysis, Plan, LogPlan]))
 
 

@@ -11,6 +11,9 @@ and Physics 41 (1962), 1-41.
 """
 
 import math
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import expm
@@ -62,22 +65,72 @@ class Slab(Shareable):
         self.exits = _stochastic(doubled)
         self._middles.append(middle)
 
-    def densities(self, entering: Array, x: Array) -> Array:
-        """A row for each height x, when the flows into the slab in each phase are `entering`."""
-        up, down = self._up, self._down
-        flows = np.tile(entering, (len(x), 1))  # into ever thinner layers around x
-        for doublings in reversed(range(len(self._middles))):
-            half = self._thin * 2**doublings
-            crossing, upper = flows @ self._middles[doublings], x >= half
-            flows[upper, up] = crossing[upper, up]
-            flows[~upper, down] = crossing[~upper, down]
-            x = x - half * upper
-        flows[:, down] = flows @ self._thin_exits[:, down]
-        term = total = flows
+    def _halves(self, doublings: int) -> tuple[Array, Array]:
+        """The flows into the lower and the upper of two such layers, for each way of entering the pair."""
+        middle = self._middles[doublings]
+        lower, upper = np.eye(len(middle)), np.eye(len(middle))
+        lower[:, self._down], upper[:, self._up] = middle[:, self._down], middle[:, self._up]
+        return lower, upper
+
+    def _within_thin(self, flows: Array, x: Array, integrations: int) -> Array:
+        """The densities at the heights x in a thinnest layer, integrated so many times from its bottom."""
+        term = np.array(flows)
+        term[:, self._down] = flows @ self._thin_exits[:, self._down]
+        term = total = term * (x**integrations / math.factorial(integrations))[:, None]
         for n in range(1, _TAYLOR_TERMS):
-            term = term @ self._slope * (x / n)[:, None]
+            term = term @ self._slope * (x / (n + integrations))[:, None]
             total = total + term
         return np.maximum(total, 0)
+
+    @cached_property
+    def _times(self) -> tuple[list[Array], Array]:
+        """The mean time in each phase in each layer, by the way of entering; and the slab's first moment."""
+        same, tops = np.eye(len(self.exits)), np.full(len(self.exits), self._thin)
+        times = [self._within_thin(same, tops, 1)]
+        moment = self._thin * times[0] - self._within_thin(same, tops, 2)
+        for doublings in range(len(self._middles)):
+            lower, upper = self._halves(doublings)
+            moment = (lower + upper) @ moment + self._thin * 2**doublings * upper @ times[-1]
+            times.append((lower + upper) @ times[-1])
+        return times, moment
+
+    def moments(self, entering: Array) -> tuple[Array, Array]:
+        """The integrals of the densities, and of the height times them."""
+        times, moment = self._times
+        return entering @ times[-1], entering @ moment
+
+    def _narrowed(self, entering: Array, x: Array) -> Iterator[tuple[Array, Array, Array, Any]]:
+        """The flows into ever thinner layers around each x, and the height of x in them.
+
+        With them come the flows into the half that is left behind, and whether that is the lower one.
+        """
+        flows, up = np.tile(entering, (len(x), 1)), np.arange(len(entering)) < self._up.stop
+        for doublings in reversed(range(len(self._middles))):
+            half = self._thin * 2**doublings
+            crossing, is_upper = flows @ self._middles[doublings], x >= half
+            from_middle = is_upper[:, None] == up
+            flows, other = np.where(from_middle, crossing, flows), np.where(from_middle, flows, crossing)
+            x = x - half * is_upper
+            yield flows, x, other, is_upper
+
+    def densities(self, entering: Array, x: Array) -> Array:
+        """A row for each height x, when the flows into the slab in each phase are `entering`."""
+        flows, heights = np.tile(entering, (len(x), 1)), x
+        for layer in self._narrowed(entering, x):
+            flows, heights, _, _ = layer
+        return self._within_thin(flows, heights, 0)
+
+    def masses(self, entering: Array, x: Array) -> tuple[Array, Array]:
+        """The integrals of those densities up to each x, and from there to the top."""
+        flows, heights, (times, _) = np.tile(entering, (len(x), 1)), x, self._times
+        below, above = np.zeros((2, *flows.shape))
+        for layer, time in zip(self._narrowed(entering, x), times[-2::-1], strict=True):
+            flows, heights, other, is_upper = layer
+            left_behind = other @ time
+            below[is_upper] += left_behind[is_upper]
+            above[~is_upper] += left_behind[~is_upper]
+        near = self._within_thin(flows, heights, 1)
+        return below + near, above + np.maximum(flows @ times[0] - near, 0)
 
 
 def _stochastic(matrix: Array) -> Array:

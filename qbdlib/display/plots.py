@@ -12,6 +12,7 @@ _MOST_BARS = 60
 _MOST_COUNTS = 1000
 _LAGS = 20
 _FAR_TAIL = 1e-4
+_SEEN_TAIL = 1e-3
 _HEAVY_TAIL = 0.05
 
 
@@ -132,6 +133,17 @@ def batches_figure(process: Any, path: Any, title: str) -> Figure:
     return figure
 
 
+def classes_figure(path: Any, classes: Any, count: int, title: str) -> Figure:
+    """`path` holds the times of a sample of customers, and `classes` which of `count` classes each is of."""
+    figure, ax = new_figure(height=min(1.4 + 0.35 * count, 8))
+    for k in range(count):
+        ax.vlines(path[classes == k], k - 0.35, k + 0.35, color=f"C{k}", linewidth=1)
+    ax.yaxis.get_major_locator().set_params(integer=True)
+    ax.set(xlabel="time, with a mark at each arrival", ylabel="class", ylim=(count - 0.5, -0.5))
+    figure.suptitle(title)
+    return figure
+
+
 def _draw_path(ax: Any, path: Any, rate: float) -> None:
     times = np.append(0, path)
     ax.plot(times, np.arange(len(times)), marker="", drawstyle="steps-post", label="a sample path")
@@ -139,6 +151,55 @@ def _draw_path(ax: Any, path: Any, rate: float) -> None:
     ax.vlines(path, -0.12 * len(path), -0.04 * len(path), color="0.25", linewidth=0.5)
     ax.set(xlabel="time, with a mark at each event", ylabel="events so far")
     ax.legend(frameon=False, fontsize="small", loc="upper left")
+
+
+def tails_figure(panels: dict[str, dict[str, Any]], title: str) -> Figure:
+    """A panel for each quantity, with the tails of its distributions on a logarithmic scale."""
+    figure, axes = new_figure(1, len(panels))
+    for ax, (name, laws) in zip(axes, panels.items(), strict=True):
+        last = max(law.isf(_SEEN_TAIL * law.sf(0)) if law.sf(0) else 0 for law in laws.values())
+        if last == 0:
+            _say(ax, "always 0")
+            continue
+        for label, law in laws.items():
+            points = np.linspace(0, last, _POINTS // 2)
+            points = np.unique(points.round()) if law.discrete else points
+            style = "steps-post" if law.discrete else "default"
+            ax.plot(points, law.sf(points), label=label, marker="", drawstyle=style)
+        highest = max(law.sf(0) for law in laws.values())
+        ax.set(
+            xlabel=name,
+            ylabel="probability of more",
+            yscale="log",
+            ylim=(_SEEN_TAIL * highest, 1.3 * highest),
+        )
+    if len(laws) > 1:
+        axes[-1].legend(frameon=False, fontsize="small")
+    figure.suptitle(title)
+    return figure
+
+
+def line_figure(serving: list[float], waiting: list[float], exact: list[bool]) -> Figure:
+    """The mean numbers at stations in line."""
+    figure, ax = new_figure()
+    stations, is_exact = np.arange(len(exact)), np.array(exact)
+    ax.bar(stations, serving, color="0.7", label="in service")
+    for chosen, label, hatch in (is_exact, "waiting", ""), (~is_exact, "waiting (approximate)", "//"):
+        if chosen.any():
+            heights, bottoms = np.array(waiting)[chosen], np.array(serving)[chosen]
+            ax.bar(
+                stations[chosen],
+                heights,
+                bottom=bottoms,
+                color="C0",
+                edgecolor="white",
+                hatch=hatch,
+                label=label,
+            )
+    ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+    ax.set(xlabel="station", ylabel="mean number")
+    figure.legend(frameon=False, fontsize="small", loc="outside upper center", ncols=3)
+    return figure
 
 
 def solution_figure(present: Any, wait: Any, sojourn: Any, title: str) -> Figure:

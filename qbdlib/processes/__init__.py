@@ -13,6 +13,7 @@ from qbdlib.processes.constructors import (
     superpose,
 )
 from qbdlib.processes.general import deterministic
+from qbdlib.processes.marked import MMAP
 from qbdlib.processes.phase_type import DPH, PH
 
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "DMAP",
     "DPH",
     "MAP",
+    "MMAP",
     "PH",
     "as_process",
     "batches",

@@ -30,6 +30,15 @@ _CUSTOMERS_IN_A_PATH = 100
 _BLOCKS_SHOWN = 4
 
 
+def checked_blocks(blocks: Sequence[ArrayLike], kind: str) -> Array:
+    """[D0, D1, D2, ...] as one array, without the diagonal of D0."""
+    if isinstance(blocks, str) or not hasattr(blocks, "__len__") or len(blocks) < 2:
+        raise InvalidModelError(f"{kind} needs a list of at least D0 and D1; got {blocks!r:.60}")
+    shape = checks.as_matrix(blocks[0], "D0").shape
+    named = {f"D{k}": checks.as_matrix(block, f"D{k}", shape) for k, block in enumerate(blocks)}
+    return np.array(checked_row(named, "D0", False, blocks))
+
+
 class BMAP(Immutable):
     """A Markovian arrival process in continuous time whose events bring batches.
 
@@ -71,11 +80,7 @@ class BMAP(Immutable):
     stationary: Array
 
     def __init__(self, blocks: Sequence[ArrayLike]) -> None:
-        if isinstance(blocks, str) or not hasattr(blocks, "__len__") or len(blocks) < 2:
-            raise InvalidModelError(f"a BMAP needs a list of at least D0 and D1; got {blocks!r:.60}")
-        shape = checks.as_matrix(blocks[0], "D0").shape
-        named = {f"D{k}": checks.as_matrix(block, f"D{k}", shape) for k, block in enumerate(blocks)}
-        self._complete(np.array(checked_row(named, "D0", False, blocks)))
+        self._complete(checked_blocks(blocks, "a BMAP"))
 
     def _complete(self, blocks: Array) -> None:
         epochs = MAP.from_parts(blocks[0], blocks[1:].sum(axis=0), "the sum of the blocks")

@@ -9,15 +9,18 @@ from qbdlib.chains.classes import Marks, reachable, the_closed_class
 from qbdlib.processes.arrival import DMAP, MAP
 from qbdlib.processes.batch import BMAP
 from qbdlib.processes.general import General, Renewal
+from qbdlib.processes.marked import MMAP
 from qbdlib.processes.phase_type import DPH, PH
 
 
-def phases_in_use(model: MAP | DMAP | BMAP | PH | DPH | General | Renewal) -> Marks:
+def phases_in_use(model: MAP | DMAP | BMAP | MMAP | PH | DPH | General | Renewal) -> Marks:
     """A share of 0 may be an underflow, so there the pattern of the moves decides."""
     if isinstance(model, General | Renewal):
         return np.ones(1, dtype=bool)
     if isinstance(model, BMAP):
         return phases_in_use(model.epochs)
+    if isinstance(model, MMAP):
+        return phases_in_use(model.merged)
     if isinstance(model, PH | DPH):
         used = model.phase_times > 0
         return used if used.all() else reachable(model.absorbing.rates > 0, model.alpha > 0)
@@ -35,7 +38,7 @@ def essential(model: Any) -> Any:
     if isinstance(model, PH | DPH):
         rates = model.absorbing.rates[used][:, used]
         return model.from_chain(model.alpha[used], AbsorbingChain(rates, model.exit[used], model.discrete))
-    if isinstance(model, BMAP):
-        return BMAP.from_parts(model.blocks[:, used][:, :, used])
+    if isinstance(model, BMAP | MMAP):
+        return model.from_parts(model.blocks[:, used][:, :, used])
     inside = np.ix_(used, used)
     return model.from_parts(model.D0[inside], model.D1[inside])

@@ -10,6 +10,7 @@ These are orders of magnitude, not exact values. The memory is the longest of th
 """
 
 import math
+from collections.abc import Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -148,3 +149,20 @@ def relaxation(queue: AnyStation) -> Relaxation:
     cause = max(memories, key=lambda name: memories[name])
     memory = max(memories[cause], 1.0)
     return Relaxation(memory, cause, 2 * filling + _MEMORIES_TO_SETTLE * memory)
+
+
+def shared_line(stations: Sequence[AnyStation], together: MAP | None) -> float:
+    """The time for which a line remembers, if these share its servers; `together` are dependent arrivals."""
+    load = sum(station.load for station in stations)
+    variance = dependent = 0.0  # of the work that comes to a server in a unit of time
+    for station in stations:
+        squares = station.load**2 / station.arrivals.rate
+        variance += squares * (_stream(station.arrivals).variability + _stream(station.service).variability)
+    if together is not None:
+        dependent = load**2 / together.rate * max(_stream(together).variability - 1, 0)
+    return (variance + dependent) / (2 * load) / max((1 - math.sqrt(load)) ** 2, _LEAST)
+
+
+def with_memory(memory: float, cause: str) -> Relaxation:
+    memory = max(memory, 1.0)
+    return Relaxation(memory, cause, _MEMORIES_TO_SETTLE * memory)

@@ -37,21 +37,46 @@ def _round_up(count: float) -> int:
     return math.ceil(count / unit) * unit
 
 
-def _too_short(customers: int, warm_up: int, needs: Relaxation) -> str | None:
-    enough = SHORTEST_RUN * needs.memory
-    if customers < enough:
-        reason = f"{needs.cause}, so it remembers about {_round_up(needs.memory):,} arrivals"
+def too_short(count: int, warm_up: int, needs: Relaxation, unit: str = "customers") -> str | None:
+    """A doubt if a run of `count` customers, or other steps, is too short for its intervals."""
+    enough, steps = SHORTEST_RUN * needs.memory, "arrivals" if unit == "customers" else unit
+    if count < enough:
+        reason = f"{needs.cause}, so it remembers about {_round_up(needs.memory):,} {steps}"
     elif warm_up < needs.warm_up:
-        reason = f"it needs a warm-up of about {_round_up(needs.warm_up):,} arrivals"
+        reason = f"it needs a warm-up of about {_round_up(needs.warm_up):,} {steps}"
     else:
         return None
     return (
-        f"a run of {customers:,} customers is too short for this queue: {reason}. The intervals may miss; "
-        f"simulate at least {_round_up(max(enough, needs.warm_up)):,} customers, or call solve()"
+        f"a run of {count:,} {unit} is too short for this queue: {reason}. The intervals may miss; "
+        f"simulate at least {_round_up(max(enough, needs.warm_up)):,} {unit}, or call solve()"
     )
 
 
-def _too_coarse(duration: float, times: Array | None) -> str | None:
+def warm_up_for(count: int, needs: Relaxation) -> int:
+    return max(count // 10, math.ceil(min(needs.warm_up, max(count, _FREE_WARM_UP))))
+
+
+def batching_for(count: int, memory: float) -> Batching:
+    batches = int(count / memory / _MEMORIES_IN_A_BATCH)
+    return Batching(min(max(batches, _FEWEST_BATCHES), MOST_BATCHES), float(memory) / count)
+
+
+def estimates_table(rows: dict[str, Estimate]) -> "pd.DataFrame":
+    import pandas as pd
+
+    labels = pd.Index([name.replace("_", " ") for name in rows], name="measure")
+    return pd.DataFrame(list(rows.values()), index=labels)
+
+
+def card(heading: str, rows: dict[str, Estimate], doubt: str | None) -> str:
+    """What a run shows in a notebook's cell."""
+    from qbdlib.display.cards import paragraphs, table
+
+    estimates = table(rows, ("measure", "estimate", "95% interval from", "to"))
+    return paragraphs(heading, estimates, f"Take care: {doubt}." if doubt else "")
+
+
+def too_coarse(duration: float, times: Array | None) -> str | None:
     """A doubt if the clock, late in the run, keeps under two digits of over 1% of these times."""
     tick = checks.EPS * duration
     if times is None or np.mean((times < 100 * tick) & (times > 0)) <= 0.01:
@@ -78,11 +103,9 @@ class Simulation(Shareable):
     def __init__(self, queue: AnyStation, customers: int, seed: Seed) -> None:
         customers = checks.as_count(customers, "customers", 100)
         needs = relaxation(queue)
-        warm_up = min(needs.warm_up, max(customers, _FREE_WARM_UP))
         self.queue = queue
-        self._skip = max(customers // 10, math.ceil(warm_up))
-        batches = int(customers / needs.memory / _MEMORIES_IN_A_BATCH)
-        self._batching = Batching(min(max(batches, _FEWEST_BATCHES), MOST_BATCHES), needs.memory / customers)
+        self._skip = warm_up_for(customers, needs)
+        self._batching = batching_for(customers, needs.memory)
         count = customers + self._skip
         rng = as_generator(seed)
         checks.require_memory(250 * count, f"a run of {count:,} customers", "simulate fewer")
@@ -100,8 +123,8 @@ class Simulation(Shareable):
             rows = with_losses(self._arrivals, services, limits, queue.servers, room, self._tie)
             self._starts, self._exits, self._served = rows[:, 0], rows[:, 1], rows[:, 2] > 0
         self._admitted = ~np.isnan(self._exits)
-        coarse = _too_coarse(self._arrivals[-1], services) or _too_coarse(self._arrivals[-1], patience)
-        self.doubt = coarse or too_heavy(queue) or _too_short(customers, self._skip, needs)
+        coarse = too_coarse(self._arrivals[-1], services) or too_coarse(self._arrivals[-1], patience)
+        self.doubt = coarse or too_heavy(queue) or too_short(customers, self._skip, needs)
 
     @property
     def _room(self) -> float:
@@ -111,12 +134,12 @@ class Simulation(Shareable):
         return math.inf if self.queue.capacity is None else self.queue.capacity - self.queue.servers
 
     @watched("estimating")
-    def _count(self, ends: Array, largest: float) -> Observed:
-        """How many admitted customers have arrived but not reached their end, over the observed time."""
+    def _count(self, begins: Array, ends: Array, largest: float) -> Observed:
+        """How many spells have begun but not ended, over the observed time."""
         window = self._arrivals[[self._skip, -1]]
-        times = np.concatenate([self._arrivals[self._admitted], ends[self._admitted], window])
+        times = np.concatenate([begins, ends, window])
         order = np.argsort(times, kind="stable")
-        steps = np.repeat([1.0, -1.0, 0.0], [self._admitted.sum(), self._admitted.sum(), 2])[order]
+        steps = np.repeat([1.0, -1.0, 0.0], [len(begins), len(ends), 2])[order]
         held = np.diff(np.clip(times[order], *window))
         lasts = held > self._tie
         counts = np.cumsum(steps)[:-1][lasts]
@@ -147,7 +170,8 @@ class Simulation(Shareable):
         >>> found.low < 1 < found.high
         True
         """
-        return self._count(self._exits, self._room + self.queue.servers)
+        admitted = self._admitted
+        return self._count(self._arrivals[admitted], self._exits[admitted], self._room + self.queue.servers)
 
     @cached_property
     def number_in_queue(self) -> Observed:
@@ -161,7 +185,7 @@ class Simulation(Shareable):
         >>> found.low < 0.5 < found.high
         True
         """
-        return self._count(self._starts, self._room)
+        return self._count(self._arrivals[self._admitted], self._starts[self._admitted], self._room)
 
     @cached_property
     def waiting_time(self) -> Observed:
@@ -310,8 +334,6 @@ class Simulation(Shareable):
         >>> run.summary().columns.tolist()
         ['value', 'low', 'high']
         """
-        import pandas as pd
-
         names = "utilization", "throughput", "wait_probability", "loss_probability", "abandon_probability"
         rows = {name: getattr(self, name) for name in names}
         for name in "number_in_system", "number_in_queue", "waiting_time", "sojourn_time":
@@ -319,14 +341,15 @@ class Simulation(Shareable):
                 f"mean {name}": getattr(self, name).mean(),
                 f"95% quantile of {name}": getattr(self, name).ppf(0.95),
             }
-        labels = pd.Index([name.replace("_", " ") for name in rows], name="measure")
-        return pd.DataFrame(list(rows.values()), index=labels)
+        return estimates_table(rows)
+
+    @property
+    def _subject(self) -> str:
+        return f"the {self.queue.kendall} queue"
 
     def _repr_markdown_(self) -> str:
-        from qbdlib.display.cards import paragraphs, table
-
         customers = len(self._arrivals) - self._skip
-        heading = f"**Simulation** of {customers:,} customers of the {self.queue.kendall} queue."
+        heading = f"**Simulation** of {customers:,} customers of {self._subject}."
         if len(self._arrivals) > _MOST_TO_SHOW:
             return f"{heading} Call `summary()` for its estimates."
         rows = {"mean waiting time": self.waiting_time.mean(), "mean sojourn time": self.sojourn_time.mean()}
@@ -335,9 +358,7 @@ class Simulation(Shareable):
             rows["loss probability"] = self.loss_probability
         if self.queue.patience is not None:
             rows["abandon probability"] = self.abandon_probability
-        estimates = table(rows, ("measure", "estimate", "95% interval from", "to"))
-        doubt = f"Take care: {self.doubt}." if self.doubt else ""
-        return paragraphs(heading, estimates, doubt)
+        return card(heading, rows, self.doubt)
 
     def __repr__(self) -> str:
         return f"<simulation of {self.queue!r}: {len(self._arrivals) - self._skip:,} customers>"

@@ -29,7 +29,7 @@ _DEVIATIONS = 8
 _SETTLED = 1e-13
 
 
-def _placed(blocks: Stack, rows: Any, columns: Any, size: int) -> Any:
+def placed(blocks: Stack, rows: Any, columns: Any, size: int) -> Any:
     """The sparse matrix with block k's corner at (rows[k], columns[k])."""
     from scipy import sparse
 
@@ -75,8 +75,8 @@ class Departures:
         down, local, up = blocks.cut_at(top, abandonment=False)
         edges = np.cumsum([0, *map(len, local)])
         size, m = int(edges[-1]), len(local[-1])
-        completions = _placed(down, edges[1:], edges, size)
-        others = _placed(local, edges, edges, size) + _placed(up, edges, edges[1:], size)
+        completions = placed(down, edges[1:], edges, size)
+        others = placed(local, edges, edges, size) + placed(up, edges, edges[1:], size)
         waiting = np.repeat(np.maximum(np.arange(top + 1) - c, 0), np.diff(edges))
         others += sparse.diags_array(blocks.abandon_rate * waiting[m:], offsets=-m, shape=(size, size))
         others -= sparse.diags_array(others.diagonal())

@@ -30,13 +30,13 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
-from scipy.special import erfc
 
 from qbdlib._checks import Array
 from qbdlib._distribution import Part
 from qbdlib._immutable import Shareable
 from qbdlib._mixed import NO_ATOMS, TIE, Atoms
 from qbdlib._panels import from_the_top
+from qbdlib.chains.light_tail import smooth_filter
 from qbdlib.processes.atom_sums import atom_sums, merged
 from qbdlib.processes.on_a_line import Complex, on_a_line
 from qbdlib.queues.measures.wait_transform import Waits
@@ -80,11 +80,6 @@ class _Series(NamedTuple):
         value, excess = (terms.reshape(2, -1, _TERMS_IN_A_ROW) @ within * rows).sum(axis=1)
         scale = 2 / self.period * np.exp(self.real * t)
         return scale * value.real, scale * np.abs(excess)
-
-
-def _filter(share: Array) -> Array:
-    """From 1 at 0 to 0 at 1, flat to rounding at both."""
-    return np.asarray(erfc(12 * (share - 0.5)) / 2)
 
 
 class Inverter(Shareable):
@@ -156,7 +151,7 @@ class Inverter(Shareable):
         ramps = (kinks + bends / (s + self._ramp_rate)) / (s + self._ramp_rate) ** 2
         mass = self.waits.busy_mass + left_in.sum()
         share = np.arange(count) / count
-        filters = np.array([_filter(share), _filter(share) - _filter(2 * share)])
+        filters = np.array([smooth_filter(share), smooth_filter(share) - smooth_filter(2 * share)])
         filters[:, 0] /= 2
         tail, density = (mass - rest) / s + ramps, rest - s * ramps
         return _Series(real, period, {"sf": filters * tail, "density": filters * density})

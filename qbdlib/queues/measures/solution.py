@@ -42,6 +42,13 @@ def _time_spent(wait: Distribution, times: Array) -> Array:
     return spent[places].reshape(times.shape)
 
 
+def side_by_side(summaries: dict[str, "pd.DataFrame"]) -> "pd.DataFrame":
+    """A column for each summary, with the measures that all of them have."""
+    import pandas as pd
+
+    return pd.concat({name: one["value"] for name, one in summaries.items()}, axis=1, join="inner")
+
+
 class Solution(Shareable, ABC):
     """The stationary behaviour of a `Queue`. Measures are computed when first asked for.
 
@@ -51,6 +58,8 @@ class Solution(Shareable, ABC):
         Distributions over time.
     residual : float
         The imbalance of the flows between states, as a share of their sum.
+    exact : bool
+        It is False only at a station of a `Tandem`, where the arrivals or the service are approximated.
 
     Examples
     --------
@@ -59,6 +68,8 @@ class Solution(Shareable, ABC):
     >>> solution.number_in_system.pmf([0, 1, 2]).round(9).tolist()
     [0.5, 0.25, 0.125]
     """
+
+    exact = True
 
     def __init__(self, queue: AnyStation, number_in_system: Discrete, residual: float) -> None:
         self.queue = queue
@@ -311,7 +322,8 @@ class Solution(Shareable, ABC):
         def sojourn() -> Distribution:
             return roughly(to_draw(self.sojourn_time))
 
-        return solution_figure(to_draw(self.number_in_system), wait, sojourn, self._title)
+        title = self._title if self.exact else f"{self._title} (approximate)"
+        return solution_figure(to_draw(self.number_in_system), wait, sojourn, title)
 
     @property
     def _title(self) -> str:
@@ -344,7 +356,9 @@ class Solution(Shareable, ABC):
     def _repr_markdown_(self) -> str:
         from qbdlib.display.cards import paragraphs, table
 
-        return paragraphs(f"**Exact solution** of {self._title}.", table(self._quick_measures()))
+        kind = "Exact" if self.exact else "Approximate"
+        return paragraphs(f"**{kind} solution** of {self._title}.", table(self._quick_measures()))
 
     def __repr__(self) -> str:
-        return f"<solution of {self.queue!r}: mean number in the system {self.number_in_system.mean():.6g}>"
+        kind = "solution" if self.exact else "approximate solution"
+        return f"<{kind} of {self.queue!r}: mean number in the system {self.number_in_system.mean():.6g}>"

@@ -4,6 +4,7 @@ from functools import partial
 
 from qbdlib.chains.infinite import infinite_logs, solve_infinite
 from qbdlib.chains.log_levels import Deferred, LogLevels
+from qbdlib.chains.stationary import Stationary
 from qbdlib.queues.blocks import Blocks
 from qbdlib.queues.measures.continuous import ContinuousSolution
 from qbdlib.queues.measures.waiting import unbounded_line
@@ -22,13 +23,16 @@ def _in_logarithms(station: Station) -> LogLevels:
     return infinite_logs(blocks.boundary(), blocks.repeating)
 
 
-def solve(station: Station, method: str) -> ContinuousSolution:
+def solve_chain(station: Station, method: str = "auto") -> Stationary:
     blocks = Blocks(station)
     blocks.require_room(0)
     iteration = "substitution" if method == "substitution" else "cyclic"
     logs = Deferred(partial(_in_logarithms, station), lowest=0)
-    chain = solve_infinite(blocks.boundary(), blocks.repeating, iteration, logs=logs)
-    return ContinuousSolution(station, chain, unbounded_line)
+    return solve_infinite(blocks.boundary(), blocks.repeating, iteration, logs=logs)
+
+
+def solve(station: Station, method: str) -> ContinuousSolution:
+    return ContinuousSolution(station, solve_chain(station, method), unbounded_line)
 
 
 _METHODS = "auto", "dense", "cyclic", "substitution"

@@ -1,0 +1,210 @@
+"""A small MAP that stands for a very large one.
+
+Phases that foretell about the same future are merged: the same time to the next event, and the same surplus
+of events over each of several horizons. That keeps the rate, and blurs the rest. The merged process's rates
+are then changed as little as possible, until it has the large one's first three moments
+and lag-1 correlation, and nearly its dispersion over every horizon.
+
+The dispersion here is that of the count over a random time, and rests on (s I - D)^-1 for the horizon 1 / s.
+Throughout, the unit of time is the mean gap.
+
+References
+----------
+A. Horvath, G. Horvath and M. Telek, "A joint moments based analysis of networks of MAP/MAP/1 queues",
+Performance Evaluation 67 (2010), 759-778.
+
+W. Whitt and W. You, "A robust queueing network analyzer based on indices of dispersion", Naval Research
+Logistics 69 (2022), 36-56.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from qbdlib._checks import Array
+from qbdlib._progress import counted
+from qbdlib.chains.markov import off_diagonal, stationary_vector
+from qbdlib.errors import ConvergenceError
+from qbdlib.processes import MAP
+
+_KEPT = 4  # measures: the rate, two more moments, and the product of successive gaps
+_EXACTLY, _NEARLY = 1e-10, 5e-3
+_HORIZON_STEP, _FOR_EVER = 5.0, 1e8
+_SETTLED = 0.02
+_WEIGHTS_OF_THE_NEXT_GAP = 0.4, 0.8, 1.5, 2.5, 4.0  # in the merging, beside 1 for each horizon
+_LEEWAYS = 1e-2, 1e-5  # how much a dispersion, and a moment, may yield in a step
+_MOMENTS_WEIGHT = 5
+_MOST_STEPS, _MOST_HALVINGS = 40, 6
+_LONGEST_STEP = 0.7  # in the logarithm of a rate
+_RAREST = 1e-250
+_DOUBLINGS = 3
+
+
+class Large(NamedTuple):
+    """The sparse rates of the moves without an event, with no diagonal, and of those with one."""
+
+    hidden: Any
+    events: Any
+    stationary: Array
+
+
+def _solver(matrix: Any) -> Callable[[Array], Array]:
+    return splu(matrix, diag_pivot_thresh=0).solve
+
+
+def _gap_measures(theta: Array, events: Any, until_event: Callable[[Array], Array]) -> Array:
+    """The rate, and that times E X^2 / 2, E X^3 / 6 and E X_0 X_1."""
+    ones = np.ones(len(theta))
+    gap = until_event(ones)
+    return np.array([events @ ones, gap, until_event(gap), until_event(events @ gap)]) @ theta
+
+
+def _survey(large: Large) -> tuple[Array, Array, Array]:
+    """The discounts s, the measures to be kept, and a row of forecasts for each phase."""
+    hidden, events, theta = large
+    rates = events.sum(axis=1)
+    quiet = sparse.csc_array(sparse.diags_array(hidden.sum(axis=1) + rates) - hidden)
+    until_event, whole = _solver(quiet), sparse.csc_array(quiet - events)
+
+    def surplus(s: float) -> tuple[Array, float]:
+        found = _solver(whole + s * sparse.eye_array(len(theta), format="csc"))(rates - 1)
+        found -= theta @ found
+        return found, 1 + 2 * theta @ (events @ found)
+
+    rows, discounts = [surplus(1 / _FOR_EVER)], [1 / _FOR_EVER]
+    for s in counted(_HORIZON_STEP ** -np.arange(np.log(_FOR_EVER) / np.log(_HORIZON_STEP) - 1), "horizons"):
+        rows.append(surplus(s))
+        discounts.append(s)
+        if s < 0.1 and abs(rows[-1][1] / rows[0][1] - 1) < _SETTLED:
+            break
+    surpluses, dispersions = zip(*rows, strict=True)
+    gap = until_event(np.ones(len(theta)))
+    forecasts = np.column_stack([np.log(gap), *(y / np.sqrt(theta @ y**2 + _RAREST) for y in surpluses)])
+    return np.array(discounts), np.append(_gap_measures(theta, events, until_event), dispersions), forecasts
+
+
+def _grouped(forecasts: Array, theta: Array, count: int) -> Any:
+    """A sparse matrix of who is in which group. The most varied group is halved along its longest axis."""
+
+    def spread(members: Any) -> tuple[float, Any, Any]:
+        weights = theta[members]
+        centred = forecasts[members] - weights @ forecasts[members] / weights.sum()
+        sizes, axes = np.linalg.eigh(centred.T * weights @ centred)
+        side = centred @ axes[:, -1] > 0
+        return float(sizes[-1]) * (side.any() and not side.all()), members, side
+
+    groups = [spread(np.flatnonzero(theta > _RAREST))]
+    while len(groups) < count:
+        groups.sort(key=lambda group: group[0])
+        if groups[-1][0] < _EXACTLY**2:
+            break
+        _, members, side = groups.pop()
+        groups += [spread(members[side]), spread(members[~side])]
+    phases = np.concatenate([members for _, members, _ in groups])
+    places = np.repeat(np.arange(len(groups)), [len(members) for _, members, _ in groups])
+    return sparse.csr_array((np.ones(len(phases)), (phases, places)), shape=(len(theta), len(groups)))
+
+
+def _measures(blocks: Array, discounts: Array) -> tuple[Array, Array, Array]:
+    """Of a small process: its measures, their derivatives in each of its rates, and its stationary vector."""
+    hidden, D1 = blocks
+    size, rates = len(D1), D1.sum(axis=1)
+    ones, theta = np.ones(size), stationary_vector(hidden + D1)
+    D0 = hidden - np.diag(hidden.sum(axis=1) + rates)
+    N, rate = np.linalg.inv(-D0), theta @ rates
+    centring = theta - D0 - D1  # it acts as -D on what has the mean 0, and is not singular
+    gap, left = N @ ones, theta @ N
+
+    # A change of the rates moves a measure by (change of theta) . column, plus the sums over the entries of
+    # (change of D0) x in_D0 and (change of D1) x in_D1.
+    columns = [rates, gap, N @ gap, N @ D1 @ gap]
+    in_D0 = [0 * D0, np.outer(left, gap), np.outer(left, N @ gap) + np.outer(left @ N, gap)]
+    in_D0.append(np.outer(left, columns[3]) + np.outer(left @ D1 @ N, gap))
+    in_D1 = [np.outer(theta, ones), 0 * D1, 0 * D1, np.outer(left, gap)]
+    values = list(_gap_measures(theta, D1, N.dot))
+    for s in discounts:
+        discounted = np.linalg.inv(centring + s * np.eye(size))
+        before, after = (theta @ D1 - rate * theta) @ discounted, discounted @ (rates - rate)
+        values.append(1 + 2 * theta @ D1 @ after)
+        columns.append(2 * (D1 @ after - rate * after))
+        in_D0.append(2 * np.outer(before, after))
+        in_D1.append(in_D0[-1] + 2 * (np.outer(theta, after) + before[:, None]))
+    through_theta = theta[:, None] * np.linalg.solve(centring, np.transpose(columns)).T[:, None, :]
+    slopes = np.stack([in_D0, in_D1], axis=1) + through_theta[:, None]
+    on_diagonal = slopes[:, 0].diagonal(axis1=1, axis2=2)  # every rate is taken from the diagonal of D0
+    return np.array(values), slopes - on_diagonal[:, None, :, None], theta
+
+
+class _Fit(NamedTuple):
+    """How a small process misses the targets, and the step in its rates' logarithms that should help."""
+
+    misses: Array
+    size: float
+    step: Array
+
+
+def _judged(blocks: Array, discounts: Array, targets: Array) -> _Fit:
+    values, slopes, theta = _measures(blocks, discounts)
+    # A queue feels a dispersion beside that of its own service, so a small one need not be relatively right.
+    is_dispersion = np.arange(len(targets)) >= _KEPT
+    unit = np.where(is_dispersion, 1.5, 1)
+    misses = np.arcsinh(values / unit) - np.arcsinh(targets / unit)
+    slopes = (slopes * (blocks > 0)).reshape(len(targets), -1) / np.hypot(values, unit)[:, None]
+    # A change costs the rate times its relative size squared. It is cheaper in a rare phase, but not much.
+    prices = np.broadcast_to(np.sqrt(theta)[:, None], blocks.shape).ravel()
+    leeway = np.where(is_dispersion, *_LEEWAYS) * is_dispersion.any()
+    gram = slopes * (blocks.ravel() / prices) @ slopes.T + np.diag(leeway)
+    step = -np.linalg.lstsq(gram, misses, rcond=1e-13)[0] @ slopes / prices
+    size = float(np.linalg.norm(np.where(is_dispersion, 1, _MOMENTS_WEIGHT) * misses))
+    return _Fit(misses, size, step.reshape(blocks.shape))
+
+
+def _adjusted(blocks: Array, discounts: Array, targets: Array, tolerance: float) -> tuple[Array, bool]:
+    """By Gauss and Newton's steps, each halved until it helps; and whether the targets were met."""
+    fit = _judged(blocks, discounts, targets)
+    for _ in range(_MOST_STEPS):
+        if np.abs(fit.misses).max() <= tolerance:
+            return blocks, True
+        for halvings in range(_MOST_HALVINGS):
+            trial = blocks * np.exp(_LONGEST_STEP * np.tanh(fit.step / 2**halvings / _LONGEST_STEP))
+            if (better := _judged(trial, discounts, targets)).size < fit.size:
+                break
+        else:
+            break
+        blocks, fit = trial, better
+    return blocks, False
+
+
+def _merged(large: Large, member: Any) -> Array:
+    """The rates between the groups, without an event and with one."""
+    flows = member.T * large.stationary
+    hidden, events = ((flows @ part @ member).toarray() for part in (large.hidden, large.events))
+    return np.asarray(np.array([off_diagonal(hidden), events]) / flows.sum(axis=1)[:, None])
+
+
+def smaller(large: Large, phases: int) -> list[MAP]:
+    """Several, which weigh the near and the far future differently, and agree in all that is measured here.
+
+    They have so many phases, or up to eight times as many if those cannot keep the moments.
+    """
+    rate = float(large.stationary @ large.events.sum(axis=1))
+    large = Large(large.hidden / rate, large.events / rate, large.stationary)
+    discounts, targets, forecasts = _survey(large)
+    for doublings in range(_DOUBLINGS + 1):
+        found = []
+        for weight in _WEIGHTS_OF_THE_NEXT_GAP:
+            weighted = forecasts * np.append(weight, np.ones(len(discounts)))
+            blocks = _merged(large, _grouped(weighted, large.stationary, phases * 2**doublings))
+            blocks, _ = _adjusted(blocks, discounts, targets, _NEARLY)
+            blocks, is_kept = _adjusted(blocks, discounts[:0], targets[:_KEPT], _EXACTLY)
+            if is_kept:
+                found.append(MAP.from_parts(*(blocks * rate / MAP.from_parts(*blocks).rate)))
+        if 2 * len(found) > len(_WEIGHTS_OF_THE_NEXT_GAP):
+            return found
+    raise ConvergenceError(
+        f"no process of up to {phases * 2**_DOUBLINGS} phases was found to keep the departures' moments; "
+        "call simulate()"
+    )

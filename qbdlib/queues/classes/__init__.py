@@ -1,0 +1,1 @@
+"""Several classes of customers at one station: the ways to solve it."""

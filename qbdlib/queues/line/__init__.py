@@ -1,0 +1,1 @@
+"""Stations in line: what each passes on to the next, and their solution."""

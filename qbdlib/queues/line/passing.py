@@ -1,0 +1,115 @@
+"""A station's departures as a MAP, whose phase is the state of the station.
+
+Its levels from some top on are merged into one, each with its stationary weight. A completion there leads
+down only if the line was just at the top. That leaves the stationary law, the distribution of a gap and the
+correlations at short lags as they are, and touches nothing but the lengths of the rare times above the top.
+
+References
+----------
+A. Heindl, Q. Zhang and E. Smirni, "ETAQA truncation models for the MAP/MAP/1 departure process", Proceedings
+of the First International Conference on the Quantitative Evaluation of Systems, 2004, 100-109.
+"""
+
+import math
+
+import numpy as np
+from scipy import sparse
+
+from qbdlib.errors import InvalidModelError
+from qbdlib.fitting.smaller import Large, smaller
+from qbdlib.processes import BMAP, MAP, PH, exponential
+from qbdlib.processes.essential import essential
+from qbdlib.processes.general import General, Renewal
+from qbdlib.queues.blocks import Blocks
+from qbdlib.queues.blocks.counting import state_count
+from qbdlib.queues.measures.departures import placed
+from qbdlib.queues.model import AnyStation, Station
+from qbdlib.queues.routes import geometric, unlimited
+
+_RARE, _NEVER = 1e-3, 1e-7  # the share of time above the top: for a small process, and for an exact one
+_SMALL_PHASES = 24
+_TRIAL_LOADS = 0.5, 0.95
+_MOST_PRODUCTS, _LINE_KEPT = 3e9, (20, 5000)
+_FITTED_PHASES, _SERVERS_STATES = (3, 16), 64
+
+
+def keeps_poisson(station: AnyStation) -> bool:
+    """Whether its departures are a Poisson process (Burke, 1956; Mirasol, 1963)."""
+    kind = station.kind
+    return kind.arrivals == "Poisson" and (kind.service == "exponential" or station.unlimited)
+
+
+def _fitted(law: General, servers: int) -> PH:
+    """Enough to keep the variance, as far as the servers' states stay few."""
+    from qbdlib.fitting.general import fit_general
+
+    if law.scv == math.inf:
+        raise InvalidModelError(
+            f"{law!r} has an infinite variance, which no MAP can pass on; call simulate()"
+        )
+    fewest, most = _FITTED_PHASES
+    phases = max(math.ceil(1 / max(law.scv, 1 / most)), fewest)
+    while phases > 2 and state_count(servers, phases) > _SERVERS_STATES:
+        phases -= 1
+    return fit_general(law, phases)
+
+
+def with_phases(station: AnyStation) -> Station:
+    """A station with a chain. In place of unlimited servers it has so many that next to nobody waits."""
+    arrivals, service, servers = station.arrivals, station.service, station.servers
+    if isinstance(arrivals, BMAP):
+        raise InvalidModelError("the departures after batches are not passed on; call simulate()")
+    stream = _fitted(arrivals.gaps, 1) if isinstance(arrivals, Renewal) else essential(arrivals)
+    if isinstance(service, General):
+        service = _fitted(service, math.ceil(2 * station.offered_load) + 8 if station.unlimited else servers)
+    if station.unlimited:
+        present = unlimited.solve(Station(stream, essential(service), servers), "auto").number_in_system
+        servers = int(present.isf(_NEVER)) + 1
+    return Station(stream, essential(service), servers)
+
+
+class Leaving:
+    """The departures of a station, at the two sizes in which they are passed on."""
+
+    def __init__(self, station: Station) -> None:
+        self._station, self._chain = station, geometric.solve_chain(station)
+
+    def _top(self, rarity: float) -> int:
+        """It must be high enough to keep the lag-1 correlation."""
+        return max(int(self._chain.levels.isf(rarity)) + 1, self._station.servers + 2)
+
+    def _merged_from(self, top: int) -> Large:
+        blocks, chain, c = Blocks(self._station), self._chain, self._station.servers
+        blocks.require_room(top - c, "call simulate()")
+        down, local, up = blocks.cut_at(top)
+        edges = np.cumsum([0, *map(len, local)])
+        size, merged = int(edges[-1]), chain.between(top, None)
+        at_top = np.divide(chain.level(top), merged, out=np.ones(len(merged)), where=merged > 0).clip(0, 1)
+        completions = [*down[:-1], at_top[:, None] * down[-1], (1 - at_top[:, None]) * down[-1]]
+        events = placed(completions, np.append(edges[1:-1], edges[-2]), edges, size)
+        hidden = placed(local, edges, edges, size) + placed(up, edges, edges[1:], size)
+        hidden -= sparse.diags_array(hidden.diagonal())
+        stationary = np.concatenate([*map(chain.level, range(c)), chain.rows(c, top).ravel(), merged])
+        return Large(hidden, events, stationary)
+
+    @property
+    def exact_phases(self) -> int:
+        """Those of `exactly`, at most."""
+        station, levels = self._station, self._top(_NEVER) + 1
+        return station.arrivals.phases * levels * state_count(station.servers, station.service.phases)
+
+    def exactly(self) -> MAP:
+        hidden, events, _ = self._merged_from(self._top(_NEVER))
+        return MAP.from_parts(hidden.toarray(), events.toarray())
+
+    def in_small(self, load: float) -> MAP:
+        """Processes that agree in their moments and correlations still differ in rarer runs of events.
+
+        Of several, this is the one that gives an exponential server at this load the middle mean line.
+        """
+        affordable = _MOST_PRODUCTS / len(self._chain.R) ** 3
+        top = min(self._top(_RARE), self._station.servers + int(np.clip(affordable, *_LINE_KEPT)))
+        choices = smaller(self._merged_from(top), _SMALL_PHASES)
+        server = exponential(choices[0].rate / np.clip(load, *_TRIAL_LOADS))
+        choices.sort(key=lambda process: geometric.solve_chain(Station(process, server)).levels.mean())
+        return choices[len(choices) // 2]

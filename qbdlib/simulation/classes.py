@@ -1,0 +1,202 @@
+"""One run of a queue with classes, and each class's measures."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from qbdlib import _checks as checks
+from qbdlib._checks import Array
+from qbdlib._distribution import Seed, as_generator
+from qbdlib._immutable import Shareable
+from qbdlib._progress import watched
+from qbdlib.processes import MMAP
+from qbdlib.queues.class_model import Classes, alone, overload, stable_classes, title
+from qbdlib.queues.model import AnyStation
+from qbdlib.simulation.customers import service_starts
+from qbdlib.simulation.estimates import Estimate, Observed
+from qbdlib.simulation.part import Part, Visits, one_below_another
+from qbdlib.simulation.priorities import Spells, by_priority
+from qbdlib.simulation.relaxation import Relaxation, relaxation, shared_line, too_heavy, with_memory
+from qbdlib.simulation.run import card, too_coarse, too_short, warm_up_for
+from qbdlib.simulation.ties import tie
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def _draw_arrivals(model: Classes, count: int, rng: np.random.Generator) -> tuple[Array, Any]:
+    """The times and the classes of the first customers."""
+    if isinstance(model.arrivals, MMAP):
+        gaps, classes = model.arrivals.rvs(count, rng)
+        return np.cumsum(gaps), classes
+    sizes = (1.1 * count * model.rates / model.rates.sum()).astype(int) + 100
+    while True:  # until every stream outlasts that many
+        streams = [np.cumsum(one.rvs(size, rng)) for one, size in zip(model.arrivals, sizes, strict=True)]
+        times = np.concatenate(streams)
+        first = np.argsort(times, kind="stable")[:count]
+        if times[first[-1]] < min(stream[-1] for stream in streams):
+            return times[first], np.repeat(np.arange(len(sizes)), sizes)[first]
+        sizes *= 2
+
+
+def _needs(model: Classes, stations: Sequence[AnyStation], k: int) -> Relaxation:
+    """Of class k, counted in the customers of all classes. `stations` are the stable classes, each alone."""
+    total = float(model.rates.sum())
+    ahead = stations if model.discipline == "fcfs" else stations[: k + 1]
+    together = model.arrivals.merged if isinstance(model.arrivals, MMAP) else None
+    options = [with_memory(total * shared_line(ahead, together), f"the line of class {k} changes slowly")]
+    for j, station in enumerate(ahead if model.discipline == "preemptive" else stations):
+        memory, cause, _ = relaxation(station)
+        options.append(with_memory(memory * total / model.rates[j], f"for class {j}, {cause}"))
+    return max(options)
+
+
+class ClassSimulation(Part):
+    """The measures of a `ClassSolution`, as `Estimate`s.
+
+    Examples
+    --------
+    >>> import qbdlib as qbd
+    >>> run = qbd.MulticlassQueue([qbd.poisson(1)] * 2, [qbd.exponential(4)] * 2).simulate(20_000)
+    >>> round(run.classes[0].throughput.value)
+    1
+    """
+
+    stable = True
+
+    def __init__(
+        self, name: str, queue: AnyStation, visits: Visits, memory: float, doubt: str | None, spells: Spells
+    ) -> None:
+        super().__init__(name, queue, visits, memory, doubt)
+        self._spells = spells
+
+    @cached_property
+    def _waited_until(self) -> Array:
+        """When each customer's service would have started, had all the waiting come before it."""
+        spells = self._spells
+        pauses = np.where(spells.is_first, 0, spells.begins - np.roll(spells.ends, 1))
+        return np.asarray(self._starts + np.add.reduceat(pauses, np.flatnonzero(spells.is_first)))
+
+    @cached_property
+    def first_wait(self) -> Observed:
+        """Each customer's time until service first starts.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> queue = qbd.MulticlassQueue([qbd.poisson(1)] * 2, [qbd.exponential(4)] * 2, 1, "preemptive")
+        >>> round(queue.simulate().classes[1].first_wait.mean().value, 1)
+        0.3
+        """
+        return self._time(self._starts, math.inf)
+
+    @cached_property
+    def waiting_time(self) -> Observed:
+        return self._time(self._waited_until, math.inf)
+
+    @property
+    def wait_probability(self) -> Estimate:
+        return self._share(self._waited_until > self._arrivals + self._tie, possible=True)
+
+    @cached_property
+    def number_in_queue(self) -> Observed:
+        interruptions = self._spells.ends[~self._spells.is_last]
+        return self._count(np.append(self._arrivals, interruptions), self._spells.begins, math.inf)
+
+    @property
+    def utilization(self) -> Estimate:
+        busy = self._count(self._spells.begins, self._spells.ends, self.queue.servers)
+        return busy.share(busy.values / self.queue.servers)
+
+
+class _Overloaded(Shareable):
+    """In place of a class whose line grows without end."""
+
+    stable = False
+
+    def __init__(self, model: Classes, k: int) -> None:
+        self._model, self._k = model, k
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or not hasattr(ClassSimulation, name):
+            raise AttributeError(name)
+        raise overload(self._model, self._k)
+
+    def __repr__(self) -> str:
+        return f"<class {self._k} of {title(self._model)}: unstable>"
+
+
+class MulticlassSimulation(Shareable):
+    """The measures of a `MulticlassSolution`, as `Estimate`s.
+
+    Attributes
+    ----------
+    classes : tuple of ClassSimulation
+    doubt : str or None
+        Why the intervals may miss, if the model gives a reason.
+
+    Examples
+    --------
+    >>> import qbdlib as qbd
+    >>> qbd.MulticlassQueue([qbd.poisson(1)] * 2, [qbd.exponential(4)] * 2).simulate(20_000)
+    <simulation of 2 classes at 1 server, first come, first served: 20,000 customers>
+    """
+
+    def __init__(self, queue: Classes, customers: int, seed: Seed) -> None:
+        self.queue, self._customers = queue, (customers := checks.as_count(customers, "customers", 100))
+        stable, rng = stable_classes(queue), as_generator(seed)
+        stations = [alone(queue, k) for k in range(len(queue.services))]
+        needs = [_needs(queue, stations[:stable], k) for k in range(stable)]
+        skip = warm_up_for(customers, max(needs))
+        end = skip + customers
+        count = end + skip // 2  # the last to be observed must have some to overtake them
+        checks.require_memory(500 * count, f"a run of {count:,} customers", "simulate fewer")
+        arrivals, classes = _draw_arrivals(queue, count, rng)
+        services = np.empty(count)
+        for k, law in enumerate(queue.services):
+            services[classes == k] = law.rvs(int((classes == k).sum()), rng)
+        within = max(tie(station, arrivals[-1]) for station in stations)
+        if queue.discipline == "fcfs":
+            starts = service_starts(arrivals, services, queue.servers)
+            spells = Spells(np.arange(count), starts, starts + services)
+        else:
+            spells = by_priority(
+                arrivals, classes, services, queue.servers, queue.discipline == "preemptive", within
+            )
+        heavy = next(filter(None, map(too_heavy, stations[: stable + 1])), None)
+        self.doubt = too_coarse(arrivals[-1], services) or heavy or too_short(customers, skip, max(needs))
+        parts: list[Any] = []
+        for k in range(stable):
+            is_own = (classes[spells.customers] == k) & (spells.customers < end)
+            own = Spells(*(part[is_own] for part in spells))
+            came, early = arrivals[:end][classes[:end] == k], int((classes[:skip] == k).sum())
+            visits = Visits(came, own.begins[own.is_first], own.ends[own.is_last], early, within)
+            memory = needs[k].memory * queue.rates[k] / queue.rates.sum()
+            parts.append(ClassSimulation(f"class {k}", stations[k], visits, memory, self.doubt, own))
+        self.classes = (*parts, *(_Overloaded(queue, k) for k in range(stable, len(stations))))
+
+    @watched("summarising")
+    def summary(self) -> "pd.DataFrame":
+        """The main measures of each stable class, with their 95% intervals.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> run = qbd.MulticlassQueue([qbd.poisson(1)] * 2, [qbd.exponential(4)] * 2).simulate(20_000)
+        >>> run.summary().index.names
+        FrozenList(['class', 'measure'])
+        """
+        return one_below_another({k: one for k, one in enumerate(self.classes) if one.stable}, "class")
+
+    def _repr_markdown_(self) -> str:
+        stable = [one for one in self.classes if one.stable]
+        rows = {f"mean sojourn time of class {k}": one.sojourn_time.mean() for k, one in enumerate(stable)}
+        return card(
+            f"**Simulation** of {self._customers:,} customers of {title(self.queue)}.", rows, self.doubt
+        )
+
+    def __repr__(self) -> str:
+        return f"<simulation of {title(self.queue)}: {self._customers:,} customers>"
