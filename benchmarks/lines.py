@@ -1,11 +1,13 @@
 """python -m benchmarks.lines: the error of `Tandem`'s approximation, against long simulations."""
 
+import time
+
 import numpy as np
 
 import qbdlib as qbd
 
-LINES = 36
-RUNS, CUSTOMERS = 5, 4_000_000
+SEEDS = range(100, 136)  # the method's constants were chosen on other lines, those of the seeds 0 to 35
+RUNS, CUSTOMERS = 3, 3_000_000
 
 
 def arrivals(number: int) -> qbd.MAP | qbd.PH:
@@ -34,3 +36,44 @@ def line(number: int) -> qbd.Tandem:
     servers = rng.choice([1, 1, 1, 2, 3], stations)
     means = rng.uniform(0.5, 0.9, stations) * servers
     return qbd.Tandem(arrivals(number), [shapes[rng.integers(5)] * mean for mean in means], servers)
+
+
+def errors(tandem: qbd.Tandem) -> tuple[np.ndarray, float, float]:
+    """For each approximate station: the errors in the mean number and the mean wait, and the former's noise.
+
+    Then the error in the mean time in the whole line, and the seconds that the solution took.
+    """
+    started = time.perf_counter()
+    solution = tandem.solve()
+    seconds = time.perf_counter() - started
+    runs = [
+        [one.waiting_time.mean() for one in tandem.simulate(CUSTOMERS, seed).stations] for seed in range(RUNS)
+    ]
+    waits, low, high = np.mean(runs, axis=0).T
+    sojourns = waits + [service.mean() for service in tandem.services]  # the number present, by Little's law
+    misses = np.array([one.waiting_time.mean() for one in solution.stations]) - waits
+    noise = (high - low) / 2 / np.sqrt(RUNS)
+    rows = np.column_stack([misses / sojourns, misses / waits, noise / sojourns])
+    return rows[[not one.exact for one in solution.stations]], misses.sum() / sojourns.sum(), seconds
+
+
+def main() -> None:
+    found = []
+    for seed in SEEDS:
+        found.append(errors(line(seed)))
+        print(f"line {seed}: {np.round(100 * found[-1][0][:, 0], 1)} %, {found[-1][2]:.1f} s", flush=True)
+    stations, wholes, seconds = zip(*found, strict=True)
+    present, waits, noise = np.vstack(stations).T
+    print(f"\n{len(found)} lines, {len(present)} approximate stations. The simulations' 95% intervals reach")
+    print(f"{np.median(noise):.1%} to either side in the median, and at most {noise.max():.1%}.")
+    print(f"A line takes {np.median(seconds):.1f} s in the median, and at most {max(seconds):.0f} s.\n")
+    print("| error in the mean | median | 9 in 10 are below | worst |\n|---|--:|--:|--:|")
+    named = {"number at a station": present, "wait at a station": waits, "time in the whole line": wholes}
+    for name, values in named.items():
+        print(
+            f"| {name} |" + "".join(f" {size:.1%} |" for size in np.quantile(np.abs(values), [0.5, 0.9, 1]))
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -15,7 +15,7 @@ from line_solver.api.qsys import (
     qsys_mdc_crommelin,
     qsys_mmapgk1,
 )
-from line_solver.lib.thirdparty.butools.queues import MAPMAP1
+from line_solver.lib.thirdparty.butools.queues import MAPMAP1, MMAPPH1FCFS, MMAPPH1NPPR, FluidQueue
 from line_solver.lib.thirdparty.mapmsg import solve_steady_state
 from line_solver.lib.thirdparty.smc import qbd_cr
 from most_queue.random.map_ph import MAPParams, PHParams
@@ -25,8 +25,9 @@ from most_queue.theory.fifo.m_d_n import MDn
 from most_queue.theory.matrix.map_mmc import MapMMcCalc
 from most_queue.theory.matrix.map_ph1 import MapPh1Calc
 from most_queue.theory.matrix.map_phc import MapPhCCalc
+from most_queue.theory.priority.preemptive.mmk_prty_exact import MMkPriorityExact
 
-from benchmarks.workloads import LEVELS, Day, Open, Plain
+from benchmarks.workloads import LEVELS, SOJOURNS, Day, Marked, Open, Plain
 
 
 def _completions(model: Plain) -> tuple[np.ndarray, np.ndarray]:
@@ -169,3 +170,53 @@ def line_abandonment(model: Open) -> float:
         model.servers, 1, 1.0, *model.blocks, given_up, np.append(edges[1:], 1e7), steps + 1
     )
     return float(found.steady_state[2])
+
+
+def _butools(model: Marked) -> tuple[list[np.matrix], ...]:
+    """Its last class is the highest. All are alike here, so only the answers need reversing."""
+    count = len(model.blocks) - 1
+    return [*map(np.matrix, model.blocks)], [np.matrix(model.alpha)] * count, [np.matrix(model.T)] * count
+
+
+def line_in_order(model: Marked) -> np.ndarray:
+    return np.ravel(MMAPPH1FCFS(*_butools(model), "stMoms", 1))
+
+
+def line_priority(model: Marked) -> np.ndarray:
+    return np.ravel(MMAPPH1NPPR(*_butools(model), "stMoms", 1))[::-1]
+
+
+def line_priority_sojourns(model: Marked) -> list[np.ndarray]:
+    return MMAPPH1NPPR(*_butools(model), "stDistr", SOJOURNS)[::-1]
+
+
+def most_queue_preemptive(rates: tuple[list[float], list[float]]) -> list[float]:
+    queue = MMkPriorityExact(2)
+    queue.set_sources(rates[0])
+    queue.set_servers(rates[1])
+    return [moments[0] for moments in queue.run().v]
+
+
+def line_fluid(model: tuple[np.ndarray, ...]) -> float:
+    Q, inflow, outflow = model
+    return FluidQueue(*map(np.matrix, (Q, np.diag(inflow), np.diag(outflow))), "flMoms", 1)[0]
+
+
+def _two_stations(model: Marked, method: str) -> np.ndarray:
+    network = line.Network("line")
+    source = line.Source(network, "in")
+    stations = [line.Queue(network, name, line.SchedStrategy.FCFS) for name in ("first", "second")]
+    sink, jobs = line.Sink(network, "out"), line.OpenClass(network, "jobs")
+    source.setArrival(jobs, line.MAP(*model.blocks))
+    for station in stations:
+        station.setService(jobs, line.Erlang(-model.T[0, 0], len(model.T)))
+    network.link(line.Network.serialRouting(source, *stations, sink))
+    return np.ravel(line.SolverMAM(network, method=method, verbose=False).getAvgQLen())[1:]
+
+
+def line_mna(model: Marked) -> np.ndarray:
+    return _two_stations(model, "mna")
+
+
+def line_decomposed(model: Marked) -> np.ndarray:
+    return _two_stations(model, "dec.source.mmap")

@@ -10,6 +10,7 @@ import qbdlib as qbd
 from qbdlib.papers import yen
 
 LEVELS = 100
+SOJOURNS = list(range(1, 21))
 
 
 class Row(NamedTuple):
@@ -204,6 +205,53 @@ def lognormal() -> Any:
     return stats.lognorm(1, scale=np.exp(-0.5))
 
 
+class Marked(NamedTuple):
+    """Classes as bare arrays. All have the same service."""
+
+    blocks: list[np.ndarray]
+    alpha: np.ndarray
+    T: np.ndarray
+    discipline: str
+
+    def solved(self) -> Any:
+        services = [qbd.PH(self.alpha, self.T) for _ in self.blocks[1:]]
+        return qbd.MulticlassQueue(qbd.MMAP(self.blocks), services, 1, self.discipline).solve()
+
+
+def classes(count: int, order: int, discipline: str) -> Marked:
+    arrivals, service = qbd.mmpp([[-1, 1], [2, -2]], [16 / 15, 4 / 15]), qbd.erlang(order, order)
+    blocks = [np.array(arrivals.D0), *[arrivals.D1 / count] * count]
+    return Marked(blocks, np.array(service.alpha), np.array(service.T), discipline)
+
+
+def class_means(model: Marked) -> list[float]:
+    return [one.sojourn_time.mean() for one in model.solved().classes]
+
+
+def preempted_means(rates: tuple[list[float], list[float]]) -> list[float]:
+    arrivals, services = map(qbd.poisson, rates[0]), map(qbd.exponential, rates[1])
+    return [
+        one.sojourn_time.mean()
+        for one in qbd.MulticlassQueue(arrivals, services, 2, "preemptive").solve().classes
+    ]
+
+
+def sources(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The generator, the inflow and the outflow."""
+    on = np.arange(count + 1.0)
+    Q = np.diag((count - on[:-1]) / 2, 1) + np.diag(on[1:], -1)
+    return Q - np.diag(Q.sum(axis=1)), on, np.full(count + 1, count / 3 / 0.9)
+
+
+def mean_level(model: tuple[np.ndarray, ...]) -> float:
+    return qbd.FluidQueue(*model).solve().level.mean()
+
+
+def line_means(method: str, model: Marked) -> list[float]:
+    line = qbd.Tandem(qbd.MAP(*model.blocks), [qbd.PH(model.alpha, model.T) for _ in range(2)])
+    return [one.number_in_system.mean() for one in line.solve(method).stations]
+
+
 ROWS = {
     **{
         f"MAP/M/{n}": Row(plain(bursty, n), plain_mean, ("most_queue_mean", *line), target)
@@ -329,6 +377,45 @@ ROWS = {
     "summary of BMAP/E2/50, batches up to 20": Row(
         partial(bursts_at, 50, 0.9, 20), partial(summary, lambda: qbd.erlang(2, 2)), seconds=5
     ),
+    **{
+        f"{count} classes of E{order}, {discipline}": Row(
+            partial(classes, count, order, discipline), class_means, (peer,), target
+        )
+        for count, order, discipline, peer, target in [
+            (2, 2, "fcfs", "line_in_order", 1),
+            (5, 10, "fcfs", "line_in_order", 3),
+            (2, 2, "priority", "line_priority", 1),
+        ]
+    },
+    "5 classes of E10, priority": Row(partial(classes, 5, 10, "priority"), class_means, seconds=2),
+    "5 classes of E10, preemptive": Row(partial(classes, 5, 10, "preemptive"), class_means, seconds=2),
+    "summary of 5 classes of E10, priority": Row(
+        partial(classes, 5, 10, "priority"), lambda model: model.solved().summary(), seconds=5
+    ),
+    "20 sojourns of 2 classes of E2, priority": Row(
+        partial(classes, 2, 2, "priority"),
+        lambda model: [one.sojourn_time.cdf(SOJOURNS) for one in model.solved().classes],
+        ("line_priority_sojourns",),
+        3,
+        agreement=5e-3,
+    ),
+    "2 classes at M/M/2, preemptive": Row(
+        lambda: ([1.6, 0.8], [2.0, 1.0]), preempted_means, ("most_queue_preemptive",), 3, agreement=5e-3
+    ),
+    **{
+        f"fluid, {count} sources": Row(partial(sources, count), mean_level, ("line_fluid",), 1)
+        for count in (20, 300)
+    },
+    **{
+        f"2 stations in line, {method}": Row(
+            partial(classes, 1, 2, "fcfs"),
+            partial(line_means, method),
+            ("line_mna", "line_decomposed"),
+            3,
+            agreement=0.07,
+        )
+        for method in ("exact", "approximate")
+    },
     "fit_ph, 4 phases": Row(
         lambda: np.random.default_rng(0).lognormal(0, 1, 10_000),
         lambda x: np.log(qbd.fit_ph(x, 4).pdf(x)).sum(),

@@ -22,6 +22,9 @@ def test_two_erlang_servers_have_the_known_means():
     solution = Tandem(BURSTS, [erlang(2, 2)] * 2).solve()
     assert solution.exact
     assert present(solution) == pytest.approx([3.4224, 2.7926], abs=5e-5)
+    quick = solution.queue.solve("approximate")
+    assert not quick.exact
+    assert present(quick) == pytest.approx([3.4224, 2.7926], rel=5e-3)
 
 
 def test_the_product_form():
@@ -69,7 +72,8 @@ def test_a_delay_and_the_station_after_it_are_exact():
     [(BURSTS, erlang(2, 2), 1), (erlang(4, 3.2), qbd.fit_moments([1, 6]), 1), (BURSTS, erlang(3, 1.5), 2)],
 )
 def test_what_is_passed_on_is_small_and_keeps_the_moments_and_the_correlation(arrivals, service, servers):
-    first, second = Tandem(arrivals, [service, exponential(1)], [servers, 1]).solve("approximate").stations
+    line = Tandem(arrivals, [service, exponential(1), exponential(2)], [servers, 1, 1])
+    first, second, _ = line.solve("approximate").stations
     passed, departures = second.queue.arrivals, first.departures
     assert (first.exact, second.exact) == (True, False)
     assert passed.phases <= 24

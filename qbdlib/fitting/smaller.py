@@ -6,6 +6,9 @@ are then changed as little as possible, until it has the large one's first three
 and lag-1 correlation, and nearly its dispersion over every horizon.
 
 The dispersion here is that of the count over a random time, and rests on (s I - D)^-1 for the horizon 1 / s.
+Long silences and long rushes both add to it, but only rushes make a line. So a second measure for each
+horizon weighs the high counts more, as a generating function beyond 1 does.
+
 Throughout, the unit of time is the mean gap.
 
 References
@@ -33,7 +36,8 @@ from qbdlib.processes import MAP
 _KEPT = 4  # measures: the rate, two more moments, and the product of successive gaps
 _EXACTLY, _NEARLY = 1e-10, 5e-3
 _HORIZON_STEP, _FOR_EVER = 5.0, 1e8
-_SETTLED = 0.02
+_MOST_HORIZONS, _SETTLED = 11, 0.02
+_LARGEST_MEAN = 5
 _WEIGHTS_OF_THE_NEXT_GAP = 0.4, 0.8, 1.5, 2.5, 4.0  # in the merging, beside 1 for each horizon
 _LEEWAYS = 1e-2, 1e-5  # how much a dispersion, and a moment, may yield in a step
 _MOMENTS_WEIGHT = 5
@@ -52,7 +56,7 @@ class Large(NamedTuple):
 
 
 def _solver(matrix: Any) -> Callable[[Array], Array]:
-    return splu(matrix, diag_pivot_thresh=0).solve
+    return splu(sparse.csc_array(matrix), diag_pivot_thresh=0).solve
 
 
 def _gap_measures(theta: Array, events: Any, until_event: Callable[[Array], Array]) -> Array:
@@ -62,28 +66,53 @@ def _gap_measures(theta: Array, events: Any, until_event: Callable[[Array], Arra
     return np.array([events @ ones, gap, until_event(gap), until_event(events @ gap)]) @ theta
 
 
-def _survey(large: Large) -> tuple[Array, Array, Array]:
-    """The discounts s, the measures to be kept, and a row of forecasts for each phase."""
+class _Horizon(NamedTuple):
+    """A discount s, and the x at which the mean of (1 + x)^count exp(-x t) is taken over that random time."""
+
+    discount: float
+    tilt: float
+
+    def upwards(self, mean: float) -> tuple[float, float]:
+        """From the discounted integral of that mean: a dispersion of the high counts, and its derivative."""
+        s, x = self
+        return 2 * (s - 1 / mean) / x**2, 2 / (x * mean) ** 2
+
+
+def _survey(large: Large) -> tuple[list[_Horizon], Array, Array]:
+    """The horizons, the measures to be kept, and a row of forecasts for each phase."""
     hidden, events, theta = large
-    rates = events.sum(axis=1)
-    quiet = sparse.csc_array(sparse.diags_array(hidden.sum(axis=1) + rates) - hidden)
-    until_event, whole = _solver(quiet), sparse.csc_array(quiet - events)
+    rates, ones = events.sum(axis=1), np.ones(len(theta))
+    quiet = sparse.diags_array(hidden.sum(axis=1) + rates) - hidden
 
     def surplus(s: float) -> tuple[Array, float]:
-        found = _solver(whole + s * sparse.eye_array(len(theta), format="csc"))(rates - 1)
+        """The events to come beyond their mean, from each phase; and the dispersion."""
+        found = _solver(quiet - events + sparse.diags_array(s * ones))(rates - 1)
         found -= theta @ found
         return found, 1 + 2 * theta @ (events @ found)
 
-    rows, discounts = [surplus(1 / _FOR_EVER)], [1 / _FOR_EVER]
-    for s in counted(_HORIZON_STEP ** -np.arange(np.log(_FOR_EVER) / np.log(_HORIZON_STEP) - 1), "horizons"):
-        rows.append(surplus(s))
-        discounts.append(s)
-        if s < 0.1 and abs(rows[-1][1] / rows[0][1] - 1) < _SETTLED:
+    def tilted(s: float, dispersion: float) -> tuple[_Horizon, float]:
+        """With a tilt that is strong, but leaves the mean well short of diverging."""
+        x = np.sqrt(s / dispersion)
+        while True:
+            means = _solver(quiet - (1 + x) * events + sparse.diags_array((s + x) * ones))(ones)
+            if means.min() > 0 and s * theta @ means < _LARGEST_MEAN:
+                return _Horizon(s, x), _Horizon(s, x).upwards(float(theta @ means))[0]
+            x /= 2
+
+    until_event = _solver(quiet)
+    for_ever, limit = surplus(1 / _FOR_EVER)
+    horizons, targets, surpluses = [], [*_gap_measures(theta, events, until_event)], [for_ever]
+    for step in counted(range(_MOST_HORIZONS), "horizons"):
+        s = _HORIZON_STEP**-step
+        forecast, dispersion = surplus(s)
+        horizon, upwards = tilted(s, dispersion)
+        horizons.append(horizon)
+        surpluses.append(forecast)
+        targets += [dispersion, upwards]
+        if step > 1 and abs(dispersion / limit - 1) < _SETTLED:
             break
-    surpluses, dispersions = zip(*rows, strict=True)
-    gap = until_event(np.ones(len(theta)))
-    forecasts = np.column_stack([np.log(gap), *(y / np.sqrt(theta @ y**2 + _RAREST) for y in surpluses)])
-    return np.array(discounts), np.append(_gap_measures(theta, events, until_event), dispersions), forecasts
+    forecasts = [np.log(until_event(ones)), *(y / np.sqrt(theta @ y**2 + _RAREST) for y in surpluses)]
+    return horizons, np.array(targets), np.column_stack(forecasts)
 
 
 def _grouped(forecasts: Array, theta: Array, count: int) -> Any:
@@ -108,7 +137,7 @@ def _grouped(forecasts: Array, theta: Array, count: int) -> Any:
     return sparse.csr_array((np.ones(len(phases)), (phases, places)), shape=(len(theta), len(groups)))
 
 
-def _measures(blocks: Array, discounts: Array) -> tuple[Array, Array, Array]:
+def _measures(blocks: Array, horizons: list[_Horizon]) -> tuple[Array, Array, Array]:
     """Of a small process: its measures, their derivatives in each of its rates, and its stationary vector."""
     hidden, D1 = blocks
     size, rates = len(D1), D1.sum(axis=1)
@@ -125,13 +154,21 @@ def _measures(blocks: Array, discounts: Array) -> tuple[Array, Array, Array]:
     in_D0.append(np.outer(left, columns[3]) + np.outer(left @ D1 @ N, gap))
     in_D1 = [np.outer(theta, ones), 0 * D1, 0 * D1, np.outer(left, gap)]
     values = list(_gap_measures(theta, D1, N.dot))
-    for s in discounts:
+    for horizon in horizons:
+        s, x = horizon
         discounted = np.linalg.inv(centring + s * np.eye(size))
         before, after = (theta @ D1 - rate * theta) @ discounted, discounted @ (rates - rate)
         values.append(1 + 2 * theta @ D1 @ after)
         columns.append(2 * (D1 @ after - rate * after))
         in_D0.append(2 * np.outer(before, after))
         in_D1.append(in_D0[-1] + 2 * (np.outer(theta, after) + before[:, None]))
+        tilted = np.linalg.inv((s + x) * np.eye(size) - D0 - (1 + x) * D1)
+        means = tilted.sum(axis=1)
+        value, slope = horizon.upwards(theta @ means)
+        values.append(value if means.min() > 0 else np.inf)
+        columns.append(slope * means)
+        in_D0.append(slope * np.outer(theta @ tilted, means))
+        in_D1.append((1 + x) * in_D0[-1])
     through_theta = theta[:, None] * np.linalg.solve(centring, np.transpose(columns)).T[:, None, :]
     slopes = np.stack([in_D0, in_D1], axis=1) + through_theta[:, None]
     on_diagonal = slopes[:, 0].diagonal(axis1=1, axis2=2)  # every rate is taken from the diagonal of D0
@@ -146,8 +183,10 @@ class _Fit(NamedTuple):
     step: Array
 
 
-def _judged(blocks: Array, discounts: Array, targets: Array) -> _Fit:
-    values, slopes, theta = _measures(blocks, discounts)
+def _judged(blocks: Array, horizons: list[_Horizon], targets: Array) -> _Fit:
+    values, slopes, theta = _measures(blocks, horizons)
+    if np.isinf(values).any():
+        return _Fit(values, np.inf, 0 * blocks)
     # A queue feels a dispersion beside that of its own service, so a small one need not be relatively right.
     is_dispersion = np.arange(len(targets)) >= _KEPT
     unit = np.where(is_dispersion, 1.5, 1)
@@ -162,15 +201,17 @@ def _judged(blocks: Array, discounts: Array, targets: Array) -> _Fit:
     return _Fit(misses, size, step.reshape(blocks.shape))
 
 
-def _adjusted(blocks: Array, discounts: Array, targets: Array, tolerance: float) -> tuple[Array, bool]:
+def _adjusted(
+    blocks: Array, horizons: list[_Horizon], targets: Array, tolerance: float
+) -> tuple[Array, bool]:
     """By Gauss and Newton's steps, each halved until it helps; and whether the targets were met."""
-    fit = _judged(blocks, discounts, targets)
+    fit = _judged(blocks, horizons, targets)
     for _ in range(_MOST_STEPS):
         if np.abs(fit.misses).max() <= tolerance:
             return blocks, True
         for halvings in range(_MOST_HALVINGS):
             trial = blocks * np.exp(_LONGEST_STEP * np.tanh(fit.step / 2**halvings / _LONGEST_STEP))
-            if (better := _judged(trial, discounts, targets)).size < fit.size:
+            if (better := _judged(trial, horizons, targets)).size < fit.size:
                 break
         else:
             break
@@ -192,14 +233,14 @@ def smaller(large: Large, phases: int) -> list[MAP]:
     """
     rate = float(large.stationary @ large.events.sum(axis=1))
     large = Large(large.hidden / rate, large.events / rate, large.stationary)
-    discounts, targets, forecasts = _survey(large)
+    horizons, targets, forecasts = _survey(large)
     for doublings in range(_DOUBLINGS + 1):
         found = []
         for weight in _WEIGHTS_OF_THE_NEXT_GAP:
-            weighted = forecasts * np.append(weight, np.ones(len(discounts)))
+            weighted = forecasts * np.append(weight, np.ones(len(horizons) + 1))
             blocks = _merged(large, _grouped(weighted, large.stationary, phases * 2**doublings))
-            blocks, _ = _adjusted(blocks, discounts, targets, _NEARLY)
-            blocks, is_kept = _adjusted(blocks, discounts[:0], targets[:_KEPT], _EXACTLY)
+            blocks, _ = _adjusted(blocks, horizons, targets, _NEARLY)
+            blocks, is_kept = _adjusted(blocks, [], targets[:_KEPT], _EXACTLY)
             if is_kept:
                 found.append(MAP.from_parts(*(blocks * rate / MAP.from_parts(*blocks).rate)))
         if 2 * len(found) > len(_WEIGHTS_OF_THE_NEXT_GAP):

@@ -181,8 +181,12 @@ class Tandem(Immutable):
                 leaving, following = Leaving(with_phases(station)), self._alone[k + 1]
                 if is_true and method != "approximate" and has_chain(station) and _fits(leaving, following):
                     together = Queue(leaving.exactly(), following.service, following.servers)
-                if not together or k + 2 < len(self._alone):
-                    stream, is_true = leaving.in_small(float(self.loads[k + 1 :].max())), False
+                later_loads = self.loads[k + 1 :]
+                if len(later_loads) > 1:
+                    stream = leaving.in_small(later_loads.max())
+                elif not together:
+                    stream = leaving.in_short(later_loads[0]) or leaving.in_small(later_loads.max())
+                is_true = False
         return TandemSolution(self, solutions)
 
     @watched("simulating the line")

@@ -10,7 +10,6 @@ O. Kella and U. Yechiali, "Waiting times in the non-preemptive priority M/M/c qu
 (1985), 257-262.
 """
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -30,8 +29,7 @@ from qbdlib.queues.routes import geometric
 class _Class(InOrder):
     """Its customers start in order, but need not finish so."""
 
-    @cached_property
-    def number_in_system(self) -> Any:
+    def _present(self) -> Any:
         model, k, customer = self._model, self._k, self._customer
         higher, lower = float(model.rates[:k].sum()), float(model.rates[k + 1 :].sum())
         streams = Streams(higher, self._rate, lower, model.servers, 1 / customer.law.mean())

@@ -85,8 +85,7 @@ class InOrder(ClassSolution):
     def number_in_queue(self) -> Distribution:
         return self._count(self._waiting)
 
-    @cached_property
-    def number_in_system(self) -> Any:
+    def _present(self) -> Any:
         return self._count("sojourn")
 
     @property

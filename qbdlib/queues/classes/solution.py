@@ -63,8 +63,10 @@ class ClassSolution(Solution):
         """
         return alone(self._model, self._k)
 
-    @property
     @abstractmethod
+    def _present(self) -> Any: ...
+
+    @cached_property
     def number_in_system(self) -> Any:  # type: ignore[override]
         """The distribution over time of the number of this class who are present.
 
@@ -75,6 +77,7 @@ class ClassSolution(Solution):
         >>> round(queue.solve().classes[1].number_in_system.pmf(0), 6)
         0.666667
         """
+        return self._present()
 
     @property
     @abstractmethod
@@ -138,7 +141,8 @@ class Overloaded(ClassSolution):
     def _refuse(self) -> NoReturn:
         raise overload(self._model, self._k)
 
-    number_in_system = number_in_queue = decay_rate = property(_refuse)
+    _present = _refuse
+    number_in_queue = decay_rate = property(_refuse)
     waiting_time = sojourn_time = first_wait = property(_refuse)
 
     def summary(self) -> "pd.DataFrame":

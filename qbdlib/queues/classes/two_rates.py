@@ -102,8 +102,7 @@ class _Second(ClassSolution):
         self._chain = solve_infinite(levels, Repeating(down[-1], first.rates, up))
         super().__init__(model, 1, self._chain.residual)
 
-    @property
-    def number_in_system(self) -> Any:
+    def _present(self) -> Any:
         return self._chain.levels
 
     def _leaving(self, customers: int) -> Array:
@@ -224,8 +223,7 @@ class _First(ClassSolution):
         super().__init__(model, 0, alone.residual)
         self._alone = alone
 
-    @property
-    def number_in_system(self) -> Any:
+    def _present(self) -> Any:
         return self._alone.number_in_system
 
     @property

@@ -13,8 +13,8 @@ of the First International Conference on the Quantitative Evaluation of Systems,
 import math
 
 import numpy as np
-from scipy import sparse
 
+from qbdlib.chains.markov import off_diagonal
 from qbdlib.errors import InvalidModelError
 from qbdlib.fitting.smaller import Large, smaller
 from qbdlib.processes import BMAP, MAP, PH, exponential
@@ -26,8 +26,10 @@ from qbdlib.queues.measures.departures import placed
 from qbdlib.queues.model import AnyStation, Station
 from qbdlib.queues.routes import geometric, unlimited
 
-_RARE, _NEVER = 1e-3, 1e-7  # the share of time above the top: for a small process, and for an exact one
-_SMALL_PHASES = 24
+# The share of time above the top: for a short process, for one that is made small, and for an exact one.
+_SELDOM, _RARE, _NEVER = 0.125, 1e-3, 1e-7
+_SHORT_PHASES, _SMALL_PHASES = 40, 24
+_MODERATE_LOAD = 0.85
 _TRIAL_LOADS = 0.5, 0.95
 _MOST_PRODUCTS, _LINE_KEPT = 3e9, (20, 5000)
 _FITTED_PHASES, _SERVERS_STATES = (3, 16), 64
@@ -87,8 +89,8 @@ class Leaving:
         at_top = np.divide(chain.level(top), merged, out=np.ones(len(merged)), where=merged > 0).clip(0, 1)
         completions = [*down[:-1], at_top[:, None] * down[-1], (1 - at_top[:, None]) * down[-1]]
         events = placed(completions, np.append(edges[1:-1], edges[-2]), edges, size)
-        hidden = placed(local, edges, edges, size) + placed(up, edges, edges[1:], size)
-        hidden -= sparse.diags_array(hidden.diagonal())
+        quiet = [*local[:-1], off_diagonal(local[-1]), *up]
+        hidden = placed(quiet, np.append(edges[:-1], edges[:-2]), np.append(edges[:-1], edges[1:-1]), size)
         stationary = np.concatenate([*map(chain.level, range(c)), chain.rows(c, top).ravel(), merged])
         return Large(hidden, events, stationary)
 
@@ -98,9 +100,22 @@ class Leaving:
         station, levels = self._station, self._top(_NEVER) + 1
         return station.arrivals.phases * levels * state_count(station.servers, station.service.phases)
 
-    def exactly(self) -> MAP:
-        hidden, events, _ = self._merged_from(self._top(_NEVER))
+    def _whole(self, top: int) -> MAP:
+        hidden, events, _ = self._merged_from(top)
         return MAP.from_parts(hidden.toarray(), events.toarray())
+
+    def exactly(self) -> MAP:
+        return self._whole(self._top(_NEVER))
+
+    def in_short(self, load: float) -> MAP | None:
+        """With a low top and nothing else changed, if that will do for one last station at this load.
+
+        A station under a heavy load remembers for long, and would feel the low top.
+        """
+        top = _SHORT_PHASES // len(self._chain.R) - 1
+        if top < self._station.servers + 2 or load > _MODERATE_LOAD:
+            return None
+        return self._whole(top) if self._chain.between(top, None).sum() <= _SELDOM else None
 
     def in_small(self, load: float) -> MAP:
         """Processes that agree in their moments and correlations still differ in rarer runs of events.
