@@ -6,9 +6,11 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from itertools import groupby
 from pathlib import Path
 
 from qbdlib._files import write_whole
+from qbdlib.compendium.contents import parts
 from website import book, links, reference
 
 ROOT = Path(__file__).parents[1]
@@ -44,7 +46,11 @@ def lay_out(root: Path, folder: Path) -> None:
     readme = (root / "README.md").read_text(encoding="utf-8")
     manual = re.findall(r"(?m)^\| \[[^]]+\]\((docs/[\w-]+)\.md\)", readme)
     front = _for_site(readme)
-    front += _contents("The book", [f"notebooks/{name}" for name in chapters])
+    part_of, caption, captions = parts(root / "notebooks" / "preface.md"), "The book", {}
+    for name in chapters:  # a chapter that the preface does not list stays with the one before it
+        caption = captions[name] = "Back of the book" if name == "bibliography" else part_of.get(name, caption)
+    for caption, names in groupby(chapters, captions.__getitem__):
+        front += _contents(caption, [f"notebooks/{name}" for name in names])
     front += _contents("Manual", manual)
     front += _contents("Reference", [f"reference/{name}" for name in references])
     write_whole(folder / "index.md", front)

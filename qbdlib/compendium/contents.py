@@ -1,4 +1,4 @@
-"""How the book numbers what is in it, and the index of the sources.
+"""How the book numbers what is in it, its parts, and the index of the sources.
 
 A numbered thing starts with a head in bold: its kind, its number and, in brackets, its title. If it is a
 source's, the name that it has there follows a semicolon:
@@ -8,11 +8,12 @@ source's, the name that it has there follows a semicolon:
 
 import json
 import re
+from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
 
-from qbdlib.compendium.home import all_notebooks, source_of
+from qbdlib.compendium.home import all_notebooks, book_page, source_of
 
 RESULTS = ("Theorem", "Proposition", "Lemma", "Corollary", "Algorithm", "Conjecture")  # numbered as one
 KINDS = (*RESULTS, "Table", "Figure", "Exercise")
@@ -56,6 +57,17 @@ def heads(markdown: str) -> list[Head]:
 def number_of(notebook: str) -> str:
     """The chapter 02_yen_methods is 2, and F1_markov_chains is F1."""
     return re.sub(r"^0(?=\d)", "", notebook.partition("_")[0])
+
+
+def parts(preface: Path | None = None) -> dict[str, str]:
+    """The title of each chapter's part, by the name of its notebook. They are those of the preface's table."""
+    found, part = {}, ""
+    for row in (preface or book_page("preface")).read_text(encoding="utf-8").splitlines():
+        if begun := re.match(r"\| ([IVX]+\. [^|]+?) \|", row):
+            part = f"Part {begun[1]}"
+        if part and row.startswith("|"):
+            found |= dict.fromkeys(re.findall(r"\((\w+)\.ipynb\)", row), part)
+    return found
 
 
 def head_of(kind: str, number: str, item: str, title: str | None, source: str | None) -> str:

@@ -3,16 +3,33 @@
 #let accent = rgb("#0b4f9c")
 
 #let cover = [
-  #v(2.5cm)
+  #v(1.2cm)
   #text(26pt, fill: accent)[Matrix-analytic queueing theory]
 
   #text(13pt)[The qbdlib compendium]
-  #v(1.5cm)
+  #v(0.8cm)
   #show link: set text(fill: black)
   #set outline.entry(fill: repeat(gap: 0.4em)[.])
-  #show outline.entry: set block(above: 1.1em)
-  #outline(depth: 1, title: none)
+  #show outline.entry: it => if it.element.func() == figure {
+    block(above: 1.5em, text(fill: accent, weight: "bold", it.body()))
+  } else {
+    let is-last-pages = it.element.body == [Bibliography]
+    block(above: if is-last-pages { 1.9em } else { 0.85em }, link(it.element.location(), it.inner()))
+  }
+  #outline(depth: 1, title: none, target: heading.where(level: 1).or(figure.where(kind: "part")))
 ]
+
+// Above the first chapter of a part. It is a figure so that the contents can list it.
+#let opening(title) = {
+  show figure.where(kind: "part"): block(
+    width: 100%,
+    fill: accent,
+    inset: 12pt,
+    below: 1.8em,
+    align(left, text(15pt, fill: white, title)),
+  )
+  figure(kind: "part", supplement: none, numbering: none, caption: title, [])
+}
 
 #let book-part(name) = [#metadata(none)#name]
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from qbdlib._files import write_whole
 from qbdlib._progress import counted, watched
+from qbdlib.compendium import contents
 from qbdlib.compendium.home import CompendiumError, all_notebooks
 from qbdlib.compendium.running.reproduce import run_all
 from qbdlib.compendium.running.runner import parse_notebook, read_notebook
@@ -70,10 +71,18 @@ def _write(
             has_namesake = sum(other.name == path.name for other in notebooks) > 1
             warnings += document.warnings(str(path) if has_namesake else path.name)
         if len(parts) > 1:
-            write_whole(
-                out / f"{_BOUND}{edition}.pdf", pdf.bind(_with_pages(parts, Path(scratch)), Path(scratch))
-            )
+            bound = pdf.bind(_with_pages(parts, Path(scratch)), Path(scratch), _openings(list(notebooks)))
+            write_whole(out / f"{_BOUND}{edition}.pdf", bound)
     return warnings
+
+
+def _openings(notebooks: list[Path]) -> dict[Path, str]:
+    """The title of each part, by its first chapter. Only the whole book, in its order, is divided so."""
+    if notebooks != all_notebooks():
+        return {}
+    part_of = contents.parts()
+    firsts = {part_of[path.stem]: path for path in reversed(notebooks) if path.stem in part_of}
+    return {path: title for title, path in firsts.items()}
 
 
 def _with_pages(parts: list["Typeset"], scratch: Path) -> list["Typeset"]:

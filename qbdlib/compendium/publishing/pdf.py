@@ -71,14 +71,17 @@ def _fitted(source: str, folder: Path, of_machine: bool, columns: int = 1) -> tu
     return max(tried, key=lambda attempt: attempt[0])[1:]
 
 
-def bind(parts: list[Typeset], folder: Path) -> bytes:
-    """One PDF of them all, behind a cover. If some have anchors, it ends with their index."""
+def bind(parts: list[Typeset], folder: Path, openings: dict[Path, str]) -> bytes:
+    """One PDF of them all, behind a cover. If some have anchors, it ends with their index.
+
+    `openings` has the title of each part of the book, by the notebook that it begins with.
+    """
     of_machine = any(part.has_machines_fonts for part in parts)
     sources = ["#cover"]
     for part in parts:
-        sources.append(
-            _fitted(part.source, folder, of_machine)[0] if part.document.book_name else part.source
-        )
+        title = openings.get(part.document.path)
+        source = f"#opening({string(title)})\n{part.source}" if title else part.source
+        sources.append(_fitted(source, folder, of_machine)[0] if part.document.book_name else source)
     if anchors := [anchor for part in parts for anchor in part.document.anchors]:
         sources.append(_fitted(_index(anchors), folder, of_machine, columns=2)[0])
     return _pdf(_compiler("\n#pagebreak(weak: true)\n".join(sources), folder, of_machine))
