@@ -227,6 +227,16 @@ def test_only_the_first_overloaded_class_holds_up_the_others():
         queue.simulate(5000).classes[1].waiting_time.mean()
 
 
+def test_a_class_too_rare_to_be_seen_leaves_the_others_their_estimates():
+    with pytest.warns(qbd.AccuracyWarning, match="too short"):
+        run = MulticlassQueue([poisson(0.5), poisson(1e-8)], [exponential(1)] * 2, 1, "priority").simulate(
+            1000
+        )
+    assert run.summary().index.unique("class").tolist() == [0]
+    with pytest.raises(qbd.InvalidModelError, match="only 0 of class 1"):
+        run.classes[1].waiting_time.mean()
+
+
 @pytest.mark.parametrize("factor", [1e-9, 1e9])
 def test_the_unit_of_time_changes_nothing(factor):
     def answers(unit):

@@ -30,7 +30,7 @@ FAR = [
     ("15", {"load": 0.2, "sigma": 2.0, "shape": 1.2}, "| exponential | 1.00 | 0.25 |"),
     ("16", {"cameras": 1, "activity": 0.5, "load": 0.75}, "takes $B = 8.0$"),
     ("17", {"load": 0.5, "share": 0.8, "swing": 1.0}, "| Poisson, first come, first served | 1.60 | 1.60 |"),
-    ("18", {"scv": 1.0, "calm": 1, "last_load": 0.5}, "| 1 | 0.5 | 0.5 | 0.5 | yes |"),
+    ("18", {"scv": 1.0, "calm": 1, "last_load": 0.5}, "| 1 | 0.50 | 1.00 | 0.50 | 0.50 | yes |"),
 ]
 
 

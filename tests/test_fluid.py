@@ -5,6 +5,7 @@ import math
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -166,6 +167,7 @@ def test_a_large_buffer_is_like_none():
         assert solution.sojourn_time.sf(times) == pytest.approx(endless.sojourn_time.sf(times), abs=1e-9)
         assert solution.sojourn_time.pdf(times) == pytest.approx(endless.sojourn_time.pdf(times), abs=1e-8)
         assert solution.level.stats("mv") == pytest.approx(endless.level.stats("mv"), rel=1e-7)
+    assert solution.sojourn_time.logsf(60) == pytest.approx(endless.sojourn_time.logsf(60), rel=1e-10)
     assert endless.sojourn_time.expect(lambda t: t) == pytest.approx(endless.sojourn_time.mean(), rel=1e-10)
 
 
@@ -218,6 +220,10 @@ def test_a_short_run_says_so():
         (([[-1, 1], [1, -1]], [0, 1, 2], 1), "3 rates, but Q has 2 phases"),
         (([[-1, 1], [1, -1]], np.eye(2), 1), "give its diagonal"),
         (([[-1, 1], [1, -1]], [0, 1], 0), "outflow is 0 in every phase"),
+        (
+            ([[-1, 1], [1, -1]], pd.Series({"on": 3, "off": 0}), pd.Series({"off": 2, "on": 4})),
+            "different orders",
+        ),
         (([[0, 0], [0, 0]], [0, 1], 1), "closed classes"),
         (([[-1, 1], [1, -1]], [0, 1], 1, -2), "capacity"),
         (([[-1, 1], [1, -1]], stats.norm(), 1), "inflow must hold real numbers"),

@@ -1,13 +1,16 @@
 """The examples, commands and links in the README and docs."""
 
 import doctest
+import math
 import re
 import shlex
 from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import stats
 
+import qbdlib as qbd
 from qbdlib.cli import main
 from qbdlib.queues import routes
 from qbdlib.staffing.synthetic import synthetic_calls
@@ -50,3 +53,51 @@ def test_commands(command, tmp_path, monkeypatch):
 
 def test_the_table_of_routes_is_the_librarys_own():
     assert routes.table() in (ROOT / "docs" / "api.md").read_text()
+
+
+def examples_of_models():
+    """One for each row of the manual's table, in its order; with as much as the row allows."""
+    two, three, flat = qbd.erlang(2, 4), qbd.erlang(3, 9), stats.uniform(0, 1)
+    fixed, one, calls = qbd.deterministic(0.5), qbd.exponential(2), qbd.poisson(0.5)
+    bursts = qbd.mmpp([[-1, 1], [1, -1]], [0.2, 0.8])
+    pairs, moody = qbd.batches(bursts, [0.5, 0.5]), qbd.mmpp([[-1, 1], [1, -1]], [2, 5])
+    return [
+        qbd.Queue(pairs, two, 2, 9, one),
+        qbd.Queue(bursts, moody, 1, 9, one),
+        qbd.Queue(qbd.DPH(1, 0.7), qbd.DPH(1, 0.5), 2, 9),
+        qbd.Queue(pairs, flat, 1, 9),
+        qbd.Queue(bursts, fixed, 2),
+        qbd.Queue(flat, one, 2),
+        qbd.Queue(flat, three),
+        qbd.Queue(calls, one, 2, patience=flat),
+        qbd.Queue(bursts, one, 2, patience=fixed),
+        qbd.Queue(calls, flat, 2, 2),
+        qbd.Queue(calls, flat, 2),
+        qbd.Queue(pairs, moody),
+        qbd.TimeVaryingQueue([1, 2], two, [1, 2], 1, 9, one),
+        qbd.MulticlassQueue([bursts, bursts], [two, three], 1, "preemptive"),
+        qbd.MulticlassQueue([calls] * 3, [one] * 3, 2, "priority"),
+        qbd.MulticlassQueue([calls] * 2, [one, one * 2], 2, "preemptive"),
+        qbd.MulticlassQueue([calls, pairs], [flat, two], 2, "preemptive"),
+        qbd.FluidQueue([[-1, 1], [1, -1]], [0, 3], [2, 1], 4),
+        qbd.Tandem(calls, [one, flat, one], [2, math.inf, 1]),
+        qbd.Tandem(bursts, [two, three], 2),
+        qbd.Tandem(flat, [three, flat, two], 2),
+        qbd.Tandem(pairs, [two, three]),
+    ]
+
+
+def result_of(model):
+    try:
+        return "exact" if getattr(model.solve(), "exact", True) else "approximate"
+    except qbd.InvalidModelError as refusal:
+        cure = str(refusal)
+    assert "simulate()" in cure
+    return "approximate" if "approximated" in cure and model.approximated(2).solve() else "simulated"
+
+
+def test_the_table_of_models_is_true():
+    said = re.findall(
+        r"(?m)\| (exact|approximate|simulated)[^|]*\|$", (ROOT / "docs" / "models.md").read_text()
+    )
+    assert [result_of(model) for model in examples_of_models()] == said

@@ -104,6 +104,18 @@ def test_general_times_are_fitted_and_marked():
     assert present(solution) == pytest.approx([mean.value for mean in present(run)], rel=0.05)
 
 
+def test_a_constant_delay_passes_its_arrivals_on():
+    solution = Tandem(erlang(4, 3), [qbd.deterministic(10), exponential(1)], [math.inf, 1]).solve("exact")
+    assert present(solution) == pytest.approx(
+        [7.5, qbd.Queue(erlang(4, 3), exponential(1)).solve().number_in_system.mean()]
+    )
+
+
+def test_a_time_too_regular_to_be_passed_on_warns():
+    with pytest.warns(qbd.AccuracyWarning, match="more regular than the 16 phases"):
+        Tandem(poisson(0.5), [qbd.deterministic(1)] * 2).solve()
+
+
 def test_two_stations_that_do_not_fit_together_are_approximated():
     solution = Tandem(poisson(0.995), [erlang(2, 2), exponential(2)]).solve()
     assert not solution.exact

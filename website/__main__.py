@@ -48,7 +48,9 @@ def lay_out(root: Path, folder: Path) -> None:
     front = _for_site(readme)
     part_of, caption, captions = parts(root / "notebooks" / "preface.md"), "The book", {}
     for name in chapters:  # a chapter that the preface does not list stays with the one before it
-        caption = captions[name] = "Back of the book" if name == "bibliography" else part_of.get(name, caption)
+        caption = captions[name] = (
+            "Back of the book" if name == "bibliography" else part_of.get(name, caption)
+        )
     for caption, names in groupby(chapters, captions.__getitem__):
         front += _contents(caption, [f"notebooks/{name}" for name in names])
     front += _contents("Manual", manual)

@@ -44,7 +44,7 @@ _FEWEST_TERMS, _MOST_TERMS = 176, 2**14
 _SHORTER = 0.82  # the length of the series that checks another
 _AIM = 1e-10
 _ROUNDINGS = 30  # in one value of a transform
-_AT_ONCE = 176
+_AT_ONCE, _POINTS_AT_ONCE = 176, 4096
 _IRREGULAR = 0.7390851  # so that no real point falls just on a rate of the model
 _STEEPEST_COUNT = 500.0  # the exponential of a larger rate of decay would come near overflow
 _DIED_AWAY = 25  # time constants
@@ -55,6 +55,17 @@ _WIDEST_CIRCLE = 0.8  # of the way to the nearest singularity
 def smooth_filter(share: Array) -> Array:
     """From 1 at 0 to 0 at 1, flat to rounding at both."""
     return np.asarray(erfc(12 * (share - 0.5)) / 2)
+
+
+def _summed(terms: Any, turns: Array) -> Any:
+    """For each row of terms, the sum of terms[k] exp(2 pi i k turn): in short runs, to save exponentials."""
+    run = math.isqrt(terms.shape[1]) + 1
+    padded = np.pad(terms, [(0, 0), (0, run * run - terms.shape[1])]).reshape(-1, run, run)
+    sums = []
+    for first in range(0, len(turns), _POINTS_AT_ONCE):
+        angles = 2j * math.pi * np.outer(np.arange(run), turns[first : first + _POINTS_AT_ONCE])
+        sums.append((padded @ np.exp(angles) * np.exp(run * angles)).sum(axis=1))
+    return np.hstack(sums)
 
 
 class Reading(NamedTuple):
@@ -83,8 +94,7 @@ class _Series(NamedTuple):
             weights[0], weights[1] = 1, 0
             weights[0, -1] = 0.5
         weights[:, 0] /= 2
-        waves = np.exp(2j * math.pi * np.outer(np.arange(count), t / self.period))
-        values, excess = 2 / self.period * ((weights * terms) @ waves)
+        values, excess = 2 / self.period * _summed(weights * terms, t / self.period)
         noise = _ROUNDINGS * EPS * 2 / self.period * (weights[0] @ np.abs(terms))
         return Reading(values.real, np.abs(excess), np.full(len(t), noise), self.real * t + self.log_unit)
 

@@ -17,7 +17,7 @@ from qbdlib.processes import BMAP, DPH, MAP, PH
 from qbdlib.processes.general import General, Renewal
 from qbdlib.processes.given import Given, as_service
 from qbdlib.queues.blocks.counting import state_count
-from qbdlib.queues.line.passing import Leaving, keeps_poisson, with_phases
+from qbdlib.queues.line.passing import Leaving, changes_nothing, with_phases
 from qbdlib.queues.line.solution import TandemSolution
 from qbdlib.queues.measures.solution import Solution
 from qbdlib.queues.model import has_chain, is_endless
@@ -160,8 +160,7 @@ class Tandem(Immutable):
 
         References
         ----------
-        Jackson, R. R. P. (1954). Queueing systems with phase type service. Operational Research Quarterly 5,
-        109-120.
+        Jackson, J. R. (1957). Networks of waiting lines. Operations Research 5, 518-521.
         """
         if not isinstance(method, str) or method not in ("auto", "exact", "approximate"):
             raise InvalidModelError(f'method must be "auto", "exact" or "approximate"; got {method!r:.60}')
@@ -176,7 +175,7 @@ class Tandem(Immutable):
                     raise InvalidModelError('it has no exact solution here; use "auto", or call simulate()')
                 solutions.append(_solved(together, True) if together else _solved(station, is_true))
                 together = None
-                if is_last or keeps_poisson(station):
+                if is_last or changes_nothing(station):
                     continue
                 leaving, following = Leaving(with_phases(station)), self._alone[k + 1]
                 if is_true and method != "approximate" and has_chain(station) and _fits(leaving, following):

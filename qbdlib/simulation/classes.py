@@ -12,6 +12,7 @@ from qbdlib._checks import Array
 from qbdlib._distribution import Seed, as_generator
 from qbdlib._immutable import Shareable
 from qbdlib._progress import watched
+from qbdlib.errors import InvalidModelError, QbdError, UnstableQueueError
 from qbdlib.processes import MMAP
 from qbdlib.queues.class_model import Classes, alone, overload, stable_classes, title
 from qbdlib.queues.model import AnyStation
@@ -25,6 +26,8 @@ from qbdlib.simulation.ties import tie
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_FEWEST_CUSTOMERS = 20
 
 
 def _draw_arrivals(model: Classes, count: int, rng: np.random.Generator) -> tuple[Array, Any]:
@@ -112,21 +115,19 @@ class ClassSimulation(Part):
         return busy.share(busy.values / self.queue.servers)
 
 
-class _Overloaded(Shareable):
-    """In place of a class whose line grows without end."""
+class _Unanswered(Shareable):
+    """In place of a class whose line grows without end, or that the run has hardly seen."""
 
-    stable = False
-
-    def __init__(self, model: Classes, k: int) -> None:
-        self._model, self._k = model, k
+    def __init__(self, reason: QbdError) -> None:
+        self._reason, self.stable = reason, not isinstance(reason, UnstableQueueError)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or not hasattr(ClassSimulation, name):
             raise AttributeError(name)
-        raise overload(self._model, self._k)
+        raise type(self._reason)(*self._reason.args)
 
     def __repr__(self) -> str:
-        return f"<class {self._k} of {title(self._model)}: unstable>"
+        return f"<no estimates: {self._reason}>"
 
 
 class MulticlassSimulation(Shareable):
@@ -170,17 +171,24 @@ class MulticlassSimulation(Shareable):
         self.doubt = too_coarse(arrivals[-1], services) or heavy or too_short(customers, skip, max(needs))
         parts: list[Any] = []
         for k in range(stable):
+            if (seen := int((classes[skip:end] == k).sum())) < _FEWEST_CUSTOMERS:
+                parts.append(_Unanswered(InvalidModelError(f"only {seen} of class {k} came; simulate more")))
+                continue
             is_own = (classes[spells.customers] == k) & (spells.customers < end)
             own = Spells(*(part[is_own] for part in spells))
             came, early = arrivals[:end][classes[:end] == k], int((classes[:skip] == k).sum())
             visits = Visits(came, own.begins[own.is_first], own.ends[own.is_last], early, within)
             memory = needs[k].memory * queue.rates[k] / queue.rates.sum()
             parts.append(ClassSimulation(f"class {k}", stations[k], visits, memory, self.doubt, own))
-        self.classes = (*parts, *(_Overloaded(queue, k) for k in range(stable, len(stations))))
+        self.classes = (*parts, *(_Unanswered(overload(queue, k)) for k in range(stable, len(stations))))
+
+    @property
+    def _answered(self) -> dict[int, Any]:
+        return {k: one for k, one in enumerate(self.classes) if isinstance(one, ClassSimulation)}
 
     @watched("summarising")
     def summary(self) -> "pd.DataFrame":
-        """The main measures of each stable class, with their 95% intervals.
+        """The main measures of each class that is stable and was seen, with their 95% intervals.
 
         Examples
         --------
@@ -189,11 +197,12 @@ class MulticlassSimulation(Shareable):
         >>> run.summary().index.names
         FrozenList(['class', 'measure'])
         """
-        return one_below_another({k: one for k, one in enumerate(self.classes) if one.stable}, "class")
+        return one_below_another(self._answered or dict(enumerate(self.classes)), "class")
 
     def _repr_markdown_(self) -> str:
-        stable = [one for one in self.classes if one.stable]
-        rows = {f"mean sojourn time of class {k}": one.sojourn_time.mean() for k, one in enumerate(stable)}
+        rows = {
+            f"mean sojourn time of class {k}": one.sojourn_time.mean() for k, one in self._answered.items()
+        }
         return card(
             f"**Simulation** of {self._customers:,} customers of {title(self.queue)}.", rows, self.doubt
         )

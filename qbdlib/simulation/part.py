@@ -5,14 +5,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from qbdlib._checks import Array
-from qbdlib.errors import InvalidModelError
 from qbdlib.queues.model import AnyStation
 from qbdlib.simulation.run import Simulation, batching_for
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_FEWEST_CUSTOMERS = 10
 
 
 class Visits(NamedTuple):
@@ -34,10 +31,7 @@ class Part(Simulation):
         self._name, self.queue, self.doubt = name, queue, doubt
         self._arrivals, self._starts, self._exits, self._skip, self._tie = visits
         self._admitted = self._served = np.ones(len(self._arrivals), dtype=bool)
-        observed = len(self._arrivals) - self._skip
-        if observed < _FEWEST_CUSTOMERS:
-            raise InvalidModelError(f"{name} had only {observed} customers in the run; simulate more")
-        self._batching = batching_for(observed, max(memory, 1))
+        self._batching = batching_for(len(self._arrivals) - self._skip, max(memory, 1))
 
     @property
     def _subject(self) -> str:

@@ -145,6 +145,10 @@ class Overloaded(ClassSolution):
     number_in_queue = decay_rate = property(_refuse)
     waiting_time = sojourn_time = first_wait = property(_refuse)
 
+    @property
+    def wait_probability(self) -> float:
+        return 1.0
+
     def summary(self) -> "pd.DataFrame":
         import pandas as pd
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from qbdlib._checks import EPS, Array
 from qbdlib._distribution import Distribution
+from qbdlib._expectation import FLOOR
 from qbdlib._mixed import TIE, Atoms, Mixed
 from qbdlib.errors import AccuracyWarning
 from qbdlib.queues.flow.profile import Profile
@@ -17,6 +18,7 @@ from qbdlib.queues.fluid_model import Buffer
 from qbdlib.queues.measures.from_chain import ChainTime
 
 _PROMISED = 1e-6
+_CLEAR_OF_THE_TOP = 1e9  # times the share of time that it is full, which bounds the error of ignoring that
 _NEVER_FULL = 1e-20  # of the time with any fluid
 
 
@@ -94,7 +96,8 @@ class Bounded(FluidSolution):
         mean = self.level.mean() / self.throughput  # Little's law
         if queue.load < 1 and self.full.sum() < _NEVER_FULL * profile.inside.sum():
             atom = float(self.empty @ queue.inflow) / self.throughput
-            return ChainTime(mean, atom, Unbounded(queue, self._unit).sojourn_form, floor=1e6 * _NEVER_FULL)
+            floor = max(_CLEAR_OF_THE_TOP * float(self.full.sum()), FLOOR)
+            return ChainTime(mean, atom, Unbounded(queue, self._unit).sojourn_form, floor)
         from qbdlib.queues.flow.draining import Draining
 
         return Draining(queue, self._unit.used, profile, self.throughput, mean)

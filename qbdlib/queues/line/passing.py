@@ -11,11 +11,12 @@ of the First International Conference on the Quantitative Evaluation of Systems,
 """
 
 import math
+import warnings
 
 import numpy as np
 
 from qbdlib.chains.markov import off_diagonal
-from qbdlib.errors import InvalidModelError
+from qbdlib.errors import AccuracyWarning, InvalidModelError
 from qbdlib.fitting.smaller import Large, smaller
 from qbdlib.processes import BMAP, MAP, PH, exponential
 from qbdlib.processes.essential import essential
@@ -30,14 +31,17 @@ from qbdlib.queues.routes import geometric, unlimited
 _SELDOM, _RARE, _NEVER = 0.125, 1e-3, 1e-7
 _SHORT_PHASES, _SMALL_PHASES = 40, 24
 _MODERATE_LOAD = 0.85
+_NEAR_ENOUGH = 0.8  # a time's variance, over the least that its phases can have
 _TRIAL_LOADS = 0.5, 0.95
 _MOST_PRODUCTS, _LINE_KEPT = 3e9, (20, 5000)
 _FITTED_PHASES, _SERVERS_STATES = (3, 16), 64
 
 
-def keeps_poisson(station: AnyStation) -> bool:
-    """Whether its departures are a Poisson process (Burke, 1956; Mirasol, 1963)."""
+def changes_nothing(station: AnyStation) -> bool:
+    """Whether its departures are like its arrivals: shifted, or Poisson (Burke, 1956; Mirasol, 1963)."""
     kind = station.kind
+    if station.unlimited and kind.service == "constant":
+        return True
     return kind.arrivals == "Poisson" and (kind.service == "exponential" or station.unlimited)
 
 
@@ -53,6 +57,12 @@ def _fitted(law: General, servers: int) -> PH:
     phases = max(math.ceil(1 / max(law.scv, 1 / most)), fewest)
     while phases > 2 and state_count(servers, phases) > _SERVERS_STATES:
         phases -= 1
+    if law.scv * phases < _NEAR_ENOUGH:
+        message = (
+            f"{law!r} is more regular than the {phases} phases that stand for it, so the waits from its "
+            "station on may be far too long; simulate() shows by how much"
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
     return fit_general(law, phases)
 
 
