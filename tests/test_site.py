@@ -49,6 +49,18 @@ def test_next_and_previous_follow_the_order_of_reading(site):
         assert page.select_one("a.right-next").attr("href") == f"{after}.html"
 
 
+def test_the_contents_are_in_parts(site):
+    sidebar = read(site / "index.html").select_one("nav.bd-docs-nav")
+    captions = [caption.to_text().strip() for caption in sidebar.select(".caption-text")]
+    assert [caption.split(".")[0] for caption in captions[1:5]] == [
+        "Part I",
+        "Part II",
+        "Part III",
+        "Part IV",
+    ]
+    assert sidebar.select("ul")[4].select_one("a").attr("href") == "notebooks/15_any_distribution.html"
+
+
 def test_solutions_are_folded_and_only_teaching_code_is_shown(site):
     page = read(site / "notebooks/F4_qbds.html")
     solutions = page.select("details.solution")

@@ -46,7 +46,7 @@ def lay_out(root: Path, folder: Path) -> None:
     readme = (root / "README.md").read_text(encoding="utf-8")
     manual = re.findall(r"(?m)^\| \[[^]]+\]\((docs/[\w-]+)\.md\)", readme)
     front = _for_site(readme)
-    part_of, caption, captions = parts(root / "notebooks" / "preface.md"), "The book", {}
+    part_of, caption, captions = parts(chapters.get("preface", "")), "The book", {}
     for name in chapters:  # a chapter that the preface does not list stays with the one before it
         caption = captions[name] = (
             "Back of the book" if name == "bibliography" else part_of.get(name, caption)

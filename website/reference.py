@@ -7,6 +7,8 @@ from typing import Any
 import qbdlib as qbd
 from qbdlib import display
 from qbdlib.logs.reader import Log
+from qbdlib.queues.classes.solution import ClassSolution
+from qbdlib.queues.flow.solution import FluidSolution
 from qbdlib.staffing.log_plan import LogPlan
 from qbdlib.staffing.plan import Plan
 from qbdlib.staffing.report import Analysis
@@ -44,10 +46,12 @@ def returned_classes() -> list[type]:
     day = qbd.TimeVaryingQueue([1], one, 1, 1)
     returned += [queue.transient(1), queue.chain().transient(1), day.solve(), day.simulate(60)]
     classes, fluid = qbd.MulticlassQueue([one * 2], [one]), qbd.FluidQueue([[-1, 1], [1, -1]], [0, 3], 9)
-    for model in classes, fluid, qbd.Tandem(one * 2, [one]):
-        returned += [model.solve(), model.simulate(2000)]
-    returned += [classes.solve().classes[0], classes.simulate(2000).classes[0]]
-    return list(dict.fromkeys([*map(type, returned), Log, Analysis, Plan, LogPlan]))
+    line = qbd.Tandem(one * 2, [one])
+    returned += [classes.solve(), classes.simulate(2000), classes.simulate(2000).classes[0]]
+    returned += [fluid.simulate(2000), line.solve(), line.simulate(2000)]
+    return list(
+        dict.fromkeys([*map(type, returned), ClassSolution, FluidSolution, Log, Analysis, Plan, LogPlan])
+    )
 
 
 def _entry(name: str, thing: Any) -> str:

@@ -8,12 +8,11 @@ source's, the name that it has there follows a semicolon:
 
 import json
 import re
-from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
 
-from qbdlib.compendium.home import all_notebooks, book_page, source_of
+from qbdlib.compendium.home import all_notebooks, source_of
 
 RESULTS = ("Theorem", "Proposition", "Lemma", "Corollary", "Algorithm", "Conjecture")  # numbered as one
 KINDS = (*RESULTS, "Table", "Figure", "Exercise")
@@ -59,14 +58,15 @@ def number_of(notebook: str) -> str:
     return re.sub(r"^0(?=\d)", "", notebook.partition("_")[0])
 
 
-def parts(preface: Path | None = None) -> dict[str, str]:
-    """The title of each chapter's part, by the name of its notebook. They are those of the preface's table."""
-    found, part = {}, ""
-    for row in (preface or book_page("preface")).read_text(encoding="utf-8").splitlines():
+def parts(preface: str) -> dict[str, str]:
+    """The title of each chapter's part, by the name of its notebook, from the table in the preface's text."""
+    found: dict[str, str] = {}
+    part = ""
+    for row in preface.splitlines():
         if begun := re.match(r"\| ([IVX]+\. [^|]+?) \|", row):
             part = f"Part {begun[1]}"
         if part and row.startswith("|"):
-            found |= dict.fromkeys(re.findall(r"\((\w+)\.ipynb\)", row), part)
+            found |= dict.fromkeys(re.findall(r"(\w+)\.(?:ipynb|html)", row), part)
     return found
 
 

@@ -58,7 +58,7 @@ def _needs(model: Classes, stations: Sequence[AnyStation], k: int) -> Relaxation
 
 
 class ClassSimulation(Part):
-    """The measures of a `ClassSolution`, as `Estimate`s.
+    """The measures of a `ClassSolution`, as estimates.
 
     Examples
     --------
@@ -131,7 +131,7 @@ class _Unanswered(Shareable):
 
 
 class MulticlassSimulation(Shareable):
-    """The measures of a `MulticlassSolution`, as `Estimate`s.
+    """The measures of a `MulticlassSolution`, as estimates.
 
     Attributes
     ----------

@@ -66,7 +66,7 @@ def _clearing_times(outflow: Array, durations: Array, since: Array, levels: Arra
 
 
 class FluidSimulation(Shareable):
-    """The measures of a `FluidSolution`, as `Estimate`s, from so many changes of phase after a warm-up.
+    """The measures of a `FluidSolution`, as estimates, from so many changes of phase after a warm-up.
 
     Attributes
     ----------

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 
 class TandemSimulation(Shareable):
-    """The measures of a `TandemSolution`, as `Estimate`s.
+    """The measures of a `TandemSolution`, as estimates.
 
     Attributes
     ----------

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from qbdlib._files import write_whole
 from qbdlib._progress import counted, watched
 from qbdlib.compendium import contents
-from qbdlib.compendium.home import CompendiumError, all_notebooks
+from qbdlib.compendium.home import CompendiumError, all_notebooks, book_page
 from qbdlib.compendium.running.reproduce import run_all
 from qbdlib.compendium.running.runner import parse_notebook, read_notebook
 
@@ -80,7 +80,7 @@ def _openings(notebooks: list[Path]) -> dict[Path, str]:
     """The title of each part, by its first chapter. Only the whole book, in its order, is divided so."""
     if notebooks != all_notebooks():
         return {}
-    part_of = contents.parts()
+    part_of = contents.parts(book_page("preface").read_text(encoding="utf-8"))
     firsts = {part_of[path.stem]: path for path in reversed(notebooks) if path.stem in part_of}
     return {path: title for title, path in firsts.items()}
 
