@@ -107,6 +107,16 @@ def test_cobhams_formula(discipline, load):
     assert means(queue) == pytest.approx(right[discipline], rel=2e-14 / (1 - load))
 
 
+@pytest.mark.parametrize("gap", [1e-3, 1e-6])
+@pytest.mark.parametrize("discipline", ["fcfs", "priority", "preemptive"])
+def test_under_a_heavy_load_the_last_class_is_nearly_exponential(discipline, gap):
+    arrivals = qbd.MMAP([[[-2, 1], [2, -2.25]], *[np.diag([0.5, 0.125])] * 2])
+    queue = MulticlassQueue(arrivals, at_load(arrivals, [erlang(2, 2)] * 2, 1 - gap), 1, discipline)
+    last = queue.solve().classes[1]
+    assert last.waiting_time.isf(math.exp(-3)) == pytest.approx(3 * last.waiting_time.mean(), rel=10 * gap)
+    assert 1 / (1 - last.decay_rate) == pytest.approx(last.number_in_system.mean(), rel=10 * gap)
+
+
 def test_cobhams_formula_for_several_servers():
     rates, c = np.array([3, 2, 4.0]), 10
     terms = [9.0**n / math.factorial(n) for n in range(c + 1)]

@@ -5,9 +5,9 @@ import pytest
 from pypdf import PdfReader
 
 from qbdlib.cli import main
-from qbdlib.compendium.contents import TAG
-from qbdlib.compendium.home import all_notebooks
-from qbdlib.compendium.publishing import pdf, reading
+from qbdlib.compendium.contents import TAG, parts
+from qbdlib.compendium.home import all_notebooks, book_page, find_notebook
+from qbdlib.compendium.publishing import handouts, pdf, reading
 from qbdlib.compendium.publishing.references import PAGES
 
 
@@ -71,6 +71,15 @@ def test_a_class_gets_its_own_numbers_without_solutions_or_plumbing(tmp_path):
         part in text for part in ["F1.Markovchains", "Exercise1.3", "6.6667", "p0.5thechance", "defgenerator"]
     )
     assert not any(part in text for part in ["Solution.", "chapter.table"])
+
+
+def test_the_whole_book_is_bound_in_parts(tmp_path, monkeypatch):
+    assert list(parts(book_page("preface").read_text())) == [path.stem for path in all_notebooks()]
+    short_book = [find_notebook(name) for name in ("16", "18")]
+    monkeypatch.setattr(handouts, "all_notebooks", lambda: short_book)
+    assert main(["handouts", "16", "18", "--out", str(tmp_path)]) == 0
+    text = pdf_text(tmp_path / "compendium.pdf")
+    assert text.count("PartIV.BeyondQBDs16.Fluidqueues") == 2  # in the contents, and above the chapter
 
 
 def test_the_bound_edition_has_one_bibliography_an_index_with_pages_and_links_between_chapters(tmp_path):

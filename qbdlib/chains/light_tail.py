@@ -120,7 +120,10 @@ class LightTail(Shareable):
 
     def _how_many_converge(self, rates: Any) -> int:
         """Of these rising rates of decay."""
-        tail = self._at(-rates)[TAIL]
+        try:
+            tail = self._at(-rates)[TAIL]
+        except np.linalg.LinAlgError:  # one of them is just at a pole
+            return self._how_many_converge(rates[:-1]) if len(rates) > 1 else 0
         return int(np.cumprod((tail > 0) & (tail < 1e250)).sum())
 
     def _narrowed(self, low: float, high: float, rounds: int) -> tuple[float, float]:

@@ -14,7 +14,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.linalg import schur
+from scipy.linalg import rsf2csf, schur
 
 from qbdlib._checks import Array
 from qbdlib._immutable import Shareable
@@ -31,7 +31,7 @@ class Triangular(Shareable):
     """A matrix in Schur's form, `basis` @ `upper` @ `basis`^H."""
 
     def __init__(self, matrix: Array) -> None:
-        self.upper, self.basis = schur(matrix, output="complex")
+        self.upper, self.basis = rsf2csf(*schur(matrix))  # in real arithmetic as far as it goes
         self.eigenvalues = self.upper.diagonal()
 
     def substitute(self, C: Any, shape: tuple[int, ...], row_from: Callable[[complex, Any, Any], Any]) -> Any:

@@ -58,7 +58,8 @@ class _PhaseType(Immutable, Distribution):
         # A sum that misses its limit by rounding alone is no way out.
         rounding = 1e-7 if checks.slack(T) > 1e-10 else 2 * checks.EPS
         exit[exit <= rounding * scale] = 0
-        if not (absorbed := reachable(rates.T > 0, exit > 0)).all():
+        is_in_series = exit[-1] > 0 and rates.diagonal(1).all()  # the usual case, which needs no search
+        if not is_in_series and not (absorbed := reachable(rates.T > 0, exit > 0)).all():
             raise InvalidModelError(
                 f"phase {absorbed.argmin()} of T never leads to absorption: "
                 f"every row that it reaches sums to {limit}"
