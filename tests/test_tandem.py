@@ -104,6 +104,15 @@ def test_general_times_are_fitted_and_marked():
     assert present(solution) == pytest.approx([mean.value for mean in present(run)], rel=0.05)
 
 
+def test_two_exponential_servers_may_change_places():
+    """Weber's theorem. A server whose modulation changes nothing is one of them."""
+    steady = qbd.mmpp([[-1, 1], [3, -3]], [1.3, 1.3])
+    one_way, other_way = (
+        Tandem(BURSTS, pair).solve("exact") for pair in ([steady, exponential(2)], [exponential(2), steady])
+    )
+    assert one_way.mean_sojourn_time == pytest.approx(other_way.mean_sojourn_time, rel=1e-7)
+
+
 def test_a_constant_delay_passes_its_arrivals_on():
     solution = Tandem(erlang(4, 3), [qbd.deterministic(10), exponential(1)], [math.inf, 1]).solve("exact")
     assert present(solution) == pytest.approx(

@@ -33,7 +33,7 @@ _MOST_DOUBLINGS = 200
 _MOST_WITH_DISCOUNT = 64
 _MARGIN = 1.0625  # over the fastest rate, so that no difference from it cancels
 _LAST_CHANGE = math.sqrt(EPS)  # the convergence is quadratic, so the next would be lost in rounding
-_SLOW_TO_MULTIPLY = 1e-290  # the processor is slow on numbers that have begun to underflow
+_UNDERFLOW = 1e-290
 
 
 class Layer(NamedTuple):
@@ -80,16 +80,19 @@ def first_returns(rates: Array, rising: int) -> Array:
     for _ in counted(range(_MOST_DOUBLINGS), "doublings"):
         escapes = layer.passes_down.sum(axis=1) + layer.turns_up @ through
         echoes = Transient(layer.turns_up @ layer.turns_down, escapes).right(same)
-        before, layer = layer.turns_down, layer.doubled(echoes)
+        if through.max() <= _LAST_CHANGE:  # the returns from one more layer may then be all that is missing
+            missing = layer.passes_up @ layer.turns_down @ echoes @ layer.passes_down
+            is_all = (through - missing.sum(axis=1)).max() <= EPS
+            if is_all and (missing <= _LAST_CHANGE * layer.turns_down + _UNDERFLOW).all():
+                return np.asarray(layer.turns_down + missing)
+        passes_up, turns_down, turns_up, passes_down = layer.doubled(echoes)
         # The rows must sum to 1, or rounding would act as a leak that doubles with the height.
-        through = layer.passes_up.sum(axis=1)
-        from_below = (through + layer.turns_down.sum(axis=1))[:, None]
-        from_above = layer.turns_up.sum(axis=1, keepdims=True)
-        from_above += layer.passes_down.sum(axis=1, keepdims=True)
-        passes_up, Psi = layer.passes_up / from_below, layer.turns_down / from_below
-        layer = Layer(passes_up, Psi, layer.turns_up / from_above, layer.passes_down / from_above)
-        if through.max() <= EPS and (Psi - before <= _LAST_CHANGE * Psi + _SLOW_TO_MULTIPLY).all():
-            return np.asarray(Psi)
+        through = passes_up.sum(axis=1)
+        from_below = 1 / (through + turns_down.sum(axis=1))[:, None]
+        from_above = 1 / (turns_up.sum(axis=1) + passes_down.sum(axis=1))[:, None]
+        layer = Layer(
+            from_below * passes_up, from_below * turns_down, from_above * turns_up, from_above * passes_down
+        )
     raise ConvergenceError(f"the level had not come back after {_MOST_DOUBLINGS} doublings of its range")
 
 
@@ -124,7 +127,7 @@ def discounted_returns(T: Any, rising: int, s: Any) -> Any:
         up, down = (np.abs(passes).sum(axis=2).max(axis=1) for passes in (layer.passes_up, layer.passes_down))
         is_done = is_finite & (up * down <= EPS)
         Psi[open_[is_done]] = layer.turns_down[is_done]
-        goes_on = is_finite & (up * down > EPS) & (up * down < 1 / _SLOW_TO_MULTIPLY)
+        goes_on = is_finite & (up * down > EPS) & (up * down < 1 / _UNDERFLOW)
         if not goes_on.any():
             break
         if not goes_on.all():

@@ -2,117 +2,33 @@
 
 Phases that foretell about the same future are merged: the same time to the next event, and the same surplus
 of events over each of several horizons. That keeps the rate, and blurs the rest. The merged process's rates
-are then changed as little as possible, until it has the large one's first three moments
-and lag-1 correlation, and nearly its dispersion over every horizon.
-
-The dispersion here is that of the count over a random time, and rests on (s I - D)^-1 for the horizon 1 / s.
-Long silences and long rushes both add to it, but only rushes make a line. So a second measure for each
-horizon weighs the high counts more, as a generating function beyond 1 does.
-
-Throughout, the unit of time is the mean gap.
+are then changed as little as possible, until it has the large one's first three moments and lag-1
+correlation, and nearly its other measures in `horizons`.
 
 References
 ----------
 A. Horvath, G. Horvath and M. Telek, "A joint moments based analysis of networks of MAP/MAP/1 queues",
 Performance Evaluation 67 (2010), 759-778.
-
-W. Whitt and W. You, "A robust queueing network analyzer based on indices of dispersion", Naval Research
-Logistics 69 (2022), 36-56.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from qbdlib._checks import Array
-from qbdlib._progress import counted
-from qbdlib.chains.markov import off_diagonal, stationary_vector
+from qbdlib.chains.markov import off_diagonal
 from qbdlib.errors import ConvergenceError
+from qbdlib.fitting.horizons import GAP_MEASURES, RAREST, Horizon, Large, measures, survey
 from qbdlib.processes import MAP
 
-_KEPT = 4  # measures: the rate, two more moments, and the product of successive gaps
 _EXACTLY, _NEARLY = 1e-10, 5e-3
-_HORIZON_STEP, _FOR_EVER = 5.0, 1e8
-_MOST_HORIZONS, _SETTLED = 11, 0.02
-_LARGEST_MEAN = 5
 _WEIGHTS_OF_THE_NEXT_GAP = 0.4, 0.8, 1.5, 2.5, 4.0  # in the merging, beside 1 for each horizon
 _LEEWAYS = 1e-2, 1e-5  # how much a dispersion, and a moment, may yield in a step
 _MOMENTS_WEIGHT = 5
 _MOST_STEPS, _MOST_HALVINGS = 40, 6
 _LONGEST_STEP = 0.7  # in the logarithm of a rate
-_RAREST = 1e-250
 _DOUBLINGS = 3
-
-
-class Large(NamedTuple):
-    """The sparse rates of the moves without an event, with no diagonal, and of those with one."""
-
-    hidden: Any
-    events: Any
-    stationary: Array
-
-
-def _solver(matrix: Any) -> Callable[[Array], Array]:
-    return splu(sparse.csc_array(matrix), diag_pivot_thresh=0).solve
-
-
-def _gap_measures(theta: Array, events: Any, until_event: Callable[[Array], Array]) -> Array:
-    """The rate, and that times E X^2 / 2, E X^3 / 6 and E X_0 X_1."""
-    ones = np.ones(len(theta))
-    gap = until_event(ones)
-    return np.array([events @ ones, gap, until_event(gap), until_event(events @ gap)]) @ theta
-
-
-class _Horizon(NamedTuple):
-    """A discount s, and the x at which the mean of (1 + x)^count exp(-x t) is taken over that random time."""
-
-    discount: float
-    tilt: float
-
-    def upwards(self, mean: float) -> tuple[float, float]:
-        """From the discounted integral of that mean: a dispersion of the high counts, and its derivative."""
-        s, x = self
-        return 2 * (s - 1 / mean) / x**2, 2 / (x * mean) ** 2
-
-
-def _survey(large: Large) -> tuple[list[_Horizon], Array, Array]:
-    """The horizons, the measures to be kept, and a row of forecasts for each phase."""
-    hidden, events, theta = large
-    rates, ones = events.sum(axis=1), np.ones(len(theta))
-    quiet = sparse.diags_array(hidden.sum(axis=1) + rates) - hidden
-
-    def surplus(s: float) -> tuple[Array, float]:
-        """The events to come beyond their mean, from each phase; and the dispersion."""
-        found = _solver(quiet - events + sparse.diags_array(s * ones))(rates - 1)
-        found -= theta @ found
-        return found, 1 + 2 * theta @ (events @ found)
-
-    def tilted(s: float, dispersion: float) -> tuple[_Horizon, float]:
-        """With a tilt that is strong, but leaves the mean well short of diverging."""
-        x = np.sqrt(s / dispersion)
-        while True:
-            means = _solver(quiet - (1 + x) * events + sparse.diags_array((s + x) * ones))(ones)
-            if means.min() > 0 and s * theta @ means < _LARGEST_MEAN:
-                return _Horizon(s, x), _Horizon(s, x).upwards(float(theta @ means))[0]
-            x /= 2
-
-    until_event = _solver(quiet)
-    for_ever, limit = surplus(1 / _FOR_EVER)
-    horizons, targets, surpluses = [], [*_gap_measures(theta, events, until_event)], [for_ever]
-    for step in counted(range(_MOST_HORIZONS), "horizons"):
-        s = _HORIZON_STEP**-step
-        forecast, dispersion = surplus(s)
-        horizon, upwards = tilted(s, dispersion)
-        horizons.append(horizon)
-        surpluses.append(forecast)
-        targets += [dispersion, upwards]
-        if step > 1 and abs(dispersion / limit - 1) < _SETTLED:
-            break
-    forecasts = [np.log(until_event(ones)), *(y / np.sqrt(theta @ y**2 + _RAREST) for y in surpluses)]
-    return horizons, np.array(targets), np.column_stack(forecasts)
 
 
 def _grouped(forecasts: Array, theta: Array, count: int) -> Any:
@@ -125,7 +41,7 @@ def _grouped(forecasts: Array, theta: Array, count: int) -> Any:
         side = centred @ axes[:, -1] > 0
         return float(sizes[-1]) * (side.any() and not side.all()), members, side
 
-    groups = [spread(np.flatnonzero(theta > _RAREST))]
+    groups = [spread(np.flatnonzero(theta > RAREST))]
     while len(groups) < count:
         groups.sort(key=lambda group: group[0])
         if groups[-1][0] < _EXACTLY**2:
@@ -137,44 +53,6 @@ def _grouped(forecasts: Array, theta: Array, count: int) -> Any:
     return sparse.csr_array((np.ones(len(phases)), (phases, places)), shape=(len(theta), len(groups)))
 
 
-def _measures(blocks: Array, horizons: list[_Horizon]) -> tuple[Array, Array, Array]:
-    """Of a small process: its measures, their derivatives in each of its rates, and its stationary vector."""
-    hidden, D1 = blocks
-    size, rates = len(D1), D1.sum(axis=1)
-    ones, theta = np.ones(size), stationary_vector(hidden + D1)
-    D0 = hidden - np.diag(hidden.sum(axis=1) + rates)
-    N, rate = np.linalg.inv(-D0), theta @ rates
-    centring = theta - D0 - D1  # it acts as -D on what has the mean 0, and is not singular
-    gap, left = N @ ones, theta @ N
-
-    # A change of the rates moves a measure by (change of theta) . column, plus the sums over the entries of
-    # (change of D0) x in_D0 and (change of D1) x in_D1.
-    columns = [rates, gap, N @ gap, N @ D1 @ gap]
-    in_D0 = [0 * D0, np.outer(left, gap), np.outer(left, N @ gap) + np.outer(left @ N, gap)]
-    in_D0.append(np.outer(left, columns[3]) + np.outer(left @ D1 @ N, gap))
-    in_D1 = [np.outer(theta, ones), 0 * D1, 0 * D1, np.outer(left, gap)]
-    values = list(_gap_measures(theta, D1, N.dot))
-    for horizon in horizons:
-        s, x = horizon
-        discounted = np.linalg.inv(centring + s * np.eye(size))
-        before, after = (theta @ D1 - rate * theta) @ discounted, discounted @ (rates - rate)
-        values.append(1 + 2 * theta @ D1 @ after)
-        columns.append(2 * (D1 @ after - rate * after))
-        in_D0.append(2 * np.outer(before, after))
-        in_D1.append(in_D0[-1] + 2 * (np.outer(theta, after) + before[:, None]))
-        tilted = np.linalg.inv((s + x) * np.eye(size) - D0 - (1 + x) * D1)
-        means = tilted.sum(axis=1)
-        value, slope = horizon.upwards(theta @ means)
-        values.append(value if means.min() > 0 else np.inf)
-        columns.append(slope * means)
-        in_D0.append(slope * np.outer(theta @ tilted, means))
-        in_D1.append((1 + x) * in_D0[-1])
-    through_theta = theta[:, None] * np.linalg.solve(centring, np.transpose(columns)).T[:, None, :]
-    slopes = np.stack([in_D0, in_D1], axis=1) + through_theta[:, None]
-    on_diagonal = slopes[:, 0].diagonal(axis1=1, axis2=2)  # every rate is taken from the diagonal of D0
-    return np.array(values), slopes - on_diagonal[:, None, :, None], theta
-
-
 class _Fit(NamedTuple):
     """How a small process misses the targets, and the step in its rates' logarithms that should help."""
 
@@ -183,12 +61,12 @@ class _Fit(NamedTuple):
     step: Array
 
 
-def _judged(blocks: Array, horizons: list[_Horizon], targets: Array) -> _Fit:
-    values, slopes, theta = _measures(blocks, horizons)
+def _judged(blocks: Array, horizons: list[Horizon], targets: Array) -> _Fit:
+    values, slopes, theta = measures(blocks, horizons)
     if np.isinf(values).any():
         return _Fit(values, np.inf, 0 * blocks)
     # A queue feels a dispersion beside that of its own service, so a small one need not be relatively right.
-    is_dispersion = np.arange(len(targets)) >= _KEPT
+    is_dispersion = np.arange(len(targets)) >= GAP_MEASURES
     unit = np.where(is_dispersion, 1.5, 1)
     misses = np.arcsinh(values / unit) - np.arcsinh(targets / unit)
     slopes = (slopes * (blocks > 0)).reshape(len(targets), -1) / np.hypot(values, unit)[:, None]
@@ -201,9 +79,7 @@ def _judged(blocks: Array, horizons: list[_Horizon], targets: Array) -> _Fit:
     return _Fit(misses, size, step.reshape(blocks.shape))
 
 
-def _adjusted(
-    blocks: Array, horizons: list[_Horizon], targets: Array, tolerance: float
-) -> tuple[Array, bool]:
+def _adjusted(blocks: Array, horizons: list[Horizon], targets: Array, tolerance: float) -> tuple[Array, bool]:
     """By Gauss and Newton's steps, each halved until it helps; and whether the targets were met."""
     fit = _judged(blocks, horizons, targets)
     for _ in range(_MOST_STEPS):
@@ -233,14 +109,14 @@ def smaller(large: Large, phases: int) -> list[MAP]:
     """
     rate = float(large.stationary @ large.events.sum(axis=1))
     large = Large(large.hidden / rate, large.events / rate, large.stationary)
-    horizons, targets, forecasts = _survey(large)
+    horizons, targets, forecasts = survey(large)
     for doublings in range(_DOUBLINGS + 1):
         found = []
         for weight in _WEIGHTS_OF_THE_NEXT_GAP:
             weighted = forecasts * np.append(weight, np.ones(len(horizons) + 1))
             blocks = _merged(large, _grouped(weighted, large.stationary, phases * 2**doublings))
             blocks, _ = _adjusted(blocks, horizons, targets, _NEARLY)
-            blocks, is_kept = _adjusted(blocks, [], targets[:_KEPT], _EXACTLY)
+            blocks, is_kept = _adjusted(blocks, [], targets[:GAP_MEASURES], _EXACTLY)
             if is_kept:
                 found.append(MAP.from_parts(*(blocks * rate / MAP.from_parts(*blocks).rate)))
         if 2 * len(found) > len(_WEIGHTS_OF_THE_NEXT_GAP):

@@ -172,7 +172,9 @@ class Tandem(Immutable):
             with _at_station(k):
                 station = Queue(stream, alone.service, alone.servers)
                 if method == "exact" and not (together or (is_true and is_exact(station))):
-                    raise InvalidModelError('it has no exact solution here; use "auto", or call simulate()')
+                    raise InvalidModelError(
+                        'it has no exact solution here, or none that fits; use "auto", or call simulate()'
+                    )
                 solutions.append(_solved(together, True) if together else _solved(station, is_true))
                 together = None
                 if is_last or changes_nothing(station):

@@ -2,7 +2,7 @@
 
 Its levels from some top on are merged into one, each with its stationary weight. A completion there leads
 down only if the line was just at the top. That leaves the stationary law, the distribution of a gap and the
-correlations at short lags as they are, and touches nothing but the lengths of the rare times above the top.
+correlations at short lags as they are, and touches nothing but the rare stretches at the top.
 
 References
 ----------
@@ -17,7 +17,8 @@ import numpy as np
 
 from qbdlib.chains.markov import off_diagonal
 from qbdlib.errors import AccuracyWarning, InvalidModelError
-from qbdlib.fitting.smaller import Large, smaller
+from qbdlib.fitting.horizons import Large
+from qbdlib.fitting.smaller import smaller
 from qbdlib.processes import BMAP, MAP, PH, exponential
 from qbdlib.processes.essential import essential
 from qbdlib.processes.general import General, Renewal
@@ -81,7 +82,7 @@ def with_phases(station: AnyStation) -> Station:
 
 
 class Leaving:
-    """The departures of a station, at the two sizes in which they are passed on."""
+    """The departures of a station, at the three sizes in which they are passed on."""
 
     def __init__(self, station: Station) -> None:
         self._station, self._chain = station, geometric.solve_chain(station)
