@@ -1,10 +1,3 @@
-import os
-
-# Small matrices on several BLAS threads only slow the parallel test run down.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# On a slow machine, a progress bar would be an output that the stored notebooks do not have.
-os.environ["QBDLIB_PROGRESS"] = "0"
-
 import pytest
 from hypothesis import settings
 

@@ -33,6 +33,8 @@ def test_the_product_form():
     assert present(solution)[:4] == pytest.approx([1, 2 * math.exp(0.5), 26 / 9, 0.875], rel=1e-9)
     assert solution.exact
     assert solution.mean_sojourn_time == pytest.approx(sum(present(solution)) / 2, rel=1e-9)
+    so_far = solution.summary().loc["mean time since entering the line"]
+    assert so_far.iloc[1] == pytest.approx(0.5 + math.exp(0.5))
 
 
 def both_stations(arrivals, rates, servers, room):

@@ -161,11 +161,9 @@ def tails_figure(panels: dict[str, dict[str, Any]], title: str) -> Figure:
         if last == 0:
             _say(ax, "always 0")
             continue
+        points = np.linspace(0, last, _POINTS // 2)
         for label, law in laws.items():
-            points = np.linspace(0, last, _POINTS // 2)
-            points = np.unique(points.round()) if law.discrete else points
-            style = "steps-post" if law.discrete else "default"
-            ax.plot(points, law.sf(points), label=label, marker="", drawstyle=style)
+            ax.plot(points, law.sf(points), label=label, marker="")
         highest = max(law.sf(0) for law in laws.values())
         ax.set(
             xlabel=name,

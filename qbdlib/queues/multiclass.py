@@ -48,7 +48,7 @@ def _require_exponential(model: Classes, streams: list[Any], services: list[PH])
     """Refuse what cannot be solved at several servers."""
     needs = f"with {model.servers:,} servers,"
     if model.discipline == "fcfs":
-        cure = "For Poisson classes, give a Queue their merged arrivals and a mixture of their services"
+        cure = "For Poisson classes, solve Queue(superpose(*arrivals), mixture(shares, services), servers)"
         raise _no_solution(f"{needs} the classes must have priorities", cure)
     for k, stream in enumerate(streams):
         if stream.phases > 1:

@@ -137,8 +137,8 @@ class Tandem(Immutable):
 
         Poisson arrivals stay Poisson through exponential or unlimited servers, so such stations are exact. So
         is the first one after them, if a `Queue` is. So is the next, to about 1e-7, if the two have phases
-        and fit together. Any later station gets a small MAP with the moments and correlations of the
-        departures before it, and is approximate.
+        and their joint chain is small enough. Any later station gets a small MAP with the moments and
+        correlations of the departures before it, and is approximate.
 
         Parameters
         ----------
@@ -173,7 +173,8 @@ class Tandem(Immutable):
                 station = Queue(stream, alone.service, alone.servers)
                 if method == "exact" and not (together or (is_true and is_exact(station))):
                     raise InvalidModelError(
-                        'it has no exact solution here, or none that fits; use "auto", or call simulate()'
+                        "it has no exact solution here. Beyond the product form, only two stations do, "
+                        'if they have phases and their joint chain is small enough; use "auto", or simulate()'
                     )
                 solutions.append(_solved(together, True) if together else _solved(station, is_true))
                 together = None

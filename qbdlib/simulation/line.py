@@ -12,7 +12,7 @@ from qbdlib._immutable import Shareable
 from qbdlib._progress import counted, watched
 from qbdlib.queues.model import AnyStation
 from qbdlib.simulation.customers import service_starts
-from qbdlib.simulation.estimates import Observed
+from qbdlib.simulation.estimates import Estimate, Observed
 from qbdlib.simulation.part import Part, Visits, one_below_another
 from qbdlib.simulation.relaxation import relaxation, too_heavy, with_memory
 from qbdlib.simulation.run import Simulation, batching_for, card, too_coarse, too_short, warm_up_for
@@ -81,6 +81,18 @@ class TandemSimulation(Shareable):
         """
         return Observed(self._totals, batching=batching_for(self._customers, self._memory))
 
+    @property
+    def mean_sojourn_time(self) -> Estimate:
+        """The mean of `sojourn_time`, under the name that a solution has for it.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> round(qbd.Tandem(qbd.poisson(1), [qbd.exponential(2)] * 3).simulate().mean_sojourn_time.value)
+        3
+        """
+        return self.sojourn_time.mean()
+
     @watched("summarising")
     def summary(self) -> "pd.DataFrame":
         """The main measures of each station, with their 95% intervals.
@@ -103,7 +115,7 @@ class TandemSimulation(Shareable):
             f"mean sojourn time at station {k}": one.sojourn_time.mean()
             for k, one in enumerate(self.stations)
         }
-        rows["mean time in the whole line"] = self.sojourn_time.mean()
+        rows["mean time in the whole line"] = self.mean_sojourn_time
         return card(f"**Simulation** of {self._customers:,} customers of {self._subject}.", rows, self.doubt)
 
     def __repr__(self) -> str:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qbdlib._checks import Array
+from qbdlib._checks import Array, frozen
 from qbdlib._distribution import Distribution, as_points
 from qbdlib._immutable import Shareable
 from qbdlib._progress import watched
@@ -40,7 +40,7 @@ class FluidSolution(Shareable, ABC):
     """
 
     def __init__(self, queue: Buffer, empty: Array, full: Array, residual: float) -> None:
-        self.queue, self.empty, self.full = queue, empty, full
+        self.queue, self.empty, self.full = queue, frozen(empty), frozen(full)
         self.residual = judge_residual(residual, _GOOD_RESIDUAL)
 
     @property

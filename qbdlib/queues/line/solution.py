@@ -51,7 +51,10 @@ class TandemSolution(Shareable):
 
     @watched("summarising")
     def summary(self) -> "pd.DataFrame":
-        """The main measures, with a column for each station. The last row has 1 where they are exact, or 0.
+        """The main measures, with a column for each station.
+
+        The last two rows have the mean time from entering the line to leaving the station, and whether the
+        column is exact, as 1 or 0.
 
         Examples
         --------
@@ -60,6 +63,7 @@ class TandemSolution(Shareable):
         [1.0, 1.0, 0.0]
         """
         table = side_by_side({f"station {k}": one.summary() for k, one in enumerate(self.stations)})
+        table.loc["mean time since entering the line"] = table.loc["mean sojourn time"].cumsum()
         table.loc["exact"] = [float(station.exact) for station in self.stations]
         return table
 
