@@ -39,6 +39,24 @@ def checked_blocks(blocks: Sequence[ArrayLike], kind: str) -> Array:
     return np.array(checked_row(named, "D0", False, blocks))
 
 
+def draw_kinds(events: MAP, blocks: Array, count: int, rng: np.random.Generator) -> tuple[Array, Any]:
+    """Successive gaps between the `events`, and for each the k for which D(k + 1) ends it."""
+    law, exits = events.gaps, np.hstack(list(blocks[1:]))
+    walker = choose_walker(law.absorbing, exits, law.alpha, count)
+    gaps, taken = draw_events(walker, exits.shape[1], law.alpha, count, rng)
+    return gaps, taken // events.phases
+
+
+def blocks_card(title: str, facts: dict[str, float], blocks: Array) -> str:
+    """What a process with the blocks D0, D1, D2, ... shows in a notebook's cell."""
+    from qbdlib.display.cards import equations, headline, paragraphs
+
+    last = len(blocks) - 1
+    shown = {f"D_{k}": block for k, block in enumerate(blocks[:_BLOCKS_SHOWN])}
+    more = f"The blocks go on to $D_{{{last}}}$." if last >= _BLOCKS_SHOWN else ""
+    return paragraphs(headline(title, facts), equations(shown), more)
+
+
 class BMAP(Immutable):
     """A Markovian arrival process in continuous time whose events bring batches.
 
@@ -143,10 +161,8 @@ class BMAP(Immutable):
         return sample(self._draw, size, random_state, whole=False)
 
     def _draw(self, count: int, rng: np.random.Generator) -> Array:
-        law, events = self.epochs.gaps, np.hstack(list(self.blocks[1:]))
-        walker = choose_walker(law.absorbing, events, law.alpha, count)
-        gaps, exits = draw_events(walker, events.shape[1], law.alpha, count, rng)
-        sizes = exits // self.phases + 1
+        gaps, kinds = draw_kinds(self.epochs, self.blocks, count, rng)
+        sizes = kinds + 1
         firsts = np.cumsum(sizes) - sizes
         customers = np.zeros(count)
         customers[firsts[firsts < count]] = gaps[firsts < count]
@@ -170,14 +186,7 @@ class BMAP(Immutable):
         return {"rate": self.rate, "mean batch": self.rate / self.epochs.rate}
 
     def _repr_markdown_(self) -> str:
-        from qbdlib.display.cards import equations, headline, paragraphs
-
-        largest = len(self.blocks) - 1
-        shown = {f"D_{k}": block for k, block in enumerate(self.blocks[:_BLOCKS_SHOWN])}
-        more = f"The blocks go on to $D_{{{largest}}}$." if largest >= _BLOCKS_SHOWN else ""
-        return paragraphs(
-            headline(f"BMAP of order {self.phases:,}", self._quick_facts()), equations(shown), more
-        )
+        return blocks_card(f"BMAP of order {self.phases:,}", self._quick_facts(), self.blocks)
 
     def __repr__(self) -> str:
         facts = "".join(f", {name}={value:.6g}" for name, value in self._quick_facts().items())

@@ -18,14 +18,12 @@ from qbdlib._progress import watched
 from qbdlib.chains.markov import kron
 from qbdlib.errors import InvalidModelError
 from qbdlib.processes.arrival import MAP
-from qbdlib.processes.batch import checked_blocks
-from qbdlib.processes.sampling import choose_walker, draw_events
+from qbdlib.processes.batch import blocks_card, checked_blocks, draw_kinds
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _CUSTOMERS_IN_A_PATH = 100
-_BLOCKS_SHOWN = 4
 
 
 class MMAP(Immutable):
@@ -129,10 +127,7 @@ class MMAP(Immutable):
         """
         count = checks.as_count(size, "size", 0)
         checks.require_memory(80 * count, f"a sample of {count:,} values", "draw fewer at a time")
-        law, events = self.merged.gaps, np.hstack(list(self.blocks[1:]))
-        walker = choose_walker(law.absorbing, events, law.alpha, count)
-        gaps, exits = draw_events(walker, events.shape[1], law.alpha, count, as_generator(random_state))
-        return gaps, exits // self.phases
+        return draw_kinds(self.merged, self.blocks, count, as_generator(random_state))
 
     @watched("plotting")
     def plot(self, seed: Seed = 0) -> "Figure":
@@ -150,13 +145,8 @@ class MMAP(Immutable):
         return classes_figure(np.cumsum(gaps), classes, len(self.rates), title)
 
     def _repr_markdown_(self) -> str:
-        from qbdlib.display.cards import equations, headline, paragraphs
-
-        last = len(self.rates)
-        shown = {f"D_{k}": block for k, block in enumerate(self.blocks[:_BLOCKS_SHOWN])}
-        more = f"The blocks go on to $D_{{{last}}}$." if last >= _BLOCKS_SHOWN else ""
-        facts = {"classes": last, "rate": self.rate}
-        return paragraphs(headline(f"MMAP of order {self.phases:,}", facts), equations(shown), more)
+        facts = {"classes": len(self.rates), "rate": self.rate}
+        return blocks_card(f"MMAP of order {self.phases:,}", facts, self.blocks)
 
     def __repr__(self) -> str:
         return f"MMAP(phases={self.phases}, classes={len(self.rates)}, rate={self.rate:.6g})"
