@@ -1,5 +1,6 @@
 """Files that earlier releases wrote or read. Nothing in stored/ may be edited or made anew."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from qbdlib.cli import main
 from qbdlib.compendium.running.grid import read_grid
 
 STORED = Path(__file__).parent / "stored" / "format-1"
+OF_1_2_0 = STORED.parent / "release-1.2.0"
 
 
 @pytest.fixture
@@ -39,3 +41,19 @@ def test_a_ledger_keeps_its_rows_when_another_chapter_is_added(folder):
     assert main(["reproduce", "01", "--out", "."]) == 0
     old, new = ((folder / name).read_text().splitlines() for name in ("ledger.csv", "data/ledger.csv"))
     assert set(old) < set(new)
+
+
+def test_a_plan_has_every_field_of_the_stored_one_with_the_same_values(tmp_path, capsys):
+    target = ["--period", "7200", "--wait", "20", "--service-level", "0.8"]
+    patience = ["--waited", "wait", "--abandoned", "outcome=gave up"]
+    outputs = ["--json", "--out", str(tmp_path / "plan.csv")]
+    assert main(["plan", str(OF_1_2_0 / "calls.csv"), *target, *patience, *outputs]) == 0
+    old, new = json.loads((OF_1_2_0 / "plan.json").read_text()), json.loads(capsys.readouterr().out)
+    for old_period, new_period in zip(old.pop("periods"), new["periods"], strict=True):
+        assert {name: new_period[name] for name in old_period} == pytest.approx(old_period)
+    for name in "notes", "warnings":  # their wording is free
+        assert len(new[name]) >= len(old.pop(name))
+    for name, value in old.items():
+        assert new[name] == pytest.approx(value)
+    old_table, new_table = (pd.read_csv(folder / "plan.csv") for folder in (OF_1_2_0, tmp_path))
+    pd.testing.assert_frame_equal(new_table[old_table.columns], old_table)
