@@ -1,52 +1,75 @@
-"""python -m benchmarks.coverage [RUNS]: how often a simulation's 95% intervals hold the exact value."""
+"""python -m benchmarks.coverage [RUNS] [KIND ...]: how often a simulation's 95% intervals hold.
 
+The kinds are queue, fluid, multiclass, tandem and time-varying.
+"""
+
+import re
 import sys
 import warnings
 
 import numpy as np
+import pandas as pd
 
 import qbdlib as qbd
-from qbdlib.simulation.relaxation import relaxation
-from qbdlib.simulation.run import SHORTEST_RUN
+from benchmarks.coverage_models import MODELS
 
-M = qbd.exponential
-QUEUES = {
-    "M/M/1, load 0.5": qbd.Queue(qbd.poisson(1), M(2)),
-    "M/M/1, load 0.9": qbd.Queue(qbd.poisson(0.9), M(1)),
-    "M/M/200, load 0.9": qbd.Queue(qbd.poisson(180), M(1), 200),
-    "M/M/2000, load 0.9": qbd.Queue(qbd.poisson(1800), M(1), 2000),
-    "M/H2/1, scv 10, load 0.6": qbd.Queue(qbd.poisson(0.6), qbd.fit_moments([1, 11])),
-    "E4/E4/3, load 0.8": qbd.Queue(qbd.erlang(4, 9.6), qbd.erlang(4, 4), 3),
-    "MMPP/M/1, slow bursts, load 0.5": qbd.Queue(qbd.mmpp([[-0.005, 0.005], [0.005, -0.005]], [1, 3]), M(4)),
-    "MMPP/M/2, rare overload": qbd.Queue(qbd.mmpp([[-0.01, 0.01], [0.2, -0.2]], [0.5, 4]), M(1), 2),
-    "M/M/1/20, loss 5e-7": qbd.Queue(qbd.poisson(1), M(2), 1, 20),
-    "M/M/1/30, load 0.8": qbd.Queue(qbd.poisson(0.8), M(1), 1, 30),
-    "M/M/2/100, load 1.3": qbd.Queue(qbd.poisson(2.6), M(1), 2, 100),
-    "M/M/20+M, load 1.2": qbd.Queue(qbd.poisson(24), M(1), 20, patience=M(0.2)),
-    "slotted, 2 servers, load 0.75": qbd.Queue(
-        qbd.DMAP(0.7, 0.3), qbd.DPH([1, 0], [[0.6, 0.4], [0, 0.6]]), 2
-    ),
-}
+# The least length that `simulate` takes, in customers, changes of phase or days.
+LEAST = {qbd.FluidQueue: 200, qbd.TimeVaryingQueue: 60}
+LEAST_CUSTOMERS = 100
+TARGET_WAIT = 0.5  # for the service level of a time-varying queue
 
 
-def coverage(queue: qbd.Queue, customers: int, runs: int) -> np.ndarray:
-    """For each row of `summary()` that is not 0 by the rules, the share of runs whose interval holds it."""
-    tables = [queue.simulate(customers, seed).summary() for seed in range(runs)]
-    exact = queue.solve().summary()["value"][tables[0].index].to_numpy()
-    held = [(table["low"] <= exact) & (exact <= table["high"]) for table in tables]
-    return np.mean(held, axis=0)[exact > 0]
+def shortest_run(model, options: dict) -> int:
+    """The length at which one arrives by following the warnings' advice, from the least length on."""
+    length = LEAST.get(type(model), LEAST_CUSTOMERS)
+    with warnings.catch_warnings(action="ignore"):
+        while doubt := model.simulate(length, **options).doubt:
+            length = int(re.search(r"simulate at least ([\d,]+)", doubt)[1].replace(",", ""))
+    return length
+
+
+def estimates(run) -> pd.DataFrame:
+    """A row for each measure, with its value and its interval."""
+    if isinstance(run.queue if hasattr(run, "queue") else None, qbd.TimeVaryingQueue):
+        return run.summary(TARGET_WAIT).stack(0)
+    return run.summary()
+
+
+def exact_values(model, options: dict) -> pd.Series:
+    """Under the labels of `estimates`."""
+    solution = model.solve(**options)
+    if isinstance(model, qbd.TimeVaryingQueue):
+        return solution.summary(TARGET_WAIT).stack()
+    if isinstance(model, qbd.MulticlassQueue | qbd.Tandem):
+        parts = solution.classes if isinstance(model, qbd.MulticlassQueue) else solution.stations
+        assert all(part.exact for part in parts)
+        return pd.concat({k: part.summary()["value"] for k, part in enumerate(parts)})
+    return solution.summary()["value"]
+
+
+def coverage(model, options: dict, exact: pd.Series, length: int, runs: int) -> pd.Series:
+    """For each measure that is not 0 by the model's rules, the share of runs whose interval holds it."""
+    held = []
+    for seed in range(runs):
+        table = estimates(model.simulate(length, seed, **options))
+        values = exact[table.index]
+        is_exact = np.isclose(table["value"], values, rtol=1e-9, atol=0)
+        held.append((is_exact | ((table["low"] <= values) & (values <= table["high"])))[values > 0])
+    return pd.concat(held, axis=1).mean(axis=1)
 
 
 def main() -> None:
     runs = int(sys.argv[1]) if sys.argv[1:] else 400
-    warnings.simplefilter("error", qbd.AccuracyWarning)
-    print("| queue | shortest run | mean | worst | ten times longer: mean | worst |")
-    print("|---|--:|--:|--:|--:|--:|")
-    for name, queue in QUEUES.items():
-        shortest = max(int(SHORTEST_RUN * relaxation(queue).memory) + 1, 100)
-        found = [coverage(queue, customers, runs) for customers in (shortest, 10 * shortest)]
-        shown = " | ".join(f"{shares.mean():.0%} | {shares.min():.0%}" for shares in found)
-        print(f"| {name} | {shortest:,} | {shown} |", flush=True)
+    warnings.simplefilter("ignore", qbd.AccuracyWarning)  # a run that warns counts like any other
+    for kind in sys.argv[2:] or MODELS:
+        print(f"\n| {kind} | shortest run | mean | worst | ten times longer: mean | worst |")
+        print("|---|--:|--:|--:|--:|--:|")
+        for name, model in MODELS[kind].items():
+            options = {"start": "periodic"} if "periodic" in name else {}
+            shortest, exact = shortest_run(model, options), exact_values(model, options)
+            found = [coverage(model, options, exact, length, runs) for length in (shortest, 10 * shortest)]
+            shown = " | ".join(f"{shares.mean():.0%} | {shares.min():.0%}" for shares in found)
+            print(f"| {name} | {shortest:,} | {shown} |", flush=True)
 
 
 if __name__ == "__main__":

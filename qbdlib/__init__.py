@@ -11,13 +11,13 @@ import lazy_loader
 
 from qbdlib._moved import keep_old_modules_importable
 
-_public, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+_load_exported, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 keep_old_modules_importable()
 
 
 def __getattr__(name: str) -> object:
     if name in __all__:
-        return globals().setdefault(name, _public(name))
+        return globals().setdefault(name, _load_exported(name))
     if not name.startswith("__") and name.isidentifier() and find_spec(f"qbdlib.{name}"):
         return import_module(f"qbdlib.{name}")
     raise AttributeError(f"module 'qbdlib' has no attribute {name!r}")

@@ -1,7 +1,6 @@
 """What every distribution shares: the methods of a frozen scipy.stats distribution on [0, inf)."""
 
 import math
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from fractions import Fraction
@@ -11,12 +10,13 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeVar, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
+from qbdlib._arithmetic import Arithmetic
 from qbdlib._checks import EPS, Array, as_count, as_floats, as_probabilities, is_masked, require_memory
 from qbdlib._expectation import FLOOR, expectation
-from qbdlib._immutable import Shareable
-from qbdlib._progress import watched
+from qbdlib._laplace import Numbers, as_arguments, by_quadrature, by_summation
+from qbdlib._progress import counted, watched
 from qbdlib._quantiles import Law, quantiles
-from qbdlib.errors import AccuracyWarning, ConvergenceError, InvalidModelError
+from qbdlib.errors import ConvergenceError, InvalidModelError, UndefinedError, UnsupportedOperationError, warn
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,6 +27,9 @@ Part: TypeAlias = Literal["cdf", "density", "sf"]
 """The mass up to a point, at it, or beyond it."""
 
 _REGULAR = Fraction(1, 100)  # below this variance over the squared mean, raw moments lose four digits or more
+_CANCELLED = 1e-5  # a transform below this, found as a difference from 1, has lost five digits
+# Keywords of `expect` in scipy.stats that only steer its numerical method.
+_SCIPY_SETTINGS = {"epsabs", "epsrel", "limit", "points", "maxcount", "tolerance", "chunksize"}
 
 
 def log(values: ArrayLike) -> Array:
@@ -36,6 +39,9 @@ def log(values: ArrayLike) -> Array:
 
 
 def as_generator(random_state: Seed) -> np.random.Generator:
+    """As in scipy.stats, None stands for NumPy's global state, which `np.random.seed` sets."""
+    if random_state is None:
+        random_state = int.from_bytes(np.random.bytes(16))  # noqa: NPY002
     if isinstance(random_state, np.random.RandomState):
         random_state = int(random_state.randint(2**31))
     try:
@@ -63,6 +69,28 @@ def as_points(x: ArrayLike) -> Array:
     if np.isnan(points).any():
         raise InvalidModelError("x holds NaN, which is not a number")
     return points
+
+
+def either(**synonyms: Any) -> tuple[Any, str]:
+    """The value and the name of an argument that has two names, of which one must be given."""
+    given = [(value, name) for name, value in synonyms.items() if value is not None]
+    if len(given) != 1:
+        raise InvalidModelError(f"give exactly one of {' and '.join(synonyms)}, which are synonyms")
+    return given[0]
+
+
+def as_order(order: int | None, k: int | None) -> int:
+    """The order of a moment, under SciPy's name for it or ours."""
+    return as_count(*either(order=order, k=k), minimum=0)
+
+
+def require_settings(settings: dict[str, Any]) -> None:
+    """Refuse a keyword of `expect` that it would be wrong to ignore."""
+    if unknown := sorted(settings.keys() - _SCIPY_SETTINGS):
+        raise UnsupportedOperationError(
+            f"expect takes no {unknown[0]}; it takes func, lb, ub and conditional, and ignores SciPy's "
+            f"{', '.join(sorted(_SCIPY_SETTINGS))}"
+        )
 
 
 def as_float(value: Fraction) -> float:
@@ -101,7 +129,7 @@ def _root(value: Fraction) -> Fraction:
     return unit * Fraction(math.sqrt(value / unit**2))
 
 
-class Distribution(Shareable, ABC):
+class Distribution(Arithmetic, ABC):
     """A subclass gives `_sf`, `_cdf` and `_density` at finite points x >= 0, and `exact_moment`.
 
     For logarithms beyond the range of floating point it gives `_log`. Where the defaults do not hold, it also
@@ -160,7 +188,14 @@ class Distribution(Shareable, ABC):
         """The moments 0 to 4 about a point near the mean, if there is a better way than from the raw ones."""
         return None
 
-    @watched("reading a distribution")
+    def _tail_transform(self, s: Numbers) -> Numbers | None:
+        """The integral of exp(-s t) P(X > t), or for a count its sum, if that has a closed form."""
+        return None
+
+    def _abscissa(self) -> float:
+        """A rate r for which E exp(r' X) is known to be infinite at every r' > r; else inf."""
+        return math.inf
+
     def _at(self, part: Part, x: ArrayLike, logarithm: bool = False) -> Any:
         if is_masked(x):
             hidden = np.ma.getmaskarray(np.ma.asarray(x))
@@ -296,7 +331,6 @@ class Distribution(Shareable, ABC):
             low = np.maximum(low, self._beginning())
         return float(low) if outside.ndim == 0 else low, self.isf(outside)
 
-    @watched("finding a quantile")
     def _quantiles(self, below: Array, above: Array) -> Any:
         inside = np.asarray(above > 0)
         result = np.full(inside.shape, 0.0 if inside.all() else float(self._end()))
@@ -305,8 +339,8 @@ class Distribution(Shareable, ABC):
         return float(result) if result.ndim == 0 else result
 
     @watched("finding a moment")
-    def moment(self, k: int) -> float:
-        """E[X^k]; inf if it is too large for floating point.
+    def moment(self, order: int | None = None, *, k: int | None = None) -> float:
+        """E[X^order]; inf if it is too large for floating point. `k` is another name for `order`.
 
         Examples
         --------
@@ -314,8 +348,11 @@ class Distribution(Shareable, ABC):
         >>> qbd.exponential(1).moment(4)  # 4!
         24.0
         """
-        order = as_count(k, "k", 0)
-        return as_float(self.exact_moment(order)) if order else 1.0
+        power = as_order(order, k)
+        return self._raw_moment(power) if power else 1.0
+
+    def _raw_moment(self, k: int) -> float:
+        return as_float(self.exact_moment(k))
 
     def mean(self) -> float:
         """E[X].
@@ -354,6 +391,87 @@ class Distribution(Shareable, ABC):
         1.0
         """
         return as_float(_root(max(self._variance(), Fraction(0))))
+
+    @property
+    def scv(self) -> float:
+        """The squared coefficient of variation: the variance over the squared mean.
+
+        It is inf if the variance is. A quantity that is always 0 has none.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> round(qbd.erlang(4, 1).scv, 9)
+        0.25
+        """
+        mean = self.mean()
+        if mean == 0:
+            raise UndefinedError("the mean is 0, so there is no coefficient of variation; use var()")
+        variation = self.std() / mean if mean < math.inf else math.inf
+        return variation * variation
+
+    @watched("finding a transform")
+    def laplace(self, s: ArrayLike) -> Any:
+        """The Laplace-Stieltjes transform E exp(-s X).
+
+        Parameters
+        ----------
+        s : number or array_like
+            Real or complex. A negative s gives the moment generating function, and -i t the characteristic
+            function. For a count, s = -log z gives the probability generating function.
+
+        Returns
+        -------
+        float, complex or ndarray
+            It is inf where the expectation does not exist: from the singularity nearest to 0 leftwards.
+
+        Raises
+        ------
+        ConvergenceError
+            If it has no closed form, and rests on a tail too far out to be computed.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> qbd.erlang(2, 1).laplace([1, -0.5, -1]).tolist()  # 1 / (1 + s)^2
+        [0.25, 4.0, inf]
+        """
+        if is_masked(s):
+            hidden = np.ma.getmaskarray(np.ma.asarray(s))
+            return np.ma.array(self.laplace(np.ma.filled(s, 0)), mask=hidden)
+        given = as_arguments(s)
+        points = given.ravel()
+        values = np.empty_like(points)
+        finite = np.isfinite(points)
+        values[finite] = self._laplace(points[finite])
+        if not finite.all():
+            without_bound = math.inf if self._end() > 0 else 1.0
+            values[~finite] = np.where(points.real[~finite] > 0, self.cdf(0.0), without_bound)
+        return values.item() if given.ndim == 0 else values.reshape(given.shape)
+
+    def _laplace(self, s: Numbers) -> Numbers:
+        """At finite points: from the tail's transform, and numerically where that gives too few digits."""
+        if self._largest == 0:
+            return np.ones_like(s)
+        values = np.full_like(s, math.inf)
+        open_ = s.real >= (-self._abscissa() if (s.real < 0).any() else 0)
+        tails = self._tail_transform(s[open_])
+        if tails is not None:
+            with np.errstate(over="ignore", invalid="ignore"):
+                factors = -np.expm1(-s[open_]) if self.discrete else s[open_]
+                values[open_] = np.where(np.isfinite(tails), 1 - factors * tails, math.inf)
+            open_ &= (np.abs(values) < _CANCELLED) & (s.imag == 0)
+        for i in counted(np.flatnonzero(open_), "points", int(open_.sum())):
+            value = self._laplace_numerically(s[i].item())
+            values[i] = value if np.iscomplexobj(s) else value.real
+        return values
+
+    def _laplace_numerically(self, s: complex) -> complex:
+        if s == 0:
+            return 1.0
+        if self.discrete:
+            return by_summation(partial(self._plain, "density"), self.sf, self._floor(), self._end(), s)
+        return by_quadrature(self, self._beginning(), s)
 
     @watched("finding a moment")
     def stats(self, moments: str = "mv") -> Any:
@@ -401,7 +519,7 @@ class Distribution(Shareable, ABC):
         error = EPS * as_float(abs(centre) ** k / max(unit, abs(central)))
         if error > 1e-8:
             message = f"the distribution is so narrow that rounding moves its shape by about {error:.0e}"
-            warnings.warn(message, AccuracyWarning, stacklevel=2)
+            warn(message)
         return as_float(central / unit if k == 3 else central / variance**2 - 3)
 
     @watched("finding the support")
@@ -434,6 +552,7 @@ class Distribution(Shareable, ABC):
         lb: float | None = None,
         ub: float | None = None,
         conditional: bool = False,
+        **settings: Any,
     ) -> float:
         """E[func(X); lb <= X <= ub], an atom at 0 included.
 
@@ -446,6 +565,8 @@ class Distribution(Shareable, ABC):
             The ends of the range, both included.
         conditional : bool
             Whether to divide by the probability of the range, which may be far too small for floating point.
+        **settings
+            SciPy's settings of its own method, such as `epsabs` and `maxcount`. They are ignored.
 
         Raises
         ------
@@ -461,9 +582,13 @@ class Distribution(Shareable, ABC):
         >>> round(wait.expect(lb=3, conditional=True), 9)  # no memory
         4.0
         """
+        require_settings(settings)
         low, high = as_bounds(lb, ub)
         if func is None and low <= 0 and high == math.inf:
             return self.mean()
+        return self._expect(func, low, high, conditional)
+
+    def _expect(self, func: Callable[[Any], Any] | None, low: float, high: float, conditional: bool) -> float:
         density, log_density = partial(self._plain, "density"), partial(self._logarithm, "density")
         function = (lambda x: x) if func is None else func
         floor, bounds = self._floor(), (low, high)
@@ -576,8 +701,8 @@ class Continuous(Distribution):
 class Discrete(Distribution):
     discrete = True
 
-    def pmf(self, x: ArrayLike) -> Any:
-        """P(X = x).
+    def pmf(self, k: ArrayLike | None = None, *, x: ArrayLike | None = None) -> Any:
+        """P(X = k). `x` is another name for `k`.
 
         Examples
         --------
@@ -585,10 +710,10 @@ class Discrete(Distribution):
         >>> qbd.DPH(1, 0.5).pmf([0, 1, 2]).tolist()
         [0.0, 0.5, 0.25]
         """
-        return self._at("density", x)
+        return self._at("density", either(k=k, x=x)[0])
 
-    def logpmf(self, x: ArrayLike) -> Any:
-        """The logarithm of `pmf`. It is finite where the `pmf` underflows, and -inf where x is impossible.
+    def logpmf(self, k: ArrayLike | None = None, *, x: ArrayLike | None = None) -> Any:
+        """The logarithm of `pmf`. It is finite where the `pmf` underflows, and -inf where k is impossible.
 
         Examples
         --------
@@ -596,7 +721,7 @@ class Discrete(Distribution):
         >>> round(qbd.DPH(1, 0.5).logpmf(10_000), 4)  # -10,000 log 2
         -6931.4718
         """
-        return self._at("density", x, logarithm=True)
+        return self._at("density", either(k=k, x=x)[0], logarithm=True)
 
 
 class Zero(Continuous):

@@ -13,7 +13,6 @@ Mathematik 2 (1960), 197-205.
 
 import itertools
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -22,7 +21,7 @@ import numpy as np
 from qbdlib._checks import EPS, Array, as_floats
 from qbdlib._panels import NODES, WEIGHTS, roughness
 from qbdlib._progress import counted
-from qbdlib.errors import AccuracyWarning, ConvergenceError, InvalidModelError, ModelTooLargeError
+from qbdlib.errors import ConvergenceError, InvalidModelError, ModelTooLargeError, warn
 
 FLOOR = 1e-250
 """Above this, nothing that underflow took on the way can show in a probability."""
@@ -232,7 +231,7 @@ class _Sums:
             )
         if self.error > _GOOD * self.size:
             message = f"the expectation is right only to about {self.error / self.size:.0e} of E|func(X)|"
-            warnings.warn(message, AccuracyWarning, stacklevel=5)
+            warn(message)
 
     def _outwards(self, edge: float, limit: float, upwards: bool) -> None:
         measure = self._measure

@@ -1,7 +1,6 @@
 """Distributions that no finite chain has: with atoms and kinks anywhere, or without finite moments."""
 
 import math
-import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from fractions import Fraction
@@ -9,13 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qbdlib._checks import Array, as_count
-from qbdlib._distribution import Continuous, Distribution, Part, as_bounds, log
+from qbdlib._checks import Array
+from qbdlib._distribution import Continuous, Distribution, Part, log
 from qbdlib._expectation import evaluate
+from qbdlib._laplace import Numbers
 from qbdlib._panels import resolve
-from qbdlib._progress import counted, watched
+from qbdlib._progress import counted
 from qbdlib._quantiles import Law, quantiles
-from qbdlib.errors import AccuracyWarning, ConvergenceError, InvalidModelError
+from qbdlib.errors import ConvergenceError, InvalidModelError, warn
 
 PROMISED = 1e-7
 """An error above this warns."""
@@ -54,13 +54,13 @@ class Heavy(Distribution):
     @abstractmethod
     def _moment(self, k: int) -> float: ...
 
-    @watched("finding a moment")
-    def moment(self, k: int) -> float:
-        order = as_count(k, "k", 0)
-        if order > self._highest_order:
-            raise InvalidModelError(f"k is {k:,}, but these moments stop at order {self._highest_order}")
+    def _raw_moment(self, k: int) -> float:
+        if k > self._highest_order:
+            raise InvalidModelError(
+                f"the order is {k:,}, but these moments stop at order {self._highest_order}"
+            )
         with np.errstate(over="ignore", invalid="ignore"):
-            value = self._moment(order) if order else 1.0
+            value = self._moment(k)
         if math.isnan(value):
             raise ConvergenceError(
                 f"the moment of order {k} passes through numbers too large for floating point"
@@ -186,7 +186,7 @@ class Mixed(Heavy, Continuous):
             raise ConvergenceError("the expectation diverges or overflows; narrow the range with lb and ub")
         if error > PROMISED * size:
             message = f"the expectation is right only to about {error / size:.0e} of E|func(X)|"
-            warnings.warn(message, AccuracyWarning, stacklevel=4)
+            warn(message)
         return value
 
     def _moment(self, k: int) -> float:
@@ -195,16 +195,8 @@ class Mixed(Heavy, Continuous):
         scaled = self._integral(lambda x: k * (x / unit) ** (k - 1) * self._quiet.sf(x), 0.0, math.inf)
         return scaled * unit ** (k - 1)
 
-    @watched("finding an expectation")
-    def expect(
-        self,
-        func: Callable[[Any], Any] | None = None,
-        lb: float | None = None,
-        ub: float | None = None,
-        conditional: bool = False,
-    ) -> float:
-        low, high = as_bounds(lb, ub)
-        if func is None and high == math.inf and (low <= 0 or self.mean() == math.inf):
+    def _expect(self, func: Callable[[Any], Any] | None, low: float, high: float, conditional: bool) -> float:
+        if func is None and high == math.inf and self.mean() == math.inf:
             return self.mean()
         value = self._expectation((lambda x: x) if func is None else func, max(low, 0.0), high)
         if not conditional:
@@ -239,7 +231,6 @@ class Mixed(Heavy, Continuous):
             raise InvalidModelError("a time with atoms has no differential entropy")
         return super().entropy()
 
-    @watched("finding a quantile")
     def _quantiles(self, below: Array, above: Array) -> Any:
         """A search would close in on an atom by bisection, so the large ones are tried first."""
         shape, below, above = np.shape(above), np.ravel(below), np.ravel(above)
@@ -291,6 +282,11 @@ class Delayed(Mixed):
 
     def _decay(self) -> float:
         return self._time._decay()  # noqa: SLF001
+
+    def _laplace(self, s: Numbers) -> Numbers:
+        before = self._time.laplace(s)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.where(np.isfinite(before), before * np.exp(-s * self._delay), math.inf)
 
     def _variance(self) -> Fraction:
         return Fraction(self._time.var())

@@ -96,6 +96,19 @@ class Piecewise(Shareable):
     def times(self, factor: float) -> "Piecewise":
         return Piecewise(self.edges, factor * self.values)
 
+    def slope(self) -> "Piecewise":
+        """The derivative of a rising function, with 0 where rounding makes it negative."""
+        from numpy.polynomial.chebyshev import chebder, chebval
+
+        coefficients = ((self.values - self.values[:, :1]) @ _TO_CHEBYSHEV).T
+        slopes = chebval(2 * NODES - 1, chebder(coefficients)) * 2 / np.diff(self.edges)[:, None]
+        return Piecewise(self.edges, np.maximum(slopes, 0))
+
+    def with_masses(self, masses: Array) -> "Piecewise":
+        """With each panel scaled to a new mass. One that had none becomes flat."""
+        shapes = Piecewise(self.edges, np.where(self.masses[:, None] > 0, self.values, 1.0))
+        return Piecewise(self.edges, (np.maximum(masses, 0) / shapes.masses)[:, None] * shapes.values)
+
     def __call__(self, x: Array) -> Array:
         clipped = np.clip(x, self.edges[0], self.edges[-1])
         return np.asarray(self._within(self._panel_of(clipped), clipped[:, None])[:, 0] * (clipped == x))

@@ -3,10 +3,13 @@
 A `watched` function enters its name in a table for as long as it runs. One background thread reads the
 table, and draws a bar on standard error for each call that has gone on for a few seconds. So the bar also
 appears during a single long matrix product. Loops say how far they are by running over `counted`.
+
+Every exported function is marked `watched`, and `Public` does the same for every public method.
 """
 
 import functools
 import os
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -23,7 +26,13 @@ _Value = TypeVar("_Value")
 
 
 def is_silenced() -> bool:
-    return os.environ.get("QBDLIB_PROGRESS") == "0"
+    """A bar is for a terminal or a notebook, not for a log file, unless QBDLIB_PROGRESS says otherwise."""
+    setting = os.environ.get("QBDLIB_PROGRESS")
+    if setting == "0" or sys.stderr is None:
+        return True
+    in_notebook = type(sys.stderr).__module__.startswith("ipykernel.")
+    in_terminal = hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
+    return not (setting == "1" or in_notebook or in_terminal)
 
 
 class _Loop:
@@ -110,13 +119,18 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_forget_the_parent)
 
 
+def is_watching() -> bool:
+    """Whether this thread is within a `watched` call."""
+    return threading.get_ident() in _watcher.calls
+
+
 def watched(name: str) -> Callable[[Callable[_Arguments, _Value]], Callable[_Arguments, _Value]]:
     """Show a bar with this name if the function lasts. Of nested calls, the outermost is shown."""
 
     def decorate(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Value]:
         @functools.wraps(function)
         def run(*args: _Arguments.args, **keywords: _Arguments.kwargs) -> _Value:
-            if threading.get_ident() in _watcher.calls:
+            if is_watching():
                 return function(*args, **keywords)
             try:
                 _watcher.begin(name)
@@ -124,6 +138,7 @@ def watched(name: str) -> Callable[[Callable[_Arguments, _Value]], Callable[_Arg
             finally:
                 _watcher.end()
 
+        run.__dict__["progress_label"] = name
         return run
 
     return decorate

@@ -1,5 +1,8 @@
 """The errors and the warning that qbdlib raises."""
 
+import sys
+import warnings
+
 
 class QbdError(Exception):
     """Base of every error that qbdlib raises on purpose.
@@ -29,8 +32,12 @@ class InvalidModelError(QbdError, ValueError):
     """
 
 
-class NotRepeatingError(InvalidModelError, AttributeError):
-    """Something that only repeating levels have. It is an AttributeError so that `hasattr` says False."""
+class UndefinedError(InvalidModelError, AttributeError):
+    """An attribute that this model or distribution lacks. As an AttributeError, it lets `hasattr` work."""
+
+
+class UnsupportedOperationError(InvalidModelError, TypeError):
+    """An operation, or a keyword of SciPy's, that a distribution or a process does not have."""
 
 
 class UnstableQueueError(QbdError, ValueError):
@@ -88,3 +95,11 @@ class AccuracyWarning(UserWarning):
     >>> caught[0].category is qbd.AccuracyWarning  # the run is too short
     True
     """
+
+
+def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
+    """A warning that points at the user's own line, however deep in the library it arises."""
+    frame, level = sys._getframe(), 1  # noqa: SLF001
+    while frame.f_back and str(frame.f_globals.get("__name__")).split(".")[0] in ("qbdlib", "functools"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

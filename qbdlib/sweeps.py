@@ -2,7 +2,6 @@
 
 import inspect
 import itertools
-import warnings
 from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Mapping
 from contextlib import closing
@@ -10,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from qbdlib._checks import as_positive
 from qbdlib._columns import column_names, free_name
-from qbdlib.errors import InvalidModelError, QbdError
+from qbdlib.errors import InvalidModelError, QbdError, warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -116,7 +115,7 @@ def _replies(run: Generator[tuple[int, "Reply"], None, None], count: int) -> lis
     except QbdError as error:
         if not finished:
             raise
-        warnings.warn(str(error), stacklevel=3)
+        warn(str(error), UserWarning)
         unfinished = Reply(error=f"not finished: {error}")
         return [finished.get(number, unfinished) for number in range(count)]
     return [finished[number] for number in range(count)]
@@ -148,7 +147,7 @@ def _add_errors(frame: "pd.DataFrame", replies: list["Reply"]) -> None:
     errors = [reply.error for reply in replies]
     if failed := sum(map(bool, errors)):
         column = _add_notes(frame, "error", errors)
-        warnings.warn(f"{failed} of {len(frame)} points failed; see the column `{column}`", stacklevel=3)
+        warn(f"{failed} of {len(frame)} points failed; see the column `{column}`", UserWarning)
 
 
 def _add_warnings(frame: "pd.DataFrame", replies: list["Reply"]) -> None:
@@ -162,4 +161,4 @@ def _add_warnings(frame: "pd.DataFrame", replies: list["Reply"]) -> None:
         if shown[category] <= _WARNINGS_SHOWN:
             message = text.removeprefix(f"{category.__name__}: ")
             place = f"at {count} of {len(frame)} points; see the column `{column}`"
-            warnings.warn(f"{message} ({place})", category, stacklevel=3)
+            warn(f"{message} ({place})", category)

@@ -4,16 +4,13 @@ Each solution was stored twice: `unused`, and `used`, with its caches filled. `s
 `reported` hold the numbers that the release itself gave.
 """
 
-import lzma
 import math
-import pickle
-from pathlib import Path
 
 import pytest
+import stored_release
 from numpy.testing import assert_allclose
 
-FILE = Path(__file__).parent / "stored" / "release-1.2.0" / "pickles.pkl.xz"
-STORED = pickle.loads(lzma.decompress(FILE.read_bytes()))
+STORED = stored_release.load()
 ALWAYS_FULL = "M/E2/1/10^6, always full"
 MEAN_NUMBERS = {
     "M/M/1": 1,

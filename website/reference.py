@@ -16,6 +16,7 @@ from qbdlib.staffing.report import Analysis
 INTERNAL = {"exact_moment", "from_chain", "from_parts", "from_source", "value_and_error"}
 INTERNAL |= {"tail", "reach", "floor", "shifted", "masses"}
 INTERNAL |= {"rule", "moments_beyond", "growth", "last_seen", "grain", "corners", "is_heavy", "atoms_to_draw"}
+INTERNAL |= {"never"}
 """Methods that have no underscore because other modules of the library call them."""
 
 # The title of each page, by the part of the library that its names come from.

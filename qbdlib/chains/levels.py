@@ -1,7 +1,6 @@
 """The distribution of the level: a head that is listed, and a tail that is summed in closed form."""
 
 import math
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from fractions import Fraction
@@ -15,6 +14,7 @@ from qbdlib._checks import EPS, Array, frozen
 from qbdlib._distribution import Discrete, Part, log
 from qbdlib._expectation import FLOOR
 from qbdlib._immutable import Shareable
+from qbdlib._laplace import Numbers
 from qbdlib._panels import from_the_top
 from qbdlib.chains.absorbing import AbsorbingChain, Readings
 from qbdlib.chains.classes import Marks, reachable
@@ -22,7 +22,8 @@ from qbdlib.chains.log_levels import Deferred, require_logs
 from qbdlib.chains.logarithms import LogForm
 from qbdlib.chains.moments import listed_moment, power_sums, shifted_moment
 from qbdlib.chains.perron import spectral_radius
-from qbdlib.errors import AccuracyWarning, ConvergenceError
+from qbdlib.chains.resolvent import generating_function
+from qbdlib.errors import ConvergenceError, warn
 
 End: TypeAlias = float | Callable[[], float]
 """The highest level that is ever reached, or a way to find it when it is asked for."""
@@ -76,6 +77,10 @@ class Tail(Shareable, ABC):
         """R, if x_(j+1) = x_j R for ever."""
         return None
 
+    def transform(self, s: Numbers) -> Numbers | None:
+        """The sum of exp(-s j) x_j 1, if it has a closed form."""
+        return None
+
 
 class DistantTail(Tail):
     """`gap` levels with no probability, and then the rows of `listed`."""
@@ -115,7 +120,7 @@ def _found_weights(R: Array) -> Array:
         raise ConvergenceError("the tail decays so slowly that rounding cannot tell it from an unstable one")
     if error > 1e-6:
         message = f"the tail decays so slowly that rounding alone moves results by {error:.0e} of their size"
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        warn(message)
     return np.asarray(visits.sum(axis=0), dtype=np.float64)
 
 
@@ -197,6 +202,9 @@ class GeometricTail(Tail):
         readout = self._chain.apply(self._sum) if part == "sf" else self._first
         form = LogForm(self._chain, log(self.theta), log(readout))
         return form.read(j + 1, summed=True) if part == "cdf" else form.read(j)
+
+    def transform(self, s: Numbers) -> Numbers:
+        return generating_function(self.theta, self._chain, self._first, s)
 
     def log_total(self) -> Array:
         return log(self.total(0))
@@ -359,6 +367,19 @@ class LevelDistribution(InColumns):
             if inside.any():
                 masses[inside] += self.tail.scale * self.tail.masses(k[inside] - self._start)
         return np.asarray(masses)
+
+    def _abscissa(self) -> float:
+        return -float(log(0.0 if self.tail is None else self.tail.decay_rate))
+
+    def _laplace(self, s: Numbers) -> Numbers:
+        beyond = None if self.tail is None else self.tail.transform(s)
+        if self.tail is None or beyond is None:
+            return super()._laplace(s)
+        levels = np.flatnonzero(self.head)
+        with np.errstate(over="ignore", invalid="ignore"):
+            listed = np.exp(log(self.head[levels]) - np.outer(s, levels)).sum(axis=1)
+            values = listed + self.tail.scale * np.exp(-s * self._start) * beyond
+        return np.where(np.isfinite(values), values, math.inf)
 
     def exact_moment(self, k: int, about: Fraction | int = 0) -> Fraction:
         listed = listed_moment(np.arange(len(self.head), dtype=np.float64) - float(about), self.head, k)

@@ -118,6 +118,11 @@ class LightTail(Shareable):
             raise ConvergenceError("a transform is beyond floating point there; ask for a likelier value")
         return values
 
+    def tail_transform(self, s: Any) -> Any:
+        """At points right of the abscissa of convergence."""
+        values = self._at(s)[TAIL] if len(s) else s
+        return values if np.iscomplexobj(s) else values.real
+
     def _how_many_converge(self, rates: Any) -> int:
         """Of these rising rates of decay."""
         try:

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from qbdlib._checks import Array
-from qbdlib._distribution import Part
+from qbdlib._distribution import Part, log
 from qbdlib._expectation import FLOOR
 from qbdlib._mixed import Heavy
 from qbdlib.chains.levels import InColumns
@@ -55,6 +55,9 @@ class ListedCount(Heavy, InColumns):
 
     def _end(self) -> float:
         return self._listing.end - self._dropped
+
+    def _abscissa(self) -> float:
+        return -float(log(self._listing.decay_rate()))
 
     def _variance(self) -> Fraction:
         return super()._variance() if self._line_moments else Fraction(self._summed_moment(2, self.mean()))

@@ -8,13 +8,14 @@ from qbdlib._checks import Array, as_count
 from qbdlib._distribution import Continuous, Zero
 from qbdlib._immutable import Immutable
 from qbdlib._progress import watched
+from qbdlib._public import Public
 from qbdlib.chains.reduction import Method
 from qbdlib.chains.sources.given import Boundary, from_blocks
 from qbdlib.chains.sources.layout import Blocks, State, with_diagonal
 from qbdlib.chains.sources.patterned import Patterned
 from qbdlib.chains.sources.solution import ChainSolution
 from qbdlib.chains.sources.source import Source
-from qbdlib.errors import InvalidModelError, NotRepeatingError
+from qbdlib.errors import InvalidModelError, UndefinedError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     from qbdlib.display.view import View
 
 
-class QBD(Immutable):
+class QBD(Immutable, Public):
     """A Markov chain on levels 0, 1, ... that moves at most one level at a time.
 
     Give its blocks here, or its moves to `QBD.from_rules`.
@@ -221,7 +222,7 @@ class QBD(Immutable):
     def _repeating(self, name: str) -> Array:
         rates = self._source.repeating()
         if rates is None:
-            raise NotRepeatingError(
+            raise UndefinedError(
                 f"this chain has no repeating levels, so no one `{name}` block; "
                 "blocks(k) gives the blocks of level k"
             )

@@ -1,9 +1,7 @@
 """How near to 1 a load may be."""
 
-import warnings
-
 from qbdlib._checks import EPS
-from qbdlib.errors import AccuracyWarning, UnstableQueueError
+from qbdlib.errors import UnstableQueueError, warn
 
 HIGHEST_LOAD = 1 - 16 * EPS
 """From here on, rounding cannot tell a load from 1."""
@@ -17,4 +15,4 @@ def require_stable(load: float, what: str, advice: str) -> None:
         )
     if load > 1 - 1e-10:
         message = f"the load is 1 - {1 - load:.1e}, so rounding alone moves results by {EPS / (1 - load):.0e}"
-        warnings.warn(message + " of their size", AccuracyWarning, stacklevel=2)
+        warn(message + " of their size")

@@ -1,17 +1,16 @@
 """The stationary distribution of a chain of levels, and the checks that every one must pass."""
 
-import warnings
 from functools import cached_property, partial
 
 import numpy as np
 
 from qbdlib._checks import Array, as_count, frozen
-from qbdlib._immutable import Shareable
 from qbdlib._progress import watched
+from qbdlib._public import Public
 from qbdlib.chains.elimination import Levels, Stack, eliminate, imbalance
 from qbdlib.chains.levels import End, LevelDistribution, Tail
 from qbdlib.chains.log_levels import Deferred, finite_logs
-from qbdlib.errors import AccuracyWarning, ConvergenceError, InvalidModelError
+from qbdlib.errors import ConvergenceError, InvalidModelError, warn
 
 
 def judge_residual(residual: float, good: float = 1e-10) -> float:
@@ -20,11 +19,11 @@ def judge_residual(residual: float, good: float = 1e-10) -> float:
         raise ConvergenceError(f"the solution misses the balance equations by a relative {residual:.1e}")
     if residual > good:
         message = f"the solution meets the balance equations only to a relative {residual:.1e}"
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        warn(message)
     return residual
 
 
-class Stationary(Shareable):
+class Stationary(Public):
     """The stationary distribution of a QBD.
 
     Attributes

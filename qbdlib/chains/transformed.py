@@ -1,7 +1,6 @@
 """Times and counts as distributions, which `light_tail` reads from their transforms."""
 
 import math
-import warnings
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -10,9 +9,10 @@ import numpy as np
 
 from qbdlib._checks import Array
 from qbdlib._distribution import Discrete, Part
+from qbdlib._laplace import Numbers
 from qbdlib._mixed import LEAST_DIFFERENCE, NO_ATOMS, PROMISED, Atoms, Heavy, Mixed
 from qbdlib.chains.light_tail import DENSITY, TAIL, LightTail, Reading
-from qbdlib.errors import AccuracyWarning
+from qbdlib.errors import warn
 
 _UNDERFLOW = -800.0  # a logarithm
 _EARLIEST = 1e-30
@@ -31,6 +31,12 @@ class _Transformed(Heavy):
     def _tail(self) -> LightTail:
         return self._build()
 
+    def _abscissa(self) -> float:
+        return self._tail.decay
+
+    def _tail_transform(self, s: Numbers) -> Numbers:
+        return np.asarray(self._tail.tail_transform(s))
+
     def _reading(self, part: Part, x: Array) -> Reading:
         return self._tail.read(TAIL if part == "sf" else DENSITY, x)
 
@@ -44,7 +50,7 @@ class _Transformed(Heavy):
         error = float((errors * scale).max(initial=0))
         if part == "sf" and error > PROMISED:
             message = f"the distribution is so sharp that its tail is right only to about {error:.0e}"
-            warnings.warn(message, AccuracyWarning, stacklevel=7)
+            warn(message)
         return result
 
     def _least_trusted(self, part: Part, x: Array) -> Array | float:

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from qbdlib._checks import Array, as_count, as_floats
+from qbdlib._progress import watched
 from qbdlib.errors import InvalidModelError
 
 Shown: TypeAlias = list[int | None]
@@ -143,6 +144,7 @@ def _sizes(blocks: int | Sequence[int] | None, total: int, what: str) -> list[in
     return sizes
 
 
+@watched("typesetting")
 def matrix(
     values: Any,
     name: str | None = None,

@@ -3,9 +3,11 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from qbdlib._progress import watched
 from qbdlib.display.style import COLOURS, new_figure
 
 
+@watched("drawing")
 def diagram(
     nodes: dict[str, tuple[float, float]], edges: list[tuple[str, str, str, float]], height: float = 2.8
 ) -> Figure:

@@ -11,6 +11,8 @@ import numpy as np
 from cycler import cycler
 from matplotlib import figure as mpl_figure
 
+from qbdlib._progress import watched
+
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00"]  # Okabe and Ito
 PAGE_WIDTH = 7.2  # inches
 _MOST_MARKERS = 40
@@ -26,6 +28,7 @@ class Figure(mpl_figure.Figure):
         return to_svg(self)
 
 
+@watched("drawing")
 def new_figure(rows: int = 1, cols: int = 1, height: float = 3.2) -> tuple[Figure, Any]:
     """A figure of the page's width and this height in inches, and its axes, as from `plt.subplots`.
 
@@ -45,6 +48,7 @@ def new_figure(rows: int = 1, cols: int = 1, height: float = 3.2) -> tuple[Figur
     return figure, axes
 
 
+@watched("drawing")
 def draw_lines(ax: Any, frame: Any, ylabel: str, log: bool = False, **style: Any) -> None:
     """One line for each column of a DataFrame, against its named index, on the axes `ax`.
 
@@ -68,6 +72,7 @@ def draw_lines(ax: Any, frame: Any, ylabel: str, log: bool = False, **style: Any
         ax.legend(frameon=False, fontsize="small")
 
 
+@watched("drawing")
 def lines(frame: Any, ylabel: str, log: bool = False, **style: Any) -> Figure:
     """A new figure with `draw_lines`; `log` makes its vertical axis logarithmic.
 
@@ -90,6 +95,7 @@ def _rounded(found: re.Match[str]) -> str:
     return found[0] if found[1] is None else f"{round(float(found[1]), 2) + 0.0:.10g}"
 
 
+@watched("drawing")
 def to_svg(figure: mpl_figure.Figure) -> str:
     """The figure as SVG, with the same bytes on every run.
 

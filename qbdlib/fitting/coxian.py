@@ -104,6 +104,7 @@ def continuing(masses: Array) -> Array:
     return np.append(reached[1:] / reached[:-1], 0)
 
 
+@watched("fitting phases")
 def approximate_coxian(
     distribution: Any, steps: int = 4, subphases: int = 10, *, common_rate: bool = False
 ) -> PH:

@@ -14,7 +14,6 @@ D. C. Liu and J. Nocedal, "On the limited memory BFGS method for large scale opt
 Programming 45 (1989), 503-528.
 """
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -23,7 +22,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from qbdlib import _checks as checks
 from qbdlib._checks import Array
-from qbdlib.errors import AccuracyWarning, InvalidModelError
+from qbdlib.errors import InvalidModelError, warn
 
 _WIDTH = 0.03
 SHORTEST_GAP = 1e-11
@@ -45,7 +44,7 @@ def warn_if_too_short(values: Array, shortest: float, name: str) -> None:
     count = np.count_nonzero((values > 0) & (values < floor))
     if count > 0.01 * len(values):
         message = f"{count:,} of the {name} are below {shortest:g} of their mean, and count as {floor:.3g}"
-        warnings.warn(message, AccuracyWarning, stacklevel=4)
+        warn(message)
 
 
 def pool(values: Array, shortest: float = SHORTEST_TIME) -> tuple[Array, NDArray[np.intp]]:

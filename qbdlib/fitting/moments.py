@@ -30,6 +30,7 @@ _LARGEST_MISS = 1e-9  # of a fitted MAP; rounding in 2,000 phases stays below it
 def fit_moments(moments: ArrayLike, autocorrelation: None = None) -> PH: ...
 @overload
 def fit_moments(moments: ArrayLike, autocorrelation: float) -> MAP: ...
+@watched("fitting the moments")
 def fit_moments(moments: ArrayLike, autocorrelation: float | None = None) -> PH | MAP:
     """A small PH with given moments, or a MAP whose gaps also have a given correlation.
 
@@ -71,7 +72,6 @@ def fit_moments(moments: ArrayLike, autocorrelation: float | None = None) -> PH 
     return law if autocorrelation is None else _fit_process(given, law, autocorrelation)
 
 
-@watched("fitting a process")
 def _fit_process(given: checks.Array, law: PH, autocorrelation: float) -> MAP:
     """`law` has the moments, which shows that they are possible."""
     asked = checks.as_array(autocorrelation, "autocorrelation")

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qbdlib import _checks as checks
+from qbdlib._arithmetic import Arithmetic
 from qbdlib._checks import Array
 from qbdlib._distribution import Seed, Size, sample
 from qbdlib._immutable import Immutable
@@ -38,7 +39,21 @@ def as_lags(k: ArrayLike) -> Array:
     return lags
 
 
-class _Process(Immutable):
+class MarkovianProcess(Immutable, Arithmetic):
+    """The base of the Markovian arrival processes: plain, in batches, or marked."""
+
+    _cure = "superpose merges independent processes, and thin keeps a share of one"
+
+
+def as_kept(p: float) -> float:
+    """The probability with which thinning keeps an arrival."""
+    kept = checks.as_probability(p, "p")
+    if kept == 0:
+        raise InvalidModelError(f"p is {p!r}, which keeps no event at all; give a probability above 0")
+    return kept
+
+
+class _Process(MarkovianProcess):
     discrete: ClassVar[bool]
     D0: Array
     D1: Array
@@ -55,7 +70,6 @@ class _Process(Immutable):
             hidden, events = hidden / sums[:, None], events / sums[:, None]
         self._complete(hidden, events)
 
-    @watched("finding the phases' shares")
     def _complete(self, hidden: Array, events: Array, name: str = "D0 + D1") -> None:
         if not self.discrete:
             hidden = off_diagonal(hidden)
@@ -126,8 +140,8 @@ class _Process(Immutable):
         """
         return self.gaps.var()
 
-    def moment(self, k: int) -> float:
-        """The k-th raw moment of a gap.
+    def moment(self, order: int | None = None, *, k: int | None = None) -> float:
+        """A raw moment of the interarrival time. `k` is another name for `order`.
 
         Examples
         --------
@@ -135,7 +149,7 @@ class _Process(Immutable):
         >>> qbd.poisson(1).moment(3)
         6.0
         """
-        return self.gaps.moment(k)
+        return self.gaps.moment(order, k=k)
 
     @watched("finding a correlation")
     def autocorrelation(self, k: ArrayLike) -> Any:
@@ -169,9 +183,7 @@ class _Process(Immutable):
         >>> qbd.poisson(4).thin(0.25)
         MAP(phases=1, rate=1, scv=1)
         """
-        kept = checks.as_probability(p, "p")
-        if kept == 0:
-            raise InvalidModelError(f"p is {p!r}, which keeps no event at all; give a chance above 0")
+        kept = as_kept(p)
         return self.from_parts(self.D0 + (1 - kept) * self.D1, kept * self.D1)
 
     @watched("finding the dispersion")

@@ -5,7 +5,7 @@ It is a MAP whose events each bring a number of customers, which may depend on t
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,12 +13,11 @@ from numpy.typing import ArrayLike
 from qbdlib import _checks as checks
 from qbdlib._checks import Array
 from qbdlib._distribution import Seed, Size, sample
-from qbdlib._immutable import Immutable
 from qbdlib._panels import from_the_top
 from qbdlib._progress import watched
 from qbdlib.chains.rows import checked_row
-from qbdlib.errors import InvalidModelError
-from qbdlib.processes.arrival import MAP, as_process
+from qbdlib.errors import InvalidModelError, UndefinedError
+from qbdlib.processes.arrival import MAP, MarkovianProcess, as_kept, as_process
 from qbdlib.processes.from_scipy import recognised
 from qbdlib.processes.phase_type import PH
 from qbdlib.processes.sampling import choose_walker, draw_events
@@ -47,6 +46,14 @@ def draw_kinds(events: MAP, blocks: Array, count: int, rng: np.random.Generator)
     return gaps, taken // events.phases
 
 
+def missing_attribute(process: MarkovianProcess, name: str, events: str) -> AttributeError:
+    """If a MAP has the attribute, the error points to the MAP of the process's `events`."""
+    kind = type(process).__name__
+    if name.startswith("_") or not (hasattr(MAP, name) or name in ("D0", "D1")):
+        return AttributeError(f"{kind!r} object has no attribute {name!r}")
+    return UndefinedError(f"only a MAP has {name}; for the MAP of this {kind}'s events, use .{events}.{name}")
+
+
 def blocks_card(title: str, facts: dict[str, float], blocks: Array) -> str:
     """What a process with the blocks D0, D1, D2, ... shows in a notebook's cell."""
     from qbdlib.display.cards import equations, headline, paragraphs
@@ -57,7 +64,7 @@ def blocks_card(title: str, facts: dict[str, float], blocks: Array) -> str:
     return paragraphs(headline(title, facts), equations(shown), more)
 
 
-class BMAP(Immutable):
+class BMAP(MarkovianProcess):
     """A Markovian arrival process in continuous time whose events bring batches.
 
     A batch fills what room a `Queue` has, and its members are served in random order.
@@ -149,6 +156,27 @@ class BMAP(Immutable):
         """
         return 1 / self.rate
 
+    def thin(self, p: float) -> "BMAP":
+        """The process that keeps each customer with probability `p`, independently of all else.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> qbd.batches(qbd.poisson(4), [0, 1]).thin(0.5)  # of each pair, 0, 1 or 2 are left
+        BMAP(phases=1, rate=4, mean batch=1.33333)
+        """
+        from scipy.stats import binom
+
+        kept = as_kept(p)
+        (sizes,) = np.nonzero(self.blocks.any(axis=(1, 2)))
+        survivors = binom.pmf(np.arange(len(self.blocks))[:, None], sizes, kept)
+        return self.from_parts(np.tensordot(survivors, self.blocks[sizes], 1))
+
+    if not TYPE_CHECKING:  # or mypy would allow every attribute
+
+        def __getattr__(self, name: str) -> NoReturn:
+            raise missing_attribute(self, name, "epochs")
+
     def rvs(self, size: Size = None, random_state: Seed = None) -> Any:
         """Successive gaps between customers, from a typical batch on. Within a batch they are 0.
 
@@ -193,6 +221,7 @@ class BMAP(Immutable):
         return f"BMAP(phases={self.phases}{facts})"
 
 
+@watched("building the process")
 def batches(process: MAP | PH, probs: ArrayLike) -> BMAP:
     """The events of a process, each of which brings a batch of an independent size.
 

@@ -8,7 +8,6 @@ References
 M. F. Neuts, Matrix-Geometric Solutions in Stochastic Models, 1981, section 2.2.
 """
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -17,7 +16,7 @@ import numpy as np
 from qbdlib._checks import Array, require_memory
 from qbdlib.chains.absorbing import AbsorbingChain
 from qbdlib.chains.markov import TINY
-from qbdlib.errors import AccuracyWarning, InvalidModelError
+from qbdlib.errors import InvalidModelError, warn
 
 SPARSE_FROM = 100
 _DENSE_WITH_CYCLES = 2000  # phases, whose dense factorisation takes well under a second
@@ -66,7 +65,7 @@ def _stored(alpha: Any, rates: Any, exit: Any, discrete: bool) -> Parts:
     chain = AbsorbingChain(rates, exit, discrete)
     if cycles and (error := np.abs(chain.right(exit) - 1).max()) > 1e-10:  # absorption is certain
         message = f"{size:,} phases with cycles that are rarely left give moments right only to {error:.0e}"
-        warnings.warn(message, AccuracyWarning, stacklevel=4)
+        warn(message)
     return Parts(alpha, chain)
 
 

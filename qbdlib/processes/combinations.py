@@ -11,6 +11,7 @@ from qbdlib._checks import as_distribution, require_memory
 from qbdlib._progress import watched
 from qbdlib.errors import InvalidModelError
 from qbdlib.processes.closure import BYTES_PER_ENTRY, Parts, maximum_of, minimum_of, mixture_of
+from qbdlib.processes.from_scipy import recognised
 from qbdlib.processes.phase_type import DPH, PH
 
 _Law = TypeVar("_Law", PH, DPH)
@@ -57,15 +58,15 @@ def mixture(probs: ArrayLike, laws: Iterable[_Law]) -> _Law:
     chances = as_distribution(probs, "probs")
     if not isinstance(laws, Iterable):
         raise InvalidModelError(f"laws must be a list of PHs or of DPHs; got {laws!r:.60}")
-    listed = list(laws)
+    listed: list[_Law] = [recognised(law, f"law {number} of mixture") for number, law in enumerate(laws)]
     parts = _parts(listed, "mixture")
     if len(chances) != len(parts):
         raise InvalidModelError(f"probs has {len(chances)} entries but laws has {len(parts)}")
     return listed[0].from_chain(*mixture_of(chances, parts))
 
 
-@watched("combining distributions")
 def _in_pairs(combine: Callable[[Parts, Parts], Parts], laws: tuple[Any, ...], name: str) -> Any:
+    laws = tuple(recognised(law, f"law {number} of {name}") for number, law in enumerate(laws))
     parts = _parts(list(laws), name)
     states = math.prod(law.phases + (combine is maximum_of) for law in laws)  # there a time may have ended
     what = f"the {name} of these {len(laws):,} times, whose phases multiply,"
@@ -73,6 +74,7 @@ def _in_pairs(combine: Callable[[Parts, Parts], Parts], laws: tuple[Any, ...], n
     return laws[0].from_chain(*reduce(combine, parts))
 
 
+@watched("combining distributions")
 def minimum(*laws: _Law) -> _Law:
     """The least of independent times: all PHs, or all DPHs.
 
@@ -92,6 +94,7 @@ def minimum(*laws: _Law) -> _Law:
     return least
 
 
+@watched("combining distributions")
 def maximum(*laws: _Law) -> _Law:
     """The greatest of independent times: all PHs, or all DPHs.
 

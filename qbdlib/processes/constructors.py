@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 
 from qbdlib import _checks as checks
 from qbdlib._checks import Array
+from qbdlib._progress import watched
 from qbdlib.chains.absorbing import AbsorbingChain
 from qbdlib.chains.markov import kron
 from qbdlib.chains.rows import checked_row
@@ -29,6 +30,7 @@ def _as_rates(rates: ArrayLike) -> Array:
     return vector
 
 
+@watched("building the distribution")
 def exponential(rate: float) -> PH:
     """The exponential distribution with mean 1 / rate.
 
@@ -41,6 +43,7 @@ def exponential(rate: float) -> PH:
     return erlang(1, rate)
 
 
+@watched("building the distribution")
 def erlang(phases: int, rate: float) -> PH:
     """The sum of `phases` exponential times, each with this `rate`; the mean is phases / rate.
 
@@ -59,6 +62,7 @@ def erlang(phases: int, rate: float) -> PH:
     return _in_line(alpha, np.full(count - 1, speed), exit)
 
 
+@watched("building the distribution")
 def coxian(rates: ArrayLike, continue_probs: ArrayLike) -> PH:
     """Phases in a line: phase i has `rates[i]`, and leads on with probability `continue_probs[i]`.
 
@@ -79,6 +83,7 @@ def coxian(rates: ArrayLike, continue_probs: ArrayLike) -> PH:
     return _in_line(alpha, speeds[:-1] * onward, speeds * ending)
 
 
+@watched("building the distribution")
 def hyperexponential(probs: ArrayLike, rates: ArrayLike) -> PH:
     """With probability `probs[i]`, an exponential time with `rates[i]`.
 
@@ -94,6 +99,7 @@ def hyperexponential(probs: ArrayLike, rates: ArrayLike) -> PH:
     return _in_line(alpha, np.zeros(len(alpha) - 1), speeds)
 
 
+@watched("building the process")
 def poisson(rate: float) -> MAP:
     """The Poisson process.
 
@@ -106,6 +112,7 @@ def poisson(rate: float) -> MAP:
     return MAP.from_parts(np.zeros((1, 1)), np.array([[checks.as_positive(rate, "rate")]]))
 
 
+@watched("building the process")
 def mmpp(Q: ArrayLike, rates: ArrayLike) -> MAP:
     """A Poisson process whose rate is `rates[i]` while the chain with generator `Q` is in state i.
 
@@ -128,6 +135,7 @@ def mmpp(Q: ArrayLike, rates: ArrayLike) -> MAP:
     return MAP.from_parts(generator, np.diag(speeds), "Q")
 
 
+@watched("building the process")
 def superpose(*processes: MAP | PH) -> MAP:
     """The merged stream of independent processes; the first one's phase varies slowest.
 

@@ -23,8 +23,10 @@ _LEAST_MASS = 1e-250
 _SAME_SLOPE = 0.02
 _MISSED = 1e-12
 _MOST_PEAKS = 200
-_POINT = 1e-9
+POINT = 1e-9
+"""A panel that is narrower than this, relative to its place, is all but a point."""
 _SEARCHES = 40
+_STEEP = 1e3  # where x times the density exceeds this, the rounding of x can move a mass by over 1e-13
 
 
 def _power(x: Array, density: Array) -> float:
@@ -48,6 +50,13 @@ def outwards(density: Function, start: float) -> tuple[Array, FarTail]:
     return x[:seen], FarTail(float(x[seen - 1] * values[seen - 1] / power), power, rate=0.0)
 
 
+def gamma_shape(x: Array, logs: Array) -> tuple[float, float]:
+    """The a and the r of a multiple of x^a exp(-r x) that has these logarithms at three points."""
+    terms = np.column_stack([np.ones(3), np.log(x / x[0]), -x / x[0]])
+    _, degree, rate = np.linalg.solve(terms, logs).tolist()
+    return degree, rate / float(x[0])
+
+
 def tail_through(x: Array, density: Array) -> FarTail:
     """The shape of a tail that is no power, from its density at three rising points."""
     if not (density > 0).all() or not (np.diff(x) > 0).all():
@@ -58,9 +67,8 @@ def tail_through(x: Array, density: Array) -> FarTail:
         return FarTail(rate=0.0)
     if later > (1 + _SAME_SLOPE) * earlier:
         return FarTail(rate=float(later))
-    terms = np.column_stack([np.ones(3), np.log(x / x[0]), -x / x[0]])
-    _, degree, rate = np.linalg.solve(terms, logs).tolist()
-    return FarTail(rate=rate / x[0], degree=degree)
+    degree, rate = gamma_shape(x, logs)
+    return FarTail(rate=rate, degree=degree)
 
 
 def far_shape(density: Function, spread: Piecewise) -> FarTail:
@@ -74,7 +82,7 @@ def far_shape(density: Function, spread: Piecewise) -> FarTail:
 def panels(density: Function, cdf: Function, edges: Array, far_mass: float, end: float) -> Piecewise:
     """The density, whose peaks and singular points are held to the `cdf`. The support stops at `end`."""
     for _ in range(_SEARCHES):
-        spread = _flattened(resolve(density, edges), cdf)
+        spread = _held_to_cdf(_flattened(resolve(density, edges), cdf), cdf)
         if spread.total + far_mass >= 1 - _MISSED:
             break
         # A narrow peak has slipped between the nodes, or lies beyond a stretch without probability.
@@ -95,7 +103,7 @@ def panels(density: Function, cdf: Function, edges: Array, far_mass: float, end:
 def _flattened(spread: Piecewise, cdf: Function) -> Piecewise:
     """A panel that no halving made smooth is all but a point, so only its mass matters."""
     errors = spread.errors
-    is_point = np.diff(spread.edges) < _POINT * spread.edges[1:]
+    is_point = np.diff(spread.edges) < POINT * spread.edges[1:]
     is_point[0] = True
     (rough,) = np.nonzero((errors > 1e-7 * spread.masses) & (errors > 1e-15) & is_point)
     if not len(rough):
@@ -104,3 +112,16 @@ def _flattened(spread: Piecewise, cdf: Function) -> Piecewise:
     values = spread.values.copy()
     values[rough] = (np.maximum(cdf(ends) - cdf(starts), 0) / (ends - starts))[:, None]
     return Piecewise(spread.edges, values)
+
+
+def _held_to_cdf(spread: Piecewise, cdf: Function) -> Piecewise:
+    """Beside a singularity away from 0, floats are too coarse to sample the density, so the cdf decides."""
+    edges = spread.edges
+    steepness = spread.values.max(axis=1) * edges[1:]
+    is_narrow = np.diff(edges) < edges[1:] / _STEEP
+    (steep,) = np.nonzero((steepness > _STEEP) & is_narrow)
+    if not (np.diff(edges)[steep] < POINT * edges[steep + 1]).any():  # a narrow peak, but no singularity
+        return spread
+    masses = spread.masses.copy()
+    masses[steep] = cdf(edges[steep + 1]) - cdf(edges[steep])
+    return spread.with_masses(masses)

@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 
 from qbdlib._progress import watched
+from qbdlib.chains.markov import TINY
 from qbdlib.errors import InvalidModelError
 from qbdlib.processes.constructors import erlang
 from qbdlib.processes.general import Constant, General
 from qbdlib.processes.phase_type import PH
-from qbdlib.processes.scipy_laws import FromScipy, Smooth, Source, Stepped, hushed
+from qbdlib.processes.scipy_laws import FromCdf, FromScipy, Smooth, Source, Stepped, hushed
 
 _MOST_PHASES = 1000  # a longer Erlang distribution is quicker to solve as a general one
+_ROUNDING = 1e-13  # relative to a large quantile
 
 
 def _ancestors(given: Any) -> set[str]:
@@ -31,7 +33,8 @@ def _name_of(law: Any) -> str:
     kinds = _ancestors(law.dist)
     family = "rv_histogram" if "rv_histogram" in kinds else "rv_discrete" if "rv_sample" in kinds else None
     given = [*map(_in_short, law.args), *(f"{key}={_in_short(value)}" for key, value in law.kwds.items())]
-    return f"{family or law.dist.name}({', '.join(given)})"
+    unnamed = type(law.dist).__name__ if law.dist.name == "Distribution" else None
+    return f"{family or unnamed or law.dist.name}({', '.join(given)})"
 
 
 def _frozen(given: Any, role: str) -> Any:
@@ -74,26 +77,38 @@ def _as_erlang(source: Source, law: Smooth) -> PH | None:
     return erlang(k, k / mean) if np.allclose(found, np.exp(logs), rtol=1e-9, atol=1e-250) else None
 
 
+def _can_be_negative(source: Source, low: float) -> bool:
+    """A support may reach below 0 by the rounding of loc and scale, or without any probability there."""
+    with hushed():
+        if source("logcdf", -TINY) == -math.inf:
+            return False
+        return not -low <= _ROUNDING * source("ppf", 0.9)
+
+
 @watched("reading a distribution")
 def from_scipy(given: Any, role: str) -> PH | General:
     """The same time, as a PH if it is exponential or Erlang. An error names it by its `role`."""
     frozen = _frozen(given, role)
     source, name = Source(frozen), _name_of(frozen)
     low, high = source("support").tolist()
-    if low < 0:
+    if low < 0 and _can_be_negative(source, low):
         raise InvalidModelError(
             f"{role} is {name}, which can be negative: its support begins at {low:g}. A time cannot; "
             "truncate it at 0, as scipy.stats.truncnorm does, or take gamma or lognorm"
         )
+    low = max(low, 0.0)
     law: FromScipy
     with hushed():
         if _ancestors(frozen) & {"rv_discrete_frozen", "DiscreteDistribution"}:
             plain, shift = _unshifted(frozen)
             law = Stepped(Source(plain), shift, (low, high), name)
         else:
-            law = Smooth(source, (low, high), name)
+            law = (FromCdf if source.lacks("pdf", "logpdf") else Smooth)(source, (low, high), name)
+    if law.spread is None and not len(law.atoms.points):
+        cure = "for customers who never abandon, leave it out" if role == "patience" else "give a finite time"
+        raise InvalidModelError(f"{role} is {name}, which is always infinite; {cure}")
     law.scale_to_one(role)
-    if law.spread is None and len(law.atoms.points) == 1:
+    if law.spread is None and len(law.atoms.points) == 1 and not law.never:
         if law.reach == 0:
             raise InvalidModelError(f"{role} is {name}, which is always 0; give a time that can be positive")
         return Constant(law.reach)

@@ -1,19 +1,26 @@
 """Times that are not phase-type, as the solvers see them: atoms, a density, and the shape of the far tail."""
 
 import math
-import warnings
+import numbers
+from collections.abc import Callable
 from fractions import Fraction
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from qbdlib._checks import Array, as_positive
 from qbdlib._distribution import Seed, Size
 from qbdlib._immutable import Immutable
-from qbdlib._mixed import PROMISED, Atoms, Mixed
+from qbdlib._laplace import Numbers
+from qbdlib._mixed import PROMISED, TIE, Atoms, Mixed
 from qbdlib._panels import Piecewise, from_the_top, gauss
-from qbdlib.errors import AccuracyWarning
+from qbdlib._progress import watched
+from qbdlib._public import Public
+from qbdlib.errors import InvalidModelError, UnsupportedOperationError, warn
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _SAME_POWER = 1e-9
 _CLEAR_OF_UNDERFLOW = 1e-200
@@ -24,6 +31,7 @@ class FarTail(NamedTuple):
 
     Beyond the last atom and the last panel lies a `mass` whose tail falls as x^-`power`. If it falls as
     exp(-r x) or faster, `rate` is the largest such r that floating point shows; for a heavy tail it is 0.
+    With the power 0, that mass lies at infinity.
     A density that ends as x^a exp(-r x) has the `degree` a.
     """
 
@@ -42,14 +50,34 @@ class General(Immutable, Mixed):
     name: str
     _cdf_is_difference = False
     _highest_order = math.inf
+    _cure = "SciPy's own loc and scale shift and stretch a time, and fit_moments gives a PH, which has sums"
 
     def __init__(self, atoms: Atoms, spread: Piecewise | None, far: FarTail, name: str) -> None:
         self._set(atoms=atoms, spread=spread, far=far, name=name)
 
+    @property
+    def never(self) -> float:
+        """The probability that the time is infinite, as a patience may be."""
+        return self.far.mass if self.far.power == 0 else 0.0
+
+    def _quantiles(self, below: Array, above: Array) -> Any:
+        is_finite = above >= self.never * (1 - TIE)
+        return super()._quantiles(below, np.maximum(above, self.never) * is_finite)
+
+    def _expect(self, func: Callable[[Any], Any] | None, low: float, high: float, conditional: bool) -> float:
+        if self.never and func is not None and high == math.inf:
+            raise InvalidModelError(f"{self.name} can be infinite, so an expectation needs a finite ub")
+        return super()._expect(func, low, high, conditional)
+
+    def plot(self) -> "Figure":
+        if self.never:
+            raise InvalidModelError(f"{self.name} can be infinite, which no plot can show; use cdf or sf")
+        return super().plot()
+
     def _sf(self, x: Array) -> Array:
         tails = from_the_top(self.atoms.masses)[np.searchsorted(self.atoms.points, x, side="right")]
         if self.spread is None:
-            return np.asarray(tails)
+            return np.asarray(tails + self.never)
         far = self.far.mass * (np.maximum(x, self.reach) / self.reach) ** -self.far.power
         return np.asarray(tails + self.spread.beyond(x) + far)
 
@@ -80,7 +108,9 @@ class General(Immutable, Mixed):
             logs = np.log(weights[used]) + np.outer(k, np.log(nodes[used] / unit))
             moments = np.exp(logs).sum(axis=1)
             moments[0] = weights.sum()
-            if self.far.mass:
+            if self.never:
+                moments += np.where(k, math.inf, self.never)
+            elif self.far.mass:
                 start, power = max(x, self.reach), self.far.power
                 log_mass = math.log(self.far.mass) - power * math.log(start / self.reach)
                 finite = k < power - _SAME_POWER
@@ -125,7 +155,7 @@ class General(Immutable, Mixed):
                     f"the moment of order {k} of {self.name} may be too small, or infinite: the density "
                     f"is lost from {self.last_seen:.3g} on, where {last / moment:.0e} of it lies"
                 )
-                warnings.warn(message, AccuracyWarning, stacklevel=4)
+                warn(message)
         return moment
 
     @cached_property
@@ -142,24 +172,16 @@ class General(Immutable, Mixed):
         nodes, weights = self.rule(np.array([-1, math.inf]))
         return Fraction(float(weights @ (nodes / self.mean() - 1) ** 2)) * Fraction(self.mean()) ** 2
 
-    @property
-    def scv(self) -> float:
-        """The variance over the squared mean.
-
-        Examples
-        --------
-        >>> import qbdlib as qbd
-        >>> qbd.deterministic(2).scv
-        0.0
-        """
-        return (self.std() / self.mean()) ** 2 if self.mean() < math.inf else math.inf
+    def _abscissa(self) -> float:
+        """A tail that is lighter than any exponential one has a rate, but no `degree`."""
+        return self.far.rate if self.far.degree is not None or not self.far.rate else math.inf
 
     @cached_property
     def grain(self) -> float:
-        """The median of the positive values, roughly."""
+        """The median of the positive, finite values, roughly; 1 if there are none."""
         nodes, weights = self.rule(np.array([0, math.inf]))
         sums = np.cumsum(weights)
-        return float(nodes[np.searchsorted(sums, sums[-1] / 2)])
+        return float(nodes[np.searchsorted(sums, sums[-1] / 2)]) if len(nodes) else 1.0
 
     def _typical(self) -> float:
         return self.grain
@@ -197,6 +219,8 @@ class General(Immutable, Mixed):
 class Constant(General):
     """A time that is always `value`. It has the methods of any distribution, and its `pdf` is 0.
 
+    Sums of constants and positive multiples of one are constants.
+
     Examples
     --------
     >>> import qbdlib as qbd
@@ -225,7 +249,29 @@ class Constant(General):
     def _draw(self, count: int, rng: np.random.Generator) -> Array:
         return np.full(count, self.value)
 
+    def _laplace(self, s: Numbers) -> Numbers:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.asarray(np.exp(-s * self.value))
 
+    def __add__(self, other: "Constant | float") -> "Constant":
+        """The sum with another constant, or with a number."""
+        if isinstance(other, Constant):
+            return deterministic(self.value + other.value)
+        if isinstance(other, numbers.Real):
+            return deterministic(self.value + float(other))
+        raise UnsupportedOperationError(
+            f"only a constant can be added to a constant; got {other!r:.60}. For a shifted distribution, "
+            f"give one of scipy.stats loc={self.value:.10g}"
+        )
+
+    def __mul__(self, factor: float) -> "Constant":
+        return deterministic(self.value * as_positive(factor, "the factor of a constant"))
+
+    def __truediv__(self, divisor: float) -> "Constant":
+        return deterministic(self.value / as_positive(divisor, "the divisor"))
+
+
+@watched("building the distribution")
 def deterministic(value: float) -> Constant:
     """A constant time, which may be a `Queue`'s gap between arrivals, its service or its patience.
 
@@ -239,7 +285,7 @@ def deterministic(value: float) -> Constant:
     return Constant(as_positive(value, "a deterministic time"))
 
 
-class Renewal(Immutable):
+class Renewal(Immutable, Public):
     """Arrivals whose `gaps` are independent, and not phase-type."""
 
     discrete = False

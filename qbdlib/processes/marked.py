@@ -5,7 +5,7 @@ It is a MAP whose events each bring one customer of some class, which may depend
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,12 +13,11 @@ from numpy.typing import ArrayLike
 from qbdlib import _checks as checks
 from qbdlib._checks import Array
 from qbdlib._distribution import Seed, as_generator
-from qbdlib._immutable import Immutable
 from qbdlib._progress import watched
 from qbdlib.chains.markov import kron
 from qbdlib.errors import InvalidModelError
-from qbdlib.processes.arrival import MAP
-from qbdlib.processes.batch import blocks_card, checked_blocks, draw_kinds
+from qbdlib.processes.arrival import MAP, MarkovianProcess, as_kept
+from qbdlib.processes.batch import blocks_card, checked_blocks, draw_kinds, missing_attribute
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,7 +25,7 @@ if TYPE_CHECKING:
 _CUSTOMERS_IN_A_PATH = 100
 
 
-class MMAP(Immutable):
+class MMAP(MarkovianProcess):
     """A Markovian arrival process in continuous time whose customers are of several classes.
 
     Parameters
@@ -112,6 +111,24 @@ class MMAP(Immutable):
         """
         others = (np.delete(self.blocks, k, axis=0).sum(axis=0) for k in range(1, len(self.blocks)))
         return tuple(map(MAP.from_parts, others, self.blocks[1:]))
+
+    def thin(self, p: float) -> "MMAP":
+        """The process that keeps each customer with probability `p`, whatever the class.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> qbd.MMAP([[[-3]], [[2]], [[1]]]).thin(0.5).rates.tolist()
+        [1.0, 0.5]
+        """
+        kept, arriving = as_kept(p), self.blocks[1:]
+        hidden = self.blocks[0] + (1 - kept) * arriving.sum(axis=0)
+        return self.from_parts(np.concatenate([hidden[None], kept * arriving]))
+
+    if not TYPE_CHECKING:  # or mypy would allow every attribute
+
+        def __getattr__(self, name: str) -> NoReturn:
+            raise missing_attribute(self, name, "merged")
 
     @watched("sampling")
     def rvs(self, size: int = 1, random_state: Seed = None) -> tuple[Array, Any]:

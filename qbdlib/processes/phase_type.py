@@ -16,6 +16,7 @@ from qbdlib import _checks as checks
 from qbdlib._checks import Array
 from qbdlib._distribution import Continuous, Discrete, Distribution, Part, log
 from qbdlib._immutable import Immutable
+from qbdlib._laplace import Numbers
 from qbdlib._progress import watched
 from qbdlib.chains.absorbing import AbsorbingChain, Readings, tail_readings
 from qbdlib.chains.central import moments_about_mean
@@ -23,10 +24,10 @@ from qbdlib.chains.classes import longest_path, reachable
 from qbdlib.chains.logarithms import LogTime
 from qbdlib.chains.markov import off_diagonal
 from qbdlib.chains.moments import power_sums, require_finite, shifted_moment, time_moment
-from qbdlib.errors import InvalidModelError
+from qbdlib.chains.resolvent import resolvent
+from qbdlib.errors import InvalidModelError, UnsupportedOperationError
 from qbdlib.processes.closure import Parts, slowed, stretched, sum_of
 from qbdlib.processes.sampling import choose_walker
-from qbdlib.processes.transform import laplace
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,7 +39,6 @@ QUICK_PHASES = 1000
 class _PhaseType(Immutable, Distribution):
     alpha: Array
     absorbing: AbsorbingChain
-    __array_ufunc__ = None  # so that NumPy leaves np.float64(2) * X to this class
 
     @watched("checking the phases")
     def __init__(self, alpha: ArrayLike, T: ArrayLike) -> None:
@@ -153,30 +153,9 @@ class _PhaseType(Immutable, Distribution):
     def _moments_about_mean(self) -> list[Fraction]:
         return moments_about_mean(self.absorbing, self.alpha)
 
-    @watched("finding a transform")
-    def laplace(self, s: ArrayLike) -> Any:
-        """The Laplace-Stieltjes transform E exp(-s X).
+    def _laplace(self, s: Numbers) -> Numbers:
+        return resolvent(self.alpha, self.absorbing, self.exit, s)
 
-        Parameters
-        ----------
-        s : number or array_like
-            Real or complex. A negative s gives the moment generating function, and -i t the characteristic
-            function. For a DPH, s = -log z gives the probability generating function.
-
-        Returns
-        -------
-        float, complex or ndarray
-            It is inf where the expectation does not exist: from the pole nearest to 0 leftwards.
-
-        Examples
-        --------
-        >>> import qbdlib as qbd
-        >>> qbd.erlang(2, 1).laplace([1, -0.5, -1]).tolist()  # 1 / (1 + s)^2
-        [0.25, 4.0, inf]
-        """
-        return laplace(self.alpha, self.absorbing, s)
-
-    @watched("adding distributions")
     def __add__(self, other: "Self | int") -> Self:
         """The sum of two independent times, so X + X is not 2 * X. Adding 0 is allowed, for `sum`."""
         if isinstance(other, _PhaseType) and other.discrete == self.discrete:
@@ -184,15 +163,12 @@ class _PhaseType(Immutable, Distribution):
             return self.from_chain(*parts)
         if isinstance(other, numbers.Real) and other == 0:
             return self
-        if not isinstance(other, numbers.Number | Distribution):
-            return NotImplemented
         kind = type(self).__name__
         constant = "n * DPH(1, 0) is n slots" if self.discrete else "erlang(n, n / c) nears c as n grows"
-        cure = f"for a constant, {constant}" if isinstance(other, numbers.Number) else "fit one to it first"
-        raise InvalidModelError(f"only a {kind} can be added to a {kind}; got {other!r:.60}; {cure}")
-
-    def __radd__(self, other: int) -> Self:
-        return self.__add__(other)
+        cure = "fit one to it first, with fit_moments"
+        if isinstance(other, numbers.Number):
+            cure = f"for a constant, {constant}"
+        raise UnsupportedOperationError(f"only a {kind} can be added to a {kind}; got {other!r:.60}; {cure}")
 
     def __mul__(self, factor: float) -> Self:
         """One time, multiplied by a positive number; for a DPH, by a whole one."""
@@ -200,9 +176,6 @@ class _PhaseType(Immutable, Distribution):
         if self.discrete:
             return self.from_chain(*stretched(parts, checks.as_count(factor, "the factor of a DPH")))
         return self.from_chain(*slowed(parts, checks.as_positive(factor, "the factor of a PH")))
-
-    def __rmul__(self, factor: float) -> Self:
-        return self.__mul__(factor)
 
     def __truediv__(self, divisor: float) -> Self:
         factor = 1 / checks.as_positive(divisor, "the divisor")
@@ -230,18 +203,6 @@ class _PhaseType(Immutable, Distribution):
             np.full(count, self.alpha.argmax()) if single else rng.choice(self.phases, count, p=self.alpha)
         )
         return choose_walker(self.absorbing, self.exit[:, None], self.alpha, count).walk(starts, rng)[0]
-
-    @property
-    def scv(self) -> float:
-        """The squared coefficient of variation.
-
-        Examples
-        --------
-        >>> import qbdlib as qbd
-        >>> round(qbd.erlang(4, 1).scv, 9)
-        0.25
-        """
-        return (self.std() / self.mean()) ** 2
 
     @watched("drawing")
     def diagram(self) -> "Figure":

@@ -7,6 +7,7 @@ import numpy as np
 
 from qbdlib._checks import Array, require_memory
 from qbdlib._distribution import Discrete, Part
+from qbdlib._laplace import Numbers
 
 _STIRLING_FROM = 30  # from here on, four terms of Stirling's series are right to rounding
 _TERMS_AT_ONCE = 2**20
@@ -66,6 +67,10 @@ class PoissonCount(Discrete):
 
     def _cdf(self, x: Array) -> Array:
         return np.exp(self._log("cdf", x))
+
+    def _laplace(self, s: Numbers) -> Numbers:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.asarray(np.exp(self._mean * np.expm1(-s)))
 
     def exact_moment(self, k: int) -> Fraction:
         """By Touchard's recursion: E[N^(n+1)] = a E[(N + 1)^n]."""

@@ -5,26 +5,30 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from qbdlib._checks import Array
 from qbdlib._distribution import Part
-from qbdlib._mixed import NO_ATOMS, Atoms
+from qbdlib._mixed import NO_ATOMS, PROMISED, Atoms
 from qbdlib._panels import resolve
-from qbdlib.errors import AccuracyWarning, InvalidModelError
+from qbdlib.errors import InvalidModelError, warn
 from qbdlib.processes.density import far_shape, outwards, panels, tail_through
+from qbdlib.processes.from_cdf import differentiated
 from qbdlib.processes.general import FarTail, General
 
 _NEWER_NAMES = {"sf": "ccdf", "logsf": "logccdf", "ppf": "icdf", "isf": "iccdf"}
+_GENERIC_CLASSES = "rv_continuous", "rv_discrete", "rv_generic"
 _ONE_AT_A_TIME = threading.RLock()
 _MOST_ATOMS = 2**17
 _FIRST_ATOMS = 2**10
 _LEVELS = np.array([0.001, 0.1, 0.3, 0.5, 0.7, 0.9, 0.999])
 _SMALLEST = 1e-30  # beside the upper quantiles
 _SMALL_TAIL = 1e-3
+_STEPS_IN_A_PANEL = 256  # between which a sample is interpolated linearly
+_EXTRAPOLATION_ERROR = 0.01  # of a light tail; that of a heavy one may be all of it
 _GOOD_MASS, _BAD_MASS = 1e-9, 1e-5
 
 
@@ -55,6 +59,13 @@ class Source:
         with np.errstate(all="ignore"):
             return np.asarray(getattr(self.law, name)(*arguments), dtype=np.float64)
 
+    def lacks(self, *methods: str) -> bool:
+        """Whether its class defines none of these, so that SciPy falls back on a generic numerical method."""
+        if self._is_newer:
+            return False
+        classes = [kind for kind in type(self.law.dist).__mro__ if kind.__name__ not in _GENERIC_CLASSES]
+        return not any(f"_{method}" in vars(kind) for kind in classes for method in methods)
+
     def finite(self, method: str, x: Array) -> Array:
         """A density or a mass, with 0 where the formula breaks down."""
         try:
@@ -78,6 +89,7 @@ def _unpickled(stored: bytes) -> Source:
 class FromScipy(General):
     _source: Source
     _ends: tuple[float, float]
+    _shift = 0.0
 
     def _beginning(self) -> float:
         return self._ends[0]
@@ -92,7 +104,7 @@ class FromScipy(General):
         if not abs(total - 1) <= _BAD_MASS:
             raise InvalidModelError(f"{found}, not 1; its density or its masses cannot be right")
         if abs(total - 1) > _GOOD_MASS:
-            warnings.warn(f"{found}; results may be off by as much, or more", AccuracyWarning, stacklevel=2)
+            warn(f"{found}; results may be off by as much, or more")
         self._set(
             atoms=Atoms(self.atoms.points, self.atoms.masses / total),
             spread=self.spread and self.spread.times(1 / total),
@@ -112,6 +124,28 @@ class FromScipy(General):
     def _stated_mean(self) -> float:
         return float(self._source("mean"))
 
+    def _draw(self, count: int, rng: np.random.Generator) -> Array:
+        """SciPy's generic sampler solves an equation for each value, so the cdf is inverted here instead."""
+        if not self._source.lacks("rvs", "ppf"):
+            return np.maximum(self._source.draw(count, rng) + self._shift, 0)
+        uniforms = rng.random(count)
+        on_atoms = np.cumsum(self.atoms.masses)
+        if self.spread is None:
+            return np.asarray(self.atoms.points[np.searchsorted(on_atoms[:-1], uniforms)])
+        edges = self.spread.edges
+        grid = np.linspace(edges[:-1], edges[1:], _STEPS_IN_A_PANEL, axis=1).ravel()
+        values = np.interp(uniforms, np.maximum.accumulate(General._cdf(self, grid)), grid)  # noqa: SLF001
+        if len(on_atoms):
+            listed = uniforms < on_atoms[-1]
+            values[listed] = self.atoms.points[np.searchsorted(on_atoms, uniforms[listed])]
+        return np.asarray(values)
+
+
+def _quantile_marks(sources: list[Source]) -> Array:
+    """Rising, positive points, which show where the probability lies."""
+    marks = np.concatenate([source("ppf", _LEVELS) for source in sources])
+    return np.sort(np.maximum(marks[np.isfinite(marks)], _SMALLEST * np.nanmax(marks)))
+
 
 class Smooth(FromScipy):
     """A continuous distribution of SciPy's."""
@@ -123,8 +157,7 @@ class Smooth(FromScipy):
         low, high = ends
         parts = [Source(part) for part in getattr(source.law, "components", [])]
         laws = [Smooth(part, tuple(part("support").tolist()), name) for part in parts]  # a mixture's own
-        marks = np.concatenate([part("ppf", _LEVELS) for part in parts or [source]])
-        marks = np.sort(np.maximum(marks[np.isfinite(marks)], _SMALLEST * np.nanmax(marks)))
+        marks = _quantile_marks(parts or [source])
         octaves, far = outwards(density, marks[-1]) if high == math.inf else (np.array([high]), FarTail())
         between = marks[0] * 2.0 ** np.arange(math.log2(octaves[-1] / marks[0]))
         between = between[(between < marks[-1]) | (high < math.inf)]
@@ -153,8 +186,33 @@ class Smooth(FromScipy):
     def _log(self, part: Part, x: Array) -> Array:
         return self._source({"density": "logpdf"}.get(part, f"log{part}"), x)
 
-    def _draw(self, count: int, rng: np.random.Generator) -> Array:
-        return self._source.draw(count, rng)
+
+class FromCdf(FromScipy):
+    """A continuous distribution whose class defines its cdf, but no density."""
+
+    _known_to: float
+
+    def __init__(self, source: Source, ends: tuple[float, float], name: str) -> None:
+        cdf, sf = partial(source, "cdf"), partial(source, "sf")
+        spread, far, known_to = differentiated(cdf, sf, _quantile_marks([source]), ends)
+        self._set(_source=source, _ends=ends, atoms=NO_ATOMS, spread=spread, far=far, name=name)
+        self._set(_known_to=known_to)
+
+    def _stated_mean(self) -> float:
+        return math.nan  # SciPy would integrate numerically, and less well
+
+    def _summed_moment(self, k: int) -> float:
+        moment = super()._summed_moment(k)
+        if self._known_to < math.inf:
+            guessed = self.moments_beyond(self._known_to, k)[k] * (
+                _EXTRAPOLATION_ERROR if self.far.rate else 1
+            )
+            if guessed >= PROMISED * moment:
+                warn(
+                    f"the moment of order {k} of {self.name} rests on its tail beyond {self._known_to:.3g}, "
+                    "which a cdf alone does not show and which is extrapolated; define _pdf or _sf as well"
+                )
+        return moment
 
 
 class Stepped(FromScipy):
@@ -163,17 +221,18 @@ class Stepped(FromScipy):
     Beyond the first 131,072 values the steps are too fine to matter, and a density stands for them.
     """
 
-    _shift: float
-
     def __init__(self, source: Source, shift: float, ends: tuple[float, float], name: str) -> None:
         self._set(_source=source, _shift=shift, _ends=ends, name=name, spread=None, far=FarTail())
         family: Any = getattr(source.law, "dist", None)
         if hasattr(family, "xk"):  # any values, each with its chance
             points, masses = np.asarray(family.xk, np.float64), np.asarray(family.pk, np.float64)
             masses = masses / masses.sum()
+            if never := float(masses[points == math.inf].sum()):
+                self._set(far=FarTail(never, power=0.0, rate=0.0))
         else:
             points, masses = self._whole_numbers()
-        self._set(atoms=Atoms(points[masses > 0] + shift, masses[masses > 0]))
+        kept = (masses > 0) & (points < math.inf)
+        self._set(atoms=Atoms(np.maximum(points[kept] + shift, 0), masses[kept]))
 
     def _whole_numbers(self) -> tuple[Array, Array]:
         source = self._source
@@ -214,6 +273,3 @@ class Stepped(FromScipy):
 
     def _stated_mean(self) -> float:
         return super()._stated_mean() + self._shift
-
-    def _draw(self, count: int, rng: np.random.Generator) -> Array:
-        return self._source.draw(count, rng) + self._shift

@@ -4,6 +4,7 @@ import numpy as np
 
 from qbdlib._checks import Array, as_count
 from qbdlib._immutable import Immutable
+from qbdlib._public import Public
 from qbdlib.chains.stability import HIGHEST_LOAD, require_stable
 from qbdlib.errors import InvalidModelError, UnstableQueueError
 from qbdlib.processes import BMAP, MAP, MMAP, PH
@@ -28,7 +29,7 @@ def _as_time(given: Given) -> PH | General:
     return law
 
 
-class Classes(Immutable):
+class Classes(Immutable, Public):
     """The parts of a `MulticlassQueue`, which describes them."""
 
     arrivals: MMAP | tuple[MAP | BMAP | Renewal, ...]

@@ -1,12 +1,11 @@
 """The fluid queue that users hold."""
 
-import warnings
 from typing import TYPE_CHECKING
 
 from qbdlib._checks import require_memory
 from qbdlib._distribution import Seed
 from qbdlib._progress import watched
-from qbdlib.errors import AccuracyWarning
+from qbdlib.errors import warn
 from qbdlib.queues.flow.bounded import Bounded
 from qbdlib.queues.flow.solution import FluidSolution
 from qbdlib.queues.flow.unbounded import NeverRising, Unbounded
@@ -79,10 +78,11 @@ class FluidQueue(Buffer):
         return Unbounded(self, unit) if self.capacity is None else Bounded(self, unit, self.capacity)
 
     @watched("simulating the queue")
-    def simulate(self, changes: int = 100_000, seed: Seed = 0) -> "FluidSimulation":
+    def simulate(self, changes: int | None = None, seed: Seed = 0) -> "FluidSimulation":
         """Estimates of the solution's measures, from a seeded run of so many changes of phase.
 
-        If they are too few for the intervals to hold, an `AccuracyWarning` says how many it takes.
+        By default there are 100,000, or up to a million if the intervals need them. If the changes are too
+        few for the intervals to hold, an `AccuracyWarning` says how many it takes.
 
         Examples
         --------
@@ -96,7 +96,7 @@ class FluidQueue(Buffer):
         require_draining(self)
         run = FluidSimulation(self, changes, seed)
         if run.doubt:
-            warnings.warn(run.doubt, AccuracyWarning, stacklevel=3)
+            warn(run.doubt)
         return run
 
     def _repr_markdown_(self) -> str:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from qbdlib import _checks as checks
 from qbdlib._checks import EPS, Array
 from qbdlib._immutable import Immutable
+from qbdlib._public import Public
 from qbdlib.chains.markov import stationary_vector
 from qbdlib.chains.rows import checked_row
 from qbdlib.chains.stability import require_stable
@@ -45,7 +46,7 @@ def _require_one_order(given: dict[str, Any]) -> None:
             )
 
 
-class Buffer(Immutable):
+class Buffer(Immutable, Public):
     """The parts of a `FluidQueue`, which describes them."""
 
     Q: Array

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, cast
 
 from qbdlib._checks import as_count
 from qbdlib._immutable import Immutable
+from qbdlib._public import Public
 from qbdlib.chains.stability import require_stable
 from qbdlib.errors import InvalidModelError
 from qbdlib.processes import BMAP, DMAP, DPH, MAP, PH
@@ -53,7 +54,7 @@ def _letter(part: MAP | DMAP | BMAP | PH | DPH | General | Renewal) -> str:
     return f"{type(part).__name__}({part.phases})"
 
 
-class AnyStation(Immutable):
+class AnyStation(Immutable, Public):
     """The parts of a `Queue`, which describes them."""
 
     arrivals: MAP | DMAP | BMAP | Renewal
@@ -197,10 +198,18 @@ class AnyStation(Immutable):
         >>> import qbdlib as qbd
         >>> qbd.Queue(qbd.poisson(3), qbd.exponential(1), servers=4).require_stable()
         """
-        if self.capacity is None and self.patience is None and not self.unlimited:
-            needed = int(self.offered_load * (1 + 1e-14)) + 1
+        if self.capacity is None and (staying := never_abandoning(self)) and not self.unlimited:
+            needed = int(staying * self.offered_load * (1 + 1e-14)) + 1
             advice = f"more servers (at least {needed:,}), faster service or a capacity would make it stable"
-            require_stable(self.load, f"the {self.kendall} queue", advice)
+            whose = "" if self.patience is None else ", counting only those who never abandon,"
+            require_stable(staying * self.load, f"the {self.kendall} queue{whose}", advice)
+
+
+def never_abandoning(station: AnyStation) -> float:
+    """The share of the customers whose patience is infinite."""
+    if station.patience is None:
+        return 1.0
+    return station.patience.never if isinstance(station.patience, General) else 0.0
 
 
 class Station(AnyStation):

@@ -1,12 +1,11 @@
 """The queue with classes that users hold: a model, and the choice of a way to solve it."""
 
 import math
-import warnings
 from typing import TYPE_CHECKING, Any
 
 from qbdlib._distribution import Seed
 from qbdlib._progress import watched
-from qbdlib.errors import AccuracyWarning, InvalidModelError
+from qbdlib.errors import InvalidModelError, warn
 from qbdlib.processes import MAP, MMAP, PH, poisson
 from qbdlib.processes.essential import essential
 from qbdlib.processes.marked import marked
@@ -158,7 +157,7 @@ class MulticlassQueue(Classes):
 
         run = MulticlassSimulation(self, customers, seed)
         if run.doubt:
-            warnings.warn(run.doubt, AccuracyWarning, stacklevel=3)
+            warn(run.doubt)
         return run
 
     def _repr_markdown_(self) -> str:

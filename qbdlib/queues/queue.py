@@ -1,6 +1,5 @@
 """The queue that users hold: a model, and the choice of a route to solve it."""
 
-import warnings
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal
 
@@ -10,7 +9,7 @@ from qbdlib._checks import as_count
 from qbdlib._distribution import Continuous, Seed, to_draw
 from qbdlib._progress import watched
 from qbdlib.chains.qbd import QBD
-from qbdlib.errors import AccuracyWarning, InvalidModelError
+from qbdlib.errors import InvalidModelError, warn
 from qbdlib.processes import exponential
 from qbdlib.processes.essential import essential
 from qbdlib.processes.general import General, Renewal
@@ -138,7 +137,7 @@ class Queue(AnyStation):
             f"no route takes the {fitted.kendall} queue, so its patience is now exponential, which may be "
             "a poor match; simulate() shows by how much"
         )
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+        warn(message)
         return Queue(arrivals, service, self.servers, self.capacity, plain)
 
     @watched("simulating the queue")
@@ -164,7 +163,7 @@ class Queue(AnyStation):
         self.require_stable()
         run = Simulation(self, customers, seed)
         if run.doubt:
-            warnings.warn(run.doubt, AccuracyWarning, stacklevel=3)
+            warn(run.doubt)
         return run
 
     @watched("following the queue")

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from qbdlib import _checks as checks
 from qbdlib._checks import Array
 from qbdlib._immutable import Immutable
+from qbdlib._public import Public
 from qbdlib.errors import InvalidModelError
 from qbdlib.processes import PH
 from qbdlib.processes.essential import essential
@@ -48,7 +49,7 @@ def _as_staff(servers: ArrayLike, periods: int) -> NDArray[np.int64]:
     return np.resize(np.array(counts, dtype=np.int64), periods)
 
 
-class Schedule(Immutable):
+class Schedule(Immutable, Public):
     """The parts of a `TimeVaryingQueue`, which describes them."""
 
     rates: Array

@@ -1,6 +1,5 @@
 """Stations in line, as users hold them: a model, and the walk from each station to the next."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, Literal
@@ -11,8 +10,9 @@ from qbdlib._checks import Array, as_count
 from qbdlib._distribution import Seed
 from qbdlib._immutable import Immutable
 from qbdlib._progress import counted, watched
+from qbdlib._public import Public
 from qbdlib.chains.stability import require_stable
-from qbdlib.errors import AccuracyWarning, InvalidModelError, QbdError
+from qbdlib.errors import InvalidModelError, QbdError, warn
 from qbdlib.processes import BMAP, DPH, MAP, PH
 from qbdlib.processes.general import General, Renewal
 from qbdlib.processes.given import Given, as_service
@@ -69,7 +69,7 @@ def _solved(station: Queue, has_true_arrivals: bool) -> Solution:
     return solution
 
 
-class Tandem(Immutable):
+class Tandem(Immutable, Public):
     """Stations in line, each with a line without a limit. Every customer visits them all, in turn.
 
     Parameters
@@ -208,7 +208,7 @@ class Tandem(Immutable):
         self._require_stable()
         run = TandemSimulation(self._alone, customers, seed)
         if run.doubt:
-            warnings.warn(run.doubt, AccuracyWarning, stacklevel=3)
+            warn(run.doubt)
         return run
 
     def _repr_markdown_(self) -> str:

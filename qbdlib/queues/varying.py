@@ -1,11 +1,10 @@
 """The queue through a day that users hold."""
 
-import warnings
 from typing import TYPE_CHECKING
 
 from qbdlib._distribution import Seed
 from qbdlib._progress import watched
-from qbdlib.errors import AccuracyWarning
+from qbdlib.errors import warn
 from qbdlib.queues.day.solution import DaySolution
 from qbdlib.queues.schedule import Schedule, Start, as_start
 
@@ -92,7 +91,7 @@ class TimeVaryingQueue(Schedule):
 
         run = DaySimulation(self, days, seed, as_start(start, self))
         if run.doubt:
-            warnings.warn(run.doubt, AccuracyWarning, stacklevel=3)
+            warn(run.doubt)
         return run
 
     def _repr_markdown_(self) -> str:

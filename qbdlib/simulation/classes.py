@@ -12,6 +12,7 @@ from qbdlib._checks import Array
 from qbdlib._distribution import Seed, as_generator
 from qbdlib._immutable import Shareable
 from qbdlib._progress import watched
+from qbdlib._public import Public
 from qbdlib.errors import InvalidModelError, QbdError, UnstableQueueError
 from qbdlib.processes import MMAP
 from qbdlib.queues.class_model import Classes, alone, overload, stable_classes, title
@@ -130,7 +131,7 @@ class _Unanswered(Shareable):
         return f"<no estimates: {self._reason}>"
 
 
-class MulticlassSimulation(Shareable):
+class MulticlassSimulation(Public):
     """The measures of a `MulticlassSolution`, as estimates.
 
     Attributes

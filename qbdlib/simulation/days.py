@@ -15,8 +15,8 @@ from numpy.typing import ArrayLike, NDArray
 from qbdlib import _checks as checks
 from qbdlib._checks import Array
 from qbdlib._distribution import Seed, as_generator
-from qbdlib._immutable import Shareable
 from qbdlib._progress import counted, watched
+from qbdlib._public import Public
 from qbdlib.queues.schedule import Schedule
 from qbdlib.simulation.estimates import MOST_BATCHES, Batching, Estimate, Observed, certain
 from qbdlib.simulation.shifts import Fates, changes_of, through_shifts
@@ -29,7 +29,7 @@ _FEWEST_DAYS, _MOST_DAYS = 2 * MOST_BATCHES, 20_000
 _MEMORIES_IN_A_BATCH = 5
 
 
-class DaySimulation(Shareable):
+class DaySimulation(Public):
     """The measures of a day's solution. Each is an `Estimate`, whose parts are arrays over the periods.
 
     Examples

@@ -23,11 +23,22 @@ from numpy.typing import ArrayLike
 
 from qbdlib import _checks as checks
 from qbdlib._checks import Array
-from qbdlib._distribution import Seed, Size, as_bounds, as_points, chosen_stats, log, sample
+from qbdlib._distribution import (
+    Seed,
+    Size,
+    as_bounds,
+    as_order,
+    as_points,
+    chosen_stats,
+    either,
+    log,
+    require_settings,
+    sample,
+)
 from qbdlib._expectation import evaluate
-from qbdlib._immutable import Shareable
 from qbdlib._progress import counted, watched
-from qbdlib.errors import InvalidModelError
+from qbdlib._public import Public
+from qbdlib.errors import InvalidModelError, UndefinedError
 from qbdlib.processes.arrival import as_lags
 
 MOST_BATCHES = 30
@@ -108,7 +119,7 @@ def _skewed_interval(value: float, error: float, burst: float) -> Estimate:
     return Estimate(value, low, max(high, with_burst))
 
 
-class Observed(Shareable):
+class Observed(Public):
     """Successive observations of one quantity, each held for a time or counted once.
 
     By the model's rules they run from 0 to `largest`, and are `whole` numbers or not. `typical` is the size
@@ -165,7 +176,6 @@ class Observed(Shareable):
         error = math.hypot(*sums) * math.sqrt(len(sums) / freedom)
         return value, error * float(stdtrit(freedom, 1 - _TAIL)) / _NORMAL
 
-    @watched("estimating")
     def _average(self, terms: Array, typical: float) -> Estimate:
         """Of non-negative terms, which are of about the size `typical` where they are not 0."""
         value, error = self.value_and_error(terms)
@@ -190,8 +200,8 @@ class Observed(Shareable):
         value, low, high = self._average(1 - shares, typical=1.0)
         return Estimate(1 - value, max(1 - high, 0.0), 1 - low)
 
-    def moment(self, k: int) -> Estimate:
-        """E[X^k].
+    def moment(self, order: int | None = None, *, k: int | None = None) -> Estimate:
+        """E[X^order]. `k` is another name for `order`.
 
         Examples
         --------
@@ -200,7 +210,7 @@ class Observed(Shareable):
         >>> round(run.sojourn_time.moment(2).value)
         2
         """
-        order = checks.as_count(k, "k", 0)
+        order = as_order(order, k)
         with np.errstate(over="ignore"):
             terms, typical = self.values**order, float(np.float64(self._typical) ** order)
         if not math.isfinite(float(terms.max()) * len(terms)):
@@ -245,6 +255,39 @@ class Observed(Shareable):
         variance = self._average(((self.values - self.mean().value) / unit) ** 2, (self._typical / unit) ** 2)
         return Estimate(*(unit * math.sqrt(end) for end in variance))
 
+    @property
+    def scv(self) -> Estimate:
+        """The squared coefficient of variation: the variance over the squared mean.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(50_000)
+        >>> round(run.sojourn_time.scv.value)
+        1
+        """
+        mean = self.mean()
+        if mean.value == 0:
+            raise UndefinedError("every observation is 0, so there is no coefficient of variation; use var()")
+        return Estimate(*(end * end for end in _ratio(self.std(), mean)))
+
+    def laplace(self, s: ArrayLike) -> Estimate:
+        """The Laplace-Stieltjes transform E exp(-s X), at real s >= 0.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(50_000)
+        >>> round(run.sojourn_time.laplace(1).value, 1)  # 1 / (1 + s)
+        0.5
+        """
+        points = checks.as_array(s, "s")
+        if (points < 0).any():
+            raise InvalidModelError(
+                "for s < 0 the transform rests on a tail that no run shows; solve() the queue"
+            )
+        return at_each(lambda point: self.share(np.exp(-point * self.values)), points)
+
     def _standardised(self, k: int) -> Estimate:
         """The third or fourth cumulant, in units of the standard deviation."""
         if self.values.min() == self.values.max():
@@ -278,6 +321,7 @@ class Observed(Shareable):
         lb: float | None = None,
         ub: float | None = None,
         conditional: bool = False,
+        **settings: Any,
     ) -> Estimate:
         """E[func(X); lb <= X <= ub], or if `conditional`, the mean of func(X) within that range.
 
@@ -290,6 +334,7 @@ class Observed(Shareable):
         >>> round(run.number_in_system.expect(lambda k: 0.5**k).value, 1)  # 2/3
         0.7
         """
+        require_settings(settings)
         low, high = as_bounds(lb, ub)
         if func is None and low <= 0 and high == math.inf:
             return self.mean()
@@ -334,8 +379,8 @@ class Observed(Shareable):
             return certain(float(np.average(self.values == x, weights=self._weights)))
         return self.share(self.values == x)
 
-    def pmf(self, x: ArrayLike) -> Estimate:
-        """P(X = x).
+    def pmf(self, k: ArrayLike | None = None, *, x: ArrayLike | None = None) -> Estimate:
+        """P(X = k). `x` is another name for `k`.
 
         Examples
         --------
@@ -344,7 +389,7 @@ class Observed(Shareable):
         >>> round(run.number_in_system.pmf(0).value, 1)
         0.5
         """
-        return at_each(self._mass_at, as_points(x))
+        return at_each(self._mass_at, as_points(either(k=k, x=x)[0]))
 
     def pdf(self, x: ArrayLike) -> Estimate:
         """An error: a simulation estimates no density.
@@ -385,7 +430,7 @@ class Observed(Shareable):
         """
         raise InvalidModelError("a simulation estimates no entropy; solve() the queue")
 
-    def logpmf(self, x: ArrayLike) -> Estimate:
+    def logpmf(self, k: ArrayLike | None = None, *, x: ArrayLike | None = None) -> Estimate:
         """The logarithm of `pmf` and of its interval. For a value never seen, only `high` is finite.
 
         Examples
@@ -395,7 +440,7 @@ class Observed(Shareable):
         >>> round(run.number_in_system.logpmf(0).value, 1)  # log(1/2)
         -0.7
         """
-        return _logarithm(self.pmf(x))
+        return _logarithm(self.pmf(k, x=x))
 
     def logsf(self, x: ArrayLike) -> Estimate:
         """The logarithm of `sf` and of its interval. Beyond all observations, only `high` is finite.

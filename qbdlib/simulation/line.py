@@ -8,8 +8,8 @@ import numpy as np
 
 from qbdlib import _checks as checks
 from qbdlib._distribution import Seed, as_generator
-from qbdlib._immutable import Shareable
 from qbdlib._progress import counted, watched
+from qbdlib._public import Public
 from qbdlib.queues.model import AnyStation
 from qbdlib.simulation.customers import service_starts
 from qbdlib.simulation.estimates import Estimate, Observed
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class TandemSimulation(Shareable):
+class TandemSimulation(Public):
     """The measures of a `TandemSolution`, as estimates.
 
     Attributes

@@ -16,10 +16,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qbdlib._checks import EPS, Array
+from qbdlib.chains.markov import off_diagonal
 from qbdlib.processes import BMAP, DMAP, DPH, MAP, PH
 from qbdlib.processes.essential import essential
 from qbdlib.processes.general import General, Renewal
-from qbdlib.queues.model import AnyStation
+from qbdlib.queues.fluid_model import Buffer, net_rates
+from qbdlib.queues.model import AnyStation, never_abandoning
 
 _LEAST = 1e-12  # a rate of forgetting that rounding cannot tell from 0
 _RARE = 1e-4  # of a tail without a sixth moment, only the part above this chance is reckoned with
@@ -73,7 +76,7 @@ def _batch_stream(arrivals: BMAP) -> _Stream:
 
 def too_heavy(queue: AnyStation) -> str | None:
     """A doubt if a mean has no variance, so that no run is long enough for its interval."""
-    is_endless = queue.capacity is None and queue.patience is None and not queue.unlimited
+    is_endless = queue.capacity is None and never_abandoning(queue) > 0 and not queue.unlimited
     gaps = queue.arrivals.gaps if isinstance(queue.arrivals, Renewal) else None
     # A wait has one moment fewer than a service, and its average one more; spare servers give them back.
     spare = max(queue.servers - math.floor(queue.offered_load), 1) if is_endless else math.inf
@@ -118,7 +121,8 @@ def _usual_patience(queue: AnyStation) -> float:
     """Under a heavy tail the mean says little, and the wait is that at which the surplus has given up."""
     patience = queue.patience
     if isinstance(patience, General) and not patience.far.rate:
-        return max(patience.isf(min(0.5 / queue.load, 0.5)), patience.grain) if queue.load else patience.grain
+        still_waiting = max(0.5 / max(queue.load, 1), patience.never)
+        return max(patience.isf(still_waiting), patience.grain) if queue.load else patience.grain
     return math.inf if patience is None else patience.mean()
 
 
@@ -137,6 +141,12 @@ def relaxation(queue: AnyStation) -> Relaxation:
     if load > 1 + _LEAST:  # the line must first fill, and waits then stay alike while it is passed through
         line = max(line, min(room * load, patience))
         filling = min(room * load / (load - 1), room * room / variability, _MEMORIES_TO_SETTLE * patience)
+    if queue.patience is not None and (lasting := never_abandoning(queue) * load):
+        # Those who never abandon form a queue of their own, which no patience shortens.
+        forgetting = (1 - math.sqrt(lasting)) ** 2 / (load * variability) + variability * (
+            math.pi / room
+        ) ** 2
+        line += 1 / max(forgetting, _LEAST)
     serving = rate * services.long_time
     per_service = max(load, 1)
     memories = {
@@ -166,3 +176,49 @@ def shared_line(stations: Sequence[AnyStation], together: MAP | None) -> float:
 def with_memory(memory: float, cause: str) -> Relaxation:
     memory = max(memory, 1.0)
     return Relaxation(memory, cause, _MEMORIES_TO_SETTLE * memory)
+
+
+def _excess_to_come(queue: Buffer, changing: float, rates: Array) -> Array:
+    """From each phase, the integral of `rates` less their mean: the solution of Poisson's equation."""
+    theta = queue.stationary
+    return np.asarray(np.linalg.solve(changing * theta - queue.Q, rates - theta @ rates))
+
+
+def _time_between_bursts(queue: Buffer, excess: Array) -> float:
+    """The time between the rare changes of phase that make up most of the variance, or third moment.
+
+    A change of phase makes the expected `excess` jump. If the jumps that matter all have one size and come
+    at rate r, each ratio of moments below is 1 / r.
+    """
+    flows = queue.stationary[:, None] * off_diagonal(queue.Q)
+    jumps = np.abs(excess - excess[:, None])[flows > 0]
+    if not jumps.max() > 0:
+        return 0.0
+    second, third, fourth, sixth = (
+        float(flows[flows > 0] @ (jumps / jumps.max()) ** k) for k in (2, 3, 4, 6)
+    )
+    return max(fourth / second / second, sixth / third / third)
+
+
+def fluid_relaxation(queue: Buffer, changing: float) -> Relaxation:
+    """In changes of phase, which come at the rate `changing`.
+
+    The phases remember for their slowest time constant, and the level as a Brownian motion would.
+    """
+    theta, net = queue.stationary, net_rates(queue)
+    phases = 1 / max(-float(np.sort(np.linalg.eigvals(queue.Q).real)[-2]), EPS * changing)
+    drift, room = float(theta @ net), queue.capacity or math.inf
+    variance = 2 * float((theta * net) @ _excess_to_come(queue, changing, net))
+    level = 0.0
+    if variance > 0 and net.max() > 0:
+        level = 2 / (drift**2 / variance + variance * (math.pi / room) ** 2)
+    if drift > 0:  # it must first fill, and a drop then stays for about as long as that takes
+        level += min(room / drift, room**2 / max(variance, 1e-300)) + room / float(theta @ queue.outflow)
+    # What fills the buffer, what empties it, and what holds its content up.
+    effects = net, np.maximum(net, 0), np.maximum(-net, 0), queue.outflow
+    varying = [rates for rates in effects if np.ptp(rates) > 0]
+    bursts = [_time_between_bursts(queue, _excess_to_come(queue, changing, rates)) for rates in varying]
+    if (rare := max(bursts, default=0.0)) > level + phases:
+        return with_memory(changing * rare, "rare long phases matter")
+    cause = "its level changes slowly" if level > phases else "its phases mix slowly"
+    return with_memory(changing * (level + phases), cause)

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from qbdlib import _checks as checks
 from qbdlib._checks import Array
 from qbdlib._distribution import Seed, as_generator
-from qbdlib._immutable import Shareable
 from qbdlib._progress import watched
+from qbdlib._public import Public
 from qbdlib.queues.model import AnyStation
 from qbdlib.simulation.customers import service_starts, with_losses
 from qbdlib.simulation.estimates import MOST_BATCHES, Batching, Estimate, Observed, at_each, certain
@@ -37,6 +37,11 @@ def _round_up(count: float) -> int:
     return math.ceil(count / unit) * unit
 
 
+def long_enough(needs: Relaxation) -> int:
+    """A round length of run that gives no warning."""
+    return _round_up(max(SHORTEST_RUN * needs.memory, needs.warm_up))
+
+
 def too_short(count: int, warm_up: int, needs: Relaxation, unit: str = "customers") -> str | None:
     """A doubt if a run of `count` customers, or other steps, is too short for its intervals."""
     enough, steps = SHORTEST_RUN * needs.memory, "arrivals" if unit == "customers" else unit
@@ -48,7 +53,7 @@ def too_short(count: int, warm_up: int, needs: Relaxation, unit: str = "customer
         return None
     return (
         f"a run of {count:,} {unit} is too short for this queue: {reason}. The intervals may miss; "
-        f"simulate at least {_round_up(max(enough, needs.warm_up)):,} {unit}, or call solve()"
+        f"simulate at least {long_enough(needs):,} {unit}, or call solve()"
     )
 
 
@@ -84,7 +89,7 @@ def too_coarse(duration: float, times: Array | None) -> str | None:
     return f"so long a run's clock rounds times to {tick:.0e}, and many are nearly that short; call solve()"
 
 
-class Simulation(Shareable):
+class Simulation(Public):
     """The measures of a `Solution`, as `Estimate`s, from `customers` arrivals after a warm-up.
 
     Examples
@@ -133,7 +138,6 @@ class Simulation(Shareable):
             return 0
         return math.inf if self.queue.capacity is None else self.queue.capacity - self.queue.servers
 
-    @watched("estimating")
     def _count(self, begins: Array, ends: Array, largest: float) -> Observed:
         """How many spells have begun but not ended, over the observed time."""
         window = self._arrivals[[self._skip, -1]]

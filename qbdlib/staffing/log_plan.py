@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from qbdlib._public import Public
 from qbdlib.staffing.report import METHODS, remarks
 from qbdlib.staffing.roster import Targets
 
@@ -19,7 +20,7 @@ _COLUMNS = (
 )
 
 
-class LogPlan:
+class LogPlan(Public):
     """What `plan_from_log` found.
 
     Attributes

@@ -1,6 +1,5 @@
 """The staff for a day whose arrival rates are known."""
 
-import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -9,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qbdlib import _checks as checks
-from qbdlib._immutable import Shareable
 from qbdlib._progress import watched
-from qbdlib.errors import InvalidModelError, UnstableQueueError
+from qbdlib._public import Public
+from qbdlib.errors import InvalidModelError, UnstableQueueError, warn
 from qbdlib.processes import PH
 from qbdlib.queues.day.period import follow
 from qbdlib.queues.day.periodic import periodic_day
@@ -65,7 +64,7 @@ def to_schedule(servers: NDArray[np.int64], shrinkage: float) -> NDArray[np.int6
     return np.ceil((servers / (1 - shrinkage)).round(9)).astype(np.int64)
 
 
-class Plan(Shareable):
+class Plan(Public):
     """What `plan_staff` found.
 
     Attributes
@@ -194,7 +193,7 @@ def plan_staff(
         message = (
             f"the offered load reaches {load:,.0f} servers, which takes long to plan; mind that rates are"
         )
-        warnings.warn(f"{message} per unit of time, and not per period", stacklevel=3)
+        warn(f"{message} per unit of time, and not per period", UserWarning)
     periodic = isinstance(start, str) and start == "periodic"
     present = 0 if periodic else as_start(start, unstaffed) or 0
     services = [stage.service for stage in stages_of(unstaffed)]

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from qbdlib._checks import Array
 from qbdlib._distribution import Distribution, to_draw
+from qbdlib._public import Public
 from qbdlib.fitting.diagnostics import draw_distribution, draw_process
 from qbdlib.logs.log import on_the_clock
 from qbdlib.processes import MAP
@@ -84,7 +85,7 @@ class Waits:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Analysis:
+class Analysis(Public):
     """What `analyze` found. `queue` is the fitted model, and `recommended_servers` is by method."""
 
     queue: Queue

@@ -1,13 +1,12 @@
 """The fewest servers that meet a target. Every target improves with more servers, so a search suffices."""
 
-import warnings
 from bisect import bisect_left
 from collections.abc import Callable
 from functools import partial
 
 from qbdlib._checks import as_count, as_positive, as_probability
 from qbdlib._progress import watched
-from qbdlib.errors import InvalidModelError, UnstableQueueError
+from qbdlib.errors import InvalidModelError, UnstableQueueError, warn
 from qbdlib.processes import PH, exponential
 from qbdlib.processes.given import Given
 from qbdlib.queues.model import is_endless
@@ -117,7 +116,7 @@ def min_servers(
         message = (
             f"servers={needed} meets the wait target, but {lost[needed]:.0%} of arrivals are lost or give up"
         )
-        warnings.warn(f"{message}; add a target such as loss=0.02, or ask for a service_level", stacklevel=2)
+        warn(f"{message}; add a target such as loss=0.02, or ask for a service_level", UserWarning)
     return needed
 
 

@@ -14,8 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from qbdlib._checks import Array
-from qbdlib._distribution import Continuous, Part, as_bounds, log
-from qbdlib._progress import watched
+from qbdlib._distribution import Continuous, Part, log
 from qbdlib._quantiles import Law, quantiles
 from qbdlib.chains.absorbing import AbsorbingChain, Readings
 from qbdlib.chains.in_time.descent import FIRST_HEIGHT, Descent, Outcome
@@ -156,8 +155,14 @@ class Passage(Continuous):
             return f"level {self._target:,} is never reached with probability {self._never:.6g}"
         return "the load is 1" if self._outcome.is_long else "the mean is too large for floating point"
 
-    def moment(self, k: int) -> float:
-        return super().moment(k) if self._has_moments or k == 0 else math.inf
+    def _raw_moment(self, k: int) -> float:
+        return super()._raw_moment(k) if self._has_moments else math.inf
+
+    def _abscissa(self) -> float:
+        return 0.0 if self._never or self._outcome.is_long else math.inf
+
+    def _laplace_numerically(self, s: complex) -> complex:
+        return super()._laplace_numerically(s) if s else 1 - self._never
 
     def var(self) -> float:
         return super().var() if self._has_moments else math.inf
@@ -165,20 +170,13 @@ class Passage(Continuous):
     def std(self) -> float:
         return super().std() if self._has_moments else math.inf
 
-    def expect(
-        self,
-        func: Callable[[Any], Any] | None = None,
-        lb: float | None = None,
-        ub: float | None = None,
-        conditional: bool = False,
-    ) -> float:
-        if self._has_moments or as_bounds(lb, ub)[1] < math.inf:
-            return super().expect(func, lb, ub, conditional)
+    def _expect(self, func: Callable[[Any], Any] | None, low: float, high: float, conditional: bool) -> float:
+        if self._has_moments or high < math.inf:
+            return super()._expect(func, low, high, conditional)
         if func is None:
             return math.inf
         raise InvalidModelError(f"{self._why_no_moments}, so an expectation needs a finite ub")
 
-    @watched("finding a quantile")
     def _quantiles(self, below: Array, above: Array) -> Any:
         result = np.full(np.shape(above), math.inf)
         result[below == 0] = 0

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from qbdlib import _checks as checks
 from qbdlib._checks import Array
 from qbdlib._distribution import Discrete
-from qbdlib._immutable import Shareable
 from qbdlib._progress import counted, watched
+from qbdlib._public import Public
 from qbdlib.chains.in_time.count import DEEPEST, Count, count_of
 from qbdlib.chains.in_time.evolution import Evolution, LongRun
 from qbdlib.chains.in_time.ladder import Ladder, Spread
@@ -49,7 +49,7 @@ def count_at(ladder: Ladder, start: Spread, time: float, spread: Spread) -> Coun
     return count_of(spread, ladder, partial(_with_deepest_cut, ladder, start, time))
 
 
-class Transient(Shareable):
+class Transient(Public):
     """What the transients of a chain and of a queue share."""
 
     _counted = "level"

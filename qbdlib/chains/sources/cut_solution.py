@@ -1,6 +1,5 @@
 """The solution of a chain that was cut. A question that reaches too near the cut gets a deeper one."""
 
-import warnings
 from collections.abc import Callable
 from fractions import Fraction
 from functools import cached_property
@@ -18,7 +17,7 @@ from qbdlib.chains.sources.layout import Layout
 from qbdlib.chains.sources.solution import ChainSolution
 from qbdlib.chains.sources.sums import UNDERFLOW, StateFunction, Sum, is_settled, sum_levels
 from qbdlib.chains.stationary import judge_residual
-from qbdlib.errors import AccuracyWarning, ConvergenceError, ModelTooLargeError, NotRepeatingError
+from qbdlib.errors import ConvergenceError, ModelTooLargeError, UndefinedError, warn
 
 _LEVEL_WORK = 30_000  # what reading even a small level costs, in the units of LITTLE_WORK
 _CLEAR_OF_CUT = -50.0  # the logarithm of the top level's probability, over that of a level that is trusted
@@ -54,7 +53,7 @@ class Deepening(Shareable):
                 f"the chain cannot be cut deeper than level {cut.top:,}, so probabilities around level "
                 f"{k:,.0f} may be out by {cut.missing:.0e}, which is not small beside them"
             )
-            warnings.warn(message, AccuracyWarning, stacklevel=2)
+            warn(message)
         return cut
 
 
@@ -195,12 +194,12 @@ class CutSolution(ChainSolution):
     @property
     def R(self) -> Array:
         """A level-dependent chain has no rate matrix."""
-        raise NotRepeatingError(_needs_repeats("rate matrix"))
+        raise UndefinedError(_needs_repeats("rate matrix"))
 
     @property
     def decay_rate(self) -> float:
         """A cut cannot tell how the tail falls in the end."""
-        raise NotRepeatingError(_needs_repeats("known decay rate"))
+        raise UndefinedError(_needs_repeats("known decay rate"))
 
     def __repr__(self) -> str:
         return (

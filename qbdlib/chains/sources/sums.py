@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import warnings
 from collections.abc import Callable
 from decimal import Decimal
 from itertools import chain, compress
@@ -13,7 +12,7 @@ import numpy as np
 from qbdlib._checks import Array
 from qbdlib._progress import counted
 from qbdlib.chains.sources.layout import Layout, State
-from qbdlib.errors import AccuracyWarning, ConvergenceError, InvalidModelError
+from qbdlib.errors import ConvergenceError, InvalidModelError, warn
 
 StateFunction: TypeAlias = Callable[[Any], Any]
 
@@ -85,7 +84,7 @@ class Sum(NamedTuple):
                 "long to sum; for moments of the level, use solution.levels"
             )
         message = f"the sum stops at level {top:,}, so its error is small beside 1 but not beside the sum"
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        warn(message)
         return self.total
 
 

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 
 from qbdlib._checks import Array, as_waits
 from qbdlib._distribution import Distribution
-from qbdlib._immutable import Shareable
 from qbdlib._progress import watched
+from qbdlib._public import Public
 from qbdlib.chains.stationary import judge_residual
-from qbdlib.errors import InvalidModelError, NotRepeatingError
+from qbdlib.errors import InvalidModelError, UndefinedError
 from qbdlib.queues.class_model import Classes, alone, overload, title
 from qbdlib.queues.measures.solution import Solution, side_by_side
 
@@ -116,7 +116,7 @@ class ClassSolution(Solution):
         )
 
     def _rate_matrix(self) -> Array:
-        raise NotRepeatingError("one class has no chain of its own, so it has no rate matrix")
+        raise UndefinedError("one class has no chain of its own, so it has no rate matrix")
 
     @property
     def departures(self) -> Any:
@@ -165,7 +165,7 @@ class Overloaded(ClassSolution):
         return f"<{self._title}: unstable>"
 
 
-class MulticlassSolution(Shareable):
+class MulticlassSolution(Public):
     """The stationary behaviour of a `MulticlassQueue`. Measures are computed when first asked for.
 
     Attributes

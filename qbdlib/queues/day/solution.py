@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from qbdlib import _checks as checks
 from qbdlib._checks import Array, frozen
-from qbdlib._immutable import Shareable
 from qbdlib._progress import counted, watched
+from qbdlib._public import Public
 from qbdlib.chains.in_time.count import DEEPEST, Count, count_of
 from qbdlib.chains.in_time.transient import as_times
 from qbdlib.errors import InvalidModelError
@@ -44,7 +44,7 @@ def _with_deepest_cut(stages: Sequence[Stage], rules: Rules, present: int) -> Co
     return count_of(last.end, last.ladder)
 
 
-class DaySolution(Shareable):
+class DaySolution(Public):
     """A `TimeVaryingQueue` through its day. Each share is an array, over the arrivals of each period.
 
     A period without arrivals has a service level of 1, and 0 for the other shares and the mean wait.
@@ -175,7 +175,6 @@ class DaySolution(Shareable):
         return self._share(lambda period: (period.rules.capacity, math.inf))
 
     @cached_property
-    @watched("following the waits")
     def _time_in_line(self) -> Array:
         """Over all arrivals."""
         return self._of_arrivals(lambda cohort: cohort.fate()[1], 0.0)

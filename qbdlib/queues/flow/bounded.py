@@ -1,6 +1,5 @@
 """The solution of a buffer with a capacity."""
 
-import warnings
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +8,7 @@ from qbdlib._checks import EPS, Array
 from qbdlib._distribution import Distribution
 from qbdlib._expectation import FLOOR
 from qbdlib._mixed import TIE, Atoms, Mixed
-from qbdlib.errors import AccuracyWarning
+from qbdlib.errors import warn
 from qbdlib.queues.flow.profile import Profile
 from qbdlib.queues.flow.solution import FluidSolution
 from qbdlib.queues.flow.unbounded import Unbounded
@@ -75,7 +74,7 @@ class Bounded(FluidSolution):
                 f"the load is so near to 1, and the capacity so large, that rounding alone moves results by "
                 f"{error:.0e} of their size"
             )
-            warnings.warn(message, AccuracyWarning, stacklevel=4)
+            warn(message)
         shares = profile.empty + profile.inside + profile.full
         super().__init__(queue, profile.empty, profile.full, float(np.abs(shares - queue.stationary).sum()))
 

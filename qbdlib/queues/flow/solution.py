@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from qbdlib._checks import Array, frozen
 from qbdlib._distribution import Distribution, as_points
-from qbdlib._immutable import Shareable
 from qbdlib._progress import watched
+from qbdlib._public import Public
 from qbdlib.chains.stationary import judge_residual
 from qbdlib.errors import ModelTooLargeError
 from qbdlib.queues.fluid_model import Buffer, net_rates, title
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _GOOD_RESIDUAL = 1e-9
 
 
-class FluidSolution(Shareable, ABC):
+class FluidSolution(Public, ABC):
     """The stationary behaviour of a `FluidQueue`. Measures are computed when first asked for.
 
     Attributes

@@ -11,12 +11,11 @@ of the First International Conference on the Quantitative Evaluation of Systems,
 """
 
 import math
-import warnings
 
 import numpy as np
 
 from qbdlib.chains.markov import off_diagonal
-from qbdlib.errors import AccuracyWarning, InvalidModelError
+from qbdlib.errors import InvalidModelError, warn
 from qbdlib.fitting.horizons import Large
 from qbdlib.fitting.smaller import smaller
 from qbdlib.processes import BMAP, MAP, PH, exponential
@@ -63,7 +62,7 @@ def _fitted(law: General, servers: int) -> PH:
             f"{law!r} is more regular than the {phases} phases that stand for it, so the waits from its "
             "station on may be far too long; simulate() shows by how much"
         )
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        warn(message)
     return fit_general(law, phases)
 
 

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from qbdlib._immutable import Shareable
 from qbdlib._progress import watched
+from qbdlib._public import Public
 from qbdlib.queues.measures.solution import Solution, side_by_side
 
 if TYPE_CHECKING:
@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class TandemSolution(Shareable):
+class TandemSolution(Public):
     """The stationary behaviour of a `Tandem`.
 
     Attributes

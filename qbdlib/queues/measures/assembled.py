@@ -12,7 +12,7 @@ from qbdlib._progress import watched
 from qbdlib.chains.listed import Listing, Recursion, no_decay
 from qbdlib.chains.listed_count import ListedCount
 from qbdlib.chains.stationary import judge_residual
-from qbdlib.errors import InvalidModelError, NotRepeatingError
+from qbdlib.errors import InvalidModelError, UndefinedError
 from qbdlib.queues.measures.solution import Solution
 from qbdlib.queues.model import AnyStation
 
@@ -123,7 +123,7 @@ class AssembledSolution(Solution):
 
     def _rate_matrix(self) -> Array:
         if self._numbers.R is None:
-            raise NotRepeatingError(
+            raise UndefinedError(
                 f"the levels of the {self.queue.kendall} queue are not matrix-geometric, so it has no rate "
                 "matrix; level(k) gives the probabilities of any level"
             )

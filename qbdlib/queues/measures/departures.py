@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qbdlib._checks import Array, as_count, require_memory
-from qbdlib._distribution import as_float
+from qbdlib._checks import Array, require_memory
+from qbdlib._distribution import as_float, as_order
 from qbdlib._progress import counted, require_time, watched
+from qbdlib._public import Public
 from qbdlib.chains.absorbing import AbsorbingChain, Readings
 from qbdlib.chains.elimination import Stack
 from qbdlib.chains.moments import time_moment
@@ -45,7 +46,7 @@ def placed(blocks: Stack, rows: Any, columns: Any, size: int) -> Any:
     return sparse.csr_array((values, (i, j)), shape=(size, size))
 
 
-class Departures:
+class Departures(Public):
     """The gaps between successive service completions; lost and abandoning customers are not counted.
 
     Examples
@@ -98,8 +99,8 @@ class Departures:
         return 1 / self.rate
 
     @watched("finding a moment")
-    def moment(self, k: int) -> float:
-        """The k-th raw moment of a gap.
+    def moment(self, order: int | None = None, *, k: int | None = None) -> float:
+        """A raw moment of the interdeparture time. `k` is another name for `order`.
 
         Examples
         --------
@@ -109,7 +110,7 @@ class Departures:
         1.875
         """
         quiet, _, start = self._process(self._exact_top(0))
-        return as_float(time_moment(start, quiet.left, as_count(k, "k", 0)))
+        return as_float(time_moment(start, quiet.left, as_order(order, k)))
 
     def var(self) -> float:
         """The variance of a gap.

@@ -6,7 +6,6 @@ an estimate that is *sure* to be within the tolerance all the same: the dense ro
 is quick, and there is no warning.
 """
 
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from fractions import Fraction
@@ -17,11 +16,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qbdlib._checks import Array, as_probabilities
-from qbdlib._distribution import Continuous, Discrete, Distribution, Part, as_bounds, log, read_part
+from qbdlib._distribution import Continuous, Discrete, Distribution, Part, log, read_part
 from qbdlib._expectation import FLOOR, expectation
 from qbdlib._immutable import Shareable
+from qbdlib._laplace import Numbers
 from qbdlib._progress import watched
-from qbdlib.errors import AccuracyWarning, ConvergenceError, ModelTooLargeError
+from qbdlib.errors import ConvergenceError, ModelTooLargeError, warn
 from qbdlib.queues.blocks.search import FAR
 from qbdlib.queues.measures.solution import Solution
 
@@ -53,11 +53,9 @@ class Fallback(Shareable):
         except ModelTooLargeError as refusal:
             value = estimate()
             if not sure:
-                warnings.warn(
+                warn(
                     f"this rests on probabilities below {FAR:g}, which the sparse route only estimates, and "
-                    f"may give as 0. For the dense route, {refusal}",
-                    AccuracyWarning,
-                    stacklevel=2,
+                    f"may give as 0. For the dense route, {refusal}"
                 )
             return value
 
@@ -174,17 +172,8 @@ class _Guarded(Distribution):
     def stats(self, moments: str = "mv") -> Any:
         return self.near.stats(moments)
 
-    @watched("finding an expectation")
-    def expect(
-        self,
-        func: Callable[[Any], Any] | None = None,
-        lb: float | None = None,
-        ub: float | None = None,
-        conditional: bool = False,
-    ) -> float:
-        near, (low, high) = self.near, as_bounds(lb, ub)
-        if func is None and low <= 0 and high == np.inf:
-            return self.mean()
+    def _expect(self, func: Callable[[Any], Any] | None, low: float, high: float, conditional: bool) -> float:
+        near = self.near
         function = (lambda x: x) if func is None else func
         density = partial(read_part, near, "density")
         floor = self._limits.floor
@@ -196,8 +185,12 @@ class _Guarded(Distribution):
                 if value:  # a 0 may hide what lies beyond the window
                     return value
         is_listed = self._limits.is_all_sure and self._limits.end < np.inf
-        estimate = partial(near.expect, func, lb, ub, conditional)
-        return self._far(lambda law: law.expect(func, lb, ub, conditional), estimate, is_listed)
+        estimate = partial(near.expect, func, low, high, conditional)
+        return self._far(lambda law: law.expect(func, low, high, conditional), estimate, is_listed)
+
+    def _laplace(self, s: Numbers) -> Numbers:
+        """Left of the imaginary axis the far tail has a say, and it is read with the usual care."""
+        return np.asarray(self.near.laplace(s)) if (s.real >= 0).all() else super()._laplace(s)
 
     def entropy(self) -> float:
         return self.near.entropy()

@@ -1,18 +1,20 @@
 """A wait or a sojourn as a distribution, which `inversion` reads from its transform."""
 
+import cmath
 import math
-import warnings
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 
 from qbdlib._checks import Array
 from qbdlib._distribution import Part
 from qbdlib._mixed import LEAST_DIFFERENCE, PROMISED, TIE, Atoms, Mixed
-from qbdlib.errors import AccuracyWarning, ConvergenceError
+from qbdlib.errors import ConvergenceError, warn
 from qbdlib.processes.atom_sums import merged
+from qbdlib.processes.on_a_line import Line
 from qbdlib.queues.measures.inversion import Inverter
 from qbdlib.queues.measures.wait_transform import Waits, service_series
 
@@ -23,6 +25,7 @@ _SMALL = 1e-4  # of those who wait; a smaller value is read again, for its relat
 _UNDERFLOW, _LEAST_TRUSTED = 1e-300, 1e-200
 _MOST_CORNERS = 200
 _EARLIEST, _LATEST = 1e-30, 1e100
+_CLEAR_OF_ZERO = 1e-4  # in units of the service rate; closer, the quotient loses over four digits
 
 
 class InvertedTime(Mixed):
@@ -55,6 +58,20 @@ class InvertedTime(Mixed):
 
     def _decay(self) -> float:
         return self._waits.decay
+
+    def _abscissa(self) -> float:
+        return self._waits.decay or (math.inf if self._law.far.rate else 0.0)
+
+    def _laplace_numerically(self, s: complex) -> complex:
+        """From the transform that is otherwise inverted, except beside a point where its formula is 0 / 0."""
+        waits = self._waits
+        if np.abs(s - waits.to_avoid()).min() * self._law.mean() < _CLEAR_OF_ZERO:
+            return super()._laplace_numerically(s)
+        z = self._law.laplace(s)
+        if not cmath.isfinite(z):
+            return math.inf
+        line = Line(*np.array([[s], [z], [1 - z]], dtype=np.complex128))
+        return complex(z**self._own * (waits.busy(line)[0] + polyval(z, waits.jumps)))
 
     def _scale(self, t: Array) -> Array:
         """Beside which errors are small."""
@@ -92,7 +109,7 @@ class InvertedTime(Mixed):
                 f"the {what} at {point:.6g} is right only to about {error:.0e}: the distribution has a jump "
                 f"or a sharp corner there, from {self._law!r}"
             )
-            warnings.warn(message, AccuracyWarning, stacklevel=7)
+            warn(message)
         return values
 
     def _sf(self, x: Array) -> Array:
@@ -121,7 +138,7 @@ class InvertedTime(Mixed):
             self._sf(x)  # warns if it is rough there
             if (left < LEAST_DIFFERENCE).any() or (right < self._least_trusted("sf", x)).any():
                 message = "so far in a tail the probabilities have few digits, and so has the quantile"
-                warnings.warn(message, AccuracyWarning, stacklevel=4)
+                warn(message)
         return found
 
     def _expectation(self, function: Callable[[Any], Any], low: float, high: float) -> float:
@@ -131,7 +148,7 @@ class InvertedTime(Mixed):
         before = np.nextafter(low * (1 - 2 * TIE), -1)
         if (miss := abs(mass - self._quiet.sf(before) + self._quiet.sf(high))) > PROMISED:
             message = f"the expectation is right only to about {miss:.0e} of the size of func"
-            warnings.warn(message, AccuracyWarning, stacklevel=4)
+            warn(message)
         return value
 
     def _atoms(self, upto: float) -> Atoms:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from qbdlib._checks import Array, frozen, require_memory
 from qbdlib._distribution import Distribution
-from qbdlib.errors import NotRepeatingError
+from qbdlib.errors import UndefinedError
 from qbdlib.processes import DPH, MAP, PH
 from qbdlib.processes.essential import phases_in_use
 from qbdlib.queues.blocks.counting import state_count, states
@@ -81,9 +81,7 @@ class PaddedSolution(Solution):
             return super()._rate_matrix()
         inner, used = self._inner.R, phases_in_use(self.queue.service)
         if self.queue.servers > 1:
-            raise NotRepeatingError(
-                "leave out the service phases that are never entered, and ask again for R"
-            )
+            raise UndefinedError("leave out the service phases that are never entered, and ask again for R")
         padded = np.zeros((len(used), len(used)))
         padded[np.ix_(used, used)] = inner
         return frozen(padded)

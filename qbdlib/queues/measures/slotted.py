@@ -17,6 +17,7 @@ import numpy as np
 
 from qbdlib._checks import Array
 from qbdlib._distribution import Discrete, Part
+from qbdlib._laplace import Numbers
 from qbdlib._progress import watched
 from qbdlib.chains.absorbing import AbsorbingChain, Readings, tail_readings
 from qbdlib.chains.central import moments_about_mean
@@ -24,6 +25,7 @@ from qbdlib.chains.levels import GeometricTail, LevelDistribution
 from qbdlib.chains.log_levels import Deferred, require_logs
 from qbdlib.chains.logarithms import CANCELLED, LogTime
 from qbdlib.chains.moments import power_sums
+from qbdlib.chains.resolvent import generating_function
 from qbdlib.chains.stationary import Stationary
 from qbdlib.processes import DPH
 from qbdlib.queues.blocks.slotted import SlotChain, place_in_line
@@ -75,6 +77,9 @@ class SlotTime(Discrete):
 
     def _density(self, x: Array) -> Array:
         return np.where(x >= 1, self._tail(np.maximum(x - 1, 0))[:, 2], self.atom)
+
+    def _tail_transform(self, s: Numbers) -> Numbers:
+        return generating_function(self.start, self.chain, self.weight, s)
 
     def exact_moment(self, k: int) -> Fraction:
         sums = power_sums(self.start, self.chain.apply, self.chain.right, self.weight, k - 1)

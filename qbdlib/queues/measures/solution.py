@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 
 from qbdlib._checks import Array, as_waits, frozen
 from qbdlib._distribution import Discrete, Distribution, roughly, to_draw
-from qbdlib._immutable import Shareable
 from qbdlib._progress import watched
+from qbdlib._public import Public
 from qbdlib.chains import gm1_rate_matrix, rate_matrix
 from qbdlib.chains.levels import LevelDistribution
-from qbdlib.errors import InvalidModelError, ModelTooLargeError, NotRepeatingError
+from qbdlib.errors import InvalidModelError, ModelTooLargeError, UndefinedError
 from qbdlib.processes import MAP
 from qbdlib.queues.blocks.listing import Listing
 from qbdlib.queues.model import AnyStation, Station
@@ -49,7 +49,7 @@ def side_by_side(summaries: dict[str, "pd.DataFrame"]) -> "pd.DataFrame":
     return pd.concat({name: one["value"] for name, one in summaries.items()}, axis=1, join="inner")
 
 
-class Solution(Shareable, ABC):
+class Solution(Public, ABC):
     """The stationary behaviour of a `Queue`. Measures are computed when first asked for.
 
     Attributes
@@ -209,7 +209,7 @@ class Solution(Shareable, ABC):
         """
         queue = self.queue
         if queue.capacity is not None or queue.patience is not None or queue.unlimited:
-            raise NotRepeatingError(
+            raise UndefinedError(
                 f"the levels of the {queue.kendall} queue do not repeat for ever, so it has no rate matrix; "
                 "level(k) gives the probabilities of any level"
             )

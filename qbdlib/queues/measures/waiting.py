@@ -21,12 +21,14 @@ import numpy as np
 from qbdlib._checks import Array
 from qbdlib._distribution import Continuous, Part, log
 from qbdlib._immutable import Shareable
+from qbdlib._laplace import Numbers
 from qbdlib.chains.absorbing import AbsorbingChain, Readings, tail_readings
 from qbdlib.chains.central import moments_about_mean
 from qbdlib.chains.levels import GeometricTail
 from qbdlib.chains.logarithms import CANCELLED, LogTime
 from qbdlib.chains.markov import off_diagonal
 from qbdlib.chains.moments import exactly, time_moment
+from qbdlib.chains.resolvent import resolvent
 from qbdlib.chains.stationary import Stationary
 from qbdlib.processes import MAP, PH
 from qbdlib.queues.blocks import Blocks
@@ -129,6 +131,10 @@ class FormTime(Continuous):
 
     def _density(self, x: Array) -> Array:
         return self._read(x)[:, 2]
+
+    def _tail_transform(self, s: Numbers) -> Numbers:
+        chain, start, weight = self._form
+        return resolvent(start, chain, np.ones(chain.size) if weight is None else weight, s)
 
     def exact_moment(self, k: int) -> Fraction:
         if k == 1:

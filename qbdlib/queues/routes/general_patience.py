@@ -20,23 +20,27 @@ import numpy as np
 from qbdlib._checks import EPS, Array, require_memory
 from qbdlib._immutable import Shareable
 from qbdlib._panels import Piecewise, around, resolve
-from qbdlib.chains.listed import Listing, no_decay
+from qbdlib.chains.listed import Listing
 from qbdlib.processes import PH
 from qbdlib.processes.general import General
 from qbdlib.processes.ticks import poisson_mixture, require_ticks, smooth_means, sure_mean
 from qbdlib.queues.measures.assembled import AssembledSolution, Numbers
 from qbdlib.queues.measures.offered import Offered, offered_times
-from qbdlib.queues.model import AnyStation
+from qbdlib.queues.model import AnyStation, never_abandoning
 from qbdlib.queues.routes.route import Route, Scope, alone
 
 _TO_UNDERFLOW = 750
 
 
 class _Line(Shareable):
-    def __init__(self, rate: float, c: int, mu: float, patience: PH | General) -> None:
+    def __init__(self, rate: float, c: int, mu: float, patience: PH | General, staying: float) -> None:
+        """`staying` is the share of the customers who never abandon."""
         self._rate, drain = rate, c * mu
         peak = patience.isf(drain / rate) if rate > drain else 0.0
-        end = patience.isf(min(drain / rate / 2, 1)) + 2 * _TO_UNDERFLOW / drain
+        self._lasting_load = staying * rate / drain
+        spare = drain - staying * rate
+        # Once those still waiting take under half of the spare rate, the exponent falls by the other half.
+        end = patience.isf(min(staying + spare / rate / 2, 1)) + 2 * _TO_UNDERFLOW / spare
         end = min(end, _TO_UNDERFLOW / (drain - rate)) if rate < drain else end
         edges = around(peak, 4 / (rate + drain), end)
         corners = patience.corners(end) if isinstance(patience, General) else edges
@@ -54,6 +58,10 @@ class _Line(Shareable):
         shares /= shares.sum()
         self.below, self.all_busy = shares[:-1], float(shares[-1])
         self.density: Piecewise = shape.times(self.all_busy / shape.total)
+
+    def decay_rate(self) -> float:
+        """Far back in the queue stand only those who never abandon."""
+        return self._lasting_load
 
     def mean_line(self, x: Array) -> Array:
         """lambda H(x)."""
@@ -84,10 +92,10 @@ def solve(station: AnyStation, method: str) -> AssembledSolution:
     )
     assert patience is not None
     require_memory(100.0 * c, f"a station of {c:,} servers", "use fewer, or servers=math.inf")
-    line = _Line(rate, c, mu, patience)
+    line = _Line(rate, c, mu, patience, never_abandoning(station))
     offered = Offered(float(line.below.sum()), line.density, 0.0, patience, mu)
     busy, waiting = float(np.arange(c) @ line.below + c * line.all_busy), float(line.line_moments(1)[1])
-    numbers = Numbers.listed(Listing(line.vectors, c, no_decay), busy, waiting, line.line_moments)
+    numbers = Numbers.listed(Listing(line.vectors, c, line.decay_rate), busy, waiting, line.line_moments)
     residual = abs(busy * mu / (rate * offered.shares.served) - 1)
     times = offered_times(offered, waiting / rate)
     return AssembledSolution(station, numbers, offered.shares, times, residual, offered.started)

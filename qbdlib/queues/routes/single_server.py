@@ -13,6 +13,7 @@ import numpy as np
 
 from qbdlib._checks import Array, require_memory
 from qbdlib._distribution import Part, log
+from qbdlib._laplace import Numbers
 from qbdlib._progress import counted
 from qbdlib.chains.absorbing import AbsorbingChain
 from qbdlib.chains.levels import GeometricTail, Tail
@@ -126,6 +127,9 @@ class SingleServerTail(Tail):
         """The first vector is scaled before the second factor R, lest a tiny load underflow when squared."""
         size = self.busy.sum()
         return log(self._with_later(self._next(self.busy / size))) + math.log(size)
+
+    def transform(self, s: Numbers) -> Numbers | None:
+        return self._dense.transform(s) if isinstance(self._service.absorbing.rates, np.ndarray) else None
 
     def moment(self, k: int, about: Fraction | int) -> Fraction:
         sums = power_sums(self._first, self._times_r, self._summed, np.ones(len(self._first)), k)
