@@ -21,6 +21,7 @@ from scipy.linalg import lapack
 
 from qbdlib import _checks as checks
 from qbdlib._checks import EPS, Array
+from qbdlib._labels import aligned
 from qbdlib._progress import counted, watched
 from qbdlib.chains.classes import closed_classes
 from qbdlib.chains.markov import Transient, TrappedError, off_diagonal, stationary_vector
@@ -252,6 +253,7 @@ class Repeating:
 
 def as_repeating(down: ArrayLike, local: ArrayLike, up: ArrayLike) -> tuple[Repeating, bool]:
     """The checked blocks, and whether time is discrete, as it is if no diagonal entry is negative."""
+    down, local, up = aligned("phase", {"down": down, "local": local, "up": up})
     middle = checks.as_matrix(local, "local")
     lower, upper = checks.as_matrix(down, "down", middle.shape), checks.as_matrix(up, "up", middle.shape)
     named, given = {"down": lower, "local": middle, "up": upper}, (down, local, up)

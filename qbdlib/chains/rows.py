@@ -6,7 +6,27 @@ import numpy as np
 
 from qbdlib import _checks as checks
 from qbdlib._checks import Array
+from qbdlib._labels import aligned, by_number
 from qbdlib.chains.markov import off_diagonal
+from qbdlib.errors import InvalidModelError
+
+
+def listed_blocks(blocks: Any, names: str, too_few: str) -> dict[str, Any]:
+    """Two or more blocks of the same phases, by name; `names` formats a block's number.
+
+    A dict or a Series is read by its labels, and a block that it leaves out is 0.
+    """
+    if isinstance(blocks, str) or not hasattr(blocks, "__len__") or len(blocks) < 2:
+        raise InvalidModelError(f"{too_few}; got {blocks!r:.60}")
+    numbered = by_number(blocks, "blocks", "the number of its block", 0) or dict(enumerate(blocks))
+    given = {names.format(k): numbered[k] for k in sorted(numbered)}
+    given = dict(zip(given, aligned("phase", given), strict=True))
+    if (count := max(numbered) + 1) == len(given):
+        return given
+    name, first = next(iter(given.items()))
+    zeros = np.zeros_like(checks.as_matrix(first, name))
+    checks.require_memory(count * (200 + 4 * zeros.nbytes), f"a list of {count:,} blocks", "use fewer")
+    return {names.format(k): given.get(names.format(k), zeros) for k in range(count)}
 
 
 def _allowance(blocks: dict[str, Array], given: Any) -> Array:

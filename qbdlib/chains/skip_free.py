@@ -30,8 +30,7 @@ from qbdlib._panels import from_the_top
 from qbdlib._progress import counted, watched
 from qbdlib.chains.markov import RARE, Transient, TrappedError, off_diagonal, stationary_in_floats
 from qbdlib.chains.reduction import Repeating
-from qbdlib.chains.rows import checked_row, in_discrete_time
-from qbdlib.errors import InvalidModelError
+from qbdlib.chains.rows import checked_row, in_discrete_time, listed_blocks
 
 _SMALL = 200
 _MOST_ITERATIONS = 3000
@@ -41,12 +40,11 @@ _LOG_UNDERFLOW = -745.0
 
 
 def _as_blocks(blocks: Sequence[ArrayLike]) -> Array:
-    if not hasattr(blocks, "__len__") or len(blocks) < 2:
-        raise InvalidModelError("blocks must list at least A_0 and A_1")
-    shape = checks.as_matrix(blocks[1], "blocks[1]").shape
-    named = {f"blocks[{k}]": checks.as_matrix(block, f"blocks[{k}]", shape) for k, block in enumerate(blocks)}
-    discrete = in_discrete_time(named, "blocks[1]", blocks)
-    return np.array(checked_row(named, "blocks[1]", discrete, blocks))
+    given = listed_blocks(blocks, "blocks[{}]", "blocks must list at least A_0 and A_1")
+    shape = checks.as_matrix(given["blocks[1]"], "blocks[1]").shape
+    named = {name: checks.as_matrix(block, name, shape) for name, block in given.items()}
+    discrete = in_discrete_time(named, "blocks[1]", given.values())
+    return np.array(checked_row(named, "blocks[1]", discrete, given.values()))
 
 
 def _at_least(A: Array) -> Array:

@@ -10,12 +10,14 @@ which are the roots of a quadratic.
 """
 
 import math
-from typing import overload
+import re
+from typing import Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from qbdlib import _checks as checks
+from qbdlib._labels import aligned, by_number, labels_of
 from qbdlib._progress import watched
 from qbdlib.errors import ConvergenceError, InvalidModelError
 from qbdlib.fitting.correlation import correlated
@@ -24,6 +26,7 @@ from qbdlib.processes import MAP, PH, as_process, erlang, hyperexponential
 _MOST_PHASES = 2000
 _ROUNDING = 1e-12
 _LARGEST_MISS = 1e-9  # of a fitted MAP; rounding in 2,000 phases stays below it
+_NOT_RAW = re.compile(r"(?i)^(var|std|sd$|s?cv|skew|kurt|central)")
 
 
 @overload
@@ -67,9 +70,26 @@ def fit_moments(moments: ArrayLike, autocorrelation: float | None = None) -> PH 
     G. Horváth, "Matching marginal moments and lag autocorrelations with MAPs", ValueTools 2013, for a
     related way to add the correlation.
     """
-    given = checks.as_vector(moments, "moments")
+    given = checks.as_vector(_in_order(moments), "moments")
     law = _fit_law(given)
     return law if autocorrelation is None else _fit_process(given, law, autocorrelation)
+
+
+def _in_order(moments: Any) -> Any:
+    """Labels are the moments' orders, or else names, which must not be those of other statistics."""
+    labels = labels_of(moments)
+    if labels is None:
+        return moments
+    if labels.dtype.kind not in "iuf":
+        if others := [label for label in labels if _NOT_RAW.search(str(label))]:
+            raise InvalidModelError(
+                f"moments has the label {others[0]!r}, but must hold the raw moments E X, E X^2 and E X^3"
+            )
+        return aligned("moment", {"moments": moments})[0]
+    by_order = by_number(moments, "moments", "the order of a moment", 1) or {}
+    if sorted(by_order) != list(range(1, len(by_order) + 1)):
+        raise InvalidModelError(f"moments must have the orders 1, 2 and perhaps 3; got {sorted(by_order)}")
+    return [by_order[order] for order in sorted(by_order)]
 
 
 def _fit_process(given: checks.Array, law: PH, autocorrelation: float) -> MAP:

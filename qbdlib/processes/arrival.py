@@ -16,6 +16,7 @@ from qbdlib._arithmetic import Arithmetic
 from qbdlib._checks import Array
 from qbdlib._distribution import Seed, Size, sample
 from qbdlib._immutable import Immutable
+from qbdlib._labels import aligned
 from qbdlib._progress import watched
 from qbdlib.chains.absorbing import AbsorbingChain, Readings
 from qbdlib.chains.classes import the_closed_class
@@ -62,6 +63,7 @@ class _Process(MarkovianProcess):
     rate: float
 
     def __init__(self, D0: ArrayLike, D1: ArrayLike) -> None:
+        D0, D1 = aligned("phase", {"D0": D0, "D1": D1})
         hidden = checks.as_matrix(D0, "D0")
         events = checks.as_matrix(D1, "D1", hidden.shape)
         hidden, events = checked_row({"D0": hidden, "D1": events}, "D0", self.discrete, (D0, D1))

@@ -3,7 +3,7 @@
 It is a MAP whose events each bring a number of customers, which may depend on the move of the phase.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -13,9 +13,10 @@ from numpy.typing import ArrayLike
 from qbdlib import _checks as checks
 from qbdlib._checks import Array
 from qbdlib._distribution import Seed, Size, sample
+from qbdlib._labels import by_number
 from qbdlib._panels import from_the_top
 from qbdlib._progress import watched
-from qbdlib.chains.rows import checked_row
+from qbdlib.chains.rows import checked_row, listed_blocks
 from qbdlib.errors import InvalidModelError, UndefinedError
 from qbdlib.processes.arrival import MAP, MarkovianProcess, as_kept, as_process
 from qbdlib.processes.from_scipy import recognised
@@ -31,11 +32,10 @@ _BLOCKS_SHOWN = 4
 
 def checked_blocks(blocks: Sequence[ArrayLike], kind: str) -> Array:
     """[D0, D1, D2, ...] as one array, without the diagonal of D0."""
-    if isinstance(blocks, str) or not hasattr(blocks, "__len__") or len(blocks) < 2:
-        raise InvalidModelError(f"{kind} needs a list of at least D0 and D1; got {blocks!r:.60}")
-    shape = checks.as_matrix(blocks[0], "D0").shape
-    named = {f"D{k}": checks.as_matrix(block, f"D{k}", shape) for k, block in enumerate(blocks)}
-    return np.array(checked_row(named, "D0", False, blocks))
+    given = listed_blocks(blocks, "D{}", f"{kind} needs a list of at least D0 and D1")
+    shape = checks.as_matrix(given["D0"], "D0").shape
+    named = {name: checks.as_matrix(block, name, shape) for name, block in given.items()}
+    return np.array(checked_row(named, "D0", False, given.values()))
 
 
 def draw_kinds(events: MAP, blocks: Array, count: int, rng: np.random.Generator) -> tuple[Array, Any]:
@@ -73,7 +73,7 @@ class BMAP(MarkovianProcess):
     ----------
     blocks : sequence of (m, m) array_like
         [D0, D1, D2, ...], where Dk holds the rates of the moves that bring k customers. The rows of their
-        sum add up to 0.
+        sum add up to 0. A dict gives them by k.
 
     Attributes
     ----------
@@ -222,27 +222,41 @@ class BMAP(MarkovianProcess):
 
 
 @watched("building the process")
-def batches(process: MAP | PH, probs: ArrayLike) -> BMAP:
+def batches(process: MAP | PH, probs: ArrayLike | Mapping[int, float]) -> BMAP:
     """The events of a process, each of which brings a batch of an independent size.
 
     Parameters
     ----------
     process : MAP or PH
         A PH stands for the renewal process with such gaps.
-    probs : array_like
-        The chances of the sizes 1, 2, 3, ...
+    probs : array_like, dict or Series
+        The probabilities of the sizes 1, 2, 3, ...; or of the sizes that are the keys, or the labels.
 
     Examples
     --------
     >>> import qbdlib as qbd
     >>> qbd.batches(qbd.poisson(2), [0.5, 0, 0.5])  # singles and triples
     BMAP(phases=1, rate=4, mean batch=2)
+    >>> qbd.batches(qbd.poisson(2), {1: 0.5, 3: 0.5})  # the same
+    BMAP(phases=1, rate=4, mean batch=2)
     """
     events = as_process(recognised(process, "process"), "process")
     if events.discrete:
         raise InvalidModelError("process is in discrete time, and batches need a MAP or a PH")
-    chances = checks.as_distribution(probs, "probs")
-    return BMAP.from_parts(np.concatenate([events.D0[None], chances[:, None, None] * events.D1]))
+    blocks = _size_probabilities(probs, events.phases)[:, None, None] * events.D1
+    blocks[0] += events.D0  # an empty batch is no arrival
+    return BMAP.from_parts(blocks)
+
+
+def _size_probabilities(probs: Any, phases: int) -> Array:
+    """Of the batch sizes 0, 1, 2, ..."""
+    by_size = by_number(probs, "probs", "a batch size", 0)
+    listed = checks.as_distribution(list(probs.values()) if isinstance(probs, Mapping) else probs, "probs")
+    if by_size is None:
+        return np.append(0, listed)
+    largest = max(by_size)
+    checks.require_memory(40 * largest * phases**2, f"batches of up to {largest:,}", "use smaller ones")
+    return np.bincount(list(by_size), listed, minlength=2).astype(np.float64)
 
 
 def blocks_of(process: Any) -> Array:

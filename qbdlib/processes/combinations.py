@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 from numpy.typing import ArrayLike
 
 from qbdlib._checks import as_distribution, require_memory
+from qbdlib._labels import aligned
 from qbdlib._progress import watched
 from qbdlib.errors import InvalidModelError
 from qbdlib.processes.closure import BYTES_PER_ENTRY, Parts, maximum_of, minimum_of, mixture_of
@@ -55,6 +56,7 @@ def mixture(probs: ArrayLike, laws: Iterable[_Law]) -> _Law:
     >>> qbd.mixture([0.5, 0.5], [qbd.exponential(1), qbd.erlang(3, 1)]).mean()
     2.0
     """
+    probs, laws = aligned("distribution", {"probs": probs, "laws": laws})
     chances = as_distribution(probs, "probs")
     if not isinstance(laws, Iterable):
         raise InvalidModelError(f"laws must be a list of PHs or of DPHs; got {laws!r:.60}")

@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 
 from qbdlib import _checks as checks
 from qbdlib._checks import Array
+from qbdlib._labels import aligned, labels_of, require_rising
 from qbdlib._progress import watched
 from qbdlib.chains.absorbing import AbsorbingChain
 from qbdlib.chains.markov import kron
@@ -72,7 +73,11 @@ def coxian(rates: ArrayLike, continue_probs: ArrayLike) -> PH:
     >>> qbd.coxian([1, 2], [0.5]).mean()  # 1 + 0.5 / 2
     1.25
     """
-    speeds = _as_rates(rates)
+    require_rising({"rates": rates, "continue_probs": continue_probs}, "phase")
+    labels = labels_of(rates)
+    but_last = None if labels is None else dict.fromkeys(labels[:-1])
+    _, continue_probs = aligned("phase but the last", {"rates": but_last, "continue_probs": continue_probs})
+    speeds = _as_rates(*aligned("phase", {"rates": rates}))
     onward = checks.as_probabilities(continue_probs, "continue_probs").ravel()
     if len(onward) != len(speeds) - 1:
         raise InvalidModelError(
@@ -93,6 +98,7 @@ def hyperexponential(probs: ArrayLike, rates: ArrayLike) -> PH:
     >>> qbd.hyperexponential([0.5, 0.5], [1, 2]).mean()
     0.75
     """
+    probs, rates = aligned("phase", {"probs": probs, "rates": rates})
     alpha, speeds = checks.as_distribution(probs, "probs"), _as_rates(rates)
     if len(alpha) != len(speeds):
         raise InvalidModelError(f"probs has {len(alpha)} entries but rates has {len(speeds)}")
@@ -127,6 +133,7 @@ def mmpp(Q: ArrayLike, rates: ArrayLike) -> MAP:
     W. Fischer and K. Meier-Hellstern, "The Markov-modulated Poisson process (MMPP) cookbook",
     Performance Evaluation 18 (1993), 149-171.
     """
+    Q, rates = aligned("phase", {"Q": Q, "rates": rates})
     generator, speeds = checks.as_matrix(Q, "Q"), checks.as_vector(rates, "rates")
     if len(speeds) != len(generator):
         raise InvalidModelError(f"rates has {len(speeds)} entries but Q has shape {generator.shape}")

@@ -16,6 +16,7 @@ from qbdlib import _checks as checks
 from qbdlib._checks import Array
 from qbdlib._distribution import Continuous, Discrete, Distribution, Part, log
 from qbdlib._immutable import Immutable
+from qbdlib._labels import aligned
 from qbdlib._laplace import Numbers
 from qbdlib._progress import watched
 from qbdlib.chains.absorbing import AbsorbingChain, Readings, tail_readings
@@ -42,6 +43,7 @@ class _PhaseType(Immutable, Distribution):
 
     @watched("checking the phases")
     def __init__(self, alpha: ArrayLike, T: ArrayLike) -> None:
+        alpha, T = aligned("phase", {"alpha": alpha, "T": T})
         start = checks.as_distribution(alpha, "alpha")
         matrix = checks.as_matrix(T, "T")
         if len(start) != len(matrix):

@@ -4,6 +4,7 @@ import numpy as np
 
 from qbdlib._checks import Array, as_count
 from qbdlib._immutable import Immutable
+from qbdlib._labels import aligned, require_rising
 from qbdlib._public import Public
 from qbdlib.chains.stability import HIGHEST_LOAD, require_stable
 from qbdlib.errors import InvalidModelError, UnstableQueueError
@@ -40,6 +41,9 @@ class Classes(Immutable, Public):
     loads: Array
 
     def __init__(self, arrivals: Given, services: Given, servers: int = 1, discipline: str = "fcfs") -> None:
+        paired = {"arrivals": arrivals, "services": services}
+        require_rising(paired, "class")
+        arrivals, services = aligned("class", paired)
         if isinstance(arrivals, MMAP):
             rates = arrivals.rates
         else:

@@ -1,14 +1,12 @@
 """What a buffer of fluid is: plain, checked data, which imports no solver."""
 
-from itertools import pairwise
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from qbdlib import _checks as checks
 from qbdlib._checks import EPS, Array
 from qbdlib._immutable import Immutable
+from qbdlib._labels import aligned
 from qbdlib._public import Public
 from qbdlib.chains.markov import stationary_vector
 from qbdlib.chains.rows import checked_row
@@ -36,16 +34,6 @@ def _by_phase(given: ArrayLike, name: str, phases: int) -> Array:
     return rates
 
 
-def _require_one_order(given: dict[str, Any]) -> None:
-    """Phases are read by position, so labels of pandas must not say otherwise."""
-    labels = {name: list(table.index) for name, table in given.items() if hasattr(table, "iloc")}
-    for (name, one), (other_name, other) in pairwise(labels.items()):
-        if one != other and set(one) == set(other):
-            raise InvalidModelError(
-                f"{name} and {other_name} list their phases in different orders; use .loc to give them one"
-            )
-
-
 class Buffer(Immutable, Public):
     """The parts of a `FluidQueue`, which describes them."""
 
@@ -58,9 +46,9 @@ class Buffer(Immutable, Public):
     def __init__(
         self, Q: ArrayLike, inflow: ArrayLike, outflow: ArrayLike, capacity: float | None = None
     ) -> None:
+        Q, inflow, outflow = aligned("phase", {"Q": Q, "inflow": inflow, "outflow": outflow})
         (rates,) = checked_row({"Q": checks.as_matrix(Q, "Q")}, "Q", False, (Q,))
         theta = stationary_vector(rates, "Q")
-        _require_one_order({"Q": Q, "inflow": inflow, "outflow": outflow})
         flows = {"inflow": _by_phase(inflow, "inflow", len(rates))}
         flows["outflow"] = _by_phase(outflow, "outflow", len(rates))
         for name, flow in flows.items():

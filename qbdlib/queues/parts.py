@@ -1,6 +1,6 @@
 """Checking the lists that describe several classes or stations, so that an error names the one at fault."""
 
-from collections.abc import Callable, Mapping, Set
+from collections.abc import Callable, Set
 from typing import Any, TypeVar
 
 from qbdlib.errors import InvalidModelError
@@ -13,11 +13,7 @@ _Part = TypeVar("_Part")
 
 def each(given: Any, name: str, unit: str, check: Callable[[Any], _Part]) -> tuple[_Part, ...]:
     """The entries of the argument `name`, one for each class or station, as `check` returns them."""
-    if (
-        isinstance(given, str | Mapping | Set)
-        or not hasattr(given, "__iter__")
-        or getattr(given, "ndim", 1) == 0
-    ):
+    if isinstance(given, str | Set) or not hasattr(given, "__iter__") or getattr(given, "ndim", 1) == 0:
         raise InvalidModelError(f"{name} must be a list, with an entry for each {unit}; got {given!r:.60}")
     parts = []
     for number, part in enumerate(given):

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from qbdlib import _checks as checks
 from qbdlib._checks import Array
 from qbdlib._immutable import Immutable
+from qbdlib._labels import aligned, require_consecutive
 from qbdlib._public import Public
 from qbdlib.errors import InvalidModelError
 from qbdlib.processes import PH
@@ -68,6 +69,9 @@ class Schedule(Immutable, Public):
         capacity: float | None = None,
         patience: PH | None = None,
     ) -> None:
+        paired = {"rates": rates, "servers": servers}
+        require_consecutive(paired)
+        rates, servers = aligned("period", paired)
         rates = checks.as_vector(rates, "rates")
         checks.require_nonnegative(rates, "rates")
         staff = _as_staff(servers, len(rates))

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from qbdlib import _checks as checks
 from qbdlib._checks import Array
+from qbdlib._labels import aligned
 from qbdlib._progress import watched
 from qbdlib.errors import InvalidModelError
 
@@ -72,6 +73,8 @@ def replay(arrival_times: ArrayLike, service_times: ArrayLike, servers: int) -> 
     Kiefer, J. and Wolfowitz, J. (1955). On the theory of queues with many servers. Transactions of the
     American Mathematical Society 78, 1-18.
     """
+    paired = {"arrival_times": arrival_times, "service_times": service_times}
+    arrival_times, service_times = aligned("customer", paired)
     arrivals = checks.as_vector(arrival_times, "arrival_times")
     services = checks.as_vector(service_times, "service_times")
     if len(arrivals) != len(services):

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from qbdlib import _checks as checks
 from qbdlib._checks import Array
+from qbdlib._labels import aligned
 from qbdlib._progress import watched
 from qbdlib.errors import InvalidModelError
 from qbdlib.fitting.map import clock_tick
@@ -76,6 +77,9 @@ def analyze(
         raise InvalidModelError("give servers or a target: mean_wait, or wait with probability")
     if start is not None and not isinstance(start, datetime):
         raise InvalidModelError(f"start must be a datetime, such as a log's start; got {start!r:.60}")
+    paired = {"arrival_times": arrival_times, "service_times": service_times}
+    paired |= {"abandoned": abandoned, "waits": waits}
+    arrival_times, service_times, abandoned, waits = aligned("customer", paired)
     arrivals, lengths, assumed = _checked(arrival_times, service_times, mean_service)
     callers = Callers(lengths, abandoned, waits, mean_patience)
     order = np.argsort(arrivals, kind="stable")

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from qbdlib import _checks as checks
 from qbdlib._checks import Array
+from qbdlib._labels import aligned
 from qbdlib.chains.elimination import STACKED_PHASES, Levels
 from qbdlib.chains.markov import off_diagonal
 from qbdlib.chains.reduction import as_repeating
@@ -16,6 +17,7 @@ from qbdlib.chains.sources.patterned import Patterned
 from qbdlib.errors import InvalidModelError
 
 Boundary: TypeAlias = Sequence[tuple[ArrayLike | None, ArrayLike, ArrayLike]]
+_KEYS = "down", "local", "up"
 
 
 def from_blocks(
@@ -24,15 +26,19 @@ def from_blocks(
     last_level: int | None,
     last: tuple[ArrayLike, ArrayLike] | None,
 ) -> Patterned:
-    blocks, discrete = as_repeating(*repeating)
+    levels_given = {"": dict(zip(_KEYS, repeating, strict=True))}
+    levels_given |= {f" of level {k}": _row(row, f"boundary[{k}]", *_KEYS) for k, row in enumerate(boundary)}
+    top_given = {} if last is None else _row(last, "last", "down", "local")
+    _align(levels_given | {" of the last level": top_given})
+    blocks, discrete = as_repeating(**levels_given.pop(""))
     m = len(blocks.local)
-    rows = _boundary_rows(boundary, m, discrete)
+    rows = _boundary_rows(list(levels_given.values()), m, discrete)
 
     top = blocks.down, blocks.local
     if last_level is not None:
         last_level = checks.as_count(last_level, "last_level", max(len(rows), 1))
         if last is not None:
-            row = _check(_row(last, "last", "down", "local"), last_level, m, m, m, discrete)
+            row = _check(top_given, last_level, m, m, m, discrete)
             top = row["down"], row["local"]
     elif last is not None:
         raise InvalidModelError("`last` describes the top level, so it needs last_level")
@@ -50,9 +56,16 @@ def from_blocks(
     return Patterned(levels, (blocks.down, blocks.local, blocks.up), top, last_level, discrete)
 
 
-def _boundary_rows(boundary: Boundary, m: int, discrete: bool) -> list[dict[str, Array]]:
+def _align(rows: dict[str, dict[str, Any]]) -> None:
+    """Put blocks with labels into one order of the phases, in place."""
+    places = [(row, key, key + suffix) for suffix, row in rows.items() for key in row]
+    blocks = aligned("phase", {name: row[key] for row, key, name in places}, one_set=False)
+    for (row, key, _), block in zip(places, blocks, strict=True):
+        row[key] = block
+
+
+def _boundary_rows(rows: list[dict[str, Any]], m: int, discrete: bool) -> list[dict[str, Array]]:
     """The checked blocks of each boundary level, by name; the repeating levels have `m` phases."""
-    rows = [_row(row, f"boundary[{k}]", "down", "local", "up") for k, row in enumerate(boundary)]
     sizes = [len(checks.as_matrix(row["local"], f"local of level {k}")) for k, row in enumerate(rows)]
     if sizes and sizes[-1] != m:
         raise InvalidModelError(
