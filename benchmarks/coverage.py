@@ -30,7 +30,7 @@ def shortest_run(model, options: dict) -> int:
 
 def estimates(run) -> pd.DataFrame:
     """A row for each measure, with its value and its interval."""
-    if isinstance(run.queue if hasattr(run, "queue") else None, qbd.TimeVaryingQueue):
+    if isinstance(getattr(run, "queue", None), qbd.TimeVaryingQueue):
         return run.summary(TARGET_WAIT).stack(0)
     return run.summary()
 
@@ -52,7 +52,7 @@ def coverage(model, options: dict, exact: pd.Series, length: int, runs: int) -> 
     held = []
     for seed in range(runs):
         table = estimates(model.simulate(length, seed, **options))
-        values = exact[table.index]
+        values = exact.reindex(table.index, fill_value=0)  # a summary leaves out what the rules exclude
         is_exact = np.isclose(table["value"], values, rtol=1e-9, atol=0)
         held.append((is_exact | ((table["low"] <= values) & (values <= table["high"])))[values > 0])
     return pd.concat(held, axis=1).mean(axis=1)

@@ -19,6 +19,8 @@ from qbdlib._progress import counted, watched
 from qbdlib._public import Public
 from qbdlib.queues.schedule import Schedule
 from qbdlib.simulation.estimates import MOST_BATCHES, Batching, Estimate, Observed, certain
+from qbdlib.simulation.relaxation import long_times
+from qbdlib.simulation.run import SHORTEST_RUN
 from qbdlib.simulation.shifts import Fates, changes_of, through_shifts
 
 if TYPE_CHECKING:
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
 _CUSTOMERS = 200_000
 _FEWEST_DAYS, _MOST_DAYS = 2 * MOST_BATCHES, 20_000
 _MEMORIES_IN_A_BATCH = 5
+_NOT_RARE = 3  # long services that come once in fewer customers show in any period that gets an interval
 
 
 class DaySimulation(Public):
@@ -40,7 +43,8 @@ class DaySimulation(Public):
     """
 
     doubt: str | None = None
-    """Why the intervals may miss, if the run gives a reason."""
+    """Why the intervals may miss, if the model or the run gives a reason."""
+    _periodic = False
 
     def __init__(self, queue: Schedule, days: int | None, seed: Seed, present: int | None) -> None:
         self.queue, self._rng = queue, as_generator(seed)
@@ -57,8 +61,10 @@ class DaySimulation(Public):
             rows = [self._run(1, 0, present, periodic=False) for _ in counted(range(days), "days", days)]
         parts = map(np.concatenate, zip(*rows, strict=True))
         self._period_of, self._waits, self._served, self._in_system, self._in_line, self._busy = parts
-        if present is None:
-            self.doubt = _too_few(self._in_system[:, -1])
+        self._periodic = present is None
+        self.doubt = _too_rare(queue, self._days)
+        if self._periodic:
+            self.doubt = self.doubt or _too_few(self._in_system[:, -1])
 
     def _run(self, days: int, skipped: int, present: int, periodic: bool) -> tuple[Any, ...]:
         """Each customer's period, wait and fate; and by day and period, the two counts and the busy time."""
@@ -184,7 +190,10 @@ class DaySimulation(Public):
 
     @property
     def mean_wait(self) -> Estimate:
-        """The mean time in the line of each period's admitted customers.
+        """The mean waiting time of each period's admitted customers.
+
+        It is inf if the rules let one of them wait for ever, however rarely. Where the run saw none do so,
+        `low` is that of the waits that it saw.
 
         Examples
         --------
@@ -199,10 +208,12 @@ class DaySimulation(Public):
             if not self.queue.rates[k] or np.isinf(waits).any():
                 return certain(float(waits.sum()))
             if len(waits) < _FEWEST_DAYS:
-                return Estimate(float(waits.sum()) / max(len(waits), 1), 0.0, math.inf)
-            return self._observed(
-                waits, typical=self.queue.service.mean() / max(self.queue.servers[k], 1)
-            ).mean()
+                found = Estimate(float(waits.sum()) / max(len(waits), 1), 0.0, math.inf)
+            else:
+                found = self._observed(waits, typical=_long_wait(self.queue, k, self._periodic)).mean()
+            if not self._periodic and _may_wait_for_ever(self.queue, k):
+                return Estimate(math.inf, found.low, math.inf)
+            return found
 
         return self._by_period(estimate)
 
@@ -278,6 +289,41 @@ def _at_edges(arrivals: Array, fates: Fates, edges: Array) -> tuple[Array, Array
     return arrived - before_ends(fates.exits), arrived - before_ends(fates.starts), busy
 
 
+def _may_wait_for_ever(day: Schedule, k: int) -> bool:
+    """Whether an arrival in period k can still be waiting when the last servers have gone for good."""
+    if day.servers[-1] or day.patience is not None:
+        return False
+    sure_to_start = np.maximum(np.diff(day.servers[k:]), 0).sum()  # each server who comes takes a customer
+    return bool((day.capacity or math.inf) - day.servers[k] > sure_to_start)
+
+
+def _long_wait(day: Schedule, k: int, periodic: bool) -> float:
+    """The size of a wait in period k that a run may have missed. It may last through a later closure."""
+    long_service = long_times(day.service)[0]
+    later = np.roll(day.servers, -k)[1:] if periodic else day.servers[k + 1 :]
+    still_waiting = np.exp(-np.cumsum(later) * day.period / long_service)
+    through_closures = day.period * float(still_waiting[later == 0].sum())
+    patience = math.inf if day.patience is None else day.patience.mean()
+    return float(long_service / max(day.servers[k], 1) + min(through_closures, patience))
+
+
+def _too_rare(day: Schedule, days: int) -> str | None:
+    """A doubt if a period sees too few of the rare long services that make up most of its waits."""
+    rarity = long_times(day.service)[1]
+    if rarity < _NOT_RARE or not day.rates.any():
+        return None
+    enough = math.ceil(SHORTEST_RUN * rarity / (day.rates[day.rates > 0].mean() * day.period))
+    reason = f"rare long services matter, and come about once in {rarity:,.0f} customers"
+    return _too_short(days, reason, enough) if days < enough else None
+
+
+def _too_short(days: int, reason: str, enough: int) -> str:
+    return (
+        f"a run of {days:,} days is too short for this queue: {reason}. The intervals may miss; "
+        f"simulate at least {enough:,} days, or call solve()"
+    )
+
+
 def _too_few(at_midnight: Array) -> str | None:
     """A doubt if the number present at the end of a day foretells that of too many later days."""
     change, spread = float(np.mean(np.diff(at_midnight) ** 2)), float(at_midnight.var())
@@ -285,7 +331,4 @@ def _too_few(at_midnight: Array) -> str | None:
     enough = MOST_BATCHES * _MEMORIES_IN_A_BATCH * memory
     if memory < 3 or len(at_midnight) >= enough:
         return None
-    return (
-        f"a run of {len(at_midnight):,} days is too short for this queue, which remembers about {memory:.0f} "
-        f"days. The intervals may miss; simulate at least {enough:,.0f} days, or call solve()"
-    )
+    return _too_short(len(at_midnight), f"it remembers about {memory:.0f} days", math.ceil(enough))

@@ -23,7 +23,7 @@ from qbdlib.errors import InvalidModelError
 from qbdlib.processes.sampling import Walker, draw_events
 from qbdlib.queues.fluid_model import Buffer, net_rates, title
 from qbdlib.simulation.estimates import Estimate, Observed, certain
-from qbdlib.simulation.relaxation import fluid_relaxation
+from qbdlib.simulation.relaxation import fluid_relaxation, rises
 from qbdlib.simulation.run import batching_for, card, estimates_table, long_enough, too_short, warm_up_for
 
 if TYPE_CHECKING:
@@ -147,7 +147,7 @@ class FluidSimulation(Public):
             weights = rates * durations * fractions
             return Observed(values[counts], weights[counts], batching, largest, False, typical)
 
-        typical = min(max(float(net_rates(queue).max()), 0) / changing, room)
+        typical = min(max(float(net_rates(queue).max()) / changing, float(rises(queue).max())), room)
         self.level = observed(levels, np.ones(len(levels)), room, typical)
         sojourns = _sojourn_times(path, stretches, since, levels)
         usual_outflow = float(queue.stationary @ queue.outflow)

@@ -7,10 +7,12 @@ These are orders of magnitude, not exact values. The memory is the longest of th
   A finite room and impatience shorten it;
 - the events for which a MAP keeps its phase, or which pass between its rare bursts;
 - the customers between two of the rare, long times that make up most of a variance, a wait's included.
+
+A fluid queue's memory is counted in changes of phase, and has the same three parts.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -27,6 +29,7 @@ from qbdlib.queues.model import AnyStation, never_abandoning
 _LEAST = 1e-12  # a rate of forgetting that rounding cannot tell from 0
 _RARE = 1e-4  # of a tail without a sixth moment, only the part above this chance is reckoned with
 _SLIGHT = 0.1
+_SELDOM = 0.01  # of the time
 _MEMORIES_TO_SETTLE = 10
 
 
@@ -117,6 +120,12 @@ def _stream(model: MAP | DMAP | BMAP | Renewal | PH | DPH | General) -> _Stream:
     return _Stream(variability, persistence, float(long_time), float(rarity), float(skew_rarity))
 
 
+def long_times(service: PH) -> tuple[float, float]:
+    """The length of the services that make up most of a wait, and one in how many is that long."""
+    stream = _stream(service)
+    return stream.long_time, max(stream.rarity, stream.skew_rarity)
+
+
 def _usual_patience(queue: AnyStation) -> float:
     """Under a heavy tail the mean says little, and the wait is that at which the surplus has given up."""
     patience = queue.patience
@@ -184,20 +193,38 @@ def _excess_to_come(queue: Buffer, changing: float, rates: Array) -> Array:
     return np.asarray(np.linalg.solve(changing * theta - queue.Q, rates - theta @ rates))
 
 
-def _time_between_bursts(queue: Buffer, excess: Array) -> float:
-    """The time between the rare changes of phase that make up most of the variance, or third moment.
+def _time_between_bursts(queue: Buffer, sizes: Array) -> float:
+    """The time between the rare changes of phase that make up most of a variance, or of a third moment.
 
-    A change of phase makes the expected `excess` jump. If the jumps that matter all have one size and come
-    at rate r, each ratio of moments below is 1 / r.
+    `sizes` has the burst at each change of phase. If those that matter all have one size and come at rate r,
+    each ratio of moments below is 1 / r.
     """
     flows = queue.stationary[:, None] * off_diagonal(queue.Q)
-    jumps = np.abs(excess - excess[:, None])[flows > 0]
-    if not jumps.max() > 0:
+    made = np.abs(np.broadcast_to(sizes, flows.shape)[flows > 0])
+    if not made.max() > 0:
         return 0.0
-    second, third, fourth, sixth = (
-        float(flows[flows > 0] @ (jumps / jumps.max()) ** k) for k in (2, 3, 4, 6)
-    )
+    second, third, fourth, sixth = (float(flows[flows > 0] @ (made / made.max()) ** k) for k in (2, 3, 4, 6))
     return max(fourth / second / second, sixth / third / third)
+
+
+def _bursts(queue: Buffer, changing: float) -> Iterator[Array]:
+    """Several sizes for a change of phase, since a long, harmless phase can hide a rarer, harmful one."""
+    net = net_rates(queue)
+    # What seldom happens at all is a rare event, for which the intervals allow by themselves.
+    sides = [np.maximum(sign * net, 0) for sign in (1, -1) if queue.stationary @ (sign * net > 0) > _SELDOM]
+    if queue.stationary @ (net > 0) > _SELDOM:
+        yield rises(queue)
+    for rates in net, queue.outflow, *sides:
+        if np.ptp(rates) > 0:  # the jump in what is expected of all the phases to come
+            excess = _excess_to_come(queue, changing, rates)
+            yield excess - excess[:, None]
+
+
+def rises(queue: Buffer) -> Array:
+    """The mean rise of the level during each phase that keeps coming back."""
+    recurrent = queue.stationary > 0
+    filling = np.maximum(net_rates(queue), 0)
+    return np.divide(filling, -queue.Q.diagonal(), out=np.zeros(len(filling)), where=recurrent)
 
 
 def fluid_relaxation(queue: Buffer, changing: float) -> Relaxation:
@@ -214,11 +241,8 @@ def fluid_relaxation(queue: Buffer, changing: float) -> Relaxation:
         level = 2 / (drift**2 / variance + variance * (math.pi / room) ** 2)
     if drift > 0:  # it must first fill, and a drop then stays for about as long as that takes
         level += min(room / drift, room**2 / max(variance, 1e-300)) + room / float(theta @ queue.outflow)
-    # What fills the buffer, what empties it, and what holds its content up.
-    effects = net, np.maximum(net, 0), np.maximum(-net, 0), queue.outflow
-    varying = [rates for rates in effects if np.ptp(rates) > 0]
-    bursts = [_time_between_bursts(queue, _excess_to_come(queue, changing, rates)) for rates in varying]
-    if (rare := max(bursts, default=0.0)) > level + phases:
+    rare = max((_time_between_bursts(queue, sizes) for sizes in _bursts(queue, changing)), default=0.0)
+    if rare > level + phases:
         return with_memory(changing * rare, "rare long phases matter")
     cause = "its level changes slowly" if level > phases else "its phases mix slowly"
     return with_memory(changing * (level + phases), cause)
