@@ -9,6 +9,7 @@ import pytest
 from scipy import integrate, linalg, special, stats
 
 import qbdlib as qbd
+from qbdlib.chains.in_time import pade
 
 BURSTS = qbd.mmpp([[-0.3, 0.3], [0.6, -0.6]], [0.5, 3])
 COXIAN = qbd.coxian([3, 1, 2], [0.5, 0.7])
@@ -269,3 +270,40 @@ def test_bad_input_is_named(call, message):
 def test_what_cannot_fit_is_refused():
     with pytest.raises(qbd.ModelTooLargeError, match="GB"):
         qbd.Queue(qbd.poisson(1), qbd.erlang(50, 1), servers=100).transient(1, start=100)
+
+
+@pytest.mark.parametrize(
+    ("queue", "start", "mean"),
+    [
+        (mm1(0.99, 1), 0, 99),
+        (mm1(0.99, 1), 5000, 99),
+        (mm1(0.998, 1), 0, 499),
+        (qbd.Queue(qbd.poisson(1), qbd.exponential(1), 1, 5000), 0, 2500),
+        (qbd.Queue(qbd.poisson(0.99), qbd.erlang(2, 2)), 0, 0.99 + 0.99**2 * 75),
+    ],
+)
+def test_a_far_time_near_load_one(queue, start, mean):
+    later = queue.transient([1e9, 1e300], start)
+    assert [count.mean() for count in later.number_in_system] == pytest.approx([mean] * 2, rel=1e-10)
+    assert later.residual < 1e-9
+
+
+def test_implicit_steps_follow_a_queue_that_has_not_settled(monkeypatch):
+    """Against the spectral formula for the mean of M/M/1 from empty."""
+    from scipy.integrate import quad
+
+    def mean(t, load=0.99):
+        def term(angle):
+            rate = (1 - load**0.5) ** 2 + 4 * load**0.5 * math.sin(angle / 2) ** 2
+            return math.exp(-rate * t) * (math.sin(angle) / rate) ** 2
+
+        return load / (1 - load) - 2 * load / math.pi * quad(term, 0, 0.1, epsabs=1e-11, epsrel=1e-12)[0]
+
+    steps, taken = pade.steps, []
+    monkeypatch.setattr(pade, "steps", lambda *arguments: taken.append(arguments) or steps(*arguments))
+    times = [5e4, 2e5, 2e5, 1e9]
+    later = mm1(0.99, 1).transient(times)
+    assert taken[0][2] < times[0]
+    assert [count.mean() for count in later.number_in_system] == pytest.approx(
+        list(map(mean, times)), rel=1e-10
+    )

@@ -5,6 +5,7 @@ stretch of time in which too much leaves is done again on a wider band. Far time
 transition matrix if the band is small. Otherwise the work ends once the chain has settled: two distributions
 never move apart under the same chain, so no later stretch changes it by more than the last one did. Where
 too many stretches are left for that bound, it must have stopped changing and agree with the long run.
+A stable chain that settles slowly, as near load 1, goes on by the implicit steps of `pade`.
 
 References
 ----------
@@ -23,6 +24,7 @@ from scipy import sparse
 from qbdlib._checks import Array
 from qbdlib._distribution import Discrete
 from qbdlib.chains.absorbing import PATIENCE_SECONDS, TAYLOR_TERMS, AbsorbingChain
+from qbdlib.chains.in_time import pade
 from qbdlib.chains.in_time.ladder import Band, Ladder, Spread
 from qbdlib.chains.in_time.uniformization import (
     MOST_VALUES,
@@ -48,6 +50,9 @@ _SECONDS_PER_ENTRY = 1e-9  # of a sparse product
 _SECONDS_PER_OPERATION = 1e-10  # of a dense one
 _QUICK_SECONDS = 0.05
 _SECONDS_TO_SETTLE = 10  # the work that is done in that hope, before a far time is refused
+_INVESTMENT = 100  # implicit steps may cost so many times the work that has not settled the chain so far
+_BEYOND_THE_BAND = 1e-20  # the stationary probability above the levels of those steps
+_MOST_IMPLICIT = 5_000_000  # states
 
 
 class Evolution:
@@ -69,6 +74,7 @@ class Evolution:
         self._now, self._state = 0.0, start
         self._below = self._above = _LEAST_MARGIN + len(start.sizes) // 6
         self._seconds_spent = 0.0
+        self._next_look = _QUICK_SECONDS  # the work after which implicit steps are considered
         self.occupancy = start._replace(vector=np.zeros(len(start.vector)))
         self.clock = 0.0
         """The fastest that was used."""
@@ -87,15 +93,61 @@ class Evolution:
                 self._spend(self._state._replace(vector=left * self._state.vector))
                 yield from [self._state] * (len(times) - done)
                 return
+            if left > 0 and (band := self._band_for_implicit_steps(left)):
+                for spread in self._by_implicit_steps(band, times[done:]):
+                    done += 1
+                    yield spread
+
+    def _band_for_implicit_steps(self, time_left: float) -> Band | None:
+        """Levels that the chain will not leave, if the work so far suggests that those steps are quicker."""
+        if self._find_long_run is None or self._seconds_spent < self._next_look:
+            return None
+        self._next_look = 2 * self._seconds_spent
+        state = self._state
+
+        def is_worth_it(band: Band) -> bool:
+            by_jumps = self.clock * time_left * _SECONDS_PER_ENTRY * (len(band.rates) + band.size)
+            return pade.seconds_for(band) < min(by_jumps, _INVESTMENT * self._seconds_spent)
+
+        if not is_worth_it(self._ladder.band(state.low, state.high)) or self._long_run is None:
+            return None
+        top = state.high + self._long_run.isf(_BEYOND_THE_BAND) + _LEAST_MARGIN
+        if min(top, self._ladder.highest) * state.sizes[-1] > _MOST_IMPLICIT:
+            return None
+        band = self._ladder.band(self._ladder.lowest, int(top))
+        return band if is_worth_it(band) else None
+
+    def _by_implicit_steps(self, band: Band, times: Array) -> Iterator[Spread]:
+        """The distribution at each of the times. It stops short if probability reaches the band's top."""
+        is_cut = band.low + len(band.sizes) - 1 < self._ladder.highest
+        self._next_look, done = math.inf, 0
+        earlier_time, earlier = self._now, self._state
+        for step in pade.steps(band, self._state.as_column(band)[1:-1], self._now, times):
+            after = Spread(band.low, band.sizes, np.maximum(step.column, 0), self._state.lost + step.error)
+            if is_cut and after.masses[-1] > _ROUNDING:
+                return
+            self._now, self._state = step.time, after.trimmed(self._negligible)
+            is_settled = False
+            if step.time >= 2 * earlier_time:  # compare with the distribution at half this time
+                is_still = self._ladder.distance(earlier, after) < _SETTLED * self._negligible
+                is_settled = is_still and self._is_long_run(after)
+                earlier_time, earlier = step.time, after
+            reached = len(times) if is_settled else int(np.searchsorted(times, step.time, side="right"))
+            yield from [self._state] * (reached - done)
+            if (done := reached) == len(times):
+                return
+
+    def _is_long_run(self, state: Spread) -> bool:
+        if self._long_run is None:
+            return False
+        return bool(np.abs(self._long_run.pmf(state.levels) - state.masses).sum() < _SAME_LAW)
 
     def _has_settled(self, before: Spread, stretches: float) -> bool:
         state = self._state
         change = self._ladder.distance(before, state) + _ROUNDING
         if change * math.ceil(min(stretches, 1e300)) <= _SETTLED * self._negligible:
             return True
-        if change > 100 * _ROUNDING or self._long_run is None:
-            return False
-        return bool(np.abs(self._long_run.pmf(state.levels) - state.masses).sum() < _SAME_LAW)
+        return change <= 100 * _ROUNDING and self._is_long_run(state)
 
     @cached_property
     def _long_run(self) -> Discrete | None:
