@@ -16,10 +16,18 @@ from qbdlib.chains.sources.table import Table, table_of_moves, with_margin
 from qbdlib.errors import InvalidModelError, ModelTooLargeError
 
 MOST_STATES = 3_000_000
-_MOST_PHASES = 10_000  # one dense block of this order takes 0.8 GB
+MOST_PHASES = 10_000  # one dense block of this order takes 0.8 GB
 _BYTES_PER_STATE = 500
 _STATES_BETWEEN_CHECKS = 50_000
 _DIGITS = 12  # two floats that agree this far were meant to be one
+
+
+def too_many_phases(state: State) -> ModelTooLargeError:
+    return ModelTooLargeError(
+        f"level {state[0]:,} has over {MOST_PHASES:,} phases, among them the state {state!r:.200}, so they "
+        "seem endless. Only the level may be infinite: give the other parts a limit. For two queues that "
+        "stay alike, let the level be the shorter one and the phase their difference, with a limit"
+    )
 
 
 class Reading(NamedTuple):
@@ -58,8 +66,10 @@ class Reader:
     """
 
     def __init__(self, start: State, moves: Moves) -> None:
-        self.moves = moves
+        self.start, self.moves = start, moves
         self.complete = -1
+        self.late_rounds = 0
+        """How often a higher ceiling has led to new states far below it."""
         self._ceiling = start[0]
         self._states: list[State] = []
         self._numbers: dict[State, int] = {}
@@ -90,11 +100,16 @@ class Reader:
             self._waiting += self._above_ceiling
             self._above_ceiling = []
             heapq.heapify(self._waiting)
+            low_states = self._count_low_states()
             self._follow_moves()
+            self.late_rounds += self._count_low_states() > low_states
             self._reading = None
         if self._reading is None:
             self._reading = self._arrange()
         return self._reading
+
+    def _count_low_states(self) -> int:
+        return sum(len(self._by_level.get(level, ())) for level in range(self.complete // 2 + 1))
 
     def _next_states(self) -> Iterator[int]:
         """The highest first: endless phases then fill one level soon, and not all levels slowly."""
@@ -120,11 +135,8 @@ class Reader:
             self._above_ceiling.append((-level, number))
         else:
             heapq.heappush(self._waiting, (-level, number))
-        if len(self._by_level[level]) > _MOST_PHASES:
-            raise ModelTooLargeError(
-                f"level {level:,} has over {_MOST_PHASES:,} phases, among them the state {state!r:.200}, so "
-                "they seem endless; only the level may grow without bound, so give the other parts a limit"
-            )
+        if len(self._by_level[level]) > MOST_PHASES:
+            raise too_many_phases(state)
         if (number + 1) % _STATES_BETWEEN_CHECKS == 0:
             self._require_room(state)
         return number

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qbdlib.chains.rules.excursion import keeps_gaining_phases, require_finite_phases
 from qbdlib.chains.rules.moves import Moves, Rates, at_level, read_moves
 from qbdlib.chains.rules.reader import MOST_STATES, Reader, Reading
 from qbdlib.chains.rules.survey import quick_far_levels
@@ -49,6 +50,8 @@ def read_repeating(reader: Reader, claimed: int) -> tuple[Reading, int]:
         )
     reading = reader.read(claimed + _FEWEST_LEVELS)
     if not reading.table.whole:
+        if keeps_gaining_phases(reader):
+            require_finite_phases(reader)
         phases = max(reading.table.phases(reading.complete), 1)
         reading = reader.read(claimed + min(_MOST_LEVELS, _STATES_COMPARED // phases))
     limit = reader.size + _STATES_TO_SETTLE

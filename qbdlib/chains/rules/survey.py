@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qbdlib.chains.rules.excursion import keeps_gaining_phases, require_finite_phases
 from qbdlib.chains.rules.moves import Rates, at_level, read_moves
 from qbdlib.chains.rules.reader import Reader
 from qbdlib.chains.sources.cuts import LITTLE_WORK
@@ -24,6 +25,7 @@ _STATES_ON_A_GUESS = 150_000  # and this many are read to see what becomes of ph
 _NEW_PHASES = 200  # a far level is followed into this many phases that were not known
 _FADING = 1e-100  # beyond such a load, a rate like 1 / n! underflows and would look like an end
 _SLOW_SECONDS = 1.0
+_HARDLY_CLIMBS = 1e-22  # a load, at a far level
 
 
 def quick_far_levels(above: int, phases: int) -> Iterator[int]:
@@ -52,6 +54,7 @@ class Survey:
     def __init__(self, reader: Reader) -> None:
         self._reader = reader
         self._view: _View | None = None
+        self._has_probed = False
         self.samples: dict[State, Rates] = {}
         """One state of each far level with its moves, by which to tell later that the rules have changed."""
 
@@ -66,6 +69,7 @@ class Survey:
         least = top = max(self._reader.read(0).complete, _FIRST_LEVELS)
         while not (reading := self._reader.read(top)).table.whole:
             top = reading.complete
+            self._require_finite_phases(top)
             if not reading.is_steady(top):
                 if self._reader.size > _STATES_ON_A_GUESS:
                     # No far level can be tried, so solve as much of what has been read as is cheap.
@@ -83,6 +87,16 @@ class Survey:
             else:
                 break
         return least
+
+    def _require_finite_phases(self, top: int) -> None:
+        """Once low levels keep gaining phases, see whether that ever ends, and refuse the chain if not.
+
+        A chain that hardly ever climbs is spared: it never gets far enough to need those phases.
+        """
+        if not self._has_probed and keeps_gaining_phases(self._reader):
+            self._has_probed = True
+            if not any(0 < seen.load < _HARDLY_CLIMBS for seen in self.outlook(top)):
+                require_finite_phases(self._reader)
 
     def outlook(self, top: int) -> list[Sighting]:
         reading = self._reader.read(top)
