@@ -5,6 +5,9 @@ Instead the matrix is squared again and again, and the radius is the limit of |A
 For any positive x, the least and the greatest of (A x)_i / x_i enclose the radius (Collatz, 1942), so the
 squaring can stop as soon as the row sums of a power bring those two together.
 
+In a nearly triangular matrix, the powers' entries spread until those that hold the radius underflow. A
+diagonal similarity, which keeps the radius, then evens out the row sums.
+
 References
 ----------
 R. A. Horn and C. R. Johnson, Matrix Analysis, Cambridge University Press, 1985, sections 5.6 and 8.1.
@@ -17,6 +20,7 @@ from qbdlib._progress import counted
 
 _SQUARINGS = 64  # after which a factor of 1e308 in |A^n| is below rounding in its n-th root
 _AGREEMENT = 1e-14
+_UNEVEN = 1e-30  # a row sum, beside the largest entry
 
 
 def spectral_radius(matrix: Array) -> float:
@@ -35,5 +39,7 @@ def spectral_radius(matrix: Array) -> float:
             bounds = matrix @ x / x
             if np.ptp(bounds) <= _AGREEMENT * bounds.min():
                 return float(bounds.mean())
+            if x.min() < _UNEVEN:
+                matrix, power = matrix * x / x[:, None], power * x / x[:, None]
         power = power @ power
     return radius

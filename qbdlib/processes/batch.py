@@ -3,6 +3,7 @@
 It is a MAP whose events each bring a number of customers, which may depend on the move of the phase.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -28,6 +29,9 @@ if TYPE_CHECKING:
 
 _CUSTOMERS_IN_A_PATH = 100
 _BLOCKS_SHOWN = 4
+LOG_LARGEST = 700.0
+"""The logarithm of a number near the largest float."""
+_LOG_HUGE = 300.0  # that of a rate whose square is still a float
 
 
 def checked_blocks(blocks: Sequence[ArrayLike], kind: str) -> Array:
@@ -267,3 +271,12 @@ def blocks_of(process: Any) -> Array:
 def places_in_batch(blocks: Array) -> Array:
     """Entry (l, i) is the rate, in phase i, of customers who have l of their own batch ahead of them."""
     return from_the_top(blocks[1:].sum(axis=2))[:-1]
+
+
+def growth_rate(blocks: Array, log_z: float) -> float:
+    """The rate at which E z^arrivals grows with time: the Perron root of the sum of D_k z^k."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        terms = np.where(blocks == 0, 0, blocks * np.exp(np.arange(len(blocks)) * log_z)[:, None, None])
+    if terms.max() > math.exp(_LOG_HUGE):
+        return math.exp(_LOG_HUGE)
+    return float(np.linalg.eigvals(terms.sum(axis=0)).real.max())

@@ -31,7 +31,7 @@ from qbdlib.chains.descents import reflected_walk
 from qbdlib.chains.listed import Listing
 from qbdlib.chains.series import about_one, convolve, divide, recur
 from qbdlib.processes import BMAP, MAP
-from qbdlib.processes.batch import blocks_of, places_in_batch
+from qbdlib.processes.batch import blocks_of, growth_rate, places_in_batch
 from qbdlib.processes.counts import Counts
 from qbdlib.queues.measures.assembled import AssembledSolution, Numbers, Shares
 from qbdlib.queues.model import AnyStation
@@ -41,6 +41,7 @@ from qbdlib.queues.routes.route import Route, Scope
 _MOST_ROOTS = 500  # with more, a part of their product could overflow
 _POINTS_AT_ONCE = 200
 _DIGITS = 13
+_NEAR_LOAD_ONE = 0.99  # a decay rate
 _ROUGH_PERIODS = 20  # the kink at k D is of order k, so later ones hardly show
 
 
@@ -90,7 +91,18 @@ class _Line(Shareable):
         return np.asarray(self.tails(top) / self.waiting)
 
     def decay_rate(self) -> float:
-        return series.decay_rate(self._kernel)
+        """1 / z, for the root z > 1 of E z^A = z^c.
+
+        Near load 1 the kernel holds more digits of it. Elsewhere the kernel's terms that count may underflow.
+        """
+        rough = series.decay_rate(self._kernel)
+        if rough > _NEAR_LOAD_ONE:
+            return rough
+
+        def surplus(log_z: float) -> float:
+            return growth_rate(self.D, log_z) * self.period - self.servers * log_z
+
+        return general_service.decay_rate_from(surplus, -math.log(_NEAR_LOAD_ONE) / 2)
 
     @cached_property
     def _tail_listing(self) -> Listing:

@@ -22,6 +22,7 @@ Models 16 (2000), 335-341.
 """
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -33,7 +34,7 @@ from qbdlib.chains.listed import Listing
 from qbdlib.chains.markov import Transient, off_diagonal, stationary_vector
 from qbdlib.chains.series import about_one, come_down, composed, convolve, divide, recur, toeplitz
 from qbdlib.processes import BMAP, MAP
-from qbdlib.processes.batch import blocks_of, places_in_batch
+from qbdlib.processes.batch import LOG_LARGEST, blocks_of, growth_rate, places_in_batch
 from qbdlib.processes.counts import Counts, jump_clock
 from qbdlib.processes.general import General
 from qbdlib.processes.on_a_line import Complex, Line
@@ -45,7 +46,6 @@ from qbdlib.queues.model import AnyStation
 from qbdlib.queues.routes.route import Route, Scope, alone
 
 _ENTRIES_AT_ONCE = 2**20
-_LOG_HUGE = 200
 _LOST_IN_ROUNDING = 1e-9
 
 
@@ -137,20 +137,13 @@ class _Line(Waits):
     def to_avoid(self) -> Array:
         return -np.linalg.eigvals(self._K).real.astype(np.float64)
 
-    def _growth(self, log_z: float) -> float:
-        """The rate at which E z^arrivals grows with time."""
-        logs = np.arange(len(self.D)) * log_z
-        if logs[-1] > _LOG_HUGE:
-            return math.exp(_LOG_HUGE)
-        return float(np.linalg.eigvals(np.tensordot(np.exp(logs), self.D, 1)).real.max())
-
     @cached_property
     def decay(self) -> float:
         """The eta at which E exp(eta work) grows at the rate eta, unless the service's own is smaller."""
         law = self.law
 
         def surplus(eta: float) -> float:
-            return self._growth(min(math.log1p(law.growth(eta)), 2 * _LOG_HUGE)) / eta - 1
+            return growth_rate(self.D, min(math.log1p(law.growth(eta)), LOG_LARGEST)) / eta - 1
 
         high = min(1 / law.mean(), law.far.rate)
         while high and surplus(high) < 0:
@@ -167,10 +160,18 @@ class _Line(Waits):
         """Of the line: 1 / z, where the arrivals' growth makes up for the `decay` of the wait."""
         if not self.decay:
             return 1.0
-        most = _LOG_HUGE / (len(self.D) - 1)
-        return math.exp(
-            -brentq(lambda log_z: self._growth(log_z) - self.decay, 0, most, xtol=1e-16, maxiter=999)
-        )
+
+        def surplus(log_z: float) -> float:
+            return growth_rate(self.D, log_z) - self.decay
+
+        return decay_rate_from(surplus, 0.0)
+
+
+def decay_rate_from(surplus: Callable[[float], float], least: float) -> float:
+    """1 / z, where log z is the root above `least` of a `surplus` that is negative there; 0 on underflow."""
+    if surplus(LOG_LARGEST) < 0:
+        return 0.0
+    return math.exp(-brentq(surplus, least, LOG_LARGEST, xtol=1e-16, maxiter=999))
 
 
 def solve(station: AnyStation, method: str) -> AssembledSolution:
