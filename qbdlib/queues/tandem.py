@@ -13,7 +13,7 @@ from qbdlib._labels import aligned, require_rising
 from qbdlib._progress import counted, watched
 from qbdlib._public import Public
 from qbdlib.chains.stability import require_stable
-from qbdlib.errors import InvalidModelError, QbdError, warn
+from qbdlib.errors import ConvergenceError, InvalidModelError, ModelTooLargeError, QbdError, warn
 from qbdlib.processes import BMAP, DPH, MAP, PH
 from qbdlib.processes.general import General, Renewal
 from qbdlib.processes.given import Given, as_service
@@ -60,10 +60,16 @@ def _fits(leaving: Leaving, station: Queue) -> bool:
     return (servers + _REDUCTIONS) * phases**3 <= _MOST_PRODUCTS
 
 
-def _solved(station: Queue, has_true_arrivals: bool) -> Solution:
+def _solved(station: Queue, has_true_arrivals: bool, may_approximate: bool) -> Solution:
+    """A delay whose count of renewals is out of reach is approximated, like a station with no solver."""
+    solution = None
     if is_exact(station):
-        solution = station.solve()
-    else:
+        try:
+            solution = station.solve()
+        except (ConvergenceError, ModelTooLargeError):
+            if not (may_approximate and station.unlimited and isinstance(station.arrivals, Renewal)):
+                raise
+    if solution is None:
         fitted, has_true_arrivals = with_phases(station), False
         solution = Queue(fitted.arrivals, fitted.service, station.servers).solve()
     solution.exact = has_true_arrivals
@@ -180,7 +186,7 @@ class Tandem(Immutable, Public):
                         "it has no exact solution here. Beyond the product form, only two stations do, "
                         'if they have phases and their joint chain is small enough; use "auto", or simulate()'
                     )
-                solutions.append(_solved(together, True) if together else _solved(station, is_true))
+                solutions.append(_solved(together or station, bool(together) or is_true, method != "exact"))
                 together = None
                 if is_last or changes_nothing(station):
                     continue

@@ -20,14 +20,16 @@ import numpy as np
 
 from qbdlib._checks import Array, as_count, require_memory
 from qbdlib._distribution import Discrete, Distribution, Zero
-from qbdlib._mixed import LEAST_DIFFERENCE
+from qbdlib._mixed import LEAST_DIFFERENCE, TIE
 from qbdlib.chains.levels import LevelDistribution
 from qbdlib.chains.listed import Listing
 from qbdlib.chains.series import convolve
 from qbdlib.processes import BMAP, MAP, PH, exponential
 from qbdlib.processes.batch import blocks_of
 from qbdlib.processes.counts import Counts
+from qbdlib.processes.general import Renewal
 from qbdlib.processes.poisson_count import PoissonCount
+from qbdlib.processes.renewal_count import renewal_count
 from qbdlib.queues.measures.assembled import AssembledSolution, Numbers, Shares
 from qbdlib.queues.model import AnyStation, Station
 from qbdlib.queues.routes import batches, finite, general_arrivals
@@ -90,7 +92,12 @@ def solve(station: AnyStation, method: str) -> AssembledSolution:
             served = same.throughput / station.arrivals.rate
         level: Callable[[int], Array] = partial(_one_phase, present)
     else:
-        if station.kind.service == "constant":
+        if isinstance(station.arrivals, Renewal) and station.kind.service == "constant":
+            masses, residual = renewal_count(station.arrivals.gaps, service.mean())
+            shortest = station.arrivals.gaps.support()[0]
+            most = math.ceil(service.mean() / shortest * (1 - TIE)) if shortest else math.inf
+            listing = Listing.finite(masses[:, None], len(masses), most, LEAST_DIFFERENCE)
+        elif station.kind.service == "constant":
             assert isinstance(station.arrivals, MAP | BMAP)
             A = Counts(blocks_of(station.arrivals)).within(np.array([service.mean()]))[0]
             listing = Listing.finite(station.arrivals.stationary @ A, len(A), math.inf)
@@ -117,7 +124,7 @@ _SCOPES = (
         patience=_ANY,
     ),
     _UNLIMITED._replace(arrivals=("Poisson",), service=("general",)),
-    _UNLIMITED._replace(arrivals=("MAP", "BMAP"), service=("constant",)),
+    _UNLIMITED._replace(arrivals=("MAP", "BMAP", "general"), service=("constant",)),
     _UNLIMITED._replace(arrivals=("general",), service=("exponential",)),
     _UNLIMITED._replace(arrivals=("BMAP",)),
 )
