@@ -1,6 +1,8 @@
 """Running pandoc. It takes a tenth of a second to start, so each call does a whole notebook's work."""
 
 import json
+import os
+import shutil
 import subprocess
 from pathlib import Path
 from typing import Any
@@ -12,8 +14,14 @@ from qbdlib.compendium.home import CompendiumError
 _HERE = Path(__file__).parent
 
 
+def _executable() -> str:
+    """The bundled pandoc, to which Typst's version is matched. pypandoc would take the newest on the path."""
+    bundled = shutil.which("pandoc", path=Path(pypandoc.__file__).parent / "files")
+    return os.environ.get("PYPANDOC_PANDOC") or bundled or str(pypandoc.get_pandoc_path())
+
+
 def _run(arguments: list[str], text: str) -> str:
-    command = [pypandoc.get_pandoc_path(), *arguments]
+    command = [_executable(), *arguments]
     done = subprocess.run(command, input=text.encode(errors="replace"), capture_output=True, check=False)
     if done.returncode:
         raise CompendiumError(f"pandoc failed: {' '.join(done.stderr.decode(errors='replace').split())}")
