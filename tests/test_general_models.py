@@ -308,3 +308,31 @@ def test_a_rare_narrow_peak_far_out_is_not_lost(weight, start):
     assert_allclose(read(stats.Mixture(parts, weights=[1 - weight, weight])).moment(2), second, rtol=1e-9)
     with warnings.catch_warnings(action="ignore"):  # its density ends abruptly
         assert_allclose(read(Peaked(a=0)).moment(2), second, rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("arrivals", "service", "part", "wait"),
+    [
+        (stats.gamma(1 / 9, scale=45), stats.lognorm(0.5), "service", 3.69),
+        (stats.lognorm(0.8), qbd.deterministic(1), "arrivals", None),
+        (qbd.deterministic(2), stats.lognorm(0.8), "service", None),
+    ],
+)
+def test_a_refusal_proposes_to_fit_no_more_than_is_needed(arrivals, service, part, wait):
+    queue = qbd.Queue(arrivals, service)
+    with pytest.raises(qbd.InvalidModelError, match=rf'approximated\(phases, only="{part}"\)'):
+        queue.solve()
+    found = queue.approximated(4, only=part).solve().waiting_time.mean()
+    if wait:
+        assert found == pytest.approx(wait, abs=0.005)
+    else:
+        assert found == pytest.approx(queue.simulate(1_000_000).waiting_time.mean().value, rel=0.04)
+
+
+def test_where_every_general_time_must_be_fitted_none_is_singled_out():
+    queue = qbd.Queue(qbd.deterministic(2), stats.lognorm(0.8), 2)
+    with pytest.raises(qbd.InvalidModelError, match=r"approximated\(phases\) "):
+        queue.solve()
+    assert queue.approximated(2, only=["arrivals", "service"]).kendall == "MAP(2)/PH(2)/2"
+    with pytest.raises(qbd.InvalidModelError, match="only must be"):
+        queue.approximated(2, only="servers")

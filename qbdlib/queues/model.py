@@ -14,6 +14,8 @@ from qbdlib.processes.essential import essential
 from qbdlib.processes.general import Constant, General, Renewal
 from qbdlib.processes.given import Given, as_arrivals, as_patience, as_service
 
+PARTS = "arrivals", "service", "patience"
+
 
 class Kind(NamedTuple):
     """A station's features in words. They decide which routes can solve it."""
@@ -203,6 +205,12 @@ class AnyStation(Immutable, Public):
             advice = f"more servers (at least {needed:,}), faster service or a capacity would make it stable"
             whose = "" if self.patience is None else ", counting only those who never abandon,"
             require_stable(staying * self.load, f"the {self.kendall} queue{whose}", advice)
+
+
+def parts_of(station: AnyStation) -> dict[str, Any]:
+    """By name, with the distribution of the interarrival time for a renewal process."""
+    arrivals = station.arrivals.gaps if isinstance(station.arrivals, Renewal) else station.arrivals
+    return dict(zip(PARTS, (arrivals, station.service, station.patience), strict=True))
 
 
 def never_abandoning(station: AnyStation) -> float:

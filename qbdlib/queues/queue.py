@@ -1,5 +1,6 @@
 """The queue that users hold: a model, and the choice of a route to solve it."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal
 
@@ -12,11 +13,11 @@ from qbdlib.chains.qbd import QBD
 from qbdlib.errors import InvalidModelError, warn
 from qbdlib.processes import exponential
 from qbdlib.processes.essential import essential
-from qbdlib.processes.general import General, Renewal
+from qbdlib.processes.general import General
 from qbdlib.queues.blocks.listing import Listing
 from qbdlib.queues.measures.padded import PaddedSolution
 from qbdlib.queues.measures.solution import Solution
-from qbdlib.queues.model import AnyStation, has_chain, with_chain
+from qbdlib.queues.model import PARTS, AnyStation, has_chain, parts_of, with_chain
 from qbdlib.queues.routes import choose_routes, routes_for, solve_by
 from qbdlib.simulation import Simulation
 
@@ -105,12 +106,19 @@ class Queue(AnyStation):
         return solution if lean is self else PaddedSolution(self, solution)
 
     @watched("fitting phases")
-    def approximated(self, phases: int) -> "Queue":
+    def approximated(self, phases: int, only: str | Sequence[str] | None = None) -> "Queue":
         """The same queue, with a PH of so many phases in place of each distribution that is not phase-type.
 
         Each keeps its mean, so the load is the same. It keeps its variance to about 0.01% too, unless that is
         infinite or its squared coefficient of variation is below 1 / `phases`, as for a constant. If no route
         takes the result with a patience of phases, the patience becomes exponential, with a warning.
+
+        Parameters
+        ----------
+        phases : int
+        only : {"arrivals", "service", "patience"} or a list of them, optional
+            The parts to fit, where the others can stay as they are. Every fit adds an error, so it pays to
+            fit no more than `solve` needs; its refusal names those parts.
 
         Examples
         --------
@@ -119,17 +127,18 @@ class Queue(AnyStation):
         >>> queue = qbd.Queue(qbd.poisson(2), stats.lognorm(0.8), servers=4)
         >>> queue.approximated(3)
         Queue(M/PH(3)/4, load=0.6885638822, phases per level=15)
+        >>> qbd.Queue(qbd.deterministic(2), stats.lognorm(0.8)).approximated(3, only="service").kendall
+        'D/PH(3)/1'
         """
         from qbdlib.fitting.general import fit_general
 
-        count = as_count(phases, "phases")
-        gaps = self.arrivals.gaps if isinstance(self.arrivals, Renewal) else self.arrivals
+        count, chosen = as_count(phases, "phases"), _as_parts(only)
         arrivals, service, patience = (
-            fit_general(part, count) if isinstance(part, General) else part
-            for part in (gaps, self.service, self.patience)
+            fit_general(part, count) if isinstance(part, General) and name in chosen else part
+            for name, part in parts_of(self).items()
         )
         fitted = Queue(arrivals, service, self.servers, self.capacity, patience)
-        if self.patience is None or is_exact(fitted):
+        if self.patience is None or "patience" not in chosen or is_exact(fitted):
             return fitted
         given = self.patience
         plain = fit_general(given, 1) if isinstance(given, General) else exponential(1 / given.mean())
@@ -317,6 +326,17 @@ class Queue(AnyStation):
 
         phases = number(Listing(with_chain(self)).phases(self.servers))
         return f"Queue({self.kendall}, load={self.load:.10g}, phases per level={phases})"
+
+
+def _as_parts(only: str | Sequence[str] | None) -> Sequence[str]:
+    if only is None:
+        return PARTS
+    chosen = list(only) if isinstance(only, list | tuple | set) else [only]
+    if not chosen or not all(isinstance(name, str) and name in PARTS for name in chosen):
+        raise InvalidModelError(
+            f'only must be "arrivals", "service" or "patience", or a list of them; got {only!r:.60}'
+        )
+    return list(map(str, chosen))
 
 
 def is_exact(queue: Queue) -> bool:

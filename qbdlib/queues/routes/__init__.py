@@ -4,9 +4,11 @@ from contextlib import suppress
 from functools import cache
 from importlib import import_module
 
+from qbdlib._distribution import log
 from qbdlib.errors import ConvergenceError, InvalidModelError, ModelTooLargeError
+from qbdlib.processes.general import General
 from qbdlib.queues.measures.solution import Solution
-from qbdlib.queues.model import AnyStation, Kind
+from qbdlib.queues.model import AnyStation, Kind, parts_of
 from qbdlib.queues.routes import finite, geometric, impatient, single_server, slotted, sparse, unlimited
 from qbdlib.queues.routes.route import Route
 
@@ -52,6 +54,23 @@ def _listed(words: list[str], last_link: str) -> str:
     return f"{', '.join(others)} {last_link} {last}" if others else last
 
 
+def part_to_fit(station: AnyStation) -> str | None:
+    """Of several general times, one whose fit alone gives an exact queue; None if there is no such choice.
+
+    If more than one would do, it is the nearest to an exponential time by its scv, which phases fit best.
+    """
+    general = {name: part for name, part in parts_of(station).items() if isinstance(part, General)}
+    once_fitted = {"arrivals": "MAP", "service": "PH"}
+    enough = [
+        name
+        for name, word in once_fitted.items()
+        if name in general and routes_for(station.kind._replace(**{name: word}))
+    ]
+    if len(general) < 2 or not enough:
+        return None
+    return min(enough, key=lambda name: abs(float(log(general[name].scv))))
+
+
 def _no_route(station: AnyStation) -> InvalidModelError:
     """Name the first feature that is in the way, and the cures."""
     kind = station.kind
@@ -63,7 +82,9 @@ def _no_route(station: AnyStation) -> InvalidModelError:
         scopes = fitting
     allowed = [option for scope in scopes for option in getattr(scope, feature)]
     nearest = _listed([_IN_WORDS.get((feature, word), f"{word} {feature}") for word in allowed], "or")
-    cure = "approximated(phases) for a queue with phase-type times in its place, or simulate()"
+    part = part_to_fit(station)
+    only = f', only="{part}"' if part else ""
+    cure = f"approximated(phases{only}) for a queue with phase-type times in its place, or simulate()"
     if (kind.arrivals, kind.service) == ("BMAP", "MAP"):
         cure = "simulate()"
     return InvalidModelError(
