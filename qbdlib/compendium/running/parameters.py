@@ -8,15 +8,32 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from qbdlib.compendium.home import CompendiumError, is_chapter
+from qbdlib.compendium.running.annotations import (
+    ARRAY,
+    Choices,
+    Constructor,
+    Entries,
+    annotated_models,
+    constructor_of,
+    is_own_class,
+    narrows,
+)
 from qbdlib.compendium.running.cells import INJECTED, Computed, Parameter, declared, declared_in, tagged
-from qbdlib.compendium.running.plain import Bare, UnreadableError, as_source, read_value, whole_number
+from qbdlib.compendium.running.plain import (
+    Bare,
+    Constructed,
+    UnreadableError,
+    as_source,
+    read_value,
+    whole_number,
+)
 from qbdlib.compendium.running.runner import read_notebook
 
 _NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?")
 _WORDS = {"none": None, "null": None, "true": True, "false": False}
-# A value of each type that an annotation may name.
-_EXAMPLES = {"bool": True, "int": 1, "float": 1.0, "str": "text", "list": [], "tuple": (), "dict": {}}
 # So that an error stays one short line, whatever it quotes.
 _short = reprlib.Repr()
 _short.maxstring = _short.maxother = 60
@@ -91,12 +108,18 @@ def _like(value: Any, model: Any) -> Any:
     """`value` in the type of `model`; ValueError if it has none."""
     if model is None or isinstance(model, Computed):
         return _untyped(value)
+    if isinstance(model, Choices):
+        return _choice(value, model)
+    if isinstance(model, Constructor):
+        return _constructed(value, model)
     if isinstance(value, str):
         if isinstance(model, str):
             return str(value)
         value = _read(value)
     if type(model) in (int, float) and type(value) in (int, float):
         return _number_like(value, model)
+    if isinstance(model, Entries):
+        return _entries_like(value, model)
     if isinstance(model, list | tuple | set) and isinstance(value, list | tuple | set):
         return _collection_like(list(value), model)
     if isinstance(model, dict) and isinstance(value, dict):
@@ -104,6 +127,33 @@ def _like(value: Any, model: Any) -> Any:
     if isinstance(model, bool) and isinstance(value, bool):
         return value
     raise ValueError
+
+
+def _choice(value: Any, model: Choices) -> Any:
+    for choice in model.values:
+        with suppress(ValueError):
+            typed = _like(value, choice)
+            if typed == choice and type(typed) is type(choice):
+                return choice
+    raise ValueError
+
+
+def _constructed(value: Any, model: Constructor) -> Constructed:
+    if model is ARRAY:
+        items = _like(value, [])
+        np.array(items)  # a ValueError if it is ragged
+        return Constructed.by(as_source(items), f"__import__('numpy').array({as_source(items)})")
+    if not isinstance(value, str | int | float) or isinstance(value, bool):
+        raise ValueError
+    return model.made_from(str(value))
+
+
+def _entries_like(value: Any, model: Entries) -> dict[Any, Any]:
+    if not isinstance(value, dict):
+        raise ValueError
+    keys = [str(key) if model.keys == ["text"] else _like_any(key, model.keys) for key in value]
+    items = [None if item is None else _like_any(item, model.values) for item in value.values()]
+    return dict(zip(keys, items, strict=True))
 
 
 def _read(text: str) -> Any:
@@ -154,12 +204,15 @@ def _like_any(value: Any, models: list[Any]) -> Any:
 
 def models_of(parameter: Parameter) -> list[Any]:
     """Values of the types that it takes, from its default and its annotation. None stands for any type."""
-    outer_types = re.sub(r"\b(?!Optional|Union)(\w+)\[.*\]", r"\1", parameter.annotation)
-    names = set(re.findall(r"\w+", outer_types.lower())) - {"optional", "union", "typing", "none"}
-    annotated = [example for name, example in _EXAMPLES.items() if name in names]
-    if parameter.default is None or isinstance(parameter.default, Computed):
-        return annotated if annotated and names <= _EXAMPLES.keys() else [None]
-    return [parameter.default, *annotated]
+    default, annotated = parameter.default, annotated_models(parameter.annotation)
+    if not annotated and isinstance(default, Computed):
+        return [constructor_of(default.code)]
+    is_known = bool(annotated) and all(model is not None for model in annotated)
+    if default is None or isinstance(default, Computed):
+        return annotated if is_known else [None]
+    if is_known and (narrows(annotated) or default in ([], (), {})):
+        return annotated  # it says more than the default does
+    return [default, *(model for model in annotated if model is not None)]
 
 
 def _typed(value: Any, parameter: Parameter, is_text: bool) -> Any:
@@ -168,6 +221,16 @@ def _typed(value: Any, parameter: Parameter, is_text: bool) -> Any:
     may_be_word = isinstance(value, str) and (is_text or isinstance(value, Bare))
     if is_optional and (value is None or (may_be_word and value.strip() in ("", "None", "null"))):
         return None
+    default = parameter.default
+    if (
+        models == [None]
+        and isinstance(default, Computed)
+        and is_own_class(parameter.annotation, default.code)
+    ):
+        raise CompendiumError(
+            f"a {parameter.annotation} cannot be given as text; let the parameter be a plain value, and make "
+            "it from that in the next cell"
+        )
     if models == [None] and is_text and isinstance(value, str):
         return _guessed(value)
     return _like_any(value, models)
@@ -185,6 +248,8 @@ def fit(name: Any, value: Any, known: dict[Path, dict[str, Parameter]], is_text:
         except ValueError:
             model = models_of(parameter)[0]
             wanted = "a plain value" if model is None else f"like {_short.repr(model)}"
+            if isinstance(model, Choices | Constructor):
+                wanted = repr(model)
             raise CompendiumError(
                 f"parameter {name} must be {wanted}; got {_short.repr(value)}. {_choices(known)}"
             ) from None

@@ -32,6 +32,18 @@ class Bare(str):
     """Text that stood in YAML without quotes. It may be meant as a number, such as 1e-8, or as None."""
 
 
+class Constructed(str):
+    """Text that stands for a value of another type, such as a date. `source` is the Python that makes it."""
+
+    source: str
+
+    @classmethod
+    def by(cls, text: str, source: str) -> "Constructed":
+        self = cls(text)
+        self.source = source
+        return self
+
+
 class _Loader(SafeLoader):
     """YAML in which 010 is ten, not eight, and 1:30 and a date are text."""
 
@@ -187,6 +199,8 @@ def is_plain(value: Any) -> bool:
 
 def as_source(value: Any) -> str:
     """Python for a plain value, the same in every process."""
+    if isinstance(value, Constructed):
+        return value.source
     if isinstance(value, float) and not math.isfinite(value):
         return f"float('{value}')"
     if isinstance(value, list):
