@@ -116,9 +116,13 @@ def analyze(
         model, seen = waits_by("model", count), np.asarray(waits_by("replay", count).source)
         if model.source is None:
             return None
-        queue = solved(count)[0]
+        waiting = doubts.Waiting(model.mean(), model.sf(0))
         return doubts.disagreement(
-            queue, model.mean(), lambda work: np.asarray(replayed(count, work).source), services, seen
+            solved(count)[0],
+            waiting,
+            lambda work: np.asarray(replayed(count, work).source),
+            (times, services),
+            seen,
         )
 
     least = int(services.mean() / gaps.mean()) + 1

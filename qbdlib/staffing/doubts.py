@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from datetime import datetime
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from qbdlib.queues.queue import Queue
 _FACTOR = 3
 _NEGLIGIBLE = 1e-3  # a mean wait below this share of a service time is as good as none
 _SLICES = 8
+_FEW_WAITS = 30
+_NEIGHBOURS = 2  # arrivals on either side, which show the local rate
 NO_DATE = datetime(1900, 1, 1)
 """Stands for the day of a log that has only times of day."""
 
@@ -75,20 +78,38 @@ def _drifting_rates(times: Array, weights: Array | None) -> Array | None:
     return None
 
 
+class Waiting(NamedTuple):
+    """The model's mean waiting time, and its probability of waiting."""
+
+    mean: float
+    probability: float
+
+
+def _long_services_come_alone(times: Array, services: Array) -> bool:
+    """Whether the longest services, which make up half of the work, come where arrivals are far rarer."""
+    places = np.arange(len(times))
+    before, after = np.maximum(places - _NEIGHBOURS, 0), np.minimum(places + _NEIGHBOURS, len(times) - 1)
+    spacing = (times[after] - times[before]) / (after - before)
+    longest_first = np.argsort(-services, kind="stable")
+    count = np.searchsorted(np.cumsum(services[longest_first]), services.sum() / 2) + 1
+    return bool(np.median(spacing[longest_first[:count]]) > _FACTOR * np.median(spacing))
+
+
 def disagreement(
-    queue: Queue, model: float, replay: Callable[[Array], Array], services: Array, waits: Array
+    queue: Queue, model: Waiting, replay: Callable[[Array], Array], log: tuple[Array, Array], waits: Array
 ) -> str | None:
     """Turn the replay into the model one assumption at a time, and blame the step that moves it most.
 
-    `replay` gives the waits for any service times.
+    `replay` gives the waits for any service times, and `log` holds the arrival times and the service times.
     """
+    times, services = log
     seen, floor = float(waits.mean()), _NEGLIGIBLE * float(services.mean())
-    if max(model, seen) <= max(_FACTOR * min(model, seen), floor):
+    if max(model.mean, seen) <= max(_FACTOR * min(model.mean, seen), floor):
         return None
     rng, runs = np.random.default_rng(0), range(max(1, min(5, 200_000 // len(waits))))
     shuffled = np.mean([replay(rng.permutation(services)) for _ in runs])
     drawn = np.mean([replay(queue.service.rvs(len(waits), rng)) for _ in runs])
-    steps = np.diff(np.log(np.array([seen, shuffled, drawn, model]) + floor))
+    steps = np.diff(np.log(np.array([seen, shuffled, drawn, model.mean]) + floor))
     causes = [
         "The order of the service times matters, and the model draws them independently: with them "
         f"shuffled, the replay gives {shuffled:.3g} s. Trust the replay if that order will recur.",
@@ -99,10 +120,20 @@ def disagreement(
         f"{drawn:.3g} s. Either the fit misses the pattern of arrivals, or the log is too short or too "
         "unsteady to show the long run.",
     ]
-    cause = causes[int(np.argmax(steps * math.copysign(1, model - seen)))]
-    if (delayed := np.count_nonzero(waits)) < 30:
+    cause = causes[int(np.argmax(steps * math.copysign(1, model.mean - seen)))]
+    delayed, expected = int(np.count_nonzero(waits)), model.probability * len(waits)
+    if max(delayed, expected) < _FEW_WAITS:
         cause = f"Only {delayed} of the log's customers wait, too few for the replay to measure the mean."
+    elif delayed < min(_FEW_WAITS, expected / _FACTOR):
+        who = f"only {delayed} do" if delayed > 1 else ("none does", "only one does")[delayed]
+        misfit = f"it expects about {expected:,.0f} of the {len(waits):,} customers to wait, and {who}"
+        if _long_services_come_alone(times, services):
+            cause = (
+                "The long services come in the quiet spells, but the model draws them independently, so in "
+                "it they also fall in the busy ones. Trust the replay if that order will recur."
+            )
+        cause = f"The model does not fit this log: {misfit}. {cause}"
     return (
         f"The model and the replay disagree by more than a factor of {_FACTOR} at {queue.servers:,} "
-        f"server{'s' * (queue.servers > 1)}: mean waits of {model:.3g} s and {seen:.3g} s. {cause}"
+        f"server{'s' * (queue.servers > 1)}: mean waits of {model.mean:.3g} s and {seen:.3g} s. {cause}"
     )
