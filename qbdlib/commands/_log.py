@@ -1,10 +1,12 @@
 """What the commands that read a log share: their options, their messages and their plots."""
 
 import argparse
+import ast
 import io
 import re
+import shlex
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -25,13 +27,14 @@ _READING = {
     "encoding": "the code page of a text file",
     "sheet": "the name of a worksheet",
 }
-_OF_COLUMNS = "service_scale", "mean_service", "abandoned", "waited", "wait_scale", "counts", "skip_bad_rows"
+_OF_COLUMNS = "arrivals", "service", "service_scale", "mean_service", "abandoned", "waited", "wait_scale"
+_OF_ROWS = "counts", "case", "skip_bad_rows"
 _OF_PLANS = "mean_patience", "max_abandonment", "period", "by_weekday", "weekdays", "skip_days"
+_TEXT = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _OPTION = re.compile(
-    rf"\b({'|'.join([*_READING, 'arrivals', 'service', *_OF_COLUMNS, *_OF_PLANS])})=(True|False)?"
+    rf"\b({'|'.join([*_READING, *_OF_COLUMNS, *_OF_ROWS, *_OF_PLANS])})=(?:(True|False)|({_TEXT}))?"
 )
 _PLOTS = ".png", ".svg", ".pdf"
-_LIKE_SERVICE = re.compile("(ser|serv|svc|talk|run|call)(time|length|secs?|seconds)|aht|elapsed")
 
 
 def add_columns(parser: argparse.ArgumentParser) -> None:
@@ -40,7 +43,7 @@ def add_columns(parser: argparse.ArgumentParser) -> None:
         "log",
         type=Path,
         metavar="LOG",
-        help="CSV or other text, Excel, JSON Lines or Parquet; it may be packed",
+        help="CSV or other text, Excel, JSON Lines, Parquet or XES; it may be packed",
     )
     add("--arrivals", metavar="COLUMN", help="arrival times; DATE+TIME joins two columns")
     service = parser.add_mutually_exclusive_group().add_argument
@@ -48,6 +51,7 @@ def add_columns(parser: argparse.ArgumentParser) -> None:
     service("--mean-service", type=float, metavar="SECONDS", help="stands in for a service column")
     add("--service-scale", type=float, default=1.0, metavar="X", help="seconds in a unit of that column")
     add("--counts", metavar="COLUMN", help="for an interval report: the arrivals in each interval")
+    add("--case", metavar="COLUMN", help="for an event log: one arrival for each case, at its first event")
     add("--abandoned", metavar="COLUMN=VALUE", help="marks those who gave up waiting")
     add("--waited", metavar="COLUMN", help="the time in the line; with --abandoned it shows the patience")
     add("--mean-patience", type=float, metavar="SECONDS", help="stands in for that estimate")
@@ -59,7 +63,20 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
         reading("--" + name.replace("_", "-"), help=text)
     reading("--wait-scale", type=float, metavar="X", help="seconds in a unit of the waits")
     reading("--no-counts", dest="counts", action="store_const", const=False, help="each row is one arrival")
+    reading("--no-case", dest="case", action="store_const", const=False, help="the same, in an event log")
     reading("--skip-bad-rows", action="store_true", help="list unreadable rows and go on")
+
+
+def _for_a_shell(literal: str) -> str:
+    """A string in Python's quotes, so that a shell takes it as the same text and runs none of it."""
+    text = literal[1:-1]
+    if literal.startswith("'") and "\\" not in text:
+        return literal
+    if not re.search(r"[$`\\!]", text):
+        return text if shlex.quote(text) == text else literal
+    with suppress(SyntaxError, ValueError):
+        text = ast.literal_eval(literal)
+    return shlex.quote(text)
 
 
 def as_flags(message: str) -> str:
@@ -67,6 +84,8 @@ def as_flags(message: str) -> str:
 
     def flag(found: re.Match[str]) -> str:
         name = "--" + "no-" * (found[2] == "False") + found[1].replace("_", "-")
+        if found[3]:
+            return f"{name} {_for_a_shell(found[3])}"
         has_value = not found[2] and found.string[found.end() :][:1] not in ("", " ", ",", ".")
         return name + " " * has_value
 
@@ -82,23 +101,12 @@ def in_flags() -> Iterator[None]:
 
 
 def read(args: argparse.Namespace) -> "Log":
-    """The log, with service times. Rather than fail for the lack of them, it takes a less usual name."""
-    from qbdlib.logs.header import key
-    from qbdlib.logs.reader import read_log
+    """The log, with service times."""
+    from qbdlib.logs import reader
+    from qbdlib.logs.choice import Options
 
-    options = {name: getattr(args, name) for name in (*_READING, *_OF_COLUMNS)}
-    log = read_log(args.log, args.arrivals, args.service, **options)
-    if log.service_times is not None:
-        return log
-    likely = [name for name in log.columns if _LIKE_SERVICE.fullmatch(key(name)) and name != args.arrivals]
-    if len(likely) != 1 or any(repr(likely[0]) in note for note in log.notes):
-        raise InvalidModelError(
-            "no column is named as service times are; give --mean-service SECONDS, or --service with one of "
-            + (", ".join(map(repr, filter(None, log.columns))) or "the positions from 1")
-        )
-    log = read_log(args.log, args.arrivals, likely[0], **options)
-    log.notes.append(f"Service times are from column {likely[0]!r}.")
-    return log
+    options = Options(**{name: getattr(args, name) for name in Options._fields})
+    return reader.read(args.log, options, needs_service=True)
 
 
 def check_output(path: Path | None, option: str, log: Path) -> None:

@@ -4,11 +4,12 @@ import re
 from collections.abc import Sequence
 
 from qbdlib.errors import InvalidModelError
+from qbdlib.logs import advice
 from qbdlib.logs.clocks import packed_digits
 from qbdlib.logs.header import ARRIVALS, NUMBERING, OF_TIME, Column, Header, key, words
 
 _SERVICE = re.compile("^service(s|sec|seconds|ms)?$|servicetime|duration|handl(e|ing)time")
-_NOT_SERVICE = re.compile("wait|queue|hold")
+_LIKE_SERVICE = re.compile("(ser|serv|svc|talk|run|call)(time|length|secs?|seconds)|aht|elapsed")
 _EPOCH = re.compile(r"[1-3]\d{9}(\d{3}){0,3}([.,]\d*)?")
 
 
@@ -26,23 +27,32 @@ class Columns(Header):
             self.kinds[k], self.packed[k] = "time", digits
             self._pair_dates()
 
-    def _only(self, found: list[int], option: str) -> int:
-        if len(found) > 1:
-            raise InvalidModelError(
-                f"the columns {', '.join(map(self.label, found))} could each hold the {option}: "
-                f"choose one, as in {option}={self.label(found[0])}"
-            )
-        return found[0]
+    def _undecided(
+        self, found: list[int], what: str, choice: str, proposal: str | None = None
+    ) -> InvalidModelError:
+        cure = f"by their names and values, set {proposal}" if proposal else choice
+        return InvalidModelError(f"the columns {advice.listed(self, found)} could each hold {what}: {cure}")
 
     def service(self, given: Column | None) -> list[int]:
         """No column, one of durations, or those of the end and the start."""
         if given is None:
             names = {k: key(name) for k, name in enumerate(self.names) if self.kinds[k] in ("number", "time")}
             found = [
-                k for k, name in names.items() if _SERVICE.search(name) and not _NOT_SERVICE.search(name)
+                k
+                for k, name in names.items()
+                if _SERVICE.search(name) and not advice.NOT_SERVICE.search(name)
             ]
-            return [self._only(found, "service")] if found else []
+            if len(found) > 1:
+                raise self._undecided(found, "the service", "choose one with service=")
+            return found
         return self.duration(given, "service")
+
+    def likely_service(self, used: list[int]) -> list[int]:
+        """The one column with a less usual name for service times, if there is just one."""
+        found = [
+            k for k, name in enumerate(self.names) if _LIKE_SERVICE.fullmatch(key(name)) and k not in used
+        ]
+        return found if len(found) == 1 and self.kinds[found[0]] != "stamp" else []
 
     def duration(self, given: Column, option: str) -> list[int]:
         """One column of durations, or those of an end and a start."""
@@ -54,10 +64,10 @@ class Columns(Header):
                 return [self.find(part, option) for part in (text[:at], text[at + 1 :])]
         column = self.find(given, option)
         if self.kinds[column] == "stamp":
-            raise InvalidModelError(
-                f"{self.label(column)} holds timestamps, not durations: name the columns of the end and the "
-                f'start, as in {option}="end-start"'
-            )
+            cure = f'name the columns of the end and the start, as in {option}="end-start"'
+            if option == "service" and (options := advice.service_options(self, [])):
+                cure = f"set {options}"
+            raise InvalidModelError(f"{self.label(column)} holds timestamps, not durations: {cure}")
         return [column]
 
     def follow_arrivals(self, ends: list[int]) -> None:
@@ -92,10 +102,22 @@ class Columns(Header):
         epochs = [
             k for k in others if OF_TIME.search(words(self.names[k])) and _EPOCH.fullmatch(self.samples[k][0])
         ]
-        return dated or named or epochs or others
+        if dated or named or epochs:
+            return dated or named or epochs
+        counts = [k for k in others if advice.counts_and_is_no_time(self, k)]
+        if counts and not any(advice.holds_moments(self, k) for k in others):
+            raise InvalidModelError(
+                f"the rows seem to be counts, as in {advice.listed(self, counts)}, and have no times: add a "
+                "column with the start of each row's interval, such as 2024-03-13 18:00, and then set counts="
+            )
+        return [k for k in others if k not in counts]
 
     def arrivals(
-        self, given: Column | Sequence[Column] | None, taken: list[int], time_unit: str | None
+        self,
+        given: Column | Sequence[Column] | None,
+        taken: list[int],
+        time_unit: str | None,
+        needs_service: bool,
     ) -> list[int]:
         """One column, or those of the date and the time. It is none of those `taken`, unless it is given."""
         free = [k for k, kind in enumerate(self.kinds) if kind and k not in taken]
@@ -115,13 +137,17 @@ class Columns(Header):
             raise InvalidModelError('time_unit="hhmmss" needs a column of times such as 093000')
         if parts is not None and parts is given:
             return sorted(found, key=lambda k: self.kinds[k] == "time")
-        column = found[0] if found else self._only(self._likely_arrivals(free), "arrivals")
+        column, *rivals = found[:1] or self._likely_arrivals(free)
+        if rivals:
+            proposal = advice.arrival_options(self, [column, *rivals], None, needs_service)
+            raise self._undecided([column, *rivals], "the arrivals", "choose one with arrivals=", proposal)
         partner = {"date": "time", "time": "date"}.get(self.kinds[column])
         partners = [k for k in free if self.kinds[k] == partner]
         if len(partners) > 1:
-            pair = "+".join(self.names[k] or str(k + 1) for k in (column, partners[0]))
-            raise InvalidModelError(
-                f"the columns {', '.join(map(self.label, partners))} could each hold the {partner} of "
-                f'arrival: name both columns, as in arrivals="{pair}"'
+            proposal = (
+                advice.arrival_options(self, partners, column, needs_service) if partner == "time" else None
+            )
+            raise self._undecided(
+                partners, f"the {partner} of arrival", "give arrivals= two, as DATE+TIME", proposal
             )
         return sorted([column, *partners], key=lambda k: self.kinds[k] == "time")

@@ -7,13 +7,10 @@ from numpy.typing import NDArray
 
 from qbdlib._checks import Array
 from qbdlib.errors import InvalidModelError
+from qbdlib.logs import advice
 from qbdlib.logs.header import Header, words
 from qbdlib.logs.timestamps import SECOND, Moments
 
-_COUNTED = re.compile(
-    r"\b(calls|contacts|count|counts|cnt|volume|offered|received|arrivals|requests|hits|visits|visitors"
-    r"|customers|patients|orders|tickets|chats|jobs|events|invocations|number of \w+)\b|^(n|nco)$"
-)
 _FEWEST_ROWS = 4
 _MINUTE = 60 * SECOND
 _QUARTER_HOUR = 15 * _MINUTE
@@ -36,14 +33,20 @@ def doubt(moments: Moments, header: Header, used: list[int], has_service: bool) 
     columns = [k for k in header.numeric_columns() if k not in used and set(header.samples[k]) != {"1"}]
     if not columns or (step := _grid(moments)) < SECOND:
         return None
-    named = [k for k in columns if _COUNTED.search(words(header.names[k]))]
+    named = advice.counting_columns(header, columns)
     is_averaged = any(_AVERAGED.search(words(name)) for name in header.names)
     if not named and (step % _MINUTE or len(moments) < _FEWEST_ROWS):
         return None
-    label = header.label((named or columns)[0])
+    demand = [k for k in named if advice.counts_demand(header, k)]
+    if len(demand) == 1:
+        which, option = f"the column {header.label(demand[0])}", f"counts={header.label(demand[0])}"
+        if not has_service and (service := advice.service_options(header, used + named)):
+            option += f" and {service}"
+    else:
+        which, option = f"one of the columns {advice.listed(header, demand or columns)}", "counts= to it"
     message = (
-        f"the rows are {step / SECOND:g} s apart, so the column {label} seems to count the arrivals in each "
-        f"interval: set counts={label}; or counts=False if each row is one arrival"
+        f"the rows are {step / SECOND:g} s apart, so {which} seems to count the arrivals in each interval: "
+        f"set {option}; or counts=False if each row is one arrival"
     )
     if named or is_averaged or not has_service:
         raise InvalidModelError(message)

@@ -28,6 +28,7 @@ OF_TIME = re.compile(r"time|\b(date|submit\w*|start\w*|created|received|when|at|
 NUMBERING = re.compile(
     r"\b(id|ids|no|nr|num|number|index|idx|row|line|seq|sequence|unnamed)\b|^(row|line|job|call)id$"
 )
+_HOW_MANY = re.compile(r"\b((number|no|nr) of \w|num \w+s\b)")
 _UNIT = re.compile(
     rf"(?i)\W*(in )?({'|'.join(_UNITS.values())}|h|hr|days?|utc|[ymdhs]{{1,4}}([-/.: T]+[ymdhsf]{{1,4}})+)\W*"
 )
@@ -152,6 +153,8 @@ class Header:
         """Whether the column numbers the rows, by its name or by its values."""
         name, cells = self.names[k], [cell for cell in self.samples[k] if cell.isdecimal()]
         if self.kinds[k] != "number":
+            return False
+        if _HOW_MANY.search(words(name)):
             return False
         if NUMBERING.search(words(name)) and not OF_TIME.search(words(name)):
             return True

@@ -28,6 +28,10 @@ def is_amount(cell: str) -> bool:
     )
 
 
+def has_no_unit(cells: list[str]) -> bool:
+    return not re.search("[:a-df-z]", "".join(cells[:200]))
+
+
 def plain(cells: list[str], decimal: str | None, separator: str) -> list[str]:
     """The numbers with a decimal point and no grouping; other cells are left as they are."""
     decimal = decimal or _decimal_mark(cells, separator)

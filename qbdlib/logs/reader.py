@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Literal
 
 from qbdlib._progress import watched
 from qbdlib.errors import InvalidModelError
+from qbdlib.logs.choice import Options
 from qbdlib.logs.header import Column
 from qbdlib.logs.log import Log
 from qbdlib.logs.numbers import SECONDS
-from qbdlib.logs.reading import Options, Reading
+from qbdlib.logs.reading import Reading
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,6 +43,7 @@ def read_log(
     waited: Column | None = None,
     wait_scale: float | None = None,
     counts: Column | Literal[False] | None = None,
+    case: Column | Literal[False] | None = None,
     date_order: str | None = None,
     timezone: str | None = None,
     time_unit: str | None = None,
@@ -55,9 +57,9 @@ def read_log(
 ) -> Log:
     """Read a log of up to 10 million rows and 1 GB, from a file or a DataFrame.
 
-    The file may be CSV or other columns of text, .xlsx, JSON Lines, Parquet or a web server's access log, and
-    may be packed with gzip, bzip2, xz or zip. The options from `date_order` on are needed only when a
-    message asks for them.
+    The file may be CSV or other columns of text, .xlsx, JSON Lines, Parquet, XES or a web server's access
+    log, and may be packed with gzip, bzip2, xz or zip. The options from `date_order` on are needed only when
+    a message asks for them.
 
     Parameters
     ----------
@@ -70,6 +72,8 @@ def read_log(
     wait_scale : the seconds in one unit of that column; by default `service_scale`
     counts : for an interval report, the column that counts each interval's arrivals. They are placed at
         random within it, the same each time; a service column holds their mean. False: a row is one arrival.
+    case : for an event log, the column that names each row's case. A case is one arrival, at its first event.
+        In XES it is a trace by default. False: a row is one arrival.
     date_order : "dmy", "mdy" or "ymd"
     timezone : the zone of local times, such as "Europe/Paris"
     time_unit : of arrivals that are numbers: "ns", "us", "ms", "s", "min", "h", "d", "hhmmss" (also for
@@ -93,7 +97,12 @@ def read_log(
     ([0.0, 90.0], [30.0, 45.0])
     """
     given = locals()
-    options = Options(**{name: given[name] for name in Options._fields})
+    return read(path, Options(**{name: given[name] for name in Options._fields}))
+
+
+@watched("reading the log")
+def read(path: "str | os.PathLike[str] | pd.DataFrame", options: Options, needs_service: bool = False) -> Log:
+    """As `read_log`. If it `needs_service`, a log without service times is refused."""
     _check(options)
     import pandas as pd
 
@@ -101,7 +110,7 @@ def read_log(
         raise InvalidModelError(f"a log is the path of a file, or a DataFrame; got {path!r:.60}")
     try:
         source = path if isinstance(path, pd.DataFrame) else Path(path).expanduser()
-        return Reading(source, options, MAX_ROWS).log()
+        return Reading(source, options, MAX_ROWS, needs_service).log()
     except InvalidModelError as error:
         name = "the DataFrame" if isinstance(path, pd.DataFrame) else os.fspath(path)
         raise InvalidModelError(f"{name}: {error}") from None
@@ -118,6 +127,10 @@ def _check(options: Options) -> None:
             raise InvalidModelError(f"{name} is {value!r}, not a positive number")
     if options.mean_service is not None and options.service is not None:
         raise InvalidModelError("give service or mean_service, not both")
+    if options.case not in (None, False) and (options.is_report or options.numbers == "gaps"):
+        raise InvalidModelError(
+            'with case=, each row is an event at its own time, so there is no counts= or "gaps"'
+        )
     if options.is_report and (options.abandoned, options.waited, options.numbers == "gaps") != (
         None,
         None,

@@ -1,23 +1,23 @@
 """The steps of reading a log: its columns, its times, its durations, its bad rows, and its order."""
 
-from collections.abc import Sequence
 from itertools import chain, islice
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qbdlib._checks import Array
 from qbdlib.errors import InvalidModelError
-from qbdlib.logs import counts, suspicions, table
+from qbdlib.logs import advice, cases, counts, suspicions, table
 from qbdlib.logs.cells import Cells
+from qbdlib.logs.choice import Choice, Options
 from qbdlib.logs.clocks import at_midnight, like_clocks
 from qbdlib.logs.columns import Columns
-from qbdlib.logs.header import Column, unit_in_name
+from qbdlib.logs.header import unit_in_name
 from qbdlib.logs.log import Log
-from qbdlib.logs.numbers import durations, plain
-from qbdlib.logs.outcomes import gave_up, how_to_mark, outcome_column
+from qbdlib.logs.numbers import durations, has_no_unit, plain
+from qbdlib.logs.outcomes import gave_up, how_to_mark
 from qbdlib.logs.stand_in import stand_in
 from qbdlib.logs.times import TimeReader, check_one_day
 from qbdlib.logs.timestamps import BAD, DAY, SECOND, Moments
@@ -29,46 +29,27 @@ _OPENING_ROWS = 200
 Rows = NDArray[np.intp]
 
 
-class Options(NamedTuple):
-    """Those of `read_log`."""
-
-    arrivals: Column | Sequence[Column] | None
-    service: Column | None
-    service_scale: float
-    mean_service: float | None
-    abandoned: str | None
-    waited: Column | None
-    wait_scale: float | None
-    counts: Column | Literal[False] | None
-    date_order: str | None
-    timezone: str | None
-    time_unit: str | None
-    numbers: str | None
-    decimal: str | None
-    short_durations: str | None
-    midnight: str | None
-    encoding: str | None
-    sheet: str | None
-    skip_bad_rows: bool
-
-    @property
-    def is_report(self) -> bool:
-        return self.counts is not None and self.counts is not False
-
-
 class Reading:
-    def __init__(self, source: "Path | pd.DataFrame", options: Options, most_rows: int) -> None:
+    def __init__(
+        self, source: "Path | pd.DataFrame", options: Options, most_rows: int, needs_service: bool
+    ) -> None:
         self._options, self._most_rows = options, most_rows
+        self._needs_service = needs_service
         self._notes: list[str] = []
         self._warnings: list[str] = []
-        rows, separator, named, zone = table.read_rows(
+        rows, separator, named, zones, is_xes = table.read_rows(
             source, options.encoding, options.sheet, options.decimal, most_rows, self._notes
         )
         head = list(islice(rows, _OPENING_ROWS))
         self._header = header = Columns(head, [options.arrivals, options.service, options.counts], named)
         self._note_header([line for line, _ in head])
-        wanted = self._choose_columns()
-        self._cells = Cells(chain(head[header.start :], rows), header, wanted, self._most_rows, self._notes)
+        self._chosen = chosen = Choice(header, options, is_xes)
+        self._arrived, self._served, self._waited = chosen.arrived, chosen.served, chosen.waited
+        self._notes += chosen.notes()
+        zone = zones[self._arrived[0]] if zones else None
+        self._cells = Cells(
+            chain(head[header.start :], rows), header, chosen.wanted, self._most_rows, self._notes
+        )
         unit = None if options.time_unit == "hhmmss" else options.time_unit
         self._reader = TimeReader(
             header, separator, options.date_order, options.timezone or zone, unit, options.decimal
@@ -78,6 +59,7 @@ class Reading:
             self._arrived, self._stamps, self._cells.lines, options.numbers, self._notes
         )
         self._kind = header.kinds[self._arrived[0]] if len(self._arrived) == 1 else "stamp"
+        self._notes += chosen.unused_options(self._kind == "number", self._times.dated)
 
     def _note_header(self, lines: list[int]) -> None:
         header = self._header
@@ -88,24 +70,44 @@ class Reading:
         if header.start > header.row + 1:
             self._notes.append(f"Set aside the row of units on line {lines[header.row + 1]}.")
 
-    def _choose_columns(self) -> list[int]:
-        """All that are read, with the arrivals first."""
-        header, options = self._header, self._options
-        self._served = header.service(options.service) if options.mean_service is None else []
-        self._waited = [] if options.waited is None else header.duration(options.waited, "waited")
-        self._counted = [header.find(str(options.counts), "counts")] if options.is_report else []
-        self._outcome = None if options.abandoned is None else outcome_column(header, options.abandoned)
-        others = self._counted + ([self._outcome[0]] if self._outcome else [])
-        taken = self._served[:1] + self._waited[:1] + others
-        self._arrived = header.arrivals(options.arrivals, taken, options.time_unit)
-        if options.arrivals is None or len(self._arrived) > 1:
-            self._notes.append(f"Arrivals are from column {' and '.join(map(header.label, self._arrived))}.")
-        for k, digits in header.packed.items():
-            if k in self._arrived:
-                self._notes.append(f"The column {header.label(k)} was read as {'HHMMSS'[:digits]}.")
-        if options.service is None and self._served:
-            self._notes.append(f"Service times are from column {header.label(self._served[0])}.")
-        return self._arrived + self._served + self._waited + others
+    def _take_guessed_service(self, served: NDArray[np.bool_]) -> None:
+        """A column with a less usual name is read if service times are asked for, or if it is sound."""
+        if not (self._needs_service or self._options.scales_service_only):
+            try:
+                values = self._numbers(self._chosen.guessed[0])[served]
+            except InvalidModelError:
+                return
+            if not (np.isfinite(values) & (values >= 0)).all():
+                return
+        self._served = self._chosen.guessed
+        self._notes.append(f"Service times are from column {self._header.label(self._served[0])}.")
+
+    def _report_no_service(self) -> None:
+        header, used, guessed = self._header, self._chosen.used, self._chosen.guessed
+        cure = advice.service_advice(header, used)
+        if self._needs_service:
+            raise InvalidModelError(f"no column is named as service times are: {cure}")
+        if self._options.scales_service_only:
+            self._warnings.append(f"No service times were read, so their scale was not used: {cure}.")
+        elif guessed:
+            self._notes.append(f"No service times were read; service={header.label(guessed[0])} shows why.")
+        elif advice.service_options(header, used):
+            self._notes.append(f"No service times were read. For them, {cure}.")
+
+    def _first_of_each_case(
+        self, present: NDArray[np.bool_], abandoned: NDArray[np.bool_] | None
+    ) -> tuple[NDArray[np.bool_], NDArray[np.bool_] | None]:
+        """The rows that are arrivals. A case was abandoned if any of its rows says so."""
+        names = self._cells.of[self._chosen.case[0]]
+        is_named = np.array(list(map(bool, names)), dtype=bool)
+        self._mark_bad(present & ~is_named, [names], "the name of a case")
+        codes = cases.coded(names)
+        is_first = cases.first_events(codes, np.where(present & is_named, self._times.moments, BAD))
+        self._notes.append(
+            f"Each of the {is_first.sum():,} cases in the column {self._header.label(self._chosen.case[0])} is one "
+            f"arrival, read from the first of its events, of which there are {len(names):,} in all."
+        )
+        return is_first, None if abandoned is None else np.isin(codes, codes[abandoned])
 
     def _mark_bad(self, rows: NDArray[np.bool_], columns: list[list[str]], fault: str) -> None:
         for i in np.flatnonzero(rows):
@@ -165,9 +167,9 @@ class Reading:
 
     def _counts(self, present: NDArray[np.bool_]) -> Array:
         """A forecast has fractions."""
-        arrivals = self._numbers(self._counted[0])
+        arrivals = self._numbers(self._chosen.counted[0])
         is_count = (arrivals >= 0) & np.isfinite(arrivals)
-        self._mark_bad(present & ~is_count, [self._cells.of[self._counted[0]]], "a number of arrivals")
+        self._mark_bad(present & ~is_count, [self._cells.of[self._chosen.counted[0]]], "a number of arrivals")
         if (arrivals[is_count] % 1).any():
             self._notes.append("The counts were rounded, each up or down so that their sum is kept.")
         return np.diff(np.cumsum(np.where(is_count, arrivals, 0)).round(), prepend=0)
@@ -180,18 +182,25 @@ class Reading:
                 moments[present], header.names[self._arrived[0]], header.unread_dates(), self._notes
             )
         self._mark_bad(moments == BAD, [self._stamps], "a valid arrival time")
-        served, abandoned, arrivals = present, None, np.ones(len(moments))
-        if self._outcome:
-            column, value = self._outcome
+        abandoned, arrivals = None, np.ones(len(moments))
+        if self._chosen.outcome:
+            column, value = self._chosen.outcome
             abandoned = gave_up(cells.of[column], value, header.label(column))
-            served = present & ~abandoned
-        if self._counted:
+        if self._chosen.case:
+            present, abandoned = self._first_of_each_case(present, abandoned)
+        served = present if abandoned is None else present & ~abandoned
+        if self._chosen.counted:
             arrivals = self._counts(present)
             served = served & (arrivals > 0)
+        if self._chosen.guessed:
+            self._take_guessed_service(served & (moments != BAD))
         services, hint = None, ""
         if self._served:
             services = self._durations(self._served, served, "service") * options.service_scale
-            if not (self._outcome or self._counted) and np.isnan(services[present & (moments != BAD)]).any():
+            if (
+                not (self._chosen.outcome or self._chosen.counted)
+                and np.isnan(services[present & (moments != BAD)]).any()
+            ):
                 hint = (
                     f"If those without a service time gave up, set {how_to_mark(header, self._served[0])}. "
                 )
@@ -202,6 +211,9 @@ class Reading:
         if (total := arrivals[kept].sum()) < 2:
             raise InvalidModelError(f"a log needs at least 2 arrivals, and this has {total:.0f}")
         self._doubt_times(kept)
+        self._warnings += cases.doubts(header, self._chosen.may_be_cases, cells.of, moments)
+        if services is None and options.mean_service is None:
+            self._report_no_service()
         rows, first, times, interval = self._in_order(kept, arrivals)
         if services is not None:
             self._doubt_services(kept[served[kept]], services, times)
@@ -223,7 +235,7 @@ class Reading:
             return kept, 0, (times - times[0]) / SECOND, None
         moments: Moments = all_moments[kept]
         interval = None
-        if self._counted:
+        if self._chosen.counted:
             if self._kind == "number" and not self._options.time_unit and like_clocks(moments / SECOND):
                 raise InvalidModelError(
                     'the intervals may begin at times such as 930: set time_unit="hhmmss" or "s"'
@@ -252,7 +264,7 @@ class Reading:
                 )
         elif logged is None:
             return None
-        elif self._counted:
+        elif self._chosen.counted:
             draws = stand_in(len(rows), 1)[0]
             mean_draw = np.bincount(rows, draws)[rows] / np.bincount(rows)[rows]
             services = logged[rows] * draws / mean_draw
@@ -265,7 +277,7 @@ class Reading:
 
     def _doubt_times(self, kept: Rows) -> None:
         options, (moments, dated, _, gaps) = self._options, self._times
-        if options.counts is None and not gaps:
+        if options.counts is None and not (gaps or self._chosen.case):
             used = self._arrived + self._served + self._waited
             if doubt := counts.doubt(moments[kept], self._header, used, bool(self._served)):
                 self._warnings.append(doubt)
@@ -282,7 +294,7 @@ class Reading:
 
     def _doubt_services(self, rows: Rows, services: Array, times: Array) -> None:
         options, header, k = self._options, self._header, self._served[0]
-        zeros = suspicions.of_zeros(services[rows], None if self._outcome else how_to_mark(header, k))
+        zeros = suspicions.of_zeros(services[rows], None if self._chosen.outcome else how_to_mark(header, k))
         (self._warnings if np.count_nonzero(services[rows] == 0) > 1 else self._notes).extend(zeros)
         if len(self._served) == 2 or not len(rows):
             return
@@ -297,9 +309,7 @@ class Reading:
             doubts += suspicions.of_unit("service", name, cells, options.time_unit)
         unit_is_shown = options.time_unit or unit_in_name(header.captions[arrival]) or self._times.dated
         arrivals_assumed = self._kind == "number" and not unit_is_shown
-        service_assumed = (
-            options.service_scale == 1 and suspicions.has_no_unit(cells) and not unit_in_name(name)
-        )
+        service_assumed = options.service_scale == 1 and has_no_unit(cells) and not unit_in_name(name)
         in_ms = self._kind == "number" and self._times.dated and len(self._stamps[rows[0]].split(".")[0]) > 12
         assumed = arrivals_assumed, service_assumed
         self._warnings += doubts or suspicions.of_load(times, services[rows], *assumed, in_ms)

@@ -5,9 +5,12 @@ The first row holds the names, and has the line number 0.
 
 import io
 import json
+import re
 from collections.abc import Iterator
+from datetime import datetime
 from itertools import chain, islice
 from typing import TYPE_CHECKING, Any
+from zoneinfo import ZoneInfo
 
 from qbdlib.errors import InvalidModelError
 from qbdlib.logs.archives import too_large
@@ -16,6 +19,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Row = tuple[int, list[str]]  # the line number, from 1, and the cells
+Record = tuple[int, dict[str, str] | str]  # the same with named fields; or a line that is no record
 _RECORDS_FOR_NAMES = 1000
 _ROWS_AT_ONCE = 100_000
 _JSON = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)  # numbers keep all their digits
@@ -46,7 +50,7 @@ def _fields(line: str) -> dict[str, str] | str:
 
 def json_rows(text: str) -> Iterator[Row]:
     """From one record on each line, or from one list of records."""
-    records: Iterator[tuple[int, dict[str, str] | str]]
+    records: Iterator[Record]
     if text.lstrip().startswith("["):
         try:
             records = enumerate([_flat(record) for record in _JSON.decode(text)], 1)
@@ -55,10 +59,15 @@ def json_rows(text: str) -> Iterator[Row]:
     else:
         lines = enumerate(io.StringIO(text, newline=None), 1)
         records = ((number, _fields(line.strip())) for number, line in lines if line.strip())
+    return named_rows(records, "the JSON must hold one record on each line, or be one list of records")
+
+
+def named_rows(records: Iterator[Record], if_none: str) -> Iterator[Row]:
+    """The first records give the names."""
     head = list(islice(records, _RECORDS_FOR_NAMES))
     names = list(dict.fromkeys(name for _, record in head if isinstance(record, dict) for name in record))
     if not names:
-        raise InvalidModelError("the JSON must hold one record on each line, or be one list of records")
+        raise InvalidModelError(if_none)
     yield 0, names
     for number, record in chain(head, records):
         yield number, [record if isinstance(record, str) else record.get(name, "") for name in names]
@@ -89,10 +98,21 @@ def with_index(frame: "pd.DataFrame") -> "pd.DataFrame":
     return frame.reset_index(allow_duplicates=True) if holds_data else frame
 
 
-def zone_of(frame: "pd.DataFrame") -> str | None:
-    """The name of the one zone that its times have, if they have one."""
-    zones = {getattr(getattr(kind, "tz", None), "key", None) for kind in frame.dtypes} - {None}
-    return zones.pop() if len(zones) == 1 else None
+def zone_of(column: "pd.Series[Any]") -> str | None:
+    """The name of its times' zone, whichever library holds the zone and whichever the values."""
+    kind: Any = column.dtype
+    zone = getattr(getattr(kind, "pyarrow_dtype", kind), "tz", None)
+    if zone is None and kind.kind == "O":
+        zones = {
+            str(value.tzinfo) for value in column.head(_RECORDS_FOR_NAMES) if isinstance(value, datetime)
+        }
+        zone = zones.pop() if len(zones) == 1 else None
+    # zoneinfo and pytz show the name, Arrow holds it as text, and dateutil shows the path of its file.
+    name = re.sub(r"^tzfile\('(.*zoneinfo/)?(.*)'\)$", r"\2", str(zone))
+    try:
+        return ZoneInfo(name).key
+    except (KeyError, ValueError, OSError):  # there is no zone, or only an offset
+        return None
 
 
 def _as_text(column: "pd.Series[Any]") -> list[str]:

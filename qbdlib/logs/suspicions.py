@@ -6,9 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from qbdlib._checks import Array
+from qbdlib.logs.advice import counts_and_is_no_time
 from qbdlib.logs.clocks import like_clocks
 from qbdlib.logs.header import Header, unit_in_name
-from qbdlib.logs.numbers import SECONDS
+from qbdlib.logs.numbers import SECONDS, has_no_unit
 from qbdlib.logs.timestamps import DAY, SECOND, Moments
 
 _HOUR = 3600 * SECOND
@@ -34,6 +35,11 @@ def of_number_column(header: Header, k: int, moments: Moments, unit_is_known: bo
     label = header.label(k)
     if header.is_numbering(k):
         yield f"The column {label} was read as times, but seems to number the rows. Set arrivals= to another."
+    if counts_and_is_no_time(header, k):
+        yield (
+            f"The column {label} was read as times, but seems to count arrivals. If it does, set arrivals= "
+            "to a column with the start of each interval."
+        )
     if not unit_is_known and like_clocks(moments / SECOND) > (2 if moments.max() > 2400 * SECOND else 4):
         yield f'The column {label} may be HHMMSS or HHMM, and not seconds. Set time_unit="hhmmss" or "s".'
     for dates in header.date_columns():
@@ -51,10 +57,6 @@ def of_clock(moments: Moments) -> Iterator[str]:
             "The times step from 12 o'clock to 1, and the afternoon was sorted before the morning. "
             "Add AM and PM, or use a 24-hour clock."
         )
-
-
-def has_no_unit(cells: list[str]) -> bool:
-    return not re.search("[:a-df-z]", "".join(cells[:200]))
 
 
 def of_unit(what: str, name: str, cells: list[str], time_unit: str | None) -> Iterator[str]:

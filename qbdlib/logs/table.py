@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from qbdlib.errors import InvalidModelError
-from qbdlib.logs import records, spaces
+from qbdlib.logs import records, spaces, xes
 from qbdlib.logs.archives import ZIP, read_bytes
 from qbdlib.logs.records import Row
 
@@ -41,13 +41,14 @@ _OTHER_FORMATS = {
 class Table(NamedTuple):
     """The rows that are not empty, and their separator ("" if there is none).
 
-    If they are `named`, the first is known to be the header. `zone` is that of a DataFrame's times.
+    If they are `named`, the first is known to be the header. `zones` are those of a DataFrame's columns.
     """
 
     rows: Iterator[Row]
     separator: str = ""
     named: bool = False
-    zone: str | None = None
+    zones: tuple[str | None, ...] = ()
+    is_xes: bool = False
 
 
 def read_rows(
@@ -58,9 +59,11 @@ def read_rows(
     most_rows: int,
     notes: list[str],
 ) -> Table:
+    content = read_bytes(source, MAX_BYTES, notes) if isinstance(source, Path) else b""
+    if sheet is not None and not content.startswith(ZIP):
+        notes.append("The log is no workbook, so sheet= was not used.")
     if not isinstance(source, Path):
         return _of_frame(source)
-    content = read_bytes(source, MAX_BYTES, notes)
     for mark, advice in _OTHER_FORMATS.items():
         if content.startswith(mark):
             raise InvalidModelError(f"the file is {advice}")
@@ -70,6 +73,8 @@ def read_rows(
         return Table(_worksheet(content, sheet, notes))
     text = _decode(content, encoding, notes).replace("\ufeff", "").rstrip("\x1a")
     text = _ascii_digits(text)
+    if xes.is_xes(text):
+        return Table(xes.xes_rows(text), named=True, is_xes=True)
     if records.is_json(text):
         return Table(records.json_rows(text), named=True)
     if spaces.is_access_log(text):
@@ -82,7 +87,8 @@ def read_rows(
 
 def _of_frame(frame: "pd.DataFrame") -> Table:
     frame = records.with_index(frame)
-    return Table(records.frame_rows(frame), named=True, zone=records.zone_of(frame))
+    zones = tuple(records.zone_of(column) for _, column in frame.items())
+    return Table(records.frame_rows(frame), named=True, zones=zones)
 
 
 def _decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
@@ -186,7 +192,7 @@ def _worksheet(content: bytes, sheet: str | None, notes: list[str]) -> Iterator[
             "the file is not a sound .xlsx workbook or zip archive: save it as CSV"
         ) from None
     choices = names or list(pages)
-    raise InvalidModelError(f'the workbook has the sheets {choices}: choose one, as in sheet="{choices[0]}"')
+    raise InvalidModelError(f"the workbook has the sheets {choices}: choose one with sheet=")
 
 
 def _has_numbers(rows: Iterator[Row]) -> bool:

@@ -82,7 +82,9 @@ def plan_from_log(
     if not isinstance(log, Log):
         raise InvalidModelError(f"log must come from read_log; got {log!r:.60}")
     if log.service_times is None:
-        raise InvalidModelError("the log has no service times: read it with service= or mean_service=")
+        advice = [note for note in (*log.notes, *log.warnings) if note.startswith("No service times")]
+        lacking = "the log has no service times: read it with service= or mean_service="
+        raise InvalidModelError(". ".join([lacking, *advice]))
     period = _as_period(period, log.interval)
     if wait is None:
         raise InvalidModelError("give wait and service_level, as in wait=20, service_level=0.8")

@@ -1,0 +1,86 @@
+"""Event logs, in which one customer, or case, has a row for each of its activities."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qbdlib.logs.header import Header, words
+from qbdlib.logs.timestamps import BAD, Moments
+
+Codes = NDArray[np.intp]
+
+_CASE = re.compile(r"\b(case|trace)(id)?\b")
+_IDENTIFIER = re.compile(
+    r"(\b|[a-z]{3})id$|\b(no|nr|number|key|ref)$"
+    r"|^(ticket|incident|order|claim|application|patient|visit|encounter|job|session|call|request|customer)$"
+)
+_STAFF = re.compile(r"agent|server|resource|operator|employee|worker|staff|machine|team|group")
+_ACTIVITY = re.compile(r"\b(activity|event|step|task|action|transition)|^concept name$")
+_STATUS = re.compile(r"\b(status|state|stage|phase|operation)\b")
+_MOST_CANDIDATES = 3
+_ROWS_IN_A_CASE = 1.2  # on average; an identifier that repeats less is just not quite unique
+
+
+def candidates(header: Header, used: list[int]) -> tuple[list[int], list[int]]:
+    """The columns that are named as case identifiers and as activities; none, unless there are both."""
+    names = {k: words(name) for k, name in enumerate(header.names) if k not in used}
+    names = {k: name for k, name in names.items() if header.kinds[k] in ("", "number")}
+    cases = [k for k, name in names.items() if _CASE.search(name)]
+    others = {k: name for k, name in names.items() if k not in cases}
+    activities = [k for k, name in others.items() if _ACTIVITY.search(name) or _STATUS.search(name)]
+    cases += [k for k, name in others.items() if _IDENTIFIER.search(name) and k not in activities]
+    cases = [k for k in cases if not _STAFF.search(names[k])]
+    return (cases[:_MOST_CANDIDATES], activities[:_MOST_CANDIDATES]) if cases and activities else ([], [])
+
+
+def coded(cells: list[str]) -> Codes:
+    """A number for each different cell."""
+    numbers = {cell: number for number, cell in enumerate(dict.fromkeys(cells))}
+    return np.fromiter(map(numbers.__getitem__, cells), np.intp, len(cells))
+
+
+def first_events(cases: Codes, moments: Moments) -> NDArray[np.bool_]:
+    """Marks the earliest row of each case, among those with a time."""
+    order = np.argsort(moments, kind="stable")
+    order = order[moments[order] != BAD]
+    is_first = np.zeros(len(cases), dtype=bool)
+    is_first[order[np.unique(cases[order], return_index=True)[1]]] = True
+    return is_first
+
+
+def _begins_alike(activities: Codes, is_first: NDArray[np.bool_]) -> bool:
+    """Whether most cases begin with an activity that is far rarer later, unlike repeated calls."""
+    is_usual = activities == np.bincount(activities[is_first]).argmax()
+    return bool(is_usual[is_first].mean() > max(0.5, 2 * is_usual[~is_first].mean()))
+
+
+def doubts(
+    header: Header, columns: tuple[list[int], list[int]], cells: dict[int, list[str]], moments: Moments
+) -> Iterator[str]:
+    """A warning if a case identifier repeats beside an activity that changes."""
+    found = {}
+    for case in columns[0]:
+        cases = coded(cells[case])
+        is_first = first_events(cases, moments)
+        count = int(is_first.sum())
+        if count < 2 or len(cases) < _ROWS_IN_A_CASE * count:
+            continue
+        for activity in columns[1]:
+            activities = coded(cells[activity])
+            changes = len(np.unique(cases * (activities.max() + 1) + activities)) >= _ROWS_IN_A_CASE * count
+            is_named = _CASE.search(words(header.names[case])) and _ACTIVITY.search(
+                words(header.names[activity])
+            )
+            if changes and (is_named or _begins_alike(activities, is_first)):
+                found[case] = count, activity
+    if not found:
+        return
+    case = max(found, key=lambda k: found[k][0])  # an attribute of the cases has fewer values than they do
+    count, activity = found[case]
+    yield (
+        f"The column {header.label(case)} repeats beside {header.label(activity)}, so this seems to be an "
+        f"event log of {count:,} cases, but each of its {len(moments):,} rows was read as an arrival. "
+        f"Set case={header.label(case)} for one arrival for each case, or case=False if each row is one."
+    )
