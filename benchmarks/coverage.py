@@ -12,6 +12,8 @@ import pandas as pd
 
 import qbdlib as qbd
 from benchmarks.coverage_models import MODELS
+from qbdlib.simulation.relaxation import relaxation
+from qbdlib.simulation.run import SHORTEST_RUN
 
 # The least length that `simulate` takes, in customers, changes of phase or days.
 LEAST = {qbd.FluidQueue: 200, qbd.TimeVaryingQueue: 60}
@@ -20,7 +22,9 @@ TARGET_WAIT = 0.5  # for the service level of a time-varying queue
 
 
 def shortest_run(model, options: dict) -> int:
-    """The length at which one arrives by following the warnings' advice, from the least length on."""
+    """The shortest that gives no warning. Except for a `Queue`, it is the round length that one advises."""
+    if isinstance(model, qbd.Queue):
+        return max(int(SHORTEST_RUN * relaxation(model).memory) + 1, LEAST_CUSTOMERS)
     length = LEAST.get(type(model), LEAST_CUSTOMERS)
     with warnings.catch_warnings(action="ignore"):
         while doubt := model.simulate(length, **options).doubt:

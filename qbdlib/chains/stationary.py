@@ -29,7 +29,7 @@ class Stationary(Public):
     Attributes
     ----------
     levels
-        The distribution of the level, with the methods of a `DPH`.
+        The discrete distribution of the level.
     residual : float
         The imbalance of the flows, as a share of their sum.
 

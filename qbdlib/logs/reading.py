@@ -103,9 +103,10 @@ class Reading:
         self._mark_bad(present & ~is_named, [names], "the name of a case")
         codes = cases.coded(names)
         is_first = cases.first_events(codes, np.where(present & is_named, self._times.moments, BAD))
+        label = self._header.label(self._chosen.case[0])
         self._notes.append(
-            f"Each of the {is_first.sum():,} cases in the column {self._header.label(self._chosen.case[0])} is one "
-            f"arrival, read from the first of its events, of which there are {len(names):,} in all."
+            f"The {len(names):,} events belong to {is_first.sum():,} cases, by the column {label}. Each case "
+            "is one arrival, read from its first event."
         )
         return is_first, None if abandoned is None else np.isin(codes, codes[abandoned])
 

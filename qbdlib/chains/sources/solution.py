@@ -26,7 +26,7 @@ class ChainSolution(Stationary):
     Attributes
     ----------
     levels
-        The distribution of the level, with the methods of a `DPH`.
+        The discrete distribution of the level.
     residual : float
         The imbalance of the flows, as a share of their sum.
     cut : int or None
