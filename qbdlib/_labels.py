@@ -1,11 +1,13 @@
 """The labels of pandas objects and the keys of dicts, which are honoured or refused, and never ignored.
 
-Lists and arrays have no labels, and go by position. So does pandas' default index, 0, 1, 2, ..., unless
-another argument has the same numbers in another order.
+Lists and arrays have no labels, and go by position. So does pandas' default index, 0, 1, 2, ..., but it
+cannot be paired with the same numbers in another order, which may or may not be meant to match it.
 """
 
+import datetime
 import re
 from collections.abc import Iterable, Mapping
+from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -18,6 +20,9 @@ if TYPE_CHECKING:
 
 _BY_POSITION = "to go by position, give lists or arrays, as .to_numpy() does"
 _CLOCK = re.compile(r"(\d\d?):(\d\d)(?::(\d\d))?(?:[.]\d+)?(?: ?[-–] ?\d\d?:\d\d)?")
+_HALF_DAY = re.compile(r"(?i)(\d\d?)(?::(\d\d))? ?([ap])m")
+_WEEKDAYS = "monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"
+_FREQUENCIES = "count", "proportion"
 _DAY = 86400
 _CYCLES = 7, 12, 24, 48, 96, 168, 1440, _DAY  # after which numbers for days, hours and so on begin again
 _MISSING_STEP = 1.5  # times the usual one; months and days at a change of the clocks differ by less
@@ -121,6 +126,11 @@ def aligned(unit: str, given: dict[str, Any], one_set: bool = True) -> list[Any]
     for axis, leader in zip(axes, leaders, strict=True):
         if leader.labels.equals(axis.labels):
             continue
+        if _is_default(leader.labels) or _is_default(axis.labels):
+            raise InvalidModelError(
+                f"{leader} and {axis} number their entries in different orders; to pair them by number, use "
+                f".sort_index(); or, {_BY_POSITION}"
+            )
         # Reordering one side of a matrix is safe only if labels settle the other side too.
         sides = [(side, led_by) for side, led_by in zip(axes, leaders, strict=True) if side.name == axis.name]
         is_settled = len(sides) == 2 and not (one_set and sides[1][0] is sides[1][1])
@@ -147,9 +157,27 @@ def labels_of(given: Any) -> "pd.Index[Any] | None":
     return None if _is_default(labels) else labels
 
 
+def refuse_frequencies(given: Any, name: str) -> None:
+    """For a sample, which must not be a table as `value_counts` gives it."""
+    if getattr(given, "name", None) in _FREQUENCIES and labels_of(given) is not None:
+        raise InvalidModelError(
+            f"{name} seems to be a table of frequencies, whose labels are the observations; give the "
+            f"observations themselves; or, {_BY_POSITION}"
+        )
+
+
+def _has_row_numbers(given: Any) -> bool:
+    """Whether it seems to be a column of a sorted or filtered DataFrame."""
+    series = _as_series(given)
+    is_column = getattr(series, "name", None) not in (None, *_FREQUENCIES)
+    return is_column and series.index.name is None and series.index.dtype.kind in "iu"
+
+
 def by_number(given: Any, name: str, meaning: str, least: int) -> dict[int, Any] | None:
     """The entries by their labels, which are whole numbers with this `meaning`; None if there are none."""
     if (labels := labels_of(given)) is None:
+        return None
+    if _has_row_numbers(given) and sorted(labels) == list(range(len(labels))):
         return None
     keys = [int(key) if isinstance(key, str) and key.isdecimal() else key for key in labels.tolist()]
     try:
@@ -161,32 +189,39 @@ def by_number(given: Any, name: str, meaning: str, least: int) -> dict[int, Any]
     return dict(zip(numbers, _as_series(given).tolist(), strict=True))
 
 
-def _places(given: Any) -> Array | None:
-    """Where the labels put the entries, if they are numbers or times. A column's row numbers do not count."""
-    labels = labels_of(given)
-    if labels is None or len(labels) < 2:
-        return None
-    import pandas as pd
+def _place(label: Any) -> float | None:
+    """Where one label lies on its own scale, if it is a number, a time, an interval or a day of the week."""
+    label = getattr(label, "left", getattr(label, "start_time", label))  # an interval or a period
+    if isinstance(label, datetime.datetime):
+        return (label - datetime.datetime(1970, 1, 1, tzinfo=label.tzinfo and datetime.UTC)).total_seconds()
+    if isinstance(label, datetime.date):
+        return float(label.toordinal() * _DAY)
+    if isinstance(label, datetime.timedelta):
+        return label.total_seconds()
+    if isinstance(label, Real) and not isinstance(label, bool):
+        return float(label)
+    text = str(label).strip().lower()
+    if clock := _CLOCK.fullmatch(text):
+        return float(np.dot([int(part) for part in clock.groups("0")], [3600, 60, 1]))
+    if clock := _HALF_DAY.fullmatch(text):
+        return 3600.0 * (int(clock[1]) % 12 + 12 * (clock[3] == "p")) + 60 * int(clock[2] or 0)
+    days = [k for k, day in enumerate(_WEEKDAYS) if text in (day, day[:3])]
+    return float(text) if text.isdecimal() else float(days[0]) if days else None
 
-    if isinstance(labels, pd.IntervalIndex):
-        labels = labels.left
-    if isinstance(labels, pd.PeriodIndex):
-        labels = labels.to_timestamp()
-    if labels.dtype.kind in "Mm":
-        times: Any = labels
-        return np.array([(time - times[0]).total_seconds() for time in times])
-    if labels.dtype.kind in "iuf":
-        is_column = getattr(_as_series(given), "name", None) not in (None, "count", "proportion")
-        are_row_numbers = is_column and labels.name is None and labels.dtype.kind != "f"
-        return None if are_row_numbers else labels.to_numpy(np.float64)
-    clocks = [_CLOCK.fullmatch(str(label)) for label in labels]
-    if not all(clocks):
+
+def _places(given: Any) -> Array | None:
+    """Where the labels put the entries, if they all say. A column's row numbers do not count."""
+    labels = labels_of(given)
+    if labels is None or len(labels) < 2 or _has_row_numbers(given):
         return None
-    return np.array([[int(part) for part in clock.groups("0")] for clock in clocks if clock]) @ [
-        3600.0,
-        60,
-        1,
-    ]
+    if labels.nlevels > 1:  # such as the day and the hour, of which only the order is known
+        keys: list[Any] = [tuple(map(_place, label)) for label in labels]
+        if any(None in key for key in keys):
+            return None
+        ranks = {key: rank for rank, key in enumerate(sorted(keys))}
+        return np.array([ranks[key] for key in keys], dtype=np.float64)
+    places = [_place(label) for label in labels]
+    return None if None in places else np.array(places)
 
 
 def _leading(paired: dict[str, Any]) -> tuple[str, Any]:
@@ -203,6 +238,18 @@ def require_rising(paired: dict[str, Any], unit: str) -> None:
         raise InvalidModelError(
             f"the labels of {name} are not in rising order, but its first entry is taken as {unit} 0, and so "
             f"on; sort them, as .sort_index() does; or, {_BY_POSITION}"
+        )
+
+
+def require_numbered(paired: dict[str, Any], unit: str) -> None:
+    """Results are listed from 0, so the keys of a dict, if they are numbers, must be those."""
+    require_rising(paired, unit)
+    name, given = _leading(paired)
+    are_numbers = isinstance(given, Mapping) and all(isinstance(key, Real) for key in given)
+    if are_numbers and list(given) != list(range(len(given))):
+        raise InvalidModelError(
+            f"the keys of {name} are numbers, but the results call its first entry {unit} 0, and so on; "
+            "number them from 0, or give a list"
         )
 
 

@@ -21,7 +21,18 @@ EVENTS = """{},{},timestamp,duration
 """
 
 
-@pytest.mark.parametrize("names", [("case_id", "activity"), ("Ticket", "Status"), ("orderId", "event_type")])
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("case_id", "activity"),
+        ("Ticket", "Status"),
+        ("orderId", "event_type"),
+        ("task_id", "status"),
+        ("request_uuid", "event"),
+        ("MRN", "type"),
+        ("plate", "direction"),
+    ],
+)
 def test_a_repeated_case_warns_and_the_proposal_reads_each_once(read, names):
     content = EVENTS.format(*names)
     log = read(content, mean_service=600)
@@ -43,6 +54,25 @@ def test_cases_that_repeat_only_far_down_the_log():
     times = pd.Timestamp("2024-03-04") + pd.to_timedelta(np.arange(1000) ** 1.3, "s")
     frame = pd.DataFrame({"case": np.tile(np.arange(500), 2), "activity": steps, "time": times})
     assert "500 cases" in qbd.read_log(frame, mean_service=1).warnings[0]
+
+
+def steps_of(cases, **columns):
+    times = pd.Timestamp("2024-03-04") + pd.to_timedelta(np.arange(len(cases)) ** 1.3, "s")
+    steps = np.resize(["open", "assign", "close"], len(cases))
+    return qbd.read_log(pd.DataFrame(columns | {"event": steps, "time": times}), mean_service=1)
+
+
+def test_an_attribute_of_the_cases_is_not_taken_for_their_identifier():
+    tickets = np.arange(60) // 3
+    wider = {name: tickets % count for name, count in (("org_id", 2), ("site_id", 3), ("queue_id", 4))}
+    assert "case='ticket_id'" in steps_of(tickets, **wider, ticket_id=tickets).warnings[0]
+    assert not steps_of(tickets, case_id=np.arange(60), case_type=tickets % 3).warnings
+
+
+def test_later_events_with_durations_of_their_own_warn(read):
+    content = EVENTS.format("case", "activity")
+    assert not read(content.replace("09:40:00,", "09:40:00,60"), case="case").warnings
+    assert "1 later events" in read(content.replace("09:40:00,", "09:40:00,600"), case="case").warnings[0]
 
 
 def test_customers_who_call_again_are_no_event_log():

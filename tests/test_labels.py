@@ -30,6 +30,8 @@ def frame(matrix, rows=AB, columns=AB):
         ({"1": 0.5, "4": 0.5}, 2.5),
         ({3.0: 1}, 3),
         (pd.Series([0.5, 0.5]), 1.5),
+        (pd.DataFrame({"size": [2, 1], "p": [0.2, 0.8]}).sort_values("size")["p"], 1.2),
+        (pd.DataFrame({"size": [3, 1], "p": [0.2, 0.8]}).set_index("size")["p"], 1.4),
     ],
 )
 def test_labels_are_batch_sizes(probs, rate):
@@ -68,14 +70,15 @@ def test_paired_vectors(labelled):
     assert tandem.servers == (1, 4)
 
 
-def test_the_default_index_pairs_by_position_unless_the_other_permutes_it():
+def test_the_default_index_pairs_by_position():
     rates = pd.Series([1.0, 9.0])
-    for servers in pd.Series({1: 12, 0: 2}), pd.Series({"am": 2, "pm": 12}), [2, 12]:
+    for servers in pd.Series([2, 12]), pd.Series({"am": 2, "pm": 12}), [2, 12]:
         assert qbd.TimeVaryingQueue(rates, E(1), servers, 4).servers.tolist() == [2, 12]
 
 
 def test_customers_are_paired_by_label():
     log = pd.DataFrame({"time": np.arange(12.0) ** 1.1, "service": [5.0] + [0.1] * 11})
+    log.index = log.index.map("call {}".format)
     by_length = log["service"].sort_values()
     waits = qbd.replay(log["time"].to_numpy(), log["service"].to_numpy(), 1)
     assert waits[1] == 4
@@ -118,6 +121,10 @@ def test_the_phases_of_a_qbd():
         pd.period_range("2024-01-01", periods=3, freq="h"),
         pd.interval_range(0, 3),
         ["night", "morning", "evening"],
+        ["Sun", "Mon", "Tue"],
+        ["11 AM", "12 PM", "1 PM"],
+        pd.date_range("2024-03-31 01:00", periods=3, freq="h", tz="Europe/Paris"),
+        pd.MultiIndex.from_tuples([("Mon", 23), ("Tue", 0), ("Tue", 1)]),
     ],
 )
 def test_successive_periods(index):
@@ -145,6 +152,15 @@ HOURS = pd.to_datetime(["2024-03-04 09:00", "2024-03-04 08:00", "2024-03-04 10:0
         (lambda: day(pd.Series([1, 2, 3], HOURS)), "not in rising order"),
         (lambda: day(pd.Series([1, 2], HOURS[:2])), "not in rising order"),
         (lambda: day({"10:00": 1, "8:00": 2, "9:00": 3}), "not in rising order"),
+        (lambda: day(pd.Series([1, 2, 3], ["10", "8", "9"])), "not in rising order"),
+        (lambda: day(pd.Series([1, 2, 3], ["10 AM", "8 AM", "9 AM"])), "not in rising order"),
+        (lambda: day(pd.Series([1, 2, 3], ["Friday", "Monday", "Thursday"])), "not in rising order"),
+        (lambda: day(pd.Series([1, 2], [datetime.date(2024, 3, k) for k in (5, 4)])), "not in rising order"),
+        (lambda: day(pd.cut(pd.Series([0.5, 1.5, 1.5]), [0, 1, 2]).value_counts()), "not in rising order"),
+        (lambda: day(pd.Series({(2, 8): 1, (1, 8): 2, (1, 9): 3, (2, 9): 4})), "not in rising order"),
+        (lambda: day(pd.Series([1, 2]), pd.Series({1: 3, 0: 4})), "number their entries in different orders"),
+        (lambda: qbd.MulticlassQueue({1: P(1), 2: P(1)}, [E(4), E(5)]), "number them from 0"),
+        (lambda: qbd.fit_ph(pd.Series([10.0, 10, 20, 50]).value_counts(), 1), "table of frequencies"),
         (lambda: day([1, 2], {1: 3, 0: 4}), "labels of servers are not in rising order"),
         (
             lambda: day(pd.Series([8, 9, 11], name="hour").value_counts().sort_index()),

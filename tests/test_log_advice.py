@@ -48,6 +48,28 @@ def stamped(header, *rows):
 
 VISITS = "09:00,09:30", "09:10,09:50", "11:00,11:20"
 THREE_VISITS = {
+    "dates and times apart": table(
+        "In Date,In Time,Out Date,Out Time",
+        *(re.sub(r"(\d\d:\d\d)", r"2024-03-04,\1", row) for row in VISITS),
+    ),
+    **{
+        f"beside {name}": stamped(
+            f"opened,closed,{name}", *(f"{row},{k * k + 4}" for k, row in enumerate(VISITS))
+        )
+        for name in (
+            "executor",
+            "run",
+            "handling_fee",
+            "charging_kwh",
+            "amount_spent",
+            "sla_hours",
+            "ring_seconds",
+        )
+    },
+    "beside a longer time": stamped("opened,closed,job_hours", *(f"{row},7" for row in VISITS)),
+    "a service within the visit": stamped(
+        "in,out,talk time", "09:00,09:40,1800", "09:10,10:30,2400", "11:00,11:25,1200"
+    ),
     "arrival and departure": stamped("Arrival,Departure", *VISITS),
     "out before in": stamped("check-out,check-in", "09:30,09:00", "09:50,09:10", "11:20,11:00"),
     "run together": stamped("intime,outtime", *VISITS),
@@ -78,6 +100,25 @@ def test_following_the_proposals_gives_the_right_reading(read, name):
     assert_allclose(log.service_times, [1800, 2400, 1200])
 
 
+def test_stays_of_several_days(read):
+    rows = "2024-03-04,22:00,2024-03-06,08:00", "2024-03-05,09:00,2024-03-05,10:00"
+    log = follow(read, table("Admit Date,Admit Time,Discharge Date,Discharge Time", *rows))
+    assert (log.arrival_times.tolist(), log.service_times.tolist()) == ([0, 11 * 3600], [34 * 3600, 3600])
+    assert follow(read, stamped("time,stay_nights", "09:00,2", "09:10,3")).service_times[0] == 2 * 86400
+    assert (
+        follow(read, stamped("time,LOS", "09:00,2", "09:10,3")).service_times is None
+    )  # its unit is unknown
+
+
+def test_an_end_given_as_the_service_is_paired_with_the_time_of_day(read):
+    content = table("Date,In,Out", *(f"2024-03-04,{row.replace(',', ':00,')}:00" for row in VISITS))
+    assert follow(read, content, arrivals="Date+In", service="Out").service_times.tolist() == [
+        1800,
+        2400,
+        1200,
+    ]
+
+
 def test_a_stay_past_midnight(read):
     content = table(
         "Date,In,Out", "2024-03-04,22:00,22:30", "2024-03-04,23:40,00:20", "2024-03-05,09:00,09:20"
@@ -93,14 +134,25 @@ def test_the_counts_of_a_report(read, header):
     assert log.service_times.mean() == pytest.approx(46_990 / 105)
 
 
-def test_the_count_of_all_arrivals_is_preferred_to_that_of_an_outcome(read):
+@pytest.mark.parametrize("names", ["answered calls,incoming calls", "calls received within SLA,calls"])
+def test_the_count_of_all_arrivals_is_preferred_to_that_of_an_outcome(read, names):
     rows = "00:00,18,20", "01:00,30,35", "02:00,27,28", "03:00,22,22"
-    assert len(follow(read, stamped("time,answered calls,incoming calls", *rows)).arrival_times) == 105
+    assert len(follow(read, stamped(f"time,{names}", *rows)).arrival_times) == 105
+
+
+def test_the_ends_of_a_reports_intervals_are_no_service(read):
+    rows = "00:00,00:30,20", "00:30,01:00,35", "01:00,01:30,28", "01:30,02:00,22"
+    log = follow(read, stamped("Interval Start,Interval End,Calls", *rows))
+    assert (len(log.arrival_times), log.service_times) == (105, None)
 
 
 @pytest.mark.parametrize(
     ("content", "listed"),
     [
+        (
+            stamped("time,Total,Outbound calls", "00:00,9,5", "01:00,8,6", "02:00,12,9", "03:00,7,4"),
+            "'Total'",
+        ),
         (stamped("left,right", *VISITS), "'left', 'right'"),
         (table("a,b", "4,7", "9,8", "12,30"), "'a', 'b'"),
         (table("bytes_in,bytes_out", "4,7", "9,18", "12,30"), "'bytes_in', 'bytes_out'"),

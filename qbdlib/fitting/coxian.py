@@ -14,6 +14,7 @@ import numpy as np
 
 from qbdlib import _checks as checks
 from qbdlib._checks import Array
+from qbdlib._labels import refuse_frequencies
 from qbdlib._progress import counted, watched
 from qbdlib.errors import InvalidModelError
 from qbdlib.processes import PH, coxian
@@ -52,6 +53,7 @@ def _of_density(law: Any, mean: float) -> Piece:
 
 def _pieces(law: Any) -> tuple[Piece, float]:
     if not hasattr(law, "support"):
+        refuse_frequencies(law, "the sample")
         sample = checks.as_sample(law, "the sample")
         return _of_atoms(np.sort(sample), np.ones(len(sample)) / len(sample)), float(sample.mean())
     try:

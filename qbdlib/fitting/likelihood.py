@@ -22,6 +22,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from qbdlib import _checks as checks
 from qbdlib._checks import Array
+from qbdlib._labels import refuse_frequencies
 from qbdlib.errors import InvalidModelError, warn
 
 _WIDTH = 0.03
@@ -32,6 +33,7 @@ SHORTEST_TIME = 1e-30
 
 
 def as_durations(x: ArrayLike, name: str) -> Array:
+    refuse_frequencies(x, name)
     values = checks.as_sample(x, name)
     if len(values) < 2 or not values.any():
         raise InvalidModelError(f"{name} must hold at least two values, not all 0; got {x!r:.60}")

@@ -34,10 +34,15 @@ _LEAVING = _word(
     *("until", "dropoff", r"terminat\w+", r"unplug\w*"),
 )
 _A_MOMENT = re.compile(r"\b(arriv|depart|start|begin|end\b|finish|submi|complet|creat|delet)")
-_LASTING = _word(
-    *("stay", "los", r"exec\w*", "run", "elapsed", "latency", "processing", "dwell", "talk", r"handl\w+"),
-    *("aht", "dur", "took", "taken", "spent", "parked", "charging", "call length", "session length"),
-    *("response time", "turnaround", "seconds", "secs", "minutes", "mins", "hours", "hrs"),
+_TIME_WORD = r"\b(time|length|s|secs?|seconds|ms|msecs?|mins?|minutes|h|hrs?|hours|days|nights|weeks)\b"
+_ACTIVE = _word(
+    *("exec(ution)?", "run(ning)?", "process(ing)?", "talk", "handl(e|ing)", "took", "taken", "spent"),
+    *("park(ed|ing)", "charg(e|ing)", "call", "session", "response", "treatment", "job", "task"),
+)
+_STAYING = _word("stay", "los")
+_LENGTH = _word("elapsed", "latency", "dwell", "aht", "dur", "turnaround", "runtime", "walltime")
+_NOT_SPENT = re.compile(
+    r"\b(limit|max|sla|target|planned|estimated|expected|requested|cpu|fee|cost|price|id)\b"
 )
 NOT_SERVICE = re.compile("wait|queue|hold")
 _COUNTING = re.compile(
@@ -49,29 +54,43 @@ _COUNTING = re.compile(
 _DEMAND = re.compile(r"\b(offered|incoming|inbound|received|arriv\w+|nco)\b")
 _NOT_DEMAND = re.compile(
     r"\b(answered|handled|served|abandon\w*|missed|lost|dropped|failed|errors?|waiting|agents?|staff|servers?"
-    r"|avg|average|mean|per|rate)\b"
+    r"|avg|average|mean|per|rate|within|sla|outbound|outgoing|repeat\w*|transferred|parked|present|occupied)\b"
 )
-_OTHER_UNITS = {"min": r"\bmin(ute)?s?\b", "h": r"\b(h|hrs?|hours)\b", "d": r"\b(d|days)\b"}
+_OTHER_UNITS = {
+    r"secs?|seconds": 1,
+    r"min(ute)?s?": 60,
+    "h|hrs?|hours": 3600,
+    "d|days|nights": 86400,
+    "weeks": 604800,
+}
+_SHORTEST_STAY = 60  # seconds; a smaller number is in some other unit
+_SHARE_OF_A_VISIT = 0.05, 1.05  # the least and the most of it that a service can take
 _NEARLY_ALL = 0.9  # of the sampled rows; a log has some that are faulty
 _AN_EPOCH = 1e9
 
 
 class Visit(NamedTuple):
-    """The columns of a customer's arrival, of the start of service, which may be the same, and of its end."""
+    """The columns of a customer's arrival, of the start of service, which may be the same, and of its end.
 
-    arrival: int
-    start: int
-    end: int
+    Each is one column, or a date and a time of day.
+    """
+
+    arrival: list[int]
+    start: list[int]
+    end: list[int]
 
 
 def listed(header: Header, columns: list[int]) -> str:
     return ", ".join(map(header.label, columns))
 
 
-def _joined(header: Header, columns: tuple[int, int], mark: str) -> str:
-    """Two columns as the value of one option."""
-    names = (header.names[k] if header.names.count(header.names[k]) == 1 else str(k + 1) for k in columns)
-    return json.dumps(mark.join(names), ensure_ascii=False)
+def _joined(header: Header, *moments: list[int]) -> str:
+    """As the value of one option: a date and a time joined by +, and an end and a start by -."""
+
+    def name(k: int) -> str:
+        return header.names[k] if header.names.count(header.names[k]) == 1 else str(k + 1)
+
+    return json.dumps("-".join("+".join(map(name, columns)) for columns in moments), ensure_ascii=False)
 
 
 def _numbers(cells: list[str]) -> Array:
@@ -110,23 +129,60 @@ def _follows(header: Header, later: int, earlier: int) -> bool:
     return any(_mostly(spans >= 0) and spans.max() > 0 for spans in _differences(header, later, earlier))
 
 
+def _names_a_length(name: str) -> bool:
+    """A word such as "run" does so only beside a word for time. A unit does alone, or beside such a word."""
+    text = words(name)
+    if _NOT_SPENT.search(text) or NOT_SERVICE.search(text) or _A_MOMENT.search(text):
+        return False
+    is_timed = re.search(_TIME_WORD, text) or text.endswith("time")
+    is_unit = re.fullmatch("secs|seconds|mins|minutes|hours", text)
+    return bool(
+        _STAYING.search(text) or _LENGTH.search(text) or is_unit or (_ACTIVE.search(text) and is_timed)
+    )
+
+
 def holds_moments(header: Header, k: int) -> bool:
     """Numbers do only if the name says so; "bytes in" is no time."""
     if header.kinds[k] != "number":
-        is_duration = header.kinds[k] == "time" and _LASTING.search(words(header.names[k]))
+        is_duration = header.kinds[k] == "time" and _names_a_length(header.names[k])
         return header.kinds[k] in ("stamp", "time", "date") and not is_duration
     name = words(header.names[k])
     is_named = OF_TIME.search(name) or _A_MOMENT.search(name) or ARRIVALS.search(key(name))
-    return bool(is_named) and not header.is_numbering(k) and not _LASTING.search(name)
+    return bool(is_named) and not header.is_numbering(k) and not _names_a_length(name)
 
 
 def _named(header: Header, columns: list[int], pattern: re.Pattern[str]) -> list[int]:
     return [k for k in columns if pattern.search(words(header.names[k]))]
 
 
+def _visit_with_dates_apart(header: Header) -> Visit | None:
+    """As in "In Date, In Time, Out Date, Out Time"."""
+    ins: list[int] = []
+    outs: list[int] = []
+    for kind in "date", "time":
+        columns = [k for k, own in enumerate(header.kinds) if own == kind and holds_moments(header, k)]
+        leaving = _named(header, columns, _LEAVING)
+        earlier = [k for k in columns if k not in leaving]
+        if len(leaving) != 1 or len(earlier) != 1:
+            return None
+        ins, outs = ins + earlier, outs + leaving
+    is_later = any(_mostly(days >= 0) for days in _differences(header, outs[0], ins[0]))
+    return Visit(ins, ins, outs) if is_later else None
+
+
+def _are_intervals(header: Header, end: int, start: int) -> bool:
+    """Whether the rows are those of a report: all equally long, and most beginning as the one before ends."""
+    abutting = len(set(header.samples[end]) & set(header.samples[start]))
+    is_even = any(len(spans) and np.ptp(spans) == 0 for spans in _differences(header, end, start))
+    return is_even and abutting > len(set(header.samples[start])) / 2
+
+
 def visit(header: Header) -> Visit | None:
     """The one pair of times in and out, if the log has one, and any start of service between them."""
     moments = [k for k in range(len(header.names)) if holds_moments(header, k)]
+    kinds = [header.kinds[k] for k in moments]
+    if kinds.count("date") > 1 and "time" in kinds:
+        return _visit_with_dates_apart(header)
     leaving = _named(header, moments, _LEAVING)
     before = {end: [k for k in moments if k not in leaving and _follows(header, end, k)] for end in leaving}
     ends = [end for end in leaving if before[end]]
@@ -140,54 +196,76 @@ def visit(header: Header) -> Visit | None:
     arrivals = arriving or others or starting
     if len(arrivals) != 1 or len(starting) > 1:
         return None
-    if starting and _follows(header, arrivals[0], starting[0]):  # as a planned start may come first
-        return (
-            Visit(arrivals[0], arrivals[0], ends[0]) if arriving else Visit(starting[0], starting[0], ends[0])
-        )
-    return Visit(arrivals[0], (starting or arrivals)[0], ends[0])
+    if starting and _follows(header, arrivals[0], starting[0]):  # such as a planned start
+        arrivals = starting = arriving or starting
+    return (
+        None if _are_intervals(header, ends[0], arrivals[0]) else Visit(arrivals, starting or arrivals, ends)
+    )
 
 
 def _span(header: Header, found: Visit) -> str:
-    option = f"service={_joined(header, (found.end, found.start), '-')}"
-    if found.start != found.arrival or _named(header, [found.start], _STARTING):
+    option = f"service={_joined(header, found.end, found.start)}"
+    if found.start != found.arrival or _named(header, found.start, _STARTING):
         return option
     return f"{option} (which counts any wait between the two as service)"
+
+
+def _values(header: Header, k: int) -> Array:
+    return _numbers([cell for cell in header.samples[k] if cell])
 
 
 def duration_columns(header: Header, used: list[int]) -> list[int]:
     """Those whose names and values are those of a length of time."""
     free = [k for k, kind in enumerate(header.kinds) if kind in ("number", "time") and k not in used]
-    found = []
-    for k in _named(header, free, _LASTING):
-        values, name = _numbers([cell for cell in header.samples[k] if cell]), words(header.names[k])
-        is_moment = _named(header, [k], _A_MOMENT) or header.is_numbering(k)
-        if not (is_moment or NOT_SERVICE.search(name)) and _mostly((values >= 0) & (values < _AN_EPOCH)):
-            found.append(k)
-    return found
+    named = [k for k in free if _names_a_length(header.names[k]) and not header.is_numbering(k)]
+    return [k for k in named if _mostly((_values(header, k) >= 0) & (_values(header, k) < _AN_EPOCH))]
 
 
-def service_options(header: Header, used: list[int]) -> str | None:
-    """The options that read the service times, if the evidence singles some out."""
-    lasting = duration_columns(header, used)
-    if len(lasting) == 1:
-        (k,) = lasting
-        caption = header.captions[k]
-        others = (unit for unit, forms in _OTHER_UNITS.items() if re.search(forms, words(caption)))
-        unit = unit_in_name(caption) or next(others, "s")
-        is_scaled = unit != "s" and has_no_unit(header.samples[k])
-        return f"service={header.label(k)}" + f" and service_scale={SECONDS[unit]:g}" * is_scaled
-    found = visit(header)
-    return _span(header, found) if found and not lasting else None
+def _scale(header: Header, k: int) -> float | None:
+    """The seconds in a unit of a column of durations; None if they are plainly not seconds, but not named."""
+    if not has_no_unit(header.samples[k]):
+        return 1
+    if unit := unit_in_name(header.captions[k]):
+        return SECONDS[unit]
+    for forms, seconds in _OTHER_UNITS.items():
+        if re.search(rf"\b({forms})\b", words(header.captions[k])):
+            return seconds
+    is_too_short = _named(header, [k], _STAYING) and np.nanmedian(_values(header, k)) < _SHORTEST_STAY
+    return None if is_too_short else 1
 
 
-def service_advice(header: Header, used: list[int]) -> str:
+def _fits_within(header: Header, k: int, scale: float, found: Visit) -> bool:
+    """Whether the durations can be the services of those visits."""
+    spans = _differences(header, found.end[-1], found.arrival[-1])
+    usual, (least, most) = scale * np.nanmedian(_values(header, k)), _SHARE_OF_A_VISIT
+    return any(len(span) and least * np.median(span) <= usual <= most * np.median(span) for span in spans)
+
+
+def service_options(header: Header, used: list[int], is_report: bool = False) -> str | None:
+    """The options that read the service times, if the evidence singles some out.
+
+    In a report, a start and an end are those of the interval.
+    """
+    lasting, found = duration_columns(header, used), None if is_report else visit(header)
+    scale = _scale(header, lasting[0]) if len(lasting) == 1 else None
+    if scale and (found is None or _fits_within(header, lasting[0], scale, found)):
+        return f"service={header.label(lasting[0])}" + f" and service_scale={scale:g}" * (scale != 1)
+    return _span(header, found) if found else None
+
+
+def service_advice(header: Header, used: list[int], is_report: bool) -> str:
     """For a log in which no column is named as service times are."""
-    if options := service_options(header, used):
+    if options := service_options(header, used, is_report):
         return f"set {options}"
     free = [k for k, kind in enumerate(header.kinds) if kind and k not in used and not header.is_numbering(k)]
     amounts = duration_columns(header, used) or [k for k in free if header.kinds[k] in ("number", "time")]
-    ways = [f"set service= to a column of durations, if one of {listed(header, amounts)} is"] * bool(amounts)
-    if any(holds_moments(header, k) for k in free):
+    ways = []
+    if amounts:
+        choices = listed(header, amounts)
+        ways.append(
+            f"set service= to one of {choices}, if it holds durations, with service_scale= for its unit"
+        )
+    if not is_report and any(holds_moments(header, k) for k in free):
         ways.append("set service= to two columns, END-START")
     return ", or ".join([*ways, "give their mean in seconds with mean_service="])
 
@@ -197,8 +275,8 @@ def arrival_options(
 ) -> str | None:
     """The options for the one of the `candidates` that holds the arrivals, beside a column of the `date`."""
     found = visit(header)
-    if found and found.arrival in candidates:
-        chosen = [found.arrival]
+    if found and set(found.arrival) & set(candidates):
+        chosen = found.arrival
     else:
         moments = [k for k in candidates if holds_moments(header, k) and header.kinds[k] != "date"]
         leaving = _named(header, moments, _LEAVING)
@@ -209,28 +287,30 @@ def arrival_options(
             chosen = [k for k in named if not any(_follows(header, k, other) for other in moments)]
         if len(chosen) != 1:
             return None
-    column = header.label(chosen[0]) if date is None else _joined(header, (date, chosen[0]), "+")
+    if date is not None and len(chosen) == 1:
+        chosen = [date, *chosen]
+    column = header.label(chosen[0]) if len(chosen) == 1 else _joined(header, chosen)
     service = service_options(header, chosen) if needs_service else None
     return f"arrivals={column}" + (f" and {service}" if service else "")
 
 
 def counting_columns(header: Header, columns: list[int]) -> list[int]:
-    """Of these, the ones whose names and values are those of counts; if some count demand, only those."""
-    found = [k for k in _named(header, columns, _COUNTING) if header.kinds[k] == "number"]
-    found = [k for k in found if _mostly(_numbers([cell for cell in header.samples[k] if cell]) >= 0)]
-    return _named(header, found, _DEMAND) or found
+    """Of these, the ones whose names and values are those of counts."""
+    named = [k for k in _named(header, columns, _COUNTING) if header.kinds[k] == "number"]
+    return [k for k in named if _mostly(_values(header, k) >= 0)]
 
 
-def counts_demand(header: Header, k: int) -> bool:
-    """Whether a column of counts can be that of all arrivals, and not of some outcome or of the staff."""
-    return not _NOT_DEMAND.search(words(header.names[k]))
+def demand_columns(header: Header, counts: list[int]) -> list[int]:
+    """Of these counts, the ones that can be of all arrivals, and not of some outcome or of the staff."""
+    whole = [k for k in counts if not _NOT_DEMAND.search(words(header.names[k]))]
+    return _named(header, whole, _DEMAND) or whole
 
 
 def counts_and_is_no_time(header: Header, k: int) -> bool:
     """Whether it is named as a count and not as a time, and holds whole numbers in no order."""
     if not counting_columns(header, [k]) or holds_moments(header, k):
         return False
-    values = _numbers([cell for cell in header.samples[k] if cell])
+    values = _values(header, k)
     values = values[np.isfinite(values)]
     steps = np.diff(values)
     return bool(

@@ -1,37 +1,40 @@
 """Event logs, in which one customer, or case, has a row for each of its activities."""
 
+import math
 import re
 from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
 
+from qbdlib._checks import Array
 from qbdlib.logs.header import Header, words
 from qbdlib.logs.timestamps import BAD, Moments
 
 Codes = NDArray[np.intp]
 
-_CASE = re.compile(r"\b(case|trace)(id)?\b")
+_CASE = re.compile(r"(case|trace) ?(id|no|nr|number|key|name|concept name)?")
 _IDENTIFIER = re.compile(
-    r"(\b|[a-z]{3})id$|\b(no|nr|number|key|ref)$"
-    r"|^(ticket|incident|order|claim|application|patient|visit|encounter|job|session|call|request|customer)$"
+    r"(\b|[a-z]{3})(uu|gu)?id$|\b(no|nr|number|key|ref|mrn|plate)$|^(ticket|incident|issue|order|claim"
+    r"|application|patient|visit|encounter|job|session|call|request|customer|vehicle)$"
 )
 _STAFF = re.compile(r"agent|server|resource|operator|employee|worker|staff|machine|team|group")
-_ACTIVITY = re.compile(r"\b(activity|event|step|task|action|transition)|^concept name$")
-_STATUS = re.compile(r"\b(status|state|stage|phase|operation)\b")
+_ACTIVITY = re.compile(r"\b(activity|event|step|task|action|transition|lifecycle)|^concept name$")
+_STATUS = re.compile(r"\b(status|state|stage|phase|operation|type|kind|direction)\b")
 _MOST_CANDIDATES = 3
 _ROWS_IN_A_CASE = 1.2  # on average; an identifier that repeats less is just not quite unique
+_MOST_ROWS_IN_A_CASE = 15  # on average, unless it is called a case; a site or a queue has more
 
 
 def candidates(header: Header, used: list[int]) -> tuple[list[int], list[int]]:
     """The columns that are named as case identifiers and as activities; none, unless there are both."""
     names = {k: words(name) for k, name in enumerate(header.names) if k not in used}
     names = {k: name for k, name in names.items() if header.kinds[k] in ("", "number")}
-    cases = [k for k, name in names.items() if _CASE.search(name)]
-    others = {k: name for k, name in names.items() if k not in cases}
-    activities = [k for k, name in others.items() if _ACTIVITY.search(name) or _STATUS.search(name)]
-    cases += [k for k, name in others.items() if _IDENTIFIER.search(name) and k not in activities]
-    cases = [k for k in cases if not _STAFF.search(names[k])]
+    identifiers = [k for k, name in names.items() if _IDENTIFIER.search(name) and not _STAFF.search(name)]
+    identifiers.sort(key=lambda k: -len(set(header.samples[k])))
+    cases = [k for k, name in names.items() if _CASE.fullmatch(name)] or identifiers
+    activities = [k for pattern in (_ACTIVITY, _STATUS) for k, name in names.items() if pattern.search(name)]
+    activities = sorted(dict.fromkeys(activities), key=identifiers.__contains__)
     return (cases[:_MOST_CANDIDATES], activities[:_MOST_CANDIDATES]) if cases and activities else ([], [])
 
 
@@ -65,14 +68,14 @@ def doubts(
         cases = coded(cells[case])
         is_first = first_events(cases, moments)
         count = int(is_first.sum())
-        if count < 2 or len(cases) < _ROWS_IN_A_CASE * count:
+        is_called_case = _CASE.fullmatch(words(header.names[case]))
+        most_rows = math.inf if is_called_case else _MOST_ROWS_IN_A_CASE
+        if count < 2 or not _ROWS_IN_A_CASE <= len(cases) / count <= most_rows:
             continue
         for activity in columns[1]:
             activities = coded(cells[activity])
             changes = len(np.unique(cases * (activities.max() + 1) + activities)) >= _ROWS_IN_A_CASE * count
-            is_named = _CASE.search(words(header.names[case])) and _ACTIVITY.search(
-                words(header.names[activity])
-            )
+            is_named = is_called_case and _ACTIVITY.search(words(header.names[activity]))
             if changes and (is_named or _begins_alike(activities, is_first)):
                 found[case] = count, activity
     if not found:
@@ -84,3 +87,15 @@ def doubts(
         f"event log of {count:,} cases, but each of its {len(moments):,} rows was read as an arrival. "
         f"Set case={header.label(case)} for one arrival for each case, or case=False if each row is one."
     )
+
+
+def of_later_services(names: list[str], is_first: NDArray[np.bool_], services: Array) -> Iterator[str]:
+    """A warning if later events have durations of their own, and do not just repeat their case's."""
+    codes = coded(names)
+    of_case = np.full(len(codes), np.nan)
+    of_case[codes[is_first]] = services[is_first]
+    if later := int(np.count_nonzero((services > 0) & (services != of_case[codes]))):
+        yield (
+            f"Each case has the service time of its first event, but {later:,} later events have others, "
+            "which were not counted. If they are work for the same servers, add them up in the file."
+        )

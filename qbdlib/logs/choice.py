@@ -60,7 +60,8 @@ class Choice:
         self.outcome = None if options.abandoned is None else outcome_column(header, options.abandoned)
         self.case = self._case_column(is_xes)
         others = self.counted + self.case + ([self.outcome[0]] if self.outcome else [])
-        taken = self.served[:1] + self.waited[:1] + others
+        ends = [k for columns in (self.served, self.waited) for k in columns[: max(len(columns) // 2, 1)]]
+        taken = ends + others
         lacks_service = not self.served and options.mean_service is None
         has_timestamp = is_xes and options.arrivals is None and xes.TIMESTAMP in header.names
         arrivals = xes.TIMESTAMP if has_timestamp else options.arrivals
@@ -98,7 +99,7 @@ class Choice:
 
     def unused_options(self, are_numbers: bool, are_dated: bool) -> Iterator[str]:
         """A note for each option that has no effect on arrivals of this kind."""
-        spans = len(self.served) == 2 or len(self.waited) == 2
+        spans = len(self.served) > 1 or len(self.waited) > 1
         unused = {
             "wait_scale": (not self.waited, "No waits were read"),
             "time_unit": (not (are_numbers or spans or self._header.packed), "The arrivals are not numbers"),

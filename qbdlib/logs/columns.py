@@ -55,13 +55,16 @@ class Columns(Header):
         return found if len(found) == 1 and self.kinds[found[0]] != "stamp" else []
 
     def duration(self, given: Column, option: str) -> list[int]:
-        """One column of durations, or those of an end and a start."""
+        """One column of durations, or those of an end and a start, which may each be a date and a time."""
         text = str(given)
         positions = map(str, range(1, len(self.names) + 1))
         keys = {*map(key, self.names), *positions} - {""}
         for at in (k for k, mark in enumerate(text) if mark == "-" and key(text) not in keys):
-            if {key(text[:at]), key(text[at:])} <= keys:
-                return [self.find(part, option) for part in (text[:at], text[at + 1 :])]
+            end, start = (
+                [part] if key(part) in keys else part.split("+") for part in (text[:at], text[at + 1 :])
+            )
+            if len(end) == len(start) <= 2 and set(map(key, end + start)) <= keys:
+                return [self.find(part, option) for part in end + start]
         column = self.find(given, option)
         if self.kinds[column] == "stamp":
             cure = f'name the columns of the end and the start, as in {option}="end-start"'
@@ -72,7 +75,7 @@ class Columns(Header):
 
     def follow_arrivals(self, ends: list[int]) -> None:
         """Where arrivals are written as HHMMSS, so are the two columns of an end and a start."""
-        if self.packed and len(ends) == 2:
+        if self.packed and len(ends) > 1:
             for k in ends:
                 self._unpack(k, is_told=True)
 

@@ -37,10 +37,10 @@ def doubt(moments: Moments, header: Header, used: list[int], has_service: bool) 
     is_averaged = any(_AVERAGED.search(words(name)) for name in header.names)
     if not named and (step % _MINUTE or len(moments) < _FEWEST_ROWS):
         return None
-    demand = [k for k in named if advice.counts_demand(header, k)]
+    demand = advice.demand_columns(header, named)
     if len(demand) == 1:
         which, option = f"the column {header.label(demand[0])}", f"counts={header.label(demand[0])}"
-        if not has_service and (service := advice.service_options(header, used + named)):
+        if not has_service and (service := advice.service_options(header, used + named, is_report=True)):
             option += f" and {service}"
     else:
         which, option = f"one of the columns {advice.listed(header, demand or columns)}", "counts= to it"

@@ -65,6 +65,7 @@ def read_log(
     ----------
     arrivals, service : a column's name, or its position from 1; found by name and content if left out.
         A date and a time in two columns are "date+time"; a service from its end and start is "end-start".
+        Each of those may be "date+time" too.
     service_scale : the seconds in one unit of the service column
     mean_service : seconds; in place of a column, draws exponential times with this mean, the same each time
     abandoned : "COLUMN=VALUE", which marks those who gave up waiting; they need no service time

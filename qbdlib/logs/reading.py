@@ -84,14 +84,14 @@ class Reading:
 
     def _report_no_service(self) -> None:
         header, used, guessed = self._header, self._chosen.used, self._chosen.guessed
-        cure = advice.service_advice(header, used)
+        cure = advice.service_advice(header, used, self._options.is_report)
         if self._needs_service:
             raise InvalidModelError(f"no column is named as service times are: {cure}")
         if self._options.scales_service_only:
             self._warnings.append(f"No service times were read, so their scale was not used: {cure}.")
         elif guessed:
             self._notes.append(f"No service times were read; service={header.label(guessed[0])} shows why.")
-        elif advice.service_options(header, used):
+        elif advice.service_options(header, used, self._options.is_report):
             self._notes.append(f"No service times were read. For them, {cure}.")
 
     def _first_of_each_case(
@@ -122,7 +122,7 @@ class Reading:
     def _durations(self, columns: list[int], needed: NDArray[np.bool_], what: str) -> Array:
         """Seconds, but for the scale. Where one is `needed` and there is none, the row is bad."""
         cells = self._cells
-        is_span = len(columns) == 2
+        is_span = len(columns) > 1
         values = (
             self._reader.between(columns, cells.of, cells.lines) if is_span else self._numbers(columns[0])
         )
@@ -205,6 +205,8 @@ class Reading:
                 hint = (
                     f"If those without a service time gave up, set {how_to_mark(header, self._served[0])}. "
                 )
+        if self._chosen.case and services is not None:
+            self._warnings += cases.of_later_services(cells.of[self._chosen.case[0]], present, services)
         waits = self._waits(present) if self._waited else None
         cells.report(options.skip_bad_rows, hint, self._notes)
         self._warnings += suspicions.of_skipping(len(cells.bad), len(cells.lines))
@@ -297,14 +299,14 @@ class Reading:
         options, header, k = self._options, self._header, self._served[0]
         zeros = suspicions.of_zeros(services[rows], None if self._chosen.outcome else how_to_mark(header, k))
         (self._warnings if np.count_nonzero(services[rows] == 0) > 1 else self._notes).extend(zeros)
-        if len(self._served) == 2 or not len(rows):
+        if len(self._served) > 1 or not len(rows):
             return
         name, cells, arrival = header.captions[k], self._cells.of[k], self._arrived[0]
         doubts: list[str] = []
         if header.kinds[k] == "time" and self._kind != "number":
             moments = self._times.moments[rows]
             doubts += suspicions.of_service_clock(
-                header.names[k], services[rows], moments, header.names[arrival]
+                header.names[k], services[rows], moments, header.names[self._arrived[-1]]
             )
         elif options.service_scale == 1:
             doubts += suspicions.of_unit("service", name, cells, options.time_unit)

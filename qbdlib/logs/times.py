@@ -58,16 +58,17 @@ class TimeReader:
     def between(self, ends: list[int], cells: dict[int, list[str]], lines: list[int]) -> Array:
         """Seconds from each start to its end. Both are read together, to share a unit and a date order."""
         self.header.follow_arrivals(ends)
-        kinds = {self.header.kinds[k] for k in ends}
-        if len(kinds) > 1:
+        sides = ends[: len(ends) // 2], ends[len(ends) // 2 :]
+        kinds, kinds_of_start = ([self.header.kinds[k] for k in side] for side in sides)
+        if kinds != kinds_of_start:
             raise InvalidModelError(f"{' and '.join(map(self.header.label, ends))} must be written alike")
-        pairs = zip(*(self.joined([k], cells) for k in ends), strict=True)
+        pairs = zip(*(self.joined(side, cells) for side in sides), strict=True)
         both = [cell for end, start in pairs for cell in (start, end)]
         start, end = (
-            self.read(ends[:1], both, np.repeat(lines, 2).tolist(), "times", []).moments.reshape(-1, 2).T
+            self.read(sides[0], both, np.repeat(lines, 2).tolist(), "times", []).moments.reshape(-1, 2).T
         )
         lengths, unknown = end - start, (start == BAD) | (end == BAD)
-        if kinds == {"time"}:
+        if kinds == ["time"]:
             lengths[lengths < -DAY // 2] += DAY  # past midnight
             unknown |= ((start == 0) | (end == 0)) & (lengths > _LONGEST_FROM_MIDNIGHT)
         return np.where(unknown, np.nan, lengths / SECOND)

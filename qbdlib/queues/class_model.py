@@ -4,7 +4,7 @@ import numpy as np
 
 from qbdlib._checks import Array, as_count
 from qbdlib._immutable import Immutable
-from qbdlib._labels import aligned, require_rising
+from qbdlib._labels import aligned, require_numbered
 from qbdlib._public import Public
 from qbdlib.chains.stability import HIGHEST_LOAD, require_stable
 from qbdlib.errors import InvalidModelError, UnstableQueueError
@@ -42,7 +42,7 @@ class Classes(Immutable, Public):
 
     def __init__(self, arrivals: Given, services: Given, servers: int = 1, discipline: str = "fcfs") -> None:
         paired = {"arrivals": arrivals, "services": services}
-        require_rising(paired, "class")
+        require_numbered(paired, "class")
         arrivals, services = aligned("class", paired)
         if isinstance(arrivals, MMAP):
             rates = arrivals.rates

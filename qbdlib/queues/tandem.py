@@ -9,7 +9,7 @@ import numpy as np
 from qbdlib._checks import Array, as_count
 from qbdlib._distribution import Seed
 from qbdlib._immutable import Immutable
-from qbdlib._labels import aligned, require_rising
+from qbdlib._labels import aligned, require_numbered
 from qbdlib._progress import counted, watched
 from qbdlib._public import Public
 from qbdlib.chains.stability import require_stable
@@ -113,7 +113,7 @@ class Tandem(Immutable, Public):
 
     def __init__(self, arrivals: Given, services: Given, servers: Any = 1) -> None:
         paired = {"services": services, "servers": servers}
-        require_rising(paired, "station")
+        require_numbered(paired, "station")
         services, servers = aligned("station", paired)
         stream, laws = as_stream(arrivals), each(services, "services", "station", _as_service)
         is_one = not hasattr(servers, "__iter__") or getattr(servers, "ndim", 1) == 0
