@@ -131,6 +131,10 @@ def test_successive_periods(index):
     assert qbd.TimeVaryingQueue(pd.Series([3, 1, 2], index), E(1), 5, 1).rates.tolist() == [3, 1, 2]
 
 
+def test_the_hours_of_several_days():
+    assert len(qbd.TimeVaryingQueue(pd.Series(1.0, np.arange(72) % 24), E(1), 5, 1).rates) == 72
+
+
 def test_the_row_numbers_of_a_sorted_table_mean_nothing():
     table = pd.DataFrame({"hour": [9, 8], "rate": [2, 1], "staff": [4, 3]}).sort_values("hour")
     day = qbd.TimeVaryingQueue(table["rate"], E(1), table["staff"], 1)

@@ -48,6 +48,9 @@ def stamped(header, *rows):
 
 VISITS = "09:00,09:30", "09:10,09:50", "11:00,11:20"
 THREE_VISITS = {
+    "after a booking": stamped(
+        "booking_time,start_time,end_time", *(f"0{k}:00,{row}" for k, row in enumerate(VISITS))
+    ),
     "dates and times apart": table(
         "In Date,In Time,Out Date,Out Time",
         *(re.sub(r"(\d\d:\d\d)", r"2024-03-04,\1", row) for row in VISITS),
@@ -64,6 +67,7 @@ THREE_VISITS = {
             "amount_spent",
             "sla_hours",
             "ring_seconds",
+            "first_response_minutes",
         )
     },
     "beside a longer time": stamped("opened,closed,job_hours", *(f"{row},7" for row in VISITS)),

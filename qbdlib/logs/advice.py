@@ -27,7 +27,7 @@ _ARRIVING = _word(
     *("requested", "checkin", "plugin", r"connect\w*", r"(en)?queued?", "from", "reported"),
 )
 _ARRIVAL = re.compile("arriv")
-_STARTING = _word(r"start\w*", r"beg[ai]n\w*", "answered", "seen", r"dispatch\w*", "pickup")
+_STARTING = _word(r"start\w*", r"beg[ai]n\w*", "answered", "called", "seen", r"dispatch\w*", "pickup")
 _LEAVING = _word(
     *("out", "end(ed)?", r"depart(ure|ed)?", r"finish\w*", r"complet\w+", r"delet\w+", r"exit\w*", "leave"),
     *("left", r"disch\w*", "closed?", r"stop\w*", r"disconnect\w*", "done", "resolved", "checkout", "to"),
@@ -42,7 +42,7 @@ _ACTIVE = _word(
 _STAYING = _word("stay", "los")
 _LENGTH = _word("elapsed", "latency", "dwell", "aht", "dur", "turnaround", "runtime", "walltime")
 _NOT_SPENT = re.compile(
-    r"\b(limit|max|sla|target|planned|estimated|expected|requested|cpu|fee|cost|price|id)\b"
+    r"\b(limit|max|sla|first|target|planned|estimated|expected|requested|cpu|fee|cost|price|id)\b"
 )
 NOT_SERVICE = re.compile("wait|queue|hold")
 _COUNTING = re.compile(
@@ -54,7 +54,7 @@ _COUNTING = re.compile(
 _DEMAND = re.compile(r"\b(offered|incoming|inbound|received|arriv\w+|nco)\b")
 _NOT_DEMAND = re.compile(
     r"\b(answered|handled|served|abandon\w*|missed|lost|dropped|failed|errors?|waiting|agents?|staff|servers?"
-    r"|avg|average|mean|per|rate|within|sla|outbound|outgoing|repeat\w*|transferred|parked|present|occupied)\b"
+    r"|avg|average|mean|per|rate|within|sla|queue|outbound|outgoing|repeat\w*|transferred|parked|present|occupied)\b"
 )
 _OTHER_UNITS = {
     r"secs?|seconds": 1,
@@ -193,6 +193,8 @@ def visit(header: Header) -> Visit | None:
     arriving = [k for k in _named(header, earlier, _ARRIVING) if k not in starting]
     arriving = _named(header, arriving, _ARRIVAL) or arriving
     others = [k for k in _named(header, earlier, OF_TIME) if k not in starting]
+    if starting:  # then a time such as that of a booking is not taken for the arrival
+        others = [k for k in others if ARRIVALS.search(key(header.names[k]))]
     arrivals = arriving or others or starting
     if len(arrivals) != 1 or len(starting) > 1:
         return None
