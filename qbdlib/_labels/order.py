@@ -101,7 +101,8 @@ def require_consecutive(paired: dict[str, Any]) -> None:
     for cycle in _CYCLES:
         wrapped = steps + cycle * (steps < 0)
         is_within = places.min() >= 0 and places.max() <= cycle
-        if is_within and np.ptp(wrapped) == 0 and 0 < wrapped[0] < -steps.min():
+        is_even = np.ptp(wrapped) == 0 and 0 < wrapped[0] < -steps.min()
+        if is_within and is_even and cycle % wrapped[0] == 0:
             return
     if steps.min() <= 0:
         require_rising(paired, "period")
