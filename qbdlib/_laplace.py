@@ -1,6 +1,6 @@
 """The Laplace-Stieltjes transform E exp(-s X) of any distribution, by summation or quadrature.
 
-A distribution with a closed form for it does without the last two functions.
+These methods serve the distributions whose transform has no closed form.
 """
 
 import cmath

@@ -77,9 +77,8 @@ def differentiated(cdf: Function, sf: Function, marks: Array, ends: tuple[float,
     early, late, last = _where_tail_is(sf, marks[-1], tails).tolist()
     is_precise = 0 < sf(np.array([last * (1 + 1e-9)])).item() <= _BELOW_ROUNDING
     if not is_precise and last < late * (1 + 1e-3) and last - late < (last - early) / 100:
-        return Differentiated(
-            up_to(last * (1 + 1e-9)), FarTail()
-        )  # the support ends, though SciPy was not told
+        # The support ends, though SciPy was not told.
+        return Differentiated(up_to(last * (1 + 1e-9)), FarTail())
     junction = early if is_precise else late
     tail = sf if is_precise else _extrapolated(sf, marks[-1], junction)
     octaves, far = outwards(lambda x: tail(x) / x, junction)

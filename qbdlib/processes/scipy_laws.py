@@ -204,10 +204,9 @@ class FromCdf(FromScipy):
     def _summed_moment(self, k: int) -> float:
         moment = super()._summed_moment(k)
         if self._known_to < math.inf:
-            guessed = self.moments_beyond(self._known_to, k)[k] * (
-                _EXTRAPOLATION_ERROR if self.far.rate else 1
-            )
-            if guessed >= PROMISED * moment:
+            extrapolated = self.moments_beyond(self._known_to, k)[k]
+            relative_error = _EXTRAPOLATION_ERROR if self.far.rate else 1
+            if extrapolated * relative_error >= PROMISED * moment:
                 warn(
                     f"the moment of order {k} of {self.name} rests on its tail beyond {self._known_to:.3g}, "
                     "which a cdf alone does not show and which is extrapolated; define _pdf or _sf as well"

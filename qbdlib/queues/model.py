@@ -214,7 +214,7 @@ def parts_of(station: AnyStation) -> dict[str, Any]:
 
 
 def never_abandoning(station: AnyStation) -> float:
-    """The share of the customers whose patience is infinite."""
+    """The probability that a customer's patience is infinite."""
     if station.patience is None:
         return 1.0
     return station.patience.never if isinstance(station.patience, General) else 0.0

@@ -20,7 +20,7 @@ from qbdlib._public import Public
 from qbdlib.queues.schedule import Schedule
 from qbdlib.simulation.estimates import MOST_BATCHES, Batching, Estimate, Observed, certain
 from qbdlib.simulation.relaxation import long_times
-from qbdlib.simulation.run import SHORTEST_RUN
+from qbdlib.simulation.run import SHORTEST_RUN, short_run_message
 from qbdlib.simulation.shifts import Fates, changes_of, through_shifts
 
 if TYPE_CHECKING:
@@ -314,14 +314,7 @@ def _too_rare(day: Schedule, days: int) -> str | None:
         return None
     enough = math.ceil(SHORTEST_RUN * rarity / (day.rates[day.rates > 0].mean() * day.period))
     reason = f"rare long services matter, and come about once in {rarity:,.0f} customers"
-    return _too_short(days, reason, enough) if days < enough else None
-
-
-def _too_short(days: int, reason: str, enough: int) -> str:
-    return (
-        f"a run of {days:,} days is too short for this queue: {reason}. The intervals may miss; "
-        f"simulate at least {enough:,} days, or call solve()"
-    )
+    return short_run_message(days, "days", reason, enough) if days < enough else None
 
 
 def _too_few(at_midnight: Array) -> str | None:
@@ -331,4 +324,5 @@ def _too_few(at_midnight: Array) -> str | None:
     enough = MOST_BATCHES * _MEMORIES_IN_A_BATCH * memory
     if memory < 3 or len(at_midnight) >= enough:
         return None
-    return _too_short(len(at_midnight), f"it remembers about {memory:.0f} days", math.ceil(enough))
+    reason = f"it remembers about {memory:.0f} days"
+    return short_run_message(len(at_midnight), "days", reason, math.ceil(enough))

@@ -143,7 +143,8 @@ def relaxation(queue: AnyStation) -> Relaxation:
     patience = rate * _usual_patience(queue)
     # Drift, spreading to the ends of the room, and abandonment each make the line forget.
     forgetting = (1 - math.sqrt(load)) ** 2 / (load * variability) if load else math.inf
-    forgetting += variability * (math.pi / room) ** 2 + 1 / patience
+    spreading = variability * (math.pi / room) ** 2
+    forgetting += spreading + 1 / patience
     line, filling = 1 / max(forgetting, _LEAST), 0.0
     if variability == _LEAST:  # like clockwork: the line does not wander
         line = 0.0
@@ -152,9 +153,7 @@ def relaxation(queue: AnyStation) -> Relaxation:
         filling = min(room * load / (load - 1), room * room / variability, _MEMORIES_TO_SETTLE * patience)
     if queue.patience is not None and (lasting := never_abandoning(queue) * load):
         # Those who never abandon form a queue of their own, which no patience shortens.
-        forgetting = (1 - math.sqrt(lasting)) ** 2 / (load * variability) + variability * (
-            math.pi / room
-        ) ** 2
+        forgetting = (1 - math.sqrt(lasting)) ** 2 / (load * variability) + spreading
         line += 1 / max(forgetting, _LEAST)
     serving = rate * services.long_time
     per_service = max(load, 1)

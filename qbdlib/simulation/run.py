@@ -42,6 +42,14 @@ def long_enough(needs: Relaxation) -> int:
     return _round_up(max(SHORTEST_RUN * needs.memory, needs.warm_up))
 
 
+def short_run_message(count: int, unit: str, reason: str, enough: int) -> str:
+    """The warning for a run of `count` customers, days or other steps, where it takes `enough`."""
+    return (
+        f"a run of {count:,} {unit} is too short for this queue: {reason}. The intervals may miss; "
+        f"simulate at least {enough:,} {unit}, or call solve()"
+    )
+
+
 def too_short(count: int, warm_up: int, needs: Relaxation, unit: str = "customers") -> str | None:
     """A doubt if a run of `count` customers, or other steps, is too short for its intervals."""
     enough, steps = SHORTEST_RUN * needs.memory, "arrivals" if unit == "customers" else unit
@@ -51,10 +59,7 @@ def too_short(count: int, warm_up: int, needs: Relaxation, unit: str = "customer
         reason = f"it needs a warm-up of about {_round_up(needs.warm_up):,} {steps}"
     else:
         return None
-    return (
-        f"a run of {count:,} {unit} is too short for this queue: {reason}. The intervals may miss; "
-        f"simulate at least {long_enough(needs):,} {unit}, or call solve()"
-    )
+    return short_run_message(count, unit, reason, long_enough(needs))
 
 
 def warm_up_for(count: int, needs: Relaxation) -> int:

@@ -58,7 +58,8 @@ _MOST_IMPLICIT = 5_000_000  # states
 class Evolution:
     """Follows `start` forwards. If it is `timed`, `occupancy` is the mean time spent in each state so far.
 
-    `long_run` finds the stationary distribution of the level, or raises if there is none.
+    `long_run` finds the stationary distribution of the level, or raises if there is none. It allows implicit
+    steps, which do not add to `occupancy`, so a `timed` evolution is given none.
     """
 
     def __init__(

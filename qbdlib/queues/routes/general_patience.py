@@ -34,7 +34,7 @@ _TO_UNDERFLOW = 750
 
 class _Line(Shareable):
     def __init__(self, rate: float, c: int, mu: float, patience: PH | General, staying: float) -> None:
-        """`staying` is the share of the customers who never abandon."""
+        """`staying` is the probability that a customer never abandons."""
         self._rate, drain = rate, c * mu
         peak = patience.isf(drain / rate) if rate > drain else 0.0
         self._lasting_load = staying * rate / drain
