@@ -12,8 +12,8 @@ import pandas as pd
 
 import qbdlib as qbd
 from benchmarks.coverage_models import MODELS
-from qbdlib.simulation.relaxation import relaxation
-from qbdlib.simulation.run import SHORTEST_RUN
+from qbdlib.simulation.relaxation_time import relaxation
+from qbdlib.simulation.station import SHORTEST_RUN
 
 # The least length that `simulate` takes, in customers, changes of phase or days.
 LEAST = {qbd.FluidQueue: 200, qbd.TimeVaryingQueue: 60}

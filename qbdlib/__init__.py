@@ -9,10 +9,10 @@ from importlib.util import find_spec
 
 import lazy_loader
 
-from qbdlib._moved import keep_old_modules_importable
+from qbdlib._compat import forward_old_names
 
 _load_exported, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
-keep_old_modules_importable()
+forward_old_names()
 
 
 def __getattr__(name: str) -> object:

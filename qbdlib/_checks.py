@@ -1,4 +1,7 @@
-"""Turning users' input into arrays and numbers, or into an error that names the cause."""
+"""How near to 1 a load may be.
+
+Turning users' input into arrays and numbers, or into an error that names the cause.
+"""
 
 import datetime
 import math
@@ -11,7 +14,7 @@ from typing import Any, TypeAlias, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from qbdlib.errors import InvalidModelError, ModelTooLargeError
+from qbdlib.errors import InvalidModelError, ModelTooLargeError, UnstableQueueError, warn
 
 Array: TypeAlias = NDArray[np.float64]
 EPS = float(np.finfo(np.float64).eps)
@@ -238,3 +241,18 @@ def require_memory(n_bytes: float, what: str, advice: str) -> None:
     if n_bytes > limit:
         need = f"about {n_bytes / 1e9:.3g}" if n_bytes < 1e300 else "more than 1e291"
         raise ModelTooLargeError(f"{what} needs {need} GB and the limit is {limit / 1e9:.3g} GB; {advice}")
+
+
+HIGHEST_LOAD = 1 - 16 * EPS
+"""From here on, rounding cannot tell a load from 1."""
+
+
+def require_stable(load: float, what: str, advice: str) -> None:
+    """Refuse a load that is 1 to within rounding, or more; warn if rounding the input costs many digits."""
+    if load >= HIGHEST_LOAD:
+        raise UnstableQueueError(
+            f"{what} is unstable: its load is {load:.12g}, and must be below 1; {advice}"
+        )
+    if load > 1 - 1e-10:
+        message = f"the load is 1 - {1 - load:.1e}, so rounding alone moves results by {EPS / (1 - load):.0e}"
+        warn(message + " of their size")

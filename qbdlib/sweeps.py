@@ -1,15 +1,40 @@
-"""A function's values over a grid of parameters."""
+"""A function's values over a grid of parameters.
+
+Names for the columns of a table of runs, where parameters, results and our own notes may share a name.
+"""
 
 import inspect
 import itertools
 from collections import Counter
-from collections.abc import Callable, Generator, Iterable, Mapping
+from collections.abc import Callable, Collection, Generator, Hashable, Iterable, Mapping
 from contextlib import closing
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from qbdlib._checks import as_positive
-from qbdlib._columns import column_names, free_name
 from qbdlib.errors import InvalidModelError, QbdError, warn
+
+Name = TypeVar("Name", bound=Hashable)
+
+
+def free_name(name: str, prefix: str, taken: Collection[str]) -> str:
+    """`name`, with `prefix` put before it until it is not taken."""
+    while name in taken:
+        name = prefix + name
+    return name
+
+
+def column_names(names: Iterable[Name], prefix: str, taken: Collection[str]) -> dict[Name, str]:
+    """A different column for each name. Only one that clashes gets the prefix."""
+    wanted = {name: str(name) for name in names}
+    used = set(taken)
+    columns = {}
+    for name, column in wanted.items():
+        if column in used:
+            column = free_name(column, prefix, used.union(wanted.values()))
+        used.add(column)
+        columns[name] = column
+    return columns
+
 
 if TYPE_CHECKING:
     import pandas as pd

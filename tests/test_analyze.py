@@ -7,8 +7,8 @@ import pytest
 import qbdlib as qbd
 from qbdlib.cli import main
 from qbdlib.staffing import analyze
-from qbdlib.staffing.doubts import drift
-from qbdlib.staffing.models import Fits
+from qbdlib.staffing.diagnostics import drift
+from qbdlib.staffing.fitted_models import Fits
 from qbdlib.staffing.synthetic import synthetic_log
 
 
@@ -66,7 +66,7 @@ def test_service_phases_are_kept_for_as_many_servers_as_can_be_solved_in_seconds
 
 
 def test_a_model_that_does_not_converge_gives_way_to_a_plainer_one(monkeypatch):
-    monkeypatch.setattr("qbdlib.chains.sparse.MOST_ROUNDS", 2)
+    monkeypatch.setattr("qbdlib.chains.iterative.aggregation_disaggregation.MOST_ROUNDS", 2)
     times, services = synthetic_log(600)
     queue, solution = Fits(np.diff(times) / 8, services, 3).solved(40)
     assert queue.service.phases == 2

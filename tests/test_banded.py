@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from qbdlib.chains.banded import banded_stationary
-from qbdlib.chains.wide import stationary_weights
+from qbdlib.chains.block_elimination import banded_stationary
+from qbdlib.numerics.extended_range import stationary_weights
 
 
 def random_levels(seed, spread, rise):

@@ -13,7 +13,7 @@ from rule_models import birth_death
 from scipy import stats
 
 import qbdlib as qbd
-from qbdlib.chains.sources.formula import Formula
+from qbdlib.chains.representations.level_by_level import Formula
 from qbdlib.errors import InvalidModelError, ModelTooLargeError, UnstableQueueError
 
 DOWN, LOCAL, UP = np.diag([2.0, 3.0]), np.array([[-4.0, 1], [2, -6]]), np.eye(2)

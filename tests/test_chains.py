@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import qbdlib as qbd
-from qbdlib.chains.reduction import as_repeating
+from qbdlib.chains.cyclic_reduction import as_repeating
 from qbdlib.chains.stationary import judge_residual
 
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import integrate, linalg
 
 import qbdlib as qbd
-from qbdlib.queues.schedule import most_served
+from qbdlib.queues.time_varying.model import most_served
 
 ONE = qbd.exponential(1)
 MIXED = qbd.coxian([3, 0.8], [0.4])

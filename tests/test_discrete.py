@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import qbdlib as qbd
-from qbdlib.chains.markov import stationary_vector
+from qbdlib.numerics.gth import stationary_vector
 from qbdlib.papers.he_alfa import constructions, example
-from qbdlib.queues.blocks.slotted import SlotChain, counted_servers
+from qbdlib.queues.station.blocks.dmap_dph_c import DiscreteChain, counted_servers
 
 
 def random_queue(seed, phases, servers, capacity=None):
@@ -71,9 +71,9 @@ def test_many_servers_near_saturation():
 @pytest.mark.parametrize(("phases", "servers"), [(1, 3), (3, 3), (4, 2)])
 def test_the_three_constructions_agree(phases, servers):
     queue = random_queue(5, phases, servers)
-    published, ours = (SlotChain(queue, build(queue)) for build in (constructions.csfp, counted_servers))
+    published, ours = (DiscreteChain(queue, build(queue)) for build in (constructions.csfp, counted_servers))
     assert_allclose(published.repeating, ours.repeating, rtol=1e-12)
-    tracked = SlotChain(queue, constructions.tpfs(queue)).solve()
+    tracked = DiscreteChain(queue, constructions.tpfs(queue)).solve()
     assert_allclose(tracked.levels.pmf(range(9)), ours.solve().levels.pmf(range(9)), rtol=1e-11)
     assert_allclose(constructions.phi(queue) @ sum(ours.completions), constructions.phi(queue), rtol=1e-12)
 

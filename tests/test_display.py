@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import qbdlib as qbd
 from qbdlib.display import matrix, new_figure, to_svg
-from qbdlib.queues.measures import waiting
+from qbdlib.queues.station.measures.waiting import map_ph_c
 
 BURSTS = qbd.mmpp([[-1, 1], [2, -2]], [3, 0.5])
 SLOTS = qbd.DMAP([[0.5, 0.2], [0.1, 0.6]], [[0.2, 0.1], [0, 0.3]])
@@ -106,7 +106,7 @@ def test_large_models_are_abridged_and_never_built(monkeypatch):
 
 
 def test_showing_a_solution_builds_no_distribution_of_a_time(monkeypatch):
-    monkeypatch.setattr(waiting.Time, "_form", property(lambda self: pytest.fail("built")))
+    monkeypatch.setattr(map_ph_c.Time, "_form", property(lambda self: pytest.fail("built")))
     solution = qbd.Queue(BURSTS, qbd.erlang(2, 1), 3, 10**6).solve()
     assert "mean waiting time" in shown(solution)
     assert "mean" in shown(solution.waiting_time)

@@ -5,9 +5,9 @@ from scipy.linalg import expm, expm_frechet
 import qbdlib as qbd
 from qbdlib.fitting.diagnostics import plot_fit
 from qbdlib.fitting.likelihood import Exponentials
-from qbdlib.fitting.map import fit_map
-from qbdlib.fitting.moments import fit_moments
-from qbdlib.fitting.ph import fit_ph
+from qbdlib.fitting.map_likelihood import fit_map
+from qbdlib.fitting.ph_likelihood import fit_ph
+from qbdlib.fitting.ph_moments import fit_moments
 
 BURSTY = qbd.mmpp([[-0.2, 0.2], [0.1, -0.1]], [10, 1])
 

@@ -12,9 +12,9 @@ from scipy import integrate, linalg, optimize, special, stats
 
 import qbdlib as qbd
 from qbdlib import Queue, deterministic, exponential, poisson
-from qbdlib.chains import descents
-from qbdlib.processes import from_scipy
-from qbdlib.queues.routes import general_service
+from qbdlib.chains import mg1_fixed_point
+from qbdlib.processes.general import from_scipy
+from qbdlib.queues.station.solvers import bmap_g_1
 
 E2 = qbd.erlang(2, 2)
 SHARES = "wait_probability", "loss_probability", "abandon_probability", "utilization", "throughput"
@@ -120,7 +120,7 @@ def test_the_two_routes_for_a_constant_patience_agree(rate, servers, limit):
 @pytest.mark.parametrize("name", ["Poisson", "bursts", "batches", "slow"])
 def test_the_two_routes_for_a_constant_service_agree(name):
     queue = Queue(ARRIVALS[name], deterministic(1))
-    found, right = general_service.solve(queue, "auto"), queue.solve()
+    found, right = bmap_g_1.solve(queue, "auto"), queue.solve()
     assert_same(found, right)
     kinks = np.add.outer(np.arange(1.0, 6), [-1e-6, 0, 1e-9, 1e-3])
     assert_allclose(found.sojourn_time.cdf(kinks), right.sojourn_time.cdf(kinks), atol=1e-9)
@@ -256,7 +256,7 @@ def test_the_iteration_for_the_walk_agrees_with_grouping(speed, monkeypatch):
     queue = Queue(bursts(4.5, speed), deterministic(1), 5)
     means = []
     for size in 0, 10**6:
-        monkeypatch.setattr(descents, "_SMALL_GROUP", size)
+        monkeypatch.setattr(mg1_fixed_point, "_SMALL_GROUP", size)
         means.append(queue.solve().number_in_system.mean())
     assert_allclose(*means, rtol=1e-7)
 
@@ -541,7 +541,7 @@ def test_logarithms_follow_an_exponential_tail():
     eta = optimize.brentq(lambda x: 0.5 * math.expm1(x) - x, 0.1, 5, xtol=1e-15)
     right = math.log(0.5 / (0.5 * math.exp(eta) - 1)) - 5000 * eta  # Cramér and Lundberg
     queue = Queue(poisson(0.5), deterministic(1))
-    for found in queue.solve(), general_service.solve(queue, "auto"):
+    for found in queue.solve(), bmap_g_1.solve(queue, "auto"):
         assert_allclose([found.waiting_time.logsf(5000), found.sojourn_time.logsf(5001)], right, rtol=1e-10)
 
 

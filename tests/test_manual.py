@@ -12,7 +12,7 @@ from scipy import stats
 
 import qbdlib as qbd
 from qbdlib.cli import main
-from qbdlib.queues import routes
+from qbdlib.queues.station.solvers import selection
 from qbdlib.staffing.synthetic import synthetic_calls
 
 ROOT = Path(__file__).parents[1]
@@ -52,7 +52,7 @@ def test_commands(command, tmp_path, monkeypatch):
 
 
 def test_the_table_of_routes_is_the_librarys_own():
-    assert routes.table() in (ROOT / "docs" / "api.md").read_text()
+    assert selection.table() in (ROOT / "docs" / "api.md").read_text()
 
 
 def examples_of_models():

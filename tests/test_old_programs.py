@@ -3,12 +3,13 @@
 import pickle
 import subprocess
 import sys
+from importlib import import_module
 from pathlib import Path
 
 import pytest
 
 import qbdlib as qbd
-from qbdlib._moved import MOVED
+from qbdlib._compat.table import MODULES, NAMES
 from qbdlib.compendium.ledger import Entry
 from qbdlib.compendium.running.runner import execute
 
@@ -43,11 +44,20 @@ def test_old_imports_give_the_same_objects_as_the_new():
     subprocess.run([sys.executable, "-W", "error", "-c", OLD_IMPORTS], check=True)
 
 
-@pytest.mark.parametrize("old", MOVED)
-def test_a_moved_module_is_loaded_once_and_keeps_its_new_name(old):
-    __import__(old)
-    assert sys.modules[old] is sys.modules[MOVED[old]]
-    assert sys.modules[old].__spec__.name == MOVED[old]
+@pytest.mark.parametrize("old", MODULES)
+def test_a_moved_module_gives_the_objects_of_the_new_one(old):
+    proxy, module = import_module(f"qbdlib.{old}"), import_module(f"qbdlib.{MODULES[old]}")
+    assert module.__spec__.name == f"qbdlib.{MODULES[old]}"
+    for name, thing in vars(module).copy().items():
+        if not name.startswith("__") and f"{old}:{name}" not in NAMES and f"{old}.{name}" not in MODULES:
+            assert getattr(proxy, name) is thing
+
+
+@pytest.mark.parametrize("old", NAMES)
+def test_a_pickle_finds_a_renamed_class_or_function(old):
+    reference = "cqbdlib.{}\n{}\n.".format(*old.split(":"))
+    found = pickle.loads(reference.encode())
+    assert f"{found.__module__}:{found.__name__}" == f"qbdlib.{NAMES[old]}"
 
 
 def test_a_pickle_finds_a_class_in_a_moved_package():

@@ -18,7 +18,7 @@ from pypdf import PdfReader
 
 from qbdlib.cli import main
 from qbdlib.compendium.home import find_notebook
-from qbdlib.compendium.publishing import fonts, pdf
+from qbdlib.compendium.publishing import pdf
 
 SVG = '<svg xmlns="http://www.w3.org/2000/svg" width="90" height="30"><text y="20">{}</text>{}</svg>'
 MARGIN = 62  # points
@@ -59,12 +59,11 @@ def handout(tmp_path, capsys):
 
 @pytest.fixture(autouse=True)
 def no_fonts_on_this_machine(monkeypatch):
-    own = fonts.fonts(False)
-    for module in fonts, pdf:
-        monkeypatch.setattr(module, "fonts", lambda of_machine: own)
-    fonts.can_show.cache_clear()
+    own = pdf.fonts(False)
+    monkeypatch.setattr(pdf, "fonts", lambda of_machine: own)
+    pdf.can_show.cache_clear()
     yield
-    fonts.can_show.cache_clear()
+    pdf.can_show.cache_clear()
 
 
 def ran(*outputs, **options):
@@ -297,13 +296,12 @@ def test_a_character_that_no_font_has_is_reported(handout):
 def test_the_machines_fonts_are_used_only_where_they_are_needed(handout, monkeypatch):
     import matplotlib
 
-    own = fonts.fonts(False)
+    own = pdf.fonts(False)
     installed = typst.Fonts(
         include_system_fonts=False, font_paths=[f"{matplotlib.get_data_path()}/fonts/ttf"]
     )
     asked = []
-    for module in fonts, pdf:
-        monkeypatch.setattr(module, "fonts", lambda more: asked.append(more) or (installed if more else own))
+    monkeypatch.setattr(pdf, "fonts", lambda more: asked.append(more) or (installed if more else own))
     assert handout("α ≤ é").warnings == []
     assert not any(asked)
     made = handout("😀")

@@ -8,7 +8,7 @@ import pytest
 
 import qbdlib as qbd
 from qbdlib.cli import main
-from qbdlib.staffing.days import by_day, mean_services, shapes
+from qbdlib.staffing.daily_profile import by_day, mean_services, shapes
 from qbdlib.staffing.synthetic import call_rate, synthetic_calls
 
 TARGET = ["--period=3600", "--wait=20", "--service-level=0.8"]

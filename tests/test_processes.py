@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import qbdlib as qbd
-from qbdlib.chains.markov import stationary_vector
+from qbdlib.numerics.gth import stationary_vector
 
 TWINS = {
     "exponential": (qbd.exponential(2.5), stats.expon(scale=0.4)),

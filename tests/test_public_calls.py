@@ -12,8 +12,8 @@ from ipykernel.iostream import OutStream
 
 import qbdlib as qbd
 from qbdlib import _progress, display
-from qbdlib._public import IMPLICIT_CALLS, Public
-from qbdlib.chains.in_time.descent import Descent
+from qbdlib._base import IMPLICIT_CALLS, Public
+from qbdlib.chains.transient.passage_moments import PassageMoments
 from website.reference import returned_classes
 
 P, E = qbd.poisson, qbd.exponential
@@ -64,7 +64,7 @@ def test_the_mean_of_a_first_passage_time_shows_a_bar(monkeypatch, capsys, ask):
     passage = ask(qbd.Queue(P(1), qbd.erlang(3, 3), 2))
     monkeypatch.setenv("QBDLIB_PROGRESS", "1")
     monkeypatch.setattr(_progress, "QUIET_SECONDS", 0)
-    outcome, shown = Descent.outcome, []
+    outcome, shown = PassageMoments.outcome, []
 
     def slow_outcome(*arguments):
         """Stands for long work: it returns once the bar is there."""
@@ -75,7 +75,7 @@ def test_the_mean_of_a_first_passage_time_shows_a_bar(monkeypatch, capsys, ask):
             time.sleep(0.1)
         pytest.fail("no bar was shown")
 
-    monkeypatch.setattr(Descent, "outcome", slow_outcome)
+    monkeypatch.setattr(PassageMoments, "outcome", slow_outcome)
     assert passage.mean() > 0
 
 

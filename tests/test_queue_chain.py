@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import qbdlib as qbd
-from qbdlib.queues.blocks.listing import Listing
+from qbdlib.queues.station.blocks.level_by_level import Listing
 
 BURSTS = qbd.mmpp([[-1, 1], [2, -2]], [1.3, 0.4])
 COXIAN = qbd.coxian([4, 1], [0.3])

@@ -7,7 +7,7 @@ import openpyxl
 import pytest
 
 from qbdlib import InvalidModelError
-from qbdlib.logs import layouts, read_log, reader, table
+from qbdlib.logs import numbers, read_log, reader, table
 
 START = datetime(2024, 3, 13, 23, 59, 58)
 TIMES, SERVICES = [0, 1.25, 2, 45_000.5], [1.5, 3725.25, 0, 12]
@@ -168,7 +168,7 @@ def test_a_bad_word_above_one_column_is_not_taken_for_its_header(read, above, co
 
 
 def test_many_layouts_in_several_batches(read, monkeypatch):
-    monkeypatch.setattr(layouts, "_MOST_ROWS", 70)
+    monkeypatch.setattr(numbers, "_MOST_ROWS", 70)
     rng = np.random.default_rng(0)
     times, services = np.r_[0, rng.integers(1, 10**6, 299).cumsum()] / 4, rng.integers(0, 10**6, 300) / 8
     stamps = [START + timedelta(seconds=t) for t in times]

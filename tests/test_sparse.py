@@ -9,9 +9,9 @@ import pytest
 from scipy import stats
 
 import qbdlib as qbd
-from qbdlib.chains import sparse
-from qbdlib.queues.measures.guarded import Fallback
-from qbdlib.queues.routes import choose_routes
+from qbdlib.chains.iterative import aggregation_disaggregation
+from qbdlib.queues.station.measures.dense_fallback import Fallback
+from qbdlib.queues.station.solvers.selection import choose_solvers
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -250,7 +250,7 @@ def test_the_unit_of_time_changes_nothing(unit):
 
 def test_the_cheaper_route_is_chosen():
     def first(queue):
-        return choose_routes(queue, "auto")[0].name
+        return choose_solvers(queue, "auto")[0].name
 
     long_service = qbd.erlang(10_000, 10_000)
     assert first(qbd.Queue(qbd.poisson(0.85), long_service)) == "single server"
@@ -262,9 +262,9 @@ def test_the_cheaper_route_is_chosen():
 
 
 def test_it_raises_if_it_does_not_converge_and_then_the_dense_route_is_tried(monkeypatch):
-    monkeypatch.setattr(sparse, "MOST_ROUNDS", 3)
+    monkeypatch.setattr(aggregation_disaggregation, "MOST_ROUNDS", 3)
     queue = coxian_queue(22)
-    assert choose_routes(queue, "auto")[0].name == "sparse"
+    assert choose_solvers(queue, "auto")[0].name == "sparse"
     with pytest.raises(qbd.ConvergenceError, match="did not converge in 3 rounds"):
         queue.solve("sparse")
     assert queue.solve().number_in_system.mean() == queue.solve("dense").number_in_system.mean()

@@ -10,10 +10,10 @@ from scipy import optimize, stats
 
 import qbdlib as qbd
 from qbdlib import _progress
-from qbdlib.chains import skip_free
+from qbdlib.chains import mg1_gm1
 from qbdlib.chains.absorbing import AbsorbingChain
 from qbdlib.processes import sampling
-from qbdlib.queues.measures import long_line
+from qbdlib.queues.station.measures.waiting import map_m_c
 
 M = qbd.exponential
 
@@ -42,7 +42,7 @@ def test_the_sum_for_a_long_line_agrees_with_following_a_customer(
     for law in solution.waiting_time, solution.sojourn_time:
         times, found = law.mean() * np.array([0.05, 0.7, 1, 1.2, 2, 3]), []
         for seconds in 0, np.inf:
-            monkeypatch.setattr(long_line, "_SECONDS_TO_FOLLOW", seconds)
+            monkeypatch.setattr(map_m_c, "_SECONDS_TO_FOLLOW", seconds)
             found.append([law.sf(times), law.cdf(times), law.pdf(times)])
         assert_allclose(*found, rtol=1e-9, atol=1e-240)
         assert not np.array_equal(*found)
@@ -63,7 +63,7 @@ def test_phases_that_change_a_million_times_between_arrivals(monkeypatch):
     [qbd.mmpp([[-1, 1], [2, -2]], [12, 1]), qbd.DMAP([[0.1, 0.02], [0.02, 0.88]], [[0.88, 0], [0, 0.1]])],
 )
 def test_leaping_gives_the_gaps_their_law_and_their_correlation(monkeypatch, process):
-    monkeypatch.setattr("qbdlib.processes.arrival.choose_walker", lambda *x: sampling.Leaper(*x[:2]))
+    monkeypatch.setattr("qbdlib.processes.map.choose_walker", lambda *x: sampling.Leaper(*x[:2]))
     gaps, x = process.rvs(100_000, 0), process.mean() * np.array([0.1, 0.6, 1, 4])
     assert_allclose((gaps[:, None] > x).mean(axis=0), process.gaps.sf(x), atol=0.008)
     assert np.corrcoef(gaps[1:], gaps[:-1])[0, 1] == pytest.approx(process.autocorrelation(1), abs=0.015)
@@ -82,9 +82,9 @@ def test_thousands_of_blocks(monkeypatch, chances, mean):
     a = chances(mean)
     beyond = np.cumsum(a[::-1])[::-1][1:]  # the same equation, divided by 1 - z
     root = optimize.brentq(lambda z: np.polyval(beyond[::-1], z) - 1, 0, 1, xtol=1e-15) if mean > 1 else 1
-    grouped = skip_free._grouped
+    grouped = mg1_gm1._grouped
     monkeypatch.setattr(
-        skip_free, "_grouped", lambda A, x: grouped(A, x) if len(A) < 200 else pytest.fail("slow")
+        mg1_gm1, "_grouped", lambda A, x: grouped(A, x) if len(A) < 200 else pytest.fail("slow")
     )
     assert_allclose([qbd.gm1_rate_matrix(a), qbd.mg1_g_matrix(a)], root, rtol=1e-12)
 
@@ -96,9 +96,9 @@ def test_many_blocks_of_several_phases_against_cyclic_reduction(monkeypatch, mea
         np.random.default_rng(0).dirichlet([0.3, 1, 3], (120, 3)) * (chances / chances.sum())[:, None, None]
     )
     with monkeypatch.context() as patch:
-        forbid(patch, skip_free, "_grouped")
+        forbid(patch, mg1_gm1, "_grouped")
         found = qbd.gm1_rate_matrix(blocks), qbd.mg1_g_matrix(blocks)
-    monkeypatch.setattr(skip_free, "_SMALL", np.inf)
+    monkeypatch.setattr(mg1_gm1, "_SMALL", np.inf)
     assert_allclose(found, [qbd.gm1_rate_matrix(blocks), qbd.mg1_g_matrix(blocks)], rtol=1e-11)
 
 
@@ -111,7 +111,7 @@ def test_departures_at_long_lags(monkeypatch, load):
         variance = (1 - load**2 / 2) / load**2
         total = departures.autocorrelation(np.arange(1, 20_000)).sum() * variance
         assert total == pytest.approx(1 / 4, rel=1e-8)
-    monkeypatch.setattr("qbdlib.queues.measures.departures._FEWEST_LEVELS", 1000)
+    monkeypatch.setattr("qbdlib.queues.station.measures.departures._FEWEST_LEVELS", 1000)
     assert_allclose(found[:2], departures.autocorrelation([1, 700]), rtol=0, atol=1e-12)
 
 
@@ -142,7 +142,7 @@ def test_a_call_that_lasts_shows_its_progress_and_a_quick_one_nothing(monkeypatc
     queue.solve()
     assert capsys.readouterr().err == ""
     monkeypatch.setattr(_progress, "QUIET_SECONDS", 0)
-    ratio, shown = qbd.chains.elimination.level_ratio, []
+    ratio, shown = qbd.chains.block_elimination.level_ratio, []
 
     def slow_ratio(*arguments):
         """Stands for one long matrix product: it returns once the bar is there."""
@@ -153,7 +153,7 @@ def test_a_call_that_lasts_shows_its_progress_and_a_quick_one_nothing(monkeypatc
             time.sleep(0.1)
         pytest.fail("no bar was shown")
 
-    monkeypatch.setattr("qbdlib.chains.elimination.level_ratio", slow_ratio)
+    monkeypatch.setattr("qbdlib.chains.block_elimination.level_ratio", slow_ratio)
     assert queue.solve().utilization == pytest.approx(0.25)
     assert not _progress._watcher.calls
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import integrate, linalg, special, stats
 
 import qbdlib as qbd
-from qbdlib.chains.in_time import pade
+from qbdlib.chains.transient import pade
 
 BURSTS = qbd.mmpp([[-0.3, 0.3], [0.6, -0.6]], [0.5, 3])
 COXIAN = qbd.coxian([3, 1, 2], [0.5, 0.7])

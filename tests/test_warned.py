@@ -4,7 +4,7 @@ import pytest
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_output
 
 from qbdlib import AccuracyWarning
-from qbdlib.compendium.running.warned import warnings_of
+from qbdlib.compendium.running.runner import warnings_of
 
 
 class Odd(UserWarning):

@@ -20,7 +20,7 @@ from small_notebooks import RECORD, write_notebook
 
 import qbdlib as qbd
 from qbdlib._parallel.calls import Reply, pack, unpack
-from qbdlib._parallel.worker import Worker
+from qbdlib._parallel.local import Worker
 from qbdlib.cli import main
 
 PROGRAM = """import signal, sys

@@ -14,9 +14,8 @@ from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
-from qbdlib._parallel.calls import Reply, attempt, described
-from qbdlib._parallel.dispatch import dispatch
-from qbdlib._parallel.worker import Worker
+from qbdlib._parallel.calls import Reply, attempt, described, dispatch
+from qbdlib._parallel.local import Worker
 from qbdlib.errors import QbdError
 
 _CONNECT_SECONDS = 10

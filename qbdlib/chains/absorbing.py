@@ -26,9 +26,9 @@ import numpy as np
 
 from qbdlib._checks import Array, require_memory
 from qbdlib._progress import counted
-from qbdlib.chains.classes import States
-from qbdlib.chains.markov import Transient, TrappedError
 from qbdlib.errors import ConvergenceError, ModelTooLargeError
+from qbdlib.numerics.communicating_classes import States
+from qbdlib.numerics.gth import GTHFactorization, NoExitError
 
 TAYLOR_TERMS = 22
 _DENSE_STATES = 400
@@ -85,8 +85,8 @@ class AbsorbingChain:
         dense = isinstance(self.rates, np.ndarray)
         if dense or self.size <= _DENSE_STATES:
             try:
-                solver = Transient(self.rates if dense else self.rates.toarray(), self._leaving)
-            except TrappedError as trap:
+                solver = GTHFactorization(self.rates if dense else self.rates.toarray(), self._leaving)
+            except NoExitError as trap:
                 raise ConvergenceError(str(trap)) from None
             return solver.right, solver.left
         from scipy import sparse

@@ -4,25 +4,23 @@ from typing import TYPE_CHECKING, Any, Self
 
 from numpy.typing import ArrayLike
 
+from qbdlib._base import Immutable, Public
 from qbdlib._checks import Array, as_count
-from qbdlib._distribution import Continuous, Zero
-from qbdlib._immutable import Immutable
 from qbdlib._progress import watched
-from qbdlib._public import Public
-from qbdlib.chains.reduction import Method
-from qbdlib.chains.sources.given import Boundary, from_blocks
-from qbdlib.chains.sources.layout import Blocks, State, with_diagonal
-from qbdlib.chains.sources.patterned import Patterned
-from qbdlib.chains.sources.solution import ChainSolution
-from qbdlib.chains.sources.source import Source
+from qbdlib.chains.cyclic_reduction import Method
+from qbdlib.chains.level_dependent.structure import Blocks, State, with_diagonal
+from qbdlib.chains.representations.base import Representation
+from qbdlib.chains.representations.from_blocks import Boundary, Patterned, from_blocks
+from qbdlib.chains.representations.solution import ChainSolution
+from qbdlib.distributions.base import Continuous, Zero
 from qbdlib.errors import InvalidModelError, UndefinedError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from qbdlib.chains.representations.transient import ChainTransient, Start
     from qbdlib.chains.rules.moves import Moves
-    from qbdlib.chains.sources.over_time import ChainTransient, Start
-    from qbdlib.display.view import View
+    from qbdlib.display.generators import View
 
 
 class QBD(Immutable, Public):
@@ -60,7 +58,7 @@ class QBD(Immutable, Public):
     Modeling. SIAM.
     """
 
-    _source: Source
+    _source: Representation
 
     @watched("checking the blocks")
     def __init__(
@@ -136,12 +134,12 @@ class QBD(Immutable, Public):
         Bright, L. and Taylor, P. G. (1995). Calculating the equilibrium distribution in level dependent
         quasi-birth-and-death processes. Stochastic Models 11, 497-525.
         """
-        from qbdlib.chains.rules.sources import from_rules
+        from qbdlib.chains.rules.representations import from_rules
 
         return cls.from_source(from_rules(start, moves, repeats_from))
 
     @classmethod
-    def from_source(cls, source: Source) -> Self:
+    def from_source(cls, source: Representation) -> Self:
         """For the library's own models: the chain whose levels come from `source`, such as a `Formula`."""
         chain = cls.__new__(cls)
         chain.__setstate__({"_source": source})
@@ -370,7 +368,7 @@ class QBD(Immutable, Public):
         >>> [round(law.pmf(0), 6) for law in later.levels]
         [0.633795, 0.5]
         """
-        from qbdlib.chains.sources.over_time import ChainTransient
+        from qbdlib.chains.representations.transient import ChainTransient
 
         return ChainTransient(self._source, times, start)
 
@@ -387,14 +385,14 @@ class QBD(Immutable, Public):
         >>> round(qbd.QBD(down=2, local=-3, up=1).time_to_reach(0, start=5).mean(), 9)
         5.0
         """
-        from qbdlib.chains.in_time.passage import Passage
-        from qbdlib.chains.sources.over_time import SourceLadder
+        from qbdlib.chains.representations.transient import ChainTransitions
+        from qbdlib.chains.transient.first_passage import FirstPassageTime
 
-        ladder = SourceLadder(self._source)
+        ladder = ChainTransitions(self._source)
         target, first = ladder.level(level, "level"), ladder.start(start)
         if first.low != first.high:
             raise InvalidModelError(f"start must lie in one level; got {start!r:.80}")
-        return Zero() if target == first.low else Passage(ladder, first, target)
+        return Zero() if target == first.low else FirstPassageTime(ladder, first, target)
 
     @watched("drawing")
     def diagram(self, levels: int | None = None) -> "Figure":
@@ -416,7 +414,7 @@ class QBD(Immutable, Public):
         return level_diagram(self._view(), levels, title)
 
     def _view(self) -> "View":
-        from qbdlib.display.view import View
+        from qbdlib.display.generators import View
 
         def row(k: int) -> dict[int, Array]:
             by_level = zip((k - 1, k, k + 1), self.blocks(k), strict=True)

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from qbdlib._checks import Array
-from qbdlib._laplace import Numbers
 from qbdlib._progress import counted, require_time
 from qbdlib.chains.absorbing import AbsorbingChain
-from qbdlib.chains.classes import reachable
-from qbdlib.chains.markov import off_diagonal
+from qbdlib.distributions.laplace_transform import Numbers
+from qbdlib.numerics.communicating_classes import reachable
+from qbdlib.numerics.gth import off_diagonal
 
 _ENTRIES_AT_ONCE = 2**21
 _LARGEST_EXPONENT = 709.0  # beyond which e^s overflows, and the transform of a DPH underflows

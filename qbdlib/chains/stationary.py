@@ -4,12 +4,12 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from qbdlib._base import Public
 from qbdlib._checks import Array, as_count, frozen
 from qbdlib._progress import watched
-from qbdlib._public import Public
-from qbdlib.chains.elimination import Levels, Stack, eliminate, imbalance
-from qbdlib.chains.levels import End, LevelDistribution, Tail
-from qbdlib.chains.log_levels import Deferred, finite_logs
+from qbdlib.chains.block_elimination import Levels, Stack, eliminate, imbalance
+from qbdlib.chains.level_distribution import End, LevelDistribution, Tail
+from qbdlib.chains.logspace.levels import Deferred, finite_logs
 from qbdlib.errors import ConvergenceError, InvalidModelError, warn
 
 
@@ -23,7 +23,7 @@ def judge_residual(residual: float, good: float = 1e-10) -> float:
     return residual
 
 
-class Stationary(Public):
+class StationaryDistribution(Public):
     """The stationary distribution of a QBD.
 
     Attributes
@@ -149,8 +149,10 @@ class Stationary(Public):
         return f"<stationary distribution with mean level {self.levels.mean():.6g}>"
 
 
-def solve_finite(levels: Levels, end: End | None = None, logs: Deferred | None = None) -> Stationary:
+def solve_finite(
+    levels: Levels, end: End | None = None, logs: Deferred | None = None
+) -> StationaryDistribution:
     """Without `logs`, the solution keeps the blocks, to find the probabilities that underflow."""
     vectors = eliminate(levels).on_one_scale()
     logs = logs or Deferred(partial(finite_logs, levels))
-    return Stationary(vectors, None, imbalance(levels, vectors), end, logs)
+    return StationaryDistribution(vectors, None, imbalance(levels, vectors), end, logs)

@@ -62,7 +62,7 @@ def _seconds(text: str, option: str, start: datetime | None) -> float:
 
 def run(args: argparse.Namespace) -> int:
     from qbdlib.staffing import analyze
-    from qbdlib.staffing.doubts import NO_DATE, moment_after
+    from qbdlib.staffing.diagnostics import NO_DATE, moment_after
 
     if args.servers is None and args.mean_wait is None and args.wait is None:
         raise InvalidModelError("give --servers, or a target: --mean-wait, or --wait with --probability")

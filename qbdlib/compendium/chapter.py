@@ -22,8 +22,8 @@ from matplotlib.figure import Figure
 from qbdlib._files import write_whole
 from qbdlib.compendium import contents, journal, ledger
 from qbdlib.compendium.contents import index as index  # notebooks import it from here
-from qbdlib.compendium.grids import Labels, grid
 from qbdlib.compendium.home import CompendiumError, source_of
+from qbdlib.compendium.markdown_tables import Labels, grid
 from qbdlib.display import to_svg
 from qbdlib.display.matrices import matrix_tex
 from qbdlib.errors import QbdError

@@ -5,11 +5,11 @@ from collections import Counter
 import numpy as np
 
 from qbdlib._checks import as_count
+from qbdlib.display.generators import View, state_label
 from qbdlib.display.graphs import WIDEST, Arrow, Node, draw_graph, node_width, text_width
 from qbdlib.display.matrices import steady
 from qbdlib.display.patterns import draw_blocks
 from qbdlib.display.style import COLOURS, Figure
-from qbdlib.display.view import View, state_label
 from qbdlib.errors import InvalidModelError
 
 _PRINTABLE = 8.4  # inches; scaled down to a page, the labels are still 7 points

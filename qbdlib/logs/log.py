@@ -1,4 +1,7 @@
-"""A log, once it has been read."""
+"""Service times for a log that has only their mean.
+
+A log, once it has been read.
+"""
 
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -47,3 +50,10 @@ def on_the_clock(times: Array, start: datetime | None) -> Array:
 
     moments = pd.Timestamp(start) + pd.to_timedelta((times * 1e6).round().astype(np.int64), unit="us")
     return np.asarray((moments.tz_localize(None) - pd.Timestamp(0)) / pd.Timedelta(1, "s"), dtype=np.float64)
+
+
+def stand_in(count: int, mean: float) -> tuple[Array, str]:
+    """Exponential draws with exactly this mean, the same on every call, and the note that says so."""
+    draws = np.random.default_rng(0).exponential(size=count)
+    note = f"Service times are not the log's: they are exponential draws of mean {mean:g} s."
+    return draws * (mean / float(draws.mean())), note

@@ -9,16 +9,14 @@ from numpy.typing import NDArray
 
 from qbdlib._checks import Array
 from qbdlib.errors import InvalidModelError
-from qbdlib.logs import advice, cases, counts, suspicions, table
+from qbdlib.logs import advice, cases, diagnostics, interval_counts, table
 from qbdlib.logs.cells import Cells
-from qbdlib.logs.choice import Choice, Options
+from qbdlib.logs.choice import Choice, Options, gave_up, how_to_mark
 from qbdlib.logs.clocks import at_midnight, like_clocks
 from qbdlib.logs.columns import Columns
 from qbdlib.logs.header import unit_in_name
-from qbdlib.logs.log import Log
+from qbdlib.logs.log import Log, stand_in
 from qbdlib.logs.numbers import durations, has_no_unit, plain
-from qbdlib.logs.outcomes import gave_up, how_to_mark
-from qbdlib.logs.stand_in import stand_in
 from qbdlib.logs.times import TimeReader, check_one_day
 from qbdlib.logs.timestamps import BAD, DAY, SECOND, Moments
 
@@ -147,7 +145,7 @@ class Reading:
             return np.asarray(zeros)
         zeros, is_sure = at_midnight(clocks)
         if zeros.any():
-            self._warnings.append(suspicions.of_placeholders(int(zeros.sum()), is_sure))
+            self._warnings.append(diagnostics.of_placeholders(int(zeros.sum()), is_sure))
         return zeros & is_sure
 
     def _waits(self, present: NDArray[np.bool_]) -> Array:
@@ -163,7 +161,7 @@ class Reading:
             )
         elif options.wait_scale is None and len(self._waited) == 1:
             k = self._waited[0]
-            self._warnings += suspicions.of_unit("wait", self._header.captions[k], self._cells.of[k], None)
+            self._warnings += diagnostics.of_unit("wait", self._header.captions[k], self._cells.of[k], None)
         return waits * (options.wait_scale or options.service_scale)
 
     def _counts(self, present: NDArray[np.bool_]) -> Array:
@@ -209,7 +207,7 @@ class Reading:
             self._warnings += cases.of_later_services(cells.of[self._chosen.case[0]], present, services)
         waits = self._waits(present) if self._waited else None
         cells.report(options.skip_bad_rows, hint, self._notes)
-        self._warnings += suspicions.of_skipping(len(cells.bad), len(cells.lines))
+        self._warnings += diagnostics.of_skipping(len(cells.bad), len(cells.lines))
         kept = np.flatnonzero(present & ~np.isin(cells.lines, list(cells.bad)))
         if (total := arrivals[kept].sum()) < 2:
             raise InvalidModelError(f"a log needs at least 2 arrivals, and this has {total:.0f}")
@@ -243,7 +241,7 @@ class Reading:
                 raise InvalidModelError(
                     'the intervals may begin at times such as 930: set time_unit="hhmmss" or "s"'
                 )
-            rows, moments, interval = counts.spread_out(moments, arrivals[kept], self._most_rows)
+            rows, moments, interval = interval_counts.spread_out(moments, arrivals[kept], self._most_rows)
             kept = kept[rows]
             self._notes.append(
                 f"Each row counts the arrivals in the {interval:g} s from its time on; "
@@ -282,22 +280,22 @@ class Reading:
         options, (moments, dated, _, gaps) = self._options, self._times
         if options.counts is None and not (gaps or self._chosen.case):
             used = self._arrived + self._served + self._waited
-            if doubt := counts.doubt(moments[kept], self._header, used, bool(self._served)):
+            if doubt := interval_counts.doubt(moments[kept], self._header, used, bool(self._served)):
                 self._warnings.append(doubt)
         if self._kind != "number":
-            self._warnings += suspicions.of_clock(moments[kept])
+            self._warnings += diagnostics.of_clock(moments[kept])
             return
         may_be_gaps = not (options.numbers or gaps or dated)
-        self._warnings += suspicions.of_numbers(moments[kept], self._stamps[kept[0]], may_be_gaps)
+        self._warnings += diagnostics.of_numbers(moments[kept], self._stamps[kept[0]], may_be_gaps)
         if not gaps and moments[kept].max() > 0 and (not dated or options.time_unit is None):
             unit_is_known = options.time_unit is not None
-            self._warnings += suspicions.of_number_column(
+            self._warnings += diagnostics.of_number_column(
                 self._header, self._arrived[0], moments[kept], unit_is_known
             )
 
     def _doubt_services(self, rows: Rows, services: Array, times: Array) -> None:
         options, header, k = self._options, self._header, self._served[0]
-        zeros = suspicions.of_zeros(services[rows], None if self._chosen.outcome else how_to_mark(header, k))
+        zeros = diagnostics.of_zeros(services[rows], None if self._chosen.outcome else how_to_mark(header, k))
         (self._warnings if np.count_nonzero(services[rows] == 0) > 1 else self._notes).extend(zeros)
         if len(self._served) > 1 or not len(rows):
             return
@@ -305,14 +303,14 @@ class Reading:
         doubts: list[str] = []
         if header.kinds[k] == "time" and self._kind != "number":
             moments = self._times.moments[rows]
-            doubts += suspicions.of_service_clock(
+            doubts += diagnostics.of_service_clock(
                 header.names[k], services[rows], moments, header.names[self._arrived[-1]]
             )
         elif options.service_scale == 1:
-            doubts += suspicions.of_unit("service", name, cells, options.time_unit)
+            doubts += diagnostics.of_unit("service", name, cells, options.time_unit)
         unit_is_shown = options.time_unit or unit_in_name(header.captions[arrival]) or self._times.dated
         arrivals_assumed = self._kind == "number" and not unit_is_shown
         service_assumed = options.service_scale == 1 and has_no_unit(cells) and not unit_in_name(name)
         in_ms = self._kind == "number" and self._times.dated and len(self._stamps[rows[0]].split(".")[0]) > 12
         assumed = arrivals_assumed, service_assumed
-        self._warnings += doubts or suspicions.of_load(times, services[rows], *assumed, in_ms)
+        self._warnings += doubts or diagnostics.of_load(times, services[rows], *assumed, in_ms)

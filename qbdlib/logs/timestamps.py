@@ -12,8 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qbdlib.errors import InvalidModelError
-from qbdlib.logs.layouts import Layout, layouts
-from qbdlib.logs.numbers import SECONDS
+from qbdlib.logs.numbers import SECONDS, Layout, layouts
 
 Moments = NDArray[np.int64]
 BAD = -(2**63)

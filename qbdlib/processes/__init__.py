@@ -1,8 +1,6 @@
 """Phase-type distributions and Markovian arrival processes."""
 
-from qbdlib.processes.arrival import DMAP, MAP, as_process
-from qbdlib.processes.batch import BMAP, batches
-from qbdlib.processes.combinations import maximum, minimum, mixture
+from qbdlib.processes.bmap import BMAP, batches
 from qbdlib.processes.constructors import (
     coxian,
     erlang,
@@ -12,9 +10,11 @@ from qbdlib.processes.constructors import (
     poisson,
     superpose,
 )
-from qbdlib.processes.general import deterministic
-from qbdlib.processes.marked import MMAP
-from qbdlib.processes.phase_type import DPH, PH
+from qbdlib.processes.general.distribution import deterministic
+from qbdlib.processes.map import DMAP, MAP, as_process
+from qbdlib.processes.mmap import MMAP
+from qbdlib.processes.ph import DPH, PH
+from qbdlib.processes.ph_combinations import maximum, minimum, mixture
 
 __all__ = [
     "BMAP",

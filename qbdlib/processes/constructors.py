@@ -8,12 +8,12 @@ from qbdlib._checks import Array
 from qbdlib._labels import aligned, labels_of, require_rising
 from qbdlib._progress import watched
 from qbdlib.chains.absorbing import AbsorbingChain
-from qbdlib.chains.markov import kron
-from qbdlib.chains.rows import checked_row
+from qbdlib.chains.block_checks import checked_row
 from qbdlib.errors import InvalidModelError
-from qbdlib.processes.arrival import MAP, as_process
-from qbdlib.processes.closure import SPARSE_FROM
-from qbdlib.processes.phase_type import PH
+from qbdlib.numerics.gth import kron
+from qbdlib.processes.map import MAP, as_process
+from qbdlib.processes.ph import PH
+from qbdlib.processes.ph_algebra import SPARSE_FROM
 
 
 def _in_line(alpha: Array, onward: Array, exit: Array) -> PH:

@@ -1,1 +1,1 @@
-"""A queue: its `model`, the `blocks` of its chain, the `routes` that solve it, and their `measures`."""
+"""The queueing models, one to a package. Each has a `model`, a `queue` and a `solution`."""

@@ -1,7 +1,7 @@
 """A simulator that builds none of the solvers' chains, and the replay of a log."""
 
-from qbdlib.simulation.customers import replay
-from qbdlib.simulation.estimates import Estimate, Observed
-from qbdlib.simulation.run import Simulation
+from qbdlib.simulation.batch_means import Estimate, Observed
+from qbdlib.simulation.fcfs import replay
+from qbdlib.simulation.station import Simulation
 
 __all__ = ["Estimate", "Observed", "Simulation", "replay"]

@@ -13,18 +13,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qbdlib import _checks as checks
+from qbdlib._base import Public
 from qbdlib._checks import Array
-from qbdlib._distribution import Seed, as_generator
 from qbdlib._progress import watched
-from qbdlib._public import Public
 from qbdlib.chains.absorbing import AbsorbingChain
-from qbdlib.chains.markov import off_diagonal
+from qbdlib.distributions.base import Seed, as_generator
 from qbdlib.errors import InvalidModelError
+from qbdlib.numerics.gth import off_diagonal
 from qbdlib.processes.sampling import Walker, draw_events
-from qbdlib.queues.fluid_model import Buffer, net_rates, title
-from qbdlib.simulation.estimates import Estimate, Observed, certain
-from qbdlib.simulation.relaxation import fluid_relaxation, rises
-from qbdlib.simulation.run import batching_for, card, estimates_table, long_enough, too_short, warm_up_for
+from qbdlib.queues.fluid.model import FluidModel, net_rates, title
+from qbdlib.simulation.batch_means import Estimate, Observed, certain
+from qbdlib.simulation.relaxation_time import fluid_relaxation, rises
+from qbdlib.simulation.station import batching_for, card, estimates_table, long_enough, too_short, warm_up_for
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,7 +33,7 @@ _TICKS = 100  # of the clock's last digit
 _USUAL_CHANGES, _MOST_BY_DEFAULT = 100_000, 1_000_000
 
 
-def _draw_phases(queue: Buffer, count: int, rng: np.random.Generator) -> tuple[Any, Array]:
+def _draw_phases(queue: FluidModel, count: int, rng: np.random.Generator) -> tuple[Any, Array]:
     """The phase of each stretch, and how long it lasts."""
     moves = off_diagonal(queue.Q)
     entering = queue.stationary @ moves
@@ -53,7 +53,7 @@ class _Path(NamedTuple):
     capacity: float
 
 
-def _draw_path(queue: Buffer, count: int, rng: np.random.Generator) -> _Path:
+def _draw_path(queue: FluidModel, count: int, rng: np.random.Generator) -> _Path:
     phases, durations = _draw_phases(queue, count, rng)
     net, capacity = net_rates(queue)[phases], queue.capacity or math.inf
 
@@ -114,7 +114,7 @@ class FluidSimulation(Public):
     <simulation of FluidQueue(phases=2, load=0.75): 100,000 changes of phase>
     """
 
-    def __init__(self, queue: Buffer, changes: int | None, seed: Seed) -> None:
+    def __init__(self, queue: FluidModel, changes: int | None, seed: Seed) -> None:
         changing, rng = -float(queue.stationary @ queue.Q.diagonal()), as_generator(seed)
         if changing == 0:
             raise InvalidModelError(

@@ -1,2 +1,2 @@
-from .compare import analyze as analyze
-from .search import min_servers as min_servers
+from .analysis import analyze as analyze
+from .sizing import min_servers as min_servers

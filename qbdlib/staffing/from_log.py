@@ -15,17 +15,26 @@ from qbdlib._progress import counted, watched
 from qbdlib.errors import InvalidModelError
 from qbdlib.logs.log import Log, on_the_clock
 from qbdlib.processes import PH, exponential, poisson
-from qbdlib.queues.queue import Queue
-from qbdlib.queues.schedule import Rules
-from qbdlib.simulation.shifts import changes_of, through_shifts
-from qbdlib.staffing import day_doubts
-from qbdlib.staffing.callers import Callers
-from qbdlib.staffing.days import DAY, WEEKDAYS, Days, by_day, clock_time, mean_services, shapes, weekday_of
+from qbdlib.queues.station.queue import Queue
+from qbdlib.queues.time_varying.model import Rules
+from qbdlib.simulation.time_varying_servers import changes_of, through_shifts
+from qbdlib.staffing import plan_diagnostics
+from qbdlib.staffing.daily_profile import (
+    DAY,
+    WEEKDAYS,
+    Days,
+    by_day,
+    clock_time,
+    mean_services,
+    shapes,
+    weekday_of,
+)
+from qbdlib.staffing.fitted_models import solution_of
+from qbdlib.staffing.log_customers import Callers
 from qbdlib.staffing.log_plan import LogPlan
-from qbdlib.staffing.models import solution_of
 from qbdlib.staffing.plan import as_shrinkage, as_targets, to_schedule
-from qbdlib.staffing.roster import Demand, Roster, Targets
-from qbdlib.staffing.search import min_servers
+from qbdlib.staffing.plan_search import Demand, Roster, Targets
+from qbdlib.staffing.sizing import min_servers
 
 _SHORTEST_PERIOD = 60
 _STEP = 900  # seconds, at least, for which a rate is taken to be flat
@@ -116,7 +125,7 @@ def plan_from_log(
         "mean_patience": callers.mean_patience,
     }
     plan = LogPlan(columns, facts, targets, [*log.notes, *callers.notes], [*log.warnings, *callers.warnings])
-    day_doubts.add_to(plan, log, dict(groups))
+    plan_diagnostics.add_to(plan, log, dict(groups))
     return plan
 
 

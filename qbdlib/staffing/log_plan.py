@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qbdlib._public import Public
+from qbdlib._base import Public
+from qbdlib.staffing.plan_search import Targets
 from qbdlib.staffing.report import METHODS, remarks
-from qbdlib.staffing.roster import Targets
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -114,7 +114,7 @@ class LogPlan(Public):
         >>> log = qbd.read_log(synthetic_calls(days=1), abandoned="outcome=gave up")
         >>> figure = qbd.plan_from_log(log, 7200, wait=20, service_level=0.8).plot()
         """
-        from qbdlib.display.in_time import plan_figure
+        from qbdlib.display.transient import plan_figure
 
         return plan_figure(self.summary().reset_index(), self._facts["period"], self.target)
 

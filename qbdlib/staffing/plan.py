@@ -8,16 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qbdlib import _checks as checks
+from qbdlib._base import Public
 from qbdlib._progress import watched
-from qbdlib._public import Public
 from qbdlib.errors import InvalidModelError, UnstableQueueError, warn
 from qbdlib.processes import PH
-from qbdlib.queues.day.period import follow
-from qbdlib.queues.day.periodic import periodic_day
-from qbdlib.queues.day.solution import DaySolution
-from qbdlib.queues.schedule import Start, as_start, require_stable, rules_of, stages_of
-from qbdlib.queues.varying import TimeVaryingQueue
-from qbdlib.staffing.roster import Before, Demand, Roster, Targets
+from qbdlib.queues.time_varying.model import Start, as_start, require_stable, rules_of, stages_of
+from qbdlib.queues.time_varying.period import follow
+from qbdlib.queues.time_varying.periodic_steady_state import periodic_day
+from qbdlib.queues.time_varying.queue import TimeVaryingQueue
+from qbdlib.queues.time_varying.solution import TimeVaryingSolution
+from qbdlib.staffing.plan_search import Before, Demand, Roster, Targets
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -90,7 +90,7 @@ class Plan(Public):
         self.scheduled = to_schedule(queue.servers, shrinkage)
 
     @cached_property
-    def solution(self) -> DaySolution:
+    def solution(self) -> TimeVaryingSolution:
         """The exact solution of the planned day.
 
         Examples

@@ -10,16 +10,16 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
+from qbdlib._base import Public
 from qbdlib._checks import Array
-from qbdlib._distribution import Distribution, to_draw
-from qbdlib._public import Public
+from qbdlib.distributions.base import Distribution, to_draw
 from qbdlib.fitting.diagnostics import draw_distribution, draw_process
 from qbdlib.logs.log import on_the_clock
 from qbdlib.processes import MAP
-from qbdlib.queues.measures.solution import Solution
-from qbdlib.queues.model import with_chain
-from qbdlib.queues.queue import Queue
-from qbdlib.staffing.doubts import stretch_in_words
+from qbdlib.queues.station.measures.solution import Solution
+from qbdlib.queues.station.model import with_chain
+from qbdlib.queues.station.queue import Queue
+from qbdlib.staffing.diagnostics import stretch_in_words
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -205,7 +205,7 @@ class Analysis(Public):
         >>> figure = found.plot()
         """
         from qbdlib.display import new_figure
-        from qbdlib.display.in_time import show_clock_times
+        from qbdlib.display.transient import show_clock_times
 
         figure, axes = new_figure(4, 2, height=10)
         draw_process(axes[:2], cast(MAP, self.queue.arrivals), self._gaps, " (s)")

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qbdlib._checks import Array
-from qbdlib.simulation.shifts import changes_of, through_shifts
+from qbdlib.simulation.time_varying_servers import changes_of, through_shifts
 
 if TYPE_CHECKING:
     import pandas as pd

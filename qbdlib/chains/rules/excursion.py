@@ -12,9 +12,9 @@ from itertools import islice
 
 import numpy as np
 
+from qbdlib.chains.level_dependent.structure import State
 from qbdlib.chains.rules.moves import Moves, read_moves
-from qbdlib.chains.rules.reader import MOST_PHASES, Reader, too_many_phases
-from qbdlib.chains.sources.layout import State
+from qbdlib.chains.rules.state_search import MOST_PHASES, Reader, too_many_phases
 
 _LATE_ROUNDS = 4
 _STATES_UP, _STATES_DOWN = 100_000, 200_000

@@ -11,8 +11,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from qbdlib._checks import rounding
-from qbdlib.chains.sources.cuts import UnreadableError
-from qbdlib.chains.sources.layout import State, level_of
+from qbdlib.chains.level_dependent.structure import State, level_of
+from qbdlib.chains.level_dependent.truncation import UnreadableError
 from qbdlib.errors import InvalidModelError, ModelTooLargeError
 
 Moves: TypeAlias = Callable[[Any], Iterable[tuple[State, Any]] | Mapping[Any, Any]]

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qbdlib.chains.level_dependent.structure import State
 from qbdlib.chains.rules.excursion import keeps_gaining_phases, require_finite_phases
+from qbdlib.chains.rules.lookahead import quick_far_levels
 from qbdlib.chains.rules.moves import Moves, Rates, at_level, read_moves
-from qbdlib.chains.rules.reader import MOST_STATES, Reader, Reading
-from qbdlib.chains.rules.survey import quick_far_levels
-from qbdlib.chains.sources.layout import State
+from qbdlib.chains.rules.state_search import MOST_STATES, Reader, Reading
 from qbdlib.errors import InvalidModelError, ModelTooLargeError
 
 _FEWEST_LEVELS = 4

@@ -14,7 +14,7 @@ from qbdlib.compendium.publishing.outputs import output_pieces, role_of
 from qbdlib.compendium.publishing.typography import curl_possessives
 from qbdlib.compendium.running.cells import INJECTED, PARAMETERS
 from qbdlib.compendium.running.parameters import assignments
-from qbdlib.compendium.running.warned import warnings_of
+from qbdlib.compendium.running.runner import warnings_of
 
 SOLUTION = "*Solution.*"
 _TEACHING = "teaching"  # the tag of code that is part of the text, and so is always printed

@@ -1,11 +1,100 @@
-"""Markdown as HTML. As in JupyterLab, the formulas are first taken out, so that Markdown leaves them be."""
+"""Markdown as HTML. As in JupyterLab, the formulas are first taken out, so that Markdown leaves them be.
+
+Where the formulas are in a text, by the rules of JupyterLab and MathJax.
+"""
 
 import html
 import re
+from collections.abc import Iterator
+from typing import NamedTuple
 
-from qbdlib.compendium.publishing.delimiters import FENCED_CODE, IN_MARKDOWN, Formula, split
-from qbdlib.compendium.publishing.document import Cell
+from qbdlib.compendium.publishing.document import Cell, excerpt
 from qbdlib.compendium.publishing.pandoc import convert_each
+
+_ENVIRONMENT = r"\\begin\{[A-Za-z]+\*?\}|\\(?:eq)?ref\{[^{}\n]*\}"
+FENCED_CODE = (
+    r"^[ \t>]*(?:[-*+] +|\d+[.)] +)?(?P<fence>`{3,}(?!.*`)|~{3,})"
+    r"(?s:.*?)(?:^[ \t>]*(?P=fence)[`~]*[ \t]*$|\Z)"
+)
+_INLINE_CODE = r"(?<![\\`])(?P<ticks>`+)(?!`)(?:.|\n(?![ \t]*\n))+?(?<!`)(?P=ticks)(?!`)"
+
+# Each pattern finds the opening of a formula, or something to step over. Markdown eats one backslash.
+IN_MARKDOWN = re.compile(
+    rf"{FENCED_CODE}|{_INLINE_CODE}|\\\$|(?P<opening>\$\$?|\\\\[(\[]|{_ENVIRONMENT})", re.MULTILINE
+)
+IN_HTML = re.compile(rf"\\\$|(?P<opening>\$\$?|\\[(\[]|{_ENVIRONMENT})")
+AFTER_MARKDOWN = re.compile(r"(?P<opening>\\[(\[])")
+
+# A dollar before a digit, up to one that starts another price or a formula, and the character after that.
+_PRICE = re.compile(r"\$\d(?:[^$]*\$\d|[^$]*\s\$[\w\\])")
+_BLANK_LINE = r"\n[ \t>]*\n"
+
+
+class Formula(NamedTuple):
+    source: str
+    tex: str
+    display: bool
+
+
+def split(text: str, openings: re.Pattern[str], cell: Cell) -> Iterator[str | Formula]:
+    """The formulas of `text`, and the text between them."""
+    done = position = 0
+    while match := openings.search(text, position):
+        position = match.end()
+        opening = match["opening"]
+        if not opening:
+            continue
+        end = _end(text, position, opening, openings is IN_MARKDOWN)
+        if end is None:
+            if opening.startswith(("$$", r"\begin")):
+                cell.warn(f"{opening} is not closed within its paragraph, so it is printed as text")
+            continue
+        source = text[match.start() : end]
+        if _PRICE.fullmatch(text, match.start(), end + 1):
+            cell.warn(rf"{excerpt(source)} is printed as text, but is a formula in JupyterLab; write \$")
+            continue
+        if openings is IN_MARKDOWN and opening == "$" and source.count("`") % 2:
+            continue  # the closing dollar is within `code`
+        yield text[done : match.start()]
+        line = text[text.rfind("\n", 0, match.start()) + 1 : match.start()]
+        yield _formula(source, opening, is_quoted=line.lstrip().startswith(">"))
+        done = position = end
+    yield text[done:]
+
+
+def _closing(opening: str) -> str:
+    return opening.replace(r"\begin", r"\end").replace("(", ")").replace("[", "]")
+
+
+def _end(text: str, start: int, opening: str, in_markdown: bool) -> int | None:
+    """Where the formula ends: at the first closing delimiter that is outside all braces."""
+    if opening.startswith((r"\ref", r"\eqref")):
+        return start
+    closing = _closing(opening)
+    tokens = re.compile(rf"{re.escape(closing)}|{re.escape(opening)}|\\.|[{{}}]|({_BLANK_LINE})")
+    depth = 0
+    for token in tokens.finditer(text, start):
+        if token[0] == closing and depth == 0:
+            return token.end()
+        if token[1] and in_markdown:
+            break
+        if token[0] == "{" or token[0] == opening != closing:
+            depth += 1
+        elif token[0] == "}" or token[0] == closing != opening:
+            depth = max(0, depth - 1)
+    # With unbalanced braces it is still meant as a formula, and will be reported as a bad one.
+    paragraph = re.split(_BLANK_LINE, text[start:], maxsplit=1)[0]
+    first = re.search(rf"(?<!\\){re.escape(closing)}", paragraph)
+    return start + first.end() if first else None
+
+
+def _formula(source: str, opening: str, is_quoted: bool) -> Formula:
+    tex = source if opening.endswith("}") else source[len(opening) : -len(opening)]
+    if is_quoted:
+        tex = re.sub(r"\n[ \t>]*>", "\n", tex)
+    display = opening == "$$" or opening.endswith("[") or opening.startswith(r"\begin")
+    return Formula(source, tex, display)
+
 
 # A formula's number stands in its place, between two characters that Unicode keeps for a program's own use.
 _OPEN, _CLOSE = "\ufdd0", "\ufdd1"

@@ -11,7 +11,7 @@ import ipywidgets
 from qbdlib.compendium.publishing.document import Cell, Piece
 from qbdlib.compendium.publishing.terminal import as_html
 from qbdlib.compendium.publishing.typography import curl_possessives
-from qbdlib.compendium.running.warned import warnings_of
+from qbdlib.compendium.running.runner import warnings_of
 
 _SVG = "image/svg+xml"
 _PICTURES = [_SVG, "image/png", "image/jpeg", "image/gif", "image/webp", "image/bmp"]

@@ -7,12 +7,12 @@ from typing import Any
 from turbohtml import Element
 
 from qbdlib.compendium.home import book_page
-from qbdlib.compendium.publishing import delimiters, markdown
+from qbdlib.compendium.publishing import markdown
 from qbdlib.compendium.publishing.cells import cell_numbers, chapter_number, choose_cells, makes_chapter
-from qbdlib.compendium.publishing.delimiters import Formula
 from qbdlib.compendium.publishing.document import Cell, Document, Piece, element
 from qbdlib.compendium.publishing.formulas import convert_formulas, take_numbers
 from qbdlib.compendium.publishing.links import resolve_links
+from qbdlib.compendium.publishing.markdown import Formula
 from qbdlib.compendium.publishing.rebuild import Rebuilder
 from qbdlib.compendium.publishing.references import Linker
 from qbdlib.compendium.publishing.typography import curl_quotes
@@ -83,7 +83,7 @@ def _rendered(document: Document) -> Document:
 
 
 def _rebuilt(markup: str, formulas: list[Formula], piece: Piece, cell: Cell, folder: Path) -> Element:
-    openings = {"literal": None, "html": delimiters.IN_HTML}.get(piece.kind, delimiters.AFTER_MARKDOWN)
+    openings = {"literal": None, "html": markdown.IN_HTML}.get(piece.kind, markdown.AFTER_MARKDOWN)
     with contextlib.suppress(RecursionError):
         block = Element("div", None, Rebuilder(cell, folder, formulas, openings).rebuild(markup))
         if not block.select_one(_TOO_DEEP):

@@ -11,9 +11,9 @@ from pathlib import Path
 import turbohtml
 from turbohtml import Element, Node, Text
 
-from qbdlib.compendium.publishing import delimiters, markdown, pictures, styles
-from qbdlib.compendium.publishing.delimiters import Formula
+from qbdlib.compendium.publishing import markdown, pictures, styles
 from qbdlib.compendium.publishing.document import Cell, element
+from qbdlib.compendium.publishing.markdown import Formula
 
 HEADINGS = ("h1", "h2", "h3", "h4", "h5", "h6")
 _BLOCKS = {*HEADINGS, "p", "blockquote", "ul", "ol", "dl", "hr"}
@@ -122,7 +122,7 @@ class Rebuilder:
         parts: list[str | Formula] = []
         for part in markdown.restore(text, self._formulas):
             if isinstance(part, str) and self._openings:
-                parts += delimiters.split(part, self._openings, self._cell)
+                parts += markdown.split(part, self._openings, self._cell)
             else:
                 parts.append(part)
         nodes: list[Node] = []

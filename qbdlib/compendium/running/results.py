@@ -7,11 +7,11 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from qbdlib._columns import column_names, free_name
 from qbdlib._files import write_whole
 from qbdlib.compendium.ledger import to_csv
 from qbdlib.compendium.running.destination import set_aside
 from qbdlib.compendium.running.plain import for_json
+from qbdlib.sweeps import column_names, free_name
 
 _OWN_COLUMNS = ("status", "error", "notebook")
 # A spreadsheet's cell holds 32,767 characters. The point's record has the whole of a longer note.

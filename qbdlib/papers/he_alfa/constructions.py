@@ -11,10 +11,10 @@ from scipy.stats import multinomial
 from qbdlib._checks import Array
 from qbdlib.errors import InvalidModelError
 from qbdlib.processes import DPH
-from qbdlib.queues.blocks.counting import Step, state_count, states
-from qbdlib.queues.blocks.slotted import Servers, require_room
-from qbdlib.queues.model import with_chain
-from qbdlib.queues.queue import Queue
+from qbdlib.queues.station.blocks.dmap_dph_c import Servers, require_room
+from qbdlib.queues.station.blocks.server_states import Step, state_count, states
+from qbdlib.queues.station.model import with_chain
+from qbdlib.queues.station.queue import Queue
 
 
 def _service(queue: Queue) -> DPH:

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 
 from qbdlib._checks import Array
 from qbdlib.processes import coxian, poisson
-from qbdlib.queues.queue import Queue
+from qbdlib.queues.station.queue import Queue
 
 
 class CoxianQueue:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from qbdlib._checks import Array
 from qbdlib.processes import erlang, poisson
-from qbdlib.queues.queue import Queue
+from qbdlib.queues.station.queue import Queue
 
 
 def coefficients(roots: Any) -> Any:

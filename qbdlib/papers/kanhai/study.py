@@ -13,7 +13,7 @@ from qbdlib.fitting.coxian import approximate_coxian
 from qbdlib.papers.kanhai.coxian import double_root_curve
 from qbdlib.papers.kanhai.erlang import ErlangQueue, coefficients
 from qbdlib.processes import poisson
-from qbdlib.queues.queue import Queue
+from qbdlib.queues.station.queue import Queue
 
 
 def roots_table(model: ErlangQueue, scaled: bool = False, digits: int | None = None) -> pd.DataFrame:

@@ -9,8 +9,8 @@ import numpy as np
 from qbdlib._checks import Array
 from qbdlib.papers.yen.model import blocks
 from qbdlib.processes import PH
-from qbdlib.queues.model import with_chain
-from qbdlib.queues.queue import Queue
+from qbdlib.queues.station.model import with_chain
+from qbdlib.queues.station.queue import Queue
 
 
 class Lumped:

@@ -10,7 +10,7 @@ from qbdlib._checks import Array
 from qbdlib.display import diagram, draw_lines, lines, new_figure
 from qbdlib.papers.yen import methods, tables
 from qbdlib.papers.yen.model import arrivals, queue
-from qbdlib.queues.queue import Queue
+from qbdlib.queues.station.queue import Queue
 
 _PROGRAM = "RA by the thesis's program"
 

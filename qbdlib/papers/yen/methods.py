@@ -8,8 +8,8 @@ import numpy as np
 from qbdlib._checks import Array, require_memory
 from qbdlib.chains import g_matrix, rate_matrix
 from qbdlib.papers.yen.model import blocks
-from qbdlib.queues.model import with_chain
-from qbdlib.queues.queue import Queue
+from qbdlib.queues.station.model import with_chain
+from qbdlib.queues.station.queue import Queue
 
 
 def _rate_and_weights(model: Queue) -> tuple[Array, Array]:

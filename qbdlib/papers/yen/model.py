@@ -7,8 +7,8 @@ import numpy as np
 
 from qbdlib._checks import Array, as_positive, as_probability
 from qbdlib.processes import MAP, exponential, superpose
-from qbdlib.queues.model import with_chain
-from qbdlib.queues.queue import Queue
+from qbdlib.queues.station.model import with_chain
+from qbdlib.queues.station.queue import Queue
 
 RATES = (10.0, 10.0, 20.0, 5.0)
 """lambda_1, lambda_2, gamma_1, gamma_2 in the examples."""

@@ -12,8 +12,8 @@ from qbdlib.chains import rate_matrix
 from qbdlib.papers.yen import methods
 from qbdlib.papers.yen.departures import Lumped, two_moment_scv
 from qbdlib.papers.yen.model import RATES, arrivals, blocks, bound, queue, stream
-from qbdlib.queues.model import with_chain
-from qbdlib.queues.queue import Queue
+from qbdlib.queues.station.model import with_chain
+from qbdlib.queues.station.queue import Queue
 from qbdlib.simulation import Simulation
 
 PHASES = ["(1,1)", "(1,2)", "(2,1)", "(2,2)"]

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qbdlib import _checks as checks
-from qbdlib.chains.elimination import Levels
-from qbdlib.chains.stationary import Stationary, solve_finite
+from qbdlib.chains.block_elimination import Levels
+from qbdlib.chains.stationary import StationaryDistribution, solve_finite
 from qbdlib.processes import MAP
 
 
@@ -17,7 +17,9 @@ def modulated(rates: ArrayLike, switching: ArrayLike) -> MAP:
     return MAP(-np.diag(speeds), speeds[:, None] * P)
 
 
-def data_processor(rate: float, rates: ArrayLike, switching: ArrayLike, capacity: int) -> Stationary:
+def data_processor(
+    rate: float, rates: ArrayLike, switching: ArrayLike, capacity: int
+) -> StationaryDistribution:
     """Every arrival, even a lost one, draws the next type. A state lists the type of each job present,
     oldest first, and then that of the latest arrival, so the size grows exponentially with the capacity."""
     events, N = modulated(rates, switching).D1, checks.as_count(capacity, "capacity")

@@ -14,7 +14,7 @@ from qbdlib._checks import Array, as_count, as_positive, as_probability
 from qbdlib.errors import InvalidModelError
 from qbdlib.papers.zhou_gans.extensions import modulated
 from qbdlib.processes import poisson
-from qbdlib.queues.queue import Queue
+from qbdlib.queues.station.queue import Queue
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,57 @@
+"""Checking the blocks that a user gives for one row of a generator or a transition matrix."""
+
+from typing import Any
+
+import numpy as np
+
+from qbdlib import _checks as checks
+from qbdlib._checks import Array
+from qbdlib._labels import aligned, by_number
+from qbdlib.errors import InvalidModelError
+from qbdlib.numerics.gth import off_diagonal
+
+
+def listed_blocks(blocks: Any, names: str, too_few: str) -> dict[str, Any]:
+    """Two or more blocks of the same phases, by name; `names` formats a block's number.
+
+    A dict or a Series is read by its labels, and a block that it leaves out is 0.
+    """
+    if isinstance(blocks, str) or not hasattr(blocks, "__len__") or len(blocks) < 2:
+        raise InvalidModelError(f"{too_few}; got {blocks!r:.60}")
+    numbered = by_number(blocks, "blocks", "the number of its block", 0) or dict(enumerate(blocks))
+    given = {names.format(k): numbered[k] for k in sorted(numbered)}
+    given = dict(zip(given, aligned("phase", given), strict=True))
+    if (count := max(numbered) + 1) == len(given):
+        return given
+    name, first = next(iter(given.items()))
+    zeros = np.zeros_like(checks.as_matrix(first, name))
+    checks.require_memory(count * (200 + 4 * zeros.nbytes), f"a list of {count:,} blocks", "use fewer")
+    return {names.format(k): given.get(names.format(k), zeros) for k in range(count)}
+
+
+def _allowance(blocks: dict[str, Array], given: Any) -> Array:
+    """For each row, how far below 0 rounding may have put an entry."""
+    sizes = sum(np.abs(block).sum(axis=1) for block in blocks.values())
+    return np.asarray(checks.rounding(*given) * sizes)
+
+
+def in_discrete_time(blocks: dict[str, Array], local: str, given: Any) -> bool:
+    """Whether no entry on the diagonal of the block named `local` is negative, beyond rounding."""
+    return bool((blocks[local].diagonal() >= -_allowance(blocks, given)).all())
+
+
+def checked_row(blocks: dict[str, Array], local: str, discrete: bool, given: Any) -> list[Array]:
+    """The blocks, free of negative entries: in continuous time, the one named `local` loses its diagonal.
+
+    `given` holds the blocks as the user gave them, whose precision sets the tolerances.
+    """
+    checked = []
+    for name, block in blocks.items():
+        entries = off_diagonal(block) if name == local and not discrete else block
+        if entries.min() < 0:
+            entries = checks.nonnegative(entries, name, _allowance(blocks, given)[:, None])
+        checked.append(entries)
+    sums = np.asarray(sum(block.sum(axis=1) for block in blocks.values()))
+    scale = 1.0 if discrete else np.abs(blocks[local].diagonal())
+    checks.require_row_sums(sums, int(discrete), checks.slack(*given) * scale, " + ".join(blocks))
+    return checked

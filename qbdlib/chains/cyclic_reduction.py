@@ -1,0 +1,328 @@
+"""The matrices G and R of a quasi-birth-and-death process.
+
+They are the minimal non-negative solutions of
+
+    down + local G + up G^2 = 0,        up + R local + R^2 down = 0,
+
+with local - I for local in discrete time. Cyclic reduction (Bini and Meini, 1996) censors every other
+level, again and again, so step k accounts for 2^k levels. The shift (He, Meini and Rhee, 2001) moves the
+known eigenvalue 1 away first, which keeps the steps few as the load nears 1, but it subtracts, and so
+blurs very small entries. A shifted result is therefore kept only if it is right entry by entry; otherwise
+the reduction runs unshifted and free of subtraction.
+"""
+
+import math
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import lapack
+
+from qbdlib import _checks as checks
+from qbdlib._checks import EPS, Array
+from qbdlib._labels import aligned
+from qbdlib._progress import counted, watched
+from qbdlib.chains.block_checks import checked_row, in_discrete_time
+from qbdlib.errors import ConvergenceError, InvalidModelError
+from qbdlib.numerics.communicating_classes import closed_classes
+from qbdlib.numerics.gth import GTHFactorization, NoExitError, off_diagonal, stationary_vector
+
+Method = Literal["cyclic", "substitution"]
+_MOST_REDUCTIONS = 200
+_MOST_SUBSTITUTIONS = 100_000
+_ENDLESS_REDUCTIONS = 64  # an excursion over 2^64 levels is as good as an escape
+
+
+def _largest_row_sum(matrix: Array) -> float:
+    """Of the sizes of the entries. On a small matrix LAPACK is several times quicker than NumPy."""
+    dlange: Any = lapack.dlange
+    return float(dlange("1", matrix.T))
+
+
+class Drift(NamedTuple):
+    """The phases' stationary law far from the boundary, and the level's mean rates down and up."""
+
+    theta: Array
+    down: float
+    up: float
+
+    @property
+    def load(self) -> float:
+        return self.up / self.down if self.down else math.inf
+
+
+class RepeatingBlocks:
+    """The blocks of the repeating levels; `local` holds no diagonal. A level may be a group of `grouped`.
+
+    `theta` is the one stationary law of the phases, if that is known already.
+    """
+
+    _theta: Array | None = None
+
+    def __init__(
+        self, down: Array, local: Array, up: Array, grouped: int = 1, theta: Array | None = None
+    ) -> None:
+        self._theta = theta
+        self.down, self.local, self.up = down, local, up
+        self._phases = len(local) // grouped
+        self.steps = 0
+
+    @cached_property
+    def drifts(self) -> list[Drift]:
+        """One for each closed class of the phases."""
+        rates = self.down + self.local + self.up
+        try:
+            laws = [stationary_vector(rates) if self._theta is None else self._theta]
+        except InvalidModelError:
+            laws = []
+            for members in closed_classes(rates > 0):
+                laws.append(np.zeros(len(rates)))
+                laws[-1][members] = stationary_vector(rates[np.ix_(members, members)])
+        falls, rises = self.down.sum(axis=1), self.up.sum(axis=1)
+        return [Drift(theta, float(theta @ falls), float(theta @ rises)) for theta in laws]
+
+    @property
+    def drift(self) -> Drift | None:
+        """None if the phases have several closed classes, each with a drift of its own."""
+        return self.drifts[0] if len(self.drifts) == 1 else None
+
+    @cached_property
+    def _solution(self) -> tuple[Array, GTHFactorization]:
+        """G, and the level censored on not going down."""
+        m, drift = len(self.local), self.drift
+        # The G of a large, sparse model has tiny entries, so the shift would be tried in vain.
+        worth_a_try = m <= 32 or np.count_nonzero(self.local) > m * m / 2
+        if drift and drift.down > 0 and worth_a_try and (solution := self._confirmed(drift)):
+            return solution
+        try:
+            level = self._unshifted()
+        except NoExitError as trap:
+            raise self._confined(trap) from None
+        return level.right(self.down), level
+
+    def _confined(self, trap: NoExitError) -> InvalidModelError:
+        return InvalidModelError(
+            f"from phase {trap.state % self._phases} the level stays within a bounded range for ever, so the "
+            "repeating levels hold endlessly many closed classes; let that phase lead to other levels"
+        )
+
+    def _confirmed(self, drift: Drift) -> tuple[Array, GTHFactorization] | None:
+        """The shifted solution, if one step free of subtraction gives it back entry by entry."""
+        guess = self._shifted(drift)
+        if guess is None:
+            return None
+        lost = np.maximum(1 - guess.sum(axis=1), 0) * (drift.up > drift.down)
+        try:
+            level = GTHFactorization(self.local + self.up @ guess, self.down.sum(axis=1) + self.up @ lost)
+        except NoExitError:
+            return None
+        G = level.right(self.down)
+        return (G, level) if (np.abs(G - guess) <= 5e-14 * G).all() else None
+
+    @property
+    def G(self) -> Array:
+        return self._solution[0]
+
+    @property
+    def level(self) -> GTHFactorization:
+        return self._solution[1]
+
+    @cached_property
+    def R(self) -> Array:
+        return self.level.left(self.up)
+
+    @cached_property
+    def outflow(self) -> Array:
+        return np.asarray((self.down + self.local + self.up).sum(axis=1))
+
+    def _shifted(self, drift: Drift) -> Array | None:
+        m = len(self.local)
+        down, up, minus = self.down, self.up, np.diag(self.outflow) - self.local
+        shift = np.zeros(m)
+        if drift.up <= drift.down:
+            shift = drift.theta @ down / drift.down
+            minus -= up.sum(axis=1)[:, None] * shift
+            down = down - down.sum(axis=1)[:, None] * shift
+        else:
+            minus -= drift.theta @ down
+            up = up - drift.theta @ up
+        first, bottom = down, minus.copy()
+        for _ in counted(range(40), "reductions"):
+            self.steps += 1
+            # An inverse and two products beat a solve here, and the caller checks the result.
+            lu, order, _ = lapack.dgetrf(minus.T)
+            inverse, singular = lapack.dgetri(lu, order, lwork=64 * m, overwrite_lu=True)
+            if singular:
+                return None
+            fall, rise = inverse.T @ down, inverse.T @ up
+            size = _largest_row_sum(fall) * _largest_row_sum(rise)
+            if not size < 1e50:
+                return None
+            returns = up @ fall
+            bottom -= returns
+            # The next step would add about size^2, and this step's inverse gets that right to size^3.
+            if size**3 < EPS / 16:
+                if size**2 > EPS / 16:
+                    bottom -= (up @ rise) @ inverse.T @ (down @ fall)
+                lu, order, singular = lapack.dgetrf(bottom.T)
+                return (
+                    None if singular else np.maximum(lapack.dgetrs(lu, order, first, trans=1)[0] + shift, 0)
+                )
+            minus -= returns
+            minus -= down @ rise
+            down, up = down @ fall, up @ rise
+        return None
+
+    def _unshifted(self) -> GTHFactorization:
+        # Columns of `down` and rows of `up` that are zero stay zero, so they are left out.
+        into = np.flatnonzero(self.down.any(axis=0))
+        rising = np.flatnonzero(self.up.any(axis=1))
+        down = self.down[:, into]
+        up = self.up[rising]
+        local = self.local.copy()
+        exit = down.sum(axis=1)
+        width = len(into)
+        returns = np.zeros((len(rising), width))
+        block = np.ix_(rising, into)
+        rises = up.sum(axis=1)
+        least_up = EPS * rises
+        starts = np.vstack([up, np.eye(len(local))[into]])
+        for step in counted(range(_MOST_REDUCTIONS), "reductions"):
+            self.steps += 1
+            leaving = down.sum(axis=1)
+            leaving[rising] += rises
+            starts[: len(rising)] = up
+            entered = GTHFactorization(local, leaving).left(starts)
+            fallen, risen = entered @ down, entered[:, rising] @ up
+            change, up = fallen[: len(rising)], risen[: len(rising)]
+            rises = up.sum(axis=1)
+            returns += change
+            onwards = fallen[len(fallen) - width :]
+            # A step may add no returns only because they all come from higher up. So the chain must also
+            # have next to no chance left of rising that far, or of falling back from there.
+            if (change <= EPS * returns + 1e-300).all() and (
+                (rises <= least_up).all() or (onwards.sum(axis=1) <= EPS).all() or step >= _ENDLESS_REDUCTIONS
+            ):
+                exit[rising] += rises
+                local = self.local.copy()
+                local[block] += returns
+                return GTHFactorization(local, exit)
+            local[block] += change
+            local += down @ risen[len(rising) :]
+            down = down @ onwards
+        raise ConvergenceError(f"cyclic reduction did not converge in {_MOST_REDUCTIONS} steps")
+
+    def solve(self, which: Literal["R", "G"], method: str, tolerance: float | None = None) -> Array:
+        if method == "substitution":
+            return self._substitute(
+                which, None if tolerance is None else checks.as_positive(tolerance, "tolerance")
+            )
+        if method != "cyclic":
+            raise InvalidModelError(f'method must be "cyclic" or "substitution"; got {method!r}')
+        if tolerance is not None:
+            raise InvalidModelError(
+                'tolerance is for method="substitution"; cyclic reduction runs to rounding'
+            )
+        return self.R if which == "R" else self.G
+
+    def _substitute(self, which: Literal["R", "G"], tolerance: float | None) -> Array:
+        """Neuts's iteration from zero, until a step is at most `tolerance` or is lost in rounding."""
+        try:
+            stay = GTHFactorization(self.local, (self.down + self.up).sum(axis=1))
+        except NoExitError as trap:
+            raise self._confined(trap) from None
+        solve = stay.left if which == "R" else stay.right
+        down, up = solve(self.down), solve(self.up)
+        X = np.zeros_like(down)
+        for _ in counted(range(_MOST_SUBSTITUTIONS), "steps"):
+            self.steps += 1
+            previous = X
+            if which == "R":  # noqa: SIM108, each equation on a line of its own
+                X = up + X @ X @ down
+            else:
+                X = down + up @ X @ X
+            change = np.abs(X - previous).sum(axis=1).max()
+            if change <= (tolerance or EPS * X.max()):
+                return X
+        raise ConvergenceError(
+            f"successive substitution still moved by {change:.1e} after {_MOST_SUBSTITUTIONS:,} steps; "
+            'use method="cyclic"'
+        )
+
+
+def as_repeating(down: ArrayLike, local: ArrayLike, up: ArrayLike) -> tuple[RepeatingBlocks, bool]:
+    """The checked blocks, and whether time is discrete, as it is if no diagonal entry is negative."""
+    down, local, up = aligned("phase", {"down": down, "local": local, "up": up})
+    middle = checks.as_matrix(local, "local")
+    lower, upper = checks.as_matrix(down, "down", middle.shape), checks.as_matrix(up, "up", middle.shape)
+    named, given = {"down": lower, "local": middle, "up": upper}, (down, local, up)
+    discrete = in_discrete_time(named, "local", given)
+    lower, middle, upper = checked_row(named, "local", discrete, given)
+    return RepeatingBlocks(lower, off_diagonal(middle), upper), discrete
+
+
+@watched("finding R")
+def rate_matrix(
+    down: ArrayLike,
+    local: ArrayLike,
+    up: ArrayLike,
+    method: Method = "cyclic",
+    tolerance: float | None = None,
+) -> Array:
+    """The rate matrix R of a QBD: in a stable chain, pi[k + 1] = pi[k] R.
+
+    Parameters
+    ----------
+    down, local, up : (m, m) array_like
+        Blocks of a generator (rows sum to 0) or of a transition matrix (rows sum to 1).
+    method : {"cyclic", "substitution"}
+        Shifted cyclic reduction, or successive substitution, which slows down as the load nears 1.
+    tolerance : float, optional
+        For substitution: stop at a step this small in the infinity norm. The error is larger than the step.
+
+    Returns
+    -------
+    (m, m) ndarray
+        The minimal non-negative solution. Its spectral radius is 1 if the chain is not stable.
+
+    Examples
+    --------
+    >>> import qbdlib as qbd
+    >>> qbd.rate_matrix([[2]], [[-3]], [[1]]).round(9).tolist()  # M/M/1 at load 1/2
+    [[0.5]]
+
+    References
+    ----------
+    D. A. Bini and B. Meini, "On the solution of a nonlinear matrix equation arising in queueing problems",
+    SIAM Journal on Matrix Analysis and Applications 17 (1996), 906-926.
+
+    C. He, B. Meini and N. H. Rhee, "A shifted cyclic reduction algorithm for quasi-birth-death problems",
+    SIAM Journal on Matrix Analysis and Applications 23 (2001), 673-691.
+    """
+    return as_repeating(down, local, up)[0].solve("R", method, tolerance)
+
+
+@watched("finding G")
+def g_matrix(
+    down: ArrayLike,
+    local: ArrayLike,
+    up: ArrayLike,
+    method: Method = "cyclic",
+    tolerance: float | None = None,
+) -> Array:
+    """The matrix G of a QBD: from phase i, the level below is first entered in j with probability G[i, j].
+
+    The arguments are those of `rate_matrix`. The rows sum to less than 1 if the chain drifts upwards.
+
+    Examples
+    --------
+    >>> import qbdlib as qbd
+    >>> qbd.g_matrix([[1]], [[-5]], [[4]]).round(9).tolist()  # a gambler's ruin, at odds of 4 to 1
+    [[0.25]]
+
+    References
+    ----------
+    G. Latouche and V. Ramaswami, Introduction to Matrix Analytic Methods in Stochastic Modeling, SIAM, 1999.
+    """
+    return as_repeating(down, local, up)[0].solve("G", method, tolerance)

@@ -1,0 +1,1 @@
+"""Stationary distributions of finite chains with many levels."""

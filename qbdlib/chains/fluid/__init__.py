@@ -1,0 +1,1 @@
+"""Markov-modulated fluid models whose level moves at unit speed."""

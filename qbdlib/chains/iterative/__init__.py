@@ -1,0 +1,1 @@
+"""Iterative solvers for the stationary vector of a large sparse chain."""

@@ -1,0 +1,111 @@
+"""The states and the blocks of a chain, level by level, however they were given."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from qbdlib._base import Immutable
+from qbdlib._checks import Array, as_count, frozen, require_memory
+from qbdlib._progress import counted
+from qbdlib.errors import InvalidModelError
+
+State: TypeAlias = tuple[Any, ...]
+"""A level, followed by whatever tells the states of that level apart."""
+
+
+class Blocks(NamedTuple):
+    """The moves out of one level. Level 0 has no `down`, and the last level no `up`."""
+
+    down: Array | None
+    local: Array
+    up: Array | None
+
+
+def level_of(state: Any, name: str) -> int:
+    """The level of a state, or an error if it is no state."""
+    if not isinstance(state, tuple) or not state:
+        raise InvalidModelError(
+            f"{name} must be a tuple that begins with the level, such as (0,) or (0, 'idle'); "
+            f"got {state!r:.80}"
+        )
+    try:
+        hash(state)
+    except TypeError:
+        raise InvalidModelError(
+            f"{name} is {state!r:.80}, which has a part that can change; "
+            "use tuples in place of lists and arrays, and frozensets in place of sets"
+        ) from None
+    return as_count(state[0], f"the level of {name}, {state!r:.80},", 0)
+
+
+def with_diagonal(rates: Blocks, discrete: bool) -> Blocks:
+    """Read-only copies, with the diagonal that makes each row sum to 0, or to 1 in discrete time."""
+    leaving = np.sum([block.sum(axis=1) for block in rates if block is not None], axis=0)
+    diagonal = np.maximum(1 - leaving, 0) if discrete else 0 - leaving
+    down = None if rates.down is None else frozen(rates.down.copy())
+    up = None if rates.up is None else frozen(rates.up.copy())
+    return Blocks(down, frozen(rates.local + np.diag(diagonal)), up)
+
+
+class LevelStructure(Immutable, ABC):
+    """Gives any level from 0 to `last_level` when asked. Those below `lowest_level` have no states."""
+
+    discrete: bool = False
+    last_level: int | None = None
+    repeats_from: int | None = None
+    lowest_level: int = 0
+
+    @abstractmethod
+    def phases(self, k: int) -> int:
+        """The number of states in level k."""
+
+    @abstractmethod
+    def rates(self, k: int) -> Blocks:
+        """The blocks of level k, with zeros on the diagonal of `local`."""
+
+    def repeating(self) -> Blocks | None:
+        """The `rates` of the repeating levels, if there are any."""
+        return None if self.repeats_from is None else self.rates(self.repeats_from)
+
+    def repeating_phases(self) -> int | None:
+        """The size of those blocks, without building them."""
+        return None if self.repeats_from is None else self.phases(self.repeats_from)
+
+    def states(self, k: int) -> list[State]:
+        """A new list of the states of level k, in the order of the blocks' rows."""
+        return [(k, phase) for phase in range(self.phases(k))]
+
+    def usual_start(self, k: int) -> Array:
+        """The distribution over those states that is meant by a start in level k: all in the first."""
+        return np.eye(1, self.phases(k)).ravel()
+
+    def require_form(self, state: State) -> None:
+        """Refuse a tuple that is not built like the chain's states."""
+        if len(state) != 2:
+            raise InvalidModelError(f"the states of this chain are pairs (level, phase); got {state!r:.80}")
+        as_count(state[1], f"the phase of {state!r:.80}", 0)
+
+    def is_beyond(self, k: int) -> bool:
+        return self.last_level is not None and k > self.last_level
+
+    def corner(self, count: int) -> Array:
+        """The generator or transition matrix among the first `count` levels."""
+        if self.last_level is not None:
+            count = min(count, self.last_level + 1)
+        what = f"a dense matrix of {count:,} levels"
+        advice = "ask for fewer, or for one at a time with blocks(k)"
+        fewest_states = max(count - self.lowest_level, 0)
+        require_memory(8 * fewest_states**2, what, advice)
+        offsets = np.cumsum([0, *map(self.phases, range(count))]).tolist()
+        require_memory(8 * offsets[-1] ** 2, what, advice)
+        matrix = np.zeros((offsets[-1], offsets[-1]))
+        for k in counted(range(count), "levels", count):
+            down, local, up = with_diagonal(self.rates(k), self.discrete)
+            own = slice(offsets[k], offsets[k + 1])
+            matrix[own, own] = local
+            if k > 0:
+                matrix[own, offsets[k - 1] : offsets[k]] = down
+            if k + 1 < count:
+                matrix[own, offsets[k + 1] : offsets[k + 2]] = up
+        return matrix

@@ -1,0 +1,130 @@
+"""The mean of a user's function of the state, summed level by level, and the test of when to stop."""
+
+import math
+import numbers
+from collections.abc import Callable
+from decimal import Decimal
+from itertools import chain, compress
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from qbdlib._checks import Array
+from qbdlib._progress import counted
+from qbdlib.chains.level_dependent.structure import LevelStructure, State
+from qbdlib.errors import ConvergenceError, InvalidModelError, warn
+
+StateFunction: TypeAlias = Callable[[Any], Any]
+
+TOLERANCE = 1e-13
+"""The share of a sum that may be left out. It is a tenth of what is promised, since it is an estimate."""
+UNDERFLOW = 1e-290
+"""A probability below this may have lost digits, and counts as 0."""
+_NOTHING = 1e-140  # no term this small is a sign of divergence
+_WINDOWS = 16  # the trend of a series is read from its last two sixteenths
+
+
+def _last_windows(terms: Array) -> tuple[float, float]:
+    width = max(len(terms) // _WINDOWS, 1)
+    return float(terms[-2 * width : -width].sum()), float(terms[-width:].sum())
+
+
+def remainder(terms: Array) -> float:
+    """The last of these non-negative terms and all that would follow, if they went on falling as they do."""
+    before, last = _last_windows(terms)
+    if last == 0:
+        return 0.0
+    return last / (1 - last / before) if last < before else math.inf
+
+
+def is_settled(terms: Array) -> bool:
+    return remainder(terms) <= TOLERANCE * float(terms.sum())
+
+
+class Sum(NamedTuple):
+    """The `total` of f times probability so far; each level's sum of |f| times probability, and its mass."""
+
+    total: float
+    terms: Array
+    masses: Array
+    largest: float
+    """The largest |f| so far."""
+
+    def followed_by(self, more: "Sum") -> "Sum":
+        terms = np.append(self.terms, more.terms)
+        masses = np.append(self.masses, more.masses)
+        return Sum(self.total + more.total, terms, masses, max(self.largest, more.largest))
+
+    def error(self) -> float:
+        """What further levels may add, if f keeps its trend or comes back to its largest value."""
+        return max(remainder(self.terms), remainder(self.masses) * (self.largest or 1))
+
+    def is_settled(self) -> bool:
+        """A function that has been 0 so far is not settled: it may mark a far level."""
+        return self.largest > 0 and self.error() <= TOLERANCE * float(self.terms.sum())
+
+    def at_underflow(self) -> float:
+        """The total, where no further level has a probability that floating point can hold."""
+        last = int(np.flatnonzero(self.masses > UNDERFLOW)[-1])
+        terms = self.terms[: last + 1]
+        ends_abruptly = self.masses[last] > _NOTHING
+        if ends_abruptly or _last_windows(terms)[1] < _NOTHING or is_settled(terms):
+            return self.total
+        raise ConvergenceError(
+            f"the expectation does not converge: level {last:,} has a probability of "
+            f"{self.masses[last]:.0e} and still adds {terms[last]:.3g}, so the function grows too fast"
+        )
+
+    def at_limit(self) -> float:
+        """The total, where it is not settled but further levels would take too long."""
+        top = len(self.terms) - 1
+        if self.error() > TOLERANCE * max(self.largest, 1) or remainder(self.terms) > TOLERANCE:
+            raise ConvergenceError(
+                f"the expectation has not converged by level {top:,}: it is infinite, or the tail is too "
+                "long to sum; for moments of the level, use solution.levels"
+            )
+        message = f"the sum stops at level {top:,}, so its error is small beside 1 but not beside the sum"
+        warn(message)
+        return self.total
+
+
+def _value(function: StateFunction, state: State) -> float:
+    try:
+        value = function(state)
+        if isinstance(value, (float, int, np.bool_, numbers.Real, Decimal)):
+            return float(value)
+    except OverflowError:
+        return math.inf
+    except Exception as error:
+        error.add_note(f"This happened when expect called the function with the state {state!r}.")
+        raise
+    raise InvalidModelError(f"the function must give one real number; at {state!r} it gave {value!r:.80}")
+
+
+def sum_levels(
+    function: StateFunction, layout: LevelStructure, first: int, vectors: list[Array] | Array
+) -> Sum:
+    """Over the levels from `first` on, which have these `vectors`. States with no probability are skipped."""
+    count = len(vectors)
+    if isinstance(vectors, np.ndarray):
+        probabilities = vectors.ravel()
+        levels = np.repeat(np.arange(count), vectors.shape[1])
+    else:
+        probabilities = np.concatenate(vectors)
+        levels = np.repeat(np.arange(count), [len(vector) for vector in vectors])
+    masses = np.bincount(levels, probabilities, count).astype(np.float64)
+    likely = (probabilities > 0) & (masses[levels] > UNDERFLOW)
+    every_state = chain.from_iterable(map(layout.states, range(first, first + count)))
+    states = list(compress(every_state, likely.tolist()))
+    values = np.array([_value(function, state) for state in counted(states, "states", len(states))])
+    if not np.isfinite(values).all():
+        place = int(np.isfinite(values).argmin())
+        if np.isnan(values[place]):
+            raise InvalidModelError(f"the function gives NaN at {states[place]!r}")
+        raise ConvergenceError(
+            f"the expectation does not converge: at {states[place]!r} the function is infinite, "
+            "or too large for floating point"
+        )
+    products = values * probabilities[likely]
+    terms = np.bincount(levels[likely], np.abs(products), count).astype(np.float64)
+    return Sum(float(products.sum()), terms, masses, float(np.abs(values).max(initial=0)))

@@ -1,0 +1,418 @@
+"""The distribution of the level: a head that is listed, and a tail that is summed in closed form."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from fractions import Fraction
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qbdlib._base import Shareable
+from qbdlib._checks import EPS, Array, frozen
+from qbdlib.chains.absorbing import AbsorbingChain, Readings
+from qbdlib.chains.logspace.absorbing import LogForm
+from qbdlib.chains.logspace.levels import Deferred, require_logs
+from qbdlib.chains.resolvent import generating_function
+from qbdlib.distributions.base import Discrete, Part, log
+from qbdlib.distributions.expectation import FLOOR
+from qbdlib.distributions.laplace_transform import Numbers
+from qbdlib.distributions.panels import from_the_top
+from qbdlib.errors import ConvergenceError, warn
+from qbdlib.numerics.communicating_classes import Marks, reachable
+from qbdlib.numerics.exact_moments import listed_moment, power_sums, shifted_moment
+from qbdlib.numerics.spectral_radius import spectral_radius
+
+End: TypeAlias = float | Callable[[], float]
+"""The highest level that is ever reached, or a way to find it when it is asked for."""
+
+_NEGLIGIBLE = 1e-290
+_SHALLOWEST_CUT = 1e-30
+_CLEAR_OF_CUT = 1e12  # times the probability of a cut chain's top level, which bounds the error of the cut
+
+
+class Tail(Shareable, ABC):
+    """The levels after the head, numbered j = 0, 1, ..., with the vectors `scale` * x_j."""
+
+    length: float = math.inf
+    scale = 1.0
+
+    @abstractmethod
+    def vector(self, j: int) -> Array:
+        """x_j."""
+
+    @abstractmethod
+    def total(self, j: int) -> Array:
+        """The sum of x_j, x_(j+1), ..."""
+
+    def vectors(self, j: NDArray[np.intp]) -> Array:
+        return np.array([self.vector(int(i)) for i in j])
+
+    def below_top(self, j: int) -> Array:
+        """As `total`, without the top level if there is one."""
+        return self.total(j)
+
+    @abstractmethod
+    def masses(self, j: Array) -> Array:
+        """Three columns: the sums of the entries of the x up to j, at j, and beyond j."""
+
+    @abstractmethod
+    def moment(self, k: int, about: Fraction | int) -> Fraction:
+        """The sum of (j - about)^k x_j 1."""
+
+    @cached_property
+    def mass(self) -> float:
+        return float(self.moment(0, 0))
+
+    def first_moment(self) -> float:
+        return float(self.moment(1, 0))
+
+    @property
+    def decay_rate(self) -> float:
+        return 0.0
+
+    def rate_matrix(self) -> Array | None:
+        """R, if x_(j+1) = x_j R for ever."""
+        return None
+
+    def transform(self, s: Numbers) -> Numbers | None:
+        """The sum of exp(-s j) x_j 1, if it has a closed form."""
+        return None
+
+
+class DistantTail(Tail):
+    """`gap` levels with no probability, and then the rows of `listed`."""
+
+    def __init__(self, gap: int, listed: Array) -> None:
+        self._gap, self._listed = gap, listed
+        self._levels = LevelDistribution(listed.sum(axis=1))
+        self.length = gap + len(listed)
+
+    def vector(self, j: int) -> Array:
+        return np.asarray(self._listed[max(j - self._gap, 0)] * (j >= self._gap))
+
+    def total(self, j: int) -> Array:
+        return np.asarray(self._listed[max(j - self._gap, 0) :].sum(axis=0))
+
+    def below_top(self, j: int) -> Array:
+        return np.asarray(self._listed[max(j - self._gap, 0) : -1].sum(axis=0))
+
+    def masses(self, j: Array) -> Array:
+        masses = self._levels.masses(np.maximum(j - self._gap, 0))
+        masses[j < self._gap] = 0, 0, self.mass
+        return masses
+
+    def moment(self, k: int, about: Fraction | int) -> Fraction:
+        places = np.arange(len(self._listed), dtype=np.float64) + float(self._gap - about)
+        return listed_moment(places, self._levels.head, k)
+
+
+def _found_weights(R: Array) -> Array:
+    """1 (I - R)^-1, by a plain inverse, whose diagonal tells how many digits that costs."""
+    try:
+        visits = np.linalg.inv(np.eye(len(R)) - R)
+    except np.linalg.LinAlgError:
+        visits = np.full_like(R, np.inf)
+    error = EPS * float(np.abs(visits.diagonal()).max())
+    if not (error < 0.1 and visits.sum(axis=0).min() > 0.5):
+        raise ConvergenceError("the tail decays so slowly that rounding cannot tell it from an unstable one")
+    if error > 1e-6:
+        message = f"the tail decays so slowly that rounding alone moves results by {error:.0e} of their size"
+        warn(message)
+    return np.asarray(visits.sum(axis=0), dtype=np.float64)
+
+
+class GeometricTail(Tail):
+    """x_j = vector R^j.
+
+    I - R loses digits as the load nears 1. Given `theta` >= 0 and `leak` = theta (I - R) >= 0, found
+    without that subtraction, R reversed in time with respect to theta is an absorbing chain whose exit
+    probabilities are leak / theta, and every sum over levels keeps its relative accuracy.
+
+    `entered` marks the entries of `vector` that are positive in truth, where it may have underflowed.
+    """
+
+    stationary = True
+    """Whether `theta` is the one given; without it, any vector that I - R keeps positive is used."""
+    _entered: Marks | None = None
+
+    def __init__(
+        self,
+        vector: Array,
+        R: Array,
+        theta: Array | None = None,
+        leak: Array | None = None,
+        entered: Marks | None = None,
+    ) -> None:
+        self.R, self._entered = R, entered
+        if theta is None or leak is None or (vector[theta <= _NEGLIGIBLE] > 1e-200 * vector.max()).any():
+            R = R * self.visited[:, None]
+            self.stationary = False
+            theta = _found_weights(R)
+            leak = np.ones(len(R))
+        self.kept = theta > _NEGLIGIBLE
+        self.theta, self.leak = theta[self.kept], leak[self.kept]
+        self._chain = AbsorbingChain(self.reverse(R), self.leak / self.theta, discrete=True)
+        self._first = vector[self.kept] / self.theta
+        self._sum = self._chain.right(self._first)
+
+    @cached_property
+    def visited(self) -> Marks:
+        """The phases that have any probability, at some level of the tail."""
+        if self._entered is None:
+            return np.ones(len(self.R), dtype=bool)
+        return reachable(self.R > 0, self._entered)
+
+    def rate_matrix(self) -> Array:
+        return self.R
+
+    def reverse(self, matrix: Array) -> Array:
+        """The time reversal of `matrix`, on the phases that matter."""
+        inner = matrix if self.kept.all() else matrix[np.ix_(self.kept, self.kept)]
+        return np.ascontiguousarray(inner.T * self.theta / self.theta[:, None])
+
+    def reversed_in_time(self) -> tuple[AbsorbingChain, Array]:
+        """A chain P and a column y for which x_j = theta * (P^j y), entry by entry, on the phases `kept`."""
+        return self._chain, self._first
+
+    def _row(self, column: Array, j: int) -> Array:
+        row = np.zeros(len(self.kept))
+        row[self.kept] = self.theta * self._chain.power_times(j, column)
+        return row
+
+    def vector(self, j: int) -> Array:
+        return self._row(self._first, j)
+
+    def total(self, j: int) -> Array:
+        return self._row(self._sum, j)
+
+    @cached_property
+    def _readings(self) -> Readings:
+        readout = np.vstack([np.column_stack([self._first, self._chain.apply(self._sum)]), [0, 0]])
+        return Readings(self._chain, self.theta, readout)
+
+    def masses(self, j: Array) -> Array:
+        at, beyond = self._readings(j).T
+        return np.column_stack([self.mass - beyond, at, beyond])
+
+    def log_masses(self, part: Part, j: Array) -> Array:
+        """The logarithm of one column of `masses`."""
+        readout = self._chain.apply(self._sum) if part == "sf" else self._first
+        form = LogForm(self._chain, log(self.theta), log(readout))
+        return form.read(j + 1, summed=True) if part == "cdf" else form.read(j)
+
+    def transform(self, s: Numbers) -> Numbers:
+        return generating_function(self.theta, self._chain, self._first, s)
+
+    def log_total(self) -> Array:
+        return log(self.total(0))
+
+    @cached_property
+    def mass(self) -> float:
+        return float(self.theta @ self._sum)
+
+    def first_moment(self) -> float:
+        return float(self.theta @ self._chain.right(self._chain.apply(self._sum)))
+
+    def moment(self, k: int, about: Fraction | int) -> Fraction:
+        sums = power_sums(self.theta, self._chain.apply, self._chain.right, self._first, k)
+        return shifted_moment(sums, -about)
+
+    @cached_property
+    def decay_rate(self) -> float:
+        radius = spectral_radius(self.R[np.ix_(self.visited, self.visited)])
+        if radius <= 0.9999:
+            return radius
+        # The distance to 1 is what matters, and (I - R)^-1 holds it without subtraction.
+        visited = self.visited[self.kept]
+        visits = self._chain.right(np.eye(len(self.theta)))
+        return 1 - 1 / spectral_radius(visits[np.ix_(visited, visited)])
+
+
+class TabulatedDistribution(Discrete):
+    """A count that is read from a table of its `masses`."""
+
+    @abstractmethod
+    def masses(self, k: Array) -> Array:
+        """Three columns: the mass up to, at and beyond each level k."""
+
+    def _cdf(self, x: Array) -> Array:
+        below, _, beyond = self.masses(x).T
+        return np.asarray(np.where(beyond < 0.5, 1 - beyond, below))
+
+    def _density(self, x: Array) -> Array:
+        return self.masses(x)[:, 1]
+
+    def _sf(self, x: Array) -> Array:
+        return self.masses(x)[:, 2]
+
+
+def in_columns(masses: Array, rest: float = 0.0) -> Array:
+    """The mass up to, at and beyond each level, if `rest` lies beyond the last."""
+    return np.column_stack([np.cumsum(masses), masses, from_the_top(masses)[1:] + rest])
+
+
+class LevelDistribution(TabulatedDistribution):
+    """P(k) is `head[k]`, plus the tail's level k - `start`; by default the tail follows the head.
+
+    `logs` finds the probabilities that underflow, and the lowest level. Without it, their logarithms are
+    refused, and the lowest level is `lowest`.
+    """
+
+    _highest: End | None = None
+    _dropped = 0
+    _lowest: int | None = None
+    logs: Deferred | None = None
+
+    def __init__(
+        self,
+        head: Array,
+        tail: Tail | None = None,
+        start: int | None = None,
+        end: End | None = None,
+        dropped: int = 0,
+        logs: Deferred | None = None,
+        lowest: int | None = 0,
+    ) -> None:
+        self.head = frozen(head)
+        self.tail = tail
+        self._highest = end
+        self._dropped = dropped
+        self.logs = logs
+        self._lowest = lowest if logs is None else logs.lowest
+        self._start = len(head) if start is None else start
+        self._largest = len(head) - 1 if tail is None else self._start + tail.length - 1
+
+    @property
+    def reach(self) -> float:
+        """The last level that is listed or summed; it is inf if the tail has no end."""
+        return self._largest
+
+    def _end(self) -> float:
+        if self._highest is None:
+            return self._largest
+        highest = self._highest() if callable(self._highest) else self._highest
+        return max(highest - self._dropped, 0)
+
+    def _beginning(self) -> float:
+        if self.head[0] > 0:
+            return 0
+        return max((self._found_lowest if self._lowest is None else self._lowest) - self._dropped, 0)
+
+    @cached_property
+    def _found_lowest(self) -> int:
+        """The first level up to which there is any mass, by bisection."""
+        empty, reached = -1, int(self.median()) + self._dropped
+        logs = require_logs(self.logs).up_to(reached)
+        while reached - empty > 1:
+            middle = (empty + reached) // 2
+            if logs.masses("cdf", np.array([float(middle)]))[0] > -math.inf:
+                reached = middle
+            else:
+                empty = middle
+        return reached
+
+    @property
+    def _may_be_cut(self) -> bool:
+        """Release 1.1.0 stored no highest level, so its chain with a negligible top may have gone on."""
+        stored = self.logs is None and self._lowest is None
+        return stored and self.tail is None and self.head[-1] <= _SHALLOWEST_CUT
+
+    def _known_end(self) -> float:
+        if self._may_be_cut:
+            require_logs(self.logs)
+        return self._end()
+
+    @property
+    def floor(self) -> float:
+        """A probability below this may have lost digits to underflow, or to the cut of an endless chain."""
+        cut = self.tail is None and not callable(self._highest) and self._end() > self._largest
+        return max(FLOOR, _CLEAR_OF_CUT * float(self.head[-1])) if cut or self._may_be_cut else FLOOR
+
+    def _floor(self) -> float:
+        return self.floor
+
+    def _log(self, part: Part, x: Array) -> Array:
+        k = x + self._dropped
+        levels = require_logs(self.logs).up_to(float(k.max()) + 1)
+        logs = levels.masses(part, k)
+        if part == "density" and self._dropped and (x == 0).any():
+            logs[x == 0] = levels.masses("cdf", k[x == 0])
+        # The level rises one step at a time, so none is skipped between the lowest and the highest.
+        if (lost := logs == -math.inf).any():
+            raise ConvergenceError(
+                f"the chance of a step towards level {k[lost][0]:.12g} is itself too small for floating "
+                "point, so no logarithm can be found there; ask for a likelier level"
+            )
+        return logs
+
+    def shifted(self, c: int) -> "LevelDistribution":
+        """The law of max(X - c, 0), for c up to the start of the tail."""
+        head = np.append(self.head[: c + 1].sum(), self.head[c + 1 :])
+        start, dropped = self._start - c, self._dropped + c
+        return LevelDistribution(head, self.tail, start, self._highest, dropped, self.logs, self._lowest)
+
+    @cached_property
+    def _table(self) -> Array:
+        """The head's mass up to, at and beyond each level, with a last row for all higher levels."""
+        return in_columns(np.append(self.head, 0))
+
+    def masses(self, k: Array) -> Array:
+        masses = self._table[np.minimum(k, len(self.head)).astype(int)]
+        if self.tail is not None:
+            inside = k >= self._start
+            masses[~inside, 2] += self.tail.scale * self.tail.mass
+            if inside.any():
+                masses[inside] += self.tail.scale * self.tail.masses(k[inside] - self._start)
+        return np.asarray(masses)
+
+    def _abscissa(self) -> float:
+        return -float(log(0.0 if self.tail is None else self.tail.decay_rate))
+
+    def _laplace(self, s: Numbers) -> Numbers:
+        beyond = None if self.tail is None else self.tail.transform(s)
+        if self.tail is None or beyond is None:
+            return super()._laplace(s)
+        levels = np.flatnonzero(self.head)
+        with np.errstate(over="ignore", invalid="ignore"):
+            listed = np.exp(log(self.head[levels]) - np.outer(s, levels)).sum(axis=1)
+            values = listed + self.tail.scale * np.exp(-s * self._start) * beyond
+        return np.where(np.isfinite(values), values, math.inf)
+
+    def exact_moment(self, k: int, about: Fraction | int = 0) -> Fraction:
+        listed = listed_moment(np.arange(len(self.head), dtype=np.float64) - float(about), self.head, k)
+        if self.tail is None:
+            return listed
+        return listed + Fraction(self.tail.scale) * self.tail.moment(k, about - self._start)
+
+    def mean(self) -> float:
+        """As `moment(1)`, in plain floats: it cannot overflow, and is what most callers want.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> solution = qbd.QBD([[2]], [[-3]], [[1]]).solve()  # M/M/1 at load 1/2
+        >>> round(solution.levels.mean(), 9)
+        1.0
+        """
+        listed = float(np.arange(len(self.head)) @ self.head)
+        if self.tail is None:
+            return listed
+        return listed + self.tail.scale * (self._start * self.tail.mass + self.tail.first_moment())
+
+    def _quick_facts(self) -> dict[str, float]:
+        return {"mean": self.mean(), "standard deviation": self.std(), "chance of zero": self.pmf(0)}
+
+    def _centre(self) -> Fraction:
+        """The mean, refined: rounding in a mean of 1e20 is far more than the spread."""
+        rough = self.exact_moment(1)
+        return rough + self.exact_moment(1, about=rough)
+
+    def _variance(self) -> Fraction:
+        return self.exact_moment(2, about=self._centre())
+
+    def _moments_about_mean(self) -> list[Fraction]:
+        centre = round(self._centre())
+        return [Fraction(1), *(self.exact_moment(k, about=centre) for k in range(1, 5))]

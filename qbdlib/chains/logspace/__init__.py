@@ -1,0 +1,1 @@
+"""Probabilities that underflow, computed as logarithms."""

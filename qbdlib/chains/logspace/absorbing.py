@@ -1,0 +1,269 @@
+"""Readings of an absorbing chain in logarithms, for the values that underflow.
+
+The two ways of `chains.absorbing`, stepping and squaring, are taken again with every number replaced by its
+logarithm. A product is then a sum, and a sum is taken relative to its largest term. No entry is lost beside
+another, so a phase of chance 1e-500 still takes over the tail in the end, and -inf means exactly 0.
+
+References
+----------
+P. Blanchard, D. J. Higham and N. J. Higham, "Accurately computing the log-sum-exp and softmax functions", IMA
+Journal of Numerical Analysis 41 (2021), 2311-2330.
+"""
+
+import math
+from collections.abc import Iterator
+from fractions import Fraction
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qbdlib._checks import Array, require_memory
+from qbdlib._progress import counted
+from qbdlib.chains.absorbing import PATIENCE_SECONDS, TAYLOR_TERMS, AbsorbingChain
+from qbdlib.distributions.base import Part, log
+from qbdlib.errors import ModelTooLargeError
+from qbdlib.numerics.communicating_classes import longest_path, shortest_path
+
+LOST_IN_ROUNDING = -40.0
+"""The logarithm of a share that changes no digit of a sum."""
+CANCELLED = 1e-5
+"""A difference below this share of its terms has lost too many digits for its logarithm to be taken."""
+_SAFE_SUM = 1e-280  # what underflow took from a sum this large is below its rounding
+_TERMS_AT_ONCE = 2**20
+
+
+def _largest(logs: Array, axis: int) -> Array:
+    """The logarithm to take out of a sum; 0 if all the terms are zero."""
+    top = logs.max(axis=axis, keepdims=True, initial=-math.inf)
+    return np.where(top > -math.inf, top, 0.0)
+
+
+def log_sum(logs: Array, axis: int = -1) -> Any:
+    """The logarithm of a sum, from those of its terms."""
+    top = _largest(logs, axis)
+    return log(np.exp(logs - top).sum(axis=axis)) + top.squeeze(axis)
+
+
+def log_sums_from(logs: Array) -> Array:
+    """For each term, the logarithm of the sum of that term and all later ones."""
+    return np.asarray(np.logaddexp.accumulate(logs[::-1])[::-1])
+
+
+def log_product(left: Array, right: Array) -> Array:
+    """The logarithms of a product of matrices: in floats, and term by term where those underflow."""
+    row_scale, column_scale = _largest(left, 1), _largest(right, 0)
+    scaled = np.exp(left - row_scale) @ np.exp(right - column_scale)
+    product = log(scaled) + row_scale + column_scale
+    small = scaled < _SAFE_SUM
+    if small.any():
+        paths = np.isfinite(left).astype(np.float32) @ np.isfinite(right).astype(np.float32)
+        rows, columns = np.nonzero(small & (paths > 0))
+        batch = max(_TERMS_AT_ONCE // len(right), 1)
+        for first in range(0, len(rows), batch):
+            i, j = rows[first : first + batch], columns[first : first + batch]
+            product[i, j] = log_sum(left[i] + right.T[j])
+    return product
+
+
+class LogForm(NamedTuple):
+    """t -> start exp(T t) readout, or start T^t readout, with `start` and `readout` as logarithms."""
+
+    chain: AbsorbingChain
+    start: Array
+    readout: Array
+
+    def read(self, times: Array, summed: bool = False) -> Array:
+        """Its logarithm; if `summed`, that of its integral from 0, or of its sum over the earlier slots."""
+        chain = self.chain
+        with np.errstate(over="ignore"):  # a logarithm beyond -1e308 is -inf
+            jumps = times * chain.clock
+            most_steps = math.inf if summed else self._most_steps()
+            seconds_per_step = 4e-5 + 3e-8 * chain.rates.size
+            stepping = np.minimum(jumps + chain.size, most_steps) * seconds_per_step
+            products = TAYLOR_TERMS + np.log2(times + 1) + math.log2(chain.clock + 1)
+            squaring = products * (1e-4 + 2e-9 * chain.size**3)
+            # Squaring allows for TAYLOR_TERMS jumps in a tick, too few to cross many phases in few ticks.
+            stepped = (stepping < squaring) | ((jumps < 2 * chain.size) & (not chain.discrete))
+            if np.where(stepped, stepping, squaring).max(initial=0) > PATIENCE_SECONDS:
+                raise ModelTooLargeError(
+                    f"the logarithm at {times.max():.6g} needs hours with a chain of {chain.size:,} states; "
+                    "ask for a smaller value, or shrink the capacity or the number of phases"
+                )
+            logs = np.empty(len(times))
+            if stepped.any():
+                logs[stepped] = self._by_stepping(times[stepped], summed)
+            if not stepped.all():
+                logs[~stepped] = self._by_squaring(times[~stepped], summed)
+        return logs
+
+    def _most_steps(self) -> float:
+        """After which nothing is left, as in an Erlang distribution; inf if a state can be met twice."""
+        chain = self.chain
+        if chain.restart is not None or chain.stay.any():
+            return math.inf
+        return longest_path(chain.rates > 0, np.isfinite(self.start), np.ones(chain.size, dtype=bool)) + 1
+
+    def _walk(self) -> Iterator[tuple[float, float]]:
+        """The reading and the mass that is left after 0, 1, 2, ... jumps, until none is left.
+
+        Only the states from `low` to `high` hold anything, which in a long line of phases are few.
+        """
+        from scipy import sparse
+
+        chain = self.chain
+        moves = sparse.csr_array(sparse.csr_array(chain.rates) + sparse.diags_array(chain.stay))
+        sources = np.repeat(np.arange(chain.size), np.diff(moves.indptr))
+        tick = math.log(chain.clock)
+        chances = log(moves.data) - tick
+        low, state = 0, self.start
+        while len(held := np.flatnonzero(state > -math.inf)):
+            state = state[held[0] : held[-1] + 1]
+            low += held[0]
+            high = low + len(state)
+            yield np.logaddexp.reduce(state + self.readout[low:high]), np.logaddexp.reduce(state)
+            used = slice(moves.indptr[low], moves.indptr[high])
+            terms = state[sources[used] - low] + chances[used]
+            targets = moves.indices[used]
+            if chain.restart is not None:
+                again = log_sum(state + log(chain.restart[0][low:high])) - tick
+                terms = np.append(terms, again + log(chain.restart[1]))
+                targets = np.append(targets, np.arange(chain.size))
+            if not len(targets):
+                return
+            low = targets.min()
+            state = _sum_by_place(terms, targets - low)
+
+    def _by_stepping(self, times: Array, summed: bool) -> Array:
+        chain, walk = self.chain, self._walk()
+        jumps = times * chain.clock
+        latest = min(float(jumps.max()), 1e15)
+        steps = int(latest + 1 if chain.discrete else latest + 10 * math.sqrt(latest) + 30)
+        found: list[tuple[float, float]] = []
+        while True:
+            found += counted(islice(walk, steps - len(found)), "steps", steps - len(found))
+            ended = len(found) < steps
+            series = np.array([reading for reading, _ in found] + [-math.inf])
+            ceiling = -math.inf if ended else found[-1][1] + self.readout.max()  # of any later reading
+            if summed:
+                series = np.pad(series, (1, steps - len(found)), constant_values=-math.inf)[:-1]
+                series = np.logaddexp.accumulate(series) - math.log(chain.clock)
+                ceiling = max(series[-1], ceiling - math.log(chain.clock))
+            if chain.discrete:
+                return np.asarray(series[np.minimum(jumps, len(series) - 1).astype(np.intp)])
+            logs, last_weights = _mix(series, times, chain.clock)
+            if ended and not summed:
+                return logs
+            # The later Poisson weights fall geometrically, and a sum grows by at most `ceiling` a jump.
+            omitted = last_weights + ceiling - 2 * np.log1p(-jumps / steps)
+            never = (logs == -math.inf) & (steps > chain.size + 1)
+            if ((omitted <= logs + LOST_IN_ROUNDING) | never).all():
+                return logs
+            steps += steps // 2
+
+    def _by_squaring(self, times: Array, summed: bool) -> Array:
+        """The chain gets two more states: absorption, and one that gathers the readings."""
+        chain, size = self.chain, self.chain.size
+        require_memory(100 * size**2, f"a logarithm from {size:,} states", "use fewer phases")
+        jump = np.full((size + 2, size + 2), -math.inf)
+        jump[:size, :size] = log(chain.dense_rates() + np.diag(chain.stay))
+        jump[:size, size] = log(chain.exit)
+        jump[:size, -1] = self.readout
+        jump -= math.log(chain.clock)
+        jump[size, size] = jump[-1, -1] = 0
+        ticks = [Fraction(time) * Fraction(chain.clock) for time in times.tolist()]
+        whole = [int(count) for count in ticks]
+        states = np.tile(np.append(self.start, [-math.inf, -math.inf]), (len(times), 1))
+        power = jump
+        if not chain.discrete:
+            states = _briefly(states, jump, np.array([float(count % 1) for count in ticks]))
+            power = _briefly(log(np.eye(size + 2)), jump, np.ones(size + 2))
+        doublings = max(whole).bit_length()
+        for bit in counted(range(doublings), "doublings", doublings):
+            power[:-1, :-1] -= log_sum(power[:-1, :-1])[:, None]  # so that rounding is no leak
+            power[-1, -1] = 0
+            odd = np.array([bool(count >> bit & 1) for count in whole])
+            if odd.any():
+                states[odd] = log_product(states[odd], power)
+            power = log_product(power, power)
+        return np.asarray(states[:, -1] if summed else log_sum(states[:, :size] + self.readout))
+
+
+def _sum_by_place(terms: Array, places: Any) -> Array:
+    """The logarithm of the sum of the terms at each place 0, 1, ..."""
+    top = np.full(places.max() + 1, np.finfo(np.float64).min)
+    np.maximum.at(top, places, terms)
+    return log(np.bincount(places, np.exp(terms - top[places]))) + top
+
+
+def _mix(series: Array, times: Array, clock: float) -> tuple[Array, Array]:
+    """The series averaged over a Poisson number of jumps, and the weight of its last term."""
+    from scipy.special import gammaln, xlogy
+
+    counts = np.arange(len(series))
+    per_count = counts * math.log(clock) - gammaln(counts + 1)
+    logs, last_weights = np.empty((2, len(times)))
+    batch = max(_TERMS_AT_ONCE // len(series), 1)
+    for first in range(0, len(times), batch):
+        points = slice(first, first + batch)
+        weights = xlogy(counts, times[points, None]) + per_count - clock * times[points, None]
+        logs[points] = log_sum(weights + series)
+        last_weights[points] = weights[:, -1]
+    return logs, last_weights
+
+
+def _briefly(states: Array, jump: Array, jumps: Array) -> Array:
+    """Each row after a Poisson number of jumps, with a mean of at most 1."""
+    term = total = states
+    for n in range(1, TAYLOR_TERMS):
+        term = log_product(term, jump) + log(jumps / n)[:, None]
+        total = np.logaddexp(total, term)
+    return total - jumps[:, None]
+
+
+class LogTime(NamedTuple):
+    """A time by its tail, its density and the logarithm of its atom at 0, none of them a difference.
+
+    In discrete time the `density` at t is the chance of the value t + 1.
+    """
+
+    tail: LogForm
+    density: LogForm
+    atom: float = -math.inf
+
+    @classmethod
+    def until_absorbed(cls, chain: AbsorbingChain, start: Array, atom: float = -math.inf) -> "LogTime":
+        """`start` holds logarithms."""
+        return cls(LogForm(chain, start, np.zeros(chain.size)), LogForm(chain, start, log(chain.exit)), atom)
+
+    def read(self, part: Part, x: Array) -> Array:
+        if part == "sf":
+            return self.tail.read(x)
+        if part == "cdf":
+            return np.asarray(np.logaddexp(self.atom, self.density.read(x, summed=True)))
+        if self.density.chain.discrete:
+            return np.where(x >= 1, self.density.read(np.maximum(x - 1, 0)), self.atom)
+        return self.density.read(x)
+
+    def first_slot(self) -> float:
+        """The least possible value, in discrete time."""
+        if self.atom > -math.inf:
+            return 0
+        chain, start, readout = self.density
+        return 1 + shortest_path(chain.rates > 0, np.isfinite(start), np.isfinite(readout))
+
+    def plus(self, alpha: Array, phases: AbsorbingChain) -> "LogTime":
+        """The sum with an independent phase-type time, which may as well come first.
+
+        The starts become rates, so they must be within the range of floating point.
+        """
+
+        def after_phases(form: LogForm, readout: Array) -> LogForm:
+            total = log_sum(form.start)
+            entered = np.exp(form.start - total) if total > -math.inf else np.eye(1, form.chain.size)[0]
+            start = np.append(log(alpha), np.full(form.chain.size, -math.inf))
+            chain = phases.followed_by(entered, form.chain)
+            return LogForm(chain, start, np.append(readout, form.readout + total))
+
+        tail = after_phases(self.tail, np.zeros(phases.size))
+        return LogTime(tail, after_phases(self.density, self.atom + log(phases.exit)))

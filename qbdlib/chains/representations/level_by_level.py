@@ -1,0 +1,159 @@
+"""A chain whose blocks come from a formula, for the library's own models. Nothing is built until needed.
+
+Solving a chain that is given one level at a time: whole, by R, or with a cut.
+"""
+
+import copy
+from abc import abstractmethod
+from typing import Protocol
+
+from qbdlib._checks import Array, require_memory
+from qbdlib._progress import counted
+from qbdlib.chains.cyclic_reduction import Method
+from qbdlib.chains.level_dependent.drift import Sighting, far_levels, sighting, without_cycles
+from qbdlib.chains.level_dependent.structure import Blocks, State
+from qbdlib.chains.level_dependent.transition_table import Table, table_of_blocks, with_margin
+from qbdlib.chains.level_dependent.truncation import Truncation, find_truncation
+from qbdlib.chains.representations.base import Representation, refuse_method
+from qbdlib.chains.representations.from_blocks import Patterned
+from qbdlib.chains.representations.solution import ChainSolution
+from qbdlib.chains.representations.truncated_solution import Deepening, TruncatedSolution
+from qbdlib.chains.stationary import StationaryDistribution, solve_finite
+from qbdlib.errors import InvalidModelError, QbdError, UnstableQueueError
+from qbdlib.numerics.gth import off_diagonal
+
+
+class Stepwise(Representation):
+    """A source whose errors name states by their tuples."""
+
+    all_reached = False
+    """Whether every state can be reached from the start, so that even a transient one must not escape."""
+
+    @abstractmethod
+    def table(self, top: int) -> Table:
+        """The levels up to `top` and some more, or the whole chain if it ends there."""
+
+    def solve(self, method: Method) -> ChainSolution:
+        if self.repeats_from is not None:
+            return ChainSolution(self._solve_repeating(self.repeats_from, method), self)
+        assert self.last_level is not None
+        refuse_method(method, "finite")
+        table = self.table(self.last_level)
+        highest = table.level_of(table.closed_class(self.states)[-1])
+        return ChainSolution(solve_finite(table.levels(self.last_level), highest), self)
+
+    def _solve_repeating(self, first: int, method: Method) -> StationaryDistribution:
+        down, local, up = self.rates(first)
+        last_down, last_local, _ = self.rates(self.last_level or first)
+        assert down is not None
+        assert up is not None
+        assert last_down is not None
+        steepest = sighting(self.states(first), down, local, up)
+        levels = self.table(first).levels(first)
+        chain = Patterned(levels, (down, local, up), (last_down, last_local), self.last_level, self.discrete)
+        try:
+            solved = chain.stationary(method)
+        except UnstableQueueError as error:
+            raise UnstableQueueError(f"from the state {steepest.state!r} upwards, {error}") from None
+        except InvalidModelError:
+            if self.last_level is None:  # name the closed classes by their states, if they are the cause
+                self.table(first + 1).cut_at(first + 1).closed_class(self.states)
+            raise
+        if self.all_reached and self.last_level is None and steepest.load > 1:
+            raise UnstableQueueError(
+                f"the chain is unstable: from the state {steepest.state!r} its load is {steepest.load:.12g}, "
+                "so it may climb for ever and never reach its closed class; lower the rates up"
+            )
+        return solved
+
+
+def solve_with_cut(source: Stepwise, cut: Truncation | QbdError, method: Method) -> TruncatedSolution:
+    """The solution of an endless, level-dependent chain, from what `find_truncation` gave."""
+    refuse_method(method, "level-dependent")
+    if isinstance(cut, QbdError):
+        raise copy.copy(cut)  # threads must not share one traceback
+    return TruncatedSolution(Deepening(source, cut), source)
+
+
+_BYTES_PER_LEVEL = 1000
+
+
+class Lister(Protocol):
+    """A model that can list its levels. It is trusted: it must be right, never change, and pickle."""
+
+    @property
+    def discrete(self) -> bool:
+        """Whether the blocks hold probabilities."""
+
+    @property
+    def last_level(self) -> int | None:
+        """The top of a finite chain. If levels repeat, it has their phases."""
+
+    @property
+    def repeats_from(self) -> int | None:
+        """The first level, 1 or higher and below the last, that has all three repeating blocks."""
+
+    def phases(self, k: int) -> int: ...
+
+    def states(self, k: int) -> list[State]:
+        """The tuples of level k, which begin with k."""
+
+    def usual_start(self, k: int) -> Array:
+        """The distribution over those states that is meant by a start in level k."""
+
+    def row(self, k: int) -> dict[int, Array]:
+        """The blocks of the moves out of level k, by the level that they enter."""
+
+
+class Formula(Stepwise):
+    _model: Lister
+
+    def __init__(self, model: Lister) -> None:
+        self._set(_model=model, discrete=model.discrete)
+        self._set(last_level=model.last_level, repeats_from=model.repeats_from)
+
+    def states(self, k: int) -> list[State]:
+        return self._model.states(k)
+
+    def phases(self, k: int) -> int:
+        return self._model.phases(k)
+
+    def usual_start(self, k: int) -> Array:
+        return self._model.usual_start(k)
+
+    def require_form(self, state: State) -> None:
+        example = self.states(0)[0]
+        if len(state) != len(example):
+            raise InvalidModelError(f"the states of this chain are like {example!r}; got {state!r:.80}")
+
+    def rates(self, k: int) -> Blocks:
+        row = self._model.row(k)
+        return Blocks(row.get(k - 1), off_diagonal(row[k]), row.get(k + 1))
+
+    def table(self, top: int) -> Table:
+        count = with_margin(top) + 1
+        if self.last_level is not None:
+            count = min(count, self.last_level + 1)
+        require_memory(_BYTES_PER_LEVEL * count, f"listing {count:,} levels", "use fewer levels")
+        return table_of_blocks(map(self.rates, counted(range(count), "levels", count)))
+
+    def _look(self, level: int) -> Sighting | None:
+        down, local, up = self.rates(level)
+        if down is None or up is None or not down.shape == local.shape == up.shape:
+            return None
+        return sighting(self.states(level), down, local, up)
+
+    def outlook(self, top: int) -> list[Sighting]:
+        seen = []
+        for level in far_levels(top):
+            if (one := self._look(level)) is None:  # the levels are still growing, and may grow huge
+                break
+            seen.append(one)
+        return without_cycles(seen, self._look)
+
+    def solve(self, method: Method) -> ChainSolution:
+        if self.last_level is not None or self.repeats_from is not None:
+            return super().solve(method)
+        cut = find_truncation(self, 0)
+        assert cut is not None
+        return solve_with_cut(self, cut, method)

@@ -1,0 +1,192 @@
+"""Following the moves from the start, to find every state that can be reached below a rising ceiling."""
+
+import heapq
+from array import array
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qbdlib._checks import require_memory
+from qbdlib._progress import counted
+from qbdlib.chains.level_dependent.structure import State
+from qbdlib.chains.level_dependent.transition_table import Table, table_of_moves, with_margin
+from qbdlib.chains.rules.moves import Moves, Rates, read_moves
+from qbdlib.errors import InvalidModelError, ModelTooLargeError
+
+MOST_STATES = 3_000_000
+MOST_PHASES = 10_000  # one dense block of this order takes 0.8 GB
+_BYTES_PER_STATE = 500
+_STATES_BETWEEN_CHECKS = 50_000
+_DIGITS = 12  # two floats that agree this far were meant to be one
+
+
+def too_many_phases(state: State) -> ModelTooLargeError:
+    return ModelTooLargeError(
+        f"level {state[0]:,} has over {MOST_PHASES:,} phases, among them the state {state!r:.200}, so they "
+        "seem endless. Only the level may be infinite: give the other parts a limit. For two queues that "
+        "stay alike, let the level be the shorter one and the phase their difference, with a limit"
+    )
+
+
+class Reading(NamedTuple):
+    """What the rules gave. The levels up to `complete` have all their states; higher ones may lack some."""
+
+    table: Table
+    every_state: list[State]
+    complete: int
+
+    def states(self, k: int) -> list[State]:
+        return self.every_state[self.table.offsets[k] : self.table.offsets[k + 1]]
+
+    def phase_names(self, k: int) -> list[State]:
+        """The states of level k without their level."""
+        return [state[1:] for state in self.states(k)]
+
+    def is_steady(self, k: int) -> bool:
+        """Whether level k has the same phases as the two below it."""
+        return k >= 2 and self.phase_names(k) == self.phase_names(k - 1) == self.phase_names(k - 2) != []
+
+    def moves(self, low: int, high: int) -> Iterator[tuple[State, Rates]]:
+        """Each state of the levels from `low` to `high`, with its moves."""
+        table = self.table
+        first, end = int(table.offsets[low]), table.size(high)
+        starts = np.searchsorted(table.sources, np.arange(first, end + 1)).tolist()
+        for state, start, stop in zip(self.every_state[first:end], starts, starts[1:], strict=False):
+            targets = [self.every_state[target] for target in table.targets[start:stop].tolist()]
+            yield state, dict(zip(targets, table.rates[start:stop].tolist(), strict=True))
+
+
+class Reader:
+    """A search in progress, for one thread. The same rules always give the same order of discovery.
+
+    A state may be reached only from above, so a level counts as `complete` only when the search has gone
+    well beyond it.
+    """
+
+    def __init__(self, start: State, moves: Moves) -> None:
+        self.start, self.moves = start, moves
+        self.complete = -1
+        self.late_rounds = 0
+        """How often a higher ceiling has led to new states far below it."""
+        self._ceiling = start[0]
+        self._states: list[State] = []
+        self._numbers: dict[State, int] = {}
+        self._by_level: defaultdict[int, list[int]] = defaultdict(list)
+        self._phase_order: dict[State, int] = {}
+        self._rounded: dict[State, State] = {}
+        self._waiting: list[tuple[int, int]] = []
+        self._above_ceiling: list[tuple[int, int]] = []
+        self._sources, self._targets, self._rates = array("q"), array("q"), array("d")
+        self._reading: Reading | None = None
+        if start[0] > MOST_STATES:
+            raise ModelTooLargeError(f"the start {start!r} is too high to list the levels below it")
+        self._add(start)
+
+    @property
+    def size(self) -> int:
+        return len(self._states)
+
+    @property
+    def is_whole(self) -> bool:
+        return not self._waiting and not self._above_ceiling
+
+    def read(self, level: int) -> Reading:
+        """Read on until `level` is complete or the chain has ended."""
+        while self.complete < level and not self.is_whole:
+            self.complete = self._ceiling
+            self._ceiling = with_margin(self._ceiling)
+            self._waiting += self._above_ceiling
+            self._above_ceiling = []
+            heapq.heapify(self._waiting)
+            low_states = self._count_low_states()
+            self._follow_moves()
+            self.late_rounds += self._count_low_states() > low_states
+            self._reading = None
+        if self._reading is None:
+            self._reading = self._arrange()
+        return self._reading
+
+    def _count_low_states(self) -> int:
+        return sum(len(self._by_level.get(level, ())) for level in range(self.complete // 2 + 1))
+
+    def _next_states(self) -> Iterator[int]:
+        """The highest first: endless phases then fill one level soon, and not all levels slowly."""
+        while self._waiting:
+            yield heapq.heappop(self._waiting)[1]
+
+    def _follow_moves(self) -> None:
+        for source in counted(self._next_states(), "states"):
+            for state, rate in read_moves(self.moves, self._states[source]).items():
+                target = self._numbers.get(state)
+                self._sources.append(source)
+                self._targets.append(self._add(state) if target is None else target)
+                self._rates.append(rate)
+
+    def _add(self, state: State) -> int:
+        number, level = len(self._states), state[0]
+        self._states.append(state)
+        self._numbers[state] = number
+        self._by_level[level].append(number)
+        if state[1:] not in self._phase_order:
+            self._add_phase(state)
+        if level > self._ceiling:
+            self._above_ceiling.append((-level, number))
+        else:
+            heapq.heappush(self._waiting, (-level, number))
+        if len(self._by_level[level]) > MOST_PHASES:
+            raise too_many_phases(state)
+        if (number + 1) % _STATES_BETWEEN_CHECKS == 0:
+            self._require_room(state)
+        return number
+
+    def _add_phase(self, state: State) -> None:
+        phase = state[1:]
+        self._phase_order[phase] = len(self._phase_order)
+        twin = self._rounded.setdefault(_rounded(phase, state), state)
+        if twin[1:] != phase:
+            raise InvalidModelError(
+                f"the phases of the states {twin!r} and {state!r} differ only by rounding; "
+                "count steps in whole numbers, or use fractions.Fraction"
+            )
+
+    def _require_room(self, state: State) -> None:
+        what = f"following the moves to {self.size:,} states, the last of them {state!r:.200},"
+        advice = "make the chain smaller, or give QBD its blocks"
+        if self.size >= MOST_STATES:
+            raise ModelTooLargeError(f"{what} has not come to an end; {advice}")
+        require_memory(_BYTES_PER_STATE * self.size, what, advice)
+
+    def _in_order(self, numbers: list[int]) -> list[int]:
+        """One level's states: sorted, or else in the order in which their phases were first met."""
+        as_met = sorted(numbers, key=lambda number: self._phase_order[self._states[number][1:]])
+        try:
+            return sorted(as_met, key=self._states.__getitem__)
+        except TypeError:
+            return as_met
+
+    def _arrange(self) -> Reading:
+        highest = max(self._by_level)
+        order: list[int] = []
+        offsets = [0]
+        for level in range(highest + 1):
+            numbers = self._by_level.get(level, [])
+            order += self._in_order(numbers) if len(numbers) > 1 else numbers
+            offsets.append(len(order))
+        place = np.argsort(order)
+        moves = place[np.array(self._sources)], place[np.array(self._targets)], np.array(self._rates)
+        table = table_of_moves(np.array(offsets), *moves, whole=self.is_whole)
+        states = [self._states[number] for number in order]
+        return Reading(table, states, highest if self.is_whole else self.complete)
+
+
+def _rounded(part: Any, state: State) -> Any:
+    """A part of `state`, with any floats in it rounded."""
+    if isinstance(part, tuple):
+        return tuple(_rounded(item, state) for item in part)
+    if not isinstance(part, float | np.floating):
+        return part
+    if np.isnan(part):
+        raise InvalidModelError(f"the state {state!r} holds NaN, which equals nothing; use None instead")
+    return float(f"{part:.{_DIGITS}g}")

@@ -1,0 +1,1 @@
+"""Transient distributions and first-passage times of continuous-time chains."""

@@ -1,0 +1,174 @@
+"""The moments of the time until a chain first reaches a level, and the chance that it never does.
+
+Let M_p(n) be E[T^p; phase] / p!, where T is the time that it takes from level n to the next level on the
+way. With the blocks `toward`, `local` and `away`, the level beyond n marked by a prime, and
+N = (-local - away M_0')^-1, conditioning on the first move gives
+
+    M_0 = N toward,        M_p = N (M_(p-1) + sum over j = 1..p of away M_j' M_(p-j)).
+
+That runs from the far end of the chain to the target, and nothing is subtracted. Where the levels repeat for
+ever, M' = M, so M_0 is G, and each further M_p solves a linear equation. Any other long chain is cut, ever
+higher, until the cut is all but never reached and moves no moment.
+
+References
+----------
+M. F. Neuts, Matrix-Geometric Solutions in Stochastic Models, Johns Hopkins University Press, 1981.
+"""
+
+import math
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from qbdlib._checks import EPS, HIGHEST_LOAD, Array
+from qbdlib._progress import counted, require_time
+from qbdlib.chains.cyclic_reduction import RepeatingBlocks
+from qbdlib.chains.transient.band import LevelTransitions
+from qbdlib.errors import ConvergenceError, InvalidModelError
+from qbdlib.numerics.communicating_classes import reachable
+from qbdlib.numerics.gth import GTHFactorization, NoExitError
+
+FIRST_HEIGHT = 32
+"""The levels above the start that a first cut keeps."""
+_MOST_HEIGHT = 2**17
+_MOST_DOUBLINGS = 64
+_AGREEMENT = 1e-12
+_ROUNDING_IN_G = 1e-13
+
+
+class Step(NamedTuple):
+    """From each phase of a level: M_0, M_1, ...; and the chances of a trap and of meeting the cut."""
+
+    series: list[Array]
+    failures: Array
+
+
+class Outcome(NamedTuple):
+    """For each row of a start: the phases in which the target is reached, and so on as in a `Step`.
+
+    `moments[p]` is E[(T / unit)^p; T finite] / p!, and `is_long` says that even a finite T has no mean.
+    """
+
+    arrival: Array
+    moments: Array
+    never: Array
+    cut_off: Array
+    is_long: bool = False
+
+
+class PassageMoments:
+    """From the `rows`, distributions over the phases of level `start`, to level `target`, above or below."""
+
+    def __init__(self, ladder: LevelTransitions, start: int, rows: Array, target: int) -> None:
+        self._ladder, self._start, self._rows, self._target = ladder, start, rows, target
+
+    def outcome(self, order: int = 0, unit: float = 1.0) -> Outcome:
+        ladder = self._ladder
+        if self._start < self._target:
+            return self.from_level(ladder.lowest, order, unit)
+        if ladder.repeats_from is not None:
+            with suppress(InvalidModelError):  # some phases confine the level, which a cut does not mind
+                if outcome := self._repeating(max(ladder.repeats_from, self._start), order, unit):
+                    return outcome
+        return self._with_a_cut(order, unit)
+
+    def _repeating(self, top: int, order: int, unit: float) -> Outcome | None:
+        """None if it is not clear whether the start leads to the phases that make the chain unstable."""
+        blocks = RepeatingBlocks(*self._ladder.blocks(top + 1))
+        load = max(drift.load for drift in blocks.drifts)
+        failures = np.zeros((len(blocks.G), 2))
+        if load < HIGHEST_LOAD:
+            return self.from_level(top, order, unit, Step(_repeating_series(blocks, order, unit), failures))
+        failures[:, 0] = 1 - blocks.G.sum(axis=1)
+        failures[failures < _ROUNDING_IN_G] = 0
+        outcome = self.from_level(top, 0, unit, Step([blocks.G], failures))
+        is_balanced = blocks.drift is not None and load < 1 + _AGREEMENT
+        if outcome.never.any() or (is_balanced and self.from_level(top, 0, unit).cut_off.any()):
+            return outcome._replace(is_long=True)
+        return None
+
+    def _with_a_cut(self, order: int, unit: float) -> Outcome:
+        ladder, height = self._ladder, FIRST_HEIGHT
+        last: Outcome | None = None
+        while height <= _MOST_HEIGHT or self._start + height < 2 * ladder.highest < math.inf:
+            top = int(min(self._start + height, ladder.highest))
+            while not ladder.phases(top):
+                top -= 1
+            outcome = self.from_level(top, order, unit)
+            if not outcome.cut_off.any() and top < self._start + height:
+                return outcome
+            if last is not None and np.allclose(outcome.moments, last.moments, rtol=_AGREEMENT, atol=0):
+                if outcome.cut_off.max() < EPS:
+                    return outcome
+                if ladder.may_escape() and np.allclose(outcome.cut_off, last.cut_off, _AGREEMENT, 0):
+                    return outcome._replace(never=outcome.never + outcome.cut_off)
+            last, height = outcome, 2 * height
+        raise ConvergenceError(
+            f"the time to reach level {self._target:,} still depends on the levels above {top:,}, so it may "
+            "have no such moment; if the rates stop changing at some level, give it as repeats_from"
+        )
+
+    def from_level(self, far: int, order: int, unit: float, beyond: Step | None = None) -> Outcome:
+        """With `beyond` as the step back to level `far`. Without it, a move past `far` meets the cut."""
+        direction = 1 if self._start < self._target else -1
+        levels = range(far, self._target, direction)
+        per_level = (order + 2) ** 2 * (1e-5 + 1e-10 * min(self._ladder.phases(self._start), 1e50) ** 3)
+        require_time(len(levels) * per_level, f"a moment of order {order:,}", "ask for a lower one")
+        rows = [self._rows, *[np.zeros_like(self._rows)] * order]
+        failures = np.zeros((len(self._rows), 2))
+        with np.errstate(over="ignore", invalid="ignore"):
+            for level in counted(levels, "levels", len(levels)):
+                down, local, up = self._ladder.blocks(level)
+                toward, away = (up, down) if direction == 1 else (down, up)
+                beyond = _step(toward, local, away, beyond, order, unit)
+                if (level - self._start) * direction >= 0:
+                    failures += rows[0] @ beyond.failures
+                    rows = [_product_term(rows, beyond.series, p) for p in range(order + 1)]
+        return Outcome(rows[0], np.sum(rows, axis=2), failures[:, 0], failures[:, 1])
+
+
+def _product_term(left: list[Array], right: list[Array], p: int, first: int = 0) -> Array:
+    """Term p of the product of two power series, with those of `left` from the `first` on."""
+    return np.asarray(sum(left[j] @ right[p - j] for j in range(first, p + 1)))
+
+
+def _step(toward: Array, local: Array, away: Array, beyond: Step | None, order: int, unit: float) -> Step:
+    if beyond is None:
+        returns = [np.zeros_like(local)] * (order + 1)
+        failing = np.column_stack([np.zeros(len(local)), away.sum(axis=1)])
+    else:
+        returns = [away @ term for term in beyond.series]
+        failing = away @ beyond.failures
+    rates = local + returns[0]
+    exit = toward.sum(axis=1) + failing.sum(axis=1)
+    try:
+        level = GTHFactorization(rates, exit)
+    except NoExitError:  # a phase that leads to no exit never arrives, however fast it fails
+        trapped = ~reachable(rates.T > 0, exit > 0)
+        failing[trapped, 0] = 1
+        level = GTHFactorization(rates, exit + trapped)
+    series = [level.right(toward)]
+    for p in range(1, order + 1):
+        series.append(level.right(series[-1] / unit + _product_term(returns, series, p, first=1)))
+    return Step(series, level.right(failing))
+
+
+def _repeating_series(blocks: RepeatingBlocks, order: int, unit: float) -> list[Array]:
+    """M_p = K + U M_p G, where K holds lower orders only and U = N up. It is summed by doubling."""
+    series, returns = [blocks.G], [blocks.up @ blocks.G]
+    for p in range(1, order + 1):
+        known = series[-1] / unit + sum(returns[j] @ series[p - j] for j in range(1, p))
+        total = blocks.level.right(known)
+        U, G = blocks.level.right(blocks.up), blocks.G
+        for _ in range(_MOST_DOUBLINGS):
+            more = U @ total @ G
+            total = total + more
+            if (more <= EPS * total).all():
+                break
+            U, G = U @ U, G @ G
+        else:
+            raise ConvergenceError(f"the moment of order {p} does not settle in floating point")
+        series.append(total)
+        returns.append(blocks.up @ total)
+    return series

@@ -1,0 +1,38 @@
+"""The arithmetic operators of distributions and processes, as errors that say which operations exist."""
+
+from typing import Any
+
+from qbdlib._base import Public
+from qbdlib.errors import UnsupportedOperationError
+
+
+class Arithmetic(Public):
+    """A subclass overrides the operations that it has, and says in `_cure` what to do for the others."""
+
+    __array_ufunc__ = None  # so that NumPy leaves np.float64(2) * X to this class
+    _cure = "phase-type distributions and constants have sums and multiples, and fit_moments gives a PH"
+
+    def _refusal(self, operation: str) -> UnsupportedOperationError:
+        return UnsupportedOperationError(f"{operation} is not supported for {self!r:.80}; {self._cure}")
+
+    def __add__(self, other: Any) -> Any:
+        raise self._refusal("addition")
+
+    def __radd__(self, other: Any) -> Any:
+        return self.__add__(other)
+
+    def __mul__(self, factor: Any) -> Any:
+        raise self._refusal("multiplication")
+
+    def __rmul__(self, factor: Any) -> Any:
+        return self.__mul__(factor)
+
+    def __truediv__(self, divisor: Any) -> Any:
+        raise self._refusal("division")
+
+    def __sub__(self, other: Any = None) -> Any:
+        raise UnsupportedOperationError(
+            "subtraction is not supported for distributions or processes, since a time cannot be negative"
+        )
+
+    __rsub__ = __neg__ = __sub__

@@ -1,0 +1,309 @@
+"""Distributions that no finite chain has: with atoms and kinks anywhere, or without finite moments."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qbdlib._checks import Array
+from qbdlib._progress import counted
+from qbdlib.distributions.base import Continuous, Distribution, Part, log
+from qbdlib.distributions.expectation import evaluate
+from qbdlib.distributions.laplace_transform import Numbers
+from qbdlib.distributions.panels import resolve
+from qbdlib.distributions.quantiles import Law, quantiles
+from qbdlib.errors import ConvergenceError, InvalidModelError, warn
+
+PROMISED = 1e-7
+"""An error above this warns."""
+TIE = 1e-12
+"""Times that are so close, relatively, are one time: 3 x 0.1 is 0.3."""
+LEAST_DIFFERENCE = 1e-9
+"""A probability that is found as a difference has too few digits below this for a logarithm."""
+
+_MOST_DOUBLINGS = 400
+_FAR, _MOST_RISES = 0.01, 20  # terms that grow for so many doublings, so far out, are taken to diverge
+_DIVERGES = "the expectation does not settle: it diverges, or nearly; narrow it with ub"
+_LARGE_ATOMS = 64
+_VISIBLE = 1e-3
+_DIED_AWAY = 1e-13
+
+
+class Atoms(NamedTuple):
+    """Rising `points`, and their `masses`."""
+
+    points: Array
+    masses: Array
+
+    def up_to(self, x: float) -> "Atoms":
+        count = np.searchsorted(self.points, x, side="right")
+        return Atoms(self.points[:count], self.masses[:count])
+
+
+NO_ATOMS = Atoms(np.zeros(0), np.zeros(0))
+
+
+class HeavyTailed(Distribution):
+    """A distribution whose moments may be infinite. A subclass gives `_moment`."""
+
+    _highest_order: float = 20
+
+    @abstractmethod
+    def _moment(self, k: int) -> float: ...
+
+    def _raw_moment(self, k: int) -> float:
+        if k > self._highest_order:
+            raise InvalidModelError(
+                f"the order is {k:,}, but these moments stop at order {self._highest_order}"
+            )
+        with np.errstate(over="ignore", invalid="ignore"):
+            value = self._moment(k)
+        if math.isnan(value):
+            raise ConvergenceError(
+                f"the moment of order {k} passes through numbers too large for floating point"
+            )
+        return value
+
+    def exact_moment(self, k: int) -> Fraction:
+        value = self.moment(k)
+        if value == math.inf:
+            raise InvalidModelError(
+                f"the moment of order {k} is infinite, so nothing can be built on it; ask for a lower order "
+                "or for quantiles"
+            )
+        return Fraction(value)
+
+    @property
+    def is_heavy(self) -> bool:
+        """Whether the variance is infinite."""
+        return self.moment(2) == math.inf
+
+    def var(self) -> float:
+        return super().var() if self.moment(2) < math.inf else math.inf
+
+    def std(self) -> float:
+        return super().std() if self.moment(2) < math.inf else math.inf
+
+    def _standardised(self, k: int) -> float:
+        if self.moment(2) < math.inf == self.moment(k):
+            return math.inf
+        return super()._standardised(k)
+
+
+class Mixed(HeavyTailed, Continuous):
+    """A time with atoms and a density. A subclass gives `_atoms`, and `_corners` if it knows more of them."""
+
+    _tolerance = 1e-11
+    """To which its density can be integrated."""
+    _cdf_is_difference = True
+
+    @abstractmethod
+    def _atoms(self, upto: float) -> Atoms:
+        """Those up to a finite point."""
+
+    def _corners(self, upto: float) -> Array:
+        """Points at which the density is known not to be smooth."""
+        return self._atoms(upto).points
+
+    def atoms_to_draw(self, upto: float) -> Atoms:
+        """The positive values up to a point whose probabilities are large enough to see."""
+        points, masses = self._atoms(upto)
+        seen = (points > 0) & (masses > _VISIBLE)
+        return Atoms(points[seen], masses[seen])
+
+    def _cdf(self, x: Array) -> Array:
+        return 1 - self._sf(x)
+
+    def _least_trusted(self, part: Part, x: Array) -> Array | float:
+        is_difference = part == "cdf" and self._cdf_is_difference
+        return LEAST_DIFFERENCE if is_difference else super()._least_trusted(part, x)
+
+    def _decay(self) -> float:
+        """The eta of a tail that may end as a multiple of exp(-eta t); else 0."""
+        return 0.0
+
+    def _log(self, part: Part, x: Array) -> Array:
+        """Along an exponential tail, if it has become one well before it underflows."""
+        eta = self._decay()
+        if eta and part != "cdf":
+            marks = np.array([200, 300]) / eta
+            logs = log(self._plain(part, marks)) + eta * marks
+            if x.min() > marks[0] and np.isfinite(logs).all() and abs(logs[1] - logs[0]) < PROMISED:
+                return np.asarray(logs[1] - eta * x)
+        return super()._log(part, x)
+
+    @property
+    def _quiet(self) -> "Mixed":
+        """The same, for searches and sums, which judge their own accuracy."""
+        return self
+
+    def _slope(self, x: Array) -> Array:
+        """The density, for the same purposes."""
+        return np.asarray(self._quiet.pdf(x))
+
+    def _spans(self, low: float, high: float) -> Iterator[Array]:
+        """The edges of pieces that double in length, with the corners in each."""
+        end = min(high, self._end())
+        for _ in counted(range(_MOST_DOUBLINGS), "pieces"):
+            if low >= end:
+                return
+            further = min(max(2 * low, self._typical()), end)
+            corners = self._corners(further)
+            yield np.union1d([low, further], corners[(corners > low) & (corners < further)])
+            low = further
+        raise ConvergenceError(_DIVERGES)
+
+    def _integral(
+        self,
+        terms: Callable[[Array], Array],
+        low: float,
+        high: float,
+        atoms: Callable[[float, float], Array] | None = None,
+    ) -> float:
+        """Of `terms`, until they and the probability die away; plus `atoms(start, end)` of each piece."""
+        value = size = error = before = 0.0
+        rises = 0
+        for edges in self._spans(low, high):
+            piece = resolve(terms, edges, self._tolerance, floor=self._tolerance * size / 100 + 1e-300)
+            at_points = atoms(edges[0], edges[-1]) if atoms else np.zeros(1)
+            gained = float(np.abs(piece.masses).sum() + np.abs(at_points).sum())
+            value += piece.total + float(at_points.sum())
+            size += gained
+            error += float(piece.errors.sum())
+            left = self._quiet.sf(edges[-1])
+            rises, before = (rises + 1 if left < _FAR and gained >= before > 0 else 0), gained
+            if rises > _MOST_RISES * (1 if self._costly else 3):
+                raise ConvergenceError(_DIVERGES)
+            if left < _DIED_AWAY and gained <= _DIED_AWAY * size:
+                break
+            if left == 0 and edges[-1] < min(high, self._end()):  # the tail is out of sight from here on
+                error += abs(float(piece.masses[-1]))
+                break
+        if not math.isfinite(size):
+            raise ConvergenceError("the expectation diverges or overflows; narrow the range with lb and ub")
+        if error > PROMISED * size:
+            message = f"the expectation is right only to about {error / size:.0e} of E|func(X)|"
+            warn(message)
+        return value
+
+    def _moment(self, k: int) -> float:
+        """From the tail, which must be light."""
+        unit = self._typical()
+        scaled = self._integral(lambda x: k * (x / unit) ** (k - 1) * self._quiet.sf(x), 0.0, math.inf)
+        return scaled * unit ** (k - 1)
+
+    def _expect(self, func: Callable[[Any], Any] | None, low: float, high: float, conditional: bool) -> float:
+        if func is None and high == math.inf and self.mean() == math.inf:
+            return self.mean()
+        value = self._expectation((lambda x: x) if func is None else func, max(low, 0.0), high)
+        if not conditional:
+            return value
+        mass = self._expectation(np.ones_like, max(low, 0.0), high)
+        if mass == 0:
+            raise InvalidModelError(
+                f"the range from lb={low:g} to ub={high:g} has probability 0, so nothing is conditional on "
+                "it; widen it"
+            )
+        return value / mass
+
+    def _expectation(self, function: Callable[[Any], Any], low: float, high: float) -> float:
+        def weighted(x: Array, weights: Array) -> Array:
+            terms, used = np.zeros(len(x)), weights > 0
+            if used.any():
+                terms[used] = weights[used] * evaluate(function, x[used], whole=False)
+            return terms
+
+        def at_atoms(start: float, end: float) -> Array:
+            points, masses = self._atoms(end * (1 + TIE))
+            return weighted(points, masses * (points > start * (1 + TIE)))
+
+        if low > high or low == math.inf:
+            return 0.0
+        points, masses = self._atoms(low * (1 + TIE))
+        at_start = float(weighted(points, masses * (points >= low * (1 - TIE))).sum())
+        return at_start + self._integral(lambda x: weighted(x, self._slope(x)), low, high, at_atoms)
+
+    def entropy(self) -> float:
+        if len(self._atoms(self.isf(LEAST_DIFFERENCE)).points):
+            raise InvalidModelError("a time with atoms has no differential entropy")
+        return super().entropy()
+
+    def _quantiles(self, below: Array, above: Array) -> Any:
+        """A search would close in on an atom by bisection, so the large ones are tried first."""
+        shape, below, above = np.shape(above), np.ravel(below), np.ravel(above)
+        result = np.full(len(above), float(self._end()))
+        open_ = above > 0
+        if open_.any():
+            quiet = self._quiet
+            top = self._typical()
+            while quiet.sf(top) > above[open_].min():
+                top *= 2
+            points, masses = self._atoms(top)
+            large = np.sort(np.argsort(-masses)[:_LARGE_ATOMS])
+            for point, mass, left in zip(points[large], masses[large], quiet.sf(points[large]), strict=True):
+                hit = open_ & (above >= left * (1 - TIE)) & (above < (left + mass) * (1 - TIE)) & (below > 0)
+                result[hit], open_ = point, open_ & ~hit
+            law = Law(quiet.cdf, quiet.sf, self._slope, self._typical, discrete=False)
+            result[open_] = _onto(points, quantiles(law, below[open_], above[open_]))
+        return result.reshape(shape) if shape else float(result[0])
+
+
+class Delayed(Mixed):
+    """A time plus a constant."""
+
+    def __init__(self, time: Mixed, delay: float) -> None:
+        self._time, self._delay = time, delay
+
+    def _before(self, x: Array) -> Array:
+        """Rounding must not move a point to the wrong side of an atom."""
+        earlier = x - self._delay
+        return np.asarray(np.where(np.abs(earlier) <= TIE * x, 0.0, earlier))
+
+    def _sf(self, x: Array) -> Array:
+        return np.asarray(self._time.sf(self._before(x)))
+
+    def _density(self, x: Array) -> Array:
+        return np.asarray(self._time.pdf(self._before(x)))
+
+    def _atoms(self, upto: float) -> Atoms:
+        points, masses = self._time._atoms(upto)  # noqa: SLF001
+        return Atoms(points + self._delay, masses).up_to(upto)
+
+    def _corners(self, upto: float) -> Array:
+        return self._time._corners(upto) + self._delay  # noqa: SLF001
+
+    def _moment(self, k: int) -> float:
+        return math.fsum(
+            math.comb(k, j) * self._time.moment(j) * self._delay ** (k - j) for j in range(k + 1)
+        )
+
+    def _decay(self) -> float:
+        return self._time._decay()  # noqa: SLF001
+
+    def _laplace(self, s: Numbers) -> Numbers:
+        before = self._time.laplace(s)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.where(np.isfinite(before), before * np.exp(-s * self._delay), math.inf)
+
+    def _variance(self) -> Fraction:
+        return Fraction(self._time.var())
+
+    def _standardised(self, k: int) -> float:
+        return float(self._time.stats("s" if k == 3 else "k"))
+
+    def _beginning(self) -> float:
+        return self._delay
+
+    def _quantiles(self, below: Array, above: Array) -> Any:
+        return self._time._quantiles(below, above) + self._delay * (below > 0)  # noqa: SLF001
+
+
+def _onto(points: Array, x: Array) -> Array:
+    """Each x, or the one of the rising `points` that it ties with."""
+    if not len(points):
+        return x
+    nearest = points[np.minimum(np.searchsorted(points, x * (1 - 10 * TIE)), len(points) - 1)]
+    return np.asarray(np.where(np.abs(nearest - x) <= 10 * TIE * x, nearest, x))

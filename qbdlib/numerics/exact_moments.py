@@ -1,0 +1,109 @@
+"""Moments of any order, as fractions.
+
+A high moment passes through numbers such as (10^9)^40 on its way to a value that floating point can hold.
+Vectors are therefore kept near 1, beside a power of two, and the sums that combine them are exact.
+"""
+
+import math
+from collections.abc import Callable
+from fractions import Fraction
+from typing import TypeAlias
+
+import numpy as np
+
+from qbdlib._checks import Array
+from qbdlib._progress import counted, require_time
+from qbdlib.errors import ConvergenceError, InvalidModelError
+from qbdlib.numerics.extended_range import ExtendedArray
+
+Linear: TypeAlias = Callable[[Array], Array]
+_HIGHEST_ORDER = 1000  # the binomial coefficients of order 1,030 overflow
+_BEYOND_FLOATS = 5000  # a power of two whose square root is still out of range
+
+
+def require_finite(time: float) -> None:
+    if not math.isfinite(time):
+        raise ConvergenceError("a mean time is too long for floating point; choose a longer unit of time")
+
+
+def exactly(value: float, exponent: int = 0) -> Fraction:
+    """`value` * 2 ** `exponent`."""
+    require_finite(value)
+    numerator, denominator = value.as_integer_ratio()
+    return Fraction(numerator << max(exponent, 0), denominator << max(-exponent, 0)) if value else Fraction(0)
+
+
+def near_one(vector: Array) -> tuple[Array, int]:
+    """The vector divided by the power of two that brings its sum near 1, and that power."""
+    exponent = math.frexp(vector.sum())[1]
+    return np.ldexp(vector, -exponent), exponent
+
+
+def _require_order(k: int) -> None:
+    if k > _HIGHEST_ORDER:
+        raise InvalidModelError(f"k is {k:,}, but the moments of a count stop at order {_HIGHEST_ORDER:,}")
+
+
+def binomials(k: int) -> Array:
+    """Pascal's triangle: entry (p, i) is C(p, i)."""
+    _require_order(k)
+    triangle = np.zeros((k + 1, k + 1))
+    triangle[:, 0] = 1
+    for p in range(1, k + 1):
+        triangle[p, 1:] = triangle[p - 1, 1:] + triangle[p - 1, :-1]
+    return triangle
+
+
+def listed_moment(points: Array, weights: Array, k: int) -> Fraction:
+    """The sum of weights * points ** k."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        plain = float(points**k @ weights)
+    if math.isfinite(plain):
+        return Fraction(plain)
+    _require_order(k)
+    mantissas, exponents = np.frexp(points)
+    total = (ExtendedArray(mantissas**k, k * exponents.astype(np.int64)) * ExtendedArray(weights)).sum()
+    return exactly(float(total.mantissa), int(total.exponent))
+
+
+def power_sums(row: Array, step: Linear, total: Linear, y: Array, k: int) -> list[Fraction]:
+    """[sum_j j^p row A^j y for p = 0..k], where step(y) = A y and total(y) = (I - A)^-1 y.
+
+    The columns s_p = sum_j j^p A^j y follow from (j + 1)^p by the binomial theorem:
+    s_p = (I - A)^-1 A sum_(i < p) C(p, i) s_i.
+    """
+    pascal = binomials(k)
+    column, exponent = near_one(total(y))
+    columns, exponents = [column], [exponent]
+    for p in counted(range(1, k + 1), "orders", k):
+        terms = list(zip(pascal[p, :p].tolist(), exponents, strict=True))
+        common = max(math.frexp(binomial)[1] + power for binomial, power in terms)
+        factors = [math.ldexp(binomial, power - common) for binomial, power in terms]
+        column, exponent = near_one(total(step(np.dot(factors, columns))))
+        columns.append(column)
+        exponents.append(common + exponent)
+    return [
+        exactly(float(row @ column), exponent) for column, exponent in zip(columns, exponents, strict=True)
+    ]
+
+
+def shifted_moment(moments: list[Fraction], shift: Fraction | int) -> Fraction:
+    """The last moment of X + shift, from the moments 0..k of X."""
+    k = len(moments) - 1
+    total = Fraction(0)
+    for i, moment in enumerate(moments):
+        total = total * shift + math.comb(k, i) * moment
+    return total
+
+
+def time_moment(row: Array, stay: Linear, k: int, weight: Array | None = None) -> Fraction:
+    """k! row (-T)^-k weight, where stay(row) = row (-T)^-1; by default the weight is 1 everywhere."""
+    require_time(1e-5 * k, f"a moment of order {k:,}", "ask for a lower one")
+    exponent = 0
+    for order in counted(range(1, k + 1), "orders", k):
+        row, growth = near_one(order * stay(row))
+        exponent += growth
+        if exponent > _BEYOND_FLOATS:  # moments that have begun to grow go on growing
+            break
+    value = row.sum() if weight is None else row @ weight
+    return exactly(float(value), max(exponent, -_BEYOND_FLOATS))

@@ -1,0 +1,70 @@
+"""Integrals of exp(K x) C exp(U x) over all x > 0, for one matrix K and a stack of small matrices U.
+
+Such an integral X solves K X + X U = -C. With K in Schur's triangular form, its rows follow one from another,
+from the last upwards, each by one solve with U plus a multiple of I.
+
+References
+----------
+R. H. Bartels and G. W. Stewart, "Solution of the matrix equation AX + XB = C", Communications of the ACM 15
+(1972), 820-826.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.linalg import rsf2csf, schur
+
+from qbdlib._base import Shareable
+from qbdlib._checks import Array
+
+
+def growth_rate(U: Any) -> Any:
+    """The largest real part of an eigenvalue, for each matrix of a stack; NaN for one that is not finite."""
+    is_finite = np.isfinite(U).all(axis=(1, 2))
+    rates = np.linalg.eigvals(np.where(is_finite[:, None, None], U, 0)).real.max(axis=1)
+    return np.where(is_finite, rates, np.nan)
+
+
+class Triangular(Shareable):
+    """A matrix in Schur's form, `basis` @ `upper` @ `basis`^H."""
+
+    def __init__(self, matrix: Array) -> None:
+        self.upper, self.basis = rsf2csf(*schur(matrix))  # in real arithmetic as far as it goes
+        self.eigenvalues = self.upper.diagonal()
+
+    def substitute(self, C: Any, shape: tuple[int, ...], row_from: Callable[[complex, Any, Any], Any]) -> Any:
+        """X, whose rows X[i] have this `shape`.
+
+        In Schur's basis, X[i] is `row_from(eigenvalue i, C[i], the sum over j > i of upper[i, j] X[j])`.
+        """
+        size = len(C)
+        known = (self.basis.conj().T @ C.reshape(size, -1)).reshape(C.shape)
+        X = np.zeros((size, math.prod(shape)), dtype=complex)
+        for i in reversed(range(size)):
+            later = (self.upper[i, i + 1 :] @ X[i + 1 :]).reshape(shape)
+            X[i] = row_from(self.eigenvalues[i], known[i], later).ravel()
+        return (self.basis @ X).reshape(size, *shape)
+
+    def integrals(self, C: Array, U: Any) -> Any:
+        """Each C[i] is a row, or a matrix, and so is X[i, b], for U[b].
+
+        For real U the result is real, and NaN where the integral diverges.
+        """
+        same = np.eye(U.shape[1])
+        inverses: dict[complex, Any] = {}
+
+        def row_from(eigenvalue: complex, known: Any, later: Any) -> Any:
+            if eigenvalue not in inverses:  # the phases of an Erlang time all have the same one
+                inverses.clear()
+                shifted = -U - eigenvalue * same
+                inverses[eigenvalue] = 1 / shifted if len(same) == 1 else np.linalg.inv(shifted)
+            return (known + later) @ inverses[eigenvalue]
+
+        rows = C.reshape(len(C), -1, len(same))
+        X = self.substitute(rows, (len(U), *rows.shape[1:]), row_from).reshape(len(C), len(U), *C.shape[1:])
+        if np.iscomplexobj(U):
+            return X
+        X[:, ~(growth_rate(U) + self.eigenvalues.real.max() < 0)] = np.nan
+        return X.real

@@ -1,0 +1,92 @@
+"""Checking the lists that describe several classes or stations, so that an error names the one at fault.
+
+What a user may give as a time or as arrivals, in the form that the solvers take.
+"""
+
+import math
+import numbers
+from collections.abc import Callable, Set
+from typing import Any, TypeAlias, TypeVar
+
+from qbdlib.errors import InvalidModelError
+from qbdlib.processes.bmap import BMAP
+from qbdlib.processes.general.distribution import GeneralDistribution, Renewal
+from qbdlib.processes.general.from_scipy import recognised
+from qbdlib.processes.map import DMAP, MAP, as_process
+from qbdlib.processes.ph import DPH, PH
+
+Given: TypeAlias = Any
+"""A distribution or a process of this package, or a distribution of scipy.stats."""
+
+
+def _refusal(given: Given, role: str, kinds: str) -> InvalidModelError:
+    hint = "such as exponential(2), deterministic(0.5) or scipy.stats.lognorm(1)"
+    if isinstance(given, numbers.Real) and not isinstance(given, bool) and 0 < float(given) < math.inf:
+        hint = f"such as deterministic({given}) for that constant time, or exponential({given}) for that rate"
+    return InvalidModelError(f"{role} must be {kinds}, {hint}; got {given!r:.60}")
+
+
+def _with_mean(law: Any, role: str, consequence: str) -> Any:
+    if isinstance(law, GeneralDistribution) and law.mean() == math.inf:
+        raise InvalidModelError(
+            f"{role} is {law!r}, whose mean is infinite, so {consequence}; take a lighter tail"
+        )
+    return law
+
+
+def as_arrivals(given: Given) -> MAP | DMAP | BMAP | Renewal:
+    """A distribution stands for the renewal process with such gaps."""
+    if isinstance(given, MAP | DMAP | Renewal):
+        return given
+    if isinstance(given, BMAP):
+        return given if len(given.blocks) > 2 else given.epochs
+    gaps = recognised(given, "arrivals")
+    if isinstance(gaps, PH | DPH):
+        return as_process(gaps)
+    if isinstance(gaps, GeneralDistribution):
+        return Renewal(_with_mean(gaps, "arrivals", "the arrival rate is 0"))
+    raise _refusal(given, "arrivals", "a MAP, BMAP or DMAP, or the distribution of the gaps")
+
+
+def as_service(given: Given) -> PH | DPH | MAP | GeneralDistribution:
+    if isinstance(given, PH | DPH | MAP):
+        return given
+    law = recognised(given, "service")
+    if not isinstance(law, PH | GeneralDistribution):
+        raise _refusal(given, "service", "a distribution or a MAP")
+    _with_mean(law, "service", "the load is too")
+    return law
+
+
+def as_patience(given: Given) -> PH | GeneralDistribution:
+    if isinstance(given, numbers.Real) and given == math.inf:
+        raise InvalidModelError("patience is inf; for customers who never give up, leave it out or give None")
+    law = recognised(given, "patience")
+    if not isinstance(law, PH | GeneralDistribution):
+        raise _refusal(given, "patience", "a distribution in continuous time")
+    return law
+
+
+_Part = TypeVar("_Part")
+
+
+def each(given: Any, name: str, unit: str, check: Callable[[Any], _Part]) -> tuple[_Part, ...]:
+    """The entries of the argument `name`, one for each class or station, as `check` returns them."""
+    if isinstance(given, str | Set) or not hasattr(given, "__iter__") or getattr(given, "ndim", 1) == 0:
+        raise InvalidModelError(f"{name} must be a list, with an entry for each {unit}; got {given!r:.60}")
+    parts = []
+    for number, part in enumerate(given):
+        try:
+            parts.append(check(part))
+        except InvalidModelError as error:
+            raise InvalidModelError(f"{unit} {number}: {error}") from None
+    if not parts:
+        raise InvalidModelError(f"{name} is empty, but there must be at least one {unit}")
+    return tuple(parts)
+
+
+def as_stream(given: Given) -> MAP | BMAP | Renewal:
+    stream = as_arrivals(given)
+    if isinstance(stream, DMAP):
+        raise InvalidModelError("the arrivals are in discrete time, but only a Queue has slots; give a MAP")
+    return stream

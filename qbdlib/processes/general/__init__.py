@@ -1,0 +1,1 @@
+"""Distributions that are not phase-type: constants, and those of scipy.stats."""

@@ -1,0 +1,304 @@
+"""Times that are not phase-type, as the solvers see them: atoms, a density, and the shape of the far tail."""
+
+import math
+import numbers
+from collections.abc import Callable
+from fractions import Fraction
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from qbdlib._base import Immutable, Public
+from qbdlib._checks import Array, as_positive
+from qbdlib._progress import watched
+from qbdlib.distributions.base import Seed, Size
+from qbdlib.distributions.laplace_transform import Numbers
+from qbdlib.distributions.mixed import PROMISED, TIE, Atoms, Mixed
+from qbdlib.distributions.panels import Piecewise, from_the_top, gauss
+from qbdlib.errors import InvalidModelError, UnsupportedOperationError, warn
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_SAME_POWER = 1e-9
+_CLEAR_OF_UNDERFLOW = 1e-200
+
+
+class FarTail(NamedTuple):
+    """How the tail falls in the end.
+
+    Beyond the last atom and the last panel lies a `mass` whose tail falls as x^-`power`. If it falls as
+    exp(-r x) or faster, `rate` is the largest such r that floating point shows; for a heavy tail it is 0.
+    With the power 0, that mass lies at infinity.
+    A density that ends as x^a exp(-r x) has the `degree` a.
+    """
+
+    mass: float = 0.0
+    power: float = math.inf
+    rate: float = math.inf
+    degree: float | None = None
+
+
+class GeneralDistribution(Immutable, Mixed):
+    """A time of any distribution. `spread` is the density of what the `atoms` leave."""
+
+    atoms: Atoms
+    spread: Piecewise | None
+    far: FarTail
+    name: str
+    _cdf_is_difference = False
+    _highest_order = math.inf
+    _cure = "SciPy's own loc and scale shift and stretch a time, and fit_moments gives a PH, which has sums"
+
+    def __init__(self, atoms: Atoms, spread: Piecewise | None, far: FarTail, name: str) -> None:
+        self._set(atoms=atoms, spread=spread, far=far, name=name)
+
+    @property
+    def never(self) -> float:
+        """The probability that the time is infinite, as a patience may be."""
+        return self.far.mass if self.far.power == 0 else 0.0
+
+    def _quantiles(self, below: Array, above: Array) -> Any:
+        is_finite = above >= self.never * (1 - TIE)
+        return super()._quantiles(below, np.maximum(above, self.never) * is_finite)
+
+    def _expect(self, func: Callable[[Any], Any] | None, low: float, high: float, conditional: bool) -> float:
+        if self.never and func is not None and high == math.inf:
+            raise InvalidModelError(f"{self.name} can be infinite, so an expectation needs a finite ub")
+        return super()._expect(func, low, high, conditional)
+
+    def plot(self) -> "Figure":
+        if self.never:
+            raise InvalidModelError(f"{self.name} can be infinite, which no plot can show; use cdf or sf")
+        return super().plot()
+
+    def _sf(self, x: Array) -> Array:
+        tails = from_the_top(self.atoms.masses)[np.searchsorted(self.atoms.points, x, side="right")]
+        if self.spread is None:
+            return np.asarray(tails + self.never)
+        far = self.far.mass * (np.maximum(x, self.reach) / self.reach) ** -self.far.power
+        return np.asarray(tails + self.spread.beyond(x) + far)
+
+    def _cdf(self, x: Array) -> Array:
+        sums = np.append(0, np.cumsum(self.atoms.masses))[np.searchsorted(self.atoms.points, x, side="right")]
+        return np.asarray(sums if self.spread is None else sums + self.spread.up_to(x))
+
+    @cached_property
+    def reach(self) -> float:
+        """The last atom, or the end of the last panel."""
+        return float(self.atoms.points[-1] if self.spread is None else self.spread.edges[-1])
+
+    def rule(self, cuts: Array) -> tuple[Array, Array]:
+        """Nodes and weights for E[f(X); cuts[0] < X <= cuts[-1]], if f is smooth between the `cuts`."""
+        points, masses = self.atoms.up_to(cuts[-1])
+        inside = points > cuts[0]
+        if self.spread is None:
+            return points[inside], masses[inside]
+        nodes, weights = self.spread.rule(cuts)
+        return np.append(points[inside], nodes), np.append(masses[inside], weights)
+
+    def moments_beyond(self, x: float, order: int, unit: float = 1.0) -> Array:
+        """E[(X / unit)^k; X > x], for k from 0 to `order`."""
+        nodes, weights = self.rule(np.array([x, math.inf]))
+        k = np.arange(order + 1)
+        used = (weights > 0) & (nodes > 0)
+        with np.errstate(over="ignore"):
+            logs = np.log(weights[used]) + np.outer(k, np.log(nodes[used] / unit))
+            moments = np.exp(logs).sum(axis=1)
+            moments[0] = weights.sum()
+            if self.never:
+                moments += np.where(k, math.inf, self.never)
+            elif self.far.mass:
+                start, power = max(x, self.reach), self.far.power
+                log_mass = math.log(self.far.mass) - power * math.log(start / self.reach)
+                finite = k < power - _SAME_POWER
+                rest = np.exp(log_mass + k[finite] * math.log(start / unit))
+                moments[finite] += rest * power / (power - k[finite])
+                moments[~finite] = math.inf
+        return np.asarray(moments)
+
+    @cached_property
+    def _followed_to(self) -> float:
+        return self.last_seen if self.far.degree is None else float(self.isf(_CLEAR_OF_UNDERFLOW))
+
+    def growth(self, rate: float) -> float:
+        """E exp(rate X) - 1, up to the rate at which the tail falls, with what underflow hides of it."""
+        far, end = self.far, self._followed_to
+        nodes, weights = self.rule(np.linspace(0, end, 200))
+        with np.errstate(over="ignore"):
+            total = float(weights[weights > 0] @ np.expm1(rate * nodes[weights > 0]))
+        if far.degree is None or (left := self.sf(end)) == 0:
+            return total
+        edges = np.append(0, 2.0 ** np.arange(-12, 60))
+        further, weights = gauss(edges[:-1], edges[1:])  # in units of the end
+        shape = weights * np.exp(np.minimum(far.degree * np.log1p(further), 300))
+        slowly, quickly = (
+            float((shape * np.exp(-r * end * further)).sum()) for r in (far.rate - rate, far.rate)
+        )
+        return total + math.exp(min(math.log(left) + rate * end, 300)) * slowly / quickly
+
+    @cached_property
+    def _mean(self) -> float:
+        return self._summed_moment(1)
+
+    def _moment(self, k: int) -> float:
+        return self._mean if k == 1 else self._summed_moment(k)
+
+    def _summed_moment(self, k: int) -> float:
+        moment = float(self.moments_beyond(0, k)[k])
+        if not self.far.rate and not self.far.mass and 0 < moment < math.inf:
+            last = float(self.moments_beyond(self.last_seen * 7 / 8, k)[k])
+            if last > PROMISED * moment:
+                message = (
+                    f"the moment of order {k} of {self.name} may be too small, or infinite: the density "
+                    f"is lost from {self.last_seen:.3g} on, where {last / moment:.0e} of it lies"
+                )
+                warn(message)
+        return moment
+
+    @cached_property
+    def last_seen(self) -> float:
+        """Where the probability runs out."""
+        if self.spread is None:
+            return self.reach
+        return float(self.spread.edges[np.flatnonzero(self.spread.masses > 0)[-1] + 1])
+
+    def _variance(self) -> Fraction:
+        """About the mean, unless the far tail has a say; then nothing cancels."""
+        if self.far.mass:
+            return super()._variance()
+        nodes, weights = self.rule(np.array([-1, math.inf]))
+        return Fraction(float(weights @ (nodes / self.mean() - 1) ** 2)) * Fraction(self.mean()) ** 2
+
+    def _abscissa(self) -> float:
+        """A tail that is lighter than any exponential one has a rate, but no `degree`."""
+        return self.far.rate if self.far.degree is not None or not self.far.rate else math.inf
+
+    @cached_property
+    def grain(self) -> float:
+        """The median of the positive, finite values, roughly; 1 if there are none."""
+        nodes, weights = self.rule(np.array([0, math.inf]))
+        sums = np.cumsum(weights)
+        return float(nodes[np.searchsorted(sums, sums[-1] / 2)]) if len(nodes) else 1.0
+
+    def _typical(self) -> float:
+        return self.grain
+
+    def _atoms(self, upto: float) -> Atoms:
+        return self.atoms.up_to(upto)
+
+    def corners(self, upto: float) -> Array:
+        """Points between which the distribution is smooth."""
+        edges = np.zeros(0) if self.spread is None else self.spread.edges
+        return np.union1d(self.atoms.up_to(upto).points, edges[edges <= upto])
+
+    _corners = corners
+
+    def _slope(self, x: Array) -> Array:
+        if self.spread is None:
+            return np.zeros(len(x))
+        density, (mass, power, *_) = np.maximum(self.spread(x), 0), self.far
+        if mass:
+            far = x > self.reach
+            density[far] = mass * power * (x[far] / self.reach) ** -power / x[far]
+        return density
+
+    def _density(self, x: Array) -> Array:
+        return self._slope(x)
+
+    @property
+    def _title(self) -> str:
+        return self.name
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+class Constant(GeneralDistribution):
+    """A time that is always `value`. It has the methods of any distribution, and its `pdf` is 0.
+
+    Sums of constants and positive multiples of one are constants.
+
+    Examples
+    --------
+    >>> import qbdlib as qbd
+    >>> qbd.deterministic(2).cdf([1.9, 2]).tolist()
+    [0.0, 1.0]
+    """
+
+    value: float
+
+    def __init__(self, value: float) -> None:
+        atoms = Atoms(np.array([value]), np.ones(1))
+        super().__init__(atoms, None, FarTail(), f"deterministic({value:.10g})")
+        self._set(value=value)
+
+    def _moment(self, k: int) -> float:
+        return self.value if k == 1 else super()._moment(k)
+
+    def exact_moment(self, k: int) -> Fraction:
+        return Fraction(self.value) ** k
+
+    def _beginning(self) -> float:
+        return self.value
+
+    _end = _beginning
+
+    def _draw(self, count: int, rng: np.random.Generator) -> Array:
+        return np.full(count, self.value)
+
+    def _laplace(self, s: Numbers) -> Numbers:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.asarray(np.exp(-s * self.value))
+
+    def __add__(self, other: "Constant | float") -> "Constant":
+        """The sum with another constant, or with a number."""
+        if isinstance(other, Constant):
+            return deterministic(self.value + other.value)
+        if isinstance(other, numbers.Real):
+            return deterministic(self.value + float(other))
+        raise UnsupportedOperationError(
+            f"only a constant can be added to a constant; got {other!r:.60}. For a shifted distribution, "
+            f"give one of scipy.stats loc={self.value:.10g}"
+        )
+
+    def __mul__(self, factor: float) -> "Constant":
+        return deterministic(self.value * as_positive(factor, "the factor of a constant"))
+
+    def __truediv__(self, divisor: float) -> "Constant":
+        return deterministic(self.value / as_positive(divisor, "the divisor"))
+
+
+@watched("building the distribution")
+def deterministic(value: float) -> Constant:
+    """A constant time, which may be a `Queue`'s gap between arrivals, its service or its patience.
+
+    Examples
+    --------
+    >>> import qbdlib as qbd
+    >>> queue = qbd.Queue(qbd.poisson(2), qbd.deterministic(0.6), servers=2)
+    >>> round(queue.solve().number_in_system.mean(), 7)
+    1.5516433
+    """
+    return Constant(as_positive(value, "a deterministic time"))
+
+
+class Renewal(Immutable, Public):
+    """Arrivals whose `gaps` are independent, and not phase-type."""
+
+    discrete = False
+    gaps: GeneralDistribution
+    rate: float
+
+    def __init__(self, gaps: GeneralDistribution) -> None:
+        self._set(gaps=gaps, rate=1 / gaps.mean())
+
+    def mean(self) -> float:
+        return self.gaps.mean()
+
+    def rvs(self, size: Size = None, random_state: Seed = None) -> Array:
+        return np.asarray(self.gaps.rvs(size, random_state))
+
+    def __repr__(self) -> str:
+        return f"<arrivals with gaps {self.gaps!r}>"

@@ -1,0 +1,107 @@
+"""The number N of arrivals of a stationary renewal process in a time t.
+
+Let S_k be the sum of k interarrival times X of mean m. The first arrival has the density P(X > x) / m, so
+
+    P(N > k) = E H(t - S_k) / m,        H(x) = E min(X, x) for x >= 0, and else 0        (Cox, 1962).
+
+Sums of atoms are listed exactly. A density is spread over a lattice in a way that keeps its mean, and
+convolved by the FFT. That errs by the square of the step, so two lattices are combined by Richardson's
+extrapolation, and they are refined until the result settles.
+
+References
+----------
+D. R. Cox, Renewal Theory, Methuen, 1962.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from qbdlib._checks import Array, require_memory
+from qbdlib._progress import counted
+from qbdlib.distributions.panels import from_the_top
+from qbdlib.errors import ConvergenceError, ModelTooLargeError
+from qbdlib.processes.general.atom_sums import atom_sums
+from qbdlib.processes.general.distribution import Constant, GeneralDistribution
+
+_FIRST_STEPS, _MOST_STEPS = 2**10, 2**18
+_MOST_WORK = 2e9  # the steps times the sums, which takes about a minute
+_AIM, _REFUSED = 1e-10, 1e-5
+_NOISE = 1e-14  # in a probability
+
+
+def _tails_by_atoms(interarrival: GeneralDistribution, t: float) -> Iterator[float]:
+    """P(N > k) for k = 0, 1, ... They end early if the atoms grow too many."""
+    points, masses = interarrival.atoms
+    knots = np.append(0, points)
+    limited_means = np.append(0, np.cumsum(np.diff(knots) * from_the_top(masses)[:-1]))
+    for sums, _ in atom_sums(interarrival, t):
+        yield float(sums.masses @ np.interp(t - sums.points, knots, limited_means) / limited_means[-1])
+
+
+def _tails_on_lattice(interarrival: GeneralDistribution, t: float, steps: int) -> Iterator[float]:
+    """The same, where each interarrival time is shared between its two nearest lattice points."""
+    from scipy.fft import irfft, rfft
+
+    nodes, weights = interarrival.rule(np.append(-1, np.linspace(0, t, steps + 1)[1:]))
+    below, share = np.divmod(nodes * steps / t, 1)
+    places = below.astype(np.intp)
+    masses = np.bincount(places, weights * (1 - share), steps + 2).astype(np.float64)
+    masses += np.bincount(places + 1, weights * share, steps + 2)
+    survival = from_the_top(masses)[1 : steps + 1] + interarrival.sf(t)
+    first_arrival = np.cumsum(survival)[::-1] * t / steps / interarrival.mean()  # H(t - x) / m
+    spectrum, sums = rfft(masses[:steps], 2 * steps), np.eye(1, steps)[0]
+    while True:
+        yield float(sums @ first_arrival)
+        sums = irfft(rfft(sums, 2 * steps) * spectrum)[:steps]
+
+
+def _probabilities(tails: Iterator[float]) -> Array:
+    """They lack some of their sum if the tails end before they have died away."""
+    listed = [1.0]
+    for tail in counted(tails, "sums"):
+        listed.append(tail if tail > _NOISE else 0.0)
+        if not listed[-1]:
+            break
+    return np.asarray(-np.diff(listed))
+
+
+def _without_noise(probabilities: Array) -> Array:
+    return np.where(probabilities > _NOISE, probabilities, 0.0)
+
+
+def _by_extrapolation(interarrival: GeneralDistribution, t: float) -> tuple[Array, float]:
+    steps, coarse, earlier = _FIRST_STEPS, np.zeros(1), np.zeros(1)
+    while True:
+        found = _probabilities(_tails_on_lattice(interarrival, t, steps))
+        length = max(len(found), len(coarse))
+        fine, coarse, earlier = (np.pad(one, (0, length - len(one))) for one in (found, coarse, earlier))
+        extrapolated = fine + (fine - coarse) / 3
+        error = float(np.abs(extrapolated - earlier).max())
+        if error <= _AIM or steps >= _MOST_STEPS or 2 * steps * length > _MOST_WORK:
+            return extrapolated, error
+        steps, coarse, earlier = 2 * steps, fine, extrapolated
+
+
+def renewal_count(interarrival: GeneralDistribution, t: float) -> tuple[Array, float]:
+    """P(N = 0), P(N = 1), ..., and an estimate of their largest absolute error."""
+    mean_count = t / interarrival.mean()
+    require_memory(100 * mean_count, f"a count with mean {mean_count:.3g}", "call simulate()")
+    if isinstance(interarrival, Constant):  # one of the two whole numbers beside the mean
+        return _without_noise(1 - np.abs(np.arange(math.ceil(mean_count) + 1) - mean_count)), 0.0
+    if interarrival.spread is None:
+        exact = _probabilities(_tails_by_atoms(interarrival, t))
+        if exact.sum() > 1 - _AIM:
+            return _without_noise(exact), 0.0
+    if 4 * _FIRST_STEPS * mean_count > _MOST_WORK:
+        raise ModelTooLargeError(
+            f"a renewal count with mean {mean_count:.3g} takes too long; call simulate()"
+        )
+    probabilities, error = _by_extrapolation(interarrival, t)
+    if error > _REFUSED:
+        raise ConvergenceError(
+            f"the interarrival time {interarrival!r} has features too fine for a lattice over the time "
+            f"{t:.6g}; call simulate()"
+        )
+    return _without_noise(probabilities), error

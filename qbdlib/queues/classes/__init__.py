@@ -1,1 +1,0 @@
-"""Several classes of customers at one station: the ways to solve it."""

@@ -1,1 +1,0 @@
-"""A queue whose arrival rate and staff change from one period to the next."""

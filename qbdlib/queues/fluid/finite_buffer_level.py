@@ -1,0 +1,53 @@
+"""A buffer with a capacity. Between its two walls it is a `FiniteFluid`, and at each wall a small Markov chain.
+
+References
+----------
+A. da Silva Soares and G. Latouche, "Matrix-analytic methods for fluid queues with finite buffers",
+Performance Evaluation 63 (2006), 295-314.
+"""
+
+import numpy as np
+
+from qbdlib._base import Shareable
+from qbdlib._checks import Array
+from qbdlib.chains.fluid.finite_buffer import FiniteFluid
+from qbdlib.distributions.panels import around
+from qbdlib.numerics.gth import stationary_vector
+from qbdlib.queues.fluid.model import FluidModel
+from qbdlib.queues.fluid.solution import UnitSpeed
+
+
+class Profile(Shareable):
+    """The stationary distribution, by the buffer's phases: the atoms `empty` and `full`, and the rest."""
+
+    def __init__(self, queue: FluidModel, unit: UnitSpeed, capacity: float) -> None:
+        self.capacity, self._real_time = capacity, unit.real_time
+        rates, up = unit.rates, np.arange(len(unit.rates)) < unit.rising
+        self.is_always_full = bool(up.all())
+        self.empty = self.inside = self.moment = np.zeros(len(queue.Q))
+        self.full, self.edges = queue.stationary, np.array([0, capacity])
+        if self.is_always_full:
+            return
+        outflow = rates.sum(axis=1)
+        self._slab = FiniteFluid(rates - np.diag(outflow), unit.rising, capacity)
+        self.edges = around(capacity, min(1 / outflow.max(), capacity), capacity)
+        # A rising phase stands for the full buffer, and a falling one for the empty. A turn leaves the wall.
+        turns = rates * (up[:, None] != up)
+        at_walls = stationary_vector(rates - turns + turns @ self._slab.exits)
+        inside, moment = self._slab.moments(at_walls @ turns)
+        scale = 1 / ((at_walls + inside) @ unit.real_time).sum()
+        self._entering = scale * at_walls @ turns
+        parts = scale * np.array([at_walls * ~up, at_walls * up, inside, moment]) @ unit.real_time
+        self.empty, self.full, self.inside, self.moment = parts
+
+    def densities(self, x: Array) -> Array:
+        if self.is_always_full:
+            return np.zeros((len(x), len(self.full)))
+        return self._slab.densities(self._entering, x) @ self._real_time
+
+    def masses(self, x: Array) -> tuple[Array, Array]:
+        """Those below and above each x, without the atoms."""
+        if self.is_always_full:
+            return self.densities(x), self.densities(x)
+        below, above = self._slab.masses(self._entering, x)
+        return below @ self._real_time, above @ self._real_time

@@ -1,0 +1,83 @@
+"""A buffer without a limit. Its level is phase-type, and so is a drop's sojourn.
+
+A drop leaves when the outflow has cleared the level that it found. That level is the lifetime of an absorbing
+chain, so let the chain run at the speed of the outflow, while the buffer's phase goes on as before.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from qbdlib._checks import Array, require_memory
+from qbdlib.chains.absorbing import AbsorbingChain, Readings
+from qbdlib.chains.fluid.infinite_buffer import InfiniteFluid
+from qbdlib.distributions.base import Distribution, Zero
+from qbdlib.numerics.gth import off_diagonal
+from qbdlib.queues.fluid.model import FluidModel, net_rates
+from qbdlib.queues.fluid.solution import FluidSolution, UnitSpeed
+from qbdlib.queues.station.measures.waiting.bmap_ph_c import ChainTime
+from qbdlib.queues.station.measures.waiting.map_ph_c import Form
+
+_DENSE_STATES = 400
+
+
+class NeverRising(FluidSolution):
+    def __init__(self, queue: FluidModel) -> None:
+        super().__init__(queue, queue.stationary, 0 * queue.stationary, 0.0)
+
+    @property
+    def level(self) -> Distribution:
+        return Zero()
+
+    sojourn_time = level
+
+    def _above(self, x: Array) -> Array:
+        return np.zeros((len(x), len(self.empty)))
+
+
+class Unbounded(FluidSolution):
+    def __init__(self, queue: FluidModel, unit: UnitSpeed) -> None:
+        drift = -math.fsum(queue.stationary * net_rates(queue))
+        fluid = InfiniteFluid(unit.rates, unit.rising, unit.shares, drift)
+        up, down = unit.real_time[: unit.rising], unit.real_time[unit.rising :]
+        self._used, self._mass = unit.used, fluid.above
+        self._into = (up + fluid.Psi @ down)[fluid.above.kept]
+        super().__init__(queue, fluid.at_floor @ down, 0 * queue.stationary, fluid.residual)
+
+    def _above(self, x: Array) -> Array:
+        chain, mass = self._mass.chain, self._mass.mass
+        alive = np.append(np.ones(chain.size), 0)[:, None]
+        starts = (mass[:, None] * self._into).T
+        return np.hstack([Readings(chain, start, alive)(x) for start in starts])
+
+    def _level_form(self) -> Form:
+        return Form(self._mass.chain, self._mass.mass * self._into.sum(axis=1))
+
+    @cached_property
+    def level(self) -> Distribution:
+        mean = float(self._mass.integral @ self._into.sum(axis=1))
+        return ChainTime(mean, float(self.empty.sum()), self._level_form)
+
+    def sojourn_form(self) -> Form:
+        from scipy import sparse
+
+        queue, used, chain = self.queue, self._used, self._mass.chain
+        outflow = queue.outflow[used]
+        found = (self._mass.mass[:, None] * self._into * queue.inflow)[:, used] / self.throughput
+        if outflow.min() == outflow.max():
+            return Form(AbsorbingChain(outflow[0] * chain.rates, outflow[0] * chain.exit), found.sum(axis=1))
+        moves = sparse.csr_array(off_diagonal(queue.Q[np.ix_(used, used)]))
+        entries = np.count_nonzero(chain.rates) * len(used) + moves.nnz * chain.size
+        require_memory(60.0 * entries, "the distribution of the sojourn", "use its mean, or call simulate()")
+        draining = sparse.kron(sparse.csr_array(chain.rates), sparse.diags_array(outflow))
+        rates = sparse.csr_array(draining + sparse.kron(sparse.eye_array(chain.size), moves))
+        both = AbsorbingChain(
+            rates.toarray() if found.size <= _DENSE_STATES else rates, np.outer(chain.exit, outflow).ravel()
+        )
+        return Form(both, found.ravel())
+
+    @cached_property
+    def sojourn_time(self) -> Distribution:
+        atom = float(self.empty @ self.queue.inflow) / self.throughput
+        return ChainTime(self.level.mean() / self.throughput, atom, self.sojourn_form)  # Little's law

@@ -1,0 +1,211 @@
+"""What the exact solution of a fluid queue offers.
+
+A buffer's level, with time measured by the distance that the level moves.
+
+Phases in which it stands still are censored, and each other phase's rates are divided by its speed. What is
+left rises or falls at unit speed. A probability in it is turned back into real time by one matrix.
+"""
+
+from abc import ABC, abstractmethod
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qbdlib._base import Public, Shareable
+from qbdlib._checks import Array, frozen
+from qbdlib._progress import watched
+from qbdlib.chains.stationary import judge_residual
+from qbdlib.distributions.base import Distribution, as_points
+from qbdlib.errors import ModelTooLargeError
+from qbdlib.numerics.communicating_classes import the_closed_class
+from qbdlib.numerics.gth import GTHFactorization, off_diagonal
+from qbdlib.queues.fluid.model import FluidModel, net_rates, title
+
+
+class UnitSpeed(Shareable):
+    """The first `rising` of its phases go up.
+
+    Attributes
+    ----------
+    used
+        The buffer's phases, less those that it leaves for good.
+    rates, shares
+        Those between the phases, without a diagonal; and their stationary vector.
+    real_time
+        Row i has the time in each of the buffer's phases, for each unit of distance in phase i.
+    """
+
+    def __init__(self, buffer: FluidModel) -> None:
+        Q, theta, net = buffer.Q, buffer.stationary, net_rates(buffer)
+        self.used = used = np.arange(len(Q)) if theta.all() else the_closed_class(Q > 0, "Q")
+        moving, still = np.append(used[net[used] > 0], used[net[used] < 0]), used[net[used] == 0]
+        self.rising = int((net[used] > 0).sum())
+        speeds = np.abs(net[moving])
+        rates = Q[np.ix_(moving, moving)]
+        times = np.eye(len(Q))[moving]
+        if len(still) and len(moving):
+            onwards = Q[np.ix_(still, moving)]
+            pauses = GTHFactorization(Q[np.ix_(still, still)], onwards.sum(axis=1)).left(
+                Q[np.ix_(moving, still)]
+            )
+            times[:, still] = pauses
+            rates = rates + pauses @ onwards
+        self.rates = off_diagonal(rates / speeds[:, None])
+        self.real_time = times / speeds[:, None]
+        self.shares = theta[moving] * speeds
+
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+_GOOD_RESIDUAL = 1e-9
+
+
+class FluidSolution(Public, ABC):
+    """The stationary behaviour of a `FluidQueue`. Measures are computed when first asked for.
+
+    Attributes
+    ----------
+    empty, full : ndarray
+        The share of time in each phase with the buffer empty, and with it full.
+    residual : float
+        By how much the phases' shares, summed over all levels, miss those of Q.
+
+    Examples
+    --------
+    >>> import qbdlib as qbd
+    >>> qbd.FluidQueue([[-1, 1], [1, -1]], [0, 3], 2).solve().empty.round(9).tolist()
+    [0.25, 0.0]
+    """
+
+    def __init__(self, queue: FluidModel, empty: Array, full: Array, residual: float) -> None:
+        self.queue, self.empty, self.full = queue, frozen(empty), frozen(full)
+        self.residual = judge_residual(residual, _GOOD_RESIDUAL)
+
+    @property
+    @abstractmethod
+    def level(self) -> Distribution:
+        """The distribution over time of the amount in the buffer, with atoms at 0 and at the capacity.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> round(qbd.FluidQueue([[-1, 1], [1, -1]], [0, 3], 2).solve().level.mean(), 9)
+        1.5
+        """
+
+    @property
+    @abstractmethod
+    def sojourn_time(self) -> Distribution:
+        """The time that an admitted drop spends in the buffer, if drops leave in the order of their coming.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> round(qbd.FluidQueue([[-1, 1], [1, -1]], [0, 3], 2).solve().sojourn_time.mean(), 9)
+        1.0
+        """
+
+    @abstractmethod
+    def _above(self, x: Array) -> Array:
+        """At finite points from 0 up."""
+
+    @watched("reading a distribution")
+    def above(self, x: ArrayLike) -> Array:
+        """The share of time in each phase with a level above x; the phase is the last axis.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> qbd.FluidQueue([[-1, 1], [1, -1]], [0, 3], 2).solve().above(0).round(9).tolist()
+        [0.25, 0.5]
+        """
+        points = as_points(x)
+        shares = np.multiply.outer(points < 0, self.queue.stationary)
+        inside = (points >= 0) & (points < (self.queue.capacity or np.inf))
+        if inside.any():
+            shares[inside] = self._above(points[inside])
+        return np.asarray(shares)
+
+    @property
+    def loss_probability(self) -> float:
+        """The share of the inflow that overflows.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> balanced = qbd.FluidQueue([[-1, 1], [1, -1]], [0, 2], 1, capacity=3)
+        >>> round(balanced.solve().loss_probability, 9)
+        0.125
+        """
+        queue = self.queue
+        return float(self.full @ np.maximum(net_rates(queue), 0) / (queue.stationary @ queue.inflow))
+
+    @property
+    def throughput(self) -> float:
+        """The amount that leaves the buffer per unit of time.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> round(qbd.FluidQueue([[-1, 1], [1, -1]], [0, 3], 2).solve().throughput, 9)
+        1.5
+        """
+        queue = self.queue
+        if queue.load < 1:
+            return float(queue.stationary @ queue.inflow) * (1 - self.loss_probability)
+        return float(queue.stationary @ queue.outflow + self.empty @ net_rates(queue))
+
+    def _shares(self) -> dict[str, float]:
+        rows = {"load": self.queue.load, "throughput": self.throughput}
+        rows |= {"empty probability": float(self.empty.sum()), "full probability": float(self.full.sum())}
+        return rows | {"loss probability": self.loss_probability}
+
+    @watched("summarising")
+    def summary(self) -> "pd.DataFrame":
+        """The main measures as a table; a quantile too costly to find is left out.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> solution = qbd.FluidQueue([[-1, 1], [1, -1]], [0, 3], 2).solve()
+        >>> print(round(solution.summary().loc["empty probability", "value"], 9))
+        0.25
+        """
+        import pandas as pd
+
+        rows = self._shares()
+        for words, law in ("level", self.level), ("sojourn time", self.sojourn_time):
+            rows[f"mean {words}"] = law.mean()
+            with suppress(ModelTooLargeError):
+                rows[f"95% quantile of {words}"] = law.ppf(0.95)
+        return pd.DataFrame({"value": rows}).rename_axis("measure")
+
+    @watched("plotting")
+    def plot(self) -> "Figure":
+        """The tails of the level and of a drop's sojourn time.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> figure = qbd.FluidQueue([[-1, 1], [1, -1]], [0, 3], 2, capacity=5).solve().plot()
+        """
+        from qbdlib.display.plots import tails_figure
+
+        panels: dict[str, Any] = {
+            "level": {"": self.level},
+            "sojourn time of a drop": {"": self.sojourn_time},
+        }
+        return tails_figure(panels, f"The {title(self.queue)}, at load {self.queue.load:.4g}")
+
+    def _repr_markdown_(self) -> str:
+        from qbdlib.display.cards import paragraphs, table
+
+        means = {"mean level": self.level.mean(), "mean sojourn time": self.sojourn_time.mean()}
+        return paragraphs(f"**Exact solution** of the {title(self.queue)}.", table(means | self._shares()))
+
+    def __repr__(self) -> str:
+        return f"<solution of {self.queue!r}: mean level {self.level.mean():.6g}>"

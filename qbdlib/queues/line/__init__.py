@@ -1,1 +1,0 @@
-"""Stations in line: what each passes on to the next, and their solution."""

@@ -1,1 +1,0 @@
-"""From a solved chain to waits, departures and summaries."""

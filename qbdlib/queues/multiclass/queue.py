@@ -1,0 +1,172 @@
+"""The queue with classes that users hold: a model, and the choice of a way to solve it."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+from qbdlib._progress import watched
+from qbdlib.distributions.base import Seed
+from qbdlib.errors import InvalidModelError, warn
+from qbdlib.processes import MAP, MMAP, PH, poisson
+from qbdlib.processes.mmap import marked
+from qbdlib.processes.recurrent_phases import essential
+from qbdlib.queues.multiclass import m_m_c_nonpreemptive, m_m_c_preemptive, mmap_ph_1
+from qbdlib.queues.multiclass.model import MulticlassModel, stable_classes, title
+from qbdlib.queues.multiclass.solution import ClassSolution, MulticlassSolution
+from qbdlib.queues.station.model import MarkovianStation
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from qbdlib.simulation.multiclass import MulticlassSimulation
+
+_SAME_RATE = 1e-13
+
+
+def _no_solution(reason: str, cure: str) -> InvalidModelError:
+    return InvalidModelError(f"this queue has no exact solution here: {reason}. {cure}, or call simulate()")
+
+
+def _streams(model: MulticlassModel) -> list[Any]:
+    """One MMAP, or a MAP for each class."""
+    if isinstance(model.arrivals, MMAP):
+        return [essential(model.arrivals)]
+    for k, stream in enumerate(model.arrivals):
+        if not isinstance(stream, MAP):
+            raise _no_solution(f"the arrivals of class {k} are no MAP", "Fit one with fit_moments")
+    return [essential(stream) for stream in model.arrivals]
+
+
+def _services(model: MulticlassModel) -> list[PH]:
+    for k, service in enumerate(model.services):
+        if not isinstance(service, PH):
+            raise _no_solution(f"the service of class {k} is not phase-type", "Fit a PH with fit_moments")
+    return [essential(service) for service in model.services]
+
+
+def _require_exponential(model: MulticlassModel, streams: list[Any], services: list[PH]) -> None:
+    """Refuse what cannot be solved at several servers."""
+    needs = f"with {model.servers:,} servers,"
+    if model.discipline == "fcfs":
+        cure = "For Poisson classes, solve Queue(superpose(*arrivals), mixture(shares, services), servers)"
+        raise _no_solution(f"{needs} the classes must have priorities", cure)
+    for k, stream in enumerate(streams):
+        if stream.phases > 1:
+            whose = "the MMAP has" if isinstance(stream, MMAP) else f"those of class {k} have"
+            reason = f"{needs} the arrivals must be Poisson, but {whose} {stream.phases:,} phases"
+            raise _no_solution(reason, "Take one server")
+    for k, service in enumerate(services):
+        if service.phases > 1:
+            reason = (
+                f"{needs} service must be exponential, but that of class {k} has {service.phases:,} phases"
+            )
+            raise _no_solution(reason, "Take one server")
+        is_same = math.isclose(service.mean(), services[0].mean(), rel_tol=_SAME_RATE)
+        if model.discipline == "priority" and not is_same:
+            reason = f'{needs} "priority" needs one rate of service, but that of class {k} differs'
+            raise _no_solution(reason, "Give them one rate")
+    if model.discipline == "preemptive" and len(services) > 2:
+        reason = f"{needs} preemption is solved for two classes, and there are {len(services)}"
+        raise _no_solution(reason, "Leave out class 2 and below, which the first two never see")
+
+
+class MulticlassQueue(MulticlassModel):
+    """Identical servers, and customers of several classes in a line without a limit.
+
+    Parameters
+    ----------
+    arrivals : MMAP, or a list of independent processes
+        One for each class. As for a `Queue`, a distribution stands for the renewal process with such gaps.
+    services : list of distributions
+    servers : int
+    discipline : {"fcfs", "priority", "preemptive"}
+        First come, first served; or by class, with class 0 the highest, and in order within a class. Under
+        "priority" a service that has begun runs to its end. Under "preemptive" a higher arrival who finds no
+        free server takes that of the lowest and latest customer, who later resumes where the service stopped.
+
+    Attributes
+    ----------
+    rates, loads : ndarray
+        Each class's arrivals per unit of time, and the work that it offers to each server.
+
+    Examples
+    --------
+    >>> import qbdlib as qbd
+    >>> arrivals = [qbd.poisson(1.6), qbd.poisson(0.8)]
+    >>> queue = qbd.MulticlassQueue(arrivals, [qbd.exponential(2), qbd.exponential(1)], 2, "preemptive")
+    >>> queue
+    MulticlassQueue(2 classes at 2 servers, preemptive priority, load=0.8)
+    >>> [round(one.sojourn_time.mean(), 6) for one in queue.solve().classes]
+    [0.595238, 3.603886]
+    """
+
+    @watched("solving the queue")
+    def solve(self) -> MulticlassSolution:
+        """The exact stationary solution. If only lower classes are overloaded, the higher ones have theirs.
+
+        One server takes any MMAP, phase-type services and any discipline. Several servers need Poisson
+        classes and exponential service: of one rate under "priority", or of any two rates under "preemptive".
+
+        Raises
+        ------
+        InvalidModelError
+            For any other queue; `simulate` takes it.
+        UnstableQueueError
+            If the line of every class would grow without end.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> queue = qbd.MulticlassQueue([qbd.poisson(1)] * 2, [qbd.exponential(8), qbd.erlang(2, 4)])
+        >>> round(queue.solve().classes[0].waiting_time.mean(), 6)  # Pollaczek and Khinchine
+        0.541667
+
+        References
+        ----------
+        Cobham, A. (1954). Priority assignment in waiting line problems. Journal of the Operations Research
+        Society of America 2, 70-76.
+        """
+        streams, services = _streams(self), _services(self)
+        if self.servers > 1:
+            _require_exponential(self, streams, services)
+        stable = stable_classes(self)
+        solutions: Sequence[ClassSolution]
+        if self.servers == 1:
+            arrivals = streams[0] if isinstance(streams[0], MMAP) else marked(streams)
+            solutions = mmap_ph_1.solve(self, arrivals, services, stable)
+        elif self.discipline == "priority":
+            solutions = m_m_c_nonpreemptive.solve(self, services[0], stable)
+        else:
+            solutions = m_m_c_preemptive.solve(
+                self, MarkovianStation(poisson(self.rates[0]), services[0], self.servers), stable
+            )
+        return MulticlassSolution(self, solutions)
+
+    @watched("simulating the queue")
+    def simulate(self, customers: int = 100_000, seed: Seed = 0) -> "MulticlassSimulation":
+        """Estimates for each class, from a seeded run of so many customers in all, as for a `Queue`.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> queue = qbd.MulticlassQueue([qbd.poisson(1)] * 2, [qbd.deterministic(0.25)] * 2, 1, "priority")
+        >>> wait = queue.simulate(20_000).classes[1].waiting_time.mean()
+        >>> wait.low < 1 / 6 < wait.high  # Cobham's formula
+        True
+        """
+        from qbdlib.simulation.multiclass import MulticlassSimulation
+
+        run = MulticlassSimulation(self, customers, seed)
+        if run.doubt:
+            warn(run.doubt)
+        return run
+
+    def _repr_markdown_(self) -> str:
+        from qbdlib.display.cards import headline, paragraphs, table
+
+        parts = zip(self.rates.tolist(), self.services, self.loads.tolist(), strict=True)
+        rows = {str(k): (rate, service.mean(), load) for k, (rate, service, load) in enumerate(parts)}
+        header = "class", "arrival rate", "mean service", "load"
+        return paragraphs(headline(title(self), {"load": self.load}), table(rows, header))
+
+    def __repr__(self) -> str:
+        return f"MulticlassQueue({title(self)}, load={self.load:.10g})"

@@ -1,0 +1,1 @@
+"""The blocks of a station's Markov chain, whose level is the number in the system."""

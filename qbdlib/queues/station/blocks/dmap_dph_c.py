@@ -1,0 +1,240 @@
+"""The blocks of the discrete-time queue, and its level vectors (He and Alfa, 2015).
+
+In a slot the busy servers advance or finish, the arrival joins unless the system is still full, and free
+servers start. The level rises by at most 1, so the chain is of GI/M/1 type. Blocks are kept as two factors,
+one that advances the servers and one that starts them, and are multiplied out only when needed.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qbdlib._checks import EPS, Array, require_memory
+from qbdlib._progress import counted
+from qbdlib.chains.block_elimination import climb, level_ratio
+from qbdlib.chains.level_distribution import GeometricTail
+from qbdlib.chains.mg1_gm1 import gm1_rate_matrix
+from qbdlib.chains.stationary import StationaryDistribution
+from qbdlib.numerics.communicating_classes import LevelGraph, Marks
+from qbdlib.numerics.gth import kron, stationary_vector
+from qbdlib.processes import DPH
+from qbdlib.queues.station.blocks.server_states import Moves, Step, state_count, states
+from qbdlib.queues.station.model import MarkovianStation
+
+
+class Servers(NamedTuple):
+    """`advance[k][r]` takes k busy servers to the r that stay busy; `start[k]` adds one to k."""
+
+    advance: list[list[Array]]
+    start: list[Array]
+
+
+def require_room(queue: MarkovianStation, top: int, total: int) -> None:
+    """For `top` states of the servers when all are busy, and `total` over all numbers of busy servers."""
+    size = queue.arrivals.phases * min(top, 10**100)
+    levels = queue.capacity or queue.servers
+    for_servers = 4.0 * min(total, 10**100) ** 2
+    bytes_per_block = 8.0 * size**2 + 2000
+    blocks = 6 * queue.servers + levels + 20
+    needed = for_servers + blocks * bytes_per_block
+    what = f"the {queue.kendall} queue, with {size:.4g} phases in a level,"
+    require_memory(needed, what, "use fewer service phases or servers, or a smaller capacity")
+
+
+def counted_servers(queue: MarkovianStation) -> Servers:
+    """Each state of k servers is one of k - 1 and one more server, which finishes or moves on its own."""
+    service, K = queue.service, queue.servers
+    assert isinstance(service, DPH)
+    m = service.phases
+    require_room(queue, state_count(K, m), state_count(K, m + 1))
+    steps = [Step(k, m) for k in range(K)]
+    as_matrix: Any = Moves.dense if state_count(K, m) < 150 else Moves.sparse
+    placed = [[as_matrix(step.starting(row)) for row in service.T] for step in steps]
+    advance = [[np.ones((1, 1))]]
+    for k, step in counted(enumerate(steps), "servers", K):
+        grown = [np.zeros((state_count(k + 1, m), state_count(r, m))) for r in range(k + 2)]
+        earlier = np.cumsum(states(k, m), axis=1) - states(k, m)
+        for i in range(m):
+            old = np.flatnonzero(earlier[:, i] == 0)  # so that each new state is made once
+            new = step.starting(np.eye(m)[i]).columns[old]
+            for r, block in enumerate(advance[k]):
+                rows = block[old]
+                grown[r][new] += service.exit[i] * rows
+                grown[r + 1][new] += rows @ placed[r][i]
+        advance.append(grown)
+    return Servers(advance, [step.starting(service.alpha).dense() for step in steps])
+
+
+def place_in_line(C: list[Array], places: int) -> tuple[Any, Array]:
+    """A waiting customer's moves in a slot, as a sparse matrix, and the chances of starting service.
+
+    The states are the number ahead in the line, from the most to none, and the servers' state.
+    """
+    from scipy import sparse
+
+    K, size = len(C) - 1, len(C[0])
+    require_memory(60 * places * K * size**2, "the distribution of the wait", "use a smaller capacity")
+    terms = [sparse.kron(sparse.eye_array(places, k=d), block, "csr") for d, block in enumerate(C[:places])]
+    at_least = np.cumsum([np.zeros(size), *(block.sum(axis=1) for block in C[::-1])], axis=0)[::-1]
+    needed = np.minimum(np.arange(places, 0, -1), K + 1)
+    return sparse.csr_array(sum(terms[1:], terms[0])), at_least[needed].ravel()
+
+
+class DiscreteChain:
+    visited: list[Marks]
+    """After `solve`, the phases of each listed level that are positive on that level's own scale."""
+
+    def __init__(self, queue: MarkovianStation, servers: Servers) -> None:
+        self.queue = queue
+        self._servers = servers
+        self._D = queue.arrivals.D0, queue.arrivals.D1
+        self._chances = np.column_stack([D.sum(axis=1) for D in self._D[::-1]])
+        # _fewer[k][r] is the chance that at most r of k servers stay busy.
+        self._fewer = [np.cumsum([block.sum(axis=1) for block in row], axis=0) for row in servers.advance]
+
+    def starts(self, busy: int) -> list[Array]:
+        """For each r, the matrix that brings r busy servers up to `busy`."""
+        products = [np.eye(len(self._servers.advance[busy][0]))]
+        for start in self._servers.start[:busy][::-1]:
+            products.append(start @ products[-1])
+        return products[::-1]
+
+    @cached_property
+    def completions(self) -> list[Array]:
+        """C_d: d of the K servers finish in a slot, and all start again."""
+        pairs = zip(self._servers.advance[-1], self.starts(self.queue.servers), strict=True)
+        return [advance @ start for advance, start in pairs][::-1]
+
+    @cached_property
+    def repeating(self) -> list[Array]:
+        """A_0 to A_(K+1)."""
+        D0, D1 = self._D
+        zero = np.zeros_like(self.completions[0])
+        C = [zero, *self.completions, zero]
+        return [kron(D0, C[d]) + kron(D1, C[d + 1]) for d in range(len(C) - 1)]
+
+    def block(self, k: int, j: int, starts: list[Array]) -> Array:
+        """A_(k,j), for j <= k + 1."""
+        K, busy = self.queue.servers, min(k, self.queue.servers)
+        if min(k, j) >= K:
+            full = k == j == self.queue.capacity
+            return self.repeating[k - j + 1] + self.repeating[0] if full else self.repeating[k - j + 1]
+        terms = []
+        for arrived, D in enumerate(self._D):
+            finished = k + arrived - j
+            staying = busy - finished
+            if 0 <= staying <= busy:
+                terms.append(kron(D, self._servers.advance[busy][staying] @ starts[staying]))
+        return sum(terms[1:], terms[0])
+
+    def _falls(self, k: int, j: int) -> Array:
+        """The chance of going from level k to below level j."""
+        busy = min(k, self.queue.servers)
+        most = busy - (k - j) - 1  # that may stay busy if nobody arrives; one fewer if somebody does
+        staying = self._fewer[busy][max(most - 1, 0) : max(most + 1, 0)]
+        return np.asarray((self._chances[:, 2 - len(staying) :] @ staying).ravel())
+
+    def _size(self, k: int) -> int:
+        return len(self._D[0]) * len(self._servers.advance[min(k, self.queue.servers)][0])
+
+    def _from_above(self, j: int, ratios: dict[int, Array], blocks: dict[int, Array]) -> Array:
+        """The sum over k >= j of R_(j+1) ... R_k `blocks[k]`: moves from j, with higher levels censored."""
+        total = blocks[max(blocks)]
+        for k in range(max(blocks) - 1, j - 1, -1):
+            total = blocks[k] + ratios[k + 1] @ total
+        return total
+
+    def _reaching(self, j: int, lowest: int) -> range:
+        """The levels, from `lowest` on, that can fall to level j in a slot."""
+        highest = j + self.queue.servers
+        return range(lowest, min(highest, self.queue.capacity or highest) + 1)
+
+    def _that_show(self, j: int, starts: list[Array], growth: dict[int, float]) -> dict[int, Array]:
+        """The blocks into level j, each with a last column for the levels below, from j upwards.
+
+        `growth[k]` is the largest row sum of R_k. Their products bound what the higher levels add to any
+        entry, so those levels are left out that cannot change a digit of the smallest.
+        """
+        own, *higher = self._reaching(j, j)
+
+        def into(k: int) -> Array:
+            return np.column_stack([self.block(k, j, starts), self._falls(k, j)])
+
+        blocks = {own: into(own)}
+        with np.errstate(over="ignore", invalid="ignore"):
+            bounds = np.cumprod([growth[k] for k in higher])
+            from_here_on = np.cumsum(bounds[::-1])[::-1]
+        unseen = EPS * blocks[own].min()
+        for k, bound in zip(higher, from_here_on, strict=True):
+            if bound < unseen:
+                break
+            blocks[k] = into(k)
+        return blocks
+
+    def _require_one_class(self, top: int, ratios: dict[int, Array]) -> None:
+        """Refuse several closed classes, in a chain that always comes back from above level `top`."""
+
+        def moves() -> Iterator[tuple[int, int, Array]]:
+            for j in range(top + 1):
+                starts = self.starts(j) if j <= self.queue.servers else []
+                blocks = {k: self.block(k, j, starts) for k in self._reaching(j, max(j - 1, 0))}
+                yield from ((k, j, block) for k, block in blocks.items() if k < top)
+                if top in blocks:
+                    yield top, j, self._from_above(top, ratios, blocks)
+
+        graph = LevelGraph([self._size(k) for k in range(top + 1)], moves())
+        cure = "simulate() follows it from an empty start, and a little randomness in the times joins them"
+        graph.closed_class(f"the {self.queue.kendall} queue", cure=cure)
+
+    def solve(self) -> StationaryDistribution:
+        """Equations (25) to (27): R, then R_k from the top down, then the vectors from the bottom up."""
+        K, N = self.queue.servers, self.queue.capacity
+        R = gm1_rate_matrix(self.repeating) if N is None else None
+        ratios = {} if R is None else dict.fromkeys(range(K + 1, 2 * K + 1), R)
+        growth = {} if R is None else dict.fromkeys(ratios, float(R.sum(axis=1).max()))
+        for j in counted(range(N or K, -1, -1), "levels", (N or K) + 1):
+            starts = self.starts(j) if j <= K else []
+            blocks = self._that_show(j, starts, growth)
+            total = self._from_above(j, ratios, blocks)
+            censored, falls = total[:, :-1], total[:, -1]
+            ratio = level_ratio(censored, falls, self.block(j - 1, j, starts)) if j else None
+            if ratio is None:
+                break
+            ratios[j] = ratio
+            growth[j] = float(ratio.sum(axis=1).max())
+        # Level j is the lowest with any probability that floating point can show.
+        if j:
+            self._require_one_class(j, ratios)
+            # One more state stands for the lower levels, from which the chain comes back.
+            censored = np.vstack([total, np.ones(len(total) + 1)])
+        first = stationary_vector(censored, f"level {j} of the {self.queue.kendall} queue")[: len(total)]
+        scaled = climb(first, [ratios[k] for k in range(j + 1, (N or K) + 1)])
+        empty = [np.zeros(self._size(k)) for k in range(j)]
+        head = [*empty, *scaled.on_one_scale()]
+        self.visited = [vector > 0 for vector in [*empty, *scaled.vectors]]
+        tail = None if R is None else GeometricTail(head[-1] @ R, R, entered=self.visited[-1] @ (R > 0))
+        return StationaryDistribution(head, tail, self._imbalance(head, tail))
+
+    def _imbalance(self, head: list[Array], tail: GeometricTail | None) -> float:
+        """The flows into and out of the system must balance, which no step of the solution has used."""
+        K = self.queue.servers
+        levels = list(enumerate(head))
+        lost = 0.0
+        if tail is None:
+            nobody_leaves = self._servers.advance[K][K].sum(axis=1)
+            lost = float(self.per_server_state(head[-1]) @ nobody_leaves)
+        else:
+            levels.append((K, tail.total(0)))
+        arriving = leaving = 0.0
+        for k, vector in levels:
+            servers = vector.reshape(len(self._D[0]), -1).sum(axis=0)
+            mean_completions = self._fewer[min(k, K)][:-1].sum(axis=0)
+            arriving += self.per_server_state(vector).sum()
+            leaving += servers @ mean_completions
+        return float(abs(arriving - lost - leaving) / arriving)
+
+    def per_server_state(self, vector: Array | Marks) -> Array:
+        """The chance of an arrival in the next slot, by the servers' state."""
+        return np.asarray(self._D[1].sum(axis=1) @ vector.reshape(len(self._D[1]), -1))

@@ -1,0 +1,111 @@
+"""The chain under a queue, one level at a time, for those who want to see it. The solvers build their own."""
+
+import math
+
+import numpy as np
+
+from qbdlib._checks import Array, require_memory
+from qbdlib.chains.level_dependent.structure import State
+from qbdlib.numerics.gth import off_diagonal
+from qbdlib.processes import MAP
+from qbdlib.queues.station.blocks import server_states
+from qbdlib.queues.station.blocks.dmap_dph_c import DiscreteChain, counted_servers
+from qbdlib.queues.station.blocks.map_ph_c import Blocks
+from qbdlib.queues.station.model import MarkovianStation
+
+_BYTES_PER_STATE = 200
+_BYTES_PER_ENTRY = 64
+
+
+class Listing:
+    """A state is the number present, then the arrival phase and the servers' state, where there are several.
+
+    The servers' state is the phase of a single server, or "idle"; or else a tuple of the
+    numbers of servers in each phase.
+    """
+
+    def __init__(self, station: MarkovianStation) -> None:
+        self._station = station
+        self.discrete = station.discrete
+        self.last_level = station.capacity
+
+    @property
+    def falls_far(self) -> bool:
+        """Whether the level can fall by more than one at a step, so that the chain is no QBD."""
+        return self.discrete and self._station.servers > 1
+
+    @property
+    def repeats_from(self) -> int | None:
+        station = self._station
+        if station.unlimited or station.patience is not None or self.falls_far:
+            return None
+        # With several service phases, the block down from level c starts no new service.
+        has_phases = station.service.phases > 1 and not isinstance(station.service, MAP)
+        first = station.servers + has_phases
+        return first if first < (station.capacity or math.inf) else None
+
+    @property
+    def state_means(self) -> str:
+        station = self._station
+        parts = ["number present"]
+        if station.arrivals.phases > 1:
+            parts.append("arrival phase")
+        if station.service.phases > 1:
+            parts.append("service phase" if station.servers == 1 else "servers in each phase")
+        return f"({', '.join(parts)})" if len(parts) > 1 else "the number present"
+
+    def phases(self, k: int) -> int:
+        station, service = self._station, self._station.service
+        busy = 1 if isinstance(service, MAP) else min(k, station.servers)
+        return station.arrivals.phases * server_states.state_count(busy, service.phases)
+
+    def _require_room(self, k: int, n_bytes: int) -> None:
+        what = f"level {k:,} of the {self._station.kendall} queue"
+        require_memory(min(n_bytes, 10**300), what, "use fewer service phases, servers or arrival phases")
+
+    def _server_states(self, k: int) -> list[State]:
+        station, m = self._station, self._station.service.phases
+        if m == 1:
+            return [()]
+        if station.servers > 1:
+            return [(tuple(counts),) for counts in server_states.states(min(k, station.servers), m).tolist()]
+        is_idle = k == 0 and not isinstance(station.service, MAP)
+        return [("idle",)] if is_idle else [(phase,) for phase in range(m)]
+
+    def states(self, k: int) -> list[State]:
+        self._require_room(k, _BYTES_PER_STATE * self.phases(k))
+        m = self._station.arrivals.phases
+        arrival_states = [(phase,) for phase in range(m)] if m > 1 else [()]
+        server_states = self._server_states(k)
+        return [(k, *arrival, *servers) for arrival in arrival_states for servers in server_states]
+
+    def usual_start(self, k: int) -> Array:
+        from qbdlib.queues.station.blocks.transitions import transitions_of
+
+        ladder, arrival_phases = transitions_of(self._station, lean=False)
+        return ladder.fresh(k, arrival_phases).vector
+
+    def row(self, k: int) -> dict[int, Array]:
+        """The blocks of the moves out of level k, with their diagonal, by the level that they enter."""
+        self._require_room(k, _BYTES_PER_ENTRY * self.phases(k + 1) ** 2)
+        if self.discrete:
+            return self._slotted_row(k)
+        row = Blocks(self._station).row(k)
+        row[k] = off_diagonal(row[k])
+        leaving = sum(block.sum(axis=1) for block in row.values())
+        np.fill_diagonal(row[k], -leaving)
+        return row
+
+    def _slotted_row(self, k: int) -> dict[int, Array]:
+        """From the smallest queue with the same row: far levels are alike, and idle servers add nothing."""
+        station = self._station
+        servers = min(station.servers, k + 1)
+        level = min(k, 2 * servers)
+        is_full = k == station.capacity
+        twin = MarkovianStation(station.arrivals, station.service, servers, level if is_full else None)
+        slots = DiscreteChain(twin, counted_servers(twin))
+        row = {}
+        for j in range(max(level - servers, 0), level + 2 - is_full):
+            starts = slots.starts(j) if j <= servers else []
+            row[k - level + j] = slots.block(level, j, starts)
+        return row

@@ -1,0 +1,134 @@
+"""Identical servers, described by how many are in each phase (Ramaswami, 1985; He and Alfa, 2015).
+
+With k servers busy and m phases there are C(k + m - 1, k) such states, against m^k when every server is
+tracked. States are ordered by the count in the last phase, then the one before it, and so on, which gives
+each state's index in closed form. Every transition matrix has at most m^2 entries in a row.
+"""
+
+import math
+from functools import cached_property, lru_cache
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qbdlib._checks import Array
+from qbdlib.numerics.gth import off_diagonal
+from qbdlib.processes import PH
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+_SMALL = 1000
+
+
+def state_count(busy: int, phases: int) -> int:
+    return math.comb(busy + phases - 1, phases - 1)
+
+
+def states_between(low: int, high: int, servers: int, phases: int) -> int:
+    """The servers' states, added up over the levels from `low` to `high`."""
+    in_line = max(high - max(low - 1, servers), 0) * state_count(servers, phases)
+    if low > servers:
+        return in_line
+    below = state_count(low - 1, phases + 1) if low else 0
+    return state_count(min(high, servers), phases + 1) - below + in_line
+
+
+def states(busy: int, phases: int) -> NDArray[np.intp]:
+    """One row for each state: the number of servers in each phase."""
+    counts = np.full((1, 1), busy, dtype=np.intp)  # the first column holds those not yet placed
+    for _ in range(phases - 1):
+        choices = counts[:, 0] + 1
+        counts = np.repeat(counts, choices, axis=0)
+        placed = np.arange(len(counts)) - np.repeat(np.cumsum(choices) - choices, choices)
+        counts = np.column_stack([counts[:, 0] - placed, placed, counts[:, 1:]])
+    return counts
+
+
+class Moves(NamedTuple):
+    """A sparse matrix as a list of entries, none of them repeated."""
+
+    rows: NDArray[np.intp]
+    columns: NDArray[np.intp]
+    values: Array
+    shape: tuple[int, int]
+
+    def dense(self) -> Array:
+        matrix = np.zeros(self.shape)
+        matrix[self.rows, self.columns] = self.values
+        return matrix
+
+    def sparse(self) -> "csr_array":
+        from scipy.sparse import csr_array
+
+        return csr_array((self.values, (self.rows, self.columns)), shape=self.shape)
+
+
+class Step:
+    """The link between the states of `busy` servers and those of one more."""
+
+    def __init__(self, busy: int, phases: int) -> None:
+        fewer = states(busy, phases)
+        # table[j, k] is the number of states of k servers in j + 1 phases.
+        table = np.ones((phases, busy + 2), dtype=np.intp)
+        for row in range(1, phases):
+            table[row] = np.cumsum(table[row - 1])
+        # An index is a sum over phases j >= 1 of table[j, s_j] - table[j, s_(j-1)], with s the running
+        # total of the counts. One more server in phase i raises s_j by 1 for every j >= i.
+        total, j = np.cumsum(fewer, axis=1), np.arange(phases)
+        gain = table[j, total + 1] - table[j, total]
+        gain[:, 0] = 0
+        loss = np.zeros_like(gain)
+        loss[:, :-1] = table[j[1:], total[:, :-1] + 1] - table[j[1:], total[:, :-1]]
+        self._from = np.arange(len(fewer))
+        self._to = self._from[:, None] + np.cumsum((gain - loss)[:, ::-1], axis=1)[:, ::-1]
+        self._count = fewer + 1
+        self._sizes = len(fewer), state_count(busy + 1, phases)
+
+    def starting(self, alpha: Array) -> Moves:
+        """A server starts, in a phase drawn from alpha."""
+        (used,) = alpha.nonzero()
+        values = alpha[None, used].repeat(len(self._from), axis=0).ravel()
+        return Moves(self._from.repeat(len(used)), self._to[:, used].ravel(), values, self._sizes)
+
+    def finishing(self, exit: Array) -> Moves:
+        """One of the busy + 1 servers finishes, at its phase's rate."""
+        (used,) = exit.nonzero()
+        values = (self._count[:, used] * exit[used]).ravel()
+        return Moves(self._to[:, used].ravel(), self._from.repeat(len(used)), values, self._sizes[::-1])
+
+    def moving(self, rates: Array) -> Moves:
+        """One of the busy + 1 servers changes phase; `rates` has a zero diagonal."""
+        old, new = rates.nonzero()
+        values = (self._count[:, old] * rates[old, new]).ravel()
+        return Moves(self._to[:, old].ravel(), self._to[:, new].ravel(), values, (self._sizes[1],) * 2)
+
+
+_small_step = lru_cache(maxsize=256)(Step)
+
+
+def step_from(busy: int, phases: int) -> Step:
+    """A small one is kept: it depends on no rate, and numbering its states costs more than using them."""
+    is_small = state_count(busy, phases) * phases <= _SMALL
+    return _small_step(busy, phases) if is_small else Step(busy, phases)
+
+
+class Busy:
+    """So many busy servers: the moves of their phases, their starts from one fewer, and their finishes."""
+
+    def __init__(self, service: PH, busy: int) -> None:
+        step = step_from(busy - 1, service.phases)
+        self.start = step.starting(service.alpha)
+        self.finish = step.finishing(service.exit)
+        self.move = step.moving(off_diagonal(service.T))
+
+    @cached_property
+    def complete(self) -> Moves:
+        """One finishes, and starts again."""
+        product = (self.finish.sparse() @ self.start.sparse()).tocoo()
+        return Moves(product.row, product.col, product.data, product.shape)
+
+
+def diagonal(size: int, value: float) -> Moves:
+    return Moves(np.arange(size), np.arange(size), np.full(size, value), (size, size))

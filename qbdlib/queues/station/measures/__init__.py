@@ -1,0 +1,1 @@
+"""Performance measures from a solved chain: queue lengths, waiting times and departures."""

@@ -1,0 +1,64 @@
+"""The solution of a queue in continuous time."""
+
+from functools import cached_property
+
+import numpy as np
+
+from qbdlib._checks import Array
+from qbdlib.chains.stationary import StationaryDistribution
+from qbdlib.distributions.base import Distribution
+from qbdlib.queues.station.measures.departures import Departures
+from qbdlib.queues.station.measures.solution import Solution
+from qbdlib.queues.station.measures.waiting import map_ph_c
+from qbdlib.queues.station.model import MarkovianStation
+
+
+class ContinuousSolution(Solution):
+    queue: MarkovianStation
+
+    def __init__(
+        self, queue: MarkovianStation, chain: StationaryDistribution, times: map_ph_c.Formula
+    ) -> None:
+        super().__init__(queue, chain.levels, chain.residual)
+        self._chain = chain
+        self._times = times
+
+    def level(self, k: int) -> Array:
+        return self._chain.level(k)
+
+    @cached_property
+    def _view(self) -> map_ph_c.ArrivalView:
+        return map_ph_c.ArrivalView(self.queue, self._chain)
+
+    @property
+    def wait_probability(self) -> float:
+        return self._view.waits
+
+    @property
+    def loss_probability(self) -> float:
+        return self._view.lost
+
+    def _rate_matrix(self) -> Array:
+        return self._chain.R
+
+    @property
+    def decay_rate(self) -> float:
+        return self._chain.decay_rate
+
+    def _time(self, sojourn: bool) -> Distribution:
+        count = self.number_in_system if sojourn else self.number_in_queue
+        mean = count.mean() / self.queue.arrivals.rate / self._view.admitted  # Little's law
+        atom = 0.0 if sojourn else float(np.sum(self._view.at_once)) / self._view.admitted
+        return map_ph_c.Time(mean, atom, self._times, self._view, sojourn)
+
+    @cached_property
+    def waiting_time(self) -> Distribution:
+        return self._time(sojourn=False)
+
+    @cached_property
+    def sojourn_time(self) -> Distribution:
+        return self._time(sojourn=True)
+
+    @cached_property
+    def departures(self) -> Departures:
+        return Departures(self.queue, self._chain, self.throughput)

@@ -1,0 +1,117 @@
+"""The levels, waits and sojourns of a queue in discrete time, in logarithms.
+
+The level falls by at most K in a slot, so groups of K levels form a block-tridiagonal chain. In an unbounded
+line, the tail of `slotted` is pi_K (I - R)^-1 Z^(t+1) v. Its differences need no subtraction:
+
+    P(W = t) = pi_K Z^t u,        u = sum_d (I + R + ... + R^(d-1)) (I (x) C_d) v.
+"""
+
+import math
+
+import numpy as np
+
+from qbdlib._checks import Array, require_memory
+from qbdlib._progress import counted
+from qbdlib.chains.absorbing import AbsorbingChain
+from qbdlib.chains.block_elimination import Levels
+from qbdlib.chains.level_distribution import GeometricTail
+from qbdlib.chains.logspace.absorbing import LogForm, LogTime, log_product, log_sum
+from qbdlib.chains.logspace.levels import Deferred, LogLevels, last_level, state_weights
+from qbdlib.chains.mg1_gm1 import gm1_rate_matrix
+from qbdlib.distributions.base import log
+from qbdlib.processes import DPH
+from qbdlib.queues.station.blocks.dmap_dph_c import DiscreteChain, counted_servers, place_in_line
+from qbdlib.queues.station.blocks.server_states import state_count
+from qbdlib.queues.station.measures.waiting.map_ph_c_logspace import seen
+from qbdlib.queues.station.measures.waiting.tagged_chains import line_matrix
+from qbdlib.queues.station.model import MarkovianStation
+
+
+def slot_logs(queue: MarkovianStation) -> LogLevels:
+    K, N = queue.servers, queue.capacity
+    slots = DiscreteChain(queue, counted_servers(queue))
+    sizes = [
+        queue.arrivals.phases * state_count(min(k, K), queue.service.phases) for k in range((N or K) + 1)
+    ]
+    need = 200.0 * sum(sizes) * (K + 1) * sizes[-1]
+    require_memory(need, "finding probabilities too small for floating point", "use fewer phases or places")
+    starts = [slots.starts(j) for j in range(K + 1)]
+
+    def block(k: int, j: int) -> Array:
+        if k - K <= j <= k + 1:
+            return slots.block(k, j, starts[j] if j <= K else [])
+        return np.zeros((sizes[min(k, K)], sizes[j]))
+
+    def moves(sources: range, targets: range) -> Array:
+        return np.block([[block(k, j) for j in targets] for k in sources])
+
+    if N is not None:
+        groups = [range(first, min(first + K, N + 1)) for first in range(0, N + 1, K)]
+        local = [moves(group, group) for group in counted(groups, "levels", len(groups))]
+        down = list(map(moves, groups[1:], groups[:-1]))
+        up = list(map(moves, groups[:-1], groups[1:]))
+        return LogLevels(state_weights(Levels(down, local, up)).log(), sizes)
+    # The higher levels are censored: what leaves level K + i counts as R^i times as much from level K.
+    R, boundary = gm1_rate_matrix(slots.repeating), range(K + 1)
+    from_top = moves(range(2 * K, 2 * K + 1), boundary)
+    for k in range(2 * K - 1, K - 1, -1):
+        from_top = moves(range(k, k + 1), boundary) + R @ from_top
+    censored = np.vstack([moves(range(K), boundary), from_top])
+    states = state_weights(Levels([], [censored], [])).log()
+    vector, scale, positive = last_level(states, len(R))
+    return LogLevels(states, sizes, GeometricTail(vector @ R, R, entered=positive @ (R > 0)), scale)
+
+
+def log_wait(queue: MarkovianStation, logs: Deferred) -> LogTime:
+    slots = DiscreteChain(queue, counted_servers(queue))
+    weights = queue.arrivals.D1.sum(axis=1) / queue.arrivals.rate
+    follow = _unbounded_wait if queue.capacity is None else _tagged_wait
+    return follow(slots, logs.up_to(queue.capacity or queue.servers), weights)
+
+
+def log_sojourn(queue: MarkovianStation, logs: Deferred) -> LogTime:
+    wait, service = log_wait(queue, logs), queue.service
+    assert isinstance(service, DPH)
+    if queue.capacity is None:
+        return wait.plus(service.alpha, service.absorbing)
+    chain = wait.tail.chain.followed_by(service.alpha, service.absorbing)
+    return LogTime.until_absorbed(chain, np.append(wait.tail.start, wait.atom + log(service.alpha)))
+
+
+def _unbounded_wait(slots: DiscreteChain, levels: LogLevels, weights: Array) -> LogTime:
+    K, C = slots.queue.servers, slots.completions
+    R = gm1_rate_matrix(slots.repeating)
+    Z = line_matrix(C, R)
+    v = np.repeat(weights, len(C[0]))
+    u = more = np.zeros(len(R))
+    for block in C[:0:-1]:
+        more = more + np.outer(weights, block.sum(axis=1)).ravel()  # this many completions, or more
+        u = more + R @ u
+    lowest = levels.rows(K, K + 1)
+    waiting = log_product(levels.total_from(K)[None], log(Z))[0]
+    vector, _, entered = last_level(waiting, len(R))
+    tail = GeometricTail(vector, Z, entered=entered)
+    chain = tail.reversed_in_time()[0]
+
+    def form(row: Array, column: Array) -> LogForm:
+        """row Z^t column, reversed in time."""
+        return LogForm(chain, log(tail.theta) + log(column[tail.kept]), row[tail.kept] - log(tail.theta))
+
+    at_once = np.logaddexp(levels.below(K, weights), log_sum(lowest[0] + log(u)))
+    return LogTime(form(waiting, v), form(log_product(lowest, log(Z))[0], u), float(at_once))
+
+
+def _tagged_wait(slots: DiscreteChain, levels: LogLevels, weights: Array) -> LogTime:
+    K, N, C = slots.queue.servers, slots.queue.capacity, slots.completions
+    assert N is not None
+    rates, exit = place_in_line(C, N - K + 1)
+    found = seen(levels.rows(K, N + 1), weights)[::-1]
+    start = np.full(found.shape, -math.inf)
+    for finished, block in enumerate(C[: len(found)]):
+        moved_up = log_product(found[: len(found) - finished], log(block))
+        start[finished:] = np.logaddexp(start[finished:], moved_up)
+    start[0] = -math.inf  # those who still find the system full are lost
+    at_once = np.logaddexp(levels.below(K, weights), log_sum(found.ravel() + log(exit)))
+    admitted = np.logaddexp(at_once, log_sum(start.ravel()))
+    chain = AbsorbingChain(rates, exit, discrete=True)
+    return LogTime.until_absorbed(chain, start.ravel() - admitted, float(at_once - admitted))

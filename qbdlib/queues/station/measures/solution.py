@@ -1,0 +1,364 @@
+"""What the exact solution of any queue offers."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qbdlib._base import Public
+from qbdlib._checks import Array, as_waits, frozen
+from qbdlib._progress import watched
+from qbdlib.chains import gm1_rate_matrix, rate_matrix
+from qbdlib.chains.level_distribution import LevelDistribution
+from qbdlib.distributions.base import Discrete, Distribution, roughly, to_draw
+from qbdlib.errors import InvalidModelError, ModelTooLargeError, UndefinedError
+from qbdlib.processes import MAP
+from qbdlib.queues.station.blocks.level_by_level import Listing
+from qbdlib.queues.station.model import MarkovianStation, StationModel
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+    from qbdlib.queues.station.measures.departures import Departures
+
+_ALL_GONE = 1e-15  # of those who wait
+
+
+def _time_spent(wait: Distribution, times: Array) -> Array:
+    """E min(wait, t) for each t: the integral of the tail, taken piece by piece."""
+    from scipy.integrate import quad
+
+    waiting = wait.sf(0)
+    ends, places = np.unique(times, return_inverse=True)
+    spent, total, reached = np.full(len(ends), wait.mean()), 0.0, 0.0
+    for i, end in enumerate(ends.tolist()):
+        if wait.sf(end) <= _ALL_GONE * waiting:
+            break
+        total += quad(wait.sf, reached, end, epsabs=1e-13 * wait.mean(), epsrel=1e-11, limit=200)[0]
+        spent[i], reached = total, end
+    return spent[places].reshape(times.shape)
+
+
+def side_by_side(summaries: dict[str, "pd.DataFrame"]) -> "pd.DataFrame":
+    """A column for each summary, with the measures that all of them have."""
+    import pandas as pd
+
+    return pd.concat({name: one["value"] for name, one in summaries.items()}, axis=1, join="inner")
+
+
+class Solution(Public, ABC):
+    """The stationary behaviour of a `Queue`. Measures are computed when first asked for.
+
+    Attributes
+    ----------
+    number_in_system, number_in_queue
+        Distributions over time.
+    residual : float
+        The imbalance of the flows between states, as a share of their sum.
+    exact : bool
+        It is False only at a station of a `Tandem`, where the arrivals or the service are approximated.
+
+    Examples
+    --------
+    >>> import qbdlib as qbd
+    >>> solution = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).solve()
+    >>> solution.number_in_system.pmf([0, 1, 2]).round(9).tolist()
+    [0.5, 0.25, 0.125]
+    """
+
+    exact = True
+
+    def __init__(self, queue: StationModel, number_in_system: Discrete, residual: float) -> None:
+        self.queue = queue
+        self.number_in_system = number_in_system
+        self.residual = residual
+
+    @abstractmethod
+    def level(self, k: int) -> Array:
+        """The probability of k customers and each phase; the arrival phase varies slowest.
+
+        The phases are those of `queue.chain().states(k)`.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> solution = qbd.Queue(qbd.poisson(1), qbd.erlang(2, 4)).solve()
+        >>> solution.level(1).round(9).tolist()
+        [0.15625, 0.125]
+        """
+
+    @property
+    @abstractmethod
+    def waiting_time(self) -> Distribution:
+        """An admitted customer's time in the line, until service starts or patience runs out.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> solution = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).solve()
+        >>> round(solution.waiting_time.sf(1), 6)  # exp(-1) / 2
+        0.18394
+        """
+
+    @property
+    @abstractmethod
+    def sojourn_time(self) -> Distribution:
+        """An admitted customer's time in the system.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> solution = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).solve()
+        >>> round(solution.sojourn_time.mean(), 9)
+        1.0
+        """
+
+    @property
+    @abstractmethod
+    def wait_probability(self) -> float:
+        """The share of all arrivals that are admitted and have to wait.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> solution = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).solve()
+        >>> round(solution.wait_probability, 9)
+        0.5
+        """
+
+    @property
+    @abstractmethod
+    def loss_probability(self) -> float:
+        """The share of all arrivals that find the system full.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> solution = qbd.Queue(qbd.poisson(1), qbd.exponential(1), servers=2, capacity=2).solve()
+        >>> round(solution.loss_probability, 9)  # Erlang's B formula
+        0.2
+        """
+
+    @property
+    def abandon_probability(self) -> float:
+        """The share of all arrivals that give up waiting.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> one = qbd.exponential(1)
+        >>> round(qbd.Queue(one, one, patience=one).solve().abandon_probability, 6)  # 1/e
+        0.367879
+        """
+        patience = self.queue.patience
+        if patience is None:
+            return 0.0
+        return min(self.number_in_queue.mean() / patience.mean() / self.queue.arrivals.rate, 1.0)
+
+    @watched("finding a service level")
+    def service_level(self, t: ArrayLike) -> Any:
+        """The share of all arrivals whose service starts within `t`, a number or an array.
+
+        One who is turned away, or who gives up, was not served.
+
+        Examples
+        --------
+        100 calls in 30 minutes, of 3 minutes each and with 1 minute of patience; answered within 20 seconds:
+
+        >>> import qbdlib as qbd
+        >>> centre = qbd.Queue(qbd.poisson(100 / 30), qbd.exponential(1 / 3), 12, patience=qbd.exponential(1))
+        >>> round(centre.solve().service_level(20 / 60), 4)
+        0.8603
+        """
+        times = as_waits(t)
+        wait, patience = to_draw(self.waiting_time), self.queue.patience
+        share = np.asarray(wait.cdf(times))
+        if patience is not None:  # all who are still waiting give up at the same rate
+            share = np.maximum(share - _time_spent(wait, times) / patience.mean(), wait.cdf(0))
+        share = share * (1 - self.loss_probability)
+        return float(share) if share.ndim == 0 else share
+
+    @property
+    @abstractmethod
+    def decay_rate(self) -> float:
+        """The rate at which P(k in the system) falls in the end; 0 with a capacity or patience.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> solution = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).solve()
+        >>> round(solution.decay_rate, 9)
+        0.5
+        """
+
+    @cached_property
+    def R(self) -> Array:
+        """The rate matrix: level(k + 1) = level(k) @ R for every k from the number of servers on.
+
+        A queue with a capacity, patience or endless servers has none, and asking for it is an error.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> solution = qbd.Queue(qbd.poisson(1), qbd.erlang(2, 4)).solve()
+        >>> solution.R.round(9).tolist()
+        [[0.3125, 0.25], [0.0625, 0.25]]
+        """
+        queue = self.queue
+        if queue.capacity is not None or queue.patience is not None or queue.unlimited:
+            raise UndefinedError(
+                f"the levels of the {queue.kendall} queue do not repeat for ever, so it has no rate matrix; "
+                "level(k) gives the probabilities of any level"
+            )
+        return self._rate_matrix()
+
+    def _rate_matrix(self) -> Array:
+        """From the blocks. A solution that holds R already gives that."""
+        k = 2 * self.queue.servers + 1  # too high for any server to fall idle in one step
+        row = Listing(cast(MarkovianStation, self.queue)).row(k)
+        if self.queue.discrete:
+            return frozen(gm1_rate_matrix([row[j] for j in sorted(row, reverse=True)]))
+        return frozen(rate_matrix(row[k - 1], row[k], row[k + 1]))
+
+    @property
+    def departures(self) -> "Departures | MAP":
+        """The gaps between service completions.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> solution = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).solve()
+        >>> round(solution.departures.var(), 9)  # Burke: they are as Poisson as the arrivals
+        1.0
+        """
+        raise InvalidModelError(
+            "departures are supported in continuous time only: one slot can hold several completions"
+        )
+
+    @cached_property
+    def number_in_queue(self) -> Distribution:
+        """The distribution over time of the number who are waiting.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> solution = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).solve()
+        >>> round(solution.number_in_queue.mean(), 9)
+        0.5
+        """
+        assert isinstance(self.number_in_system, LevelDistribution)
+        return self.number_in_system.shifted(self.queue.servers)
+
+    @cached_property
+    def utilization(self) -> float:
+        """The share of time that a server is busy.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> solution = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).solve()
+        >>> round(solution.utilization, 9)
+        0.5
+        """
+        return min(float(np.mean(self.number_in_system.sf(np.arange(self.queue.servers)))), 1.0)
+
+    @property
+    def throughput(self) -> float:
+        """Service completions per unit of time.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> solution = qbd.Queue(qbd.poisson(1), qbd.exponential(1), capacity=1).solve()
+        >>> round(solution.throughput, 9)
+        0.5
+        """
+        return self.utilization * self.queue.servers / self.queue.service.mean()
+
+    @watched("summarising")
+    def summary(self) -> "pd.DataFrame":
+        """The main measures as a table; quantiles too costly to find are left out.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> solution = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).solve()
+        >>> print(round(solution.summary().loc["mean waiting time", "value"], 9))
+        0.5
+        """
+        import pandas as pd
+
+        rows = {"load": self.queue.load, "utilization": self.utilization, "throughput": self.throughput}
+        for name in "wait_probability", "loss_probability", "abandon_probability":
+            rows[name.replace("_", " ")] = getattr(self, name)
+        for name in "number_in_system", "number_in_queue", "waiting_time", "sojourn_time":
+            distribution, words = getattr(self, name), name.replace("_", " ")
+            rows[f"mean {words}"] = distribution.mean()
+            try:
+                rows[f"95% quantile of {words}"] = distribution.ppf(0.95)
+            except ModelTooLargeError:
+                continue
+        rows["decay rate"] = self.decay_rate
+        return pd.DataFrame({"value": rows}).rename_axis("measure")
+
+    @watched("plotting")
+    def plot(self) -> "Figure":
+        """The distribution of the number in the system, and the tails of the two times.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> solution = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).solve()
+        >>> figure = solution.plot()
+        """
+        from qbdlib.display.plots import solution_figure
+
+        def wait() -> Distribution:
+            return roughly(to_draw(self.waiting_time))
+
+        def sojourn() -> Distribution:
+            return roughly(to_draw(self.sojourn_time))
+
+        title = self._title if self.exact else f"{self._title} (approximate)"
+        return solution_figure(to_draw(self.number_in_system), wait, sojourn, title)
+
+    @property
+    def _title(self) -> str:
+        from qbdlib.display.matrices import steady
+
+        queue = self.queue
+        if queue.unlimited:
+            return f"{queue.kendall} at offered load {steady(queue.offered_load, 4)}"
+        return f"{queue.kendall} at load {steady(queue.load, 4)}"
+
+    def _quick_measures(self) -> dict[str, float]:
+        """Those that need no distribution of a time. In slots, the chance of waiting needs one."""
+        queue = self.queue
+        present, waiting = self.number_in_system.mean(), self.number_in_queue.mean()
+        rows = {"mean number in system": present, "mean number in queue": waiting}
+        if queue.discrete:  # Little's law
+            rows["mean waiting time"] = waiting / self.throughput
+            rows["mean sojourn time"] = present / self.throughput
+        else:
+            rows["mean waiting time"] = self.waiting_time.mean()
+            rows["mean sojourn time"] = self.sojourn_time.mean()
+            rows["wait probability"] = self.wait_probability
+        if queue.capacity is not None:
+            rows["loss probability"] = self.loss_probability
+        if queue.patience is not None:
+            rows["abandon probability"] = self.abandon_probability
+        rows["utilization"] = self.utilization
+        return rows
+
+    def _repr_markdown_(self) -> str:
+        from qbdlib.display.cards import paragraphs, table
+
+        kind = "Exact" if self.exact else "Approximate"
+        return paragraphs(f"**{kind} solution** of {self._title}.", table(self._quick_measures()))
+
+    def __repr__(self) -> str:
+        kind = "solution" if self.exact else "approximate solution"
+        return f"<{kind} of {self.queue!r}: mean number in the system {self.number_in_system.mean():.6g}>"

@@ -1,0 +1,1 @@
+"""Waiting-time and sojourn-time distributions, by model."""

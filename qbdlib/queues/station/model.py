@@ -1,0 +1,246 @@
+"""What a station is: plain, checked data, which imports no solver."""
+
+import math
+import numbers
+from typing import Any, NamedTuple, cast
+
+from qbdlib._base import Immutable, Public
+from qbdlib._checks import as_count, require_stable
+from qbdlib.errors import InvalidModelError
+from qbdlib.processes import BMAP, DMAP, DPH, MAP, PH
+from qbdlib.processes.conversion import Given, as_arrivals, as_patience, as_service
+from qbdlib.processes.general.distribution import Constant, GeneralDistribution, Renewal
+from qbdlib.processes.recurrent_phases import essential
+
+PARTS = "arrivals", "service", "patience"
+
+
+class Kind(NamedTuple):
+    """A station's features in words. They decide which routes can solve it."""
+
+    arrivals: str
+    service: str
+    servers: str
+    capacity: str
+    patience: str
+
+
+def is_infinite(limit: Any) -> bool:
+    return isinstance(limit, numbers.Real) and limit == math.inf
+
+
+def as_present(given: Any, name: str, capacity: int | None) -> int:
+    """A number of customers in the system."""
+    count = as_count(given, name, 0)
+    if count > (capacity or math.inf):
+        raise InvalidModelError(f"{name} is {count:,}, but the capacity is {capacity:,}")
+    return count
+
+
+def _word(law: PH | GeneralDistribution) -> str:
+    if isinstance(law, PH):
+        return "exponential" if law.phases == 1 else "PH"
+    return "constant" if isinstance(law, Constant) else "general"
+
+
+def _letter(part: MAP | DMAP | BMAP | PH | DPH | GeneralDistribution | Renewal) -> str:
+    """In Kendall's notation."""
+    if isinstance(part, Renewal):
+        return "D" if isinstance(part.gaps, Constant) else "GI"
+    if isinstance(part, GeneralDistribution):
+        return "D" if isinstance(part, Constant) else "G"
+    if part.phases == 1 and not isinstance(part, BMAP):
+        return "Geo" if part.discrete else "M"
+    return f"{type(part).__name__}({part.phases})"
+
+
+class StationModel(Immutable, Public):
+    """The parts of a `Queue`, which describes them."""
+
+    arrivals: MAP | DMAP | BMAP | Renewal
+    service: PH | DPH | MAP | GeneralDistribution
+    servers: int
+    """A whole number, unless the station is `unlimited`: then it is inf."""
+    capacity: int | None
+    patience: PH | GeneralDistribution | None
+
+    def __init__(
+        self,
+        arrivals: Given,
+        service: Given,
+        servers: float = 1,
+        capacity: float | None = None,
+        patience: Given = None,
+    ) -> None:
+        process = as_arrivals(arrivals)
+        servers = math.inf if is_infinite(servers) else as_count(servers, "servers")
+        if capacity is None or is_infinite(capacity):
+            capacity = None
+        elif isinstance(servers, int):
+            capacity = as_count(capacity, "capacity, which counts those in service,", servers)
+        else:
+            raise InvalidModelError(
+                f"capacity={capacity!r:.60} leaves no room for endless servers; for a system that turns "
+                "arrivals away, give servers and capacity the same value"
+            )
+        service = as_service(service)
+        if process.discrete != service.discrete:
+            raise InvalidModelError(
+                "arrivals and service must both be in continuous time or both in discrete time"
+            )
+        if isinstance(service, MAP) and servers != 1:
+            raise InvalidModelError(
+                f"a MAP as service is not supported with servers={servers}. Supported are such queues "
+                "with one server; for independent services, give its gaps"
+            )
+        if patience is not None:
+            if process.discrete:
+                raise InvalidModelError(
+                    "a queue in discrete time is not supported with patience; leave it out"
+                )
+            patience = essential(as_patience(patience))
+        self._set(arrivals=process, service=service, servers=servers, capacity=capacity, patience=patience)
+
+    @property
+    def discrete(self) -> bool:
+        """Whether time runs in slots.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> qbd.Queue(qbd.DPH(1, 0.75), qbd.DPH(1, 0.5)).discrete
+        True
+        """
+        return self.arrivals.discrete
+
+    @property
+    def unlimited(self) -> bool:
+        """Whether there is a server for everyone.
+
+        Examples
+        --------
+        >>> import math
+        >>> import qbdlib as qbd
+        >>> qbd.Queue(qbd.poisson(3), qbd.exponential(1), servers=math.inf).unlimited
+        True
+        """
+        return self.servers == math.inf
+
+    @property
+    def offered_load(self) -> float:
+        """The arrival rate times the mean service time, in Erlangs.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> qbd.Queue(qbd.poisson(3), qbd.exponential(2), servers=2).offered_load
+        1.5
+        """
+        return self.arrivals.rate * self.service.mean()
+
+    @property
+    def load(self) -> float:
+        """The work offered to each server per unit of time.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> qbd.Queue(qbd.poisson(3), qbd.exponential(2), servers=2).load
+        0.75
+        """
+        return self.offered_load / self.servers
+
+    @property
+    def kind(self) -> Kind:
+        """The features in words, as in the manual's table of routes.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> qbd.Queue(qbd.poisson(1), qbd.erlang(2, 4)).kind
+        Kind(arrivals='Poisson', service='PH', servers='one', capacity='no', patience='no')
+        """
+        if isinstance(self.arrivals, MAP):
+            arrivals = "Poisson" if self.arrivals.phases == 1 else "MAP"
+        else:
+            arrivals = (
+                "discrete-time" if self.discrete else "BMAP" if isinstance(self.arrivals, BMAP) else "general"
+            )
+        if isinstance(self.service, PH | GeneralDistribution):
+            service = _word(self.service)
+        else:
+            service = "DPH" if self.discrete else "MAP"
+        servers = {1: "one", math.inf: "unlimited"}.get(self.servers, "several")
+        capacity = {None: "no", self.servers: "no line"}.get(self.capacity, "finite")
+        patience = "no" if self.patience is None else _word(self.patience)
+        return Kind(arrivals, service, servers, capacity, patience)
+
+    @property
+    def kendall(self) -> str:
+        """The station in Kendall's notation.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> qbd.Queue(qbd.poisson(1), qbd.erlang(2, 4), servers=5, capacity=20).kendall
+        'M/PH(2)/5/20'
+        """
+        servers = "∞" if self.unlimited else self.servers
+        room = "" if self.capacity is None else f"/{self.capacity}"
+        leaving = "" if self.patience is None else f"+{_letter(self.patience)}"
+        return f"{_letter(self.arrivals)}/{_letter(self.service)}/{servers}{room}{leaving}"
+
+    def require_stable(self) -> None:
+        """Refuse a line that would grow without end.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> qbd.Queue(qbd.poisson(3), qbd.exponential(1), servers=4).require_stable()
+        """
+        if self.capacity is None and (staying := never_abandoning(self)) and not self.unlimited:
+            needed = int(staying * self.offered_load * (1 + 1e-14)) + 1
+            advice = f"more servers (at least {needed:,}), faster service or a capacity would make it stable"
+            whose = "" if self.patience is None else ", counting only those who never abandon,"
+            require_stable(staying * self.load, f"the {self.kendall} queue{whose}", advice)
+
+
+def parts_of(station: StationModel) -> dict[str, Any]:
+    """By name, with the distribution of the interarrival time for a renewal process."""
+    arrivals = station.arrivals.gaps if isinstance(station.arrivals, Renewal) else station.arrivals
+    return dict(zip(PARTS, (arrivals, station.service, station.patience), strict=True))
+
+
+def never_abandoning(station: StationModel) -> float:
+    """The probability that a customer's patience is infinite."""
+    if station.patience is None:
+        return 1.0
+    return station.patience.never if isinstance(station.patience, GeneralDistribution) else 0.0
+
+
+class MarkovianStation(StationModel):
+    """One whose times have phases and whose customers come singly, so that it has a chain of levels."""
+
+    arrivals: MAP | DMAP
+    service: PH | DPH | MAP
+    patience: PH | None
+
+
+def has_chain(station: StationModel) -> bool:
+    """Whether it will do as a `MarkovianStation`."""
+    kind = station.kind
+    has_phases = kind.arrivals not in ("BMAP", "general") and kind.service not in ("constant", "general")
+    return has_phases and (kind.patience in ("no", "exponential") or station.unlimited)
+
+
+def with_chain(station: StationModel, asked: str = "this") -> MarkovianStation:
+    """The station itself, or an error that says what was `asked` and why it cannot be done."""
+    if has_chain(station):
+        return cast(MarkovianStation, station)
+    if station.kind.arrivals == "BMAP":
+        cure = "with batches it is none; solve() gives the long run, and simulate() a sample of it"
+    elif station.kind.patience in ("no", "exponential"):
+        cure = "with general times it is none; approximated(phases) gives a queue whose chain is one"
+    else:
+        cure = "with this patience it is none; give an exponential patience"
+    raise InvalidModelError(f"{asked} needs the chain of the {station.kendall} queue to be a QBD, and {cure}")

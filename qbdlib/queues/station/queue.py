@@ -1,0 +1,354 @@
+"""The queue that users hold: a model, and the choice of a route to solve it."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Literal
+
+from numpy.typing import ArrayLike
+
+from qbdlib._checks import as_count
+from qbdlib._progress import watched
+from qbdlib.chains.qbd import QBD
+from qbdlib.distributions.base import Continuous, Seed, to_draw
+from qbdlib.errors import InvalidModelError, warn
+from qbdlib.processes import exponential
+from qbdlib.processes.general.distribution import GeneralDistribution
+from qbdlib.processes.recurrent_phases import essential
+from qbdlib.queues.station.blocks.level_by_level import Listing
+from qbdlib.queues.station.measures.padded_solution import PaddedSolution
+from qbdlib.queues.station.measures.solution import Solution
+from qbdlib.queues.station.model import PARTS, StationModel, has_chain, parts_of, with_chain
+from qbdlib.queues.station.solvers.selection import choose_solvers, solve_by, solvers_for
+from qbdlib.simulation import Simulation
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from qbdlib.display.generators import View
+    from qbdlib.queues.station.measures.transient import QueueTransient
+
+
+class Queue(StationModel):
+    """Identical servers that share one first-come, first-served line.
+
+    Parameters
+    ----------
+    arrivals : MAP, BMAP, DMAP or a distribution
+        A distribution stands for the renewal process with such gaps.
+    service : a distribution, or a MAP
+        A MAP is modulated service by one server: its events are completions, and it is frozen while idle.
+    servers : int
+        Or `math.inf`, for a server for everyone.
+    capacity : int, optional
+        The most customers in the system, those in service included. Arrivals beyond it are lost.
+        None and `math.inf` both mean no limit.
+    patience : a distribution, optional
+        The time after which a customer who is still waiting leaves.
+
+    Notes
+    -----
+    A distribution is a PH, a `deterministic` time, or a non-negative distribution of scipy.stats; in discrete
+    time it is a DPH. Every such queue can `simulate`, and the manual's table of routes lists those that
+    `solve`.
+
+    Examples
+    --------
+    Two servers at load 3/4, for which Erlang's C formula gives 9/14:
+
+    >>> import qbdlib as qbd
+    >>> queue = qbd.Queue(qbd.poisson(3), qbd.exponential(2), servers=2)
+    >>> queue
+    Queue(M/M/2, load=0.75, phases per level=1)
+    >>> round(queue.solve().wait_probability, 6)
+    0.642857
+    """
+
+    @watched("solving the queue")
+    def solve(
+        self, method: Literal["auto", "dense", "sparse", "cyclic", "substitution"] = "auto"
+    ) -> Solution:
+        """The exact stationary solution.
+
+        Parameters
+        ----------
+        method : {"auto", "dense", "sparse", "cyclic", "substitution"}
+            "auto" takes the cheapest route. In continuous time, "dense" works on whole blocks and is right
+            to rounding. "sparse" iterates to a relative 1e-8, and reaches hundreds of servers with phases.
+            Without capacity or patience, "cyclic" and "substitution" are the dense route with that iteration
+            of `rate_matrix`.
+
+        Raises
+        ------
+        InvalidModelError
+            If no route is exact for this queue; `approximated` and `simulate` take it.
+        UnstableQueueError
+            If the line would grow without end.
+        ModelTooLargeError
+            At once, if the chain would not fit in memory.
+        ConvergenceError
+            If an iteration does not settle.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> solution = qbd.Queue(qbd.poisson(1), qbd.erlang(2, 4)).solve()
+        >>> round(solution.waiting_time.mean(), 9)  # Pollaczek and Khinchine
+        0.375
+
+        References
+        ----------
+        Neuts, M. F. (1981). Matrix-Geometric Solutions in Stochastic Models. Johns Hopkins University Press.
+        """
+        lean = _lean(self)
+        routes = choose_solvers(lean, method)
+        self.require_stable()
+        solution = solve_by(routes, lean, method)
+        return solution if lean is self else PaddedSolution(self, solution)
+
+    @watched("fitting phases")
+    def approximated(self, phases: int, only: str | Sequence[str] | None = None) -> "Queue":
+        """The same queue, with a PH of so many phases in place of each distribution that is not phase-type.
+
+        Each keeps its mean, so the load is the same. It keeps its variance to about 0.01% too, unless that is
+        infinite or its squared coefficient of variation is below 1 / `phases`, as for a constant. If no route
+        takes the result with a patience of phases, the patience becomes exponential, with a warning.
+
+        Parameters
+        ----------
+        phases : int
+        only : {"arrivals", "service", "patience"} or a list of them, optional
+            The parts to fit, where the others can stay as they are. Every fit adds an error, so it pays to
+            fit no more than `solve` needs; its refusal names those parts.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> from scipy import stats
+        >>> queue = qbd.Queue(qbd.poisson(2), stats.lognorm(0.8), servers=4)
+        >>> queue.approximated(3)
+        Queue(M/PH(3)/4, load=0.6885638822, phases per level=15)
+        >>> qbd.Queue(qbd.deterministic(2), stats.lognorm(0.8)).approximated(3, only="service").kendall
+        'D/PH(3)/1'
+        """
+        from qbdlib.fitting.ph_approximation import fit_general
+
+        count, chosen = as_count(phases, "phases"), _as_parts(only)
+        arrivals, service, patience = (
+            fit_general(part, count) if isinstance(part, GeneralDistribution) and name in chosen else part
+            for name, part in parts_of(self).items()
+        )
+        fitted = Queue(arrivals, service, self.servers, self.capacity, patience)
+        if self.patience is None or "patience" not in chosen or is_exact(fitted):
+            return fitted
+        given = self.patience
+        plain = (
+            fit_general(given, 1) if isinstance(given, GeneralDistribution) else exponential(1 / given.mean())
+        )
+        message = (
+            f"no route takes the {fitted.kendall} queue, so its patience is now exponential, which may be "
+            "a poor match; simulate() shows by how much"
+        )
+        warn(message)
+        return Queue(arrivals, service, self.servers, self.capacity, plain)
+
+    @watched("simulating the queue")
+    def simulate(self, customers: int = 100_000, seed: Seed = 0) -> Simulation:
+        """Estimates of the solution's measures, with confidence intervals, from a seeded run.
+
+        The run starts empty, and `customers` are observed after a warm-up that follows from the model. If
+        they are too few for the intervals to hold, an `AccuracyWarning` says how many it takes.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(20_000)
+        >>> wait = run.waiting_time.mean()
+        >>> wait.low < 0.5 < wait.high
+        True
+
+        References
+        ----------
+        Kiefer, J. and Wolfowitz, J. (1955). On the theory of queues with many servers. Transactions of the
+        American Mathematical Society 78, 1-18.
+        """
+        self.require_stable()
+        run = Simulation(self, customers, seed)
+        if run.doubt:
+            warn(run.doubt)
+        return run
+
+    @watched("following the queue")
+    def transient(self, times: ArrayLike, start: int = 0) -> "QueueTransient":
+        """The number present at each of the `times`, to 1e-9. The queue need not be stable.
+
+        Parameters
+        ----------
+        times : array_like
+        start : int
+            The number present at time 0. Their services have just begun, and the arrival phase is stationary.
+
+        Returns
+        -------
+        QueueTransient
+            With `number_in_system[i]` and `number_in_queue[i]`, the distributions at `times[i]`.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> later = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).transient([1, 100])
+        >>> [round(law.pmf(0), 6) for law in later.number_in_system]
+        [0.633795, 0.5]
+
+        References
+        ----------
+        Jensen, A. (1953). Markoff chains as an aid in the study of Markoff processes. Skandinavisk
+        Aktuarietidskrift 36, 87-91.
+        """
+        from qbdlib.queues.station.measures.transient import QueueTransient
+
+        return QueueTransient(
+            with_chain(self, "transient()"), times, start, lambda: to_draw(self.solve().number_in_system)
+        )
+
+    @cached_property
+    @watched("finding the busy period")
+    def busy_period(self) -> Continuous:
+        """The time from an arrival at an empty system until it is empty again, over many such periods.
+
+        In an unstable queue it is `inf` with some probability, and so is its mean.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> round(qbd.Queue(qbd.poisson(1), qbd.exponential(3)).busy_period.mean(), 9)  # 1 / (3 - 1)
+        0.5
+        >>> round(qbd.Queue(qbd.poisson(4), qbd.exponential(1)).busy_period.cdf(1000), 9)  # few ever end
+        0.25
+        """
+        from qbdlib.queues.station.measures.transient import busy_period
+
+        return busy_period(with_chain(self, "busy_period"))
+
+    def time_to_reach(self, number: int, start: int = 0) -> Continuous:
+        """The time until `number` are first present, from a `start` above or below, as in `transient`.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> round(qbd.Queue(qbd.poisson(1), qbd.exponential(2)).time_to_reach(3).mean(), 9)  # 1 + 3 + 7
+        11.0
+        """
+        from qbdlib.queues.station.measures.transient import time_to_reach
+
+        return time_to_reach(with_chain(self, "time_to_reach()"), number, start)
+
+    def chain(self) -> QBD:
+        """The Markov chain under this queue, whose level is the number in the system. Nothing is solved.
+
+        A state is a tuple: the level; the arrival phase, if there are several; and, if service has several
+        phases, the phase of the one server (or "idle") or a tuple of how many are in each phase.
+
+        Raises
+        ------
+        InvalidModelError
+            For several servers in discrete time, whose level can fall by more than one in a slot.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> chain = qbd.Queue(qbd.poisson(1), qbd.erlang(2, 4)).chain()
+        >>> chain.states(2)
+        [(2, 0), (2, 1)]
+        >>> chain.down
+        array([[0., 0.],
+               [4., 0.]])
+        >>> chain.generator(2)
+        array([[-1.,  1.,  0.],
+               [ 0., -5.,  4.],
+               [ 4.,  0., -5.]])
+        """
+        from qbdlib.chains.representations.level_by_level import Formula
+
+        listing = Listing(with_chain(self, "chain()"))
+        if listing.falls_far:
+            raise InvalidModelError(
+                f"several services of the {self.kendall} queue can end in one slot, so its chain is of "
+                "GI/M/1 type and no QBD; diagram() draws it, and solve().level(k) gives its probabilities"
+            )
+        return QBD.from_source(Formula(listing))
+
+    @watched("drawing")
+    def diagram(self, levels: int | None = None) -> "Figure":
+        """The states and rates of the first levels; if those are too many, a picture of their blocks.
+
+        Parameters
+        ----------
+        levels : int, optional
+            How many levels to draw. By default as many as fit across a page.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> figure = qbd.Queue(qbd.poisson(1), qbd.erlang(2, 4)).diagram()
+        """
+        from qbdlib.display.levels import level_diagram
+
+        return level_diagram(self._view(), levels, f"The {self.kendall} queue")
+
+    def _view(self) -> "View":
+        from qbdlib.display.generators import View
+
+        chain = Listing(with_chain(self, "diagram()"))
+        ends = chain.last_level, chain.repeats_from
+        return View(chain.phases, chain.states, chain.row, self.discrete, *ends, 0, chain.state_means)
+
+    def _repr_markdown_(self) -> str:
+        from qbdlib.display.cards import headline, paragraphs
+        from qbdlib.display.generators import chain_card
+
+        facts = {"arrival rate": self.arrivals.rate, "mean service": self.service.mean()}
+        if self.patience is not None:
+            facts["mean patience"] = self.patience.mean()
+        if not self.unlimited:
+            facts["load"] = self.load
+        if has_chain(self):
+            more = chain_card(self._view())
+        elif is_exact(self):
+            more = "Its chain is no QBD, but `solve()` is exact."
+        else:
+            more = "It has no exact solution here; see `approximated(phases)` and `simulate()`."
+        return paragraphs(headline(f"{self.kendall} queue", facts), more)
+
+    def __repr__(self) -> str:
+        if self.unlimited:
+            return f"Queue({self.kendall}, offered load={self.offered_load:.10g})"
+        if not has_chain(self):
+            return f"Queue({self.kendall}, load={self.load:.10g})"
+        from qbdlib.display.cards import number
+
+        phases = number(Listing(with_chain(self)).phases(self.servers))
+        return f"Queue({self.kendall}, load={self.load:.10g}, phases per level={phases})"
+
+
+def _as_parts(only: str | Sequence[str] | None) -> Sequence[str]:
+    if only is None:
+        return PARTS
+    chosen = list(only) if isinstance(only, list | tuple | set) else [only]
+    if not chosen or not all(isinstance(name, str) and name in PARTS for name in chosen):
+        raise InvalidModelError(
+            f'only must be "arrivals", "service" or "patience", or a list of them; got {only!r:.60}'
+        )
+    return list(map(str, chosen))
+
+
+def is_exact(queue: Queue) -> bool:
+    """Whether some route takes it."""
+    return bool(solvers_for(_lean(queue).kind))
+
+
+def _lean(queue: Queue) -> Queue:
+    """Without the phases that it is never in; the queue itself, if it has none."""
+    arrivals, service = essential(queue.arrivals), essential(queue.service)
+    if arrivals is queue.arrivals and service is queue.service:
+        return queue
+    return Queue(arrivals, service, queue.servers, queue.capacity, queue.patience)

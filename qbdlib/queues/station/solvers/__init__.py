@@ -1,0 +1,1 @@
+"""The exact solvers of a single station, named in Kendall's notation."""

@@ -1,0 +1,186 @@
+"""A server for everyone. Nobody waits, so all there is to find is the number present.
+
+The solution of a station with a server for everyone.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property, partial
+
+import numpy as np
+
+from qbdlib._checks import Array, as_count, require_memory
+from qbdlib.chains.level_distribution import LevelDistribution
+from qbdlib.chains.logspace.absorbing import LOST_IN_ROUNDING
+from qbdlib.chains.logspace.levels import DeferredCut, LogLevels
+from qbdlib.chains.stationary import judge_residual
+from qbdlib.distributions.base import Discrete, Distribution, Zero
+from qbdlib.distributions.poisson import PoissonCount
+from qbdlib.processes import MAP, PH
+from qbdlib.queues.station.blocks.server_states import state_count, states
+from qbdlib.queues.station.measures.departures import Departures
+from qbdlib.queues.station.measures.solution import Solution
+from qbdlib.queues.station.model import MarkovianStation
+from qbdlib.queues.station.solvers import dmap_dph_c, map_ph_c_abandonment, map_ph_c_k, map_ph_inf_ode
+from qbdlib.queues.station.solvers.base import Scope, Solver
+
+_TURNED_AWAY = 1e-17  # the share of time for which a station that stands in for this one may be full
+
+
+class UnlimitedSolution(Solution):
+    """The phases of a level come from `same_chain`, and failing that from a station with enough servers."""
+
+    queue: MarkovianStation
+
+    def __init__(
+        self,
+        queue: MarkovianStation,
+        present: Discrete,
+        residual: float,
+        with_servers: Callable[[MarkovianStation, int], Solution],
+        same_chain: Solution | None = None,
+    ) -> None:
+        super().__init__(queue, present, residual)
+        self._with_servers = with_servers
+        self._same_chain = same_chain
+
+    @cached_property
+    def _limited(self) -> Solution:
+        return self._with_servers(self.queue, int(self.number_in_system.isf(_TURNED_AWAY)) + 1)
+
+    def level(self, k: int) -> Array:
+        k = as_count(k, "the level", 0)
+        if self._same_chain is not None:
+            return self._same_chain.level(k)
+        m = self.queue.service.phases
+        size = self.queue.arrivals.phases * state_count(k, m)
+        require_memory(min(24 * m * size, 10**300), f"level {k:,}", "use number_in_system.pmf")
+        if self.queue.kind.arrivals == "Poisson":
+            return np.asarray(self.number_in_system.pmf(k) * self._spread(k))
+        return self._limited.level(k) if k <= self._limited.queue.servers else np.zeros(size)
+
+    def _spread(self, k: int) -> Array:
+        """After Poisson arrivals, each of those present is in a phase by its own long-run share."""
+        from scipy.stats import multinomial
+
+        service = self.queue.service
+        assert not isinstance(service, MAP)
+        if k == 0 or service.phases == 1:
+            return np.ones(1)
+        shares = service.phase_times / service.mean()
+        return np.asarray(multinomial.pmf(states(k, service.phases), k, shares))
+
+    @cached_property
+    def number_in_queue(self) -> LevelDistribution:
+        return LevelDistribution(np.ones(1))
+
+    @cached_property
+    def waiting_time(self) -> Distribution:
+        return self.number_in_queue if self.queue.discrete else Zero()
+
+    @property
+    def sojourn_time(self) -> Distribution:
+        assert not isinstance(self.queue.service, MAP)
+        return self.queue.service
+
+    @property
+    def wait_probability(self) -> float:
+        return 0.0
+
+    @property
+    def loss_probability(self) -> float:
+        return 0.0
+
+    @property
+    def decay_rate(self) -> float:
+        return 0.0
+
+    @cached_property
+    def utilization(self) -> float:
+        return 0.0
+
+    @property
+    def throughput(self) -> float:
+        return self.queue.arrivals.rate
+
+    @property
+    def departures(self) -> Departures | MAP:
+        """Poisson arrivals leave as a Poisson process (Mirasol, 1963)."""
+        arrivals = self.queue.arrivals
+        if not isinstance(arrivals, MAP):
+            return super().departures
+        return arrivals if arrivals.phases == 1 else self._limited.departures
+
+
+_NEGLIGIBLE = 1e-30
+_PROMISED = 1e-8  # the relative error of a probability that comes from a differential equation
+
+
+def cost(station: MarkovianStation) -> float:
+    return (station.offered_load + 1) * station.arrivals.phases**3
+
+
+def _far_enough(station: MarkovianStation, top: int, is_enough: Callable[[Array], bool]) -> Array:
+    """The logarithms of the probabilities, up to the first top, of ever higher ones, that is enough."""
+    while not is_enough(counts := map_ph_inf_ode.log_counts(station, top)):
+        top *= 2
+    return counts
+
+
+def _first_top(station: MarkovianStation) -> int:
+    """Where a Poisson count is negligible, at the busiest phase's rate if that is near the mean rate."""
+    peak = float(station.arrivals.D1.sum(axis=1).max()) / station.arrivals.rate
+    mean = station.offered_load * min(peak, 1.5)
+    return int(mean + 14 * math.sqrt(mean)) + 50
+
+
+def _in_logarithms(station: MarkovianStation, level: float) -> LogLevels:
+    """Of all counts up to `level`, and of so many more that their tails are complete."""
+    top = max(_first_top(station), int(level) + 50)
+
+    def is_enough(counts: Array) -> bool:
+        return bool(counts[-1] <= min(counts[int(level)], math.log(_NEGLIGIBLE)) + LOST_IN_ROUNDING)
+
+    counts = _far_enough(station, top, is_enough)
+    logs = LogLevels(counts, [1] * len(counts))
+    logs.valid_to = level
+    return logs
+
+
+def _by_ages(station: MarkovianStation) -> tuple[Discrete, float]:
+    """The residual compares the total with 1 and the mean with Little's law; neither has been used."""
+
+    def is_enough(counts: Array) -> bool:
+        return bool(counts[-1] < math.log(_NEGLIGIBLE))
+
+    masses = np.exp(_far_enough(station, _first_top(station), is_enough))
+    total = float(masses.sum())
+    mean = float(np.arange(len(masses)) @ masses)
+    residual = judge_residual(max(abs(total - 1), abs(mean / station.offered_load - 1)), good=_PROMISED)
+    logs = DeferredCut(partial(_in_logarithms, station))
+    return LevelDistribution(masses / total, end=map_ph_inf_ode.most_present(station), logs=logs), residual
+
+
+def _with_servers(station: MarkovianStation, servers: int) -> Solution:
+    """The same station with so many servers and no line."""
+    limited = MarkovianStation(station.arrivals, station.service, servers, servers)
+    route = dmap_dph_c.SOLVER if station.discrete else map_ph_c_k.SOLVER
+    return route.solve(limited, "auto")
+
+
+def solve(station: MarkovianStation, method: str) -> UnlimitedSolution:
+    service = station.service
+    if station.kind.arrivals == "Poisson":  # then the count is Poisson, whatever the service (Palm, 1938)
+        return UnlimitedSolution(station, PoissonCount(station.offered_load), 0.0, _with_servers)
+    if isinstance(service, PH) and service.phases == 1:
+        # One server, and a line that everyone leaves at the rate of service, is the same chain.
+        same = map_ph_c_abandonment.solve(
+            MarkovianStation(station.arrivals, service, patience=service), method
+        )
+        return UnlimitedSolution(station, same.number_in_system, same.residual, _with_servers, same)
+    return UnlimitedSolution(station, *_by_ages(station), _with_servers)
+
+
+_CONTINUOUS = Scope(servers=("unlimited",), patience=("no", "exponential", "general"))
+_SLOTTED = Scope(arrivals=("discrete-time",), service=("DPH",), servers=("unlimited",))
+SOLVER = Solver("unlimited servers", (_CONTINUOUS, _SLOTTED), cost, solve)

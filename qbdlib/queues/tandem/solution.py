@@ -1,0 +1,100 @@
+"""What the solution of stations in line offers."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from qbdlib._base import Public
+from qbdlib._progress import watched
+from qbdlib.queues.station.measures.solution import Solution, side_by_side
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+class TandemSolution(Public):
+    """The stationary behaviour of a `Tandem`.
+
+    Attributes
+    ----------
+    stations : tuple of Solution
+        Each has its own `exact`. Its `queue.arrivals` is the process that the station before passed on.
+    exact : bool
+        Whether all of them are.
+    residual : float
+        The largest of their residuals. It does not measure the error of an approximation.
+
+    Examples
+    --------
+    >>> import qbdlib as qbd
+    >>> solution = qbd.Tandem(qbd.poisson(1), [qbd.erlang(2, 4)] * 3).solve()
+    >>> [station.exact for station in solution.stations], solution.exact
+    ([True, True, False], False)
+    """
+
+    def __init__(self, queue: Any, stations: Sequence[Solution]) -> None:
+        self.queue, self.stations = queue, tuple(stations)
+        self.exact = all(station.exact for station in stations)
+        self.residual = max(station.residual for station in stations)
+
+    @property
+    def mean_sojourn_time(self) -> float:
+        """The mean time from the first arrival to the last departure. `simulate` estimates its distribution.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> round(qbd.Tandem(qbd.poisson(1), [qbd.exponential(2)] * 3).solve().mean_sojourn_time, 9)
+        3.0
+        """
+        return sum(station.sojourn_time.mean() for station in self.stations)
+
+    @watched("summarising")
+    def summary(self) -> "pd.DataFrame":
+        """The main measures, with a column for each station.
+
+        The last two rows have the mean time from entering the line to leaving the station, and whether the
+        column is exact, as 1 or 0.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> qbd.Tandem(qbd.poisson(1), [qbd.erlang(2, 4)] * 3).solve().summary().loc["exact"].tolist()
+        [1.0, 1.0, 0.0]
+        """
+        table = side_by_side({f"station {k}": one.summary() for k, one in enumerate(self.stations)})
+        table.loc["mean time since entering the line"] = table.loc["mean sojourn time"].cumsum()
+        table.loc["exact"] = [float(station.exact) for station in self.stations]
+        return table
+
+    @watched("plotting")
+    def plot(self) -> "Figure":
+        """The mean numbers in service and waiting at each station. Approximate ones are hatched.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> figure = qbd.Tandem(qbd.poisson(1), [qbd.erlang(2, 4)] * 3).solve().plot()
+        """
+        from qbdlib.display.plots import line_figure
+
+        serving = [station.queue.offered_load for station in self.stations]
+        waiting = [station.number_in_queue.mean() for station in self.stations]
+        return line_figure(serving, waiting, [station.exact for station in self.stations])
+
+    def _repr_markdown_(self) -> str:
+        from qbdlib.display.cards import headline, paragraphs, plural, table
+
+        rows = {}
+        for k, one in enumerate(self.stations):
+            means = one.number_in_system.mean(), one.waiting_time.mean(), one.sojourn_time.mean()
+            rows[str(k)] = (*means, "exact" if one.exact else "approximate")
+        header = "station", "mean number in system", "mean waiting time", "mean sojourn time", "result"
+        title = (
+            f"{'Exact' if self.exact else 'Approximate'} solution of {plural(len(rows), 'station')} in line"
+        )
+        return paragraphs(headline(title, {"mean sojourn time": self.mean_sojourn_time}), table(rows, header))
+
+    def __repr__(self) -> str:
+        kind = "exact" if self.exact else "approximate"
+        return f"<{kind} solution of {self.queue!r}: mean sojourn time {self.mean_sojourn_time:.6g}>"

@@ -1,0 +1,1 @@
+"""Queues whose arrival rate and number of servers change from one period to the next."""

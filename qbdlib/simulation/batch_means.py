@@ -1,0 +1,618 @@
+"""Estimates and their 95% intervals from one long run, by batch means.
+
+The run is cut into batches, each much longer than the queue's memory, whose sums are then nearly independent.
+An average of non-negative terms is skewed: a run that met few long lines gives both a low value and a small
+error. So the estimate over the true value is taken to have a gamma distribution, which stretches the interval
+upwards. Where most terms are 0, the run may just have missed a burst of events. The upper end therefore
+allows for one more burst, as long as the memory (Fay and Feuer, 1997), so that even an event that was never
+seen gets a bound.
+
+References
+----------
+B. Schmeiser, "Batch size effects in the analysis of simulation output", Operations Research 30 (1982),
+556-568.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qbdlib import _checks as checks
+from qbdlib._base import Public
+from qbdlib._checks import Array
+from qbdlib._progress import counted, watched
+from qbdlib.distributions.base import (
+    Seed,
+    Size,
+    as_bounds,
+    as_order,
+    as_points,
+    chosen_stats,
+    either,
+    log,
+    require_settings,
+    sample,
+)
+from qbdlib.distributions.expectation import evaluate
+from qbdlib.errors import InvalidModelError, UndefinedError
+from qbdlib.processes.map import as_lags
+
+MOST_BATCHES = 30
+_TAIL = 0.025
+_WIDEST_VARIATION = 0.7  # an estimate rougher than this rests on a burst or two, which are bounded as such
+_NORMAL = 1.959963984540054  # the 97.5% point
+_LEAST_DIVISOR = 1e-300  # in place of an interval's end at 0
+
+
+class Estimate(NamedTuple):
+    """A point estimate and its 95% confidence interval; three arrays, if it was asked for at an array.
+
+    Examples
+    --------
+    >>> import qbdlib as qbd
+    >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(50_000)
+    >>> value, low, high = run.utilization
+    >>> round(value, 1), low < value < high
+    (0.5, True)
+    """
+
+    value: Any
+    low: Any
+    high: Any
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+
+def certain(value: float) -> Estimate:
+    """A value that the model's rules settle."""
+    return Estimate(value, value, value)
+
+
+def _logarithm(estimate: Estimate) -> Estimate:
+    return Estimate(*(log(end) if np.ndim(end) else float(log(end)) for end in estimate))
+
+
+def _ratio(top: Estimate, bottom: Estimate) -> Estimate:
+    """`bottom` is positive. Where the two errors go together, the widest ratios err on the safe side."""
+    ratios = [end / max(divisor, _LEAST_DIVISOR) for end in top[1:] for divisor in bottom[1:]]
+    return Estimate(top.value / bottom.value, min(ratios), max(ratios))
+
+
+class Batching(NamedTuple):
+    """Into how many batches a run is cut, and the queue's memory as a share of the run."""
+
+    batches: int = MOST_BATCHES
+    burst: float = 0.0
+
+
+@watched("estimating")
+def at_each(estimate: Callable[[float], Estimate], points: Array) -> Estimate:
+    if points.ndim == 0:
+        return estimate(float(points))
+    rows = [estimate(point) for point in counted(points.ravel().tolist(), "points", points.size)]
+    return Estimate(*np.moveaxis(np.reshape(rows, (*points.shape, 3)), -1, 0))
+
+
+def _gamma_quantile(variation: float, level: float) -> float:
+    """Of the gamma distribution with mean 1 and this standard deviation."""
+    from scipy.special import gammaincinv
+
+    if variation <= 1e-8:  # as good as normal
+        return 1 + math.copysign(_NORMAL * variation, level - 0.5)
+    shape = variation**-2
+    return float(gammaincinv(shape, level)) / shape
+
+
+def _skewed_interval(value: float, error: float, burst: float) -> Estimate:
+    """For a non-negative `value` with this standard error, which may have missed one more `burst`."""
+    if value + burst == 0:
+        return certain(0.0)
+    with_burst = (value + burst) * _gamma_quantile(math.hypot(error, burst) / (value + burst), 1 - _TAIL)
+    variation = error / value if value else 0.0
+    low = value * _gamma_quantile(variation, _TAIL)
+    high = value / _gamma_quantile(min(variation, _WIDEST_VARIATION), _TAIL)
+    return Estimate(value, low, max(high, with_burst))
+
+
+class Observed(Public):
+    """Successive observations of one quantity, each held for a time or counted once.
+
+    By the model's rules they run from 0 to `largest`, and are `whole` numbers or not. `typical` is the size
+    of a positive one, for when the run has seen next to none.
+
+    Examples
+    --------
+    >>> import qbdlib as qbd
+    >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(50_000)
+    >>> round(run.number_in_system.mean().value)
+    1
+
+    References
+    ----------
+    M. P. Fay and E. J. Feuer, "Confidence intervals for directly standardized rates: a method based on the
+    gamma distribution", Statistics in Medicine 16 (1997), 791-801.
+    """
+
+    _batching, _largest, _whole, _typical = Batching(), math.inf, False, 0.0
+
+    def __init__(
+        self,
+        values: Array,
+        weights: Array | None = None,
+        batching: Batching = _batching,
+        largest: float = _largest,
+        whole: bool = _whole,
+        typical: float = _typical,
+    ) -> None:
+        if len(values) < 2 * batching.batches:
+            raise InvalidModelError(f"only {len(values)} observations were made; simulate more customers")
+        self.values = checks.frozen(values)
+        self._weights = np.ones(len(values)) if weights is None else weights
+        self._batching = batching
+        self._largest = largest
+        self._whole = whole
+        self._typical = typical
+
+    @cached_property
+    def _batch_starts(self) -> Any:
+        """The batches hold equal weights, so for a count they last equally long."""
+        ends = np.cumsum(self._weights)
+        shares = np.arange(self._batching.batches) / self._batching.batches
+        return np.unique(np.searchsorted(ends, shares * ends[-1], side="right"))
+
+    def value_and_error(self, terms: Array) -> tuple[float, float]:
+        """A ratio of sums, and the standard error of its linearisation, widened for the batches' fewness."""
+        from scipy.special import stdtrit
+
+        total = float(self._weights.sum())
+        value = float(terms @ self._weights) / total
+        sums = np.add.reduceat((terms - value) * self._weights, self._batch_starts) / total
+        freedom = max(len(sums) - 1, 1)
+        error = math.hypot(*sums) * math.sqrt(len(sums) / freedom)
+        return value, error * float(stdtrit(freedom, 1 - _TAIL)) / _NORMAL
+
+    def _average(self, terms: Array, typical: float) -> Estimate:
+        """Of non-negative terms, which are of about the size `typical` where they are not 0."""
+        value, error = self.value_and_error(terms)
+        events = float(np.average(terms > 0, weights=self._weights))
+        size = max(typical, value / events) if events else typical
+        return _skewed_interval(value, error, burst=(1 - events) * self._batching.burst * size)
+
+    def share(self, terms: ArrayLike) -> Estimate:
+        """The average of terms from 0 to 1, one for each observation. The rarer side counts as the event.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(50_000)
+        >>> round(run.waiting_time.share(run.waiting_time.values > 0).value, 1)
+        0.5
+        """
+        shares = np.asarray(terms, dtype=np.float64)
+        if shares @ self._weights <= self._weights.sum() / 2:
+            value, low, high = self._average(shares, typical=1.0)
+            return Estimate(value, low, min(high, 1.0))
+        value, low, high = self._average(1 - shares, typical=1.0)
+        return Estimate(1 - value, max(1 - high, 0.0), 1 - low)
+
+    def moment(self, order: int | None = None, *, k: int | None = None) -> Estimate:
+        """E[X^order]. `k` is another name for `order`.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(50_000)
+        >>> round(run.sojourn_time.moment(2).value)
+        2
+        """
+        order = as_order(order, k)
+        with np.errstate(over="ignore"):
+            terms, typical = self.values**order, float(np.float64(self._typical) ** order)
+        if not math.isfinite(float(terms.max()) * len(terms)):
+            raise InvalidModelError(f"the observations to the power {order} are too large for floating point")
+        return self._average(terms, typical)
+
+    def mean(self) -> Estimate:
+        """E[X].
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(50_000)
+        >>> round(run.waiting_time.mean().value, 1)
+        0.5
+        """
+        return self.moment(1)
+
+    def var(self) -> Estimate:
+        """The variance.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(50_000)
+        >>> round(run.number_in_system.var().value)
+        2
+        """
+        return Estimate(*(end * end for end in self.std()))
+
+    def std(self) -> Estimate:
+        """The standard deviation.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(50_000)
+        >>> round(run.sojourn_time.std().value)
+        1
+        """
+        unit = float(self.values.max()) or self._typical or 1.0  # so that no square leaves the range
+        variance = self._average(((self.values - self.mean().value) / unit) ** 2, (self._typical / unit) ** 2)
+        return Estimate(*(unit * math.sqrt(end) for end in variance))
+
+    @property
+    def scv(self) -> Estimate:
+        """The squared coefficient of variation: the variance over the squared mean.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(50_000)
+        >>> round(run.sojourn_time.scv.value)
+        1
+        """
+        mean = self.mean()
+        if mean.value == 0:
+            raise UndefinedError("every observation is 0, so there is no coefficient of variation; use var()")
+        return Estimate(*(end * end for end in _ratio(self.std(), mean)))
+
+    def laplace(self, s: ArrayLike) -> Estimate:
+        """The Laplace-Stieltjes transform E exp(-s X), at real s >= 0.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(50_000)
+        >>> round(run.sojourn_time.laplace(1).value, 1)  # 1 / (1 + s)
+        0.5
+        """
+        points = checks.as_array(s, "s")
+        if (points < 0).any():
+            raise InvalidModelError(
+                "for s < 0 the transform rests on a tail that no run shows; solve() the queue"
+            )
+        return at_each(lambda point: self.share(np.exp(-point * self.values)), points)
+
+    def _standardised(self, k: int) -> Estimate:
+        """The third or fourth cumulant, in units of the standard deviation."""
+        if self.values.min() == self.values.max():
+            raise InvalidModelError(
+                'the observations are all equal, so they have no skewness or kurtosis; ask for moments="mv"'
+            )
+        std = self.std()
+        scores = (self.values - self.mean().value) / std.value
+        spread = Estimate(*((end / std.value) ** k for end in std))
+        moment = _ratio(self._signed_average(scores**k), spread)
+        return moment if k == 3 else Estimate(*(max(end, 1) - 3 for end in moment))  # no kurtosis is below 1
+
+    def stats(self, moments: str = "mv") -> Any:
+        """The mean (m), variance (v), skewness (s) and excess kurtosis (k), or some of them, in that order.
+
+        The last two rest on the rarest values, so their intervals are wide.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(50_000)
+        >>> [round(estimate.value) for estimate in run.number_in_system.stats()]
+        [1, 2]
+        """
+        return chosen_stats(moments, self.mean, self.var, self._standardised)
+
+    @watched("estimating")
+    def expect(
+        self,
+        func: Callable[[Any], Any] | None = None,
+        lb: float | None = None,
+        ub: float | None = None,
+        conditional: bool = False,
+        **settings: Any,
+    ) -> Estimate:
+        """E[func(X); lb <= X <= ub], or if `conditional`, the mean of func(X) within that range.
+
+        The interval knows `func` only at the observations, so it cannot allow for larger values elsewhere.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(50_000)
+        >>> round(run.number_in_system.expect(lambda k: 0.5**k).value, 1)  # 2/3
+        0.7
+        """
+        require_settings(settings)
+        low, high = as_bounds(lb, ub)
+        if func is None and low <= 0 and high == math.inf:
+            return self.mean()
+        inside = (self.values >= low) & (self.values <= high)
+        terms = np.zeros(len(self.values))
+        distinct, places = np.unique(self.values[inside], return_inverse=True)
+        terms[inside] = (distinct if func is None else evaluate(func, distinct, self._whole))[places]
+        if not terms.any():
+            raise InvalidModelError(
+                "func is 0 at every observation in the range, so the run cannot bound its mean; "
+                "use sf or cdf for a rare event, or simulate more customers"
+            )
+        total = self._signed_average(terms)
+        if not conditional:
+            return total
+        within = _ratio(total, self.share(inside))
+        if func is None:  # the mean of X lies in the range itself
+            return Estimate(*(min(max(end, low), high) for end in within))
+        return within
+
+    def _signed_average(self, terms: Array) -> Estimate:
+        """The positive and the negative terms each have a skewed interval, and their errors may add up."""
+        gains = self._average(np.maximum(terms, 0), typical=0.0)
+        losses = self._average(np.maximum(-terms, 0), typical=0.0)
+        return Estimate(gains.value - losses.value, gains.low - losses.high, gains.high - losses.low)
+
+    def support(self) -> tuple[float, float]:
+        """Bounds on the possible values. They come from the model's rules, and may not be reached.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(50_000)
+        >>> run.waiting_time.support()
+        (0.0, inf)
+        """
+        return 0.0, float(self._largest)
+
+    def _mass_at(self, x: float) -> Estimate:
+        possible = 0 <= x <= self._largest and (x.is_integer() if self._whole else x == 0)
+        if self._largest == 0 or not possible:
+            return certain(float(np.average(self.values == x, weights=self._weights)))
+        return self.share(self.values == x)
+
+    def pmf(self, k: ArrayLike | None = None, *, x: ArrayLike | None = None) -> Estimate:
+        """P(X = k). `x` is another name for `k`.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(50_000)
+        >>> round(run.number_in_system.pmf(0).value, 1)
+        0.5
+        """
+        return at_each(self._mass_at, as_points(either(k=k, x=x)[0]))
+
+    def pdf(self, x: ArrayLike) -> Estimate:
+        """An error: a simulation estimates no density.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(50_000)
+        >>> run.sojourn_time.pdf(1)  # doctest: +ELLIPSIS
+        Traceback (most recent call last):
+        qbdlib.errors.InvalidModelError: a simulation estimates no density; ...
+        """
+        raise InvalidModelError("a simulation estimates no density; use cdf or sf, or solve() the queue")
+
+    def logpdf(self, x: ArrayLike) -> Estimate:
+        """An error, as `pdf` is.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(50_000)
+        >>> run.sojourn_time.logpdf(1)  # doctest: +ELLIPSIS
+        Traceback (most recent call last):
+        qbdlib.errors.InvalidModelError: a simulation estimates no density; ...
+        """
+        return self.pdf(x)
+
+    def entropy(self) -> Estimate:
+        """An error: the entropy of the observations is biased, by an amount that one run does not show.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(50_000)
+        >>> run.sojourn_time.entropy()  # doctest: +ELLIPSIS
+        Traceback (most recent call last):
+        qbdlib.errors.InvalidModelError: a simulation estimates no entropy; ...
+        """
+        raise InvalidModelError("a simulation estimates no entropy; solve() the queue")
+
+    def logpmf(self, k: ArrayLike | None = None, *, x: ArrayLike | None = None) -> Estimate:
+        """The logarithm of `pmf` and of its interval. For a value never seen, only `high` is finite.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(50_000)
+        >>> round(run.number_in_system.logpmf(0).value, 1)  # log(1/2)
+        -0.7
+        """
+        return _logarithm(self.pmf(k, x=x))
+
+    def logsf(self, x: ArrayLike) -> Estimate:
+        """The logarithm of `sf` and of its interval. Beyond all observations, only `high` is finite.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(50_000)
+        >>> round(run.sojourn_time.logsf(1).value, 1)
+        -1.0
+        """
+        return _logarithm(self.sf(x))
+
+    def logcdf(self, x: ArrayLike) -> Estimate:
+        """The logarithm of `cdf` and of its interval. Below all observations, only `high` is finite.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(50_000)
+        >>> round(run.waiting_time.logcdf(0).value, 1)  # log(1/2)
+        -0.7
+        """
+        return _logarithm(self.cdf(x))
+
+    def _mass_beyond(self, x: float) -> Estimate:
+        return self.share(self.values > x) if 0 <= x < self._largest else certain(float(x < 0))
+
+    def sf(self, x: ArrayLike) -> Estimate:
+        """P(X > x).
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(50_000)
+        >>> round(run.waiting_time.sf(0).value, 1)
+        0.5
+        """
+        return at_each(self._mass_beyond, as_points(x))
+
+    def cdf(self, x: ArrayLike) -> Estimate:
+        """P(X <= x).
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(50_000)
+        >>> round(run.sojourn_time.cdf(1).value, 1)  # 1 - 1/e
+        0.6
+        """
+        value, low, high = self.sf(x)
+        return Estimate(1 - value, 1 - high, 1 - low)
+
+    @cached_property
+    def _ranked(self) -> tuple[Array, Array]:
+        order = np.argsort(self.values)
+        return self.values[order], np.cumsum(self._weights[order])
+
+    def _quantile(self, level: float) -> Estimate:
+        ranked, mass = self._ranked
+
+        def at(share: float) -> float:
+            return float(ranked[np.searchsorted(mass, share * mass[-1])])
+
+        value = at(level)
+        below, up_to = self.share(self.values < value), self.share(self.values <= value)
+        low = level - max(below.high - below.value, below.value - below.low)
+        high = level + max(up_to.high - up_to.value, up_to.value - up_to.low)
+        unseen = 3 / len(ranked)  # one run in twenty has no observation in a tail this thin
+        least = at(low) if low > unseen else 0.0
+        most = at(high) if high < 1 - unseen else self._largest
+        return Estimate(value, least, most)
+
+    def ppf(self, q: ArrayLike) -> Estimate:
+        """The smallest x with P(X <= x) >= q.
+
+        The interval is that of the cdf, read backwards (Woodruff, 1952), so it holds for counts too.
+        It runs to the end of the possible values where the run is too short to bound so extreme a quantile.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(50_000)
+        >>> run.number_in_system.ppf(0.8).value
+        2.0
+
+        References
+        ----------
+        R. S. Woodruff, "Confidence intervals for medians and other position measures", Journal of the
+        American Statistical Association 47 (1952), 635-646.
+        """
+        return at_each(self._quantile, checks.as_probabilities(q, "q"))
+
+    def isf(self, q: ArrayLike) -> Estimate:
+        """The smallest x with P(X > x) <= q.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(50_000)
+        >>> run.number_in_system.isf(0.2).value
+        2.0
+        """
+        return self.ppf(1 - checks.as_probabilities(q, "q"))
+
+    def interval(self, confidence: ArrayLike) -> tuple[Estimate, Estimate]:
+        """The two quantiles that leave (1 - `confidence`) / 2 of the observations on either side.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(50_000)
+        >>> [end.value for end in run.number_in_system.interval(0.6)]
+        [0.0, 2.0]
+        """
+        outside = (1 - checks.as_probabilities(confidence, "confidence")) / 2
+        return self.ppf(outside), self.isf(outside)
+
+    def median(self) -> Estimate:
+        """The quantile at 1/2.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(50_000)
+        >>> round(run.sojourn_time.median().value, 1)  # log 2
+        0.7
+        """
+        return self.ppf(0.5)
+
+    def rvs(self, size: Size = None, random_state: Seed = None) -> Any:
+        """Independent draws from the observations.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(50_000)
+        >>> run.waiting_time.rvs(3, random_state=0).shape
+        (3,)
+        """
+
+        def draw(count: int, rng: np.random.Generator) -> Array:
+            return rng.choice(self.values, count, p=self._weights / self._weights.sum())
+
+        return sample(draw, size, random_state, self._whole)
+
+    def _correlation(self, lag: float) -> Estimate:
+        if np.ptp(self.values) == 0:
+            raise InvalidModelError("the observations are constant, so they have no correlation")
+        if lag == 0:
+            return certain(1.0)
+        centred = (self.values - self.values.mean()) / np.ptp(self.values)
+        products = centred[int(lag) :] * centred[: -int(lag)] / centred.var()
+        value, error = Observed(products, batching=self._batching).value_and_error(products)
+        return Estimate(value, value - _NORMAL * error, value + _NORMAL * error)
+
+    def autocorrelation(self, k: ArrayLike) -> Estimate:
+        """The correlation between observations that are k apart.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(50_000)
+        >>> run.waiting_time.autocorrelation(0).value
+        1.0
+        """
+        return at_each(self._correlation, as_lags(k))
+
+    def _repr_markdown_(self) -> str:
+        from qbdlib.display.cards import headline, plural
+
+        return headline(plural(len(self.values), "simulated observation"), {"mean": self.mean().value})
+
+    def __repr__(self) -> str:
+        return f"<{len(self.values):,} observations with mean {self.mean().value:.6g}>"

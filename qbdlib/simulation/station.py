@@ -1,0 +1,414 @@
+"""One class's or one station's share of a larger run.
+
+One run of a queue, and its measures. It starts empty, and warms up for as long as `relaxation` asks.
+"""
+
+import itertools
+import math
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qbdlib import _checks as checks
+from qbdlib._base import Public
+from qbdlib._checks import Array
+from qbdlib._progress import watched
+from qbdlib.distributions.base import Seed, as_generator
+from qbdlib.queues.station.model import StationModel
+from qbdlib.simulation.batch_means import MOST_BATCHES, Batching, Estimate, Observed, at_each, certain
+from qbdlib.simulation.fcfs import service_starts, tie, untangled, with_losses
+from qbdlib.simulation.relaxation_time import Relaxation, relaxation, too_heavy
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+_FEWEST_BATCHES = 3
+_MEMORIES_IN_A_BATCH = 10
+SHORTEST_RUN = 20
+"""The memories in a run that gives no warning."""
+_FREE_WARM_UP = 1_000_000  # arrivals, which take about a second
+_MOST_TO_SHOW = 3_000_000  # and so many are averaged in a fraction of one
+
+
+def _round_up(count: float) -> int:
+    """To one significant digit."""
+    unit = int(10 ** int(math.log10(count)))
+    return math.ceil(count / unit) * unit
+
+
+def long_enough(needs: Relaxation) -> int:
+    """A round length of run that gives no warning."""
+    return _round_up(max(SHORTEST_RUN * needs.memory, needs.warm_up))
+
+
+def short_run_message(count: int, unit: str, reason: str, enough: int) -> str:
+    """The warning for a run of `count` customers, days or other steps, where it takes `enough`."""
+    return (
+        f"a run of {count:,} {unit} is too short for this queue: {reason}. The intervals may miss; "
+        f"simulate at least {enough:,} {unit}, or call solve()"
+    )
+
+
+def too_short(count: int, warm_up: int, needs: Relaxation, unit: str = "customers") -> str | None:
+    """A doubt if a run of `count` customers, or other steps, is too short for its intervals."""
+    enough, steps = SHORTEST_RUN * needs.memory, "arrivals" if unit == "customers" else unit
+    if count < enough:
+        reason = f"{needs.cause}, so it remembers about {_round_up(needs.memory):,} {steps}"
+    elif warm_up < needs.warm_up:
+        reason = f"it needs a warm-up of about {_round_up(needs.warm_up):,} {steps}"
+    else:
+        return None
+    return short_run_message(count, unit, reason, long_enough(needs))
+
+
+def warm_up_for(count: int, needs: Relaxation) -> int:
+    return max(count // 10, math.ceil(min(needs.warm_up, max(count, _FREE_WARM_UP))))
+
+
+def batching_for(count: int, memory: float) -> Batching:
+    batches = int(count / memory / _MEMORIES_IN_A_BATCH)
+    return Batching(min(max(batches, _FEWEST_BATCHES), MOST_BATCHES), float(memory) / count)
+
+
+def estimates_table(rows: dict[str, Estimate]) -> "pd.DataFrame":
+    import pandas as pd
+
+    labels = pd.Index([name.replace("_", " ") for name in rows], name="measure")
+    return pd.DataFrame(list(rows.values()), index=labels)
+
+
+def card(heading: str, rows: dict[str, Estimate], doubt: str | None) -> str:
+    """What a run shows in a notebook's cell."""
+    from qbdlib.display.cards import paragraphs, table
+
+    estimates = table(rows, ("measure", "estimate", "95% interval from", "to"))
+    return paragraphs(heading, estimates, f"Take care: {doubt}." if doubt else "")
+
+
+def too_coarse(duration: float, times: Array | None) -> str | None:
+    """A doubt if the clock, late in the run, keeps under two digits of over 1% of these times."""
+    tick = checks.EPS * duration
+    if times is None or np.mean((times < 100 * tick) & (times > 0)) <= 0.01:
+        return None
+    return f"so long a run's clock rounds times to {tick:.0e}, and many are nearly that short; call solve()"
+
+
+class Simulation(Public):
+    """The measures of a `Solution`, as `Estimate`s, from `customers` arrivals after a warm-up.
+
+    Examples
+    --------
+    >>> import qbdlib as qbd
+    >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(20_000)
+    >>> run
+    <simulation of Queue(M/M/1, load=0.5, phases per level=1): 20,000 customers>
+    """
+
+    doubt: str | None = None
+    """Why the intervals may miss, if the model gives a reason."""
+    _batching = Batching()
+    _tie = 0.0
+
+    def __init__(self, queue: StationModel, customers: int, seed: Seed) -> None:
+        customers = checks.as_count(customers, "customers", 100)
+        needs = relaxation(queue)
+        self.queue = queue
+        self._skip = warm_up_for(customers, needs)
+        self._batching = batching_for(customers, needs.memory)
+        count = customers + self._skip
+        rng = as_generator(seed)
+        checks.require_memory(250 * count, f"a run of {count:,} customers", "simulate fewer")
+        self._arrivals: Array = np.cumsum(queue.arrivals.rvs(count, rng), dtype=np.float64)
+        self._tie = tie(queue, self._arrivals[-1])
+        services = queue.service.rvs(count, rng)
+        patience = None if queue.patience is None else queue.patience.rvs(count, rng)
+        if queue.capacity is None and queue.patience is None:
+            self._starts = service_starts(self._arrivals, services, queue.servers)
+            self._exits = self._starts + services
+            self._served = np.ones(count, dtype=bool)
+        else:
+            limits = itertools.repeat(math.inf) if patience is None else patience.tolist()
+            room = queue.capacity or math.inf
+            rows = with_losses(self._arrivals, services, limits, queue.servers, room, self._tie)
+            self._starts, self._exits, self._served = rows[:, 0], rows[:, 1], rows[:, 2] > 0
+        self._admitted = ~np.isnan(self._exits)
+        coarse = too_coarse(self._arrivals[-1], services) or too_coarse(self._arrivals[-1], patience)
+        self.doubt = coarse or too_heavy(queue) or too_short(customers, self._skip, needs)
+
+    @property
+    def _room(self) -> float:
+        """The places in the line."""
+        if self.queue.unlimited:
+            return 0
+        return math.inf if self.queue.capacity is None else self.queue.capacity - self.queue.servers
+
+    def _count(self, begins: Array, ends: Array, largest: float) -> Observed:
+        """How many spells have begun but not ended, over the observed time."""
+        window = self._arrivals[[self._skip, -1]]
+        times = np.concatenate([begins, ends, window])
+        order = np.argsort(times, kind="stable")
+        steps = np.repeat([1.0, -1.0, 0.0], [len(begins), len(ends), 2])[order]
+        held = np.diff(np.clip(times[order], *window))
+        lasts = held > self._tie
+        counts = np.cumsum(steps)[:-1][lasts]
+        return Observed(counts, held[lasts], self._batching, largest, whole=True, typical=min(largest, 1))
+
+    def _since_arrival(self, ends: Array) -> Array:
+        return untangled(self.queue, ends - self._arrivals, self._tie)
+
+    def _time(self, ends: Array, largest: float) -> Observed:
+        times = self._since_arrival(ends)[self._skip :][self._admitted[self._skip :]]
+        between_completions = self.queue.service.mean() / (1 if self.queue.unlimited else self.queue.servers)
+        typical = min(max(between_completions, self.queue.discrete), largest)
+        return Observed(times, None, self._batching, largest, self.queue.discrete, typical)
+
+    def _share(self, marked: ArrayLike, possible: bool) -> Estimate:
+        marks = np.asarray(marked, dtype=np.float64)[self._skip :]
+        return Observed(marks, batching=self._batching).share(marks) if possible else certain(0.0)
+
+    @cached_property
+    def number_in_system(self) -> Observed:
+        """The number present, over time.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(20_000)
+        >>> found = run.number_in_system.mean()
+        >>> found.low < 1 < found.high
+        True
+        """
+        admitted = self._admitted
+        return self._count(self._arrivals[admitted], self._exits[admitted], self._room + self.queue.servers)
+
+    @cached_property
+    def number_in_queue(self) -> Observed:
+        """The number waiting, over time.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(20_000)
+        >>> found = run.number_in_queue.mean()
+        >>> found.low < 0.5 < found.high
+        True
+        """
+        return self._count(self._arrivals[self._admitted], self._starts[self._admitted], self._room)
+
+    @cached_property
+    def waiting_time(self) -> Observed:
+        """Each admitted customer's time in the line.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(20_000)
+        >>> found = run.waiting_time.mean()
+        >>> found.low < 0.5 < found.high
+        True
+        """
+        return self._time(self._starts, math.inf if self._room else 0)
+
+    @cached_property
+    def sojourn_time(self) -> Observed:
+        """Each admitted customer's time in the system.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(20_000)
+        >>> found = run.sojourn_time.mean()
+        >>> found.low < 1 < found.high
+        True
+        """
+        return self._time(self._exits, math.inf)
+
+    @cached_property
+    def departures(self) -> Observed:
+        """The gaps between service completions.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(20_000)
+        >>> found = run.departures.mean()
+        >>> found.low < 1 < found.high
+        True
+        """
+        times = np.sort(self._exits[self._served])
+        observed = times[(times >= self._arrivals[self._skip]) & (times <= self._arrivals[-1])]
+        return Observed(
+            untangled(self.queue, np.diff(observed), self._tie),
+            batching=self._batching,
+            whole=self.queue.discrete,
+        )
+
+    @property
+    def wait_probability(self) -> Estimate:
+        """The share of all arrivals that are admitted and have to wait.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(20_000)
+        >>> found = run.wait_probability
+        >>> found.low < 0.5 < found.high
+        True
+        """
+        return self._share(self._starts > self._arrivals + self._tie, possible=self._room > 0)
+
+    @property
+    def loss_probability(self) -> Estimate:
+        """The share of all arrivals that find the system full.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(1), capacity=1).simulate(20_000)
+        >>> found = run.loss_probability
+        >>> found.low < 0.5 < found.high
+        True
+        """
+        return self._share(~self._admitted, possible=self.queue.capacity is not None)
+
+    @property
+    def abandon_probability(self) -> Estimate:
+        """The share of all arrivals that give up waiting.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> one = qbd.exponential(1)
+        >>> run = qbd.Queue(one, one, patience=one).simulate(20_000)
+        >>> found = run.abandon_probability
+        >>> found.low < 0.3679 < found.high
+        True
+        """
+        possible = self.queue.patience is not None and self._room > 0
+        return self._share(self._admitted & ~self._served, possible)
+
+    def service_level(self, t: ArrayLike) -> Estimate:
+        """The share of all arrivals whose service starts within `t`, a number or an array.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(20_000)
+        >>> found = run.service_level(1)
+        >>> found.low < 0.816 < found.high
+        True
+        """
+        waits = self._since_arrival(self._starts)
+        return at_each(lambda x: self._share(self._served & (waits <= x), True), checks.as_waits(t))
+
+    @property
+    def utilization(self) -> Estimate:
+        """The share of time that a server is busy.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(20_000)
+        >>> round(run.utilization.value, 1)
+        0.5
+        """
+        if self.queue.unlimited:
+            return certain(0.0)
+        return self.number_in_system.share(np.minimum(self.number_in_system.values / self.queue.servers, 1))
+
+    @property
+    def throughput(self) -> Estimate:
+        """Service completions per unit of time.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(20_000)
+        >>> found = run.throughput
+        >>> found.low < 1 < found.high
+        True
+        """
+        gap = self.departures.mean()
+        return Estimate(1 / gap.value, 1 / gap.high, 1 / gap.low)
+
+    @watched("summarising")
+    def summary(self) -> "pd.DataFrame":
+        """The main measures as a table, each with its 95% interval.
+
+        Examples
+        --------
+        >>> import qbdlib as qbd
+        >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(20_000)
+        >>> run.summary().columns.tolist()
+        ['value', 'low', 'high']
+        """
+        names = "utilization", "throughput", "wait_probability", "loss_probability", "abandon_probability"
+        rows = {name: getattr(self, name) for name in names}
+        for name in "number_in_system", "number_in_queue", "waiting_time", "sojourn_time":
+            rows |= {
+                f"mean {name}": getattr(self, name).mean(),
+                f"95% quantile of {name}": getattr(self, name).ppf(0.95),
+            }
+        return estimates_table(rows)
+
+    @property
+    def _subject(self) -> str:
+        return f"the {self.queue.kendall} queue"
+
+    def _repr_markdown_(self) -> str:
+        customers = len(self._arrivals) - self._skip
+        heading = f"**Simulation** of {customers:,} customers of {self._subject}."
+        if len(self._arrivals) > _MOST_TO_SHOW:
+            return f"{heading} Call `summary()` for its estimates."
+        rows = {"mean waiting time": self.waiting_time.mean(), "mean sojourn time": self.sojourn_time.mean()}
+        rows["wait probability"] = self.wait_probability
+        if self.queue.capacity is not None:
+            rows["loss probability"] = self.loss_probability
+        if self.queue.patience is not None:
+            rows["abandon probability"] = self.abandon_probability
+        return card(heading, rows, self.doubt)
+
+    def __repr__(self) -> str:
+        return f"<simulation of {self.queue!r}: {len(self._arrivals) - self._skip:,} customers>"
+
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Visits(NamedTuple):
+    """When each customer came, was first served and left, in order of coming. The first `skip` warm up."""
+
+    arrivals: Array
+    starts: Array
+    exits: Array
+    skip: int
+    tie: float
+
+
+class Part(Simulation):
+    """`queue` has its service and its servers, and `memory` is in its own customers."""
+
+    def __init__(
+        self, name: str, queue: StationModel, visits: Visits, memory: float, doubt: str | None
+    ) -> None:
+        self._name, self.queue, self.doubt = name, queue, doubt
+        self._arrivals, self._starts, self._exits, self._skip, self._tie = visits
+        self._admitted = self._served = np.ones(len(self._arrivals), dtype=bool)
+        self._batching = batching_for(len(self._arrivals) - self._skip, max(memory, 1))
+
+    @property
+    def _subject(self) -> str:
+        return self._name
+
+    def __repr__(self) -> str:
+        return f"<simulation of {self._name}: {len(self._arrivals) - self._skip:,} customers>"
+
+
+def one_below_another(parts: dict[int, Simulation], name: str) -> "pd.DataFrame":
+    import pandas as pd
+
+    return pd.concat({k: part.summary() for k, part in parts.items()}, names=[name])

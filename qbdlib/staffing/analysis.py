@@ -1,0 +1,204 @@
+"""One log, three answers: the fitted MAP/PH/c queue, Erlang C, and the replay."""
+
+import math
+from datetime import datetime
+from functools import cache, partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qbdlib import _checks as checks
+from qbdlib._checks import Array
+from qbdlib._labels import aligned
+from qbdlib._progress import watched
+from qbdlib.errors import InvalidModelError
+from qbdlib.fitting.map_likelihood import clock_tick
+from qbdlib.logs.log import stand_in
+from qbdlib.processes import exponential, poisson
+from qbdlib.queues.station.model import with_chain
+from qbdlib.queues.station.queue import Queue
+from qbdlib.simulation import replay
+from qbdlib.simulation.time_varying_servers import changes_of, through_shifts
+from qbdlib.staffing import diagnostics
+from qbdlib.staffing.fitted_models import MOST_GAPS, Fits, solution_of
+from qbdlib.staffing.log_customers import Callers
+from qbdlib.staffing.report import METHODS, Analysis, Waits
+from qbdlib.staffing.sizing import fewest
+
+_FEWEST_ARRIVALS = 10
+_FEW_ARRIVALS = 500
+
+
+@watched("analysing the log")
+def analyze(
+    arrival_times: ArrayLike,
+    service_times: ArrayLike | None = None,
+    servers: int | None = None,
+    *,
+    mean_service: float | None = None,
+    mean_wait: float | None = None,
+    wait: float | None = None,
+    probability: float | None = None,
+    abandoned: ArrayLike | None = None,
+    waits: ArrayLike | None = None,
+    mean_patience: float | None = None,
+    start: datetime | None = None,
+) -> Analysis:
+    """Waits by model, by Erlang C and by replay, with warnings. Times are in seconds.
+
+    Parameters
+    ----------
+    servers : int, optional
+        By default, the number that the model needs to meet the target.
+    mean_service : float, optional
+        Stands in for `service_times`, which are then taken to be exponential.
+    mean_wait, wait, probability : float, optional
+        A target, as in `min_servers`. Each method then recommends a number of servers. One who gives up does
+        not count towards the `probability`.
+    abandoned, waits : array_like, optional
+        Who gave up, and needs no service time; and each one's time in the line. Together they show the
+        patience, which the model and the replay then have.
+    mean_patience : float, optional
+        Stands in for that estimate.
+    start : datetime, optional
+        The moment of the first arrival, for a report in clock times.
+
+    Examples
+    --------
+    >>> import qbdlib as qbd
+    >>> times = qbd.poisson(1).rvs(300, random_state=0).cumsum()
+    >>> found = qbd.analyze(times, mean_service=0.5, mean_wait=0.1)
+    >>> found.recommended_servers
+    {'model': 2, 'erlang_c': 2, 'replay': 2}
+    """
+    servers = None if servers is None else checks.as_count(servers, "servers")
+    target = _target(mean_wait, wait, probability)
+    if servers is None and not target:
+        raise InvalidModelError("give servers or a target: mean_wait, or wait with probability")
+    if start is not None and not isinstance(start, datetime):
+        raise InvalidModelError(f"start must be a datetime, such as a log's start; got {start!r:.60}")
+    paired = {"arrival_times": arrival_times, "service_times": service_times}
+    paired |= {"abandoned": abandoned, "waits": waits}
+    arrival_times, service_times, abandoned, waits = aligned("customer", paired)
+    arrivals, lengths, assumed = _checked(arrival_times, service_times, mean_service)
+    callers = Callers(lengths, abandoned, waits, mean_patience)
+    order = np.argsort(arrivals, kind="stable")
+    times = arrivals[order] - arrivals.min()
+    services, limits = (part[order] for part in callers.drawn(np.random.default_rng(0)))
+    if service_times is None and abandoned is None:
+        services = lengths  # they belong to nobody in particular
+    gaps = np.diff(times)
+    fits = Fits(gaps, services, 1 if service_times is None else 4, callers.patience)
+    solved = cache(fits.solved)
+
+    def replayed(count: int, work: Array) -> Waits:
+        if callers.patience is None:
+            return Waits(replay(times, work, count))
+        staff = changes_of(np.array([count]), 1, periodic=False)
+        fates = through_shifts((times, work, limits), staff, math.inf, np.random.default_rng(0))
+        return Waits(fates.starts - times, served=fates.served)
+
+    @cache
+    def waits_by(method: str, count: int) -> Waits:
+        if method == "replay":
+            return replayed(count, services)
+        if method == "model":
+            return Waits.of(solved(count)[1])
+        return Waits.of(solution_of(Queue(poisson(1 / gaps.mean()), exponential(1 / services.mean()), count)))
+
+    def enough(method: str, count: int) -> bool:
+        found = waits_by(method, count)
+        if mean_wait is not None and not found.mean() <= mean_wait:
+            return False
+        return wait is None or found.served_within(wait) >= target["probability"] - checks.EPS
+
+    def disagreement(count: int) -> str | None:
+        model, seen = waits_by("model", count), np.asarray(waits_by("replay", count).source)
+        if model.source is None:
+            return None
+        waiting = diagnostics.Waiting(model.mean(), model.sf(0))
+        return diagnostics.disagreement(
+            solved(count)[0],
+            waiting,
+            lambda work: np.asarray(replayed(count, work).source),
+            (times, services),
+            seen,
+        )
+
+    least = int(services.mean() / gaps.mean()) + 1
+    too_few = least - 1 if callers.patience is None else 0
+    needed = {}
+    if target:
+        needed = {
+            method: fewest(partial(enough, method), too_few, least) for method in ("erlang_c", "replay")
+        }
+        # The model is the slowest to solve, so its search starts near the answer.
+        needed = {"model": fewest(partial(enough, "model"), too_few, needed["erlang_c"]), **needed}
+    servers = servers or needed["model"]
+    queue, found = solved(servers)[0], {method: waits_by(method, servers) for method in METHODS}
+    warnings = [*callers.warnings, diagnostics.drift(times, services, start)]
+    if found["model"].source is None:
+        warnings.append(
+            f"The load is {queue.load:.3g} per server, so the line grows without end and only the replay has "
+            f"a mean wait. A steady state needs at least {least:,} servers."
+        )
+    warnings += map(disagreement, sorted({servers, needed.get("replay", servers)}))
+    if np.ptp(gaps) < 1e-6 * gaps.max():
+        warnings.append(
+            f"Every gap is {gaps[0]:.6g} s. If a row counts the arrivals in an interval, all these figures "
+            "are wrong: a log needs one row for each arrival."
+        )
+    if len(times) < _FEW_ARRIVALS:
+        warnings.append(f"The log has only {len(times)} arrivals, so every figure is rough.")
+    notes = assumed + callers.notes + _notes(fits, queue, gaps)
+    return Analysis(
+        queue, gaps, services, found, target, needed, notes, [text for text in warnings if text], start
+    )
+
+
+def _target(mean_wait: float | None, wait: float | None, probability: float | None) -> dict[str, float]:
+    target = {} if mean_wait is None else {"mean_wait": checks.as_positive(mean_wait, "mean_wait")}
+    if (wait is None) != (probability is None):
+        raise InvalidModelError("give wait and probability together, as in 20 seconds and 0.8")
+    if wait is not None:
+        target["wait"] = checks.as_positive(wait, "wait") if wait else 0.0
+        target["probability"] = checks.as_probability(probability, "probability")
+        if probability in (0, 1):
+            raise InvalidModelError(f"probability must be above 0 and below 1; got {probability!r}")
+    return target
+
+
+def _checked(
+    arrivals: ArrayLike, services: ArrayLike | None, mean: float | None
+) -> tuple[Array, Array, list[str]]:
+    times = checks.as_vector(arrivals, "arrival_times")
+    if len(times) < _FEWEST_ARRIVALS:
+        raise InvalidModelError(f"an analysis needs at least {_FEWEST_ARRIVALS} arrivals; got {len(times)}")
+    if times.min() == times.max():
+        raise InvalidModelError("all arrivals have the same time, so they have no rate")
+    if (services is None) == (mean is None):
+        raise InvalidModelError("give either service_times or mean_service")
+    if services is None:
+        draws, note = stand_in(len(times), checks.as_positive(mean, "mean_service"))
+        return times, draws, [note]
+    lengths = checks.as_floats(services, "service_times")
+    if lengths.size != len(times) or len(times) not in lengths.shape:
+        raise InvalidModelError(f"there are {len(times)} arrival_times but {lengths.size} service_times")
+    return times, lengths.ravel(), []
+
+
+def _notes(fits: Fits, queue: Queue, gaps: Array) -> list[str]:
+    picked = with_chain(queue).arrivals.phases, with_chain(queue).service.phases
+    best = fits.arrivals[-1].phases, fits.service[-1].phases
+    reason = "the data favour these, of the numbers tried"
+    if picked != best:
+        reason = f"the data support {best[0]} and {best[1]}, too many to solve in seconds at this size"
+    notes = [f"Phases picked: {picked[0]} for arrivals and {picked[1]} for service; {reason}."]
+    if tick := clock_tick(gaps):
+        notes.append(
+            f"The clock ticks every {tick:.3g} s. The fit spreads arrivals that share a time over their "
+            "tick; the replay takes them as logged."
+        )
+    if len(gaps) > MOST_GAPS:
+        notes.append(f"Arrivals were fitted to {MOST_GAPS:,} gaps, in stretches from all over the log.")
+    return notes
