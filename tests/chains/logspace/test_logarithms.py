@@ -2,8 +2,8 @@
 
 import math
 import pickle
-from pathlib import Path
 
+import locations
 import mpmath as mp
 import numpy as np
 import pytest
@@ -335,7 +335,7 @@ def test_logarithms_pickle_before_and_after_use():
 
 
 def test_solutions_of_release_1_1_0_are_right_or_say_to_solve_again():
-    stored = pickle.loads((Path(__file__).parent / "stored" / "format-1" / "pickles.pkl").read_bytes())
+    stored = pickle.loads((locations.STORED / "format-1" / "pickles.pkl").read_bytes())
     for name in "M/M/1", "M/M/2", "M/M/1/30", "M/M/1+M", "Geo/Geo/1":
         old, new = stored["solutions"][name], stored["models"][name].solve()
         for measure in "number_in_system", "number_in_queue", "waiting_time", "sojourn_time":

@@ -2,15 +2,15 @@
 
 import json
 import shutil
-from pathlib import Path
 
+import locations
 import pandas as pd
 import pytest
 
 from qbdlib.cli import main
 from qbdlib.compendium.running.grid import read_grid
 
-STORED = Path(__file__).parent / "stored" / "format-1"
+STORED = locations.STORED / "format-1"
 OF_1_2_0 = STORED.parent / "release-1.2.0"
 
 

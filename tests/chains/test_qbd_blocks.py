@@ -3,9 +3,9 @@
 import inspect
 import math
 import pickle
-from pathlib import Path
 from types import SimpleNamespace
 
+import locations
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -80,7 +80,7 @@ def test_expect_in_a_huge_room(down, up, mean):
 
 
 def test_chains_pickled_by_an_earlier_release():
-    stored = pickle.loads((Path(__file__).parent / "stored" / "format-1" / "pickles.pkl").read_bytes())
+    stored = pickle.loads((locations.STORED / "format-1" / "pickles.pkl").read_bytes())
     for name, last_level in ("QBD", None), ("finite QBD", 30):
         chain = stored["models"][name]
         assert (chain.repeats_from, chain.last_level, chain.states(4)) == (1, last_level, [(4, 0)])

@@ -4,8 +4,8 @@ import pickle
 import subprocess
 import sys
 from importlib import import_module
-from pathlib import Path
 
+import locations
 import pytest
 
 import qbdlib as qbd
@@ -13,7 +13,7 @@ from qbdlib._compat.table import MODULES, NAMES
 from qbdlib.compendium.ledger import Entry
 from qbdlib.compendium.running.runner import execute
 
-STORED = Path(__file__).parent / "stored" / "format-1"
+STORED = locations.STORED / "format-1"
 OLD_IMPORTS = """
 from qbdlib._plotting import lines
 from qbdlib.analysis import analyze, synthetic

@@ -2,12 +2,12 @@
 
 import math
 import pickle
-from pathlib import Path
 
+import locations
 import pytest
 from numpy.testing import assert_allclose
 
-STORED = pickle.loads((Path(__file__).parent / "stored" / "format-1" / "pickles.pkl").read_bytes())
+STORED = pickle.loads((locations.STORED / "format-1" / "pickles.pkl").read_bytes())
 ROOM = 1 - 31 / (2**31 - 1)
 MEANS = {"M/M/1": 1, "M/M/2": 4 / 3, "M/M/1/30": ROOM, "M/M/1+M": 1, "Geo/Geo/1": 1.05}
 

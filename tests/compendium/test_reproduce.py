@@ -10,6 +10,7 @@ import nbformat
 import pandas as pd
 import pytest
 import yaml
+from locations import ROOT
 from nbformat.v4 import new_code_cell, new_notebook
 
 from qbdlib.cli import main
@@ -18,7 +19,6 @@ from qbdlib.compendium.home import sources
 from qbdlib.compendium.running.parameters import check_parameters
 from qbdlib.compendium.running.runner import execute
 
-ROOT = Path(__file__).parents[1]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 

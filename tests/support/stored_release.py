@@ -2,9 +2,10 @@
 
 import lzma
 import pickle
-from pathlib import Path
 
-FILE = Path(__file__).parent / "stored" / "release-1.2.0" / "pickles.pkl.xz"
+from locations import STORED
+
+FILE = STORED / "release-1.2.0" / "pickles.pkl.xz"
 
 
 def load():

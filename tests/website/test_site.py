@@ -3,17 +3,16 @@
 import os
 import shutil
 import subprocess
-from pathlib import Path
 
 import pytest
 import turbohtml
+from locations import ROOT
 
 import qbdlib as qbd
 from qbdlib.compendium.home import all_notebooks
 from website import book, links, reference
 from website.__main__ import SiteError, build
 
-ROOT = Path(__file__).parents[1]
 NAMES = "chromium", "chromium-browser", "google-chrome"
 BROWSER = os.environ.get("QBDLIB_BROWSER") or next(filter(shutil.which, NAMES), None)
 needs_browser = pytest.mark.skipif(not BROWSER, reason="no Chromium; QBDLIB_BROWSER can name one")

@@ -4,10 +4,10 @@ import doctest
 import math
 import re
 import shlex
-from pathlib import Path
 
 import numpy as np
 import pytest
+from locations import ROOT
 from scipy import stats
 
 import qbdlib as qbd
@@ -15,7 +15,6 @@ from qbdlib.cli import main
 from qbdlib.queues.station.solvers import selection
 from qbdlib.staffing.synthetic import synthetic_calls
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 COMMANDS = [
     line

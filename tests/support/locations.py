@@ -1,0 +1,6 @@
+"""Where the checkout and the files of earlier releases are."""
+
+from pathlib import Path
+
+ROOT = Path(__file__).parents[2]
+STORED = ROOT / "tests" / "stored"
