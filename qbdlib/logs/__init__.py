@@ -1,4 +1,4 @@
-"""Logs of arrivals and service times, read as people save them."""
+"""Reading logs of arrival times and service times, in the formats in which people save them."""
 
 from qbdlib.logs.reader import Log, read_log
 

@@ -1,6 +1,7 @@
-"""What to propose when a column must be chosen.
+"""Heuristics that propose which columns to read, for the messages that ask the user to choose.
 
-A column is proposed only if both its name and its values speak for it. Otherwise the candidates are listed.
+A column is proposed only if both its name and its values support the choice. Otherwise the candidates are
+listed.
 """
 
 import json
@@ -18,7 +19,7 @@ from qbdlib.logs.timestamps import BAD, DAY, SECOND, from_stamps
 
 
 def _word(*stems: str) -> re.Pattern[str]:
-    """One of these, alone or run together with a word for time, as in "intime"."""
+    """A pattern for any of the stems, alone or joined to "time" or "date", as in "intime"."""
     return re.compile(rf"\b(time|date)?({'|'.join(stems)})(time|date|datetime)?\b")
 
 
@@ -63,16 +64,16 @@ _OTHER_UNITS = {
     "d|days|nights": 86400,
     "weeks": 604800,
 }
-_SHORTEST_STAY = 60  # seconds; a smaller number is in some other unit
-_SHARE_OF_A_VISIT = 0.05, 1.05  # the least and the most of it that a service can take
-_NEARLY_ALL = 0.9  # of the sampled rows; a log has some that are faulty
-_AN_EPOCH = 1e9
+_SHORTEST_STAY = 60  # seconds; a smaller length of stay must be in some other unit
+_SHARE_OF_A_VISIT = 0.05, 1.05  # plausible range of median service time / median sojourn time
+_NEARLY_ALL = 0.9  # the fraction of sampled rows that must pass a test; real logs have faulty rows
+_AN_EPOCH = 1e9  # a number this large is a Unix time, not a duration or a count
 
 
 class Visit(NamedTuple):
-    """The columns of a customer's arrival, of the start of service, which may be the same, and of its end.
+    """The columns that hold a customer's arrival, start of service and departure.
 
-    Each is one column, or a date and a time of day.
+    The first two may be the same. Each is one column, or two that hold a date and a time of day.
     """
 
     arrival: list[int]
@@ -81,32 +82,36 @@ class Visit(NamedTuple):
 
 
 def listed(header: Header, columns: list[int]) -> str:
+    """The labels of the columns, separated by commas."""
     return ", ".join(map(header.label, columns))
 
 
-def _joined(header: Header, *moments: list[int]) -> str:
-    """As the value of one option: a date and a time joined by +, and an end and a start by -."""
+def _joined(header: Header, *column_groups: list[int]) -> str:
+    """The columns as the value of one option: + joins a date and a time, and - an end and a start."""
 
     def name(k: int) -> str:
         return header.names[k] if header.names.count(header.names[k]) == 1 else str(k + 1)
 
-    return json.dumps("-".join("+".join(map(name, columns)) for columns in moments), ensure_ascii=False)
+    return json.dumps("-".join("+".join(map(name, columns)) for columns in column_groups), ensure_ascii=False)
 
 
 def _numbers(cells: list[str]) -> Array:
-    """Where the decimal mark is in doubt, either reading will do as evidence."""
+    """The cells as numbers. If the decimal mark is ambiguous, either reading is good enough as evidence."""
     try:
         return durations(plain(cells, None, ","), "h:mm")
     except InvalidModelError:
         return durations(plain(cells, ".", ","), "h:mm")
 
 
-def _mostly(marks: np.ndarray) -> bool:
-    return bool(len(marks) and marks.mean() >= _NEARLY_ALL)
+def _mostly(mask: np.ndarray) -> bool:
+    return bool(len(mask) and mask.mean() >= _NEARLY_ALL)
 
 
 def _differences(header: Header, later: int, earlier: int) -> list[Array]:
-    """In the sampled rows that have both; for each way in which the dates can be read."""
+    """Column `later` minus column `earlier`, in the sampled rows that have both.
+
+    There is one array for each order in which the dates can be read.
+    """
     kind, cells = header.kinds[later], header.samples[later] + header.samples[earlier]
     readings = []
     if kind == "number":
@@ -115,22 +120,26 @@ def _differences(header: Header, later: int, earlier: int) -> list[Array]:
         stamps = [f"1970-01-01 {cell}" for cell in cells] if kind == "time" else cells
         for order in "dmy", "mdy":
             with suppress(InvalidModelError):
-                moments = from_stamps(stamps, [0] * len(stamps), order, "UTC", [])[0]
-                readings.append(np.where(moments == BAD, np.nan, moments / SECOND))
+                instants = from_stamps(stamps, [0] * len(stamps), order, "UTC", [])[0]
+                readings.append(np.where(instants == BAD, np.nan, instants / SECOND))
     spans = [np.subtract(*np.split(reading, 2)) for reading in readings]
-    day = DAY / SECOND if kind == "time" else 0  # a time of day may lie past midnight
+    day = DAY / SECOND if kind == "time" else 0  # the later time of day may be after midnight
     known = [span[np.isfinite(span)] for span in spans]
     return [np.where(span < -day / 2, span + day, span) for span in known]
 
 
 def _follows(header: Header, later: int, earlier: int) -> bool:
+    """Whether the times in column `later` are nearly always at or after those in column `earlier`."""
     if header.kinds[later] != header.kinds[earlier]:
         return False
     return any(_mostly(spans >= 0) and spans.max() > 0 for spans in _differences(header, later, earlier))
 
 
 def _names_a_length(name: str) -> bool:
-    """A word such as "run" does so only beside a word for time. A unit does alone, or beside such a word."""
+    """Whether the name is that of a duration, such as "length of stay", "minutes" or "run time".
+
+    A word of activity, such as "run", counts only together with a word for time.
+    """
     text = words(name)
     if _NOT_SPENT.search(text) or NOT_SERVICE.search(text) or _A_MOMENT.search(text):
         return False
@@ -142,7 +151,7 @@ def _names_a_length(name: str) -> bool:
 
 
 def holds_moments(header: Header, k: int) -> bool:
-    """Numbers do only if the name says so; "bytes in" is no time."""
+    """Whether the column holds points in time. A column of numbers does only if its name says so."""
     if header.kinds[k] != "number":
         is_duration = header.kinds[k] == "time" and _names_a_length(header.names[k])
         return header.kinds[k] in ("stamp", "time", "date") and not is_duration
@@ -152,11 +161,12 @@ def holds_moments(header: Header, k: int) -> bool:
 
 
 def _named(header: Header, columns: list[int], pattern: re.Pattern[str]) -> list[int]:
+    """The columns whose names match the pattern."""
     return [k for k in columns if pattern.search(words(header.names[k]))]
 
 
 def _visit_with_dates_apart(header: Header) -> Visit | None:
-    """As in "In Date, In Time, Out Date, Out Time"."""
+    """The visit, if dates and times have separate columns, as in "In Date, In Time, Out Date, Out Time"."""
     ins: list[int] = []
     outs: list[int] = []
     for kind in "date", "time":
@@ -171,20 +181,22 @@ def _visit_with_dates_apart(header: Header) -> Visit | None:
 
 
 def _are_intervals(header: Header, end: int, start: int) -> bool:
-    """Whether the rows are those of a report: all equally long, and most beginning as the one before ends."""
+    """Whether the rows are a report's intervals: equally long, and mostly starting where another ends."""
     abutting = len(set(header.samples[end]) & set(header.samples[start]))
     is_even = any(len(spans) and np.ptp(spans) == 0 for spans in _differences(header, end, start))
     return is_even and abutting > len(set(header.samples[start])) / 2
 
 
 def visit(header: Header) -> Visit | None:
-    """The one pair of times in and out, if the log has one, and any start of service between them."""
-    moments = [k for k in range(len(header.names)) if holds_moments(header, k)]
-    kinds = [header.kinds[k] for k in moments]
+    """The columns of arrival, start of service and departure, or None if they are missing or ambiguous."""
+    time_columns = [k for k in range(len(header.names)) if holds_moments(header, k)]
+    kinds = [header.kinds[k] for k in time_columns]
     if kinds.count("date") > 1 and "time" in kinds:
         return _visit_with_dates_apart(header)
-    leaving = _named(header, moments, _LEAVING)
-    before = {end: [k for k in moments if k not in leaving and _follows(header, end, k)] for end in leaving}
+    leaving = _named(header, time_columns, _LEAVING)
+    before = {
+        end: [k for k in time_columns if k not in leaving and _follows(header, end, k)] for end in leaving
+    }
     ends = [end for end in leaving if before[end]]
     if len(ends) != 1:
         return None
@@ -193,12 +205,12 @@ def visit(header: Header) -> Visit | None:
     arriving = [k for k in _named(header, earlier, _ARRIVING) if k not in starting]
     arriving = _named(header, arriving, _ARRIVAL) or arriving
     others = [k for k in _named(header, earlier, OF_TIME) if k not in starting]
-    if starting:  # then a time such as that of a booking is not taken for the arrival
+    if starting:  # do not mistake another earlier time, such as that of a booking, for the arrival
         others = [k for k in others if ARRIVALS.search(key(header.names[k]))]
     arrivals = arriving or others or starting
     if len(arrivals) != 1 or len(starting) > 1:
         return None
-    if starting and _follows(header, arrivals[0], starting[0]):  # such as a planned start
+    if starting and _follows(header, arrivals[0], starting[0]):  # the earlier one may be a planned start
         arrivals = starting = arriving or starting
     return (
         None if _are_intervals(header, ends[0], arrivals[0]) else Visit(arrivals, starting or arrivals, ends)
@@ -206,6 +218,7 @@ def visit(header: Header) -> Visit | None:
 
 
 def _span(header: Header, found: Visit) -> str:
+    """The `service=` option that subtracts the start from the end, with a caveat if it includes the wait."""
     option = f"service={_joined(header, found.end, found.start)}"
     if found.start != found.arrival or _named(header, found.start, _STARTING):
         return option
@@ -217,14 +230,14 @@ def _values(header: Header, k: int) -> Array:
 
 
 def duration_columns(header: Header, used: list[int]) -> list[int]:
-    """Those whose names and values are those of a length of time."""
+    """The unused columns whose names and values are those of a duration."""
     free = [k for k, kind in enumerate(header.kinds) if kind in ("number", "time") and k not in used]
     named = [k for k in free if _names_a_length(header.names[k]) and not header.is_numbering(k)]
     return [k for k in named if _mostly((_values(header, k) >= 0) & (_values(header, k) < _AN_EPOCH))]
 
 
 def _scale(header: Header, k: int) -> float | None:
-    """The seconds in a unit of a column of durations; None if they are plainly not seconds, but not named."""
+    """Seconds per unit of a column of durations; None if the unit is not named and is clearly not seconds."""
     if not has_no_unit(header.samples[k]):
         return 1
     if unit := unit_in_name(header.captions[k]):
@@ -237,56 +250,61 @@ def _scale(header: Header, k: int) -> float | None:
 
 
 def _fits_within(header: Header, k: int, scale: float, found: Visit) -> bool:
-    """Whether the durations can be the services of those visits."""
-    spans = _differences(header, found.end[-1], found.arrival[-1])
-    usual, (least, most) = scale * np.nanmedian(_values(header, k)), _SHARE_OF_A_VISIT
-    return any(len(span) and least * np.median(span) <= usual <= most * np.median(span) for span in spans)
+    """Whether the durations in column k are plausible as the service times of these visits."""
+    sojourn_times = _differences(header, found.end[-1], found.arrival[-1])
+    median, (low, high) = scale * np.nanmedian(_values(header, k)), _SHARE_OF_A_VISIT
+    return any(
+        len(times) and low * np.median(times) <= median <= high * np.median(times) for times in sojourn_times
+    )
 
 
 def service_options(header: Header, used: list[int], is_report: bool = False) -> str | None:
-    """The options that read the service times, if the evidence singles some out.
+    """The options that would read the service times, or None if the evidence favours no column.
 
-    In a report, a start and an end are those of the interval.
+    In an interval report, the start and end columns bound the interval, so they are not considered.
     """
-    lasting, found = duration_columns(header, used), None if is_report else visit(header)
-    scale = _scale(header, lasting[0]) if len(lasting) == 1 else None
-    if scale and (found is None or _fits_within(header, lasting[0], scale, found)):
-        return f"service={header.label(lasting[0])}" + f" and service_scale={scale:g}" * (scale != 1)
+    candidates, found = duration_columns(header, used), None if is_report else visit(header)
+    scale = _scale(header, candidates[0]) if len(candidates) == 1 else None
+    if scale and (found is None or _fits_within(header, candidates[0], scale, found)):
+        return f"service={header.label(candidates[0])}" + f" and service_scale={scale:g}" * (scale != 1)
     return _span(header, found) if found else None
 
 
 def service_advice(header: Header, used: list[int], is_report: bool) -> str:
-    """For a log in which no column is named as service times are."""
+    """How to supply service times, for a log in which no column has a usual name for them."""
     if options := service_options(header, used, is_report):
         return f"set {options}"
     free = [k for k, kind in enumerate(header.kinds) if kind and k not in used and not header.is_numbering(k)]
     amounts = duration_columns(header, used) or [k for k in free if header.kinds[k] in ("number", "time")]
-    ways = []
+    remedies = []
     if amounts:
         choices = listed(header, amounts)
-        ways.append(
+        remedies.append(
             f"set service= to one of {choices}, if it holds durations, with service_scale= for its unit"
         )
     if not is_report and any(holds_moments(header, k) for k in free):
-        ways.append("set service= to two columns, END-START")
-    return ", or ".join([*ways, "give their mean in seconds with mean_service="])
+        remedies.append("set service= to two columns, END-START")
+    return ", or ".join([*remedies, "give their mean in seconds with mean_service="])
 
 
 def arrival_options(
     header: Header, candidates: list[int], date: int | None, needs_service: bool
 ) -> str | None:
-    """The options for the one of the `candidates` that holds the arrivals, beside a column of the `date`."""
+    """The options that select the arrival column among `candidates`, or None if it is ambiguous.
+
+    `date` is a separate column that holds the date, if there is one.
+    """
     found = visit(header)
     if found and set(found.arrival) & set(candidates):
         chosen = found.arrival
     else:
-        moments = [k for k in candidates if holds_moments(header, k) and header.kinds[k] != "date"]
-        leaving = _named(header, moments, _LEAVING)
-        moments = [k for k in moments if k not in leaving]
-        chosen = _named(header, moments, _ARRIVAL)
-        if not chosen and len(leaving) < 2:  # with several stages, any of their beginnings may be meant
-            named = _named(header, moments, _ARRIVING) or _named(header, moments, _STARTING)
-            chosen = [k for k in named if not any(_follows(header, k, other) for other in moments)]
+        time_columns = [k for k in candidates if holds_moments(header, k) and header.kinds[k] != "date"]
+        leaving = _named(header, time_columns, _LEAVING)
+        time_columns = [k for k in time_columns if k not in leaving]
+        chosen = _named(header, time_columns, _ARRIVAL)
+        if not chosen and len(leaving) < 2:  # with several stages, the start of any one may be meant
+            named = _named(header, time_columns, _ARRIVING) or _named(header, time_columns, _STARTING)
+            chosen = [k for k in named if not any(_follows(header, k, other) for other in time_columns)]
         if len(chosen) != 1:
             return None
     if date is not None and len(chosen) == 1:
@@ -297,19 +315,19 @@ def arrival_options(
 
 
 def counting_columns(header: Header, columns: list[int]) -> list[int]:
-    """Of these, the ones whose names and values are those of counts."""
+    """Those of the columns whose names and values are those of counts."""
     named = [k for k in _named(header, columns, _COUNTING) if header.kinds[k] == "number"]
     return [k for k in named if _mostly(_values(header, k) >= 0)]
 
 
 def demand_columns(header: Header, counts: list[int]) -> list[int]:
-    """Of these counts, the ones that can be of all arrivals, and not of some outcome or of the staff."""
+    """The count columns that may count all arrivals, rather than one outcome or the staff."""
     whole = [k for k in counts if not _NOT_DEMAND.search(words(header.names[k]))]
     return _named(header, whole, _DEMAND) or whole
 
 
 def counts_and_is_no_time(header: Header, k: int) -> bool:
-    """Whether it is named as a count and not as a time, and holds whole numbers in no order."""
+    """Whether the column is named as a count and not as a time, and holds unsorted integers."""
     if not counting_columns(header, [k]) or holds_moments(header, k):
         return False
     values = _values(header, k)

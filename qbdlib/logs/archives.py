@@ -1,4 +1,4 @@
-"""The bytes of a file, unpacked if it is packed. A file is known by its content, whatever its name."""
+"""Reading a file's bytes, decompressed if necessary. The format is recognised by content, not by name."""
 
 import bz2
 import gzip
@@ -30,7 +30,7 @@ def too_large(limit: int, unpacked: bool) -> InvalidModelError:
 
 
 def read_bytes(path: Path, limit: int, notes: list[str]) -> bytes:
-    """No more than `limit` bytes are ever unpacked. A workbook is left as it is."""
+    """The file's content, unpacked up to at most `limit` bytes. A workbook, which is a zip file, is kept."""
     try:
         if path.stat().st_size > limit:
             raise too_large(limit, unpacked=False)
@@ -45,13 +45,13 @@ def read_bytes(path: Path, limit: int, notes: list[str]) -> bytes:
             content = _within(inner, limit)
     except _DAMAGE as error:
         raise InvalidModelError(f"the file cannot be unpacked ({error!s:.80}): unpack it yourself") from None
-    raise InvalidModelError(f"the file is packed more than {_MOST_LAYERS} times over: unpack it first")
+    raise InvalidModelError(f"the file has over {_MOST_LAYERS} layers of compression: unpack it first")
 
 
 def _opened(content: bytes, limit: int, notes: list[str]) -> Any:
-    """The file inside, if there is one."""
-    for mark, open_stream in _STREAMS.items():
-        if content.startswith(mark):
+    """The file inside a compressed stream or an archive, opened; None if the content is neither."""
+    for signature, open_stream in _STREAMS.items():
+        if content.startswith(signature):
             return open_stream(io.BytesIO(content))
     if content.startswith(ZIP) and zipfile.is_zipfile(io.BytesIO(content)):
         archive = zipfile.ZipFile(io.BytesIO(content))
@@ -67,7 +67,7 @@ def _opened(content: bytes, limit: int, notes: list[str]) -> Any:
 
 
 def _the_log(names: list[str], notes: list[str]) -> str:
-    """The one file that is neither hidden nor a note to the reader."""
+    """The name of the only file in an archive that is not hidden, a README or a licence."""
     shown = [name for name in names if not PurePosixPath(name).name.startswith(".")]
     logs = [
         name for name in shown if PurePosixPath(name).stem.lower() not in ("readme", "license", "licence")
@@ -80,6 +80,7 @@ def _the_log(names: list[str], notes: list[str]) -> str:
 
 
 def _within(file: IO[bytes], limit: int) -> bytes:
+    """All the bytes of the file, read in chunks so that one over the limit is refused early."""
     unpacked = io.BytesIO()
     with file:
         while chunk := file.read(_CHUNK):

@@ -22,12 +22,12 @@ _STAFF = re.compile(r"agent|server|resource|operator|employee|worker|staff|machi
 _ACTIVITY = re.compile(r"\b(activity|event|step|task|action|transition|lifecycle)|^concept name$")
 _STATUS = re.compile(r"\b(status|state|stage|phase|operation|type|kind|direction)\b")
 _MOST_CANDIDATES = 3
-_ROWS_IN_A_CASE = 1.2  # on average; an identifier that repeats less is just not quite unique
-_MOST_ROWS_IN_A_CASE = 15  # on average, unless it is called a case; a site or a queue has more
+_ROWS_IN_A_CASE = 1.2  # on average; with fewer, the column is a row identifier with some duplicates
+_MOST_ROWS_IN_A_CASE = 15  # on average; with more, a column not named "case" may identify a site or a queue
 
 
 def candidates(header: Header, used: list[int]) -> tuple[list[int], list[int]]:
-    """The columns that are named as case identifiers and as activities; none, unless there are both."""
+    """The columns named like case identifiers, and those named like activities; none unless both exist."""
     names = {k: words(name) for k, name in enumerate(header.names) if k not in used}
     names = {k: name for k, name in names.items() if header.kinds[k] in ("", "number")}
     identifiers = [k for k, name in names.items() if _IDENTIFIER.search(name) and not _STAFF.search(name)]
@@ -39,38 +39,44 @@ def candidates(header: Header, used: list[int]) -> tuple[list[int], list[int]]:
 
 
 def coded(cells: list[str]) -> Codes:
-    """A number for each different cell."""
+    """An integer code for each cell, the same for equal cells."""
     numbers = {cell: number for number, cell in enumerate(dict.fromkeys(cells))}
     return np.fromiter(map(numbers.__getitem__, cells), np.intp, len(cells))
 
 
-def first_events(cases: Codes, moments: Moments) -> NDArray[np.bool_]:
-    """Marks the earliest row of each case, among those with a time."""
-    order = np.argsort(moments, kind="stable")
-    order = order[moments[order] != BAD]
+def first_events(cases: Codes, instants: Moments) -> NDArray[np.bool_]:
+    """A mask of the earliest row of each case, among the rows with a valid time."""
+    order = np.argsort(instants, kind="stable")
+    order = order[instants[order] != BAD]
     is_first = np.zeros(len(cases), dtype=bool)
     is_first[order[np.unique(cases[order], return_index=True)[1]]] = True
     return is_first
 
 
 def _begins_alike(activities: Codes, is_first: NDArray[np.bool_]) -> bool:
-    """Whether most cases begin with an activity that is far rarer later, unlike repeated calls."""
+    """Whether most cases begin with the same activity, which is much rarer among their later events.
+
+    This distinguishes an event log from a log in which customers simply call again.
+    """
     is_usual = activities == np.bincount(activities[is_first]).argmax()
     return bool(is_usual[is_first].mean() > max(0.5, 2 * is_usual[~is_first].mean()))
 
 
 def doubts(
-    header: Header, columns: tuple[list[int], list[int]], cells: dict[int, list[str]], moments: Moments
+    header: Header, columns: tuple[list[int], list[int]], cells: dict[int, list[str]], instants: Moments
 ) -> Iterator[str]:
-    """A warning if a case identifier repeats beside an activity that changes."""
+    """Warn that the file may be an event log, if an identifier repeats while an activity column changes.
+
+    `columns` holds the identifier columns and the activity columns that `candidates` found.
+    """
     found = {}
     for case in columns[0]:
         cases = coded(cells[case])
-        is_first = first_events(cases, moments)
+        is_first = first_events(cases, instants)
         count = int(is_first.sum())
         is_called_case = _CASE.fullmatch(words(header.names[case]))
-        most_rows = math.inf if is_called_case else _MOST_ROWS_IN_A_CASE
-        if count < 2 or not _ROWS_IN_A_CASE <= len(cases) / count <= most_rows:
+        max_rows = math.inf if is_called_case else _MOST_ROWS_IN_A_CASE
+        if count < 2 or not _ROWS_IN_A_CASE <= len(cases) / count <= max_rows:
             continue
         for activity in columns[1]:
             activities = coded(cells[activity])
@@ -80,21 +86,21 @@ def doubts(
                 found[case] = count, activity
     if not found:
         return
-    case = max(found, key=lambda k: found[k][0])  # an attribute of the cases has fewer values than they do
+    case = max(found, key=lambda k: found[k][0])  # the true identifier has the most distinct values
     count, activity = found[case]
     yield (
         f"The column {header.label(case)} repeats beside {header.label(activity)}, so this seems to be an "
-        f"event log of {count:,} cases, but each of its {len(moments):,} rows was read as an arrival. "
+        f"event log of {count:,} cases, but each of its {len(instants):,} rows was read as an arrival. "
         f"Set case={header.label(case)} for one arrival for each case, or case=False if each row is one."
     )
 
 
 def of_later_services(names: list[str], is_first: NDArray[np.bool_], services: Array) -> Iterator[str]:
-    """A warning if later events have durations of their own, and do not just repeat their case's."""
+    """Warn if later events have service times that differ from that of their case's first event."""
     codes = coded(names)
-    of_case = np.full(len(codes), np.nan)
-    of_case[codes[is_first]] = services[is_first]
-    if later := int(np.count_nonzero((services > 0) & (services != of_case[codes]))):
+    case_service_time = np.full(len(codes), np.nan)
+    case_service_time[codes[is_first]] = services[is_first]
+    if later := int(np.count_nonzero((services > 0) & (services != case_service_time[codes]))):
         yield (
             f"Each case has the service time of its first event, but {later:,} later events have others, "
             "which were not counted. If they are work for the same servers, add them up in the file."

@@ -1,4 +1,4 @@
-"""The cells of the chosen columns, without the rows that are no data."""
+"""The cells of the chosen columns, without totals, comments and repeated headers."""
 
 import re
 from collections.abc import Iterator
@@ -16,31 +16,39 @@ _LINES_NAMED = 10
 
 
 def _is_total(cells: list[str]) -> bool:
-    """Whether one cell says so, and the others hold its figures, if anything."""
+    """Whether the row is a total: one cell has a word such as "Total", alone or together with numbers."""
     filled = [cell.strip() for cell in cells if cell.strip()]
     return any(map(_TOTAL.fullmatch, filled)) and (len(filled) == 1 or any(map(Header.is_value, filled)))
 
 
 class Cells:
-    """`lines` numbers the rows, `of[k]` holds the cells of column k, and `bad` has the faults by line."""
+    """The text of the data rows, by column.
+
+    `lines` holds each row's line number, `columns[k]` the cells of column k, and `bad` a description of the
+    fault on each bad line.
+    """
 
     def __init__(
-        self, rows: Iterator[Row], header: Header, wanted: list[int], most: int, notes: list[str]
+        self, rows: Iterator[Row], header: Header, wanted: list[int], max_rows: int, notes: list[str]
     ) -> None:
-        """The first of the `wanted` columns is that of the arrivals."""
+        """The first of the `wanted` columns must be the arrival column."""
         self.lines: list[int] = []
         self.of: dict[int, list[str]] = {k: [] for k in wanted}
         self.bad: dict[int, str] = {}
-        aside: dict[str, list[int]] = {"repeats of the header": [], "rows of totals": [], "comment lines": []}
+        skipped: dict[str, list[int]] = {
+            "repeats of the header": [],
+            "rows of totals": [],
+            "comment lines": [],
+        }
         width, first, columns = len(header.names), wanted[0], list(self.of.items())
         name = header.names[first]
         last: list[str] = []
-        for line, given in islice(rows, most):
+        for line, given in islice(rows, max_rows):
             cells = given if len(given) == width else given + [""] * width
             stamp = cells[first].strip()
             if cells is not given or stamp == name or not stamp[:1].isdigit():
                 if kind := _kind_of_row(given, stamp, header):
-                    aside[kind].append(line)
+                    skipped[kind].append(line)
                     continue
                 if "".join(given[width:]).strip():
                     self.bad[line] = f"{len(given)} cells where {width} are expected"
@@ -49,19 +57,19 @@ class Cells:
             for k, column in columns:
                 column.append(cells[k].strip())
         if next(rows, None):
-            raise InvalidModelError(f"the log is over the limit of {most:,} rows: split it by time")
+            raise InvalidModelError(f"the log is over the limit of {max_rows:,} rows: split it by time")
         if _is_total(last[:1]) and _is_total(last) and last[0].strip() not in header.samples[0][:-1]:
-            aside["rows of totals"].append(self.lines.pop())  # its sums may pass for a time and a service
+            skipped["rows of totals"].append(self.lines.pop())  # its sums can look like valid data
             for _, column in columns:
                 column.pop()
-        for kind, lines in aside.items():
+        for kind, lines in skipped.items():
             if len(lines) == 1 and kind == "rows of totals":
-                notes.append(f"Set aside the Total row on line {lines[0]}.")
+                notes.append(f"Skipped the Total row on line {lines[0]}.")
             elif lines:
-                notes.append(f"Passed over {len(lines)} {kind}, the first on line {lines[0]}.")
+                notes.append(f"Skipped {len(lines)} {kind}, the first on line {lines[0]}.")
 
     def report(self, skip: bool, hint: str, notes: list[str]) -> None:
-        """Refuse the bad rows, or note that they are left out."""
+        """Raise an error that lists the bad rows or, with `skip`, note that they are left out."""
         bad = self.bad
         if not bad:
             return
@@ -74,6 +82,7 @@ class Cells:
 
 
 def _kind_of_row(cells: list[str], stamp: str, header: Header) -> str | None:
+    """What the row is, if it is not data: a repeated header, a comment or a total."""
     if [cell.strip() for cell in cells[: len(header.names)]] == header.names:
         return "repeats of the header"
     is_comment = bool(_COMMENT.match(cells[0]))

@@ -1,7 +1,4 @@
-"""The options of `read_log`, and the columns that they choose.
-
-Which customers gave up before they were served.
-"""
+"""The options of `read_log`, and the columns that they select, including the one that marks abandonment."""
 
 import re
 from collections import Counter
@@ -29,7 +26,10 @@ def outcome_column(header: Header, abandoned: str) -> tuple[int, str]:
 
 
 def gave_up(cells: list[str], value: str, label: str) -> NDArray[np.bool_]:
-    """Several values may be given, with commas between them. Letter case does not matter."""
+    """A mask of the customers who abandoned: those whose cell equals `value`, ignoring letter case.
+
+    `value` may list several alternatives, separated by commas or vertical bars.
+    """
     wanted = {part.strip().casefold() for part in [value, *re.split("[,|]", value)]}
     seen = Counter(cells)
     matching = {cell for cell in seen if cell.casefold() in wanted}
@@ -40,10 +40,13 @@ def gave_up(cells: list[str], value: str, label: str) -> NDArray[np.bool_]:
 
 
 def how_to_mark(header: Header, service: int) -> str:
-    """The option for those without a service time, with the column and value that single them out, if any."""
+    """The `abandoned=` option to suggest for rows without a service time.
+
+    It names a column and a value if one pair identifies those rows, and has placeholders otherwise.
+    """
     unserved = [not re.search("[1-9]", cell) for cell in header.samples[service]]
     for k, cells in enumerate(header.samples):
-        values = Counter(cell for cell, none in zip(cells, unserved, strict=True) if none)
+        values = Counter(cell for cell, is_unserved in zip(cells, unserved, strict=True) if is_unserved)
         if values and k != service and not header.kinds[k]:
             value, count = values.most_common(1)[0]
             if count > 0.8 * max(sum(unserved), cells.count(value)):
@@ -55,7 +58,7 @@ _NAMES_OF_A_TRACE = "case", "caseid", "conceptname", "caseconceptname"
 
 
 class Options(NamedTuple):
-    """Those of `read_log`."""
+    """The options of `read_log`."""
 
     arrivals: Column | Sequence[Column] | None
     service: Column | None
@@ -79,19 +82,20 @@ class Options(NamedTuple):
 
     @property
     def is_report(self) -> bool:
+        """Whether the log is an interval report, in which each row counts arrivals."""
         return self.counts is not None and self.counts is not False
 
     @property
     def scales_service_only(self) -> bool:
-        """Whether a scale is given that nothing but a column of service times could use."""
+        """Whether `service_scale` is given and could apply only to a column of service times."""
         return self.service_scale != 1 and (self.waited is None or self.wait_scale is not None)
 
 
 class Choice:
-    """The columns in each role, as lists that may be empty.
+    """The columns chosen for each role, as lists of indices that may be empty.
 
-    `guessed` is a column with a less usual name for service times, and `may_be_cases` holds those that
-    could show an event log.
+    `guessed` is a column with a less usual name for service times. `event_log_candidates` holds the
+    identifier and activity columns that are checked for signs of an event log.
     """
 
     def __init__(self, header: Columns, options: Options, is_xes: bool) -> None:
@@ -115,7 +119,11 @@ class Choice:
             self.may_be_cases = cases.candidates(header, self.arrived + self.served)
 
     def _case_column(self, is_xes: bool) -> list[int]:
-        """In XES a case is a trace, by any of its names, though an event has a "concept:name" too."""
+        """The column that identifies the case, if any.
+
+        In XES a case is a trace. Every usual name for it selects the trace, including "concept:name", which
+        is also an attribute of each event.
+        """
         header, case = self._header, self._options.case
         if case is False or (case is None and not is_xes):
             return []
@@ -125,11 +133,11 @@ class Choice:
 
     @property
     def wanted(self) -> list[int]:
-        """All that are read, with the arrivals first."""
+        """All the columns to read, with the arrival column first."""
         return [*self.used, *self.served, *self.guessed, *chain(*self.may_be_cases)]
 
     def notes(self) -> Iterator[str]:
-        """What was chosen without being told."""
+        """A note for each choice that was made automatically."""
         header, options = self._header, self._options
         if options.arrivals is None or len(self.arrived) > 1:
             yield f"Arrivals are from column {' and '.join(map(header.label, self.arrived))}."

@@ -16,13 +16,13 @@ _EPOCH = re.compile(r"[1-3]\d{9}(\d{3}){0,3}([.,]\d*)?")
 class Columns(Header):
     """A header, from which columns are chosen by their names and their content."""
 
-    def _unpack(self, k: int, is_told: bool) -> None:
-        """Take the column for times of day, if its digits are those."""
+    def _unpack(self, k: int, is_forced: bool) -> None:
+        """Treat the column as times of day, if its values are HHMMSS or HHMM."""
         dates = self.date_columns()
         if (
             self.kinds[k] == "number"
             and k not in dates
-            and (digits := packed_digits(self.samples[k], bool(dates), is_told))
+            and (digits := packed_digits(self.samples[k], bool(dates), is_forced))
         ):
             self.kinds[k], self.packed[k] = "time", digits
             self._pair_dates()
@@ -30,11 +30,12 @@ class Columns(Header):
     def _undecided(
         self, found: list[int], what: str, choice: str, proposal: str | None = None
     ) -> InvalidModelError:
+        """The error for several columns that could each hold `what`."""
         cure = f"by their names and values, set {proposal}" if proposal else choice
         return InvalidModelError(f"the columns {advice.listed(self, found)} could each hold {what}: {cure}")
 
     def service(self, given: Column | None) -> list[int]:
-        """No column, one of durations, or those of the end and the start."""
+        """The service columns: none, one of durations, or those of the end and the start."""
         if given is None:
             names = {k: key(name) for k, name in enumerate(self.names) if self.kinds[k] in ("number", "time")}
             found = [
@@ -74,13 +75,13 @@ class Columns(Header):
         return [column]
 
     def follow_arrivals(self, ends: list[int]) -> None:
-        """Where arrivals are written as HHMMSS, so are the two columns of an end and a start."""
+        """If the arrivals are written as HHMMSS, read the end and start columns in the same way."""
         if self.packed and len(ends) > 1:
             for k in ends:
-                self._unpack(k, is_told=True)
+                self._unpack(k, is_forced=True)
 
     def _likely_arrivals(self, free: list[int]) -> list[int]:
-        """The columns that could hold them, of the likeliest kind that there is."""
+        """The best candidates for the arrival column: dates, else suitable names, else Unix times."""
         others = [k for k in free if not self.is_numbering(k)]
         if not others:
             if len(self.names) == 1 and not NUMBERING.search(words(self.names[0])) and free:
@@ -122,7 +123,7 @@ class Columns(Header):
         time_unit: str | None,
         needs_service: bool,
     ) -> list[int]:
-        """One column, or those of the date and the time. It is none of those `taken`, unless it is given."""
+        """The arrival column, or those of its date and time. One in `taken` is used only if it is `given`."""
         free = [k for k, kind in enumerate(self.kinds) if kind and k not in taken]
         if isinstance(given, str) and given not in self.names and re.search("[+,]", given):
             given = given if key(given) in map(key, self.names) else re.split("[+,]", given)
@@ -135,7 +136,7 @@ class Columns(Header):
                 k for k in free if ARRIVALS.search(key(self.names[k])) or OF_TIME.search(words(self.names[k]))
             ]
             for k in found or timed or free[: len(free) == 1]:
-                self._unpack(k, is_told=len(found) == 2 or time_unit == "hhmmss")
+                self._unpack(k, is_forced=len(found) == 2 or time_unit == "hhmmss")
         if time_unit == "hhmmss" and not self.packed:
             raise InvalidModelError('time_unit="hhmmss" needs a column of times such as 093000')
         if parts is not None and parts is given:

@@ -1,4 +1,4 @@
-"""Signs that a log which could be read was not meant as it was read. Each yields its warnings."""
+"""Diagnostics for a log that was read without error but may have been misinterpreted."""
 
 import re
 from collections.abc import Iterator
@@ -13,16 +13,25 @@ from qbdlib.logs.numbers import SECONDS, has_no_unit
 from qbdlib.logs.timestamps import DAY, SECOND, Moments
 
 _HOUR = 3600 * SECOND
-_MOST_LOAD = {False: 1000, True: 10}  # by whether the arrivals are in ms or finer, as services may then be
-_LEAST_LOAD = {True: 1e-2, False: 1e-4}  # by whether the unit of the arrivals was only assumed
+# The plausible range of the offered load, in erlangs. The upper limit is tighter (key True) if the arrivals
+# are in ms or finer and the service times are integers, which may then be in that unit too.
+_MOST_LOAD = {False: 1000, True: 10}
+# The lower limit is tighter (key True) if the unit of the arrivals was only assumed.
+_LEAST_LOAD = {True: 1e-2, False: 1e-4}
 _FEWEST_FOR_A_LOAD = 10
 
 
-def of_numbers(moments: Moments, first_cell: str, may_be_gaps: bool) -> Iterator[str]:
-    """Arrival times are spread over their range, while most gaps are near the low end of theirs."""
-    crowded = np.median(moments) - moments.min() < 0.3 * np.ptp(moments)
-    if may_be_gaps and len(moments) >= 20 and crowded and np.mean(np.diff(moments) < 0) > 0.25:
-        yield 'The arrivals look like gaps, but were sorted as times. Set numbers="gaps" or numbers="times".'
+def of_numbers(instants: Moments, first_cell: str, may_be_interarrival: bool) -> Iterator[str]:
+    """Warn if numeric arrival times look like interarrival times, or have been rounded by a spreadsheet.
+
+    Arrival times are spread over their range, whereas most interarrival times lie near the low end of theirs.
+    """
+    crowded = np.median(instants) - instants.min() < 0.3 * np.ptp(instants)
+    if may_be_interarrival and len(instants) >= 20 and crowded and np.mean(np.diff(instants) < 0) > 0.25:
+        yield (
+            "The arrivals look like interarrival times, but were sorted as arrival times. "
+            'Set numbers="gaps" or numbers="times".'
+        )
     if re.fullmatch(r"\d\.\d{1,6}[eE]\+?(09|1\d)", first_cell):
         yield (
             f"Arrivals such as {first_cell} have lost most of their digits, as in a spreadsheet. "
@@ -30,8 +39,8 @@ def of_numbers(moments: Moments, first_cell: str, may_be_gaps: bool) -> Iterator
         )
 
 
-def of_number_column(header: Header, k: int, moments: Moments, unit_is_known: bool) -> Iterator[str]:
-    """For arrivals that are plain numbers, with no date in them."""
+def of_number_column(header: Header, k: int, instants: Moments, unit_is_known: bool) -> Iterator[str]:
+    """Warn if an arrival column of plain numbers seems to hold something else, or to lack its dates."""
     label = header.label(k)
     if header.is_numbering(k):
         yield f"The column {label} was read as times, but seems to number the rows. Set arrivals= to another."
@@ -40,18 +49,19 @@ def of_number_column(header: Header, k: int, moments: Moments, unit_is_known: bo
             f"The column {label} was read as times, but seems to count arrivals. If it does, set arrivals= "
             "to a column with the start of each interval."
         )
-    if not unit_is_known and like_clocks(moments / SECOND) > (2 if moments.max() > 2400 * SECOND else 4):
+    if not unit_is_known and like_clocks(instants / SECOND) > (2 if instants.max() > 2400 * SECOND else 4):
         yield f'The column {label} may be HHMMSS or HHMM, and not seconds. Set time_unit="hhmmss" or "s".'
     for dates in header.date_columns():
-        if dates != k and len(set(header.samples[dates])) > 1 and (np.diff(moments) < 0).any():
+        if dates != k and len(set(header.samples[dates])) > 1 and (np.diff(instants) < 0).any():
             yield (
                 f"The dates in the column {header.label(dates)} were not used, so the days may be mixed up. "
                 "Write the times as h:mm:ss."
             )
 
 
-def of_clock(moments: Moments) -> Iterator[str]:
-    hours = moments % DAY // _HOUR
+def of_clock(instants: Moments) -> Iterator[str]:
+    """Warn if the times seem to be on a 12-hour clock without AM and PM."""
+    hours = instants % DAY // _HOUR
     if hours.min() >= 1 and hours.max() == 12 and ((hours[:-1] == 12) & (hours[1:] == 1)).any():
         yield (
             "The times step from 12 o'clock to 1, and the afternoon was sorted before the morning. "
@@ -60,7 +70,7 @@ def of_clock(moments: Moments) -> Iterator[str]:
 
 
 def of_unit(what: str, name: str, cells: list[str], time_unit: str | None) -> Iterator[str]:
-    """For a column of durations that was given no scale; `what` is "service" or "wait"."""
+    """Warn if durations read as seconds seem to have another unit. `what` is "service" or "wait"."""
     if has_no_unit(cells):
         unit = unit_in_name(name) or time_unit
         if unit in SECONDS and unit != "s":
@@ -73,25 +83,35 @@ def of_unit(what: str, name: str, cells: list[str], time_unit: str | None) -> It
 def of_load(
     times: Array, services: Array, arrivals_assumed: bool, service_assumed: bool, in_ms: bool
 ) -> Iterator[str]:
-    """A wrong unit shows as a load that no one would study. Pauses, such as nights, are left out of it."""
-    gaps = np.diff(times)
-    if len(times) < _FEWEST_FOR_A_LOAD or not (gaps.any() and services.any()):
+    """Warn if the offered load is implausible, which suggests a wrong unit.
+
+    The arrival rate is estimated from the median interarrival time, so that pauses such as nights do not
+    affect it.
+    """
+    interarrival_times = np.diff(times)
+    if len(times) < _FEWEST_FOR_A_LOAD or not (interarrival_times.any() and services.any()):
         return
-    usual_gap = float(np.median(gaps[gaps > 0]) * np.mean(gaps > 0))
-    load = float(services.mean()) / usual_gap
-    cures = ['time_unit= for the arrivals, such as "ms"'] * arrivals_assumed
-    cures += [
+    typical_interarrival = float(
+        np.median(interarrival_times[interarrival_times > 0]) * np.mean(interarrival_times > 0)
+    )
+    load = float(services.mean()) / typical_interarrival
+    remedies = ['time_unit= for the arrivals, such as "ms"'] * arrivals_assumed
+    remedies += [
         "service_scale= for the service times, such as 0.001 for ms or 60 for minutes"
     ] * service_assumed
-    if cures and not _LEAST_LOAD[arrivals_assumed] <= load <= _MOST_LOAD[in_ms and not (services % 1).any()]:
+    if (
+        remedies
+        and not _LEAST_LOAD[arrivals_assumed] <= load <= _MOST_LOAD[in_ms and not (services % 1).any()]
+    ):
         yield (
-            f"Services of {services.mean():,.6g} s, for arrivals about {usual_gap:.4g} s apart, keep "
-            f"{load:.4g} servers busy. If a unit is not seconds, set {', or '.join(cures)}."
+            f"A mean service time of {services.mean():,.6g} s, with arrivals about "
+            f"{typical_interarrival:.4g} s apart, would keep {load:.4g} servers busy. "
+            f"If a unit is not seconds, set {', or '.join(remedies)}."
         )
 
 
 def of_zeros(services: Array, option: str | None) -> Iterator[str]:
-    """`option` is how to mark those who gave up, unless that has been done."""
+    """Warn if many service times are 0. `option` would mark them as abandoned; None if it is already set."""
     zeros = int(np.count_nonzero(services == 0))
     if 0.02 * len(services) < zeros < len(services):
         cure = f"If they were abandoned, set {option}." if option else "They were not marked as abandoned."
@@ -102,19 +122,22 @@ def of_zeros(services: Array, option: str | None) -> Iterator[str]:
 
 
 def of_placeholders(count: int, are_left_out: bool) -> str:
+    """The warning for arrival times of exactly 0:00:00 that look like placeholders."""
     what = f"{count:,} arrival time{'s are' if count > 1 else ' is'} exactly 0:00:00"
     if are_left_out:
         return (
-            f"{what}, which seems to be a placeholder for no time, so those rows were left out. If they were "
-            'arrivals too, choose another column; if it does mean midnight, set midnight="real".'
+            f"{what}, which seems to be a placeholder for a missing time, so those rows were left out. "
+            'If they were arrivals too, choose another column; if it does mean midnight, set midnight="real".'
         )
-    return f'{what}, which may be a placeholder for no time. Set midnight="missing" or midnight="real".'
+    return (
+        f'{what}, which may be a placeholder for a missing time. Set midnight="missing" or midnight="real".'
+    )
 
 
-def of_service_clock(name: str, services: Array, moments: Moments, arrival: str) -> Iterator[str]:
-    """For a service column that looks like h:mm:ss."""
-    clock = moments % DAY / SECOND
-    if np.mean((services >= clock) & (services < 1.5 * clock)) > 0.9:
+def of_service_clock(name: str, services: Array, instants: Moments, arrival: str) -> Iterator[str]:
+    """Warn if a service column written as h:mm:ss seems to hold the times of day at which service ends."""
+    time_of_day = instants % DAY / SECOND
+    if np.mean((services >= time_of_day) & (services < 1.5 * time_of_day)) > 0.9:
         yield (
             f"The column {name!r} was read as durations, but looks like times of day. If service ends then, "
             f'set service="{name}-{arrival}".'
@@ -122,5 +145,6 @@ def of_service_clock(name: str, services: Array, moments: Moments, arrival: str)
 
 
 def of_skipping(bad: int, rows: int) -> Iterator[str]:
+    """Warn if so many rows were left out that the load is underestimated."""
     if bad > 0.05 * rows:
         yield f"{bad:,} of {rows:,} rows were left out, so the load is understated."

@@ -1,4 +1,4 @@
-"""Finding the header among the opening rows, and what kind of thing each column holds."""
+"""Finding the header among the first rows, and the kind of value in each column."""
 
 import re
 import unicodedata
@@ -41,10 +41,12 @@ def key(name: str) -> str:
 
 
 def words(name: str) -> str:
+    """A name as lower-case words separated by spaces, so that "arrivalTime" becomes "arrival time"."""
     return re.sub(r"[\W_]+", " ", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)).casefold().strip()
 
 
 def names_gaps(name: str) -> bool:
+    """Whether the name is that of a column of interarrival times."""
     return bool(_GAPS.search(words(name)))
 
 
@@ -54,18 +56,23 @@ def unit_in_name(name: str) -> str | None:
 
 
 def _kind(cell: str) -> str:
+    """The kind of value in a cell: "stamp", "date", "time", "number", or "" for anything else."""
     cell = cell.strip()
     return "time" if RANGE.fullmatch(cell) else shape(cell) or ("number" if is_amount(cell) else "")
 
 
 def _is_units(cells: list[str]) -> bool:
-    """A dash stands for no unit."""
+    """Whether the row gives the units of the columns. A dash stands for no unit."""
     are_dashes = len(cells) > 1 and all(re.fullmatch(r"\W*-\W*|\s*", cell) for cell in cells)
     return (are_dashes or any(_UNIT.fullmatch(cell.strip()) for cell in cells)) and not any(map(_kind, cells))
 
 
 def _header_row(rows: list[Row], values: list[frozenset[int]], first: int, asked: Sequence[object]) -> int:
-    """Of the rows before the `first` with the usual `values`, the likeliest header; -1 if there is none."""
+    """The index of the most likely header row, or -1 if there is none.
+
+    `values[i]` is the set of columns in which row i has a time or a number. Only the rows before `first`,
+    which is the first typical data row, are considered.
+    """
     filled = {
         i: sum(not _MISSING.fullmatch(cell.replace("_", "")) for cell in rows[i][1]) for i in range(first)
     }
@@ -77,7 +84,7 @@ def _header_row(rows: list[Row], values: list[frozenset[int]], first: int, asked
 
     at = max((i for i in filled if filled[i] and not values[i]), key=rank, default=-1)
     if at > 0 and len(rows[at - 1][1]) == len(rows[at][1]) > 1 and not values[at - 1]:
-        # Of two full rows of words, the second is a bad row, or one of units.
+        # If two consecutive rows are all text, the second is a bad row or a row of units.
         at -= rank(at - 1)[:3] == rank(at)[:3] or (
             rank(at - 1)[:2] == rank(at)[:2] and _is_units(rows[at][1])
         )
@@ -85,14 +92,15 @@ def _header_row(rows: list[Row], values: list[frozenset[int]], first: int, asked
 
 
 class Header:
-    """The columns' names and kinds, and their `samples` from the opening `rows`.
+    """The names and kinds of the columns, with `samples` of their cells from the first `rows`.
 
-    `row` is the header's index in those, and `start` that of the data. `captions` are the names with any
-    units from a row below them. `packed` gives the digits of each column of times written as HHMMSS or HHMM.
+    `row` is the index of the header in `rows`, and `start` that of the first data row. `captions` are the
+    names followed by their units, if a row below the header gives units. `packed` maps each column of times
+    written as HHMMSS or HHMM to its number of digits.
     """
 
     def __init__(self, rows: list[Row], asked: Sequence[object], named: bool = False) -> None:
-        """`asked` are the columns that the user named, which help to tell the header from other words."""
+        """`asked` are the columns that the user named, which help to distinguish the header from a title."""
         kinds = [[_kind(cell) for cell in cells] for _, cells in rows]
         values = [frozenset(k for k, kind in enumerate(row) if kind) for row in kinds]
         if named:
@@ -127,7 +135,7 @@ class Header:
         return bool(_kind(cell))
 
     def _holds_dates(self, k: int) -> bool:
-        """Digits alone are a date only in the form 20240313, or in a column that is called a date."""
+        """Whether the column holds dates. Bare digits must look like 20240313, unless it is named a date."""
         is_named = bool(_DATE.search(key(self.names[k])))
 
         def is_date(cell: str) -> bool:
@@ -145,6 +153,7 @@ class Header:
         return list(filter(self._holds_dates, range(len(self.names))))
 
     def _pair_dates(self) -> None:
+        """If there is a column of times of day, reclassify numeric columns of dates as dates."""
         if "time" in self.kinds:
             for k in self.date_columns():
                 self.kinds[k] = "date"
@@ -165,11 +174,11 @@ class Header:
         )
 
     def numeric_columns(self) -> list[int]:
-        """Those that do not just number the rows."""
+        """The columns of numbers, except those that only number the rows."""
         return [k for k, kind in enumerate(self.kinds) if kind == "number" and not self.is_numbering(k)]
 
     def unread_dates(self) -> list[str]:
-        """The columns that are called dates but do not hold any that we know."""
+        """The names of the columns that are called dates but are in no recognised date format."""
         return [
             name
             for name, kind in zip(self.names, self.kinds, strict=True)

@@ -17,25 +17,28 @@ _QUARTER_HOUR = 15 * _MINUTE
 _AVERAGED = re.compile(r"\b(aht|att|acht|avg|average|mean)\b")
 
 
-def _grid(moments: Moments) -> int:
-    """The step, if the times are those of a report: mostly one step apart, each as often as the others."""
-    times, repeats = np.unique(moments, return_counts=True)
+def _grid(instants: Moments) -> int:
+    """The interval length if the times form a regular grid, as in a report; otherwise 0.
+
+    Most distinct times must be one step apart, and most must occur equally often.
+    """
+    times, repeats = np.unique(instants, return_counts=True)
     steps = np.diff(times)
-    if not len(steps) or (len(moments) < _FEWEST_ROWS and (times % _QUARTER_HOUR).any()):
+    if not len(steps) or (len(instants) < _FEWEST_ROWS and (times % _QUARTER_HOUR).any()):
         return 0
     step = int(steps.min())
     is_even = np.mean(steps == step) > 0.5 and not (steps % step).any()
     return step if is_even and np.mean(repeats == np.median(repeats)) > 0.7 else 0
 
 
-def doubt(moments: Moments, header: Header, used: list[int], has_service: bool) -> str | None:
-    """Refuse what is plainly a report, and give a warning for what may be one."""
+def doubt(instants: Moments, header: Header, used: list[int], has_service: bool) -> str | None:
+    """Raise if the log is clearly an interval report, and return a warning if it may be one."""
     columns = [k for k in header.numeric_columns() if k not in used and set(header.samples[k]) != {"1"}]
-    if not columns or (step := _grid(moments)) < SECOND:
+    if not columns or (step := _grid(instants)) < SECOND:
         return None
     named = advice.counting_columns(header, columns)
     is_averaged = any(_AVERAGED.search(words(name)) for name in header.names)
-    if not named and (step % _MINUTE or len(moments) < _FEWEST_ROWS):
+    if not named and (step % _MINUTE or len(instants) < _FEWEST_ROWS):
         return None
     demand = advice.demand_columns(header, named)
     if len(demand) == 1:
@@ -53,20 +56,25 @@ def doubt(moments: Moments, header: Header, used: list[int], has_service: bool) 
     return f"T{message[1:]}."
 
 
-def spread_out(moments: Moments, counts: Array, most: int) -> tuple[NDArray[np.intp], Moments, float]:
-    """Each arrival's row and its time, which is random within the interval; and the interval's seconds."""
-    steps, repeats = np.unique(np.diff(np.unique(moments)), return_counts=True)
+def spread_out(
+    instants: Moments, counts: Array, max_arrivals: int
+) -> tuple[NDArray[np.intp], Moments, float]:
+    """Place the counted arrivals uniformly at random within their intervals, with a fixed seed.
+
+    Returns the row of each arrival, its time, and the interval length in seconds.
+    """
+    steps, repeats = np.unique(np.diff(np.unique(instants)), return_counts=True)
     if not len(steps):
         raise InvalidModelError("counts need at least two intervals, to show how long one is")
     step = int(steps[repeats.argmax()])
-    if steps[0] < 0.9 * step or (len(moments) >= _FEWEST_ROWS and repeats.max() < repeats.sum() / 3):
+    if steps[0] < 0.9 * step or (len(instants) >= _FEWEST_ROWS and repeats.max() < repeats.sum() / 3):
         raise InvalidModelError(
             f"counts need intervals of one length, but rows are {steps[0] / SECOND:g} s and "
             f"{steps[1] / SECOND:g} s apart"
         )
-    if counts.sum() > most:
+    if counts.sum() > max_arrivals:
         raise InvalidModelError(
-            f"the counts add up to over the limit of {most:,} arrivals: split them by time"
+            f"the counts add up to over the limit of {max_arrivals:,} arrivals: split them by time"
         )
     rows = np.repeat(np.arange(len(counts)), counts.astype(np.intp))
-    return rows, moments[rows] + np.random.default_rng(0).integers(step, size=len(rows)), step / SECOND
+    return rows, instants[rows] + np.random.default_rng(0).integers(step, size=len(rows)), step / SECOND

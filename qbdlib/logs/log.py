@@ -1,7 +1,4 @@
-"""Service times for a log that has only their mean.
-
-A log, once it has been read.
-"""
+"""`Log`, the result of `read_log`, with helpers for local clock times and for synthetic service times."""
 
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -19,14 +16,14 @@ class Log:
     Attributes
     ----------
     arrival_times : seconds from the first arrival
-    service_times : seconds, or None if the log has none; NaN for one who gave up
+    service_times : seconds, or None if the log has none; NaN for a customer who abandoned
     start : the first arrival as a pandas Timestamp, or None if the log has no dates
     notes : what was assumed, reordered or left out
-    warnings : signs that the log was misread, each with its cure
+    warnings : signs that the log was misread, each with its remedy
     columns : the names in the header
-    abandoned : whether each gave up waiting, if the option of that name was given
-    waits : each one's seconds in the line, if `waited` was given
-    interval : the seconds that a row counts over, if `counts` was given
+    abandoned : whether each customer abandoned the queue, if the option of that name was given
+    waits : each customer's waiting time in seconds, if `waited` was given
+    interval : the length in seconds of a report's intervals, if `counts` was given
     clock : for a log with times of day but no dates, the seconds from midnight to the first arrival
     """
 
@@ -43,17 +40,20 @@ class Log:
 
 
 def on_the_clock(times: Array, start: datetime | None) -> Array:
-    """What the local clock shows so many seconds after `start`, in seconds since it showed the year 1970."""
+    """The local wall-clock time at `times` seconds after `start`, in seconds since 1970-01-01 00:00."""
     if start is None:
         return times
     import pandas as pd
 
-    moments = pd.Timestamp(start) + pd.to_timedelta((times * 1e6).round().astype(np.int64), unit="us")
-    return np.asarray((moments.tz_localize(None) - pd.Timestamp(0)) / pd.Timedelta(1, "s"), dtype=np.float64)
+    instants = pd.Timestamp(start) + pd.to_timedelta((times * 1e6).round().astype(np.int64), unit="us")
+    return np.asarray((instants.tz_localize(None) - pd.Timestamp(0)) / pd.Timedelta(1, "s"), dtype=np.float64)
 
 
 def stand_in(count: int, mean: float) -> tuple[Array, str]:
-    """Exponential draws with exactly this mean, the same on every call, and the note that says so."""
+    """Synthetic service times, for a log that has none, and the note that reports them.
+
+    They are exponential samples from a fixed seed, rescaled to have exactly this mean.
+    """
     draws = np.random.default_rng(0).exponential(size=count)
     note = f"Service times are not the log's: they are exponential draws of mean {mean:g} s."
     return draws * (mean / float(draws.mean())), note

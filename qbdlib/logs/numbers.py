@@ -1,9 +1,8 @@
-"""Numbers and durations from text. A cell that cannot be read becomes NaN.
+"""Parsing numbers and durations from text. A cell that cannot be read becomes NaN.
 
-Cells that differ only in their digits, read together.
-
-A million timestamps have a handful of layouts. A pattern is matched once for each, and its groups then
-give the places of the fields in all those cells.
+For speed, cells that differ only in their digits are parsed together, as one `Layout`. A million timestamps
+have only a few layouts. A regular expression is matched once for each layout, and its groups give the
+positions of the fields in all of that layout's cells.
 """
 
 import math
@@ -22,7 +21,11 @@ _MOST_ROWS = 200_000  # bounds the memory of one table of characters
 
 
 class Layout:
-    """The cells at `rows`; `pattern` is any of them with 0 for each digit. A span of (-1, -1) is empty."""
+    """The cells, at indices `rows`, that differ only in their digits.
+
+    `pattern` is their common text, with 0 for each digit. A span of (-1, -1), which an unmatched group of a
+    regular expression has, is empty.
+    """
 
     def __init__(self, pattern: str, rows: NDArray[np.intp], cells: list[str]) -> None:
         self.pattern, self.rows, self._cells = pattern, rows, cells
@@ -48,6 +51,7 @@ class Layout:
 
 
 def layouts(cells: list[str]) -> Iterator[Layout]:
+    """The cells grouped by layout, one batch of rows at a time."""
     for first in range(0, len(cells), _MOST_ROWS):
         patterns = "\0".join(cells[first : first + _MOST_ROWS]).translate(_ZEROS).split("\0")
         numbers = {pattern: k for k, pattern in enumerate(dict.fromkeys(patterns))}
@@ -77,11 +81,12 @@ def is_amount(cell: str) -> bool:
 
 
 def has_no_unit(cells: list[str]) -> bool:
+    """Whether the first cells are bare numbers, with no colon and no unit."""
     return not re.search("[:a-df-z]", "".join(cells[:200]))
 
 
 def plain(cells: list[str], decimal: str | None, separator: str) -> list[str]:
-    """The numbers with a decimal point and no grouping; other cells are left as they are."""
+    """The cells with numbers rewritten to have a decimal point and no thousands separators."""
     decimal = decimal or _decimal_mark(cells, separator)
     joined = "\0".join(cells)
     if cells and not re.search(rf"[^0-9{decimal}:eE+\0-]", joined):
@@ -100,7 +105,7 @@ def plain(cells: list[str], decimal: str | None, separator: str) -> list[str]:
 
 
 def _decimal_mark(cells: list[str], separator: str) -> str:
-    """The mark that the column shows to be its decimal one."""
+    """The decimal mark of a column, by a majority vote of its unambiguous cells."""
     joined = "".join(cells)
     if "," not in joined and (separator != ";" or "." not in joined):
         return "."
@@ -127,7 +132,7 @@ def _decimal_mark(cells: list[str], separator: str) -> str:
 
 
 def durations(cells: list[str], short_durations: str | None) -> Array:
-    """Seconds, from plain numbers, numbers with a unit, 6m 47s, h:mm:ss and D-HH:MM:SS."""
+    """Durations in seconds, from plain numbers, numbers with a unit, 6m 47s, h:mm:ss and D-HH:MM:SS."""
     try:
         return np.array(cells, dtype=float)
     except ValueError:
@@ -145,6 +150,7 @@ def durations(cells: list[str], short_durations: str | None) -> Array:
 
 
 def _on_clock(layout: Layout, clock: re.Match[str], short_durations: str | None) -> Array:
+    """The seconds in durations that are written with colons."""
     days, hours, minutes, seconds = (layout.number(*clock.span(k)) for k in (1, 2, 3, 4))
     valid = (minutes < 60) & (seconds < 60)
     if clock[4] is None:
@@ -161,7 +167,7 @@ def _on_clock(layout: Layout, clock: re.Match[str], short_durations: str | None)
 def _total(
     layout: Layout, match: re.Match[str], days: Array, hours: Array, minutes: Array, seconds: Array
 ) -> Array:
-    """In seconds, with the decimals in the match's last group."""
+    """The sum of the parts in seconds, including the decimals in the last group of the match."""
     decimals = min(len(match[5] or ""), 15)
     whole = ((days * 24 + hours) * 60 + minutes) * 60 + seconds
     scaled = whole * 10.0**decimals + layout.number(match.start(5), match.start(5) + decimals)
@@ -169,6 +175,7 @@ def _total(
 
 
 def _in_units(layout: Layout) -> Array | float:
+    """The seconds in numbers that may be followed by a unit."""
     unit = _WITH_UNIT.fullmatch(layout.pattern)
     try:
         values = np.array(layout.text(*unit.span(1)) if unit else layout.cells(), dtype=float)

@@ -58,28 +58,29 @@ def read_log(
     """Read a log of up to 10 million rows and 1 GB, from a file or a DataFrame.
 
     The file may be CSV or other columns of text, .xlsx, JSON Lines, Parquet, XES or a web server's access
-    log, and may be packed with gzip, bzip2, xz or zip. The options from `date_order` on are needed only when
-    a message asks for them.
+    log, and may be compressed with gzip, bzip2, xz or zip. The options from `date_order` on are needed only
+    when a message asks for them.
 
     Parameters
     ----------
     arrivals, service : a column's name, or its position from 1; found by name and content if left out.
-        A date and a time in two columns are "date+time"; a service from its end and start is "end-start".
-        Each of those may be "date+time" too.
+        A date and a time in two columns are "date+time"; a service time given by its end and start is
+        "end-start". The end and the start may each be "date+time" too.
     service_scale : the seconds in one unit of the service column
-    mean_service : seconds; in place of a column, draws exponential times with this mean, the same each time
-    abandoned : "COLUMN=VALUE", which marks those who gave up waiting; they need no service time
-    waited : the column of the times spent in the line, or "end-start"
+    mean_service : in seconds; replaces a service column by exponential samples with this mean (fixed seed)
+    abandoned : "COLUMN=VALUE", which marks the customers who abandoned (reneged); they need no service time
+    waited : the column of waiting times, or "end-start"
     wait_scale : the seconds in one unit of that column; by default `service_scale`
-    counts : for an interval report, the column that counts each interval's arrivals. They are placed at
-        random within it, the same each time; a service column holds their mean. False: a row is one arrival.
+    counts : for an interval report, the column that counts each interval's arrivals. They are placed
+        uniformly at random within it (fixed seed), and a service column holds their mean service time.
+        With False, each row is one arrival.
     case : for an event log, the column that names each row's case. A case is one arrival, at its first event.
-        In XES it is a trace by default. False: a row is one arrival.
+        In XES a case is a trace by default. With False, each row is one arrival.
     date_order : "dmy", "mdy" or "ymd"
     timezone : the zone of local times, such as "Europe/Paris"
-    time_unit : of arrivals that are numbers: "ns", "us", "ms", "s", "min", "h", "d", "hhmmss" (also for
-        HHMM), or "excel" for its dates
-    numbers : whether those are "times" or the "gaps" before each arrival
+    time_unit : the unit of numeric arrivals: "ns", "us", "ms", "s", "min", "h", "d", "hhmmss" (also for
+        HHMM), or "excel" for a spreadsheet's serial dates
+    numbers : whether numeric arrivals are arrival times ("times") or interarrival times ("gaps")
     decimal : the decimal mark, "." or ","
     short_durations : whether 1:30 is "h:mm" or "m:ss"
     midnight : whether a time of exactly 0:00:00 is "real" or "missing"
@@ -103,7 +104,7 @@ def read_log(
 
 @watched("reading the log")
 def read(path: "str | os.PathLike[str] | pd.DataFrame", options: Options, needs_service: bool = False) -> Log:
-    """As `read_log`. If it `needs_service`, a log without service times is refused."""
+    """`read_log` with its options in one tuple. With `needs_service`, a log must have service times."""
     _check(options)
     import pandas as pd
 
@@ -130,7 +131,7 @@ def _check(options: Options) -> None:
         raise InvalidModelError("give service or mean_service, not both")
     if options.case not in (None, False) and (options.is_report or options.numbers == "gaps"):
         raise InvalidModelError(
-            'with case=, each row is an event at its own time, so there is no counts= or "gaps"'
+            'with case=, each row is an event at its own time, so counts= and "gaps" do not apply'
         )
     if options.is_report and (options.abandoned, options.waited, options.numbers == "gaps") != (
         None,
@@ -138,5 +139,5 @@ def _check(options: Options) -> None:
         False,
     ):
         raise InvalidModelError(
-            'with counts=, a row is no customer, so it has no abandoned=, waited= or "gaps"'
+            'with counts=, a row is not one customer, so abandoned=, waited= and "gaps" do not apply'
         )

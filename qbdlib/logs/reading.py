@@ -1,4 +1,4 @@
-"""The steps of reading a log: its columns, its times, its durations, its bad rows, and its order."""
+"""The steps of reading a log: choose the columns, parse times and durations, check the rows, and sort."""
 
 from itertools import chain, islice
 from pathlib import Path
@@ -28,15 +28,17 @@ Rows = NDArray[np.intp]
 
 
 class Reading:
+    """The reading of one log. The constructor parses the arrival times, and `log` does the rest."""
+
     def __init__(
-        self, source: "Path | pd.DataFrame", options: Options, most_rows: int, needs_service: bool
+        self, source: "Path | pd.DataFrame", options: Options, max_rows: int, needs_service: bool
     ) -> None:
-        self._options, self._most_rows = options, most_rows
+        self._options, self._most_rows = options, max_rows
         self._needs_service = needs_service
         self._notes: list[str] = []
         self._warnings: list[str] = []
         rows, separator, named, zones, is_xes = table.read_rows(
-            source, options.encoding, options.sheet, options.decimal, most_rows, self._notes
+            source, options.encoding, options.sheet, options.decimal, max_rows, self._notes
         )
         head = list(islice(rows, _OPENING_ROWS))
         self._header = header = Columns(head, [options.arrivals, options.service, options.counts], named)
@@ -66,10 +68,10 @@ class Reading:
         elif header.start and lines[0] and len(header.names) == 1 and self._options.arrivals is None:
             self._notes.append(f"Took line {lines[0]}, {header.label(0)}, as the header.")
         if header.start > header.row + 1:
-            self._notes.append(f"Set aside the row of units on line {lines[header.row + 1]}.")
+            self._notes.append(f"Skipped the row of units on line {lines[header.row + 1]}.")
 
     def _take_guessed_service(self, served: NDArray[np.bool_]) -> None:
-        """A column with a less usual name is read if service times are asked for, or if it is sound."""
+        """Use the guessed service column if service times are required, or if all its values are valid."""
         if not (self._needs_service or self._options.scales_service_only):
             try:
                 values = self._numbers(self._chosen.guessed[0])[served]
@@ -81,10 +83,11 @@ class Reading:
         self._notes.append(f"Service times are from column {self._header.label(self._served[0])}.")
 
     def _report_no_service(self) -> None:
+        """Say how to supply the missing service times: in an error if they are required, else in a note."""
         header, used, guessed = self._header, self._chosen.used, self._chosen.guessed
         cure = advice.service_advice(header, used, self._options.is_report)
         if self._needs_service:
-            raise InvalidModelError(f"no column is named as service times are: {cure}")
+            raise InvalidModelError(f"no column has a usual name for service times: {cure}")
         if self._options.scales_service_only:
             self._warnings.append(f"No service times were read, so their scale was not used: {cure}.")
         elif guessed:
@@ -93,14 +96,14 @@ class Reading:
             self._notes.append(f"No service times were read. For them, {cure}.")
 
     def _first_of_each_case(
-        self, present: NDArray[np.bool_], abandoned: NDArray[np.bool_] | None
+        self, included: NDArray[np.bool_], abandoned: NDArray[np.bool_] | None
     ) -> tuple[NDArray[np.bool_], NDArray[np.bool_] | None]:
-        """The rows that are arrivals. A case was abandoned if any of its rows says so."""
+        """Masks of each case's first row, and of the rows of cases in which any row marks an abandonment."""
         names = self._cells.of[self._chosen.case[0]]
         is_named = np.array(list(map(bool, names)), dtype=bool)
-        self._mark_bad(present & ~is_named, [names], "the name of a case")
+        self._mark_bad(included & ~is_named, [names], "the name of a case")
         codes = cases.coded(names)
-        is_first = cases.first_events(codes, np.where(present & is_named, self._times.moments, BAD))
+        is_first = cases.first_events(codes, np.where(included & is_named, self._times.moments, BAD))
         label = self._header.label(self._chosen.case[0])
         self._notes.append(
             f"The {len(names):,} events belong to {is_first.sum():,} cases, by the column {label}. Each case "
@@ -118,7 +121,7 @@ class Reading:
         return durations(cells, self._options.short_durations)
 
     def _durations(self, columns: list[int], needed: NDArray[np.bool_], what: str) -> Array:
-        """Seconds, but for the scale. Where one is `needed` and there is none, the row is bad."""
+        """The durations before scaling. A row is marked bad if its duration is `needed` but invalid."""
         cells = self._cells
         is_span = len(columns) > 1
         values = (
@@ -129,30 +132,30 @@ class Reading:
         return values
 
     def _placeholders(self) -> NDArray[np.bool_]:
-        """The rows whose 0:00:00 stands for no time."""
-        moments, _, zone, _ = self._times
+        """A mask of the rows whose 0:00:00 stands for a missing time."""
+        instants, _, zone, _ = self._times
         if self._kind == "number" or self._options.midnight == "real":
-            return np.zeros(len(moments), dtype=bool)
-        clocks = moments
+            return np.zeros(len(instants), dtype=bool)
+        local_times = instants
         if zone is not None:
             import pandas as pd
 
-            local = pd.DatetimeIndex(moments.view("datetime64[ns]"), tz="UTC").tz_convert(zone)
-            clocks = local.tz_localize(None).to_numpy().view(np.int64)
+            local = pd.DatetimeIndex(instants.view("datetime64[ns]"), tz="UTC").tz_convert(zone)
+            local_times = local.tz_localize(None).to_numpy().view(np.int64)
         if self._options.midnight == "missing":
-            zeros = (clocks != BAD) & (clocks % DAY == 0)
+            zeros = (local_times != BAD) & (local_times % DAY == 0)
             self._notes.append(f"Left out {zeros.sum():,} rows whose time is 0:00:00.")
             return np.asarray(zeros)
-        zeros, is_sure = at_midnight(clocks)
+        zeros, is_sure = at_midnight(local_times)
         if zeros.any():
             self._warnings.append(diagnostics.of_placeholders(int(zeros.sum()), is_sure))
         return zeros & is_sure
 
-    def _waits(self, present: NDArray[np.bool_]) -> Array:
-        """An empty cell is no wait."""
+    def _waits(self, included: NDArray[np.bool_]) -> Array:
+        """The waiting times in seconds. An empty cell is read as 0."""
         options = self._options
         empty = np.array([not cell for cell in self._cells.of[self._waited[0]]])
-        waits = np.where(empty, 0, self._durations(self._waited, present & ~empty, "waiting"))
+        waits = np.where(empty, 0, self._durations(self._waited, included & ~empty, "waiting"))
         if empty.any():
             self._notes.append(f"{empty.sum():,} waits are empty, and were read as 0.")
         if options.wait_scale is None and options.service_scale != 1:
@@ -164,55 +167,56 @@ class Reading:
             self._warnings += diagnostics.of_unit("wait", self._header.captions[k], self._cells.of[k], None)
         return waits * (options.wait_scale or options.service_scale)
 
-    def _counts(self, present: NDArray[np.bool_]) -> Array:
-        """A forecast has fractions."""
+    def _counts(self, included: NDArray[np.bool_]) -> Array:
+        """The number of arrivals in each row. Fractions, as in a forecast, are rounded to keep the sum."""
         arrivals = self._numbers(self._chosen.counted[0])
         is_count = (arrivals >= 0) & np.isfinite(arrivals)
-        self._mark_bad(present & ~is_count, [self._cells.of[self._chosen.counted[0]]], "a number of arrivals")
+        self._mark_bad(
+            included & ~is_count, [self._cells.of[self._chosen.counted[0]]], "a number of arrivals"
+        )
         if (arrivals[is_count] % 1).any():
             self._notes.append("The counts were rounded, each up or down so that their sum is kept.")
         return np.diff(np.cumsum(np.where(is_count, arrivals, 0)).round(), prepend=0)
 
     def log(self) -> Log:
-        options, cells, header, moments = self._options, self._cells, self._header, self._times.moments
-        present = ~self._placeholders()
+        options, cells, header, instants = self._options, self._cells, self._header, self._times.moments
+        included = ~self._placeholders()
         if self._kind == "time":
             check_one_day(
-                moments[present], header.names[self._arrived[0]], header.unread_dates(), self._notes
+                instants[included], header.names[self._arrived[0]], header.unread_dates(), self._notes
             )
-        self._mark_bad(moments == BAD, [self._stamps], "a valid arrival time")
-        abandoned, arrivals = None, np.ones(len(moments))
+        self._mark_bad(instants == BAD, [self._stamps], "a valid arrival time")
+        abandoned, arrivals = None, np.ones(len(instants))
         if self._chosen.outcome:
             column, value = self._chosen.outcome
             abandoned = gave_up(cells.of[column], value, header.label(column))
         if self._chosen.case:
-            present, abandoned = self._first_of_each_case(present, abandoned)
-        served = present if abandoned is None else present & ~abandoned
+            included, abandoned = self._first_of_each_case(included, abandoned)
+        served = included if abandoned is None else included & ~abandoned
         if self._chosen.counted:
-            arrivals = self._counts(present)
+            arrivals = self._counts(included)
             served = served & (arrivals > 0)
         if self._chosen.guessed:
-            self._take_guessed_service(served & (moments != BAD))
+            self._take_guessed_service(served & (instants != BAD))
         services, hint = None, ""
         if self._served:
             services = self._durations(self._served, served, "service") * options.service_scale
             if (
                 not (self._chosen.outcome or self._chosen.counted)
-                and np.isnan(services[present & (moments != BAD)]).any()
+                and np.isnan(services[included & (instants != BAD)]).any()
             ):
-                hint = (
-                    f"If those without a service time gave up, set {how_to_mark(header, self._served[0])}. "
-                )
+                option = how_to_mark(header, self._served[0])
+                hint = f"If customers without a service time abandoned, set {option}. "
         if self._chosen.case and services is not None:
-            self._warnings += cases.of_later_services(cells.of[self._chosen.case[0]], present, services)
-        waits = self._waits(present) if self._waited else None
+            self._warnings += cases.of_later_services(cells.of[self._chosen.case[0]], included, services)
+        waits = self._waits(included) if self._waited else None
         cells.report(options.skip_bad_rows, hint, self._notes)
         self._warnings += diagnostics.of_skipping(len(cells.bad), len(cells.lines))
-        kept = np.flatnonzero(present & ~np.isin(cells.lines, list(cells.bad)))
+        kept = np.flatnonzero(included & ~np.isin(cells.lines, list(cells.bad)))
         if (total := arrivals[kept].sum()) < 2:
             raise InvalidModelError(f"a log needs at least 2 arrivals, and this has {total:.0f}")
         self._doubt_times(kept)
-        self._warnings += cases.doubts(header, self._chosen.may_be_cases, cells.of, moments)
+        self._warnings += cases.doubts(header, self._chosen.may_be_cases, cells.of, instants)
         if services is None and options.mean_service is None:
             self._report_no_service()
         rows, first, times, interval = self._in_order(kept, arrivals)
@@ -229,31 +233,37 @@ class Reading:
         )
 
     def _in_order(self, kept: Rows, arrivals: Array) -> tuple[Rows, int, Array, float | None]:
-        """The row of each arrival; the first moment; the seconds since; and the interval of a report."""
-        all_moments = self._times.moments
-        if self._times.gaps:  # A row that is skipped for its service time still takes up its gap.
-            times = np.cumsum(np.maximum(all_moments, 0), dtype=float)[kept]
+        """Sort the arrivals.
+
+        Returns the row of each arrival, the first arrival time in nanoseconds, the seconds from it to each
+        arrival, and the interval length if the log is a report.
+        """
+        all_instants = self._times.moments
+        if self._times.gaps:
+            # The interarrival time of a row that is skipped for its service time still elapses.
+            times = np.cumsum(np.maximum(all_instants, 0), dtype=float)[kept]
             return kept, 0, (times - times[0]) / SECOND, None
-        moments: Moments = all_moments[kept]
+        instants: Moments = all_instants[kept]
         interval = None
         if self._chosen.counted:
-            if self._kind == "number" and not self._options.time_unit and like_clocks(moments / SECOND):
+            if self._kind == "number" and not self._options.time_unit and like_clocks(instants / SECOND):
                 raise InvalidModelError(
                     'the intervals may begin at times such as 930: set time_unit="hhmmss" or "s"'
                 )
-            rows, moments, interval = interval_counts.spread_out(moments, arrivals[kept], self._most_rows)
+            rows, instants, interval = interval_counts.spread_out(instants, arrivals[kept], self._most_rows)
             kept = kept[rows]
             self._notes.append(
                 f"Each row counts the arrivals in the {interval:g} s from its time on; "
                 f"all {len(kept):,} were placed at random within their intervals."
             )
-        elif (np.diff(moments) < 0).any():
+        elif (np.diff(instants) < 0).any():
             self._notes.append("The rows were not in order of arrival, and were sorted.")
-        order = np.argsort(moments, kind="stable")
-        first = int(moments[order[0]])
-        return kept[order], first, (moments[order] - first).astype(float) / SECOND, interval
+        order = np.argsort(instants, kind="stable")
+        first = int(instants[order[0]])
+        return kept[order], first, (instants[order] - first).astype(float) / SECOND, interval
 
     def _services(self, rows: Rows, logged: Array | None, served: NDArray[np.bool_]) -> Array | None:
+        """The service time of each arrival, logged or synthetic; NaN for a customer who was not served."""
         options = self._options
         if options.mean_service is not None:
             services, note = stand_in(len(rows), options.mean_service)
@@ -277,40 +287,42 @@ class Reading:
         return np.where(served, services, np.nan)
 
     def _doubt_times(self, kept: Rows) -> None:
-        options, (moments, dated, _, gaps) = self._options, self._times
-        if options.counts is None and not (gaps or self._chosen.case):
+        """Run the diagnostics of the arrival times."""
+        options, (instants, dated, _, are_interarrival) = self._options, self._times
+        if options.counts is None and not (are_interarrival or self._chosen.case):
             used = self._arrived + self._served + self._waited
-            if doubt := interval_counts.doubt(moments[kept], self._header, used, bool(self._served)):
-                self._warnings.append(doubt)
+            if warning := interval_counts.doubt(instants[kept], self._header, used, bool(self._served)):
+                self._warnings.append(warning)
         if self._kind != "number":
-            self._warnings += diagnostics.of_clock(moments[kept])
+            self._warnings += diagnostics.of_clock(instants[kept])
             return
-        may_be_gaps = not (options.numbers or gaps or dated)
-        self._warnings += diagnostics.of_numbers(moments[kept], self._stamps[kept[0]], may_be_gaps)
-        if not gaps and moments[kept].max() > 0 and (not dated or options.time_unit is None):
+        may_be_interarrival = not (options.numbers or are_interarrival or dated)
+        self._warnings += diagnostics.of_numbers(instants[kept], self._stamps[kept[0]], may_be_interarrival)
+        if not are_interarrival and instants[kept].max() > 0 and (not dated or options.time_unit is None):
             unit_is_known = options.time_unit is not None
             self._warnings += diagnostics.of_number_column(
-                self._header, self._arrived[0], moments[kept], unit_is_known
+                self._header, self._arrived[0], instants[kept], unit_is_known
             )
 
     def _doubt_services(self, rows: Rows, services: Array, times: Array) -> None:
+        """Run the diagnostics of the service times."""
         options, header, k = self._options, self._header, self._served[0]
         zeros = diagnostics.of_zeros(services[rows], None if self._chosen.outcome else how_to_mark(header, k))
         (self._warnings if np.count_nonzero(services[rows] == 0) > 1 else self._notes).extend(zeros)
         if len(self._served) > 1 or not len(rows):
             return
         name, cells, arrival = header.captions[k], self._cells.of[k], self._arrived[0]
-        doubts: list[str] = []
+        warnings: list[str] = []
         if header.kinds[k] == "time" and self._kind != "number":
-            moments = self._times.moments[rows]
-            doubts += diagnostics.of_service_clock(
-                header.names[k], services[rows], moments, header.names[self._arrived[-1]]
+            instants = self._times.moments[rows]
+            warnings += diagnostics.of_service_clock(
+                header.names[k], services[rows], instants, header.names[self._arrived[-1]]
             )
         elif options.service_scale == 1:
-            doubts += diagnostics.of_unit("service", name, cells, options.time_unit)
+            warnings += diagnostics.of_unit("service", name, cells, options.time_unit)
         unit_is_shown = options.time_unit or unit_in_name(header.captions[arrival]) or self._times.dated
         arrivals_assumed = self._kind == "number" and not unit_is_shown
         service_assumed = options.service_scale == 1 and has_no_unit(cells) and not unit_in_name(name)
         in_ms = self._kind == "number" and self._times.dated and len(self._stamps[rows[0]].split(".")[0]) > 12
         assumed = arrivals_assumed, service_assumed
-        self._warnings += doubts or diagnostics.of_load(times, services[rows], *assumed, in_ms)
+        self._warnings += warnings or diagnostics.of_load(times, services[rows], *assumed, in_ms)

@@ -19,7 +19,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Row = tuple[int, list[str]]  # the line number, from 1, and the cells
-Record = tuple[int, dict[str, str] | str]  # the same with named fields; or a line that is no record
+Record = tuple[
+    int, dict[str, str] | str
+]  # the same with named fields; or the text of a line that is not a record
 _RECORDS_FOR_NAMES = 1000
 _ROWS_AT_ONCE = 100_000
 _JSON = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)  # numbers keep all their digits
@@ -30,7 +32,7 @@ def is_json(text: str) -> bool:
 
 
 def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, str]:
-    """A field within a field is named as in "request.time". Lists are left out."""
+    """The record with nested fields flattened to names such as "request.time". Lists are left out."""
     fields: dict[str, str] = {}
     for name, value in record.items():
         if isinstance(value, dict):
@@ -41,7 +43,7 @@ def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, str]:
 
 
 def _fields(line: str) -> dict[str, str] | str:
-    """A line that is no record stays text, and so becomes a bad row."""
+    """The fields of one line. A line that is not a record is returned as text, and becomes a bad row."""
     try:
         return _flat(_JSON.decode(line))
     except (ValueError, AttributeError, RecursionError):
@@ -49,31 +51,31 @@ def _fields(line: str) -> dict[str, str] | str:
 
 
 def json_rows(text: str) -> Iterator[Row]:
-    """From one record on each line, or from one list of records."""
+    """The rows of JSON Lines, or of one JSON list of records."""
     records: Iterator[Record]
     if text.lstrip().startswith("["):
         try:
             records = enumerate([_flat(record) for record in _JSON.decode(text)], 1)
         except (ValueError, AttributeError, RecursionError) as error:
-            raise InvalidModelError(f"the file is not a sound JSON list of records ({error})") from None
+            raise InvalidModelError(f"the file is not a valid JSON list of records ({error})") from None
     else:
         lines = enumerate(io.StringIO(text, newline=None), 1)
         records = ((number, _fields(line.strip())) for number, line in lines if line.strip())
     return named_rows(records, "the JSON must hold one record on each line, or be one list of records")
 
 
-def named_rows(records: Iterator[Record], if_none: str) -> Iterator[Row]:
-    """The first records give the names."""
+def named_rows(records: Iterator[Record], error_message: str) -> Iterator[Row]:
+    """A header with the field names of the first records, and then a row for each record."""
     head = list(islice(records, _RECORDS_FOR_NAMES))
     names = list(dict.fromkeys(name for _, record in head if isinstance(record, dict) for name in record))
     if not names:
-        raise InvalidModelError(if_none)
+        raise InvalidModelError(error_message)
     yield 0, names
     for number, record in chain(head, records):
         yield number, [record if isinstance(record, str) else record.get(name, "") for name in names]
 
 
-def parquet_frame(content: bytes, limit: int, most_rows: int) -> "pd.DataFrame":
+def parquet_frame(content: bytes, limit: int, max_rows: int) -> "pd.DataFrame":
     try:
         import pyarrow
         from pyarrow import parquet
@@ -81,25 +83,25 @@ def parquet_frame(content: bytes, limit: int, most_rows: int) -> "pd.DataFrame":
         raise InvalidModelError("reading Parquet needs an extra: pip install 'qbdlib[parquet]'") from None
     try:
         file = parquet.ParquetFile(io.BytesIO(content))
-        about = file.metadata
-        if about.num_rows > most_rows:
-            raise InvalidModelError(f"the log is over the limit of {most_rows:,} rows: split it by time")
-        if sum(about.row_group(k).total_byte_size for k in range(about.num_row_groups)) > limit:
+        metadata = file.metadata
+        if metadata.num_rows > max_rows:
+            raise InvalidModelError(f"the log is over the limit of {max_rows:,} rows: split it by time")
+        if sum(metadata.row_group(k).total_byte_size for k in range(metadata.num_row_groups)) > limit:
             raise too_large(limit, unpacked=True)
         frame: pd.DataFrame = file.read().to_pandas()
     except (pyarrow.ArrowException, OSError) as error:
-        raise InvalidModelError(f"the file is not sound Parquet ({error!s:.80})") from None
+        raise InvalidModelError(f"the file is not valid Parquet ({error!s:.80})") from None
     return frame
 
 
 def with_index(frame: "pd.DataFrame") -> "pd.DataFrame":
-    """An index that has a name, or holds times, is one more column."""
+    """The frame with its index as a column, if the index has a name or holds times."""
     holds_data = any(name is not None for name in frame.index.names) or frame.index.dtype.kind in "Mm"
     return frame.reset_index(allow_duplicates=True) if holds_data else frame
 
 
 def zone_of(column: "pd.Series[Any]") -> str | None:
-    """The name of its times' zone, whichever library holds the zone and whichever the values."""
+    """The IANA name of the column's time zone, from zoneinfo, pytz, Arrow or dateutil; or None."""
     kind: Any = column.dtype
     zone = getattr(getattr(kind, "pyarrow_dtype", kind), "tz", None)
     if zone is None and kind.kind == "O":

@@ -1,4 +1,4 @@
-"""Rows of text whose columns are parted by spaces, among them a web server's access log."""
+"""Rows of text whose columns are separated by spaces, including a web server's access log."""
 
 import io
 import re
@@ -46,7 +46,7 @@ def is_access_log(text: str) -> bool:
 
 
 def access_rows(text: str) -> Iterator[Row]:
-    """The common log format. Whatever follows it on a line makes further columns, with no names."""
+    """The rows of a log in the Common Log Format. Any further fields on a line become unnamed columns."""
 
     def cells(line: str) -> list[str]:
         found = _REQUEST.fullmatch(line)
@@ -80,7 +80,7 @@ def is_spaced(text: str) -> bool:
 
 
 def spaced_rows(text: str) -> Iterator[Row]:
-    """Comments are passed over, but the last one before the data may name the columns."""
+    """The rows, without comments. The last comment before the data may name the columns."""
     lines, comment = _lines(text), (0, "")
     for first in lines:
         if not first[1].startswith(COMMENT):

@@ -32,16 +32,17 @@ _MARKS = {
 }
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old .xls or a password-protected workbook: save it as .xlsx or CSV",
-    b"\x28\xb5\x2f\xfd": "packed with zstd: unpack it first",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd: unpack it first",
     b"7z\xbc\xaf": "a 7z archive: unpack it first",
     b"%PDF": "a PDF: export the log as CSV",
 }
 
 
 class Table(NamedTuple):
-    """The rows that are not empty, and their separator ("" if there is none).
+    """The non-empty rows of a file, and its separator ("" if there is none).
 
-    If they are `named`, the first is known to be the header. `zones` are those of a DataFrame's columns.
+    If `named` is true, the first row is known to be the header. `zones` are the time zones of a DataFrame's
+    columns.
     """
 
     rows: Iterator[Row]
@@ -56,19 +57,20 @@ def read_rows(
     encoding: str | None,
     sheet: str | None,
     decimal: str | None,
-    most_rows: int,
+    max_rows: int,
     notes: list[str],
 ) -> Table:
+    """Detect the format of the source and return its rows."""
     content = read_bytes(source, MAX_BYTES, notes) if isinstance(source, Path) else b""
     if sheet is not None and not content.startswith(ZIP):
-        notes.append("The log is no workbook, so sheet= was not used.")
+        notes.append("The log is not a workbook, so sheet= was not used.")
     if not isinstance(source, Path):
         return _of_frame(source)
     for mark, advice in _OTHER_FORMATS.items():
         if content.startswith(mark):
             raise InvalidModelError(f"the file is {advice}")
     if content.startswith(b"PAR1"):
-        return _of_frame(records.parquet_frame(content, MAX_BYTES, most_rows))
+        return _of_frame(records.parquet_frame(content, MAX_BYTES, max_rows))
     if content.startswith(ZIP):
         return Table(_worksheet(content, sheet, notes))
     text = _decode(content, encoding, notes).replace("\ufeff", "").rstrip("\x1a")
@@ -104,7 +106,10 @@ def _decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
         if encoding:
             raise InvalidModelError(f'the file is not {encoding}: try encoding="cp1252" or another') from None
         # Digits are the same in every code page, so a wrong guess can only garble a column's name.
-        notes.append('Not UTF-8, so read as Windows-1252; for garbled names set encoding="cp1251" or such.')
+        notes.append(
+            "The file is not UTF-8, so it was read as Windows-1252. If names are garbled, set "
+            'encoding="cp1251" or another.'
+        )
         text = content.decode("cp1252", errors="replace")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
@@ -113,7 +118,7 @@ def _decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
 
 
 def _ascii_digits(text: str) -> str:
-    """With 0 to 9 for the digits of other scripts, and for full-width punctuation between them."""
+    """The text with ASCII in place of other scripts' digits and of full-width punctuation between digits."""
     if text.isascii():
         return text
     text = re.sub(r"[^\D0-9]", lambda digit: str(int(digit[0])), text)
@@ -121,20 +126,24 @@ def _ascii_digits(text: str) -> str:
 
 
 def _separator(text: str, decimal: str | None) -> str:
-    """The first of tab, semicolon, bar and comma that splits most of the opening lines alike."""
+    """The first of tab, semicolon, bar and comma that splits most of the first lines consistently."""
     lines = [re.sub(r'"[^"]*"', '""', line.strip(" ")) for line in text[:200_000].splitlines()[:200]]
     lines = [line for line in lines if line]
     while len(lines) > 2 and lines[0].startswith("#") and re.match(r"#\s", lines[1]):
         del lines[0]  # of the comments at the top, only the last can be the header
     if lines and re.fullmatch("sep=.", lines[0]):
         return lines[0][-1]
-    shares = {mark: sum(mark in line for line in lines) / max(len(lines), 1) for mark in "\t;|,"}
+    fractions = {mark: sum(mark in line for line in lines) / max(len(lines), 1) for mark in "\t;|,"}
     for mark in "\t;|":
         widths = Counter(line.count(mark) for line in lines if mark in line)
-        if widths and widths.most_common(1)[0][1] >= len(lines) / 2 and shares[mark] >= shares[","] - 0.1:
+        if (
+            widths
+            and widths.most_common(1)[0][1] >= len(lines) / 2
+            and fractions[mark] >= fractions[","] - 0.1
+        ):
             return mark
     numeric = [bool(re.fullmatch(r"[-+]?[\d.:/ T-]+(,\d+([eE][-+]?\d+)?)?", line)) for line in lines]
-    if any(numeric) and all(numeric[numeric.index(True) :]) and shares[","]:
+    if any(numeric) and all(numeric[numeric.index(True) :]) and fractions[","]:
         # One column with decimal commas, or two columns of which the second is whole numbers.
         first = numeric.index(True)
         if first:
@@ -145,8 +154,8 @@ def _separator(text: str, decimal: str | None) -> str:
                 'set decimal="," for one value or decimal="." for two columns'
             )
         return "" if decimal == "," else ","
-    best = max(shares, key=lambda mark: shares[mark])
-    return best if shares[best] > 0.2 else ""
+    best = max(fractions, key=lambda mark: fractions[mark])
+    return best if fractions[best] > 0.2 else ""
 
 
 def _split(text: str, separator: str) -> Iterator[Row]:
@@ -167,9 +176,9 @@ def _worksheet(content: bytes, sheet: str | None, notes: list[str]) -> Iterator[
 
     from openpyxl import load_workbook
 
-    def rows(page: Any) -> Iterator[Row]:
-        page.reset_dimensions()  # Some programs declare a smaller sheet than they write.
-        for line, values in enumerate(page.iter_rows(values_only=True), 1):
+    def rows(worksheet: Any) -> Iterator[Row]:
+        worksheet.reset_dimensions()  # Some programs declare a smaller sheet than they write.
+        for line, values in enumerate(worksheet.iter_rows(values_only=True), 1):
             cells = [_text(value) for value in values]
             if "".join(cells).strip():
                 yield line, cells
@@ -177,21 +186,23 @@ def _worksheet(content: bytes, sheet: str | None, notes: list[str]) -> Iterator[
     try:
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             book = load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-        pages = {page.title: page for page in book.worksheets}
+        worksheets = {worksheet.title: worksheet for worksheet in book.worksheets}
         if sheet is None:
-            names = [name for name, page in pages.items() if _has_numbers(rows(page))] or list(pages)[:1]
+            names = [name for name, worksheet in worksheets.items() if _has_numbers(rows(worksheet))] or list(
+                worksheets
+            )[:1]
         else:
-            names = [name for name in pages if name.casefold() == sheet.casefold()]
+            names = [name for name in worksheets if name.casefold() == sheet.casefold()]
         if len(names) == 1:
-            if len(pages) > 1:
+            if len(worksheets) > 1:
                 notes.append(f"Read the sheet {names[0]!r}.")
-            yield from rows(pages[names[0]])
+            yield from rows(worksheets[names[0]])
             return
     except (BadZipFile, KeyError, OSError, SyntaxError, ValueError):
         raise InvalidModelError(
-            "the file is not a sound .xlsx workbook or zip archive: save it as CSV"
+            "the file is not a valid .xlsx workbook or zip archive: save it as CSV"
         ) from None
-    choices = names or list(pages)
+    choices = names or list(worksheets)
     raise InvalidModelError(f"the workbook has the sheets {choices}: choose one with sheet=")
 
 

@@ -1,4 +1,4 @@
-"""A column of times, whichever way it is written: numbers, timestamps or times of day."""
+"""Parsing a column of times, which may be written as numbers, timestamps or times of day."""
 
 from dataclasses import dataclass
 from datetime import UTC, tzinfo
@@ -14,12 +14,16 @@ from qbdlib.logs.header import names_gaps, unit_in_name
 from qbdlib.logs.numbers import SECONDS, durations, plain
 from qbdlib.logs.timestamps import BAD, DAY, SECOND, Moments, from_numbers, from_stamps, named_zone
 
-_LONGEST_FROM_MIDNIGHT = 2 * 3600 * SECOND  # beyond this, an end at just 0:00:00 is a placeholder
-_SURELY_CLOCKS = 12  # different numbers, all of which are valid as HHMMSS
+_LONGEST_FROM_MIDNIGHT = 2 * 3600 * SECOND  # 0:00:00 at either end of a longer span is a placeholder
+_SURELY_CLOCKS = 12  # this many distinct numbers, all valid as HHMM or HHMMSS, are unlikely to be seconds
 
 
 class Times(NamedTuple):
-    """Nanoseconds; whether they count from 1970, and in which zone; and whether they are gaps."""
+    """A parsed column of times, in nanoseconds.
+
+    If `dated`, they count from 1970, and `zone` is their time zone if it is known. If `are_interarrival`,
+    they are interarrival times.
+    """
 
     moments: Moments
     dated: bool
@@ -43,17 +47,20 @@ class TimeReader:
         if digits := self.header.packed.get(k):
             return [unpacked(cell, digits) for cell in cells]
         ranges = [found[0][found.end(1) :] for found in map(RANGE.fullmatch, self.header.samples[k]) if found]
-        if len(set(ranges)) > 1:  # one and the same "end" is an offset from UTC
+        if len(set(ranges)) > 1:  # if every range has the same "end", that is really an offset from UTC
             return [RANGE.sub(r"\1", cell) for cell in cells]
         return cells
 
     def joined(self, columns: list[int], cells: dict[int, list[str]]) -> list[str]:
         """The text of each time, from its one column or from those of its date and its time of day."""
-        clocks = self._clocks(columns[-1], cells[columns[-1]])
+        times_of_day = self._clocks(columns[-1], cells[columns[-1]])
         if len(columns) == 1:
-            return clocks
+            return times_of_day
         days = (cell.removesuffix(" 00:00:00") for cell in cells[columns[0]])
-        return [f"{day} {clock}" if clock else "" for day, clock in zip(days, clocks, strict=True)]
+        return [
+            f"{day} {time_of_day}" if time_of_day else ""
+            for day, time_of_day in zip(days, times_of_day, strict=True)
+        ]
 
     def between(self, ends: list[int], cells: dict[int, list[str]], lines: list[int]) -> Array:
         """Seconds from each start to its end. Both are read together, to share a unit and a date order."""
@@ -76,42 +83,43 @@ class TimeReader:
     def read(
         self, columns: list[int], cells: list[str], lines: list[int], numbers: str | None, notes: list[str]
     ) -> Times:
+        """Parse the `cells` of one time column, or the joined cells of a date column and a time column."""
         name, kind = self.header.captions[columns[0]].strip(), self.header.kinds[columns[0]]
         if kind == "number" and len(columns) == 1:
             numbers = numbers or ("gaps" if names_gaps(name) else None)
             cells = plain(cells, self.decimal, self.separator)
-            moments, dated = _numeric_arrivals(cells, name, numbers, self.time_unit, notes)
+            instants, dated = _numeric_arrivals(cells, name, numbers, self.time_unit, notes)
             zone = named_zone(self.timezone) if self.timezone else UTC
-            return Times(moments, dated, None if self.time_unit == "excel" else zone, numbers == "gaps")
+            return Times(instants, dated, None if self.time_unit == "excel" else zone, numbers == "gaps")
         dated = kind != "time"
         cells = cells if dated else ["1970-01-01 " + cell for cell in cells]
-        moments, found = from_stamps(cells, lines, self.date_order, self.timezone if dated else None, notes)
-        return Times(moments, dated, found, False)
+        instants, found = from_stamps(cells, lines, self.date_order, self.timezone if dated else None, notes)
+        return Times(instants, dated, found, False)
 
 
 def _numeric_arrivals(
     cells: list[str], name: str, numbers: str | None, unit: str | None, notes: list[str]
 ) -> tuple[Moments, bool]:
-    """Nanoseconds, and whether they count from 1970."""
+    """Arrivals written as numbers, in nanoseconds, and whether they count from 1970."""
     if cells and cells[0].endswith(" s"):  # a span of time, from a DataFrame or a workbook
         cells, unit = [cell.removesuffix(" s") for cell in cells], "s"
     values = durations(cells, "m:ss")
     values = values[np.isfinite(values)]
-    middle = float(np.median(values)) if len(values) else 0.0
+    median = float(np.median(values)) if len(values) else 0.0
     if unit is None:
-        if numbers != "gaps" and 30_000 < middle < 60_000 and np.ptp(values) < 400 and (values % 1).any():
+        if numbers != "gaps" and 30_000 < median < 60_000 and np.ptp(values) < 400 and (values % 1).any():
             raise InvalidModelError(
-                f"arrivals such as {middle:.5f} may be seconds or a spreadsheet's dates: "
+                f"arrivals such as {median:.5f} may be seconds or a spreadsheet's dates: "
                 'set time_unit="s" or time_unit="excel"'
             )
         if numbers != "gaps" and like_clocks(values) >= _SURELY_CLOCKS:
-            cure = 'set time_unit="hhmmss"' if middle < 1e6 else "write them as 2024-03-13 18:17"
+            cure = 'set time_unit="hhmmss"' if median < 1e6 else "write them as 2024-03-13 18:17"
             raise InvalidModelError(
-                f"arrivals such as {middle:.0f} never have over 59 minutes or seconds, so they seem "
+                f"arrivals such as {median:.0f} never have over 59 minutes or seconds, so they seem "
                 f'to be HHMM or HHMMSS: {cure}, or set time_unit="s" if they are seconds'
             )
-        # An epoch time from 2001 to 2096 shows its unit by its size.
-        epochs = [u for u in ("s", "ms", "us", "ns") if 1e9 <= middle * SECONDS[u] < 4e9]
+        # The unit of a Unix time between 2001 and 2096 can be inferred from its magnitude.
+        epochs = [u for u in ("s", "ms", "us", "ns") if 1e9 <= median * SECONDS[u] < 4e9]
         if not epochs and (named := unit_in_name(name)) not in (None, "s"):
             raise InvalidModelError(
                 f'{name!r} does not seem to be in seconds: set time_unit="{named}" or another'
@@ -120,24 +128,25 @@ def _numeric_arrivals(
         notes.append(
             f'Arrivals were read as {"epoch times" if epochs else "numbers"} with time_unit="{unit}".'
         )
-    dated = numbers != "gaps" and (unit == "excel" or middle * SECONDS[unit] >= 1e9)
+    dated = numbers != "gaps" and (unit == "excel" or median * SECONDS[unit] >= 1e9)
     steps = np.diff(values)
     if numbers is None and not (name or dated or (steps >= 0).all() or (steps <= 0).all()):
         raise InvalidModelError(
-            "the numbers are not in order, so they may be gaps between arrivals or unsorted times: "
+            "the numbers are not in order, so they may be interarrival times or unsorted times: "
             'set numbers="gaps" or numbers="times"'
         )
-    moments = from_numbers(cells, unit)
+    instants = from_numbers(cells, unit)
     if numbers == "gaps":
-        notes.append("Each number was read as the gap before an arrival.")
-        moments[moments < 0] = BAD
+        notes.append("Each number was read as the interarrival time before that row's arrival.")
+        instants[instants < 0] = BAD
     elif dated:
-        moments[moments <= 0] = BAD  # 0 and -1 stand for a missing time.
-    return moments, dated
+        instants[instants <= 0] = BAD  # 0 and -1 stand for a missing time.
+    return instants, dated
 
 
-def check_one_day(moments: Moments, name: str, unread: list[str], notes: list[str]) -> None:
-    times = moments[moments != BAD]
+def check_one_day(instants: Moments, name: str, unread: list[str], notes: list[str]) -> None:
+    """Raise unless times of day without dates can all belong to one calendar day."""
+    times = instants[instants != BAD]
     if unread and (np.diff(times) < 0).any():
         raise InvalidModelError(
             f"the times seem to span several days, but the column {unread[0]!r} cannot be read as dates: "
@@ -148,4 +157,4 @@ def check_one_day(moments: Moments, name: str, unread: list[str], notes: list[st
         raise InvalidModelError(
             f'the times may cross midnight: add a date column, and set arrivals="date+{name or "time"}"'
         )
-    notes.append("The arrivals have no dates, and were taken to be of one day.")
+    notes.append("The arrivals have no dates, and were taken to be on the same day.")

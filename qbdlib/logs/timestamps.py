@@ -1,6 +1,7 @@
-"""Moments from text, as whole nanoseconds, so that every spelling of a log gives the same gaps.
+"""Parsing timestamps into integer nanoseconds.
 
-A cell that cannot be read becomes BAD.
+Integer arithmetic is exact, so a log gives the same interarrival times in every format. A cell that cannot be
+read becomes `INVALID_TIME`.
 """
 
 import re
@@ -15,13 +16,13 @@ from qbdlib.errors import InvalidModelError
 from qbdlib.logs.numbers import SECONDS, Layout, layouts
 
 Moments = NDArray[np.int64]
-BAD = -(2**63)
+BAD = -(2**63)  # the same bits as NumPy's NaT
 SECOND = 10**9
 DAY = 86400 * SECOND
-_SERIAL_1970 = 25569
-OFFSET_CHANGES = "The offset from UTC changes, and clock times are given in the first. timezone= sets a zone."
+_SERIAL_1970 = 25569  # a spreadsheet's serial number for 1970-01-01
+OFFSET_CHANGES = "The offset from UTC changes, and clock times use the first offset. timezone= sets a zone."
 _LONGEST_DATE = 40
-_LIMIT = 9 * 10**18
+_LIMIT = 9 * 10**18  # nanoseconds; just within the range of int64
 _MONTHS = "january february march april may june july august september october november december"
 _HALF_AND_ZONE = r"\s*(?:([AP])\.?M\.?)?\s*([A-Z][\w/]*(?: ?[-+]\d[\d:]*)?|[-+]\d[\d:]*(?: [A-Z]+)?)?"
 _STAMP = re.compile(
@@ -54,7 +55,7 @@ def shape(cell: str) -> str:
 
 
 def _match(cell: str) -> re.Match[str] | None:
-    """The stamp may stand in square brackets, as in a server's log."""
+    """Match the cell against each timestamp format. It may be in square brackets, as in a server's log."""
     ends = (1, len(cell) - 1) if cell.startswith("[") and cell.endswith("]") else (0, len(cell))
     return _STAMP.fullmatch(cell, *ends) or _COMPACT.fullmatch(cell, *ends) or _CTIME.fullmatch(cell, *ends)
 
@@ -82,6 +83,7 @@ def _fields(text: str) -> dict[str, tuple[int, int, int]]:
 
 
 def _day(fields: tuple[int, int, int] | None) -> int | None:
+    """Days since 1970 of a (year, month, day), or None if the date is invalid."""
     if fields is None:
         return None
     year, month, day = fields
@@ -115,33 +117,33 @@ def _days(texts: list[str], order: str | None, notes: list[str]) -> dict[str, in
 def from_stamps(
     cells: list[str], lines: list[int], order: str | None, zone: str | None, notes: list[str]
 ) -> tuple[Moments, tzinfo | None]:
-    """Nanoseconds since 1970, and the zone if one is known. With a zone they count from midnight UTC."""
+    """Nanoseconds since 1970, and the time zone if it is known. With a zone, the times are in UTC."""
     dates, labels = np.array(cells, dtype=object), np.full(len(cells), "", dtype=object)
-    clocks, timed = np.zeros(len(cells), dtype=np.int64), np.zeros(len(cells), dtype=bool)
+    times_of_day, timed = np.zeros(len(cells), dtype=np.int64), np.zeros(len(cells), dtype=bool)
     for layout in layouts(cells):
         if match := _match(layout.pattern):
             rows = layout.rows
             dates[rows], labels[rows] = layout.text(*match.span(1)), layout.text(*match.span(7))
             if match.re is _CTIME:
                 dates[rows] += " " + np.array(layout.text(*match.span(8)), dtype=object)
-            clocks[rows], timed[rows] = _clocks(layout, match), True
+            times_of_day[rows], timed[rows] = _clocks(layout, match), True
         elif layout.pattern in ("00000", "000000"):  # with no time beside it, this is just a number
             dates[layout.rows] = ""
-    dates[clocks < 0] = ""
+    dates[times_of_day < 0] = ""
     days = _days(dates.tolist(), order, notes)
     midnights = {text: BAD if day is None else day * DAY for text, day in days.items()}
-    moments = np.fromiter(map(midnights.__getitem__, dates), np.int64)
-    good, numbers = moments != BAD, np.array(lines)
+    instants = np.fromiter(map(midnights.__getitem__, dates), np.int64)
+    good, numbers = instants != BAD, np.array(lines)
     if len(untimed := numbers[good & ~timed]):
         notes.append(f"{len(untimed)} rows, from line {untimed[0]}, have no time of day: read as midnight.")
-    moments[good], found = _to_utc(moments[good] + clocks[good], labels[good], numbers[good], zone)
+    instants[good], found = _to_utc(instants[good] + times_of_day[good], labels[good], numbers[good], zone)
     if not zone and len({_offset(label) for label in set(labels[good])}) > 1:
         notes.append(OFFSET_CHANGES)
-    return moments, found
+    return instants, found
 
 
 def _clocks(layout: Layout, match: re.Match[str]) -> Moments:
-    """Nanoseconds since midnight, or -1 for a time that no clock shows."""
+    """Nanoseconds since midnight, or -1 for an invalid time of day."""
     hours, minutes, seconds = (layout.number(*match.span(k)) for k in (2, 3, 4))
     valid = (hours < (13 if match[6] else 24)) & (minutes < 60) & (seconds <= 60)
     if match[6]:
@@ -159,6 +161,7 @@ def named_zone(name: str) -> tzinfo:
 
 
 def _offset(label: str) -> int | None:
+    """The seconds by which a label such as "+01:00" is ahead of UTC, or None if it is not an offset."""
     if label.upper() in ("Z", "UTC", "GMT"):
         return 0
     match = _OFFSET.fullmatch(label)
@@ -170,18 +173,19 @@ def _offset(label: str) -> int | None:
 
 
 def _to_utc(
-    moments: Moments, labels: NDArray[np.object_], lines: NDArray[np.int64], zone: str | None
+    instants: Moments, labels: NDArray[np.object_], lines: NDArray[np.int64], zone: str | None
 ) -> tuple[Moments, tzinfo | None]:
+    """Convert to UTC by each row's offset, or else by `zone`. Local times with no zone are unchanged."""
     offsets = {label: _offset(label) for label in dict.fromkeys(labels)}
     ahead = np.array(list(map(offsets.__getitem__, labels)), dtype=float)
     local = np.isnan(ahead)
-    moments = moments - np.nan_to_num(ahead).astype(np.int64) * SECOND
+    instants = instants - np.nan_to_num(ahead).astype(np.int64) * SECOND
     if zone:
-        moments[local] = _localize(moments[local], labels[local], lines[local], named_zone(zone))
-        return moments, named_zone(zone)
+        instants[local] = _localize(instants[local], labels[local], lines[local], named_zone(zone))
+        return instants, named_zone(zone)
     if not local.any():
-        return moments, timezone(
-            timedelta(seconds=offsets[labels[moments.argmin()]] or 0)
+        return instants, timezone(
+            timedelta(seconds=offsets[labels[instants.argmin()]] or 0)
         ) if offsets else UTC
     if len(offsets) > 1:
         first, second = list(offsets)[:2]
@@ -189,25 +193,29 @@ def _to_utc(
             f"line {lines[labels == second][0]}: the time zone changes from {first or 'none'} to "
             f'{second or "none"}: name the zone of the local times, as in timezone="Europe/Paris"'
         )
-    return moments, None
+    return instants, None
 
 
 def _localize(
-    moments: Moments, labels: NDArray[np.object_], lines: NDArray[np.int64], zone: tzinfo
+    instants: Moments, labels: NDArray[np.object_], lines: NDArray[np.int64], zone: tzinfo
 ) -> Moments:
-    """The hour that repeats in autumn is settled by a label such as CEST, or by the order of the rows."""
+    """Convert local times to UTC.
+
+    The hour that repeats when daylight saving time ends is resolved by a label such as CEST, or else by the
+    order of the rows.
+    """
     import pandas as pd
 
-    wall = pd.DatetimeIndex(moments.view("datetime64[ns]"))
+    wall = pd.DatetimeIndex(instants.view("datetime64[ns]"))
     one, other = (
         wall.tz_localize(zone, ambiguous=np.full(len(wall), summer), nonexistent="NaT")
         for summer in (True, False)
     )
     early, late = np.sort([side.tz_convert(None).to_numpy().view(np.int64) for side in (one, other)], axis=0)
-    twice = np.flatnonzero(early != late)
-    for day in np.unique(moments[twice] // DAY):
-        rows = twice[moments[twice] // DAY == day]
-        back = np.flatnonzero(np.diff(moments[rows]) < 0)
+    ambiguous = np.flatnonzero(early != late)
+    for day in np.unique(instants[ambiguous] // DAY):
+        rows = ambiguous[instants[ambiguous] // DAY == day]
+        back = np.flatnonzero(np.diff(instants[rows]) < 0)
         name = pd.Timestamp(late[rows[0]], tz=zone).tzname()
         if all(labels[rows]):
             second = rows[labels[rows] == name]
@@ -223,7 +231,7 @@ def _localize(
 
 
 def from_numbers(cells: list[str], unit: str) -> Moments:
-    """Decimal arithmetic keeps the digits of an epoch time that a float would lose."""
+    """Numbers in `unit` as nanoseconds. Decimal arithmetic keeps digits that a float would lose."""
     scale, origin = (DAY, _SERIAL_1970) if unit == "excel" else (round(SECONDS[unit] * SECOND), 0)
 
     def convert(cell: str) -> int:

@@ -23,7 +23,7 @@ def is_xes(text: str) -> bool:
 
 
 class _Events:
-    """Gathers records while the parser runs. `path` holds the names of the open elements."""
+    """Collects one record for each event while the parser runs. `_path` names the open elements."""
 
     def __init__(self) -> None:
         self.parser = expat.ParserCreate()
@@ -63,7 +63,7 @@ def _records(text: str) -> Iterator[Record]:
         try:
             events.parser.Parse(text[first : first + _CHUNK], first + _CHUNK >= len(text))
         except expat.ExpatError as error:
-            raise InvalidModelError(f"the file is not sound XES ({error})") from None
+            raise InvalidModelError(f"the file is not valid XES ({error})") from None
         yield from events.finished
         events.finished = []
 
