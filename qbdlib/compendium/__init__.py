@@ -1,1 +1,1 @@
-"""The ledger and `Chapter`. The package `running` executes notebooks, and `publishing` prints them."""
+"""The book's tools: `Chapter` and the ledger, and the packages that run and publish the notebooks."""

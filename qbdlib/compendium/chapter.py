@@ -29,7 +29,7 @@ from qbdlib.display.matrices import matrix_tex
 from qbdlib.errors import QbdError
 
 _WIDGET = "application/vnd.jupyter.widget-view+json"
-_MOST_LINES = 16  # of a matrix; the largest that a source prints has 15
+_MOST_LINES = 16  # rows or columns of a matrix shown in full; the largest published one has 15
 _publish: Callable[..., None] = publish_display_data
 
 
@@ -38,9 +38,11 @@ def _markdown(text: str, role: str) -> None:
 
 
 class Chapter:
-    """`as_printed` says that the parameters are the source's own, so results are compared with print.
+    """The tables, figures and ledger entries of one notebook.
 
-    If it is `numbered`, its tables and figures take the book's numbers, in the order of their making.
+    `as_printed` means that the parameters are those of the source publication, so that results are compared
+    with the published values. If `numbered`, tables and figures are numbered as in the book, in the order in
+    which they are made.
     """
 
     def __init__(self, name: str, as_printed: bool = True, numbered: bool = False) -> None:
@@ -56,7 +58,7 @@ class Chapter:
             write_whole(Path(out, folder, slug + suffix), content)
 
     def _head(self, kind: str, item: str, title: str | None) -> str:
-        """A cell that is run again keeps its number."""
+        """The bold heading of a table or figure. A cell that is run again keeps its number."""
         if not self._numbered:
             return f"**{title or item}.**"
         made = self._made[kind]
@@ -68,7 +70,7 @@ class Chapter:
     def _enter(
         self, item: str, frame: pd.DataFrame, explanations: Sequence[ledger.Explanation]
     ) -> list[ledger.Entry]:
-        """Store a table, and judge each value that the source prints of it."""
+        """Store a table, and enter a verdict in the ledger for each of its published values."""
         values = ledger.cells(frame)
         columns = list(map(str, frame.columns))
         header = [str(frame.index.name or ""), *columns]
@@ -104,8 +106,8 @@ class Chapter:
         """Show and store a table. A printed value that differs from ours follows it in brackets.
 
         `title` is shown in place of `item`, and `labels` in place of the names of rows and columns, which are
-        the ledger's keys. A long, narrow table can be set in several parts `abreast`. The columns named in
-        `percent` are shown as percentages.
+        the ledger's keys. A long, narrow table can be split into `abreast` parts, set side by side. The
+        columns named in `percent` are shown as percentages.
         """
         entries = self._enter(item, frame, explanations)
         heading = f"{self._head('Table', item, title)} {caption} {self._compared(entries)}"
@@ -134,18 +136,21 @@ class Chapter:
         return tally.replace("erratum", "errata") if found["erratum"] > 1 else tally
 
     def _compared(self, entries: list[ledger.Entry]) -> str:
+        """The sentence in a caption that reports the comparison with the published values."""
         if not entries:
             return ""
+        if self._numbered and [entry.verdict for entry in entries] == ["match"]:
+            return "*The published value agrees.*"
         lead = f"The source prints {len(entries):,} of these values" if self._numbered else "Against print"
         return f"*{lead}: {self._tally(entries)}.*"
 
     def figure(
         self, item: str, figure: Figure, caption: str, steady: bool = True, title: str | None = None
     ) -> None:
-        """Show and store a figure, as SVG, whose coordinates nbval checks.
+        """Show and store a figure as SVG, so that nbval checks its coordinates.
 
-        A figure that is not `steady`, such as one of rounding errors, is shown as a PNG, which it skips.
-        Its SVG then goes in the metadata, for handouts.
+        A figure that is not `steady` (reproducible on every machine), such as a plot of rounding errors, is
+        shown as a PNG, which nbval skips. Its SVG is then kept in the metadata, for handouts.
         """
         svg = to_svg(figure)
         self._write("figures", item, ".svg", svg)
@@ -159,11 +164,14 @@ class Chapter:
         _markdown(f"{self._head('Figure', item, title)} {caption}", "caption")
 
     def record(self, /, **results: float) -> None:
-        """Headline numbers, which a batch run gathers."""
+        """Record scalar results, which a batch run collects in its table."""
         journal.add_results({name: float(value) for name, value in results.items()})
 
     def explore(self, draw: Callable[..., Figure], **ranges: tuple[float, float, float, float]) -> None:
-        """Sliders, each (low, high, step, start), over a figure; its first state shows without a kernel."""
+        """Show a figure with sliders, each given as (low, high, step, start).
+
+        Without a kernel, the figure is shown at the starting values.
+        """
         box = sliders(draw, **ranges)
         still = to_svg(draw(**{name: bounds[3] for name, bounds in ranges.items()}))
         view = {"version_major": 2, "version_minor": 0, "model_id": box.model_id}
@@ -186,6 +194,7 @@ class Chapter:
 
 
 def describe(entry: ledger.Entry) -> str:
+    """One line that locates an unexplained entry and gives both of its values."""
     place = f"{entry.source}, {entry.item}, row {entry.row}, column {entry.column}"
     return f"unexplained: {place}: printed {entry.printed}, computed {entry.computed or 'nothing'}"
 

@@ -1,7 +1,7 @@
-"""How the book numbers what is in it, its parts, and the index of the sources.
+"""The book's numbering, its division into parts, and the index of the sources.
 
-A numbered thing starts with a head in bold: its kind, its number and, in brackets, its title. If it is a
-source's, the name that it has there follows a semicolon:
+A numbered item starts with a head in bold: its kind, its number and, in brackets, its title. If it comes
+from a source, its name in that source follows a semicolon:
 
     **Lemma 1.2 (The stable range; Yen's Lemma 1).**
 """
@@ -14,7 +14,7 @@ import pandas as pd
 
 from qbdlib.compendium.home import all_notebooks, source_of
 
-RESULTS = ("Theorem", "Proposition", "Lemma", "Corollary", "Algorithm", "Conjecture")  # numbered as one
+RESULTS = ("Theorem", "Proposition", "Lemma", "Corollary", "Algorithm", "Conjecture")  # share one counter
 KINDS = (*RESULTS, "Table", "Figure", "Exercise")
 CHAPTER = r"F?\d{1,2}"
 NUMBER = rf"{CHAPTER}\.\d{{1,2}}"
@@ -34,6 +34,8 @@ _OWNERS = {
 
 
 class Head(NamedTuple):
+    """The parsed head of a numbered item. `origin` is its name in a source, or empty."""
+
     kind: str
     number: str
     title: str
@@ -54,7 +56,7 @@ def heads(markdown: str) -> list[Head]:
 
 
 def number_of(notebook: str) -> str:
-    """The chapter 02_yen_methods is 2, and F1_markov_chains is F1."""
+    """The chapter number in a notebook's name: 2 for 02_yen_methods, and F1 for F1_markov_chains."""
     return re.sub(r"^0(?=\d)", "", notebook.partition("_")[0])
 
 
@@ -71,7 +73,7 @@ def parts(preface: str) -> dict[str, str]:
 
 
 def head_of(kind: str, number: str, item: str, title: str | None, source: str | None) -> str:
-    """That of a table or a figure. An `item` such as "Table 5.2" is the name that the source gives it."""
+    """The head of a table or a figure. An `item` such as "Table 5.2" is its name in the source."""
     names = [title or item]
     if source and re.match(r"(Table|Figure) \d", item):
         owner = _OWNERS.get(source, "the source's")

@@ -40,7 +40,10 @@ def all_notebooks() -> list[Path]:
 
 
 def book_page(name: str) -> Path:
-    """A page of the book that is no notebook, such as "notation". Copies of release 1.1.0 have none."""
+    """The path of a Markdown page of the book, such as "notation".
+
+    If the user's copy of the compendium lacks the page, the installed one is used.
+    """
     own = home() / "notebooks" / f"{name}.md"
     return own if own.is_file() else installed() / "notebooks" / own.name
 
@@ -51,7 +54,7 @@ def is_chapter(notebook: Path) -> bool:
 
 
 def find_notebook(name: str) -> Path:
-    """By path, by name, or by the start of a name, such as its number."""
+    """Find a notebook by its path, its name, or the start of its name, such as its number."""
     if name.endswith(".ipynb") and Path(name).is_file():
         return Path(name).resolve()
     found = [path for path in all_notebooks() if path.name.startswith(name)]
@@ -70,5 +73,8 @@ def sources() -> list[str]:
 
 
 def source_of(notebook: str) -> str | None:
-    """A chapter's name is its number, its source's key and, optionally, a topic."""
+    """The key of the source that a chapter reproduces, if any.
+
+    A chapter's name consists of its number, its source's key and, optionally, a topic.
+    """
     return next((key for key in sources() if f"_{key}_" in f"{notebook}_"), None)

@@ -28,10 +28,10 @@ def add_entries(chapter: str, item: str, entries: Sequence[Sequence[str]]) -> No
 
 
 def read(content: bytes) -> tuple[list[list[str]], dict[str, float]]:
-    """The entries and the results. A table or a result that was made twice counts as it was made last."""
+    """The ledger entries and the results. If a table or a result was recorded twice, the last one counts."""
     tables: dict[tuple[str, ...], list[list[str]]] = {}
     results: dict[str, float] = {}
-    *whole_lines, _cut_short = content.split(b"\n")
+    *whole_lines, _incomplete_line = content.split(b"\n")
     for line in map(json.loads, whole_lines):
         if "table" in line:
             tables[tuple(line["table"])] = line["entries"]

@@ -1,7 +1,8 @@
-"""The ledger: every printed number beside ours, with a verdict that is computed.
+"""The ledger: every published number beside the computed one, with an automatic verdict.
 
-A cell that does not match is offered to a table's explanations in turn. Each accepts it only on evidence:
-a second table that gives the printed digits, an interval that holds them, or the exact misprint.
+A value that does not match is tested against each of its table's explanations in turn. An explanation accepts
+it only on evidence: a second table that gives the printed digits, an interval that contains them, or the
+exact misprint.
 """
 
 import csv
@@ -21,6 +22,8 @@ VERDICTS = ("match", "rounding", "simulated", "erratum", "unexplained")
 
 
 class Entry(NamedTuple):
+    """One row of the ledger."""
+
     source: str
     item: str
     row: str
@@ -33,14 +36,17 @@ class Entry(NamedTuple):
 
 
 def stored(value: Any) -> str:
-    """Ten digits, with rounding noise around zero removed, so that files do not depend on the machine."""
+    """A value as text, to ten digits and without roundoff near zero, so that all machines agree on it."""
     if isinstance(value, float):
         return "" if math.isnan(value) else f"{round(value, 13) + 0.0:.10g}"
     return "" if value is None else str(value)
 
 
 def agrees(printed: str, value: Any) -> bool:
-    """Within one unit of the last printed digit; whole numbers, fractions and words must be equal."""
+    """Whether the value is within one unit of the last printed digit.
+
+    Integers, fractions and words must be equal.
+    """
     if value is None or isinstance(value, str) or not math.isfinite(value):
         return bool(printed == value)
     text, number = printed.replace(",", "").removesuffix("%"), float(value) * (100 if "%" in printed else 1)
@@ -53,6 +59,7 @@ def agrees(printed: str, value: Any) -> bool:
 
 
 def _unit(text: str) -> float:
+    """One unit in the last printed digit."""
     return 10.0 ** int(Decimal(text).as_tuple().exponent)
 
 
@@ -67,7 +74,7 @@ class Explanation(Protocol):
 
 @dataclass
 class Rounding:
-    """`frame` holds what adding or reusing rounded figures gives."""
+    """Explains a value that the source computed from rounded figures. `frame` repeats that computation."""
 
     frame: pd.DataFrame
     note: str
@@ -78,7 +85,11 @@ class Rounding:
 
 @dataclass
 class Simulated:
-    """The source's own simulation, which must be within ours at its run length, give or take a digit."""
+    """Explains a value that the source obtained by simulation.
+
+    It must lie between `low` and `high`, to within one unit of its last digit. These bounds come from our
+    simulations with the same run length.
+    """
 
     low: pd.DataFrame
     high: pd.DataFrame
@@ -92,7 +103,7 @@ class Simulated:
 
 @dataclass
 class Reproduced:
-    """`frame` is the output of the faulty method that `finding` describes."""
+    """Explains an erratum: `frame` is the output of the faulty method that `finding` describes."""
 
     finding: str
     frame: pd.DataFrame
@@ -103,7 +114,7 @@ class Reproduced:
 
 @dataclass
 class Misprint:
-    """One cell, where `printed` stands for `meant`; `frame` must give what was meant."""
+    """Explains one cell in which `printed` is a misprint for `meant`. `frame` must agree with `meant`."""
 
     finding: str
     row: str
@@ -120,7 +131,7 @@ class Misprint:
 
 
 def published(source: str) -> dict[str, dict[tuple[str, str], str]]:
-    """item -> (row, column) -> the string as printed."""
+    """The values that a source prints, as strings, by item and then by (row, column)."""
     path, columns = home() / "data" / "published" / f"{source}.csv", ["item", "row", "column", "printed"]
     items: dict[str, dict[tuple[str, str], str]] = {}
     for item, row, column, printed in read_csv(path.name, path.read_bytes(), columns):
@@ -150,10 +161,13 @@ def to_csv(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return text.getvalue()
 
 
-def judge(printed: str, value: Any, row: str, column: str, why: Sequence[Explanation]) -> tuple[str, str]:
+def judge(
+    printed: str, value: Any, row: str, column: str, explanations: Sequence[Explanation]
+) -> tuple[str, str]:
+    """The verdict on a printed value, and its note."""
     # A simulated figure is called simulated even where it happens to match.
     matches = agrees(printed, value)
-    for explanation in why:
+    for explanation in explanations:
         if (not matches or isinstance(explanation, Simulated)) and (
             verdict := explanation.judge(row, column, printed)
         ):

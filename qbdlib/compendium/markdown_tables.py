@@ -21,16 +21,17 @@ def _label(name: str, labels: Labels) -> str:
 
 
 def _shown(value: Any, digits: int, in_percent: bool = False) -> str:
+    """A value as it is shown in a table."""
     if not isinstance(value, float):
         return as_text(value)
     if in_percent and not math.isnan(value):
         return f"{_shown(100 * value, max(digits - 2, 0))}%"
-    steady = float(f"{value:.13g}")  # so that noise does not decide a tie, such as 61/256 to seven places
-    return "" if math.isnan(value) else f"{round(steady, digits) + 0.0:.{digits}f}"
+    rounded = float(f"{value:.13g}")  # so that roundoff does not break a tie, such as 61/256 to 7 places
+    return "" if math.isnan(value) else f"{round(rounded, digits) + 0.0:.{digits}f}"
 
 
 def _line(parts: list[list[str]], between: str) -> str:
-    """One line of the table, with a column of its own between each two parts."""
+    """One line of the table, with a spacer column between adjacent parts."""
     return "| " + f" | {between} | ".join(" | ".join(part) for part in parts) + " |"
 
 
@@ -42,18 +43,21 @@ def grid(
     abreast: int,
     percent: Collection[str],
 ) -> str:
-    """A printed value that differs from ours follows it in brackets. The rows are set in `abreast` parts."""
+    """The table in Markdown, split into `abreast` parts side by side.
+
+    A published value that differs from the computed one follows it in brackets.
+    """
     values = ledger.cells(frame)
     rows = list(map(str, frame.index))
     columns = list(map(str, frame.columns))
-    shown = {place: _shown(value, digits, place[1] in percent) for place, value in values.items()}
+    shown = {cell: _shown(value, digits, cell[1] in percent) for cell, value in values.items()}
     for entry in entries:
-        place = entry.row, entry.column
-        if entry.verdict != "match" and values.get(place) is not None:
-            shown[place] += f" **({entry.printed})**" if entry.verdict == "erratum" else f" ({entry.printed})"
+        cell = entry.row, entry.column
+        if entry.verdict != "match" and values.get(cell) is not None:
+            shown[cell] += f" **({entry.printed})**" if entry.verdict == "erratum" else f" ({entry.printed})"
     header = [_label(name, labels) for name in [str(frame.index.name or ""), *columns]]
-    is_worded = [all(isinstance(values[row, column], str) for row in rows) for column in columns]
-    alignment = [":--", *(":--" if worded else "--:" for worded in is_worded)]
+    is_text = [all(isinstance(values[row, column], str) for row in rows) for column in columns]
+    alignment = [":--", *(":--" if left_aligned else "--:" for left_aligned in is_text)]
     body = [[_label(row, labels), *(shown[row, column] for column in columns)] for row in rows]
     height = math.ceil(len(body) / abreast)
     body += [[""] * len(header)] * (height * abreast - len(body))

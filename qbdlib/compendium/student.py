@@ -1,4 +1,4 @@
-"""A chapter for a class: without its solutions, and with room to work in their place."""
+"""The student edition of a chapter, with empty cells in place of the solutions."""
 
 from itertools import groupby
 from typing import Any
@@ -13,7 +13,7 @@ def _is_solution(cell: Any) -> bool:
 
 
 def without_solutions(content: bytes) -> bytes:
-    """Each run of solution cells gives way to an empty cell for text and one for code."""
+    """Replace each run of solution cells by an empty Markdown cell and an empty code cell."""
     notebook = _format.reads(content.decode(), 4)
     cells = []
     for is_solution, run in groupby(notebook.cells, _is_solution):

@@ -1,6 +1,6 @@
-"""Executed notebooks on paper and on the web.
+"""Publishing executed notebooks as PDF and HTML.
 
 A notebook is read as JupyterLab reads it: each cell's Markdown and outputs become HTML, piece by piece.
-`reading` rebuilds that HTML from a few harmless tags, as a `Document`, and `pdf` and `web` write it out.
-Every step reports what it cannot show to the `Cell` concerned, and carries on.
+`reading` sanitizes that HTML into a `Document`, and `pdf` and `web` write it out. A step that cannot render
+something records a warning on the `Cell` concerned, and continues.
 """

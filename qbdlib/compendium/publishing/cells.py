@@ -25,20 +25,20 @@ def _tags(cell: Any) -> list[str]:
 
 
 def makes_chapter(notebook: Any) -> bool:
-    """Whether it makes the `Chapter` of one of the compendium's notebooks, whatever its file is called."""
+    """Whether the notebook creates the `Chapter` of a compendium notebook, whatever its own file name."""
     code = "\n".join(cell.source for cell in notebook.cells if cell.cell_type == "code")
     names = re.findall(r'\bChapter\(\s*"([^"]+)"', code)
     return any(path.stem in names for path in all_notebooks())
 
 
 def chapter_number(notebook: Any) -> str | None:
-    """The number in a chapter's title. Those of release 1.1.0 have none."""
+    """The number in a chapter's title, or None if the title has none."""
     title = TITLE.match(notebook.cells[0].source) if makes_chapter(notebook) else None
     return title["number"] if title else None
 
 
 def cell_numbers(notebook: Any, stored: Any) -> list[int]:
-    """The place of each cell in the `stored` file, from 1: a run may have injected a cell of parameters."""
+    """The position of each cell in the `stored` file, from 1, not counting injected parameter cells."""
     places = (place for place, cell in enumerate(stored.cells, 1) if INJECTED not in _tags(cell))
     numbers, number = [], 1
     for cell in notebook.cells:
@@ -82,7 +82,7 @@ def choose_cells(notebook: Any, numbers: list[int], solutions: bool, code: bool)
 
 
 def _sliders_section(notebook: Any) -> set[int]:
-    """The places of a bare heading "Explore" and of the `Chapter.explore` under it, which needs a kernel."""
+    """The indices of a bare "Explore" heading and of the sliders under it, which need a live kernel."""
     section = set()
     for index, below in enumerate(notebook.cells[1:]):
         heading = notebook.cells[index]
@@ -93,7 +93,7 @@ def _sliders_section(notebook: Any) -> set[int]:
 
 
 def _announce_solutions(cells: list[Cell]) -> None:
-    """Start each run of solution cells with the word, unless its author did."""
+    """Start each run of solution cells with "Solution.", unless its author already did."""
     solving = False
     for cell in cells:
         if cell.pieces:

@@ -1,11 +1,11 @@
-"""Cutting a table that is too wide for paper into several, as pandas does in a terminal."""
+"""Splitting a table that is too wide for the page into several, as pandas does in a terminal."""
 
 from copy import deepcopy
 from typing import NamedTuple
 
 from turbohtml import Element
 
-# At 7 points, the smallest that page.typ likes a table to be, this many digits fill a line.
+# This many digits fill a line at 7 points, the smallest size that page.typ prefers for a table.
 _LINE = 130
 _PADDING = 3  # digits' worth of space between two columns
 
@@ -16,30 +16,31 @@ class _Place(NamedTuple):
 
 
 def cut_wide_table(table: Element) -> None:
-    """Each part repeats the header, and the columns that name the rows."""
+    """Split a wide table in place. Each part repeats the header and the columns of row labels."""
     places = _places(table)
     widths = [_PADDING] * max((place.columns.stop for place in places), default=0)
     for cell, columns in places:
         if len(columns) == 1:
             widths[columns.start] = max(widths[columns.start], _PADDING + _least_width(cell))
     labels = max((place.columns.stop for place in places if place.cell.has_class("label")), default=1)
-    room = _LINE - sum(widths[:labels])
-    if sum(widths) <= _LINE or room < _LINE / 2:
+    available = _LINE - sum(widths[:labels])
+    if sum(widths) <= _LINE or available < _LINE / 2:
         return
     parts: list[list[int]] = [[]]
     for column in range(labels, len(widths)):
-        if parts[-1] and sum(widths[k] for k in [*parts[-1], column]) > room:
+        if parts[-1] and sum(widths[k] for k in [*parts[-1], column]) > available:
             parts.append([])
         parts[-1].append(column)
     table.replace_with(*(_with_columns(table, {*range(labels), *part}) for part in parts))
 
 
 def _least_width(cell: Element) -> int:
-    """That of its longest word. The source of a formula says nothing of its width."""
+    """The length of the cell's longest word, or 0 for a formula, whose source does not show its width."""
     return 0 if cell.select_one("[data-tex]") else max(map(len, cell.text.split()), default=0)
 
 
 def _places(table: Element) -> list[_Place]:
+    """Each cell with the columns that it occupies, allowing for row and column spans."""
     places = []
     for group in table.select(":scope > thead, :scope > tbody, :scope > tfoot"):
         free_from: dict[int, int] = {}  # by column, the first row that no cell from above reaches

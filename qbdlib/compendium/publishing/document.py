@@ -1,4 +1,4 @@
-"""What is printed of a notebook, and what could not be."""
+"""The printable content of a notebook, with warnings about whatever could not be printed."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -27,24 +27,26 @@ def element(tag: str, text: str, attributes: dict[str, str] | None = None) -> El
 
 @dataclass
 class Piece:
-    """A Markdown cell or one output. JupyterLab renders each alone, so that none can spoil the next.
+    """A Markdown cell or one output. As in JupyterLab, each is rendered alone, so that errors stay local.
 
-    "literal" is HTML in which a dollar is a dollar. A "table" is Markdown that starts with its caption, and
-    a "figure" is the Markdown of a picture and then its caption.
+    A "literal" is HTML in which a dollar sign does not start a formula. A "table" is Markdown that starts
+    with its caption, and a "figure" is the Markdown of a picture followed by its caption.
     """
 
     kind: Literal["markdown", "html", "literal", "table", "figure"]
     text: str
 
     def __post_init__(self) -> None:
-        self.text = self.text.encode(
-            errors="replace"
-        ).decode()  # JSON allows half a character; UTF-8 does not
+        # JSON allows a lone surrogate, but UTF-8 does not.
+        self.text = self.text.encode(errors="replace").decode()
 
 
 @dataclass
 class Cell:
-    """`number` counts every cell of the user's file, from 1. `body` is made from the `pieces`."""
+    """One cell of a document. `number` is its position in the user's file, from 1.
+
+    `body` is the HTML that is made from the `pieces`.
+    """
 
     number: int
     source: str
@@ -73,11 +75,12 @@ class Cell:
 
 @dataclass
 class Document:
-    """`is_chapter` says that the notebook is a chapter of the compendium, or a copy of one.
+    """A notebook or a page of the book, ready to be written as PDF or HTML.
 
-    `book_name` is the anchor of a numbered chapter, or of a page such as the notation. The anchors of such a
-    document are the whole book's, and the index lists its `anchors`. `references` is a last cell with the
-    works that it cites, which the bound edition leaves out.
+    `is_chapter` says that the notebook is a chapter of the compendium, or a copy of one. `book_name` is the
+    anchor of a numbered chapter, or of a page such as the notation. The anchors of such a document are valid
+    throughout the book, and the index lists its `anchors`. `references` is a final cell with the works that
+    it cites, which the bound edition leaves out.
     """
 
     path: Path
@@ -87,12 +90,12 @@ class Document:
     anchors: list[Anchor] = field(default_factory=list)
     references: Cell | None = None
 
-    def as_html(self, of_cell: Callable[[Cell], str]) -> str:
+    def as_html(self, render_cell: Callable[[Cell], str]) -> str:
         """The printed cells, with each run of solution cells in one quotation."""
         printed = [cell for cell in self.cells if cell.pieces]
         sections = []
         for is_solution, run in groupby(printed, lambda cell: cell.is_solution):
-            html = "\n".join(map(of_cell, run))
+            html = "\n".join(map(render_cell, run))
             sections.append(f"<blockquote>{html}</blockquote>" if is_solution else html)
         return "\n".join(sections)
 

@@ -63,6 +63,9 @@ def print_as_source(formula: Element, cell: Cell) -> None:
 
 
 def _holds_code(typst: str) -> bool:
-    r"""Whether any of the user's text would run. Within the #hide[...] of \phantom, strings would too."""
+    r"""Whether Typst would run any of the user's text as code.
+
+    Strings are normally harmless, but not within the #hide[...] that pandoc writes for \phantom.
+    """
     harmless = [r"\\.", _PANDOCS_CODE] if "#hide[" in typst else [r"\\.", _PANDOCS_CODE, _STRING]
     return "#" in re.sub("|".join(harmless), "", typst)

@@ -1,4 +1,4 @@
-"""Notebooks as handouts, in PDF and HTML. No TeX and no network."""
+"""Notebooks as handouts in PDF and HTML, made without TeX or a network connection."""
 
 import sys
 import tempfile
@@ -26,9 +26,10 @@ def make_handouts(
     timeout: float | None = None,
     cwd: Path | None = None,
 ) -> bool:
-    """False if a notebook fails. Stored outputs are used unless it has parameters or was never run.
+    """Write the handouts, and return False if a notebook fails.
 
-    Whatever cannot be printed as JupyterLab shows it is reported on stderr, with its notebook and cell.
+    A notebook's stored outputs are used, unless it is given parameters or was never run. Whatever cannot be
+    printed as JupyterLab shows it is reported on stderr, with its notebook and cell.
     """
     try:
         from qbdlib.compendium.publishing import pdf, reading, web  # noqa: F401
@@ -77,7 +78,7 @@ def _write(
 
 
 def _openings(notebooks: list[Path]) -> dict[Path, str]:
-    """The title of each part, by its first chapter. Only the whole book, in its order, is divided so."""
+    """The title of each part, by its first chapter. Only the whole book, in reading order, has parts."""
     if notebooks != all_notebooks():
         return {}
     part_of = contents.parts(book_page("preface").read_text(encoding="utf-8"))
@@ -86,7 +87,7 @@ def _openings(notebooks: list[Path]) -> dict[Path, str]:
 
 
 def _with_pages(parts: list["Typeset"], scratch: Path) -> list["Typeset"]:
-    """Numbered chapters stand between the notation and the bibliography. The whole book has a preface."""
+    """Put the notation before numbered chapters and the bibliography after. The whole book gets a preface."""
     from qbdlib.compendium.publishing import pdf, reading
 
     if not any(part.document.book_name for part in parts):
@@ -98,13 +99,13 @@ def _with_pages(parts: list["Typeset"], scratch: Path) -> list["Typeset"]:
 
 
 def _is_unrun(notebook: Any) -> bool:
-    """JupyterLab does not run an empty cell, and leaves one at the end of most notebooks."""
+    """Whether some code cell was never run. Empty cells are ignored, since JupyterLab does not run them."""
     code = [cell for cell in notebook.cells if cell.cell_type == "code" and cell.source.strip()]
     return any(cell.get("execution_count") is None and not cell.get("outputs") for cell in code)
 
 
 def _names(paths: list[Path]) -> dict[Path, str]:
-    """A different name for each handout, even where capitals do not count: notes, notes_2, and so on."""
+    """A distinct name for each handout, even on a case-insensitive file system: notes, notes_2, and so on."""
     stems = {path.stem.casefold() for path in paths}
     taken = {_BOUND} if len(paths) > 1 else set()
     names = {}

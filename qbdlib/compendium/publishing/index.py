@@ -1,4 +1,4 @@
-"""The book's index: what each source has, where it is here, and the terms that are defined."""
+"""The book's index: where each source's results appear, the other results, and the defined terms."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from qbdlib.compendium.publishing.references import Anchor
 
 
 class Line(NamedTuple):
-    """`links` are the anchors that `text` stands for."""
+    """One entry of the index: its text, and the anchors that it links to."""
 
     text: str
     links: list[Anchor]

@@ -1,4 +1,4 @@
-"""Making every link lead somewhere, or saying that it does not."""
+"""Resolving links, with a warning for each one that has no target."""
 
 import re
 from urllib.parse import unquote
@@ -12,19 +12,19 @@ _OUTSIDE = re.compile(r"(https?|ftp|mailto|tel):", re.IGNORECASE)
 
 
 def resolve_links(cells: list[Cell], in_book: bool) -> None:
-    """Leave links to addresses and to `data-anchor`s, and only those anchors that are needed.
+    """Keep only the links to external addresses and to `data-anchor`s, and remove unused anchors.
 
-    In the book, a link may also lead to another chapter, and any of the book's anchors may be needed.
+    In the book, a link may also lead to another chapter, so all of the book's anchors are kept.
     """
 
-    def is_books(name: str) -> bool:
+    def is_book_anchor(name: str) -> bool:
         return in_book and place_of(name) is not None
 
     anchors: dict[str, Element] = {}
     for cell in cells:
         for anchor in cell.body.select("[data-anchor]"):
             anchors.setdefault(anchor.attr("data-anchor") or "", anchor)
-    needed = {anchor for name, anchor in anchors.items() if is_books(name)}
+    needed = {anchor for name, anchor in anchors.items() if is_book_anchor(name)}
     for cell in cells:
         for link in cell.body.select("a"):
             address = (link.attr("href") or "").strip()
@@ -32,7 +32,7 @@ def resolve_links(cells: list[Cell], in_book: bool) -> None:
             if address.startswith("#") and name in anchors:
                 link.attrs["href"] = f"#{name}"
                 needed.add(anchors[name])
-            elif _OUTSIDE.match(address) or (address.startswith("#") and is_books(name)):
+            elif _OUTSIDE.match(address) or (address.startswith("#") and is_book_anchor(name)):
                 link.attrs["href"] = address
             else:
                 cell.warn(

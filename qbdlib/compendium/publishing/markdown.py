@@ -1,6 +1,7 @@
-"""Markdown as HTML. As in JupyterLab, the formulas are first taken out, so that Markdown leaves them be.
+"""Converting Markdown to HTML, with the formulas protected from the Markdown parser.
 
-Where the formulas are in a text, by the rules of JupyterLab and MathJax.
+As in JupyterLab, formulas are found by MathJax's rules for delimiters, and are replaced by placeholders
+before the conversion.
 """
 
 import html
@@ -18,14 +19,15 @@ FENCED_CODE = (
 )
 _INLINE_CODE = r"(?<![\\`])(?P<ticks>`+)(?!`)(?:.|\n(?![ \t]*\n))+?(?<!`)(?P=ticks)(?!`)"
 
-# Each pattern finds the opening of a formula, or something to step over. Markdown eats one backslash.
+# Each pattern finds the opening of a formula, or something to skip. Markdown consumes one backslash.
 IN_MARKDOWN = re.compile(
     rf"{FENCED_CODE}|{_INLINE_CODE}|\\\$|(?P<opening>\$\$?|\\\\[(\[]|{_ENVIRONMENT})", re.MULTILINE
 )
 IN_HTML = re.compile(rf"\\\$|(?P<opening>\$\$?|\\[(\[]|{_ENVIRONMENT})")
 AFTER_MARKDOWN = re.compile(r"(?P<opening>\\[(\[])")
 
-# A dollar before a digit, up to one that starts another price or a formula, and the character after that.
+# A price: from a dollar sign before a digit to the next one, which starts another price or a formula.
+# The match includes the character after that second sign.
 _PRICE = re.compile(r"\$\d(?:[^$]*\$\d|[^$]*\s\$[\w\\])")
 _BLANK_LINE = r"\n[ \t>]*\n"
 
@@ -96,7 +98,7 @@ def _formula(source: str, opening: str, is_quoted: bool) -> Formula:
     return Formula(source, tex, display)
 
 
-# A formula's number stands in its place, between two characters that Unicode keeps for a program's own use.
+# A placeholder is the formula's index between two Unicode noncharacters, which are reserved for internal use.
 _OPEN, _CLOSE = "\ufdd0", "\ufdd1"
 _PLACEHOLDER = re.compile(rf"{_OPEN}(\d+){_CLOSE}")
 # A table's header, its line of dashes and its rows; or fenced code, to be stepped over.

@@ -24,7 +24,7 @@ _FOLDER_IN_TRACEBACK = re.compile(r'(?m)^( *File (?:"|\x1b\[[\d;]*m)*)[^\n"\x1b]
 
 
 def role_of(output: Any) -> Any:
-    """What `Chapter` says that an output is, if it made it."""
+    """The role that `Chapter` gave to an output, such as "table" or "figure"; None for any other output."""
     return output.get("metadata", {}).get("role")
 
 
@@ -61,7 +61,7 @@ def _is_sentence(line: str) -> bool:
 
 
 def _without_places(stderr: Any) -> str:
-    """Python starts a warning with a file and a line, which mean nothing on another machine."""
+    """The text without the file paths and line numbers of warnings, which are specific to one machine."""
     text = str(stderr.text)
     for warning in warnings_of({"outputs": [stderr]}):
         category = re.escape(warning.partition(":")[0])
@@ -98,6 +98,7 @@ def _display(output: Any, cell: Cell) -> Piece:
 
 
 def _choose_form(data: dict[str, Any], cell: Cell) -> str | None:
+    """The best printable MIME type of an output, with a warning if a richer one is lost."""
     forms = [form for form in _FORMS if form in data]
     others = [form for form in data if form not in _FORMS]
     if _ACTIVE_HTML.search(data.get("text/html", "")) and any(form in data for form in _PICTURES):
@@ -113,7 +114,7 @@ def _choose_form(data: dict[str, Any], cell: Cell) -> str | None:
 
 
 def _names_a_widget(data: dict[str, Any]) -> bool:
-    """A fresh run keeps only the text of a widget, such as "IntSlider(value=0)"."""
+    """Whether the output is a widget's repr, such as "IntSlider(value=0)", which is all that a run keeps."""
     name, bracket, _ = data.get("text/plain", "").partition("(")
     kind = getattr(ipywidgets, name, None) if bracket else None
     return isinstance(kind, type) and issubclass(kind, ipywidgets.Widget)

@@ -1,6 +1,7 @@
-"""Typesetting documents, so that what Typst refuses costs no more than itself.
+"""Typesetting documents as PDF with Typst.
 
-The fonts of a PDF: Typst's own, which are the same everywhere, and the machine's only where those fail.
+If Typst rejects a formula, a picture or a cell, only that item is replaced. Typst's bundled fonts are the
+same on every machine, so system fonts are used only when the bundled ones lack a character.
 """
 
 import json
@@ -31,18 +32,18 @@ _MOST_NAMED = 10  # characters in one warning
 
 
 @cache
-def fonts(of_machine: bool) -> typst.Fonts:
-    return typst.Fonts(include_system_fonts=of_machine)
+def fonts(system_fonts: bool) -> typst.Fonts:
+    return typst.Fonts(include_system_fonts=system_fonts)
 
 
 def needs_machines_fonts(document: Document) -> bool:
-    """Whether Typst's own fonts lack a character. Each cell with one that no font has is warned."""
+    """Whether Typst's bundled fonts lack a character. A cell gets a warning if the system fonts do too."""
     characters = [_characters(cell) for cell in document.cells]
-    if can_show("".join(characters), of_machine=False):
+    if can_show("".join(characters), system_fonts=False):
         return False
     for cell, used in zip(document.cells, characters, strict=True):
-        if not can_show(used, of_machine=True):
-            missing = "".join(char for char in used if not can_show(char, of_machine=True))
+        if not can_show(used, system_fonts=True):
+            missing = "".join(char for char in used if not can_show(char, system_fonts=True))
             named = missing[:_MOST_NAMED] + "..." * (len(missing) > _MOST_NAMED)
             cell.warn(
                 f"no font on this machine has {named}, so the PDF has empty boxes; install one that does"
@@ -51,7 +52,7 @@ def needs_machines_fonts(document: Document) -> bool:
 
 
 def _characters(cell: Cell) -> str:
-    """Each different one beyond ASCII that leaves a mark."""
+    """The distinct visible non-ASCII characters of a cell, including those in its SVG pictures."""
     texts = [cell.body.text]
     for picture in cell.body.select("img"):
         suffix, content = picture_content(picture)
@@ -62,23 +63,26 @@ def _characters(cell: Cell) -> str:
 
 
 @cache
-def can_show(text: str, of_machine: bool) -> bool:
-    """An ordinary PDF takes a missing glyph without a word, but the archival standard forbids it."""
+def can_show(text: str, system_fonts: bool) -> bool:
+    """Whether the fonts have a glyph for every character of the text.
+
+    The test compiles to PDF/A, which forbids a missing glyph. An ordinary PDF accepts one silently.
+    """
     probe = f"#set document(date: datetime(year: 2000, month: 1, day: 1))\n#{string(text)}"
     try:
-        typst.compile(probe.encode(), font_paths=fonts(of_machine), pdf_standards="a-2b")
+        typst.compile(probe.encode(), font_paths=fonts(system_fonts), pdf_standards="a-2b")
     except typst.TypstError as error:
         return "could not be displayed" not in error.diagnostic
     return True
 
 
 _STYLE = [Path(__file__).with_name(name) for name in ("page.typ", "book.typ")]
-_LEAST_FILL = 0.45  # of the last page of a chapter
+_LEAST_FILL = 0.45  # the fraction of a chapter's last page that should be filled
 _STRETCHES = (-1, 1, -2, 2, -3, 3, 4, 5, 6)  # steps of the spacing in book.typ, in the order tried
 
 
 class Typeset(NamedTuple):
-    """`source` is what the bound edition takes of the `document`."""
+    """A typeset document. `source` is the part of its Typst source that goes into the bound edition."""
 
     document: Document
     pdf: bytes
@@ -87,22 +91,25 @@ class Typeset(NamedTuple):
 
 
 def typeset(document: Document, folder: Path) -> Typeset:
-    """What Typst refuses is cut out of `document`. `folder` is for scratch files: Typst reads no other."""
-    of_machine = needs_machines_fonts(document)
+    """Typeset `document`, removing from it whatever Typst rejects.
+
+    `folder` holds the scratch files, and is the only folder that Typst may read.
+    """
+    system_fonts = needs_machines_fonts(document)
     try:
-        return _attempt(document, folder, of_machine)
+        return _attempt(document, folder, system_fonts)
     except CompendiumError:
         for cell in document.cells:
-            _mend(cell, document, folder, of_machine)
-        return _attempt(document, folder, of_machine)
+            _mend(cell, document, folder, system_fonts)
+        return _attempt(document, folder, system_fonts)
 
 
-def _attempt(document: Document, folder: Path, of_machine: bool) -> Typeset:
+def _attempt(document: Document, folder: Path, system_fonts: bool) -> Typeset:
     source = to_typst(document, folder)
     compiler = (
-        _fitted(source, folder, of_machine)[1]
+        _fitted(source, folder, system_fonts)[1]
         if document.book_name
-        else _compiler(source, folder, of_machine)
+        else _compiler(source, folder, system_fonts)
     )
     pdf = _pdf(compiler)
     cells = {cell.number: cell for cell in document.cells if cell.pieces}
@@ -110,15 +117,15 @@ def _attempt(document: Document, folder: Path, of_machine: bool) -> Typeset:
         cells[problem["cell"]].warn(problem["text"])
     if document.references:
         source = source.partition(cell_start(document.references))[0]
-    return Typeset(document, pdf, source, of_machine)
+    return Typeset(document, pdf, source, system_fonts)
 
 
-def _fitted(source: str, folder: Path, of_machine: bool, columns: int = 1) -> tuple[str, typst.Compiler]:
-    """A part of the book, with its lines a little closer or wider apart if its last page is mostly blank."""
+def _fitted(source: str, folder: Path, system_fonts: bool, columns: int = 1) -> tuple[str, typst.Compiler]:
+    """The source and its compiler, with the line spacing adjusted if the last page would be mostly blank."""
     tried = []
     for stretch in (0, *_STRETCHES):
         spaced = f"#spaced({stretch}, columns: {columns})[\n{source}\n]"
-        compiler = _compiler(spaced, folder, of_machine)
+        compiler = _compiler(spaced, folder, system_fonts)
         _pdf(compiler)
         (fill,) = json.loads(compiler.query("<fill>", field="value"))
         tried.append((fill, spaced, compiler))
@@ -128,19 +135,19 @@ def _fitted(source: str, folder: Path, of_machine: bool, columns: int = 1) -> tu
 
 
 def bind(parts: list[Typeset], folder: Path, openings: dict[Path, str]) -> bytes:
-    """One PDF of them all, behind a cover. If some have anchors, it ends with their index.
+    """One PDF of all the parts, with a cover. If any have anchors, it ends with an index of them.
 
     `openings` has the title of each part of the book, by the notebook that it begins with.
     """
-    of_machine = any(part.has_machines_fonts for part in parts)
+    system_fonts = any(part.has_machines_fonts for part in parts)
     sources = ["#cover"]
     for part in parts:
         title = openings.get(part.document.path)
         source = f"#opening({string(title)})\n{part.source}" if title else part.source
-        sources.append(_fitted(source, folder, of_machine)[0] if part.document.book_name else source)
+        sources.append(_fitted(source, folder, system_fonts)[0] if part.document.book_name else source)
     if anchors := [anchor for part in parts for anchor in part.document.anchors]:
-        sources.append(_fitted(_index(anchors), folder, of_machine, columns=2)[0])
-    return _pdf(_compiler("\n#pagebreak(weak: true)\n".join(sources), folder, of_machine))
+        sources.append(_fitted(_index(anchors), folder, system_fonts, columns=2)[0])
+    return _pdf(_compiler("\n#pagebreak(weak: true)\n".join(sources), folder, system_fonts))
 
 
 def _index(anchors: list[Anchor]) -> str:
@@ -152,11 +159,11 @@ def _index(anchors: list[Anchor]) -> str:
     return "#index[\n{}\n]".format("\n".join(written))
 
 
-def _compiler(source: str, folder: Path, of_machine: bool) -> typst.Compiler:
+def _compiler(source: str, folder: Path, system_fonts: bool) -> typst.Compiler:
     path = folder / "handout.typ"
     styles = [style.read_text(encoding="utf-8") for style in _STYLE]
     path.write_text("\n".join([*styles, source]), encoding="utf-8")
-    return typst.Compiler(path, root=folder, font_paths=fonts(of_machine))
+    return typst.Compiler(path, root=folder, font_paths=fonts(system_fonts))
 
 
 def _pdf(compiler: typst.Compiler) -> bytes:
@@ -168,19 +175,19 @@ def _pdf(compiler: typst.Compiler) -> bytes:
     return pdf
 
 
-def _refusal(source: str, folder: Path, of_machine: bool) -> str | None:
-    """Why Typst will not take `source`, if it will not."""
+def _refusal(source: str, folder: Path, system_fonts: bool) -> str | None:
+    """Typst's error message for `source`, or None if it compiles."""
     try:
-        _compiler(source, folder, of_machine).compile()
+        _compiler(source, folder, system_fonts).compile()
     except typst.TypstError as error:
         return error.message
     return None
 
 
-def _mend(cell: Cell, document: Document, folder: Path, of_machine: bool) -> None:
+def _mend(cell: Cell, document: Document, folder: Path, system_fonts: bool) -> None:
     """Replace each formula or picture that Typst refuses; if that is not enough, print the bare text."""
     for leaf in cell.body.select("img, [data-typst]"):
-        if not (reason := _refusal(leaf_source(leaf, folder), folder, of_machine)):
+        if not (reason := _refusal(leaf_source(leaf, folder), folder, system_fonts)):
             continue
         if leaf.tag == "img":
             cell.warn(f"an image is left out of the PDF: {reason}")
@@ -189,6 +196,6 @@ def _mend(cell: Cell, document: Document, folder: Path, of_machine: bool) -> Non
             print_as_source(leaf, cell)
     if not cell.pieces:
         return
-    if reason := _refusal(to_typst(replace(document, cells=[cell]), folder), folder, of_machine):
+    if reason := _refusal(to_typst(replace(document, cells=[cell]), folder), folder, system_fonts):
         cell.warn(f"it cannot be typeset, so the PDF has only its text: {reason}")
         cell.body = Element("div", None, [Element("pre", None, [element("span", cell.body.to_text())])])

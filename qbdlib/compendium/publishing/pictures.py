@@ -1,4 +1,4 @@
-"""Finding the picture that a cell names, without a network, and making it fit to embed."""
+"""Loading the picture that a cell refers to, without a network, and sanitizing it for embedding."""
 
 import base64
 import io
@@ -96,7 +96,7 @@ def _svg(content: bytes, cell: Cell) -> Picture:
 
 
 def _remove_active_parts(root: ElementTree.Element) -> bool:
-    """Remove all that runs or that points outside the picture, and say whether there was any."""
+    """Remove scripts, embedded HTML and external references, and return whether there were any."""
     removed = False
     for parent in list(root.iter()):
         for child in [child for child in parent if _local(child.tag) in ("script", "foreignObject")]:

@@ -18,12 +18,12 @@ from qbdlib.compendium.publishing.references import Linker
 from qbdlib.compendium.publishing.typography import curl_quotes
 
 _IN_MARKDOWN = ("markdown", "table", "figure")
-# Typst's time doubles with each of these that is within another, and is a second at a dozen.
+# Typst's running time doubles with each level of nesting of these elements, and is a second at 12 levels.
 _TOO_DEEP = " ".join([":is(blockquote, li, dd, table, tr, td)"] * 13)
 
 
 def read(path: Path, notebook: Any, stored: Any, solutions: bool, code: bool) -> Document:
-    """`stored` is the notebook as it is at `path`; `notebook` is the same, or a fresh run of it."""
+    """The `Document` of a notebook. `stored` is the file at `path`; `notebook` is that or a fresh run."""
     cells = choose_cells(notebook, cell_numbers(notebook, stored), solutions, code)
     document = Document(path, cells, makes_chapter(notebook))
     if number := chapter_number(notebook):
@@ -33,7 +33,7 @@ def read(path: Path, notebook: Any, stored: Any, solutions: bool, code: bool) ->
 
 
 def read_page(name: str) -> Document:
-    """A page of the book that is no notebook."""
+    """The `Document` of a Markdown page of the book, such as the notation."""
     path = book_page(name)
     text = path.read_text(encoding="utf-8")
     linked = Linker("", _within).linked(text)

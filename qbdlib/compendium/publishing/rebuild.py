@@ -1,6 +1,6 @@
-"""Copying a piece's HTML into a few harmless tags and attributes.
+"""Sanitizing a piece's HTML by copying it with an allowlist of tags and attributes.
 
-Nothing is passed on that is not named here, so no script, address or Typst code gets through. The copy has
+Only what is named here is copied, so no script, address or Typst code gets through. The copy has
 `data-tex` on a formula, `data-anchor` on what a link may point to, and a `style` that `styles` has checked.
 """
 
@@ -38,7 +38,7 @@ _MOST_SPAN = 1000  # HTML's own limit on the columns that a cell spans
 
 
 class Rebuilder:
-    """For one piece. `formulas` are those taken out of its Markdown, and `openings` finds any others."""
+    """Sanitizes one piece. `formulas` were taken out of its Markdown, and `openings` finds any others."""
 
     def __init__(
         self, cell: Cell, folder: Path, formulas: list[Formula], openings: re.Pattern[str] | None
@@ -137,7 +137,7 @@ class Rebuilder:
         return nodes
 
     def _heading(self, source: Element, style: dict[str, str]) -> list[Node]:
-        """pandoc allows no block in a heading, such as the <center> of many a title."""
+        """Copy a heading, unwrapping blocks such as <center>, which pandoc does not allow in one."""
         heading = Element(source.tag, None, self._children(source))
         for block in heading.select(_ANY_BLOCK):
             style = styles.style_of(block) | style
@@ -145,7 +145,7 @@ class Rebuilder:
         return _styled([heading], style)
 
     def _listing(self, source: Element) -> Element:
-        """Runs of text, each in a <span> with its style."""
+        """Copy a <pre> element as runs of text, each in a <span> with its style."""
         listing = Element("pre", {"class": "stderr"} if source.has_class("stderr") else {})
         for text in source.descendants:
             if isinstance(text, Text) and isinstance(text.parent, Element) and text.parent.tag != "style":
@@ -174,10 +174,10 @@ class Rebuilder:
         is_header = source.tag == "th" and source.matches("thead > tr > th")
         if source.tag == "th" and not is_header:
             style["font-weight"] = "bold"
-        of_cell: dict[str, str] = {
+        cell_style: dict[str, str] = {
             name: style.pop(name) for name in ("text-align", "background-color") if name in style
         }
-        attributes = {"style": styles.as_css(of_cell)} if of_cell else {}
+        attributes = {"style": styles.as_css(cell_style)} if cell_style else {}
         if source.tag == "th" and source.matches("tr:has(> td) > th") and not is_header:
             attributes["class"] = "label"
         for name in ("rowspan", "colspan"):
@@ -219,7 +219,7 @@ def _styled(nodes: list[Node], style: dict[str, str]) -> list[Node]:
 
 
 def _with_anchors(copies: list[Node], names: list[str], tag: str) -> list[Node]:
-    """The anchors go before the copy, or within it where HTML allows nothing between its like."""
+    """Put the anchors before the copy, or inside a list item or table cell, where HTML requires it."""
     anchors = [Element("span", {"data-anchor": name}) for name in names]
     if tag in _ROW_GROUPS:
         return copies

@@ -1,8 +1,8 @@
 """The book's cross-references, which its notebooks write as plain text.
 
 In a chapter's Markdown, a numbered head and a term in bold become anchors. A mention such as "Theorem F4.2",
-"(F4.3)", "Chapter 2" or "Neuts (1981)" becomes a link. A source's own number is no mention: it follows the
-source's name, as in "Yen's Table 5.2", and is never in round brackets.
+"(F4.3)", "Chapter 2" or "Neuts (1981)" becomes a link. A source's own number is not linked. It is recognised
+because it follows the source's name, as in "Yen's Table 5.2", and is never in round brackets.
 """
 
 import re
@@ -22,7 +22,7 @@ _EITHER = rf"(?:{NUMBER}|{CHAPTER})\b"
 _FILE_LINK = r"\[(?P<text>[^\]]*)\]\((?P<file>\w+)\.(?:ipynb|md)\)"
 _PATTERNS = [
     r"(?P<kept>`[^`]*`|\$\$[^$]*\$\$|(?<!\\)\$[^$]*\$|^#.*)",  # code, formulas and headings
-    r"(?P<row>^\|.*)",  # of a table, whose numbers are no mentions
+    r"(?P<row>^\|.*)",  # of a table, whose numbers are not linked
     rf"(?P<head>{contents.HEAD.pattern})",
     r"\*\*(?P<term>[^*$()\n]*[^*$()\n.:])\*\*",
     r"\*\*[^*\n]+\*\*",  # other bold text
@@ -60,7 +60,7 @@ def _span(name: str) -> str:
 
 
 class Linker:
-    """For one chapter or page. `address` gives the link to an anchor's name in the edition being made."""
+    """Adds anchors and links to one chapter or page. `address` maps an anchor's name to its URL."""
 
     def __init__(self, chapter: str, address: Callable[[str], str]) -> None:
         self.anchors: list[Anchor] = []
@@ -84,7 +84,11 @@ class Linker:
         return [entry for citation, entry in self._bibliography.items() if citation in self._cited]
 
     def linked(self, markdown: str, has_terms: bool = False) -> str:
-        """Bold words are terms only in what an author wrote, and not in what a cell shows."""
+        """The Markdown with anchors and links.
+
+        With `has_terms`, bold words are indexed as defined terms. That suits an author's text, but not the
+        output of a cell.
+        """
         return self._pattern.sub(lambda found: self._replace(found, has_terms), markdown)
 
     def _link(self, text: str, name: str) -> str:
@@ -125,7 +129,7 @@ class Linker:
         return _span(name)
 
     def _mention(self, found: re.Match[str]) -> str:
-        """One such as "Theorem 2.1", or several, as in "Tables 4.1, 4.2 and 4.5"."""
+        """Link a mention such as "Theorem 2.1", or each number in one such as "Tables 4.1, 4.2 and 4.5"."""
         kind = found["named"].lower()
         if ("." in found["first"]) == (kind == "chapter"):
             return found[0]

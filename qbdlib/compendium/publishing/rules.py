@@ -65,7 +65,10 @@ def take_rules(tex: str) -> tuple[str, list[Rules]]:
 
 
 def ruled_typst(typst: str, found: list[Rules]) -> tuple[str, bool]:
-    """With the rules in place of their markers, and whether all were placed: only a matrix can hold them."""
+    """The Typst with rules in place of their markers, and whether all were placed.
+
+    Only a matrix can have rules.
+    """
     all_placed = True
     for number, rules in enumerate(found):
         marker = re.escape(f'upright("{_MARKER.format(number)}")')
@@ -88,7 +91,7 @@ def _add_border(cell: Element, side: str) -> None:
 
 
 def ruled_mathml(mathml: str, found: list[Rules]) -> str:
-    """With the rules as borders of the cells, which every browser draws."""
+    """The MathML with the rules as borders of its cells, which every browser draws."""
     if not found:
         return mathml
     formula = parse_fragment(mathml)

@@ -67,7 +67,7 @@ def style_of(source: Element) -> dict[str, str]:
 
 
 def printable(declared: dict[str, str], cell: Cell) -> dict[str, str]:
-    """Each value is one of the keywords above, or a colour as #rrggbb."""
+    """The printable declarations. Each value is one of the keywords above, or a colour as #rrggbb."""
     if re.search(r"gradient\(|url\(", declared.get("background-color", "")):
         cell.warn("bars and pictures in a background are not printed")
     kept = {name: _colour(declared.get(name, "")) for name in _COLOURS}
@@ -80,7 +80,7 @@ def as_css(style: dict[str, str]) -> str:
 
 
 def _colour(css: str) -> str:
-    """As it looks on white paper, or nothing if it is transparent or not understood."""
+    """The colour as #rrggbb, blended with white paper; "" if it is transparent or not understood."""
     translucent = _ALPHA.fullmatch(css)
     try:
         channels = ImageColor.getrgb(f"rgb({translucent[1]})" if translucent else css)[:3]

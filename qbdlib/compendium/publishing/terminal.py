@@ -1,4 +1,4 @@
-"""Printed text as a terminal leaves it: in colour, and with what was overwritten gone."""
+"""Rendering printed text as a terminal would: with ANSI colours, and without what was overwritten."""
 
 import html
 import re

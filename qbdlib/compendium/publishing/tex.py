@@ -1,4 +1,4 @@
-"""Rewriting what MathJax takes in a formula and pandoc does not: macros, tags and references."""
+"""Rewriting the TeX that MathJax accepts and pandoc does not: macros, tags and references."""
 
 import re
 from itertools import accumulate
@@ -47,14 +47,20 @@ def dropped(tex: str, rules_lost: bool) -> list[str]:
 
 
 class Rewriter:
-    """Macros last from one formula of a notebook to the next, and a label may be cited before it is set."""
+    """Rewrites the formulas of one notebook.
+
+    Macros persist from one formula to the next, and a label may be cited before it is defined.
+    """
 
     def __init__(self) -> None:
         self._macros: dict[str, str] = {}
         self._tags: dict[str, str] = {}
 
     def rewrite(self, tex: str) -> str:
-        """Call it on each formula in order. One that only defines macros comes back empty."""
+        """Expand tags and attach macros. Call it on each formula in order.
+
+        A formula that only defines macros gives an empty string.
+        """
         tex = _COMMENT.sub(lambda match: match[1] or "", tex)
         tex = self._take_definitions(_with_new_fonts(tex)).strip()
         if not tex:
@@ -63,7 +69,7 @@ class Rewriter:
         return self._definitions_for(tex) + tex
 
     def resolve(self, tex: str, cell: Cell) -> str:
-        """Call it once every formula has been rewritten."""
+        """Replace references by their tags. Call it after every formula has been rewritten."""
 
         def cite(reference: re.Match[str]) -> str:
             if reference[2] not in self._tags:
@@ -86,7 +92,7 @@ class Rewriter:
         return tex
 
     def _definitions_for(self, tex: str) -> str:
-        """Those that `tex` needs, directly or not, so that one bad macro does not spoil every formula."""
+        """Only the macros that `tex` needs, directly or not, so that a bad one spoils no other formula."""
         needed: dict[str, str] = {}
         unread = [tex]
         while unread:
@@ -128,7 +134,7 @@ class Rewriter:
 
 
 def _with_new_fonts(tex: str) -> str:
-    r"""{\rm d} as {\mathrm{d}}."""
+    r"""Replace old font commands, so that {\rm d} becomes {\mathrm{d}}."""
     while match := _OLD_FONT.search(tex):
         content, end = _group(tex, match.start())
         letters = content.partition(match[1])[2].strip()

@@ -1,4 +1,4 @@
-"""The compendium is set as a book. A user's own notebook gets none of this, and stays as it was typed."""
+"""Curly quotes and minus signs for the compendium's chapters. A user's own notebook is left as typed."""
 
 import re
 from collections.abc import Iterator
@@ -24,7 +24,7 @@ def curl_quotes(block: Element) -> None:
 
 
 def curl_possessives(text: str) -> str:
-    """For text whose other quotes may be those of a Python value."""
+    """Curl only the apostrophes of possessives, since other quotes may belong to a Python value."""
     return re.sub(r"(?<=\w)'(?=s\b)", "’", text)
 
 

@@ -1,4 +1,7 @@
-"""A document as Typst source, which calls the functions of page.typ. A user's text is only ever a string."""
+"""A document as Typst source, which calls the functions of page.typ.
+
+A user's text is always passed as a string, and never as code.
+"""
 
 import base64
 import hashlib
@@ -59,8 +62,8 @@ def _marked(cell: Cell, document: Document, folder: Path) -> str:
         _keep_together(body)
     for leaf in body.select("pre, code, img, [data-typst]"):
         tag = "div" if leaf.tag == "pre" else "span"
-        is_taught = document.book_name and leaf.attr("data-language")
-        source = _stanzas(leaf) if is_taught else leaf_source(leaf, folder)
+        is_book_listing = document.book_name and leaf.attr("data-language")
+        source = _stanzas(leaf) if is_book_listing else leaf_source(leaf, folder)
         leaf.replace_with(Element(tag, {"data-raw": source}))
     for line_break in body.select("br"):
         line_break.replace_with(Element("span", {"data-raw": "#linebreak();"}))
@@ -87,7 +90,7 @@ def _is_in_appendix(cell: Cell, document: Document) -> bool:
 
 
 def _mark_for_book(body: Element, cell: Cell, floats: bool) -> None:
-    """A result is set in a box. A figure that `floats` stays before the exercises and the appendix."""
+    """Box a theorem or other result. With `floats`, figures float, but not into the exercises or appendix."""
     if cell.is_result:
         body.wrap_children(Element("div", {"data-call": "result"}))
     for figure in body.select("figure") if floats else []:
@@ -142,7 +145,7 @@ def _listing(listing: Element) -> str:
 
 
 def _stanzas(listing: Element) -> str:
-    """Code that a page may break only at its blank lines."""
+    """The Typst for a code listing that may be broken across pages only at its blank lines."""
     language = string(listing.attr("data-language") or "")
     parts = re.split(r"\n{2,}", listing.text.rstrip("\n"))
     stanzas = "".join(f"#stanza(raw({string(part)}, lang: {language}))" for part in parts)
@@ -170,7 +173,7 @@ def _mark_style(styled: Element) -> None:
 
 def _mark_links(body: Element, document: Document) -> None:
     def label(name: str) -> str:
-        """One that no other notebook in a bound PDF has, or the book's own name."""
+        """The anchor's name in the book, or else a label that is unique within a bound PDF."""
         if document.book_name and place_of(name) and re.fullmatch(r"[\w.-]+", name):
             return name
         return "to-" + hashlib.sha256(f"{document.path}#{name}".encode(errors="replace")).hexdigest()[:16]
@@ -181,7 +184,7 @@ def _mark_links(body: Element, document: Document) -> None:
         heading = anchor.closest(", ".join(HEADINGS))
         if isinstance(following, Element) and following.tag in HEADINGS:
             heading = following
-        if heading:  # which may move to the next page, and is repeated in a list of contents
+        if heading:  # a heading may move to the next page, and is repeated in the table of contents
             mark.tag = "div"
             heading.insert_after(mark)
             anchor.decompose()

@@ -1,1 +1,1 @@
-"""Running notebooks: their parameters, their kernels, and what one run or a batch of them leaves."""
+"""Running notebooks: their parameters, their kernels, and the output of one run or of a batch."""

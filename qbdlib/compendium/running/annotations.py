@@ -1,4 +1,8 @@
-"""What a parameter's annotation allows, as models for its value. No code of the notebook is run for this."""
+"""The types that a parameter's annotation allows, found without running any of the notebook's code.
+
+Each type is represented by a *model*: an example value such as 1.0 or [1], or a `Choices`, `Entries` or
+`Constructor`. A user's value is converted to the type of a model. The model None allows any type.
+"""
 
 import ast
 import datetime
@@ -63,7 +67,7 @@ def _checked_by(read: Callable[[str], Any]) -> Callable[[str], tuple[str]]:
 
 
 def _duration(text: str) -> tuple[int, float]:
-    """Days and seconds. A bare number has no unit."""
+    """A duration as (days, seconds). A bare number is refused, since it has no unit."""
     import pandas as pd
 
     if not re.search(r"\d.*[:a-df-zA-DF-Z]", text):
@@ -95,6 +99,7 @@ def _last_name(node: ast.expr) -> str:
 
 
 def _of_generic(name: str, arguments: list[ast.expr]) -> list[Any]:
+    """The models of a subscripted annotation, such as `list[int]`."""
     if name == "Literal":
         try:
             return [Choices([ast.literal_eval(argument) for argument in arguments])]
@@ -133,7 +138,7 @@ def _models(node: ast.expr) -> list[Any]:
 
 
 def annotated_models(annotation: str) -> list[Any]:
-    """A model for each type that it allows, but for None. A type that is not known here gives None."""
+    """A model for each type that the annotation allows, except NoneType. An unknown type gives None."""
     try:
         return _models(ast.parse(annotation, mode="eval").body) if annotation else []
     except SyntaxError:
@@ -141,7 +146,7 @@ def annotated_models(annotation: str) -> list[Any]:
 
 
 def narrows(model: Any) -> bool:
-    """Whether it allows less than a plain default of its kind would."""
+    """Whether the model allows fewer values than a plain default of the same type would."""
     if isinstance(model, Entries):
         return narrows(model.keys) or narrows(model.values)
     if isinstance(model, list | tuple):

@@ -1,8 +1,8 @@
-"""One notebook at every point of a grid, in a way that can be stopped and resumed.
+"""Running one notebook at every point of a parameter grid, so that the run can be stopped and resumed.
 
 A point's files are named by a hash of the notebook, the package's code, the parameters and any files that
-they name, so a changed input never meets an old result. Its record is written last, and only a record marks
-it as done.
+they name. A stored result is therefore never reused after an input changes. The point's JSON record is
+written last, and only that record marks it as done.
 """
 
 import hashlib
@@ -25,8 +25,8 @@ from qbdlib.compendium.running.results import ResultsFile, as_csv
 from qbdlib.compendium.running.runner import Outcome, execute_each, read_notebook
 
 FORMAT = 1
-# While points run, results.csv is renewed at most this many times, which keeps the writing linear in the
-# number of points, and no more often than anyone would look.
+# While points run, results.csv is rewritten at most this many times, which keeps the cost linear in the
+# number of points. Rewrites are also at least this many seconds apart.
 _RENEWALS = 10
 _RENEWAL_SECONDS = 60
 # Warnings often differ only in a number, so the terminal gets this many, and the table gets all.
@@ -34,7 +34,7 @@ _WARNINGS_SHOWN = 20
 
 
 def _keys(path: Path, points: list[dict[str, Any]], cwd: Path | None) -> list[str]:
-    """The hash of each point, which holds all the parameters."""
+    """The hash of each point. A point must give every parameter, including the defaults."""
     folder = (cwd or Path()).resolve()
 
     @cache
@@ -93,7 +93,7 @@ class _Batch:
         if executed := outcome.files.get(f"notebooks/{self._name}.ipynb"):
             write_whole(path, executed)
         else:
-            path.unlink(missing_ok=True)  # that of an earlier failure
+            path.unlink(missing_ok=True)  # left by an earlier failure
         record = {
             "format": FORMAT,
             "notebook": self._name,
@@ -160,7 +160,7 @@ def run_batch(
                     batch.write_table()
                     unwritten, written_at = 0, time.monotonic()
         batch.write_table()
-    except BaseException:  # not `finally`, since a stop may fall within the last writing
+    except BaseException:  # not `finally`, since an interrupt may come during the last write
         batch.write_table()
         raise
     finally:

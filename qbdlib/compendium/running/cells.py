@@ -80,7 +80,7 @@ def _names_read(statement: ast.stmt) -> set[str]:
 
 
 def literal(code: str | ast.expr, otherwise: Any) -> Any:
-    """The plain value that this code spells out, if it does."""
+    """The plain value of this code if it is a literal, or else `otherwise`."""
     try:
         value = ast.literal_eval(code)
     except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError):
@@ -110,7 +110,7 @@ def _values_set(statement: ast.stmt) -> dict[str, Any]:
 
 
 def declared_in(cells: list[Any]) -> dict[str, Parameter]:
-    """The variables that these cells set, each as they leave it."""
+    """The variables that these cells set, each with its final value and its annotation."""
     values: dict[str, Any] = {}
     annotations = {}
     for statement in (statement for cell in cells for statement in _statements(cell.source)):
@@ -137,7 +137,7 @@ def _names_changed(statement: ast.stmt) -> set[str]:
 
 
 def _only_injected(notebook: Any) -> dict[str, Parameter]:
-    """What an earlier run injected and no parameters cell sets. The notebook may well depend on it."""
+    """The variables that an earlier run injected and no parameters cell sets. The notebook may need them."""
     own = declared_in(tagged(notebook, PARAMETERS))
     return {name: item for name, item in declared_in(tagged(notebook, INJECTED)).items() if name not in own}
 
@@ -155,7 +155,7 @@ def own_cells(notebook: Any) -> list[Any]:
 
 
 def excuse_error(notebook: Any, index: int) -> bool:
-    """Whether this cell is meant to raise, as JupyterLab allows; if so, papermill's error markers go."""
+    """Whether this cell is tagged "raises-exception". If so, papermill's error markers are removed."""
     cells = [cell for cell in notebook.cells if not _has_tag(cell, _ERROR_MARKER)]
     if not _has_tag(cells[index], "raises-exception"):
         return False
@@ -179,7 +179,8 @@ def _settings(values: dict[str, Any]) -> list[str]:
 def _overriding(cell: Any, values: dict[str, Any]) -> list[str]:
     """The lines that put `values` in the place of this cell's defaults.
 
-    If the cell derives something from one of them, it is repeated with the new values, so that this follows.
+    If the cell derives other variables from one of them, its code is repeated with the new values, so that
+    the derived variables are updated.
     """
     statements = _statements(cell.source)
     own = {name: values[name] for name in declared_in([cell]) if name in values}
@@ -197,7 +198,8 @@ def _overriding(cell: Any, values: dict[str, Any]) -> list[str]:
 def prepared(notebook: Any, values: dict[str, Any]) -> Any:
     """A copy that is ready to run with `values`, and has no trace of an earlier run.
 
-    papermill's own injection would turn a tuple into text, and come before a second parameters cell.
+    papermill's own injection is not used: it turns a tuple into text, and a second parameters cell would
+    override it.
     """
     known = declared_in(tagged(notebook, PARAMETERS))
     kept = {name: parameter.default for name, parameter in _only_injected(notebook).items()}

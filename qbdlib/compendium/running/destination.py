@@ -23,7 +23,7 @@ def set_aside(path: Path) -> Path:
 
 
 def check_names_differ(notebooks: Iterable[Path]) -> None:
-    """What is made from a notebook bears its name, and some disks ignore letter case."""
+    """Raise if two notebooks have the same name, ignoring letter case, since their outputs would collide."""
     first: dict[str, Path] = {}
     for notebook in notebooks:
         other = first.setdefault(notebook.stem.casefold(), notebook)
@@ -45,7 +45,7 @@ def _holds_own_results(folder: Path) -> bool:
 
 
 def choose_folder(out: Path | None, jobs: dict[Path, dict[str, Any]]) -> Path:
-    """A reader's own notebook or parameters never go where a compendium's own results are."""
+    """The output folder. A user's own notebook or parameters never overwrite a compendium's results."""
 
     def belongs(notebook: Path) -> bool:
         """A chapter of this compendium, or of the one that --out names."""
@@ -81,7 +81,7 @@ class Destination:
         self._writers: dict[str, Path] = {}
 
     def write(self, notebook: Path, files: dict[str, bytes]) -> list[str]:
-        """Write a notebook's files, and return a line for each file of another that had to be set aside."""
+        """Write a notebook's files, and return a note for each other notebook's file that is backed up."""
         notes = []
         for name, content in files.items():
             path = self._folder / name

@@ -27,9 +27,9 @@ from qbdlib.sweeps import grid_axes, grid_points
 
 # Each point starts a kernel and leaves two files, so this is days of work for one core.
 MAX_POINTS = 100_000
-# Twenty columns at the most points.
+# Enough for 20 columns at `MAX_POINTS` points.
 MAX_FIELDS = 2_000_000
-# Of all the points written out, as results.csv has them.
+# The total length of all the points, as they are written in results.csv.
 MAX_TABLE_CHARACTERS = 100_000_000
 # The header of a CSV grid is looked for in this many rows.
 _TITLE_ROWS = 1000
@@ -90,7 +90,7 @@ def _combined(text: str, notebook: Path, known: dict[str, Parameter]) -> list[di
 
 
 def _check_aliases(given: Iterable[tuple[str, Any]], known: dict[str, Parameter]) -> None:
-    """Text for a parameter that is not text is read as YAML. All that has aliases shares one allowance."""
+    """Limit the total expanded size of YAML aliases in text values that will be parsed as YAML."""
     texts = ((name, text) for name, value in given for text in texts_in(value) if "*" in text and "&" in text)
     total = Size()
     for name, text in texts:
@@ -129,7 +129,7 @@ def _rows(text: str, delimiter: str, count: int) -> _Rows:
 
 
 def _table(text: str, known: dict[str, Parameter]) -> tuple[list[str], _Rows]:
-    """The header is the row with the most names of parameters, so a title may stand above it."""
+    """The header and the data rows. The header is the row with most parameter names; a title may precede."""
     line_ends = max(text.count("\n"), text.count("\r"))
     if line_ends + sum(map(text.count, _DELIMITERS)) > MAX_FIELDS:
         raise CompendiumError(f"it passes the limit of {MAX_FIELDS:,} fields")

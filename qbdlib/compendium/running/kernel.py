@@ -1,4 +1,4 @@
-"""The kernel of one notebook's run: which it is, how long it may take, and that nothing outlives it."""
+"""The Jupyter kernel of one run: its interpreter, its time limit, and the cleanup of its processes."""
 
 import sys
 import threading
@@ -27,7 +27,7 @@ class Kernel:
     cell_number
         The execution count of the cell that began last.
     computed
-        The values that the parameters with a computed default really had.
+        The values that the parameters with a computed default had in this run.
     timed_out
         Whether the cells took more than `timeout` seconds in all, and the kernel was killed for it.
     """
@@ -110,18 +110,18 @@ class Kernel:
         names = [name for name, item in declared(self.notebook).items() if isinstance(item.default, Computed)]
         if not names:
             return
-        questions = {name: f"repr({name})[:{_LONGEST_VALUE}]" for name in names}
-        asked = self._client.execute("", silent=True, store_history=False, user_expressions=questions)
-        for name, answer in (await self._answers(asked)).items():
+        expressions = {name: f"repr({name})[:{_LONGEST_VALUE}]" for name in names}
+        request_id = self._client.execute("", silent=True, store_history=False, user_expressions=expressions)
+        for name, answer in (await self._answers(request_id)).items():
             if answer["status"] == "ok":
                 shown = literal(answer["data"]["text/plain"], "")
                 self.computed[name] = literal(shown, shown)
 
-    async def _answers(self, asked: str) -> dict[str, Any]:
+    async def _answers(self, request_id: str) -> dict[str, Any]:
         """The values in the reply to this request; none if the kernel dies first."""
         while await self._client.is_alive():
             with suppress(Empty):
                 reply = await self._client.get_shell_msg(timeout=1)
-                if reply["parent_header"].get("msg_id") == asked:
+                if reply["parent_header"].get("msg_id") == request_id:
                     return dict(reply["content"].get("user_expressions", {}))
         return {}

@@ -1,4 +1,4 @@
-"""A notebook's parameters: their defaults, and users' values in the types of those."""
+"""A notebook's parameters: their defaults, and the conversion of users' values to the defaults' types."""
 
 import re
 import reprlib
@@ -55,7 +55,7 @@ def parameters_of(path: Path) -> dict[str, Parameter]:
 
 
 def note_earlier_values(path: Path, given: Collection[str]) -> None:
-    """Say which values that an earlier run injected go back to their defaults, not being `given` anew."""
+    """Report the values injected by an earlier run that are not `given` again, and so revert to defaults."""
     known = parameters_of(path)
     dropped = [
         f"{name} = {_short.repr(value)}"
@@ -67,7 +67,7 @@ def note_earlier_values(path: Path, given: Collection[str]) -> None:
 
 
 def _guessed(text: str) -> Any:
-    """Text for a parameter of no known type: a number, a keyword or something in brackets, or else itself."""
+    """Parse text for a parameter of unknown type as a number, a keyword or a literal; else keep the text."""
     word = text.strip()
     if _NUMBER.fullmatch(word):
         return whole_number(word) if word.lstrip("+-").isdecimal() else float(word)
@@ -105,7 +105,7 @@ def _untyped(value: Any) -> Any:
 
 
 def _like(value: Any, model: Any) -> Any:
-    """`value` in the type of `model`; ValueError if it has none."""
+    """Convert `value` to the type of `model`, or raise ValueError."""
     if model is None or isinstance(model, Computed):
         return _untyped(value)
     if isinstance(model, Choices):
@@ -175,7 +175,7 @@ def _number_like(value: float, model: float) -> float:
 
 
 def _collection_like(items: list[Any], model: Any) -> Any:
-    """Each item is like the one in its place in a tuple, or else like any item of the model."""
+    """Convert each item like the one at its position in a tuple model, or else like any of the model's."""
     models = list(model) or [None]
     by_place = isinstance(model, tuple) and len(model) == len(items)
     typed = [_like_any(item, [model[k], *models] if by_place else models) for k, item in enumerate(items)]
@@ -186,7 +186,7 @@ def _collection_like(items: list[Any], model: Any) -> Any:
 
 
 def _dict_like(value: dict[Any, Any], model: dict[Any, Any]) -> dict[Any, Any]:
-    """Any keys and values will do, but keys are text if the model's are, and its tuples stay tuples."""
+    """Accept any dict, but make its keys text if the model's are, and restore the model's tuples."""
     if model and all(isinstance(key, str) for key in model):
         value = {str(key): item for key, item in value.items()}
     for key, item in value.items():
@@ -203,7 +203,10 @@ def _like_any(value: Any, models: list[Any]) -> Any:
 
 
 def models_of(parameter: Parameter) -> list[Any]:
-    """Values of the types that it takes, from its default and its annotation. None stands for any type."""
+    """The models of the types that a parameter accepts, from its default and its annotation.
+
+    None stands for any type.
+    """
     default, annotated = parameter.default, annotated_models(parameter.annotation)
     if not annotated and isinstance(default, Computed):
         return [constructor_of(default.code)]
@@ -237,7 +240,10 @@ def _typed(value: Any, parameter: Parameter, is_text: bool) -> Any:
 
 
 def fit(name: Any, value: Any, known: dict[Path, dict[str, Parameter]], is_text: bool) -> dict[Path, Any]:
-    """`value` as each notebook with this parameter takes it. `is_text` if it is from -p or a CSV cell."""
+    """`value` converted for each notebook that has this parameter.
+
+    `is_text` says that it comes from -p or from a CSV cell.
+    """
     typed = {}
     for path in takers(name, known):
         parameter = known[path][name]
@@ -257,7 +263,7 @@ def fit(name: Any, value: Any, known: dict[Path, dict[str, Parameter]], is_text:
 
 
 def takers(name: Any, known: dict[Path, dict[str, Parameter]]) -> list[Path]:
-    """The notebooks with this parameter, of which there must be one."""
+    """The notebooks that have this parameter. Raises if there is none."""
     paths = [path for path in known if name in known[path]]
     if not paths:
         raise CompendiumError(f"unknown parameter {_short.repr(name)}: {_choices(known)}")
@@ -276,7 +282,7 @@ def _may_show_other_values(path: Path) -> bool:
 
 
 def check_parameters(paths: list[Path], given: dict[str, Any]) -> dict[Path, dict[str, Any]]:
-    """For each notebook, those of `given` that it takes, without any that would change nothing."""
+    """For each notebook, the given parameters that it accepts, except those that would change nothing."""
     known = {path: parameters_of(path) for path in paths}
     checked: dict[Path, dict[str, Any]] = {path: {} for path in paths}
     for name, value in given.items():

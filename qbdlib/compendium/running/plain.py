@@ -1,4 +1,7 @@
-"""Plain values read from a user's text, within limits that keep a small text from filling the memory."""
+"""Parsing plain values (numbers, text and containers of them) from YAML or Python literals.
+
+Size limits keep a short text, such as one with nested YAML aliases, from exhausting the memory.
+"""
 
 import ast
 import math
@@ -17,7 +20,7 @@ if TYPE_CHECKING or not yaml.__with_libyaml__:
 else:
     from yaml import CSafeLoader as SafeLoader  # ten times as fast
 
-# All are far above real use, and low enough for a refusal to take a second or so. Aliases count in full.
+# These limits are far above real use, yet are reached in about a second. Aliases count as if expanded.
 MAX_VALUES = 250_000
 MAX_CHARACTERS = 16_000_000
 MAX_DEPTH = 50
@@ -25,7 +28,7 @@ MAX_DIGITS = 1000
 
 
 class UnreadableError(CompendiumError):
-    """The text is not YAML; one that is only too large raises a plain CompendiumError."""
+    """The text is not YAML. Text that is merely too large raises a plain CompendiumError instead."""
 
 
 class Bare(str):
@@ -78,14 +81,14 @@ def whole_number(text: str) -> int:
 
 @dataclass
 class Size:
-    """What some YAML holds once its aliases are written out."""
+    """The size of a YAML value with its aliases expanded."""
 
     values: int = 0
     characters: int = 0
     depth: int = 0
 
     def include(self, part: "Size") -> None:
-        """Take in `part`, one level down, and refuse what is then too large."""
+        """Add `part` as a child, and raise if a limit is then exceeded."""
         self.values += part.values
         self.characters += part.characters
         self.depth = max(self.depth, part.depth + 1)
@@ -133,7 +136,7 @@ def measure(text: str) -> Size:
 
 
 def read_yaml(text: str) -> Any:
-    """The value of some YAML. A mapping at its top may name nothing twice."""
+    """The value of a YAML text. A top-level mapping must not have duplicate keys."""
     measure(text)
     loader = _Loader(str(text))
     try:
@@ -198,7 +201,7 @@ def is_plain(value: Any) -> bool:
 
 
 def as_source(value: Any) -> str:
-    """Python for a plain value, the same in every process."""
+    """Python source for a plain value. It is the same in every process, since sets are sorted."""
     if isinstance(value, Constructed):
         return value.source
     if isinstance(value, float) and not math.isfinite(value):

@@ -29,7 +29,7 @@ def run_all(
 
 
 def _uncomputed(entries: list[Entry], ran: set[str]) -> list[Entry]:
-    """Printed items that no notebook claims, for each source whose notebooks all ran."""
+    """Entries for the published items that no notebook computed, for each source whose notebooks all ran."""
     claimed = {(entry.source, entry.item) for entry in entries}
     waiting = {source_of(path.stem) for path in all_notebooks() if path.stem not in ran}
     return [
@@ -42,7 +42,7 @@ def _uncomputed(entries: list[Entry], ran: set[str]) -> list[Entry]:
 
 
 def _write_ledger(path: Path, old: list[Entry], entries: list[Entry], ran: set[str]) -> None:
-    """Replace the rows of the notebooks that ran, also where a copy still bears its chapter's name."""
+    """Replace the rows of the notebooks that ran, including those of a renamed copy of a chapter."""
     replaced = {"", *ran, *(entry.notebook for entry in entries)}
     kept = [entry for entry in old if entry.notebook not in replaced]
     if ran and (entries or old):
@@ -53,7 +53,7 @@ def _write_ledger(path: Path, old: list[Entry], entries: list[Entry], ran: set[s
 def reproduce(
     jobs: dict[Path, dict[str, Any]], out: Path | None, timeout: float | None = None, cwd: Path | None = None
 ) -> bool:
-    """Write what succeeds, report what does not, and say whether all was well."""
+    """Run the notebooks, write those that succeed, and report the rest. Return True if all went well."""
     check_names_differ(jobs)
     folder = choose_folder(out, jobs)
     destination = Destination(folder)
@@ -72,7 +72,7 @@ def reproduce(
                 notes += destination.write(notebook, outcome.files)
                 entries += [Entry(*fields) for fields in outcome.entries]
                 ran.add(notebook.stem)
-    finally:  # after a stop too, the ledger agrees with the notebooks that were written
+    finally:  # even after an interrupt, the ledger agrees with the notebooks that were written
         entries += _uncomputed(entries, {notebook.stem for notebook in jobs if not jobs[notebook]} & ran)
         _write_ledger(path, [Entry(*fields) for fields in old], entries, ran)
         problems += [describe(entry) for entry in entries if entry.verdict == "unexplained"]
@@ -82,6 +82,6 @@ def reproduce(
     print(
         ledger.counts(entries).reset_index().to_string(index=False)
         if entries
-        else "Nothing was compared with print."
+        else "Nothing was compared with published values."
     )
     return not problems

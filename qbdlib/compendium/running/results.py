@@ -19,7 +19,7 @@ _LONGEST_NOTE = 30_000
 
 
 def _cell(value: Any) -> str:
-    """Text that a spreadsheet would take for a formula gets a leading apostrophe."""
+    """A value as a CSV cell. Text that a spreadsheet would take for a formula gets a leading apostrophe."""
     if not isinstance(value, str):
         return "" if value is None else json.dumps(for_json(value))
     return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@", "'")) else value
@@ -61,7 +61,7 @@ def _would_lose(old: bytes, new: bytes) -> bool:
 
 
 class ResultsFile:
-    """Writes results.csv, and sets aside an earlier table that holds anything which the new one lacks."""
+    """Writes results.csv, after backing up an earlier table that has results which the new one lacks."""
 
     def __init__(self, out: Path) -> None:
         self._path = out / "results.csv"

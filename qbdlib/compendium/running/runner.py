@@ -1,7 +1,4 @@
-"""Running notebooks through papermill.
-
-The Python warnings that an executed cell printed.
-"""
+"""Running notebooks through papermill, and collecting their files, results and Python warnings."""
 
 import logging
 import os
@@ -34,7 +31,7 @@ _COLOUR = re.compile(r"\x1b\[[0-9;]*[A-Za-z]")
 
 
 def warnings_of(cell: Any) -> list[str]:
-    """Each different warning in the cell's stderr as "Category: message", on one line and in order."""
+    """The distinct warnings in the cell's stderr, in order, each as one line "Category: message"."""
     streams = [output for output in cell.get("outputs", []) if output.get("name") == "stderr"]
     printed = _COLOUR.sub("", "".join("".join(stream["text"]) for stream in streams))
     found = [_message(text) for text in _HEADING.split(printed)[1:]]
@@ -42,7 +39,7 @@ def warnings_of(cell: Any) -> list[str]:
 
 
 def _message(text: str) -> str:
-    """The warning that `text` starts with: all down to its source line, or one line if it has none."""
+    """The warning at the start of `text`: everything before its source line, or one line if it has none."""
     source_line = _SOURCE_LINE.search(text)
     message = text[: source_line.start()] if source_line else text.partition("\n")[0]
     return " ".join(message.split())
@@ -83,9 +80,10 @@ def read_notebook(path: Path) -> Any:
 
 
 class Outcome(NamedTuple):
-    """`files` are by path relative to an output folder; after an `error` they are incomplete.
+    """The result of one run of a notebook.
 
-    `computed` has the values that the parameters whose defaults are not plain really had.
+    `files` are keyed by their path relative to an output folder, and are incomplete after an `error`.
+    `computed` has the values, in this run, of the parameters whose defaults are computed by code.
     """
 
     files: dict[str, bytes]
@@ -126,7 +124,7 @@ def _one_line(text: str) -> str:
 def execute(
     name: str, content: str, parameters: dict[str, Any], timeout: float | None = None, cwd: Path | None = None
 ) -> Outcome:
-    """Run a notebook given as text, and return all that it made, so that no disk need be shared."""
+    """Run a notebook given as text, and return all of its files, so that workers need no shared disk."""
     notebook = prepared(parse_notebook(content), parameters)
     metadata = {key: notebook.metadata[key] for key in ["kernelspec"] if key in notebook.metadata}
     with tempfile.TemporaryDirectory(dir=os.environ.get(SCRATCH)) as scratch:
@@ -149,7 +147,7 @@ def execute(
 
 
 def _run(notebook: Any, kernel: Kernel, cwd: Path | None) -> str | None:
-    """Why the notebook failed, if it did."""
+    """Execute the notebook, and return the cause of its failure, or None if it succeeded."""
     try:
         papermill.execute_notebook(
             notebook,
@@ -173,7 +171,7 @@ def _run(notebook: Any, kernel: Kernel, cwd: Path | None) -> str | None:
 
 
 def _steady(notebook: Any, metadata: dict[str, Any]) -> bytes:
-    """Without the times, paths, versions and random names that change from run to run."""
+    """The notebook serialized without the times, paths, versions and random names that vary between runs."""
     notebook.metadata = _format.from_dict(metadata | {"language_info": {"name": "python"}})
     for cell in notebook.cells:
         kept = {key: cell.metadata[key] for key in _CELL_METADATA if cell.metadata.get(key)}
