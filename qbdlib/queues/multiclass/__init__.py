@@ -1,1 +1,1 @@
-"""Queues with several customer classes, served in order of arrival or by priority."""
+"""Multiclass queues, under first-come, first-served (FCFS) or priority scheduling."""

@@ -1,4 +1,4 @@
-"""The solution of a class whose customers are served in the order in which they came."""
+"""The performance measures of a class that is served FCFS within itself, from its tagged customer."""
 
 from functools import cached_property, partial
 from typing import Any
@@ -17,56 +17,65 @@ from qbdlib.queues.station.measures.waiting.map_ph_c import Form
 
 
 class InOrder(ClassSolution):
-    """Where nobody overtakes, the times are phase-type. Otherwise they are read from their transforms."""
+    """The solution of one class, from the analysis of a tagged customer.
+
+    If no higher class overtakes, the waiting and sojourn times are phase-type. Otherwise they are found by
+    numerical inversion of their Laplace-Stieltjes transforms.
+    """
 
     def __init__(self, model: MulticlassModel, k: int, residual: float, customer: Tagged) -> None:
         super().__init__(model, k, residual)
         self._customer = customer
         self._waiting: Span = "wait" if customer.is_interrupted else "first wait"
 
-    def _mean(self, span: Span) -> float:
-        first, interruptions = self._customer.means
-        if span == "first wait":
-            return first
-        return first + interruptions + self._customer.law.mean() * (span == "sojourn")
+    def _mean(self, measure: Span) -> float:
+        first_wait, interruptions = self._customer.means
+        if measure == "first wait":
+            return first_wait
+        return first_wait + interruptions + self._customer.law.mean() * (measure == "sojourn")
 
-    def _form(self, span: Span) -> Form:
-        (free, above, into), law = self._customer.ahead, self._customer.law
-        start = above.mass * into.sum(axis=1)
-        if span != "sojourn":
-            return Form(above.chain, start)
+    def _form(self, measure: Span) -> Form:
+        """The phase-type representation of the time, for a class that is never overtaken."""
+        (no_work, work, to_phase), service = self._customer.ahead, self._customer.law
+        start = work.mass * to_phase.sum(axis=1)
+        if measure != "sojourn":
+            return Form(work.chain, start)
         return Form(
-            above.chain.followed_by(law.alpha, law.absorbing), np.append(start, free.sum() * law.alpha)
+            work.chain.followed_by(service.alpha, service.absorbing),
+            np.append(start, no_work.sum() * service.alpha),
         )
 
-    def _time_transform(self, span: Span, s: Any) -> Any:
-        return self._customer.transform(span, s, np.ones_like(s))
+    def _time_transform(self, measure: Span, s: Any) -> Any:
+        return self._customer.transform(measure, s, np.ones_like(s))
 
-    def _time_tail(self, span: Span) -> LightTail:
-        typical = self._mean(span) / self._customer.positive(span)
-        return LightTail(partial(self._time_transform, span), typical, False, self._customer.ripples)
+    def _time_tail(self, measure: Span) -> LightTail:
+        scale = self._mean(measure) / self._customer.positive(measure)
+        return LightTail(partial(self._time_transform, measure), scale, False, self._customer.ripples)
 
-    def _time(self, span: Span) -> Distribution:
-        customer, mean = self._customer, self._mean(span)
+    def _time(self, measure: Span) -> Distribution:
+        customer, mean = self._customer, self._mean(measure)
         if mean == 0:
             return Zero()
         if customer.higher is None:
-            atom = 0.0 if span == "sojourn" else float(customer.ahead.free.sum())
-            return ChainTime(mean, atom, partial(self._form, span))
-        return TransformedTime(mean, customer.positive(span), partial(self._time_tail, span))
+            atom = 0.0 if measure == "sojourn" else float(customer.ahead.free.sum())
+            return ChainTime(mean, atom, partial(self._form, measure))
+        return TransformedTime(mean, customer.positive(measure), partial(self._time_tail, measure))
 
-    def _more_than(self, span: Span, z: Any) -> Any:
-        """The sum of P(more than n customers are in this span of their stay) z^n."""
-        return self._rate * self._customer.transform(span, np.zeros_like(z), z)[TAIL]
+    def _more_than(self, measure: Span, z: Any) -> Any:
+        """The sum over n of P(N > n) z^n, where N counts the class in the queue or in the system."""
+        return self._rate * self._customer.transform(measure, np.zeros_like(z), z)[TAIL]
 
-    def _count_tail(self, span: Span) -> LightTail:
-        typical = 1 + self._rate * self._mean(span)
-        return LightTail(partial(count_transform, partial(self._more_than, span)), typical, True)
+    def _count_tail(self, measure: Span) -> LightTail:
+        scale = 1 + self._rate * self._mean(measure)
+        return LightTail(partial(count_transform, partial(self._more_than, measure)), scale, True)
 
-    def _count(self, span: Span) -> TransformedCount | LevelDistribution:
-        mean = self._rate * self._mean(span)  # Little's law
+    def _count(self, measure: Span) -> TransformedCount | LevelDistribution:
+        """The distribution of the number in the system for "sojourn", and otherwise of the number waiting."""
+        mean = self._rate * self._mean(measure)  # Little's law
         return (
-            TransformedCount(mean, partial(self._count_tail, span)) if mean else LevelDistribution(np.ones(1))
+            TransformedCount(mean, partial(self._count_tail, measure))
+            if mean
+            else LevelDistribution(np.ones(1))
         )
 
     @cached_property

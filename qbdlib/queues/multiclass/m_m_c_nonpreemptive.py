@@ -1,8 +1,9 @@
-"""Several exponential servers of one rate, with Poisson classes and priority without preemption.
+"""Waiting times in the M/M/c non-preemptive priority queue with a common service rate (Kella and Yechiali).
 
-The total number present is that of M/M/c, so an arrival waits with Erlang's probability. While all the
-servers are busy they act as one of c times the rate. One who waits therefore finds an exponential amount of
-work ahead, and is overtaken as at a single server (Kella and Yechiali, 1985).
+The total number in the system is that of the M/M/c queue, so the probability of waiting is given by the
+Erlang C formula. While all c servers are busy, they act as one server of c times the rate. A customer who
+waits therefore finds an exponentially distributed workload ahead, and is overtaken by the higher classes as
+in a single-server queue.
 
 References
 ----------
@@ -27,35 +28,36 @@ from qbdlib.queues.station.solvers import map_ph_c
 
 
 class _Class(InOrder):
-    """Its customers start in order, but need not finish so."""
+    """A class whose customers start service in order of arrival, but may depart in another order."""
 
     def _present(self) -> Any:
         model, k, customer = self._model, self._k, self._customer
         higher, lower = float(model.rates[:k].sum()), float(model.rates[k + 1 :].sum())
-        streams = Streams(higher, self._rate, lower, model.servers, 1 / customer.law.mean())
-        return Present(streams, customer.positive("first wait"), self._rate * self._mean("sojourn"))
+        parameters = Streams(higher, self._rate, lower, model.servers, 1 / customer.law.mean())
+        return Present(parameters, customer.positive("first wait"), self._rate * self._mean("sojourn"))
 
     @property
     def decay_rate(self) -> float:
-        line = self.number_in_queue
-        return line.rate_of_decay() if isinstance(line, TransformedCount) else 0.0
+        queue_length = self.number_in_queue
+        return queue_length.rate_of_decay() if isinstance(queue_length, TransformedCount) else 0.0
 
 
-def solve(model: MulticlassModel, service: PH, stable: int) -> list[InOrder]:
-    waits, residual = 1.0, 0.0
-    if stable == len(model.rates):
+def solve(model: MulticlassModel, service: PH, n_stable: int) -> list[InOrder]:
+    """The solutions of the first `n_stable` classes, which are the stable ones."""
+    wait_probability, residual = 1.0, 0.0
+    if n_stable == len(model.rates):
         merged = map_ph_c.solve(MarkovianStation(poisson(model.rates.sum()), service, model.servers), "auto")
-        waits, residual = merged.wait_probability, merged.residual
-    speed = model.servers / service.mean()
+        wait_probability, residual = merged.wait_probability, merged.residual
+    total_rate = model.servers / service.mean()
     solutions: list[InOrder] = []
-    for k in range(stable):
+    for k in range(n_stable):
         higher = None
         if k:
             overtaking = MMAP.from_parts(np.array([[[0]], [[model.rates[:k].sum()]]]))
-            higher = Workload(overtaking, [exponential(speed)], 1)
-        spare = speed * (1 - model.loads[: k + 1].sum())
-        work = Above(np.zeros((1, 1)), np.ones(1), np.array([spare]))
-        ahead = Ahead(np.array([1 - waits]), work, np.array([[waits]]))
+            higher = Workload(overtaking, [exponential(total_rate)], 1)
+        work_decay_rate = total_rate * (1 - model.loads[: k + 1].sum())
+        work = Above(np.zeros((1, 1)), np.ones(1), np.array([work_decay_rate]))
+        ahead = Ahead(np.array([1 - wait_probability]), work, np.array([[wait_probability]]))
         customer = Tagged(ahead, np.zeros((1, 1)), model.rates[k].reshape(1, 1), service, higher, False)
         solutions.append(_Class(model, k, residual, customer))
     return solutions

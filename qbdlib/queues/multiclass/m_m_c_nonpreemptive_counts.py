@@ -1,12 +1,15 @@
-"""How many of one class are present at several exponential servers, under priority without preemption.
+"""The number of one class in the M/M/c non-preemptive priority queue, by nested M/G/1-type chains.
 
-The phase is the number j of the class in service. While all c servers are busy, a completion replaces a
-random one of them: by one of the class, with the matrix `ours`, or by another, with `other`. There are three
-lines, nested one inside the next: the higher classes', the class's own, and the lower classes'. Each is a
-chain of M/G/1 type, whose jumps are the arrivals during a busy period of the lines above it.
+The phase is the number j of customers of the class in service. While all c servers are busy, a service
+completion replaces one customer in service, chosen uniformly at random. The phase changes by the matrix
+`replace_by_own` if the new customer is of the class, and by `replace_by_other` if not.
 
-The jumps' generating functions are evaluated on the unit circle, and a Fourier transform gives their
-coefficients. So the error of a probability is absolute, about 1e-14.
+There are three nested queues: that of the higher classes, that of the class itself, and that of the lower
+classes. Each queue length is a chain of M/G/1 type, whose upward jumps are the arrivals during a busy period
+of the queues above it.
+
+The generating functions of the jumps are evaluated on the unit circle, and inverted by the fast Fourier
+transform (FFT). The error of a probability is therefore absolute, about 1e-14.
 """
 
 import math
@@ -26,16 +29,18 @@ from qbdlib.distributions.mixed import HeavyTailed
 from qbdlib.errors import ConvergenceError, ModelTooLargeError
 from qbdlib.numerics.gth import off_diagonal, stationary_vector
 
-_DIGITS = -math.log(EPS)
+_DIGITS = -math.log(EPS)  # a term is dropped once it has decayed by exp(-this)
+# Of the fixed-point iteration for G: the limit, and the number assumed in estimating the cost.
 _MOST_STEPS, _USUAL_STEPS = 5000, 40
-_MOST_PRODUCTS = 1e12  # a minute or two
-_LEAST_PRODUCT = 3000  # a smaller product of two matrices takes no less time
-_NOISE, _FLOOR = 1e-17, 1e-9
-_GOOD_MEAN = 1e-8
+_MOST_PRODUCTS = 1e12  # multiplications; a minute or two
+_LEAST_PRODUCT = 3000  # the overhead of one matrix product, counted in multiplications
+_NOISE = 1e-17  # a smaller relative FFT coefficient is rounding error
+_FLOOR = 1e-9  # a smaller probability has few correct digits
+_GOOD_MEAN = 1e-8  # a larger relative error of the mean gives a warning
 
 
 class Streams(NamedTuple):
-    """The arrival rates of the higher classes, of the class and of the lower ones; and the servers."""
+    """The arrival rates of the higher classes, of the class and of the lower classes, and the servers."""
 
     higher: float
     own: float
@@ -51,27 +56,31 @@ class Streams(NamedTuple):
     def is_stable(self) -> bool:
         return (self.higher + self.own + self.lower) / self.speed < HIGHEST_LOAD
 
-    def busy_period(self, arriving: float, s: Any) -> Any:
-        """The Laplace transform of that of M/M/1, at the speed of all the servers."""
-        total = arriving + self.speed + s
-        return 2 * self.speed / total / (1 + np.sqrt(1 - 4 * arriving * self.speed / total**2))
+    def busy_period(self, arrival_rate: float, s: Any) -> Any:
+        """The Laplace-Stieltjes transform of the M/M/1 busy period, at the total service rate."""
+        total = arrival_rate + self.speed + s
+        return 2 * self.speed / total / (1 + np.sqrt(1 - 4 * arrival_rate * self.speed / total**2))
 
-    def most_during(self, arriving: float, counted: float) -> int:
-        """Arrivals at the rate `counted` in such a busy period are all but never so many."""
-        slowest = (math.sqrt(self.speed) - math.sqrt(arriving)) ** 2
-        return math.ceil(_DIGITS / math.log1p(slowest / counted)) + 4
+    def most_during(self, arrival_rate: float, counted_rate: float) -> int:
+        """A count that Poisson arrivals at `counted_rate` almost never reach in such a busy period."""
+        decay_rate = (math.sqrt(self.speed) - math.sqrt(arrival_rate)) ** 2
+        return math.ceil(_DIGITS / math.log1p(decay_rate / counted_rate)) + 4
 
 
 class _AllBusy:
-    def __init__(self, streams: Streams) -> None:
-        self.streams = streams
-        higher, own, lower, c, _ = streams
-        share = np.arange(c + 1) / c
-        self.other = np.diag(1 - share) + np.diag(share[1:], -1)
-        self.ours = np.diag(share) + np.diag(1 - share[:-1], 1)
-        self.own_jumps = streams.most_during(higher, own) if higher else 2
-        self.lower_jumps = streams.most_during(higher + own, lower) if lower and streams.is_stable else 1
-        self.longest = math.ceil(_DIGITS / -math.log((higher + own) / streams.speed)) + 4
+    """The blocks of the nested chains while all servers are busy."""
+
+    def __init__(self, parameters: Streams) -> None:
+        self.streams = parameters
+        higher, own, lower, c, _ = parameters
+        own_fraction = np.arange(c + 1) / c
+        self.other = np.diag(1 - own_fraction) + np.diag(own_fraction[1:], -1)
+        self.ours = np.diag(own_fraction) + np.diag(1 - own_fraction[:-1], 1)
+        self.own_jumps = parameters.most_during(higher, own) if higher else 2
+        self.lower_jumps = (
+            parameters.most_during(higher + own, lower) if lower and parameters.is_stable else 1
+        )
+        self.longest = math.ceil(_DIGITS / -math.log((higher + own) / parameters.speed)) + 4
         products = self.own_jumps * self.lower_jumps * _USUAL_STEPS * 4 * max((c + 1) ** 3, _LEAST_PRODUCT)
         products += c**4 + self.longest * 10 * (self.own_jumps * (c + 1) ** 2 + _LEAST_PRODUCT)
         what = "the distribution of this class's number in the system"
@@ -82,7 +91,7 @@ class _AllBusy:
 
     @cached_property
     def _replacements(self) -> Array:
-        """The powers of `other`, less their limit, until the class has been forgotten."""
+        """The powers of `replace_by_other`, minus their limit, until that difference is negligible."""
         c = self.streams.servers
         limit = np.outer(np.ones(c + 1), np.eye(c + 1)[0])
         powers = [np.eye(c + 1) - limit]
@@ -91,113 +100,131 @@ class _AllBusy:
         return np.array(powers)
 
     def higher_period(self, discount: Any) -> Any:
-        """Block q is for q of the class coming in a higher busy period, but for its last entry."""
-        streams, size = self.streams, len(self.other)
+        """The phase transition matrices over a busy period of the higher classes, discounted in time.
+
+        Block q is for q arrivals of the class during the busy period. The replacement at its last service
+        completion is not included.
+        """
+        parameters, size = self.streams, len(self.other)
         z = np.exp(-2j * math.pi * np.arange(self.own_jumps) / self.own_jumps)
-        s = discount + streams.own * (1 - z)
-        total, n = streams.higher + streams.speed + s, np.arange(1, len(self._replacements))
-        ratios = np.outer(streams.higher * streams.speed / total**2, (4 * n - 2) / (n + 1))  # Catalan's
-        served = np.cumprod(np.column_stack([streams.speed / total, ratios]), axis=1)
+        s = discount + parameters.own * (1 - z)
+        total, n = parameters.higher + parameters.speed + s, np.arange(1, len(self._replacements))
+        ratios = np.outer(parameters.higher * parameters.speed / total**2, (4 * n - 2) / (n + 1))  # Catalan's
+        served = np.cumprod(np.column_stack([parameters.speed / total, ratios]), axis=1)
         values = (np.fft.ifft(served, axis=0) @ self._replacements.reshape(-1, size**2)).reshape(
             -1, size, size
         )
-        values[:, :, 0] += np.fft.ifft(streams.busy_period(streams.higher, s))[:, None]
+        values[:, :, 0] += np.fft.ifft(parameters.busy_period(parameters.higher, s))[:, None]
         return values
 
     def jumps(self, discount: Any) -> Any:
-        """Block q is the rate at which the class's line grows by q, while the higher line is empty."""
+        """Block q holds the rates at which the class's queue grows by q, with the higher queue censored."""
         blocks = self.streams.higher * self.higher_period(discount) @ self.other
         blocks[1] += self.streams.own * np.eye(len(self.other))
         return blocks
 
     def descents(self, discounts: Any) -> tuple[Any, Any]:
-        """For each discount, the G of the class's line, and the rates of the trips up it and back."""
-        streams = self.streams
+        """The matrix G of the class's queue for each discount rate, by fixed-point iteration.
+
+        The second result holds the rates of the excursions that leave a level upwards and return to it.
+        """
+        parameters = self.streams
         jumps = np.array([self.jumps(discount) for discount in discounts]).swapaxes(0, 1)
-        leaving = streams.higher + streams.own + streams.speed + discounts
-        leaving = leaving[:, None, None] * np.eye(len(self.ours))
-        # The rows' sums are known. Starting with them right leaves only errors that are soon forgotten.
-        G = streams.busy_period(streams.higher + streams.own, discounts)[:, None, None] * self.ours
+        outflow = parameters.higher + parameters.own + parameters.speed + discounts
+        outflow = outflow[:, None, None] * np.eye(len(self.ours))
+        # The row sums of G are known. Starting with the right row sums leaves only errors that decay fast.
+        G = parameters.busy_period(parameters.higher + parameters.own, discounts)[:, None, None] * self.ours
         for _ in counted(range(_MOST_STEPS), "steps"):
-            trips = jumps[-1]
+            excursions = jumps[-1]
             for block in jumps[-2::-1]:
-                trips = block + trips @ G
-            before, G = G, np.linalg.solve(leaving - trips, streams.speed * self.ours[None])
-            if np.abs(G - before).max() <= 8 * EPS:
-                return G, trips
-        raise ConvergenceError(f"the descents of the class's line did not settle in {_MOST_STEPS:,} steps")
+                excursions = block + excursions @ G
+            previous, G = G, np.linalg.solve(outflow - excursions, parameters.speed * self.ours[None])
+            if np.abs(G - previous).max() <= 8 * EPS:
+                return G, excursions
+        raise ConvergenceError(f"the matrix G of the class's queue did not converge in {_MOST_STEPS:,} steps")
 
 
-def _positive(coefficients: Any, unit: float) -> Array:
-    return np.asarray(np.where(coefficients.real > _NOISE * unit, coefficients.real, 0))
+def _positive(coefficients: Any, scale: float) -> Array:
+    """The real parts of FFT coefficients, with those at the level of rounding error set to 0."""
+    return np.asarray(np.where(coefficients.real > _NOISE * scale, coefficients.real, 0))
 
 
-def _some_idle(streams: Streams, through: Array) -> tuple[list[Array], Array]:
-    """Entry (n, j) is in proportion to the chance of n < c present, j of them of the class.
+def _some_idle(parameters: Streams, all_busy_passage: Array) -> tuple[list[Array], Array]:
+    """The unnormalized probabilities of the states with an idle server, and the flow out of them.
 
-    `through` is the change of j over a time with all busy. The second result is the flow into such times.
+    Entry (n, j) of the first result is for n < c customers in the system, j of them of the class.
+    `all_busy_passage` is the transition matrix of j over a period in which all servers are busy. The second
+    result is the flow into such periods.
     """
-    c, others = streams.servers, streams.higher + streams.lower
-    up = [others * np.eye(n, n + 1) + streams.own * np.eye(n, n + 1, 1) for n in range(1, c + 1)]
+    c, others = parameters.servers, parameters.higher + parameters.lower
+    up = [others * np.eye(n, n + 1) + parameters.own * np.eye(n, n + 1, 1) for n in range(1, c + 1)]
     down = []
     for n in range(1, c):
         j = np.arange(n + 1)[:, None]
-        down.append(streams.rate * ((n - j) * np.eye(n + 1, n) + j * np.eye(n + 1, n, -1)))
-    local = [*(np.zeros((n, n)) for n in range(1, c)), up[-1] @ through[:, :-1]]
+        down.append(parameters.rate * ((n - j) * np.eye(n + 1, n) + j * np.eye(n + 1, n, -1)))
+    local = [*(np.zeros((n, n)) for n in range(1, c)), up[-1] @ all_busy_passage[:, :-1]]
     levels = list(eliminate(Levels(down, local, up[:-1])).on_one_scale())
     return levels, levels[-1] @ up[-1]
 
 
-def _masses(streams: Streams, waits: float) -> Array:
-    """P(n of the class present), if all the servers are busy with the chance `waits`."""
-    busy, c, speed = _AllBusy(streams), streams.servers, streams.speed
+def _masses(parameters: Streams, wait_probability: float) -> Array:
+    """P(n customers of the class in the system), given the probability that all servers are busy."""
+    busy, c, total_rate = _AllBusy(parameters), parameters.servers, parameters.speed
     w = np.exp(-2j * math.pi * np.arange(busy.lower_jumps // 2 + 1) / busy.lower_jumps)
-    G, trips = busy.descents(streams.lower * (1 - w))
+    G, excursions = busy.descents(parameters.lower * (1 - w))
     masses = np.zeros(busy.longest + c)
 
-    # With the two upper lines empty, j moves by `rates`, but for the two ends of an all-busy time.
-    rates = off_diagonal(_positive(trips[0], speed) + speed * busy.other)
-    steady = stationary_vector(rates)
-    clear = steady * waits * (1 - (streams.higher + streams.own) / speed)
-    if streams.is_stable:
+    # Censor the chain to the times when all servers are busy and only lower classes wait. Then j has the
+    # transition `rates`, except at the start and the end of an all-busy period.
+    rates = off_diagonal(_positive(excursions[0], total_rate) + total_rate * busy.other)
+    theta = stationary_vector(rates)
+    empty_queue = theta * wait_probability * (1 - (parameters.higher + parameters.own) / total_rate)
+    if parameters.is_stable:
         blocks = np.zeros((busy.lower_jumps + 2, c + 1, c + 1))
         blocks[0], blocks[1:-1] = (
-            speed * busy.other,
-            _positive(np.fft.irfft(trips, busy.lower_jumps, 0), speed),
+            total_rate * busy.other,
+            _positive(np.fft.irfft(excursions, busy.lower_jumps, 0), total_rate),
         )
-        blocks[2] += streams.lower * np.eye(c + 1)
-        through = solve_blocks(blocks / (speed + streams.higher + streams.own + streams.lower), "G")
-        levels, entering = _some_idle(streams, through)
-        scale = (1 - waits) / sum(level.sum() for level in levels)
+        blocks[2] += parameters.lower * np.eye(c + 1)
+        all_busy_passage = solve_blocks(
+            blocks / (total_rate + parameters.higher + parameters.own + parameters.lower), "G"
+        )
+        levels, entering = _some_idle(parameters, all_busy_passage)
+        scale = (1 - wait_probability) / sum(level.sum() for level in levels)
         for level in levels:
             masses[: len(level)] += scale * level
-        pinned = np.diag(rates.sum(axis=1)) - rates + speed * steady
-        clear = np.maximum(clear + np.linalg.solve(pinned.T, scale * (entering - entering @ through)), 0)
+        pinned = np.diag(rates.sum(axis=1)) - rates + total_rate * theta
+        empty_queue = np.maximum(
+            empty_queue + np.linalg.solve(pinned.T, scale * (entering - entering @ all_busy_passage)), 0
+        )
 
-    # Ramaswami's recursion gives the class's line while the higher one is empty, and that one is geometric.
-    bars = come_down(_positive(busy.jumps(0.0), speed), _positive(G[0], 1))
-    stay = np.linalg.inv((streams.higher + streams.own + speed) * np.eye(c + 1) - bars[0])
-    line = recur(clear[None, None], bars[1:] @ stay, busy.longest)
-    if streams.higher:
-        R = _positive(busy.higher_period(0.0), 1) * streams.higher / speed
+    # Ramaswami's recursion gives the class's queue length while the higher queue is empty. The levels of
+    # the higher queue then follow in matrix-geometric form.
+    A_bar = come_down(_positive(busy.jumps(0.0), total_rate), _positive(G[0], 1))
+    sojourn_times = np.linalg.inv(
+        (parameters.higher + parameters.own + total_rate) * np.eye(c + 1) - A_bar[0]
+    )
+    queue_length = recur(empty_queue[None, None], A_bar[1:] @ sojourn_times, busy.longest)
+    if parameters.higher:
+        R = _positive(busy.higher_period(0.0), 1) * parameters.higher / total_rate
         visits = np.linalg.inv(np.eye(c + 1) - R[0])
-        line = recur(line @ visits, R[1:] @ visits)
+        queue_length = recur(queue_length @ visits, R[1:] @ visits)
     for j in range(c + 1):
-        masses[j : j + busy.longest] += line[:, 0, j]
+        masses[j : j + busy.longest] += queue_length[:, 0, j]
     return np.maximum(masses, 0)
 
 
 class Present(HeavyTailed, TabulatedDistribution):
-    """Its mean is known from Little's law, and checks the probabilities."""
+    """The number of the class in the system. Its mean, known from Little's law, checks the probabilities."""
 
-    def __init__(self, streams: Streams, waits: float, mean: float) -> None:
-        self._streams, self._waits, self._mean = streams, waits, mean
+    def __init__(self, parameters: Streams, wait_probability: float, mean: float) -> None:
+        self._streams, self._waits, self._mean = parameters, wait_probability, mean
 
     @cached_property
     def _listed(self) -> LevelDistribution:
-        listed = LevelDistribution(_masses(self._streams, self._waits))
-        judge_residual(abs(listed.mean() / self._mean - 1), _GOOD_MEAN)
-        return listed
+        distribution = LevelDistribution(_masses(self._streams, self._waits))
+        judge_residual(abs(distribution.mean() / self._mean - 1), _GOOD_MEAN)
+        return distribution
 
     def masses(self, k: Array) -> Array:
         return self._listed.masses(k)

@@ -1,9 +1,12 @@
-"""MMAP[K]/PH[K]/1: the work that an arrival of each class finds ahead of it.
+"""The MMAP[K]/PH[K]/1 queue under FCFS or priority, by fluid-queue analysis of the workload.
 
-First come, first served, that is all the work. Under preemption it is that of the class and of the higher
-ones. Without preemption the rest of a lower service is added. Lower services start only when that work is
-0, so they act as a second source at the floor of the same fluid. How often they start, and in which arrival
-phase, is known once the lower classes' waits are. So the classes are solved from the lowest upwards.
+This module finds the workload that an arrival of each class has ahead of it. Under FCFS, that is the total
+workload. Under preemptive priority, it is the workload of the class and of the higher classes.
+
+Under non-preemptive priority, the residual service time of a lower-class customer is added. A lower-class
+service starts only when the workload of the other classes is 0, so these services act as a second source at
+level 0 of the same fluid queue. Their starting rates, by arrival phase, follow from the waiting times of the
+lower classes. The classes are therefore solved from the lowest priority upwards.
 """
 
 from collections.abc import Sequence
@@ -19,16 +22,20 @@ from qbdlib.queues.multiclass.model import MulticlassModel
 from qbdlib.queues.multiclass.tagged_customer import Ahead, Tagged
 from qbdlib.queues.multiclass.workload import Workload
 
-_MATRICES_HELD = 12
+_MATRICES_HELD = 12  # work arrays, for the memory estimate
 
 
-def _ahead(work: Workload, k: int, idle: Array, above: Above) -> Ahead:
+def _ahead(work: Workload, k: int, idle: Array, positive_work: Above) -> Ahead:
+    """The workload that a class-k arrival finds, from the time-stationary workload."""
     arriving = work.arrivals.blocks[k + 1] / work.arrivals.rates[k]
-    return Ahead(idle @ arriving, above, work.fluid.Psi[above.kept] @ arriving)
+    return Ahead(idle @ arriving, positive_work, work.fluid.Psi[positive_work.kept] @ arriving)
 
 
 def _with_lower(work: Workload, idle: Array, starts: dict[int, Array]) -> Above:
-    """The work with the rest of a lower service, when those of class k start at the rates `starts[k]`."""
+    """The workload including the residual service time of a lower class.
+
+    Services of the lower class k start at the rates `starts[k]`, by arrival phase.
+    """
     fluid, own = work.fluid, work.fluid.above
     entering, mass = work.from_starts(starts)
     entering += idle @ fluid.turning_up
@@ -38,17 +45,20 @@ def _with_lower(work: Workload, idle: Array, starts: dict[int, Array]) -> Above:
 
 
 def _ever_waiting(work: Workload, k: int) -> Array:
-    """The rates at which the services of class k start, if one does whenever the higher work is done."""
+    """The rates at which class-k services start, by arrival phase, if its queue is never empty."""
     fluid, service = work.fluid, work.services[k]
     start_to_start = kron(np.eye(work.arrivals.phases), service.alpha[None]) @ fluid.Psi[work.phases_of[k]]
     return np.asarray(stationary_vector(start_to_start) * fluid.at_floor.sum() / service.mean())
 
 
-def solve(model: MulticlassModel, arrivals: MMAP, services: Sequence[PH], stable: int) -> list[InOrder]:
+def solve(model: MulticlassModel, arrivals: MMAP, services: Sequence[PH], n_stable: int) -> list[InOrder]:
+    """The solutions of the first `n_stable` classes, which are the stable ones."""
     size = arrivals.phases * sum(service.phases for service in services)
-    fluids = 1 if model.discipline == "fcfs" else stable
-    what = f"the work of these classes, with {size:,} phases,"
-    require_memory(8 * (_MATRICES_HELD + 4 * fluids) * size**2, what, "use fewer phases, or call simulate()")
+    n_fluids = 1 if model.discipline == "fcfs" else n_stable
+    what = f"the workload of these classes, with {size:,} phases,"
+    require_memory(
+        8 * (_MATRICES_HELD + 4 * n_fluids) * size**2, what, "use fewer phases, or call simulate()"
+    )
     generator = arrivals.merged.D0 + arrivals.merged.D1
 
     def customer(k: int, ahead: Ahead, higher: Workload | None) -> Tagged:
@@ -56,28 +66,32 @@ def solve(model: MulticlassModel, arrivals: MMAP, services: Sequence[PH], stable
         return Tagged(ahead, generator, arrivals.blocks[k + 1], services[k], higher, is_preemptive)
 
     if model.discipline == "fcfs":
-        work = Workload(arrivals, services, stable)
+        work = Workload(arrivals, services, n_stable)
         fluid = work.fluid
-        found = (_ahead(work, k, fluid.at_floor, fluid.above) for k in range(stable))
-        return [InOrder(model, k, fluid.residual, customer(k, ahead, None)) for k, ahead in enumerate(found)]
+        work_ahead = (_ahead(work, k, fluid.at_floor, fluid.above) for k in range(n_stable))
+        return [
+            InOrder(model, k, fluid.residual, customer(k, ahead, None)) for k, ahead in enumerate(work_ahead)
+        ]
 
     solutions: list[InOrder] = []
     starts: dict[int, Array] = {}
-    served = services[: stable + 1]  # of the unstable classes, only the first ever reaches the server
-    works = [Workload(arrivals, services[:count], count) for count in range(1, stable + 1)]
-    idle = works[-1].fluid.at_floor * (stable == len(services))
-    for k in reversed(range(stable)):
+    served = services[: n_stable + 1]  # of the unstable classes, only the first ever reaches the server
+    workloads = [Workload(arrivals, services[:count], count) for count in range(1, n_stable + 1)]
+    idle = workloads[-1].fluid.at_floor * (n_stable == len(services))
+    for k in reversed(range(n_stable)):
         if model.discipline == "preemptive" or k + 1 == len(served):
-            work = works[k]
-            empty, above = work.fluid.at_floor, work.fluid.above
+            work = workloads[k]
+            empty, positive_work = work.fluid.at_floor, work.fluid.above
         else:
             work = Workload(arrivals, served, k + 1)
             if not starts:
-                starts[stable] = _ever_waiting(work, stable)
-            empty, above = idle, _with_lower(work, idle, starts)
-        tagged = customer(k, _ahead(work, k, empty, above), works[k - 1] if k else None)
+                starts[n_stable] = _ever_waiting(work, n_stable)
+            empty, positive_work = idle, _with_lower(work, idle, starts)
+        tagged = customer(k, _ahead(work, k, empty, positive_work), workloads[k - 1] if k else None)
         if k and model.discipline == "priority":
             starts[k] = arrivals.rates[k] * tagged.phase_at_start()
-        shares = empty + above.mass @ work.fluid.Psi[above.kept]
-        solutions.insert(0, InOrder(model, k, float(np.abs(shares - arrivals.stationary).sum()), tagged))
+        phase_distribution = empty + positive_work.mass @ work.fluid.Psi[positive_work.kept]
+        solutions.insert(
+            0, InOrder(model, k, float(np.abs(phase_distribution - arrivals.stationary).sum()), tagged)
+        )
     return solutions

@@ -1,4 +1,4 @@
-"""What a station with classes is: plain, checked data, which imports no solver."""
+"""The validated parameters of a multiclass queue, and its stability conditions. It imports no solver."""
 
 import numpy as np
 
@@ -19,16 +19,16 @@ DISCIPLINES = {
 
 
 def _as_time(given: Given) -> PH | GeneralDistribution:
-    law = as_service(given)
-    if not isinstance(law, PH | GeneralDistribution):
+    service = as_service(given)
+    if not isinstance(service, PH | GeneralDistribution):
         raise InvalidModelError(
             f"service must be a distribution in continuous time, such as erlang(2, 4); got {given!r:.60}"
         )
-    return law
+    return service
 
 
 class MulticlassModel(Immutable, Public):
-    """The parts of a `MulticlassQueue`, which describes them."""
+    """The parameters of a `MulticlassQueue`, where they are documented."""
 
     arrivals: MMAP | tuple[MAP | BMAP | Renewal, ...]
     services: tuple[PH | GeneralDistribution, ...]
@@ -46,25 +46,25 @@ class MulticlassModel(Immutable, Public):
         else:
             arrivals = each(arrivals, "arrivals, unless it is an MMAP,", "class", as_stream)
             rates = np.array([stream.rate for stream in arrivals])
-        laws = each(services, "services", "class", _as_time)
-        if len(laws) != len(rates):
-            lacking = "service time" if len(laws) < len(rates) else "arrivals"
+        distributions = each(services, "services", "class", _as_time)
+        if len(distributions) != len(rates):
+            lacking = "service time" if len(distributions) < len(rates) else "arrivals"
             raise InvalidModelError(
-                f"class {min(len(laws), len(rates))} has no {lacking}: arrivals is for {len(rates)} "
-                f"classes, and services for {len(laws)}"
+                f"class {min(len(distributions), len(rates))} has no {lacking}: arrivals is for {len(rates)} "
+                f"classes, and services for {len(distributions)}"
             )
         if not isinstance(discipline, str) or discipline not in DISCIPLINES:
             raise InvalidModelError(
                 f'discipline must be "fcfs", "priority" or "preemptive"; got {discipline!r:.60}'
             )
         servers = as_count(servers, "servers")
-        loads = rates * [law.mean() for law in laws] / servers
-        self._set(arrivals=arrivals, services=laws, servers=servers, discipline=discipline)
+        loads = rates * [service.mean() for service in distributions] / servers
+        self._set(arrivals=arrivals, services=distributions, servers=servers, discipline=discipline)
         self._set(rates=rates, loads=loads)
 
     @property
     def load(self) -> float:
-        """The work that all the classes offer to each server per unit of time.
+        """The total load of all classes: the work offered to each server per unit of time.
 
         Examples
         --------
@@ -82,24 +82,25 @@ def title(model: MulticlassModel) -> str:
 
 
 def alone(model: MulticlassModel, k: int) -> StationModel:
-    """The station with no other class."""
+    """The station with class k alone."""
     streams = model.arrivals.classes if isinstance(model.arrivals, MMAP) else model.arrivals
     return StationModel(streams[k], model.services[k], model.servers)
 
 
 def stable_classes(model: MulticlassModel) -> int:
-    """How many of the first classes have a line that does not grow without end; an error if none has."""
+    """The number of stable classes, counted from the highest. It is an error if there is none."""
     advice = "more servers or faster service would make it stable"
     if model.discipline == "fcfs":
         require_stable(model.load, "the queue", f"{advice}, and a priority could protect the first classes")
         return len(model.loads)
-    through = np.cumsum(model.loads)
-    count = max(int((through < HIGHEST_LOAD).sum()), 1)
-    require_stable(float(through[count - 1]), "even class 0", advice)
+    cumulative_loads = np.cumsum(model.loads)
+    count = max(int((cumulative_loads < HIGHEST_LOAD).sum()), 1)
+    require_stable(float(cumulative_loads[count - 1]), "even class 0", advice)
     return count
 
 
 def overload(model: MulticlassModel, k: int) -> UnstableQueueError:
+    """The error for a measure of the unstable class k."""
     return UnstableQueueError(
         f"class {k} is unstable: with the classes above it, its load is {model.loads[: k + 1].sum():.12g}, "
         "and must be below 1; more servers or faster service would make it stable"

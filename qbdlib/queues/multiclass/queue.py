@@ -1,4 +1,4 @@
-"""The queue with classes that users hold: a model, and the choice of a way to solve it."""
+"""`MulticlassQueue`: the public multiclass model, and the choice of its solver."""
 
 import math
 from typing import TYPE_CHECKING, Any
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
     from qbdlib.simulation.multiclass import MulticlassSimulation
 
-_SAME_RATE = 1e-13
+_SAME_RATE = 1e-13  # relative; service rates this close differ by rounding only
 
 
 def _no_solution(reason: str, cure: str) -> InvalidModelError:
@@ -27,12 +27,12 @@ def _no_solution(reason: str, cure: str) -> InvalidModelError:
 
 
 def _streams(model: MulticlassModel) -> list[Any]:
-    """One MMAP, or a MAP for each class."""
+    """The arrival processes without their transient phases: one MMAP, or a MAP for each class."""
     if isinstance(model.arrivals, MMAP):
         return [essential(model.arrivals)]
     for k, stream in enumerate(model.arrivals):
         if not isinstance(stream, MAP):
-            raise _no_solution(f"the arrivals of class {k} are no MAP", "Fit one with fit_moments")
+            raise _no_solution(f"the arrivals of class {k} are not a MAP", "Fit one with fit_moments")
     return [essential(stream) for stream in model.arrivals]
 
 
@@ -44,49 +44,51 @@ def _services(model: MulticlassModel) -> list[PH]:
 
 
 def _require_exponential(model: MulticlassModel, streams: list[Any], services: list[PH]) -> None:
-    """Refuse what cannot be solved at several servers."""
+    """Raise an error unless there is an exact solver for this multiserver queue."""
     needs = f"with {model.servers:,} servers,"
     if model.discipline == "fcfs":
-        cure = "For Poisson classes, solve Queue(superpose(*arrivals), mixture(shares, services), servers)"
+        cure = "For Poisson classes, solve Queue(superpose(*arrivals), mixture(weights, services), servers)"
         raise _no_solution(f"{needs} the classes must have priorities", cure)
     for k, stream in enumerate(streams):
         if stream.phases > 1:
             whose = "the MMAP has" if isinstance(stream, MMAP) else f"those of class {k} have"
             reason = f"{needs} the arrivals must be Poisson, but {whose} {stream.phases:,} phases"
-            raise _no_solution(reason, "Take one server")
+            raise _no_solution(reason, "Use one server")
     for k, service in enumerate(services):
         if service.phases > 1:
             reason = (
                 f"{needs} service must be exponential, but that of class {k} has {service.phases:,} phases"
             )
-            raise _no_solution(reason, "Take one server")
+            raise _no_solution(reason, "Use one server")
         is_same = math.isclose(service.mean(), services[0].mean(), rel_tol=_SAME_RATE)
         if model.discipline == "priority" and not is_same:
-            reason = f'{needs} "priority" needs one rate of service, but that of class {k} differs'
-            raise _no_solution(reason, "Give them one rate")
+            reason = f'{needs} "priority" needs a common service rate, but that of class {k} differs'
+            raise _no_solution(reason, "Give all classes the same rate")
     if model.discipline == "preemptive" and len(services) > 2:
         reason = f"{needs} preemption is solved for two classes, and there are {len(services)}"
-        raise _no_solution(reason, "Leave out class 2 and below, which the first two never see")
+        raise _no_solution(reason, "Leave out class 2 and below, which do not affect the first two")
 
 
 class MulticlassQueue(MulticlassModel):
-    """Identical servers, and customers of several classes in a line without a limit.
+    """A queue with identical servers, several customer classes and infinite capacity.
 
     Parameters
     ----------
     arrivals : MMAP, or a list of independent processes
-        One for each class. As for a `Queue`, a distribution stands for the renewal process with such gaps.
+        One for each class. As for a `Queue`, a distribution stands for the renewal process with those
+        interarrival times.
     services : list of distributions
     servers : int
     discipline : {"fcfs", "priority", "preemptive"}
-        First come, first served; or by class, with class 0 the highest, and in order within a class. Under
-        "priority" a service that has begun runs to its end. Under "preemptive" a higher arrival who finds no
-        free server takes that of the lowest and latest customer, who later resumes where the service stopped.
+        First come, first served (FCFS); non-preemptive priority; or preemptive-resume priority. Class 0 has
+        the highest priority, and each class is served FCFS. Under "priority", a service is never interrupted.
+        Under "preemptive", an arrival who finds no free server preempts the latest customer of the lowest
+        class in service, if that class is lower. The preempted service later resumes where it stopped.
 
     Attributes
     ----------
     rates, loads : ndarray
-        Each class's arrivals per unit of time, and the work that it offers to each server.
+        The arrival rate of each class, and its load per server.
 
     Examples
     --------
@@ -101,23 +103,24 @@ class MulticlassQueue(MulticlassModel):
 
     @watched("solving the queue")
     def solve(self) -> MulticlassSolution:
-        """The exact stationary solution. If only lower classes are overloaded, the higher ones have theirs.
+        """The exact stationary solution. The higher classes are solved even if lower ones are unstable.
 
-        One server takes any MMAP, phase-type services and any discipline. Several servers need Poisson
-        classes and exponential service: of one rate under "priority", or of any two rates under "preemptive".
+        With one server, any MMAP, phase-type service times and discipline are allowed. Several servers need
+        Poisson arrivals and exponential service: a common rate under "priority", or two classes with any
+        rates under "preemptive".
 
         Raises
         ------
         InvalidModelError
-            For any other queue; `simulate` takes it.
+            For any other queue; use `simulate` instead.
         UnstableQueueError
-            If the line of every class would grow without end.
+            If no class is stable.
 
         Examples
         --------
         >>> import qbdlib as qbd
         >>> queue = qbd.MulticlassQueue([qbd.poisson(1)] * 2, [qbd.exponential(8), qbd.erlang(2, 4)])
-        >>> round(queue.solve().classes[0].waiting_time.mean(), 6)  # Pollaczek and Khinchine
+        >>> round(queue.solve().classes[0].waiting_time.mean(), 6)  # the Pollaczek-Khinchine formula
         0.541667
 
         References
@@ -128,22 +131,22 @@ class MulticlassQueue(MulticlassModel):
         streams, services = _streams(self), _services(self)
         if self.servers > 1:
             _require_exponential(self, streams, services)
-        stable = stable_classes(self)
+        n_stable = stable_classes(self)
         solutions: Sequence[ClassSolution]
         if self.servers == 1:
             arrivals = streams[0] if isinstance(streams[0], MMAP) else marked(streams)
-            solutions = mmap_ph_1.solve(self, arrivals, services, stable)
+            solutions = mmap_ph_1.solve(self, arrivals, services, n_stable)
         elif self.discipline == "priority":
-            solutions = m_m_c_nonpreemptive.solve(self, services[0], stable)
+            solutions = m_m_c_nonpreemptive.solve(self, services[0], n_stable)
         else:
             solutions = m_m_c_preemptive.solve(
-                self, MarkovianStation(poisson(self.rates[0]), services[0], self.servers), stable
+                self, MarkovianStation(poisson(self.rates[0]), services[0], self.servers), n_stable
             )
         return MulticlassSolution(self, solutions)
 
     @watched("simulating the queue")
     def simulate(self, customers: int = 100_000, seed: Seed = 0) -> "MulticlassSimulation":
-        """Estimates for each class, from a seeded run of so many customers in all, as for a `Queue`.
+        """Simulation estimates for each class, as for a `Queue`. `customers` is the total of all classes.
 
         Examples
         --------

@@ -1,4 +1,4 @@
-"""What the solution of a queue with classes offers, for each class and for all."""
+"""The stationary performance measures of a multiclass queue, class by class."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -21,19 +21,19 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-_GOOD_RESIDUAL = 1e-8
+_GOOD_RESIDUAL = 1e-8  # a larger residual gives a warning
 
 
 class ClassSolution(Solution):
     """The measures of a `Solution`, for the customers of one class.
 
-    Under preemption, `waiting_time` is all the time spent in the line, interruptions included, and the
-    `utilization` is always this class's own share.
+    Under preemption, `waiting_time` is the total time spent in the queue, including interruptions.
+    `utilization` is the fraction of time that a server spends on this class.
 
     Attributes
     ----------
     stable : bool
-        If it is False, the class's line grows without end, and asking for a distribution is an error.
+        If False, the class's queue grows without bound, and asking for a distribution is an error.
 
     Examples
     --------
@@ -68,7 +68,7 @@ class ClassSolution(Solution):
 
     @cached_property
     def number_in_system(self) -> Any:  # type: ignore[override]
-        """The distribution over time of the number of this class who are present.
+        """The time-stationary distribution of the number of customers of this class in the system.
 
         Examples
         --------
@@ -107,12 +107,12 @@ class ClassSolution(Solution):
 
     @cached_property
     def utilization(self) -> float:
-        left = 1 - float(self._model.loads[: self._k].sum())
-        return float(self._model.loads[self._k]) if self.stable else max(left, 0.0)
+        spare_capacity = 1 - float(self._model.loads[: self._k].sum())
+        return float(self._model.loads[self._k]) if self.stable else max(spare_capacity, 0.0)
 
     def level(self, k: int) -> Array:
         raise InvalidModelError(
-            "one class has no chain of its own; number_in_system.pmf(k) gives P(k present)"
+            "one class has no chain of its own; number_in_system.pmf(k) gives P(k in the system)"
         )
 
     def _rate_matrix(self) -> Array:
@@ -134,7 +134,7 @@ class ClassSolution(Solution):
 
 
 class Overloaded(ClassSolution):
-    """A class that gets only what the higher ones leave over, which is not enough."""
+    """An unstable class: its load exceeds the service capacity that the higher classes leave."""
 
     stable = False
 
@@ -154,8 +154,8 @@ class Overloaded(ClassSolution):
 
         rows = {"load": self.queue.load, "utilization": self.utilization, "throughput": self.throughput}
         rows |= {"wait probability": 1.0, "loss probability": 0.0, "abandon probability": 0.0}
-        for words in "number in system", "number in queue", "waiting time", "sojourn time":
-            rows[f"mean {words}"] = rows[f"95% quantile of {words}"] = np.inf
+        for measure in "number in system", "number in queue", "waiting time", "sojourn time":
+            rows[f"mean {measure}"] = rows[f"95% quantile of {measure}"] = np.inf
         return pd.DataFrame({"value": rows | {"decay rate": 1.0}}).rename_axis("measure")
 
     def _repr_markdown_(self) -> str:
@@ -190,7 +190,9 @@ class MulticlassSolution(Public):
 
     @watched("summarising")
     def summary(self) -> "pd.DataFrame":
-        """The main measures, with a column for each class. An unstable class's lines and times are inf.
+        """The main measures, with a column for each class.
+
+        The queue lengths and times of an unstable class are inf.
 
         Examples
         --------
@@ -203,7 +205,7 @@ class MulticlassSolution(Public):
 
     @watched("plotting")
     def plot(self) -> "Figure":
-        """The tails of the waiting time and of the sojourn time, for each stable class.
+        """Plot the tail probabilities of the waiting time and the sojourn time of each stable class.
 
         Examples
         --------
@@ -222,8 +224,11 @@ class MulticlassSolution(Public):
 
         rows = {}
         for k, one in enumerate(self.classes):
-            laws = (one.number_in_system, one.waiting_time, one.sojourn_time) if one.stable else ()
-            rows[str(k)] = (float(self.queue.loads[k]), *([law.mean() for law in laws] or [np.inf] * 3))
+            measures = (one.number_in_system, one.waiting_time, one.sojourn_time) if one.stable else ()
+            rows[str(k)] = (
+                float(self.queue.loads[k]),
+                *([measure.mean() for measure in measures] or [np.inf] * 3),
+            )
         header = "class", "load", "mean number in system", "mean waiting time", "mean sojourn time"
         return paragraphs(f"**Exact solution** of {title(self.queue)}.", table(rows, header))
 

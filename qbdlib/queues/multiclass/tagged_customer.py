@@ -1,17 +1,19 @@
-"""One customer's times, and the numbers of that class, when higher classes overtake.
+"""Transforms of the waiting time, sojourn time and queue length of one class, by tagged-customer analysis.
 
-The customer's service starts when the work found on arrival has been done, and all the higher work that came
-meanwhile. Each unit of the first kind thus takes a random time. Discount time at the rate s, and mark each
-later arrival of the customer's own class with a factor z. Then x units move the arrivals' phase by exp(U x),
-and take the time v each, where
+The tagged customer's service starts when the server has completed the work found on arrival, and all the
+higher-priority work that has arrived since. Clearing one unit of the initial work thus takes a random time.
+Discount time at rate s, and mark each later arrival of the customer's own class with a factor z. Then
+clearing x units changes the arrival phase by exp(U x), and each unit takes the discounted time v, where
 
     (I - W) U = D(z) - s I,        (I - W) v = 1.
 
-D(z) is the arrivals' generator with the marks. W is the sum, over the higher classes h, of D_h times the
-integral of P(X_h > y) exp(U y). U itself comes from a Riccati equation.
+D(z) is the generator of the arrival phase, with the marks. W is the sum, over the higher classes h, of D_h
+times the integral of P(X_h > y) exp(U y), where X_h is a service time of class h. U itself comes from an
+algebraic Riccati equation.
 
-A class leaves in the order in which it came. So more than n of it are present just when someone is still
-there who has seen n later ones arrive, and the same transform at s = 0 gives the tail of the number present.
+The customers of a class depart in order of arrival. So more than n of them are in the system exactly when one
+of them has been followed by n later arrivals and is still there. The same transform at s = 0 therefore gives
+the tail of the number in the system, as in the distributional form of Little's law.
 
 References
 ----------
@@ -36,13 +38,14 @@ from qbdlib.processes import PH
 from qbdlib.queues.multiclass.workload import Workload
 
 Span: TypeAlias = Literal["first wait", "wait", "sojourn"]
-_REMEMBERED = 16
+_REMEMBERED = 16  # sets of transform arguments whose results are kept
 
 
 class Ahead(NamedTuple):
-    """The work that an arrival finds, by the phase that the arrival leaves behind.
+    """The workload that an arrival finds, jointly with the arrival phase just after the arrival.
 
-    It is 0 with the chances `free`, and more than x with the chances `above.mass` exp(K x) `into`.
+    It is 0 with the probabilities `no_work`, and exceeds x with the probabilities `positive_work.mass` exp(K
+    x) `to_phase`.
     """
 
     free: Array
@@ -51,26 +54,26 @@ class Ahead(NamedTuple):
 
 
 class _Service(Shareable):
-    """Averages of exp(U x) over one service, for a stack of matrices U."""
+    """Expectations of exp(U x) over a phase-type service time, for a stack of matrices U."""
 
-    def __init__(self, law: PH) -> None:
-        self.law, self._phases = law, Triangular(law.T)
+    def __init__(self, service: PH) -> None:
+        self.law, self._phases = service, Triangular(service.T)
 
     def to_the_end(self, U: Any) -> Any:
-        """Entry i is E exp(U X), where X is the rest of a service that is in phase i."""
+        """Entry i is E exp(U X), where X is the residual service time from phase i."""
         return self._phases.integrals(self.law.exit[:, None, None] * np.eye(U.shape[1]), U)
 
-    def whole(self, to_the_end: Any) -> Any:
-        """E exp(U X)."""
-        return np.tensordot(self.law.alpha, to_the_end, 1)
+    def whole(self, by_phase: Any) -> Any:
+        """E exp(U X) for a whole service time X, from the result of `by_phase`."""
+        return np.tensordot(self.law.alpha, by_phase, 1)
 
-    def along(self, to_the_end: Any) -> Any:
-        """The integral of P(X > y) exp(U y)."""
-        return np.tensordot(self.law.phase_times, to_the_end, 1)
+    def along(self, by_phase: Any) -> Any:
+        """The integral of P(X > y) exp(U y), from the result of `by_phase`."""
+        return np.tensordot(self.law.phase_times, by_phase, 1)
 
 
 class _Pace(NamedTuple):
-    """Stacks of U + s I, of v - 1, and of the part of U that is due to interruptions."""
+    """The clearing of one unit of work: stacks of U + s I, v - 1 and the part of U due to interruptions."""
 
     moves: Any
     delay: Any
@@ -82,12 +85,22 @@ def _dot(rows: Any, matrices: Any, columns: Any) -> Any:
 
 
 class Tagged(Shareable):
-    """A customer whose class comes by the part `own` of the `generator`. The `higher` work overtakes."""
+    """A tagged customer, who is overtaken by the workload `higher` of the higher classes, if there are any.
+
+    `generator` is that of the arrival phase, and `own` holds the rates of the arrivals of the customer's
+    class.
+    """
 
     def __init__(
-        self, ahead: Ahead, generator: Array, own: Array, law: PH, higher: Workload | None, preemptive: bool
+        self,
+        ahead: Ahead,
+        generator: Array,
+        own: Array,
+        service: PH,
+        higher: Workload | None,
+        preemptive: bool,
     ) -> None:
-        self.ahead, self.law, self.higher = ahead, law, higher
+        self.ahead, self.law, self.higher = ahead, service, higher
         self.is_interrupted = preemptive and higher is not None
         self._generator, self._own = generator, own
         self._paces: dict[bytes, _Pace] = {}
@@ -102,17 +115,18 @@ class Tagged(Shareable):
 
     @cached_property
     def _overtakers(self) -> list[tuple[Array, _Service]]:
+        """The arrival block D_h and the service time of each higher class h."""
         assert self.higher is not None
         blocks, services = self.higher.arrivals.blocks, self.higher.services
         return [(blocks[h + 1], _Service(services[h])) for h in range(self.higher.count)]
 
     def _overtaking_load(self, U: Any) -> Any:
-        """W."""
+        """The matrix W of the module's docstring."""
         return sum(block @ service.along(service.to_the_end(U)) for block, service in self._overtakers)
 
     @cached_property
     def _records(self) -> tuple[Any, Array]:
-        """U for s = 0 and z = 1, as a stack of one; and its stationary vector."""
+        """The generator U for s = 0 and z = 1, as a stack of one matrix, and its stationary vector."""
         assert self.higher is not None
         fluid = self.higher.fluid
         U = fluid.U - np.diag(fluid.U.sum(axis=1))
@@ -120,96 +134,108 @@ class Tagged(Shareable):
 
     @cached_property
     def _work_done(self) -> Any:
-        """The integral of exp(K x) `into` exp(U x), for that U. Its slowest mode is known, and is set."""
-        (U, steady), (_, above, into) = self._records, self.ahead
-        X = self._work.integrals(into, U)[:, 0].real
-        totals = above.chain.left(above.mass * into.sum(axis=1)) / above.mass
-        return X + np.outer(totals - X.sum(axis=1), steady)
+        """The integral of exp(K x) `to_phase` exp(U x), for s = 0 and z = 1.
+
+        The row sums are known independently. They are imposed by a correction along the stationary vector of
+        U.
+        """
+        (U, theta), (_, work, to_phase) = self._records, self.ahead
+        X = self._work.integrals(to_phase, U)[:, 0].real
+        totals = work.chain.left(work.mass * to_phase.sum(axis=1)) / work.mass
+        return X + np.outer(totals - X.sum(axis=1), theta)
 
     def phase_at_start(self) -> Array:
-        """The distribution of the arrivals' phase when the customer's service starts."""
+        """The distribution of the arrival phase when the customer's service starts."""
         return np.asarray(self.ahead.free + np.maximum(self.ahead.above.entering @ self._work_done, 0))
 
     @cached_property
     def means(self) -> tuple[float, float]:
-        """Those of the first wait and of the interruptions."""
-        _, above, into = self.ahead
+        """The mean time until service first starts, and the mean total duration of the interruptions."""
+        _, work, to_phase = self.ahead
         if self.higher is None:
-            return float(above.integral @ into.sum(axis=1)), 0.0
+            return float(work.integral @ to_phase.sum(axis=1)), 0.0
         U, _ = self._records
         W = self._overtaking_load(U)[0].real
         delay = np.linalg.solve(np.eye(len(W)) - W, W.sum(axis=1))
-        first = float(above.mass @ self._work_done @ (1 + delay))
+        first_wait = float(work.mass @ self._work_done @ (1 + delay))
         if not self.is_interrupted:
-            return first, 0.0
+            return first_wait, 0.0
         in_service = self._service.along(self._service.to_the_end(U))[0].real
-        return first, float(self.phase_at_start() @ in_service @ delay)
+        return first_wait, float(self.phase_at_start() @ in_service @ delay)
 
     @cached_property
     def _undisturbed(self) -> tuple[Array, float]:
-        """For one who is served at once: the time in each phase before any interruption, and its chance."""
+        """The expected time in each phase before the first interruption, and the probability of one.
+
+        Both are restricted to the event that the customer's service starts on arrival.
+        """
         overtaking = sum(block for block, _ in self._overtakers)
         hidden = (self._generator - overtaking)[None].astype(complex)
         starts = np.outer(self.law.alpha, self.ahead.free)
         times = np.maximum(Triangular(self.law.T.T).integrals(starts, hidden)[:, 0].real, 0)
         return times, float((times @ overtaking).sum())
 
-    def positive(self, span: Span) -> float:
-        """The chance that this time is not 0."""
-        waits = float(self.ahead.above.mass @ self.ahead.into.sum(axis=1))
-        if span == "wait" and self.is_interrupted:
-            return waits + self._undisturbed[1]
-        return 1.0 if span == "sojourn" else waits
+    def positive(self, measure: Span) -> float:
+        """The probability that this time is positive."""
+        wait_probability = float(self.ahead.above.mass @ self.ahead.into.sum(axis=1))
+        if measure == "wait" and self.is_interrupted:
+            return wait_probability + self._undisturbed[1]
+        return 1.0 if measure == "sojourn" else wait_probability
 
     def _pace(self, s: Any, marked: Any) -> _Pace:
-        """The customer's times share many points s, so the last few are kept."""
+        """The matrices at the points s. The customer's times share many points, so the latest are cached."""
         key = s.tobytes() + marked.tobytes()
-        if (pace := self._paces.get(key)) is None:
-            pace = self._new_pace(s, marked)
-            self._paces = dict(list(self._paces.items())[-_REMEMBERED:]) | {key: pace}
-        return pace
+        if (clearing := self._paces.get(key)) is None:
+            clearing = self._new_pace(s, marked)
+            self._paces = dict(list(self._paces.items())[-_REMEMBERED:]) | {key: clearing}
+        return clearing
 
     def _new_pace(self, s: Any, marked: Any) -> _Pace:
-        moves, same = self._generator + marked, np.eye(len(self._own))
+        undiscounted, identity = self._generator + marked, np.eye(len(self._own))
         if self.higher is None:
-            return _Pace(moves, np.zeros(moves.shape[:2]), None)
+            return _Pace(undiscounted, np.zeros(undiscounted.shape[:2]), None)
         rates, n = self.higher.rates, self.higher.rising
         T = np.empty((len(s), *rates.shape), dtype=marked.dtype)
         T[:] = rates - np.diag(rates.sum(axis=1))
         T[:, n:, n:] += marked
         interrupted = rates[n:, :n] @ discounted_returns(T, n, s)
-        discount = s[:, None, None] * same
+        discount = s[:, None, None] * identity
         W = self._overtaking_load(T[:, n:, n:] + interrupted - discount)
-        # That U is a difference of large terms where s is small. Found again from W, it is not.
-        slowdown = np.linalg.inv(same - W)
-        return _Pace(slowdown @ (moves - discount @ W), (slowdown @ W).sum(axis=2), interrupted)
+        # For small s, that U suffers from cancellation. Recomputing it from W avoids the loss of digits.
+        slowdown = np.linalg.inv(identity - W)
+        return _Pace(slowdown @ (undiscounted - discount @ W), (slowdown @ W).sum(axis=2), interrupted)
 
-    def transform(self, span: Span, s: Any, z: Any) -> Any:
-        """Two rows: the transforms of the time's tail and of its density, with the marks z."""
-        free, above, into = self.ahead
+    def transform(self, measure: Span, s: Any, z: Any) -> Any:
+        """Two rows: the Laplace transforms of the time's tail and of its density, with the marks z."""
+        no_work, work, to_phase = self.ahead
         marked = (z - 1)[:, None, None] * self._own
-        discount = s[:, None, None] * np.eye(len(free))
-        moves, delay, interrupted = self._pace(s, marked)
-        X = self._work.integrals(into, moves - discount)
-        beyond, ending = np.tensordot(above.mass, X, 1), np.tensordot(above.entering, X, 1)
+        discount = s[:, None, None] * np.eye(len(no_work))
+        undiscounted, delay, interrupted = self._pace(s, marked)
+        X = self._work.integrals(to_phase, undiscounted - discount)
+        beyond, ending = np.tensordot(work.mass, X, 1), np.tensordot(work.entering, X, 1)
         tail = (beyond * (1 + delay)).sum(axis=1)
-        if span == "first wait":
+        if measure == "first wait":
             return np.array([tail, ending.sum(axis=1)])
-        starting, ones, service = free + ending, np.ones(delay.shape), self._service
-        if span == "wait":  # the clock stands still while the customer is served
-            rest = service.to_the_end(moves)
-            disturbed = np.einsum("ij,bjk,ibkl->b", self._undisturbed[0], interrupted, rest, optimize=True)
-            density = _dot(ending, service.whole(rest), ones) + disturbed
-            return np.array([tail + _dot(starting, service.along(rest), delay), density])
+        starting, ones, service = no_work + ending, np.ones(delay.shape), self._service
+        if measure == "wait":  # time in service is not discounted
+            by_phase = service.to_the_end(undiscounted)
+            disturbed = np.einsum(
+                "ij,bjk,ibkl->b", self._undisturbed[0], interrupted, by_phase, optimize=True
+            )
+            density = _dot(ending, service.whole(by_phase), ones) + disturbed
+            return np.array([tail + _dot(starting, service.along(by_phase), delay), density])
         if not self.is_interrupted:
-            moves, delay = self._generator + marked, 0 * delay
-        rest = service.to_the_end(moves - discount)
-        tail = tail + _dot(starting, service.along(rest), 1 + delay)
-        return np.array([tail, _dot(starting, service.whole(rest), ones)])
+            undiscounted, delay = self._generator + marked, 0 * delay
+        by_phase = service.to_the_end(undiscounted - discount)
+        tail = tail + _dot(starting, service.along(by_phase), 1 + delay)
+        return np.array([tail, _dot(starting, service.whole(by_phase), ones)])
 
     @cached_property
     def ripples(self) -> Any:
-        """The complex rates with which regular arrivals or services go round their phases."""
-        laws = [self.law, *(self.higher.services if self.higher else [])]
-        cycles = [self._generator, *(law.T + np.outer(law.exit, law.alpha) for law in laws)]
-        return np.concatenate([self._work.eigenvalues, *map(np.linalg.eigvals, cycles)])
+        """The eigenvalues that describe oscillation due to nearly deterministic arrivals or services."""
+        services = [self.law, *(self.higher.services if self.higher else [])]
+        generators = [
+            self._generator,
+            *(service.T + np.outer(service.exit, service.alpha) for service in services),
+        ]
+        return np.concatenate([self._work.eigenvalues, *map(np.linalg.eigvals, generators)])
