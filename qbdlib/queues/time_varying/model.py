@@ -1,4 +1,8 @@
-"""What a day is: periods of equal length, each with its arrival rate and its staff. It imports no solver."""
+"""The validated parameters of the time-varying Mt/PH/ct queue, and its stability condition.
+
+Time is divided into periods of equal length, each with its own arrival rate and number of servers. A *cycle*
+is one pass through all the periods, typically a day. This module imports no solver.
+"""
 
 import math
 from typing import Any, Literal, NamedTuple, TypeAlias
@@ -20,7 +24,7 @@ Start: TypeAlias = int | Literal["periodic"]
 
 
 class Stage(NamedTuple):
-    """What holds during one period."""
+    """The parameters of one period."""
 
     rate: float
     service: PH
@@ -28,7 +32,7 @@ class Stage(NamedTuple):
 
 
 class Rules(NamedTuple):
-    """What holds all day: a period's length, the capacity, which may be inf, and the rate of giving up."""
+    """The parameters common to all periods: their length, the capacity (or inf) and the abandonment rate."""
 
     length: float
     capacity: float
@@ -50,7 +54,7 @@ def _as_staff(servers: ArrayLike, periods: int) -> NDArray[np.int64]:
 
 
 class TimeVaryingModel(Immutable, Public):
-    """The parts of a `TimeVaryingQueue`, which describes them."""
+    """The parameters of a `TimeVaryingQueue`, where they are documented."""
 
     rates: Array
     service: PH
@@ -84,8 +88,8 @@ class TimeVaryingModel(Immutable, Public):
         if capacity is None or is_infinite(capacity):
             capacity = None
         else:
-            least = max(int(staff.max()), 1)
-            capacity = checks.as_count(capacity, "capacity, which counts those in service,", least)
+            min_capacity = max(int(staff.max()), 1)
+            capacity = checks.as_count(capacity, "capacity, which counts those in service,", min_capacity)
         self._set(rates=rates, service=service, servers=staff, period=checks.as_positive(period, "period"))
         self._set(capacity=capacity, patience=patience)
 
@@ -102,37 +106,39 @@ class TimeVaryingModel(Immutable, Public):
         return self.rates * self.service.mean()
 
 
-def stages_of(day: TimeVaryingModel) -> list[Stage]:
-    service = essential(day.service)
-    return [Stage(rate, service, c) for rate, c in zip(day.rates.tolist(), day.servers.tolist(), strict=True)]
+def stages_of(model: TimeVaryingModel) -> list[Stage]:
+    service = essential(model.service)
+    return [
+        Stage(rate, service, c) for rate, c in zip(model.rates.tolist(), model.servers.tolist(), strict=True)
+    ]
 
 
-def rules_of(day: TimeVaryingModel) -> Rules:
-    abandon_rate = 0.0 if day.patience is None else 1 / day.patience.mean()
-    return Rules(day.period, day.capacity or math.inf, abandon_rate)
+def rules_of(model: TimeVaryingModel) -> Rules:
+    abandon_rate = 0.0 if model.patience is None else 1 / model.patience.mean()
+    return Rules(model.period, model.capacity or math.inf, abandon_rate)
 
 
-def as_start(start: Any, day: TimeVaryingModel) -> int | None:
-    """The number present at first, or None for a periodic day."""
+def as_start(start: Any, model: TimeVaryingModel) -> int | None:
+    """The initial number in the system, or None for the periodic steady state."""
     if not isinstance(start, str):
-        return as_present(start, "start", day.capacity)
+        return as_present(start, "start", model.capacity)
     if start != "periodic":
         raise InvalidModelError(f'start must be a number of customers or "periodic"; got {start!r:.60}')
-    require_stable(day)
+    require_stable(model)
     return None
 
 
-def most_served(day: TimeVaryingModel) -> float:
-    """The services that begin in a day, in the long run, if the line never empties."""
+def most_served(model: TimeVaryingModel) -> float:
+    """The mean number of services per cycle in the periodic steady state, if the queue is never empty."""
     from scipy.linalg import expm
 
-    service, staff = essential(day.service), day.servers
+    service, staff = essential(model.service), model.servers
     m = service.phases
-    # One busy server's phase, and a last entry that counts the services which it finishes.
+    # The state is the phase of one busy server. A last entry counts its service completions.
     renewing = np.zeros((m + 1, m + 1))
     renewing[:m] = np.column_stack([service.T + np.outer(service.exit, service.alpha), service.exit])
-    one_period = expm(renewing * day.period)
-    # The servers in each phase are x A + b, where x is their value when the day begins.
+    one_period = expm(renewing * model.period)
+    # The mean numbers of servers in each phase are x A + b, where x holds them at the start of the cycle.
     A, b = np.eye(m, m + 1), np.zeros(m + 1)
     for before, now in zip(np.roll(staff, 1).tolist(), staff.tolist(), strict=True):
         staying = np.append(np.full(m, min(now / before, 1) if before else 1), 1)
@@ -143,12 +149,12 @@ def most_served(day: TimeVaryingModel) -> float:
     return float(x @ A[:, m] + b[m])
 
 
-def require_stable(day: TimeVaryingModel) -> None:
-    """Refuse a day after which the line is longer every time."""
+def require_stable(model: TimeVaryingModel) -> None:
+    """Raise an error if the queue grows from cycle to cycle, so that there is no periodic steady state."""
     from qbdlib import _checks
 
-    arriving = float(day.rates.sum()) * day.period
-    if arriving and day.patience is None and (day.capacity is None or not day.servers.any()):
-        served = most_served(day)
-        load = round(arriving / served, 12) if served else math.inf
-        _checks.require_stable(load, "the periodic day", "add servers or patience, or give start=0")
+    arrivals_per_cycle = float(model.rates.sum()) * model.period
+    if arrivals_per_cycle and model.patience is None and (model.capacity is None or not model.servers.any()):
+        services_per_cycle = most_served(model)
+        load = round(arrivals_per_cycle / services_per_cycle, 12) if services_per_cycle else math.inf
+        _checks.require_stable(load, "the periodic queue", "add servers or patience, or give start=0")

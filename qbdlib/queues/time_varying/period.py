@@ -1,9 +1,10 @@
-"""One period of a day, followed from what the last one left.
+"""The transient distribution of a time-varying queue over one period, by uniformization.
 
-What a change of staff does to those present.
-
-New servers take the first in the line. When staff falls, idle servers go first, and then busy ones, chosen at
-random. Each of those finishes a customer, who leaves the count at once. So nobody loses a place in the line.
+Each period starts from the distribution at the end of the previous one, after the staffing change. New
+servers take the customers at the head of the queue. When the staffing level falls, idle servers leave first,
+and then busy ones, chosen at random. A busy server who leaves still completes the current service (the
+exhaustive discipline), but that customer is no longer counted in the system. So no customer is sent back to
+the queue.
 """
 
 from collections.abc import Sequence
@@ -19,88 +20,97 @@ from qbdlib.queues.station.blocks.transitions import QueueTransitions
 from qbdlib.queues.time_varying.model import Rules, Stage
 
 
-def restaffed(laws: Array, ladder: QueueTransitions, busy: int, wanted: int) -> Array:
-    """Columns of weights on the phases of `busy` servers, once `wanted` are busy."""
-    m = ladder.service.phases
+def restaffed(weights: Array, chain: QueueTransitions, busy: int, new_busy: int) -> Array:
+    """Map each column of weights on the states of `busy` servers to the states of `new_busy` servers."""
+    m = chain.service.phases
     if m == 1:
-        return laws
-    for count in range(busy, wanted):
-        laws = ladder.busy(count + 1).start.sparse().T @ laws
-    for count in range(busy, wanted, -1):
-        laws = step_from(count - 1, m).finishing(np.full(m, 1 / count)).sparse().T @ laws
-    return laws
+        return weights
+    for count in range(busy, new_busy):
+        weights = chain.busy(count + 1).start.sparse().T @ weights
+    for count in range(busy, new_busy, -1):
+        weights = step_from(count - 1, m).finishing(np.full(m, 1 / count)).sparse().T @ weights
+    return weights
 
 
-def handed_over(spread: BandVector, before: int, ladder: QueueTransitions) -> BandVector:
-    """The distribution once the ladder's servers have taken over from so many `before`."""
-    now = int(ladder.servers)
-    if now == before:
-        return spread
-    levels = spread.levels
-    after = levels - np.maximum(np.minimum(levels, before) - now, 0)
+def handed_over(distribution: BandVector, servers_before: int, chain: QueueTransitions) -> BandVector:
+    """The distribution just after the number of servers changes from `servers_before` to that of `chain`."""
+    servers = int(chain.servers)
+    if servers == servers_before:
+        return distribution
+    levels = distribution.levels
+    after = levels - np.maximum(np.minimum(levels, servers_before) - servers, 0)
     low, high = int(after[0]), int(after[-1])
-    if ladder.service.phases == 1:
-        vector = np.bincount(after - low, spread.vector).astype(np.float64)
-        return BandVector(low, np.ones(len(vector), dtype=np.intp), vector, spread.lost)
-    ladder.require_band(low, high)
-    vectors = [np.zeros(ladder.phases(k)) for k in range(low, high + 1)]
-    most = max(before, now)
-    for k in range(spread.low, min(most, spread.high + 1)):
-        law = restaffed(spread.between(k, k), ladder, min(k, before), min(k, now))
-        vectors[after[k - spread.low] - low] += law
-    if len(all_busy := after[levels >= most]):  # these levels all change alike
-        laws = spread.between(most, spread.high).reshape(len(all_busy), -1).T
-        for k, law in zip(all_busy, restaffed(laws, ladder, before, now).T, strict=True):
-            vectors[k - low] += law
+    if chain.service.phases == 1:
+        vector = np.bincount(after - low, distribution.vector).astype(np.float64)
+        return BandVector(low, np.ones(len(vector), dtype=np.intp), vector, distribution.lost)
+    chain.require_band(low, high)
+    vectors = [np.zeros(chain.phases(k)) for k in range(low, high + 1)]
+    max_servers = max(servers_before, servers)
+    for k in range(distribution.low, min(max_servers, distribution.high + 1)):
+        level_weights = restaffed(distribution.between(k, k), chain, min(k, servers_before), min(k, servers))
+        vectors[after[k - distribution.low] - low] += level_weights
+    if len(all_busy := after[levels >= max_servers]):  # the same map applies to all these levels
+        weights = distribution.between(max_servers, distribution.high).reshape(len(all_busy), -1).T
+        new_weights = restaffed(weights, chain, servers_before, servers)
+        for k, level_weights in zip(all_busy, new_weights.T, strict=True):
+            vectors[k - low] += level_weights
     return BandVector(
-        low, np.array([len(vector) for vector in vectors]), np.concatenate(vectors), spread.lost
+        low, np.array([len(vector) for vector in vectors]), np.concatenate(vectors), distribution.lost
     )
 
 
-_LATE = 7 / 8  # of a period; waits that cross its end mostly begin after this, so the state there is kept
+# The fraction of a period at which the distribution is saved. Most waits that cross the end of the period
+# begin later, so their computation can restart from there.
+_LATE = 7 / 8
 
 
-def ladder_for(stage: Stage, rules: Rules) -> QueueTransitions:
-    arrivals = np.zeros((1, 1)), np.full((1, 1), stage.rate)
-    return QueueTransitions(*arrivals, stage.service, stage.servers, rules.capacity, rules.abandon_rate)
+def ladder_for(parameters: Stage, common: Rules) -> QueueTransitions:
+    """The transitions of the queue's Markov chain during one period."""
+    arrivals = np.zeros((1, 1)), np.full((1, 1), parameters.rate)
+    return QueueTransitions(
+        *arrivals, parameters.service, parameters.servers, common.capacity, common.abandon_rate
+    )
 
 
-def opening(stage: Stage, rules: Rules, present: int) -> BandVector:
-    return ladder_for(stage, rules).fresh(present, np.ones(1))
+def opening(parameters: Stage, common: Rules, in_system: int) -> BandVector:
+    """The initial distribution: `in_system` customers, whose services have just started."""
+    return ladder_for(parameters, common).fresh(in_system, np.ones(1))
 
 
 class Period:
-    """From the distribution `before`, just before the period begins, when there were `staff_before` servers.
+    """The transient solution over one period.
 
-    `end` is that just before it ends, and `average` is that at a random time in it, which arrivals find.
+    `before` is the distribution just before the period begins, when there are `servers_before` servers. The
+    attribute `end` is the distribution just before the period ends. `average` is the time average over the
+    period, which is also what its Poisson arrivals see.
     """
 
     def __init__(
         self,
-        stage: Stage,
-        rules: Rules,
+        parameters: Stage,
+        common: Rules,
         before: BandVector,
-        staff_before: int,
-        negligible: float = NEGLIGIBLE,
+        servers_before: int,
+        tail_mass: float = NEGLIGIBLE,
     ) -> None:
-        self.stage, self.rules = stage, rules
-        self.ladder = ladder_for(stage, rules)
-        self._start = handed_over(before, staff_before, self.ladder)
-        evolution = ForwardSolver(self.ladder, self._start, negligible, timed=True)
-        late, end = evolution.through(rules.length * np.array([_LATE, 1]))
-        self._late, self.end = late.trimmed(negligible), end.trimmed(negligible)
-        time_spent = evolution.occupancy
+        self.stage, self.rules = parameters, common
+        self.ladder = ladder_for(parameters, common)
+        self._start = handed_over(before, servers_before, self.ladder)
+        solver = ForwardSolver(self.ladder, self._start, tail_mass, timed=True)
+        checkpoint, end = solver.through(common.length * np.array([_LATE, 1]))
+        self._late, self.end = checkpoint.trimmed(tail_mass), end.trimmed(tail_mass)
+        time_spent = solver.occupancy
         self.average = time_spent._replace(vector=time_spent.vector / time_spent.vector.sum())
-        self.clock = evolution.clock
+        self.clock = solver.clock
 
     def at(self, times: Array) -> list[BandVector]:
-        """The distribution at each of these times since the period began, which are in order."""
-        mark = _LATE * self.rules.length
-        start, since = (self._late, mark) if times[0] >= mark else (self._start, 0)
+        """The distribution at each of these increasing times, measured from the start of the period."""
+        checkpoint_time = _LATE * self.rules.length
+        start, since = (self._late, checkpoint_time) if times[0] >= checkpoint_time else (self._start, 0)
         return list(ForwardSolver(self.ladder, start).through(times - since))
 
     def share(self, low: float, high: float) -> float:
-        """Of the time with from `low` to `high` present."""
+        """The fraction of the period during which the number in the system is from `low` to `high`."""
         if low > self.average.high:
             return 0.0
         return min(float(self.average.between(int(low), int(min(high, self.average.high))).sum()), 1.0)
@@ -113,14 +123,15 @@ class Period:
 
 
 def follow(
-    stages: Sequence[Stage],
-    rules: Rules,
+    schedule: Sequence[Stage],
+    common: Rules,
     before: BandVector,
-    staff_before: int,
-    negligible: float = NEGLIGIBLE,
+    servers_before: int,
+    tail_mass: float = NEGLIGIBLE,
 ) -> list[Period]:
+    """Solve consecutive periods, each from the final distribution of the previous one."""
     periods = []
-    for stage in stages:
-        periods.append(Period(stage, rules, before, staff_before, negligible))
-        before, staff_before = periods[-1].end, stage.servers
+    for parameters in schedule:
+        periods.append(Period(parameters, common, before, servers_before, tail_mass))
+        before, servers_before = periods[-1].end, parameters.servers
     return periods

@@ -1,8 +1,10 @@
-"""The distribution that a day gives back unchanged.
+"""The periodic steady state of a time-varying queue, by power iteration or from the one-cycle matrix.
 
-Days are repeated until it stops changing. A queue that remembers many days would need too many. So whenever
-that is not much more than the work so far, the transition matrix of a whole day is formed, on twice as many
-levels as are in use, and its stationary distribution is taken.
+The periodic steady state is the distribution that one cycle through all the periods leaves unchanged. The
+cycle is repeated until the distribution converges. That is too slow if the relaxation time is many cycles. In
+that case the transition matrix of a whole cycle is formed, truncated at twice the highest level in use, and
+its stationary distribution is computed. This is done whenever its estimated cost is not much more than the
+work done so far.
 """
 
 import itertools
@@ -24,115 +26,137 @@ from qbdlib.queues.station.blocks.transitions import QueueTransitions
 from qbdlib.queues.time_varying.model import Rules, Stage
 from qbdlib.queues.time_varying.period import Period, follow, handed_over, ladder_for, opening
 
-_SETTLED = 1e-14  # the change in a day, summed over the states
-_ROUNDING = 1e-12  # a change can only fall; one of this size that does not is rounding
-_FEW_DAYS = 8
-_FEW_TICKS = 4
-_NOTHING = 1e-25  # a chance of moving so far in a day changes no digit, however many days it takes to settle
-_MOST_SECONDS = 600
+_SETTLED = 1e-14  # the L1 change over one cycle at which to stop
+# The exact change never increases, so one this small that stops decreasing is rounding error.
+_ROUNDING = 1e-12
+_FEW_DAYS = 8  # before the one-cycle matrix is considered
+_FEW_TICKS = 4  # mean uniformization jumps in the time step that is squared
+# Dropping so improbable a transition changes no digit, however slow the convergence.
+_NOTHING = 1e-25
+_MOST_SECONDS = 600  # of estimated computing time
 
 
-def periodic_day(stages: Sequence[Stage], rules: Rules) -> list[Period]:
-    last = stages[-1]
-    ladder, state = ladder_for(last, rules), opening(last, rules, 0)
-    arriving = rules.length * sum(stage.rate for stage in stages)
-    unit = min(arriving, 1)  # a day in which little happens changes little, settled or not
+def periodic_day(schedule: Sequence[Stage], common: Rules) -> list[Period]:
+    """The solution of each period in the periodic steady state."""
+    last = schedule[-1]
+    chain, state = ladder_for(last, common), opening(last, common, 0)
+    arrivals_per_cycle = common.length * sum(parameters.rate for parameters in schedule)
+    scale = min(arrivals_per_cycle, 1)  # with few arrivals, the change is small even before convergence
     last_change, spent, is_exact = math.inf, 0.0, False
-    for day in counted(itertools.count(), "days"):
-        periods = follow(stages, rules, state._replace(lost=0.0), last.servers)
-        change = ladder.distance(state, periods[-1].end)
-        if is_exact or change <= _SETTLED * unit or last_change <= change <= _ROUNDING * unit:
+    for cycle in counted(itertools.count(), "cycles"):
+        periods = follow(schedule, common, state._replace(lost=0.0), last.servers)
+        change = chain.distance(state, periods[-1].end)
+        if is_exact or change <= _SETTLED * scale or last_change <= change <= _ROUNDING * scale:
             return periods
         state, last_change = periods[-1].end, change
         spent += sum(_seconds_to_follow(period) for period in periods)
         if spent > _MOST_SECONDS:
             break
-        top = int(min(2 * max(period.end.high for period in periods), rules.capacity))
+        top = int(min(2 * max(period.end.high for period in periods), common.capacity))
         seconds = _seconds_for_matrix(periods, top)
-        if day >= _FEW_DAYS and seconds <= 8 * spent:
-            state = _stationary(stages, rules, top).trimmed(NEGLIGIBLE)
-            is_exact = top == rules.capacity or state.high + _rise(periods) < top
+        if cycle >= _FEW_DAYS and seconds <= 8 * spent:
+            state = _stationary(schedule, common, top).trimmed(NEGLIGIBLE)
+            is_exact = top == common.capacity or state.high + _rise(periods) < top
             last_change, spent = math.inf, spent + seconds
     raise ConvergenceError(
-        f"after {day:,} days the periodic day still changes by {change:.0e} from one to the next: its line "
-        "is too slow to settle; add servers or patience, or solve from start=0"
+        f"after {cycle:,} cycles the distribution still changes by {change:.0e} per cycle: convergence to "
+        "the periodic steady state is too slow; add servers or patience, or solve from start=0"
     )
 
 
 def _rise(periods: Sequence[Period]) -> int:
-    """How much higher the line may be within the day than at its end, with some levels to spare."""
+    """How many levels more the distribution covers during the cycle than at its end; a generous bound."""
     return max(period.average.high for period in periods) - periods[-1].end.high
 
 
 def _seconds_to_follow(period: Period) -> float:
+    """The estimated time to solve one period by uniformization."""
     return 1e-3 + 3e-9 * period.clock * period.rules.length * len(period.average.vector)
 
 
 def _seconds_for_matrix(periods: Sequence[Period], top: int) -> float:
-    """A matrix is a band, as wide as the line can move in its time."""
-    seconds = so_far = 0.0
+    """The estimated time to form the one-cycle matrix.
+
+    Each transition matrix is banded, and its bandwidth is the distance that the level can move in its time.
+    """
+    seconds = total_jumps = 0.0
     for period in periods:
-        ticks, phases = period.clock * period.rules.length, float(min(period.ladder.phases(top), 10**50))
-        so_far += ticks
-        own, all_day = (phases * min(30 * math.sqrt(time) + 40, top + 1) for time in (ticks, so_far))
-        seconds += 0.01 + (top + 1) * phases * (5e-5 + 4e-9 * own * (2 * own + all_day))
+        jumps, phases = period.clock * period.rules.length, float(min(period.ladder.phases(top), 10**50))
+        total_jumps += jumps
+        period_band, cycle_band = (
+            phases * min(30 * math.sqrt(n) + 40, top + 1) for n in (jumps, total_jumps)
+        )
+        seconds += 0.01 + (top + 1) * phases * (5e-5 + 4e-9 * period_band * (2 * period_band + cycle_band))
     return seconds
 
 
 def _pruned(matrix: csr_array) -> csr_array:
-    """Without the moves that count for nothing beside the likeliest ones."""
-    moving = matrix.indices != np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-    matrix.data[matrix.data < _NOTHING * matrix.data[moving].max(initial=0)] = 0
+    """Drop, in place, the entries that are negligible beside the largest off-diagonal one."""
+    is_off_diagonal = matrix.indices != np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    matrix.data[matrix.data < _NOTHING * matrix.data[is_off_diagonal].max(initial=0)] = 0
     matrix.eliminate_zeros()
     return matrix
 
 
-def _transition(jumps: UniformizedBand, time: float) -> csr_array:
-    """Transposed, and by squaring that of a short time."""
-    squarings = max(math.ceil(math.log2(jumps.clock * time / _FEW_TICKS)), 0) if jumps.clock else 0
-    chances = tick_chances(np.array([jumps.clock * time / 2**squarings]), _NOTHING).ravel()
-    one, same = csr_array(jumps.matrix)[1:-1, 1:-1], sparse.eye_array(jumps.size - 2, format="csr")
-    matrix = chances[-1] * same
-    for chance in chances[-2::-1]:  # Horner's rule
-        matrix = one @ matrix + chance * same
+def _transition(uniformized: UniformizedBand, time: float) -> csr_array:
+    """The transposed transition matrix over `time`, by uniformization with scaling and squaring."""
+    squarings = (
+        max(math.ceil(math.log2(uniformized.clock * time / _FEW_TICKS)), 0) if uniformized.clock else 0
+    )
+    probabilities = tick_chances(np.array([uniformized.clock * time / 2**squarings]), _NOTHING).ravel()
+    one_jump, identity = (
+        csr_array(uniformized.matrix)[1:-1, 1:-1],
+        sparse.eye_array(uniformized.size - 2, format="csr"),
+    )
+    matrix = probabilities[-1] * identity
+    for probability in probabilities[-2::-1]:  # Horner's rule
+        matrix = one_jump @ matrix + probability * identity
     for _ in range(squarings):
         matrix = _pruned(matrix @ matrix)
-        matrix.data /= matrix.sum(axis=0)[matrix.indices]  # so that rounding does not act as a leak
+        matrix.data /= matrix.sum(axis=0)[matrix.indices]  # keep the matrix stochastic despite rounding
     return _pruned(matrix)
 
 
-def _handover(before: States, staff: int, ladder: QueueTransitions, after: States) -> csr_array:
-    """Transposed, from levels of the sizes `before` to those `after`."""
-    firsts, rows, chances = np.cumsum(after) - after, [], []
-    for level, size in enumerate(before.tolist()):
+def _handover(
+    sizes_before: States, servers_before: int, chain: QueueTransitions, sizes_after: States
+) -> csr_array:
+    """The transposed transition matrix of a staffing change, given the level sizes before and after."""
+    offsets, rows, probabilities = np.cumsum(sizes_after) - sizes_after, [], []
+    for level, size in enumerate(sizes_before.tolist()):
         for state in np.eye(size):
-            moved = handed_over(in_one_level(level, state), staff, ladder)
+            moved = handed_over(in_one_level(level, state), servers_before, chain)
             (reached,) = moved.vector.nonzero()
-            rows.append(firsts[moved.low] + reached)
-            chances.append(moved.vector[reached])
+            rows.append(offsets[moved.low] + reached)
+            probabilities.append(moved.vector[reached])
     columns = np.repeat(np.arange(len(rows)), [len(reached) for reached in rows])
-    places = np.concatenate(rows), columns
-    return csr_array((np.concatenate(chances), places), shape=(after.sum(), before.sum()))
+    indices = np.concatenate(rows), columns
+    return csr_array((np.concatenate(probabilities), indices), shape=(sizes_after.sum(), sizes_before.sum()))
 
 
-def _stationary(stages: Sequence[Stage], rules: Rules, top: int) -> BandVector:
-    """At the end of the day, if there is no room for more than `top`."""
-    rules = rules._replace(capacity=top)
-    sizes, staff = ladder_for(stages[-1], rules).band(0, top).sizes, stages[-1].servers
-    day = csr_array(sparse.eye_array(sizes.sum()))
-    for stage in counted(stages, "periods", len(stages)):
-        ladder = ladder_for(stage, rules)
-        band = ladder.band(0, top)
-        day = _pruned(
-            _transition(UniformizedBand(band), rules.length)
-            @ _handover(sizes, staff, ladder, band.sizes)
-            @ day
+def _stationary(schedule: Sequence[Stage], common: Rules, top: int) -> BandVector:
+    """The periodic steady state at the end of the cycle, with the chain truncated at level `top`."""
+    common = common._replace(capacity=top)
+    sizes, staff = ladder_for(schedule[-1], common).band(0, top).sizes, schedule[-1].servers
+    cycle_matrix = csr_array(sparse.eye_array(sizes.sum()))
+    for parameters in counted(schedule, "periods", len(schedule)):
+        chain = ladder_for(parameters, common)
+        band = chain.band(0, top)
+        cycle_matrix = _pruned(
+            _transition(UniformizedBand(band), common.length)
+            @ _handover(sizes, staff, chain, band.sizes)
+            @ cycle_matrix
         )
-        sizes, staff = band.sizes, stage.servers
-    # In groups of states as wide as its band, the day is a QBD.
-    moves = day.T.tocoo()
-    width, size = max(int(np.abs(moves.row - moves.col).max()), 1), int(sizes.sum())
-    offsets, real = np.append(np.arange(0, size, width), size), moves.row != moves.col
-    table = table_of_moves(offsets, moves.row[real], moves.col[real], moves.data[real], whole=True)
+        sizes, staff = band.sizes, parameters.servers
+    # With the states grouped into blocks as wide as its band, the one-cycle matrix is that of a finite QBD.
+    entries = cycle_matrix.T.tocoo()
+    width, size = max(int(np.abs(entries.row - entries.col).max()), 1), int(sizes.sum())
+    offsets, is_off_diagonal = np.append(np.arange(0, size, width), size), entries.row != entries.col
+    table = table_of_moves(
+        offsets,
+        entries.row[is_off_diagonal],
+        entries.col[is_off_diagonal],
+        entries.data[is_off_diagonal],
+        whole=True,
+    )
     solved = solve_finite(table.levels(table.highest), table.highest)
     return BandVector(0, sizes, np.concatenate([solved.level(k) for k in range(table.highest + 1)]))

@@ -1,4 +1,4 @@
-"""The queue through a day that users hold."""
+"""`TimeVaryingQueue`: the Mt/PH/ct queue, with a piecewise-constant arrival rate and staffing level."""
 
 from typing import TYPE_CHECKING
 
@@ -13,11 +13,12 @@ if TYPE_CHECKING:
 
 
 class TimeVaryingQueue(TimeVaryingModel):
-    """One line, whose Poisson arrival rate and number of servers change from each period to the next.
+    """A queue whose Poisson arrival rate and number of servers change from one period to the next.
 
-    The line carries over. When staff falls, idle servers go first; a busy one who goes finishes that
-    customer, who leaves the count at once. After the last period its servers stay on, unless the day is
-    periodic.
+    Waiting customers carry over to the next period. When the staffing level falls, idle servers leave first.
+    A busy server who leaves still completes the current service (the exhaustive discipline), but that
+    customer is no longer counted in the system. The servers of the last period stay on after it, unless the
+    schedule is periodic.
 
     Parameters
     ----------
@@ -25,20 +26,20 @@ class TimeVaryingQueue(TimeVaryingModel):
         The arrival rate in each period, per unit of time. It may be 0.
     service : PH
     servers : array_like or int
-        The servers in each period, or in all. There may be none.
+        The number of servers in each period, or one number for all periods. It may be 0.
     period : float
         The length of a period.
     capacity : int, optional
-        The most customers in the system, those in service included.
+        The maximum number of customers in the system, including those in service.
     patience : PH, optional
-        An `exponential` time after which a customer who is still waiting leaves.
+        An `exponential` time after which a customer who is still waiting abandons.
 
     Examples
     --------
     >>> import qbdlib as qbd
     >>> service, patience = qbd.exponential(1), qbd.exponential(0.5)
-    >>> day = qbd.TimeVaryingQueue([4, 10, 6], service, [5, 11, 7], period=10, patience=patience)
-    >>> day.solve().service_level(0.2).round(4).tolist()
+    >>> queue = qbd.TimeVaryingQueue([4, 10, 6], service, [5, 11, 7], period=10, patience=patience)
+    >>> queue.solve().service_level(0.2).round(4).tolist()
     [0.7738, 0.7701, 0.6812]
 
     References
@@ -48,20 +49,21 @@ class TimeVaryingQueue(TimeVaryingModel):
     discipline. INFORMS Journal on Computing 19, 201-214.
     """
 
-    @watched("solving the day")
+    @watched("solving the time-varying queue")
     def solve(self, start: Start = 0) -> TimeVaryingSolution:
-        """The exact solution, to 1e-9.
+        """The transient or periodic solution, by uniformization. Probabilities are accurate to 1e-9.
 
         Parameters
         ----------
         start : int or "periodic"
-            The number present when the day begins, with fresh services. A "periodic" day is one of an endless
-            row of such days, each of which begins as the last one ended.
+            The number in the system at time 0, with all services just started. "periodic" gives the periodic
+            steady state, in which the schedule repeats forever and each cycle starts as the last one ended.
 
         Raises
         ------
         UnstableQueueError
-            If the line of a periodic day would grow without end. Single periods may be overloaded.
+            If `start` is "periodic" and the queue grows from cycle to cycle. Single periods may be
+            overloaded.
 
         Examples
         --------
@@ -72,19 +74,20 @@ class TimeVaryingQueue(TimeVaryingModel):
         """
         return TimeVaryingSolution(self, as_start(start, self))
 
-    @watched("simulating the day")
+    @watched("simulating the time-varying queue")
     def simulate(self, days: int | None = None, seed: Seed = 0, start: Start = 0) -> "TimeVaryingSimulation":
-        """Estimates of the solution's measures, with confidence intervals, from so many seeded days.
+        """Simulation estimates of the solution's measures, with confidence intervals.
 
-        By default there are enough days for about 200,000 customers, and at least 60.
+        `days` is the number of simulated passes through the schedule. The default is enough for about 200,000
+        customers, and at least 60.
 
         Examples
         --------
         >>> import qbdlib as qbd
         >>> service, patience = qbd.exponential(1), qbd.exponential(0.5)
-        >>> day = qbd.TimeVaryingQueue([4, 10, 6], service, [5, 11, 7], period=10, patience=patience)
-        >>> found = day.simulate(days=300).service_level(0.2)
-        >>> bool(found.low[0] < 0.773756 < found.high[0])
+        >>> queue = qbd.TimeVaryingQueue([4, 10, 6], service, [5, 11, 7], period=10, patience=patience)
+        >>> estimate = queue.simulate(days=300).service_level(0.2)
+        >>> bool(estimate.low[0] < 0.773756 < estimate.high[0])
         True
         """
         from qbdlib.simulation.time_varying import TimeVaryingSimulation
@@ -103,7 +106,7 @@ class TimeVaryingQueue(TimeVaryingModel):
         if self.capacity is not None:
             facts["capacity"] = self.capacity
         columns = {"arrival rate": self.rates, "offered load": self.offered_load, "servers": self.servers}
-        title = f"A day of {plural(len(self.rates), 'period')}"
+        title = f"A time-varying queue with {plural(len(self.rates), 'period')}"
         return paragraphs(headline(title, facts), some_rows("period", columns))
 
     def __repr__(self) -> str:
