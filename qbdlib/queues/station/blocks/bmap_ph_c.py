@@ -1,6 +1,7 @@
-"""The blocks of a queue with batch arrivals and PH service. Its level falls by one, but rises by a batch.
+"""The generator blocks of the BMAP/PH/c queue, a chain of M/G/1 type.
 
-The phases are those of `continuous`. A batch starts as many services as there are free servers.
+The level falls by at most one, and rises by the size of a batch. The phases are as in `blocks.map_ph_c`. An
+arriving batch starts services until it is exhausted or no server is free.
 """
 
 from functools import cached_property
@@ -18,7 +19,7 @@ from qbdlib.queues.station.model import MarkovianStation, StationModel
 
 
 class BatchBlocks:
-    """`singly` is the same station with one customer for each batch."""
+    """The blocks of a station with batch arrivals. `unbatched` is the same station with batches of size 1."""
 
     def __init__(self, station: StationModel) -> None:
         arrivals, service, patience = station.arrivals, station.service, station.patience
@@ -32,16 +33,17 @@ class BatchBlocks:
         self._at = [self.blocks.servers_at(busy) for busy in range(1, self.servers + 1)]
 
     def require_room(self, levels: float) -> None:
+        """Raise an error if this many levels would not fit in memory."""
         what = f"the {self._kendall} queue, with {self._size:.4g} phases in a level,"
-        need = 8 * self._size**2 * (2 * levels + 12 * len(self.D)) + 500 * levels
-        require_memory(need, what, "use fewer service phases, servers or levels, or call simulate()")
+        n_bytes = 8 * self._size**2 * (2 * levels + 12 * len(self.D)) + 500 * levels
+        require_memory(n_bytes, what, "use fewer service phases, servers or levels, or call simulate()")
 
     def start(self, n: int) -> Array:
-        """How the servers' state changes when one more joins n."""
+        """The transition matrix of the server state when a customer joins n others."""
         return self._at[n][0] if n < self.servers else np.eye(len(self._at[-1][2]))
 
     def all_busy(self, n: int, vector: Array) -> Array:
-        """A vector of level n, a row for each arrival phase, once the free servers have started too."""
+        """A vector of level n after all the free servers have started, with a row for each arrival phase."""
         rows = vector.reshape(self.D.shape[1], -1)
         for busy in range(n, self.servers):
             rows = rows @ self.start(busy)
@@ -49,35 +51,40 @@ class BatchBlocks:
 
     @cached_property
     def rises(self) -> Array:
-        """Block k is the jump by k + 1 levels, when all servers are busy."""
-        same = self.start(self.servers)
-        return np.array([kron(block, same) for block in self.D[1:]])
+        """Block k holds the rates of a jump up by k + 1 levels, when all servers are busy."""
+        identity = self.start(self.servers)
+        return np.array([kron(block, identity) for block in self.D[1:]])
 
     @cached_property
     def _all_rises(self) -> Array:
         return np.hstack(list(self.rises))
 
     def to_top(self, G: Array | None = None) -> Array:
-        """Block k gathers the jumps by k levels or more; with `G`, each is followed down to k levels up."""
+        """Block k is the sum of the blocks for jumps up by k levels or more.
+
+        With `G`, each jump is followed by the first passage down to k levels above its origin.
+        """
         jumps = np.concatenate([0 * self.rises[:1], self.rises])
         return come_down(jumps, np.eye(jumps.shape[1]) if G is None else G)
 
-    def row(self, n: int, top: int, to_top: Array) -> Row:
-        """Of the chain whose jumps beyond the level `top`, which is c or more, end there."""
-        c, blocks, largest = self.servers, self.blocks, len(self.D) - 1
+    def row(self, n: int, top: int, tail_sums: Array) -> Row:
+        """Block row n of the chain in which jumps beyond level `top` end at `top`, where `top` >= c."""
+        c, blocks, max_batch = self.servers, self.blocks, len(self.D) - 1
         if n > c:
             down, local = blocks.repeating.down, blocks.repeating.local
             down = down + (n - c) * blocks.abandon_rate * np.eye(len(down))
         else:
-            _, finish, move = self._at[n - 1] if n else np.zeros((3, 1, 1))
+            _, finish, phase_change = self._at[n - 1] if n else np.zeros((3, 1, 1))
             down = blocks.on_servers(finish)
-            local = kron(off_diagonal(self.D[0]), np.eye(len(move))) + blocks.on_servers(move)
+            local = kron(off_diagonal(self.D[0]), np.eye(len(phase_change))) + blocks.on_servers(phase_change)
         if n == top:
-            return Row(down, local + to_top[0])
-        if c <= n < top - largest:
+            return Row(down, local + tail_sums[0])
+        if c <= n < top - max_batch:
             return Row(down, np.hstack([local, self._all_rises]))
         parts, started = [local], self.start(n)
-        for k in range(1, min(largest, top - n) + 1):
-            parts.append(blocks.on_servers(started) @ to_top[k] if n + k == top else kron(self.D[k], started))
+        for k in range(1, min(max_batch, top - n) + 1):
+            parts.append(
+                blocks.on_servers(started) @ tail_sums[k] if n + k == top else kron(self.D[k], started)
+            )
             started = started @ self.start(n + k) if n + k < c else started
         return Row(down, np.hstack(parts))

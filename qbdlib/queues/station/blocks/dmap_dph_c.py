@@ -1,8 +1,9 @@
-"""The blocks of the discrete-time queue, and its level vectors (He and Alfa, 2015).
+"""The GI/M/1-type chain of the discrete-time DMAP/DPH/c queue, and its solution (He and Alfa, 2015).
 
-In a slot the busy servers advance or finish, the arrival joins unless the system is still full, and free
-servers start. The level rises by at most 1, so the chain is of GI/M/1 type. Blocks are kept as two factors,
-one that advances the servers and one that starts them, and are multiplied out only when needed.
+In each slot, the busy servers first change phase or complete service. Then an arrival joins, unless the
+system is still full, and finally the free servers start new services. The level rises by at most 1, so the
+chain is of GI/M/1 type. Each block is stored as two factors, one that advances the servers and one that
+starts them, and the product is formed only when needed. As in the paper, K is the number of servers.
 """
 
 from collections.abc import Iterator
@@ -25,14 +26,21 @@ from qbdlib.queues.station.model import MarkovianStation
 
 
 class Servers(NamedTuple):
-    """`advance[k][r]` takes k busy servers to the r that stay busy; `start[k]` adds one to k."""
+    """The transition matrices of the server state in one slot.
+
+    `advance[k][r]` takes k busy servers to the r that stay busy. `start[k]` adds a new service to k busy
+    servers.
+    """
 
     advance: list[list[Array]]
     start: list[Array]
 
 
 def require_room(queue: MarkovianStation, top: int, total: int) -> None:
-    """For `top` states of the servers when all are busy, and `total` over all numbers of busy servers."""
+    """Raise an error if the chain would not fit in memory.
+
+    There are `top` server states when all servers are busy, and `total` over all numbers of busy servers.
+    """
     size = queue.arrivals.phases * min(top, 10**100)
     levels = queue.capacity or queue.servers
     for_servers = 4.0 * min(total, 10**100) ** 2
@@ -44,7 +52,11 @@ def require_room(queue: MarkovianStation, top: int, total: int) -> None:
 
 
 def counted_servers(queue: MarkovianStation) -> Servers:
-    """Each state of k servers is one of k - 1 and one more server, which finishes or moves on its own."""
+    """The server matrices when a state counts the servers in each phase, by recursion on the busy servers.
+
+    A state of k servers is a state of k - 1 servers and one more server, which completes service or changes
+    phase independently of the others.
+    """
     service, K = queue.service, queue.servers
     assert isinstance(service, DPH)
     m = service.phases
@@ -57,7 +69,7 @@ def counted_servers(queue: MarkovianStation) -> Servers:
         grown = [np.zeros((state_count(k + 1, m), state_count(r, m))) for r in range(k + 2)]
         earlier = np.cumsum(states(k, m), axis=1) - states(k, m)
         for i in range(m):
-            old = np.flatnonzero(earlier[:, i] == 0)  # so that each new state is made once
+            old = np.flatnonzero(earlier[:, i] == 0)  # so that each new state is generated once
             new = step.starting(np.eye(m)[i]).columns[old]
             for r, block in enumerate(advance[k]):
                 rows = block[old]
@@ -67,31 +79,35 @@ def counted_servers(queue: MarkovianStation) -> Servers:
     return Servers(advance, [step.starting(service.alpha).dense() for step in steps])
 
 
-def place_in_line(C: list[Array], places: int) -> tuple[Any, Array]:
-    """A waiting customer's moves in a slot, as a sparse matrix, and the chances of starting service.
+def place_in_line(C: list[Array], positions: int) -> tuple[Any, Array]:
+    """A waiting customer's sparse one-slot transition matrix, and the probabilities of starting service.
 
-    The states are the number ahead in the line, from the most to none, and the servers' state.
+    A state consists of the number of waiting customers ahead, in decreasing order, and the server state.
     """
     from scipy import sparse
 
     K, size = len(C) - 1, len(C[0])
-    require_memory(60 * places * K * size**2, "the distribution of the wait", "use a smaller capacity")
-    terms = [sparse.kron(sparse.eye_array(places, k=d), block, "csr") for d, block in enumerate(C[:places])]
+    require_memory(60 * positions * K * size**2, "the waiting-time distribution", "use a smaller capacity")
+    terms = [
+        sparse.kron(sparse.eye_array(positions, k=d), block, "csr") for d, block in enumerate(C[:positions])
+    ]
     at_least = np.cumsum([np.zeros(size), *(block.sum(axis=1) for block in C[::-1])], axis=0)[::-1]
-    needed = np.minimum(np.arange(places, 0, -1), K + 1)
+    needed = np.minimum(np.arange(positions, 0, -1), K + 1)
     return sparse.csr_array(sum(terms[1:], terms[0])), at_least[needed].ravel()
 
 
 class DiscreteChain:
+    """The blocks of the discrete-time queue's chain, and its stationary distribution by level reduction."""
+
     visited: list[Marks]
-    """After `solve`, the phases of each listed level that are positive on that level's own scale."""
+    """After `solve`, the phases of each stored level that are positive on that level's own scale."""
 
     def __init__(self, queue: MarkovianStation, servers: Servers) -> None:
         self.queue = queue
         self._servers = servers
         self._D = queue.arrivals.D0, queue.arrivals.D1
         self._chances = np.column_stack([D.sum(axis=1) for D in self._D[::-1]])
-        # _fewer[k][r] is the chance that at most r of k servers stay busy.
+        # _fewer[k][r] is the probability that at most r of k servers stay busy.
         self._fewer = [np.cumsum([block.sum(axis=1) for block in row], axis=0) for row in servers.advance]
 
     def starts(self, busy: int) -> list[Array]:
@@ -103,20 +119,20 @@ class DiscreteChain:
 
     @cached_property
     def completions(self) -> list[Array]:
-        """C_d: d of the K servers finish in a slot, and all start again."""
+        """The matrices C_d: d of the K servers complete service in a slot, and all of them start again."""
         pairs = zip(self._servers.advance[-1], self.starts(self.queue.servers), strict=True)
         return [advance @ start for advance, start in pairs][::-1]
 
     @cached_property
     def repeating(self) -> list[Array]:
-        """A_0 to A_(K+1)."""
+        """The repeating blocks A_0 to A_(K+1)."""
         D0, D1 = self._D
         zero = np.zeros_like(self.completions[0])
         C = [zero, *self.completions, zero]
         return [kron(D0, C[d]) + kron(D1, C[d + 1]) for d in range(len(C) - 1)]
 
     def block(self, k: int, j: int, starts: list[Array]) -> Array:
-        """A_(k,j), for j <= k + 1."""
+        """The block A_(k,j) from level k to level j, for j <= k + 1."""
         K, busy = self.queue.servers, min(k, self.queue.servers)
         if min(k, j) >= K:
             full = k == j == self.queue.capacity
@@ -130,17 +146,18 @@ class DiscreteChain:
         return sum(terms[1:], terms[0])
 
     def _falls(self, k: int, j: int) -> Array:
-        """The chance of going from level k to below level j."""
+        """The probability of a transition from each phase of level k to a level below j."""
         busy = min(k, self.queue.servers)
-        most = busy - (k - j) - 1  # that may stay busy if nobody arrives; one fewer if somebody does
-        staying = self._fewer[busy][max(most - 1, 0) : max(most + 1, 0)]
+        # At most this many servers may stay busy if nobody arrives, and one fewer if somebody does.
+        max_staying = busy - (k - j) - 1
+        staying = self._fewer[busy][max(max_staying - 1, 0) : max(max_staying + 1, 0)]
         return np.asarray((self._chances[:, 2 - len(staying) :] @ staying).ravel())
 
     def _size(self, k: int) -> int:
         return len(self._D[0]) * len(self._servers.advance[min(k, self.queue.servers)][0])
 
     def _from_above(self, j: int, ratios: dict[int, Array], blocks: dict[int, Array]) -> Array:
-        """The sum over k >= j of R_(j+1) ... R_k `blocks[k]`: moves from j, with higher levels censored."""
+        """The sum over k >= j of R_(j+1) ... R_k `blocks[k]`: transitions from j, higher levels censored."""
         total = blocks[max(blocks)]
         for k in range(max(blocks) - 1, j - 1, -1):
             total = blocks[k] + ratios[k + 1] @ total
@@ -152,10 +169,11 @@ class DiscreteChain:
         return range(lowest, min(highest, self.queue.capacity or highest) + 1)
 
     def _that_show(self, j: int, starts: list[Array], growth: dict[int, float]) -> dict[int, Array]:
-        """The blocks into level j, each with a last column for the levels below, from j upwards.
+        """The blocks into level j from the levels k >= j that contribute to the censored chain.
 
-        `growth[k]` is the largest row sum of R_k. Their products bound what the higher levels add to any
-        entry, so those levels are left out that cannot change a digit of the smallest.
+        Each block has an extra last column, for the transitions to below level j. `growth[k]` is the largest
+        row sum of R_k. The products of these sums bound the contribution of the higher levels to any entry. A
+        level is omitted if it cannot change a digit of the smallest entry.
         """
         own, *higher = self._reaching(j, j)
 
@@ -165,18 +183,18 @@ class DiscreteChain:
         blocks = {own: into(own)}
         with np.errstate(over="ignore", invalid="ignore"):
             bounds = np.cumprod([growth[k] for k in higher])
-            from_here_on = np.cumsum(bounds[::-1])[::-1]
-        unseen = EPS * blocks[own].min()
-        for k, bound in zip(higher, from_here_on, strict=True):
-            if bound < unseen:
+            tail_bounds = np.cumsum(bounds[::-1])[::-1]
+        threshold = EPS * blocks[own].min()
+        for k, bound in zip(higher, tail_bounds, strict=True):
+            if bound < threshold:
                 break
             blocks[k] = into(k)
         return blocks
 
     def _require_one_class(self, top: int, ratios: dict[int, Array]) -> None:
-        """Refuse several closed classes, in a chain that always comes back from above level `top`."""
+        """Raise an error if there are several closed classes. The chain must return from above `top`."""
 
-        def moves() -> Iterator[tuple[int, int, Array]]:
+        def transitions() -> Iterator[tuple[int, int, Array]]:
             for j in range(top + 1):
                 starts = self.starts(j) if j <= self.queue.servers else []
                 blocks = {k: self.block(k, j, starts) for k in self._reaching(j, max(j - 1, 0))}
@@ -184,12 +202,16 @@ class DiscreteChain:
                 if top in blocks:
                     yield top, j, self._from_above(top, ratios, blocks)
 
-        graph = LevelGraph([self._size(k) for k in range(top + 1)], moves())
+        graph = LevelGraph([self._size(k) for k in range(top + 1)], transitions())
         cure = "simulate() follows it from an empty start, and a little randomness in the times joins them"
         graph.closed_class(f"the {self.queue.kendall} queue", cure=cure)
 
     def solve(self) -> StationaryDistribution:
-        """Equations (25) to (27): R, then R_k from the top down, then the vectors from the bottom up."""
+        """The stationary distribution, by equations (25) to (27) of He and Alfa (2015).
+
+        First R is computed, then the R_k from the top level down, and then the level vectors from the bottom
+        up.
+        """
         K, N = self.queue.servers, self.queue.capacity
         R = gm1_rate_matrix(self.repeating) if N is None else None
         ratios = {} if R is None else dict.fromkeys(range(K + 1, 2 * K + 1), R)
@@ -198,16 +220,16 @@ class DiscreteChain:
             starts = self.starts(j) if j <= K else []
             blocks = self._that_show(j, starts, growth)
             total = self._from_above(j, ratios, blocks)
-            censored, falls = total[:, :-1], total[:, -1]
-            ratio = level_ratio(censored, falls, self.block(j - 1, j, starts)) if j else None
+            censored, exits = total[:, :-1], total[:, -1]
+            ratio = level_ratio(censored, exits, self.block(j - 1, j, starts)) if j else None
             if ratio is None:
                 break
             ratios[j] = ratio
             growth[j] = float(ratio.sum(axis=1).max())
-        # Level j is the lowest with any probability that floating point can show.
+        # Level j is the lowest whose probability does not underflow.
         if j:
             self._require_one_class(j, ratios)
-            # One more state stands for the lower levels, from which the chain comes back.
+            # One more state stands for the lower levels, from which the chain returns.
             censored = np.vstack([total, np.ones(len(total) + 1)])
         first = stationary_vector(censored, f"level {j} of the {self.queue.kendall} queue")[: len(total)]
         scaled = climb(first, [ratios[k] for k in range(j + 1, (N or K) + 1)])
@@ -218,7 +240,7 @@ class DiscreteChain:
         return StationaryDistribution(head, tail, self._imbalance(head, tail))
 
     def _imbalance(self, head: list[Array], tail: GeometricTail | None) -> float:
-        """The flows into and out of the system must balance, which no step of the solution has used."""
+        """The relative difference between the flows into and out of the system: an independent check."""
         K = self.queue.servers
         levels = list(enumerate(head))
         lost = 0.0
@@ -236,5 +258,5 @@ class DiscreteChain:
         return float(abs(arriving - lost - leaving) / arriving)
 
     def per_server_state(self, vector: Array | Marks) -> Array:
-        """The chance of an arrival in the next slot, by the servers' state."""
+        """The joint probability of each server state and of an arrival in the next slot."""
         return np.asarray(self._D[1].sum(axis=1) @ vector.reshape(len(self._D[1]), -1))

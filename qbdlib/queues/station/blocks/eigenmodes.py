@@ -1,9 +1,13 @@
-"""Far up an endless line, c servers behave as one server that is c times as fast.
+"""The dominant eigenvectors of R for the MAP/PH/c queue, from a single-server queue (Takahashi, 1981).
 
-Let u (x) v be a left eigenvector of that single server's R, with eigenvalue z and v 1 = 1. Then u, times the
-multinomial law of c servers whose phases are drawn from v, is a left eigenvector of the large R with the same
-z. These *modes* die out most slowly, so from some depth on a level is a sum of them. Its image in the small
-queue is the law of the arrival phase and of the phase of one server taken at random.
+When the queue is long, c servers behave like one server that is c times as fast. Let u (x) v be a left
+eigenvector of that single-server queue's R, with eigenvalue z and v 1 = 1. Replace v by the multinomial
+distribution of c servers whose phases are drawn from v. The result is a left eigenvector of the c-server
+queue's R, with the same eigenvalue z.
+
+These *modes* decay most slowly, so every sufficiently high level vector is a linear combination of them. Such
+a vector is projected onto the single-server queue by taking the joint distribution of the arrival phase and
+the phase of one server chosen at random.
 
 References
 ----------
@@ -30,42 +34,43 @@ from qbdlib.queues.station.model import MarkovianStation
 
 Complex: TypeAlias = NDArray[np.complex128]
 
-_WILDEST = 1e3  # the most that the sizes of a mode's entries may add up to, when the entries add up to 1
-_NEVER = 1e-300
-_LEAST_GAP = 1e-14  # below this, the modes lose over half of their digits
-_AT_ONCE = 0.1  # levels
+# The largest 1-norm of a mode whose entries sum to 1. It limits the cancellation.
+_WILDEST = 1e3
+_NEVER = 1e-300  # replaces a probability of 0 inside a logarithm
+_LEAST_GAP = 1e-14  # for a smaller 1 - z, the modes lose over half of their digits
+_AT_ONCE = 0.1  # in levels; convergence this fast counts as immediate
 
 
-def multinomial(counts: NDArray[np.intp], chances: NDArray[Any]) -> NDArray[Any]:
-    """The probability of each row of counts. The chances may be complex."""
-    ways = special.gammaln(counts.sum(axis=1) + 1) - special.gammaln(counts + 1).sum(axis=1)
-    law = np.exp(ways + counts @ np.log(np.where(chances == 0, _NEVER, chances)))
-    return np.asarray(law / law.sum())
+def multinomial(counts: NDArray[np.intp], probabilities: NDArray[Any]) -> NDArray[Any]:
+    """The multinomial probability of each row of `counts`. The `probabilities` may be complex."""
+    log_coefficients = special.gammaln(counts.sum(axis=1) + 1) - special.gammaln(counts + 1).sum(axis=1)
+    pmf = np.exp(log_coefficients + counts @ np.log(np.where(probabilities == 0, _NEVER, probabilities)))
+    return np.asarray(pmf / pmf.sum())
 
 
 class Modes(NamedTuple):
-    """Each has a row of `arrivals`, which is u, and one of `servers`."""
+    """Left eigenvectors of R, each the Kronecker product of a row u of `arrivals` and a row of `servers`."""
 
     gaps: Complex
-    """1 - z."""
+    """1 - z, for each eigenvalue z."""
     rates: Complex
-    """At which each drains from the line."""
+    """The exponential decay rate that each mode contributes to the waiting time."""
     arrivals: Complex
     servers: Complex
     duals: Complex
-    """A level of the small queue, times this, gives the amount of each mode in it."""
+    """A level vector of the single-server queue, times this matrix, gives the coefficient of each mode."""
 
     def powers(self, levels: float) -> Complex:
-        """z ** levels, also for z within rounding of 1."""
+        """z ** levels, accurate even if z is within rounding error of 1."""
         return np.asarray(np.exp(levels * special.log1p(-self.gaps)))
 
-    def level(self, amounts: Complex) -> Array:
-        """Their sum, with a row for each arrival phase."""
-        return np.asarray(((self.arrivals.T * amounts) @ self.servers).real)
+    def level(self, coefficients: Complex) -> Array:
+        """The linear combination of the modes, with a row for each arrival phase."""
+        return np.asarray(((self.arrivals.T * coefficients) @ self.servers).real)
 
 
 class FastServer:
-    """The repeating levels of the queue with one server in place of all."""
+    """The repeating levels of the queue in which one server, c times as fast, replaces the c servers."""
 
     def __init__(self, queue: MarkovianStation) -> None:
         assert isinstance(queue.service, PH)
@@ -77,19 +82,20 @@ class FastServer:
         self.decay_rate = self._any_tail.decay_rate
         if 1 - self.decay_rate < _LEAST_GAP:
             raise ConvergenceError(
-                f"the line's tail falls by under {_LEAST_GAP:g} a level, which is too slow for the sparse "
-                'route; lower the load, let the arrivals switch faster, or use method="dense"'
+                f"the queue length's decay rate is within {_LEAST_GAP:g} of 1, too close for the sparse "
+                'solver; lower the load, let the arrivals switch faster, or use method="dense"'
             )
 
     def tail(self, top: Array) -> GeometricTail:
-        """The levels above one whose vector is `top`."""
+        """The matrix-geometric tail above a level whose vector is `top`."""
         return GeometricTail(top @ self.blocks.R, self.blocks.R, *theta_and_leak(self.blocks))
 
     @cached_property
     def settling(self) -> float:
-        """About how many levels it takes for all else to fall by a factor e, beside the slowest mode.
+        """Roughly the number of levels over which the other eigenvectors decay by e, relative to the modes.
 
-        The slowest of the rest has one server in the second eigenvector of T + z t alpha.
+        The comparison is with the slowest mode. In the slowest of the other eigenvectors, one server follows
+        the second eigenvector of T + z t alpha.
         """
         arrivals, service, c = self._queue.arrivals, self._service, self._queue.servers
         if service.phases == 1:
@@ -110,7 +116,7 @@ class FastServer:
         return 1 / max(slowest - optimize.brentq(growth, lowest, slowest), EPS)
 
     def modes(self, counts: NDArray[np.intp], depth: int) -> Modes:
-        """Those that last for `depth` levels, on the states of the servers in `counts`."""
+        """The modes that are still significant after `depth` levels, on the server states `counts`."""
         tail, service, c = self._any_tail, self._service, self._queue.servers
         reversed_r, _ = tail.reversed_in_time()
         # The eigenvalues of (I - R + shift)^-1 keep the digits both of z and of 1 - z.
@@ -118,21 +124,21 @@ class FastServer:
         inverse = GTHFactorization(reversed_r.rates, reversed_r.exit + shift).right(np.eye(reversed_r.size))
         decomposition: Any = linalg.eig(inverse, left=True)
         values, left, right = decomposition
-        gaps = (1 / values - shift).astype(complex)
-        rows = np.zeros((len(gaps), len(tail.kept)), dtype=complex)
+        one_minus_z = (1 / values - shift).astype(complex)
+        rows = np.zeros((len(one_minus_z), len(tail.kept)), dtype=complex)
         columns = np.zeros_like(rows)
         rows[:, tail.kept] = right.T * tail.theta
         columns[:, tail.kept] = left.T.conj() / tail.theta
-        products = rows.reshape(len(gaps), -1, service.phases)
-        v = products[np.arange(len(gaps)), np.abs(products).sum(axis=2).argmax(axis=1)]
-        is_tame = np.abs(v).sum(axis=1) < _WILDEST ** (1 / c) * np.abs(v.sum(axis=1))
-        lasts = np.abs(1 - gaps) >= EPS ** (1 / depth) * self.decay_rate
-        used = is_tame & lasts
+        products = rows.reshape(len(one_minus_z), -1, service.phases)
+        v = products[np.arange(len(one_minus_z)), np.abs(products).sum(axis=2).argmax(axis=1)]
+        is_well_conditioned = np.abs(v).sum(axis=1) < _WILDEST ** (1 / c) * np.abs(v.sum(axis=1))
+        is_significant = np.abs(1 - one_minus_z) >= EPS ** (1 / depth) * self.decay_rate
+        used = is_well_conditioned & is_significant
         v = v[used] / v[used].sum(axis=1, keepdims=True)
         return Modes(
-            gaps=gaps[used],
-            rates=c * gaps[used] * (v @ service.exit),
+            gaps=one_minus_z[used],
+            rates=c * one_minus_z[used] * (v @ service.exit),
             arrivals=products[used].sum(axis=2),
-            servers=np.array([multinomial(counts, chances) for chances in v]),
+            servers=np.array([multinomial(counts, probabilities) for probabilities in v]),
             duals=columns[used].T @ np.linalg.pinv(rows[used] @ columns[used].T),
         )

@@ -1,4 +1,7 @@
-"""The chain under a queue, one level at a time, for those who want to see it. The solvers build their own."""
+"""The states and blocks of a station's Markov chain, one level at a time, for inspection and display.
+
+The solvers do not use this module: each builds the blocks that it needs.
+"""
 
 import math
 
@@ -18,10 +21,11 @@ _BYTES_PER_ENTRY = 64
 
 
 class Listing:
-    """A state is the number present, then the arrival phase and the servers' state, where there are several.
+    """A station's chain, with labelled states.
 
-    The servers' state is the phase of a single server, or "idle"; or else a tuple of the
-    numbers of servers in each phase.
+    A state consists of the number in the system, the arrival phase and the server state. A component with
+    only one possible value is omitted. The state of a single server is its phase, or "idle". The state of
+    several servers is a tuple of the numbers of servers in each phase.
     """
 
     def __init__(self, station: MarkovianStation) -> None:
@@ -31,11 +35,12 @@ class Listing:
 
     @property
     def falls_far(self) -> bool:
-        """Whether the level can fall by more than one at a step, so that the chain is no QBD."""
+        """Whether the level can fall by more than one in a step, so that the chain is not a QBD."""
         return self.discrete and self._station.servers > 1
 
     @property
     def repeats_from(self) -> int | None:
+        """The first level from which the blocks repeat, or None if the chain is not such a QBD."""
         station = self._station
         if station.unlimited or station.patience is not None or self.falls_far:
             return None
@@ -46,13 +51,14 @@ class Listing:
 
     @property
     def state_means(self) -> str:
+        """The components of a state, in words."""
         station = self._station
-        parts = ["number present"]
+        parts = ["number in system"]
         if station.arrivals.phases > 1:
             parts.append("arrival phase")
         if station.service.phases > 1:
             parts.append("service phase" if station.servers == 1 else "servers in each phase")
-        return f"({', '.join(parts)})" if len(parts) > 1 else "the number present"
+        return f"({', '.join(parts)})" if len(parts) > 1 else "the number in the system"
 
     def phases(self, k: int) -> int:
         station, service = self._station, self._station.service
@@ -80,32 +86,36 @@ class Listing:
         return [(k, *arrival, *servers) for arrival in arrival_states for servers in server_states]
 
     def usual_start(self, k: int) -> Array:
+        """The default initial vector on level k: a stationary arrival phase, and services just started."""
         from qbdlib.queues.station.blocks.transitions import transitions_of
 
-        ladder, arrival_phases = transitions_of(self._station, lean=False)
-        return ladder.fresh(k, arrival_phases).vector
+        transitions, arrival_phases = transitions_of(self._station, lean=False)
+        return transitions.fresh(k, arrival_phases).vector
 
     def row(self, k: int) -> dict[int, Array]:
-        """The blocks of the moves out of level k, with their diagonal, by the level that they enter."""
+        """The blocks of the transitions out of level k, including the diagonal, keyed by target level."""
         self._require_room(k, _BYTES_PER_ENTRY * self.phases(k + 1) ** 2)
         if self.discrete:
             return self._slotted_row(k)
         row = Blocks(self._station).row(k)
         row[k] = off_diagonal(row[k])
-        leaving = sum(block.sum(axis=1) for block in row.values())
-        np.fill_diagonal(row[k], -leaving)
+        outflow = sum(block.sum(axis=1) for block in row.values())
+        np.fill_diagonal(row[k], -outflow)
         return row
 
     def _slotted_row(self, k: int) -> dict[int, Array]:
-        """From the smallest queue with the same row: far levels are alike, and idle servers add nothing."""
+        """The block row in discrete time, computed from the smallest queue that has the same row.
+
+        The blocks of high levels repeat, and servers that stay idle do not affect them.
+        """
         station = self._station
         servers = min(station.servers, k + 1)
         level = min(k, 2 * servers)
         is_full = k == station.capacity
-        twin = MarkovianStation(station.arrivals, station.service, servers, level if is_full else None)
-        slots = DiscreteChain(twin, counted_servers(twin))
+        equivalent = MarkovianStation(station.arrivals, station.service, servers, level if is_full else None)
+        chain = DiscreteChain(equivalent, counted_servers(equivalent))
         row = {}
         for j in range(max(level - servers, 0), level + 2 - is_full):
-            starts = slots.starts(j) if j <= servers else []
-            row[k - level + j] = slots.block(level, j, starts)
+            starts = chain.starts(j) if j <= servers else []
+            row[k - level + j] = chain.block(level, j, starts)
         return row

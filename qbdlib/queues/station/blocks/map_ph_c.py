@@ -1,8 +1,10 @@
-"""The blocks of a continuous-time queue. The level is the number in the system.
+"""The QBD blocks of the MAP/PH/c queue, as Kronecker products. The level is the number in the system.
 
-A level's phase is a pair: the arrival phase, which varies slowest, and the state of the servers. With
-arrivals (D0, D1) the blocks are D1 (x) start, D0 (+) move and I (x) finish. Once all servers are busy their
-completions are themselves a MAP (S0, S1), with S1 = finish start, and the blocks repeat.
+A phase is a pair: the arrival phase, which varies slowest, and the server state. Three matrices act on the
+server state: `start` for the start of a service, `move` for a change of service phase, and `finish` for a
+service completion. With arrivals (D0, D1), the up, local and down blocks are D1 (x) start, D0 (+) move and
+I (x) finish. Once all servers are busy, their completions form a MAP (S0, S1) with S1 = finish start, and the
+blocks repeat.
 """
 
 from functools import cached_property
@@ -19,6 +21,8 @@ from qbdlib.queues.station.model import MarkovianStation
 
 
 class Blocks:
+    """The generator blocks of a continuous-time station. Local blocks are stored without a diagonal."""
+
     def __init__(self, queue: MarkovianStation) -> None:
         self.queue = queue
         self._hidden = off_diagonal(queue.arrivals.D0)
@@ -27,7 +31,7 @@ class Blocks:
         self.abandon_rate = 0.0 if queue.patience is None else 1 / queue.patience.mean()
 
     def require_room(self, extra_levels: float, advice: str = "") -> None:
-        """Refuse before building: four blocks are held for each level, and some more for R."""
+        """Raise an error if the blocks would not fit in memory: four for each level, and more for R."""
         queue, m = self.queue, self.queue.service.phases
         size = float(min(queue.arrivals.phases * state_count(queue.servers, m), 10**140))
         levels = (queue.servers + m) / (2 * m - 1) + extra_levels
@@ -39,7 +43,7 @@ class Blocks:
         )
 
     def servers_at(self, busy: int) -> tuple[Array, Array, Array]:
-        """Start from busy - 1 servers, finish back to them, and move among the states of `busy`."""
+        """The matrices `start` from `busy` - 1 servers, `finish` back to them, and `move` among `busy`."""
         service = self.queue.service
         if isinstance(service, MAP):
             return np.eye(service.phases), service.D1, off_diagonal(service.D0)
@@ -53,7 +57,7 @@ class Blocks:
 
     @cached_property
     def busy(self) -> tuple[Array, Array]:
-        """S0 without its diagonal, and S1."""
+        """The MAP of service completions while all servers are busy: S0 without its diagonal, and S1."""
         start, finish, move = self.servers_at(self.queue.servers)
         return move, finish @ start
 
@@ -75,7 +79,7 @@ class Blocks:
         return RepeatingBlocks(self.on_servers(complete), self._local(move), up)
 
     def row(self, k: int) -> dict[int, Array]:
-        """The blocks of the moves out of any one level, by the level that they enter."""
+        """The blocks of the transitions out of level k, keyed by target level."""
         queue, c = self.queue, self.queue.servers
         if k == 0:
             idle = queue.service.phases if isinstance(queue.service, MAP) else 1
@@ -94,7 +98,7 @@ class Blocks:
         return row
 
     def boundary(self) -> Levels:
-        """Levels 0 to c."""
+        """The blocks of the boundary levels, 0 to c."""
         service, c = self.queue.service, self.queue.servers
         if service.phases == 1:
             m = len(self._same)
@@ -113,9 +117,9 @@ class Blocks:
         return Levels(downs, locals_, ups)
 
     def cut_at(self, top: int, abandonment: bool = True) -> Levels:
-        """Levels 0 to `top`, where an arrival is lost but still changes the arrival phase."""
-        blocks, more = self.repeating, top - self.queue.servers
-        leaving = self.abandon_rate * abandonment * np.eye(len(blocks.local))
-        down = blocks.down + np.arange(1, more + 1)[:, None, None] * leaving
+        """The chain truncated at level `top`, where an arrival is lost but changes the arrival phase."""
+        blocks, queue_levels = self.repeating, top - self.queue.servers
+        abandoning = self.abandon_rate * abandonment * np.eye(len(blocks.local))
+        down = blocks.down + np.arange(1, queue_levels + 1)[:, None, None] * abandoning
         local, up = (np.broadcast_to(block, down.shape) for block in (blocks.local, blocks.up))
         return self.boundary().extended(down, local, up).with_top(blocks.local + blocks.up)

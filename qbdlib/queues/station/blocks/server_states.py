@@ -1,8 +1,9 @@
-"""Identical servers, described by how many are in each phase (Ramaswami, 1985; He and Alfa, 2015).
+"""The states of identical PH servers, as counts of servers per phase (Ramaswami, 1985; He and Alfa, 2015).
 
-With k servers busy and m phases there are C(k + m - 1, k) such states, against m^k when every server is
-tracked. States are ordered by the count in the last phase, then the one before it, and so on, which gives
-each state's index in closed form. Every transition matrix has at most m^2 entries in a row.
+With k busy servers and m phases there are C(k + m - 1, k) such states, against m^k if the phase of every
+server is tracked. States are ordered by the count in the last phase, then by the count in the phase before
+it, and so on. This gives the index of each state in closed form. Every transition matrix has at most m^2
+entries in a row.
 """
 
 import math
@@ -19,20 +20,21 @@ from qbdlib.processes import PH
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-_SMALL = 1000
+_SMALL = 1000  # states times phases
 
 
 def state_count(busy: int, phases: int) -> int:
+    """The number of ways to distribute `busy` identical servers over the phases."""
     return math.comb(busy + phases - 1, phases - 1)
 
 
 def states_between(low: int, high: int, servers: int, phases: int) -> int:
-    """The servers' states, added up over the levels from `low` to `high`."""
-    in_line = max(high - max(low - 1, servers), 0) * state_count(servers, phases)
+    """The total number of server states in the levels from `low` to `high`."""
+    with_queue = max(high - max(low - 1, servers), 0) * state_count(servers, phases)
     if low > servers:
-        return in_line
+        return with_queue
     below = state_count(low - 1, phases + 1) if low else 0
-    return state_count(min(high, servers), phases + 1) - below + in_line
+    return state_count(min(high, servers), phases + 1) - below + with_queue
 
 
 def states(busy: int, phases: int) -> NDArray[np.intp]:
@@ -47,7 +49,7 @@ def states(busy: int, phases: int) -> NDArray[np.intp]:
 
 
 class Moves(NamedTuple):
-    """A sparse matrix as a list of entries, none of them repeated."""
+    """A sparse matrix in coordinate (COO) format, with no repeated entry."""
 
     rows: NDArray[np.intp]
     columns: NDArray[np.intp]
@@ -66,7 +68,7 @@ class Moves(NamedTuple):
 
 
 class Step:
-    """The link between the states of `busy` servers and those of one more."""
+    """The index map from the states of `busy` servers to those with one more server in a given phase."""
 
     def __init__(self, busy: int, phases: int) -> None:
         fewer = states(busy, phases)
@@ -93,7 +95,7 @@ class Step:
         return Moves(self._from.repeat(len(used)), self._to[:, used].ravel(), values, self._sizes)
 
     def finishing(self, exit: Array) -> Moves:
-        """One of the busy + 1 servers finishes, at its phase's rate."""
+        """One of the busy + 1 servers completes service, at the exit rate of its phase."""
         (used,) = exit.nonzero()
         values = (self._count[:, used] * exit[used]).ravel()
         return Moves(self._to[:, used].ravel(), self._from.repeat(len(used)), values, self._sizes[::-1])
@@ -109,13 +111,17 @@ _small_step = lru_cache(maxsize=256)(Step)
 
 
 def step_from(busy: int, phases: int) -> Step:
-    """A small one is kept: it depends on no rate, and numbering its states costs more than using them."""
+    """The index map from `busy` servers. Small maps are cached: they cost more to build than to use."""
     is_small = state_count(busy, phases) * phases <= _SMALL
     return _small_step(busy, phases) if is_small else Step(busy, phases)
 
 
 class Busy:
-    """So many busy servers: the moves of their phases, their starts from one fewer, and their finishes."""
+    """The sparse transition matrices of `busy` servers.
+
+    `start` leads from one server fewer, `finish` leads to one server fewer, and `move` holds the phase
+    changes.
+    """
 
     def __init__(self, service: PH, busy: int) -> None:
         step = step_from(busy - 1, service.phases)
@@ -125,10 +131,11 @@ class Busy:
 
     @cached_property
     def complete(self) -> Moves:
-        """One finishes, and starts again."""
+        """A server completes a service and immediately starts the next."""
         product = (self.finish.sparse() @ self.start.sparse()).tocoo()
         return Moves(product.row, product.col, product.data, product.shape)
 
 
 def diagonal(size: int, value: float) -> Moves:
+    """`value` times the identity matrix."""
     return Moves(np.arange(size), np.arange(size), np.full(size, value), (size, size))

@@ -1,8 +1,10 @@
-"""A window of a queue's levels, as one sparse matrix of rates.
+"""The sparse generator of the MAP/PH/c queue, truncated to a window of consecutive levels.
 
-At its lowest level a customer who leaves is replaced at once, and at its highest an arrival is lost. Or the
-window is *closed* by the `modes` of an endless line. Then an arrival at the top leads to one of a few extra
-states, one for each arrival phase in which the line can come back. The modes say how it finds the servers.
+At the lowest level, a departing customer is replaced at once. At the highest level, an arrival is lost,
+unless the window is *closed* by the eigenmodes of an infinite queue (see `eigenmodes`). In a closed window,
+an arrival at the top level leads to one of a few extra states, which stand for the excursion above the
+window. There is one for each arrival phase in which the excursion can end. The modes give the distribution of
+the server state on return.
 """
 
 from functools import cached_property
@@ -24,7 +26,8 @@ from qbdlib.queues.station.model import MarkovianStation
 _BYTES_PER_STATE = 200
 _BYTES_PER_PHASE = 20
 _BYTES_PER_MOVE = 36
-_RAREST_GUESS = 1e-60  # for a state's share of its level
+# Added to a guessed probability within a level, to keep it positive.
+_RAREST_GUESS = 1e-60
 
 
 def window_size(queue: MarkovianStation, low: int, high: int) -> int:
@@ -33,40 +36,50 @@ def window_size(queue: MarkovianStation, low: int, high: int) -> int:
 
 
 def require_window(queue: MarkovianStation, low: int, high: int) -> None:
+    """Raise an error if the window would not fit in memory, or would overflow 32-bit indices."""
     arrivals, service = queue.arrivals, queue.service
     assert isinstance(service, PH)
     size = float(min(window_size(queue, low, high), 10**200))
     starts = np.count_nonzero(service.alpha)
-    of_servers = np.count_nonzero(off_diagonal(service.T)) + np.count_nonzero(service.exit) * starts
-    of_arrivals = np.count_nonzero(off_diagonal(arrivals.D0)) + np.count_nonzero(arrivals.D1)
-    moves = of_servers * min(queue.servers / service.phases, 1) + of_arrivals / arrivals.phases
-    per_state = _BYTES_PER_STATE + _BYTES_PER_PHASE * service.phases + _BYTES_PER_MOVE * moves
-    needed = size * per_state + 100.0 * (high - low) * arrivals.phases**2
+    server_transitions = np.count_nonzero(off_diagonal(service.T)) + np.count_nonzero(service.exit) * starts
+    arrival_transitions = np.count_nonzero(off_diagonal(arrivals.D0)) + np.count_nonzero(arrivals.D1)
+    transitions = (
+        server_transitions * min(queue.servers / service.phases, 1) + arrival_transitions / arrivals.phases
+    )
+    per_state = _BYTES_PER_STATE + _BYTES_PER_PHASE * service.phases + _BYTES_PER_MOVE * transitions
+    n_bytes = size * per_state + 100.0 * (high - low) * arrivals.phases**2
     what = f"the {queue.kendall} queue, with {size:.4g} states in its levels {low:,} to {high:,},"
-    advice = "use fewer service phases, servers or arrival phases, or a shorter line, or call simulate()"
-    require_memory(needed, what, advice)
-    if size * (moves + 1) > np.iinfo(np.int32).max:
-        raise ModelTooLargeError(f"{what} has too many moves to number; {advice}")
+    advice = "use fewer service phases, servers or arrival phases, or a shorter queue, or call simulate()"
+    require_memory(n_bytes, what, advice)
+    if size * (transitions + 1) > np.iinfo(np.int32).max:
+        raise ModelTooLargeError(f"{what} has too many transitions to index; {advice}")
 
 
 class Window:
-    """The levels `low` to `high`. The arrival phase varies slowest, then the level, then the servers."""
+    """The chain on the levels `low` to `high`.
 
-    def __init__(self, queue: MarkovianStation, low: int, high: int, fast: FastServer | None) -> None:
+    In the order of the states, the arrival phase varies slowest, then the level, and then the server state.
+    """
+
+    def __init__(
+        self, queue: MarkovianStation, low: int, high: int, single_server: FastServer | None
+    ) -> None:
         assert isinstance(queue.service, PH)
         require_window(queue, low, high)
-        self.queue, self.low, self.high, self.fast = queue, low, high, fast
+        self.queue, self.low, self.high, self.fast = queue, low, high, single_server
         self._service = queue.service
         c, m = queue.servers, queue.service.phases
         counts = {busy: states(busy, m) for busy in range(min(low, c), min(high, c) + 1)}
         self._counts = [counts[min(k, c)] for k in range(low, high + 1)]
         self._offsets = np.cumsum([0, *map(len, self._counts)])
-        self._width = int(self._offsets[-1]) + (fast is not None)
-        self.modes: Modes | None = None if fast is None else fast.modes(self._counts[-1], high - c)
+        self._width = int(self._offsets[-1]) + (single_server is not None)
+        self.modes: Modes | None = (
+            None if single_server is None else single_server.modes(self._counts[-1], high - c)
+        )
         self.rates = self._rates()
 
     def _placed(self, blocks: list[tuple[int, int, Moves]]) -> csr_array:
-        """The sum of the blocks, each from one level to another."""
+        """Assemble a sparse matrix from blocks given as (source level, target level, entries)."""
         offsets = self._offsets
         rows = np.concatenate([b.rows + offsets[k - self.low] for k, _, b in blocks], dtype=np.int32)
         columns = np.concatenate([b.columns + offsets[k - self.low] for _, k, b in blocks], dtype=np.int32)
@@ -74,7 +87,7 @@ class Window:
         return csr_array((values, (rows, columns)), shape=(self._width, self._width))
 
     def _of_servers(self) -> tuple[csr_array, csr_array]:
-        """What an arrival does to the level and the servers, and their rates between arrivals."""
+        """Two matrices on (level, server state): the effect of an arrival, and the rates between arrivals."""
         queue, c = self.queue, self.queue.servers
         abandon_rate = 0.0 if queue.patience is None else 1 / queue.patience.mean()
         arriving, serving = [], []
@@ -95,12 +108,13 @@ class Window:
         return self._placed(arriving), self._placed(serving)
 
     def _rates(self) -> csr_array:
+        """The off-diagonal transition rates, scaled so that the largest is 1."""
         arrivals = self.queue.arrivals
         arriving, serving = self._of_servers()
-        listed = sparse.diags_array((np.arange(self._width) < self._offsets[-1]).astype(float))
+        ordinary_states = sparse.diags_array((np.arange(self._width) < self._offsets[-1]).astype(float))
         rates: Any = sparse.kron(csr_array(arrivals.D1), arriving, "csr")
         rates += sparse.kron(sparse.eye_array(arrivals.phases), serving, "csr")
-        rates += sparse.kron(csr_array(off_diagonal(arrivals.D0)), listed, "csr")
+        rates += sparse.kron(csr_array(off_diagonal(arrivals.D0)), ordinary_states, "csr")
         if self.fast is not None:
             rates += self._excursions(self.fast)
         rates -= sparse.diags_array(rates.diagonal())
@@ -109,14 +123,14 @@ class Window:
         pattern = rates.indices.astype(np.int32), rates.indptr.astype(np.int32)  # for faster products
         return csr_array((rates.data / rates.data.max(), *pattern), shape=rates.shape)
 
-    def _excursions(self, fast: FastServer) -> csr_array:
-        """From the top level to the extra states, and back at rates that `adapt` spreads anew."""
+    def _excursions(self, single_server: FastServer) -> csr_array:
+        """The rates from the top level to the extra states and back. `adapt` updates the return rates."""
         phases, m = self.queue.arrivals.phases, self._service.phases
-        returns = (fast.blocks.up @ fast.blocks.G).reshape(phases, m, phases, m).sum(axis=3)
+        returns = (single_server.blocks.up @ single_server.blocks.G).reshape(phases, m, phases, m).sum(axis=3)
         leaving = (self._counts[-1] / self.queue.servers) @ returns
-        firsts = self._width * np.arange(phases, dtype=np.int32)
-        top = firsts[:, None] + np.arange(*self._offsets[-2:], dtype=np.int32)
-        extra = firsts + self._width - 1
+        offsets = self._width * np.arange(phases, dtype=np.int32)
+        top = offsets[:, None] + np.arange(*self._offsets[-2:], dtype=np.int32)
+        extra = offsets + self._width - 1
         size = phases * self._width
         sources, targets = np.repeat(top, phases), np.tile(extra, top.size)
         away = csr_array((leaving.ravel(), (sources, targets)), shape=(size, size))
@@ -128,31 +142,33 @@ class Window:
         return Busy(self._service, self.queue.servers).complete.sparse()
 
     def adapt(self, vector: Array) -> None:
-        """Let the line come back as the modes in the top level of `vector` would."""
+        """Update the distribution on return from an excursion, using the modes in `vector`'s top level."""
         if self.modes is None:
             return
-        amounts = self.amounts(self.levels(vector)[-1])
-        above = self.modes.level(amounts * self.modes.powers(1))
-        laws = np.maximum(above @ self._complete, 0)
-        for phase, law in enumerate(laws):
+        coefficients = self.amounts(self.levels(vector)[-1])
+        above = self.modes.level(coefficients * self.modes.powers(1))
+        on_return = np.maximum(above @ self._complete, 0)
+        for phase, distribution in enumerate(on_return):
             extra = (phase + 1) * self._width - 1
             back = self.rates.data[self.rates.indptr[extra] : self.rates.indptr[extra + 1]]
-            if law.any():
-                back[:] = back.sum() * (law / law.sum() + _RAREST_GUESS)
+            if distribution.any():
+                back[:] = back.sum() * (distribution / distribution.sum() + _RAREST_GUESS)
 
     def of_one_server(self, top: Array) -> Array:
-        """The top level as a level of the queue with one fast server."""
+        """Project the top level's vector onto the queue with one fast server."""
         return np.asarray((top @ self._counts[-1] / self.queue.servers).ravel())
 
     def amounts(self, top: Array) -> Complex:
-        """How much of each mode the top level holds."""
+        """The coefficient of each mode in the top level's vector."""
         assert self.modes is not None
         return np.asarray(self.of_one_server(top) @ self.modes.duals)
 
     def points(self) -> Points:
-        """A state's arrival phase, its level from `low`, and the counts of all service phases but one.
+        """The coordinates of each state, for multilevel aggregation.
 
-        That is the phase most often entered, so a count that changes seldom has a coordinate of its own.
+        They are the arrival phase, the level counted from `low`, and the server counts of all service phases
+        but one. The omitted phase is the one entered most often, so that each slowly changing count has its
+        own coordinate.
         """
         visits = -self._service.phase_times * self._service.T.diagonal()
         counts = self._counts
@@ -168,20 +184,23 @@ class Window:
         return points.reshape(phases * self._width, -1)
 
     def _usual(self, counts: np.ndarray) -> Array:
-        """The law of servers that are independent, and each in a phase for its share of a service."""
+        """The distribution of the server state if the servers are independent and each is in equilibrium."""
         return multinomial(counts, self._service.phase_times / self._service.mean()) + _RAREST_GUESS
 
     def _likely(self, k: int) -> Array:
-        """The servers' law at level k, roughly: up an endless line it tends to that of the slowest mode."""
-        usual = self._usual(self._counts[k - self.low])
+        """A guess at the distribution of the server state at level k.
+
+        In an infinite queue, it tends to that of the slowest mode as the level grows.
+        """
+        equilibrium = self._usual(self._counts[k - self.low])
         if self.modes is None or self.fast is None or k <= self.queue.servers:
-            return usual
+            return equilibrium
         slowest = np.abs(self.modes.servers[self.modes.gaps.real.argmin()]) + _RAREST_GUESS
-        remembered = np.exp((self.queue.servers - k) / self.fast.settling)
-        return np.asarray(usual**remembered * slowest ** (1 - remembered))
+        weight = np.exp((self.queue.servers - k) / self.fast.settling)
+        return np.asarray(equilibrium**weight * slowest ** (1 - weight))
 
     def guess(self, known: dict[int, Array]) -> Array:
-        """A vector whose levels have roughly the right shapes, though not the right sizes."""
+        """An initial vector that is roughly right within each level, though not in the mass of the level."""
         vector = np.ones((self.queue.arrivals.phases, self._width))
         c, highest = self.queue.servers, max(known, default=-1)
         for k, level in enumerate(self.levels(vector), self.low):

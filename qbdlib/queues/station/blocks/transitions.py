@@ -1,6 +1,7 @@
-"""The chain under a queue in continuous time, as lists of moves, for following it over time.
+"""The sparse transition rates of a continuous-time station, level by level, for transient analysis.
 
-The phases are those of `continuous`. There may be no arrivals or no servers, as in the night of a day.
+The phases are as in `blocks.map_ph_c`. The arrival rate or the number of servers may be 0, as in some periods
+of a time-varying queue.
 """
 
 import math
@@ -40,19 +41,22 @@ def _kron(left: Moves, right: Moves) -> tuple[Any, Any, Array]:
 
 
 class QueueTransitions(LevelTransitions):
-    """Arrivals have the rates `hidden`, without a diagonal, and `events`. Either limit may be inf."""
+    """The transitions of a station's chain. `servers` and `capacity` may be inf.
+
+    The arrival process is the MAP (`D0`, `D1`), with the diagonal of `D0` set to 0.
+    """
 
     def __init__(
         self,
-        hidden: Array,
-        events: Array,
+        D0: Array,
+        D1: Array,
         service: PH | MAP,
         servers: float,
         capacity: float,
         abandon_rate: float,
     ) -> None:
-        self._given = hidden, events, service, servers, capacity, abandon_rate
-        self._hidden, self._events, self._same = _listed(hidden), _listed(events), diagonal(len(events), 1.0)
+        self._given = D0, D1, service, servers, capacity, abandon_rate
+        self._hidden, self._events, self._same = _listed(D0), _listed(D1), diagonal(len(D1), 1.0)
         self.service, self.servers, self.abandon_rate = service, servers, abandon_rate
         self.highest = capacity
         self._busy: dict[int, Busy] = {}
@@ -80,10 +84,12 @@ class QueueTransitions(LevelTransitions):
             return
         c = int(min(self.servers, high))
         size = float(min(states_between(low, high, c, m), 10**200))
-        of_servers = np.count_nonzero(self.service.T) * min(c / m, 1)
-        moves = size * (len(self._hidden.rows) + len(self._events.rows) + self._same.shape[0] * of_servers)
-        what = f"following the levels {low:,} to {high:,}, with {size:.3g} states of the servers,"
-        require_memory(BYTES_PER_MOVE * moves, what, "use fewer service phases or servers, or simulate")
+        server_transitions = np.count_nonzero(self.service.T) * min(c / m, 1)
+        transitions = size * (
+            len(self._hidden.rows) + len(self._events.rows) + self._same.shape[0] * server_transitions
+        )
+        what = f"transient analysis of levels {low:,} to {high:,}, with {size:.3g} server states,"
+        require_memory(BYTES_PER_MOVE * transitions, what, "use fewer service phases or servers, or simulate")
 
     def busy(self, count: int) -> Busy:
         assert isinstance(self.service, PH)
@@ -92,7 +98,7 @@ class QueueTransitions(LevelTransitions):
         return self._busy[count]
 
     def _of_servers(self, k: int) -> tuple[Moves, Moves, Moves]:
-        """How their state changes when the level falls, stays and rises."""
+        """The matrices on the server state for the transitions down from, within and up from level k."""
         service, c = self.service, self.servers
         unchanged = diagonal(self.server_states(k), 1.0)
         busy = int(min(k, c))
@@ -108,7 +114,7 @@ class QueueTransitions(LevelTransitions):
         return down, local, self.busy(k + 1).start if starts else unchanged
 
     def _birth_and_death(self, k: int) -> Run:
-        """The run of a chain with one state in each level."""
+        """The transitions from level k on, for a birth-death process."""
         arrival_rate, service_rate = self._events.values.sum(), 1 / self.service.mean()
         leaving = min(k, self.servers) * service_rate + max(k - self.servers, 0) * self.abandon_rate
         last, growth = (self.servers, service_rate) if k < self.servers else (math.inf, self.abandon_rate)
@@ -122,7 +128,8 @@ class QueueTransitions(LevelTransitions):
         down, local, up = self._of_servers(k)
         size, unchanged = self.phases(k), diagonal(self.server_states(k), 1.0)
         below = self.phases(k - 1) if k else 0
-        # Each part is the arrivals' move, the servers' move, the shift of the columns, and the growth.
+        # Each part holds the two Kronecker factors, for the arrival phase and for the server state, then the
+        # offset of the columns, and the increase of the rate per level.
         parts = [(self._hidden, unchanged, 0, 0.0), (self._same, local, 0, 0.0)]
         if k == self.highest:  # a lost arrival still changes the arrival phase
             parts.append((self._events, unchanged, 0, 0.0))
@@ -130,8 +137,8 @@ class QueueTransitions(LevelTransitions):
             parts.append((self._events, up, size, 0.0))
         last: float = k
         if k > self.servers:
-            giving_up = diagonal(unchanged.shape[0], (k - self.servers) * self.abandon_rate)
-            parts += [(self._same, down, -below, 0.0), (self._same, giving_up, -below, self.abandon_rate)]
+            abandoning = diagonal(unchanged.shape[0], (k - self.servers) * self.abandon_rate)
+            parts += [(self._same, down, -below, 0.0), (self._same, abandoning, -below, self.abandon_rate)]
             last = math.inf
         elif k and self.service.phases == 1:
             parts.append((self._same, down, -below, down.values[0] / k))
@@ -139,34 +146,37 @@ class QueueTransitions(LevelTransitions):
         else:
             parts.append((self._same, down, -below, 0.0))
         lists = []
-        for of_arrivals, of_servers, shift, growth in parts:
-            if len(of_arrivals.rows) and len(of_servers.rows):
-                rows, columns, rates = _kron(of_arrivals, of_servers)
+        for arrival_factor, server_factor, shift, growth in parts:
+            if len(arrival_factor.rows) and len(server_factor.rows):
+                rows, columns, rates = _kron(arrival_factor, server_factor)
                 kept = (rows != columns + shift) & (rates > 0)
                 lists.append((rows[kept], columns[kept] + shift, rates[kept], np.full(kept.sum(), growth)))
         joined = map(np.concatenate, zip(*lists or [(*_NO_MOVES[:3], np.zeros(0))], strict=True))
         return Run(max(min(last, self.highest - 1), k), size, *joined)
 
-    def fresh(self, present: int, arrival_phases: Array) -> BandVector:
-        """So many customers, whose services have just begun."""
-        self.require_band(present, present)
+    def fresh(self, in_system: int, arrival_phases: Array) -> BandVector:
+        """The distribution with `in_system` customers, whose services have just started."""
+        self.require_band(in_system, in_system)
         if isinstance(self.service, MAP):
             servers = self.service.gaps.alpha
-        elif self.server_states(present) == 1:
+        elif self.server_states(in_system) == 1:
             servers = np.ones(1)
         else:
-            counts = states(int(min(present, self.servers)), self.service.phases)
+            counts = states(int(min(in_system, self.servers)), self.service.phases)
             servers = multinomial(counts, self.service.alpha)
             servers[counts[:, self.service.alpha == 0].any(axis=1)] = 0
-        return in_one_level(present, np.asarray(np.outer(arrival_phases, servers).ravel(), np.float64))
+        return in_one_level(in_system, np.asarray(np.outer(arrival_phases, servers).ravel(), np.float64))
 
 
 def transitions_of(station: MarkovianStation, lean: bool = True) -> tuple[QueueTransitions, Array]:
-    """Its chain, if `lean` without the phases that it is never in; and the arrival phase's stationary law."""
+    """The transitions of the station's chain, and the stationary distribution of the arrival phase.
+
+    If `lean`, the transient phases of the arrival and service processes are removed first.
+    """
     if station.discrete:
         raise InvalidModelError(
-            f"the course of a queue over time is found in continuous time only, and the {station.kendall} "
-            "queue runs in slots"
+            f"transient analysis is available in continuous time only, and the {station.kendall} "
+            "queue is a discrete-time queue"
         )
     arrivals, service = station.arrivals, station.service
     if lean:
@@ -174,5 +184,5 @@ def transitions_of(station: MarkovianStation, lean: bool = True) -> tuple[QueueT
     assert isinstance(service, PH | MAP)
     abandon_rate = 0.0 if station.patience is None else 1 / station.patience.mean()
     limits = station.servers, station.capacity or math.inf
-    ladder = QueueTransitions(off_diagonal(arrivals.D0), arrivals.D1, service, *limits, abandon_rate)
-    return ladder, arrivals.stationary
+    transitions = QueueTransitions(off_diagonal(arrivals.D0), arrivals.D1, service, *limits, abandon_rate)
+    return transitions, arrivals.stationary

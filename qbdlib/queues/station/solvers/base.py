@@ -1,4 +1,4 @@
-"""What every way to solve a queue must say of itself."""
+"""The description of a solver: the models that it accepts, its estimated cost and its entry point."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,11 +15,11 @@ _WIDER = {
     ("patience", "constant"): "general",
     ("patience", "PH"): "general",
 }
-"""What takes the wider word also takes the special case."""
+"""For a feature and a special case, the more general case. A solver for the latter accepts the former."""
 
 
 class Scope(NamedTuple):
-    """The words of a `Kind` that are allowed, feature by feature; any combination of them is."""
+    """A set of models: the allowed values of each feature of a `Kind`, in any combination."""
 
     arrivals: tuple[str, ...] = ("Poisson", "MAP")
     service: tuple[str, ...] = ("PH",)
@@ -28,10 +28,10 @@ class Scope(NamedTuple):
     patience: tuple[str, ...] = ("no",)
 
     def holds(self, kind: Kind) -> bool:
-        return all(self.allows(feature, word) for feature, word in kind._asdict().items())
+        return all(self.allows(feature, value) for feature, value in kind._asdict().items())
 
-    def allows(self, feature: str, word: str) -> bool:
-        return word in getattr(self, feature) or _WIDER.get((feature, word)) in getattr(self, feature)
+    def allows(self, feature: str, value: str) -> bool:
+        return value in getattr(self, feature) or _WIDER.get((feature, value)) in getattr(self, feature)
 
     def and_modulated(self) -> tuple["Scope", "Scope"]:
         """This scope, and the same with a MAP as the service of one server."""
@@ -39,10 +39,10 @@ class Scope(NamedTuple):
 
 
 class Solver(NamedTuple):
-    """A way to solve the models in its `scopes`, by `solve(station, method)`.
+    """An algorithm for the models in its `scopes`, called as `solve(station, method)`.
 
-    Of the routes that take a model and the method asked for, the one of least `cost` is used. The cost is a
-    rough count of arithmetic operations.
+    Among the solvers that accept a model and the requested method, the one of least `cost` is used. The cost
+    is a rough count of arithmetic operations.
     """
 
     name: str
@@ -53,11 +53,11 @@ class Solver(NamedTuple):
 
 
 def alone(station: StationModel) -> float:
-    """The cost of a route that has no rival."""
+    """The cost of a solver that never competes with another."""
     return 0.0
 
 
 def dense_cost(station: MarkovianStation, servers: int, more_levels: float) -> float:
-    """Of a few dense products for each level up to `servers`, and for so many more."""
+    """The cost of a few dense matrix products for each of `servers` + `more_levels` levels."""
     phases = station.arrivals.phases * state_count(servers, station.service.phases)
     return (servers + more_levels) * float(min(phases, MOST_PHASES)) ** 3

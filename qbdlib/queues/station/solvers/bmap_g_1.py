@@ -14,16 +14,19 @@ from qbdlib.queues.station.solvers.base import Scope, Solver, alone
 
 
 def solve(station: StationModel, method: str) -> GeneralSolution:
-    arrivals, law = station.arrivals, station.service
-    assert isinstance(law, GeneralDistribution)
+    arrivals, service = station.arrivals, station.service
+    assert isinstance(service, GeneralDistribution)
     assert isinstance(arrivals, MAP | BMAP)
-    line = PollaczekKhinchine(blocks_of(arrivals), arrivals.rate, law)
+    transform = PollaczekKhinchine(blocks_of(arrivals), arrivals.rate, service)
     numbers = Numbers.listed(
-        CountTable(line.vectors, 1, line.decay_rate), station.load, line.waiting, line.line_moments
+        CountTable(transform.vectors, 1, transform.decay_rate),
+        station.load,
+        transform.waiting,
+        transform.line_moments,
     )
-    residual = float(np.abs(line.phases - arrivals.stationary).sum())
-    times = InvertedTime.of(line, own=0), InvertedTime.of(line, own=1)
-    return GeneralSolution(station, numbers, Shares(line.wait_probability), times, residual)
+    residual = float(np.abs(transform.phases - arrivals.stationary).sum())
+    times = InvertedTime.of(transform, own=0), InvertedTime.of(transform, own=1)
+    return GeneralSolution(station, numbers, Shares(transform.wait_probability), times, residual)
 
 
 _SCOPE = Scope(arrivals=("Poisson", "MAP", "BMAP"), service=("general",), servers=("one",))

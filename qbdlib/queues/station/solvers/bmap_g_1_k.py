@@ -1,13 +1,15 @@
-"""One server with any service time, and a finite room: the BMAP/G/1/K queue, at any load.
+"""The finite-capacity BMAP/G/1/K queue at any load, by the Markov chain embedded at departures.
 
-The numbers that departures leave behind are a finite chain that falls one level at a time. It gives the rate
-at which services start with each number present, and the time for which a service has brought k more then
-gives the distribution over time.
+The number left behind by a departure is a finite chain of M/G/1 type. Its stationary distribution gives the
+rate at which services start with each number in the system. The expected time during a service with k
+arrivals so far then gives the time-stationary distribution.
 
-A customer who arrives during a service waits for the rest of it, and for a whole service of everyone else
-ahead. Split by the ticks of the arrivals' clock, that is a sum of terms c(t, i) b_t(s) z^i. Here c(t, i) is
-the rate at which admitted customers find i others waiting, in a service that is t ticks old, and b_t is the
-transform of what is left of such a service.
+A customer who arrives during a service waits for the residual service time, and for a whole service time of
+every other customer ahead. Uniformize the arrival process, and condition on the number t of jumps since the
+service began. The transform of the waiting time is then a sum of terms c(t, i) b_t(s) z^i, where z is the
+Laplace-Stieltjes transform (LST) of the service time. Here c(t, i) is the rate at which admitted customers
+find i others waiting and a service that has lasted t jumps, and b_t is the transform of the residual time of
+such a service.
 
 References
 ----------
@@ -39,11 +41,12 @@ from qbdlib.queues.station.measures.waiting.bmap_g_1_series import WaitingTimeTr
 from qbdlib.queues.station.model import StationModel
 from qbdlib.queues.station.solvers.base import Scope, Solver, alone
 
-_NEGLIGIBLE = 1e-20
-_MOST_GROWTH = 100  # of rounding, in the recursion for b_t run forwards
-_RUN_UP = 10  # and so many times as many ticks let the one run backwards forget its start
+_NEGLIGIBLE = 1e-20  # the relative size at which a series is truncated
+_MOST_GROWTH = 100  # allowed for rounding error in the forward recursion for b_t
+# The backward recursion starts this many times further out, so that its starting error decays.
+_RUN_UP = 10
 _ENTRIES_AT_ONCE = 2**20
-_STRIDE = 256
+_STRIDE = 256  # coefficients per step of the blocked Horner's rule
 
 
 def _side_by_side(blocks: Array) -> Array:
@@ -51,7 +54,10 @@ def _side_by_side(blocks: Array) -> Array:
 
 
 def _left_behind(A: Array, first_service: Array, capacity: int) -> Array:
-    """The chain at departures. `first_service[k]` leads from an empty system to k left behind."""
+    """The stationary vectors, up to a factor, of the chain embedded at departures.
+
+    `first_service[k]` leads from an empty system to a departure that leaves k customers behind.
+    """
     m = A.shape[1]
     onwards, at_least = _side_by_side(A[1:]), from_the_top(A)
 
@@ -66,7 +72,7 @@ def _left_behind(A: Array, first_service: Array, capacity: int) -> Array:
 
 
 def _polynomials(rows: Array, z: Complex) -> Complex:
-    """Each row of coefficients at each z, by Horner's rule in strides."""
+    """Evaluate each row of coefficients at each z, by a blocked Horner's rule."""
     stride = min(rows.shape[1], _STRIDE)
     powers = np.ascontiguousarray(np.vander(z, stride + 1, increasing=True).T)
     values = np.zeros((len(rows), len(z)), dtype=np.complex128)
@@ -78,9 +84,11 @@ def _polynomials(rows: Array, z: Complex) -> Complex:
 
 
 class _Room(WaitingTimeTransform):
-    """`starts[i]` is the rate of services that begin with i waiting, and `present[n]` the time with n.
+    """The transform of the waiting time of an admitted customer.
 
-    `places` are those in the batches of admitted customers, whose mean wait is `mean`.
+    `starts[i]` is the rate of services that start with i customers waiting, and `levels[n]` is the stationary
+    vector of level n. `batch_positions` holds the rates of arrivals at each position in their batch, divided
+    by the rate of admitted customers. `mean` is their mean waiting time.
     """
 
     def __init__(
@@ -88,129 +96,139 @@ class _Room(WaitingTimeTransform):
         station: StationModel,
         counts: CountingProcess,
         starts: Array,
-        present: Array,
-        places: Array,
+        levels: Array,
+        batch_positions: Array,
         mean: float,
     ) -> None:
         assert isinstance(station.service, GeneralDistribution)
         assert station.capacity is not None
-        self._counts, self._starts, self._places = counts, starts, places
+        self._counts, self._starts, self._places = counts, starts, batch_positions
         self.law, self.mean = station.service, mean
         self.rate, self.clock = station.arrivals.rate, counts.clock
         self.most_ahead = station.capacity - 1
-        self.jumps = places[: station.capacity] @ present[0]
-        self.busy_mass = float(convolve(present[1:, None], places[:, :, None], station.capacity - 1).sum())
+        self.jumps = batch_positions[: station.capacity] @ levels[0]
+        self.busy_mass = float(
+            convolve(levels[1:, None], batch_positions[:, :, None], station.capacity - 1).sum()
+        )
 
     @cached_property
     def _found(self) -> tuple[Array, MixedPoisson]:
-        """c(t, i), and the ticks during a service."""
-        counts, room = self._counts, int(self.most_ahead)
-        longest = math.ceil(sure_mean(min(counts.clock * self.law.isf(_NEGLIGIBLE), 1e18)))
+        """The table c(t, i), and the distribution of the number of uniformization jumps in a service."""
+        counts, max_ahead = self._counts, int(self.most_ahead)
+        max_jumps = math.ceil(sure_mean(min(counts.clock * self.law.isf(_NEGLIGIBLE), 1e18)))
         rows: list[Array] = []
-        for low, blocks, _ in itertools.islice(counts.bands(self._starts[:room, None], room), longest):
-            if rows and blocks.sum() <= _NEGLIGIBLE * self._starts[:room].sum():
+        for low, blocks, _ in itertools.islice(
+            counts.bands(self._starts[:max_ahead, None], max_ahead), max_jumps
+        ):
+            if rows and blocks.sum() <= _NEGLIGIBLE * self._starts[:max_ahead].sum():
                 break
             require_memory(
-                24.0 * room * len(rows), "the distribution of the wait", "use its mean, or a smaller room"
+                24.0 * max_ahead * len(rows),
+                "the waiting-time distribution",
+                "use its mean, or a smaller capacity",
             )
-            found = convolve(blocks, self._places[:, :, None], room - low).ravel()
-            rows.append(np.pad(found, (low, 0)))
+            row = convolve(blocks, self._places[:, :, None], max_ahead - low).ravel()
+            rows.append(np.pad(row, (low, 0)))
         table = np.array(rows)
         used = int(np.flatnonzero(table.max(axis=0) > _NEGLIGIBLE * table.max())[-1:].sum()) + 1
-        listed = max(min(_RUN_UP * len(rows), longest), len(rows)) + 1
-        return table[:, :used], MixedPoisson(self.law, counts.clock, listed)
+        n_terms = max(min(_RUN_UP * len(rows), max_jumps), len(rows)) + 1
+        return table[:, :used], MixedPoisson(self.law, counts.clock, n_terms)
 
     def _chances(self) -> Array:
-        table, ticks = self._found
-        return np.pad(ticks.chances, (0, max(len(table) + 1 - len(ticks.chances), 0)))
+        """P(t jumps in a service), padded with zeros to cover the table c(t, i)."""
+        table, jump_count = self._found
+        return np.pad(jump_count.chances, (0, max(len(table) + 1 - len(jump_count.chances), 0)))
 
     def _rests(self, s: Complex, z: Complex) -> Complex:
-        """b_t(s), from (s - clock) b_t + clock b_(t-1) = P(t ticks), in the direction that is stable."""
-        clock, chances, ages = self._counts.clock, self._chances(), len(self._found[0])
-        ratio = 1 - s / clock
-        forwards = np.abs(ratio) >= _MOST_GROWTH ** (-1 / ages)
-        rests = np.empty((ages, len(s)), dtype=complex)
-        rest, factor = z[forwards], ratio[forwards]
-        for t in range(ages if len(rest) else 0):
-            rests[t, forwards] = rest = (rest - chances[t]) / factor
-        rest, factor = 0 * z[~forwards], ratio[~forwards]
-        for t in reversed(range(len(chances) - 1 if len(rest) else 0)):
-            rest = chances[t + 1] + factor * rest
-            if t < ages:
-                rests[t, ~forwards] = rest
-        return np.asarray(rests / clock)
+        """The transforms b_t(s), by a recursion that is run in its numerically stable direction.
 
-    def busy(self, line: ContourValues) -> Complex:
+        With uniformization rate q, the recursion is (s - q) b_t + q b_(t-1) = P(t jumps in a service).
+        """
+        q, probabilities, ages = self._counts.clock, self._chances(), len(self._found[0])
+        ratio = 1 - s / q
+        forwards = np.abs(ratio) >= _MOST_GROWTH ** (-1 / ages)
+        residuals = np.empty((ages, len(s)), dtype=complex)
+        b, factor = z[forwards], ratio[forwards]
+        for t in range(ages if len(b) else 0):
+            residuals[t, forwards] = b = (b - probabilities[t]) / factor
+        b, factor = 0 * z[~forwards], ratio[~forwards]
+        for t in reversed(range(len(probabilities) - 1 if len(b) else 0)):
+            b = probabilities[t + 1] + factor * b
+            if t < ages:
+                residuals[t, ~forwards] = b
+        return np.asarray(residuals / q)
+
+    def busy(self, contour: ContourValues) -> Complex:
         table = self._found[0]
         size = max(_ENTRIES_AT_ONCE // max(len(table), _STRIDE), 1)
         parts = []
-        for first in counted(range(0, len(line.s), size), "parts"):
-            s, z, _ = line.part(slice(first, first + size))
+        for first in counted(range(0, len(contour.s), size), "parts"):
+            s, z, _ = contour.part(slice(first, first + size))
             largest = min(max(float(np.abs(z).max()), 1e-300), 1 - 1e-9)
             ahead = min(table.shape[1], 1 + int(math.log(_NEGLIGIBLE) / math.log(largest)))
-            found = _polynomials(table[:, :ahead], z)
-            parts.append((found * self._rests(s, z)).sum(axis=0))
+            polynomials = _polynomials(table[:, :ahead], z)
+            parts.append((polynomials * self._rests(s, z)).sum(axis=0))
         return np.concatenate(parts)
 
     def kinks_and_bends(self) -> tuple[Array, Array]:
-        """From the recursion for b_t, to first and to second order in 1 / s."""
+        """The coefficients of 1 / s and 1 / s^2 for large s, as polynomials in z, from b_t's recursion."""
         table = self._found[0]
         change = -np.diff(table, axis=0, append=0) * self.clock
-        chances = self._chances()[: len(table)]
-        kinks, bends = (np.append(chances @ c, 0) - np.append(0, c[0]) for c in (table, change))
+        probabilities = self._chances()[: len(table)]
+        kinks, bends = (np.append(probabilities @ c, 0) - np.append(0, c[0]) for c in (table, change))
         return kinks, bends
 
     def series(self, order: int) -> Array:
         if self.law.moment(order) == math.inf:
             return np.full(order + 1, math.inf)
-        (table, ticks), clock = self._found, self._counts.clock
-        service, ends = service_series(self.law, order), ticks.binomials_beyond(order)
-        rest, rests = self._chances(), []
-        for j, end in enumerate(ends):  # E C(ticks still to come, j)
-            rest = from_the_top(rest)[1:] + end
-            rests.append(rest[: len(table)] @ table / clock / (clock * self.law.mean()) ** j)
-        ahead = composed(np.array(rests).T[:, None], service)[:, 0]
+        (table, jump_count), q = self._found, self._counts.clock
+        service, ends = service_series(self.law, order), jump_count.binomials_beyond(order)
+        binomial_moments, residuals = self._chances(), []
+        for j, end in enumerate(ends):  # E C(remaining jumps, j)
+            binomial_moments = from_the_top(binomial_moments)[1:] + end
+            residuals.append(binomial_moments[: len(table)] @ table / q / (q * self.law.mean()) ** j)
+        ahead = composed(np.array(residuals).T[:, None], service)[:, 0]
         busy = [sum(ahead[k - j, j] for j in range(k + 1)) for k in range(order + 1)]
         return np.asarray(busy + composed(self.jumps[:, None, None], service).ravel())
 
 
 def solve(station: StationModel, method: str) -> GeneralSolution:
-    law, capacity, rate = station.service, station.capacity, station.arrivals.rate
-    assert isinstance(law, GeneralDistribution)
+    service, capacity, rate = station.service, station.capacity, station.arrivals.rate
+    assert isinstance(service, GeneralDistribution)
     assert capacity is not None
     D = blocks_of(station.arrivals)
     m = D.shape[1]
-    what = f"a room of {capacity:,} with general service"
+    what = f"a capacity of {capacity:,} with general service"
     advice = "leave out a capacity that is never reached"
     require_memory(capacity * (600 + 50 * m * m), what, advice)
     counts = CountingProcess(D)
-    A, spent = counts.during(law, max(capacity - 1, 1))
+    A, occupation_times = counts.during(service, max(capacity - 1, 1))
     require_time(1e-9 * capacity * A.size * m, what, advice)
-    idling = GTHFactorization(D[0], D[1:].sum(axis=(0, 2))).right(np.eye(m))
-    opening = capped(D[1:], capacity)
-    leaving = _left_behind(A, convolve(idling @ opening, A), capacity)
+    idle_times = GTHFactorization(D[0], D[1:].sum(axis=(0, 2))).right(np.eye(m))
+    first_batch = capped(D[1:], capacity)
+    at_departures = _left_behind(A, convolve(idle_times @ first_batch, A), capacity)
 
-    idle = leaving[0] @ idling
-    starts = np.vstack([leaving[1:], np.zeros(m)])
-    starts[: len(opening)] += idle @ opening
-    present = np.vstack([idle, capped(convolve(starts[:, None], spent), capacity)[:, 0]])
-    total = present.sum()
-    present, starts = present / total, starts / total
+    idle = at_departures[0] @ idle_times
+    starts = np.vstack([at_departures[1:], np.zeros(m)])
+    starts[: len(first_batch)] += idle @ first_batch
+    levels = np.vstack([idle, capped(convolve(starts[:, None], occupation_times), capacity)[:, 0]])
+    total = levels.sum()
+    levels, starts = levels / total, starts / total
 
-    places = places_in_batch(D) / rate
-    ahead = convolve(present[:, None], places[:, :, None]).ravel()
+    batch_positions = places_in_batch(D) / rate
+    ahead = convolve(levels[:, None], batch_positions[:, :, None]).ravel()
     lost, admitted = float(ahead[capacity:].sum()), float(ahead[:capacity].sum())
     served = float(starts.sum()) / rate
     residual = abs(admitted / served - 1) + abs(admitted + lost - 1)
-    numbers = Numbers.finite(CountTable.finite(present, 1, capacity))
-    times: tuple[Distribution, Distribution] = Zero(), law
-    waits = 0.0
+    numbers = Numbers.finite(CountTable.finite(levels, 1, capacity))
+    times: tuple[Distribution, Distribution] = Zero(), service
+    wait_probability = 0.0
     if capacity > 1:
         mean = numbers.waiting.mean() / rate / admitted
-        room = _Room(station, counts, starts, present, places / admitted, mean)
-        times = InvertedTime.of(room, own=0), InvertedTime.of(room, own=1)
-        waits = room.wait_probability * admitted
-    return GeneralSolution(station, numbers, Shares(waits, served, lost), times, residual)
+        transform = _Room(station, counts, starts, levels, batch_positions / admitted, mean)
+        times = InvertedTime.of(transform, own=0), InvertedTime.of(transform, own=1)
+        wait_probability = transform.wait_probability * admitted
+    return GeneralSolution(station, numbers, Shares(wait_probability, served, lost), times, residual)
 
 
 _SCOPE = Scope(

@@ -1,4 +1,4 @@
-"""Discrete time, where one slot can end many services: a chain of GI/M/1 type (He and Alfa, 2015)."""
+"""The solver of the discrete-time DMAP/DPH/c queue, as a chain of GI/M/1 type (He and Alfa, 2015)."""
 
 from qbdlib.queues.station.blocks.dmap_dph_c import DiscreteChain, counted_servers
 from qbdlib.queues.station.measures.discrete_solution import DiscreteSolution
@@ -13,8 +13,8 @@ def cost(station: MarkovianStation) -> float:
 
 
 def solve(station: MarkovianStation, method: str) -> DiscreteSolution:
-    slots = DiscreteChain(station, counted_servers(station))
-    return DiscreteSolution(station, slots, slots.solve())
+    chain = DiscreteChain(station, counted_servers(station))
+    return DiscreteSolution(station, chain, chain.solve())
 
 
 _SCOPE = Scope(arrivals=("discrete-time",), service=("DPH",), capacity=("no", "finite"))

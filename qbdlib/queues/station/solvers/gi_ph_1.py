@@ -1,13 +1,14 @@
-"""Arrivals with independent gaps of any distribution: GI/PH/1 and GI/M/c.
+"""The GI/PH/1 and GI/M/c queues, by the matrix-geometric solution of the chain embedded at arrivals.
 
-The numbers that arrivals find are a chain that rises one level at a time. With A_k the chance that busy
-servers finish k services during a gap, its vectors are matrix-geometric, and R = sum of R^k A_k (Neuts,
-1981).
+The number that an arrival finds in the system is a chain of GI/M/1 type. Let A_k hold the probabilities that
+busy servers complete k services during an interarrival time. The stationary vectors are matrix-geometric, and
+R is the minimal solution of R = sum of R^k A_k (Neuts, 1981).
 
-Below c exponential servers, each customer outlasts a gap x with the chance exp(-mu x). The law of the
-survivors of n - 1 follows from that of n by leaving one out at random, and the levels then follow one another
-from the top down, by the balance of flows across each cut. The textbook's alternating sums, which lose all
-digits at a few dozen servers, do not arise.
+With at most c customers at exponential servers, each survives an interarrival time x with probability exp(-mu
+x). The distribution of the survivors among n - 1 customers follows from that among n, by removing one
+customer at random. The boundary levels are then computed from the top down, by balancing the flows between
+each level and those below it. This avoids the textbook's alternating sums, which lose all their digits at a
+few dozen servers.
 
 References
 ----------
@@ -37,81 +38,97 @@ from qbdlib.queues.station.model import StationModel
 from qbdlib.queues.station.solvers.base import Scope, Solver, alone
 
 _FIRST_BLOCKS = 64
-_HEAVY_POWER = 4
-_MOST_BLOCKS = 2**16  # of several phases
-_NEGLIGIBLE = 1e-20
-_TO_EMPTY = 50  # mean services, beyond the logarithm of the number of servers
+_HEAVY_POWER = 4  # a power tail of at most this index counts as heavy
+_MOST_BLOCKS = 2**16  # the limit when service has several phases
+_NEGLIGIBLE = 1e-20  # the size at which the series for R is truncated
+# After this many mean service times, plus log(c), all c services have almost surely ended.
+_TO_EMPTY = 50
 
 
 class _Busy(NamedTuple):
-    """The line while every server is busy. `spent` turns what arrivals leave into time, per gap."""
+    """The matrix-geometric part of the solution, for the levels at which every server is busy.
+
+    `occupation_times` maps the vector just after an arrival to the expected time in each phase of that level,
+    per interarrival time. `n_blocks` is the index at which the A_k are truncated.
+    """
 
     R: Array
     spent: Array
     blocks: int
 
 
-def _first_top(gaps: GeneralDistribution, drain: float) -> int:
-    """Under a power tail, about the length of line that exponential servers of the same speed never reach."""
-    if gaps.far.power > _HEAVY_POWER:
+def _first_top(interarrival: GeneralDistribution, total_rate: float) -> int:
+    """The first number of blocks A_k to try.
+
+    Under a heavy tail, it is about the queue length that is negligible with exponential service of equal
+    rate.
+    """
+    if interarrival.far.power > _HEAVY_POWER:
         return _FIRST_BLOCKS
-    nodes, weights = gaps.rule(np.array([0, math.inf]))
+    nodes, weights = interarrival.rule(np.array([0, math.inf]))
     top = _FIRST_BLOCKS
     while top <= MOST_TICKS:
-        gap = -math.log(_NEGLIGIBLE) / top  # 1 - r, for which r^top is negligible
-        if -weights @ np.expm1(-drain * gap * nodes) > gap:
+        one_minus_r = -math.log(_NEGLIGIBLE) / top  # 1 - r, for which r^top is negligible
+        if -weights @ np.expm1(-total_rate * one_minus_r * nodes) > one_minus_r:
             break
         top *= 2
     return top
 
 
-def _busy_line(gaps: GeneralDistribution, completions: Array, drain: float) -> _Busy:
-    """Jumps of more levels count as one, where R to that power no longer tells them apart."""
-    counts, top = CountingProcess(completions), _first_top(gaps, drain)
+def _busy_line(interarrival: GeneralDistribution, completions: Array, total_rate: float) -> _Busy:
+    """Compute R. Downward jumps of k levels or more are lumped together, where R^k is negligible."""
+    counts, top = CountingProcess(completions), _first_top(interarrival, total_rate)
     while top <= (MOST_TICKS if counts.phases == 1 else _MOST_BLOCKS):
-        A, times = counts.during(gaps, top)
+        A, times = counts.during(interarrival, top)
         R = solve_blocks(A, "R") if A[0].any() else 0 * A[0]
         if np.linalg.matrix_power(R, top).max() * A[-1].max() <= _NEGLIGIBLE:
             return _Busy(R, come_down(times.swapaxes(1, 2), R.T)[0].T, top)
         top *= 4
     raise ModelTooLargeError(
-        f"with the gaps {gaps!r} at this load, the line can fall by some {top:,} in one gap, which is "
-        "too far to list; lower the load, or call approximated() or simulate()"
+        f"with interarrival times {interarrival!r} at this load, the queue can fall by about {top:,} "
+        "between arrivals, which needs too many blocks; lower the load, or call approximated() or simulate()"
     )
 
 
-def _survivors(gaps: GeneralDistribution, servers: int, rate: float, busy: _Busy) -> tuple[Array, Array]:
-    """Rows for the chances of 0 to c left after a gap, and for the times with so many.
+def _survivors(
+    interarrival: GeneralDistribution, servers: int, rate: float, busy: _Busy
+) -> tuple[Array, Array]:
+    """The probabilities that 0 to c customers remain after an interarrival time, and the time with each.
 
-    First from c present, and then from c + k present with the weights R^k.
+    Each result has these two rows. The first result starts from c customers. The second is the sum over
+    starts from c + k customers, with the weights R^k.
     """
     c, ratio = servers, busy.R.item()
     steps = math.ceil(c * (math.log(c) + _TO_EMPTY))
-    ticks = MixedPoisson(gaps, c * rate, steps + busy.blocks)
-    plain = np.array([ticks.chances, ticks.tails / (c * rate)])
+    jump_count = MixedPoisson(interarrival, c * rate, steps + busy.blocks)
+    plain = np.array([jump_count.chances, jump_count.tails / (c * rate)])
     weights = np.vstack([plain, come_down(plain.T[:, :, None], busy.R)[:, :, 0].T])
     steps = min(steps, weights.shape[1])
-    require_time(1e-8 * steps * c, f"a gap with {c:,} servers", "use fewer, or call approximated()")
+    require_time(
+        1e-8 * steps * c, f"the embedded chain of {c:,} servers", "use fewer, or call approximated()"
+    )
     ending = np.arange(c + 1) / c
-    left, rows = np.eye(1, c + 1, c)[0], np.zeros((4, c + 1))
-    for n in counted(range(steps), "ticks", steps):
-        rows += weights[:, n, None] * left
-        ended = left * ending
-        left = left * (1 - ending)
-        left[:-1] += ended[1:]
-    rest = np.array([ticks.beyond, ticks.binomials_beyond(1)[1] / (c * rate)])
+    remaining, rows = np.eye(1, c + 1, c)[0], np.zeros((4, c + 1))
+    for n in counted(range(steps), "jumps", steps):
+        rows += weights[:, n, None] * remaining
+        ended = remaining * ending
+        remaining = remaining * (1 - ending)
+        remaining[:-1] += ended[1:]
+    rest = np.array([jump_count.beyond, jump_count.binomials_beyond(1)[1] / (c * rate)])
     rows[:, 0] += weights[:, steps:].sum(axis=1) + np.append(rest, rest / (1 - ratio))
     return rows[:2], rows[2:]
 
 
-def _up_to_busy(gaps: GeneralDistribution, servers: int, rate: float, busy: _Busy) -> tuple[Array, float]:
-    """The time with 0 to c present, per gap; and the share of arrivals who find c - 1."""
-    rows, flows = _survivors(gaps, servers, rate, busy)
+def _up_to_busy(
+    interarrival: GeneralDistribution, servers: int, rate: float, busy: _Busy
+) -> tuple[Array, float]:
+    """The expected time with 0 to c customers per interarrival time, and P(an arrival finds c - 1)."""
+    rows, flows = _survivors(interarrival, servers, rate, busy)
     last, total = 1.0, 1 / (1 - busy.R.item())
     for n in counted(range(servers - 1, 0, -1), "levels", servers):
-        present = np.arange(n + 1)
-        rows = (rows[:, :-1] * (n + 1 - present) + rows[:, 1:] * (present + 1)) / (n + 1)
-        # Those who find n - 1 are followed by one who finds n as often as higher levels fall below n.
+        in_system = np.arange(n + 1)
+        rows = (rows[:, :-1] * (n + 1 - in_system) + rows[:, 1:] * (in_system + 1)) / (n + 1)
+        # In the embedded chain, the flow from n - 1 up to n equals the flow from n or more to below n.
         rising, falling = rows[0, n], flows[0, :n].sum()
         scale = 1 / (total * rising + falling)
         flows *= rising * scale
@@ -136,11 +153,13 @@ def solve(station: StationModel, method: str) -> GeneralSolution:
         entering, head = np.array([last]), list(arrivals.rate * times[:, None])
     levels = Recursion(head, (head[-1] @ busy.R)[None], busy.R[None])
     found = entering @ busy.R @ visits
-    chance, mean = float(found.sum()), levels.waiting / arrivals.rate
-    line = partial(endless_line, busy.R[None], (move, complete), np.ones(1), found[None], np.ones((1, 1)))
-    wait, sojourn = endless_times(line, mean, 1 - chance, service)
+    wait_probability, mean = float(found.sum()), levels.waiting / arrivals.rate
+    queue_form = partial(
+        endless_line, busy.R[None], (move, complete), np.ones(1), found[None], np.ones((1, 1))
+    )
+    wait, sojourn = endless_times(queue_form, mean, 1 - wait_probability, service)
     numbers = Numbers.recursive(levels, station.offered_load)._replace(R=busy.R)
-    return GeneralSolution(station, numbers, Shares(chance), (wait, sojourn), abs(levels.total - 1))
+    return GeneralSolution(station, numbers, Shares(wait_probability), (wait, sojourn), abs(levels.total - 1))
 
 
 _ONE = Scope(arrivals=("general",), servers=("one",))

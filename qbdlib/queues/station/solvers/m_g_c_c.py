@@ -1,10 +1,12 @@
-"""Stations at which nobody waits, with general times or batches.
+"""The Erlang loss system M/G/c/c, and infinite-server queues with general distributions or batch arrivals.
 
-After Poisson arrivals only the mean service matters: the number present is Poisson, cut at the number of
-servers (Sevastyanov, 1957). With a constant service and a server for everyone, it is the number of arrivals
-in one service. With exponential service, a station with so many servers that they are all but never busy at
-once stands for the unlimited one. With batches and PH service, a differential equation adds up the survivors
-of all ages.
+With Poisson arrivals, the number in the system is insensitive to the service distribution beyond its mean. It
+is Poisson, truncated at the number of servers (Sevastyanov, 1957).
+
+The other models have infinitely many servers. With deterministic service, the number in the system is the
+number of arrivals in one service time. With exponential service, a finite number of servers is used, so large
+that they are almost never all busy. With batch arrivals and PH service, a differential equation accumulates
+the surviving customers over all past arrival times.
 
 References
 ----------
@@ -35,46 +37,51 @@ from qbdlib.queues.station.model import MarkovianStation, StationModel
 from qbdlib.queues.station.solvers import bmap_ph_c, gi_ph_1, map_ph_c_k
 from qbdlib.queues.station.solvers.base import Scope, Solver, alone
 
-_NEGLIGIBLE = 1e-30
-_CLEAR_OF_CUT = 1e-18
+_NEGLIGIBLE = 1e-30  # the probability that all of the finitely many servers are busy
+_CLEAR_OF_CUT = 1e-18  # a larger probability is unaffected by the truncation
 
 
-def _one_phase(present: Discrete, k: int) -> Array:
-    return np.array([present.pmf(as_count(k, "the level", 0))])
+def _one_phase(in_system: Discrete, k: int) -> Array:
+    return np.array([in_system.pmf(as_count(k, "the level", 0))])
 
 
 def _with_enough_servers(station: StationModel) -> tuple[CountTable, float]:
+    """The level vectors and the residual of a finite-server queue that stands in for the infinite one."""
     in_batches = isinstance(station.arrivals, BMAP)
     margin = 12 * math.sqrt(station.offered_load) + 12
     while True:
         c = int(station.offered_load + margin)
         limited = StationModel(station.arrivals, station.service, c, c if in_batches else None)
-        found = (bmap_ph_c if in_batches else gi_ph_1).solve(limited, "auto")
-        if found.wait_probability + found.loss_probability < _NEGLIGIBLE:
-            levels = [found.level(k) for k in range(c + 1)]
-            return CountTable.finite(levels, c, math.inf, _CLEAR_OF_CUT), found.residual
+        solution = (bmap_ph_c if in_batches else gi_ph_1).solve(limited, "auto")
+        if solution.wait_probability + solution.loss_probability < _NEGLIGIBLE:
+            levels = [solution.level(k) for k in range(c + 1)]
+            return CountTable.finite(levels, c, math.inf, _CLEAR_OF_CUT), solution.residual
         margin *= 1.5
 
 
 def _still_present(arrivals: BMAP, service: PH) -> Array:
-    """By arrival phase. From long ago until now, each batch adds those whose services are long enough."""
+    """The level vectors of the BMAP/PH/inf queue, by arrival phase.
+
+    The differential equation runs from the distant past to the present. Each batch adds those of its
+    customers whose service time exceeds the batch's age.
+    """
     from scipy.integrate import solve_ivp
     from scipy.stats import binom
 
     D, theta, m = arrivals.blocks, arrivals.stationary, arrivals.phases
     sizes, load = np.arange(len(D)), arrivals.rate * service.mean()
     top = int(load + 12 * math.sqrt(load * len(D))) + 8 * len(D)
-    oldest = service.isf(_CLEAR_OF_CUT / (1 + load))
+    max_age = service.isf(_CLEAR_OF_CUT / (1 + load))
 
-    def change(age: float, flat: Array) -> Array:
+    def derivative(age: float, flat: Array) -> Array:
         staying = binom.pmf(sizes[:, None], sizes, service.sf(max(age, 0)))
         return -convolve(flat.reshape(-1, 1, m), np.tensordot(staying, D, 1), len(flat) // m).ravel()
 
     while True:
         require_memory(400.0 * top * m, f"a count of up to {top:,}", "call simulate()")
         start = np.append(theta, np.zeros((top - 1) * m))
-        found = solve_ivp(change, (oldest, 0), start, "DOP853", [0], rtol=1e-11, atol=1e-15)
-        levels = np.maximum(found.y.reshape(top, m), 0)
+        result = solve_ivp(derivative, (max_age, 0), start, "DOP853", [0], rtol=1e-11, atol=1e-15)
+        levels = np.maximum(result.y.reshape(top, m), 0)
         if levels[-len(D) :].sum() < 1e-15 and levels.sum() > 0.5:
             return np.asarray(levels)
         top *= 2
@@ -84,34 +91,38 @@ def solve(station: StationModel, method: str) -> GeneralSolution:
     service, residual, lost, served = station.service, 0.0, 0.0, 1.0
     assert isinstance(service, Distribution)
     if station.kind.arrivals == "Poisson":
-        present: Discrete = PoissonCount(station.offered_load)
+        in_system: Discrete = PoissonCount(station.offered_load)
         if not station.unlimited:
             c = station.servers
-            same = map_ph_c_k.solve(
+            erlang_loss = map_ph_c_k.solve(
                 MarkovianStation(station.arrivals, exponential(1 / service.mean()), c, c), "auto"
             )
-            present, residual, lost = same.number_in_system, same.residual, same.loss_probability
-            served = same.throughput / station.arrivals.rate
-        level: Callable[[int], Array] = partial(_one_phase, present)
+            in_system, residual, lost = (
+                erlang_loss.number_in_system,
+                erlang_loss.residual,
+                erlang_loss.loss_probability,
+            )
+            served = erlang_loss.throughput / station.arrivals.rate
+        level: Callable[[int], Array] = partial(_one_phase, in_system)
     else:
         if isinstance(station.arrivals, Renewal) and station.kind.service == "constant":
             masses, residual = renewal_count(station.arrivals.gaps, service.mean())
             shortest = station.arrivals.gaps.support()[0]
-            most = math.ceil(service.mean() / shortest * (1 - TIE)) if shortest else math.inf
-            listing = CountTable.finite(masses[:, None], len(masses), most, LEAST_DIFFERENCE)
+            max_count = math.ceil(service.mean() / shortest * (1 - TIE)) if shortest else math.inf
+            table = CountTable.finite(masses[:, None], len(masses), max_count, LEAST_DIFFERENCE)
         elif station.kind.service == "constant":
             assert isinstance(station.arrivals, MAP | BMAP)
             A = CountingProcess(blocks_of(station.arrivals)).within(np.array([service.mean()]))[0]
-            listing = CountTable.finite(station.arrivals.stationary @ A, len(A), math.inf)
+            table = CountTable.finite(station.arrivals.stationary @ A, len(A), math.inf)
         elif isinstance(service, PH) and service.phases > 1:
             assert isinstance(station.arrivals, BMAP)
             levels = _still_present(station.arrivals, service)
-            listing = CountTable.finite(levels, len(levels), math.inf, LEAST_DIFFERENCE)
+            table = CountTable.finite(levels, len(levels), math.inf, LEAST_DIFFERENCE)
             residual = abs(np.arange(len(levels)) @ levels.sum(axis=1) / station.offered_load - 1)
         else:
-            listing, residual = _with_enough_servers(station)
-        present, level = Numbers.finite(listing).present, listing.level
-    numbers = Numbers(present, LevelDistribution(np.ones(1)), level)
+            table, residual = _with_enough_servers(station)
+        in_system, level = Numbers.finite(table).present, table.level
+    numbers = Numbers(in_system, LevelDistribution(np.ones(1)), level)
     return GeneralSolution(station, numbers, Shares(0.0, served, lost), (Zero(), service), residual)
 
 

@@ -1,8 +1,9 @@
-"""The M/PH/1 queue, where R is known outright and never needs to be formed.
+"""The M/PH/1 queue, by Neuts's explicit matrix-geometric solution, without forming R.
 
-The level falls only as a new service starts, so G = 1 alpha and R = rate (-B)^-1,
-where B = T - rate I + rate 1 alpha is T plus a term of rank one. Applying R, or (I - R)^-1, is then one
-solve with T's own sparsity: for a Coxian, time linear in the number of phases.
+After a service completion, the next service starts in a phase drawn from alpha. Hence G = 1 alpha and
+R = rate (-B)^-1, where B = T - rate I + rate 1 alpha. B is a shift of T plus a term of rank one. Applying R
+or (I - R)^-1 therefore takes one linear solve with the sparsity of T. For a Coxian distribution, the time is
+linear in the number of phases.
 """
 
 import math
@@ -29,10 +30,13 @@ from qbdlib.queues.station.solvers.base import Scope, Solver
 
 
 class SingleServerTail(Tail):
-    """x_j = alpha R^(j + 2): the levels from 2 on, for a level 0 of weight 1."""
+    """The levels from 2 on, x_j = alpha R^(j + 2), scaled so that level 0 has weight 1."""
 
     _known: tuple[Array, Array] | None = None
-    """The masses at and beyond the levels so far, and the next vector; replaced whole, for threads' sake."""
+    """The masses at and above the levels computed so far, and the next vector.
+
+    The pair is replaced in one assignment, for thread safety.
+    """
 
     def __init__(self, rate: float, service: PH) -> None:
         self._rate = rate
@@ -43,9 +47,10 @@ class SingleServerTail(Tail):
         self._remaining = service.absorbing.right(np.ones(service.phases))
         self.busy = self._next(service.alpha)
         self._first = self._next(self.busy)
-        self._steps = 20 * service.phases  # beyond these, powers of the dense R are cheaper
+        self._steps = 20 * service.phases  # for higher levels, powers of the dense R are cheaper
 
     def _next(self, row: Array) -> Array:
+        """row R."""
         return self._rate * self._level.left(row)
 
     def _times_r(self, column: Array) -> Array:
@@ -106,7 +111,7 @@ class SingleServerTail(Tail):
         return np.column_stack([self.mass - above, at, above])
 
     def log_masses(self, part: Part, j: Array) -> Array:
-        """The logarithm of one column of `masses`. The vector is brought back to a sum of 1 at each level."""
+        """The logarithm of one column of `masses`. The vector is renormalized at each level."""
         if part == "cdf":
             return log(self.masses(j)[:, 0])
         alpha = self._service.alpha
@@ -124,7 +129,11 @@ class SingleServerTail(Tail):
         return np.asarray(at[levels] if part == "density" else (at + later)[levels + 1])
 
     def log_total(self) -> Array:
-        """The first vector is scaled before the second factor R, lest a tiny load underflow when squared."""
+        """The logarithm of the sum of all the tail's vectors.
+
+        The vector of level 1 is normalized before it is multiplied by R, because the square of a tiny load
+        could underflow.
+        """
         size = self.busy.sum()
         return log(self._with_later(self._next(self.busy / size))) + math.log(size)
 
@@ -146,7 +155,7 @@ class SingleServerTail(Tail):
             s = (low + high) / 2
             exit = np.where(self._service.phase_times > 0, chain.exit - s, chain.exit)
             times = AbsorbingChain(chain.rates, exit).left(self._service.alpha)
-            # If the phases have cycles, the pole comes before the slowest rate. Beyond it a time is negative.
+            # If the phases have cycles, the pole comes before the slowest rate. Past it, some time is < 0.
             if times.min() >= 0 and self._rate * times.sum() < 1:
                 low = s
             else:
@@ -160,26 +169,30 @@ def _in_logarithms(rate: float, service: PH) -> LogLevels:
 
 
 def solve_single_server(rate: float, service: PH) -> StationaryDistribution:
+    """The stationary distribution of the M/PH/1 queue, with the residual of its balance equations."""
     chain = service.absorbing
     tail = SingleServerTail(rate, service)
     # The balance equations of level 1, and of all higher levels summed.
     rest = tail.total(0)
     second, later = tail.vector(0), tail.total(1)
-    gaps = flow = 0.0
+    imbalance = flow = 0.0
     for own, arriving, finishing in (
         (tail.busy, rate * service.alpha, second),
         (rest, rate * (tail.busy + rest), later),
     ):
         outflow = own * (chain.outflow + rate)
         inflow = arriving + chain.rates.T @ own + (finishing @ service.exit) * service.alpha
-        gaps += np.abs(inflow - outflow).sum()
+        imbalance += np.abs(inflow - outflow).sum()
         flow += outflow.sum()
     logs = Deferred(partial(_in_logarithms, rate, service), lowest=0)
-    return StationaryDistribution([np.ones(1), tail.busy], tail, float(gaps / flow), logs=logs)
+    return StationaryDistribution([np.ones(1), tail.busy], tail, float(imbalance / flow), logs=logs)
 
 
 def pollaczek_khinchine(view: ArrivalView, sojourn: bool) -> Form:
-    """The wait is a geometric number of residual service times."""
+    """The waiting or sojourn time in phase-type form, by the Pollaczek-Khinchine formula.
+
+    The waiting time is a geometric sum of residual service times.
+    """
     service = view.queue.service
     assert isinstance(service, PH)
     load = view.queue.load

@@ -1,11 +1,13 @@
-"""Servers whose service takes a constant time D: MAP/D/c, and BMAP/D/1.
+"""The MAP/D/c and BMAP/D/1 queues, by Crommelin's embedded chain and Franx's waiting-time formula.
 
-Whoever is in service now has left by D later, and nobody else has. So the number present then is the number Q
-waiting now plus the arrivals A in between, and the line is the walk Q' = max(Q + A - c, 0) (Crommelin, 1932).
+Let D be the service time. The customers who depart in the next D time units are exactly those now in service.
+So the number in the system after D is the current queue length Q plus the number A of arrivals in between.
+The queue length at multiples of D is thus the reflected random walk Q' = max(Q + A - c, 0) (Crommelin, 1932).
 
-A customer waits longer than k D + r, with r below D, if at least (k + 1) c are ahead among those who waited
-D - r earlier and those who have come since (Franx, 2001). That is a sum of non-negative terms, exact at the
-kinks too.
+Let 0 <= r < D. Count the customers who were waiting a time D - r before a given arrival, and those who have
+arrived ahead of it since. The arrival waits longer than k D + r if this count is at least (k + 1) c (Franx,
+2001). The resulting formula is a sum of non-negative terms. It is exact even at the discontinuities of the
+density.
 
 References
 ----------
@@ -39,31 +41,35 @@ from qbdlib.queues.station.model import StationModel
 from qbdlib.queues.station.solvers import bmap_g_1
 from qbdlib.queues.station.solvers.base import Scope, Solver
 
-_MOST_ROOTS = 500  # with more, a part of their product could overflow
+_MOST_ROOTS = 500  # with more roots, a partial product could overflow
 _POINTS_AT_ONCE = 200
-_DIGITS = 13
-_NEAR_LOAD_ONE = 0.99  # a decay rate
-_ROUGH_PERIODS = 20  # the kink at k D is of order k, so later ones hardly show
+_DIGITS = 13  # decimals to which offsets within a service time are compared
+_NEAR_LOAD_ONE = 0.99  # a larger decay rate is computed from the kernel
+# The singularity at k D is of order k, so later ones hardly affect quadrature.
+_ROUGH_PERIODS = 20
 
 
 def _landings(c: int, load: float) -> Array:
-    """After Poisson arrivals, z^c - sum of G_k z^(c - k) has the roots of z^c = A(z) in the unit disc.
+    """The first-passage probabilities G_k of the random walk, for Poisson arrivals.
 
-    Multiplying out the factors would lose every digit, so their product is read on the circle, where it is
-    below 2.
+    The roots of z^c - sum of G_k z^(c - k) are those of z^c = A(z) in the unit disc, which Lambert's W
+    function gives. Expanding the product of the linear factors would lose every digit. Instead the product is
+    evaluated on the unit circle, where its modulus is below 2, and inverted by the FFT.
     """
-    turns = np.exp(2j * math.pi / c * np.arange(c))
-    roots = np.append(1, -lambertw(-load * math.exp(-load) * turns[1:]) / load)
-    values = (1 - np.outer(turns.conj(), roots)).prod(axis=1)
+    roots_of_unity = np.exp(2j * math.pi / c * np.arange(c))
+    roots = np.append(1, -lambertw(-load * math.exp(-load) * roots_of_unity[1:]) / load)
+    values = (1 - np.outer(roots_of_unity.conj(), roots)).prod(axis=1)
     return np.maximum(np.roll(np.fft.ifft(1 - values).real, -1), 0)[:, None, None]
 
 
 class _Line(Shareable):
+    """The stationary distribution of Crommelin's random walk, which is that of the queue length Q."""
+
     def __init__(self, station: StationModel) -> None:
         assert isinstance(station.arrivals, MAP | BMAP)
         self.station, self.D = station, blocks_of(station.arrivals)
         self.servers, self.period = station.servers, station.service.mean()
-        what = f"a line of {self.servers:,} servers with constant service"
+        what = f"a queue with {self.servers:,} servers and deterministic service"
         require_memory(200.0 * self.servers * self.D[0].size, what, "use fewer, or servers=math.inf")
         self.counts = CountingProcess(self.D)
         self.A = self.counts.within(np.array([self.period]))[0]
@@ -77,10 +83,12 @@ class _Line(Shareable):
         self.residual += abs(total - 1)
 
     def line_moments(self, order: int) -> Array:
+        """The binomial moments of the queue length, up to `order`."""
         moments = divide(self.zero[None, None], about_one(self._kernel, order, first=1))
         return np.asarray(moments.sum(axis=(1, 2)))
 
     def vectors(self, top: int) -> Array:
+        """The vectors of the number in the system, Q + A, for the levels below `top`."""
         return convolve(recur(self.zero[None, None], self._kernel, top), self.A, top)[:, 0]
 
     def tails(self, top: int) -> Array:
@@ -88,13 +96,14 @@ class _Line(Shareable):
         return recur((self.phases @ from_the_top(self._kernel))[:, None], self._kernel, top)[:, 0]
 
     def _scaled_tails(self, top: int) -> Array:
-        """They add up to the mean, so this is a distribution."""
+        """The tail probabilities divided by their sum, the mean, so that they form a distribution."""
         return np.asarray(self.tails(top) / self.waiting)
 
     def decay_rate(self) -> float:
         """1 / z, for the root z > 1 of E z^A = z^c.
 
-        Near load 1 the kernel holds more digits of it. Elsewhere the kernel's terms that count may underflow.
+        Near load 1, the kernel of the recursion gives it more accurately. At lower loads the kernel's
+        significant terms may underflow, so the equation is solved directly.
         """
         rough = ramaswami.decay_rate(self._kernel)
         if rough > _NEAR_LOAD_ONE:
@@ -123,26 +132,28 @@ class _Line(Shareable):
 
 
 class _Wait(Mixed):
+    """The waiting-time distribution, by Franx's formula."""
+
     _costly = True
 
-    def __init__(self, line: _Line, mean: float, chance: float) -> None:
-        self._line, self._mean, self._chance = line, mean, chance
+    def __init__(self, queue: _Line, mean: float, wait_probability: float) -> None:
+        self._line, self._mean, self._chance = queue, mean, wait_probability
 
     def _read(self, x: Array, weights: Array) -> Array:
-        """`weights` take the place of the arriving batch."""
-        line = self._line
-        periods = np.floor(np.minimum(x / line.period, 1e290) * (1 + TIE)) + 1
-        earlier = np.clip(periods * line.period - x, 0, line.period)
-        # Points in different periods often share their place in it, but for rounding.
-        places, which = np.unique(np.round(earlier / line.period, _DIGITS), return_inverse=True)
+        """Evaluate Franx's sum at each x. `weights` weight the positions in the arriving batch."""
+        queue = self._line
+        periods = np.floor(np.minimum(x / queue.period, 1e290) * (1 + TIE)) + 1
+        earlier = np.clip(periods * queue.period - x, 0, queue.period)
+        # Many points have the same offset from a multiple of D, up to rounding, and share the computation.
+        offsets, which = np.unique(np.round(earlier / queue.period, _DIGITS), return_inverse=True)
         values = np.empty(len(x))
-        for first in range(0, len(places), _POINTS_AT_ONCE):
-            counts = line.counts.within(places[first : first + _POINTS_AT_ONCE] * line.period)
-            for place, since in enumerate(counts, first):
+        for first in range(0, len(offsets), _POINTS_AT_ONCE):
+            counts = queue.counts.within(offsets[first : first + _POINTS_AT_ONCE] * queue.period)
+            for offset, since in enumerate(counts, first):
                 ahead = convolve(since, weights)[:, :, 0]
-                for i in np.flatnonzero(which == place):
-                    needed = periods[i] * line.servers - np.arange(len(ahead))
-                    values[i] = (line.at_least(needed) * ahead).sum()
+                for i in np.flatnonzero(which == offset):
+                    needed = periods[i] * queue.servers - np.arange(len(ahead))
+                    values[i] = (queue.at_least(needed) * ahead).sum()
         return values
 
     def _sf(self, x: Array) -> Array:
@@ -152,10 +163,10 @@ class _Wait(Mixed):
         return self._read(x, convolve(self._line.D, self._line.places))
 
     def _atoms(self, upto: float) -> Atoms:
-        """Beside that at 0, those of the members of a batch that finds the one server idle."""
-        line = self._line
-        masses = np.append(1 - self._chance, line.places[1:, :, 0] @ (line.zero @ line.A[0]))
-        return Atoms(line.period * np.arange(len(masses), dtype=np.float64), masses).up_to(upto)
+        """The atom at 0, and those at multiples of D for a batch that finds the single server idle."""
+        queue = self._line
+        masses = np.append(1 - self._chance, queue.places[1:, :, 0] @ (queue.zero @ queue.A[0]))
+        return Atoms(queue.period * np.arange(len(masses), dtype=np.float64), masses).up_to(upto)
 
     def _corners(self, upto: float) -> Array:
         return self._line.period * np.arange(_ROUGH_PERIODS * len(self._line.places), dtype=np.float64)
@@ -171,23 +182,23 @@ class _Wait(Mixed):
         return super()._moment(k)
 
     def _decay(self) -> float:
-        line = self._line
-        return -math.log(line.decay_rate() or 1) * line.servers / line.period
+        queue = self._line
+        return -math.log(queue.decay_rate() or 1) * queue.servers / queue.period
 
 
 def solve(station: StationModel, method: str) -> GeneralSolution:
-    line = _Line(station)
-    listing = CountTable(line.vectors, station.servers, line.decay_rate)
-    numbers = Numbers.listed(listing, station.offered_load, line.waiting, line.line_moments)
-    chance = line.wait_probability()
-    wait = _Wait(line, line.waiting / station.arrivals.rate, chance)
+    queue = _Line(station)
+    table = CountTable(queue.vectors, station.servers, queue.decay_rate)
+    numbers = Numbers.listed(table, station.offered_load, queue.waiting, queue.line_moments)
+    wait_probability = queue.wait_probability()
+    wait = _Wait(queue, queue.waiting / station.arrivals.rate, wait_probability)
     return GeneralSolution(
-        station, numbers, Shares(chance), (wait, Delayed(wait, line.period)), line.residual
+        station, numbers, Shares(wait_probability), (wait, Delayed(wait, queue.period)), queue.residual
     )
 
 
 def cost(station: StationModel) -> float:
-    """With one server it gives more digits than the route for any service, so it comes first."""
+    """Always preferred: with one server, it is more accurate than the solver for general service."""
     return -math.inf
 
 

@@ -1,11 +1,12 @@
-"""A MAP, exponential servers and a constant patience: the MAP/M/c+D queue.
+"""The MAP/M/c+D queue with deterministic patience, by a finite fluid queue for the head-of-line waiting time.
 
-The first in line has waited for some time x, which grows at unit speed. When a server comes free, or x
-reaches the patience, the next customer is first, and x falls by the gap between the two. Let that fall take
-place at unit speed too, while the arrival process runs through the gap. Then x is a level between two walls,
-as in `chains.fluid.finite_buffer`, and the time for which it rises is the real time with a line.
+The age x of the customer at the head of the queue grows at rate 1. When a server becomes free, or x reaches
+the patience, the next customer moves to the head, and x falls by the interarrival time between the two.
+Replace that jump by a linear decrease at rate 1, during which the arrival process runs through the
+interarrival time. Then x is the level of a fluid queue with a finite buffer, as in
+`chains.fluid.finite_buffer`. Its increasing periods are the real time during which customers wait.
 
-Nobody behind the first has given up, so the line is 1 plus the arrivals during x.
+No customer behind the head has abandoned, so the queue length is 1 plus the number of arrivals during x.
 
 References
 ----------
@@ -36,29 +37,31 @@ from qbdlib.queues.station.measures.waiting.virtual_waiting_time import VirtualW
 from qbdlib.queues.station.model import MarkovianStation, StationModel
 from qbdlib.queues.station.solvers.base import Scope, Solver, alone
 
-_NEGLIGIBLE = 1e-200
+_NEGLIGIBLE = 1e-200  # a quadrature panel of smaller mass is skipped
 
 
 class _Line(Shareable):
-    def __init__(self, arrivals: MAP, service: PH, c: int, patience: float) -> None:
-        m, drain = arrivals.phases, c / service.mean()
-        self._arrivals, same = arrivals, np.eye(m)
-        generator = np.block([[-drain * same, drain * same], [arrivals.D1, arrivals.D0]])
-        self._slab = slab = FiniteFluid(generator, m, patience)
+    """The stationary vectors of the levels 0 to c, and the density of the head-of-line customer's age."""
 
-        # One more level stands for entering the slab from either side. It is left at the rate `drain`.
+    def __init__(self, arrivals: MAP, service: PH, c: int, patience: float) -> None:
+        m, total_rate = arrivals.phases, c / service.mean()
+        self._arrivals, identity = arrivals, np.eye(m)
+        generator = np.block([[-total_rate * identity, total_rate * identity], [arrivals.D1, arrivals.D0]])
+        self._slab = fluid = FiniteFluid(generator, m, patience)
+
+        # One more level stands for entering the fluid at either boundary. It is left at rate `total_rate`.
         blocks = Blocks(MarkovianStation(arrivals, service, c))
         blocks.require_room(0)
         down, local, up = blocks.boundary()
-        none = np.zeros((2 * m, m))
+        zeros = np.zeros((2 * m, m))
         levels = Levels(
-            [*down, drain * slab.exits[:, m:]],
-            [*local, np.hstack([none, drain * slab.exits[:, :m]])],
-            [*up, np.hstack([arrivals.D1, none[:m]])],
+            [*down, total_rate * fluid.exits[:, m:]],
+            [*local, np.hstack([zeros, total_rate * fluid.exits[:, :m]])],
+            [*up, np.hstack([arrivals.D1, zeros[:m]])],
         )
         *head, entering = eliminate(levels).on_one_scale()
-        self._entering = drain * entering
-        edges = around(patience, 4 / (drain - arrivals.D0.diagonal().min()), patience)
+        self._entering = total_rate * entering
+        edges = around(patience, 4 / (total_rate - arrivals.D0.diagonal().min()), patience)
         ages = resolve(lambda x: self._by_phase(x).sum(axis=1), edges)
         total = float(np.sum(head)) + ages.total
         self.head, self.ages, self._entering = (
@@ -67,39 +70,45 @@ class _Line(Shareable):
             self._entering / total,
         )
         self.leaving = float(self._entering[m:].sum())
-        """The rate at which customers give up."""
+        """The abandonment rate."""
 
     def _by_phase(self, x: Array) -> Array:
+        """The density of the age at each x, by arrival phase."""
         return self._slab.densities(self._entering, x)[:, : self._arrivals.phases]
 
     def _in_phase(self, phase: int, x: Array) -> Array:
         return self._by_phase(x)[:, phase]
 
     def line_moments(self, order: int) -> Array:
-        """Those of the arrivals during an age are a corner of one exponential; the first in line adds 1."""
+        """The binomial moments of the queue length, up to `order`.
+
+        Those of the arrivals during a given age are the first block row of one matrix exponential. The
+        customer at the head of the queue adds 1 to the count.
+        """
         m = self._arrivals.phases
-        held = self.ages.masses > _NEGLIGIBLE
+        has_mass = self.ages.masses > _NEGLIGIBLE
         nodes, weights = (
-            part.ravel() for part in gauss(self.ages.edges[:-1][held], self.ages.edges[1:][held])
+            part.ravel() for part in gauss(self.ages.edges[:-1][has_mass], self.ages.edges[1:][has_mass])
         )
         growth = toeplitz(about_one(blocks_of(self._arrivals), order), order + 1)
         behind = np.zeros((order + 1) * m)
-        for age, shares in zip(nodes, self._by_phase(nodes) * weights[:, None], strict=True):
-            behind += shares @ expm(growth * age)[:m]
+        for age, masses in zip(nodes, self._by_phase(nodes) * weights[:, None], strict=True):
+            behind += masses @ expm(growth * age)[:m]
         return np.convolve(behind.reshape(-1, m).sum(axis=1), [1, 1])[:-1]
 
     def vectors(self, top: int) -> Array:
+        """The stationary vectors of the levels below `top`."""
         edges, m = self.ages.edges, self._arrivals.phases
         counts, length = CountingProcess(blocks_of(self._arrivals)), top - len(self.head)
-        line = np.zeros((length, m))
+        queue_levels = np.zeros((length, m))
         for phase in range(m):
             ages = Piecewise(edges, read(partial(self._in_phase, phase), edges[:-1], edges[1:]))
             if ages.total > 0:
                 since = counts.during(
                     GeneralDistribution(NO_ATOMS, ages, FarTail(), "of waiting"), length
                 ).chances[:-1]
-                line[: len(since)] += since[:, phase]
-        return np.vstack([self.head, line])
+                queue_levels[: len(since)] += since[:, phase]
+        return np.vstack([self.head, queue_levels])
 
 
 def solve(station: StationModel, method: str) -> GeneralSolution:
@@ -108,16 +117,20 @@ def solve(station: StationModel, method: str) -> GeneralSolution:
     assert isinstance(service, PH)
     assert patience is not None
     rate, mu = arrivals.rate, 1 / service.mean()
-    line = _Line(arrivals, service, c, patience.mean())
-    at_once = float(line.head[:c].sum(axis=0) @ arrivals.D1.sum(axis=1)) / rate
-    offered = VirtualWaitingTime(at_once, line.ages.times(c * mu / rate), line.leaving / rate, patience, mu)
-    nodes, weights = offered.served.rule(offered.served.edges)
-    mean_wait = float(weights @ nodes) + patience.mean() * offered.shares.abandons
-    busy = float(np.arange(c + 1) @ line.head.sum(axis=1)) + c * line.ages.total
-    numbers = Numbers.listed(CountTable(line.vectors, c, no_decay), busy, rate * mean_wait, line.line_moments)
-    residual = abs(offered.shares.served + offered.shares.abandons - 1)
-    times = offered_times(offered, mean_wait)
-    return GeneralSolution(station, numbers, offered.shares, times, residual, offered.started)
+    queue = _Line(arrivals, service, c, patience.mean())
+    no_wait = float(queue.head[:c].sum(axis=0) @ arrivals.D1.sum(axis=1)) / rate
+    virtual_wait = VirtualWaitingTime(
+        no_wait, queue.ages.times(c * mu / rate), queue.leaving / rate, patience, mu
+    )
+    nodes, weights = virtual_wait.served.rule(virtual_wait.served.edges)
+    mean_wait = float(weights @ nodes) + patience.mean() * virtual_wait.shares.abandons
+    busy = float(np.arange(c + 1) @ queue.head.sum(axis=1)) + c * queue.ages.total
+    numbers = Numbers.listed(
+        CountTable(queue.vectors, c, no_decay), busy, rate * mean_wait, queue.line_moments
+    )
+    residual = abs(virtual_wait.shares.served + virtual_wait.shares.abandons - 1)
+    times = offered_times(virtual_wait, mean_wait)
+    return GeneralSolution(station, numbers, virtual_wait.shares, times, residual, virtual_wait.started)
 
 
 _SCOPE = Scope(arrivals=("MAP",), service=("exponential",), patience=("constant",))

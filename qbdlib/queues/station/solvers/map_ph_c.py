@@ -1,4 +1,7 @@
-"""A line without limit: levels up to c by elimination, the rest by pi_(k+1) = pi_k R (Neuts, 1981)."""
+"""The MAP/PH/c queue with infinite capacity, by the matrix-geometric method (Neuts, 1981).
+
+The levels up to c are found by block elimination, and the higher levels from pi_(k+1) = pi_k R.
+"""
 
 from functools import partial
 

@@ -1,8 +1,10 @@
-"""Customers who give up. No two levels are alike, so the chain is cut where it holds next to nothing.
+"""The MAP/PH/c+M queue with exponential patience, as a truncated level-dependent QBD.
 
-The cut chain differs from the whole one only while the whole one is above the cut, so the error is at most
-the top level's probability times the mean number of arrivals in one stay above it. A logarithm near or
-beyond the cut is found from a chain that is cut deeper.
+The abandonment rate grows with the level, so the blocks never repeat. The chain is truncated at a level of
+negligible probability. The truncated chain differs from the full one only while the full one is above that
+level. The error is therefore at most the top level's probability times the mean number of arrivals in one
+excursion above it. A log-probability near or beyond the truncation level is computed from a chain that is
+truncated higher.
 """
 
 import math
@@ -18,13 +20,15 @@ from qbdlib.queues.station.measures.waiting.map_ph_c import tagged_customer
 from qbdlib.queues.station.model import MarkovianStation, StationModel
 from qbdlib.queues.station.solvers.base import Scope, Solver, dense_cost
 
-_FIRST_MARGIN = 32
-_CHEAP_PHASES = 64  # up to here, levels cost so little that the cut can lie near underflow
-_CLEAR_OF_CUT = math.log(1e30)  # a level so much likelier than the top one does not feel the cut
+_FIRST_MARGIN = 32  # extra levels in the first truncation
+# With at most this many phases, levels are so cheap that the truncation can be near underflow.
+_CHEAP_PHASES = 64
+# A level this much likelier than the top one is unaffected by the truncation.
+_CLEAR_OF_CUT = math.log(1e30)
 
 
 def surplus(station: StationModel) -> float:
-    """The length of line at which abandonment balances the arrivals that the servers cannot take."""
+    """The fluid approximation of the queue length, at which abandonment balances the excess arrival rate."""
     assert station.patience is not None
     excess_rate = max(station.load - 1, 0) * station.servers / station.service.mean()
     return excess_rate * station.patience.mean()
@@ -35,7 +39,7 @@ def cost(station: MarkovianStation) -> float:
 
 
 def _in_logarithms(station: MarkovianStation, level: float) -> LogLevels:
-    """From a chain that is cut so far above `level` that the cut does not show there."""
+    """The log-probabilities, from a chain truncated high enough not to affect `level`."""
     blocks = Blocks(station)
     c = station.servers
     needed = max(int(level), c + int(surplus(station)))
@@ -47,9 +51,9 @@ def _in_logarithms(station: MarkovianStation, level: float) -> LogLevels:
         if top == station.capacity:
             return logs
         masses = logs.masses("density", np.arange(top + 1.0))
-        (clear,) = np.nonzero(masses > masses[-1] + _CLEAR_OF_CUT)
-        if len(clear) and clear[-1] >= needed:
-            logs.valid_to = int(clear[-1])
+        (unaffected,) = np.nonzero(masses > masses[-1] + _CLEAR_OF_CUT)
+        if len(unaffected) and unaffected[-1] >= needed:
+            logs.valid_to = int(unaffected[-1])
             return logs
         margin *= 2
 
@@ -58,19 +62,19 @@ def solve(station: MarkovianStation, method: str) -> ContinuousSolution:
     blocks = Blocks(station)
     blocks.require_room(0)
     c = station.servers
-    negligible = 1e-250 if len(blocks.repeating.local) <= _CHEAP_PHASES else 1e-30
-    line = surplus(station)
+    tail_mass = 1e-250 if len(blocks.repeating.local) <= _CHEAP_PHASES else 1e-30
+    fluid_queue = surplus(station)
     logs = DeferredCut(partial(_in_logarithms, station), lowest=0)
     margin = _FIRST_MARGIN
     while True:
-        top = c + int(line + margin)
+        top = c + int(fluid_queue + margin)
         top = min(top, station.capacity or top)
         blocks.require_room(top - c, "shorten the patience, set a capacity or use fewer phases")
         chain = solve_finite(blocks.cut_at(top), station.capacity or math.inf, logs)
         masses = chain.levels.head
-        if top == station.capacity or masses[-1] <= negligible * masses[c:].max():
+        if top == station.capacity or masses[-1] <= tail_mass * masses[c:].max():
             return ContinuousSolution(station, chain, tagged_customer)
-        margin = max(2 * margin, int(line / 8))
+        margin = max(2 * margin, int(fluid_queue / 8))
 
 
 _SCOPE = Scope(capacity=("no", "finite"), patience=("exponential",))

@@ -1,4 +1,7 @@
-"""A finite room. Its levels are all alike, so the cost grows with the logarithm of their number."""
+"""The finite-capacity MAP/PH/c/K queue, as a finite QBD solved by level doubling.
+
+The levels above c have identical blocks, so the cost grows with the logarithm of their number.
+"""
 
 from functools import partial
 
@@ -16,9 +19,9 @@ def _places(station: MarkovianStation) -> int:
     return station.capacity - station.servers
 
 
-def _levels_held(places: int) -> int:
-    """Two for each doubling of the line, and a few at its ends."""
-    return 2 * places.bit_length() + 8 if places else 0
+def _levels_held(buffer_size: int) -> int:
+    """The number of levels kept in memory: two for each doubling, and a few at the ends."""
+    return 2 * buffer_size.bit_length() + 8 if buffer_size else 0
 
 
 def cost(station: MarkovianStation) -> float:
@@ -27,12 +30,12 @@ def cost(station: MarkovianStation) -> float:
 
 def _chain(station: MarkovianStation) -> LongChain:
     blocks = Blocks(station)
-    places = _places(station)
-    blocks.require_room(_levels_held(places))
+    buffer_size = _places(station)
+    blocks.require_room(_levels_held(buffer_size))
     repeating = blocks.repeating
     full = repeating.down, repeating.local + repeating.up  # a lost arrival still changes the phase
-    levels = blocks.boundary() if places else blocks.cut_at(station.servers)
-    return LongChain(levels, repeating, places, full)
+    levels = blocks.boundary() if buffer_size else blocks.cut_at(station.servers)
+    return LongChain(levels, repeating, buffer_size, full)
 
 
 def _in_logarithms(station: MarkovianStation) -> LogLevels:

@@ -1,6 +1,7 @@
-"""Many servers with several service phases: a window of levels as one sparse chain, solved by iteration.
+"""The MAP/PH/c queue with many servers, by iterative aggregation-disaggregation on a window of levels.
 
-The first window comes from the same queue with exponential service, which is cheap to solve.
+The window is one sparse chain. Its first limits come from the same queue with exponential service, which is
+cheap to solve.
 """
 
 import math
@@ -17,37 +18,42 @@ from qbdlib.queues.station.solvers.base import MOST_PHASES, Scope, Solver
 if TYPE_CHECKING:
     from qbdlib.queues.station.blocks.eigenmodes import FastServer
 
-# Costs are in the dense routes' unit, of which a second holds about 1e10.
+# Costs are in the unit of the dense solvers: about 1e10 per second.
 _PER_STATE = 5e4
-_USUAL_PHASES = 4  # of service; with more, a state has more moves, and the line settles later
-_ONE_FAST_SERVER = 60  # dense products, for its R and its eigenvectors
+# With more service phases, a state has more transitions, and the window must be longer.
+_USUAL_PHASES = 4
+# Dense products, for the single-server queue's R and its eigenvectors.
+_ONE_FAST_SERVER = 60
 _ROUNDS = 30
-_HEAD_START = 3e9  # the dense routes give more digits, so they keep whatever they solve in a moment
-_QUICK = 5e11
+# The dense solvers are more accurate, so they keep the models that they solve quickly.
+_HEAD_START = 3e9
+_QUICK = 5e11  # a dense solver of lower cost counts as a quick fallback
 _USUAL_LINE = 100  # levels
-_NEVER_FULL = 1e-50  # a room that fills more rarely than this is solved as an endless line
-_STEEP = 0.01  # a tail that falls faster is soon negligible, and its modes are lost in rounding
+# A buffer that is full with a smaller probability is treated as infinite.
+_NEVER_FULL = 1e-50
+# A tail with a smaller decay rate is soon negligible, and its eigenmodes are lost in rounding.
+_STEEP = 0.01
 _FEWEST_LEVELS = 4
 
 
 def _line_levels(station: MarkovianStation) -> float:
-    """A rough guess, which must itself cost next to nothing."""
-    places = math.inf if station.capacity is None else station.capacity - station.servers
+    """A cheap, rough estimate of the number of levels above c in the window."""
+    buffer_size = math.inf if station.capacity is None else station.capacity - station.servers
     if station.patience is not None:
-        return min(places, map_ph_c_abandonment.surplus(station) + _USUAL_LINE)
-    if places * (1 - station.load) > -math.log(_NEVER_FULL):
+        return min(buffer_size, map_ph_c_abandonment.surplus(station) + _USUAL_LINE)
+    if buffer_size * (1 - station.load) > -math.log(_NEVER_FULL):
         return _USUAL_LINE
-    return places
+    return buffer_size
 
 
 def cost(station: MarkovianStation) -> float:
     c, m, phases = station.servers, station.service.phases, station.arrivals.phases
     if m == 1:  # a level is no larger than the arrivals' own matrices
         return math.inf
-    line = _line_levels(station)
-    points = min(state_count(c, m + 1), MOST_PHASES) + line * min(state_count(c, m), MOST_PHASES)
-    iterating = _PER_STATE * max(m / _USUAL_PHASES, 1) ** 2 * phases * points
-    exact_steps = _ROUNDS * (c + line) * float(phases) ** 3
+    queue_levels = _line_levels(station)
+    n_states = min(state_count(c, m + 1), MOST_PHASES) + queue_levels * min(state_count(c, m), MOST_PHASES)
+    iterating = _PER_STATE * max(m / _USUAL_PHASES, 1) ** 2 * phases * n_states
+    exact_steps = _ROUNDS * (c + queue_levels) * float(phases) ** 3
     one_fast_server = _ONE_FAST_SERVER * float(phases * m) ** 3
     return _HEAD_START + iterating + exact_steps + one_fast_server
 
@@ -59,35 +65,43 @@ def _dense_route(station: MarkovianStation) -> Solver:
 
 
 def _endless_line(station: MarkovianStation) -> "FastServer | None":
-    """Its repeating levels, if the line has no end that matters and is too long to list."""
+    """The fast single-server queue whose eigenmodes close the window, or None if it is to be truncated.
+
+    The modes are used if the capacity is effectively infinite and the tail decays slowly.
+    """
     from qbdlib.queues.station.blocks.eigenmodes import FastServer
 
     if station.patience is not None or (station.capacity is not None and station.load > 1 - 1e-9):
         return None
-    fast = FastServer(station)
-    places = math.inf if station.capacity is None else station.capacity - station.servers
-    return fast if fast.decay_rate > _STEEP and fast.decay_rate**places < _NEVER_FULL else None
+    single_server = FastServer(station)
+    buffer_size = math.inf if station.capacity is None else station.capacity - station.servers
+    return (
+        single_server
+        if single_server.decay_rate > _STEEP and single_server.decay_rate**buffer_size < _NEVER_FULL
+        else None
+    )
 
 
-def _first_window(station: MarkovianStation, fast: "FastServer | None") -> tuple[int, int]:
+def _first_window(station: MarkovianStation, single_server: "FastServer | None") -> tuple[int, int]:
+    """The lowest and highest levels of the first window, from the queue with exponential service."""
     from qbdlib.queues.station.blocks import window_search
 
     service, c = station.service, station.servers
     assert isinstance(service, PH)
-    plain = MarkovianStation(
+    with_exponential = MarkovianStation(
         station.arrivals, exponential(1 / service.mean()), c, station.capacity, station.patience
     )
-    present = _dense_route(plain).solve(plain, "dense").number_in_system
-    low = max(int(present.ppf(window_search.LOWEST)) - 1, 0)
-    all_busy = present.sf(c - 1)
-    high = present.isf(window_search.cut_goal(all_busy))
-    usual = max(present.median(), c)
-    if high > usual:  # a line's variance grows with that of the service
-        wider = (1 + service.scv) / 2 if service.scv > 1 else (2 + service.scv) / 3
-        high = usual + (high - usual) * (wider if station.patience is None else math.sqrt(wider))
-    if fast is not None and high > c:
+    in_system = _dense_route(with_exponential).solve(with_exponential, "dense").number_in_system
+    low = max(int(in_system.ppf(window_search.LOWEST)) - 1, 0)
+    all_busy = in_system.sf(c - 1)
+    high = in_system.isf(window_search.cut_goal(all_busy))
+    typical = max(in_system.median(), c)
+    if high > typical:  # the variance of the queue length grows with that of the service time
+        stretch = (1 + service.scv) / 2 if service.scv > 1 else (2 + service.scv) / 3
+        high = typical + (high - typical) * (stretch if station.patience is None else math.sqrt(stretch))
+    if single_server is not None and high > c:
         low = min(low, c)
-        high = c + window_search.first_depth(fast, all_busy)
+        high = c + window_search.first_depth(single_server, all_busy)
     top = math.ceil(high) + 1
     top = min(top, station.capacity or top)
     return max(min(low, top - _FEWEST_LEVELS), 0), top
@@ -109,11 +123,11 @@ def solve(station: MarkovianStation, method: str) -> Solution:
 
     likely = min(int(station.offered_load), station.servers)
     require_window(station, likely, likely + 1)
-    fast = _endless_line(station)
-    found = search(station, *_first_window(station, fast), fast)
+    single_server = _endless_line(station)
+    window = search(station, *_first_window(station, single_server), single_server)
     dense = _dense_route(station)
     fallback = Fallback(partial(dense.solve, station, "dense"), is_quick=dense.cost(station) < _QUICK)
-    return SparseSolution(station, found, fallback)
+    return SparseSolution(station, window, fallback)
 
 
 _SCOPE = Scope(capacity=("no", "finite"), patience=("no", "exponential"))

@@ -1,6 +1,8 @@
-"""A server for everyone. Nobody waits, so all there is to find is the number present.
+"""The infinite-server queue MAP/PH/inf, in continuous or discrete time.
 
-The solution of a station with a server for everyone.
+No customer waits, so only the number in the system has to be computed. With Poisson arrivals it is Poisson
+(Palm's theorem). With exponential service, the chain is that of a queue with abandonment. Otherwise the
+equations of `map_ph_inf_ode` are solved.
 """
 
 import math
@@ -24,23 +26,29 @@ from qbdlib.queues.station.model import MarkovianStation
 from qbdlib.queues.station.solvers import dmap_dph_c, map_ph_c_abandonment, map_ph_c_k, map_ph_inf_ode
 from qbdlib.queues.station.solvers.base import Scope, Solver
 
-_TURNED_AWAY = 1e-17  # the share of time for which a station that stands in for this one may be full
+# The fraction of time for which a loss system that stands in for this queue may be full.
+_TURNED_AWAY = 1e-17
 
 
 class UnlimitedSolution(Solution):
-    """The phases of a level come from `same_chain`, and failing that from a station with enough servers."""
+    """The solution of an infinite-server queue.
+
+    The level vectors come from `same_chain`, the solution of a queue with the same Markov chain, if there is
+    one. Otherwise they come from a loss system with enough servers, or from a product form for Poisson
+    arrivals.
+    """
 
     queue: MarkovianStation
 
     def __init__(
         self,
         queue: MarkovianStation,
-        present: Discrete,
+        in_system: Discrete,
         residual: float,
         with_servers: Callable[[MarkovianStation, int], Solution],
         same_chain: Solution | None = None,
     ) -> None:
-        super().__init__(queue, present, residual)
+        super().__init__(queue, in_system, residual)
         self._with_servers = with_servers
         self._same_chain = same_chain
 
@@ -60,15 +68,15 @@ class UnlimitedSolution(Solution):
         return self._limited.level(k) if k <= self._limited.queue.servers else np.zeros(size)
 
     def _spread(self, k: int) -> Array:
-        """After Poisson arrivals, each of those present is in a phase by its own long-run share."""
+        """The distribution of k customers' phases. With Poisson arrivals, they are i.i.d. in equilibrium."""
         from scipy.stats import multinomial
 
         service = self.queue.service
         assert not isinstance(service, MAP)
         if k == 0 or service.phases == 1:
             return np.ones(1)
-        shares = service.phase_times / service.mean()
-        return np.asarray(multinomial.pmf(states(k, service.phases), k, shares))
+        equilibrium = service.phase_times / service.mean()
+        return np.asarray(multinomial.pmf(states(k, service.phases), k, equilibrium))
 
     @cached_property
     def number_in_queue(self) -> LevelDistribution:
@@ -105,15 +113,16 @@ class UnlimitedSolution(Solution):
 
     @property
     def departures(self) -> Departures | MAP:
-        """Poisson arrivals leave as a Poisson process (Mirasol, 1963)."""
+        """The departure process. With Poisson arrivals it is Poisson (Mirasol, 1963)."""
         arrivals = self.queue.arrivals
         if not isinstance(arrivals, MAP):
             return super().departures
         return arrivals if arrivals.phases == 1 else self._limited.departures
 
 
-_NEGLIGIBLE = 1e-30
-_PROMISED = 1e-8  # the relative error of a probability that comes from a differential equation
+_NEGLIGIBLE = 1e-30  # the probability of the count at which to truncate
+# The relative error allowed in a probability from the differential equations.
+_PROMISED = 1e-8
 
 
 def cost(station: MarkovianStation) -> float:
@@ -121,21 +130,24 @@ def cost(station: MarkovianStation) -> float:
 
 
 def _far_enough(station: MarkovianStation, top: int, is_enough: Callable[[Array], bool]) -> Array:
-    """The logarithms of the probabilities, up to the first top, of ever higher ones, that is enough."""
+    """The log-probabilities of the counts 0 to `top`, with `top` doubled until `is_enough` accepts them."""
     while not is_enough(counts := map_ph_inf_ode.log_counts(station, top)):
         top *= 2
     return counts
 
 
 def _first_top(station: MarkovianStation) -> int:
-    """Where a Poisson count is negligible, at the busiest phase's rate if that is near the mean rate."""
+    """A count that is negligible under a Poisson distribution.
+
+    Its mean is the offered load at the peak arrival rate, but at most 1.5 times the mean offered load.
+    """
     peak = float(station.arrivals.D1.sum(axis=1).max()) / station.arrivals.rate
     mean = station.offered_load * min(peak, 1.5)
     return int(mean + 14 * math.sqrt(mean)) + 50
 
 
 def _in_logarithms(station: MarkovianStation, level: float) -> LogLevels:
-    """Of all counts up to `level`, and of so many more that their tails are complete."""
+    """The log-probabilities up to `level`, and far enough beyond it for their tail sums to be accurate."""
     top = max(_first_top(station), int(level) + 50)
 
     def is_enough(counts: Array) -> bool:
@@ -148,7 +160,11 @@ def _in_logarithms(station: MarkovianStation, level: float) -> LogLevels:
 
 
 def _by_ages(station: MarkovianStation) -> tuple[Discrete, float]:
-    """The residual compares the total with 1 and the mean with Little's law; neither has been used."""
+    """The number in the system from the equations of `map_ph_inf_ode`, and a residual.
+
+    The residual compares the total probability with 1, and the mean with Little's law. The computation uses
+    neither fact.
+    """
 
     def is_enough(counts: Array) -> bool:
         return bool(counts[-1] < math.log(_NEGLIGIBLE))
@@ -162,10 +178,10 @@ def _by_ages(station: MarkovianStation) -> tuple[Discrete, float]:
 
 
 def _with_servers(station: MarkovianStation, servers: int) -> Solution:
-    """The same station with so many servers and no line."""
-    limited = MarkovianStation(station.arrivals, station.service, servers, servers)
-    route = dmap_dph_c.SOLVER if station.discrete else map_ph_c_k.SOLVER
-    return route.solve(limited, "auto")
+    """The solution of the loss system with the same arrivals and service, and this many servers."""
+    loss_system = MarkovianStation(station.arrivals, station.service, servers, servers)
+    solver = dmap_dph_c.SOLVER if station.discrete else map_ph_c_k.SOLVER
+    return solver.solve(loss_system, "auto")
 
 
 def solve(station: MarkovianStation, method: str) -> UnlimitedSolution:
@@ -173,11 +189,13 @@ def solve(station: MarkovianStation, method: str) -> UnlimitedSolution:
     if station.kind.arrivals == "Poisson":  # then the count is Poisson, whatever the service (Palm, 1938)
         return UnlimitedSolution(station, PoissonCount(station.offered_load), 0.0, _with_servers)
     if isinstance(service, PH) and service.phases == 1:
-        # One server, and a line that everyone leaves at the rate of service, is the same chain.
-        same = map_ph_c_abandonment.solve(
+        # A single-server queue whose abandonment rate equals its service rate has the same chain.
+        equivalent = map_ph_c_abandonment.solve(
             MarkovianStation(station.arrivals, service, patience=service), method
         )
-        return UnlimitedSolution(station, same.number_in_system, same.residual, _with_servers, same)
+        return UnlimitedSolution(
+            station, equivalent.number_in_system, equivalent.residual, _with_servers, equivalent
+        )
     return UnlimitedSolution(station, *_by_ages(station), _with_servers)
 
 

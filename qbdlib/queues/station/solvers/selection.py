@@ -1,4 +1,4 @@
-"""The ways to solve a queue, one to a module. What can be solved, and how, follows from this list."""
+"""The registry of a station's solvers, and the choice among them by scope and estimated cost."""
 
 from contextlib import suppress
 from functools import cache
@@ -43,29 +43,31 @@ _IN_WORDS = {("servers", "one"): "one server", ("capacity", "no line"): "a capac
 
 
 def all_solvers() -> tuple[Solver, ...]:
-    """Those for general times and batches need much of SciPy, which is slow to load, so they load here."""
+    """Every solver. Those for general distributions and batches need much of SciPy, and load on demand."""
     return *QBD_SOLVERS, *(import_module(f"{__package__}.{name}").SOLVER for name in _OTHERS)
 
 
-def _taking(kind: Kind, routes: tuple[Solver, ...]) -> tuple[Solver, ...]:
-    return tuple(route for route in routes if any(scope.holds(kind) for scope in route.scopes))
+def _taking(kind: Kind, solvers: tuple[Solver, ...]) -> tuple[Solver, ...]:
+    return tuple(solver for solver in solvers if any(scope.holds(kind) for scope in solver.scopes))
 
 
 @cache
 def solvers_for(kind: Kind) -> tuple[Solver, ...]:
+    """The solvers that accept this kind of model. The others are loaded only if no QBD solver does."""
     return _taking(kind, QBD_SOLVERS) or _taking(kind, all_solvers())
 
 
-def _listed(words: list[str], last_link: str) -> str:
-    """Each word once, as in "a, b or c"."""
+def _listed(words: list[str], conjunction: str) -> str:
+    """Join the distinct words, as in "a, b or c"."""
     *others, last = dict.fromkeys(words)
-    return f"{', '.join(others)} {last_link} {last}" if others else last
+    return f"{', '.join(others)} {conjunction} {last}" if others else last
 
 
 def part_to_fit(station: StationModel) -> str | None:
-    """Of several general times, one whose fit alone gives an exact queue; None if there is no such choice.
+    """Which of several general distributions to replace by a PH fit, so that the queue has an exact solver.
 
-    If more than one would do, it is the nearest to an exponential time by its scv, which phases fit best.
+    The result is None if no single replacement is enough. If more than one would do, it is the distribution
+    whose squared coefficient of variation is nearest to 1, since a PH distribution fits that best.
     """
     general = {
         name: part for name, part in parts_of(station).items() if isinstance(part, GeneralDistribution)
@@ -82,9 +84,9 @@ def part_to_fit(station: StationModel) -> str | None:
 
 
 def _no_solver(station: StationModel) -> InvalidModelError:
-    """Name the first feature that is in the way, and the cures."""
+    """The error for a model without a solver. It names the first unsupported feature, and the remedies."""
     kind = station.kind
-    scopes = [scope for route in all_solvers() for scope in route.scopes]
+    scopes = [scope for solver in all_solvers() for scope in solver.scopes]
     for feature, word in kind._asdict().items():
         fitting = [scope for scope in scopes if scope.allows(feature, word)]
         if not fitting:
@@ -104,40 +106,40 @@ def _no_solver(station: StationModel) -> InvalidModelError:
 
 
 def choose_solvers(station: StationModel, method: str) -> list[Solver]:
-    """The routes that take this station by this method, the cheapest first."""
-    routes = [route for route in solvers_for(station.kind) if method in route.methods]
-    if len(routes) == 1:
-        return routes
-    if routes:
-        return sorted(routes, key=lambda route: route.cost(station))
-    known = [f'"{name}"' for route in QBD_SOLVERS for name in route.methods]
+    """The solvers that accept this station and this method, the cheapest first."""
+    solvers = [solver for solver in solvers_for(station.kind) if method in solver.methods]
+    if len(solvers) == 1:
+        return solvers
+    if solvers:
+        return sorted(solvers, key=lambda solver: solver.cost(station))
+    known = [f'"{name}"' for solver in QBD_SOLVERS for name in solver.methods]
     if f'"{method}"' not in known:
         raise InvalidModelError(f"method must be {_listed(known, 'or')}; got {method!r}")
     if not solvers_for(station.kind):
         raise _no_solver(station)
-    takers = [route.name for route in QBD_SOLVERS if method in route.methods]
+    names = [solver.name for solver in QBD_SOLVERS if method in solver.methods]
     raise InvalidModelError(
-        f'method="{method}" is for the {_listed(takers, "and")} route, which does not take the '
+        f'method="{method}" is for the {_listed(names, "and")} solver, which does not accept the '
         f'{station.kendall} queue; use "auto"'
     )
 
 
-def solve_by(routes: list[Solver], station: StationModel, method: str) -> Solution:
-    """By the first route that does not give up. If all do, the error is that of the first."""
-    first, *others = routes
+def solve_by(solvers: list[Solver], station: StationModel, method: str) -> Solution:
+    """Solve with the first solver that succeeds. If all fail, raise the error of the first."""
+    first, *others = solvers
     try:
         return first.solve(station, method)
     except (ConvergenceError, ModelTooLargeError):
-        for route in others:
+        for solver in others:
             with suppress(ConvergenceError, ModelTooLargeError):
-                return route.solve(station, method)
+                return solver.solve(station, method)
         raise
 
 
 def table() -> str:
-    """The models that each route takes, as the Markdown table of the manual."""
-    rows = [["route", *Kind._fields], ["---"] * (1 + len(Kind._fields))]
-    for route in all_solvers():
-        for scope in route.scopes:
-            rows.append([route.name, *(_listed(list(words), "or") for words in scope)])
+    """The models that each solver accepts, as the Markdown table of the manual."""
+    rows = [["solver", *Kind._fields], ["---"] * (1 + len(Kind._fields))]
+    for solver in all_solvers():
+        for scope in solver.scopes:
+            rows.append([solver.name, *(_listed(list(words), "or") for words in scope)])
     return "\n".join("| " + " | ".join(row) + " |" for row in rows)
