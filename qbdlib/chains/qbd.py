@@ -1,4 +1,4 @@
-"""A user's own quasi-birth-and-death process."""
+"""The class `QBD`: a quasi-birth-and-death process, specified by its blocks or by transition rules."""
 
 from typing import TYPE_CHECKING, Any, Self
 
@@ -24,9 +24,10 @@ if TYPE_CHECKING:
 
 
 class QBD(Immutable, Public):
-    """A Markov chain on levels 0, 1, ... that moves at most one level at a time.
+    """A quasi-birth-and-death process: a Markov chain on levels 0, 1, ..., skip-free in both directions.
 
-    Give its blocks here, or its moves to `QBD.from_rules`.
+    Each transition changes the level by at most one. Give the blocks here, or give the transition rules to
+    `QBD.from_rules`.
 
     Parameters
     ----------
@@ -35,11 +36,11 @@ class QBD(Immutable, Public):
     boundary : sequence of (down, local, up), optional
         The blocks of levels 0, 1, ... before the repeating ones; level 0 has None for `down`. These
         levels may have any number of phases, but the last has m. By default level 0 repeats too,
-        except that it does not move down.
+        without its downward transitions.
     last_level : int, optional
         The top level of a finite chain. It comes after the boundary.
     last : (down, local), optional
-        The blocks of the top level, of m phases. By default it repeats, except that it does not move up.
+        The blocks of the top level, of m phases. By default it repeats, without its upward transitions.
 
     Examples
     --------
@@ -73,38 +74,38 @@ class QBD(Immutable, Public):
         self._set(_source=from_blocks((down, local, up), boundary, last_level, last))
 
     @classmethod
-    @watched("following the rules")
+    @watched("enumerating the states")
     def from_rules(cls, start: State, moves: "Moves", repeats_from: int | None = None) -> Self:
-        """The chain, in continuous time, of all the states that `moves` leads to from `start`.
+        """The continuous-time chain on all the states that are reachable from `start` under `moves`.
 
-        A finite chain is solved whole. An endless one is solved by R if `repeats_from` is given. Otherwise
-        it is cut where the probabilities and the mean are right to 1e-12, and again deeper for any
-        question that needs it.
+        A finite chain is solved directly. An infinite chain is solved by the matrix-geometric method if
+        `repeats_from` is given. Otherwise it is truncated at a level where the probabilities and the mean
+        are accurate to 1e-12, and that level is raised for any later query that needs it.
 
         Parameters
         ----------
         start : tuple
-            Any state. A state is a tuple that begins with its level, a whole number from 0; the rest may
-            be numbers, text or tuples, but must take finitely many values in each level.
+            Any state. A state is a tuple that begins with its level, a non-negative integer. The rest is
+            the phase. It may hold numbers, text or tuples, but must take finitely many values in each level.
         moves : callable
             `moves(state)` yields pairs (next state, rate), or returns a list or a dict of them. The level
-            may change by one at most. A rate of 0 is no move, and rates to the same state add up.
+            may change by at most one. A rate of 0 is ignored, and rates to the same state are added.
         repeats_from : int, optional
-            The level from which the moves are the same, up to the shift in level: c for M/M/c. This is
+            The level from which the transitions are level-independent: c for M/M/c. This is
             checked for the next thousand levels, or 30,000 states, and at some sixty levels up to 10^9.
 
         Returns
         -------
         QBD
-            The rules are read now. If a later question needs higher levels of a level-dependent chain,
-            they are called again, and must still give what they gave.
+            The rules are evaluated at once. If a later query needs higher levels of a level-dependent
+            chain, `moves` is called again, and must return the same transitions as before.
 
         Raises
         ------
         InvalidModelError
-            For a move that is not valid, or levels that do not repeat as claimed.
+            For an invalid transition, or levels that do not repeat as claimed.
         ModelTooLargeError
-            If a level seems to have endless phases.
+            If a level appears to have infinitely many phases.
 
         Examples
         --------
@@ -140,14 +141,14 @@ class QBD(Immutable, Public):
 
     @classmethod
     def from_source(cls, source: Representation) -> Self:
-        """For the library's own models: the chain whose levels come from `source`, such as a `Formula`."""
+        """For the library's own models: the chain with the representation `source`."""
         chain = cls.__new__(cls)
         chain.__setstate__({"_source": source})
         return chain
 
     @property
     def discrete(self) -> bool:
-        """Whether the blocks hold probabilities for one step, and not rates.
+        """Whether the chain is in discrete time, so that its blocks hold probabilities and not rates.
 
         Examples
         --------
@@ -159,7 +160,7 @@ class QBD(Immutable, Public):
 
     @property
     def last_level(self) -> int | None:
-        """The top level of a finite chain; None for an endless one, even if it is solved with a cut.
+        """The top level of a finite chain; None for an infinite one, even if it is solved by truncation.
 
         Examples
         --------
@@ -183,7 +184,7 @@ class QBD(Immutable, Public):
 
     @property
     def down(self) -> Array:
-        """The repeating block that leads one level down.
+        """The repeating block of transitions one level down.
 
         Examples
         --------
@@ -195,7 +196,7 @@ class QBD(Immutable, Public):
 
     @property
     def local(self) -> Array:
-        """The repeating block within a level, with its diagonal.
+        """The repeating block of transitions within a level, with its diagonal.
 
         Examples
         --------
@@ -207,7 +208,7 @@ class QBD(Immutable, Public):
 
     @property
     def up(self) -> Array:
-        """The repeating block that leads one level up.
+        """The repeating block of transitions one level up.
 
         Examples
         --------
@@ -221,7 +222,7 @@ class QBD(Immutable, Public):
         rates = self._source.repeating()
         if rates is None:
             raise UndefinedError(
-                f"this chain has no repeating levels, so no one `{name}` block; "
+                f"this chain has no repeating levels, so no single `{name}` block; "
                 "blocks(k) gives the blocks of level k"
             )
         block: Array = getattr(with_diagonal(rates, self.discrete), name)
@@ -235,7 +236,7 @@ class QBD(Immutable, Public):
 
     @watched("finding a level")
     def blocks(self, k: int) -> Blocks:
-        """The blocks of the moves out of one level.
+        """The blocks of the transitions out of one level.
 
         Parameters
         ----------
@@ -245,7 +246,8 @@ class QBD(Immutable, Public):
         Returns
         -------
         down, local, up : ndarray or None
-            Read-only, and `local` with its diagonal. Level 0 has None for `down`, and the last for `up`.
+            Read-only arrays; `local` includes its diagonal. Level 0 has None for `down`, and the last
+            level has None for `up`.
 
         Examples
         --------
@@ -292,17 +294,17 @@ class QBD(Immutable, Public):
 
     @watched("building the generator")
     def generator(self, levels: int) -> Array:
-        """The top left corner of the generator, or of the transition matrix in discrete time.
+        """The north-west corner of the generator, or of the transition matrix in discrete time.
 
         Parameters
         ----------
         levels : int
-            How many levels to take, from level 0. More than a finite chain has gives the whole.
+            How many levels to take, from level 0. If a finite chain has fewer, all are taken.
 
         Returns
         -------
         ndarray
-            The diagonal is the chain's own, so the last level's rows lack their moves up.
+            The diagonal is the chain's own, so the last level's rows lack their upward transitions.
 
         Examples
         --------
@@ -323,7 +325,8 @@ class QBD(Immutable, Public):
         Parameters
         ----------
         method : {"cyclic", "substitution"}
-            How an endless chain with repeating levels finds R, as in `rate_matrix`.
+            The algorithm for the rate matrix R of an infinite chain with repeating levels, as in
+            `rate_matrix`.
 
         Returns
         -------
@@ -334,7 +337,7 @@ class QBD(Immutable, Public):
         Raises
         ------
         UnstableQueueError
-            If the chain drifts upwards for ever.
+            If the chain is not positive recurrent.
 
         Examples
         --------
@@ -344,17 +347,19 @@ class QBD(Immutable, Public):
         """
         return self._source.solve(method)
 
-    @watched("following the chain")
+    @watched("computing the transient distribution")
     def transient(self, times: ArrayLike, start: "Start" = 0) -> "ChainTransient":
-        """Where a chain in continuous time is at each of the `times`, to 1e-9. It need not be stable.
+        """The transient distribution of a continuous-time chain at each of the `times`, to within 1e-9.
+
+        The chain need not be positive recurrent.
 
         Parameters
         ----------
         times : array_like
         start : int, tuple or dict
             A state, a dict of states and their probabilities, or a level. A level stands for its first
-            state, except that the level of the start of `from_rules` stands for that start, and that a
-            queue's chain starts as in `Queue.transient`.
+            state, with two exceptions. For a chain from `from_rules`, the level of its start state stands
+            for that state. A queue's chain starts as in `Queue.transient`.
 
         Returns
         -------
@@ -364,8 +369,8 @@ class QBD(Immutable, Public):
         Examples
         --------
         >>> import qbdlib as qbd
-        >>> later = qbd.QBD(down=2, local=-3, up=1).transient([1, 100])
-        >>> [round(law.pmf(0), 6) for law in later.levels]
+        >>> transient = qbd.QBD(down=2, local=-3, up=1).transient([1, 100])
+        >>> [round(level.pmf(0), 6) for level in transient.levels]
         [0.633795, 0.5]
         """
         from qbdlib.chains.representations.transient import ChainTransient
@@ -374,10 +379,10 @@ class QBD(Immutable, Public):
 
     @watched("finding a level")
     def time_to_reach(self, level: int, start: int | State = 0) -> Continuous:
-        """The time until a chain in continuous time is first in this `level`, from a `start` above or below.
+        """The first-passage time of a continuous-time chain to `level`, from a `start` above or below it.
 
         `start` is a level or a state, as in `transient`. If the level may never be reached, the time is
-        `inf` with that probability, and so is its mean.
+        `inf` with the probability of that event, and its mean is `inf`.
 
         Examples
         --------
@@ -388,15 +393,15 @@ class QBD(Immutable, Public):
         from qbdlib.chains.representations.transient import ChainTransitions
         from qbdlib.chains.transient.first_passage import FirstPassageTime
 
-        ladder = ChainTransitions(self._source)
-        target, first = ladder.level(level, "level"), ladder.start(start)
-        if first.low != first.high:
+        transitions = ChainTransitions(self._source)
+        target, initial = transitions.level(level, "level"), transitions.start(start)
+        if initial.low != initial.high:
             raise InvalidModelError(f"start must lie in one level; got {start!r:.80}")
-        return Zero() if target == first.low else FirstPassageTime(ladder, first, target)
+        return Zero() if target == initial.low else FirstPassageTime(transitions, initial, target)
 
     @watched("drawing")
     def diagram(self, levels: int | None = None) -> "Figure":
-        """The states and rates of the first levels; if those are too many, a picture of their blocks.
+        """The transition diagram of the first levels; if they have too many states, a picture of the blocks.
 
         Parameters
         ----------
@@ -414,6 +419,7 @@ class QBD(Immutable, Public):
         return level_diagram(self._view(), levels, title)
 
     def _view(self) -> "View":
+        """The description of the chain from which its diagram and its notebook card are drawn."""
         from qbdlib.display.generators import View
 
         def row(k: int) -> dict[int, Array]:

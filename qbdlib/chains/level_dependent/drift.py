@@ -1,7 +1,9 @@
-"""What a few far levels suggest about a chain that has been followed only part of the way.
+"""Neuts' mean drift condition at high levels, as a guide to where a level-dependent QBD can be truncated.
 
-Each is judged as if all levels were like it: its *load* is then the mean rate up over the mean rate down.
-That is only a hint, but without it no cut could know that the probability will not rise again.
+The chain is sampled at *probe levels* far above those that have been enumerated. Each is treated as if all
+levels had its blocks. Its *load* is then the mean upward rate divided by the mean downward rate, under the
+stationary distribution of the phase process. The test is heuristic, but without it nothing would show whether
+the level probabilities increase again above a truncation level.
 """
 
 from collections.abc import Callable
@@ -21,17 +23,20 @@ FARTHEST = 10**9
 _ROUND = {digit * 10**power for digit in (1, 2, 5) for power in range(1, 10)}
 _UNEVEN = {int(1.5**power) for power in range(6, 52)}
 _FAR_LEVELS = sorted(level for level in _ROUND | _UNEVEN if level <= FARTHEST)
-_RUN = 60  # consecutive levels, which hold a whole number of most short cycles
-_CRITICAL = 1.001  # a load of 1 - a / n gives probabilities like n^-a, which have a sum only if a > 1
+_RUN = 60  # the levels in an averaging window; a multiple of most short periods
+_CRITICAL = 1.001  # a load of 1 - a / n gives probabilities like n^-a, which are summable only if a > 1
 
 
 def far_levels(above: int) -> list[int]:
-    """Round numbers, where users put thresholds, and uneven ones, at most half as far again each time."""
+    """The probe levels higher than `above`.
+
+    They are round numbers, where users put thresholds, and the powers of 1.5.
+    """
     return [level for level in _FAR_LEVELS if level > above]
 
 
 class Sighting(NamedTuple):
-    """The load at the level of `state`, which is the likeliest there."""
+    """The load at one level. `state` is the most probable state of that level."""
 
     state: State
     load: float
@@ -42,42 +47,47 @@ class Sighting(NamedTuple):
 
     @property
     def rises(self) -> bool:
+        """Whether the downward drift, if any, is too weak for positive recurrence."""
         return self.load >= 1 - _CRITICAL / self.level
 
 
 def sighting(states: list[State], down: Array, local: Array, up: Array) -> Sighting:
-    """From the square blocks of one level. Where the phases fall into classes, the highest load counts."""
+    """The drift of a level with square blocks. Of several classes of phases, the most loaded is taken."""
     drifts = [drift for drift in RepeatingBlocks(down, local, up).drifts if drift.up > 0]
     if not drifts:
         return Sighting(states[0], 0.0)
-    steepest = max(drifts, key=lambda drift: drift.load)
-    return Sighting(states[int(steepest.theta.argmax())], steepest.load)
+    most_loaded = max(drifts, key=lambda drift: drift.load)
+    return Sighting(states[int(most_loaded.theta.argmax())], most_loaded.load)
 
 
-def without_cycles(sightings: list[Sighting], look: Callable[[int], Sighting | None]) -> list[Sighting]:
-    """The same, unless the load keeps crossing 1 from level to level; then each is a mean over a run."""
+def without_cycles(drifts: list[Sighting], drift_at: Callable[[int], Sighting | None]) -> list[Sighting]:
+    """The drifts, averaged over consecutive levels if the rates appear to be periodic in the level.
 
-    def run_from(first: Sighting) -> list[Sighting]:
-        following = map(look, range(first.level + 1, first.level + _RUN))
-        return [first, *(seen for seen in following if seen is not None)]
+    They appear so if the load repeatedly crosses 1 from one level to the next. Each load is then replaced by
+    its geometric mean over a window of levels, whose drifts `drift_at` gives.
+    """
 
-    rising = [seen for seen in sightings if seen.rises]
-    if not rising:
-        return sightings
-    crossings = sum(this.rises != following.rises for this, following in pairwise(run_from(rising[-1])))
-    if crossings <= 2:  # one stretch that rises, and no cycle
-        return sightings
+    def window_from(first: Sighting) -> list[Sighting]:
+        following = map(drift_at, range(first.level + 1, first.level + _RUN))
+        return [first, *(drift for drift in following if drift is not None)]
+
+    upward = [drift for drift in drifts if drift.rises]
+    if not upward:
+        return drifts
+    crossings = sum(this.rises != following.rises for this, following in pairwise(window_from(upward[-1])))
+    if crossings <= 2:  # a single interval of upward drift, so not periodic
+        return drifts
     means = []
-    for first in sightings:
-        loads = np.clip([seen.load for seen in run_from(first)], 1 / HUGE, HUGE)
+    for first in drifts:
+        loads = np.clip([drift.load for drift in window_from(first)], 1 / HUGE, HUGE)
         means.append(Sighting(first.state, float(np.exp(np.log(loads).mean()))))
     return means
 
 
 def decay_length(blocks: Blocks) -> float:
-    """1 / (1 - the decay rate), if all levels were like this one; 1 if that cannot be told.
+    """1 / (1 - sp(R)) for a QBD with these blocks at every level, or 1 if R cannot be found.
 
-    A rare phase that is slow to leave can make it far longer than the lower levels suggest.
+    A rare phase with a long sojourn time can make this far greater than the lower levels suggest.
     """
     down, local, up = blocks
     if down is None or up is None or not down.shape == local.shape == up.shape:

@@ -1,4 +1,4 @@
-"""The states and the blocks of a chain, level by level, however they were given."""
+"""The level structure of a QBD: the states and the blocks of each level, however the chain was specified."""
 
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple, TypeAlias
@@ -11,11 +11,11 @@ from qbdlib._progress import counted
 from qbdlib.errors import InvalidModelError
 
 State: TypeAlias = tuple[Any, ...]
-"""A level, followed by whatever tells the states of that level apart."""
+"""A level, followed by the components of the phase."""
 
 
 class Blocks(NamedTuple):
-    """The moves out of one level. Level 0 has no `down`, and the last level no `up`."""
+    """The blocks of transitions out of one level. Level 0 has no `down`, and the last level no `up`."""
 
     down: Array | None
     local: Array
@@ -23,7 +23,7 @@ class Blocks(NamedTuple):
 
 
 def level_of(state: Any, name: str) -> int:
-    """The level of a state, or an error if it is no state."""
+    """The level of a state. Raises an error if `state` is not a valid state."""
     if not isinstance(state, tuple) or not state:
         raise InvalidModelError(
             f"{name} must be a tuple that begins with the level, such as (0,) or (0, 'idle'); "
@@ -33,7 +33,7 @@ def level_of(state: Any, name: str) -> int:
         hash(state)
     except TypeError:
         raise InvalidModelError(
-            f"{name} is {state!r:.80}, which has a part that can change; "
+            f"{name} is {state!r:.80}, which has a mutable part; "
             "use tuples in place of lists and arrays, and frozensets in place of sets"
         ) from None
     return as_count(state[0], f"the level of {name}, {state!r:.80},", 0)
@@ -41,15 +41,15 @@ def level_of(state: Any, name: str) -> int:
 
 def with_diagonal(rates: Blocks, discrete: bool) -> Blocks:
     """Read-only copies, with the diagonal that makes each row sum to 0, or to 1 in discrete time."""
-    leaving = np.sum([block.sum(axis=1) for block in rates if block is not None], axis=0)
-    diagonal = np.maximum(1 - leaving, 0) if discrete else 0 - leaving
+    exit_rates = np.sum([block.sum(axis=1) for block in rates if block is not None], axis=0)
+    diagonal = np.maximum(1 - exit_rates, 0) if discrete else 0 - exit_rates
     down = None if rates.down is None else frozen(rates.down.copy())
     up = None if rates.up is None else frozen(rates.up.copy())
     return Blocks(down, frozen(rates.local + np.diag(diagonal)), up)
 
 
 class LevelStructure(Immutable, ABC):
-    """Gives any level from 0 to `last_level` when asked. Those below `lowest_level` have no states."""
+    """The states and blocks of the levels 0 to `last_level`. Levels below `lowest_level` are empty."""
 
     discrete: bool = False
     last_level: int | None = None
@@ -69,7 +69,7 @@ class LevelStructure(Immutable, ABC):
         return None if self.repeats_from is None else self.rates(self.repeats_from)
 
     def repeating_phases(self) -> int | None:
-        """The size of those blocks, without building them."""
+        """The order of the repeating blocks, found without building them."""
         return None if self.repeats_from is None else self.phases(self.repeats_from)
 
     def states(self, k: int) -> list[State]:
@@ -77,11 +77,11 @@ class LevelStructure(Immutable, ABC):
         return [(k, phase) for phase in range(self.phases(k))]
 
     def usual_start(self, k: int) -> Array:
-        """The distribution over those states that is meant by a start in level k: all in the first."""
+        """The initial phase distribution for a start in level k. By default it is the first state."""
         return np.eye(1, self.phases(k)).ravel()
 
     def require_form(self, state: State) -> None:
-        """Refuse a tuple that is not built like the chain's states."""
+        """Refuse a tuple that does not have the form of the chain's states."""
         if len(state) != 2:
             raise InvalidModelError(f"the states of this chain are pairs (level, phase); got {state!r:.80}")
         as_count(state[1], f"the phase of {state!r:.80}", 0)
@@ -90,13 +90,13 @@ class LevelStructure(Immutable, ABC):
         return self.last_level is not None and k > self.last_level
 
     def corner(self, count: int) -> Array:
-        """The generator or transition matrix among the first `count` levels."""
+        """The north-west corner of the generator or transition matrix, for the first `count` levels."""
         if self.last_level is not None:
             count = min(count, self.last_level + 1)
         what = f"a dense matrix of {count:,} levels"
         advice = "ask for fewer, or for one at a time with blocks(k)"
-        fewest_states = max(count - self.lowest_level, 0)
-        require_memory(8 * fewest_states**2, what, advice)
+        min_states = max(count - self.lowest_level, 0)
+        require_memory(8 * min_states**2, what, advice)
         offsets = np.cumsum([0, *map(self.phases, range(count))]).tolist()
         require_memory(8 * offsets[-1] ** 2, what, advice)
         matrix = np.zeros((offsets[-1], offsets[-1]))

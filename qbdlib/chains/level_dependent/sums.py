@@ -1,4 +1,4 @@
-"""The mean of a user's function of the state, summed level by level, and the test of when to stop."""
+"""The expectation of a function of the state, summed level by level, and the stopping rule for the sum."""
 
 import math
 import numbers
@@ -17,20 +17,24 @@ from qbdlib.errors import ConvergenceError, InvalidModelError, warn
 StateFunction: TypeAlias = Callable[[Any], Any]
 
 TOLERANCE = 1e-13
-"""The share of a sum that may be left out. It is a tenth of what is promised, since it is an estimate."""
+"""The fraction of a sum that may be omitted: a tenth of the documented 1e-12, as the tail is estimated."""
 UNDERFLOW = 1e-290
 """A probability below this may have lost digits, and counts as 0."""
-_NOTHING = 1e-140  # no term this small is a sign of divergence
-_WINDOWS = 16  # the trend of a series is read from its last two sixteenths
+_NOTHING = 1e-140  # a term this small is never taken as a sign of divergence
+_WINDOWS = 16  # the trend of a series is estimated from its last two sixteenths
 
 
 def _last_windows(terms: Array) -> tuple[float, float]:
+    """The sums of the terms in the last window but one, and in the last."""
     width = max(len(terms) // _WINDOWS, 1)
     return float(terms[-2 * width : -width].sum()), float(terms[-width:].sum())
 
 
 def remainder(terms: Array) -> float:
-    """The last of these non-negative terms and all that would follow, if they went on falling as they do."""
+    """An estimate of the tail of a non-negative series, by geometric extrapolation.
+
+    It includes the last window of terms, and is infinite if the terms are not decreasing.
+    """
     before, last = _last_windows(terms)
     if last == 0:
         return 0.0
@@ -38,11 +42,16 @@ def remainder(terms: Array) -> float:
 
 
 def is_settled(terms: Array) -> bool:
+    """Whether the estimated tail of the series is negligible relative to its sum."""
     return remainder(terms) <= TOLERANCE * float(terms.sum())
 
 
 class Sum(NamedTuple):
-    """The `total` of f times probability so far; each level's sum of |f| times probability, and its mass."""
+    """A partial sum of E[f(state)], over the lower levels.
+
+    `total` is the sum of f times probability. For each level, `terms` holds the sum of |f| times probability,
+    and `masses` holds the level's probability.
+    """
 
     total: float
     terms: Array
@@ -56,15 +65,15 @@ class Sum(NamedTuple):
         return Sum(self.total + more.total, terms, masses, max(self.largest, more.largest))
 
     def error(self) -> float:
-        """What further levels may add, if f keeps its trend or comes back to its largest value."""
+        """An estimate of what higher levels add, if f keeps its trend or returns to its largest value."""
         return max(remainder(self.terms), remainder(self.masses) * (self.largest or 1))
 
     def is_settled(self) -> bool:
-        """A function that has been 0 so far is not settled: it may mark a far level."""
+        """Whether the error is negligible. An f that is 0 so far fails: it may indicate a high level."""
         return self.largest > 0 and self.error() <= TOLERANCE * float(self.terms.sum())
 
     def at_underflow(self) -> float:
-        """The total, where no further level has a probability that floating point can hold."""
+        """The total, once the probabilities of all higher levels underflow. Raises if it diverges."""
         last = int(np.flatnonzero(self.masses > UNDERFLOW)[-1])
         terms = self.terms[: last + 1]
         ends_abruptly = self.masses[last] > _NOTHING
@@ -76,14 +85,14 @@ class Sum(NamedTuple):
         )
 
     def at_limit(self) -> float:
-        """The total, where it is not settled but further levels would take too long."""
+        """The total, when the sum has not converged but higher levels would take too long."""
         top = len(self.terms) - 1
         if self.error() > TOLERANCE * max(self.largest, 1) or remainder(self.terms) > TOLERANCE:
             raise ConvergenceError(
                 f"the expectation has not converged by level {top:,}: it is infinite, or the tail is too "
                 "long to sum; for moments of the level, use solution.levels"
             )
-        message = f"the sum stops at level {top:,}, so its error is small beside 1 but not beside the sum"
+        message = f"the sum stops at level {top:,}, so its absolute error is small but not its relative error"
         warn(message)
         return self.total
 
@@ -102,9 +111,12 @@ def _value(function: StateFunction, state: State) -> float:
 
 
 def sum_levels(
-    function: StateFunction, layout: LevelStructure, first: int, vectors: list[Array] | Array
+    function: StateFunction, structure: LevelStructure, first: int, vectors: list[Array] | Array
 ) -> Sum:
-    """Over the levels from `first` on, which have these `vectors`. States with no probability are skipped."""
+    """The partial sum over the levels from `first` on, whose probability vectors are `vectors`.
+
+    The function is not called for states of probability 0.
+    """
     count = len(vectors)
     if isinstance(vectors, np.ndarray):
         probabilities = vectors.ravel()
@@ -113,18 +125,18 @@ def sum_levels(
         probabilities = np.concatenate(vectors)
         levels = np.repeat(np.arange(count), [len(vector) for vector in vectors])
     masses = np.bincount(levels, probabilities, count).astype(np.float64)
-    likely = (probabilities > 0) & (masses[levels] > UNDERFLOW)
-    every_state = chain.from_iterable(map(layout.states, range(first, first + count)))
-    states = list(compress(every_state, likely.tolist()))
+    is_positive = (probabilities > 0) & (masses[levels] > UNDERFLOW)
+    every_state = chain.from_iterable(map(structure.states, range(first, first + count)))
+    states = list(compress(every_state, is_positive.tolist()))
     values = np.array([_value(function, state) for state in counted(states, "states", len(states))])
     if not np.isfinite(values).all():
-        place = int(np.isfinite(values).argmin())
-        if np.isnan(values[place]):
-            raise InvalidModelError(f"the function gives NaN at {states[place]!r}")
+        index = int(np.isfinite(values).argmin())
+        if np.isnan(values[index]):
+            raise InvalidModelError(f"the function gives NaN at {states[index]!r}")
         raise ConvergenceError(
-            f"the expectation does not converge: at {states[place]!r} the function is infinite, "
+            f"the expectation does not converge: at {states[index]!r} the function is infinite, "
             "or too large for floating point"
         )
-    products = values * probabilities[likely]
-    terms = np.bincount(levels[likely], np.abs(products), count).astype(np.float64)
+    products = values * probabilities[is_positive]
+    terms = np.bincount(levels[is_positive], np.abs(products), count).astype(np.float64)
     return Sum(float(products.sum()), terms, masses, float(np.abs(values).max(initial=0)))

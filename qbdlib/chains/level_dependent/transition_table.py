@@ -1,4 +1,4 @@
-"""The lower levels of a chain as a list of moves, which costs little however wide the levels are."""
+"""The lower levels of a QBD as a sparse list of transitions, and their truncation by augmentation."""
 
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -10,20 +10,21 @@ from qbdlib.chains.block_elimination import STACKED_PHASES, Levels, Stack
 from qbdlib.chains.level_dependent.structure import Blocks, State
 from qbdlib.numerics.communicating_classes import States, closed_classes, reachable, the_closed_class
 
-_BYTES_PER_ENTRY = 48  # three blocks, the ratio between two levels, and room to work
+_BYTES_PER_ENTRY = 48  # three blocks, the ratio between two levels, and workspace
 _BYTES_PER_LEVEL = 1000
 
 
 def with_margin(top: int) -> int:
-    """A level a quarter higher. What the chain does above it is taken to open no new way back to `top`."""
+    """A level about a quarter above `top`. Higher levels are assumed to add no new path back to `top`."""
     return top + top // 4 + 2
 
 
 class Table(NamedTuple):
-    """Move i leads from state `sources[i]` to `targets[i]` at `rates[i]`; they are in order of source.
+    """A list of transitions, sorted by source: the i-th is from `sources[i]` to `targets[i]` at `rates[i]`.
 
-    Level k has the states numbered from `offsets[k]` up to `offsets[k + 1]`. Unless the table is `whole`,
-    the chain goes on, and the moves out of the highest level are not listed.
+    Level k has the states numbered from `offsets[k]` up to `offsets[k + 1]`. If the table is `whole`, it
+    holds the entire chain. Otherwise the chain continues, and the transitions out of the highest level are
+    not listed.
     """
 
     offsets: States
@@ -44,28 +45,28 @@ class Table(NamedTuple):
         return int(self.offsets[top + 1])
 
     def work(self, top: int) -> float:
-        """The sum of the cubes of those levels' sizes, to which the time to solve them is proportional."""
+        """The sum of the cubed sizes of the levels up to `top`. Solution time is proportional to it."""
         return float((np.diff(self.offsets[: top + 2]) ** 3.0).sum())
 
     def level_of(self, state: int) -> int:
         return int(np.searchsorted(self.offsets, state, side="right")) - 1
 
     def label(self, state: int, states: Callable[[int], list[State]]) -> State:
-        """The tuple for a state's number, given the `states` of each level."""
+        """The tuple of the state with this index, given the `states` of each level."""
         level = self.level_of(state)
         return states(level)[int(state - self.offsets[level])]
 
     def blocks(self, k: int) -> Blocks:
-        moves = slice(*np.searchsorted(self.sources, self.offsets[k : k + 2]))
-        rows = self.sources[moves] - self.offsets[k]
+        transitions = slice(*np.searchsorted(self.sources, self.offsets[k : k + 2]))
+        rows = self.sources[transitions] - self.offsets[k]
 
         def into(level: int) -> Array:
             shape = self.phases(k), self.phases(level)
             require_memory(16 * shape[0] * shape[1], f"a block of level {k:,}", "use fewer phases")
-            columns = self.targets[moves] - self.offsets[level]
+            columns = self.targets[transitions] - self.offsets[level]
             inside = (columns >= 0) & (columns < shape[1])
             block = np.zeros(shape)
-            np.add.at(block, (rows[inside], columns[inside]), self.rates[moves][inside])
+            np.add.at(block, (rows[inside], columns[inside]), self.rates[transitions][inside])
             return block
 
         down = into(k - 1) if k > 0 else None
@@ -73,15 +74,16 @@ class Table(NamedTuple):
         return Blocks(down, into(k), up)
 
     def levels(self, top: int) -> Levels:
-        """The dense blocks among the levels up to `top`.
+        """The dense blocks of the levels up to `top`.
 
-        The solvers take no empty level, so each gets one state, which moves up and is never entered.
+        The solvers do not accept an empty level. Each such level gets a dummy state, which has an upward
+        transition and is never entered.
         """
         true_sizes = np.diff(self.offsets[: top + 2])
         sizes = np.maximum(true_sizes, 1)
-        need = _BYTES_PER_ENTRY * float((sizes**2.0).sum()) + _BYTES_PER_LEVEL * len(sizes)
+        n_bytes = _BYTES_PER_ENTRY * float((sizes**2.0).sum()) + _BYTES_PER_LEVEL * len(sizes)
         what = f"solving {len(sizes):,} levels of up to {sizes.max():,} phases"
-        require_memory(need, what, "use fewer phases, or let the level be the part that takes most values")
+        require_memory(n_bytes, what, "use fewer phases, or let the level be the component with most values")
         level = np.repeat(np.arange(top + 1), true_sizes)
         phase = np.arange(len(level)) - self.offsets[level]
         inside = np.maximum(self.sources, self.targets) < len(level)
@@ -89,7 +91,7 @@ class Table(NamedTuple):
         stacked = sizes.min() == sizes.max() <= STACKED_PHASES
 
         def stack(step: int, heights: States, widths: States) -> Stack:
-            """The blocks of the moves that change the level by `step`, as views of one array."""
+            """The blocks of the transitions that change the level by `step`, as views of one array."""
             chosen = level[targets] - level[sources] == step
             left, entered = sources[chosen], targets[chosen]
             block = np.minimum(level[left], level[entered])
@@ -100,43 +102,44 @@ class Table(NamedTuple):
                 entries[starts[np.flatnonzero(true_sizes == 0)]] = rates.max() if len(rates) else 1
             if stacked:
                 return entries.reshape(-1, sizes[0], sizes[0])
-            places = zip(starts[:-1].tolist(), starts[1:].tolist(), widths.tolist(), strict=True)
-            return [entries[start:stop].reshape(-1, width) for start, stop, width in places]
+            extents = zip(starts[:-1].tolist(), starts[1:].tolist(), widths.tolist(), strict=True)
+            return [entries[start:stop].reshape(-1, width) for start, stop, width in extents]
 
         lower, upper = sizes[:-1], sizes[1:]
         return Levels(stack(-1, upper, lower), stack(0, sizes, sizes), stack(1, lower, upper))
 
     def cut_at(self, top: int) -> "Table":
-        """A finite chain in which a move above level `top` comes straight back.
+        """The chain truncated at level `top`, by augmentation of the last block.
 
-        It comes back, with equal chances, in any state in which the listed moves could bring it back. So
-        the cut neither splits a class nor joins two, as dropping or reflecting such moves might.
+        A transition above `top` is redirected to level `top`. Its rate is divided equally among the states in
+        which the listed transitions could bring the chain back. The truncation therefore neither splits a
+        communicating class nor joins two, as dropping or reflecting such transitions might.
         """
         first, end = self.offsets[top : top + 2]
         below = self.sources < end
-        rising = below & (self.targets >= end)
-        kept = below & ~rising
+        upward = below & (self.targets >= end)
+        kept = below & ~upward
         sources, targets, rates = [self.sources[kept]], [self.targets[kept]], [self.rates[kept]]
         limit = self.size(min(with_margin(top) + 1, self.highest))
         near = ~below & (np.maximum(self.sources, self.targets) < limit)
         count = int(limit - first)
         above = _edges(self.sources[near] - first, self.targets[near] - first, count)
-        for entry in np.unique(self.targets[rising]):
+        for entry in np.unique(self.targets[upward]):
             visited = reachable(above, np.arange(count) == entry - first)
             returns = first + np.flatnonzero(visited[: end - first])
-            for move in np.flatnonzero(rising & (self.targets == entry)):
-                others = returns[returns != self.sources[move]]
-                sources.append(np.full(len(others), self.sources[move]))
+            for transition in np.flatnonzero(upward & (self.targets == entry)):
+                others = returns[returns != self.sources[transition]]
+                sources.append(np.full(len(others), self.sources[transition]))
                 targets.append(others)
-                rates.append(np.full(len(others), self.rates[move]) / len(returns))
-        moves = np.concatenate(sources), np.concatenate(targets), np.concatenate(rates)
-        return table_of_moves(self.offsets[: top + 2], *moves, whole=True)
+                rates.append(np.full(len(others), self.rates[transition]) / len(returns))
+        transitions = np.concatenate(sources), np.concatenate(targets), np.concatenate(rates)
+        return table_of_moves(self.offsets[: top + 2], *transitions, whole=True)
 
     def closed_classes(self) -> list[States]:
         return closed_classes(_edges(self.sources, self.targets, int(self.offsets[-1])))
 
     def closed_class(self, states: Callable[[int], list[State]]) -> States:
-        """The only closed class; if there are several, an error that names a state in two of them."""
+        """The unique closed class. If there are several, the error names a state in two of them."""
 
         def describe(members: States) -> str:
             return f"the one that holds {self.label(members[0], states)!r}"
@@ -146,20 +149,21 @@ class Table(NamedTuple):
 
 
 def _edges(sources: States, targets: States, count: int) -> Any:
+    """The sparse adjacency matrix of the transition graph on `count` states."""
     from scipy import sparse
 
-    places = sources.astype(np.int32), targets.astype(np.int32)
-    return sparse.csr_array((np.ones(len(sources)), places), shape=(count, count))
+    coordinates = sources.astype(np.int32), targets.astype(np.int32)
+    return sparse.csr_array((np.ones(len(sources)), coordinates), shape=(count, count))
 
 
 def table_of_moves(offsets: States, sources: States, targets: States, rates: Array, whole: bool) -> Table:
-    """From moves in any order."""
+    """The table of transitions that are given in any order."""
     order = np.argsort(sources, kind="stable")
     return Table(offsets, sources[order], targets[order], rates[order], whole)
 
 
 def table_of_blocks(levels: Iterable[Blocks]) -> Table:
-    """From the blocks of levels 0, 1, ...; it is whole if the last of them has no `up`."""
+    """The table of the blocks of levels 0, 1, ... It is `whole` if the last level has no `up`."""
     offsets = [0]
     sources, targets, rates = [], [], []
     for down, local, up in levels:
@@ -172,5 +176,5 @@ def table_of_blocks(levels: Iterable[Blocks]) -> Table:
         offsets.append(offsets[-1] + len(local))
     if up is not None:
         offsets.append(offsets[-1] + up.shape[1])
-    moves = np.concatenate(sources), np.concatenate(targets), np.concatenate(rates)
-    return Table(np.array(offsets), *moves, whole=up is None)
+    transitions = np.concatenate(sources), np.concatenate(targets), np.concatenate(rates)
+    return Table(np.array(offsets), *transitions, whole=up is None)

@@ -1,8 +1,9 @@
-"""Where to cut an endless chain whose levels never repeat.
+"""Adaptive truncation of an infinite level-dependent QBD, by doubling the truncation level.
 
-The cut is doubled until no far level suggests that the probability rises again, and the trend of the top
-levels leaves under 1e-13 of the probability and of the mean beyond it. While that is cheap it goes further,
-so that most later questions need no deeper cut.
+The level is doubled until two conditions hold. First, no probe level above it has an upward drift. Second,
+extrapolation from the top levels puts less than 1e-13 of the probability, and of the mean, above it. While
+the chain is cheap to solve, the doubling goes further, so that most later queries need no higher truncation
+level.
 """
 
 import math
@@ -25,41 +26,53 @@ from qbdlib.errors import (
 )
 
 _FIRST_CUT = 32
-_AMPLE = 1e-30  # with no more than this beyond the cut, moments up to about the sixth need no deeper one
-_FEW_STATES = 30_000  # this many states, or this much `Table.work`, take a fraction of a second
+# With at most this tail mass, moments up to about the sixth need no higher truncation level.
+_AMPLE = 1e-30
+# This many states, or this much `TransitionTable.work`, take a fraction of a second to solve.
+_FEW_STATES = 30_000
 LITTLE_WORK = 5e8
-_MOST_STATES = 1_100_000  # and these some tens of seconds
+# These take some tens of seconds.
+_MOST_STATES = 1_100_000
 _MOST_WORK = 3e11
-_MOST_STATES_OF_SLOW_TAIL = 100_000  # where each doubling gains a digit or two at best, give up sooner
-_SAME_POWER = 1.1  # for n^-a it would be 1, and for a geometric tail 2
-_LASTING = 8  # a rise at this many of the farthest levels, which span a factor of ten, is taken to last
-_STEADY = 0.9  # an unstable chain keeps this much of its top level's probability when the cut doubles
+# For a slowly decaying tail each doubling gains a digit or two at best, so the search stops sooner.
+_MOST_STATES_OF_SLOW_TAIL = 100_000
+# The ratio of the logarithmic decay over two successive doublings is 1 for n^-a, and 2 for a geometric tail.
+_SAME_POWER = 1.1
+# An upward drift at this many of the highest probe levels, which span a factor of ten, is taken to persist.
+_LASTING = 8
+# An unstable chain keeps this fraction of its top level's probability when the truncation level doubles.
+_STEADY = 0.9
 _CURE = "if the rates stop changing at some level, give it as repeats_from"
-_CURE_FOR_LOAD = "lower the rates up, raise the rates down, or give it a last level"
+_CURE_FOR_LOAD = "lower the upward rates, raise the downward rates, or give it a last level"
 
 
 class UnreadableError(InvalidModelError):
-    """Higher levels cannot be had, because the rules have changed or are gone."""
+    """Higher levels cannot be enumerated, because the rules have changed or were lost in pickling."""
 
 
 class Truncatable(Protocol):
-    """What a cut needs of a chain."""
+    """A chain that can be truncated at any level."""
 
     def table(self, top: int) -> Table:
-        """The levels up to `top` and some more, or the whole chain if it proves to end."""
+        """The levels up to `top` and a margin above, or the whole chain if it proves to be finite."""
 
     def states(self, k: int) -> list[State]: ...
 
 
 class Explorable(Truncatable, Protocol):
-    """What the search for a cut needs of it."""
+    """A chain that also reports its drift at high levels, as `find_truncation` requires."""
 
     def outlook(self, top: int) -> list[Sighting]:
-        """The far levels above `top`, in order; none if nothing can be said of them."""
+        """The drifts at the probe levels above `top`, in order; empty if they cannot be found."""
 
 
 class Truncation(NamedTuple):
-    """The chain solved as far as level `top`, with estimates of the shares that are `missing` beyond it."""
+    """The solution of a chain truncated at level `top`, with estimates of the truncation error.
+
+    `masses` are the probabilities of the levels. `tail_mass` and `tail_mean_fraction` estimate the fractions
+    of the probability and of the mean that lie above `top`. `may_double` says whether a truncation at twice
+    the level is feasible and worthwhile.
+    """
 
     top: int
     solved: StationaryDistribution
@@ -70,16 +83,16 @@ class Truncation(NamedTuple):
 
     @property
     def is_final(self) -> bool:
-        """Whether a deeper cut could change nothing that floating point holds."""
+        """Whether the tail mass underflows, so that a higher truncation level would change nothing."""
         return self.missing < UNDERFLOW
 
     def covers(self, k: float) -> bool:
-        """Whether the probabilities of level k, and of all above it, have a small relative error."""
+        """Whether the tail mass is negligible relative to P(level > k), so that level k is accurate."""
         return self.is_final or self.missing <= TOLERANCE * self.solved.levels.sf(k)
 
 
 def _most_levels(table: Table, top: int) -> float:
-    """The highest cut that could be solved, if further levels are as wide as level `top`."""
+    """The highest feasible truncation level, if higher levels have as many phases as level `top`."""
     phases = max(table.phases(top), 1)
     by_states = (_MOST_STATES - table.size(top)) / phases
     by_work = (_MOST_WORK - table.work(top)) / phases**3
@@ -87,37 +100,47 @@ def _most_levels(table: Table, top: int) -> float:
 
 
 def solve_truncated(chain: Truncatable, table: Table, top: int) -> Truncation:
+    """Solve the chain truncated at level `top`, and estimate the truncation error."""
     if table.whole:
         finite, top = table, table.highest
     else:
         finite = table.cut_at(top)
     highest = finite.level_of(finite.closed_class(chain.states)[-1])
-    endless = highest == top and not table.whole
-    solved = solve_finite(finite.levels(top), math.inf if endless else highest)
+    is_infinite = highest == top and not table.whole
+    solved = solve_finite(finite.levels(top), math.inf if is_infinite else highest)
     masses = solved.levels.pmf(np.arange(top + 1))
-    if not endless:
+    if not is_infinite:
         return Truncation(top, solved, masses, missing=0, missing_mean=0, may_double=False)
-    # Of two levels, since the rates may alternate.
+    # Take the shorter decay length of two levels, since the rates may alternate.
     length = min(decay_length(table.blocks(k)) for k in (top - 1, top))
-    missing, missing_mean = _beyond(masses, length)
-    most_levels = _most_levels(table, top)
-    is_too_slow = length > most_levels or _falls_as_power(masses)
-    is_in_vain = is_too_slow and table.size(top) > _MOST_STATES_OF_SLOW_TAIL
-    return Truncation(top, solved, masses, missing, missing_mean, 2 * top <= most_levels and not is_in_vain)
+    tail_mass, tail_mean_fraction = _beyond(masses, length)
+    max_level = _most_levels(table, top)
+    is_too_slow = length > max_level or _falls_as_power(masses)
+    is_futile = is_too_slow and table.size(top) > _MOST_STATES_OF_SLOW_TAIL
+    return Truncation(
+        top, solved, masses, tail_mass, tail_mean_fraction, 2 * top <= max_level and not is_futile
+    )
 
 
 def _beyond(masses: Array, length: float) -> tuple[float, float]:
-    """The shares of the probability and the mean above the top, by their trend or by the decay `length`."""
+    """The estimated fractions of the probability and of the mean that lie above the top level.
+
+    Each is the larger of two extrapolations: from the trend of `masses`, and from the decay `length`.
+    """
     top = len(masses) - 1
     terms_of_mean = np.arange(top + 1) * masses
     slow_tail = float(masses[-1]) * length
-    missing = max(remainder(masses), slow_tail)
-    missing_mean = max(remainder(terms_of_mean), slow_tail * (top + length))
-    return missing, missing_mean / max(float(terms_of_mean.sum()), UNDERFLOW)
+    tail_mass = max(remainder(masses), slow_tail)
+    tail_mean_fraction = max(remainder(terms_of_mean), slow_tail * (top + length))
+    return tail_mass, tail_mean_fraction / max(float(terms_of_mean.sum()), UNDERFLOW)
 
 
 def _falls_as_power(masses: Array) -> bool:
-    """Whether doubling the level divides its probability by a fixed factor; a geometric tail squares it."""
+    """Whether the level probabilities decay as a power of the level, and not geometrically.
+
+    Doubling the level divides a power-law probability by a fixed factor. For a geometric tail, each doubling
+    squares the factor.
+    """
     top = len(masses) - 1
     low, middle, high = masses[[top // 8, top // 4, top // 2]]
     if not low > middle > high > UNDERFLOW:
@@ -125,94 +148,101 @@ def _falls_as_power(masses: Array) -> bool:
     return math.log(middle / high) < _SAME_POWER * math.log(low / middle)
 
 
-def find_truncation(chain: Explorable, least: int) -> Truncation | QbdError | None:
-    """A cut at level `least` or higher; or why there is none; or None if the chain proves to be finite.
+def find_truncation(chain: Explorable, min_level: int) -> Truncation | QbdError | None:
+    """An accurate truncation at `min_level` or higher; None if the chain proves to be finite.
 
-    The error is returned and not raised, since a chain that cannot be solved is still a chain.
+    If there is no such truncation, the error is returned and not raised, because a chain that cannot be
+    solved can still be built and inspected.
     """
-    top = max(least, _FIRST_CUT)
+    top = max(min_level, _FIRST_CUT)
     previous = None
     passed: list[Sighting] = []
     while not (table := chain.table(top)).whole:
-        # An end, or a change of course, may lie between the far levels; so no refusal comes early.
-        is_early = table.size(top) < _FEW_STATES and table.work(top) < LITTLE_WORK
-        outlook = chain.outlook(top)
-        if any(seen.rises for seen in outlook):
-            if not is_early and (refusal := _refuse_rise(passed + outlook, _most_levels(table, top))):
-                return refusal
+        # The chain may end, or its drift may change, between probe levels. So it is never refused while it
+        # is still cheap to solve.
+        is_cheap = table.size(top) < _FEW_STATES and table.work(top) < LITTLE_WORK
+        drifts = chain.outlook(top)
+        if any(drift.rises for drift in drifts):
+            if not is_cheap and (failure := _refuse_rise(passed + drifts, _most_levels(table, top))):
+                return failure
             top *= 2
-            passed += [seen for seen in outlook if seen.level <= top]
+            passed += [drift for drift in drifts if drift.level <= top]
             continue
         try:
-            cut = solve_truncated(chain, table, top)
+            truncation = solve_truncated(chain, table, top)
         except InvalidModelError as several_classes:
-            if not is_early:
+            if not is_cheap:
                 return several_classes
-            top *= 2  # they may meet higher up
+            top *= 2  # the classes may communicate through higher levels
             continue
         except (ModelTooLargeError, ConvergenceError) as error:
             return error
-        if _is_enough(cut):
-            if cut.missing <= _AMPLE or not is_early:
-                return cut
-        elif not is_early and (refusal := _refuse_tail(chain, table, cut, previous, outlook)):
-            return refusal
-        previous = cut
+        if _is_enough(truncation):
+            if truncation.missing <= _AMPLE or not is_cheap:
+                return truncation
+        elif not is_cheap and (failure := _refuse_tail(chain, table, truncation, previous, drifts)):
+            return failure
+        previous = truncation
         top *= 2
     return None
 
 
-def _is_enough(cut: Truncation) -> bool:
-    return cut.is_final or max(cut.missing, cut.missing_mean) <= TOLERANCE
+def _is_enough(truncation: Truncation) -> bool:
+    return truncation.is_final or max(truncation.missing, truncation.missing_mean) <= TOLERANCE
 
 
-def _fall(outlook: list[Sighting], low: int, high: float) -> float:
-    """A rough factor by which the probability of a level falls from `low` to `high`: the loads' product."""
+def _fall(drifts: list[Sighting], low: int, high: float) -> float:
+    """A rough factor by which the level probability decays from `low` to `high`: the product of loads."""
     exponent = 0.0
-    for seen in outlook:
-        if low < min(seen.level, high):
-            exponent += (min(seen.level, high) - low) * math.log(min(max(seen.load, UNDERFLOW), 1))
-            low = seen.level
+    for drift in drifts:
+        if low < min(drift.level, high):
+            exponent += (min(drift.level, high) - low) * math.log(min(max(drift.load, UNDERFLOW), 1))
+            low = drift.level
     return math.exp(exponent)
 
 
-def _refuse_rise(outlook: list[Sighting], most_levels: float) -> QbdError | None:
-    """The error for a chain that drifts upwards for ever, or for longer than it can be followed."""
-    if all(seen.rises for seen in outlook[-_LASTING:]):
-        falls = [seen.level for seen in outlook if not seen.rises]
-        first = next(seen for seen in outlook if seen.level > max(falls, default=0))
+def _refuse_rise(drifts: list[Sighting], max_level: float) -> QbdError | None:
+    """The error for a chain whose upward drift persists for ever, or beyond the feasible levels."""
+    if all(drift.rises for drift in drifts[-_LASTING:]):
+        downward_levels = [drift.level for drift in drifts if not drift.rises]
+        first = next(drift for drift in drifts if drift.level > max(downward_levels, default=0))
         return UnstableQueueError(
-            f"the chain is unstable: around the state {first.state!r} its load, the mean rate up over the "
-            f"mean rate down, is {first.load:.12g}, and it is not clearly below 1 at any higher level tried, "
-            f"up to {outlook[-1].level:,}; {_CURE_FOR_LOAD}"
+            f"the chain is unstable: around the state {first.state!r} its load, the mean upward rate over "
+            f"the mean downward rate, is {first.load:.12g}, and it is not clearly below 1 at any higher "
+            f"level tried, up to {drifts[-1].level:,}; {_CURE_FOR_LOAD}"
         )
-    last = [seen for seen in outlook if seen.rises][-1]
-    if _fall(outlook, last.level, most_levels) > TOLERANCE:
+    last = [drift for drift in drifts if drift.rises][-1]
+    if _fall(drifts, last.level, max_level) > TOLERANCE:
         return ModelTooLargeError(
-            f"the chain is hardly or not yet drawn back at the state {last.state!r}, and only about "
-            f"{most_levels:,.0f} levels can be solved; {_CURE}, or give QBD the blocks and a last_level"
+            f"the chain has little or no downward drift at the state {last.state!r}, and only about "
+            f"{max_level:,.0f} levels can be solved; {_CURE}, or give QBD the blocks and a last_level"
         )
     return None
 
 
 def _refuse_tail(
-    chain: Explorable, table: Table, cut: Truncation, previous: Truncation | None, outlook: list[Sighting]
+    chain: Explorable,
+    table: Table,
+    truncation: Truncation,
+    previous: Truncation | None,
+    drifts: list[Sighting],
 ) -> QbdError | None:
-    """The error for a cut that is not enough, unless a deeper one may be."""
-    state = chain.states(cut.top)[int(cut.solved.level(cut.top).argmax())]
-    share = cut.masses[-1]
-    may_ease = cut.may_double if previous is None else share < _STEADY * previous.masses[-1]
-    if share > 1 / cut.top and not may_ease and not outlook:
+    """The error for an inaccurate truncation, or None if a higher truncation level may succeed."""
+    state = chain.states(truncation.top)[int(truncation.solved.level(truncation.top).argmax())]
+    top_mass = truncation.masses[-1]
+    may_decay = truncation.may_double if previous is None else top_mass < _STEADY * previous.masses[-1]
+    if top_mass > 1 / truncation.top and not may_decay and not drifts:
         return UnstableQueueError(
-            f"the chain seems unstable: wherever it is cut, the probability gathers at the top, last around "
-            f"the state {state!r}; {_CURE_FOR_LOAD}"
+            f"the chain seems unstable: wherever it is truncated, the probability accumulates at the top "
+            f"level, most recently around the state {state!r}; {_CURE_FOR_LOAD}"
         )
-    most_levels = _most_levels(table, cut.top)
-    fall_in_mean = _fall(outlook, cut.top, most_levels) * most_levels / cut.top
-    is_hopeless = bool(outlook) and min(cut.missing_mean, 1) * fall_in_mean > TOLERANCE
-    if is_hopeless or not cut.may_double:
+    max_level = _most_levels(table, truncation.top)
+    mean_decay = _fall(drifts, truncation.top, max_level) * max_level / truncation.top
+    is_hopeless = bool(drifts) and min(truncation.missing_mean, 1) * mean_decay > TOLERANCE
+    if is_hopeless or not truncation.may_double:
         return ConvergenceError(
-            f"the chain cannot be cut to 1e-12: around the state {state!r} a level still has a probability "
-            f"of {share:.1e}, so it is unstable or its tail is too long; {_CURE}"
+            f"the chain cannot be truncated to an accuracy of 1e-12: the level of the state {state!r} still "
+            f"has probability {top_mass:.1e}, so the chain is unstable or its tail decays too slowly; "
+            f"{_CURE}"
         )
     return None

@@ -1,4 +1,4 @@
-"""All that a `QBD` needs of whatever stands behind it."""
+"""The interface between a `QBD` and the form in which it was specified."""
 
 from abc import abstractmethod
 
@@ -9,11 +9,11 @@ from qbdlib.errors import InvalidModelError
 
 
 class Representation(LevelStructure):
-    """Levels that can be solved."""
+    """A level structure that can compute its own stationary distribution."""
 
     @abstractmethod
     def solve(self, method: Method) -> ChainSolution:
-        """`method` is how R is found, if there is one."""
+        """The stationary distribution. `method` is the algorithm for R, if the chain has a rate matrix."""
 
 
 def refuse_method(method: Method, kind: str) -> None:

@@ -1,6 +1,6 @@
-"""Checking the blocks that a user gives to `QBD`, and putting them in order.
+"""A QBD specified by its blocks: a boundary, then level-independent levels, and possibly a last level.
 
-A chain given by its blocks: a boundary, then levels that repeat, and perhaps a last one.
+`from_blocks` validates the user's blocks and assembles them.
 """
 
 import math
@@ -29,9 +29,11 @@ from qbdlib.numerics.gth import off_diagonal
 
 
 class Patterned(Representation):
-    """The top of `levels` goes up by the repeating `blocks`; `last` is (down, local) of `last_level`.
+    """A QBD that is level-independent between its boundary and its last level, if it has one.
 
-    No local block holds its diagonal.
+    `levels` are the boundary levels and one more, whose upward block is the repeating one. `blocks` are the
+    repeating (down, local, up), and `last` is (down, local) of `last_level`. The local blocks are stored
+    without their diagonals.
     """
 
     _levels: Levels
@@ -77,11 +79,11 @@ class Patterned(Representation):
         if self.last_level is None:
             return solve_infinite(self._levels, blocks, method, self.highest_level)
         refuse_method(method, "finite")
-        more = self.last_level + 1 - len(self._levels.local)
-        return LongChain(self._levels, blocks, more, self._last).solve(self.highest_level)
+        extra_levels = self.last_level + 1 - len(self._levels.local)
+        return LongChain(self._levels, blocks, extra_levels, self._last).solve(self.highest_level)
 
     def highest_level(self) -> float:
-        """The highest level to which the pattern of the moves leads, from states with any probability."""
+        """The highest level that is reachable from the states of positive stationary probability."""
         return self._top_of_class
 
     @cached_property
@@ -90,15 +92,15 @@ class Patterned(Representation):
         boundary = len(self._levels.local)
         last = math.inf if self.last_level is None else self.last_level
         # A path that climbs more levels than there are phases repeats a phase, and so can climb for ever.
-        more = int(min(last + 1 - boundary, len(blocks.local) + 2))
-        graph = LongChain(self._levels, blocks, more, self._last).listed(more).graph()
+        extra_levels = int(min(last + 1 - boundary, len(blocks.local) + 2))
+        graph = LongChain(self._levels, blocks, extra_levels, self._last).listed(extra_levels).graph()
         solution = self.stationary()
-        likely = np.concatenate([solution.level(k) > 0 for k in range(boundary + more)])
-        if not likely.any():
+        is_positive = np.concatenate([solution.level(k) > 0 for k in range(boundary + extra_levels)])
+        if not is_positive.any():
             return last
-        within_reach = np.flatnonzero(reachable(graph.edges, likely))
-        highest = graph.level_of(within_reach[-1])
-        return last if highest == boundary + more - 1 else highest
+        reached = np.flatnonzero(reachable(graph.edges, is_positive))
+        highest = graph.level_of(reached[-1])
+        return last if highest == boundary + extra_levels - 1 else highest
 
 
 Boundary: TypeAlias = Sequence[tuple[ArrayLike | None, ArrayLike, ArrayLike]]
@@ -111,6 +113,7 @@ def from_blocks(
     last_level: int | None,
     last: tuple[ArrayLike, ArrayLike] | None,
 ) -> Patterned:
+    """Validate the arguments of `QBD`, and build the chain that they describe."""
     levels_given = {"": dict(zip(_KEYS, repeating, strict=True))}
     levels_given |= {f" of level {k}": _row(row, f"boundary[{k}]", *_KEYS) for k, row in enumerate(boundary)}
     top_given = {} if last is None else _row(last, "last", "down", "local")
@@ -128,7 +131,7 @@ def from_blocks(
     elif last is not None:
         raise InvalidModelError("`last` describes the top level, so it needs last_level")
 
-    # One level follows the boundary, so that the top of `levels` goes up by the repeating block.
+    # One level follows the boundary, so that the top of `levels` has the repeating upward block.
     next_down, next_local = top if last_level == len(rows) else (blocks.down, blocks.local)
     rows.append({"down": next_down, "local": next_local})
     levels = Levels(
@@ -142,10 +145,10 @@ def from_blocks(
 
 
 def _align(rows: dict[str, dict[str, Any]]) -> None:
-    """Put blocks with labels into one order of the phases, in place."""
-    places = [(row, key, key + suffix) for suffix, row in rows.items() for key in row]
-    blocks = aligned("phase", {name: row[key] for row, key, name in places}, one_set=False)
-    for (row, key, _), block in zip(places, blocks, strict=True):
+    """Reorder labelled blocks, in place, so that they all list the phases in the same order."""
+    entries = [(row, key, key + suffix) for suffix, row in rows.items() for key in row]
+    blocks = aligned("phase", {name: row[key] for row, key, name in entries}, one_set=False)
+    for (row, key, _), block in zip(entries, blocks, strict=True):
         row[key] = block
 
 
@@ -171,7 +174,10 @@ def _row(given: Any, name: str, *keys: str) -> dict[str, Any]:
 
 
 def _check(row: dict[str, Any], k: int, below: int, own: int, above: int, discrete: bool) -> dict[str, Array]:
-    """The blocks of level k, without a diagonal; it and its neighbours have the given numbers of phases."""
+    """The validated blocks of level k, without a diagonal.
+
+    Levels k - 1, k and k + 1 have `below`, `own` and `above` phases.
+    """
     widths = {"down": below, "local": own, "up": above}
     named = {}
     for key, given in row.items():

@@ -1,6 +1,8 @@
-"""A chain whose blocks come from a formula, for the library's own models. Nothing is built until needed.
+"""QBDs that are specified one level at a time, and the choice of a solver for them.
 
-Solving a chain that is given one level at a time: whole, by R, or with a cut.
+A finite chain is solved directly, a chain with repeating levels by the matrix-geometric method, and any other
+chain by truncation. `ModelRepresentation` serves the library's own models, whose blocks are built only when
+they are needed.
 """
 
 import copy
@@ -24,14 +26,14 @@ from qbdlib.numerics.gth import off_diagonal
 
 
 class Stepwise(Representation):
-    """A source whose errors name states by their tuples."""
+    """A chain that is given level by level. Its error messages identify states by their tuples."""
 
     all_reached = False
-    """Whether every state can be reached from the start, so that even a transient one must not escape."""
+    """Whether every state is reachable from the start. If so, no transient state may drift upwards."""
 
     @abstractmethod
     def table(self, top: int) -> Table:
-        """The levels up to `top` and some more, or the whole chain if it ends there."""
+        """The levels up to `top` and a margin above, or the whole chain if it ends there."""
 
     def solve(self, method: Method) -> ChainSolution:
         if self.repeats_from is not None:
@@ -43,43 +45,44 @@ class Stepwise(Representation):
         return ChainSolution(solve_finite(table.levels(self.last_level), highest), self)
 
     def _solve_repeating(self, first: int, method: Method) -> StationaryDistribution:
+        """The stationary distribution of a chain that is level-independent from level `first` on."""
         down, local, up = self.rates(first)
         last_down, last_local, _ = self.rates(self.last_level or first)
         assert down is not None
         assert up is not None
         assert last_down is not None
-        steepest = sighting(self.states(first), down, local, up)
+        drift = sighting(self.states(first), down, local, up)
         levels = self.table(first).levels(first)
         chain = Patterned(levels, (down, local, up), (last_down, last_local), self.last_level, self.discrete)
         try:
             solved = chain.stationary(method)
         except UnstableQueueError as error:
-            raise UnstableQueueError(f"from the state {steepest.state!r} upwards, {error}") from None
+            raise UnstableQueueError(f"from the state {drift.state!r} upwards, {error}") from None
         except InvalidModelError:
             if self.last_level is None:  # name the closed classes by their states, if they are the cause
                 self.table(first + 1).cut_at(first + 1).closed_class(self.states)
             raise
-        if self.all_reached and self.last_level is None and steepest.load > 1:
+        if self.all_reached and self.last_level is None and drift.load > 1:
             raise UnstableQueueError(
-                f"the chain is unstable: from the state {steepest.state!r} its load is {steepest.load:.12g}, "
-                "so it may climb for ever and never reach its closed class; lower the rates up"
+                f"the chain is unstable: from the state {drift.state!r} its load is {drift.load:.12g}, "
+                "so it may drift to infinity and never reach its closed class; lower the upward rates"
             )
         return solved
 
 
-def solve_with_cut(source: Stepwise, cut: Truncation | QbdError, method: Method) -> TruncatedSolution:
-    """The solution of an endless, level-dependent chain, from what `find_truncation` gave."""
+def solve_with_cut(chain: Stepwise, truncation: Truncation | QbdError, method: Method) -> TruncatedSolution:
+    """The solution of an infinite level-dependent chain, from the result of `find_truncation`."""
     refuse_method(method, "level-dependent")
-    if isinstance(cut, QbdError):
-        raise copy.copy(cut)  # threads must not share one traceback
-    return TruncatedSolution(Deepening(source, cut), source)
+    if isinstance(truncation, QbdError):
+        raise copy.copy(truncation)  # threads must not share one traceback
+    return TruncatedSolution(Deepening(chain, truncation), chain)
 
 
 _BYTES_PER_LEVEL = 1000
 
 
 class Lister(Protocol):
-    """A model that can list its levels. It is trusted: it must be right, never change, and pickle."""
+    """A model that builds its levels on demand. It is assumed to be valid, immutable and picklable."""
 
     @property
     def discrete(self) -> bool:
@@ -87,7 +90,7 @@ class Lister(Protocol):
 
     @property
     def last_level(self) -> int | None:
-        """The top of a finite chain. If levels repeat, it has their phases."""
+        """The top level of a finite chain. If levels repeat, it has the same phases as they do."""
 
     @property
     def repeats_from(self) -> int | None:
@@ -99,13 +102,15 @@ class Lister(Protocol):
         """The tuples of level k, which begin with k."""
 
     def usual_start(self, k: int) -> Array:
-        """The distribution over those states that is meant by a start in level k."""
+        """The initial phase distribution for a start in level k."""
 
     def row(self, k: int) -> dict[int, Array]:
-        """The blocks of the moves out of level k, by the level that they enter."""
+        """The blocks of the transitions out of level k, keyed by the level that they enter."""
 
 
 class Formula(Stepwise):
+    """The QBD of one of the library's own models."""
+
     _model: Lister
 
     def __init__(self, model: Lister) -> None:
@@ -138,22 +143,23 @@ class Formula(Stepwise):
         return table_of_blocks(map(self.rates, counted(range(count), "levels", count)))
 
     def _look(self, level: int) -> Sighting | None:
+        """The drift at one level, or None unless its three blocks are square."""
         down, local, up = self.rates(level)
         if down is None or up is None or not down.shape == local.shape == up.shape:
             return None
         return sighting(self.states(level), down, local, up)
 
     def outlook(self, top: int) -> list[Sighting]:
-        seen = []
+        drifts = []
         for level in far_levels(top):
-            if (one := self._look(level)) is None:  # the levels are still growing, and may grow huge
+            if (drift := self._look(level)) is None:  # the number of phases still grows, and may become huge
                 break
-            seen.append(one)
-        return without_cycles(seen, self._look)
+            drifts.append(drift)
+        return without_cycles(drifts, self._look)
 
     def solve(self, method: Method) -> ChainSolution:
         if self.last_level is not None or self.repeats_from is not None:
             return super().solve(method)
-        cut = find_truncation(self, 0)
-        assert cut is not None
-        return solve_with_cut(self, cut, method)
+        truncation = find_truncation(self, 0)
+        assert truncation is not None
+        return solve_with_cut(self, truncation, method)

@@ -1,4 +1,4 @@
-"""A stationary distribution that knows the states of its chain."""
+"""The stationary distribution of a `QBD`, with the probabilities of states and expectations over them."""
 
 from typing import TYPE_CHECKING
 
@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _STATES_AT_ONCE = 2**17
-_FEWEST_CALLS = 100_000  # a sum that looks settled goes on this far, in case the function wakes up late
+# A sum that appears to have converged continues this far, in case the function grows only at high levels.
+_FEWEST_CALLS = 100_000
 _MOST_CALLS = 20_000_000  # about half a minute
 
 
@@ -28,9 +29,9 @@ class ChainSolution(StationaryDistribution):
     levels
         The discrete distribution of the level.
     residual : float
-        The imbalance of the flows, as a share of their sum.
+        The residual of the balance equations, relative to the total probability flow.
     cut : int or None
-        The level at which an endless, level-dependent chain was cut; None for any other chain.
+        The truncation level of an infinite level-dependent chain; None for any other chain.
 
     Examples
     --------
@@ -42,9 +43,9 @@ class ChainSolution(StationaryDistribution):
 
     cut: int | None = None
 
-    def __init__(self, solved: StationaryDistribution, layout: LevelStructure) -> None:
+    def __init__(self, solved: StationaryDistribution, structure: LevelStructure) -> None:
         vars(self).update(vars(solved))
-        self._layout = layout
+        self._layout = structure
 
     def level(self, k: int) -> Array:
         """The probability of each state of level k, in the order of `chain.states(k)`.
@@ -60,7 +61,7 @@ class ChainSolution(StationaryDistribution):
 
     @watched("finding a probability")
     def probability(self, state: State) -> float:
-        """The long-run probability of one state.
+        """The stationary probability of one state.
 
         Parameters
         ----------
@@ -86,19 +87,20 @@ class ChainSolution(StationaryDistribution):
         return float(self.level(k)[states.index(state)]) if state in states else 0.0
 
     def _is_empty(self, k: int) -> bool:
+        """Whether level k is known to have probability 0."""
         return self._layout.is_beyond(k)
 
     @watched("finding an expectation")
     def expect(self, function: StateFunction) -> float:
-        """The long-run mean of a function of the state.
+        """The stationary expectation of a function of the state.
 
-        Over endless levels, the sum goes on until the trend of its terms leaves under 1e-13 of it.
+        For an infinite chain, the sum continues until its extrapolated tail is below 1e-13 of the total.
 
         Parameters
         ----------
         function : callable
             Takes a state, as one tuple, and gives a number. For a condition, True counts as 1. It is not
-            called for states that have no probability.
+            called for states of probability 0.
 
         Returns
         -------
@@ -107,7 +109,7 @@ class ChainSolution(StationaryDistribution):
         Raises
         ------
         ConvergenceError
-            If the sum diverges, or its tail is too long to add up.
+            If the sum diverges, or converges too slowly.
 
         Examples
         --------
@@ -136,7 +138,7 @@ class ChainSolution(StationaryDistribution):
         return sum_levels(function, self._layout, 0, [self.level(k) for k in range(count)])
 
     def _over_finite_run(self, function: StateFunction, first: int) -> float:
-        """The sum over the repeating levels and the last, without those at either end that are empty."""
+        """The sum over the repeating levels and the last, omitting those at either end that underflow."""
         phases = self._layout.phases(first)
         low = max(int(self.levels.ppf(UNDERFLOW)), first)
         high = int(self.levels.isf(UNDERFLOW)) + 1
@@ -151,20 +153,21 @@ class ChainSolution(StationaryDistribution):
             total += sum_levels(function, self._layout, k, self.rows(k, min(k + step, high))).total
         return total
 
-    def _with_endless_run(self, function: StateFunction, found: Sum, first: int) -> float:
+    def _with_endless_run(self, function: StateFunction, partial: Sum, first: int) -> float:
+        """The `partial` sum over the boundary, continued over the matrix-geometric tail from `first`."""
         phases = len(self.R)
         k = first
         while self.levels.sf(k - 1) > UNDERFLOW:
             calls = (k - first) * phases
-            if calls >= _FEWEST_CALLS and found.is_settled():
-                return found.total
+            if calls >= _FEWEST_CALLS and partial.is_settled():
+                return partial.total
             if calls >= _MOST_CALLS:
-                return found.at_limit()
+                return partial.at_limit()
             count = min(k - first, _STATES_AT_ONCE // phases) + 1
             vectors = _times_powers(self.level(k), self.R, count)
-            found = found.followed_by(sum_levels(function, self._layout, k, vectors))
+            partial = partial.followed_by(sum_levels(function, self._layout, k, vectors))
             k += count
-        return found.at_underflow()
+        return partial.at_underflow()
 
     @watched("summarising")
     def summary(self) -> "pd.DataFrame":
@@ -205,11 +208,11 @@ class ChainSolution(StationaryDistribution):
     def _repr_markdown_(self) -> str:
         from qbdlib.display.cards import equations, paragraphs, table
 
-        cut = "" if self.cut is None else f", cut at level {self.cut:,}"
+        truncation = "" if self.cut is None else f", truncated at level {self.cut:,}"
         R = None if self.tail is None else self.tail.rate_matrix()
         matrix = "" if R is None else equations({"R": R})
         return paragraphs(
-            f"**Stationary distribution** of a QBD{cut}.", table(self._quick_measures()), matrix
+            f"**Stationary distribution** of a QBD{truncation}.", table(self._quick_measures()), matrix
         )
 
 

@@ -1,4 +1,4 @@
-"""A user's chain on its way from a given start."""
+"""The transient distribution of a `QBD` from a given initial state or distribution."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -22,19 +22,21 @@ Start: TypeAlias = int | State | Mapping[State, float]
 
 
 class ChainTransitions(LevelTransitions):
-    def __init__(self, source: Representation) -> None:
-        if source.discrete:
+    """The transitions of a `QBD`, in the form that the transient and first-passage solvers take."""
+
+    def __init__(self, representation: Representation) -> None:
+        if representation.discrete:
             raise InvalidModelError(
-                "the course of a chain over time is found in continuous time only; for a few steps, "
+                "transient analysis is available in continuous time only; for a few steps, "
                 "take powers of generator(levels)"
             )
-        self._source = source
+        self._source = representation
         self._runs_read: dict[int, Run] = {}
-        self.lowest = source.lowest_level
-        if source.last_level is None:
-            self.repeats_from = source.repeats_from
+        self.lowest = representation.lowest_level
+        if representation.last_level is None:
+            self.repeats_from = representation.repeats_from
         else:
-            self.highest = source.last_level
+            self.highest = representation.last_level
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ChainTransitions, (self._source,)
@@ -49,6 +51,7 @@ class ChainTransitions(LevelTransitions):
         return self._read(k)
 
     def _read(self, k: int) -> Run:
+        """The non-zero transition rates out of level k, which are cached."""
         if k not in self._runs_read:
             down, local, up = self._source.rates(k)
             row = np.hstack([block for block in (down, local, up) if block is not None])
@@ -70,7 +73,7 @@ class ChainTransitions(LevelTransitions):
         return True
 
     def level(self, given: Any, name: str) -> int:
-        """A level that the chain has."""
+        """`given` as an integer, after checking that it is a non-empty level of the chain."""
         k = checks.as_count(given, name, 0)
         if not (self.lowest <= k <= self.highest and self.phases(k)):
             end = "" if self.highest == math.inf else f" and end at {self.highest:,}"
@@ -78,7 +81,7 @@ class ChainTransitions(LevelTransitions):
         return k
 
     def place(self, state: Any, name: str) -> tuple[int, int]:
-        """The level of one of the chain's states, and its place in that level."""
+        """The level of one of the chain's states, and its index within that level."""
         k = self.level(level_of(state, name), f"the level of {name}")
         states = self._source.states(k)
         if state not in states:
@@ -86,48 +89,51 @@ class ChainTransitions(LevelTransitions):
         return k, states.index(state)
 
     def start(self, given: Start) -> BandVector:
+        """The initial distribution for a level, a state, or a dict of states and their probabilities."""
         if not isinstance(given, tuple | Mapping):
             k = self.level(given, "start")
             return in_one_level(k, self._source.usual_start(k))
-        chances = given if isinstance(given, Mapping) else {given: 1.0}
-        shares = checks.as_distribution(list(chances.values()), "start")
-        places = [self.place(state, "start") for state in chances]
-        vectors = {k: np.zeros(self.phases(k)) for k, _ in places}
-        for (k, phase), share in zip(places, shares, strict=True):
-            vectors[k][phase] = share
-        spreads = self.aligned(*(in_one_level(k, vector) for k, vector in vectors.items()))
-        return spreads[0]._replace(vector=np.sum([spread.vector for spread in spreads], axis=0))
+        by_state = given if isinstance(given, Mapping) else {given: 1.0}
+        probabilities = checks.as_distribution(list(by_state.values()), "start")
+        positions = [self.place(state, "start") for state in by_state]
+        vectors = {k: np.zeros(self.phases(k)) for k, _ in positions}
+        for (k, phase), probability in zip(positions, probabilities, strict=True):
+            vectors[k][phase] = probability
+        bands = self.aligned(*(in_one_level(k, vector) for k, vector in vectors.items()))
+        return bands[0]._replace(vector=np.sum([band.vector for band in bands], axis=0))
 
 
 class ChainTransient(TransientSolution):
-    """A `QBD` at the given `times`.
+    """The transient distribution of a `QBD` at the given `times`.
 
     Attributes
     ----------
     levels : tuple of distributions
-        `levels[i]` is that of the level at `times[i]`.
+        `levels[i]` is the distribution of the level at `times[i]`.
     residual : float
-        The probability that the cut left out, which bounds its error.
+        The probability mass lost to truncation, which bounds the truncation error.
 
     Examples
     --------
     >>> import qbdlib as qbd
-    >>> later = qbd.QBD(down=2, local=-3, up=1).transient([1])
-    >>> round(later.levels[0].pmf(0), 8)
+    >>> transient = qbd.QBD(down=2, local=-3, up=1).transient([1])
+    >>> round(transient.levels[0].pmf(0), 8)
     0.63379537
     """
 
-    def __init__(self, source: Representation, times: ArrayLike, start: Start) -> None:
-        self._source, self._ladder = source, ChainTransitions(source)
-        when, first = as_times(times), self._ladder.start(start)
-        found: dict[int, BandVector] = {}
-        for i, spread in spreads_at(self._ladder, first, when, lambda: source.solve("cyclic").levels):
-            need = 8 * len(when) * len(spread.vector)
-            checks.require_memory(need, f"keeping every state at {len(when):,} times", "ask for fewer times")
-            found[i] = spread
-        self._spreads = [found[i] for i in range(len(when))]
-        self.levels = tuple(count_at(self._ladder, first, time, found[i]) for i, time in enumerate(when))
-        super().__init__(when, self.levels, max(spread.lost for spread in self._spreads), "a QBD")
+    def __init__(self, chain: Representation, times: ArrayLike, start: Start) -> None:
+        self._source, self._ladder = chain, ChainTransitions(chain)
+        when, initial = as_times(times), self._ladder.start(start)
+        by_index: dict[int, BandVector] = {}
+        for i, band in spreads_at(self._ladder, initial, when, lambda: chain.solve("cyclic").levels):
+            n_bytes = 8 * len(when) * len(band.vector)
+            checks.require_memory(
+                n_bytes, f"keeping every state at {len(when):,} times", "ask for fewer times"
+            )
+            by_index[i] = band
+        self._spreads = [by_index[i] for i in range(len(when))]
+        self.levels = tuple(count_at(self._ladder, initial, time, by_index[i]) for i, time in enumerate(when))
+        super().__init__(when, self.levels, max(band.lost for band in self._spreads), "a QBD")
 
     def probability(self, state: State) -> Array:
         """The probability of one state, at each of the times.
@@ -140,26 +146,27 @@ class ChainTransient(TransientSolution):
         """
         k, phase = self._ladder.place(state, "the state")
         return np.array(
-            [one.between(k, k)[phase] if one.low <= k <= one.high else 0.0 for one in self._spreads]
+            [band.between(k, k)[phase] if band.low <= k <= band.high else 0.0 for band in self._spreads]
         )
 
     @watched("finding an expectation")
     def expect(self, function: Callable[[State], Any]) -> Array:
-        """The mean of a function of the state, at each of the times.
+        """The expectation of a function of the state, at each of the times.
 
-        States beyond the cut are left out, so the function must not grow faster than a power of the level.
+        States outside the truncation are omitted, so the function must grow at most polynomially in the
+        level.
 
         Examples
         --------
         >>> import qbdlib as qbd
-        >>> later = qbd.QBD(down=2, local=-3, up=1).transient([0, 1])
-        >>> later.expect(lambda state: state[0] > 0).round(8).tolist()
+        >>> transient = qbd.QBD(down=2, local=-3, up=1).transient([0, 1])
+        >>> transient.expect(lambda state: state[0] > 0).round(8).tolist()
         [0.0, 0.36620463]
         """
         if not callable(function):
             raise InvalidModelError(f"expect takes a function of the state; got {function!r:.80}")
         totals = []
-        for spread in self._spreads:
-            levels = np.split(spread.vector, np.cumsum(spread.sizes)[:-1])
-            totals.append(sum_levels(function, self._source, spread.low, levels).total)
+        for band in self._spreads:
+            levels = np.split(band.vector, np.cumsum(band.sizes)[:-1])
+            totals.append(sum_levels(function, self._source, band.low, levels).total)
         return np.array(totals)

@@ -1,4 +1,4 @@
-"""The solution of a chain that was cut. A question that reaches too near the cut gets a deeper one."""
+"""The stationary distribution of a truncated QBD, whose truncation level is raised when a query needs it."""
 
 from collections.abc import Callable
 from fractions import Fraction
@@ -25,16 +25,17 @@ from qbdlib.chains.stationary import judge_residual
 from qbdlib.distributions.base import Discrete, Part
 from qbdlib.errors import ConvergenceError, ModelTooLargeError, UndefinedError, warn
 
-_LEVEL_WORK = 30_000  # what reading even a small level costs, in the units of LITTLE_WORK
-_CLEAR_OF_CUT = -50.0  # the logarithm of the top level's probability, over that of a level that is trusted
+_LEVEL_WORK = 30_000  # the overhead of enumerating one level, in the units of `MAX_CHEAP_WORK`
+# The log probability of level k is trusted if log(P(top level) / P(level k + 1)) is below this.
+_CLEAR_OF_CUT = -50.0
 
 
 class Deepening(Shareable):
-    """A cut, and those at twice, four times, ... its level, each solved when it is first needed."""
+    """A truncation, and those at 2, 4, ... times its level, each solved when it is first needed."""
 
-    def __init__(self, chain: Truncatable, cut: Truncation) -> None:
+    def __init__(self, chain: Truncatable, truncation: Truncation) -> None:
         self._chain = chain
-        self.cut = cut
+        self.cut = truncation
 
     @cached_property
     def _deeper(self) -> "Deepening | None":
@@ -47,31 +48,33 @@ class Deepening(Shareable):
             return None
 
     def first(self, suffices: Callable[[Truncation], bool], in_logarithms: bool = False) -> Truncation:
-        """The first cut that suffices; failing that, the deepest that can be solved or is of any use."""
+        """The first truncation that suffices; failing that, the highest that is feasible and useful."""
         if suffices(self.cut) or (self.cut.is_final and not in_logarithms) or self._deeper is None:
             return self.cut
         return self._deeper.first(suffices, in_logarithms)
 
     def covering(self, k: float) -> Truncation:
-        cut = self.first(lambda cut: cut.covers(k))
-        if not cut.covers(k):
+        """The first truncation that is accurate at level k; failing that, the highest, with a warning."""
+        truncation = self.first(lambda truncation: truncation.covers(k))
+        if not truncation.covers(k):
             message = (
-                f"the chain cannot be cut deeper than level {cut.top:,}, so probabilities around level "
-                f"{k:,.0f} may be out by {cut.missing:.0e}, which is not small beside them"
+                f"the chain cannot be truncated above level {truncation.top:,}, so probabilities around "
+                f"level {k:,.0f} may be in error by {truncation.missing:.0e}, which is not small relative "
+                "to them"
             )
             warn(message)
-        return cut
+        return truncation
 
 
-def _logs_of(cut: Truncation) -> LogLevels:
-    return require_logs(cut.solved.levels.logs).up_to(cut.top)
+def _logs_of(truncation: Truncation) -> LogLevels:
+    return require_logs(truncation.solved.levels.logs).up_to(truncation.top)
 
 
 class TruncatedLevels(Discrete):
-    """The distribution of the level, read from whichever cut is deep enough."""
+    """The distribution of the level. Each query uses a truncation that is high enough for it."""
 
-    def __init__(self, cuts: Deepening) -> None:
-        self._cuts = cuts
+    def __init__(self, truncations: Deepening) -> None:
+        self._cuts = truncations
 
     def _covering(self, x: Array) -> LevelDistribution:
         return self._cuts.covering(float(x.max())).solved.levels
@@ -86,25 +89,25 @@ class TruncatedLevels(Discrete):
         return np.asarray(self._cuts.cut.solved.levels.cdf(x))
 
     def _log(self, part: Part, x: Array) -> Array:
-        """A cut that is final in floating point is not so for logarithms, so cuts are compared in those."""
+        """Log probabilities. Truncations are judged in log space, where tail masses do not underflow."""
         level = float(x.max())
 
-        def suffices(cut: Truncation) -> bool:
-            levels = cut.solved.levels
-            if levels.support()[1] <= cut.top:
+        def suffices(truncation: Truncation) -> bool:
+            levels = truncation.solved.levels
+            if levels.support()[1] <= truncation.top:
                 return True
-            if cut.top <= level + 1:
+            if truncation.top <= level + 1:
                 return False
-            at_top, wanted = _logs_of(cut).masses("density", np.array([cut.top, level + 1]))
+            at_top, wanted = _logs_of(truncation).masses("density", np.array([truncation.top, level + 1]))
             return bool(at_top - wanted < _CLEAR_OF_CUT)
 
-        cut = self._cuts.first(suffices, in_logarithms=True)
-        if not suffices(cut):
+        truncation = self._cuts.first(suffices, in_logarithms=True)
+        if not suffices(truncation):
             raise ConvergenceError(
-                f"the logarithm at level {level:,.0f} needs a deeper cut than level {cut.top:,}, which is "
-                "the deepest that can be solved; ask for a lower level"
+                f"the logarithm at level {level:,.0f} needs a truncation above level {truncation.top:,}, "
+                "which is the highest that can be solved; ask for a lower level"
             )
-        return _logs_of(cut).masses(part, x)
+        return _logs_of(truncation).masses(part, x)
 
     def _beginning(self) -> float:
         return self._cuts.cut.solved.levels.support()[0]
@@ -113,21 +116,23 @@ class TruncatedLevels(Discrete):
         return self._cuts.cut.solved.levels.support()[1]
 
     def _for_moment(self, order: int) -> LevelDistribution:
-        def suffices(cut: Truncation) -> bool:
-            if cut.solved.levels.support()[1] <= cut.top:
+        """The level distribution from the first truncation at which this moment has converged."""
+
+        def suffices(truncation: Truncation) -> bool:
+            if truncation.solved.levels.support()[1] <= truncation.top:
                 return True
-            levels = np.flatnonzero(cut.masses > UNDERFLOW)
+            levels = np.flatnonzero(truncation.masses > UNDERFLOW)
             levels = levels[levels > 0]
-            logs = order * np.log(levels) + np.log(cut.masses[levels])
+            logs = order * np.log(levels) + np.log(truncation.masses[levels])
             return len(levels) < 2 or is_settled(np.exp(logs - logs.max()))
 
-        cut = self._cuts.first(suffices)
-        if not suffices(cut):
+        truncation = self._cuts.first(suffices)
+        if not suffices(truncation):
             raise ConvergenceError(
-                f"moment {order} of the level has not converged by level {cut.top:,}: "
+                f"moment {order} of the level has not converged by level {truncation.top:,}: "
                 "it is infinite, or depends on levels that are out of reach"
             )
-        return cut.solved.levels
+        return truncation.solved.levels
 
     def exact_moment(self, k: int) -> Fraction:
         return self._for_moment(k).exact_moment(k)
@@ -144,14 +149,14 @@ class TruncatedLevels(Discrete):
 
 
 class TruncatedSolution(ChainSolution):
-    """The stationary distribution of an endless, level-dependent chain."""
+    """The stationary distribution of an infinite level-dependent QBD."""
 
-    def __init__(self, cuts: Deepening, layout: LevelStructure) -> None:
-        super().__init__(cuts.cut.solved, layout)
+    def __init__(self, truncations: Deepening, structure: LevelStructure) -> None:
+        super().__init__(truncations.cut.solved, structure)
         judge_residual(self.residual)
-        self._cuts = cuts
-        self.cut = cuts.cut.top
-        self.levels = TruncatedLevels(cuts)  # type: ignore[assignment]
+        self._cuts = truncations
+        self.cut = truncations.cut.top
+        self.levels = TruncatedLevels(truncations)  # type: ignore[assignment]
 
     @watched("finding a level")
     def level(self, k: int) -> Array:
@@ -159,19 +164,19 @@ class TruncatedSolution(ChainSolution):
         k = as_count(k, "the level", 0)
         return self._vector(self._cuts.covering(k), k)
 
-    def _vector(self, cut: Truncation, k: int) -> Array:
-        if self._layout.lowest_level <= k <= cut.top:
-            return cut.solved.level(k)
+    def _vector(self, truncation: Truncation, k: int) -> Array:
+        if self._layout.lowest_level <= k <= truncation.top:
+            return truncation.solved.level(k)
         return np.zeros(self._layout.phases(k))
 
     def rows(self, low: int, high: int) -> Array:
-        cut = self._cuts.covering(high - 1)
-        return np.array([self._vector(cut, k) for k in range(low, high)])
+        truncation = self._cuts.covering(high - 1)
+        return np.array([self._vector(truncation, k) for k in range(low, high)])
 
     def between(self, low: int, high: int | None) -> Array:
-        cut = self._cuts.covering(low)
-        end = max(cut.top, low) + 1 if high is None else high
-        return np.asarray(np.sum([self._vector(cut, k) for k in range(low, end)], axis=0))
+        truncation = self._cuts.covering(low)
+        end = max(truncation.top, low) + 1 if high is None else high
+        return np.asarray(np.sum([self._vector(truncation, k) for k in range(low, end)], axis=0))
 
     def _is_empty(self, k: int) -> bool:
         return k > self._cuts.covering(k).top
@@ -179,23 +184,23 @@ class TruncatedSolution(ChainSolution):
     def _expect(self, function: StateFunction) -> float:
         sums: list[Sum] = []
 
-        def suffices(cut: Truncation) -> bool:
-            vectors = [self._vector(cut, k) for k in range(cut.top + 1)]
+        def suffices(truncation: Truncation) -> bool:
+            vectors = [self._vector(truncation, k) for k in range(truncation.top + 1)]
             sums.append(sum_levels(function, self._layout, 0, vectors))
-            # While it is cheap, a sum that looks settled goes on, in case the function wakes up late.
+            # While it is cheap, a converged sum continues, in case the function grows only at high levels.
             is_cheap = sum(len(vector) ** 3 + _LEVEL_WORK for vector in vectors) < LITTLE_WORK / 2
             return sums[-1].is_settled() and not is_cheap
 
         try:
-            cut = self._cuts.first(suffices)
+            truncation = self._cuts.first(suffices)
         except UnreadableError:
             if sums[-1].is_settled():
                 return sums[-1].total
             raise
-        found = sums[-1]
-        if cut.is_final:
-            return found.at_underflow()
-        return found.total if found.is_settled() else found.at_limit()
+        partial = sums[-1]
+        if truncation.is_final:
+            return partial.at_underflow()
+        return partial.total if partial.is_settled() else partial.at_limit()
 
     @property
     def R(self) -> Array:
@@ -204,12 +209,13 @@ class TruncatedSolution(ChainSolution):
 
     @property
     def decay_rate(self) -> float:
-        """A cut cannot tell how the tail falls in the end."""
+        """A truncation does not determine the asymptotic decay rate."""
         raise UndefinedError(_needs_repeats("known decay rate"))
 
     def __repr__(self) -> str:
         return (
-            f"<stationary distribution with mean level {self.levels.mean():.6g}, cut at level {self.cut:,}>"
+            f"<stationary distribution with mean level {self.levels.mean():.6g}, "
+            f"truncated at level {self.cut:,}>"
         )
 
 

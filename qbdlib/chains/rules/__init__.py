@@ -1,1 +1,1 @@
-"""From a start state and a function that gives each state's moves, to levels, phases and blocks."""
+"""State-space generation: the levels, phases and blocks of a QBD, from a start state and transition rules."""

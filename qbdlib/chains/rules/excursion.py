@@ -1,7 +1,8 @@
-"""Evidence that a low level has infinitely many phases, from one long excursion up the levels and back.
+"""A test for levels with infinitely many phases, by best-first search along one long excursion.
 
-If the state of join-the-shortest-queue is both queue lengths, level 0 gains phases whenever the search goes
-higher. Listing all the states on the way takes long. One path up and down shows the same in a second.
+If the state of join-the-shortest-queue is the pair of queue lengths, level 0 gains phases whenever the search
+goes higher. Enumerating all the states would take long to show this. One excursion to a high level and back
+shows it in about a second.
 """
 
 import heapq
@@ -16,40 +17,40 @@ from qbdlib.chains.level_dependent.structure import State
 from qbdlib.chains.rules.moves import Moves, read_moves
 from qbdlib.chains.rules.state_search import MOST_PHASES, Reader, too_many_phases
 
-_LATE_ROUNDS = 4
+_LATE_ROUNDS = 4  # low levels must gain phases in this many rounds of the search
 _STATES_UP, _STATES_DOWN = 100_000, 200_000
 _MOST_SECONDS = 3.0  # in each direction, for rules that loop over the level
 
 
 def _best_first(start: State, moves: Moves, direction: int) -> Iterator[State]:
-    """States that can be reached, following the highest first if `direction` is 1 and the lowest if -1."""
-    seen, waiting = {start}, [(0, 0, start)]
+    """The reachable states in best-first order: highest level first if `direction` is 1, lowest if -1."""
+    seen, frontier = {start}, [(0, 0, start)]
     deadline = time.thread_time() + _MOST_SECONDS
-    while waiting and time.thread_time() < deadline:
-        state = heapq.heappop(waiting)[2]
+    while frontier and time.thread_time() < deadline:
+        state = heapq.heappop(frontier)[2]
         yield state
         try:
             with np.errstate(all="ignore"):
                 targets = read_moves(moves, state)
-        except Exception:  # the rules may fail so far out, where the solution has no need of them
+        except Exception:  # the rules may fail at high levels that the solution never needs
             return
         for target in targets:
             if target not in seen:
                 seen.add(target)
-                heapq.heappush(waiting, (-direction * target[0], len(seen), target))
+                heapq.heappush(frontier, (-direction * target[0], len(seen), target))
 
 
-def keeps_gaining_phases(reader: Reader) -> bool:
-    """Whether the search has shown the sign that makes an excursion worth its second."""
-    return reader.late_rounds >= _LATE_ROUNDS
+def keeps_gaining_phases(search: Reader) -> bool:
+    """Whether low levels have gained phases often enough to justify the cost of an excursion."""
+    return search.late_rounds >= _LATE_ROUNDS
 
 
-def require_finite_phases(reader: Reader) -> None:
-    """Refuse the chain if a level that has been read is found to have too many phases."""
-    upwards = islice(_best_first(reader.start, reader.moves, 1), _STATES_UP)
-    summit = max(upwards, key=lambda state: state[0], default=reader.start)
+def require_finite_phases(search: Reader) -> None:
+    """Refuse the chain if an excursion finds too many phases in a level that was taken as complete."""
+    upwards = islice(_best_first(search.start, search.moves, 1), _STATES_UP)
+    highest = max(upwards, key=lambda state: state[0], default=search.start)
     phases: Counter[int] = Counter()
-    for state in islice(_best_first(summit, reader.moves, -1), _STATES_DOWN):
+    for state in islice(_best_first(highest, search.moves, -1), _STATES_DOWN):
         phases[state[0]] += 1
-        if state[0] <= reader.complete and phases[state[0]] > MOST_PHASES:
+        if state[0] <= search.complete and phases[state[0]] > MOST_PHASES:
             raise too_many_phases(state)

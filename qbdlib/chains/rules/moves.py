@@ -1,4 +1,4 @@
-"""Calling a user's `moves` for one state, and checking what it gives."""
+"""Evaluation of the user's function `moves` at one state, and validation of the transitions it returns."""
 
 import math
 import numbers
@@ -17,9 +17,9 @@ from qbdlib.errors import InvalidModelError, ModelTooLargeError
 
 Moves: TypeAlias = Callable[[Any], Iterable[tuple[State, Any]] | Mapping[Any, Any]]
 Rates: TypeAlias = dict[State, float]
-"""The rate from one state to each other that it can move to."""
+"""The transition rates out of one state, keyed by the target state."""
 
-_MOST_MOVES = 100_000
+_MOST_MOVES = 100_000  # more than this from one state suggests an infinite loop
 _FORM = "each move is a pair (state, rate), as in `yield (n + 1, phase), 0.8`"
 
 
@@ -32,7 +32,7 @@ def at_level(state: State, level: int) -> State:
 
 
 def read_moves(moves: Moves, state: State) -> Rates:
-    """The moves out of `state`. Those with no rate or no effect are dropped, and duplicates are added."""
+    """The transition rates out of `state`. Zero rates and self-loops are dropped; duplicates are added."""
     rates: Rates = {}
     negative = []
     level = state[0]
@@ -57,15 +57,16 @@ def read_moves(moves: Moves, state: State) -> Rates:
             raise
     rates.pop(state, None)
     for target, rate in negative:
-        if -rate > rounding() * sum(rates.values()):  # more than the dust of 1 - 0.9 - 0.1
+        if -rate > rounding() * sum(rates.values()):  # more than a rounding error, as in 1 - 0.9 - 0.1
             raise InvalidModelError(
                 f"the rate from {state!r} to {target!r} is {rate:.12g}, which is negative; "
-                "give only the moves that can happen, and no diagonal"
+                "give only the transitions that can happen, and no diagonal"
             )
     return rates
 
 
 def _call(moves: Moves, state: State) -> list[Any]:
+    """The items that `moves` yields or returns for `state`, as a list."""
     try:
         given: Any = moves(state)
         if hasattr(given, "items"):
@@ -106,7 +107,7 @@ def _as_rate(rate: Any, state: State, target: Any) -> float:
 
 
 def _as_target(target: Any, state: State) -> State:
-    """`target` with a plain integer for its level, if a move from `state` may lead there."""
+    """`target` with a plain integer for its level, after checking that the transition is skip-free."""
     if isinstance(target, tuple) and target and isinstance(target[0], numbers.Real) and target[0] < 0:
         raise InvalidModelError(
             f"the move from {state!r} to {target!r} leads below level 0; guard it, as with `if n > 0`"
@@ -133,14 +134,15 @@ class Kept:
 
         try:
             return {"_moves": cloudpickle.dumps(self._moves)}
-        except (pickle.PicklingError, TypeError):  # it holds a lock or a file; what was read is still good
+        except (pickle.PicklingError, TypeError):  # it holds a lock or a file; the known levels stay valid
             return {"_moves": None}
 
     def moves(self) -> Moves:
+        """The function, unpickled if necessary."""
         if self._moves is None:
             raise UnreadableError(
-                "this needs levels that have not been read, and `moves` could not be pickled with the "
-                "chain; call QBD.from_rules again"
+                "this needs levels that have not been enumerated, and `moves` could not be pickled with "
+                "the chain; call QBD.from_rules again"
             )
         moves: Moves = pickle.loads(self._moves) if isinstance(self._moves, bytes) else self._moves
         return moves

@@ -1,7 +1,8 @@
-"""Checking that the levels from `repeats_from` on have the same moves, up to the shift in level.
+"""Verification that the transitions are level-independent from level `repeats_from` on.
 
-Every state of the next thousand levels is compared, or of as many as 30,000 states fill, and then every
-phase at some sixty far levels up to 10^9. A change that is undone again between two far levels is missed.
+Every state is compared in the next thousand levels, or in as many levels as hold 30,000 states. Then every
+phase is compared at some sixty probe levels up to 10^9. A change that begins and ends between two probe
+levels is missed.
 """
 
 import math
@@ -21,16 +22,17 @@ _FEWEST_LEVELS = 4
 _MOST_LEVELS = 1024
 _STATES_COMPARED = 30_000
 _STATES_TO_SETTLE = 50_000  # the phases must have stopped changing within this many states
-_SAME_RATE = 1e-13  # n * (mu / n) is mu, though rounding may say otherwise
+_SAME_RATE = 1e-13  # relative; n * (mu / n) must count as equal to mu
 
 
 class _Row(NamedTuple):
-    """A state and its moves."""
+    """A state and its transition rates: one row of the generator."""
 
     state: State
     rates: Rates
 
     def moved_to(self, level: int) -> Rates:
+        """The rates that the same phase would have at `level`, if the chain is level-independent."""
         shift = level - self.state[0]
         return {(target[0] + shift, *target[1:]): rate for target, rate in self.rates.items()}
 
@@ -42,51 +44,54 @@ class _Row(NamedTuple):
         return sum(rate for target, rate in self.rates.items() if target[0] < self.state[0])
 
 
-def read_repeating(reader: Reader, claimed: int) -> tuple[Reading, int]:
-    """The reading, and the first level whose phases and three blocks are those of all higher levels."""
+def read_repeating(search: Reader, claimed: int) -> tuple[Reading, int]:
+    """The state space, and the first level whose phases and three blocks are those of all higher levels."""
     if claimed > MOST_STATES:
         raise ModelTooLargeError(
             f"repeats_from is {claimed:,}, too high to list the levels below; leave it out"
         )
-    reading = reader.read(claimed + _FEWEST_LEVELS)
-    if not reading.table.whole:
-        if keeps_gaining_phases(reader):
-            require_finite_phases(reader)
-        phases = max(reading.table.phases(reading.complete), 1)
-        reading = reader.read(claimed + min(_MOST_LEVELS, _STATES_COMPARED // phases))
-    limit = reader.size + _STATES_TO_SETTLE
-    while not reading.table.whole and not reading.is_steady(reading.complete) and reader.size < limit:
-        reading = reader.read(2 * reading.complete)
-    if reading.table.whole:
+    space = search.read(claimed + _FEWEST_LEVELS)
+    if not space.table.whole:
+        if keeps_gaining_phases(search):
+            require_finite_phases(search)
+        phases = max(space.table.phases(space.complete), 1)
+        space = search.read(claimed + min(_MOST_LEVELS, _STATES_COMPARED // phases))
+    limit = search.size + _STATES_TO_SETTLE
+    while not space.table.whole and not space.is_steady(space.complete) and search.size < limit:
+        space = search.read(2 * space.complete)
+    if space.table.whole:
         raise InvalidModelError(
-            f"the chain ends at the state {reading.every_state[-1]!r}, so its levels do not repeat for ever; "
-            "leave out repeats_from, and a finite chain is solved whole"
+            f"the chain ends at the state {space.every_state[-1]!r}, so its levels do not repeat for ever; "
+            "leave out repeats_from, and a finite chain is solved directly"
         )
-    top = reading.complete
-    models = _compare_near(reading, claimed)
-    _require_steady(reading, top)
-    _compare_far(reader.moves, [models[phase] for phase in reading.phase_names(top)], top)
-    return reading, _first_repeating(reading, claimed)
+    top = space.complete
+    references = _compare_near(space, claimed)
+    _require_steady(space, top)
+    _compare_far(search.moves, [references[phase] for phase in space.phase_names(top)], top)
+    return space, _first_repeating(space, claimed)
 
 
-def _compare_near(reading: Reading, claimed: int) -> dict[State, _Row]:
-    """Compare each state with the lowest of its phase above level `claimed`; give those, by phase."""
-    models: dict[State, _Row] = {}
-    rows = map(_Row._make, reading.moves(claimed + 1, reading.complete))
+def _compare_near(space: Reading, claimed: int) -> dict[State, _Row]:
+    """Compare each enumerated state with the lowest state of its phase above level `claimed`.
+
+    Returns the rows of those lowest states, by phase, as the references for further comparisons.
+    """
+    references: dict[State, _Row] = {}
+    rows = map(_Row._make, space.moves(claimed + 1, space.complete))
     for row in rows:
-        _require_same(models.setdefault(row.state[1:], row), row)
-    # The lowest repeating level may fall into a level with other phases, or into none.
-    for row in map(_Row._make, reading.moves(claimed, claimed)):
-        if model := models.get(row.state[1:]):
-            if claimed == 0 or math.isclose(row.rate_down(), model.rate_down(), rel_tol=_SAME_RATE):
-                _require_same(row.without_falls(), model.without_falls())
+        _require_same(references.setdefault(row.state[1:], row), row)
+    # The lowest repeating level may lead down to a level with other phases, or have no level below it.
+    for row in map(_Row._make, space.moves(claimed, claimed)):
+        if reference := references.get(row.state[1:]):
+            if claimed == 0 or math.isclose(row.rate_down(), reference.rate_down(), rel_tol=_SAME_RATE):
+                _require_same(row.without_falls(), reference.without_falls())
             else:
-                _require_same(row, model)
-    return models
+                _require_same(row, reference)
+    return references
 
 
 def _difference(lower: _Row, upper: _Row) -> State | None:
-    """A target of `upper` to which the two have different rates, if there is one."""
+    """A target state at which `upper` differs from the shifted row `lower`, or None if they agree."""
     expected = lower.moved_to(upper.state[0])
     if expected != upper.rates:
         for target in expected | upper.rates:
@@ -108,38 +113,42 @@ def _require_same(lower: _Row, upper: _Row) -> None:
     )
 
 
-def _require_steady(reading: Reading, top: int) -> None:
-    if reading.is_steady(top):
+def _require_steady(space: Reading, top: int) -> None:
+    """Require level `top` to have the same phases as the two levels below it."""
+    if space.is_steady(top):
         return
     levels = range(top - 2, top + 1)
-    shared = set.intersection(*(set(reading.phase_names(k)) for k in levels))
-    states = [state for k in levels for state in reading.states(k)]
-    odd = next((state for state in states if state[1:] not in shared), states[0])
+    shared = set.intersection(*(set(space.phase_names(k)) for k in levels))
+    states = [state for k in levels for state in space.states(k)]
+    unmatched = next((state for state in states if state[1:] not in shared), states[0])
     raise InvalidModelError(
-        f"the levels do not repeat: the phase of the state {odd!r} is not reached in both the neighbouring "
-        "levels; leave out repeats_from, or if the phases come round every b levels, let the level be n // b"
+        f"the levels do not repeat: the phase of the state {unmatched!r} is not reached in both the "
+        "neighbouring levels; leave out repeats_from, or if the phases recur every b levels, let the level "
+        "be n // b"
     )
 
 
-def _compare_far(moves: Moves, models: list[_Row], top: int) -> None:
+def _compare_far(moves: Moves, references: list[_Row], top: int) -> None:
+    """Compare the reference rows with the rules at the probe levels above `top`."""
+
     def first_change(level: int) -> tuple[_Row, _Row] | None:
-        for model in models:
-            state = at_level(model.state, level)
+        for reference in references:
+            state = at_level(reference.state, level)
             row = _Row(state, read_moves(moves, state))
-            if _difference(model, row) is not None:
-                return model, row
+            if _difference(reference, row) is not None:
+                return reference, row
         return None
 
     same = top
-    for level in quick_far_levels(top, len(models)):
+    for level in quick_far_levels(top, len(references)):
         try:
             change = first_change(level)
-        except ModelTooLargeError:  # one move for each customer: no level further out can be read
+        except ModelTooLargeError:  # one transition for each customer, so no higher level can be probed
             return
         if change is None:
             same = level
             continue
-        while level - same > 1:  # close in on the level where the change begins
+        while level - same > 1:  # bisect for the level where the change begins
             middle = (same + level) // 2
             if nearer := first_change(middle):
                 level, change = middle, nearer
@@ -148,13 +157,14 @@ def _compare_far(moves: Moves, models: list[_Row], top: int) -> None:
         _require_same(*change)
 
 
-def _first_repeating(reading: Reading, claimed: int) -> int:
-    top = reading.complete
-    phases = reading.phase_names(top)
+def _first_repeating(space: Reading, claimed: int) -> int:
+    """The lowest level from which the phases and all three blocks repeat."""
+    top = space.complete
+    phases = space.phase_names(top)
     first = top - 1
-    while first > 1 and reading.phase_names(first - 2) == phases:
+    while first > 1 and space.phase_names(first - 2) == phases:
         is_compared = first - 1 > claimed
-        if not is_compared and not _are_equal(reading.table.blocks(first - 1), reading.table.blocks(first)):
+        if not is_compared and not _are_equal(space.table.blocks(first - 1), space.table.blocks(first)):
             break
         first -= 1
     return first

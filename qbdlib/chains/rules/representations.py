@@ -1,4 +1,7 @@
-"""The sources of levels that rules give. Only a level-dependent chain ever calls its rules again."""
+"""The representations of a QBD that is specified by rules.
+
+Only a level-dependent chain calls its rules again after it has been built.
+"""
 
 import numpy as np
 
@@ -17,41 +20,42 @@ from qbdlib.errors import InvalidModelError, ModelTooLargeError, QbdError
 
 
 def from_rules(start: State, moves: Moves, repeats_from: int | None) -> Stepwise:
+    """Enumerate the states that are reachable from `start`, and build the representation that fits."""
     level = level_of(start, "start")
     start = at_level(start, level)
     if not callable(moves):
         raise InvalidModelError(f"moves must be a function of the state; got {moves!r:.80}")
-    reader = Reader(start, moves)
+    search = Reader(start, moves)
     if repeats_from is not None:
         claimed = as_count(repeats_from, "repeats_from", 0)
-        return Listed(*read_repeating(reader, claimed), start)
-    survey = Survey(reader)
-    cut = find_truncation(survey, survey.read_ahead())
-    if cut is None:
-        return Listed(reader.read(0), None, start)
-    return LevelDependent(reader.read(0), cut, start, Kept(moves), survey.samples)
+        return Listed(*read_repeating(search, claimed), start)
+    lookahead = Survey(search)
+    truncation = find_truncation(lookahead, lookahead.read_ahead())
+    if truncation is None:
+        return Listed(search.read(0), None, start)
+    return LevelDependent(search.read(0), truncation, start, Kept(moves), lookahead.samples)
 
 
 class Listed(Stepwise):
-    """A chain that has been read to its end, or into its repeating levels."""
+    """A chain that has been enumerated in full, or as far as its repeating levels."""
 
     all_reached = True
     _reading: Reading
     _examples: dict[int, State]
     _start: State
 
-    def __init__(self, reading: Reading, repeats_from: int | None, start: State) -> None:
+    def __init__(self, space: Reading, repeats_from: int | None, start: State) -> None:
         self._set(
             _start=start,
-            _reading=reading,
-            _examples={len(state): state for state in reversed(reading.every_state)},
-            lowest_level=reading.every_state[0][0],
-            last_level=reading.table.highest if reading.table.whole else None,
+            _reading=space,
+            _examples={len(state): state for state in reversed(space.every_state)},
+            lowest_level=space.every_state[0][0],
+            last_level=space.table.highest if space.table.whole else None,
             repeats_from=repeats_from,
         )
 
     def _model_of(self, k: int) -> int:
-        """The listed level that has the phases and the blocks of level k."""
+        """The enumerated level that has the phases and the blocks of level k."""
         return k if self.repeats_from is None else min(k, self.repeats_from)
 
     def table(self, top: int) -> Table:
@@ -64,9 +68,9 @@ class Listed(Stepwise):
         return self._reading.table.blocks(self._model_of(k))
 
     def states(self, k: int) -> list[State]:
-        model = self._model_of(k)
-        states = self._reading.states(model)
-        return states if model == k else [at_level(state, k) for state in states]
+        reference = self._model_of(k)
+        states = self._reading.states(reference)
+        return states if reference == k else [at_level(state, k) for state in states]
 
     def usual_start(self, k: int) -> Array:
         if k != self._start[0]:
@@ -80,7 +84,10 @@ class Listed(Stepwise):
 
 
 class LevelDependent(Listed):
-    """An endless chain, read as far as its cut. Higher levels are read if the rules are still the same."""
+    """An infinite level-dependent chain, enumerated as far as its truncation level.
+
+    Higher levels are enumerated on demand, provided that the rules have not changed.
+    """
 
     _cut: Truncation | QbdError
     _kept: Kept
@@ -88,16 +95,18 @@ class LevelDependent(Listed):
 
     def __init__(
         self,
-        reading: Reading,
-        cut: Truncation | QbdError,
+        space: Reading,
+        truncation: Truncation | QbdError,
         start: State,
-        kept: Kept,
+        rules: Kept,
         samples: dict[State, Rates],
     ) -> None:
-        super().__init__(reading, None, start)
-        if isinstance(cut, QbdError):
-            cut = type(cut)(*cut.args)  # without the traceback, which would keep the search in memory
-        self._set(_cut=cut, _kept=kept, _samples=samples)
+        super().__init__(space, None, start)
+        if isinstance(truncation, QbdError):
+            truncation = type(truncation)(
+                *truncation.args
+            )  # without the traceback, which would keep the search in memory
+        self._set(_cut=truncation, _kept=rules, _samples=samples)
 
     def solve(self, method: Method) -> ChainSolution:
         return solve_with_cut(self, self._cut, method)
@@ -106,28 +115,28 @@ class LevelDependent(Listed):
         return self._through(top).table
 
     def phases(self, k: int) -> int:
-        reading = self._through(k)
-        return reading.table.phases(k) if k <= reading.complete else 0
+        space = self._through(k)
+        return space.table.phases(k) if k <= space.complete else 0
 
     def states(self, k: int) -> list[State]:
-        reading = self._through(k)
-        return reading.states(k) if k <= reading.complete else []
+        space = self._through(k)
+        return space.states(k) if k <= space.complete else []
 
     def rates(self, k: int) -> Blocks:
-        reading = self._through(k + 1)
-        if k > reading.complete:
-            raise InvalidModelError(f"the chain proves to end at level {reading.complete:,}, below {k:,}")
-        return reading.table.blocks(k)
+        space = self._through(k + 1)
+        if k > space.complete:
+            raise InvalidModelError(f"the chain proves to end at level {space.complete:,}, below {k:,}")
+        return space.table.blocks(k)
 
     def _through(self, k: int) -> Reading:
-        """A reading in which level k is complete, or which shows that the chain ends before it."""
+        """A state space in which level k is complete, or which shows that the chain ends below it."""
         known = self._reading
         if k <= known.complete or known.table.whole:
             return known
         phases = known.table.phases(known.complete)
         if k * phases > MOST_STATES:
             raise ModelTooLargeError(
-                f"the states of level {k:,} are found by following the moves from the start, and that is too "
+                f"the states of level {k:,} are found by a search from the start, and that level is too "
                 "far; if the rates stop changing at some level, give it as repeats_from"
             )
         moves = self._kept.moves()
@@ -136,7 +145,7 @@ class LevelDependent(Listed):
         with np.errstate(all="ignore"):
             for state, rates in self._samples.items():
                 _require_unchanged(moves, state, rates)
-        # Reading half as far again keeps a walk up the levels from reading the rules anew at each step.
+        # Go at least 50% higher, so that queries for successive levels do not each repeat the search.
         deeper = Reader(self._start, moves).read(max(k, known.complete + known.complete // 2))
         _require_same_states(known, deeper)
         if deeper.complete > self._reading.complete:
@@ -149,19 +158,19 @@ def _require_unchanged(moves: Moves, state: State, before: Rates) -> None:
     if now != before:
         target = next(target for target in before | now if before.get(target) != now.get(target))
         raise UnreadableError(
-            f"this needs levels that have not been read, but the rules have changed since the chain was "
-            f"made: the rate from {state!r} to {target!r} was {before.get(target, 0):.15g} and is now "
+            f"this needs levels that have not been enumerated, but the rules have changed since the chain "
+            f"was made: the rate from {state!r} to {target!r} was {before.get(target, 0):.15g} and is now "
             f"{now.get(target, 0):.15g}; call QBD.from_rules again, or let `moves` keep its own rates"
         )
 
 
 def _require_same_states(known: Reading, deeper: Reading) -> None:
-    """States that were handed out as a whole level must stay the whole level."""
+    """Require that a deeper search has found no new state in a level that was reported as complete."""
     for k in range(known.complete + 1):
         before, now = known.states(k), deeper.states(k)
         if before != now:
             state = next((state for state in now if state not in before), now[0])
             raise InvalidModelError(
                 f"the state {state!r} is reached only from above level {known.complete:,}, where the chain "
-                f"was first cut; call QBD.from_rules with a start at level {deeper.complete:,}"
+                f"was first truncated; call QBD.from_rules with a start at level {deeper.complete:,}"
             )

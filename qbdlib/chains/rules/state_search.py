@@ -1,4 +1,4 @@
-"""Following the moves from the start, to find every state that can be reached below a rising ceiling."""
+"""Enumeration of the reachable states, by a graph search below a level ceiling that is raised in rounds."""
 
 import heapq
 from array import array
@@ -19,19 +19,20 @@ MOST_STATES = 3_000_000
 MOST_PHASES = 10_000  # one dense block of this order takes 0.8 GB
 _BYTES_PER_STATE = 500
 _STATES_BETWEEN_CHECKS = 50_000
-_DIGITS = 12  # two floats that agree this far were meant to be one
+_DIGITS = 12  # two floats that agree to this many digits were meant to be equal
 
 
 def too_many_phases(state: State) -> ModelTooLargeError:
     return ModelTooLargeError(
-        f"level {state[0]:,} has over {MOST_PHASES:,} phases, among them the state {state!r:.200}, so they "
-        "seem endless. Only the level may be infinite: give the other parts a limit. For two queues that "
-        "stay alike, let the level be the shorter one and the phase their difference, with a limit"
+        f"level {state[0]:,} has over {MOST_PHASES:,} phases, among them the state {state!r:.200}, so there "
+        "seem to be infinitely many. Only the level may be unbounded: bound the other components. For two "
+        "queues of similar length, let the level be the shorter one and the phase their difference, with a "
+        "bound"
     )
 
 
 class Reading(NamedTuple):
-    """What the rules gave. The levels up to `complete` have all their states; higher ones may lack some."""
+    """The states and transitions found so far. Only the levels up to `complete` have all their states."""
 
     table: Table
     every_state: list[State]
@@ -49,7 +50,7 @@ class Reading(NamedTuple):
         return k >= 2 and self.phase_names(k) == self.phase_names(k - 1) == self.phase_names(k - 2) != []
 
     def moves(self, low: int, high: int) -> Iterator[tuple[State, Rates]]:
-        """Each state of the levels from `low` to `high`, with its moves."""
+        """Each state of the levels from `low` to `high`, with its transition rates."""
         table = self.table
         first, end = int(table.offsets[low]), table.size(high)
         starts = np.searchsorted(table.sources, np.arange(first, end + 1)).tolist()
@@ -59,17 +60,17 @@ class Reading(NamedTuple):
 
 
 class Reader:
-    """A search in progress, for one thread. The same rules always give the same order of discovery.
+    """A resumable search for the reachable states, for use by one thread.
 
-    A state may be reached only from above, so a level counts as `complete` only when the search has gone
-    well beyond it.
+    The same rules always give the same order of discovery. A state may be reachable only from above, so a
+    level counts as `complete` only when the search has gone well beyond it.
     """
 
     def __init__(self, start: State, moves: Moves) -> None:
         self.start, self.moves = start, moves
         self.complete = -1
         self.late_rounds = 0
-        """How often a higher ceiling has led to new states far below it."""
+        """The number of rounds in which raising the ceiling revealed new states far below it."""
         self._ceiling = start[0]
         self._states: list[State] = []
         self._numbers: dict[State, int] = {}
@@ -93,7 +94,7 @@ class Reader:
         return not self._waiting and not self._above_ceiling
 
     def read(self, level: int) -> Reading:
-        """Read on until `level` is complete or the chain has ended."""
+        """Continue the search until `level` is complete or all the states have been found."""
         while self.complete < level and not self.is_whole:
             self.complete = self._ceiling
             self._ceiling = with_margin(self._ceiling)
@@ -112,11 +113,12 @@ class Reader:
         return sum(len(self._by_level.get(level, ())) for level in range(self.complete // 2 + 1))
 
     def _next_states(self) -> Iterator[int]:
-        """The highest first: endless phases then fill one level soon, and not all levels slowly."""
+        """The unexplored states, highest first, so that infinitely many phases soon overfill one level."""
         while self._waiting:
             yield heapq.heappop(self._waiting)[1]
 
     def _follow_moves(self) -> None:
+        """Explore every state up to the ceiling, and record its transitions."""
         for source in counted(self._next_states(), "states"):
             for state, rate in read_moves(self.moves, self._states[source]).items():
                 target = self._numbers.get(state)
@@ -125,6 +127,7 @@ class Reader:
                 self._rates.append(rate)
 
     def _add(self, state: State) -> int:
+        """Record a new state, and return its index."""
         number, level = len(self._states), state[0]
         self._states.append(state)
         self._numbers[state] = number
@@ -142,6 +145,7 @@ class Reader:
         return number
 
     def _add_phase(self, state: State) -> None:
+        """Record a new phase. Refuse it if it differs from a known phase only by rounding."""
         phase = state[1:]
         self._phase_order[phase] = len(self._phase_order)
         twin = self._rounded.setdefault(_rounded(phase, state), state)
@@ -152,7 +156,7 @@ class Reader:
             )
 
     def _require_room(self, state: State) -> None:
-        what = f"following the moves to {self.size:,} states, the last of them {state!r:.200},"
+        what = f"the enumeration of {self.size:,} states, the last of them {state!r:.200},"
         advice = "make the chain smaller, or give QBD its blocks"
         if self.size >= MOST_STATES:
             raise ModelTooLargeError(f"{what} has not come to an end; {advice}")
@@ -160,13 +164,14 @@ class Reader:
 
     def _in_order(self, numbers: list[int]) -> list[int]:
         """One level's states: sorted, or else in the order in which their phases were first met."""
-        as_met = sorted(numbers, key=lambda number: self._phase_order[self._states[number][1:]])
+        by_discovery = sorted(numbers, key=lambda number: self._phase_order[self._states[number][1:]])
         try:
-            return sorted(as_met, key=self._states.__getitem__)
+            return sorted(by_discovery, key=self._states.__getitem__)
         except TypeError:
-            return as_met
+            return by_discovery
 
     def _arrange(self) -> Reading:
+        """The states and transitions found so far, renumbered level by level."""
         highest = max(self._by_level)
         order: list[int] = []
         offsets = [0]
@@ -174,9 +179,13 @@ class Reader:
             numbers = self._by_level.get(level, [])
             order += self._in_order(numbers) if len(numbers) > 1 else numbers
             offsets.append(len(order))
-        place = np.argsort(order)
-        moves = place[np.array(self._sources)], place[np.array(self._targets)], np.array(self._rates)
-        table = table_of_moves(np.array(offsets), *moves, whole=self.is_whole)
+        new_index = np.argsort(order)
+        transitions = (
+            new_index[np.array(self._sources)],
+            new_index[np.array(self._targets)],
+            np.array(self._rates),
+        )
+        table = table_of_moves(np.array(offsets), *transitions, whole=self.is_whole)
         states = [self._states[number] for number in order]
         return Reading(table, states, highest if self.is_whole else self.complete)
 
