@@ -1,8 +1,8 @@
-"""Sums of geometric sequences of vectors, x_n = sum_a w_a^n c_a, that neither overflow nor cancel.
+"""Sums of geometric sequences of vectors, x_n = sum_a w_a^n c_a, without overflow or cancellation.
 
-A term that decays is written from the first level and one that grows from the last, so no power exceeds 1.
-With l = log w, the M terms of a sequence add up to expm1(M l) / expm1(l), and their mean index is
-M f(M l) - f(l), where f(z) = 1 / (1 - exp(-z)) - 1 / z is smooth at 0. So w = 1 is no special case.
+A decaying term is anchored at the first level and a growing term at the last, so that no power exceeds 1 in
+modulus. With l = log w, the M terms of a sequence sum to expm1(M l) / expm1(l). Their mean index is M f(M l)
+- f(l), where f(z) = 1 / (1 - exp(-z)) - 1 / z is smooth at 0. So w = 1 needs no special case.
 """
 
 from typing import Any, TypeAlias
@@ -17,7 +17,7 @@ Numbers: TypeAlias = NDArray[Any]
 
 
 def _centre(z: Numbers) -> Numbers:
-    """f(z), for Re z <= 0."""
+    """f(z) = 1 / (1 - exp(-z)) - 1 / z for Re z <= 0, by its Taylor series near 0."""
     small = np.abs(z) < 0.05
     near, far = np.where(small, z, 0), np.where(small, -1, z)
     series = 1 / 2 + near / 12 - near**3 / 720 + near**5 / 30240
@@ -36,6 +36,7 @@ class Powers:
         return np.asarray(np.exp((float(n) - self.anchors) * self.logs))
 
     def sums(self) -> Numbers:
+        """The sum of each sequence over the levels."""
         step, count = self._sign * self.logs, float(self.count)
         safe = np.where(step == 0, -1, step)
         return np.where(step == 0, count, np.expm1(count * safe) / np.expm1(safe))

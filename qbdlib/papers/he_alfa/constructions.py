@@ -1,4 +1,8 @@
-"""The paper's two descriptions of the servers. Either feeds the same solver, `SlotChain`."""
+"""He and Alfa's two state spaces for the servers of the discrete-time MAP/PH/K queue.
+
+They are track-phase-for-server (TPFS) and count-server-for-phase (CSFP). Both give their blocks to the same
+solver, `DiscreteChain`.
+"""
 
 import math
 from functools import cache
@@ -24,7 +28,10 @@ def _service(queue: Queue) -> DPH:
 
 
 def tpfs(queue: Queue) -> Servers:
-    """Track the phase of each server. Those that finish drop out of the list, and new ones join its end."""
+    """TPFS: the state lists the phase of each busy server.
+
+    A server that finishes is removed from the list, and one that starts is appended to it.
+    """
     service, K = _service(queue), queue.servers
     m = service.phases
     require_room(with_chain(queue), m**K, sum(m**k for k in range(K + 1)))
@@ -37,14 +44,14 @@ def tpfs(queue: Queue) -> Servers:
 
 
 def csfp(queue: Queue) -> Servers:
-    """Count the servers in each phase, by Propositions 4.2 to 4.4."""
+    """CSFP: the state counts the servers in each phase. The blocks follow Propositions 4.2 to 4.4."""
     service, K = _service(queue), queue.servers
     S, phases = service.T, service.phases
     require_room(with_chain(queue), state_count(K, phases), 2 * state_count(K, phases + 1))
 
     @cache
     def leaving(q: int, rest: int, m: int) -> Array:
-        """L-: all but `rest` of q servers leave the first m phases, for phase m + 1 or for good."""
+        """L-: all but `rest` of q servers leave the first m phases, for phase m + 1 or by finishing."""
         if rest == q:
             return np.eye(state_count(q, m))
         v = service.exit if m == phases else S[:m, m]
@@ -65,10 +72,14 @@ def csfp(queue: Queue) -> Servers:
 
         def part(j: int, q: int) -> Array:
             terms = [
-                math.comb(k - j, k - q - gone)
-                * S[m - 1, m - 1] ** (k - q - gone)
-                * (leaving(j, j - gone, m - 1) @ within(j - gone, m - 1) @ entering(j - gone, q, m - 1))
-                for gone in range(max(0, j - q), min(j, k - q) + 1)
+                math.comb(k - j, k - q - departed)
+                * S[m - 1, m - 1] ** (k - q - departed)
+                * (
+                    leaving(j, j - departed, m - 1)
+                    @ within(j - departed, m - 1)
+                    @ entering(j - departed, q, m - 1)
+                )
+                for departed in range(max(0, j - q), min(j, k - q) + 1)
             ]
             return np.asarray(np.sum(terms, axis=0))
 
@@ -79,14 +90,14 @@ def csfp(queue: Queue) -> Servers:
 
 
 def phi(queue: Queue) -> Array:
-    """Equation (21): the law of the counts when every server is always busy."""
+    """Equation (21): the multinomial distribution of the phase counts when all servers are always busy."""
     service = _service(queue)
     counts = states(queue.servers, service.phases)
     return np.asarray(multinomial.pmf(counts, queue.servers, service.phase_times / service.mean()))
 
 
 def decay_rate(queue: Queue) -> float:
-    """The root in (0, 1) of z = rho_D(z) rho_S(z)^K."""
+    """The decay rate of the queue length: the root in (0, 1) of z = rho_D(z) rho_S(z)^K."""
     service, arrivals = _service(queue), with_chain(queue).arrivals
     queue.require_stable()
 

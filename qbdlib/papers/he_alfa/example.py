@@ -20,6 +20,7 @@ def queue(servers: int) -> Queue:
 
 
 def sizes(servers: Sequence[int]) -> pd.DataFrame:
+    """The order of the repeating blocks under TPFS and CSFP, for each number of servers."""
     m_a, m_s = ARRIVALS.phases, SERVICE.phases
     rows = [{"TPFS": m_a * m_s**K, "CSFP": m_a * state_count(K, m_s)} for K in servers]
     return pd.DataFrame(rows, index=pd.Index(servers, name="K"))
@@ -40,6 +41,7 @@ def table(servers: Sequence[int], largest_tpfs: int) -> pd.DataFrame:
 
 
 def decay_rates(servers: Sequence[int]) -> pd.DataFrame:
+    """The decay rate, both as the spectral radius of R and as the root of the scalar equation."""
     rows = [
         {"load": model.load, "spectral radius of R": model.solve().decay_rate, "root": decay_rate(model)}
         for model in map(queue, servers)

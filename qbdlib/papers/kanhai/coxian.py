@@ -10,6 +10,8 @@ from qbdlib.queues.station.queue import Queue
 
 
 class CoxianQueue:
+    """The M/Cox/1 queue with arrival rate `rate`, and its taboo matrix `B`."""
+
     def __init__(self, rate: float, rates: ArrayLike, continue_probs: ArrayLike) -> None:
         self._service, self._rate = coxian(rates, continue_probs), rate
         self.queue, T = Queue(poisson(rate), self._service), self._service.T
@@ -17,13 +19,13 @@ class CoxianQueue:
         self._mu, self._onward = -T.diagonal(), T.diagonal(1)
 
     def levels(self, count: int) -> Array:
-        """Levels 1 to `count`: equations (3.2) and (3.3), then (3.11)."""
+        """The stationary vectors of levels 1 to `count`, by equations (3.2) and (3.3), then (3.11)."""
         self.queue.require_stable()
         shape = np.cumprod(np.append(1, self._onward / (self._rate + self._mu[1:])))
-        found = [shape * self._rate * (1 - self.queue.load) / (shape @ self._service.exit)]
-        while len(found) < count:
-            found.append(self._rate * np.linalg.solve(-self.B.T, found[-1]).astype(float))
-        return np.array(found)
+        vectors = [shape * self._rate * (1 - self.queue.load) / (shape @ self._service.exit)]
+        while len(vectors) < count:
+            vectors.append(self._rate * np.linalg.solve(-self.B.T, vectors[-1]).astype(float))
+        return np.array(vectors)
 
     def characteristic(self) -> Polynomial:
         """det(alpha I - B), by the recurrence of section 3.2.1."""

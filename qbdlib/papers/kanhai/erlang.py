@@ -1,4 +1,4 @@
-"""Chapter 2: M/E_r/1, by the number of phases of work present: pi_n = sum c_k x_k^n."""
+"""Chapter 2: M/E_r/1 by the method of phases. There are n phases of work with pi_n = sum c_k x_k^n."""
 
 from fractions import Fraction
 from typing import Any
@@ -17,8 +17,11 @@ def coefficients(roots: Any) -> Any:
 
 
 class ErlangQueue:
-    """`roots` are the r roots of mu x^(r+1) - (lambda + mu) x^r + lambda other than 1, in the thesis's
-    order: conjugate pairs, then the real ones rising."""
+    """The M/E_r/1 queue with arrival rate `rate` and r service phases of rate `mu`.
+
+    `roots` are the r roots of mu x^(r+1) - (lambda + mu) x^r + lambda other than 1. They are in the thesis's
+    order: the conjugate pairs, then the real roots in increasing order.
+    """
 
     def __init__(self, rate: float, r: int, mu: float) -> None:
         self.queue, self.rate, self.r, self.mu = Queue(poisson(rate), erlang(r, mu)), rate, r, mu
@@ -29,20 +32,22 @@ class ErlangQueue:
         self.c: Any = (1 - self.queue.load) * self.A
 
     def terms(self, n: ArrayLike) -> Array:
-        """One column for each real root or conjugate pair; a pair gives a damped cosine."""
+        """The terms of pi_n, in a column for each real root or conjugate pair (a damped cosine)."""
         values = (self.c * self.roots ** np.asarray(n)[:, None]).real * (1 + (self.roots.imag > 0))
         return np.asarray(values[:, self.roots.imag >= 0])
 
     def phases(self, n: ArrayLike) -> Array:
+        """pi_n, the probability of n phases of work in the system."""
         return np.asarray(self.terms(n).sum(axis=1))
 
     def customers(self, i: int) -> float:
+        """The probability of i customers in the system."""
         return float(self.phases(np.arange(max((i - 1) * self.r + 1, 0), i * self.r + 1)).sum())
 
     def fractions(self, count: int) -> list[Fraction]:
-        """pi_n exactly, from the flow across the cut below each n."""
+        """pi_n in rational arithmetic, from the balance of flow between the states below n and the rest."""
         ratio = Fraction(str(self.rate)) / Fraction(str(self.mu))
-        found = [1 - self.r * ratio]
-        while len(found) < count:
-            found.append(ratio * sum(found[-self.r :]))
-        return found
+        probabilities = [1 - self.r * ratio]
+        while len(probabilities) < count:
+            probabilities.append(ratio * sum(probabilities[-self.r :]))
+        return probabilities

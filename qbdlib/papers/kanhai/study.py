@@ -17,7 +17,10 @@ from qbdlib.queues.station.queue import Queue
 
 
 def roots_table(model: ErlangQueue, scaled: bool = False, digits: int | None = None) -> pd.DataFrame:
-    """With `scaled`, the column A holds (1 - rho) A. With `digits`, the roots are rounded first."""
+    """The roots x_k and the coefficients A_k and c_k.
+
+    With `scaled`, the column A holds (1 - rho) A. With `digits`, the roots are rounded first.
+    """
     x = model.roots if digits is None else model.roots.round(digits)
     A = coefficients(x)
     c = (1 - model.queue.load) * A
@@ -34,19 +37,19 @@ def roots_table(model: ErlangQueue, scaled: bool = False, digits: int | None = N
 
 
 def phases_table(model: ErlangQueue, digits: int = 15) -> pd.DataFrame:
-    """pi_n from roots rounded to so many digits."""
+    """pi_n from roots rounded to `digits` decimals, beside its exact value."""
     n = np.arange(8)
     values = (model.c * model.roots.round(digits) ** n[:, None]).sum(axis=1).real
     return pd.DataFrame({"pi": values, "exactly": list(map(str, model.fractions(8)))}).rename_axis("n")
 
 
 def flow(kind: str) -> Figure:
-    """The first levels of a queue with three phases: by "customers", by "work", or with "coxian" service."""
+    """The transition diagram for three service phases: by "customers", by "work", or for "coxian" service."""
     if kind == "work":
-        line = [(str(n + 1), str(n), r"$\mu$", 0.0) for n in range(6)] + [
+        work_edges = [(str(n + 1), str(n), r"$\mu$", 0.0) for n in range(6)] + [
             (str(n), str(n + 3), r"$\lambda$", -0.4) for n in range(4)
         ]
-        return diagram({str(n): (1.3 * n, 0) for n in range(7)}, line, 1.8)
+        return diagram({str(n): (1.3 * n, 0) for n in range(7)}, work_edges, 1.8)
     cox = kind == "coxian"
     name = {(n, j): f"{n}, {j + 1 if cox else 3 - j}" for n in (1, 2) for j in range(3)}
     name |= {(3, j): f"…#{j}" for j in range(3)}
@@ -100,6 +103,7 @@ def sinusoid(r: int, load: float) -> Figure:
 
 
 def curve(ks: Sequence[float]) -> Figure:
+    """The curves in the (p_1, p_2) plane on which B has a double eigenvalue."""
     p1 = np.linspace(0.005, 1, 200)
     return lines(
         pd.DataFrame(
@@ -110,6 +114,7 @@ def curve(ks: Sequence[float]) -> Figure:
 
 
 def approximations(law: Any, steps: Sequence[int], subphases: int) -> Figure:
+    """The cdf of a distribution, and those of its Coxian approximations."""
     x = np.linspace(0, 3 * law.mean(), 150)
     columns = {"target": law.cdf(x)} | {
         f"{n} step{'s' * (n != 1)}": approximate_coxian(law, n, subphases).cdf(x) for n in steps
@@ -123,19 +128,23 @@ def approximations(law: Any, steps: Sequence[int], subphases: int) -> Figure:
 def convergence(
     laws: dict[str, Any], steps: Sequence[int], subphases: int, load: float
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The area between the cdfs up to four means; and the mean number in M/Cox/1 beside M/G/1."""
+    """Two tables of the accuracy of the Coxian approximations.
+
+    The first is the area between the cdfs, up to four times the mean and in units of the mean. The second is
+    the mean number in the M/Cox/1 system, beside the Pollaczek-Khinchine value for M/G/1.
+    """
     areas, means = {}, {}
-    for name, law in laws.items():
+    for name, service in laws.items():
         fits, x = (
-            {f"{n} step{'s' * (n != 1)}": approximate_coxian(law, n, subphases * n) for n in steps},
-            (np.arange(800) + 0.5) / 200 * law.mean(),
+            {f"{n} step{'s' * (n != 1)}": approximate_coxian(service, n, subphases * n) for n in steps},
+            (np.arange(800) + 0.5) / 200 * service.mean(),
         )
-        areas[name] = {key: 4 * np.abs(fit.cdf(x) - law.cdf(x)).mean() for key, fit in fits.items()}
+        areas[name] = {key: 4 * np.abs(fit.cdf(x) - service.cdf(x)).mean() for key, fit in fits.items()}
         means[name] = {
-            key: Queue(poisson(load / law.mean()), fit).solve().number_in_system.mean()
+            key: Queue(poisson(load / service.mean()), fit).solve().number_in_system.mean()
             for key, fit in fits.items()
         }
-        means[name]["Pollaczek-Khinchine"] = load + load**2 * (1 + law.var() / law.mean() ** 2) / 2 / (
-            1 - load
-        )
+        means[name]["Pollaczek-Khinchine"] = load + load**2 * (
+            1 + service.var() / service.mean() ** 2
+        ) / 2 / (1 - load)
     return pd.DataFrame(areas).T, pd.DataFrame(means).T

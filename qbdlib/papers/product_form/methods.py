@@ -1,12 +1,13 @@
-"""Steps 4 to 8: P_n = sum_a b_a w_a^(n-1) (u_a kron v_a) for 0 < n < N, fitted to the boundary.
+"""Steps 4 to 8: P_n = sum_a b_a w_a^(n-1) (u_a kron v_a) for 0 < n < N, fitted to the boundary equations.
 
-The unknowns are P_0, b and P_N; the equations are the balance of levels 0, 1, N - 1 and N, and a total of 1.
-The chapter keeps the roots of one half-plane, for which these equations have in general no solution, and
-takes least squares. With every root they are consistent.
+The unknowns are P_0, b and P_N. The equations are the balance equations of levels 0, 1, N - 1 and N, and the
+normalisation. The chapter keeps only the roots in one half-plane. The equations then have no solution in
+general, and it solves them by least squares. With all the roots they are consistent.
 
-The root 0 needs no unknown. Its form carries a net flow, proportional to 1 - load, from each level to the
-next; no other form carries any, and in balance there is none. So its coefficient is exactly 0. At load 1
-the root is double: the term linear in n drops out in the same way, and the constant term remains.
+The root 0 needs no unknown. Its product form carries a net probability flow, proportional to 1 - load, from
+each level to the next. No other form carries a net flow, and in steady state there is none, so its
+coefficient is exactly 0. At load 1 the root is double. The term that is linear in n then vanishes for the
+same reason, and the constant term remains.
 """
 
 from abc import ABC, abstractmethod
@@ -19,12 +20,13 @@ from qbdlib.errors import ConvergenceError, InvalidModelError
 from qbdlib.papers._geometric import Numbers, Powers, combine
 from qbdlib.papers.product_form.model import Forms, Model
 
+# Beyond this condition number, or this residual, `exact` solves the finite QBD instead.
 _WORST_CONDITION = 1e5
 _WORST_ERROR = 1e-12
 
 
 class Result(ABC):
-    """A distribution over the states; `residual` is its relative imbalance."""
+    """A distribution over the states. `residual` is the relative residual of its balance equations."""
 
     model: Model
     residual: float
@@ -38,18 +40,18 @@ class Result(ABC):
         """The mean number in the system."""
 
     def pmf(self, n: int) -> float:
-        """pi_n, the share of time with n customers."""
+        """pi_n, the probability of n customers in the system."""
         return float(self.level(n).sum())
 
     @property
     def loss_probability(self) -> float:
-        """The share of attempts to enter that find the system full."""
+        """The blocking probability: the fraction of attempts to enter that find the system full."""
         model = self.model
-        refused = self.level(model.capacity) @ np.repeat(model.t1, model.service.phases)
-        return float(refused / (refused + self._admitted()))
+        blocked_rate = self.level(model.capacity) @ np.repeat(model.t1, model.service.phases)
+        return float(blocked_rate / (blocked_rate + self._admitted()))
 
     def _admitted(self) -> float:
-        """The rate of the attempts that succeed, which in balance is that of the departures."""
+        """The rate of admitted arrivals, which in steady state equals the departure rate."""
         return (1 - self.pmf(0)) / self.model.service.mean()
 
 
@@ -94,14 +96,17 @@ class FormResult(Result):
         return float(inner + float(self.model.capacity) * self._full.sum())
 
     def _admitted(self) -> float:
-        """Counted as arrivals, since a fit by least squares is not in balance."""
+        """The rate of admitted arrivals, computed directly: a least-squares fit does not balance flows."""
         model = self.model
         inner = combine(self._weights * self._powers.sums(), self.forms.shapes)
         return float(self._empty @ model.t1 + inner @ np.repeat(model.t1, model.service.phases))
 
 
 def _balance(model: Model, forms: Forms, first: Numbers, last: Numbers) -> Numbers:
-    """Levels 0, 1, N - 1 and N, one equation a row, for forms of size `first` at 1 and `last` at N - 1."""
+    """The balance equations of levels 0, 1, N - 1 and N, one to a row.
+
+    The product forms are scaled by `first` at level 1 and by `last` at level N - 1.
+    """
     b, shapes, w = model.blocks, forms.shapes, np.exp(forms.log_w)[:, None]
     low, high = first[:, None] * shapes, last[:, None] * shapes
     k, km = b.start.shape
@@ -114,7 +119,10 @@ def _balance(model: Model, forms: Forms, first: Numbers, last: Numbers) -> Numbe
 
 
 def system(model: Model, forms: Forms, powers: Powers) -> Numbers:
-    """Step 5, for the unknowns P_0, the forms' weights at their anchors, and P_N. The last row adds to 1."""
+    """Step 5: the linear system for P_0, the forms' weights at their anchors, and P_N.
+
+    The last row is the normalisation.
+    """
     k, km = model.blocks.start.shape
     balance = _balance(model, forms, powers.at(1), powers.at(model.capacity - 1))
     return np.vstack([balance, np.r_[np.ones(k), powers.sums(), np.ones(km)]])
@@ -144,17 +152,18 @@ def published_fit(model: Model) -> FormResult:
 def exact(model: Model) -> Result:
     """The stationary distribution from all the roots, at a cost that does not depend on N.
 
-    Where the forms are no sound basis (roots that repeat or nearly do, redundant phases, N < 3), it comes
-    from the finite QBD instead, in O(log N).
+    The product forms are not a reliable basis if roots are repeated or nearly so, if phases are redundant, or
+    if N < 3. The finite QBD is then solved instead, in O(log N) operations.
     """
     forms = model.forms(model.roots())
-    sound = model.capacity >= 3 and forms.error.max() < _WORST_ERROR
-    return (_from_all_roots(model, forms) if sound else None) or ChainResult(model)
+    is_reliable = model.capacity >= 3 and forms.error.max() < _WORST_ERROR
+    return (_from_all_roots(model, forms) if is_reliable else None) or ChainResult(model)
 
 
 def _from_all_roots(model: Model, forms: Forms) -> FormResult | None:
-    # The middle root sets the trend from one end to the other. Measured against it, both ends are of order
-    # 1, so a blocking probability of 1e-200 keeps its digits.
+    """The solution as a combination of all the product forms, or None if it is not accurate."""
+    # The middle root determines the geometric trend from level 1 to level N - 1. Relative to that trend,
+    # both ends are of order 1, so a blocking probability of 1e-200 keeps its digits.
     k, N, count = model.arrivals.phases, model.capacity, len(forms.x)
     trend = Powers(forms.log_w[k - 1 : k].real, 1, N - 1)
     relative = Powers(forms.log_w - trend.logs, 1, N - 1)
@@ -164,8 +173,8 @@ def _from_all_roots(model: Model, forms: Forms) -> FormResult | None:
     if not scale[others].all():
         return None
     z = np.ones(A.shape[1], dtype=complex)
-    found, _, _, singular = np.linalg.lstsq(A[:, others] / scale[others], -A[:, 2 * k - 1])
-    z[others] = found / scale[others]
+    scaled_solution, _, _, singular = np.linalg.lstsq(A[:, others] / scale[others], -A[:, 2 * k - 1])
+    z[others] = scaled_solution / scale[others]
     if singular[-1] * _WORST_CONDITION < singular[0]:
         return None
     empty, weights, full = np.split(z, [k, k + count])

@@ -1,13 +1,15 @@
-"""The queue, its blocks and its product forms (steps 1 to 3).
+"""The C_k/C_m/1/N queue, its generator blocks and its product forms (steps 1 to 3).
 
-Gaps are PH(tau1, T1) with k phases, services PH(tau2, T2) with m, and t = -T 1. A root x of
+Interarrival times are PH(tau1, T1) with k phases, and service times are PH(tau2, T2) with m phases. Their
+Laplace-Stieltjes transforms are Fa and Fs, and their exit vectors are t = -T 1. A root x of
 Fa(x) Fs(-x) = 1 gives w = Fa(x), u ~ tau1 (x I - T1)^-1 and v ~ tau2 (-x I - T2)^-1, and then
-w^(n-1) (u kron v) balances every inner level. The k + m roots are the eigenvalues of
+w^(n-1) (u kron v) satisfies the balance equations of every interior level. The k + m roots are the
+eigenvalues of
 
     H = [[T1, -t1 tau2], [t2 tau1, -T2]].
 
-One is 0, with right eigenvector (1, -1). It is deflated, so the root that passes through 0 at load 1 stays
-simple.
+One root is 0, with right eigenvector (1, -1). It is deflated, so the root that passes through 0 at load 1
+stays simple.
 """
 
 from functools import cached_property
@@ -25,7 +27,7 @@ Blocked = Literal["lost", "held"]
 
 
 class Blocks(NamedTuple):
-    """The generator: within level 0, from 0 to 1, from 1 to 0, the inner blocks, and within level N."""
+    """The generator's blocks: within level 0, from 0 to 1, from 1 to 0, repeating, and within level N."""
 
     empty: Array
     start: Array
@@ -37,7 +39,7 @@ class Blocks(NamedTuple):
 
 
 class Forms(NamedTuple):
-    """One row for each root x. The rows of u and v sum to 1; `error` is |Fa(x) Fs(-x) - 1|."""
+    """The product forms, a row for each root x. Rows of u and v sum to 1; `error` is |Fa(x) Fs(-x) - 1|."""
 
     x: Numbers
     log_w: Numbers
@@ -52,10 +54,11 @@ class Forms(NamedTuple):
 
 
 class Model:
-    """One server with room for `capacity` customers, the one in service included.
+    """A single-server queue that holds `capacity` customers, including the one in service.
 
-    An arrival that finds it full is "lost", and a new gap starts; or it is "held" in its last phase and
-    tries again at that phase's rate, as in the chapter. Any PH serves, Coxian or not.
+    A blocked arrival is either "lost" or "held". If it is lost, a new interarrival time starts. If it is
+    held, as in the chapter, it stays in its last phase and retries at the exit rate of that phase. Any PH
+    distribution is accepted, Coxian or not.
     """
 
     def __init__(self, arrivals: PH, service: PH, capacity: int, blocked: Blocked = "lost") -> None:
@@ -84,21 +87,24 @@ class Model:
         """The same queue as a finite QBD, which needs no roots."""
         b, N = self.blocks, self.capacity
         if N == 1:
-            # A boundary must end in a level of full width, so an unreachable level stands above it.
+            # A boundary must end in a level with all the phases, so an unreachable level is added above it.
             boundary = [(None, b.empty, b.start), (b.finish, b.full, 0 * b.up)]
         else:
             boundary = [(None, b.empty, b.start), (b.finish, b.local, b.up)]
         return QBD(b.down, b.local, b.up, boundary, max(N, 2), (b.down, b.full))
 
     def roots(self) -> Numbers:
-        """Step 1: the k + m - 1 roots besides the ever-present 0, by increasing real part."""
+        """Step 1: the k + m - 1 roots other than the trivial root 0, by increasing real part."""
         a, s = self.arrivals, self.service
         H = np.block([[a.T, -np.outer(self.t1, s.alpha)], [np.outer(self.t2, a.alpha), -s.T]])
         null = np.r_[np.ones(a.phases), -np.ones(s.phases)]
         return np.sort(np.linalg.eigvals(H[1:, 1:] - np.outer(null[1:], H[0, 1:])))
 
     def forms(self, roots: Numbers) -> Forms:
-        """Step 2. A root on a pole of Fa or Fs, which a redundant phase causes, has an infinite `error`."""
+        """Step 2: the product forms. A root on a pole of Fa or Fs has an infinite `error`.
+
+        A redundant phase causes such a root.
+        """
         a, s = self.arrivals, self.service
         with np.errstate(all="ignore"):
             u, v = _resolvents(a, roots), _resolvents(s, -roots)

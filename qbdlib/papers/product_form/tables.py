@@ -27,7 +27,7 @@ def _phases(model: Model) -> list[str]:
 
 
 def transforms(model: Model) -> pd.DataFrame:
-    """For two phases of one rate r, the transform is c1 / (x + r) + c2 / (x + r)^2."""
+    """The LSTs Fa and Fs. For two phases of equal rate r, each is c1 / (x + r) + c2 / (x + r)^2."""
     sides = {"Fa": (model.arrivals.T, model.t1), "Fs": (model.service.T, model.t2)}
     rows = {name: [-T[0, 0], t[0], T[0, 1] * t[1]] for name, (T, t) in sides.items()}
     return pd.DataFrame(rows, ["r", "c1", "c2"]).T
@@ -45,7 +45,7 @@ def roots(fit: FormResult) -> pd.DataFrame:
 
 
 def products(fit: FormResult) -> pd.DataFrame:
-    """Step 3."""
+    """Step 3: the product forms w^(n-1) (u kron v), for each root and interior level."""
     rows = {
         f"{a},{n}": (np.exp((n - 1) * log_w) * shape).real
         for a, (log_w, shape) in enumerate(zip(fit.forms.log_w, fit.forms.shapes, strict=True), 1)
@@ -78,6 +78,7 @@ def levels(result: Result) -> pd.DataFrame:
 
 
 def _three(lam: float, mu: float, capacity: int) -> dict[str, Result]:
+    """The published fit, unless the load is 1, and the exact solutions for held and for lost arrivals."""
     held, lost = example(lam, mu, capacity), example(lam, mu, capacity, "lost")
     fit: dict[str, Result] = {"published": published_fit(held)} if lam != mu else {}
     return fit | {"exact, held": exact(held), "exact, lost": exact(lost)}
@@ -98,6 +99,7 @@ def distribution(lam: float, mu: float, capacity: int) -> Figure:
 
 
 def _error(load: float, capacity: int) -> float:
+    """The published method's largest error in pi_n."""
     model = example(5 * load, 5, capacity)
     return float((levels(published_fit(model)) - levels(exact(model)))["pi"].abs().max())
 
@@ -105,8 +107,10 @@ def _error(load: float, capacity: int) -> float:
 def errors(capacities: Sequence[int], loads: Sequence[float]) -> Figure:
     """The published method's largest error in pi_n, against N and against the load."""
     figure, (left, right) = new_figure(1, 2, height=2.6)
-    by_room = {f"load {load}": {N: _error(load, N) for N in capacities} for load in (0.8, 0.95, 1.25)}
+    by_capacity = {f"load {load}": {N: _error(load, N) for N in capacities} for load in (0.8, 0.95, 1.25)}
     by_load = {f"N = {N}": {load: _error(load, N) for load in loads} for N in (4, 7, 15)}
-    draw_lines(left, pd.DataFrame(by_room).rename_axis("room, $N$"), "largest error in $p_n$", log=True)
+    draw_lines(
+        left, pd.DataFrame(by_capacity).rename_axis("capacity, $N$"), "largest error in $p_n$", log=True
+    )
     draw_lines(right, pd.DataFrame(by_load).rename_axis(r"load, $\rho$"), "", log=True)
     return figure

@@ -16,20 +16,21 @@ _PROGRAM = "RA by the thesis's program"
 
 
 def system() -> Figure:
+    """A diagram of the two arrival streams, the queue and the servers."""
     nodes = {
-        "line": (4.4, 0.0),
+        "queue": (4.4, 0.0),
         "server 1": (6.2, 1.0),
         "…": (6.2, 0.0),
         "server n": (6.2, -1.0),
         "#out": (7.8, 0.0),
     }
-    edges = [("line", "server 1", "", 0.0), ("line", "server n", "", 0.0)]
+    edges = [("queue", "server 1", "", 0.0), ("queue", "server n", "", 0.0)]
     edges += [(server, "#out", r"$\mu$", 0.0) for server in ("server 1", "server n")]
     for letter, y in ("lambda", 1.0), ("gamma", -1.0):
         active, paused = f"phase 1#{letter}", f"phase 2#{letter}"
         nodes |= {paused: (0, y), active: (2.4, y)}
         edges += [(active, paused, rf"$(1-p)\{letter}_1$", 0.45), (paused, active, rf"$\{letter}_2$", 0.45)]
-        edges.append((active, "line", rf"$p\{letter}_1$", 0))
+        edges.append((active, "queue", rf"$p\{letter}_1$", 0))
     return diagram(nodes, edges)
 
 
@@ -38,7 +39,7 @@ def distribution(p: float, n: int, mu: float) -> Figure:
 
 
 def cost_and_error(p: float, load: float, servers: Sequence[int]) -> Figure:
-    """A method has the same colour on both sides."""
+    """Each method's operation count and largest error, in the same colour in both panels."""
     named: dict[str, list[Callable[[Queue], Array]]] = {
         "MA and RA": [methods.matrix_geometric, methods.ramaswami],
         "LU as published": [methods.lu_as_published],
@@ -46,9 +47,9 @@ def cost_and_error(p: float, load: float, servers: Sequence[int]) -> Figure:
     }
 
     def error(method: Callable[[Queue], Array], model: Queue) -> float:
-        right = np.array(list(map(model.solve().level, range(model.servers + 1))))
+        exact = np.array(list(map(model.solve().level, range(model.servers + 1))))
         try:
-            return max(float(np.abs(method(model) - right).max()), 1e-17)
+            return max(float(np.abs(method(model) - exact).max()), 1e-17)
         except np.linalg.LinAlgError:  # the published LU met a singular pivot, and has no point to plot
             return np.nan
 
@@ -66,9 +67,9 @@ def cost_and_error(p: float, load: float, servers: Sequence[int]) -> Figure:
 
 
 def method_errors(p: float, n: int, mu: float) -> Figure:
-    right, slipped = (tables.levels(queue(p, n, mu), n + 10, slip) for slip in (False, True))
-    both = pd.DataFrame({"MA, RA and LU": right["MA"], _PROGRAM: slipped["RA"]})
-    return lines(both.rename_axis("customers present"), "probability")
+    correct, faulty = (tables.levels(queue(p, n, mu), n + 10, slip) for slip in (False, True))
+    both = pd.DataFrame({"MA, RA and LU": correct["MA"], _PROGRAM: faulty["RA"]})
+    return lines(both.rename_axis("number in the system"), "probability")
 
 
 def correlations(p: float, n: int, mu: float, customers: int = 50_000, seed: int = 0) -> Figure:
@@ -79,6 +80,7 @@ def correlations(p: float, n: int, mu: float, customers: int = 50_000, seed: int
 
 
 def _four_routes(ps: Sequence[float], n: int, mu: float, runs: int, seed: int) -> pd.DataFrame:
+    """P(nobody waits) by MA, by the thesis's program for RA, by LU and by simulation."""
     frame = tables.empty_rates(ps, n, mu, slip=True).rename(columns={"RA": _PROGRAM})
     return frame.join(tables.simulated(ps, n, mu, runs, seed)["simulated"])
 

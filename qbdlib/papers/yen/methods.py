@@ -1,6 +1,8 @@
-"""Chapter 3: three ways to the vectors of levels 0 to n of any MAP/M/n queue, one row for each level.
+"""Chapter 3: three methods for the stationary vectors of levels 0 to n of a MAP/M/n queue.
 
-These follow the thesis, dense matrices and all; `Queue.solve` is the route for real work.
+They are the matrix-geometric method (MA), Ramaswami's method (RA) and block LU factorisation (LU). Each
+returns one row for each level. They follow the thesis, including its dense matrices. For practical work, use
+`Queue.solve`.
 """
 
 import numpy as np
@@ -13,14 +15,14 @@ from qbdlib.queues.station.queue import Queue
 
 
 def _rate_and_weights(model: Queue) -> tuple[Array, Array]:
-    """R, and the column that normalises: 1 below level n and (I - R)^-1 1 there."""
+    """R, and the normalising column: 1 below level n, and (I - R)^-1 1 at level n."""
     model.require_stable()
     R, m = rate_matrix(*blocks(model, model.servers)), with_chain(model).arrivals.phases
     return R, np.append(np.ones(m * model.servers), np.linalg.solve(np.eye(m) - R, np.ones(m)))
 
 
 def _boundary(model: Queue, returns: Array) -> Array:
-    """The generator of levels 0 to n, with the returns from above added to its corner."""
+    """The generator censored to levels 0 to n. `returns` holds the rates of return to level n from above."""
     n, m = model.servers, with_chain(model).arrivals.phases
     require_memory(40 * (m * n) ** 2, f"the thesis's dense matrix for {n:,} servers", "use Queue.solve")
     A, B, C = blocks(model, 1)
@@ -56,20 +58,20 @@ def _solve(matrix: Array, model: Queue) -> Array:
 
 
 def matrix_geometric(model: Queue) -> Array:
-    """MA."""
+    """MA: the matrix-geometric method, which solves the boundary equations (3.6)."""
     return _solve(q3(model), model)
 
 
 def ramaswami(model: Queue) -> Array:
-    """RA."""
+    """RA: Ramaswami's method, which solves the censored chain (3.9)."""
     return _solve(p1(model), model)
 
 
 def ramaswami_with_slip(model: Queue, wrong_order: bool = True, wrong_level: bool = True) -> Array:
-    """RA as Appendix C runs it, with either or both of its slips.
+    """RA as the program of Appendix C runs it, with either or both of its errors.
 
-    In the `wrong_order`, H solves A + H B + H^2 C = 0, and the system has no solution, but is fitted by least
-    squares. On the `wrong_level`, the weights (I - R)^-1 1 sit one level low.
+    With `wrong_order`, H solves A + H B + H^2 C = 0. The boundary system then has no solution, and is fitted
+    by least squares. With `wrong_level`, the weights (I - R)^-1 1 are applied one level too low.
     """
     A, B, C = blocks(model, model.servers)
     m = len(A)
@@ -83,6 +85,7 @@ def ramaswami_with_slip(model: Queue, wrong_order: bool = True, wrong_level: boo
 
 
 def _reversed_h(A: Array, B: Array, C: Array) -> Array:
+    """The solution of A + H B + H^2 C = 0, by successive substitution."""
     H = np.zeros_like(A)
     stay = np.linalg.inv(-B)
     for _ in range(100_000):
@@ -94,7 +97,7 @@ def _reversed_h(A: Array, B: Array, C: Array) -> Array:
 
 
 def block_lu(model: Queue) -> Array:
-    """LU made stable: eliminate level by level, and normalise last."""
+    """A numerically stable LU: block elimination level by level, with the normalisation last."""
     n, (R, weights) = model.servers, _rate_and_weights(model)
     A, B, C = blocks(model, n)
     pivot, ratios = B + R @ A, []

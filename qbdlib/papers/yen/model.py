@@ -1,4 +1,4 @@
-"""Chapter 2: two interrupted streams that feed n exponential servers."""
+"""Chapter 2: two interrupted Poisson processes (IPPs), superposed, that feed n exponential servers."""
 
 import math
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ RATES = (10.0, 10.0, 20.0, 5.0)
 
 
 def stream(first: float, p: float, second: float) -> MAP:
-    """Phase 1 ends with an arrival, with probability p, or else with a pause in phase 2."""
+    """One arrival stream. Phase 1 ends in an arrival with probability p, or else in a pause in phase 2."""
     first, second, p = as_positive(first, "a rate"), as_positive(second, "a rate"), as_probability(p, "p")
     return MAP([[-first, (1 - p) * first], [second, -second]], np.diag([p * first, 0]))
 
@@ -38,7 +38,7 @@ def bound(n: int, mu: float, rates: Sequence[float] = RATES) -> float:
 
 
 def blocks(model: Queue, level: int) -> tuple[Array, Array, Array]:
-    """A, B and C of one level."""
+    """The blocks (down, local, up) of one level, which the thesis calls A, B and C."""
     arrivals = with_chain(model).arrivals
     A = min(level, model.servers) / model.service.mean() * np.eye(arrivals.phases)
     return A, arrivals.D0 - A, arrivals.D1

@@ -53,6 +53,7 @@ def _methods(slip: bool) -> dict[str, Callable[[Queue], Array]]:
 
 
 def by(name: str, keys: Sequence[float], row: Callable[..., dict[str, float]]) -> pd.DataFrame:
+    """A table with the row `row(key)` for each of the `keys`, whose index is called `name`."""
     return pd.DataFrame([row(key) for key in keys], index=pd.Index(keys, name=name))
 
 
@@ -79,21 +80,22 @@ def vectors(
     columns = {}
     for p in ps:
         for name, method in _methods(slip).items():
-            found = method(queue(p, n, mu))
-            found = found.round(4) if rounded else found
-            columns[f"{name} {p}"] = np.column_stack([found, found.sum(axis=1)]).ravel()
+            level_vectors = method(queue(p, n, mu))
+            level_vectors = level_vectors.round(4) if rounded else level_vectors
+            columns[f"{name} {p}"] = np.column_stack([level_vectors, level_vectors.sum(axis=1)]).ravel()
     return pd.DataFrame(
         columns, index=[f"pi{k} {phase}" for k in range(n + 1) for phase in [*PHASES, "total"]]
     )
 
 
 def levels(model: Queue, last: int, slip: bool = False) -> pd.DataFrame:
+    """The probabilities of levels 0 to `last`, by each method."""
     R, columns = rate_matrix(*blocks(model, model.servers)), {}
     for name, method in _methods(slip).items():
-        found = list(method(model))
-        while len(found) <= last:
-            found.append(found[-1] @ R)
-        columns[name] = np.sum(found, axis=1)
+        level_vectors = list(method(model))
+        while len(level_vectors) <= last:
+            level_vectors.append(level_vectors[-1] @ R)
+        columns[name] = np.sum(level_vectors, axis=1)
     return pd.DataFrame(columns).rename_axis("level")
 
 
@@ -109,15 +111,17 @@ def _runs(p: float, n: int, mu: float, runs: int, seed: int) -> pd.DataFrame:
     for _ in range(runs):
         # These runs are as short as the thesis's on purpose. Their spread is the result, so nothing warns.
         run = Simulation(model, max(round(RUN_LENGTH * model.arrivals.rate), 200), rng)
-        gaps = run.departures.values
-        rows.append([run.number_in_system.cdf(n).value, gaps.mean(), gaps.var()])
+        interdeparture_times = run.departures.values
+        rows.append(
+            [run.number_in_system.cdf(n).value, interdeparture_times.mean(), interdeparture_times.var()]
+        )
     return pd.DataFrame(rows, columns=["simulated", "simulated mean", "simulated variance"])
 
 
 def simulated(
     ps: Sequence[float], n: int, mu: float, runs: int, seed: int, deviations: float = 0
 ) -> pd.DataFrame:
-    """The mean over runs of the thesis's length, plus so many standard deviations of a single run."""
+    """The mean over runs of the thesis's length, plus `deviations` standard deviations of a single run."""
     samples = [_runs(p, n, mu, runs, seed) for p in ps]
     return pd.DataFrame([x.mean() + deviations * x.std() for x in samples], index=pd.Index(ps, name="p"))
 
@@ -127,8 +131,9 @@ def against_simulation(ps: Sequence[float], n: int, mu: float, runs: int, seed: 
 
 
 def gaps(ps: Sequence[float], n: int, mu: float, runs: int, seed: int) -> pd.DataFrame:
-    laws = {p: Lumped(queue(p, n, mu)).gap for p in ps}
-    exact = by("p", ps, lambda p: {"mean": laws[p].mean(), "variance": laws[p].var()})
+    """The mean and the variance of the interdeparture time, exact and simulated."""
+    interdeparture = {p: Lumped(queue(p, n, mu)).gap for p in ps}
+    exact = by("p", ps, lambda p: {"mean": interdeparture[p].mean(), "variance": interdeparture[p].var()})
     return exact.join(simulated(ps, n, mu, runs, seed).drop(columns="simulated"))
 
 
@@ -142,6 +147,7 @@ def correlations(ps: Sequence[float], n: int, mu: float, lumped: bool = False) -
 
 
 def correlation_routes(model: Queue, customers: int, seed: int) -> pd.DataFrame:
+    """The autocorrelations of the interdeparture times: exact, from the lumped chain, and simulated."""
     lumped, exact, run = Lumped(model), model.solve().departures, model.simulate(customers, seed).departures
 
     def row(k: int) -> dict[str, float]:
@@ -152,6 +158,8 @@ def correlation_routes(model: Queue, customers: int, seed: int) -> pd.DataFrame:
 
 
 def variability(ps: Sequence[float], n: int, mu: float) -> pd.DataFrame:
+    """The interdeparture time's squared coefficient of variation, exact and approximate."""
+
     def row(p: float) -> dict[str, float]:
         exact = (model := queue(p, n, mu)).solve().departures
         return {"exact": exact.var() / exact.mean() ** 2, "two-moment approximation": two_moment_scv(model)}
@@ -175,8 +183,8 @@ def _whole(x: float) -> float:
 
 
 def arrival_phases(model: Queue) -> pd.DataFrame:
-    found, R = methods.matrix_geometric(model), rate_matrix(*blocks(model, model.servers))
-    total = found[:-1].sum(axis=0) + np.linalg.solve((np.eye(len(R)) - R).T, found[-1])
+    level_vectors, R = methods.matrix_geometric(model), rate_matrix(*blocks(model, model.servers))
+    total = level_vectors[:-1].sum(axis=0) + np.linalg.solve((np.eye(len(R)) - R).T, level_vectors[-1])
     columns = {
         "theta": with_chain(model).arrivals.stationary,
         "sum of levels": total,
@@ -189,13 +197,13 @@ def phase_shares(p: float, runs: int, seed: int, deviations: float = 0) -> pd.Da
     """Table 5.1: each stream's phases simulated for the thesis's run length, and their products."""
     rng, rows = np.random.default_rng(seed), []
     for _ in range(runs):
-        shares = []
+        fractions = []
         for first, second in RATES[:2], RATES[2:]:
             rates = np.array([stream(first, p, second).D0[0, 1], second])
-            stays = rng.standard_exponential((int(2 * RUN_LENGTH * second), 2)) / np.maximum(rates, 1e-9)
-            spent = np.diff(np.minimum(stays.cumsum(), RUN_LENGTH), prepend=0).reshape(-1, 2)
-            shares.append(spent.sum(axis=0) / RUN_LENGTH)
-        rows.append([*shares[0], *shares[1], *np.kron(*shares)])
+            sojourns = rng.standard_exponential((int(2 * RUN_LENGTH * second), 2)) / np.maximum(rates, 1e-9)
+            spent = np.diff(np.minimum(sojourns.cumsum(), RUN_LENGTH), prepend=0).reshape(-1, 2)
+            fractions.append(spent.sum(axis=0) / RUN_LENGTH)
+        rows.append([*fractions[0], *fractions[1], *np.kron(*fractions)])
     labels = [f"stream {i}, phase {j}" for i in (1, 2) for j in (1, 2)] + PHASES
     return pd.DataFrame(
         {"share of time": np.mean(rows, axis=0) + deviations * np.std(rows, axis=0, ddof=1)}, labels
@@ -207,7 +215,10 @@ def bounds(speeds: dict[int, float]) -> pd.DataFrame:
 
 
 def poisson_checks(mu: float, slip: bool = False, rounded: bool = False) -> pd.DataFrame:
-    """With `slip`, the idle shares of the servers are in the reverse order, as in the thesis's M/M/3 sum."""
+    """The utilization with Poisson arrivals, from the level probabilities, beside the load.
+
+    With `slip`, the fractions of idle servers are taken in reverse order, as in the thesis's sum for M/M/3.
+    """
 
     def row(n: int) -> dict[str, float]:
         model = queue(1, n, mu, POISSON_RATES)
@@ -227,8 +238,10 @@ def loads(ps: Sequence[float], capacity: float) -> pd.DataFrame:
 
 
 class RoundedMoments:
-    """Explains a simulated variance that is exactly E[X^2] - E[X]^2 of two moments read to two decimals,
-    each within a digit of the band of our runs, `low` to `high`."""
+    """Explains a printed variance as E[X^2] - E[X]^2 of two simulated moments rounded to two decimals.
+
+    Each moment must lie within one unit in the last place of the range of our own runs, `low` to `high`.
+    """
 
     def __init__(self, low: pd.DataFrame, high: pd.DataFrame) -> None:
         self._ends = low, high

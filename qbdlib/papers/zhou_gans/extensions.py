@@ -1,4 +1,4 @@
-"""Past the paper: any number of service states, and lost jobs that move the chain too."""
+"""Extensions of the paper: any number of service states, and lost jobs that also change the state."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,28 +10,31 @@ from qbdlib.processes import MAP
 
 
 def modulated(rates: ArrayLike, switching: ArrayLike) -> MAP:
-    """Exponential services whose state moves by the transition matrix `switching` after each."""
-    speeds = checks.as_vector(rates, "rates")
-    P = checks.as_matrix(switching, "switching", (len(speeds), len(speeds)))
+    """Markov-modulated exponential service. After each service, the state changes by `switching`."""
+    service_rates = checks.as_vector(rates, "rates")
+    P = checks.as_matrix(switching, "switching", (len(service_rates), len(service_rates)))
     checks.require_row_sums(P.sum(axis=1), 1, checks.slack(switching), "switching")
-    return MAP(-np.diag(speeds), speeds[:, None] * P)
+    return MAP(-np.diag(service_rates), service_rates[:, None] * P)
 
 
 def data_processor(
     rate: float, rates: ArrayLike, switching: ArrayLike, capacity: int
 ) -> StationaryDistribution:
-    """Every arrival, even a lost one, draws the next type. A state lists the type of each job present,
-    oldest first, and then that of the latest arrival, so the size grows exponentially with the capacity."""
+    """The stationary distribution when every arrival, even a lost one, draws the next job type.
+
+    A state lists the type of each job in the system, oldest first, and then the type of the latest arrival.
+    The state space therefore grows exponentially with the capacity.
+    """
     events, N = modulated(rates, switching).D1, checks.as_count(capacity, "capacity")
-    speeds, m = events.sum(axis=1, keepdims=True), len(events)
+    service_rates, m = events.sum(axis=1, keepdims=True), len(events)
     checks.require_memory(
         80.0 * min(m ** (2 * N + 2), 10**200), f"the types of {N} jobs", "use a smaller capacity"
     )
-    arrive = checks.as_positive(rate, "rate") * events / speeds
+    arrive = checks.as_positive(rate, "rate") * events / service_rates
     join = (arrive[:, :, None] * np.eye(m)).reshape(m, -1)
     local = [*(np.zeros((m ** (n + 1),) * 2) for n in range(N)), np.kron(np.eye(m**N), arrive)]
     down, up = (
-        [np.kron(speeds, np.eye(m ** (n + 1))) for n in range(N)],
+        [np.kron(service_rates, np.eye(m ** (n + 1))) for n in range(N)],
         [np.kron(np.eye(m**n), join) for n in range(N)],
     )
     return solve_finite(Levels(*([block.astype(float) for block in part] for part in (down, local, up))))

@@ -23,23 +23,28 @@ def table_1(models: dict[str, Model]) -> pd.DataFrame:
     def row(model: Model) -> dict[str, float | str]:
         if (load := model.queue().load) >= 1:
             return {"load": load, "Q of M/H2/1": "unstable"}
-        own, plain = Stable(model).waiting, Stable(model.independent()).waiting
-        return {"load": load, "Q": own, "Q of M/H2/1": plain, "difference": plain / own - 1}
+        modulated, independent = Stable(model).waiting, Stable(model.independent()).waiting
+        return {
+            "load": load,
+            "Q": modulated,
+            "Q of M/H2/1": independent,
+            "difference": independent / modulated - 1,
+        }
 
     return _frame({name: row(model) for name, model in models.items()})
 
 
 def _change(before: float, after: float) -> float:
-    """Relative, and unknown if a loss in a very large room has underflowed."""
+    """The relative change, or NaN if a loss probability has underflowed at a very large capacity."""
     return after / before - 1 if min(before, after) > 1e-290 else np.nan
 
 
 def table_2(models: dict[str, Model], capacity: int) -> pd.DataFrame:
     def row(model: Model) -> dict[str, float | str]:
-        own, plain = Stable(model, capacity), Stable(model.independent(), capacity)
-        one, other = (float(x.level(capacity).sum()) for x in (own, plain))
+        modulated, independent = Stable(model, capacity), Stable(model.independent(), capacity)
+        one, other = (float(x.level(capacity).sum()) for x in (modulated, independent))
         return {
-            "Q difference": _change(own.waiting, plain.waiting) if capacity > 1 else np.nan,
+            "Q difference": _change(modulated.waiting, independent.waiting) if capacity > 1 else np.nan,
             "loss": one,
             "loss of M/H2/1/N": other,
             "loss difference": _change(one, other),
@@ -49,6 +54,8 @@ def table_2(models: dict[str, Model], capacity: int) -> pd.DataFrame:
 
 
 def two_readings(models: dict[str, Model], capacity: int) -> pd.DataFrame:
+    """The loss probability when only served jobs change the modulating state, and when all arrivals do."""
+
     def row(x: Model) -> dict[str, float | str]:
         moved = data_processor(x.rate, [x.slow, x.fast], x.switching, capacity).levels.pmf(capacity)
         return {
@@ -60,11 +67,12 @@ def two_readings(models: dict[str, Model], capacity: int) -> pd.DataFrame:
 
 
 def search(trials: int, seed: int) -> pd.DataFrame:
-    """Random queues in which a measure's order against M/H2/1 is not the one that Conjecture 1 gives.
+    """A random search for counterexamples to Conjecture 1, which orders each measure against M/H2/1.
 
-    Half of them have their switching probabilities drawn on a logarithmic scale, so as to try long runs.
+    Half of the queues have their switching probabilities drawn on a logarithmic scale, so as to include long
+    runs of slow or fast services.
     """
-    rng, found = np.random.default_rng(seed), dict[str, list[float]]()
+    rng, breaches = np.random.default_rng(seed), dict[str, list[float]]()
     for _ in range(trials):
         a, b = 10 ** rng.uniform(-2.5, 0, 2) if rng.random() < 0.5 else rng.uniform(0.01, 1, 2)
         fast = 10 ** rng.uniform(0.1, 2)
@@ -72,23 +80,24 @@ def search(trials: int, seed: int) -> pd.DataFrame:
         load = rng.uniform(0.05, 2)
         model = Model(load * (a + b) / (b + a / fast), 1, fast, a, b)
         for capacity in [N, None] if load < 0.99 else [N]:
-            own, plain = (x.queue(capacity).solve() for x in (model, model.independent()))
+            modulated, independent = (x.queue(capacity).solve() for x in (model, model.independent()))
             ratios = {
-                f"Q, {'finite' if capacity else 'infinite'} room": plain.number_in_queue.mean()
-                / own.number_in_queue.mean()
+                f"Q, {'finite' if capacity else 'infinite'} room": independent.number_in_queue.mean()
+                / modulated.number_in_queue.mean()
             }
-            ratios |= {"loss": plain.loss_probability / own.loss_probability} if capacity else {}
+            ratios |= {"loss": independent.loss_probability / modulated.loss_probability} if capacity else {}
             for name, ratio in ratios.items():
-                found.setdefault(f"{name}, load {'below' if load < 1 else 'above'} 1", []).append(
+                breaches.setdefault(f"{name}, load {'below' if load < 1 else 'above'} 1", []).append(
                     (1 - ratio) * np.sign(a + b - 1)
                 )
-    rows = {name: (len(x), sum(v > 1e-9 for v in x), max(0.0, *x)) for name, x in sorted(found.items())}
+    rows = {name: (len(x), sum(v > 1e-9 for v in x), max(0.0, *x)) for name, x in sorted(breaches.items())}
     return pd.DataFrame(
         list(rows.values()), list(rows), ["trials", "counterexamples", "largest relative breach"]
     )
 
 
 def conjecture_map(rate: float, slow: float, fast: float) -> Figure:
+    """Contours of the relative difference in mean queue length between M/H2/1 and the modulated queue."""
     ps = np.linspace(0.04, 1, 25)
     models = [Model(rate, slow, fast, a, b) for b in ps for a in ps]
     ratios = [
@@ -108,6 +117,7 @@ def conjecture_map(rate: float, slow: float, fast: float) -> Figure:
 
 
 def growth(model: Model) -> Figure:
+    """The growth of rounding error in Theorem 1 as written, beside the numerically stable solution."""
     (R1, R2, K1, K2), stable, power = model.theorem_1(), Stable(model), np.linalg.matrix_power
     rows = [
         (abs(((power(R1, n) @ K1 + power(R2, n) @ K2) @ stable.level(0)).sum()), stable.level(n).sum())
@@ -131,6 +141,7 @@ def distribution(rate: float, slow: float, fast: float, p_sf: float, p_fs: float
 
 
 def transitions(cuts: bool = False) -> Figure:
+    """The transition diagram; with `cuts`, also the two cuts across which the flow is balanced."""
     nodes = {
         (f"{s}, {n}" if n < 3 else f"…#{s}"): (2.6 * n, y)
         for s, y in (("S", 2.0), ("F", 0.0))

@@ -1,8 +1,9 @@
-"""The M/MMPP/1 queue with a slow and a fast state: A X_(n+2) - B X_(n+1) + lambda X_n = 0 (columns).
+"""The M/MMPP/1 queue with a slow and a fast service state, by a matrix difference equation.
 
-Theorem 1 writes X_n = (R1^n K1 + R2^n K2) X_0. One root exceeds 1 in modulus, so evaluating that as written
-blows rounding errors up. `Stable` drops the growing roots in an infinite room, where their coefficients
-are 0, and counts them back from level N in a finite one.
+The column vectors X_n of the levels satisfy A X_(n+2) - B X_(n+1) + lambda X_n = 0. Theorem 1 writes X_n =
+(R1^n K1 + R2^n K2) X_0. One root exceeds 1 in modulus, so evaluating that formula as written amplifies
+rounding errors. With infinite capacity, `Stable` drops the growing roots, whose coefficients are 0. With
+finite capacity N, it takes their powers backwards from level N.
 """
 
 from dataclasses import dataclass
@@ -19,6 +20,8 @@ from qbdlib.queues.station.queue import Queue
 
 @dataclass(frozen=True)
 class Model:
+    """The arrival rate, the two service rates, and the probabilities of switching after a service."""
+
     rate: float
     slow: float
     fast: float
@@ -30,7 +33,7 @@ class Model:
             as_positive(getattr(self, name), name)
         if as_probability(self.p_sf, "p_sf") + as_probability(self.p_fs, "p_fs") == 0:
             raise InvalidModelError(
-                "p_sf and p_fs are both 0, so the long run depends on where the server starts"
+                "p_sf and p_fs are both 0, so the steady state depends on the server's initial state"
             )
 
     @property
@@ -47,6 +50,7 @@ class Model:
 
     @property
     def slow_share(self) -> float:
+        """The stationary fraction of services that are slow."""
         return self.p_fs / (self.p_sf + self.p_fs)
 
     def queue(self, capacity: int | None = None) -> Queue:
@@ -57,7 +61,7 @@ class Model:
         return Model(self.rate, self.slow, self.fast, 1 - self.slow_share, self.slow_share)
 
     def roots(self) -> Any:
-        """The roots of (11) by rising modulus; the last is infinite if p_sf + p_fs = 1."""
+        """The roots of (11) by increasing modulus. The last is infinite if p_sf + p_fs = 1."""
         lam, product = self.rate, self.slow * self.fast
         cubic = [
             -(lam**2),
@@ -95,43 +99,49 @@ class Model:
 
 
 def _sums(R: Array, N: int) -> tuple[Array, Array]:
-    """The sums of R^n and n R^n to N, which are f1 and f2 with no special case at a root 1."""
-    same, zero = np.eye(2), np.zeros((2, 2))
-    power = np.linalg.matrix_power(np.block([[R, R, zero], [zero, R, same], [zero, zero, same]]), N + 1)
+    """The sums of R^n and of n R^n for n up to N: f1 and f2, with no special case for a root of 1."""
+    identity, zero = np.eye(2), np.zeros((2, 2))
+    power = np.linalg.matrix_power(
+        np.block([[R, R, zero], [zero, R, identity], [zero, zero, identity]]), N + 1
+    )
     return power[2:4, 4:], power[:2, 4:]
 
 
 class Stable:
-    """X_n = R^n a + S^(N-n) b; `mean` is L. Where two roots meet, the general solver takes over."""
+    """The numerically stable solution X_n = R^n a + S^(N-n) b. `mean` is L, the mean number in the system.
+
+    If two roots nearly coincide, `Queue.solve` is used instead.
+    """
 
     def __init__(self, model: Model, capacity: int | None = None) -> None:
         queue, roots, self._N = model.queue(capacity), model.roots(), as_count(capacity or 0, "capacity", 0)
         queue.require_stable()
-        apart = (
+        are_separated = (
             abs(roots[2]) - abs(roots[1]) > 1e-4 and model.p_sf * model.p_fs > 0 and model.slow != model.fast
         )
-        self._general = None if apart else queue.solve()
+        self._general = None if are_separated else queue.solve()
         if self._general:
             self.mean = self._general.number_in_system.mean()
             return
-        R, lam, N, same = model.solvent(roots[:2]), model.rate, self._N, np.eye(2)
+        R, lam, N, identity = model.solvent(roots[:2]), model.rate, self._N, np.eye(2)
         self._R, self._S = R, np.zeros((2, 2))
         if capacity is None:
             # Proposition 5: X_0 must not excite the growing root. Equation (17) scales it.
-            ratio = np.linalg.svd(model.A @ R - lam * same)[2][-1]
+            ratio = np.linalg.svd(model.A @ R - lam * identity)[2][-1]
             self._ab = np.append(ratio / ratio.sum() * (1 - queue.load), [0, 0])
-            self.mean = float(np.linalg.solve((same - R) @ (same - R), R @ self._ab[:2]).sum())
+            self.mean = float(np.linalg.solve((identity - R) @ (identity - R), R @ self._ab[:2]).sum())
             return
         self._S = model.solvent(roots[2:], backwards=True)
         (r0, r1), (s0, s1) = _sums(R, N), _sums(self._S, N)
         bottom, top = (
             model.A @ self._terms(1) - lam * self._terms(0),
-            (model.B - lam * same) @ self._terms(N) - lam * self._terms(N - 1),
+            (model.B - lam * identity) @ self._terms(N) - lam * self._terms(N - 1),
         )
         self._ab = np.linalg.lstsq(
             np.vstack([bottom / lam, top / lam, np.hstack([r0, s0]).sum(axis=0)]), np.eye(5)[-1]
         )[0]
-        # The weight at the rare end is below the fit's rounding error, so it comes from that end's equation.
+        # The coefficient for the less probable boundary is below the rounding error of the fit, so it is
+        # recomputed from that boundary's own equation.
         if queue.load < 1:
             self._ab[2:] = np.linalg.solve(top[:, 2:], -top[:, :2] @ self._ab[:2])
         else:
@@ -150,16 +160,16 @@ class Stable:
 
     @property
     def waiting(self) -> float:
-        """Q, which leaves out the job in service."""
+        """Q, the mean number in the queue, which excludes the job in service."""
         return self.mean - 1 + float(self.level(0).sum())
 
 
 def mean_by_cuts(model: Model) -> float:
-    """L from equations (26) and (27)."""
-    lam, share = model.rate, model.slow_share
+    """L, the mean number in the system, from the cut equations (26) and (27)."""
+    lam, slow_fraction = model.rate, model.slow_share
     cuts = [[model.slow - lam, model.fast - lam], [model.slow * model.p_sf, -model.fast * model.p_fs]]
     return float(
         np.linalg.solve(
-            cuts, [lam, lam * (share * lam / model.slow + Stable(model).level(0)[0] - share)]
+            cuts, [lam, lam * (slow_fraction * lam / model.slow + Stable(model).level(0)[0] - slow_fraction)]
         ).sum()
     )
