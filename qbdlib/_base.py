@@ -1,7 +1,4 @@
-"""The base of the classes whose objects users hold.
-
-The bases of models, which cannot change once made, and of what is computed from them.
-"""
+"""Base classes of the models and solutions that users hold: pickling, immutability and progress bars."""
 
 import functools
 import inspect
@@ -15,7 +12,7 @@ from qbdlib._progress import is_watching, watched
 
 
 class Shareable:
-    """Keeps what it has computed in cached properties, which another thread may add to at any time."""
+    """An object that can be pickled while another thread adds to its cached properties."""
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__.copy()
@@ -25,6 +22,8 @@ class Shareable:
 
 
 class Immutable(Shareable):
+    """An object whose attributes are set by `_set` only, and whose arrays are read-only."""
+
     def _set(self, **fields: Any) -> None:
         for value in fields.values():
             if isinstance(value, np.ndarray):
@@ -41,7 +40,7 @@ class Immutable(Shareable):
         self.__setattr__(name, None)
 
 
-# The calls with a leading underscore that users make without naming them, and their progress bars' labels.
+# The special methods that users call implicitly, and the labels of their progress bars.
 IMPLICIT_CALLS = {
     "__init__": "building the model",
     "__repr__": "summarising",
@@ -51,9 +50,10 @@ IMPLICIT_CALLS = {
 
 
 class Public(Shareable):
-    """Every public method and property of a subclass is `watched`, so none can last without a progress bar.
+    """A class whose public methods and properties show a progress bar when they take long.
 
-    The bar has the method's name, unless the method is marked `watched` with a label of its own.
+    Each is wrapped in `watched`. The bar is labelled with the method's name, unless the method is already
+    marked `watched` with a label of its own.
     """
 
     def __init_subclass__(cls) -> None:
@@ -73,6 +73,7 @@ class Public(Shareable):
 
 
 def _as_public(method: Callable[..., Any], label: str) -> Callable[..., Any]:
+    """Wrap a method so that it shows a progress bar, and so that argument errors name the user's class."""
     with_bar = method if hasattr(method, "progress_label") else watched(label)(method)
     plain = inspect.unwrap(method)
 
@@ -91,7 +92,7 @@ def _as_public(method: Callable[..., Any], label: str) -> Callable[..., Any]:
 
 
 def _name_the_class(error: TypeError, method: Callable[..., Any], owner: Any) -> None:
-    """Python's message for wrong arguments names the base class that defines the method, not the user's."""
+    """Make a TypeError about arguments name the user's class, and not the base class of the method."""
     named, _, fault = str(error).partition("() ")
     if named != method.__qualname__:
         return

@@ -1,6 +1,6 @@
-"""How near to 1 a load may be.
+"""Input validation, and the checks of memory and stability that precede a computation.
 
-Turning users' input into arrays and numbers, or into an error that names the cause.
+The `as_` functions convert a user's input to an array or a number, or raise an error that names the cause.
 """
 
 import datetime
@@ -18,12 +18,12 @@ from qbdlib.errors import InvalidModelError, ModelTooLargeError, UnstableQueueEr
 
 Array: TypeAlias = NDArray[np.float64]
 EPS = float(np.finfo(np.float64).eps)
-_ROUNDING = 256 * EPS
+_ROUNDING = 256 * EPS  # the rounding error that a few operations may leave in an input
 _TIMES = (np.timedelta64, np.datetime64, datetime.timedelta, datetime.date, datetime.time)
 
 
 def is_masked(x: Any) -> bool:
-    """Whether `x` is a masked array; numpy.ma is slow to import, so it is not asked."""
+    """Whether `x` is a masked array. The test avoids numpy.ma, which is slow to import."""
     return isinstance(x, np.ndarray) and hasattr(x, "mask")
 
 
@@ -36,7 +36,7 @@ def _refuse_times(name: str) -> InvalidModelError:
 
 
 def as_floats(x: Any, name: str, text: bool = False) -> Array:
-    """A float64 copy of `x`, infinities and NaN included. Digits in strings count only with `text`."""
+    """A float64 copy of `x`, which may hold infinities and NaN. Strings are parsed only with `text`."""
     for part in x if isinstance(x, list | tuple) else [x]:
         if is_masked(part) and part.mask.any():
             raise InvalidModelError(
@@ -85,7 +85,7 @@ def as_sample(x: Any, name: str) -> Array:
 
 
 def as_waits(x: Any, name: str = "t") -> Array:
-    """Times of any shape, from 0 to inf."""
+    """An array of times of any shape, with entries from 0 to inf."""
     waits = as_floats(x, name)
     if not (waits >= 0).all():
         _refuse(waits, ~(waits >= 0), name, "not a time of 0 or more")
@@ -106,8 +106,8 @@ def as_matrix(x: Any, name: str, shape: tuple[int, int] | None = None) -> Array:
 
 
 def _as_number(x: Any, name: str) -> float:
-    """`x` if it is one finite real number, even inside an array; else NaN, which fails every comparison."""
-    if type(x) in (int, float) and abs(x) < 1e300:  # the usual case, spared the slow questions below
+    """`x` as one finite real number, even from an array of size 1; else NaN, which fails all comparisons."""
+    if type(x) in (int, float) and abs(x) < 1e300:  # the usual case, which skips the slow tests below
         return cast(float, x)
     if isinstance(x, np.ndarray) and x.size == 1:
         x = x.flat[0]
@@ -147,8 +147,8 @@ def as_probability(x: Any, name: str) -> float:
 
 def as_probabilities(x: Any, name: str) -> Array:
     """An array of any shape, with entries from 0 to 1."""
-    array, allowance = as_array(x, name), rounding(x)
-    outside = (array < -allowance) | (array > 1 + allowance)
+    array, tolerance = as_array(x, name), rounding(x)
+    outside = (array < -tolerance) | (array > 1 + tolerance)
     if outside.any():
         _refuse(array, outside, name, "not a probability")
     return np.asarray(np.clip(array, 0, 1))
@@ -164,9 +164,10 @@ def as_distribution(x: Any, name: str) -> Array:
 
 
 def _refuse(array: Array, bad: NDArray[np.bool_], name: str, reason: str) -> None:
+    """Raise an error that gives the position and the value of the first `bad` entry."""
     index = tuple(int(i) for i in np.argwhere(bad)[0])
-    place = {1: "entry {} of ", 2: "row {}, column {} of "}.get(array.ndim, "").format(*index)
-    raise InvalidModelError(f"{place}{name} is {array[index]:.12g}, which is {reason}")
+    position = {1: "entry {} of ", 2: "row {}, column {} of "}.get(array.ndim, "").format(*index)
+    raise InvalidModelError(f"{position}{name} is {array[index]:.12g}, which is {reason}")
 
 
 def require_nonnegative(array: Array, name: str) -> None:
@@ -179,12 +180,12 @@ def require_positive(array: Array, name: str) -> None:
         _refuse(array, array <= 0, name, "not positive")
 
 
-def nonnegative(array: Array, name: str, allowance: Array | float) -> Array:
-    """`array`, with 0 for entries such as 1 - .9 - .1, which are negative by no more than `allowance`."""
+def nonnegative(array: Array, name: str, tolerance: Array | float) -> Array:
+    """`array` with its rounding errors below 0, such as 1 - .9 - .1, set to 0, up to the `tolerance`."""
     if array.min() >= 0:
         return array
-    if (array < -allowance).any():
-        _refuse(array, array < -allowance, name, "negative")
+    if (array < -tolerance).any():
+        _refuse(array, array < -tolerance, name, "negative")
     return np.maximum(array, 0)
 
 
@@ -197,17 +198,17 @@ def _single_precision(*given: Any) -> bool:
 
 
 def slack(*given: Any) -> float:
-    """The relative error in a row sum that the precision of the input explains."""
+    """The relative tolerance for a row sum, given the floating-point precision of the input."""
     return 1e-5 if _single_precision(*given) else 1e-10
 
 
 def rounding(*given: Any) -> float:
-    """The error in one entry, relative to its row, that a few operations on the input explain."""
+    """The tolerance for one entry, relative to its row: the rounding error of a few operations."""
     return 1e-6 if _single_precision(*given) else _ROUNDING
 
 
-def require_row_sums(sums: Array, target: int, allowance: Array | float, name: str) -> None:
-    bad = np.abs(sums - target) > allowance
+def require_row_sums(sums: Array, target: int, tolerance: Array | float, name: str) -> None:
+    bad = np.abs(sums - target) > tolerance
     if bad.any():
         row = int(bad.argmax())
         raise InvalidModelError(f"row {row} of {name} sums to {sums[row]:.12g}, not {target}")
@@ -219,6 +220,7 @@ def frozen(array: Array) -> Array:
 
 
 def _machine_memory() -> float:
+    """The machine's memory in bytes, or the container's limit if that is lower."""
     try:
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):  # Windows has no sysconf
@@ -244,15 +246,15 @@ def require_memory(n_bytes: float, what: str, advice: str) -> None:
 
 
 HIGHEST_LOAD = 1 - 16 * EPS
-"""From here on, rounding cannot tell a load from 1."""
+"""A load this high cannot be distinguished from 1 in floating point."""
 
 
 def require_stable(load: float, what: str, advice: str) -> None:
-    """Refuse a load that is 1 to within rounding, or more; warn if rounding the input costs many digits."""
+    """Raise an error if the load is at least 1, to within rounding; warn if it is very close to 1."""
     if load >= HIGHEST_LOAD:
         raise UnstableQueueError(
             f"{what} is unstable: its load is {load:.12g}, and must be below 1; {advice}"
         )
     if load > 1 - 1e-10:
-        message = f"the load is 1 - {1 - load:.1e}, so rounding alone moves results by {EPS / (1 - load):.0e}"
-        warn(message + " of their size")
+        message = f"the load is 1 - {1 - load:.1e}, so rounding alone causes a relative error of "
+        warn(message + f"{EPS / (1 - load):.0e} in the results")

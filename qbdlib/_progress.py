@@ -1,8 +1,8 @@
-"""A progress bar for any call that lasts, at almost no cost to those that do not.
+"""A progress bar for any slow call, at almost no cost to fast ones.
 
-A `watched` function enters its name in a table for as long as it runs. One background thread reads the
-table, and draws a bar on standard error for each call that has gone on for a few seconds. So the bar also
-appears during a single long matrix product. Loops say how far they are by running over `counted`.
+A `watched` function enters its name in a table for as long as it runs. One background thread reads the table,
+and draws a bar on standard error for each call that has run for a few seconds. The bar therefore appears even
+during a single long matrix product. A loop reports its progress by iterating over `counted`.
 
 Every exported function is marked `watched`, and `Public` does the same for every public method.
 """
@@ -26,7 +26,7 @@ _Value = TypeVar("_Value")
 
 
 def is_silenced() -> bool:
-    """A bar is for a terminal or a notebook, not for a log file, unless QBDLIB_PROGRESS says otherwise."""
+    """Whether bars are hidden. Unless QBDLIB_PROGRESS is set, they show only in a terminal or notebook."""
     setting = os.environ.get("QBDLIB_PROGRESS")
     if setting == "0" or sys.stderr is None:
         return True
@@ -36,6 +36,8 @@ def is_silenced() -> bool:
 
 
 class _Loop:
+    """The progress of a loop over `counted`."""
+
     def __init__(self, unit: str, total: int | None) -> None:
         self.unit = unit
         self.total = total
@@ -43,6 +45,8 @@ class _Loop:
 
 
 class _Call:
+    """A running `watched` call, and its bar."""
+
     def __init__(self, name: str) -> None:
         self.name = name
         self.began = time.monotonic()
@@ -68,7 +72,7 @@ class _Call:
 
 
 class _Watcher:
-    """The running calls, by thread, and the thread that draws them. It ends when it finds none."""
+    """The running calls, by thread, and the thread that draws their bars, which ends when none is left."""
 
     def __init__(self) -> None:
         self.calls: dict[int, _Call] = {}
@@ -100,8 +104,8 @@ class _Watcher:
                 if not self.calls:
                     return
                 for call in self.calls.values():
-                    lasting = time.monotonic() - call.began > QUIET_SECONDS
-                    if lasting and not is_silenced():
+                    is_slow = time.monotonic() - call.began > QUIET_SECONDS
+                    if is_slow and not is_silenced():
                         call.draw()
                 self._awake = True
 
@@ -110,7 +114,7 @@ _watcher = _Watcher()
 
 
 def _forget_the_parent() -> None:
-    """A forked process has its parent's table and lock, but not its threads."""
+    """Reset the watcher in a forked process, which has its parent's table and lock but not its threads."""
     global _watcher
     _watcher = _Watcher()
 
@@ -125,7 +129,7 @@ def is_watching() -> bool:
 
 
 def watched(name: str) -> Callable[[Callable[_Arguments, _Value]], Callable[_Arguments, _Value]]:
-    """Show a bar with this name if the function lasts. Of nested calls, the outermost is shown."""
+    """Show a bar with this name if the function is slow. Of nested calls, only the outermost is shown."""
 
     def decorate(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Value]:
         @functools.wraps(function)

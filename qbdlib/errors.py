@@ -33,7 +33,7 @@ class InvalidModelError(QbdError, ValueError):
 
 
 class UndefinedError(InvalidModelError, AttributeError):
-    """An attribute that this model or distribution lacks. As an AttributeError, it lets `hasattr` work."""
+    """This model or distribution lacks the attribute. Being an AttributeError, it works with `hasattr`."""
 
 
 class UnsupportedOperationError(InvalidModelError, TypeError):
@@ -98,7 +98,7 @@ class AccuracyWarning(UserWarning):
 
 
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
-    """A warning that points at the user's own line, however deep in the library it arises."""
+    """Issue a warning that points to the user's own code, however deep in the library it arises."""
     frame, level = sys._getframe(), 1  # noqa: SLF001
     while frame.f_back and str(frame.f_globals.get("__name__")).split(".")[0] in ("qbdlib", "functools"):
         frame, level = frame.f_back, level + 1

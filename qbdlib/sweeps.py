@@ -1,6 +1,7 @@
-"""A function's values over a grid of parameters.
+"""Parameter sweeps: a function evaluated in parallel over a grid, with the results in a table.
 
-Names for the columns of a table of runs, where parameters, results and our own notes may share a name.
+Parameters, results and the columns for errors and warnings may have the same name. A prefix resolves such
+clashes.
 """
 
 import inspect
@@ -24,7 +25,7 @@ def free_name(name: str, prefix: str, taken: Collection[str]) -> str:
 
 
 def column_names(names: Iterable[Name], prefix: str, taken: Collection[str]) -> dict[Name, str]:
-    """A different column for each name. Only one that clashes gets the prefix."""
+    """A distinct column name for each name. Only a name that clashes gets the prefix."""
     wanted = {name: str(name) for name in names}
     used = set(taken)
     columns = {}
@@ -48,28 +49,28 @@ _WARNINGS_SHOWN = 5
 
 
 def grid_axes(grid: Mapping[str, Any], limit: int) -> dict[str, list[Any]]:
-    """Each name's values, where a single value stands for a list of one. They make at most `limit` points."""
+    """Each parameter's values, for a grid of at most `limit` points. A single value is a list of one."""
     if not grid:
         raise InvalidModelError("the grid names no parameter")
     axes = {}
-    room = limit
+    max_values = limit
     for name, given in grid.items():
         is_single = not isinstance(given, Iterable) or isinstance(given, str | Mapping)
-        values = [given] if is_single else list(itertools.islice(given, room + 1))  # it may be endless
+        values = [given] if is_single else list(itertools.islice(given, max_values + 1))  # it may be infinite
         if not values:
             raise InvalidModelError(f"the grid gives no value for {name}")
-        if len(values) > room:
+        if len(values) > max_values:
             raise InvalidModelError(
                 f"the grid has too many points: with {name} it passes the limit of {limit:,}; "
                 "give fewer values, or split it"
             )
-        room //= len(values)
+        max_values //= len(values)
         axes[name] = values
     return axes
 
 
 def grid_points(grid: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """Every combination; the last name varies fastest."""
+    """The Cartesian product of the values. The last parameter varies fastest."""
     axes = grid_axes(grid, MAX_SWEEP_POINTS)
     return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
 
@@ -81,7 +82,7 @@ def sweep(
 
     A mapping that it returns gives one column for each key, and anything else the column `result`. If a
     call raises or kills its process, the rest go on, a warning is given, and the column `error` says why.
-    A call's own warnings are given again here, and fill the column `warning`.
+    A call's own warnings are issued again here, and fill the column `warning`.
 
     Parameters
     ----------
@@ -96,9 +97,9 @@ def sweep(
     Examples
     --------
     >>> import qbdlib as qbd
-    >>> def present(rate):
+    >>> def mean_number(rate):
     ...     return qbd.Queue(qbd.poisson(rate), qbd.exponential(1)).solve().number_in_system.mean()
-    >>> qbd.sweep(present, rate=[0.5, 0.8], workers=1)["result"].round(9).tolist()
+    >>> qbd.sweep(mean_number, rate=[0.5, 0.8], workers=1)["result"].round(9).tolist()
     [1.0, 4.0]
     """
     from qbdlib._parallel import run_each, versions
@@ -162,7 +163,7 @@ def _results(points: list[dict[str, Any]], replies: list["Reply"]) -> "pd.DataFr
 
 
 def _add_notes(frame: "pd.DataFrame", name: str, notes: list[str | None]) -> str:
-    """Add a column of text, and return its name, which gives way to a parameter or a result."""
+    """Add a column of text and return its name, which is prefixed if a parameter or a result has it."""
     column = free_name(name, "run_", frame.columns)
     frame[column] = [note or float("nan") for note in notes]
     return column

@@ -1,7 +1,8 @@
-"""The labels of pandas objects and the keys of dicts, which are honoured or refused, and never ignored.
+"""Labelled input: the index of a pandas object and the keys of a dict are used or refused, never ignored.
 
-Lists and arrays have no labels, and go by position. So does pandas' default index, 0, 1, 2, ..., but it
-cannot be paired with the same numbers in another order, which may or may not be meant to match it.
+Lists and arrays have no labels, and are matched by position. So is an object with pandas' default index, 0,
+1, 2, ... Such an object cannot be paired with one that has the same numbers in another order, because it is
+then unclear whether the match is meant to be by position or by label.
 """
 
 from qbdlib._labels.order import require_consecutive, require_numbered, require_rising

@@ -24,12 +24,14 @@ _CLOCK = re.compile(r"(\d\d?):(\d\d)(?::(\d\d))?(?:[.]\d+)?(?: ?[-–] ?\d\d?:\d
 _HALF_DAY = re.compile(r"(?i)(\d\d?)(?::(\d\d))? ?([ap])m")
 _WEEKDAYS = "monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"
 _DAY = 86400
-_CYCLES = 7, 12, 24, 48, 96, 168, 1440, _DAY  # after which numbers for days, hours and so on begin again
-_MISSING_STEP = 1.5  # times the usual one; months and days at a change of the clocks differ by less
+_CYCLES = 7, 12, 24, 48, 96, 168, 1440, _DAY  # the periods at which days, hours and so on wrap around
+# A step this many times the smallest means that a period is missing. Unequal months, and days on which
+# daylight saving time changes, differ by less.
+_MISSING_STEP = 1.5
 
 
 def _place(label: Any) -> float | None:
-    """Where one label lies on its own scale, if it is a number, a time, an interval or a day of the week."""
+    """A label as a coordinate on its own scale, if it is a number, a time, an interval or a weekday."""
     label = getattr(label, "left", getattr(label, "start_time", label))  # an interval or a period
     if isinstance(label, datetime.datetime):
         return (label - datetime.datetime(1970, 1, 1, tzinfo=label.tzinfo and datetime.UTC)).total_seconds()
@@ -49,7 +51,7 @@ def _place(label: Any) -> float | None:
 
 
 def _places(given: Any) -> Array | None:
-    """Where the labels put the entries, if they all say. A column's row numbers do not count."""
+    """The coordinates of the labels, or None if any label has none. Row numbers are not labels here."""
     labels = labels_of(given)
     if labels is None or len(labels) < 2 or has_row_numbers(given):
         return None
@@ -59,29 +61,29 @@ def _places(given: Any) -> Array | None:
             return None
         ranks = {key: rank for rank, key in enumerate(sorted(keys))}
         return np.array([ranks[key] for key in keys], dtype=np.float64)
-    places = [_place(label) for label in labels]
-    return None if None in places else np.array(places)
+    coordinates = [_place(label) for label in labels]
+    return None if None in coordinates else np.array(coordinates)
 
 
 def _leading(paired: dict[str, Any]) -> tuple[str, Any]:
-    """The first argument with labels, which sets the order of all."""
+    """The name and value of the first argument with labels, which determines the order of the others."""
     tables = {name: as_pandas(given) for name, given in paired.items() if has_labels(given)}
     axes = labelled_axes(tables) if tables else []
     return (axes[0].name, paired[axes[0].name]) if axes else ("", None)
 
 
 def require_rising(paired: dict[str, Any], unit: str) -> None:
-    """The entries count in the order given, so labels that are numbers must not say otherwise."""
+    """Require labels that are numbers or times to increase, since the entries are used in order."""
     name, given = _leading(paired)
-    if (places := _places(given)) is not None and (np.diff(places) <= 0).any():
+    if (coordinates := _places(given)) is not None and (np.diff(coordinates) <= 0).any():
         raise InvalidModelError(
-            f"the labels of {name} are not in rising order, but its first entry is taken as {unit} 0, and so "
-            f"on; sort them, as .sort_index() does; or, {BY_POSITION}"
+            f"the labels of {name} are not in increasing order, but its first entry is taken as {unit} 0, "
+            f"and so on; sort them, as .sort_index() does; or, {BY_POSITION}"
         )
 
 
 def require_numbered(paired: dict[str, Any], unit: str) -> None:
-    """Results are listed from 0, so the keys of a dict, if they are numbers, must be those."""
+    """Require the numeric keys of a dict to be 0, 1, ..., which is how the results are numbered."""
     require_rising(paired, unit)
     name, given = _leading(paired)
     are_numbers = isinstance(given, Mapping) and all(isinstance(key, Real) for key in given)
@@ -95,12 +97,12 @@ def require_numbered(paired: dict[str, Any], unit: str) -> None:
 def require_consecutive(paired: dict[str, Any]) -> None:
     """Labels that are numbers or times must be those of successive periods. A day may cross midnight."""
     name, given = _leading(paired)
-    if (places := _places(given)) is None:
+    if (coordinates := _places(given)) is None:
         return
-    steps = np.diff(places)
+    steps = np.diff(coordinates)
     for cycle in _CYCLES:
         wrapped = steps + cycle * (steps < 0)
-        is_within = places.min() >= 0 and places.max() <= cycle
+        is_within = coordinates.min() >= 0 and coordinates.max() <= cycle
         is_even = np.ptp(wrapped) == 0 and 0 < wrapped[0] < -steps.min()
         if is_within and is_even and cycle % wrapped[0] == 0:
             return

@@ -42,7 +42,7 @@ def _has_entries(given: Any) -> bool:
 
 
 def labelled_axes(tables: dict[str, Any]) -> list[_Axis]:
-    """Those with labels that mean something. Matrices come first, and so set the order."""
+    """The axes whose labels are meaningful. Those of matrices come first, and so determine the order."""
     axes = [
         _Axis(name, number, labels, of_matrix=table.ndim == 2 and min(table.shape) > 1)
         for name, table in tables.items()
@@ -55,7 +55,11 @@ def labelled_axes(tables: dict[str, Any]) -> list[_Axis]:
 
 
 def _require_one_set(axes: list[_Axis], unit: str) -> None:
-    """The columns of a matrix may have names of their own, such as "to a", but not some of the rows'."""
+    """Require all axes to have the same set of labels.
+
+    The columns of a matrix may have labels of their own, such as "to a", provided that none is also a row
+    label.
+    """
     for axis in axes:
         first = next((other for other in axes if not other.is_columns), axes[0])
         if _are_the_same_set(first.labels, axis.labels):
@@ -68,9 +72,10 @@ def _require_one_set(axes: list[_Axis], unit: str) -> None:
 
 
 def aligned(unit: str, given: dict[str, Any], one_set: bool = True) -> list[Any]:
-    """The arguments, each in the order of the first that has the same labels. A dict becomes a list.
+    """The arguments, each reordered like the first that has the same labels. A dict becomes a list.
 
-    They describe the same phases, periods or other `unit`s; without `one_set`, they describe several sets.
+    With `one_set`, all the arguments describe the same phases, periods or other `unit`s. Without it they may
+    describe several sets, as the blocks of different levels do.
     """
     if not any(map(has_labels, given.values())):
         return list(given.values())
@@ -79,7 +84,7 @@ def aligned(unit: str, given: dict[str, Any], one_set: bool = True) -> list[Any]
     if one_set:
         _require_one_set(axes, unit)
     leaders = [next(other for other in axes if _are_the_same_set(other.labels, axis.labels)) for axis in axes]
-    bare = [
+    unlabelled = [
         name for name, value in given.items() if _has_entries(value) and all(a.name != name for a in axes)
     ]
     for axis, leader in zip(axes, leaders, strict=True):
@@ -90,11 +95,11 @@ def aligned(unit: str, given: dict[str, Any], one_set: bool = True) -> list[Any]
                 f"{leader} and {axis} number their entries in different orders; to pair them by number, use "
                 f".sort_index(); or, {BY_POSITION}"
             )
-        # Reordering one side of a matrix is safe only if labels settle the other side too.
+        # Reordering one side of a matrix is safe only if labels determine the order of the other side too.
         sides = [(side, led_by) for side, led_by in zip(axes, leaders, strict=True) if side.name == axis.name]
-        is_settled = len(sides) == 2 and not (one_set and sides[1][0] is sides[1][1])
-        if bare or (axis.of_matrix and not is_settled):
-            unclear = bare[0] if bare else f"one side of {axis.name}"
+        is_determined = len(sides) == 2 and not (one_set and sides[1][0] is sides[1][1])
+        if unlabelled or (axis.of_matrix and not is_determined):
+            unclear = unlabelled[0] if unlabelled else f"one side of {axis.name}"
             raise InvalidModelError(
                 f"{leader} and {axis} list their labels in different orders, and {unclear} has none of them "
                 "to show which it follows; label it too, or use .loc to give them one order"

@@ -1,4 +1,4 @@
-"""The labels of one argument, and those that are its entries' own numbers, such as batch sizes."""
+"""The labels of a single argument, including numeric labels with a meaning, such as batch sizes."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -26,7 +26,7 @@ def as_pandas(given: Any) -> Any:
 
 
 def as_series(given: Any) -> Any:
-    """A DataFrame of one row or one column is a Series too."""
+    """The argument as a Series. A DataFrame with one row or one column counts as one."""
     table = as_pandas(given)
     if table.ndim == 1:
         return table
@@ -34,6 +34,7 @@ def as_series(given: Any) -> Any:
 
 
 def is_default(labels: "pd.Index[Any]") -> bool:
+    """Whether the labels are pandas' default index, 0, 1, 2, ..."""
     import pandas as pd
 
     is_range = isinstance(labels, pd.RangeIndex) and labels.start == 0 and labels.step == 1
@@ -41,7 +42,7 @@ def is_default(labels: "pd.Index[Any]") -> bool:
 
 
 def labels_of(given: Any) -> "pd.Index[Any] | None":
-    """Those of a dict or of a vector in pandas, unless they are the default ones."""
+    """The labels of a dict or a pandas vector; None if it has none, or only the default index."""
     if not has_labels(given):
         return None
     labels: pd.Index[Any] = as_series(given).index
@@ -49,14 +50,14 @@ def labels_of(given: Any) -> "pd.Index[Any] | None":
 
 
 def has_row_numbers(given: Any) -> bool:
-    """Whether it seems to be a column of a sorted or filtered DataFrame."""
+    """Whether the labels appear to be row numbers, as in a column of a sorted or filtered DataFrame."""
     series = as_series(given)
     is_column = getattr(series, "name", None) not in (None, *_FREQUENCIES)
     return is_column and series.index.name is None and series.index.dtype.kind in "iu"
 
 
 def refuse_frequencies(given: Any, name: str) -> None:
-    """For a sample, which must not be a table as `value_counts` gives it."""
+    """Refuse a table of frequencies, as from `value_counts`, where a sample is expected."""
     if getattr(given, "name", None) in _FREQUENCIES and labels_of(given) is not None:
         raise InvalidModelError(
             f"{name} seems to be a table of frequencies, whose labels are the observations; give the "
@@ -64,15 +65,15 @@ def refuse_frequencies(given: Any, name: str) -> None:
         )
 
 
-def by_number(given: Any, name: str, meaning: str, least: int) -> dict[int, Any] | None:
-    """The entries by their labels, which are whole numbers with this `meaning`; None if there are none."""
+def by_number(given: Any, name: str, meaning: str, minimum: int) -> dict[int, Any] | None:
+    """The entries, keyed by their labels, which are integers with this `meaning`; None if unlabelled."""
     if (labels := labels_of(given)) is None:
         return None
     if has_row_numbers(given) and sorted(labels) == list(range(len(labels))):
         return None
     keys = [int(key) if isinstance(key, str) and key.isdecimal() else key for key in labels.tolist()]
     try:
-        numbers = [as_count(key, f"a label of {name}, which is {meaning},", least) for key in keys]
+        numbers = [as_count(key, f"a label of {name}, which is {meaning},", minimum) for key in keys]
     except InvalidModelError as error:
         raise InvalidModelError(f"{error}; {BY_POSITION}") from None
     if len(set(numbers)) < len(numbers):

@@ -26,9 +26,9 @@ def run_each(
     scheduler: str | None = None,
     timeout: float | None = None,
 ) -> Generator[tuple[int, Reply], None, None]:
-    """Each call's number and reply, as they finish. Closing the generator ends every process of the run.
+    """Yield each call's index and reply as it finishes. Closing the generator ends the run's processes.
 
-    A call that raises, kills its process or takes more than `timeout` seconds fails alone.
+    A call that raises, kills its process or takes more than `timeout` seconds does not affect the others.
     """
     import loky
     from tqdm import tqdm

@@ -1,6 +1,6 @@
-"""Handing calls to an executor a few at a time, so that a large grid needs little memory.
+"""Function calls that are pickled to run in another process, their replies, and their dispatch.
 
-One call of a function, packed to cross between processes, and what comes back from it.
+Calls are submitted to an executor a few at a time, so that a large grid needs little memory.
 """
 
 import inspect
@@ -15,14 +15,14 @@ import cloudpickle
 
 
 class Warned(NamedTuple):
-    """`text` is "Category: message", on one line. `category` can be raised again with any message."""
+    """A warning from a call. `text` is "Category: message", on one line; `category` takes any message."""
 
     category: type[Warning]
     text: str
 
 
 class Reply(NamedTuple):
-    """A call's value, or else its `error` as text. The value is pickled until `unpack` has seen it."""
+    """A call's value, or else its `error` as text. The value stays pickled until `unpack` is applied."""
 
     value: Any = None
     error: str | None = None
@@ -38,7 +38,7 @@ def pack(function: Callable[..., Any], keywords: dict[str, Any]) -> bytes:
 
 
 def attempt(call: bytes, on_start: Callable[[], None] = lambda: None) -> Reply:
-    """Make a packed call. `on_start` runs once its function, and the modules that it needs, are loaded."""
+    """Run a pickled call. `on_start` runs once its function, and the modules that it needs, are loaded."""
     with warnings.catch_warnings(record=True) as caught:
         try:
             function, keywords = cloudpickle.loads(call)
@@ -47,7 +47,7 @@ def attempt(call: bytes, on_start: Callable[[], None] = lambda: None) -> Reply:
             if isinstance(value, BaseException):
                 raise value
             reply = Reply(cloudpickle.dumps(value))
-        except BaseException as error:  # sys.exit() too is the failure of this call alone
+        except BaseException as error:  # even sys.exit() fails only this call
             reply = Reply(error=described(error))
     return reply._replace(warned=tuple(dict.fromkeys(map(_warned, caught))))
 
@@ -78,22 +78,25 @@ def dispatch(
     calls: Mapping[int, dict[str, Any]],
     watch: Callable[[], int],
 ) -> Iterator[tuple[int, Future[Reply]]]:
-    """Each call's number and finished future. `watch` says how many may be under way, or raises to stop."""
+    """Submit the calls, and yield each one's index and future as it finishes.
+
+    `watch` returns the number of calls that may be pending at once, or raises an exception to stop the run.
+    """
     waiting = list(reversed(list(calls)))
-    under_way: dict[Future[Reply], int] = {}
+    pending: dict[Future[Reply], int] = {}
     finished: SimpleQueue[Future[Reply]] = SimpleQueue()
-    room = watch()
-    while waiting or under_way:
-        while waiting and len(under_way) < room:
+    max_pending = watch()
+    while waiting or pending:
+        while waiting and len(pending) < max_pending:
             number = waiting.pop()
             future = _submitted(submit, function, calls[number])
-            under_way[future] = number
+            pending[future] = number
             future.add_done_callback(finished.put)
         with suppress(Empty):
             future = finished.get(timeout=_WATCH_SECONDS)
-            yield under_way.pop(future), future
-        if under_way and finished.empty():
-            room = watch()
+            yield pending.pop(future), future
+        if pending and finished.empty():
+            max_pending = watch()
 
 
 def _submitted(
@@ -101,7 +104,7 @@ def _submitted(
 ) -> Future[Reply]:
     try:
         call = pack(function, keywords)
-    except Exception as error:  # what cannot be pickled fails this call alone
+    except Exception as error:  # an argument that cannot be pickled fails only this call
         failed: Future[Reply] = Future()
         failed.set_result(Reply(error=described(error)))
         return failed

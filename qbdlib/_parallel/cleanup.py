@@ -1,10 +1,10 @@
-"""Ending all the processes that a piece of work started.
+"""Termination of all the processes that a job has started.
 
-The work's first process is given a mark, an environment variable with a unique name, which its descendants
-inherit. So they are found even if they have left its session, or their parent is dead.
+The job's first process is given a mark: an environment variable with a unique name, which its descendants
+inherit. They can therefore be found even if they have left its session, or if their parent has died.
 
-Run as a program, this file is a guard: it cleans up once the process that started it has gone, which covers
-SIGKILL. For that it imports nothing from qbdlib.
+Run as a program, this file is a guard process. It cleans up once the process that started it has ended, even
+by SIGKILL. For that reason it imports nothing from qbdlib.
 """
 
 import secrets
@@ -16,8 +16,8 @@ from contextlib import suppress
 
 import psutil
 
-# A process may fork while it is being killed, so the search is repeated; one that is stuck in the operating
-# system cannot die, so not for ever.
+# A process may fork while it is being killed, so the search is repeated. The repetitions are limited,
+# because a process that is blocked in the operating system cannot be killed.
 _ROUNDS = 100
 _PAUSE_SECONDS = 0.02
 
@@ -39,6 +39,7 @@ def _marked(mark: str) -> list[psutil.Process]:
 
 
 def end_marked(mark: str) -> None:
+    """Kill every process that has this mark."""
     for _ in range(_ROUNDS):
         processes = _marked(mark)
         if not processes:
@@ -55,7 +56,7 @@ def clean_up(mark: str, scratch: str) -> None:
 
 
 def start_guard(mark: str, scratch: str) -> "subprocess.Popen[bytes]":
-    """A process that calls `clean_up` when this one ends, and is out of reach of signals to its group."""
+    """Start a process that calls `clean_up` when this one ends. Signals to this group do not reach it."""
     return subprocess.Popen(
         [sys.executable, "-P", __file__, mark, scratch],
         stdin=subprocess.PIPE,

@@ -1,6 +1,6 @@
-"""Calls on a Dask cluster.
+"""Function calls on a Dask cluster.
 
-A Dask worker makes each call in a process of its own, so a crash or a time limit costs it nothing.
+A Dask worker runs each call in a child process, so that it survives a crash or a timeout of the call.
 """
 
 import logging
@@ -21,7 +21,8 @@ from qbdlib.errors import QbdError
 _CONNECT_SECONDS = 10
 # A scheduler that is silent for this long is taken to be dead.
 _ANSWER_SECONDS = 30
-# Long enough for a dead worker to be restarted. A cluster behind a job queue may need the variable.
+# Long enough for a dead worker to be restarted. A cluster behind a job scheduler may need
+# longer, which the environment variable allows.
 _WORKER_WAIT_SECONDS = 30
 _WORKER_WAIT_VARIABLE = "QBDLIB_WORKER_WAIT"
 # How often the scheduler is asked for its workers.
@@ -35,7 +36,7 @@ _NOISY_LOGGERS = ("distributed.client", "distributed.batched", "distributed.core
 # How Dask's get_worker() and get_client() fail outside a Dask worker.
 _NEEDS_DASK = ("ValueError: No worker found", "ValueError: No global client found")
 
-# On a Dask worker: the processes between two calls, by run and thread. Whoever pops one owns it.
+# On a Dask worker: the idle processes, by run and thread. Whoever pops one owns it.
 _resting: dict[tuple[str, int], tuple[Worker, threading.Timer]] = {}
 
 
@@ -47,13 +48,14 @@ def _dask() -> Any:
     return distributed
 
 
-def _dismiss(place: tuple[str, int]) -> None:
-    if resting := _resting.pop(place, None):
+def _dismiss(owner: tuple[str, int]) -> None:
+    """Close the idle process of this run and thread, if there is one."""
+    if resting := _resting.pop(owner, None):
         resting[0].close()
 
 
 def _task(run: str, call: bytes, timeout: float | None) -> Reply:
-    """What a thread of a Dask worker does for one call."""
+    """Run one call, from a thread of a Dask worker."""
     host = _dask().get_worker()
     key = host.get_current_task()
 
@@ -61,15 +63,15 @@ def _task(run: str, call: bytes, timeout: float | None) -> Reply:
         task = host.state.tasks.get(key)
         return task is None or task.state == "cancelled" or host.status.name in ("closing", "closed")
 
-    place = run, threading.get_ident()
-    worker, timer = _resting.pop(place, (Worker(), None))
+    owner = run, threading.get_ident()
+    worker, timer = _resting.pop(owner, (Worker(), None))
     if timer:
         timer.cancel()
     try:
         reply = worker.call(call, timeout, abandoned)
     finally:
-        timer = threading.Timer(_REST_SECONDS, _dismiss, [place])
-        _resting[place] = worker, timer
+        timer = threading.Timer(_REST_SECONDS, _dismiss, [owner])
+        _resting[owner] = worker, timer
         timer.start()
     if timeout is None and (reply.error or "").startswith(_NEEDS_DASK):
         return attempt(call)
@@ -98,7 +100,7 @@ def _connected(address: str) -> Iterator[Any]:
         try:
             yield client
         finally:
-            with suppress(OSError):  # a dead scheduler does not say goodbye
+            with suppress(OSError):  # closing fails if the scheduler is dead
                 client.close(timeout=_CONNECT_SECONDS)
 
 
@@ -127,7 +129,7 @@ class _Cluster:
         return future
 
     def watch(self) -> int:
-        """How many calls may be under way."""
+        """The number of calls that may be pending. Raises QbdError if the cluster cannot run any."""
         if time.monotonic() - self._asked >= _ASK_SECONDS:
             self._threads = self._count_threads()
             self._asked = time.monotonic()
@@ -150,7 +152,7 @@ class _Cluster:
             raise self._lost() from None
 
     def reply(self, future: Future[Reply]) -> Reply | None:
-        """None if Dask gave the call up because the Dask workers that held it kept dying."""
+        """The reply to a call, or None if Dask dropped it because the workers that held it kept dying."""
         if future.cancelled():
             raise self._lost()
         error = future.exception()
@@ -173,7 +175,7 @@ def run_on_cluster(
                 suspects.append(number)
             else:
                 yield number, reply
-        # Dask blames every call that a dying worker held, so several suspects are each tried alone.
+        # Dask blames every call that a dying worker held, so if there are several, each is retried alone.
         for number in suspects:
             reply = None
             if len(suspects) > 1:

@@ -1,8 +1,7 @@
-"""Calls on this machine.
+"""Function calls in local worker processes.
 
-A process that makes one call at a time, and is replaced when it dies or overruns.
-
-loky's and Dask's own pools fail or repeat other calls when a process dies, and cannot stop a running one.
+Each process runs one call at a time, and is replaced when it dies or times out. The pools of loky and Dask
+are not used, because they fail or repeat other calls when a process dies, and cannot stop a running call.
 """
 
 import math
@@ -28,7 +27,7 @@ from qbdlib._parallel.cleanup import clean_up, new_mark, start_guard
 
 # The environment variable that names a folder which is removed with the worker, however that ends.
 SCRATCH = "QBDLIB_SCRATCH"
-# How often a waiting thread looks at the clock, at the process and at whether its call is still wanted.
+# How often a waiting thread checks the deadline, the process, and whether its call is still wanted.
 _POLL_SECONDS = 0.1
 # What a worker sends before its reply, when the call's time begins to count.
 _STARTED = b""
@@ -36,7 +35,7 @@ _STARTING = threading.Lock()
 
 
 def _serve(connection: Any) -> None:
-    """The life of the worker's process."""
+    """The main loop of a worker process."""
     signal.signal(signal.SIGINT, lambda *_: None)  # Ctrl-C reaches the whole group; the parent acts on it
     multiprocessing.current_process().daemon = False  # so that a call may start processes of its own
     with suppress(EOFError, OSError):  # the parent has gone
@@ -49,7 +48,7 @@ def _serve(connection: Any) -> None:
 
 
 def _launch(process: Any) -> None:
-    """Start it even from a daemon, such as a Dask worker. Python forbids that for fear of orphans."""
+    """Start a process, even from a daemon such as a Dask worker, which Python normally forbids."""
     parent = multiprocessing.current_process()
     with _STARTING:
         was_daemon = parent.daemon
@@ -67,7 +66,7 @@ def _cause_of_death(code: int | None) -> str:
 
 
 class Worker:
-    """For one thread at a time. The process starts with the first call."""
+    """A worker process, for use by one thread at a time. The process starts with the first call."""
 
     def __init__(self) -> None:
         self._process: Any = None
@@ -133,7 +132,7 @@ class Worker:
 def run_locally(
     function: Callable[..., Any], calls: Sequence[dict[str, Any]], count: int, timeout: float | None
 ) -> Generator[tuple[int, Reply], None, None]:
-    """Each of `count` threads waits on a worker of its own."""
+    """Run the calls in `count` worker processes, each of which is managed by a thread of its own."""
     workers: dict[int, Worker] = defaultdict(Worker)
     stopped = threading.Event()
     threads = ThreadPoolExecutor(count)
@@ -144,9 +143,9 @@ def run_locally(
     def submit(call: bytes) -> Future[Reply]:
         return threads.submit(run, call)
 
-    room = 2 * count  # so that a thread which finishes finds its next call waiting
+    max_pending = 2 * count  # so that a thread which finishes finds its next call waiting
     try:
-        for number, future in dispatch(submit, function, dict(enumerate(calls)), lambda: room):
+        for number, future in dispatch(submit, function, dict(enumerate(calls)), lambda: max_pending):
             yield number, future.result()
     finally:
         stopped.set()
