@@ -1,1 +1,1 @@
-"""From moments, samples, distributions and logs to processes."""
+"""Fitting phase-type distributions and Markovian arrival processes to moments, samples and distributions."""

@@ -1,4 +1,4 @@
-"""Pictures that set a fitted model beside its data."""
+"""Goodness-of-fit plots, which compare a fitted model with its data."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +17,10 @@ if TYPE_CHECKING:
 
 @watched("plotting")
 def plot_fit(model: PH | MAP, samples: ArrayLike) -> "Figure":
-    """Tail and quantiles against the samples; for a MAP and its gaps, also correlation and counts.
+    """Plot the survival function and quantiles of a fitted model against those of the samples.
+
+    For a MAP, the samples are successive interarrival times. Their autocorrelation and the arrival counts
+    over time are then compared as well.
 
     Examples
     --------
@@ -25,7 +28,7 @@ def plot_fit(model: PH | MAP, samples: ArrayLike) -> "Figure":
     >>> samples = qbd.erlang(2, 2).rvs(500, random_state=0)
     >>> figure = qbd.plot_fit(qbd.fit_ph(samples, phases=2), samples)
     >>> [ax.get_ylabel() for ax in figure.axes]
-    ['share that is longer', 'time, fit']
+    ['survival function', 'time, fit']
     """
     from qbdlib.display import new_figure
 
@@ -47,6 +50,7 @@ def _label(ax: Any, **labels: str) -> None:
 
 
 def draw_distribution(axes: Any, model: Any, values: Array, name: str) -> None:
+    """Draw the empirical and fitted survival functions, and a Q-Q plot, on a pair of axes."""
     tail, quantiles = axes
     ordered = np.sort(values[values > 0])
     ranks = np.unique(np.geomspace(1, len(ordered), 200).round().astype(int))
@@ -54,28 +58,32 @@ def draw_distribution(axes: Any, model: Any, values: Array, name: str) -> None:
     tail.plot(points, ranks / len(values), marker="", drawstyle="steps-post", label="data")
     tail.plot(points, model.sf(points), marker="", label="fit")
     tail.set(yscale="log", ylim=(0.3 / len(values), 1.5))
-    _label(tail, xlabel=name, ylabel="share that is longer")
-    levels = 1 / (1 + np.exp(np.linspace(4.6, -min(np.log(len(values)), 7), 40)))
-    seen, fitted = np.quantile(values, levels), model.ppf(levels)
-    quantiles.loglog(seen[seen > 0], fitted[seen > 0], linestyle="", label="quantiles")
+    _label(tail, xlabel=name, ylabel="survival function")
+    probabilities = 1 / (1 + np.exp(np.linspace(4.6, -min(np.log(len(values)), 7), 40)))
+    empirical, fitted = np.quantile(values, probabilities), model.ppf(probabilities)
+    quantiles.loglog(empirical[empirical > 0], fitted[empirical > 0], linestyle="", label="quantiles")
     quantiles.loglog(fitted[[0, -1]], fitted[[0, -1]], marker="", label="perfect fit")
     if fitted[-1] < 30 * fitted[0]:  # Matplotlib would crowd so short an axis with labels
         quantiles.set(xscale="linear", yscale="linear")
     _label(quantiles, xlabel=f"{name}, data", ylabel=f"{name}, fit")
 
 
-def draw_process(axes: Any, model: MAP, gaps: Array, unit: str) -> None:
-    draw_distribution(axes[0], model.gaps, gaps, f"gap{unit}")
+def draw_process(axes: Any, model: MAP, interarrival_times: Array, unit: str) -> None:
+    """Draw the interarrival distribution, the autocorrelation and the arrival counts on 2 by 2 axes."""
+    draw_distribution(axes[0], model.gaps, interarrival_times, f"interarrival time{unit}")
     correlation, counts = axes[1]
-    lags, centred = np.arange(1, min(51, len(gaps))), gaps - gaps.mean()
-    seen = np.array([centred[k:] @ centred[:-k] for k in lags]) / (centred @ centred or 1)
-    correlation.plot(lags, seen, marker="", label="data")
+    lags, centred = (
+        np.arange(1, min(51, len(interarrival_times))),
+        interarrival_times - interarrival_times.mean(),
+    )
+    empirical = np.array([centred[k:] @ centred[:-k] for k in lags]) / (centred @ centred or 1)
+    correlation.plot(lags, empirical, marker="", label="data")
     correlation.plot(lags, model.autocorrelation(lags), marker="", label="fit")
-    _label(correlation, xlabel="lag", ylabel="autocorrelation of gaps")
-    edges = np.linspace(0, gaps.sum(), min(60, len(gaps)) + 1)
-    run = model.rvs(3 * len(gaps) + 100, 0).cumsum()
-    for name, times in ("data", gaps.cumsum()), ("a run of the fit", run):
-        found = np.where(edges[:-1] < times[-1], np.histogram(times, edges)[0], np.nan)
-        counts.plot((edges[1:] + edges[:-1]) / 2, found, marker="", linewidth=1, label=name)
+    _label(correlation, xlabel="lag", ylabel="autocorrelation")
+    edges = np.linspace(0, interarrival_times.sum(), min(60, len(interarrival_times)) + 1)
+    simulated = model.rvs(3 * len(interarrival_times) + 100, 0).cumsum()
+    for name, times in ("data", interarrival_times.cumsum()), ("simulated from the fit", simulated):
+        histogram = np.where(edges[:-1] < times[-1], np.histogram(times, edges)[0], np.nan)
+        counts.plot((edges[1:] + edges[:-1]) / 2, histogram, marker="", linewidth=1, label=name)
     counts.set_ylim(0, 1.3 * counts.get_ylim()[1])
     _label(counts, xlabel=f"time{unit}", ylabel=f"arrivals in {edges[1]:.3g} {unit.strip(' ()')}".rstrip())

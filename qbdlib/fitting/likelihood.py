@@ -1,9 +1,12 @@
-"""What the two likelihoods share: exp(T x) at every observed x, its gradient, and the climb.
+"""Shared parts of maximum likelihood fitting: matrix exponentials, their gradient, and L-BFGS.
 
-Observations within 3% of each other are pooled at their mean. The error in a log-density is of second order
-in that width, and a sample of any size shrinks to a few hundred points. Each exponential is a uniformised
-series over x / 2^s, squared s times, so only non-negative numbers are added. The gradient runs through the
-same steps backwards.
+Both the PH and the MAP likelihood need exp(T x) at every observation x. Observations within 3% of each other
+are pooled at their mean. The error in a log-density is of second order in that width, and a sample of any
+size shrinks to a few hundred points.
+
+Each exponential is computed by scaling and squaring. exp(T x / 2^s) is found by uniformization and then
+squared s times, so only non-negative numbers are added. The gradient is computed by reverse-mode
+differentiation of the same steps.
 
 References
 ----------
@@ -25,14 +28,16 @@ from qbdlib._checks import Array
 from qbdlib._labels import refuse_frequencies
 from qbdlib.errors import InvalidModelError, warn
 
+# The relative width of a bin of pooled observations.
 _WIDTH = 0.03
 SHORTEST_GAP = 1e-11
-"""In units of the mean. Squaring loses the slow rates of a general matrix beside rates faster than this."""
+"""In units of the mean. Shorter times need rates so high that squaring a full matrix loses the low ones."""
 SHORTEST_TIME = 1e-30
-"""The same for a triangular matrix, whose diagonal is known exactly; this only bounds the work."""
+"""The bound for a triangular matrix. Its exponential has a known diagonal, so this only limits the work."""
 
 
 def as_durations(x: ArrayLike, name: str) -> Array:
+    """A validated sample of at least two non-negative times, not all 0."""
     refuse_frequencies(x, name)
     values = checks.as_sample(x, name)
     if len(values) < 2 or not values.any():
@@ -41,7 +46,10 @@ def as_durations(x: ArrayLike, name: str) -> Array:
 
 
 def warn_if_too_short(values: Array, shortest: float, name: str) -> None:
-    """A few such values come from subtracting two nearly equal times; many are a feature of the data."""
+    """Warn if over 1% of the values are positive but below `shortest` times the mean.
+
+    A few such values arise from subtracting nearly equal timestamps. Many of them are a feature of the data.
+    """
     floor = shortest * values.mean()
     count = np.count_nonzero((values > 0) & (values < floor))
     if count > 0.01 * len(values):
@@ -50,9 +58,9 @@ def warn_if_too_short(values: Array, shortest: float, name: str) -> None:
 
 
 def pool(values: Array, shortest: float = SHORTEST_TIME) -> tuple[Array, NDArray[np.intp]]:
-    """Increasing points in units of the mean, and the point that stands for each value.
+    """The bin means, increasing and in units of the sample mean, and the index of each value's bin.
 
-    An exact 0 would make the likelihood unbounded, so it counts as a quarter of the least positive value.
+    An exact 0 would make the likelihood unbounded, so it counts as a quarter of the smallest positive value.
     """
     scaled = values / values.mean()
     scaled = np.maximum(scaled, max(min(scaled[scaled > 0].min() / 4, 0.05), shortest))
@@ -61,21 +69,24 @@ def pool(values: Array, shortest: float = SHORTEST_TIME) -> tuple[Array, NDArray
 
 
 class Exponentials:
-    """exp(T x_k) = exp(-decay x_k) `values[k]`, with the slowest decay taken out so that none underflows."""
+    """The matrix exponentials exp(T x_k) at increasing points x_k, by scaling and squaring.
+
+    The slowest decay is factored out to prevent underflow: exp(T x_k) = exp(-`decay` x_k) `values[k]`.
+    """
 
     def __init__(self, T: Array, x: Array) -> None:
-        m, speed = len(T), float(-T.diagonal().min())
+        m, rate = len(T), float(-T.diagonal().min())
         triangular = not np.tril(T, -1).any()
         self.decay = -float((T.diagonal() if triangular else np.linalg.eigvals(T).real).max())
-        halvings = np.maximum(np.ceil(np.log2(speed * x)), 0)
-        step, self._speed = x / 2**halvings, speed
-        self._jump = np.eye(m) + T / speed
+        halvings = np.maximum(np.ceil(np.log2(rate * x)), 0)
+        step, self._speed = x / 2**halvings, rate
+        self._jump = np.eye(m) + T / rate
         terms = 16 + m
         self._powers = np.empty((terms, m, m))
         self._powers[0] = np.eye(m)
         for j in range(1, terms):
             self._powers[j] = self._powers[j - 1] @ self._jump
-        ratios = np.c_[np.exp((self.decay - speed) * step), np.outer(speed * step, 1 / np.arange(1, terms))]
+        ratios = np.c_[np.exp((self.decay - rate) * step), np.outer(rate * step, 1 / np.arange(1, terms))]
         self._weights = np.cumprod(ratios, axis=1)
         self.values: Array = (self._weights @ self._powers.reshape(terms, -1)).reshape(-1, m, m)
         self._roots = []
@@ -83,30 +94,33 @@ class Exponentials:
             root = self.values[first:].copy()
             self.values[first:] = root @ root
             step[first:] *= 2
-            if triangular:  # so that a slow rate is not lost beside a fast one (Al-Mohy and Higham, 2009)
+            if triangular:  # an exact diagonal preserves the low rates (Al-Mohy and Higham, 2009)
                 self.values[first:, range(m), range(m)] = np.exp(
                     np.outer(step[first:], T.diagonal() + self.decay)
                 )
             self._roots.append(root)
 
-    def gradient(self, by_values: Array) -> Array:
-        """The gradient of a function in T, from its gradient in `values`."""
-        G = by_values.copy()
+    def gradient(self, grad_values: Array) -> Array:
+        """The gradient of a function with respect to T, from its gradient with respect to `values`."""
+        G = grad_values.copy()
         for root in reversed(self._roots):
-            part, turned = G[-len(root) :], root.transpose(0, 2, 1).copy()
-            part[:] = part @ turned + turned @ part
-        by_power = (self._weights.T @ G.reshape(len(G), -1)).reshape(self._powers.shape)
-        total, carried = np.zeros_like(self._jump), np.zeros_like(self._jump)
-        for j in range(len(by_power) - 1, 0, -1):
-            carried = by_power[j] + carried @ self._jump.T
-            total += self._powers[j - 1].T @ carried
+            part, transposed = G[-len(root) :], root.transpose(0, 2, 1).copy()
+            part[:] = part @ transposed + transposed @ part
+        grad_powers = (self._weights.T @ G.reshape(len(G), -1)).reshape(self._powers.shape)
+        total, adjoint = np.zeros_like(self._jump), np.zeros_like(self._jump)
+        for j in range(len(grad_powers) - 1, 0, -1):
+            adjoint = grad_powers[j] + adjoint @ self._jump.T
+            total += self._powers[j - 1].T @ adjoint
         return total / self._speed
 
 
 def climb(
-    objective: Callable[[Array], tuple[float, Array]], start: Array, steps: int, gain: float
+    objective: Callable[[Array], tuple[float, Array]], start: Array, max_steps: int, tolerance: float
 ) -> tuple[float, Array]:
-    """Maximise a (value, gradient) by L-BFGS, until ten steps together gain less than `gain`."""
+    """The maximum of `objective`, which returns a value and a gradient, and the maximizer, by L-BFGS.
+
+    The search stops when ten successive steps together improve the value by less than `tolerance`.
+    """
     from scipy.optimize import minimize
 
     history: list[float] = []
@@ -118,11 +132,11 @@ def climb(
             return 1e12, np.zeros_like(point)
         return -value, -gradient
 
-    def watch(intermediate_result: Any) -> None:
+    def stop_if_stalled(intermediate_result: Any) -> None:
         history.append(intermediate_result.fun)
-        if len(history) > 10 and history[-11] - history[-1] < gain:
+        if len(history) > 10 and history[-11] - history[-1] < tolerance:
             raise StopIteration
 
-    options: Any = {"maxiter": steps, "maxcor": 30, "ftol": 1e-13}
-    found = minimize(loss, start, jac=True, method="L-BFGS-B", callback=watch, options=options)
-    return -float(found.fun), found.x
+    options: Any = {"maxiter": max_steps, "maxcor": 30, "ftol": 1e-13}
+    result = minimize(loss, start, jac=True, method="L-BFGS-B", callback=stop_if_stalled, options=options)
+    return -float(result.fun), result.x

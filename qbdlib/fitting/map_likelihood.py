@@ -1,12 +1,15 @@
-"""Maximum likelihood for Markovian arrival processes.
+"""Maximum likelihood estimation of a Markovian arrival process (MAP), by the EM algorithm and L-BFGS.
 
-With M(x) = exp(D0 x) D1, the likelihood of the gaps is taken as trace(M(x_1) ... M(x_n)): the log is closed
-into a ring. So no phase can serve for its opening alone, and at a maximum the rate is the log's own. The
-product is formed pair by pair, in log2(n) array operations, and its gradient by the same tree backwards.
+With M(x) = exp(D0 x) D1, the likelihood of the interarrival times is taken to be trace(M(x_1) ... M(x_n)).
+The trace makes the sample cyclic: it ends in the phase in which it began. No phase can therefore be spent on
+explaining only the start of the sample, and at a maximum the arrival rate equals the sample's. The product is
+formed pairwise, in log2(n) array operations. Its gradient is found by going back down the same tree.
 
-A rate times its derivative is the expected number of such moves, and the derivative in a diagonal entry of
-D0 is the expected time in that phase; their ratio is the EM step. Several fixed starts get a few EM steps
-each, then L-BFGS in 2 sqrt(rate * time), where the curvature is about 1; the best goes on.
+A rate times the derivative of the log-likelihood in that rate is the expected number of such transitions. The
+derivative in a diagonal entry of D0 is the expected time in that phase. Their ratio is the EM update.
+
+Each of several fixed initial guesses gets a few EM steps and then a few of L-BFGS. L-BFGS works in the
+variables 2 sqrt(rate * time), in which the curvature is about 1. The best result is then optimized further.
 """
 
 import numpy as np
@@ -18,18 +21,21 @@ from qbdlib._progress import counted, watched
 from qbdlib.fitting.likelihood import SHORTEST_GAP, Exponentials, as_durations, climb, pool, warn_if_too_short
 from qbdlib.processes import MAP, poisson
 
-_LEAST_RATE = 1e-12  # keeps every phase within reach
+# Added to every rate, so that every phase stays reachable.
+_LEAST_RATE = 1e-12
 
 
 @watched("fitting a MAP")
 def fit_map(gaps: ArrayLike, phases: int) -> MAP:
-    """The most likely MAP of this order that the search finds; it has the rate of the successive `gaps`.
+    """Fit a MAP to successive interarrival times by maximum likelihood.
+
+    The result is the best local maximum that the search finds. Its arrival rate is that of the data.
 
     Parameters
     ----------
     gaps : array_like
-        The times between arrivals, in their order. If a coarse clock has given several arrivals one time,
-        they are first spread over their tick.
+        The interarrival times, in order. If the timestamps are so coarse that several arrivals share one,
+        the arrivals are first spread at random within the timestamps' resolution.
     phases : int
         The order; 1 gives a Poisson process.
 
@@ -52,63 +58,77 @@ def fit_map(gaps: ArrayLike, phases: int) -> MAP:
     if m == 1:
         return poisson(rate)
     need = 8 * m * m * (6 * len(values) + 15_000 + 2 * m)
-    checks.require_memory(need, f"a fit of {m:,} phases to {len(values):,} gaps", "use fewer of either")
-    spread = _spread_ties(values)
-    warn_if_too_short(spread, SHORTEST_GAP, "gaps")
-    ring = _Ring(spread)
-    starts = _starts(ring.x[ring.index], m)
-    tried = [ring.improve(start, 8, 12) for start in counted(starts, "starts", len(starts))]
-    hidden, events = ring.improve(max(tried, key=lambda found: found[0])[1], 2, 200)[1]
+    checks.require_memory(
+        need, f"a fit of {m:,} phases to {len(values):,} interarrival times", "use fewer of either"
+    )
+    jittered = _spread_ties(values)
+    warn_if_too_short(jittered, SHORTEST_GAP, "interarrival times")
+    likelihood = _Ring(jittered)
+    starts = _starts(likelihood.x[likelihood.index], m)
+    candidates = [
+        likelihood.improve(start, 8, 12) for start in counted(starts, "initial guesses", len(starts))
+    ]
+    hidden, events = likelihood.improve(max(candidates, key=lambda candidate: candidate[0])[1], 2, 200)[1]
     scale = rate / MAP.from_parts(hidden, events).rate
     return MAP.from_parts(hidden * scale, events * scale)
 
 
 def log_likelihood(process: MAP, gaps: Array) -> float:
-    """What `fit_map` maximises, with time in units of the mean gap."""
+    """The log-likelihood that `fit_map` maximizes, with time in units of the mean interarrival time."""
     rates = np.array([process.D0 * (1 - np.eye(process.phases)), process.D1])
     return _Ring(_spread_ties(gaps)).score(rates * gaps.mean())[0]
 
 
-def clock_tick(gaps: Array) -> float:
-    """The step of a clock so coarse that arrivals share a time, or 0."""
-    tick = float(gaps[gaps > 1e-9 * gaps.mean()].min())
-    steps = gaps / tick
-    return tick if steps.min() < 0.5 and np.quantile(np.abs(steps - steps.round()), 0.9) < 0.01 else 0.0
+def clock_tick(interarrival_times: Array) -> float:
+    """The resolution of the timestamps, if it is so coarse that arrivals share a timestamp; otherwise 0."""
+    resolution = float(interarrival_times[interarrival_times > 1e-9 * interarrival_times.mean()].min())
+    steps = interarrival_times / resolution
+    return resolution if steps.min() < 0.5 and np.quantile(np.abs(steps - steps.round()), 0.9) < 0.01 else 0.0
 
 
-def _spread_ties(gaps: Array) -> Array:
-    """The gaps after each arrival is put at a random place in its tick, the same on every call."""
-    if not (tick := clock_tick(gaps)):
-        return gaps
-    times = np.r_[0, gaps.cumsum()] + tick * np.random.default_rng(0).random(len(gaps) + 1)
+def _spread_ties(interarrival_times: Array) -> Array:
+    """The interarrival times after uniform jitter within the timestamps' resolution, with a fixed seed."""
+    if not (resolution := clock_tick(interarrival_times)):
+        return interarrival_times
+    times = np.r_[0, interarrival_times.cumsum()] + resolution * np.random.default_rng(0).random(
+        len(interarrival_times) + 1
+    )
     return np.diff(np.sort(times))
 
 
 class _Ring:
-    """The likelihood, of `rates` = [D0 without its diagonal, D1] in units of the mean gap."""
+    """The cyclic likelihood of a sample, as a function of `rates` = [D0 without its diagonal, D1].
 
-    def __init__(self, gaps: Array) -> None:
+    Time is in units of the mean interarrival time.
+    """
+
+    def __init__(self, interarrival_times: Array) -> None:
         from scipy import sparse
 
-        self.x, self.index = pool(gaps, SHORTEST_GAP)
-        self._members = sparse.csc_array((np.ones(len(gaps)), (self.index, np.arange(len(gaps)))))
+        self.x, self.index = pool(interarrival_times, SHORTEST_GAP)
+        self._members = sparse.csc_array(
+            (np.ones(len(interarrival_times)), (self.index, np.arange(len(interarrival_times))))
+        )
         self._counts = np.bincount(self.index)
 
     def score(self, rates: Array) -> tuple[float, Array, Array]:
-        """The log-likelihood, its gradient in each rate alone, and the expected time in each phase."""
+        """The log-likelihood, its gradient with D0's diagonal fixed, and the expected time per phase."""
         hidden, events = rates
-        flow = Exponentials(hidden - np.diag(rates.sum(axis=(0, 2))), self.x)
-        steps = flow.values @ events
-        sizes = steps.sum(axis=(1, 2), keepdims=True)
-        value, by_factor = _log_trace((steps / sizes).take(self.index, axis=0))
-        value += self._counts @ (np.log(sizes.ravel()) - flow.decay * self.x)
-        by_steps = np.asarray(self._members @ by_factor.reshape(len(by_factor), -1)).reshape(steps.shape)
-        by_steps = by_steps.transpose(0, 2, 1) / sizes
-        by_hidden = flow.gradient(by_steps @ events.T)
-        by_events = (flow.values.transpose(0, 2, 1) @ by_steps).sum(axis=0)
-        return value, np.array([by_hidden, by_events]), by_hidden.diagonal()[:, None] + 1e-100
+        exponentials = Exponentials(hidden - np.diag(rates.sum(axis=(0, 2))), self.x)
+        factors = exponentials.values @ events
+        scales = factors.sum(axis=(1, 2), keepdims=True)
+        value, grad_each = _log_trace((factors / scales).take(self.index, axis=0))
+        value += self._counts @ (np.log(scales.ravel()) - exponentials.decay * self.x)
+        grad_factors = np.asarray(self._members @ grad_each.reshape(len(grad_each), -1)).reshape(
+            factors.shape
+        )
+        grad_factors = grad_factors.transpose(0, 2, 1) / scales
+        grad_D0 = exponentials.gradient(grad_factors @ events.T)
+        grad_D1 = (exponentials.values.transpose(0, 2, 1) @ grad_factors).sum(axis=0)
+        return value, np.array([grad_D0, grad_D1]), grad_D0.diagonal()[:, None] + 1e-100
 
-    def improve(self, rates: Array, em_steps: int, climb_steps: int) -> tuple[float, Array]:
+    def improve(self, rates: Array, em_steps: int, lbfgs_steps: int) -> tuple[float, Array]:
+        """The log-likelihood and the rates after some EM steps followed by some L-BFGS steps."""
         m = rates.shape[1]
         free = np.array([1 - np.eye(m), np.ones((m, m))])
         for _ in range(em_steps):
@@ -124,44 +144,53 @@ class _Ring:
             return value, 2 * point * (unit**2 * (gradient - times)).ravel()
 
         start = np.sqrt(rates) / np.where(free, unit, 1)
-        value, point = climb(objective, start.ravel(), climb_steps, 0.2)
+        value, point = climb(objective, start.ravel(), lbfgs_steps, 0.2)
         return value, unpack(point)
 
 
 def _log_trace(factors: Array) -> tuple[float, Array]:
-    """The log of the trace of a product, and the transpose of its gradient in each factor."""
+    """The log of the trace of a matrix product, and the transpose of its gradient in each factor."""
     m, value, tree = factors.shape[1], 0.0, []
     while len(factors) > 1:
         paired = len(factors) // 2 * 2
         products = factors[0:paired:2] @ factors[1::2]
-        sizes = (products.reshape(-1, m * m) @ np.ones(m * m))[:, None, None]
-        products /= sizes
-        value += np.log(sizes).sum()
-        tree.append((factors, sizes))
+        scales = (products.reshape(-1, m * m) @ np.ones(m * m))[:, None, None]
+        products /= scales
+        value += np.log(scales).sum()
+        tree.append((factors, scales))
         factors = np.concatenate([products, factors[paired:]]) if paired < len(factors) else products
     trace = factors[0].trace()
-    rest = np.eye(m)[None] / trace  # the product of the rest of the ring
-    for factors, sizes in reversed(tree):
-        paired, outer = 2 * len(sizes), rest[: len(sizes)] / sizes
+    others = np.eye(m)[None] / trace  # for each factor, the cyclic product of all the others
+    for factors, scales in reversed(tree):
+        paired, outer = 2 * len(scales), others[: len(scales)] / scales
         below = np.empty_like(factors)
         np.matmul(factors[1::2], outer, out=below[0:paired:2])
         np.matmul(outer, factors[0:paired:2], out=below[1::2])
-        below[paired:] = rest[len(sizes) :]
-        rest = below
-    return float(value + np.log(trace)), rest
+        below[paired:] = others[len(scales) :]
+        others = below
+    return float(value + np.log(trace)), others
 
 
 def _starts(x: Array, m: int) -> list[Array]:
-    """Guesses that class each gap by the pace over a run of 1, 10 or 100 gaps, and one for regular gaps."""
+    """Initial rates for the search, given the interarrival times x and the order m.
+
+    Four guesses assign each interarrival time to a phase by a moving average over 1, 10 or 100 of them. The
+    last is close to an Erlang renewal process, for regular arrivals.
+    """
     starts = []
-    for run, ranked in (1, False), (10, False), (10, True), (100, True):
-        width = min(run, len(x))
-        pace = np.log(np.convolve(np.r_[x, x[: width - 1]], np.ones(width) / width, "valid"))
-        cuts = np.quantile(pace, np.linspace(0, 1, m + 1) if ranked else [0.02, 1])
-        phase = np.searchsorted((cuts if ranked else np.linspace(cuts[0], cuts[1], m + 1))[1:-1], pace)
-        moves = np.bincount(phase * m + np.roll(phase, -1), minlength=m * m).reshape(m, m) + 1 / m
-        events = moves / (np.bincount(phase, x, m) + np.exp(np.quantile(pace, np.linspace(0, 1, m))))[:, None]
+    for window, by_quantile in (1, False), (10, False), (10, True), (100, True):
+        width = min(window, len(x))
+        log_average = np.log(np.convolve(np.r_[x, x[: width - 1]], np.ones(width) / width, "valid"))
+        edges = np.quantile(log_average, np.linspace(0, 1, m + 1) if by_quantile else [0.02, 1])
+        phase = np.searchsorted(
+            (edges if by_quantile else np.linspace(edges[0], edges[1], m + 1))[1:-1], log_average
+        )
+        transitions = np.bincount(phase * m + np.roll(phase, -1), minlength=m * m).reshape(m, m) + 1 / m
+        events = (
+            transitions
+            / (np.bincount(phase, x, m) + np.exp(np.quantile(log_average, np.linspace(0, 1, m))))[:, None]
+        )
         starts.append(np.array([0.1 * events * (1 - np.eye(m)), events]))
-    line = np.array([np.eye(m, k=1), np.eye(m, k=1 - m)])
-    starts.append(m * line + 0.05 * np.array([1 - np.eye(m), np.ones((m, m))]))
+    erlang_rates = np.array([np.eye(m, k=1), np.eye(m, k=1 - m)])
+    starts.append(m * erlang_rates + 0.05 * np.array([1 - np.eye(m), np.ones((m, m))]))
     return starts

@@ -1,13 +1,15 @@
-"""A Markovian arrival process with given moments and a given correlation between successive gaps.
+"""A Markovian arrival process (MAP) with given moments and lag-1 autocorrelation, by moment matching.
 
-Each gap is of a short kind or a long one, and the kinds follow a Markov chain of two states. If the long kind
-has the share q, the two means are a and b, and the chain's second eigenvalue is g, then
+Each interarrival time is drawn from one of two components, a short one and a long one, and the choice follows
+a two-state Markov chain. Let q be the stationary probability of the long component, a and b the two means,
+and g the chain's second eigenvalue. Then
 
     correlation at lag k = g^k q (1 - q) (b - a)^2 / variance,        -min(q, 1 - q) / max(q, 1 - q) <= g < 1.
 
-The kinds are Erlang distributions. The more phases they have, the more of the variance lies between them, and
-the further the correlation reaches. Given their orders and a, two moments fix q and b, and a third moment
-fixes a too. A large third moment may instead be left to a rare exponential branch of the long kind.
+The components are Erlang distributions. The higher their orders, the more of the variance lies between the
+components rather than within them, and the stronger the correlation can be. Given the orders and a, two
+moments determine q and b. A third moment determines a as well. A large third moment may instead be matched by
+adding a rare exponential branch to the long component.
 
 Throughout, the mean is 1.
 """
@@ -23,21 +25,23 @@ from qbdlib._progress import counted
 from qbdlib.errors import InvalidModelError
 from qbdlib.processes import MAP, PH, erlang, mixture
 
-_LONGEST_MEMORY = 0.9999  # the largest g; at 1 the two kinds would never change
-_SPLITS = 24  # how many ways to share the phases between the kinds are tried
-# log(a / (1 - a)). It is fine in the middle, where a negative correlation needs q near 1/2.
+# The largest g. At g = 1 the chain would never switch between the components.
+_LONGEST_MEMORY = 0.9999
+# Roughly how many ways of dividing the phases between the two components are tried.
+_SPLITS = 24
+# A grid of log(a / (1 - a)). It is denser in the middle, since a negative correlation needs q near 1/2.
 _ODDS = np.concatenate([np.arange(-16, -6, 0.25), np.arange(-6, 6, 0.01), np.arange(6, 36, 0.25)])
 
 
 class _Pair(NamedTuple):
-    """Two Erlang distributions with the means `short` and `long`; one pair, or arrays of them."""
+    """A mixture of a short and a long Erlang distribution. The fields may be arrays, for many mixtures."""
 
     orders: tuple[int, int]
     share: Any
     short: Any
     long: Any
     between: Any
-    """The variance of the kind's mean."""
+    """The variance between the components, q (1 - q) (b - a)^2."""
 
     def pick(self, index: Any) -> "_Pair":
         return _Pair(self.orders, self.share[index], self.short[index], self.long[index], self.between[index])
@@ -47,10 +51,10 @@ class _Pair(NamedTuple):
         return (1 - self.share) * first * self.short**3 + self.share * second * self.long**3
 
     def reach(self, scv: float, negative: bool) -> Any:
-        """The largest size of a correlation of this sign."""
+        """The largest attainable absolute value of a lag-1 correlation with the given sign."""
         odds = self.share / (1 - self.share)
-        memory = np.minimum(odds, 1 / odds) if negative else _LONGEST_MEMORY
-        return memory * self.between / scv
+        eigenvalue = np.minimum(odds, 1 / odds) if negative else _LONGEST_MEMORY
+        return eigenvalue * self.between / scv
 
     def kinds(self) -> list[PH]:
         means = self.short, self.long
@@ -58,48 +62,55 @@ class _Pair(NamedTuple):
 
 
 class _Choice(NamedTuple):
-    """Pairs that have the moments. With `branch`, the long kind is still to get the third moment right."""
+    """Pairs that match the moments. With `needs_branch`, the third moment is still too small."""
 
     pairs: _Pair
     branch: bool = False
 
 
 def _erlang_third(order: int) -> float:
+    """The third moment of an Erlang distribution with mean 1."""
     return (1 + 1 / order) * (1 + 2 / order)
 
 
-def _with_two_moments(orders: tuple[int, int], second: float, odds: Any, root: int) -> _Pair:
-    """The share is one `root`, 0 or 1, of a quadratic; it is NaN where that is no probability."""
-    short = 1 / (1 + np.exp(-odds))
-    lack = 1 / (1 + np.exp(odds))  # 1 - short
+def _with_two_moments(orders: tuple[int, int], second: float, log_odds: Any, root: int) -> _Pair:
+    """The pairs with the given second moment, where the short mean a has the given log-odds.
+
+    The probability q solves a quadratic, and `root` (0 or 1) selects the solution. It is NaN if outside (0,
+    1).
+    """
+    short = 1 / (1 + np.exp(-log_odds))
+    deficit = 1 / (1 + np.exp(log_odds))  # 1 - short
     short_square, long_square = (1 + 1 / order for order in orders)  # second moments over squared means
     quadratic = (long_square - short_square) * short**2
-    linear = second - short_square * short**2 - 2 * long_square * short * lack
-    constant = long_square * lack**2
+    linear = second - short_square * short**2 - 2 * long_square * short * deficit
+    constant = long_square * deficit**2
     with np.errstate(all="ignore"):
         half_sum = (linear + np.sqrt(linear**2 - 4 * quadratic * constant)) / 2
-        share = half_sum / quadratic if root else constant / half_sum
-    share = np.where((share > 0) & (share < 1), share, math.nan)
-    return _Pair(orders, share, short, short + lack / share, lack**2 * (1 - share) / share)
+        q = half_sum / quadratic if root else constant / half_sum
+    q = np.where((q > 0) & (q < 1), q, math.nan)
+    return _Pair(orders, q, short, short + deficit / q, deficit**2 * (1 - q) / q)
 
 
 def _with_three_moments(orders: tuple[int, int], second: float, third: float) -> Iterator[_Pair]:
+    """The pairs of these orders that match both moments, by Brent's method on each bracket in the grid."""
     from scipy.optimize import brentq
 
-    def miss(odds: Any, root: int) -> Any:
-        return _with_two_moments(orders, second, odds, root).third() / third - 1
+    def relative_error(log_odds: Any, root: int) -> Any:
+        return _with_two_moments(orders, second, log_odds, root).third() / third - 1
 
     for root in 0, 1:
-        misses = miss(_ODDS, root)
-        for i in np.flatnonzero(misses[:-1] * misses[1:] <= 0):
+        errors = relative_error(_ODDS, root)
+        for i in np.flatnonzero(errors[:-1] * errors[1:] <= 0):
             try:
-                odds = brentq(miss, _ODDS[i], _ODDS[i + 1], args=(root,), xtol=1e-15)
-            except ValueError:  # between the two points the share is no probability
+                log_odds = brentq(relative_error, _ODDS[i], _ODDS[i + 1], args=(root,), xtol=1e-15)
+            except ValueError:  # q leaves (0, 1) between the two grid points
                 continue
-            yield _with_two_moments(orders, second, np.array([odds]), root)
+            yield _with_two_moments(orders, second, np.array([log_odds]), root)
 
 
 def _splits(phases: int) -> list[tuple[int, int]]:
+    """A selection of the ways to write `phases` as the sum of two Erlang orders."""
     if phases < 2:
         return []
     even = np.linspace(1, phases - 1, _SPLITS + 1)
@@ -120,27 +131,31 @@ def _choices(phases: int, second: float, third: float | None) -> Iterator[_Choic
 
 
 def _with_branch(pair: _Pair, third: float) -> PH | None:
-    """The long kind with the same two moments and a larger third, from a rare exponential branch."""
+    """The long component with a rare exponential branch, which raises only its third moment."""
     order = pair.orders[1]
     needed = _erlang_third(order) + (third - pair.third()) / (pair.share * pair.long**3)
     for inner in _with_three_moments((order + 1, 1), 1 + 1 / order, needed):
-        found = inner.pick(0)
-        return mixture([1 - found.share, found.share], found.kinds()) * float(pair.long)
+        mixed = inner.pick(0)
+        return mixture([1 - mixed.share, mixed.share], mixed.kinds()) * float(pair.long)
     return None
 
 
 def _best(
     phases: int, second: float, third: float | None, correlation: float
 ) -> tuple[_Pair, list[PH]] | None:
-    """Of the pairs that reach the correlation, the least extreme in rates and memory; and its kinds."""
+    """The least stiff pair that attains the correlation, and its two components; None if there is none.
+
+    Stiffness grows with the ratio of the means, with the rarity of either component, and as g approaches 1.
+    Pairs that need no exponential branch are preferred.
+    """
     ranked = []
     for pairs, branch in _choices(phases, second, third):
-        enough = pairs.pick(pairs.reach(second - 1, correlation < 0) >= abs(correlation))
-        if len(enough.share):
-            memory = max(correlation, 0) * (second - 1) / enough.between
-            rarest = np.minimum(enough.share, 1 - enough.share)
-            stiffness = enough.long / enough.short / (1 - memory) / rarest
-            ranked.append((branch, stiffness.min(), enough.pick(stiffness.argmin())))
+        feasible = pairs.pick(pairs.reach(second - 1, correlation < 0) >= abs(correlation))
+        if len(feasible.share):
+            eigenvalue = max(correlation, 0) * (second - 1) / feasible.between
+            rarest = np.minimum(feasible.share, 1 - feasible.share)
+            stiffness = feasible.long / feasible.short / (1 - eigenvalue) / rarest
+            ranked.append((branch, stiffness.min(), feasible.pick(stiffness.argmin())))
     for branch, _, pair in sorted(ranked, key=lambda entry: entry[:2]):
         short, long = pair.kinds()
         if not branch:
@@ -151,34 +166,40 @@ def _best(
     return None
 
 
-def _out_of_reach(most: int, second: float, third: float | None, correlation: float) -> InvalidModelError:
+def _out_of_reach(
+    max_phases: int, second: float, third: float | None, correlation: float
+) -> InvalidModelError:
+    """The error for a correlation that cannot be matched, which states the attainable range."""
     scv = second - 1
-    choices = list(_choices(most, second, third))
+    choices = list(_choices(max_phases, second, third))
 
-    def furthest(negative: bool) -> int:
-        """In units of 1e-4, and rounded towards 0, so that the end that is named can be asked for."""
-        reaches = [pairs.reach(scv, negative).max(initial=0) for pairs, _ in choices]
-        return math.floor(1e4 * max(reaches, default=0))
+    def bound(negative: bool) -> int:
+        """In units of 1e-4, rounded towards 0 so that the reported bound is attainable."""
+        maxima = [pairs.reach(scv, negative).max(initial=0) for pairs, _ in choices]
+        return math.floor(1e4 * max(maxima, default=0))
 
-    lowest = -furthest(negative=True) / 1e4
-    highest = furthest(negative=False) / 1e4
+    lowest = -bound(negative=True) / 1e4
+    highest = bound(negative=False) / 1e4
     return InvalidModelError(
-        f"autocorrelation is {correlation:.12g}, but with these moments and at most {most:,} phases the fit "
-        f"reaches from {lowest:g} to {highest:g}. "
-        f"No gaps with a squared coefficient of variation of {scv:.6g} go below {-min(1, 1 / scv):.6g} or "
-        "reach 1. Ask for a weaker correlation, or match fewer moments"
+        f"autocorrelation is {correlation:.12g}, but with these moments and at most {max_phases:,} phases "
+        f"the fit reaches from {lowest:g} to {highest:g}. "
+        f"With a squared coefficient of variation of {scv:.6g}, no interarrival times have a correlation "
+        f"below {-min(1, 1 / scv):.6g} or equal to 1. Ask for a weaker correlation, or match fewer moments"
     )
 
 
-def correlated(mean: float, second: float, third: float | None, correlation: float, most: int) -> MAP:
-    """With as few phases as the search finds, and at most `most`. The moments are those of X / mean."""
+def correlated(mean: float, second: float, third: float | None, correlation: float, max_phases: int) -> MAP:
+    """A MAP with the given moments and lag-1 correlation, and with as few phases as the search finds.
+
+    `second` and `third` are the moments of X / mean. The order is found by doubling and then bisection.
+    """
     too_few, phases = 1, 2
     while not (best := _best(phases, second, third, correlation)):
-        if phases == most:
-            raise _out_of_reach(most, second, third, correlation)
+        if phases == max_phases:
+            raise _out_of_reach(max_phases, second, third, correlation)
         too_few = phases
-        phases = min(2 * phases, most)
-    for _ in counted(range(phases.bit_length()), "halvings"):
+        phases = min(2 * phases, max_phases)
+    for _ in counted(range(phases.bit_length()), "bisection steps"):
         middle = (too_few + phases) // 2
         if middle == too_few:
             break
@@ -187,18 +208,18 @@ def correlated(mean: float, second: float, third: float | None, correlation: flo
             best = found
         else:
             too_few = middle
-    pair, kinds = best
-    memory = correlation * (second - 1) / pair.between
-    shares = np.array([1 - pair.share, pair.share])
-    switching = np.maximum((1 - memory) * shares + memory * np.eye(2), 0)
-    return _alternating(kinds, switching, mean)
+    pair, components = best
+    eigenvalue = correlation * (second - 1) / pair.between
+    stationary = np.array([1 - pair.share, pair.share])
+    switching = np.maximum((1 - eigenvalue) * stationary + eigenvalue * np.eye(2), 0)
+    return _alternating(components, switching, mean)
 
 
-def _alternating(kinds: list[PH], switching: Array, mean: float) -> MAP:
-    """A gap of kind i is followed by one of kind j with the chance `switching[i, j]`."""
+def _alternating(components: list[PH], switching: Array, mean: float) -> MAP:
+    """The MAP in which component i is followed by component j with probability `switching[i, j]`."""
     from scipy.linalg import block_diag
 
-    hidden = block_diag(*(kind.T for kind in kinds))
-    ending = block_diag(*(kind.exit[:, None] for kind in kinds))
-    starting = block_diag(*(kind.alpha[None] for kind in kinds))
-    return MAP.from_parts(hidden / mean, ending @ switching @ starting / mean)
+    hidden = block_diag(*(component.T for component in components))
+    exits = block_diag(*(component.exit[:, None] for component in components))
+    entries = block_diag(*(component.alpha[None] for component in components))
+    return MAP.from_parts(hidden / mean, exits @ switching @ entries / mean)

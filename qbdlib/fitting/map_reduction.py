@@ -1,25 +1,23 @@
-"""A small MAP that stands for a very large one.
+"""Order reduction of a very large MAP, by aggregating its phases and then Gauss-Newton fitting.
 
-Phases that foretell about the same future are merged: the same time to the next event, and the same surplus
-of events over each of several horizons. That keeps the rate, and blurs the rest. The merged process's rates
-are then changed as little as possible, until it has the large one's first three moments and lag-1
-correlation, and nearly its other measures in `horizons`.
+Phases with similar futures are aggregated. They are compared by the mean time to the next arrival, and by the
+expected excess of arrivals over each of several time horizons. Aggregation preserves the arrival rate, but no
+other statistic. The rates of the aggregated MAP are then changed as little as possible, until it matches the
+first three moments and the lag-1 correlation exactly, and the statistics below approximately.
+
+Besides the moments of the interarrival time, a queue is sensitive to the index of dispersion for counts (IDC)
+over short and long horizons. The dispersion used here is that of the count over a random time. For the
+horizon 1 / s it is computed from the resolvent (s I - D)^-1. Long lulls and long bursts both increase it, but
+only bursts build a queue. Each horizon therefore has a second statistic, the tilted dispersion, which gives
+more weight to high counts. It comes from the generating function of the count at a point above 1.
+
+Throughout, the unit of time is the mean interarrival time.
 
 References
 ----------
 A. Horvath, G. Horvath and M. Telek, "A joint moments based analysis of networks of MAP/MAP/1 queues",
 Performance Evaluation 67 (2010), 759-778.
 
-What a queue feels of a MAP: the moments of its gaps, and its dispersion over near and far horizons.
-
-The dispersion here is that of the count over a random time, and rests on (s I - D)^-1 for the horizon 1 / s.
-Long silences and long rushes both add to it, but only rushes make a line. So a second measure for each
-horizon weighs the high counts more, as a generating function beyond 1 does.
-
-Throughout, the unit of time is the mean gap.
-
-References
-----------
 W. Whitt and W. You, "A robust queueing network analyzer based on indices of dispersion", Naval Research
 Logistics 69 (2022), 36-56.
 """
@@ -38,16 +36,20 @@ from qbdlib.numerics.gth import off_diagonal, stationary_vector
 from qbdlib.processes import MAP
 
 GAP_MEASURES = 4
-"""The rate, two more moments, and the product of successive gaps. Two measures for each horizon follow."""
+"""The statistics begin with the rate, two more moments and E X_0 X_1. Two for each horizon follow."""
+# Phases with a smaller stationary probability are dropped, since they are close to underflow.
 RAREST = 1e-250
 
+# The ratio of successive horizons, and the horizon that stands for infinity.
 _HORIZON_STEP, _FOR_EVER = 5.0, 1e8
+# Horizons are added until the dispersion is within this relative distance of its limit.
 _MOST_HORIZONS, _SETTLED = 11, 0.02
+# The tilt is halved until the tilted mean is below this, and so far from diverging.
 _LARGEST_MEAN = 5
 
 
 class Large(NamedTuple):
-    """The sparse rates of the moves without an event, with no diagonal, and of those with one."""
+    """A MAP with sparse matrices: D0 without its diagonal, D1, and the stationary phase distribution."""
 
     hidden: Any
     events: Any
@@ -58,133 +60,152 @@ def _solver(matrix: Any) -> Callable[[Array], Array]:
     return splu(sparse.csc_array(matrix), diag_pivot_thresh=0).solve
 
 
-def _gap_measures(theta: Array, events: Any, until_event: Callable[[Array], Array]) -> Array:
-    """The rate, and that times E X^2 / 2, E X^3 / 6 and E X_0 X_1."""
+def _gap_measures(theta: Array, events: Any, solve_D0: Callable[[Array], Array]) -> Array:
+    """The arrival rate, and its products with E X^2 / 2, E X^3 / 6 and E X_0 X_1.
+
+    `solve_D0` multiplies a column by (-D0)^-1.
+    """
     ones = np.ones(len(theta))
-    gap = until_event(ones)
-    return np.array([events @ ones, gap, until_event(gap), until_event(events @ gap)]) @ theta
+    mean_times = solve_D0(ones)
+    return np.array([events @ ones, mean_times, solve_D0(mean_times), solve_D0(events @ mean_times)]) @ theta
 
 
 class Horizon(NamedTuple):
-    """A discount s, and the x at which the mean of (1 + x)^count exp(-x t) is taken over that random time."""
+    """A discount rate s and a tilt x.
+
+    The tilted mean is E[(1 + x)^N(t) exp(-x t)], where N counts arrivals and t is exponential with rate s.
+    """
 
     discount: float
     tilt: float
 
     def upwards(self, mean: float) -> tuple[float, float]:
-        """From the discounted integral of that mean: a dispersion of the high counts, and its derivative."""
+        """The tilted dispersion, and its derivative in `mean`, which is the tilted mean divided by s."""
         s, x = self
         return 2 * (s - 1 / mean) / x**2, 2 / (x * mean) ** 2
 
 
 def survey(large: Large) -> tuple[list[Horizon], Array, Array]:
-    """The horizons, the measures to be kept, and a row of forecasts for each phase."""
+    """The horizons, the statistics to be matched, and a row of clustering features for each phase."""
     hidden, events, theta = large
     rates, ones = events.sum(axis=1), np.ones(len(theta))
-    quiet = sparse.diags_array(hidden.sum(axis=1) + rates) - hidden
+    minus_D0 = sparse.diags_array(hidden.sum(axis=1) + rates) - hidden
 
-    def surplus(s: float) -> tuple[Array, float]:
-        """The events to come beyond their mean, from each phase; and the dispersion."""
-        found = _solver(quiet - events + sparse.diags_array(s * ones))(rates - 1)
-        found -= theta @ found
-        return found, 1 + 2 * theta @ (events @ found)
+    def excess_arrivals(s: float) -> tuple[Array, float]:
+        """The discounted excess of future arrivals over their mean, from each phase; and the dispersion."""
+        excess = _solver(minus_D0 - events + sparse.diags_array(s * ones))(rates - 1)
+        excess -= theta @ excess
+        return excess, 1 + 2 * theta @ (events @ excess)
 
     def tilted(s: float, dispersion: float) -> tuple[Horizon, float]:
-        """With a tilt that is strong, but leaves the mean well short of diverging."""
+        """A horizon with a strong tilt that keeps the tilted mean moderate, and its tilted dispersion."""
         x = np.sqrt(s / dispersion)
         while True:
-            means = _solver(quiet - (1 + x) * events + sparse.diags_array((s + x) * ones))(ones)
+            means = _solver(minus_D0 - (1 + x) * events + sparse.diags_array((s + x) * ones))(ones)
             if means.min() > 0 and s * theta @ means < _LARGEST_MEAN:
                 return Horizon(s, x), Horizon(s, x).upwards(float(theta @ means))[0]
             x /= 2
 
-    until_event = _solver(quiet)
-    for_ever, limit = surplus(1 / _FOR_EVER)
-    horizons, targets, surpluses = [], [*_gap_measures(theta, events, until_event)], [for_ever]
+    solve_D0 = _solver(minus_D0)
+    total_excess, limit = excess_arrivals(1 / _FOR_EVER)
+    horizons, targets, excesses = [], [*_gap_measures(theta, events, solve_D0)], [total_excess]
     for step in counted(range(_MOST_HORIZONS), "horizons"):
         s = _HORIZON_STEP**-step
-        forecast, dispersion = surplus(s)
-        horizon, upwards = tilted(s, dispersion)
+        horizon_excess, dispersion = excess_arrivals(s)
+        horizon, tilted_dispersion = tilted(s, dispersion)
         horizons.append(horizon)
-        surpluses.append(forecast)
-        targets += [dispersion, upwards]
+        excesses.append(horizon_excess)
+        targets += [dispersion, tilted_dispersion]
         if step > 1 and abs(dispersion / limit - 1) < _SETTLED:
             break
-    forecasts = [np.log(until_event(ones)), *(y / np.sqrt(theta @ y**2 + RAREST) for y in surpluses)]
-    return horizons, np.array(targets), np.column_stack(forecasts)
+    features = [np.log(solve_D0(ones)), *(y / np.sqrt(theta @ y**2 + RAREST) for y in excesses)]
+    return horizons, np.array(targets), np.column_stack(features)
 
 
 def measures(blocks: Array, horizons: list[Horizon]) -> tuple[Array, Array, Array]:
-    """Of a small process: its measures, their derivatives in each of its rates, and its stationary vector."""
+    """The statistics of a small MAP, their derivatives in each of its rates, and its stationary vector."""
     hidden, D1 = blocks
     size, rates = len(D1), D1.sum(axis=1)
     ones, theta = np.ones(size), stationary_vector(hidden + D1)
     D0 = hidden - np.diag(hidden.sum(axis=1) + rates)
     N, rate = np.linalg.inv(-D0), theta @ rates
-    centring = theta - D0 - D1  # it acts as -D on what has the mean 0, and is not singular
-    gap, left = N @ ones, theta @ N
+    centring = theta - D0 - D1  # nonsingular, and equal to -D on vectors with stationary mean 0
+    mean_times, left = N @ ones, theta @ N
 
-    # A change of the rates moves a measure by (change of theta) . column, plus the sums over the entries of
-    # (change of D0) x in_D0 and (change of D1) x in_D1.
-    columns = [rates, gap, N @ gap, N @ D1 @ gap]
-    in_D0 = [0 * D0, np.outer(left, gap), np.outer(left, N @ gap) + np.outer(left @ N, gap)]
-    in_D0.append(np.outer(left, columns[3]) + np.outer(left @ D1 @ N, gap))
-    in_D1 = [np.outer(theta, ones), 0 * D1, 0 * D1, np.outer(left, gap)]
+    # The differential of a statistic is d(theta) . grad_theta, plus the sums over all entries of
+    # d(D0) * grad_D0 and d(D1) * grad_D1.
+    grad_theta = [rates, mean_times, N @ mean_times, N @ D1 @ mean_times]
+    grad_D0 = [
+        0 * D0,
+        np.outer(left, mean_times),
+        np.outer(left, N @ mean_times) + np.outer(left @ N, mean_times),
+    ]
+    grad_D0.append(np.outer(left, grad_theta[3]) + np.outer(left @ D1 @ N, mean_times))
+    grad_D1 = [np.outer(theta, ones), 0 * D1, 0 * D1, np.outer(left, mean_times)]
     values = list(_gap_measures(theta, D1, N.dot))
     for horizon in horizons:
         s, x = horizon
         discounted = np.linalg.inv(centring + s * np.eye(size))
         before, after = (theta @ D1 - rate * theta) @ discounted, discounted @ (rates - rate)
         values.append(1 + 2 * theta @ D1 @ after)
-        columns.append(2 * (D1 @ after - rate * after))
-        in_D0.append(2 * np.outer(before, after))
-        in_D1.append(in_D0[-1] + 2 * (np.outer(theta, after) + before[:, None]))
+        grad_theta.append(2 * (D1 @ after - rate * after))
+        grad_D0.append(2 * np.outer(before, after))
+        grad_D1.append(grad_D0[-1] + 2 * (np.outer(theta, after) + before[:, None]))
         tilted = np.linalg.inv((s + x) * np.eye(size) - D0 - (1 + x) * D1)
         means = tilted.sum(axis=1)
         value, slope = horizon.upwards(theta @ means)
         values.append(value if means.min() > 0 else np.inf)
-        columns.append(slope * means)
-        in_D0.append(slope * np.outer(theta @ tilted, means))
-        in_D1.append((1 + x) * in_D0[-1])
-    through_theta = theta[:, None] * np.linalg.solve(centring, np.transpose(columns)).T[:, None, :]
-    slopes = np.stack([in_D0, in_D1], axis=1) + through_theta[:, None]
-    on_diagonal = slopes[:, 0].diagonal(axis1=1, axis2=2)  # every rate is taken from the diagonal of D0
-    return np.array(values), slopes - on_diagonal[:, None, :, None], theta
+        grad_theta.append(slope * means)
+        grad_D0.append(slope * np.outer(theta @ tilted, means))
+        grad_D1.append((1 + x) * grad_D0[-1])
+    through_theta = theta[:, None] * np.linalg.solve(centring, np.transpose(grad_theta)).T[:, None, :]
+    jacobian = np.stack([grad_D0, grad_D1], axis=1) + through_theta[:, None]
+    on_diagonal = jacobian[:, 0].diagonal(axis1=1, axis2=2)  # each rate is subtracted from D0's diagonal
+    return np.array(values), jacobian - on_diagonal[:, None, :, None], theta
 
 
+# The residuals that are accepted when fitting the moments alone, and together with the dispersions.
 _EXACTLY, _NEARLY = 1e-10, 5e-3
-_WEIGHTS_OF_THE_NEXT_GAP = 0.4, 0.8, 1.5, 2.5, 4.0  # in the merging, beside 1 for each horizon
-_LEEWAYS = 1e-2, 1e-5  # how much a dispersion, and a moment, may yield in a step
+# The weights of the time to the next arrival that are tried in clustering. Each horizon has weight 1.
+_WEIGHTS_OF_THE_NEXT_GAP = 0.4, 0.8, 1.5, 2.5, 4.0
+# The damping of a Gauss-Newton step, for a dispersion and for a moment.
+_LEEWAYS = 1e-2, 1e-5
+# The weight of a moment in the norm of the residuals. A dispersion has weight 1.
 _MOMENTS_WEIGHT = 5
 _MOST_STEPS, _MOST_HALVINGS = 40, 6
-_LONGEST_STEP = 0.7  # in the logarithm of a rate
+# The largest change in the logarithm of a rate in one step.
+_LONGEST_STEP = 0.7
 _DOUBLINGS = 3
 
 
-def _grouped(forecasts: Array, theta: Array, count: int) -> Any:
-    """A sparse matrix of who is in which group. The most varied group is halved along its longest axis."""
+def _grouped(features: Array, theta: Array, count: int) -> Any:
+    """A sparse 0-1 matrix that assigns the phases to at most `count` clusters.
 
-    def spread(members: Any) -> tuple[float, Any, Any]:
+    The method is principal direction divisive partitioning. The cluster with the largest weighted scatter
+    along its first principal axis is split at its centroid, across that axis.
+    """
+
+    def bisection(members: Any) -> tuple[float, Any, Any]:
         weights = theta[members]
-        centred = forecasts[members] - weights @ forecasts[members] / weights.sum()
-        sizes, axes = np.linalg.eigh(centred.T * weights @ centred)
+        centred = features[members] - weights @ features[members] / weights.sum()
+        eigenvalues, axes = np.linalg.eigh(centred.T * weights @ centred)
         side = centred @ axes[:, -1] > 0
-        return float(sizes[-1]) * (side.any() and not side.all()), members, side
+        return float(eigenvalues[-1]) * (side.any() and not side.all()), members, side
 
-    groups = [spread(np.flatnonzero(theta > RAREST))]
-    while len(groups) < count:
-        groups.sort(key=lambda group: group[0])
-        if groups[-1][0] < _EXACTLY**2:
+    clusters = [bisection(np.flatnonzero(theta > RAREST))]
+    while len(clusters) < count:
+        clusters.sort(key=lambda cluster: cluster[0])
+        if clusters[-1][0] < _EXACTLY**2:
             break
-        _, members, side = groups.pop()
-        groups += [spread(members[side]), spread(members[~side])]
-    phases = np.concatenate([members for _, members, _ in groups])
-    places = np.repeat(np.arange(len(groups)), [len(members) for _, members, _ in groups])
-    return sparse.csr_array((np.ones(len(phases)), (phases, places)), shape=(len(theta), len(groups)))
+        _, members, side = clusters.pop()
+        clusters += [bisection(members[side]), bisection(members[~side])]
+    phases = np.concatenate([members for _, members, _ in clusters])
+    labels = np.repeat(np.arange(len(clusters)), [len(members) for _, members, _ in clusters])
+    return sparse.csr_array((np.ones(len(phases)), (phases, labels)), shape=(len(theta), len(clusters)))
 
 
 class _Fit(NamedTuple):
-    """How a small process misses the targets, and the step in its rates' logarithms that should help."""
+    """The residuals of a small MAP, their weighted norm, and the Gauss-Newton step in its log-rates."""
 
     misses: Array
     size: float
@@ -192,25 +213,27 @@ class _Fit(NamedTuple):
 
 
 def _judged(blocks: Array, horizons: list[Horizon], targets: Array) -> _Fit:
-    values, slopes, theta = measures(blocks, horizons)
+    """The residuals at `blocks`, and the damped Gauss-Newton step of least weighted norm."""
+    values, jacobian, theta = measures(blocks, horizons)
     if np.isinf(values).any():
         return _Fit(values, np.inf, 0 * blocks)
-    # A queue feels a dispersion beside that of its own service, so a small one need not be relatively right.
+    # In a queue the variability of arrivals adds to that of service, so a small dispersion needs only a small
+    # absolute error. Hence the arcsinh, which is linear near 0 and logarithmic far from it.
     is_dispersion = np.arange(len(targets)) >= GAP_MEASURES
     unit = np.where(is_dispersion, 1.5, 1)
-    misses = np.arcsinh(values / unit) - np.arcsinh(targets / unit)
-    slopes = (slopes * (blocks > 0)).reshape(len(targets), -1) / np.hypot(values, unit)[:, None]
-    # A change costs the rate times its relative size squared. It is cheaper in a rare phase, but not much.
-    prices = np.broadcast_to(np.sqrt(theta)[:, None], blocks.shape).ravel()
-    leeway = np.where(is_dispersion, *_LEEWAYS) * is_dispersion.any()
-    gram = slopes * (blocks.ravel() / prices) @ slopes.T + np.diag(leeway)
-    step = -np.linalg.lstsq(gram, misses, rcond=1e-13)[0] @ slopes / prices
-    size = float(np.linalg.norm(np.where(is_dispersion, 1, _MOMENTS_WEIGHT) * misses))
-    return _Fit(misses, size, step.reshape(blocks.shape))
+    residuals = np.arcsinh(values / unit) - np.arcsinh(targets / unit)
+    jacobian = (jacobian * (blocks > 0)).reshape(len(targets), -1) / np.hypot(values, unit)[:, None]
+    # The step minimizes the sum of sqrt(theta) * rate * (relative change)^2, so rare phases change more.
+    costs = np.broadcast_to(np.sqrt(theta)[:, None], blocks.shape).ravel()
+    damping = np.where(is_dispersion, *_LEEWAYS) * is_dispersion.any()
+    gram = jacobian * (blocks.ravel() / costs) @ jacobian.T + np.diag(damping)
+    step = -np.linalg.lstsq(gram, residuals, rcond=1e-13)[0] @ jacobian / costs
+    norm = float(np.linalg.norm(np.where(is_dispersion, 1, _MOMENTS_WEIGHT) * residuals))
+    return _Fit(residuals, norm, step.reshape(blocks.shape))
 
 
 def _adjusted(blocks: Array, horizons: list[Horizon], targets: Array, tolerance: float) -> tuple[Array, bool]:
-    """By Gauss and Newton's steps, each halved until it helps; and whether the targets were met."""
+    """The rates after Gauss-Newton iteration with step halving, and whether they meet the targets."""
     fit = _judged(blocks, horizons, targets)
     for _ in range(_MOST_STEPS):
         if np.abs(fit.misses).max() <= tolerance:
@@ -225,33 +248,34 @@ def _adjusted(blocks: Array, horizons: list[Horizon], targets: Array, tolerance:
     return blocks, False
 
 
-def _merged(large: Large, member: Any) -> Array:
-    """The rates between the groups, without an event and with one."""
-    flows = member.T * large.stationary
-    hidden, events = ((flows @ part @ member).toarray() for part in (large.hidden, large.events))
+def _merged(large: Large, membership: Any) -> Array:
+    """The off-diagonal part of D0, and D1, of the MAP whose phases are the clusters."""
+    flows = membership.T * large.stationary
+    hidden, events = ((flows @ part @ membership).toarray() for part in (large.hidden, large.events))
     return np.asarray(np.array([off_diagonal(hidden), events]) / flows.sum(axis=1)[:, None])
 
 
 def smaller(large: Large, phases: int) -> list[MAP]:
-    """Several, which weigh the near and the far future differently, and agree in all that is measured here.
+    """Several small MAPs that approximate `large`.
 
-    They have so many phases, or up to eight times as many if those cannot keep the moments.
+    They match the same statistics, but their clusterings weight the near and the distant future differently.
+    They have the given number of phases, or up to eight times as many if that is needed to match the moments.
     """
     rate = float(large.stationary @ large.events.sum(axis=1))
     large = Large(large.hidden / rate, large.events / rate, large.stationary)
-    horizons, targets, forecasts = survey(large)
+    horizons, targets, features = survey(large)
     for doublings in range(_DOUBLINGS + 1):
-        found = []
+        reduced = []
         for weight in _WEIGHTS_OF_THE_NEXT_GAP:
-            weighted = forecasts * np.append(weight, np.ones(len(horizons) + 1))
+            weighted = features * np.append(weight, np.ones(len(horizons) + 1))
             blocks = _merged(large, _grouped(weighted, large.stationary, phases * 2**doublings))
             blocks, _ = _adjusted(blocks, horizons, targets, _NEARLY)
-            blocks, is_kept = _adjusted(blocks, [], targets[:GAP_MEASURES], _EXACTLY)
-            if is_kept:
-                found.append(MAP.from_parts(*(blocks * rate / MAP.from_parts(*blocks).rate)))
-        if 2 * len(found) > len(_WEIGHTS_OF_THE_NEXT_GAP):
-            return found
+            blocks, is_matched = _adjusted(blocks, [], targets[:GAP_MEASURES], _EXACTLY)
+            if is_matched:
+                reduced.append(MAP.from_parts(*(blocks * rate / MAP.from_parts(*blocks).rate)))
+        if 2 * len(reduced) > len(_WEIGHTS_OF_THE_NEXT_GAP):
+            return reduced
     raise ConvergenceError(
-        f"no process of up to {phases * 2**_DOUBLINGS} phases was found to keep the departures' moments; "
-        "call simulate()"
+        f"no process of up to {phases * 2**_DOUBLINGS} phases was found to match the moments of the "
+        "departure process; call simulate()"
     )

@@ -1,8 +1,9 @@
-"""A phase-type distribution that stands in for a general one.
+"""A phase-type approximation of a general distribution, by penalized maximum likelihood.
 
-It is the PH that `ph` would fit to an endless sample, with two changes, since a likelihood neglects the tail
-on which waits depend. The likelihood of what is left of the time, at a random moment, counts as well. And the
-fit is held to the first two moments.
+The objective is the expected log-likelihood, which `fit_ph` would maximize for an infinite sample. A
+likelihood gives little weight to the tail, on which waiting times depend, so two terms are added. One is the
+expected log-likelihood of the stationary residual time (the equilibrium distribution). The other is a
+quadratic penalty on the errors in the first two moments.
 """
 
 import math
@@ -18,15 +19,20 @@ from qbdlib.fitting.ph_likelihood import Gain, climb_from_starts, log_likelihood
 from qbdlib.processes import PH, erlang
 from qbdlib.processes.general.distribution import GeneralDistribution
 
+# The target distribution is truncated where its survival function falls to this.
 _RAREST = 1e-10
-_SHORTEST = 1e-3  # of the median; shorter times count as this, or an atom at 0 would take all the likelihood
-_WIDEST = 0.15  # times that differ by less, relatively, are pooled
+# Relative to the median. Shorter times are raised to this, or an atom at 0 would dominate the likelihood.
+_SHORTEST = 1e-3
+# The largest relative width of a bin of pooled times.
+_WIDEST = 0.15
+# The number of quantiles from which the initial guesses are made.
 _SAMPLE = 1000
-_LOOSE, _TIGHT = 1e2, 1e6  # the cost of missing a moment, during the search and at its end
+# The weight of the penalty on the moments, during the search and in the final optimization.
+_LOOSE, _TIGHT = 1e2, 1e6
 
 
 class _Target(NamedTuple):
-    """Rising points, the chances of the time and of what is left of it, and up to two finite moments."""
+    """Increasing points x, the masses there of the time and of its residual, and up to two finite moments."""
 
     x: Array
     chances: Array
@@ -34,59 +40,66 @@ class _Target(NamedTuple):
     moments: list[float]
 
 
-def _target(law: GeneralDistribution, unit: float) -> _Target:
-    usual = max(law.grain, _SHORTEST * unit)
-    shortest, longest = _SHORTEST * usual, min(law.isf(_RAREST), usual / _RAREST)
-    width = min(_WIDEST, math.sqrt(law.scv) / 5)
+def _target(distribution: GeneralDistribution, unit: float) -> _Target:
+    """The distribution pooled into geometrically growing bins, with time in multiples of `unit`."""
+    median = max(distribution.grain, _SHORTEST * unit)
+    shortest, longest = _SHORTEST * median, min(distribution.isf(_RAREST), median / _RAREST)
+    width = min(_WIDEST, math.sqrt(distribution.scv) / 5)
     edges = np.append(np.exp(np.arange(math.log(shortest), math.log(longest), width)), longest)
-    nodes, weights = law.rule(np.append(-1, edges))
-    pools = np.searchsorted(edges[1:-1], nodes)
-    chances = np.bincount(pools, weights, len(edges) - 1)
-    sums = np.bincount(pools, weights * np.maximum(nodes, shortest), len(edges) - 1)
+    nodes, weights = distribution.rule(np.append(-1, edges))
+    bins = np.searchsorted(edges[1:-1], nodes)
+    probabilities = np.bincount(bins, weights, len(edges) - 1)
+    sums = np.bincount(bins, weights * np.maximum(nodes, shortest), len(edges) - 1)
     middles = (edges[:-1] + edges[1:]) / 2
-    x = np.divide(sums, chances, out=middles.copy(), where=chances > _RAREST**2)
-    remaining = law.sf(middles) * np.diff(edges) / law.mean()
-    moments = [moment for moment in (law.mean() / unit, 1 + law.scv) if moment < math.inf]
-    return _Target(x / unit, chances.astype(np.float64), remaining, moments)
+    x = np.divide(sums, probabilities, out=middles.copy(), where=probabilities > _RAREST**2)
+    residual = distribution.sf(middles) * np.diff(edges) / distribution.mean()
+    moments = [moment for moment in (distribution.mean() / unit, 1 + distribution.scv) if moment < math.inf]
+    return _Target(x / unit, probabilities.astype(np.float64), residual, moments)
 
 
 def _moments(alpha: Array, rates: Array) -> list[tuple[float, Array, Array]]:
-    """The first two, each with its gradients in alpha and in the logarithms of the rates."""
-    stays = 1 / rates
-    means = from_the_top(stays)[:-1]
-    squares = means**2 + from_the_top(stays**2)[:-1]
-    first = float(alpha @ means), means, -stays * np.cumsum(alpha)
-    by_stays = 2 * (np.cumsum(alpha * means) + stays * np.cumsum(alpha))
-    second = float(alpha @ squares), squares, -stays * by_stays
+    """The first two moments, each with its gradients in alpha and in the logarithms of the rates."""
+    holding_times = 1 / rates
+    means = from_the_top(holding_times)[:-1]
+    squares = means**2 + from_the_top(holding_times**2)[:-1]
+    first = float(alpha @ means), means, -holding_times * np.cumsum(alpha)
+    grad_holding = 2 * (np.cumsum(alpha * means) + holding_times * np.cumsum(alpha))
+    second = float(alpha @ squares), squares, -holding_times * grad_holding
     return [first, second]
 
 
-def _gain(target: _Target, stiffness: float, flow: Exponentials, alpha: Array, rates: Array) -> Gain:
-    value, by_values, by_alpha, by_rates = log_likelihood(target.x, target.chances, flow, alpha, rates)
-    lasting = flow.values.sum(axis=2)
-    tails, moments = lasting @ alpha, _moments(alpha, rates)
-    mean, of_alpha, of_rates = moments[0]
-    share = target.remaining.sum() / mean  # what is left has the density tail / mean
-    value += target.remaining @ (np.log(tails / mean) - flow.decay * target.x)
-    by_values += np.outer(target.remaining / tails, alpha)[:, :, None]
-    by_alpha += (target.remaining / tails) @ lasting - share * of_alpha
-    by_rates -= share * of_rates
-    for (moment, of_alpha, of_rates), wanted in zip(moments, target.moments, strict=False):
-        miss = np.log(moment / wanted)
-        value -= stiffness * miss**2 / 2
-        by_alpha -= stiffness * miss * of_alpha / moment
-        by_rates -= stiffness * miss * of_rates / moment
-    return Gain(value, by_values, by_alpha, by_rates)
+def _gain(target: _Target, penalty: float, exponentials: Exponentials, alpha: Array, rates: Array) -> Gain:
+    """The objective that the module's docstring describes, and its gradients."""
+    value, grad_values, grad_alpha, grad_rates = log_likelihood(
+        target.x, target.chances, exponentials, alpha, rates
+    )
+    survival = exponentials.values.sum(axis=2)
+    tails, moments = survival @ alpha, _moments(alpha, rates)
+    mean, d_alpha, d_rates = moments[0]
+    weight = target.remaining.sum() / mean  # the residual time has density tail / mean
+    value += target.remaining @ (np.log(tails / mean) - exponentials.decay * target.x)
+    grad_values += np.outer(target.remaining / tails, alpha)[:, :, None]
+    grad_alpha += (target.remaining / tails) @ survival - weight * d_alpha
+    grad_rates -= weight * d_rates
+    for (moment, d_alpha, d_rates), wanted in zip(moments, target.moments, strict=False):
+        error = np.log(moment / wanted)
+        value -= penalty * error**2 / 2
+        grad_alpha -= penalty * error * d_alpha / moment
+        grad_rates -= penalty * error * d_rates / moment
+    return Gain(value, grad_values, grad_alpha, grad_rates)
 
 
-def fit_general(law: GeneralDistribution, phases: int) -> PH:
-    """With the mean of `law`, if that is finite; and with its variance too, if so many phases allow it."""
-    has_mean = law.mean() < math.inf
-    unit = law.mean() if has_mean else law.grain / math.log(2)
-    if phases == 1 or law.scv * phases <= 1 + 1e-9:
+def fit_general(distribution: GeneralDistribution, phases: int) -> PH:
+    """An acyclic PH of the given order that approximates `distribution`.
+
+    It has the same mean, if that is finite. It has the same variance too, if the order allows.
+    """
+    has_mean = distribution.mean() < math.inf
+    unit = distribution.mean() if has_mean else distribution.grain / math.log(2)
+    if phases == 1 or distribution.scv * phases <= 1 + 1e-9:
         return erlang(phases, phases / unit)
-    x, chances, *_ = target = _target(law, unit)
-    sample = x[np.searchsorted(np.cumsum(chances) / chances.sum(), (np.arange(_SAMPLE) + 0.5) / _SAMPLE)]
+    x, masses, *_ = target = _target(distribution, unit)
+    sample = x[np.searchsorted(np.cumsum(masses) / masses.sum(), (np.arange(_SAMPLE) + 0.5) / _SAMPLE)]
     point = climb_from_starts(partial(_gain, target, _LOOSE), x, sample, phases)
     _, point = climb(objective(partial(_gain, target, _TIGHT), x), point, 300, 1e-8)
     alpha, _, T = unpack(point, x[0])

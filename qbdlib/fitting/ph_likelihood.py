@@ -1,9 +1,10 @@
-"""Maximum likelihood for acyclic phase-type distributions.
+"""Maximum likelihood estimation of an acyclic phase-type distribution in Cumani's series form, by L-BFGS.
 
-Every acyclic PH is a line of phases that may be entered anywhere and is left at its end, so 2m - 1
-parameters suffice. The log-likelihood, the sum of log(alpha exp(T x) t), is climbed from several
-fixed starts in the logarithms of the rates and the square roots of alpha. At a maximum the mean is the
-sample's; a last rescaling makes that exact.
+Every acyclic PH of order m can be written as m phases in series, which may be entered at any phase and are
+left from the last. So 2m - 1 parameters suffice. The log-likelihood is the sum of log(alpha exp(T x) t) over
+the observations x. It is maximized from several fixed initial guesses, and the variables are the logarithms
+of the rates and the square roots of alpha. At a maximum the mean equals the sample mean, and a final
+rescaling makes this exact.
 """
 
 from collections.abc import Callable
@@ -26,11 +27,12 @@ from qbdlib.fitting.likelihood import (
 )
 from qbdlib.processes import PH, exponential
 
-_WIDEST_LOG = 25  # a trial step's rates stay within e^25 of the mean's, unless the data need faster ones
+# Trial rates stay within a factor e^25 of 1 / mean, unless the data need higher ones.
+_WIDEST_LOG = 25
 
 
 class Gain(NamedTuple):
-    """A value, and its gradients in the exponentials, in alpha, and in the logarithms of the rates."""
+    """A log-likelihood, and its gradients in the matrix exponentials, in alpha, and in the log-rates."""
 
     value: float
     by_values: Array
@@ -43,7 +45,9 @@ GainOf: TypeAlias = Callable[[Exponentials, Array, Array], Gain]
 
 @watched("fitting a PH")
 def fit_ph(samples: ArrayLike, phases: int) -> PH:
-    """The most likely acyclic PH of this order that the search finds; it has the mean of the samples.
+    """Fit an acyclic phase-type distribution to a sample by maximum likelihood.
+
+    The result is the best local maximum that the search finds. Its mean is the sample mean.
 
     Parameters
     ----------
@@ -74,63 +78,69 @@ def fit_ph(samples: ArrayLike, phases: int) -> PH:
         return exponential(1 / float(values.mean()))
     warn_if_too_short(values, SHORTEST_TIME, "samples")
     x, index = pool(values)
-    gain = partial(log_likelihood, x, np.bincount(index).astype(np.float64))
-    alpha, _, T = unpack(climb_from_starts(gain, x, x[index], m), x[0])
+    likelihood = partial(log_likelihood, x, np.bincount(index).astype(np.float64))
+    alpha, _, T = unpack(climb_from_starts(likelihood, x, x[index], m), x[0])
     return PH(alpha, T * (PH(alpha, T).mean() / values.mean()))
 
 
-def log_likelihood(x: Array, counts: Array, flow: Exponentials, alpha: Array, rates: Array) -> Gain:
-    """For each observation."""
-    shares = counts / counts.sum()
-    last = flow.values[:, :, -1]
-    reach = last @ alpha
-    value = shares @ (np.log(reach * rates[-1]) - flow.decay * x)
-    by_values = np.zeros_like(flow.values)
-    by_values[:, :, -1] = np.outer(shares / reach, alpha)
-    return Gain(float(value), by_values, (shares / reach) @ last, np.eye(len(rates))[-1])
+def log_likelihood(x: Array, counts: Array, exponentials: Exponentials, alpha: Array, rates: Array) -> Gain:
+    """The log-likelihood per observation, and its gradients, where x[k] is observed counts[k] times."""
+    weights = counts / counts.sum()
+    last = exponentials.values[:, :, -1]
+    in_last = last @ alpha
+    value = weights @ (np.log(in_last * rates[-1]) - exponentials.decay * x)
+    grad_values = np.zeros_like(exponentials.values)
+    grad_values[:, :, -1] = np.outer(weights / in_last, alpha)
+    return Gain(float(value), grad_values, (weights / in_last) @ last, np.eye(len(rates))[-1])
 
 
-def climb_from_starts(gain: GainOf, x: Array, sample: Array, m: int) -> Array:
-    """The best point found, for rising times x of about 1. A `sample` of them sets the starts."""
+def climb_from_starts(likelihood: GainOf, x: Array, sample: Array, m: int) -> Array:
+    """The best parameter vector found from several initial guesses, which are made from `sample`.
+
+    The points x are increasing, and scaled to be of order 1.
+    """
     checks.require_memory(
         8 * m * m * ((30 - min(np.log2(x[0]), 0)) * len(x) + 2 * m),
         f"a fit of {m:,} phases",
         "use fewer phases",
     )
-    starts, height = _starts(sample, m), objective(gain, x)
-    tried = [climb(height, start, 60, 1e-5) for start in counted(starts, "starts", len(starts))]
-    return climb(height, max(tried, key=lambda found: found[0])[1], 1000, 1e-8)[1]
+    starts, function = _starts(sample, m), objective(likelihood, x)
+    candidates = [
+        climb(function, start, 60, 1e-5) for start in counted(starts, "initial guesses", len(starts))
+    ]
+    return climb(function, max(candidates, key=lambda candidate: candidate[0])[1], 1000, 1e-8)[1]
 
 
-def objective(gain: GainOf, x: Array) -> Callable[[Array], tuple[float, Array]]:
-    """The gain and its gradient, as a function of the point that is climbed."""
+def objective(likelihood: GainOf, x: Array) -> Callable[[Array], tuple[float, Array]]:
+    """The log-likelihood and its gradient, as a function of the optimizer's parameter vector."""
 
-    def height(point: Array) -> tuple[float, Array]:
+    def value_and_gradient(point: Array) -> tuple[float, Array]:
         alpha, rates, T = unpack(point, x[0])
-        flow = Exponentials(T, x)
-        value, by_values, by_alpha, by_rates = gain(flow, alpha, rates)
-        by_T = flow.gradient(by_values)
-        by_rates = by_rates + rates * (np.append(by_T.diagonal(1), 0) - by_T.diagonal())
+        exponentials = Exponentials(T, x)
+        value, grad_values, grad_alpha, grad_rates = likelihood(exponentials, alpha, rates)
+        grad_T = exponentials.gradient(grad_values)
+        grad_rates = grad_rates + rates * (np.append(grad_T.diagonal(1), 0) - grad_T.diagonal())
         roots = point[: len(alpha)]
-        by_roots = 2 * roots / (roots @ roots) * (by_alpha - alpha @ by_alpha)
-        return value, np.r_[by_roots, by_rates]
+        grad_roots = 2 * roots / (roots @ roots) * (grad_alpha - alpha @ grad_alpha)
+        return value, np.r_[grad_roots, grad_rates]
 
-    return height
+    return value_and_gradient
 
 
 def unpack(point: Array, shortest: float) -> tuple[Array, Array, Array]:
+    """The vector alpha, the rates and the sub-generator T that a parameter vector stands for."""
     roots, logs = np.split(point, 2)
     rates = np.exp(np.clip(logs, -_WIDEST_LOG, max(_WIDEST_LOG, 10 - np.log(shortest))))
     return roots**2 / (roots @ roots), rates, np.diag(rates[:-1], 1) - np.diag(rates)
 
 
 def _starts(x: Array, m: int) -> list[Array]:
-    """Nearly an Erlang distribution, then rates spread over ever more of the sample's range."""
+    """Initial parameters: nearly Erlang, then with rates spread over ever more of the sample's range."""
     starts = [np.r_[1, np.full(m - 1, 0.3 / m**0.5), np.log(m) + np.linspace(-0.1, 0.1, m)]]
     for tail in 0.3, 0.1, 0.01, 0.001:
         longest, shortest = np.log(np.quantile(x, [1 - tail, max(tail, 0.02)]))
         starts.append(np.r_[np.full(m, m**-0.5), -np.linspace(longest, shortest, m)])
-    # A rare long phase ahead of a nearly Erlang body.
+    # A slow phase that is rarely entered, followed by a nearly Erlang distribution.
     body = np.log((m - 1) / np.median(x)) + np.linspace(0, 0.2, m - 1)
     starts.append(np.r_[0.3, 1, np.full(m - 2, 0.1), -np.log(np.quantile(x, 0.97)), body])
     return starts

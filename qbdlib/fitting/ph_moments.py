@@ -1,12 +1,14 @@
-"""A small phase-type distribution with given moments; `correlation` adds a correlation to them.
+"""Moment matching for phase-type distributions: Tijms's two-moment fit, and Johnson and Taaffe's for three.
 
-Let c be the squared coefficient of variation. No PH of n phases has c < 1/n. Two moments are matched with
-the fewest phases: two exponentials with balanced means if c > 1, and otherwise a mixture of Erlang
-distributions of n - 1 and n phases with one rate.
+Let c be the squared coefficient of variation. No PH of order n has c < 1/n. Two moments are matched with the
+fewest possible phases. If c > 1 the fit is a two-phase hyperexponential distribution with balanced means.
+Otherwise it is a mixture of Erlang distributions of orders n - 1 and n with a common rate.
 
-Three are matched by mixing two Erlang distributions of one order n. Dividing the k-th moment by
-n (n + 1) ... (n + k - 1) leaves the k-th moment of the mean time in a phase, a variable with two values,
-which are the roots of a quadratic.
+Three moments are matched by a mixture of two Erlang distributions of a common order n. Dividing the k-th
+moment by n (n + 1) ... (n + k - 1) gives the k-th moment of the mean time in a phase. That is a random
+variable with two values, which are the roots of a quadratic.
+
+`map_moments` matches a lag-1 autocorrelation as well.
 """
 
 import math
@@ -24,8 +26,10 @@ from qbdlib.fitting.map_moments import correlated
 from qbdlib.processes import MAP, PH, as_process, erlang, hyperexponential
 
 _MOST_PHASES = 2000
+# Dimensionless parameters that differ by less than this are equal up to rounding.
 _ROUNDING = 1e-12
-_LARGEST_MISS = 1e-9  # of a fitted MAP; rounding in 2,000 phases stays below it
+# The largest error accepted in a fitted MAP. Rounding with 2,000 phases stays below it.
+_LARGEST_MISS = 1e-9
 _NOT_RAW = re.compile(r"(?i)^(var|std|sd$|s?cv|skew|kurt|central)")
 
 
@@ -35,16 +39,16 @@ def fit_moments(moments: ArrayLike, autocorrelation: None = None) -> PH: ...
 def fit_moments(moments: ArrayLike, autocorrelation: float) -> MAP: ...
 @watched("fitting the moments")
 def fit_moments(moments: ArrayLike, autocorrelation: float | None = None) -> PH | MAP:
-    """A small PH with given moments, or a MAP whose gaps also have a given correlation.
+    """A small PH with given moments, or a MAP whose interarrival times also have a given correlation.
 
     Parameters
     ----------
     moments : array_like
         The raw moments [E X], [E X, E X^2] or [E X, E X^2, E X^3]. With a mean alone, the scv is 1.
     autocorrelation : float, optional
-        The correlation between successive gaps. With a squared coefficient of variation c, it lies between
-        -min(1, 1 / c) and 1, and the phases grow in number towards either end. At later lags it falls
-        geometrically, with alternating signs if it is negative.
+        The correlation between successive interarrival times. With a squared coefficient of variation c, it
+        lies between -min(1, 1 / c) and 1, and more phases are needed towards either end. At higher lags the
+        correlation decays geometrically, with alternating signs if it is negative.
 
     Returns
     -------
@@ -71,12 +75,15 @@ def fit_moments(moments: ArrayLike, autocorrelation: float | None = None) -> PH 
     related way to add the correlation.
     """
     given = checks.as_vector(_in_order(moments), "moments")
-    law = _fit_law(given)
-    return law if autocorrelation is None else _fit_process(given, law, autocorrelation)
+    marginal = _fit_law(given)
+    return marginal if autocorrelation is None else _fit_process(given, marginal, autocorrelation)
 
 
 def _in_order(moments: Any) -> Any:
-    """Labels are the moments' orders, or else names, which must not be those of other statistics."""
+    """The moments in increasing order, if they are labelled.
+
+    Numeric labels are the orders. Other labels are names, which must not be those of other statistics.
+    """
     labels = labels_of(moments)
     if labels is None:
         return moments
@@ -92,26 +99,26 @@ def _in_order(moments: Any) -> Any:
     return [by_order[order] for order in sorted(by_order)]
 
 
-def _fit_process(given: checks.Array, law: PH, autocorrelation: float) -> MAP:
-    """`law` has the moments, which shows that they are possible."""
+def _fit_process(given: checks.Array, marginal: PH, autocorrelation: float) -> MAP:
+    """A MAP with the moments and the correlation. `marginal` is a PH that already has those moments."""
     asked = checks.as_array(autocorrelation, "autocorrelation")
     if asked.size != 1:
         raise InvalidModelError(
             f"autocorrelation must be one number, that of lag 1; got {autocorrelation!r:.60}"
         )
     correlation = asked.item()
-    if abs(correlation) < _ROUNDING:  # such as that which is computed for a renewal process
-        renewal = as_process(law)
+    if abs(correlation) < _ROUNDING:  # such as the computed correlation of a renewal process
+        renewal = as_process(marginal)
         assert isinstance(renewal, MAP)
         return renewal
     mean = float(given[0])
     second = float(given[1]) / mean / mean if len(given) > 1 else 2.0
     third = float(given[2]) / mean / mean / mean if len(given) > 2 else None
     process = correlated(mean, second, third, correlation, _MOST_PHASES)
-    misses = [process.moment(k) / moment - 1 for k, moment in enumerate(given, start=1)]
-    miss = np.abs([*misses, process.autocorrelation(1) - correlation]).max()
-    if not miss < _LARGEST_MISS:
-        raise ConvergenceError(f"the fit misses by {miss:.0e}; match fewer moments, or a weaker correlation")
+    errors = [process.moment(k) / moment - 1 for k, moment in enumerate(given, start=1)]
+    error = np.abs([*errors, process.autocorrelation(1) - correlation]).max()
+    if not error < _LARGEST_MISS:
+        raise ConvergenceError(f"the fit misses by {error:.0e}; match fewer moments, or a weaker correlation")
     return process
 
 
@@ -155,6 +162,7 @@ def _stages(rate: float, count: int) -> checks.Array:
 
 
 def _match_two(mean: float, scv: float) -> PH:
+    """A balanced hyperexponential distribution if scv > 1, and otherwise a mixed Erlang distribution."""
     if scv > 1 + _ROUNDING:
         rare = 1 / ((scv + 1) * (1 + math.sqrt((scv - 1) / (scv + 1))))
         probs = np.array([1 - rare, rare])
@@ -168,7 +176,7 @@ def _match_two(mean: float, scv: float) -> PH:
 
 
 def _match_three(mean: float, second: float, third: float) -> PH:
-    """`second` and `third` are the moments of X / mean."""
+    """Johnson and Taaffe's mixture of two Erlang distributions, from the moments of X / mean."""
     bound = max(1 / (second - 1), (2 * second**2 - third) / (third - second**2))
     n = int(bound * (1 + 1e-6)) + 1  # on the bound itself a rate would be infinite
     _require_small(2 * n)

@@ -1,6 +1,6 @@
-"""Arrivals in batches: the batch Markovian arrival process (Lucantoni, 1991).
+"""The batch Markovian arrival process (BMAP) of Lucantoni (1991).
 
-It is a MAP whose events each bring a number of customers, which may depend on the move of the phase.
+It is a MAP in which each arrival is a batch of customers. The batch size may depend on the phase transition.
 """
 
 import math
@@ -31,11 +31,12 @@ _CUSTOMERS_IN_A_PATH = 100
 _BLOCKS_SHOWN = 4
 LOG_LARGEST = 700.0
 """The logarithm of a number near the largest float."""
-_LOG_HUGE = 300.0  # that of a rate whose square is still a float
+# The logarithm of a rate whose square still does not overflow.
+_LOG_HUGE = 300.0
 
 
 def checked_blocks(blocks: Sequence[ArrayLike], kind: str) -> Array:
-    """[D0, D1, D2, ...] as one array, without the diagonal of D0."""
+    """The validated blocks [D0, D1, D2, ...] as one array, without the diagonal of D0."""
     given = listed_blocks(blocks, "D{}", f"{kind} needs a list of at least D0 and D1")
     shape = checks.as_matrix(given["D0"], "D0").shape
     named = {name: checks.as_matrix(block, name, shape) for name, block in given.items()}
@@ -43,15 +44,15 @@ def checked_blocks(blocks: Sequence[ArrayLike], kind: str) -> Array:
 
 
 def draw_kinds(events: MAP, blocks: Array, count: int, rng: np.random.Generator) -> tuple[Array, Any]:
-    """Successive gaps between the `events`, and for each the k for which D(k + 1) ends it."""
-    law, exits = events.gaps, np.hstack(list(blocks[1:]))
-    walker = choose_walker(law.absorbing, exits, law.alpha, count)
-    gaps, taken = draw_events(walker, exits.shape[1], law.alpha, count, rng)
-    return gaps, taken // events.phases
+    """Successive interarrival times of `events`, each with its mark: k if the arrival is by D(k + 1)."""
+    interarrival, exits = events.gaps, np.hstack(list(blocks[1:]))
+    sampler = choose_walker(interarrival.absorbing, exits, interarrival.alpha, count)
+    times, taken = draw_events(sampler, exits.shape[1], interarrival.alpha, count, rng)
+    return times, taken // events.phases
 
 
 def missing_attribute(process: MarkovianProcess, name: str, events: str) -> AttributeError:
-    """If a MAP has the attribute, the error points to the MAP of the process's `events`."""
+    """The error for a missing attribute. If a MAP has it, the message points to the MAP `events`."""
     kind = type(process).__name__
     if name.startswith("_") or not (hasattr(MAP, name) or name in ("D0", "D1")):
         return AttributeError(f"{kind!r} object has no attribute {name!r}")
@@ -59,36 +60,37 @@ def missing_attribute(process: MarkovianProcess, name: str, events: str) -> Attr
 
 
 def blocks_card(title: str, facts: dict[str, float], blocks: Array) -> str:
-    """What a process with the blocks D0, D1, D2, ... shows in a notebook's cell."""
+    """The notebook display of a process with blocks D0, D1, D2, ..."""
     from qbdlib.display.cards import equations, headline, paragraphs
 
     last = len(blocks) - 1
     shown = {f"D_{k}": block for k, block in enumerate(blocks[:_BLOCKS_SHOWN])}
-    more = f"The blocks go on to $D_{{{last}}}$." if last >= _BLOCKS_SHOWN else ""
+    more = f"The blocks continue up to $D_{{{last}}}$." if last >= _BLOCKS_SHOWN else ""
     return paragraphs(headline(title, facts), equations(shown), more)
 
 
 class BMAP(MarkovianProcess):
-    """A Markovian arrival process in continuous time whose events bring batches.
+    """A batch Markovian arrival process in continuous time.
 
-    A batch fills what room a `Queue` has, and its members are served in random order.
+    A `Queue` admits as much of a batch as its capacity allows (partial acceptance). The members of a batch
+    are served in random order.
 
     Parameters
     ----------
     blocks : sequence of (m, m) array_like
-        [D0, D1, D2, ...], where Dk holds the rates of the moves that bring k customers. The rows of their
-        sum add up to 0. A dict gives them by k.
+        [D0, D1, D2, ...], where Dk holds the rates of the transitions with a batch of k customers. Their sum
+        is a generator, so its rows sum to 0. A dict maps k to Dk.
 
     Attributes
     ----------
     blocks : ndarray
         The matrices, up to the last that is not 0.
     epochs : MAP
-        The times at which batches come.
+        The arrival process of the batches.
     rate : float
         Customers per unit of time.
     stationary : ndarray
-        The long-run share of time in each phase.
+        The stationary distribution of the phase.
 
     Examples
     --------
@@ -120,7 +122,7 @@ class BMAP(MarkovianProcess):
 
     @classmethod
     def from_parts(cls, blocks: Array) -> "BMAP":
-        """From non-negative blocks; the diagonal of the first is rebuilt."""
+        """Build from non-negative blocks, without validation. The diagonal of D0 is recomputed."""
         self = cls.__new__(cls)
         self._complete(blocks)
         return self
@@ -139,7 +141,7 @@ class BMAP(MarkovianProcess):
 
     @cached_property
     def sizes(self) -> Array:
-        """The long-run share of batches of each size; the first entry is that of size 1.
+        """The stationary batch-size distribution. The first entry is the probability of size 1.
 
         Examples
         --------
@@ -150,7 +152,7 @@ class BMAP(MarkovianProcess):
         return checks.frozen(self.blocks[1:].sum(axis=2) @ self.stationary / self.epochs.rate)
 
     def mean(self) -> float:
-        """The mean gap between customers, those of 0 within a batch included.
+        """The mean interarrival time of customers, counting the zeros within a batch.
 
         Examples
         --------
@@ -182,7 +184,7 @@ class BMAP(MarkovianProcess):
             raise missing_attribute(self, name, "epochs")
 
     def rvs(self, size: Size = None, random_state: Seed = None) -> Any:
-        """Successive gaps between customers, from a typical batch on. Within a batch they are 0.
+        """Successive interarrival times of customers, from a typical batch on. Within a batch they are 0.
 
         Examples
         --------
@@ -193,16 +195,16 @@ class BMAP(MarkovianProcess):
         return sample(self._draw, size, random_state, whole=False)
 
     def _draw(self, count: int, rng: np.random.Generator) -> Array:
-        gaps, kinds = draw_kinds(self.epochs, self.blocks, count, rng)
-        sizes = kinds + 1
+        between_batches, marks = draw_kinds(self.epochs, self.blocks, count, rng)
+        sizes = marks + 1
         firsts = np.cumsum(sizes) - sizes
-        customers = np.zeros(count)
-        customers[firsts[firsts < count]] = gaps[firsts < count]
-        return customers
+        interarrival_times = np.zeros(count)
+        interarrival_times[firsts[firsts < count]] = between_batches[firsts < count]
+        return interarrival_times
 
     @watched("plotting")
     def plot(self, seed: Seed = 0) -> "Figure":
-        """The sizes of the batches, and a sample path of 100 customers from `seed`.
+        """Plot the batch-size distribution, and a sample path of 100 customers drawn with `seed`.
 
         Examples
         --------
@@ -227,14 +229,14 @@ class BMAP(MarkovianProcess):
 
 @watched("building the process")
 def batches(process: MAP | PH, probs: ArrayLike | Mapping[int, float]) -> BMAP:
-    """The events of a process, each of which brings a batch of an independent size.
+    """The BMAP in which each arrival of `process` is a batch, with i.i.d. batch sizes.
 
     Parameters
     ----------
     process : MAP or PH
-        A PH stands for the renewal process with such gaps.
+        A PH stands for the renewal process with that interarrival distribution.
     probs : array_like, dict or Series
-        The probabilities of the sizes 1, 2, 3, ...; or of the sizes that are the keys, or the labels.
+        The probabilities of the batch sizes 1, 2, 3, ... A dict or Series gives the sizes as its keys.
 
     Examples
     --------
@@ -253,7 +255,7 @@ def batches(process: MAP | PH, probs: ArrayLike | Mapping[int, float]) -> BMAP:
 
 
 def _size_probabilities(probs: Any, phases: int) -> Array:
-    """Of the batch sizes 0, 1, 2, ..."""
+    """The probabilities of the batch sizes 0, 1, 2, ..."""
     by_size = by_number(probs, "probs", "a batch size", 0)
     listed = checks.as_distribution(list(probs.values()) if isinstance(probs, Mapping) else probs, "probs")
     if by_size is None:
@@ -269,12 +271,12 @@ def blocks_of(process: Any) -> Array:
 
 
 def places_in_batch(blocks: Array) -> Array:
-    """Entry (l, i) is the rate, in phase i, of customers who have l of their own batch ahead of them."""
+    """Entry (l, i) is the arrival rate, in phase i, of customers with l of their batch ahead of them."""
     return from_the_top(blocks[1:].sum(axis=2))[:-1]
 
 
 def growth_rate(blocks: Array, log_z: float) -> float:
-    """The rate at which E z^arrivals grows with time: the Perron root of the sum of D_k z^k."""
+    """The exponential growth rate of E z^N(t), for N the count: the Perron-Frobenius eigenvalue of D(z)."""
     with np.errstate(over="ignore", invalid="ignore"):
         terms = np.where(blocks == 0, 0, blocks * np.exp(np.arange(len(blocks)) * log_z)[:, None, None])
     if terms.max() > math.exp(_LOG_HUGE):

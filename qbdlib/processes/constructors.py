@@ -1,4 +1,4 @@
-"""The named distributions and processes."""
+"""Constructors of the standard phase-type distributions and Markovian arrival processes."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,13 +16,15 @@ from qbdlib.processes.ph import PH
 from qbdlib.processes.ph_algebra import SPARSE_FROM
 
 
-def _in_line(alpha: Array, onward: Array, exit: Array) -> PH:
-    """A PH whose phases lead only to the next one; a long one stays bidiagonal."""
+def _in_line(alpha: Array, superdiagonal: Array, exit: Array) -> PH:
+    """A PH in which each phase leads only to the next or to absorption. A large one is stored sparse."""
     if len(alpha) < SPARSE_FROM:
-        return PH.from_chain(alpha, AbsorbingChain(np.diag(onward, 1), exit))
+        return PH.from_chain(alpha, AbsorbingChain(np.diag(superdiagonal, 1), exit))
     from scipy import sparse
 
-    return PH.from_chain(alpha, AbsorbingChain(sparse.diags_array(onward, offsets=1, format="csr"), exit))
+    return PH.from_chain(
+        alpha, AbsorbingChain(sparse.diags_array(superdiagonal, offsets=1, format="csr"), exit)
+    )
 
 
 def _as_rates(rates: ArrayLike) -> Array:
@@ -46,7 +48,7 @@ def exponential(rate: float) -> PH:
 
 @watched("building the distribution")
 def erlang(phases: int, rate: float) -> PH:
-    """The sum of `phases` exponential times, each with this `rate`; the mean is phases / rate.
+    """The Erlang distribution: the sum of `phases` exponential times of this `rate`, with mean phases / rate.
 
     Examples
     --------
@@ -55,17 +57,19 @@ def erlang(phases: int, rate: float) -> PH:
     PH(phases=4, mean=2, scv=0.25)
     """
     count = checks.as_count(phases, "phases")
-    speed = checks.as_positive(rate, "rate")
+    phase_rate = checks.as_positive(rate, "rate")
     checks.require_memory(200 * count, f"an Erlang distribution of {count:,} phases", "use fewer phases")
     alpha, exit = np.zeros(count), np.zeros(count)
     alpha[0] = 1
-    exit[-1] = speed
-    return _in_line(alpha, np.full(count - 1, speed), exit)
+    exit[-1] = phase_rate
+    return _in_line(alpha, np.full(count - 1, phase_rate), exit)
 
 
 @watched("building the distribution")
 def coxian(rates: ArrayLike, continue_probs: ArrayLike) -> PH:
-    """Phases in a line: phase i has `rates[i]`, and leads on with probability `continue_probs[i]`.
+    """The Coxian distribution: exponential phases in series, with a possible exit after each.
+
+    Phase i has rate `rates[i]`, and is followed by the next phase with probability `continue_probs[i]`.
 
     Examples
     --------
@@ -77,20 +81,21 @@ def coxian(rates: ArrayLike, continue_probs: ArrayLike) -> PH:
     labels = labels_of(rates)
     but_last = None if labels is None else dict.fromkeys(labels[:-1])
     _, continue_probs = aligned("phase but the last", {"rates": but_last, "continue_probs": continue_probs})
-    speeds = _as_rates(*aligned("phase", {"rates": rates}))
-    onward = checks.as_probabilities(continue_probs, "continue_probs").ravel()
-    if len(onward) != len(speeds) - 1:
+    phase_rates = _as_rates(*aligned("phase", {"rates": rates}))
+    continuing = checks.as_probabilities(continue_probs, "continue_probs").ravel()
+    if len(continuing) != len(phase_rates) - 1:
         raise InvalidModelError(
-            f"continue_probs must have one entry fewer than rates, {len(speeds) - 1}; it has {len(onward)}"
+            f"continue_probs must have one entry fewer than rates, {len(phase_rates) - 1}; "
+            f"it has {len(continuing)}"
         )
-    alpha = np.eye(1, len(speeds))[0]
-    ending = 1 - np.append(onward, 0)
-    return _in_line(alpha, speeds[:-1] * onward, speeds * ending)
+    alpha = np.eye(1, len(phase_rates))[0]
+    exiting = 1 - np.append(continuing, 0)
+    return _in_line(alpha, phase_rates[:-1] * continuing, phase_rates * exiting)
 
 
 @watched("building the distribution")
 def hyperexponential(probs: ArrayLike, rates: ArrayLike) -> PH:
-    """With probability `probs[i]`, an exponential time with `rates[i]`.
+    """The hyperexponential distribution: with probability `probs[i]`, exponential with rate `rates[i]`.
 
     Examples
     --------
@@ -99,10 +104,10 @@ def hyperexponential(probs: ArrayLike, rates: ArrayLike) -> PH:
     0.75
     """
     probs, rates = aligned("phase", {"probs": probs, "rates": rates})
-    alpha, speeds = checks.as_distribution(probs, "probs"), _as_rates(rates)
-    if len(alpha) != len(speeds):
-        raise InvalidModelError(f"probs has {len(alpha)} entries but rates has {len(speeds)}")
-    return _in_line(alpha, np.zeros(len(alpha) - 1), speeds)
+    alpha, phase_rates = checks.as_distribution(probs, "probs"), _as_rates(rates)
+    if len(alpha) != len(phase_rates):
+        raise InvalidModelError(f"probs has {len(alpha)} entries but rates has {len(phase_rates)}")
+    return _in_line(alpha, np.zeros(len(alpha) - 1), phase_rates)
 
 
 @watched("building the process")
@@ -120,7 +125,9 @@ def poisson(rate: float) -> MAP:
 
 @watched("building the process")
 def mmpp(Q: ArrayLike, rates: ArrayLike) -> MAP:
-    """A Poisson process whose rate is `rates[i]` while the chain with generator `Q` is in state i.
+    """The Markov-modulated Poisson process (MMPP).
+
+    The arrival rate is `rates[i]` while the Markov chain with generator `Q` is in state i.
 
     Examples
     --------
@@ -134,17 +141,19 @@ def mmpp(Q: ArrayLike, rates: ArrayLike) -> MAP:
     Performance Evaluation 18 (1993), 149-171.
     """
     Q, rates = aligned("phase", {"Q": Q, "rates": rates})
-    generator, speeds = checks.as_matrix(Q, "Q"), checks.as_vector(rates, "rates")
-    if len(speeds) != len(generator):
-        raise InvalidModelError(f"rates has {len(speeds)} entries but Q has shape {generator.shape}")
+    generator, arrival_rates = checks.as_matrix(Q, "Q"), checks.as_vector(rates, "rates")
+    if len(arrival_rates) != len(generator):
+        raise InvalidModelError(f"rates has {len(arrival_rates)} entries but Q has shape {generator.shape}")
     (generator,) = checked_row({"Q": generator}, "Q", False, [Q])
-    speeds = checks.nonnegative(speeds, "rates", checks.rounding(rates) * np.abs(speeds).max())
-    return MAP.from_parts(generator, np.diag(speeds), "Q")
+    arrival_rates = checks.nonnegative(
+        arrival_rates, "rates", checks.rounding(rates) * np.abs(arrival_rates).max()
+    )
+    return MAP.from_parts(generator, np.diag(arrival_rates), "Q")
 
 
 @watched("building the process")
 def superpose(*processes: MAP | PH) -> MAP:
-    """The merged stream of independent processes; the first one's phase varies slowest.
+    """The superposition of independent arrival processes. The first one's phase varies slowest.
 
     Examples
     --------
@@ -159,7 +168,7 @@ def superpose(*processes: MAP | PH) -> MAP:
         process = as_process(given, f"process {number}")
         if process.discrete:
             raise InvalidModelError(
-                f"process {number} is in discrete time, where merged streams could bring two arrivals "
+                f"process {number} is in discrete time, where a superposition could have two arrivals "
                 "in one slot; superpose takes MAPs and PHs"
             )
         size = len(hidden) * process.phases

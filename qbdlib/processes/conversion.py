@@ -1,6 +1,7 @@
-"""Checking the lists that describe several classes or stations, so that an error names the one at fault.
+"""Validation of a user's arrivals, service and patience, and their conversion to the types the solvers take.
 
-What a user may give as a time or as arrivals, in the form that the solvers take.
+A list with an entry for each class or station is checked entry by entry, so that an error names the one at
+fault.
 """
 
 import math
@@ -26,45 +27,47 @@ def _refusal(given: Given, role: str, kinds: str) -> InvalidModelError:
     return InvalidModelError(f"{role} must be {kinds}, {hint}; got {given!r:.60}")
 
 
-def _with_mean(law: Any, role: str, consequence: str) -> Any:
-    if isinstance(law, GeneralDistribution) and law.mean() == math.inf:
+def _with_mean(distribution: Any, role: str, consequence: str) -> Any:
+    if isinstance(distribution, GeneralDistribution) and distribution.mean() == math.inf:
         raise InvalidModelError(
-            f"{role} is {law!r}, whose mean is infinite, so {consequence}; take a lighter tail"
+            f"{role} is {distribution!r}, whose mean is infinite, so {consequence}; take a lighter tail"
         )
-    return law
+    return distribution
 
 
 def as_arrivals(given: Given) -> MAP | DMAP | BMAP | Renewal:
-    """A distribution stands for the renewal process with such gaps."""
+    """An arrival process. A distribution stands for the renewal process with such interarrival times."""
     if isinstance(given, MAP | DMAP | Renewal):
         return given
     if isinstance(given, BMAP):
         return given if len(given.blocks) > 2 else given.epochs
-    gaps = recognised(given, "arrivals")
-    if isinstance(gaps, PH | DPH):
-        return as_process(gaps)
-    if isinstance(gaps, GeneralDistribution):
-        return Renewal(_with_mean(gaps, "arrivals", "the arrival rate is 0"))
-    raise _refusal(given, "arrivals", "a MAP, BMAP or DMAP, or the distribution of the gaps")
+    interarrival = recognised(given, "arrivals")
+    if isinstance(interarrival, PH | DPH):
+        return as_process(interarrival)
+    if isinstance(interarrival, GeneralDistribution):
+        return Renewal(_with_mean(interarrival, "arrivals", "the arrival rate is 0"))
+    raise _refusal(given, "arrivals", "a MAP, BMAP or DMAP, or an interarrival-time distribution")
 
 
 def as_service(given: Given) -> PH | DPH | MAP | GeneralDistribution:
+    """A service-time distribution with a finite mean, or a MAP of service completions."""
     if isinstance(given, PH | DPH | MAP):
         return given
-    law = recognised(given, "service")
-    if not isinstance(law, PH | GeneralDistribution):
+    service = recognised(given, "service")
+    if not isinstance(service, PH | GeneralDistribution):
         raise _refusal(given, "service", "a distribution or a MAP")
-    _with_mean(law, "service", "the load is too")
-    return law
+    _with_mean(service, "service", "the load is infinite too")
+    return service
 
 
 def as_patience(given: Given) -> PH | GeneralDistribution:
+    """A patience-time distribution in continuous time."""
     if isinstance(given, numbers.Real) and given == math.inf:
-        raise InvalidModelError("patience is inf; for customers who never give up, leave it out or give None")
-    law = recognised(given, "patience")
-    if not isinstance(law, PH | GeneralDistribution):
+        raise InvalidModelError("patience is inf; for customers who never abandon, leave it out or give None")
+    patience = recognised(given, "patience")
+    if not isinstance(patience, PH | GeneralDistribution):
         raise _refusal(given, "patience", "a distribution in continuous time")
-    return law
+    return patience
 
 
 _Part = TypeVar("_Part")
@@ -86,7 +89,8 @@ def each(given: Any, name: str, unit: str, check: Callable[[Any], _Part]) -> tup
 
 
 def as_stream(given: Given) -> MAP | BMAP | Renewal:
-    stream = as_arrivals(given)
-    if isinstance(stream, DMAP):
-        raise InvalidModelError("the arrivals are in discrete time, but only a Queue has slots; give a MAP")
-    return stream
+    """An arrival process in continuous time."""
+    arrivals = as_arrivals(given)
+    if isinstance(arrivals, DMAP):
+        raise InvalidModelError("the arrivals are in discrete time, which only a Queue supports; give a MAP")
+    return arrivals

@@ -1,13 +1,14 @@
-"""The variance over the mean of the number of events of a stationary process in a time t.
+"""The index of dispersion for counts (IDC) of a stationary MAP or DMAP: Var N(t) / E N(t).
 
-Let P(u) be the phases' transition matrix, theta their stationary law, phi their law just after an event, and
-r = D1 1 - rate each phase's surplus. Events u apart have the covariance rate (phi - theta) P(u) r, so
+Let P(u) be the transition matrix of the phase, theta its stationary distribution, and phi its distribution
+just after an arrival. Let r = D1 1 - rate be each phase's excess arrival rate. The covariance density of
+arrivals a time u apart is rate (phi - theta) P(u) r, so
 
     dispersion(t) = 1 + 2 (phi - theta) b(t),     b(t) = (1/t) int_0^t a(u) du,     a(t) = int_0^t P(u) r du.
 
-In discrete time the integrals are sums over the earlier slots, and the 1 is 1 - rate. With the deviation
-matrix D, b(t) = D r - (I - P(t)) D^2 r / t. That cancels while t is short beside the phases' memory.
-There a and b are built up by doubling instead, since they join as
+In discrete time the integrals are sums over the earlier slots, and the leading 1 becomes 1 - rate. With the
+deviation matrix D, b(t) = D r - (I - P(t)) D^2 r / t. This suffers cancellation when t is short compared with
+the relaxation time of the phase. For such t, a and b are computed by doubling instead, from
 
     a(s + t) = a(s) + P(s) a(t),        (s + t) b(s + t) = s b(s) + t (a(s) + P(s) b(t)).
 """
@@ -23,74 +24,77 @@ from qbdlib.numerics.gth import GTHFactorization, off_diagonal
 
 
 def dispersion(D0: Array, D1: Array, theta: Array, discrete: bool, times: Array) -> Array:
-    """For a process whose phases are one closed class."""
+    """The IDC at each of `times`, for a process whose phase chain is irreducible."""
     rate = theta @ D1.sum(axis=1)
-    at_first = float(theta @ D0.sum(axis=1)) if discrete else 1.0
+    at_zero = float(theta @ D0.sum(axis=1)) if discrete else 1.0
     if len(theta) == 1:
-        return np.full(len(times), at_first)
+        return np.full(len(times), at_zero)
     chain = AbsorbingChain(D0 + D1 if discrete else off_diagonal(D0 + D1), np.zeros(len(theta)), discrete)
     after_event = theta @ D1 / rate - theta
-    # From here on, time is counted in ticks of the phases' clock.
-    surplus = (D1.sum(axis=1) - rate) / chain.clock
-    limit = _deviation(chain, theta, surplus)
-    size = float(np.abs(limit).max())
-    if size == 0:
-        return np.full(len(times), at_first)
-    lag = _deviation(chain, theta, limit / size)
-    memory = float(np.abs(lag).max())
+    # From here on, the unit of time is 1 / (uniformization rate).
+    excess_rates = (D1.sum(axis=1) - rate) / chain.clock
+    limit = _deviation(chain, theta, excess_rates)
+    scale = float(np.abs(limit).max())
+    if scale == 0:
+        return np.full(len(times), at_zero)
+    second_order = _deviation(chain, theta, limit / scale)
+    relaxation_time = float(np.abs(second_order).max())
     with np.errstate(over="ignore"):
-        ticks = times * chain.clock
+        scaled_times = times * chain.clock
     excess = np.full(len(times), after_event @ limit)
-    short = ticks < max(memory, 1)
-    excess[short] = _by_doubling(chain, theta, surplus, ticks[short]) @ after_event
-    long = ~short & (ticks * EPS < memory)
+    short = scaled_times < max(relaxation_time, 1)
+    excess[short] = _by_doubling(chain, theta, excess_rates, scaled_times[short]) @ after_event
+    long = ~short & (scaled_times * EPS < relaxation_time)
     start = np.append(after_event, 0)
-    faded = (start - chain.by_squaring(start, ticks[long]))[:, :-1]
-    excess[long] -= size * (faded @ lag / ticks[long])
-    return np.maximum(at_first + 2 * excess, 0)
+    decayed = (start - chain.by_squaring(start, scaled_times[long]))[:, :-1]
+    excess[long] -= scale * (decayed @ second_order / scaled_times[long])
+    return np.maximum(at_zero + 2 * excess, 0)
 
 
 def _deviation(chain: AbsorbingChain, theta: Array, column: Array) -> Array:
-    """D column, where theta column = 0: what is gathered until the likeliest phase, less its mean."""
-    likeliest = int(theta.argmax())
-    others = np.arange(chain.size) != likeliest
+    """The deviation matrix times a column with stationary mean 0, which solves Poisson's equation.
+
+    It is the expected reward accumulated until the most probable phase is hit, minus its stationary mean.
+    """
+    mode = int(theta.argmax())
+    others = np.arange(chain.size) != mode
     rates = chain.rates[others] / chain.clock
-    gathered = np.zeros(chain.size)
-    gathered[others] = GTHFactorization(rates[:, others], rates[:, likeliest]).right(column[others])
-    return np.asarray(gathered - theta @ gathered)
+    reward = np.zeros(chain.size)
+    reward[others] = GTHFactorization(rates[:, others], rates[:, mode]).right(column[others])
+    return np.asarray(reward - theta @ reward)
 
 
-def _briefly(chain: AbsorbingChain, surplus: Array, ticks: Array) -> tuple[Array, Array]:
-    """a and b after at most one tick, one row for each, by their Taylor series."""
+def _briefly(chain: AbsorbingChain, excess_rates: Array, times: Array) -> tuple[Array, Array]:
+    """The integrals a(t) and b(t) by their Taylor series, with a row for each scaled time t <= 1."""
     if chain.discrete:
-        return np.outer(ticks, surplus), np.zeros((len(ticks), chain.size))
+        return np.outer(times, excess_rates), np.zeros((len(times), chain.size))
     generator = (chain.rates - np.diag(chain.outflow)) / chain.clock
-    a, b = np.zeros((2, len(ticks), chain.size))
-    column = surplus
-    for n in range(1, TAYLOR_TERMS + 4):  # the generator's norm is 2, which takes a few terms more
-        term = np.outer(ticks**n / float(math.factorial(n)), column)
+    a, b = np.zeros((2, len(times), chain.size))
+    column = excess_rates
+    for n in range(1, TAYLOR_TERMS + 4):  # the generator's norm is 2, which needs a few more terms
+        term = np.outer(times**n / float(math.factorial(n)), column)
         a += term
         b += term / (n + 1)
         column = generator @ column
     return a, b
 
 
-def _by_doubling(chain: AbsorbingChain, theta: Array, surplus: Array, ticks: Array) -> Array:
-    """b, one row for each time. Each binary digit of a time puts a stretch of its length in front."""
-    whole = np.floor(ticks)
-    elapsed = ticks - whole
-    b = _briefly(chain, surplus, elapsed)[1]
-    (stretch_a,), (stretch_b,) = _briefly(chain, surplus, np.ones(1))
+def _by_doubling(chain: AbsorbingChain, theta: Array, excess_rates: Array, times: Array) -> Array:
+    """The integral b(t), with a row for each scaled time. Binary digit j of t prepends an interval of 2^j."""
+    whole = np.floor(times)
+    elapsed = times - whole
+    b = _briefly(chain, excess_rates, elapsed)[1]
+    (interval_a,), (interval_b,) = _briefly(chain, excess_rates, np.ones(1))
     doublings = int(whole.max(initial=0)).bit_length()
     for bit in counted(range(doublings), "doublings", doublings):
         P = chain.power(bit)[:-1, :-1]
         odd = whole % 2 == 1
         length = 2.0**bit
-        later_share = (elapsed[odd] / (elapsed[odd] + length))[:, None]
-        b[odd] = (1 - later_share) * stretch_b + later_share * (stretch_a + b[odd] @ P.T)
+        fraction = (elapsed[odd] / (elapsed[odd] + length))[:, None]
+        b[odd] = (1 - fraction) * interval_b + fraction * (interval_a + b[odd] @ P.T)
         elapsed[odd] += length
         whole = np.floor(whole / 2)
-        stretch_b = (stretch_b + stretch_a + P @ stretch_b) / 2
-        stretch_a = stretch_a + P @ stretch_a
-        stretch_a -= theta @ stretch_a  # it is 0 but for rounding, which doubling would let grow
+        interval_b = (interval_b + interval_a + P @ interval_b) / 2
+        interval_a = interval_a + P @ interval_a
+        interval_a -= theta @ interval_a  # 0 except for rounding, which doubling would amplify
     return b

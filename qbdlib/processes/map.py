@@ -1,8 +1,9 @@
-"""Markovian arrival processes (Neuts, 1979).
+"""Markovian arrival processes (Neuts, 1979), in continuous time (MAP) and discrete time (DMAP).
 
-A hidden chain moves by D0 without an event and by D1 with one. Just after an event the phase has the
-stationary law phi = theta D1 / rate, so a gap is phase-type (phi, D0), and the phases at successive events
-form a chain P = (-D0)^-1 D1, which carries the correlation. In discrete time read I - D0 for -D0.
+The phase is a Markov chain. D0 holds its transitions without an arrival, and D1 those with one. Just after an
+arrival the phase has stationary distribution phi = theta D1 / rate, so an interarrival time is phase-type
+with representation (phi, D0). The phases at successive arrivals form the embedded chain P = (-D0)^-1 D1,
+which determines the correlation. In discrete time, read I - D0 for -D0.
 """
 
 from functools import cached_property
@@ -34,6 +35,7 @@ _EVENTS_IN_A_PATH = 100
 
 
 def as_lags(k: ArrayLike) -> Array:
+    """The validated lags of an autocorrelation, which are non-negative integers."""
     lags = checks.as_array(k, "k")
     if (lags < 0).any() or (lags != np.floor(lags)).any():
         raise InvalidModelError(f"a lag must be a whole number, at least 0; got {k!r:.60}")
@@ -41,25 +43,27 @@ def as_lags(k: ArrayLike) -> Array:
 
 
 class MarkovianProcess(Immutable, Arithmetic):
-    """The base of the Markovian arrival processes: plain, in batches, or marked."""
+    """The base class of MAP, DMAP, BMAP and MMAP."""
 
-    _cure = "superpose merges independent processes, and thin keeps a share of one"
+    _cure = "superpose merges independent processes, and thin keeps a fraction of the arrivals"
 
 
 def as_kept(p: float) -> float:
-    """The probability with which thinning keeps an arrival."""
+    """The validated probability with which thinning keeps an arrival."""
     kept = checks.as_probability(p, "p")
     if kept == 0:
-        raise InvalidModelError(f"p is {p!r}, which keeps no event at all; give a probability above 0")
+        raise InvalidModelError(f"p is {p!r}, which keeps no arrival at all; give a probability above 0")
     return kept
 
 
 class _Process(MarkovianProcess):
+    """The implementation that MAP and DMAP share."""
+
     discrete: ClassVar[bool]
     D0: Array
     D1: Array
     stationary: Array
-    """theta, the long-run share of time in each phase."""
+    """The stationary distribution of the phase, theta."""
     rate: float
 
     def __init__(self, D0: ArrayLike, D1: ArrayLike) -> None:
@@ -79,12 +83,12 @@ class _Process(MarkovianProcess):
         theta = stationary_vector(hidden + events, name)
         rate = float(theta @ events.sum(axis=1))
         if rate == 0:
-            raise InvalidModelError("the process has no events in the long run: its rate is 0")
+            raise InvalidModelError("the process has no arrivals in steady state: its rate is 0")
         self._set(D0=hidden, D1=events, stationary=theta, rate=rate)
 
     @classmethod
     def from_parts(cls, hidden: Array, events: Array, name: str = "D0 + D1") -> Self:
-        """From non-negative parts; in continuous time the diagonal of `hidden` is rebuilt."""
+        """Build from non-negative D0 (`hidden`) and D1. In continuous time, D0's diagonal is recomputed."""
         self = cls.__new__(cls)
         self._complete(hidden, events, name)
         return self
@@ -103,10 +107,11 @@ class _Process(MarkovianProcess):
 
     @cached_property
     def gaps(self) -> PH | DPH:
-        """The distribution of a typical gap between two events: a PH, or for a DMAP a DPH.
+        """The stationary distribution of an interarrival time: a PH, or for a DMAP a DPH.
 
-        It starts in the phase in which an event leaves the stationary process. It holds no correlation, so
-        as a queue's arrivals it stands for the renewal process with the same gaps.
+        Its initial vector is the stationary distribution of the phase just after an arrival. It is only the
+        marginal distribution, so as the arrivals of a queue it stands for a renewal process, without the
+        correlation.
 
         Examples
         --------
@@ -121,7 +126,7 @@ class _Process(MarkovianProcess):
         return DPH.from_chain(start, chain) if self.discrete else PH.from_chain(start, chain)
 
     def mean(self) -> float:
-        """The mean gap between events.
+        """The mean interarrival time.
 
         Examples
         --------
@@ -132,7 +137,7 @@ class _Process(MarkovianProcess):
         return 1 / self.rate
 
     def var(self) -> float:
-        """The variance of a gap.
+        """The variance of an interarrival time.
 
         Examples
         --------
@@ -155,29 +160,29 @@ class _Process(MarkovianProcess):
 
     @watched("finding a correlation")
     def autocorrelation(self, k: ArrayLike) -> Any:
-        """The correlation between gaps that are k apart; k may be an array.
+        """The lag-k autocorrelation of the interarrival times; k may be an array.
 
         Examples
         --------
         >>> import qbdlib as qbd
         >>> in_turn = qbd.DMAP([[0, 0, 0], [0, 0, 1], [0, 0, 0]], [[0, 1, 0], [0, 0, 0], [1, 0, 0]])
-        >>> in_turn.autocorrelation([1, 2]).round(9).tolist()  # gaps of 1, 2, 1, 2, ...
+        >>> in_turn.autocorrelation([1, 2]).round(9).tolist()  # times of 1, 2, 1, 2, ...
         [-1.0, 1.0]
         """
         lags = as_lags(k)
         chain = self.gaps.absorbing
         scv = self.gaps.scv
         if scv == 0:
-            raise InvalidModelError("the gaps are constant, so they have no correlation")
+            raise InvalidModelError("the interarrival times are constant, so they have no correlation")
         embedded = AbsorbingChain(chain.right(self.D1), np.zeros(self.phases), discrete=True)
-        # Times are in units of the mean gap, so that no product of two leaves the range.
-        surplus = np.append(self.rate * chain.right(np.ones(self.phases)) - 1, 0)
-        readings = Readings(embedded, self.rate * self.gaps.phase_times, surplus[:, None])
+        # Times are in units of their mean, so that a product of two cannot overflow or underflow.
+        centred_means = np.append(self.rate * chain.right(np.ones(self.phases)) - 1, 0)
+        readings = Readings(embedded, self.rate * self.gaps.phase_times, centred_means[:, None])
         values = np.where(lags == 0, 1.0, readings(lags.ravel()).reshape(lags.shape) / scv)
         return float(values) if values.ndim == 0 else values
 
     def thin(self, p: float) -> Self:
-        """The process that keeps each event with chance `p`, independently of all else.
+        """The thinned process, which keeps each arrival independently with probability `p`.
 
         Examples
         --------
@@ -188,20 +193,22 @@ class _Process(MarkovianProcess):
         kept = as_kept(p)
         return self.from_parts(self.D0 + (1 - kept) * self.D1, kept * self.D1)
 
-    @watched("finding the dispersion")
+    @watched("finding the index of dispersion")
     def dispersion(self, t: ArrayLike) -> Any:
-        """The variance over the mean of the number of events in a time t, in the stationary process.
+        """The index of dispersion for counts (IDC): Var N(t) / E N(t) for the stationary process.
+
+        N(t) is the number of arrivals in a time t.
 
         Parameters
         ----------
         t : number or array_like
-            At least 0, and whole for a DMAP. At inf it gives the limit. At 0 it gives the limit for a MAP,
-            which is 1, and for a DMAP the value of one slot, 1 - rate.
+            Non-negative, and an integer for a DMAP. At inf the result is the limit. At 0 it is 1 for a MAP,
+            which is the limit, and 1 - rate for a DMAP, which is the value for one slot.
 
         Returns
         -------
         float or ndarray
-            A value far below 1, as of nearly constant gaps, has a small absolute error, not a relative one.
+            A value far below 1, as for nearly regular arrivals, is accurate in absolute terms only.
 
         Examples
         --------
@@ -228,7 +235,7 @@ class _Process(MarkovianProcess):
         return values.item() if times.ndim == 0 else values.reshape(times.shape)
 
     def rvs(self, size: Size = None, random_state: Seed = None) -> Any:
-        """Successive gaps of the stationary process.
+        """Successive interarrival times of the stationary process.
 
         Examples
         --------
@@ -242,12 +249,12 @@ class _Process(MarkovianProcess):
         start = self.gaps.alpha
         if np.count_nonzero(start) == 1:  # a renewal process
             return np.asarray(self.gaps.rvs(count, rng))
-        walker = choose_walker(self.gaps.absorbing, self.D1, start, count)
-        return draw_events(walker, self.phases, start, count, rng)[0]
+        sampler = choose_walker(self.gaps.absorbing, self.D1, start, count)
+        return draw_events(sampler, self.phases, start, count, rng)[0]
 
     @watched("plotting")
     def plot(self, seed: Seed = 0) -> "Figure":
-        """The distribution of a gap, the gaps' autocorrelation, and a sample path of 100 events from `seed`.
+        """Plot the interarrival distribution, the autocorrelation, and 100 arrivals drawn with `seed`.
 
         Examples
         --------
@@ -261,7 +268,7 @@ class _Process(MarkovianProcess):
 
     @watched("drawing")
     def diagram(self) -> "Figure":
-        """The phases, and the moves with and without an event; if too many, a picture of D0 and D1.
+        """Draw the transition diagram of the phases or, if it would be too large, an image of D0 and D1.
 
         Examples
         --------
@@ -297,12 +304,12 @@ class MAP(_Process):
     Parameters
     ----------
     D0, D1 : (m, m) array_like
-        Rates of the moves without and with an event. The rows of D0 + D1 sum to 0.
+        Rates of the transitions without and with an arrival. The rows of D0 + D1 sum to 0.
 
     Examples
     --------
     >>> import qbdlib as qbd
-    >>> qbd.MAP([[-2, 2], [0, -2]], [[0, 0], [2, 0]])  # every second event of a Poisson process
+    >>> qbd.MAP([[-2, 2], [0, -2]], [[0, 0], [2, 0]])  # every second arrival of a Poisson process
     MAP(phases=2, rate=1, scv=0.5)
 
     References
@@ -314,17 +321,17 @@ class MAP(_Process):
 
 
 class DMAP(_Process):
-    """A Markovian arrival process in discrete time, with at most one event in a slot.
+    """A Markovian arrival process in discrete time, with at most one arrival in a slot.
 
     Parameters
     ----------
     D0, D1 : (m, m) array_like
-        Probabilities of the moves without and with an event. The rows of D0 + D1 sum to 1.
+        Probabilities of the transitions without and with an arrival. The rows of D0 + D1 sum to 1.
 
     Examples
     --------
     >>> import qbdlib as qbd
-    >>> qbd.DMAP([[0.75]], [[0.25]])  # an event in a quarter of the slots
+    >>> qbd.DMAP([[0.75]], [[0.25]])  # an arrival in a quarter of the slots
     DMAP(phases=1, rate=0.25, scv=0.75)
     """
 
@@ -332,7 +339,7 @@ class DMAP(_Process):
 
 
 def as_process(model: Any, name: str = "arrivals") -> MAP | DMAP:
-    """The process itself, or the renewal process whose gaps have the given distribution.
+    """The process itself, or the renewal process with the given interarrival distribution.
 
     Examples
     --------

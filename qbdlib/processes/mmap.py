@@ -1,6 +1,6 @@
-"""Arrivals of several classes: the marked Markovian arrival process (He and Neuts, 1998).
+"""The marked Markovian arrival process (MMAP) of He and Neuts (1998), for arrivals of several classes.
 
-It is a MAP whose events each bring one customer of some class, which may depend on the move of the phase.
+It is a MAP in which each arrival is one customer, whose class may depend on the phase transition.
 """
 
 from collections.abc import Sequence
@@ -26,13 +26,14 @@ _CUSTOMERS_IN_A_PATH = 100
 
 
 class MMAP(MarkovianProcess):
-    """A Markovian arrival process in continuous time whose customers are of several classes.
+    """A marked Markovian arrival process in continuous time, whose customers are of several classes.
 
     Parameters
     ----------
     blocks : sequence of (m, m) array_like
-        [D0, D1, ..., DK]. D0 holds the rates of the moves without an arrival. Classes are counted from 0, so
-        D1 holds those of the moves that bring class 0, and so on. The rows of the sum add up to 0.
+        [D0, D1, ..., DK]. D0 holds the rates of the transitions without an arrival. Classes are numbered from
+        0, so D1 holds the rates of those with an arrival of class 0, and so on. The sum of the blocks is a
+        generator, so its rows sum to 0.
 
     Attributes
     ----------
@@ -40,11 +41,11 @@ class MMAP(MarkovianProcess):
     merged : MAP
         All the arrivals, whatever their class.
     rates : ndarray
-        Each class's arrivals per unit of time.
+        The arrival rate of each class.
     rate : float
         Their sum.
     stationary : ndarray
-        The long-run share of time in each phase.
+        The stationary distribution of the phase.
 
     Examples
     --------
@@ -74,14 +75,14 @@ class MMAP(MarkovianProcess):
         if not rates.all():
             k = int(rates.argmin())
             raise InvalidModelError(
-                f"class {k} never arrives in the long run: the rate of D{k + 1} is 0; leave that block out"
+                f"class {k} never arrives in steady state: the rate of D{k + 1} is 0; leave that block out"
             )
         blocks = np.concatenate([merged.D0[None], blocks[1:]])
         self._set(blocks=blocks, merged=merged, rates=rates, rate=merged.rate, stationary=merged.stationary)
 
     @classmethod
     def from_parts(cls, blocks: Array) -> "MMAP":
-        """From non-negative blocks; the diagonal of the first is rebuilt."""
+        """Build from non-negative blocks, without validation. The diagonal of D0 is recomputed."""
         self = cls.__new__(cls)
         self._complete(blocks)
         return self
@@ -100,13 +101,13 @@ class MMAP(MarkovianProcess):
 
     @cached_property
     def classes(self) -> tuple[MAP, ...]:
-        """The arrivals of each class alone.
+        """The marginal arrival process of each class.
 
         Examples
         --------
         >>> import qbdlib as qbd
         >>> in_turn = qbd.MMAP([[[-1, 0], [0, -1]], [[0, 1], [0, 0]], [[0, 0], [1, 0]]])
-        >>> in_turn.classes[0]  # every second event of a Poisson process
+        >>> in_turn.classes[0]  # every second arrival of a Poisson process
         MAP(phases=2, rate=0.5, scv=0.5)
         """
         others = (np.delete(self.blocks, k, axis=0).sum(axis=0) for k in range(1, len(self.blocks)))
@@ -132,13 +133,13 @@ class MMAP(MarkovianProcess):
 
     @watched("sampling")
     def rvs(self, size: int = 1, random_state: Seed = None) -> tuple[Array, Any]:
-        """Successive gaps of the stationary process, and the class of the customer who ends each.
+        """Successive interarrival times of the stationary process, and the class of the arrival ending each.
 
         Examples
         --------
         >>> import qbdlib as qbd
         >>> in_turn = qbd.MMAP([[[-1, 0], [0, -1]], [[0, 1], [0, 0]], [[0, 0], [1, 0]]])
-        >>> gaps, classes = in_turn.rvs(4, random_state=0)
+        >>> interarrival_times, classes = in_turn.rvs(4, random_state=0)
         >>> int(classes.sum())
         2
         """
@@ -148,7 +149,7 @@ class MMAP(MarkovianProcess):
 
     @watched("plotting")
     def plot(self, seed: Seed = 0) -> "Figure":
-        """A sample path of 100 customers from `seed`, with a row of marks for each class.
+        """Plot a sample path of 100 customers drawn with `seed`, with a row of marks for each class.
 
         Examples
         --------
@@ -157,9 +158,9 @@ class MMAP(MarkovianProcess):
         """
         from qbdlib.display.plots import classes_figure
 
-        gaps, classes = self.rvs(_CUSTOMERS_IN_A_PATH, seed)
+        interarrival_times, classes = self.rvs(_CUSTOMERS_IN_A_PATH, seed)
         title = f"MMAP of order {self.phases:,} with rate {self.rate:.4g}"
-        return classes_figure(np.cumsum(gaps), classes, len(self.rates), title)
+        return classes_figure(np.cumsum(interarrival_times), classes, len(self.rates), title)
 
     def _repr_markdown_(self) -> str:
         facts = {"classes": len(self.rates), "rate": self.rate}
@@ -170,7 +171,7 @@ class MMAP(MarkovianProcess):
 
 
 def marked(streams: Sequence[MAP]) -> MMAP:
-    """Independent streams, each of which is one class."""
+    """The superposition of independent MAPs, as an MMAP in which each of them is one class."""
     blocks = [np.zeros((1, 1))]
     for stream in streams:
         size = len(blocks[0]) * stream.phases

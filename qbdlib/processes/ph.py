@@ -1,7 +1,8 @@
 """Phase-type distributions: the time to absorption of a finite Markov chain (Neuts, 1981).
 
-The chain starts in phase i with probability alpha_i and moves by T. Then P(X > x) is alpha exp(T x) 1 in
-continuous time, and alpha T^x 1 on the whole numbers 1, 2, ... in discrete time.
+The chain starts in phase i with probability alpha_i. In continuous time T is its sub-generator, and P(X > x)
+= alpha exp(T x) 1. In discrete time T is substochastic, X takes the values 1, 2, ..., and P(X > x) = alpha
+T^x 1.
 """
 
 import numbers
@@ -34,10 +35,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 QUICK_PHASES = 1000
-"""A dense matrix of this order is factorised in a fraction of a second, which a display may take."""
+"""A display computes moments up to this order, where a dense factorization takes a fraction of a second."""
 
 
 class _PhaseType(Immutable, Distribution):
+    """The implementation that PH and DPH share."""
+
     alpha: Array
     absorbing: AbsorbingChain
 
@@ -57,7 +60,7 @@ class _PhaseType(Immutable, Distribution):
         if (bad := exit < -checks.slack(T) * scale).any():
             row = int(bad.argmax())
             raise InvalidModelError(f"row {row} of T sums to {sums[row]:.12g}, more than {limit}")
-        # A sum that misses its limit by rounding alone is no way out.
+        # A row sum that falls short of its limit only by rounding does not count as an exit.
         rounding = 1e-7 if checks.slack(T) > 1e-10 else 2 * checks.EPS
         exit[exit <= rounding * scale] = 0
         is_in_series = exit[-1] > 0 and rates.diagonal(1).all()  # the usual case, which needs no search
@@ -72,7 +75,7 @@ class _PhaseType(Immutable, Distribution):
 
     @classmethod
     def from_chain(cls, alpha: Array, chain: AbsorbingChain) -> Self:
-        """From parts known to be valid."""
+        """Build from an initial vector and an absorbing chain, without validation."""
         self = cls.__new__(cls)
         self._set(alpha=alpha, absorbing=chain)
         return self
@@ -96,7 +99,7 @@ class _PhaseType(Immutable, Distribution):
 
     @property
     def exit(self) -> Array:
-        """Each phase's rate, or probability, of absorption.
+        """The exit vector: each phase's rate of absorption or, in discrete time, its probability.
 
         Examples
         --------
@@ -108,7 +111,7 @@ class _PhaseType(Immutable, Distribution):
 
     @cached_property
     def T(self) -> Array:
-        """The rates, or probabilities, of the moves between phases, as a dense matrix.
+        """The sub-generator or, in discrete time, the substochastic transition matrix, as a dense array.
 
         Examples
         --------
@@ -173,7 +176,7 @@ class _PhaseType(Immutable, Distribution):
         raise UnsupportedOperationError(f"only a {kind} can be added to a {kind}; got {other!r:.60}; {cure}")
 
     def __mul__(self, factor: float) -> Self:
-        """One time, multiplied by a positive number; for a DPH, by a whole one."""
+        """The time multiplied by a positive number, which for a DPH must be an integer."""
         parts = Parts(self.alpha, self.absorbing)
         if self.discrete:
             return self.from_chain(*stretched(parts, checks.as_count(factor, "the factor of a DPH")))
@@ -208,7 +211,7 @@ class _PhaseType(Immutable, Distribution):
 
     @watched("drawing")
     def diagram(self) -> "Figure":
-        """The phases and the moves between them; if those are too many, a picture of T.
+        """Draw the transition diagram of the phases or, if it would be too large, an image of T.
 
         Examples
         --------
@@ -229,7 +232,7 @@ class _PhaseType(Immutable, Distribution):
         return {"mean": self.mean(), "scv": self.scv}
 
     def _matrices(self) -> dict[str, Any]:
-        """T stays sparse if it is, since a dense one may not fit."""
+        """The matrices to display. A sparse T stays sparse, since a dense copy may not fit in memory."""
         T = self.absorbing.rates
         if isinstance(T, np.ndarray):
             T = self.T
@@ -259,7 +262,7 @@ class PH(_PhaseType, Continuous):
     alpha : (m,) array_like
         Probabilities of starting in each phase; they sum to 1.
     T : (m, m) array_like
-        Rates between phases. What a row lacks of summing to 0 is its rate of absorption.
+        The sub-generator, of transition rates between phases. The absorption rates are -T 1.
 
     Examples
     --------
@@ -283,14 +286,14 @@ class PH(_PhaseType, Continuous):
 class DPH(_PhaseType, Discrete):
     """A discrete phase-type distribution on 1, 2, ...
 
-    `X + Y` is the sum of two independent times, and `k * X` a whole multiple of one.
+    `X + Y` is the sum of two independent times, and `k * X` multiplies one time by an integer k.
 
     Parameters
     ----------
     alpha : (m,) array_like
         Probabilities of starting in each phase; they sum to 1.
     T : (m, m) array_like
-        Probabilities of moving between phases. What a row lacks of summing to 1 is its chance of absorption.
+        The substochastic matrix of transitions between phases. The absorption probabilities are 1 - T 1.
 
     Examples
     --------

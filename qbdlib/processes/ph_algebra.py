@@ -1,7 +1,8 @@
-"""The representations of sums, multiples, mixtures, minima and maxima of independent phase-type times.
+"""Closure properties of phase-type distributions: sums, multiples, mixtures, minima and maxima.
 
-Each is built from sparse blocks, so a long line of phases stays cheap. A small result is then stored dense,
-as is one of moderate size that has cycles, since only the dense solver keeps its digits round a cycle.
+The times that are combined are independent. Each representation is built from sparse blocks, so a long series
+of phases stays cheap. A small result is then stored dense. So is one of moderate size whose transition graph
+has cycles, since only the dense solver stays accurate when a cycle is rarely left.
 
 References
 ----------
@@ -18,13 +19,16 @@ from qbdlib.chains.absorbing import AbsorbingChain
 from qbdlib.errors import InvalidModelError, warn
 from qbdlib.numerics.gth import TINY
 
+# A representation with at least this many phases is stored sparse.
 SPARSE_FROM = 100
-_DENSE_WITH_CYCLES = 2000  # phases, whose dense factorisation takes well under a second
-BYTES_PER_ENTRY = 100  # in the copies that SciPy makes on the way
+# A dense factorization of this order takes well under a second.
+_DENSE_WITH_CYCLES = 2000
+# The memory for one sparse entry, including SciPy's intermediate copies.
+BYTES_PER_ENTRY = 100
 
 
 class Parts(NamedTuple):
-    """The chances of starting in each phase, and the chain."""
+    """A phase-type representation: the initial probability vector and the absorbing chain."""
 
     alpha: Array
     chain: AbsorbingChain
@@ -49,11 +53,12 @@ def _identity(size: int) -> Any:
 
 
 def _entries(chain: AbsorbingChain) -> int:
-    """An upper bound on the moves, exits included."""
+    """An upper bound on the number of transitions, including those to absorption."""
     return int(_sparse(chain.rates).nnz) + chain.size
 
 
 def _stored(alpha: Any, rates: Any, exit: Any, discrete: bool) -> Parts:
+    """The representation, stored dense or sparse according to its order and whether it has cycles."""
     from scipy.sparse.csgraph import connected_components
 
     rates = _sparse(rates)
@@ -64,20 +69,22 @@ def _stored(alpha: Any, rates: Any, exit: Any, discrete: bool) -> Parts:
         return Parts(alpha, AbsorbingChain(rates.toarray(), exit, discrete))
     chain = AbsorbingChain(rates, exit, discrete)
     if cycles and (error := np.abs(chain.right(exit) - 1).max()) > 1e-10:  # absorption is certain
-        message = f"{size:,} phases with cycles that are rarely left give moments right only to {error:.0e}"
+        message = (
+            f"{size:,} phases with cycles that are rarely left give moments accurate only to {error:.0e}"
+        )
         warn(message)
     return Parts(alpha, chain)
 
 
 def sum_of(first: Parts, second: Parts) -> Parts:
-    """The second starts when the first ends."""
+    """The convolution: the second chain starts when the first is absorbed."""
     chain = first.chain.followed_by(second.alpha, second.chain)
     alpha = np.append(first.alpha, np.zeros(second.chain.size))
     return _stored(alpha, chain.rates, chain.exit, chain.discrete)
 
 
 def slowed(parts: Parts, factor: float) -> Parts:
-    """In continuous time, every rate is divided by the factor."""
+    """A multiple of a continuous time: every rate is divided by the factor."""
     chain = parts.chain
     if not TINY < float(chain.outflow.min()) / factor <= chain.clock / factor < 1 / TINY:
         raise InvalidModelError(
@@ -87,7 +94,7 @@ def slowed(parts: Parts, factor: float) -> Parts:
 
 
 def stretched(parts: Parts, slots: int) -> Parts:
-    """In discrete time, every slot becomes so many, which a second part of the phase counts."""
+    """A multiple of a discrete time: each slot becomes `slots` slots, counted by a second phase component."""
     from scipy import sparse
 
     alpha, chain = parts
@@ -100,23 +107,26 @@ def stretched(parts: Parts, slots: int) -> Parts:
     return _stored(np.kron(alpha, first), counting + moving, np.kron(chain.exit, last), discrete=True)
 
 
-def mixture_of(probs: Array, laws: Sequence[Parts]) -> Parts:
-    """Side by side."""
+def mixture_of(probs: Array, components: Sequence[Parts]) -> Parts:
+    """The mixture, whose matrix is block diagonal."""
     from scipy import sparse
 
-    alpha = np.concatenate([prob * law.alpha for prob, law in zip(probs, laws, strict=True)])
-    rates = sparse.block_diag([_sparse(law.chain.rates) for law in laws])
-    exit = np.concatenate([law.chain.exit for law in laws])
-    return _stored(alpha, rates, exit, laws[0].chain.discrete)
+    alpha = np.concatenate([prob * part.alpha for prob, part in zip(probs, components, strict=True)])
+    rates = sparse.block_diag([_sparse(part.chain.rates) for part in components])
+    exit = np.concatenate([part.chain.exit for part in components])
+    return _stored(alpha, rates, exit, components[0].chain.discrete)
 
 
 def _both_running(one: AbsorbingChain, other: AbsorbingChain) -> Any:
-    """The moves of the pair of phases; the first one's varies slowest."""
+    """The transitions of two chains run in parallel: a Kronecker sum, or in discrete time a product.
+
+    The first chain's phase varies slowest.
+    """
     if one.discrete:
         entries = _entries(one) * _entries(other)
     else:
         entries = _entries(one) * other.size + one.size * _entries(other)
-    what = f"following {one.size:,} and {other.size:,} phases together"
+    what = f"the product of chains with {one.size:,} and {other.size:,} phases"
     require_memory(BYTES_PER_ENTRY * entries, what, "use fewer phases")
     if one.discrete:
         return _kron(one.rates, other.rates)
@@ -124,21 +134,21 @@ def _both_running(one: AbsorbingChain, other: AbsorbingChain) -> Any:
 
 
 def minimum_of(first: Parts, second: Parts) -> Parts:
-    """Both run until either ends."""
+    """The minimum: both chains run until either is absorbed."""
     one, other = first.chain, second.chain
     rates = _both_running(one, other)
-    goes_on = one.apply(np.ones(one.size)) if one.discrete else np.ones(one.size)
-    exit = np.kron(one.exit, np.ones(other.size)) + np.kron(goes_on, other.exit)
+    survives = one.apply(np.ones(one.size)) if one.discrete else np.ones(one.size)
+    exit = np.kron(one.exit, np.ones(other.size)) + np.kron(survives, other.exit)
     return _stored(np.kron(first.alpha, second.alpha), rates, exit, one.discrete)
 
 
 def maximum_of(first: Parts, second: Parts) -> Parts:
-    """Both run; then only the first, or only the second."""
+    """The maximum: both chains run until one is absorbed, and then the other runs alone."""
     from scipy import sparse
 
     one, other = first.chain, second.chain
     both = _both_running(one, other)
-    # In a slot, the time that goes on moves while the other ends, and both may end at once.
+    # In discrete time, one chain makes a transition in the slot in which the other ends, or both end at once.
     second_ends = _kron(one.rates if one.discrete else _identity(one.size), other.exit[:, None])
     first_ends = _kron(one.exit[:, None], other.rates if one.discrete else _identity(other.size))
     both_end = np.kron(one.exit, other.exit) if one.discrete else np.zeros(one.size * other.size)

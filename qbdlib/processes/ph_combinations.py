@@ -18,26 +18,27 @@ from qbdlib.processes.ph_algebra import BYTES_PER_ENTRY, Parts, maximum_of, mini
 _Law = TypeVar("_Law", PH, DPH)
 
 
-def _parts(laws: list[Any], name: str) -> list[Parts]:
-    if not laws:
+def _parts(operands: list[Any], name: str) -> list[Parts]:
+    if not operands:
         raise InvalidModelError(f"{name} needs at least one PH or DPH")
-    for number, law in enumerate(laws):
-        if not isinstance(law, PH | DPH):
-            cure = "; unpack a list with *" if isinstance(law, list | tuple) and name != "mixture" else ""
+    for number, operand in enumerate(operands):
+        if not isinstance(operand, PH | DPH):
+            cure = "; unpack a list with *" if isinstance(operand, list | tuple) and name != "mixture" else ""
             raise InvalidModelError(
-                f"law {number} of {name} must be a PH or DPH, such as erlang(3, 6); got {law!r:.60}{cure}"
+                f"distribution {number} of {name} must be a PH or DPH, such as erlang(3, 6); "
+                f"got {operand!r:.60}{cure}"
             )
-        if law.discrete != laws[0].discrete:
+        if operand.discrete != operands[0].discrete:
             raise InvalidModelError(
-                f"law 0 of {name} is a {type(laws[0]).__name__} but law {number} is a {type(law).__name__}; "
-                "all must be in continuous time or all in discrete time"
+                f"distribution 0 of {name} is a {type(operands[0]).__name__} but distribution {number} is a "
+                f"{type(operand).__name__}; all must be in continuous time or all in discrete time"
             )
-    return [Parts(law.alpha, law.absorbing) for law in laws]
+    return [Parts(operand.alpha, operand.absorbing) for operand in operands]
 
 
 @watched("mixing distributions")
 def mixture(probs: ArrayLike, laws: Iterable[_Law]) -> _Law:
-    """With probability `probs[i]`, a time drawn from `laws[i]`.
+    """The mixture of phase-type distributions that is `laws[i]` with probability `probs[i]`.
 
     Parameters
     ----------
@@ -48,7 +49,7 @@ def mixture(probs: ArrayLike, laws: Iterable[_Law]) -> _Law:
     Returns
     -------
     PH or DPH
-        With the phases of all the laws, in their order.
+        It has the phases of all the components, in order.
 
     Examples
     --------
@@ -57,30 +58,35 @@ def mixture(probs: ArrayLike, laws: Iterable[_Law]) -> _Law:
     2.0
     """
     probs, laws = aligned("distribution", {"probs": probs, "laws": laws})
-    chances = as_distribution(probs, "probs")
+    weights = as_distribution(probs, "probs")
     if not isinstance(laws, Iterable):
         raise InvalidModelError(f"laws must be a list of PHs or of DPHs; got {laws!r:.60}")
-    listed: list[_Law] = [recognised(law, f"law {number} of mixture") for number, law in enumerate(laws)]
+    listed: list[_Law] = [
+        recognised(component, f"distribution {number} of mixture") for number, component in enumerate(laws)
+    ]
     parts = _parts(listed, "mixture")
-    if len(chances) != len(parts):
-        raise InvalidModelError(f"probs has {len(chances)} entries but laws has {len(parts)}")
-    return listed[0].from_chain(*mixture_of(chances, parts))
+    if len(weights) != len(parts):
+        raise InvalidModelError(f"probs has {len(weights)} entries but laws has {len(parts)}")
+    return listed[0].from_chain(*mixture_of(weights, parts))
 
 
-def _in_pairs(combine: Callable[[Parts, Parts], Parts], laws: tuple[Any, ...], name: str) -> Any:
-    laws = tuple(recognised(law, f"law {number} of {name}") for number, law in enumerate(laws))
-    parts = _parts(list(laws), name)
-    states = math.prod(law.phases + (combine is maximum_of) for law in laws)  # there a time may have ended
-    what = f"the {name} of these {len(laws):,} times, whose phases multiply,"
-    require_memory(BYTES_PER_ENTRY * len(laws) * min(states, 1e100), what, "use fewer times or phases")
-    return laws[0].from_chain(*reduce(combine, parts))
+def _in_pairs(combine: Callable[[Parts, Parts], Parts], operands: tuple[Any, ...], name: str) -> Any:
+    operands = tuple(
+        recognised(operand, f"distribution {number} of {name}") for number, operand in enumerate(operands)
+    )
+    parts = _parts(list(operands), name)
+    # In a maximum, each time has one more state: that of having ended.
+    states = math.prod(operand.phases + (combine is maximum_of) for operand in operands)
+    what = f"the {name} of these {len(operands):,} times, whose phases multiply,"
+    require_memory(BYTES_PER_ENTRY * len(operands) * min(states, 1e100), what, "use fewer times or phases")
+    return operands[0].from_chain(*reduce(combine, parts))
 
 
 @watched("combining distributions")
 def minimum(*laws: _Law) -> _Law:
-    """The least of independent times: all PHs, or all DPHs.
+    """The minimum of independent times: all PHs, or all DPHs.
 
-    Times of m and n phases give one of m n phases, in which the first one's phase varies slowest.
+    Orders m and n give a result of order m n, in which the first one's phase varies slowest.
 
     Examples
     --------
@@ -98,9 +104,9 @@ def minimum(*laws: _Law) -> _Law:
 
 @watched("combining distributions")
 def maximum(*laws: _Law) -> _Law:
-    """The greatest of independent times: all PHs, or all DPHs.
+    """The maximum of independent times: all PHs, or all DPHs.
 
-    Times of m and n phases give one of m n + m + n phases.
+    Orders m and n give a result of order m n + m + n.
 
     Examples
     --------

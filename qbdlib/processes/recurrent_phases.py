@@ -1,4 +1,4 @@
-"""A distribution or process without the phases that it is never in, in the long run."""
+"""Removal of the transient phases of an arrival process, and of the unreachable phases of a distribution."""
 
 from typing import Any
 
@@ -14,7 +14,10 @@ from qbdlib.processes.ph import DPH, PH
 
 
 def phases_in_use(model: MAP | DMAP | BMAP | MMAP | PH | DPH | GeneralDistribution | Renewal) -> Marks:
-    """A share of 0 may be an underflow, so there the pattern of the moves decides."""
+    """A mask of the recurrent phases of a process, or of the reachable phases of a distribution.
+
+    A computed probability of 0 may be an underflow, so in that case the transition graph decides.
+    """
     if isinstance(model, GeneralDistribution | Renewal):
         return np.ones(1, dtype=bool)
     if isinstance(model, BMAP):
@@ -31,7 +34,7 @@ def phases_in_use(model: MAP | DMAP | BMAP | MMAP | PH | DPH | GeneralDistributi
 
 
 def essential(model: Any) -> Any:
-    """The same distribution or process on its `phases_in_use`: the model itself, if that is all of them."""
+    """The same model restricted to its `phases_in_use`, or the model itself if all phases are in use."""
     used = phases_in_use(model)
     if used.all():
         return model

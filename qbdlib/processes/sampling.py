@@ -1,4 +1,4 @@
-"""Random walks to absorption, many at once: jump by jump, or in leaps if the jumps are too many."""
+"""Vectorized sampling of absorption times and MAP arrivals: jump by jump, or by bisection for long paths."""
 
 import itertools
 import math
@@ -11,7 +11,8 @@ from qbdlib._checks import EPS, Array, require_memory
 from qbdlib._progress import counted, require_time
 from qbdlib.chains.absorbing import AbsorbingChain
 
-_MOMENT_SECONDS = 1.0  # work that is not worth shortening
+# Sampling that takes less than this is not worth speeding up.
+_MOMENT_SECONDS = 1.0
 _SECONDS_PER_DRAW = 6e-8
 _SECONDS_PER_PASS = 2e-5
 
@@ -20,14 +21,14 @@ def _choose(weights: Array, rows: NDArray[np.intp], rng: np.random.Generator) ->
     """For each of `rows`, a column drawn in proportion to that row of `weights`."""
     edges = np.cumsum(weights, axis=1)
     edges /= np.where(edges[:, -1:] > 0, edges[:, -1:], 1)
-    edges += np.arange(len(weights))[:, None]  # the choices of row i divide the interval from i to i + 1
+    edges += np.arange(len(weights))[:, None]  # the columns of row i partition the interval [i, i + 1]
     points = np.minimum(rows + rng.random(len(rows)), np.nextafter(rows + 1.0, 0))
-    places = np.searchsorted(edges.ravel(), points, side="right")
-    return np.asarray(places - rows * weights.shape[1])
+    indices = np.searchsorted(edges.ravel(), points, side="right")
+    return np.asarray(indices - rows * weights.shape[1])
 
 
 class Walker:
-    """Walks of `chain`, which is absorbed through one of the columns of `exits`."""
+    """Simulates paths of `chain` jump by jump, until absorption through one of the columns of `exits`."""
 
     def __init__(self, chain: AbsorbingChain, exits: Array) -> None:
         self._size, self._discrete = chain.size, chain.discrete
@@ -38,13 +39,13 @@ class Walker:
         order = np.argsort(rows, kind="stable")
         self._targets = np.concatenate([columns, through + chain.size])[order]
         self._speed = np.bincount(rows, rates, chain.size)
-        # The choices of state i divide the interval from i to i + 1.
+        # The transitions out of state i partition the interval [i, i + 1].
         self._edges = np.cumsum((rates / self._speed[rows])[order])
         self._last = np.cumsum(np.bincount(rows, minlength=chain.size)) - 1
         self._edges[self._last] = np.arange(1, chain.size + 1)
 
     def walk(self, states: NDArray[np.intp], rng: np.random.Generator) -> tuple[Array, NDArray[np.intp]]:
-        """The duration of a walk from each of `states`, and the exit that it took."""
+        """The absorption time of one path from each of `states`, and the exit that the path took."""
         times, exits = np.zeros(len(states)), np.zeros(len(states), dtype=np.intp)
         if self._size == len(self._edges) == 1 and not self._discrete:  # one exponential time, and one exit
             return rng.standard_exponential(len(states)) / self._speed[0], exits + self._targets[0] - 1
@@ -52,11 +53,11 @@ class Walker:
         for _ in counted(itertools.count(), "jumps"):
             if not len(active):
                 break
-            speed = self._speed[states]
+            total_rates = self._speed[states]
             if self._discrete:
-                times[active] += rng.geometric(np.minimum(speed, 1))
+                times[active] += rng.geometric(np.minimum(total_rates, 1))
             else:
-                times[active] += rng.standard_exponential(len(active)) / speed
+                times[active] += rng.standard_exponential(len(active)) / total_rates
             choice = self._last[states]
             if len(self._edges) > self._size:
                 drawn = np.searchsorted(self._edges, states + rng.random(len(active)), side="right")
@@ -69,11 +70,12 @@ class Walker:
 
 
 class Leaper:
-    """The same walks, at a cost that grows with the logarithm of their length.
+    """Samples the same absorption times as `JumpSampler`, at a cost logarithmic in the number of jumps.
 
-    The chain moves at the ticks of one clock. A walk that is known to end within 2^(j + 1) ticks either ends
-    within the first 2^j, or is then in some state and ends within 2^j more; the powers of the transition
-    matrix give those chances. Halving so, down to one tick, finds the number of ticks and the last state.
+    The chain is uniformized. A path that is known to end within 2^(j + 1) jumps either ends within the first
+    2^j, or is then in some state and ends within 2^j more. The powers of the transition matrix give these
+    conditional probabilities. Bisecting in this way, down to one jump, yields the number of jumps and the
+    last state. In continuous time, the absorption time given the number of jumps has a gamma distribution.
     """
 
     def __init__(self, chain: AbsorbingChain, exits: Array) -> None:
@@ -84,58 +86,58 @@ class Leaper:
             self._doublings += 1
 
     def walk(self, states: NDArray[np.intp], rng: np.random.Generator) -> tuple[Array, NDArray[np.intp]]:
-        """The duration of a walk from each of `states`, and the exit that it took."""
-        ticks = np.ones(len(states))
-        for doublings in counted(reversed(range(self._doublings)), "halvings", self._doublings):
+        """The absorption time of one path from each of `states`, and the exit that the path took."""
+        jumps = np.ones(len(states))
+        for doublings in counted(reversed(range(self._doublings)), "bisection steps", self._doublings):
             power = self._ticks.power(doublings)
-            ends = power[:-1, -1]
-            chosen = _choose(np.column_stack([power[:-1, :-1] * ends, ends]), states, rng)
+            absorbed = power[:-1, -1]
+            chosen = _choose(np.column_stack([power[:-1, :-1] * absorbed, absorbed]), states, rng)
             later = chosen < self._chain.size
             states = np.where(later, chosen, states)
-            ticks += later * 2.0**doublings
-        times = ticks if self._chain.discrete else rng.gamma(ticks) / self._chain.clock
+            jumps += later * 2.0**doublings
+        times = jumps if self._chain.discrete else rng.gamma(jumps) / self._chain.clock
         return times, _choose(self._exits, states, rng)
 
 
 def choose_walker(chain: AbsorbingChain, exits: Array, start: Array, count: int) -> Walker | Leaper:
-    """The quicker way to make `count` walks, whose first states have the law `start`."""
-    moving = chain.outflow - chain.rates.diagonal()
-    jumps = chain.right(moving)  # the mean number before absorption, from each state
+    """The faster sampler for `count` paths with initial distribution `start`."""
+    leaving_rates = chain.outflow - chain.rates.diagonal()
+    jumps = chain.right(leaving_rates)  # the mean number of jumps before absorption, from each state
     longest = float(jumps[chain.left(start) > 0].max())
-    passes = chain.size + 10 * max(longest - chain.size, 0)  # the longest of many walks
-    walking = _SECONDS_PER_DRAW * count * float(start @ jumps) + _SECONDS_PER_PASS * passes
-    if walking < _MOMENT_SECONDS:
+    passes = chain.size + 10 * max(longest - chain.size, 0)  # estimated jumps in the longest path
+    jump_seconds = _SECONDS_PER_DRAW * count * float(start @ jumps) + _SECONDS_PER_PASS * passes
+    if jump_seconds < _MOMENT_SECONDS:
         return Walker(chain, exits)
     halvings = 6 + math.log2(chain.clock * chain.right(np.ones(chain.size)).max())
-    leaping = halvings * (2 * _SECONDS_PER_DRAW * count + 1e-10 * chain.size**3)
-    what = f"a sample of {count:,} values, each of about {start @ jumps:.3g} changes of phase,"
-    require_time(min(walking, leaping), what, "draw fewer, or use fewer phases")
-    if walking < leaping:
+    bisection_seconds = halvings * (2 * _SECONDS_PER_DRAW * count + 1e-10 * chain.size**3)
+    what = f"a sample of {count:,} values, each of about {start @ jumps:.3g} phase transitions,"
+    require_time(min(jump_seconds, bisection_seconds), what, "draw fewer, or use fewer phases")
+    if jump_seconds < bisection_seconds:
         return Walker(chain, exits)
     require_memory(8 * halvings * chain.size**2, what, "use fewer phases")
     return Leaper(chain, exits)
 
 
 def draw_events(
-    walker: Walker | Leaper, exits: int, start: Array, count: int, rng: np.random.Generator
+    sampler: Walker | Leaper, exits: int, start: Array, count: int, rng: np.random.Generator
 ) -> tuple[Array, NDArray[np.intp]]:
-    """Successive walks, and their exits. With m states, exit e starts the next walk in e mod m."""
+    """Successive absorption times, and their exits. With m states, exit e starts the next path in e mod m."""
     m = len(start)
 
     def pool(phase: int) -> Iterator[tuple[float, int]]:
         # Rounded first, or the last bit of `start` could change the size, and so every later draw.
         batch = int(round(min(1.05 * count * start[phase], 1e5), 3)) + 32
         while True:
-            times, following = walker.walk(np.full(batch, phase), rng)
+            times, following = sampler.walk(np.full(batch, phase), rng)
             yield from zip(times.tolist(), following.tolist(), strict=True)
             batch = min(2 * batch, count // 8 + 32)
 
-    # Gaps from each phase are drawn in bulk; only threading them together is sequential.
+    # The times from each initial phase are drawn in bulk. Only chaining them together is sequential.
     pools = [pool(phase) for phase in range(m)] * (exits // m)
     exit = int(rng.choice(m, p=start))
-    gaps, taken = [0.0] * count, [0] * count
-    for first in counted(range(0, count, 1000), "thousand gaps", count // 1000):
+    interarrival_times, taken = [0.0] * count, [0] * count
+    for first in counted(range(0, count, 1000), "thousand arrivals", count // 1000):
         for i in range(first, min(first + 1000, count)):
-            gaps[i], exit = next(pools[exit])
+            interarrival_times[i], exit = next(pools[exit])
             taken[i] = exit
-    return np.array(gaps), np.array(taken, dtype=np.intp)
+    return np.array(interarrival_times), np.array(taken, dtype=np.intp)

@@ -1,4 +1,4 @@
-"""The atoms of the sum of k independent copies of a time, for k = 0, 1, 2, ..."""
+"""The atoms of the k-fold convolution of a distribution with itself, for k = 0, 1, 2, ..."""
 
 from collections.abc import Iterator
 
@@ -8,12 +8,14 @@ from qbdlib._checks import Array
 from qbdlib.distributions.mixed import TIE, Atoms
 from qbdlib.processes.general.distribution import GeneralDistribution
 
+# The limit on the total work, measured in pairs of atoms that are added and sorted.
 _MOST_PAIRS = 6e6
-_PAIRS_IN_A_PRODUCT = 2e-3  # a convolution on a lattice is so much quicker than sorting
+# The relative cost of a pair in a lattice convolution, which needs no sorting.
+_PAIRS_IN_A_PRODUCT = 2e-3
 
 
 def merged(points: Array, masses: Array) -> Atoms:
-    """Sorted, with one atom for points that tie."""
+    """The atoms in increasing order, with those at the same point up to rounding merged into one."""
     order = np.argsort(points, kind="stable")
     points, masses = points[order], masses[order]
     first = np.diff(points, prepend=-1) > TIE / 10 * points
@@ -21,7 +23,7 @@ def merged(points: Array, masses: Array) -> Atoms:
 
 
 def _on_whole_steps(atoms: Atoms) -> Array | None:
-    """The masses at the first point plus 0, 1, 2, ..., if there are no others and they are not too sparse."""
+    """The masses at the first point plus 0, 1, 2, ...; None if the atoms are off that lattice or sparse."""
     steps = atoms.points - atoms.points[0]
     whole = np.rint(steps)
     if np.abs(steps - whole).max() > TIE / 10 * atoms.points[-1] or whole[-1] > 20 * len(whole):
@@ -29,29 +31,32 @@ def _on_whole_steps(atoms: Atoms) -> Array | None:
     return np.asarray(np.bincount(whole.astype(np.intp), atoms.masses), dtype=np.float64)
 
 
-def atom_sums(law: GeneralDistribution, upto: float) -> Iterator[tuple[Atoms, float]]:
-    """Each sum's atoms up to a point, and its mass beyond. It ends early if the atoms grow too many."""
-    own = law.atoms.up_to(upto)
+def atom_sums(distribution: GeneralDistribution, upto: float) -> Iterator[tuple[Atoms, float]]:
+    """For each k, the atoms of the sum of k i.i.d. copies up to `upto`, and its mass beyond that point.
+
+    The iteration ends early if there are too many atoms.
+    """
+    summand = distribution.atoms.up_to(upto)
     total, beyond, work = Atoms(np.zeros(1), np.ones(1)), 0.0, 0.0
     while True:
         yield total, beyond
         if not len(total.points):
             continue
-        beyond += float(total.masses @ law.sf(upto - total.points))
-        if not len(own.points):
-            total = own
+        beyond += float(total.masses @ distribution.sf(upto - total.points))
+        if not len(summand.points):
+            total = summand
             continue
-        left, right = _on_whole_steps(total), _on_whole_steps(own)
+        left, right = _on_whole_steps(total), _on_whole_steps(summand)
         if left is not None and right is not None:
             work += len(left) * (len(right) * _PAIRS_IN_A_PRODUCT + 0.1)
             if work > _MOST_PAIRS:
                 return
             masses = np.convolve(left, right)
-            points = total.points[0] + own.points[0] + np.arange(len(masses))
+            points = total.points[0] + summand.points[0] + np.arange(len(masses))
         else:
-            work += len(total.points) * len(own.points)
+            work += len(total.points) * len(summand.points)
             if work > _MOST_PAIRS:
                 return
-            points = np.add.outer(total.points, own.points).ravel()
-            points, masses = merged(points, np.outer(total.masses, own.masses).ravel())
+            points = np.add.outer(total.points, summand.points).ravel()
+            points, masses = merged(points, np.outer(total.masses, summand.masses).ravel())
         total = Atoms(points[masses > 1e-300], masses[masses > 1e-300]).up_to(upto)

@@ -1,12 +1,12 @@
-"""The density of a distribution that is given by its cdf alone, by differentiating Chebyshev interpolants.
+"""A piecewise polynomial approximation of a density and a model of its far tail, from a pdf or from a cdf.
 
-SciPy's own finite differences are too noisy for a moment. A cdf shows nothing of the tail below about 1e-16,
-so unless the survival function is given too, the tail is extrapolated from where it still has some digits.
+A pdf is interpolated on adaptively chosen panels, whose masses are checked against the cdf. SciPy reports
+some infinite moments as finite, negative or NaN, so moments are integrated over the panels instead. Whether a
+moment is finite is decided from the logarithmic slope of the density just before it underflows.
 
-From a density that can only be called to panels that hold it, and to the shape of its far tail.
-
-Nothing is taken on trust. SciPy gives some infinite moments as finite, negative or NaN, so moments are summed
-from the panels, and whether one is finite is read from the slope of the density where it nears underflow.
+If only a cdf is given, the density is found by differentiating Chebyshev interpolants of it. SciPy's own
+finite differences are too noisy for a moment. A cdf cannot resolve a tail below about 1e-16. So unless the
+survival function is given too, the tail is extrapolated from where it still has a few correct digits.
 """
 
 import math
@@ -23,19 +23,27 @@ Function: TypeAlias = Callable[[Array], Array]
 
 _OCTAVES_AT_ONCE = 8
 _MOST_OCTAVES = 330  # a factor of 1e100
+# The tail is followed until the density falls to this, just above underflow.
 _LEAST_DENSITY = 1e-280
+# The shape of a light tail is fitted up to the point with this much mass beyond it.
 _LEAST_MASS = 1e-250
+# Logarithmic slopes within this relative distance count as equal.
 _SAME_SLOPE = 0.02
+# If the panels lack more mass than this, a peak has been missed.
 _MISSED = 1e-12
 _MOST_PEAKS = 200
 POINT = 1e-9
-"""A panel that is narrower than this, relative to its place, is all but a point."""
+"""A panel that is narrower than this, relative to its position, is treated as a point."""
 _SEARCHES = 40
-_STEEP = 1e3  # where x times the density exceeds this, the rounding of x can move a mass by over 1e-13
+# Where x times the density exceeds this, the rounding of x can change a mass by over 1e-13.
+_STEEP = 1e3
 
 
 def _power(x: Array, density: Array) -> float:
-    """Of a tail that falls as x^-power through the last three of these doubling points; else inf."""
+    """The index p of a power tail P(X > x) ~ x^-p, from the density at the last three doubling points.
+
+    It is inf if those points do not lie on a power law.
+    """
     if len(x) < 3:
         return math.inf
     earlier, later = np.log2(density[-3:-1] / density[-2:])
@@ -43,27 +51,27 @@ def _power(x: Array, density: Array) -> float:
 
 
 def outwards(density: Function, start: float) -> tuple[Array, FarTail]:
-    """Doubling points from `start` until the density has all but underflowed, and what lies beyond them."""
+    """Points that double from `start` until the density nearly underflows, and the tail beyond them."""
     x, values = np.zeros(0), np.zeros(0)
     while len(x) < _MOST_OCTAVES and (values[-1:] > _LEAST_DENSITY).all():
         further = np.ldexp(np.full(_OCTAVES_AT_ONCE, start), len(x) + np.arange(_OCTAVES_AT_ONCE))
         x, values = np.append(x, further), np.append(values, density(further))
-    seen = int(np.flatnonzero(values > _LEAST_DENSITY).max(initial=-1)) + 1
-    power = _power(x[:seen], values[:seen]) if (values[max(seen - 3, 0) : seen] > 0).all() else math.inf
+    count = int(np.flatnonzero(values > _LEAST_DENSITY).max(initial=-1)) + 1
+    power = _power(x[:count], values[:count]) if (values[max(count - 3, 0) : count] > 0).all() else math.inf
     if power == math.inf:
-        return x[: seen + 1], FarTail()
-    return x[:seen], FarTail(float(x[seen - 1] * values[seen - 1] / power), power, rate=0.0)
+        return x[: count + 1], FarTail()
+    return x[:count], FarTail(float(x[count - 1] * values[count - 1] / power), power, rate=0.0)
 
 
 def gamma_shape(x: Array, logs: Array) -> tuple[float, float]:
-    """The a and the r of a multiple of x^a exp(-r x) that has these logarithms at three points."""
+    """The parameters a and r of the function c x^a exp(-r x) whose logarithms at three points are `logs`."""
     terms = np.column_stack([np.ones(3), np.log(x / x[0]), -x / x[0]])
     _, degree, rate = np.linalg.solve(terms, logs).tolist()
     return degree, rate / float(x[0])
 
 
 def tail_through(x: Array, density: Array) -> FarTail:
-    """The shape of a tail that is no power, from its density at three rising points."""
+    """The shape of a tail that is not a power law, from its density at three increasing points."""
     if not (density > 0).all() or not (np.diff(x) > 0).all():
         return FarTail(rate=0.0)
     logs = np.log(density)
@@ -76,72 +84,89 @@ def tail_through(x: Array, density: Array) -> FarTail:
     return FarTail(rate=rate, degree=degree)
 
 
-def far_shape(density: Function, spread: Piecewise) -> FarTail:
-    """From the last stretch that floating point holds."""
-    left = from_the_top(spread.masses)
-    middle, last = (spread.edges[np.flatnonzero(left >= least)[-1]] for least in (left[0] / 2, _LEAST_MASS))
+def far_shape(density: Function, piecewise: Piecewise) -> FarTail:
+    """The shape of the far tail, fitted over the last interval before the tail mass underflows."""
+    tail_masses = from_the_top(piecewise.masses)
+    middle, last = (
+        piecewise.edges[np.flatnonzero(tail_masses >= least)[-1]]
+        for least in (tail_masses[0] / 2, _LEAST_MASS)
+    )
     x = middle + (last - middle) * np.array([0.25, 0.5, 1])
     return tail_through(x, density(x))
 
 
 def panels(density: Function, cdf: Function, edges: Array, far_mass: float, end: float) -> Piecewise:
-    """The density, whose peaks and singular points are held to the `cdf`. The support stops at `end`."""
+    """A piecewise approximation of `density`, with its peaks and singularities checked against `cdf`.
+
+    The support ends at `end`, and `far_mass` lies beyond the last of the `edges`.
+    """
     for _ in range(_SEARCHES):
-        spread = _held_to_cdf(_flattened(resolve(density, edges), cdf), cdf)
-        if spread.total + far_mass >= 1 - _MISSED:
+        piecewise = _held_to_cdf(_flattened(resolve(density, edges), cdf), cdf)
+        if piecewise.total + far_mass >= 1 - _MISSED:
             break
-        # A narrow peak has slipped between the nodes, or lies beyond a stretch without probability.
-        below = cdf(spread.edges)
-        (missing,) = np.nonzero(np.diff(below) - spread.masses > _MISSED + 1e-7 * spread.masses)
-        edges = np.union1d(spread.edges, np.linspace(spread.edges[missing], spread.edges[missing + 1], 5))
+        # A narrow peak lies between the nodes, or beyond an interval of probability 0.
+        below = cdf(piecewise.edges)
+        (missing,) = np.nonzero(np.diff(below) - piecewise.masses > _MISSED + 1e-7 * piecewise.masses)
+        edges = np.union1d(
+            piecewise.edges, np.linspace(piecewise.edges[missing], piecewise.edges[missing + 1], 5)
+        )
         if (
             not far_mass
             and below[-1] < 1 - _MISSED
             and cdf(np.array([1e6 * edges[-1]])) > below[-1] + _MISSED
         ):
             edges = np.union1d(edges, min(16 * edges[-1], end))
-        if len(edges) == len(spread.edges) or len(missing) > _MOST_PEAKS:
+        if len(edges) == len(piecewise.edges) or len(missing) > _MOST_PEAKS:
             break
-    return spread
+    return piecewise
 
 
-def _flattened(spread: Piecewise, cdf: Function) -> Piecewise:
-    """A panel that no halving made smooth is all but a point, so only its mass matters."""
-    errors = spread.errors
-    is_point = np.diff(spread.edges) < POINT * spread.edges[1:]
+def _flattened(piecewise: Piecewise, cdf: Function) -> Piecewise:
+    """Make the density constant on point-like panels that bisection left rough, keeping the cdf's mass."""
+    errors = piecewise.errors
+    is_point = np.diff(piecewise.edges) < POINT * piecewise.edges[1:]
     is_point[0] = True
-    (rough,) = np.nonzero((errors > 1e-7 * spread.masses) & (errors > 1e-15) & is_point)
+    (rough,) = np.nonzero((errors > 1e-7 * piecewise.masses) & (errors > 1e-15) & is_point)
     if not len(rough):
-        return spread
-    starts, ends = spread.edges[rough], spread.edges[rough + 1]
-    values = spread.values.copy()
+        return piecewise
+    starts, ends = piecewise.edges[rough], piecewise.edges[rough + 1]
+    values = piecewise.values.copy()
     values[rough] = (np.maximum(cdf(ends) - cdf(starts), 0) / (ends - starts))[:, None]
-    return Piecewise(spread.edges, values)
+    return Piecewise(piecewise.edges, values)
 
 
-def _held_to_cdf(spread: Piecewise, cdf: Function) -> Piecewise:
-    """Beside a singularity away from 0, floats are too coarse to sample the density, so the cdf decides."""
-    edges = spread.edges
-    steepness = spread.values.max(axis=1) * edges[1:]
+def _held_to_cdf(piecewise: Piecewise, cdf: Function) -> Piecewise:
+    """Take the panel masses near a singularity from the cdf.
+
+    Near a singularity away from 0, floating-point numbers are too widely spaced to sample the density.
+    """
+    edges = piecewise.edges
+    steepness = piecewise.values.max(axis=1) * edges[1:]
     is_narrow = np.diff(edges) < edges[1:] / _STEEP
     (steep,) = np.nonzero((steepness > _STEEP) & is_narrow)
     if not (np.diff(edges)[steep] < POINT * edges[steep + 1]).any():  # a narrow peak, but no singularity
-        return spread
-    masses = spread.masses.copy()
+        return piecewise
+    masses = piecewise.masses.copy()
     masses[steep] = cdf(edges[steep + 1]) - cdf(edges[steep])
-    return spread.with_masses(masses)
+    return piecewise.with_masses(masses)
 
 
+# Close to rounding, since differentiation amplifies the interpolation error.
 _TOLERANCE = 1e-14
+# Below this tail probability, an accurate survival function is used in place of the cdf.
 _PRECISE_TAIL_FROM = 1e-3
+# The tail probabilities at which the extrapolation is fitted.
 _FITTED_TAILS = np.array([1e-6, 1e-8, 1e-10])
+# Below this tail probability, 1 - cdf has too few digits and the extrapolation is used.
 _EXTRAPOLATED_FROM = 1e-12
-_BELOW_ROUNDING = 1e-17  # a positive tail below this is not computed as 1 - cdf
-_MOSTLY_EXPONENTIAL = 0.75  # the share of a light tail's logarithmic slope that its exponential factor gives
+# A positive survival function below this cannot have been computed as 1 - cdf.
+_BELOW_ROUNDING = 1e-17
+# A tail counts as light if its exponential factor gives at least this fraction of its logarithmic slope.
+_MOSTLY_EXPONENTIAL = 0.75
 
 
 class Differentiated(NamedTuple):
-    """The density, its far tail, and the point from which it is extrapolated, which may be inf."""
+    """A density, its far tail, and the point from which it is extrapolated, which may be inf."""
 
     spread: Piecewise
     far: FarTail
@@ -149,7 +174,7 @@ class Differentiated(NamedTuple):
 
 
 def _where_tail_is(sf: Function, start: float, tails: Array) -> Array:
-    """The last points at which the survival function is above these values, by bisection."""
+    """The largest points at which the survival function exceeds each of `tails`, by bisection."""
     low, high = np.zeros(len(tails)), np.full(len(tails), start)
     while (is_short := (sf(high) > tails) & (high < 1e300)).any():
         high[is_short] *= 2
@@ -161,7 +186,7 @@ def _where_tail_is(sf: Function, start: float, tails: Array) -> Array:
 
 
 def _extrapolated(sf: Function, start: float, junction: float) -> Function:
-    """The tail from `junction` on, as x^a exp(-r x) or, if it is heavier, as a power of x."""
+    """The survival function beyond `junction`, as c x^a exp(-r x) or, if it is heavier, as a power of x."""
     x = _where_tail_is(sf, start, _FITTED_TAILS)
     logs, mass = np.log(sf(x)), sf(np.array([junction])).item()
     degree, rate = gamma_shape(x, logs)
@@ -170,37 +195,48 @@ def _extrapolated(sf: Function, start: float, junction: float) -> Function:
     return lambda t: mass * np.exp(degree * np.log(t / junction) - rate * (t - junction))
 
 
-def _doubling(marks: Array, low: float, high: float) -> Array:
-    doubled = marks[-1] * 2.0 ** np.arange(math.log2(high / marks[-1]))
-    return np.unique(np.clip(np.concatenate([[low, high], marks, doubled]), low, high))
+def _doubling(quantiles: Array, low: float, high: float) -> Array:
+    """Panel edges from `low` to `high`: the quantiles, and then repeated doublings of the last one."""
+    doubled = quantiles[-1] * 2.0 ** np.arange(math.log2(high / quantiles[-1]))
+    return np.unique(np.clip(np.concatenate([[low, high], quantiles, doubled]), low, high))
 
 
-def _density_of(rising: Function, edges: Array) -> Piecewise:
-    fitted = resolve(rising, edges, _TOLERANCE)
+def _density_of(increasing: Function, edges: Array) -> Piecewise:
+    """The derivative of an increasing function, with each panel's mass equal to the function's increment."""
+    fitted = resolve(increasing, edges, _TOLERANCE)
     edges, slopes = fitted.edges, fitted.slope().values
-    slopes[np.diff(edges) < POINT * edges[1:]] = 1  # too narrow for floats to show a shape
-    return Piecewise(edges, slopes).with_masses(np.diff(rising(edges)))
+    slopes[np.diff(edges) < POINT * edges[1:]] = 1  # too narrow to resolve in floating point
+    return Piecewise(edges, slopes).with_masses(np.diff(increasing(edges)))
 
 
-def differentiated(cdf: Function, sf: Function, marks: Array, ends: tuple[float, float]) -> Differentiated:
-    """`marks` are some rising, positive quantiles, and `ends` those of the support."""
+def differentiated(
+    cdf: Function, sf: Function, quantiles: Array, ends: tuple[float, float]
+) -> Differentiated:
+    """The density of a distribution that is given by its cdf and survival function.
+
+    `quantiles` holds a few increasing, positive quantiles, and `ends` holds the ends of the support.
+    """
 
     def up_to(end: float) -> Piecewise:
-        # With 1 added, the relative tolerance is an absolute one, as the rounding in a cdf is.
-        return _density_of(lambda x: 1 + cdf(x), _doubling(marks, ends[0], end))
+        # Adding 1 makes the relative tolerance an absolute one, to suit the absolute rounding error of a cdf.
+        return _density_of(lambda x: 1 + cdf(x), _doubling(quantiles, ends[0], end))
 
     if ends[1] < math.inf:
         return Differentiated(up_to(ends[1]), FarTail())
     tails = np.array([_PRECISE_TAIL_FROM, _EXTRAPOLATED_FROM, _BELOW_ROUNDING])
-    early, late, last = _where_tail_is(sf, marks[-1], tails).tolist()
+    early, late, last = _where_tail_is(sf, quantiles[-1], tails).tolist()
     is_precise = 0 < sf(np.array([last * (1 + 1e-9)])).item() <= _BELOW_ROUNDING
     if not is_precise and last < late * (1 + 1e-3) and last - late < (last - early) / 100:
-        # The support ends, though SciPy was not told.
+        # The support is bounded, although the distribution does not declare it.
         return Differentiated(up_to(last * (1 + 1e-9)), FarTail())
     junction = early if is_precise else late
-    tail = sf if is_precise else _extrapolated(sf, marks[-1], junction)
-    octaves, far = outwards(lambda x: tail(x) / x, junction)
+    tail = sf if is_precise else _extrapolated(sf, quantiles[-1], junction)
+    octaves, far_tail = outwards(lambda x: tail(x) / x, junction)
     body, rest = up_to(junction), _density_of(lambda x: -tail(x), octaves)
-    spread = Piecewise(np.append(body.edges, rest.edges[1:]), np.vstack([body.values, rest.values]))
-    far = far._replace(mass=far.mass * far.power) if far.mass else far_shape(spread, spread)
-    return Differentiated(spread, far, math.inf if is_precise else junction)
+    density = Piecewise(np.append(body.edges, rest.edges[1:]), np.vstack([body.values, rest.values]))
+    far_tail = (
+        far_tail._replace(mass=far_tail.mass * far_tail.power)
+        if far_tail.mass
+        else far_shape(density, density)
+    )
+    return Differentiated(density, far_tail, math.inf if is_precise else junction)

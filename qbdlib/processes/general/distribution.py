@@ -1,4 +1,4 @@
-"""Times that are not phase-type, as the solvers see them: atoms, a density, and the shape of the far tail."""
+"""General (non-phase-type) distributions, represented by atoms, a piecewise density and a far tail."""
 
 import math
 import numbers
@@ -21,17 +21,20 @@ from qbdlib.errors import InvalidModelError, UnsupportedOperationError, warn
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# A moment whose order is within this of the tail index counts as infinite.
 _SAME_POWER = 1e-9
+# Beyond this tail probability, which is safely above underflow, the fitted tail replaces the panels.
 _CLEAR_OF_UNDERFLOW = 1e-200
 
 
 class FarTail(NamedTuple):
-    """How the tail falls in the end.
+    """The asymptotic form of a distribution's tail.
 
-    Beyond the last atom and the last panel lies a `mass` whose tail falls as x^-`power`. If it falls as
-    exp(-r x) or faster, `rate` is the largest such r that floating point shows; for a heavy tail it is 0.
-    With the power 0, that mass lies at infinity.
-    A density that ends as x^a exp(-r x) has the `degree` a.
+    `mass` is the probability beyond the last atom and the last panel, and its survival function decays as
+    x^-`power`. If `power` is 0, that mass lies at infinity.
+
+    If the tail decays as exp(-r x) or faster, `rate` is the largest such r that can be observed in floating
+    point. For a heavy tail it is 0. If the density is asymptotically c x^a exp(-r x), `degree` is a.
     """
 
     mass: float = 0.0
@@ -41,7 +44,10 @@ class FarTail(NamedTuple):
 
 
 class GeneralDistribution(Immutable, Mixed):
-    """A time of any distribution. `spread` is the density of what the `atoms` leave."""
+    """An arbitrary distribution of a non-negative time.
+
+    It consists of `atoms`, a piecewise density `continuous_part` (None if there is none), and a `far_tail`.
+    """
 
     atoms: Atoms
     spread: Piecewise | None
@@ -49,14 +55,14 @@ class GeneralDistribution(Immutable, Mixed):
     name: str
     _cdf_is_difference = False
     _highest_order = math.inf
-    _cure = "SciPy's own loc and scale shift and stretch a time, and fit_moments gives a PH, which has sums"
+    _cure = "SciPy's own loc and scale shift and rescale a time, and fit_moments gives a PH, which has sums"
 
-    def __init__(self, atoms: Atoms, spread: Piecewise | None, far: FarTail, name: str) -> None:
-        self._set(atoms=atoms, spread=spread, far=far, name=name)
+    def __init__(self, atoms: Atoms, density: Piecewise | None, tail: FarTail, name: str) -> None:
+        self._set(atoms=atoms, spread=density, far=tail, name=name)
 
     @property
     def never(self) -> float:
-        """The probability that the time is infinite, as a patience may be."""
+        """The probability that the time is infinite, as a patience time may be."""
         return self.far.mass if self.far.power == 0 else 0.0
 
     def _quantiles(self, below: Array, above: Array) -> Any:
@@ -89,13 +95,13 @@ class GeneralDistribution(Immutable, Mixed):
         """The last atom, or the end of the last panel."""
         return float(self.atoms.points[-1] if self.spread is None else self.spread.edges[-1])
 
-    def rule(self, cuts: Array) -> tuple[Array, Array]:
-        """Nodes and weights for E[f(X); cuts[0] < X <= cuts[-1]], if f is smooth between the `cuts`."""
-        points, masses = self.atoms.up_to(cuts[-1])
-        inside = points > cuts[0]
+    def rule(self, edges: Array) -> tuple[Array, Array]:
+        """Quadrature nodes and weights for E[f(X); edges[0] < X <= edges[-1]], for f smooth between edges."""
+        points, masses = self.atoms.up_to(edges[-1])
+        inside = points > edges[0]
         if self.spread is None:
             return points[inside], masses[inside]
-        nodes, weights = self.spread.rule(cuts)
+        nodes, weights = self.spread.rule(edges)
         return np.append(points[inside], nodes), np.append(masses[inside], weights)
 
     def moments_beyond(self, x: float, order: int, unit: float = 1.0) -> Array:
@@ -123,20 +129,23 @@ class GeneralDistribution(Immutable, Mixed):
         return self.last_seen if self.far.degree is None else float(self.isf(_CLEAR_OF_UNDERFLOW))
 
     def growth(self, rate: float) -> float:
-        """E exp(rate X) - 1, up to the rate at which the tail falls, with what underflow hides of it."""
+        """E exp(rate X) - 1, for a rate up to the tail's decay rate.
+
+        The part of the tail that underflows is included, by integrating its fitted form.
+        """
         far, end = self.far, self._followed_to
         nodes, weights = self.rule(np.linspace(0, end, 200))
         with np.errstate(over="ignore"):
             total = float(weights[weights > 0] @ np.expm1(rate * nodes[weights > 0]))
-        if far.degree is None or (left := self.sf(end)) == 0:
+        if far.degree is None or (tail_mass := self.sf(end)) == 0:
             return total
         edges = np.append(0, 2.0 ** np.arange(-12, 60))
-        further, weights = gauss(edges[:-1], edges[1:])  # in units of the end
-        shape = weights * np.exp(np.minimum(far.degree * np.log1p(further), 300))
-        slowly, quickly = (
-            float((shape * np.exp(-r * end * further)).sum()) for r in (far.rate - rate, far.rate)
+        excess, weights = gauss(edges[:-1], edges[1:])  # in units of the end
+        shape = weights * np.exp(np.minimum(far.degree * np.log1p(excess), 300))
+        tilted, untilted = (
+            float((shape * np.exp(-r * end * excess)).sum()) for r in (far.rate - rate, far.rate)
         )
-        return total + math.exp(min(math.log(left) + rate * end, 300)) * slowly / quickly
+        return total + math.exp(min(math.log(tail_mass) + rate * end, 300)) * tilted / untilted
 
     @cached_property
     def _mean(self) -> float:
@@ -146,38 +155,39 @@ class GeneralDistribution(Immutable, Mixed):
         return self._mean if k == 1 else self._summed_moment(k)
 
     def _summed_moment(self, k: int) -> float:
+        """The k-th moment, with a warning if a heavy tail underflows before the integral has converged."""
         moment = float(self.moments_beyond(0, k)[k])
         if not self.far.rate and not self.far.mass and 0 < moment < math.inf:
             last = float(self.moments_beyond(self.last_seen * 7 / 8, k)[k])
             if last > PROMISED * moment:
                 message = (
                     f"the moment of order {k} of {self.name} may be too small, or infinite: the density "
-                    f"is lost from {self.last_seen:.3g} on, where {last / moment:.0e} of it lies"
+                    f"is lost from {self.last_seen:.3g} on, where {last / moment:.0e} of the moment lies"
                 )
                 warn(message)
         return moment
 
     @cached_property
     def last_seen(self) -> float:
-        """Where the probability runs out."""
+        """The end of the last panel whose mass has not underflowed or, without panels, the last atom."""
         if self.spread is None:
             return self.reach
         return float(self.spread.edges[np.flatnonzero(self.spread.masses > 0)[-1] + 1])
 
     def _variance(self) -> Fraction:
-        """About the mean, unless the far tail has a say; then nothing cancels."""
+        """Integrated about the mean, to avoid cancellation. With a power tail, raw moments are safe."""
         if self.far.mass:
             return super()._variance()
         nodes, weights = self.rule(np.array([-1, math.inf]))
         return Fraction(float(weights @ (nodes / self.mean() - 1) ** 2)) * Fraction(self.mean()) ** 2
 
     def _abscissa(self) -> float:
-        """A tail that is lighter than any exponential one has a rate, but no `degree`."""
+        """The tail's exponential decay rate; inf for a lighter tail, which has a `rate` but no `degree`."""
         return self.far.rate if self.far.degree is not None or not self.far.rate else math.inf
 
     @cached_property
     def grain(self) -> float:
-        """The median of the positive, finite values, roughly; 1 if there are none."""
+        """The approximate median of the positive, finite values; 1 if there are none."""
         nodes, weights = self.rule(np.array([0, math.inf]))
         sums = np.cumsum(weights)
         return float(nodes[np.searchsorted(sums, sums[-1] / 2)]) if len(nodes) else 1.0
@@ -216,7 +226,7 @@ class GeneralDistribution(Immutable, Mixed):
 
 
 class Constant(GeneralDistribution):
-    """A time that is always `value`. It has the methods of any distribution, and its `pdf` is 0.
+    """A deterministic time, always equal to `value`. It has the methods of any distribution; its `pdf` is 0.
 
     Sums of constants and positive multiples of one are constants.
 
@@ -272,7 +282,7 @@ class Constant(GeneralDistribution):
 
 @watched("building the distribution")
 def deterministic(value: float) -> Constant:
-    """A constant time, which may be a `Queue`'s gap between arrivals, its service or its patience.
+    """A constant time, which may be a `Queue`'s interarrival time, service time or patience time.
 
     Examples
     --------
@@ -285,14 +295,14 @@ def deterministic(value: float) -> Constant:
 
 
 class Renewal(Immutable, Public):
-    """Arrivals whose `gaps` are independent, and not phase-type."""
+    """A renewal process whose interarrival distribution, `gaps`, is not phase-type."""
 
     discrete = False
     gaps: GeneralDistribution
     rate: float
 
-    def __init__(self, gaps: GeneralDistribution) -> None:
-        self._set(gaps=gaps, rate=1 / gaps.mean())
+    def __init__(self, interarrival: GeneralDistribution) -> None:
+        self._set(gaps=interarrival, rate=1 / interarrival.mean())
 
     def mean(self) -> float:
         return self.gaps.mean()
@@ -301,4 +311,4 @@ class Renewal(Immutable, Public):
         return np.asarray(self.gaps.rvs(size, random_state))
 
     def __repr__(self) -> str:
-        return f"<arrivals with gaps {self.gaps!r}>"
+        return f"<renewal process with interarrival times {self.gaps!r}>"

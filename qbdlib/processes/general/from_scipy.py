@@ -1,6 +1,6 @@
-"""The distributions of scipy.stats as times: the frozen ones, and the newer classes such as `Uniform`.
+"""Conversion of a scipy.stats distribution, continuous or discrete, to a `GeneralDistribution` or a PH.
 
-One of SciPy's distributions, continuous or discrete, as a `GeneralDistribution` time.
+Both of SciPy's interfaces are accepted: frozen distributions, and the newer classes such as `Uniform`.
 """
 
 import math
@@ -31,29 +31,38 @@ _ONE_AT_A_TIME = threading.RLock()
 _MOST_ATOMS = 2**17
 _FIRST_ATOMS = 2**10
 _LEVELS = np.array([0.001, 0.1, 0.3, 0.5, 0.7, 0.9, 0.999])
-_SMALLEST = 1e-30  # beside the upper quantiles
+# Relative to the largest quantile. Smaller ones are raised to this, so that all are positive.
+_SMALLEST = 1e-30
+# Below this, the survival function is integrated from the density instead of taken from SciPy.
 _SMALL_TAIL = 1e-3
-_STEPS_IN_A_PANEL = 256  # between which a sample is interpolated linearly
-_EXTRAPOLATION_ERROR = 0.01  # of a light tail; that of a heavy one may be all of it
+# For sampling, the inverse cdf is interpolated linearly between this many points of each panel.
+_STEPS_IN_A_PANEL = 256
+# The assumed relative error of an extrapolated light tail. For a heavy tail it is 1.
+_EXTRAPOLATION_ERROR = 0.01
+# A total probability further from 1 than these gives a warning and an error, respectively.
 _GOOD_MASS, _BAD_MASS = 1e-9, 1e-5
 
 
 @contextmanager
 def hushed() -> Iterator[None]:
-    """SciPy's integrals complain far in a tail, where the results are checked here.
+    """Suppress SciPy's warnings about integrals in the far tail, whose results this module checks itself.
 
-    The filters of warnings belong to all threads, so this is for reading a distribution only, one at a time.
+    Warning filters are shared by all threads. So this holds a lock, and is used only while a distribution is
+    being converted.
     """
     with _ONE_AT_A_TIME, warnings.catch_warnings(action="ignore"):
         yield
 
 
 class Source:
-    """One of SciPy's distributions under the older names. It pickles, though some of the newer do not."""
+    """A SciPy distribution of either interface, called by the method names of the frozen distributions.
 
-    def __init__(self, law: Any) -> None:
-        self.law = law
-        self._is_newer = hasattr(law, "ccdf")
+    It can be pickled, although some of the newer classes cannot.
+    """
+
+    def __init__(self, distribution: Any) -> None:
+        self.law = distribution
+        self._is_newer = hasattr(distribution, "ccdf")
 
     def __reduce__(self) -> tuple[Any, ...]:
         import cloudpickle
@@ -66,14 +75,14 @@ class Source:
             return np.asarray(getattr(self.law, name)(*arguments), dtype=np.float64)
 
     def lacks(self, *methods: str) -> bool:
-        """Whether its class defines none of these, so that SciPy falls back on a generic numerical method."""
+        """Whether the class defines none of these methods, so that SciPy uses a generic numerical one."""
         if self._is_newer:
             return False
         classes = [kind for kind in type(self.law.dist).__mro__ if kind.__name__ not in _GENERIC_CLASSES]
         return not any(f"_{method}" in vars(kind) for kind in classes for method in methods)
 
     def finite(self, method: str, x: Array) -> Array:
-        """A density or a mass, with 0 where the formula breaks down."""
+        """The pdf or pmf at x, with 0 wherever SciPy's formula overflows or gives an invalid value."""
         try:
             values = self(method, x)
         except OverflowError:
@@ -93,6 +102,8 @@ def _unpickled(stored: bytes) -> Source:
 
 
 class FromScipy(GeneralDistribution):
+    """The base class of the general distributions that are built from a SciPy distribution."""
+
     _source: Source
     _ends: tuple[float, float]
     _shift = 0.0
@@ -104,7 +115,7 @@ class FromScipy(GeneralDistribution):
         return self._ends[1]
 
     def scale_to_one(self, role: str) -> None:
-        """Take out the rounding in SciPy's formula, and refuse what is more than that."""
+        """Rescale the total probability to 1. Warn or raise if it is off by more than rounding."""
         total = float(self.moments_beyond(-1, 0)[0])
         found = f"{role} is {self.name}, whose probability adds up to {total:.12g}"
         if not abs(total - 1) <= _BAD_MASS:
@@ -119,7 +130,7 @@ class FromScipy(GeneralDistribution):
 
     @cached_property
     def _mean(self) -> float:
-        """SciPy's closed form has the last digit right, but only the sum shows that it is one."""
+        """SciPy's mean if quadrature confirms it, since a closed form is more accurate; else the integral."""
         summed = self._summed_moment(1)
         if summed == math.inf:
             return summed
@@ -131,7 +142,7 @@ class FromScipy(GeneralDistribution):
         return float(self._source("mean"))
 
     def _draw(self, count: int, rng: np.random.Generator) -> Array:
-        """SciPy's generic sampler solves an equation for each value, so the cdf is inverted here instead."""
+        """Sample with SciPy, or from the tabulated cdf where SciPy would solve an equation for each value."""
         if not self._source.lacks("rvs", "ppf"):
             return np.maximum(self._source.draw(count, rng) + self._shift, 0)
         uniforms = rng.random(count)
@@ -148,13 +159,13 @@ class FromScipy(GeneralDistribution):
 
 
 def _quantile_marks(sources: list[Source]) -> Array:
-    """Rising, positive points, which show where the probability lies."""
-    marks = np.concatenate([source("ppf", _LEVELS) for source in sources])
-    return np.sort(np.maximum(marks[np.isfinite(marks)], _SMALLEST * np.nanmax(marks)))
+    """A few increasing, positive quantiles, which locate the bulk of the probability."""
+    quantiles = np.concatenate([source("ppf", _LEVELS) for source in sources])
+    return np.sort(np.maximum(quantiles[np.isfinite(quantiles)], _SMALLEST * np.nanmax(quantiles)))
 
 
 class Smooth(FromScipy):
-    """A continuous distribution of SciPy's."""
+    """A continuous SciPy distribution whose class defines its density."""
 
     def __init__(self, source: Source, ends: tuple[float, float], name: str) -> None:
         def density(x: Array) -> Array:
@@ -162,22 +173,24 @@ class Smooth(FromScipy):
 
         low, high = ends
         parts = [Source(part) for part in getattr(source.law, "components", [])]
-        laws = [Smooth(part, tuple(part("support").tolist()), name) for part in parts]  # a mixture's own
-        marks = _quantile_marks(parts or [source])
-        octaves, far = outwards(density, marks[-1]) if high == math.inf else (np.array([high]), FarTail())
-        between = marks[0] * 2.0 ** np.arange(math.log2(octaves[-1] / marks[0]))
-        between = between[(between < marks[-1]) | (high < math.inf)]
-        corners = [law.corners(octaves[-1]) for law in laws]
-        edges = np.unique(np.clip(np.concatenate([[low], marks, between, octaves, *corners]), low, high))
-        spread = panels(density, lambda x: source("cdf", x), edges, far.mass, high)
-        if laws and not far.mass:
-            far = FarTail(rate=min(law.far.rate for law in laws))
-        elif high == math.inf and not far.mass and spread.total > 0:
-            far = far_shape(density, spread)
-        self._set(_source=source, _ends=ends, atoms=NO_ATOMS, spread=spread, far=far, name=name)
+        components = [Smooth(part, tuple(part("support").tolist()), name) for part in parts]  # of a mixture
+        quantiles = _quantile_marks(parts or [source])
+        octaves, far = outwards(density, quantiles[-1]) if high == math.inf else (np.array([high]), FarTail())
+        between = quantiles[0] * 2.0 ** np.arange(math.log2(octaves[-1] / quantiles[0]))
+        between = between[(between < quantiles[-1]) | (high < math.inf)]
+        breakpoints = [component.corners(octaves[-1]) for component in components]
+        edges = np.unique(
+            np.clip(np.concatenate([[low], quantiles, between, octaves, *breakpoints]), low, high)
+        )
+        piecewise = panels(density, lambda x: source("cdf", x), edges, far.mass, high)
+        if components and not far.mass:
+            far = FarTail(rate=min(component.far.rate for component in components))
+        elif high == math.inf and not far.mass and piecewise.total > 0:
+            far = far_shape(density, piecewise)
+        self._set(_source=source, _ends=ends, atoms=NO_ATOMS, spread=piecewise, far=far, name=name)
 
     def _sf(self, x: Array) -> Array:
-        """Some of SciPy's tails are 1 - cdf, so a small one is summed from the density."""
+        """Some of SciPy's survival functions are 1 - cdf, so small values come from the density."""
         tails = np.array(self._source("sf", x))
         small = ~(tails > _SMALL_TAIL)
         tails[small] = super()._sf(x[small])
@@ -200,12 +213,12 @@ class FromCdf(FromScipy):
 
     def __init__(self, source: Source, ends: tuple[float, float], name: str) -> None:
         cdf, sf = partial(source, "cdf"), partial(source, "sf")
-        spread, far, known_to = differentiated(cdf, sf, _quantile_marks([source]), ends)
-        self._set(_source=source, _ends=ends, atoms=NO_ATOMS, spread=spread, far=far, name=name)
-        self._set(_known_to=known_to)
+        density, far, extrapolated_from = differentiated(cdf, sf, _quantile_marks([source]), ends)
+        self._set(_source=source, _ends=ends, atoms=NO_ATOMS, spread=density, far=far, name=name)
+        self._set(_known_to=extrapolated_from)
 
     def _stated_mean(self) -> float:
-        return math.nan  # SciPy would integrate numerically, and less well
+        return math.nan  # SciPy would integrate numerically, and less accurately
 
     def _summed_moment(self, k: int) -> float:
         moment = super()._summed_moment(k)
@@ -221,25 +234,27 @@ class FromCdf(FromScipy):
 
 
 class Stepped(FromScipy):
-    """A discrete distribution of SciPy's, moved by `shift`.
+    """A discrete SciPy distribution, shifted by `shift`.
 
-    Beyond the first 131,072 values the steps are too fine to matter, and a density stands for them.
+    Beyond the first 131,072 values the spacing is relatively too fine to matter, and a density replaces the
+    atoms.
     """
 
     def __init__(self, source: Source, shift: float, ends: tuple[float, float], name: str) -> None:
         self._set(_source=source, _shift=shift, _ends=ends, name=name, spread=None, far=FarTail())
         family: Any = getattr(source.law, "dist", None)
-        if hasattr(family, "xk"):  # any values, each with its chance
+        if hasattr(family, "xk"):  # an explicit table of values and probabilities
             points, masses = np.asarray(family.xk, np.float64), np.asarray(family.pk, np.float64)
             masses = masses / masses.sum()
-            if never := float(masses[points == math.inf].sum()):
-                self._set(far=FarTail(never, power=0.0, rate=0.0))
+            if infinite_mass := float(masses[points == math.inf].sum()):
+                self._set(far=FarTail(infinite_mass, power=0.0, rate=0.0))
         else:
             points, masses = self._whole_numbers()
         kept = (masses > 0) & (points < math.inf)
         self._set(atoms=Atoms(np.maximum(points[kept] + shift, 0), masses[kept]))
 
     def _whole_numbers(self) -> tuple[Array, Array]:
+        """The points and masses of an integer-valued distribution. This also sets the tail beyond them."""
         source = self._source
         first, last = source("support")
         if source.finite("pmf", first + np.arange(2.0)).max() < 1e-300:
@@ -258,6 +273,8 @@ class Stepped(FromScipy):
         return points, masses
 
     def _spread_beyond(self, listed: float, last: float) -> None:
+        """Represent the masses above `listed` by a density that interpolates them."""
+
         def density(x: Array) -> Array:
             """The cubic through four neighbouring masses."""
             values = x - self._shift
@@ -269,23 +286,28 @@ class Stepped(FromScipy):
 
         start = listed + 0.5 + self._shift
         if last < math.inf:
-            spread, far = resolve(density, np.geomspace(start, last + 0.5 + self._shift, 64), 1e-9), FarTail()
+            piecewise, far = (
+                resolve(density, np.geomspace(start, last + 0.5 + self._shift, 64), 1e-9),
+                FarTail(),
+            )
         else:
             edges, far = outwards(density, start)
-            spread = resolve(density, np.union1d(edges, 2 * start), 1e-9)
-            far = far if far.mass else far_shape(density, spread)
-        self._set(spread=spread, far=far)
+            piecewise = resolve(density, np.union1d(edges, 2 * start), 1e-9)
+            far = far if far.mass else far_shape(density, piecewise)
+        self._set(spread=piecewise, far=far)
 
     def _stated_mean(self) -> float:
         return super()._stated_mean() + self._shift
 
 
-_MOST_PHASES = 1000  # a longer Erlang distribution is quicker to solve as a general one
-_ROUNDING = 1e-13  # relative to a large quantile
+# An Erlang distribution of higher order is faster to solve as a general distribution.
+_MOST_PHASES = 1000
+# A support that starts below 0 by less than this, relative to the 0.9 quantile, does so by rounding.
+_ROUNDING = 1e-13
 
 
 def _ancestors(given: Any) -> set[str]:
-    """The names of its classes that are SciPy's, which spares importing scipy.stats to ask."""
+    """The names of the object's classes that come from scipy.stats, found without importing it."""
     return {kind.__name__ for kind in type(given).__mro__ if kind.__module__.startswith("scipy.stats")}
 
 
@@ -293,19 +315,22 @@ def _in_short(parameter: Any) -> str:
     return "..." if np.ndim(parameter) else f"{parameter:.6g}"
 
 
-def _name_of(law: Any) -> str:
-    if hasattr(law, "ccdf"):
-        text = " ".join(str(law).split())
-        return text if len(text) <= 60 else type(law).__name__
-    kinds = _ancestors(law.dist)
+def _name_of(frozen: Any) -> str:
+    if hasattr(frozen, "ccdf"):
+        text = " ".join(str(frozen).split())
+        return text if len(text) <= 60 else type(frozen).__name__
+    kinds = _ancestors(frozen.dist)
     family = "rv_histogram" if "rv_histogram" in kinds else "rv_discrete" if "rv_sample" in kinds else None
-    given = [*map(_in_short, law.args), *(f"{key}={_in_short(value)}" for key, value in law.kwds.items())]
-    unnamed = type(law.dist).__name__ if law.dist.name == "Distribution" else None
-    return f"{family or unnamed or law.dist.name}({', '.join(given)})"
+    given = [
+        *map(_in_short, frozen.args),
+        *(f"{key}={_in_short(value)}" for key, value in frozen.kwds.items()),
+    ]
+    unnamed = type(frozen.dist).__name__ if frozen.dist.name == "Distribution" else None
+    return f"{family or unnamed or frozen.dist.name}({', '.join(given)})"
 
 
 def _frozen(given: Any, role: str) -> Any:
-    """The distribution with its parameters, of which there must be one set."""
+    """The frozen distribution, which must have exactly one valid set of parameters."""
     if "rv_generic" in _ancestors(given):
         if given.numargs:
             raise InvalidModelError(
@@ -323,29 +348,32 @@ def _frozen(given: Any, role: str) -> Any:
     return given
 
 
-def _unshifted(law: Any) -> tuple[Any, float]:
-    """A discrete distribution without its `loc`, which SciPy subtracts with rounding, and so loses masses."""
-    if hasattr(law, "ccdf"):
-        return law, 0.0
-    count, keywords = law.dist.numargs, dict(law.kwds)
-    shift = keywords.pop("loc", law.args[count] if len(law.args) > count else 0.0)
-    return law.dist(*law.args[:count], **keywords), float(shift)
+def _unshifted(frozen: Any) -> tuple[Any, float]:
+    """A discrete distribution without its `loc`, and that `loc`.
+
+    SciPy subtracts `loc` with rounding error, which can move a point off the integers and lose its mass.
+    """
+    if hasattr(frozen, "ccdf"):
+        return frozen, 0.0
+    count, keywords = frozen.dist.numargs, dict(frozen.kwds)
+    shift = keywords.pop("loc", frozen.args[count] if len(frozen.args) > count else 0.0)
+    return frozen.dist(*frozen.args[:count], **keywords), float(shift)
 
 
-def _as_erlang(source: Source, law: Smooth) -> PH | None:
-    """The Erlang distribution with this density, whatever family it came from."""
-    mean, scv = law.mean(), law.scv
+def _as_erlang(source: Source, distribution: Smooth) -> PH | None:
+    """The Erlang distribution with the same density, whatever the SciPy family; None if there is none."""
+    mean, scv = distribution.mean(), distribution.scv
     if not 1 / (_MOST_PHASES + 0.5) < scv < 1.5:
         return None
     k = round(1 / scv)
     x = np.geomspace(0.01, 1 + 30 / k**0.5 + 300 / k, 40) * k
     logs = math.log(k / mean) + (k - 1) * np.log(x) - x - math.lgamma(k)
-    found = source.finite("pdf", x * mean / k)
-    return erlang(k, k / mean) if np.allclose(found, np.exp(logs), rtol=1e-9, atol=1e-250) else None
+    density = source.finite("pdf", x * mean / k)
+    return erlang(k, k / mean) if np.allclose(density, np.exp(logs), rtol=1e-9, atol=1e-250) else None
 
 
 def _can_be_negative(source: Source, low: float) -> bool:
-    """A support may reach below 0 by the rounding of loc and scale, or without any probability there."""
+    """Whether negative values have positive probability, other than by the rounding of loc and scale."""
     with hushed():
         if source("logcdf", -TINY) == -math.inf:
             return False
@@ -354,7 +382,7 @@ def _can_be_negative(source: Source, low: float) -> bool:
 
 @watched("reading a distribution")
 def from_scipy(given: Any, role: str) -> PH | GeneralDistribution:
-    """The same time, as a PH if it is exponential or Erlang. An error names it by its `role`."""
+    """Convert a SciPy distribution; to a PH if it is exponential or Erlang. Errors call it by its `role`."""
     frozen = _frozen(given, role)
     source, name = Source(frozen), _name_of(frozen)
     low, high = source("support").tolist()
@@ -364,27 +392,27 @@ def from_scipy(given: Any, role: str) -> PH | GeneralDistribution:
             "truncate it at 0, as scipy.stats.truncnorm does, or take gamma or lognorm"
         )
     low = max(low, 0.0)
-    law: FromScipy
+    converted: FromScipy
     with hushed():
         if _ancestors(frozen) & {"rv_discrete_frozen", "DiscreteDistribution"}:
             plain, shift = _unshifted(frozen)
-            law = Stepped(Source(plain), shift, (low, high), name)
+            converted = Stepped(Source(plain), shift, (low, high), name)
         else:
-            law = (FromCdf if source.lacks("pdf", "logpdf") else Smooth)(source, (low, high), name)
-    if law.spread is None and not len(law.atoms.points):
+            converted = (FromCdf if source.lacks("pdf", "logpdf") else Smooth)(source, (low, high), name)
+    if converted.spread is None and not len(converted.atoms.points):
         cure = "for customers who never abandon, leave it out" if role == "patience" else "give a finite time"
         raise InvalidModelError(f"{role} is {name}, which is always infinite; {cure}")
-    law.scale_to_one(role)
-    if law.spread is None and len(law.atoms.points) == 1 and not law.never:
-        if law.reach == 0:
+    converted.scale_to_one(role)
+    if converted.spread is None and len(converted.atoms.points) == 1 and not converted.never:
+        if converted.reach == 0:
             raise InvalidModelError(f"{role} is {name}, which is always 0; give a time that can be positive")
-        return Constant(law.reach)
-    if isinstance(law, Smooth) and (low, high) == (0, math.inf) and law.far.rate:
-        return _as_erlang(source, law) or law
-    return law
+        return Constant(converted.reach)
+    if isinstance(converted, Smooth) and (low, high) == (0, math.inf) and converted.far.rate:
+        return _as_erlang(source, converted) or converted
+    return converted
 
 
 def recognised(given: Any, role: str) -> Any:
-    """One of SciPy's distributions as `from_scipy` gives it, and anything else as it is."""
-    is_theirs = bool(_ancestors(given)) and hasattr(given, "support")
-    return from_scipy(given, role) if is_theirs else given
+    """The result of `from_scipy` for a SciPy distribution, and any other object unchanged."""
+    is_scipy = bool(_ancestors(given)) and hasattr(given, "support")
+    return from_scipy(given, role) if is_scipy else given

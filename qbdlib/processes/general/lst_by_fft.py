@@ -1,7 +1,8 @@
-"""The Laplace transform of a general time at evenly spaced points of a vertical line, by the FFT.
+"""The Laplace-Stieltjes transform (LST) of a general distribution on a Bromwich contour, by nonuniform FFT.
 
-Each node of the time's rule goes to the nearest point of an even grid, and a Taylor series in the distance
-makes up for the move (Anderson and Dahleh, 1996).
+The transform is evaluated at evenly spaced points of a vertical line. Each quadrature node of the
+distribution is moved to the nearest point of a uniform grid, and a Taylor series in the displacement corrects
+for the move (Anderson and Dahleh, 1996).
 
 References
 ----------
@@ -19,13 +20,15 @@ from qbdlib.processes.general.distribution import GeneralDistribution
 
 Complex: TypeAlias = NDArray[np.complex128]
 
+# A quadrature panel spans at most this many periods of the highest frequency.
 _WAVES_IN_A_PANEL = 2
-_LEAST_WEIGHT = 1e-280  # a smaller one is not known, and a line left of 0 would magnify it
+# A smaller weight is unreliable, and a contour to the left of 0 would magnify it.
+_LEAST_WEIGHT = 1e-280
 _TAYLOR_TERMS = 21  # of exp(i x), for x up to pi / 2
 
 
 class ContourValues(NamedTuple):
-    """z = E exp(-s X) at each s; `gap` is 1 - z, with its digits also where it is small."""
+    """The LST z = E exp(-s X) at each s. `one_minus_z` keeps its relative accuracy where z is near 1."""
 
     s: Complex
     z: Complex
@@ -35,19 +38,23 @@ class ContourValues(NamedTuple):
         return ContourValues(self.s[chosen], self.z[chosen], self.gap[chosen])
 
 
-def lst_on_contour(law: GeneralDistribution, real: float, period: float, count: int) -> ContourValues:
-    """At s = real + 2 pi i k / period, for k below `count`. Beyond the period, exp(-s x) counts as 0."""
-    fine = np.arange(0, min(period, law.last_seen), _WAVES_IN_A_PANEL * period / count)[1:]
-    nodes, weights = law.rule(np.concatenate([[-1], fine, [period]]))
+def lst_on_contour(
+    distribution: GeneralDistribution, real: float, period: float, count: int
+) -> ContourValues:
+    """The LST at s = real + 2 pi i k / period, for k < `count`. For x > period, exp(-s x) is taken as 0."""
+    fine = np.arange(0, min(period, distribution.last_seen), _WAVES_IN_A_PANEL * period / count)[1:]
+    nodes, weights = distribution.rule(np.concatenate([[-1], fine, [period]]))
     nodes, weights = nodes[weights > _LEAST_WEIGHT], weights[weights > _LEAST_WEIGHT]
     damped = np.exp(np.log(weights) - real * nodes)
-    lost = np.where(real * nodes > -1, -weights * np.expm1(np.minimum(-real * nodes, 1)), weights - damped)
-    gap_at_real = float(lost.sum() + law.moments_beyond(period, 0)[0])
+    complements = np.where(
+        real * nodes > -1, -weights * np.expm1(np.minimum(-real * nodes, 1)), weights - damped
+    )
+    complement_at_real = float(complements.sum() + distribution.moments_beyond(period, 0)[0])
 
     bins = 2 * count
-    places = nodes * (bins / period)
-    nearest = np.rint(places).astype(np.intp)
-    offsets, step = places - nearest, -2j * math.pi * np.arange(count) / bins
+    positions = nodes * (bins / period)
+    nearest = np.rint(positions).astype(np.intp)
+    offsets, step = positions - nearest, -2j * math.pi * np.arange(count) / bins
 
     def on_grid(values: np.ndarray) -> Complex:
         return np.asarray(np.fft.rfft(np.bincount(nearest % bins, values, bins))[:count])
@@ -59,4 +66,4 @@ def lst_on_contour(law: GeneralDistribution, real: float, period: float, count: 
         factor, values = factor * step / p, values * offsets
         change += factor * on_grid(values)
     s = np.asarray(real + 2j * math.pi * np.arange(count) / period, dtype=np.complex128)
-    return ContourValues(s, damped.sum() + change, gap_at_real - change)
+    return ContourValues(s, damped.sum() + change, complement_at_real - change)

@@ -1,12 +1,14 @@
-"""The number of ticks of a Poisson clock during a time of any distribution, and averages of exp(M X).
+"""Mixed Poisson probabilities, and E exp(M X) for a general random time X, by uniformization.
 
-If J = I + M / clock, then exp(M x) is the mean of J^n over a Poisson number n of ticks. So all that a solver
-needs of a general time X is one sequence, the chances of n ticks during it:
+Let q be the uniformization rate and J = I + M / q. Then exp(M x) is the expectation of J^n over a Poisson
+number n of jumps with mean q x. So all that a solver needs of X is the mixed Poisson distribution of the
+number T of jumps during X:
 
-    E exp(M X) = sum over n of chance(n) J^n.
+    E exp(M X) = sum over n of P(T = n) J^n.
 
-Under a heavy tail that sum never ends. But J^n settles, to a constant or to a polynomial in n, and from there
-on the rest of the sum is a closed form in the moments of the tail. Nothing is cut off.
+If X has a heavy tail, this series converges slowly. But J^n tends to a constant or to a polynomial in n. Once
+it has done so, the remainder of the series has a closed form in the moments of the tail of X, so the series
+is not truncated.
 """
 
 import math
@@ -24,17 +26,20 @@ from qbdlib.processes.general.distribution import GeneralDistribution
 MOST_TICKS = 2**22
 _FEWEST_TICKS = 64
 _NODES_AT_ONCE = 256
-_STEP = 2.0  # in the square root of the mean, where a Poisson count has the standard deviation 1/2
+# The panel width in the square root of the mean. On that scale a Poisson count has standard deviation 1/2.
+_STEP = 2.0
+# A tail that holds a smaller fraction of a moment is below rounding.
 _NEGLIGIBLE = 1e-18
-_SETTLED = 1e-8  # a power that is so near its limit has a square that is at it
+# If a matrix power is this close to its limit, its square equals the limit up to rounding.
+_SETTLED = 1e-8
 
 
 def poisson_rows(means: Array) -> tuple[int, Array]:
-    """Row i holds the Poisson chances of the mean i, from the count that is returned until they underflow."""
-    least, most = float(means.min()), float(means.max())
-    low = max(int(least - poisson_spread(least)), 0)
-    counts = np.arange(low, int(most + poisson_spread(most)))
-    centre = max(most, 1.0)
+    """A first count, and the Poisson probabilities from it until they underflow, with a row for each mean."""
+    min_mean, max_mean = float(means.min()), float(means.max())
+    low = max(int(min_mean - poisson_spread(min_mean)), 0)
+    counts = np.arange(low, int(max_mean + poisson_spread(max_mean)))
+    centre = max(max_mean, 1.0)
     for_centre = np.cumsum(np.log(centre / np.maximum(counts, 1)))
     logs = for_centre + np.outer(np.log(np.maximum(means, 1e-300) / centre), counts - low)
     rows = np.exp(logs - logs.max(axis=1, keepdims=True))
@@ -42,45 +47,49 @@ def poisson_rows(means: Array) -> tuple[int, Array]:
 
 
 def poisson_mixture(means: Array, weights: Array) -> Array:
-    """The sum of the Poisson distributions with these rising means, each times its weight."""
+    """The weighted sum of the Poisson distributions with these increasing means."""
     means, weights = means[weights > 0], weights[weights > 0]
-    most = float(means.max(initial=0))
-    listed = np.zeros(int(most + poisson_spread(most)))
+    max_mean = float(means.max(initial=0))
+    mixture = np.zeros(int(max_mean + poisson_spread(max_mean)))
     for first in counted(range(0, len(means), _NODES_AT_ONCE), "panels"):
         low, rows = poisson_rows(means[first : first + _NODES_AT_ONCE])
-        listed[low : low + rows.shape[1]] += weights[first : first + _NODES_AT_ONCE] @ rows
-    return listed
+        mixture[low : low + rows.shape[1]] += weights[first : first + _NODES_AT_ONCE] @ rows
+    return mixture
 
 
 def sure_mean(count: int) -> float:
-    """A Poisson count with a larger mean is below `count` with a chance under 1e-32."""
+    """A mean above which a Poisson variable is below `count` with probability under 1e-32."""
     return count + 12 * math.sqrt(count) + 80
 
 
-def smooth_means(most: float) -> Array:
-    """Means below `most`, between which every Poisson probability is smooth."""
-    return np.arange(_STEP, math.sqrt(most), _STEP) ** 2
+def smooth_means(max_mean: float) -> Array:
+    """Panel edges below `max_mean`, between which every Poisson probability is smooth in the mean."""
+    return np.arange(_STEP, math.sqrt(max_mean), _STEP) ** 2
 
 
 def require_ticks(count: float, what: str) -> None:
+    """Raise ModelTooLargeError if uniformization would need more than `MAX_JUMPS` jumps."""
     if count > MOST_TICKS:
         raise ModelTooLargeError(
-            f"{what} spans over {MOST_TICKS:,} changes of phase or arrivals, which are too many to add up; "
+            f"{what} spans over {MOST_TICKS:,} phase transitions or arrivals, which are too many to sum; "
             "ask for a nearer value, or call approximated() or simulate()"
         )
 
 
 class MixedPoisson:
-    """The number T of ticks during `law`. Its `chances` are listed below `count`, or until they underflow."""
+    """The distribution of the number T of jumps of a Poisson process during a random time.
 
-    def __init__(self, law: GeneralDistribution, clock: float, count: int) -> None:
+    `probabilities` lists P(T = n) for n < `count`, or until they underflow.
+    """
+
+    def __init__(self, duration: GeneralDistribution, rate: float, count: int) -> None:
         self.count = count
-        self._law, self._clock = law, clock
-        self._upto = sure_mean(count) / clock
-        require_ticks(min(count, clock * law.last_seen), f"the time {law!r}")
-        cuts = smooth_means(clock * min(self._upto, law.last_seen)) / clock
-        nodes, weights = law.rule(np.concatenate([[-1], cuts, [self._upto]]))
-        listed = poisson_mixture(clock * nodes, weights)
+        self._law, self._clock = duration, rate
+        self._upto = sure_mean(count) / rate
+        require_ticks(min(count, rate * duration.last_seen), f"the time {duration!r}")
+        edges = smooth_means(rate * min(self._upto, duration.last_seen)) / rate
+        nodes, weights = duration.rule(np.concatenate([[-1], edges, [self._upto]]))
+        listed = poisson_mixture(rate * nodes, weights)
         self._over = listed[count:]
         self.beyond = float(self.binomials_beyond(0)[0])
         """P(T >= count)."""
@@ -89,7 +98,7 @@ class MixedPoisson:
 
     @cached_property
     def tails(self) -> Array:
-        """P(T > n), which is also the mean time with n ticks behind, in units of 1 / clock."""
+        """P(T > n), which is also `rate` times the expected time spent with exactly n jumps so far."""
         return from_the_top(self.chances)[1:] + self.beyond
 
     def binomials_beyond(self, order: int, step: int = 1) -> Array:
@@ -101,7 +110,7 @@ class MixedPoisson:
             terms = terms * (excess - i) / (i + 1)
         if self._upto >= self._law.last_seen and not self._law.far.mass:
             return sums
-        # Of the longer times, the factorial moments of T are the moments of clock X.
+        # For the longer times, use that the factorial moments of T are the moments of q X.
         moments = self._law.moments_beyond(self._upto, order, step / self._clock)
         in_factorials = np.ones(1)
         for i in range(order + 1):
@@ -126,48 +135,51 @@ def polynomial(matrix: Array, coefficients: Array) -> Array:
 
 
 def is_settled(power: Array, square: Array) -> bool:
+    """Whether the powers of a matrix have converged, judged entrywise from one power and its square."""
     return bool((np.abs(square - power) <= _SETTLED * square + 1e-300).all())
 
 
 class Averages:
-    """E exp(M X), for matrices M whose diagonals are no larger than `clock`."""
+    """E exp(M X) for a random time X, and matrices M whose diagonal is at most `rate` in magnitude."""
 
-    def __init__(self, law: GeneralDistribution, clock: float) -> None:
-        self._law, self._clock = law, clock
+    def __init__(self, duration: GeneralDistribution, rate: float) -> None:
+        self._law, self._clock = duration, rate
         self._ticks: dict[int, MixedPoisson] = {}
         self._is_over: dict[tuple[int, int], bool] = {}
 
     def _ends_before(self, count: int, order: int) -> bool:
-        """Whether the times that can hold `count` ticks add nothing to the moment of this order."""
-        if (is_over := self._is_over.get((count, order))) is None:
-            law, shortest = self._law, (math.sqrt(count) - 6 - math.sqrt(order)) ** 2 / self._clock
-            rest, whole = (law.moments_beyond(x, order, law.mean())[-1] for x in (shortest, -1))
-            is_over = bool(count > 4 * order + 60 and rest <= _NEGLIGIBLE * whole)
-            self._is_over = self._is_over | {(count, order): is_over}
-        return is_over
+        """Whether the times long enough for `count` jumps add a negligible part to this moment."""
+        if (is_negligible := self._is_over.get((count, order))) is None:
+            duration, shortest = self._law, (math.sqrt(count) - 6 - math.sqrt(order)) ** 2 / self._clock
+            tail_part, whole = (
+                duration.moments_beyond(x, order, duration.mean())[-1] for x in (shortest, -1)
+            )
+            is_negligible = bool(count > 4 * order + 60 and tail_part <= _NEGLIGIBLE * whole)
+            self._is_over = self._is_over | {(count, order): is_negligible}
+        return is_negligible
 
     def __call__(self, M: Array, grades: Array | None = None) -> Array:
-        """M is a generator, or block triangular with generators on its diagonal.
+        """E exp(M X), where M is a generator or is block triangular with generators on its diagonal.
 
-        Then `grades` numbers the block of each state, and an entry of exp(M x) that spans k blocks grows at
-        most as x^k. The time must have that moment.
+        In the second case, `grades` gives the index of each state's block. An entry of exp(M x) that lies k
+        blocks from the diagonal grows at most as x^k, so X must have a finite k-th moment.
         """
         jump = np.eye(len(M)) + M / self._clock
         degrees = np.zeros(M.shape) if grades is None else grades - grades[:, None]
         order = int(degrees.max())
         count, power = _FEWEST_TICKS, np.linalg.matrix_power(jump, _FEWEST_TICKS)
-        settled = False
-        while not (settled or self._ends_before(count, order)):
+        converged = False
+        while not (converged or self._ends_before(count, order)):
             square = power @ power
-            settled = is_settled(power[degrees == 0], square[degrees == 0])
+            converged = is_settled(power[degrees == 0], square[degrees == 0])
             count, power = 2 * count, square
-            require_ticks(count, "the time that the arrivals take to forget their phase")
-        if (ticks := self._ticks.get(count)) is None:
-            ticks = MixedPoisson(self._law, self._clock, count)
-            self._ticks = self._ticks | {count: ticks}
-        total = polynomial(jump, ticks.chances)
+            require_ticks(count, "the relaxation time of the arrival phase")
+        if (jumps := self._ticks.get(count)) is None:
+            jumps = MixedPoisson(self._law, self._clock, count)
+            self._ticks = self._ticks | {count: jumps}
+        total = polynomial(jump, jumps.chances)
         difference = power  # Newton's form of the polynomial through the powers count, 2 count, ...
-        for i, weight in enumerate(ticks.binomials_beyond(order, count) if settled else [ticks.beyond]):
+        for i, weight in enumerate(jumps.binomials_beyond(order, count) if converged else [jumps.beyond]):
             total += weight * difference * (degrees >= i)
             difference = difference @ power - difference
         return total

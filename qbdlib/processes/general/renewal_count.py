@@ -1,12 +1,13 @@
-"""The number N of arrivals of a stationary renewal process in a time t.
+"""The distribution of the number N of arrivals of a stationary renewal process in a time t.
 
-Let S_k be the sum of k interarrival times X of mean m. The first arrival has the density P(X > x) / m, so
+Let S_k be the sum of k interarrival times X with mean m. The time to the first arrival has the equilibrium
+density P(X > x) / m, so
 
     P(N > k) = E H(t - S_k) / m,        H(x) = E min(X, x) for x >= 0, and else 0        (Cox, 1962).
 
-Sums of atoms are listed exactly. A density is spread over a lattice in a way that keeps its mean, and
-convolved by the FFT. That errs by the square of the step, so two lattices are combined by Richardson's
-extrapolation, and they are refined until the result settles.
+A discrete distribution is convolved exactly. A density is discretized on a lattice in a way that preserves
+its mean, and convolved by the FFT. The error is of second order in the step, so two lattices are combined by
+Richardson extrapolation. The step is halved until the result converges.
 
 References
 ----------
@@ -26,13 +27,16 @@ from qbdlib.processes.general.atom_sums import atom_sums
 from qbdlib.processes.general.distribution import Constant, GeneralDistribution
 
 _FIRST_STEPS, _MOST_STEPS = 2**10, 2**18
-_MOST_WORK = 2e9  # the steps times the sums, which takes about a minute
+# Lattice points times convolutions. This many take about a minute.
+_MOST_WORK = 2e9
+# The absolute error at which refinement stops, and the error above which the result is rejected.
 _AIM, _REFUSED = 1e-10, 1e-5
-_NOISE = 1e-14  # in a probability
+# A smaller probability cannot be told from the FFT's rounding error, and is set to 0.
+_NOISE = 1e-14
 
 
 def _tails_by_atoms(interarrival: GeneralDistribution, t: float) -> Iterator[float]:
-    """P(N > k) for k = 0, 1, ... They end early if the atoms grow too many."""
+    """P(N > k) for k = 0, 1, ..., by exact convolution. It ends early if there are too many atoms."""
     points, masses = interarrival.atoms
     knots = np.append(0, points)
     limited_means = np.append(0, np.cumsum(np.diff(knots) * from_the_top(masses)[:-1]))
@@ -41,14 +45,14 @@ def _tails_by_atoms(interarrival: GeneralDistribution, t: float) -> Iterator[flo
 
 
 def _tails_on_lattice(interarrival: GeneralDistribution, t: float, steps: int) -> Iterator[float]:
-    """The same, where each interarrival time is shared between its two nearest lattice points."""
+    """P(N > k) for k = 0, 1, ..., with each interarrival time split between two adjacent lattice points."""
     from scipy.fft import irfft, rfft
 
     nodes, weights = interarrival.rule(np.append(-1, np.linspace(0, t, steps + 1)[1:]))
-    below, share = np.divmod(nodes * steps / t, 1)
-    places = below.astype(np.intp)
-    masses = np.bincount(places, weights * (1 - share), steps + 2).astype(np.float64)
-    masses += np.bincount(places + 1, weights * share, steps + 2)
+    below, fraction = np.divmod(nodes * steps / t, 1)
+    indices = below.astype(np.intp)
+    masses = np.bincount(indices, weights * (1 - fraction), steps + 2).astype(np.float64)
+    masses += np.bincount(indices + 1, weights * fraction, steps + 2)
     survival = from_the_top(masses)[1 : steps + 1] + interarrival.sf(t)
     first_arrival = np.cumsum(survival)[::-1] * t / steps / interarrival.mean()  # H(t - x) / m
     spectrum, sums = rfft(masses[:steps], 2 * steps), np.eye(1, steps)[0]
@@ -58,9 +62,9 @@ def _tails_on_lattice(interarrival: GeneralDistribution, t: float, steps: int) -
 
 
 def _probabilities(tails: Iterator[float]) -> Array:
-    """They lack some of their sum if the tails end before they have died away."""
+    """P(N = k) from P(N > k). The sum is less than 1 if `tails` ends before it has decayed to 0."""
     listed = [1.0]
-    for tail in counted(tails, "sums"):
+    for tail in counted(tails, "convolutions"):
         listed.append(tail if tail > _NOISE else 0.0)
         if not listed[-1]:
             break
@@ -72,23 +76,26 @@ def _without_noise(probabilities: Array) -> Array:
 
 
 def _by_extrapolation(interarrival: GeneralDistribution, t: float) -> tuple[Array, float]:
-    steps, coarse, earlier = _FIRST_STEPS, np.zeros(1), np.zeros(1)
+    """P(N = k) from successively finer lattices, and the last change as an estimate of the error."""
+    steps, coarse, previous = _FIRST_STEPS, np.zeros(1), np.zeros(1)
     while True:
-        found = _probabilities(_tails_on_lattice(interarrival, t, steps))
-        length = max(len(found), len(coarse))
-        fine, coarse, earlier = (np.pad(one, (0, length - len(one))) for one in (found, coarse, earlier))
+        probabilities = _probabilities(_tails_on_lattice(interarrival, t, steps))
+        length = max(len(probabilities), len(coarse))
+        fine, coarse, previous = (
+            np.pad(one, (0, length - len(one))) for one in (probabilities, coarse, previous)
+        )
         extrapolated = fine + (fine - coarse) / 3
-        error = float(np.abs(extrapolated - earlier).max())
+        error = float(np.abs(extrapolated - previous).max())
         if error <= _AIM or steps >= _MOST_STEPS or 2 * steps * length > _MOST_WORK:
             return extrapolated, error
-        steps, coarse, earlier = 2 * steps, fine, extrapolated
+        steps, coarse, previous = 2 * steps, fine, extrapolated
 
 
 def renewal_count(interarrival: GeneralDistribution, t: float) -> tuple[Array, float]:
     """P(N = 0), P(N = 1), ..., and an estimate of their largest absolute error."""
     mean_count = t / interarrival.mean()
     require_memory(100 * mean_count, f"a count with mean {mean_count:.3g}", "call simulate()")
-    if isinstance(interarrival, Constant):  # one of the two whole numbers beside the mean
+    if isinstance(interarrival, Constant):  # N is one of the two integers nearest to its mean
         return _without_noise(1 - np.abs(np.arange(math.ceil(mean_count) + 1) - mean_count)), 0.0
     if interarrival.spread is None:
         exact = _probabilities(_tails_by_atoms(interarrival, t))
