@@ -1,4 +1,4 @@
-"""Structured Markov chains: R and G, and QBDs with any boundary."""
+"""Structured Markov chains: the matrices R and G, and quasi-birth-and-death (QBD) processes."""
 
 from qbdlib.chains.cyclic_reduction import g_matrix, rate_matrix
 from qbdlib.chains.mg1_gm1 import gm1_rate_matrix, mg1_g_matrix

@@ -1,4 +1,4 @@
-"""Checking the blocks that a user gives for one row of a generator or a transition matrix."""
+"""Validation of the blocks that a user gives for one block row of a generator or a transition matrix."""
 
 from typing import Any
 
@@ -12,9 +12,10 @@ from qbdlib.numerics.gth import off_diagonal
 
 
 def listed_blocks(blocks: Any, names: str, too_few: str) -> dict[str, Any]:
-    """Two or more blocks of the same phases, by name; `names` formats a block's number.
+    """A sequence of two or more blocks over the same phases, as a dict from name to block.
 
-    A dict or a Series is read by its labels, and a block that it leaves out is 0.
+    `names` is a format string that turns a block's index into its name, and `too_few` is the error message
+    for fewer than two blocks. A dict or a Series is read by its labels, and any block that it omits is zero.
     """
     if isinstance(blocks, str) or not hasattr(blocks, "__len__") or len(blocks) < 2:
         raise InvalidModelError(f"{too_few}; got {blocks!r:.60}")
@@ -30,20 +31,21 @@ def listed_blocks(blocks: Any, names: str, too_few: str) -> dict[str, Any]:
 
 
 def _allowance(blocks: dict[str, Array], given: Any) -> Array:
-    """For each row, how far below 0 rounding may have put an entry."""
+    """For each row, the largest negative entry, in magnitude, that rounding can explain."""
     sizes = sum(np.abs(block).sum(axis=1) for block in blocks.values())
     return np.asarray(checks.rounding(*given) * sizes)
 
 
 def in_discrete_time(blocks: dict[str, Array], local: str, given: Any) -> bool:
-    """Whether no entry on the diagonal of the block named `local` is negative, beyond rounding."""
+    """Whether the blocks are probabilities: the diagonal of block `local` is non-negative up to rounding."""
     return bool((blocks[local].diagonal() >= -_allowance(blocks, given)).all())
 
 
 def checked_row(blocks: dict[str, Array], local: str, discrete: bool, given: Any) -> list[Array]:
-    """The blocks, free of negative entries: in continuous time, the one named `local` loses its diagonal.
+    """The blocks of one block row, after checking their signs and row sums.
 
-    `given` holds the blocks as the user gave them, whose precision sets the tolerances.
+    The results are non-negative, because in continuous time the diagonal of the block named `local` is set to
+    zero. `given` holds the blocks as the user gave them, and their precision sets the tolerances.
     """
     checked = []
     for name, block in blocks.items():

@@ -1,25 +1,24 @@
-"""The stationary vector of a finite block-tridiagonal chain, in time linear in the number of levels.
+"""The stationary vector of a finite QBD, by linear level reduction (Gaver, Jacobs and Latouche, 1984).
 
-Levels are censored from the top down, and the vector is then rebuilt from the bottom up. If that meets a
-level from which the chain never comes down, or all but never, the lower levels are censored from the bottom
-up instead, and the vector is rebuilt outwards from that level. Many small levels of one size are first
-thinned by censoring all the odd ones at once, in stacked array operations, until so few states are left that
-one dense solve takes them all. A few hundred states are first tried as one `banded` matrix.
+The cost is linear in the number of levels. Levels are censored from the top down, and the vector is then
+recovered by back-substitution from the bottom up. The reduction may meet a level from which the chain never,
+or almost never, descends. The lower levels are then censored from the bottom up, and back-substitution
+proceeds in both directions from that level.
 
-Each level's vector carries its own power of two, so that neither 100,000 servers nor a load of 1e-8 overflows
-or underflows on the way. Entries within a level can still underflow. Where they do, the vector is rebuilt a
-second time with all that could have been lost added back. If that changes the answer, or if both directions
-are trapped, the pattern of the moves gives the closed class, and `numerics.extended_range` solves it.
+Small levels of equal size have two faster methods. A chain of a few hundred states is first tried as one band
+matrix, by LAPACK's LU factorization. Otherwise odd-even (cyclic) reduction censors all the odd levels at
+once, in stacked array operations, until the states that remain are few enough for one dense solve.
+
+Each level's vector has its own binary exponent, so that neither 100,000 servers nor a load of 1e-8 causes
+overflow or underflow. Entries within a level can still underflow. If they may have, back-substitution is
+repeated with an upper bound on the loss added to every entry. If that changes the result, or if the reduction
+breaks down in both directions, the closed class is found from the transition graph and solved in
+`numerics.extended_range`.
 
 References
 ----------
 D. P. Gaver, P. A. Jacobs and G. Latouche, "Finite birth-and-death models in randomly changing environments",
 Advances in Applied Probability 16 (1984), 715-731.
-
-A short chain of small levels, solved as one band matrix in a single call of LAPACK.
-
-That subtracts, so as in `markov` the factors are used only if they conserve probability, to within one
-rounding for each state.
 """
 
 from collections.abc import Sequence
@@ -38,7 +37,12 @@ from qbdlib.numerics.gth import HUGE, RARE, TINY, GTHFactorization, NoExitError,
 
 
 def banded_stationary(down: Array, local: Array, up: Array) -> Array | None:
-    """A row for each level; None if rounding or underflow leaves a doubt. The blocks are as in `Levels`."""
+    """The stationary vector, one row per level, by banded LU factorization; None if it is unreliable.
+
+    The blocks are as in `LevelBlocks`. LU factorization subtracts. So, as in `numerics.gth`, the factors are
+    used only if they conserve probability to within one rounding error per state, and if no entry of the
+    result is close to underflow.
+    """
     n, m, _ = local.shape
     phase = np.arange(m)
     rows = np.zeros((n, m, 3 * m))
@@ -49,20 +53,20 @@ def banded_stationary(down: Array, local: Array, up: Array) -> Array | None:
     band = np.zeros((n, m, 3 * width + 1))
     band[:, phase[:, None], 2 * width - m - phase[:, None] + np.arange(3 * m)] = rows
     band = band.reshape(n * m, -1)
-    # With a leak from the last state, and an equal source there, the matrix is no longer singular.
-    leak = np.zeros(n * m)
-    leak[-1] = band[-1, 2 * width]
-    # That doubles its diagonal. Its equation is then halved, so that LAPACK has no tie to break by pivoting.
+    # Killing the chain in its last state, and restarting it there, gives a nonsingular system.
+    killing = np.zeros(n * m)
+    killing[-1] = band[-1, 2 * width]
+    # Killing doubles that diagonal entry. Its equation is halved, so that pivoting has no tie to break.
     before = np.arange(1, min(width + 1, n * m))
     band[-1 - before, 2 * width + before] /= 2
-    lu, order, singular = lapack.dgbtrf(band.T, width, width, overwrite_ab=True)
-    if singular or (order != np.arange(n * m)).any():
+    lu, pivots, singular = lapack.dgbtrf(band.T, width, width, overwrite_ab=True)
+    if singular or (pivots != np.arange(n * m)).any():
         return None
-    leaked = lapack.dgbtrs(lu, width, width, leak, order, trans=1)[0]
-    leaked[-1] /= 2
-    if not np.abs(leaked - 1).max() <= n * m * EPS:
+    absorbed = lapack.dgbtrs(lu, width, width, killing, pivots, trans=1)[0]
+    absorbed[-1] /= 2
+    if not np.abs(absorbed - 1).max() <= n * m * EPS:
         return None
-    weights = lapack.dgbtrs(lu, width, width, leak, order)[0]
+    weights = lapack.dgbtrs(lu, width, width, killing, pivots)[0]
     largest = weights.max()
     if not (largest < HUGE and weights.min() > RARE * largest):
         return None
@@ -71,31 +75,35 @@ def banded_stationary(down: Array, local: Array, up: Array) -> Array | None:
 
 Stack: TypeAlias = Sequence[Array] | Array
 Exponents: TypeAlias = NDArray[np.int64]
-STACKED_PHASES = 16
-_BANDED_STATES = range(50, 500)
-_DENSE_STATES = 150
-_FAR_FROM_UNDERFLOW = 1e-100
+STACKED_PHASES = 16  # the largest level for which stacked or banded operations are used
+_BANDED_STATES = range(50, 500)  # the numbers of states for which the banded solver is tried first
+_DENSE_STATES = 150  # odd-even reduction ends with one dense solve of at most this size
+_FAR_FROM_UNDERFLOW = 1e-100  # the product of two numbers above this is still far from underflow
 
 
 class Levels(NamedTuple):
-    """`up[k]` leads from level k to k + 1 and `down[k]` back; the diagonal of `local[k]` is ignored."""
+    """The blocks of a finite level-dependent QBD.
+
+    `up[k]` leads from level k to k + 1, and `down[k]` from k + 1 to k. The diagonal of `local[k]` is ignored.
+    """
 
     down: Stack
     local: Stack
     up: Stack
 
     def mirrored(self) -> "Levels":
+        """The same chain with its levels in reverse order."""
         return Levels(self.up[::-1], self.local[::-1], self.down[::-1])
 
     def extended(self, down: Stack, local: Stack, up: Stack) -> "Levels":
-        """With further levels on top."""
+        """The chain with further levels added on top."""
         if isinstance(self.local, np.ndarray):
             pairs = zip(self, (down, local, up), strict=True)
             return Levels(*(np.concatenate([old, new]) if len(new) else old for old, new in pairs))
         return Levels([*self.down, *down], [*self.local, *local], [*self.up, *up])
 
     def with_top(self, local: Array) -> "Levels":
-        """With another local block for the top level."""
+        """The chain with the local block of its top level replaced."""
         return Levels(self.down, self.local[:-1], self.up).extended([], [local], [])
 
     def graph(self) -> LevelGraph:
@@ -106,7 +114,7 @@ class Levels(NamedTuple):
 
 
 class Scaled(NamedTuple):
-    """Level k has the vector `vectors[k]` * 2 ** `exponents[k]`."""
+    """Level vectors with separate exponents: level k has the vector `vectors[k]` * 2 ** `exponents[k]`."""
 
     vectors: Stack
     exponents: Exponents
@@ -115,7 +123,7 @@ class Scaled(NamedTuple):
         return Scaled(self.vectors[::-1], self.exponents[::-1])
 
     def on_one_scale(self) -> Stack:
-        """The vectors, scaled so that the largest is near 1."""
+        """The vectors on a common scale, on which the largest is near 1."""
         exponents = self.exponents - self.exponents.max()
         if isinstance(self.vectors, np.ndarray):
             return np.asarray(np.ldexp(self.vectors, exponents[:, None]))
@@ -123,7 +131,7 @@ class Scaled(NamedTuple):
 
 
 def eliminate(levels: Levels) -> Scaled:
-    """The stationary vectors of a chain with one closed class; several are refused."""
+    """The unnormalized stationary vectors. Raises an error if the chain has several closed classes."""
     try:
         return eliminate_in_floats(levels)
     except NoExitError:
@@ -131,22 +139,23 @@ def eliminate(levels: Levels) -> Scaled:
 
 
 def eliminate_in_floats(levels: Levels) -> Scaled:
-    """As `eliminate`, but a `NoExitError` if underflow or several closed classes leave a doubt."""
+    """As `eliminate`, in floats only. Raises `NoExitError` on harmful underflow or several closed classes."""
     if not isinstance(levels.local, np.ndarray):
         return _in_turn(levels)
     n, m, _ = levels.local.shape
-    suits_a_band = n * m in _BANDED_STATES and m <= STACKED_PHASES
-    if suits_a_band and (banded := banded_stationary(*map(np.asarray, levels))) is not None:
+    try_banded = n * m in _BANDED_STATES and m <= STACKED_PHASES
+    if try_banded and (banded := banded_stationary(*map(np.asarray, levels))) is not None:
         return _each_on_its_scale(banded)
-    thinned = _thinned(levels)
-    vectors = np.asarray(thinned.vectors)
+    reduced = _thinned(levels)
+    vectors = np.asarray(reduced.vectors)
     if vectors.min() > _FAR_FROM_UNDERFLOW or vectors[vectors.any(axis=1)].min() > _FAR_FROM_UNDERFLOW:
-        return thinned
-    found, exponents = _in_turn(levels)  # thinning keeps no account of what a rare phase lost
+        return reduced
+    found, exponents = _in_turn(levels)  # odd-even reduction does not bound the loss to underflow
     return Scaled(np.array(found), exponents)
 
 
 def _on_class(levels: Levels, members: list[Marks]) -> Scaled:
+    """The stationary vectors on the closed class `members`, in extended-range arithmetic."""
     weights = weights_on_class(*levels, members)
     offsets = np.cumsum([0, *map(len, members)])
     vectors = []
@@ -158,17 +167,23 @@ def _on_class(levels: Levels, members: list[Marks]) -> Scaled:
     return Scaled(np.array(vectors) if isinstance(levels.local, np.ndarray) else vectors, exponents)
 
 
-def level_ratio(censored: Array, falls: Array, up: Array) -> Array | None:
-    """The matrix that takes the vector of the level below to this level's; None if this one is a trap."""
+def level_ratio(censored: Array, down_rates: Array, up: Array) -> Array | None:
+    """The rate matrix R_k, with pi_k = pi_(k-1) R_k; None if the chain almost never descends from level k.
+
+    `censored` is the local block of level k after the higher levels have been censored.
+    """
     try:
-        ratio = GTHFactorization(censored, falls).left(up)
+        ratio = GTHFactorization(censored, down_rates).left(up)
     except NoExitError:
         return None
     return ratio if ratio.max() < HUGE else None
 
 
 def climb(first: Array, ratios: Sequence[Array], added: float = 0) -> Scaled:
-    """`first`, and its product with each ratio in turn, with `added` to each entry before and after."""
+    """The vectors x_0 = `first` and x_k = x_(k-1) `ratios[k - 1]`, each rescaled by a power of two.
+
+    To bound the effect of underflow, `added` is added to every entry before and after each product.
+    """
     vectors, exponents = [first], [0]
     for ratio in ratios:
         product = (vectors[-1] + added) @ ratio + added if added else vectors[-1] @ ratio
@@ -179,7 +194,10 @@ def climb(first: Array, ratios: Sequence[Array], added: float = 0) -> Scaled:
 
 
 def _censor_downwards(levels: Levels) -> tuple[list[Array], Array]:
-    """The ratios above the lowest level that can be reached, from it upwards, and its censored block."""
+    """Censor levels from the top down, until level 0 or a level from which the chain does not descend.
+
+    Returns the rate matrices above that level, lowest first, and its censored local block.
+    """
     down, local, up = levels
     ratios, censored = [], local[-1]
     for k in counted(reversed(range(len(down))), "levels", len(down)):
@@ -192,28 +210,29 @@ def _censor_downwards(levels: Levels) -> tuple[list[Array], Array]:
 
 
 def _in_turn(levels: Levels) -> Scaled:
-    rising, censored = _censor_downwards(levels)
-    meeting = len(levels.down) - len(rising)
+    """Linear level reduction from the top and, if that stops early, also from the bottom."""
+    ratios_above, censored = _censor_downwards(levels)
+    meeting = len(levels.down) - len(ratios_above)
     lower = Levels(levels.down[:meeting], [*levels.local[:meeting], censored], levels.up[:meeting])
-    falling, censored = _censor_downwards(lower.mirrored())
-    if len(falling) < meeting:
+    ratios_below, censored = _censor_downwards(lower.mirrored())
+    if len(ratios_below) < meeting:
         raise NoExitError
     middle = stationary_in_floats(censored)
 
-    def outwards(added: float) -> Scaled:
-        below, above = climb(middle, falling, added).mirrored(), climb(middle, rising, added)
+    def back_substitute(added: float) -> Scaled:
+        below, above = climb(middle, ratios_below, added).mirrored(), climb(middle, ratios_above, added)
         vectors = [*below.vectors, *above.vectors[1:]]
         return Scaled(vectors, np.append(below.exponents, above.exponents[1:]))
 
-    found = outwards(0)
+    found = back_substitute(0)
     steepest = np.abs(np.diff(found.exponents)).max(initial=0)
     if np.concatenate(found.vectors).min() * 0.5**steepest < RARE:
-        _require_agreement(found, outwards(TINY))
+        _require_agreement(found, back_substitute(TINY))
     return found
 
 
 def _require_agreement(one: Scaled, other: Scaled) -> None:
-    """Each level must have the same probability in both, unless it is at the very edge of the range."""
+    """Raise `NoExitError` unless both give each level the same probability, except near underflow."""
     first, second = (np.array([vector.sum() for vector in x.on_one_scale()]) for x in (one, other))
     first, second = first / first.sum(), second / second.sum()
     if not (np.abs(first - second) <= 1e-12 * first + 1 / HUGE).all():
@@ -221,7 +240,7 @@ def _require_agreement(one: Scaled, other: Scaled) -> None:
 
 
 def _at_once(down: Array, local: Array, up: Array) -> Array | None:
-    """The chain solved as one matrix; None if some level is so rare that it needs a scale of its own."""
+    """The chain solved as one dense matrix; None if some level is so rare that it needs its own scale."""
     n, m, _ = local.shape
     k = np.arange(n)
     rates = np.zeros((n, m, n, m))
@@ -241,30 +260,31 @@ def _each_on_its_scale(vectors: Array) -> Scaled:
 
 
 def _thinned(levels: Levels) -> Scaled:
+    """The stationary vectors, by censoring the odd levels and solving the remaining chain recursively."""
     down, local, up = map(np.asarray, levels)
     n, m, _ = local.shape
     if n * m <= _DENSE_STATES and (vectors := _at_once(down, local, up)) is not None:
         return _each_on_its_scale(vectors)
-    falls, rises = down @ np.ones(m), up @ np.ones(m)
-    odd = _censorable(falls, rises)
-    below, times = odd - 1, None
+    down_rates, up_rates = down @ np.ones(m), up @ np.ones(m)
+    odd = _censorable(down_rates, up_rates)
+    below, fundamental = odd - 1, None
     if len(odd) >= max(2, n / 16) and m <= STACKED_PHASES:
-        times = _stacked_times(local[odd], falls[below] + rises[odd])
-    if times is None:
+        fundamental = _stacked_times(local[odd], down_rates[below] + up_rates[odd])
+    if fundamental is None:
         found, exponents = _in_turn(levels)
         return Scaled(np.array(found), exponents)
-    from_below, from_above = up[below] @ times, down[odd] @ times
-    del times
+    from_below, from_above = up[below] @ fundamental, down[odd] @ fundamental
+    del fundamental
     kept = np.ones(n, dtype=bool)
     kept[odd] = False
-    lower = below - np.arange(len(odd))  # where the levels on either side are among those kept
+    lower = below - np.arange(len(odd))  # the index, among the levels kept, of each lower neighbour
     upper = lower + 1
     new_down, new_local, new_up = down[kept[:-1]], local[kept], up[kept[:-1]]
     new_local[lower] += from_below @ down[below]
     new_local[upper] += from_above @ up[odd]
     new_down[lower], new_up[lower] = from_above @ down[below], from_below @ up[odd]
-    thinned = _thinned(Levels(new_down, new_local, new_up))
-    rest, powers = np.asarray(thinned.vectors), thinned.exponents
+    reduced = _thinned(Levels(new_down, new_local, new_up))
+    rest, powers = np.asarray(reduced.vectors), reduced.exponents
     common = np.maximum(powers[lower], powers[upper])
     between = np.einsum("ki,kij->kj", np.ldexp(rest[lower], (powers[lower] - common)[:, None]), from_below)
     between += np.einsum("ki,kij->kj", np.ldexp(rest[upper], (powers[upper] - common)[:, None]), from_above)
@@ -275,23 +295,26 @@ def _thinned(levels: Levels) -> Scaled:
     return Scaled(vectors, exponents)
 
 
-def _censorable(falls: Array, rises: Array) -> NDArray[np.intp]:
-    """The odd levels, short of the top, across which the rates would still be far from underflow."""
-    totals = np.stack([falls.sum(axis=1), rises.sum(axis=1)])
+def _censorable(down_rates: Array, up_rates: Array) -> NDArray[np.intp]:
+    """The odd levels below the top that can be censored without bringing the rates close to underflow."""
+    totals = np.stack([down_rates.sum(axis=1), up_rates.sum(axis=1)])
     tiny = (totals <= _FAR_FROM_UNDERFLOW * totals.max(initial=0)).any(axis=0)
     odd = np.arange(1, len(tiny), 2)
     return np.asarray(odd[~(tiny[odd - 1] | tiny[odd])])
 
 
 def _stacked_times(rates: Array, exit: Array) -> Array | None:
-    """`GTHFactorization` inverted for a stack of levels, by Gauss-Jordan steps; None if some state is trapped."""
+    """The fundamental matrices of a stack of levels, by Gauss-Jordan elimination with GTH pivots.
+
+    Returns None if some state has no exit, or almost none.
+    """
     n, m = exit.shape
     work = np.empty((m, 2 * m + 1, n))
     work[:, :m], work[:, m], work[:, m + 1 :] = rates.transpose(1, 2, 0), exit.T, np.eye(m)[:, :, None]
-    least = max(RARE * exit.max(), TINY)
+    min_pivot = max(RARE * exit.max(), TINY)
     for p in range(m):
         pivot = work[p, p + 1 : m + 1].sum(axis=0)
-        if pivot.min() < least:
+        if pivot.min() < min_pivot:
             return None
         used = slice(p + 1, m + p + 2)
         row = work[p, used] / pivot
@@ -301,7 +324,7 @@ def _stacked_times(rates: Array, exit: Array) -> Array | None:
 
 
 def imbalance(levels: Levels, vectors: Stack) -> float:
-    """The sum over states of |flow in - flow out|, as a share of all the flow."""
+    """The sum over states of |inflow - outflow|, as a fraction of the total probability flow."""
     down, local, up = levels
     if isinstance(local, np.ndarray) and isinstance(vectors, np.ndarray):
         ones = np.ones(vectors.shape[1])

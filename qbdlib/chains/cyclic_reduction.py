@@ -1,14 +1,15 @@
-"""The matrices G and R of a quasi-birth-and-death process.
+"""The matrices G and R of a quasi-birth-and-death process (QBD), by shifted cyclic reduction.
 
 They are the minimal non-negative solutions of
 
     down + local G + up G^2 = 0,        up + R local + R^2 down = 0,
 
-with local - I for local in discrete time. Cyclic reduction (Bini and Meini, 1996) censors every other
-level, again and again, so step k accounts for 2^k levels. The shift (He, Meini and Rhee, 2001) moves the
-known eigenvalue 1 away first, which keeps the steps few as the load nears 1, but it subtracts, and so
-blurs very small entries. A shifted result is therefore kept only if it is right entry by entry; otherwise
-the reduction runs unshifted and free of subtraction.
+with local - I in place of local in discrete time. Each step of cyclic reduction (Bini and Meini, 1996)
+censors every other level, so step k accounts for 2^k levels. The shift technique (He, Meini and Rhee, 2001)
+first moves the known eigenvalue 1 off the unit circle, which keeps the number of steps small as the load
+approaches 1. But the shift subtracts, so very small entries lose their relative accuracy. A shifted result is
+therefore accepted only if it passes a componentwise check. Otherwise the reduction is run without the shift,
+in a subtraction-free form.
 """
 
 import math
@@ -31,17 +32,17 @@ from qbdlib.numerics.gth import GTHFactorization, NoExitError, off_diagonal, sta
 Method = Literal["cyclic", "substitution"]
 _MOST_REDUCTIONS = 200
 _MOST_SUBSTITUTIONS = 100_000
-_ENDLESS_REDUCTIONS = 64  # an excursion over 2^64 levels is as good as an escape
+_ENDLESS_REDUCTIONS = 64  # an excursion over 2^64 levels is treated as never returning
 
 
 def _largest_row_sum(matrix: Array) -> float:
-    """Of the sizes of the entries. On a small matrix LAPACK is several times quicker than NumPy."""
+    """The infinity norm. On a small matrix LAPACK is several times faster than NumPy."""
     dlange: Any = lapack.dlange
     return float(dlange("1", matrix.T))
 
 
 class Drift(NamedTuple):
-    """The phases' stationary law far from the boundary, and the level's mean rates down and up."""
+    """The stationary phase vector `theta` of the repeating levels, and the mean rates down and up."""
 
     theta: Array
     down: float
@@ -53,9 +54,10 @@ class Drift(NamedTuple):
 
 
 class RepeatingBlocks:
-    """The blocks of the repeating levels; `local` holds no diagonal. A level may be a group of `grouped`.
+    """The blocks of a level-independent QBD, with its G and R. The diagonal of `local` is zero.
 
-    `theta` is the one stationary law of the phases, if that is known already.
+    Each level may stand for `grouped` levels of another chain. `theta` is the unique stationary distribution
+    of the phase process, if it is already known.
     """
 
     _theta: Array | None = None
@@ -70,51 +72,52 @@ class RepeatingBlocks:
 
     @cached_property
     def drifts(self) -> list[Drift]:
-        """One for each closed class of the phases."""
+        """The mean drift in each closed class of the phase process."""
         rates = self.down + self.local + self.up
         try:
-            laws = [stationary_vector(rates) if self._theta is None else self._theta]
+            thetas = [stationary_vector(rates) if self._theta is None else self._theta]
         except InvalidModelError:
-            laws = []
+            thetas = []
             for members in closed_classes(rates > 0):
-                laws.append(np.zeros(len(rates)))
-                laws[-1][members] = stationary_vector(rates[np.ix_(members, members)])
-        falls, rises = self.down.sum(axis=1), self.up.sum(axis=1)
-        return [Drift(theta, float(theta @ falls), float(theta @ rises)) for theta in laws]
+                thetas.append(np.zeros(len(rates)))
+                thetas[-1][members] = stationary_vector(rates[np.ix_(members, members)])
+        down_rates, up_rates = self.down.sum(axis=1), self.up.sum(axis=1)
+        return [Drift(theta, float(theta @ down_rates), float(theta @ up_rates)) for theta in thetas]
 
     @property
     def drift(self) -> Drift | None:
-        """None if the phases have several closed classes, each with a drift of its own."""
+        """The mean drift; None if the phase process has several closed classes."""
         return self.drifts[0] if len(self.drifts) == 1 else None
 
     @cached_property
     def _solution(self) -> tuple[Array, GTHFactorization]:
-        """G, and the level censored on not going down."""
+        """G, and the factorization of -U, where U = local + up G."""
         m, drift = len(self.local), self.drift
-        # The G of a large, sparse model has tiny entries, so the shift would be tried in vain.
-        worth_a_try = m <= 32 or np.count_nonzero(self.local) > m * m / 2
-        if drift and drift.down > 0 and worth_a_try and (solution := self._confirmed(drift)):
+        # The G of a large, sparse model has tiny entries, so the shifted result would fail its check.
+        try_shift = m <= 32 or np.count_nonzero(self.local) > m * m / 2
+        if drift and drift.down > 0 and try_shift and (solution := self._confirmed(drift)):
             return solution
         try:
             level = self._unshifted()
-        except NoExitError as trap:
-            raise self._confined(trap) from None
+        except NoExitError as error:
+            raise self._confined(error) from None
         return level.right(self.down), level
 
-    def _confined(self, trap: NoExitError) -> InvalidModelError:
+    def _confined(self, error: NoExitError) -> InvalidModelError:
+        """The error for a phase from which the level can reach only finitely many values."""
         return InvalidModelError(
-            f"from phase {trap.state % self._phases} the level stays within a bounded range for ever, so the "
-            "repeating levels hold endlessly many closed classes; let that phase lead to other levels"
+            f"from phase {error.state % self._phases} the level stays within a bounded range forever, so the "
+            "repeating levels contain infinitely many closed classes; let that phase lead to other levels"
         )
 
     def _confirmed(self, drift: Drift) -> tuple[Array, GTHFactorization] | None:
-        """The shifted solution, if one step free of subtraction gives it back entry by entry."""
+        """The shifted solution, if one subtraction-free fixed-point step reproduces it componentwise."""
         guess = self._shifted(drift)
         if guess is None:
             return None
-        lost = np.maximum(1 - guess.sum(axis=1), 0) * (drift.up > drift.down)
+        defect = np.maximum(1 - guess.sum(axis=1), 0) * (drift.up > drift.down)
         try:
-            level = GTHFactorization(self.local + self.up @ guess, self.down.sum(axis=1) + self.up @ lost)
+            level = GTHFactorization(self.local + self.up @ guess, self.down.sum(axis=1) + self.up @ defect)
         except NoExitError:
             return None
         G = level.right(self.down)
@@ -126,6 +129,7 @@ class RepeatingBlocks:
 
     @property
     def level(self) -> GTHFactorization:
+        """The factorization of -U, where U = local + up G is the censored generator of a level."""
         return self._solution[1]
 
     @cached_property
@@ -137,22 +141,23 @@ class RepeatingBlocks:
         return np.asarray((self.down + self.local + self.up).sum(axis=1))
 
     def _shifted(self, drift: Drift) -> Array | None:
+        """G by shifted cyclic reduction; None if that breaks down or does not converge."""
         m = len(self.local)
-        down, up, minus = self.down, self.up, np.diag(self.outflow) - self.local
+        down, up, minus_local = self.down, self.up, np.diag(self.outflow) - self.local
         shift = np.zeros(m)
         if drift.up <= drift.down:
             shift = drift.theta @ down / drift.down
-            minus -= up.sum(axis=1)[:, None] * shift
+            minus_local -= up.sum(axis=1)[:, None] * shift
             down = down - down.sum(axis=1)[:, None] * shift
         else:
-            minus -= drift.theta @ down
+            minus_local -= drift.theta @ down
             up = up - drift.theta @ up
-        first, bottom = down, minus.copy()
+        first, bottom = down, minus_local.copy()
         for _ in counted(range(40), "reductions"):
             self.steps += 1
-            # An inverse and two products beat a solve here, and the caller checks the result.
-            lu, order, _ = lapack.dgetrf(minus.T)
-            inverse, singular = lapack.dgetri(lu, order, lwork=64 * m, overwrite_lu=True)
+            # An inverse and two products are faster than a solve here, and the caller checks the result.
+            lu, pivots, _ = lapack.dgetrf(minus_local.T)
+            inverse, singular = lapack.dgetri(lu, pivots, lwork=64 * m, overwrite_lu=True)
             if singular:
                 return None
             fall, rise = inverse.T @ down, inverse.T @ up
@@ -161,21 +166,22 @@ class RepeatingBlocks:
                 return None
             returns = up @ fall
             bottom -= returns
-            # The next step would add about size^2, and this step's inverse gets that right to size^3.
+            # The next step would add O(size^2). Reusing this step's inverse for it errs by O(size^3).
             if size**3 < EPS / 16:
                 if size**2 > EPS / 16:
                     bottom -= (up @ rise) @ inverse.T @ (down @ fall)
-                lu, order, singular = lapack.dgetrf(bottom.T)
+                lu, pivots, singular = lapack.dgetrf(bottom.T)
                 return (
-                    None if singular else np.maximum(lapack.dgetrs(lu, order, first, trans=1)[0] + shift, 0)
+                    None if singular else np.maximum(lapack.dgetrs(lu, pivots, first, trans=1)[0] + shift, 0)
                 )
-            minus -= returns
-            minus -= down @ rise
+            minus_local -= returns
+            minus_local -= down @ rise
             down, up = down @ fall, up @ rise
         return None
 
     def _unshifted(self) -> GTHFactorization:
         # Columns of `down` and rows of `up` that are zero stay zero, so they are left out.
+        """The factorization of -U, by subtraction-free cyclic reduction."""
         into = np.flatnonzero(self.down.any(axis=0))
         rising = np.flatnonzero(self.up.any(axis=1))
         down = self.down[:, into]
@@ -186,7 +192,7 @@ class RepeatingBlocks:
         returns = np.zeros((len(rising), width))
         block = np.ix_(rising, into)
         rises = up.sum(axis=1)
-        least_up = EPS * rises
+        negligible_up = EPS * rises
         starts = np.vstack([up, np.eye(len(local))[into]])
         for step in counted(range(_MOST_REDUCTIONS), "reductions"):
             self.steps += 1
@@ -199,10 +205,12 @@ class RepeatingBlocks:
             rises = up.sum(axis=1)
             returns += change
             onwards = fallen[len(fallen) - width :]
-            # A step may add no returns only because they all come from higher up. So the chain must also
-            # have next to no chance left of rising that far, or of falling back from there.
+            # A step may add nothing merely because all remaining returns come from higher levels. So the
+            # probability of rising that far, or of falling back from there, must be negligible too.
             if (change <= EPS * returns + 1e-300).all() and (
-                (rises <= least_up).all() or (onwards.sum(axis=1) <= EPS).all() or step >= _ENDLESS_REDUCTIONS
+                (rises <= negligible_up).all()
+                or (onwards.sum(axis=1) <= EPS).all()
+                or step >= _ENDLESS_REDUCTIONS
             ):
                 exit[rising] += rises
                 local = self.local.copy()
@@ -222,16 +230,16 @@ class RepeatingBlocks:
             raise InvalidModelError(f'method must be "cyclic" or "substitution"; got {method!r}')
         if tolerance is not None:
             raise InvalidModelError(
-                'tolerance is for method="substitution"; cyclic reduction runs to rounding'
+                'tolerance is for method="substitution"; cyclic reduction runs to machine precision'
             )
         return self.R if which == "R" else self.G
 
     def _substitute(self, which: Literal["R", "G"], tolerance: float | None) -> Array:
-        """Neuts's iteration from zero, until a step is at most `tolerance` or is lost in rounding."""
+        """Successive substitution from zero (Neuts), until a step is within `tolerance` or rounding error."""
         try:
             stay = GTHFactorization(self.local, (self.down + self.up).sum(axis=1))
-        except NoExitError as trap:
-            raise self._confined(trap) from None
+        except NoExitError as error:
+            raise self._confined(error) from None
         solve = stay.left if which == "R" else stay.right
         down, up = solve(self.down), solve(self.up)
         X = np.zeros_like(down)
@@ -246,13 +254,13 @@ class RepeatingBlocks:
             if change <= (tolerance or EPS * X.max()):
                 return X
         raise ConvergenceError(
-            f"successive substitution still moved by {change:.1e} after {_MOST_SUBSTITUTIONS:,} steps; "
+            f"successive substitution still changed by {change:.1e} after {_MOST_SUBSTITUTIONS:,} steps; "
             'use method="cyclic"'
         )
 
 
 def as_repeating(down: ArrayLike, local: ArrayLike, up: ArrayLike) -> tuple[RepeatingBlocks, bool]:
-    """The checked blocks, and whether time is discrete, as it is if no diagonal entry is negative."""
+    """The validated blocks, and whether time is discrete, which it is if no diagonal entry is negative."""
     down, local, up = aligned("phase", {"down": down, "local": local, "up": up})
     middle = checks.as_matrix(local, "local")
     lower, upper = checks.as_matrix(down, "down", middle.shape), checks.as_matrix(up, "up", middle.shape)
@@ -270,21 +278,21 @@ def rate_matrix(
     method: Method = "cyclic",
     tolerance: float | None = None,
 ) -> Array:
-    """The rate matrix R of a QBD: in a stable chain, pi[k + 1] = pi[k] R.
+    """The rate matrix R of a QBD: in a positive recurrent chain, pi[k + 1] = pi[k] R.
 
     Parameters
     ----------
     down, local, up : (m, m) array_like
         Blocks of a generator (rows sum to 0) or of a transition matrix (rows sum to 1).
     method : {"cyclic", "substitution"}
-        Shifted cyclic reduction, or successive substitution, which slows down as the load nears 1.
+        Shifted cyclic reduction, or successive substitution, which slows down as the load approaches 1.
     tolerance : float, optional
         For substitution: stop at a step this small in the infinity norm. The error is larger than the step.
 
     Returns
     -------
     (m, m) ndarray
-        The minimal non-negative solution. Its spectral radius is 1 if the chain is not stable.
+        The minimal non-negative solution. Its spectral radius is 1 if the chain is not positive recurrent.
 
     Examples
     --------

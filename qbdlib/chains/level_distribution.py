@@ -1,4 +1,4 @@
-"""The distribution of the level: a head that is listed, and a tail that is summed in closed form."""
+"""The marginal distribution of the level: an explicitly listed head, and a tail summed in closed form."""
 
 import math
 from abc import ABC, abstractmethod
@@ -26,15 +26,17 @@ from qbdlib.numerics.exact_moments import listed_moment, power_sums, shifted_mom
 from qbdlib.numerics.spectral_radius import spectral_radius
 
 End: TypeAlias = float | Callable[[], float]
-"""The highest level that is ever reached, or a way to find it when it is asked for."""
+"""The highest reachable level, or a function that computes it on demand."""
 
-_NEGLIGIBLE = 1e-290
-_SHALLOWEST_CUT = 1e-30
-_CLEAR_OF_CUT = 1e12  # times the probability of a cut chain's top level, which bounds the error of the cut
+_NEGLIGIBLE = 1e-290  # time reversal divides by theta, so phases with less weight are dropped
+_SHALLOWEST_CUT = 1e-30  # a more probable top level cannot be a truncation level
+# The probability of a truncated chain's top level bounds the truncation error. A probability is trusted if it
+# is this many times larger.
+_CLEAR_OF_CUT = 1e12
 
 
 class Tail(Shareable, ABC):
-    """The levels after the head, numbered j = 0, 1, ..., with the vectors `scale` * x_j."""
+    """The levels after the head, numbered j = 0, 1, ... Level j has the probability vector `scale` * x_j."""
 
     length: float = math.inf
     scale = 1.0
@@ -56,7 +58,7 @@ class Tail(Shareable, ABC):
 
     @abstractmethod
     def masses(self, j: Array) -> Array:
-        """Three columns: the sums of the entries of the x up to j, at j, and beyond j."""
+        """Three columns: the total mass of the x_i with i <= j, with i = j and with i > j."""
 
     @abstractmethod
     def moment(self, k: int, about: Fraction | int) -> Fraction:
@@ -74,7 +76,7 @@ class Tail(Shareable, ABC):
         return 0.0
 
     def rate_matrix(self) -> Array | None:
-        """R, if x_(j+1) = x_j R for ever."""
+        """R, if x_(j+1) = x_j R for all j."""
         return None
 
     def transform(self, s: Numbers) -> Numbers | None:
@@ -83,7 +85,7 @@ class Tail(Shareable, ABC):
 
 
 class DistantTail(Tail):
-    """`gap` levels with no probability, and then the rows of `listed`."""
+    """A tail of `gap` levels of probability 0, followed by levels whose vectors are the rows of `listed`."""
 
     def __init__(self, gap: int, listed: Array) -> None:
         self._gap, self._listed = gap, listed
@@ -105,37 +107,40 @@ class DistantTail(Tail):
         return masses
 
     def moment(self, k: int, about: Fraction | int) -> Fraction:
-        places = np.arange(len(self._listed), dtype=np.float64) + float(self._gap - about)
-        return listed_moment(places, self._levels.head, k)
+        offsets = np.arange(len(self._listed), dtype=np.float64) + float(self._gap - about)
+        return listed_moment(offsets, self._levels.head, k)
 
 
 def _found_weights(R: Array) -> Array:
-    """1 (I - R)^-1, by a plain inverse, whose diagonal tells how many digits that costs."""
+    """The column sums of (I - R)^-1, by ordinary inversion. Its diagonal estimates the loss of accuracy."""
     try:
-        visits = np.linalg.inv(np.eye(len(R)) - R)
+        fundamental = np.linalg.inv(np.eye(len(R)) - R)
     except np.linalg.LinAlgError:
-        visits = np.full_like(R, np.inf)
-    error = EPS * float(np.abs(visits.diagonal()).max())
-    if not (error < 0.1 and visits.sum(axis=0).min() > 0.5):
-        raise ConvergenceError("the tail decays so slowly that rounding cannot tell it from an unstable one")
+        fundamental = np.full_like(R, np.inf)
+    error = EPS * float(np.abs(fundamental.diagonal()).max())
+    if not (error < 0.1 and fundamental.sum(axis=0).min() > 0.5):
+        raise ConvergenceError(
+            "the tail decays so slowly that the chain is numerically indistinguishable from an unstable one"
+        )
     if error > 1e-6:
-        message = f"the tail decays so slowly that rounding alone moves results by {error:.0e} of their size"
+        message = f"the tail decays so slowly that rounding alone causes a relative error of {error:.0e}"
         warn(message)
-    return np.asarray(visits.sum(axis=0), dtype=np.float64)
+    return np.asarray(fundamental.sum(axis=0), dtype=np.float64)
 
 
 class GeometricTail(Tail):
-    """x_j = vector R^j.
+    """The matrix-geometric tail x_j = `vector` R^j.
 
-    I - R loses digits as the load nears 1. Given `theta` >= 0 and `leak` = theta (I - R) >= 0, found
-    without that subtraction, R reversed in time with respect to theta is an absorbing chain whose exit
-    probabilities are leak / theta, and every sum over levels keeps its relative accuracy.
+    Forming I - R suffers cancellation as the load approaches 1. To avoid it, the caller gives `theta` >= 0
+    and `deficit` = theta (I - R) >= 0, computed without that subtraction. The time reversal of R with respect
+    to theta is then an absorbing chain with exit probabilities deficit / theta, and every sum over levels
+    keeps its relative accuracy.
 
-    `entered` marks the entries of `vector` that are positive in truth, where it may have underflowed.
+    `entered` marks the entries of `vector` that are positive in exact arithmetic but may have underflowed.
     """
 
     stationary = True
-    """Whether `theta` is the one given; without it, any vector that I - R keeps positive is used."""
+    """Whether `theta` is the caller's. Otherwise it is the column sums of (I - R)^-1."""
     _entered: Marks | None = None
 
     def __init__(
@@ -143,24 +148,24 @@ class GeometricTail(Tail):
         vector: Array,
         R: Array,
         theta: Array | None = None,
-        leak: Array | None = None,
+        deficit: Array | None = None,
         entered: Marks | None = None,
     ) -> None:
         self.R, self._entered = R, entered
-        if theta is None or leak is None or (vector[theta <= _NEGLIGIBLE] > 1e-200 * vector.max()).any():
+        if theta is None or deficit is None or (vector[theta <= _NEGLIGIBLE] > 1e-200 * vector.max()).any():
             R = R * self.visited[:, None]
             self.stationary = False
             theta = _found_weights(R)
-            leak = np.ones(len(R))
+            deficit = np.ones(len(R))
         self.kept = theta > _NEGLIGIBLE
-        self.theta, self.leak = theta[self.kept], leak[self.kept]
+        self.theta, self.leak = theta[self.kept], deficit[self.kept]
         self._chain = AbsorbingChain(self.reverse(R), self.leak / self.theta, discrete=True)
         self._first = vector[self.kept] / self.theta
         self._sum = self._chain.right(self._first)
 
     @cached_property
     def visited(self) -> Marks:
-        """The phases that have any probability, at some level of the tail."""
+        """The phases that have positive probability at some level of the tail."""
         if self._entered is None:
             return np.ones(len(self.R), dtype=bool)
         return reachable(self.R > 0, self._entered)
@@ -169,7 +174,7 @@ class GeometricTail(Tail):
         return self.R
 
     def reverse(self, matrix: Array) -> Array:
-        """The time reversal of `matrix`, on the phases that matter."""
+        """The time reversal of `matrix` with respect to theta, on the phases `kept`."""
         inner = matrix if self.kept.all() else matrix[np.ix_(self.kept, self.kept)]
         return np.ascontiguousarray(inner.T * self.theta / self.theta[:, None])
 
@@ -225,18 +230,18 @@ class GeometricTail(Tail):
         radius = spectral_radius(self.R[np.ix_(self.visited, self.visited)])
         if radius <= 0.9999:
             return radius
-        # The distance to 1 is what matters, and (I - R)^-1 holds it without subtraction.
+        # The distance to 1 is what matters, and (I - R)^-1 gives it without cancellation.
         visited = self.visited[self.kept]
-        visits = self._chain.right(np.eye(len(self.theta)))
-        return 1 - 1 / spectral_radius(visits[np.ix_(visited, visited)])
+        fundamental = self._chain.right(np.eye(len(self.theta)))
+        return 1 - 1 / spectral_radius(fundamental[np.ix_(visited, visited)])
 
 
 class TabulatedDistribution(Discrete):
-    """A count that is read from a table of its `masses`."""
+    """A discrete distribution whose cdf, pmf and survival function come from `masses`."""
 
     @abstractmethod
     def masses(self, k: Array) -> Array:
-        """Three columns: the mass up to, at and beyond each level k."""
+        """Three columns: P(X <= k), P(X = k) and P(X > k)."""
 
     def _cdf(self, x: Array) -> Array:
         below, _, beyond = self.masses(x).T
@@ -250,15 +255,16 @@ class TabulatedDistribution(Discrete):
 
 
 def in_columns(masses: Array, rest: float = 0.0) -> Array:
-    """The mass up to, at and beyond each level, if `rest` lies beyond the last."""
+    """The columns P(X <= k), P(X = k) and P(X > k), from the pmf and the mass `rest` beyond its end."""
     return np.column_stack([np.cumsum(masses), masses, from_the_top(masses)[1:] + rest])
 
 
 class LevelDistribution(TabulatedDistribution):
-    """P(k) is `head[k]`, plus the tail's level k - `start`; by default the tail follows the head.
+    """The distribution with P(k) = `head[k]` plus the mass of the tail's level k - `start`.
 
-    `logs` finds the probabilities that underflow, and the lowest level. Without it, their logarithms are
-    refused, and the lowest level is `lowest`.
+    By default the tail starts where the head ends. `logs` computes the logarithms of probabilities that
+    underflow, and the lowest level of the support. Without it, asking for such a logarithm is an error, and
+    the lowest level is `lowest`.
     """
 
     _highest: End | None = None
@@ -287,7 +293,7 @@ class LevelDistribution(TabulatedDistribution):
 
     @property
     def reach(self) -> float:
-        """The last level that is listed or summed; it is inf if the tail has no end."""
+        """The highest level of the head or the tail; inf if the tail is infinite."""
         return self._largest
 
     def _end(self) -> float:
@@ -303,7 +309,7 @@ class LevelDistribution(TabulatedDistribution):
 
     @cached_property
     def _found_lowest(self) -> int:
-        """The first level up to which there is any mass, by bisection."""
+        """The lowest level with positive probability, by bisection."""
         empty, reached = -1, int(self.median()) + self._dropped
         logs = require_logs(self.logs).up_to(reached)
         while reached - empty > 1:
@@ -316,7 +322,7 @@ class LevelDistribution(TabulatedDistribution):
 
     @property
     def _may_be_cut(self) -> bool:
-        """Release 1.1.0 stored no highest level, so its chain with a negligible top may have gone on."""
+        """Whether the chain may be truncated: a pickle of release 1.1.0 has no highest level."""
         stored = self.logs is None and self._lowest is None
         return stored and self.tail is None and self.head[-1] <= _SHALLOWEST_CUT
 
@@ -327,9 +333,9 @@ class LevelDistribution(TabulatedDistribution):
 
     @property
     def floor(self) -> float:
-        """A probability below this may have lost digits to underflow, or to the cut of an endless chain."""
-        cut = self.tail is None and not callable(self._highest) and self._end() > self._largest
-        return max(FLOOR, _CLEAR_OF_CUT * float(self.head[-1])) if cut or self._may_be_cut else FLOOR
+        """A probability below this may be inaccurate, because of underflow or truncation."""
+        is_truncated = self.tail is None and not callable(self._highest) and self._end() > self._largest
+        return max(FLOOR, _CLEAR_OF_CUT * float(self.head[-1])) if is_truncated or self._may_be_cut else FLOOR
 
     def _floor(self) -> float:
         return self.floor
@@ -340,23 +346,23 @@ class LevelDistribution(TabulatedDistribution):
         logs = levels.masses(part, k)
         if part == "density" and self._dropped and (x == 0).any():
             logs[x == 0] = levels.masses("cdf", k[x == 0])
-        # The level rises one step at a time, so none is skipped between the lowest and the highest.
+        # The chain is skip-free, so every level between the lowest and the highest has positive probability.
         if (lost := logs == -math.inf).any():
             raise ConvergenceError(
-                f"the chance of a step towards level {k[lost][0]:.12g} is itself too small for floating "
-                "point, so no logarithm can be found there; ask for a likelier level"
+                f"a transition probability towards level {k[lost][0]:.12g} is itself too small for floating "
+                "point, so the logarithm cannot be computed there; ask for a more probable level"
             )
         return logs
 
     def shifted(self, c: int) -> "LevelDistribution":
-        """The law of max(X - c, 0), for c up to the start of the tail."""
+        """The distribution of max(X - c, 0), for c up to the start of the tail."""
         head = np.append(self.head[: c + 1].sum(), self.head[c + 1 :])
         start, dropped = self._start - c, self._dropped + c
         return LevelDistribution(head, self.tail, start, self._highest, dropped, self.logs, self._lowest)
 
     @cached_property
     def _table(self) -> Array:
-        """The head's mass up to, at and beyond each level, with a last row for all higher levels."""
+        """The head's mass at or below, at, and above each level, with a last row for all higher levels."""
         return in_columns(np.append(self.head, 0))
 
     def masses(self, k: Array) -> Array:
@@ -388,7 +394,7 @@ class LevelDistribution(TabulatedDistribution):
         return listed + Fraction(self.tail.scale) * self.tail.moment(k, about - self._start)
 
     def mean(self) -> float:
-        """As `moment(1)`, in plain floats: it cannot overflow, and is what most callers want.
+        """The mean level. It equals `moment(1)`, but is computed in floats, since it cannot overflow.
 
         Examples
         --------
@@ -403,10 +409,10 @@ class LevelDistribution(TabulatedDistribution):
         return listed + self.tail.scale * (self._start * self.tail.mass + self.tail.first_moment())
 
     def _quick_facts(self) -> dict[str, float]:
-        return {"mean": self.mean(), "standard deviation": self.std(), "chance of zero": self.pmf(0)}
+        return {"mean": self.mean(), "standard deviation": self.std(), "probability of zero": self.pmf(0)}
 
     def _centre(self) -> Fraction:
-        """The mean, refined: rounding in a mean of 1e20 is far more than the spread."""
+        """The mean, refined once: the rounding error of a mean of 1e20 can exceed the spread."""
         rough = self.exact_moment(1)
         return rough + self.exact_moment(1, about=rough)
 

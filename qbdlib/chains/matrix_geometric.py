@@ -1,4 +1,6 @@
-"""A chain whose levels repeat without end: the boundary by elimination, and the rest by R.
+"""The matrix-geometric stationary distribution of an infinite QBD (Neuts, 1981).
+
+The boundary levels are solved by linear level reduction, and the repeating levels by pi_(k+1) = pi_k R.
 
 References
 ----------
@@ -26,9 +28,10 @@ def solve_infinite(
     end: End | None = None,
     logs: Deferred | None = None,
 ) -> StationaryDistribution:
-    """The top of `levels` has the repeating phases, and goes up by the repeating block.
+    """The stationary distribution of the QBD with boundary `levels` and repeating `blocks`.
 
-    Without `logs`, the solution keeps the blocks, to find the probabilities that underflow.
+    The top boundary level must have the repeating phases, and goes up by `blocks.up`. Without `logs`, the
+    solution keeps the blocks, so that it can compute log-probabilities on demand.
     """
     _require_return(levels, blocks)
     logs = logs or Deferred(
@@ -40,16 +43,16 @@ def solve_infinite(
     vectors = scaled.on_one_scale()
     entered = (scaled.vectors[-1] > 0) @ (R > 0)
     tail = GeometricTail(vectors[-1] @ R, R, *theta_and_leak(blocks), entered)
-    # One check covers all the repeating levels: their balance equations, summed.
+    # The residual of the repeating levels is that of their balance equations, summed over the levels.
     total = tail.total(0)
     inflow = (vectors[-1] + total) @ blocks.up + total @ blocks.local + total @ R @ blocks.down
     outflow = total * blocks.outflow
-    above = float(np.abs(inflow - outflow).sum() / max(outflow.sum(), 1e-280))
-    return StationaryDistribution(vectors, tail, max(imbalance(levels, vectors), above), end, logs)
+    tail_residual = float(np.abs(inflow - outflow).sum() / max(outflow.sum(), 1e-280))
+    return StationaryDistribution(vectors, tail, max(imbalance(levels, vectors), tail_residual), end, logs)
 
 
 def infinite_logs(levels: Levels, blocks: RepeatingBlocks) -> LogLevels:
-    """The same solution in logarithms, for a chain that `solve_infinite` has taken."""
+    """The stationary distribution in logarithms, for a chain that `solve_infinite` has accepted."""
     R = blocks.R
     states = state_weights(levels.with_top(levels.local[-1] + R @ blocks.down)).log()
     vector, scale, positive = last_level(states, len(R))
@@ -58,23 +61,29 @@ def infinite_logs(levels: Levels, blocks: RepeatingBlocks) -> LogLevels:
 
 
 def _require_return(levels: Levels, blocks: RepeatingBlocks) -> None:
-    """Refuse a chain whose closed class climbs into phases that need not come down."""
+    """Raise an error unless the mean drift is negative in every class of phases that the chain reaches."""
     loads = [drift.load for drift in blocks.drifts if drift.load < HIGHEST_LOAD]
     if len(loads) < len(blocks.drifts):
         members = levels.with_top(levels.local[-1] + blocks.up @ blocks.G).graph().closed_class()
         entered = members[-1] @ (blocks.up > 0)
         visited = reachable(blocks.down + blocks.local + blocks.up > 0, entered)
         loads = [drift.load for drift in blocks.drifts if drift.theta[visited].any()]
-    require_stable(max(loads, default=0), "the chain", "that is its mean rate up over its mean rate down")
+    require_stable(
+        max(loads, default=0), "the chain", "that is its mean upward rate divided by its mean downward rate"
+    )
 
 
 def theta_and_leak(blocks: RepeatingBlocks) -> tuple[Array | None, Array | None]:
-    """theta (I - R) is the net drift times the law of G, spread over the time spent in a level."""
+    """The stationary phase vector theta and theta (I - R), computed without forming I - R.
+
+    With g the stationary vector of G, and U = local + up G, theta (I - R) is the net downward drift times g
+    (-U)^-1. Both results are None unless theta and g are unique and the drift is downward.
+    """
     drift = blocks.drift
     if drift is None or drift.load >= HIGHEST_LOAD:
         return None, None
     try:
-        passage = stationary_in_floats(blocks.G)
+        g = stationary_in_floats(blocks.G)
     except NoExitError:
         return None, None
-    return drift.theta, (drift.down - drift.up) * blocks.level.left(passage)
+    return drift.theta, (drift.down - drift.up) * blocks.level.left(g)

@@ -1,13 +1,14 @@
-"""Where a chain that is sure to come down first lands, as the fixed point of an iteration.
+"""Fixed-point iteration for a stochastic G, and the Wiener-Hopf factorization of a reflected random walk.
 
-Among matrices whose rows add up to 1 there is just one solution, so the iteration keeps to those. That
-removes the root that would slow it down near load 1. Phases that change slowly can still do so, and then
-Anderson's acceleration takes over.
+For a recurrent chain, G is the only stochastic solution of its equation, so the iterates are kept stochastic.
+That removes the root that would slow convergence near load 1. Slowly changing phases can still slow it, and
+Anderson acceleration is then applied.
 
-For a walk Q' = max(Q + step, 0), whose steps go any distance either way, `reflected_walk` factorises
-I - A(z) into an ascending and a descending part (Grassmann and Jain, 1989). Each follows from the other by a
-recursion of non-negative terms, and no root of a polynomial is needed. Where the steps are short, or that
-iteration stalls, the descending part comes from a QBD whose levels are groups, as in `skip_free`.
+`reflected_walk` solves the Markov-modulated Lindley recursion Q' = max(Q + step, 0), whose steps may have any
+size in either direction. It factorizes I - A(z) into an ascending and a descending ladder factor (Grassmann
+and Jain, 1989). Each factor follows from the other by a recursion of non-negative terms, so no polynomial
+roots are needed. If the steps are short, or if the iteration stalls, the descending factor is computed by
+grouping levels into a QBD, as in `mg1_gm1`.
 
 References
 ----------
@@ -33,39 +34,42 @@ from qbdlib.numerics.gth import GTHFactorization, stationary_vector
 _PLAIN_STEPS = 24
 _MOST_STEPS = 1500
 _RESTART = 60
-_SMALL = 1e-7  # an entry below this is judged by its absolute change
-_SETTLED, _NOISE = 1e-14, 1e-11
-_PATIENCE = 12
-_RARE_STEP = 1e-20
-_SMALL_GROUP = 120  # states
+_SMALL = 1e-7  # a smaller entry is judged by its absolute change
+_SETTLED = 1e-14  # a relative change close to rounding error
+_NOISE = 1e-11  # a change this small is accepted once it has stopped decreasing
+_PATIENCE = 12  # steps without improvement that count as stagnation
+_RARE_STEP = 1e-20  # less probable steps do not affect G
+_SMALL_GROUP = 120  # up to this size, grouping levels into a QBD is preferred to iteration
 
 
 def landing(improve: Callable[[Array], Array], X: Array) -> Array:
-    """The fixed point of `improve`, among stacks of blocks whose sum is stochastic."""
-    best, least, since = X, math.inf, 0
+    """The fixed point of `improve`, among stacks of blocks whose sum is a stochastic matrix."""
+    best, best_change, stalled = X, math.inf, 0
     anderson = None
     for step in counted(range(_MOST_STEPS), "iterations"):
-        better = improve(X)
-        change = float((np.abs(better - X) / (better + _SMALL)).max())
-        since += 1
-        if change < least:
-            best, least, since = better, change, 0
-        if least <= _SETTLED or (least <= _NOISE and since >= _PATIENCE):
+        improved = improve(X)
+        change = float((np.abs(improved - X) / (improved + _SMALL)).max())
+        stalled += 1
+        if change < best_change:
+            best, best_change, stalled = improved, change, 0
+        if best_change <= _SETTLED or (best_change <= _NOISE and stalled >= _PATIENCE):
             return best
         if step % _RESTART == _PLAIN_STEPS:
-            anderson = Anderson(1 / (better.ravel() + _SMALL))
+            anderson = Anderson(1 / (improved.ravel() + _SMALL))
         if anderson is not None:
-            bolder = np.maximum(anderson.next(X.ravel(), better.ravel()).reshape(X.shape), better / 16)
-            better = bolder / bolder.sum(axis=(0, 2))[:, None]
-        X = better
+            accelerated = np.maximum(
+                anderson.next(X.ravel(), improved.ravel()).reshape(X.shape), improved / 16
+            )
+            improved = accelerated / accelerated.sum(axis=(0, 2))[:, None]
+        X = improved
     raise ConvergenceError(
-        f"the matrix G did not settle in {_MOST_STEPS:,} steps, and still moves by {least:.0e}; the arrivals "
-        "change phase too slowly, so solve each phase as a queue of its own"
+        f"the matrix G did not converge in {_MOST_STEPS:,} steps, and still changes by {best_change:.0e}; "
+        "the arrivals change phase too slowly, so solve each phase as a separate queue"
     )
 
 
 class Walk(NamedTuple):
-    """The stationary law is `zero` (I - R(z))^-1, where `kernel[j - 1]` is R_j."""
+    """The stationary distribution has generating function `zero` (I - R(z))^-1; `kernel[j - 1]` is R_j."""
 
     zero: Array
     kernel: Array
@@ -76,19 +80,21 @@ def _turned(blocks: Array) -> Array:
     return blocks.swapaxes(1, 2)
 
 
-def reflected_walk(steps: Array, fall: int, theta: Array, drift: float, G: Array | None = None) -> Walk:
-    """`steps[k]` moves k - `fall` levels up, theta is the stationary phase, and the mean step is -`drift`.
+def reflected_walk(steps: Array, max_fall: int, theta: Array, drift: float, G: Array | None = None) -> Walk:
+    """The stationary distribution of a Markov-modulated random walk reflected at 0.
 
-    `G[k - 1]` is the chance of first landing k levels down, if that is known.
+    `steps[k]` is the block for a step of k - `max_fall` levels. `theta` is the stationary phase vector, and
+    the mean step is -`drift`. `G`, if known, is the descending ladder height distribution: `G[k - 1]` holds
+    the probabilities that the first passage below the starting level ends k levels below it.
     """
     m = steps.shape[1]
-    steps = np.concatenate([steps, np.zeros((max(fall + 2 - len(steps), 0), m, m))])
+    steps = np.concatenate([steps, np.zeros((max(max_fall + 2 - len(steps), 0), m, m))])
     likely = np.flatnonzero(steps.max(axis=(1, 2)) > _RARE_STEP)
-    falls = steps[likely[0] : fall]  # the longest first
-    rises = steps[fall : max(likely[-1] + 1, fall + 2)][::-1]
+    falls = steps[likely[0] : max_fall]  # the longest first
+    rises = steps[max_fall : max(likely[-1] + 1, max_fall + 2)][::-1]
 
     def first_passages(G: Array, rises: Array) -> tuple[Array, Array]:
-        """From G[k - 1], which lands k levels down: the first returns at or above the start, and below it."""
+        """Given G, the blocks that lead to each level at or above the start, and to each level below it."""
         above = recur(rises, G)[::-1]
         leaving = np.maximum(1 - above[0].sum(axis=1), falls.sum(axis=(0, 2)))
         kernel = (
@@ -109,14 +115,14 @@ def reflected_walk(steps: Array, fall: int, theta: Array, drift: float, G: Array
             G = landing(improve, np.full((len(falls), m, m), 1 / m / len(falls)))
     if G is None:
         G = landings_by_groups(np.concatenate([falls, rises[::-1]]), len(falls))
-    above, below = first_passages(G, steps[fall:][::-1])  # now with the rare rises, which make the far tail
+    above, below = first_passages(G, steps[max_fall:][::-1])  # the rare upward steps determine the far tail
     kernel = (
         GTHFactorization(above[0], below.sum(axis=(0, 2))).left(above[1:].reshape(-1, m)).reshape(-1, m, m)
     )
     zero = stationary_vector(above[0] + below.sum(axis=0))
     overshoot = np.arange(1, len(below) + 1) @ below.sum(axis=2) @ zero
-    zero *= drift / overshoot  # the floor at 0 makes up for the drift
-    # The phases' shares add up, theta R(1) + zero = theta. The tail is as sensitive to this as it is long.
-    misses = theta - zero - theta @ kernel.sum(axis=0)
-    kernel *= 1 + np.divide(misses, theta - zero - misses, out=np.zeros(m), where=zero < theta / 2)
-    return Walk(zero, kernel, float(np.abs(misses).sum()))
+    zero *= drift / overshoot  # in steady state, reflection at 0 cancels the drift
+    # Enforce the phase marginal, theta R(1) + zero = theta. The longer the tail, the more it depends on this.
+    defect = theta - zero - theta @ kernel.sum(axis=0)
+    kernel *= 1 + np.divide(defect, theta - zero - defect, out=np.zeros(m), where=zero < theta / 2)
+    return Walk(zero, kernel, float(np.abs(defect).sum()))

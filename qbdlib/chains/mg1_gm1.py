@@ -1,13 +1,15 @@
-"""Chains that move at most one level in one direction: of GI/M/1 type (up) and of M/G/1 type (down).
+"""The matrix G of an M/G/1-type chain and R of a GI/M/1-type chain, by cyclic reduction or iteration.
 
-Grouping as many levels as the longest jump makes either a QBD, which cyclic reduction solves at any load.
-Where that QBD would be large, the matrix comes from a fixed point instead:
+An M/G/1-type chain is skip-free downwards, and a GI/M/1-type chain is skip-free upwards. Grouping as many
+levels as the longest jump turns either into a QBD, which cyclic reduction solves at any load. If that QBD
+would be large, the U-based fixed-point iteration is used instead:
 
     R = A_0 (I - sum R^(k-1) A_k)^-1,        G = (I - sum A_k G^(k-1))^-1 A_0.
 
-The diagonal of the inverted matrix is rebuilt from the flow downwards, which removes the root 1, so a load
-near 1 does not slow the iteration down. That flow is known if the chain is sure to come down. If it is not,
-the chain reversed in time is, and that turns R into G and G into R (Ramaswami, 1990).
+As in the GTH algorithm, the diagonal of the inverted matrix is rebuilt from its exit rates, here the downward
+flow. That removes the root 1, so a load near 1 does not slow convergence. The downward flow is known if the
+chain is recurrent. If it is transient, its time-reversed dual is recurrent, and the duality exchanges R and G
+(Ramaswami, 1990).
 
 References
 ----------
@@ -32,11 +34,11 @@ from qbdlib.chains.cyclic_reduction import RepeatingBlocks
 from qbdlib.distributions.panels import from_the_top
 from qbdlib.numerics.gth import RARE, GTHFactorization, NoExitError, off_diagonal, stationary_in_floats
 
-_SMALL = 200
+_SMALL = 200  # up to this size, grouping levels into a QBD is preferred to iteration
 _MOST_ITERATIONS = 3000
-_SLOW_ITERATIONS = 200
-_LOST_IN_ROUNDING = 1e-40
-_LOG_UNDERFLOW = -745.0
+_SLOW_ITERATIONS = 200  # to bring the starting point close to the minimal solution
+_LOST_IN_ROUNDING = 1e-40  # a rate or entry of this relative size does not affect the result
+_LOG_UNDERFLOW = -745.0  # the logarithm of the smallest positive float
 
 
 def _as_blocks(blocks: Sequence[ArrayLike]) -> Array:
@@ -48,22 +50,22 @@ def _as_blocks(blocks: Sequence[ArrayLike]) -> Array:
 
 
 def _at_least(A: Array) -> Array:
-    """Row k is each phase's rate of moving by A_k or a later block; a last row holds zeros."""
+    """Row k holds each phase's total rate in A_k and all later blocks. A final row of zeros is appended."""
     return from_the_top(A.sum(axis=2))
 
 
-def _grouped(A: Array, which: Literal["R", "G"], still: int = 1) -> RepeatingBlocks:
-    """The QBD whose levels are groups, where A_k moves k - `still` levels up (for G) or down (for R)."""
-    n, m = max(len(A) - 1 - still, still), A.shape[1]
+def _grouped(A: Array, which: Literal["R", "G"], local_index: int = 1) -> RepeatingBlocks:
+    """The QBD obtained by grouping levels, where A_k jumps k - `local_index` levels up (G) or down (R)."""
+    n, m = max(len(A) - 1 - local_index, local_index), A.shape[1]
     checks.require_memory(
         160 * (n * m) ** 2, f"a chain with jumps of {n} levels of {m} phases", "use fewer blocks"
     )
     padded = np.concatenate([A, np.zeros((1, m, m))])
-    place = np.arange(n)
+    position = np.arange(n)
 
     def to_group(step: int) -> Array:
         """The blocks from each of n levels to each of the n that lie `step` groups further on."""
-        k = still + step * n + place - place[:, None]
+        k = local_index + step * n + position - position[:, None]
         blocks = padded[np.where((k >= 0) & (k < len(A)), k, -1)]
         return blocks.swapaxes(1, 2).reshape(n * m, -1)
 
@@ -111,34 +113,38 @@ def gm1_rate_matrix(blocks: Sequence[ArrayLike]) -> Array:
 
 
 def solve_blocks(A: Array, which: Literal["R", "G"]) -> Array:
-    """From non-negative blocks that need no check; the diagonal of A_1 is ignored."""
-    onwards = _at_least(A)[2:]
-    long_jumps = int((onwards > _LOST_IN_ROUNDING * onwards[:1]).any(axis=1).sum())
-    A = A[: 2 + long_jumps]  # rarer ones change no digit
+    """R or G, from non-negative blocks that have already been validated. The diagonal of A_1 is ignored."""
+    tail_rates = _at_least(A)[2:]
+    long_jumps = int((tail_rates > _LOST_IN_ROUNDING * tail_rates[:1]).any(axis=1).sum())
+    A = A[: 2 + long_jumps]  # rarer jumps do not affect the result
     m = A.shape[1]
     if (len(A) - 2) * m > _SMALL and (found := _by_iteration(A, which)) is not None:
         return found
     return _grouped(A, which).solve(which, "cyclic")[:m, -m:].copy()
 
 
-def landings_by_groups(steps: Array, fall: int) -> Array:
-    """Block k is for first landing k + 1 levels lower, where `steps[k]` moves k - `fall` levels up."""
+def landings_by_groups(steps: Array, max_fall: int) -> Array:
+    """The descending ladder height distribution of a random walk, by grouping its levels into a QBD.
+
+    `steps[k]` is the block for a step of k - `max_fall` levels. Block k of the result holds the probabilities
+    that the first passage below the starting level ends k + 1 levels below it.
+    """
     m = steps.shape[1]
-    from_lowest = _grouped(steps, "G", still=fall).G[:m]
-    return from_lowest.reshape(m, -1, m).swapaxes(0, 1)[::-1][:fall]
+    from_lowest = _grouped(steps, "G", local_index=max_fall).G[:m]
+    return from_lowest.reshape(m, -1, m).swapaxes(0, 1)[::-1][:max_fall]
 
 
 def _by_iteration(A: Array, which: Literal["R", "G"]) -> Array | None:
-    """None if the phases have several closed classes or the iteration stalls."""
+    """R or G by fixed-point iteration; None if the phases have several closed classes or it stalls."""
     try:
         theta = stationary_in_floats(A.sum(axis=0))
     except NoExitError:
         return None
     single_steps = theta @ A[0].sum(axis=1)
     long_steps = theta @ _at_least(A)[2:].sum(axis=0)
-    coming_down = "G" if single_steps >= long_steps else "R"
-    iterate = _iterate_g if coming_down == "G" else _iterate_r
-    if which == coming_down:
+    direct = "G" if single_steps >= long_steps else "R"
+    iterate = _iterate_g if direct == "G" else _iterate_r
+    if which == direct:
         return iterate(A, theta)
     if theta.min() < RARE:
         return None
@@ -151,7 +157,7 @@ def _by_iteration(A: Array, which: Literal["R", "G"]) -> Array | None:
 
 
 def _polynomial(X: Array, terms: Array) -> Array:
-    """The sum of X^k terms[k], with the terms taken in pairs, all at once."""
+    """The sum of X^k terms[k], by Estrin's scheme."""
     if 0 < (size := np.abs(X).sum(axis=1).max()) < 1:  # the higher powers underflow
         terms = terms[: 1 + int(_LOG_UNDERFLOW / np.log(size))]
     while len(terms) > 1:
@@ -162,11 +168,11 @@ def _polynomial(X: Array, terms: Array) -> Array:
 
 
 def _iterate_g(A: Array, theta: Array) -> Array | None:
-    transposed, falls = A[1:].swapaxes(1, 2), A[0].sum(axis=1)
+    transposed, down_rates = A[1:].swapaxes(1, 2), A[0].sum(axis=1)
 
     def improve(G: Array) -> Array:
         censored = _polynomial(G.T, transposed).T
-        return GTHFactorization(censored, falls).right(A[0])
+        return GTHFactorization(censored, down_rates).right(A[0])
 
     return _fixed_point(improve, np.eye(len(theta)))
 
@@ -176,44 +182,51 @@ def _iterate_r(A: Array, theta: Array) -> Array | None:
     recurrent = theta > RARE
 
     def improve(R: Array) -> Array:
-        # The solution has theta R <= theta. A guess beyond that is drawn back, or its powers might overflow.
+        # The solution has theta R <= theta. A larger iterate is scaled down, or its powers may overflow.
         excess = ((theta @ R)[recurrent] / theta[recurrent]).max()
         total = _polynomial(R / max(excess, 1), terms)
         return GTHFactorization(total[:, :-1], total[:, -1]).left(A[0])
 
     def from_below(R: Array) -> Array:
-        """With the diagonal as it is, the iteration is slow, but it cannot overshoot."""
-        leaving = np.diag(A.sum(axis=(0, 2)))
-        return np.asarray(np.linalg.solve((leaving - _polynomial(R, A[1:])).T, A[0].T).T)
+        """One step with the original diagonal. This iteration is slow, but it increases monotonically."""
+        outflow = np.diag(A.sum(axis=(0, 2)))
+        return np.asarray(np.linalg.solve((outflow - _polynomial(R, A[1:])).T, A[0].T).T)
 
-    def is_false(R: Array | None) -> bool:
+    def is_spurious(R: Array | None) -> bool:
         return R is not None and not (theta @ R <= theta * (1 + 1e-13))[recurrent].all()
 
     start = np.zeros_like(A[0])
     R = _fixed_point(improve, start)
-    if is_false(R):  # very long falls can lead to a false solution, unless the start is near
+    if is_spurious(R):  # with very long downward jumps, a distant start can lead to a spurious solution
         for _ in range(_SLOW_ITERATIONS):
             start = np.maximum(from_below(start), 0)
         R = _fixed_point(improve, start)
-    return None if is_false(R) else R
+    return None if is_spurious(R) else R
 
 
 def _fixed_point(improve: Callable[[Array], Array], X: Array) -> Array | None:
-    """Steps that overshoot are shortened by the secant rule (Irons and Tuck, 1969)."""
-    share, last_step = 1.0, None
+    """The fixed point of `improve` from X, or None on failure.
+
+    Steps that overshoot are shortened by the secant rule of Irons and Tuck (1969).
+    """
+    relaxation, last_step = 1.0, None
     with np.errstate(over="ignore", invalid="ignore"):
         for _ in counted(range(_MOST_ITERATIONS), "iterations"):
             try:
-                better = improve(X)
+                improved = improve(X)
             except NoExitError:
                 return None
-            step = better - X
-            if (np.abs(step) <= 1e-14 * better + _LOST_IN_ROUNDING * better.max()).all():
-                return better
+            step = improved - X
+            if (np.abs(step) <= 1e-14 * improved + _LOST_IN_ROUNDING * improved.max()).all():
+                return improved
             if last_step is not None:
-                turn = last_step - step
-                progress = float(np.vdot(last_step, turn))
-                share = min(share * progress / float(np.vdot(turn, turn)), 1.0) if progress > 0 else 1.0
-            X = (1 - share) * X + share * better
+                step_change = last_step - step
+                progress = float(np.vdot(last_step, step_change))
+                relaxation = (
+                    min(relaxation * progress / float(np.vdot(step_change, step_change)), 1.0)
+                    if progress > 0
+                    else 1.0
+                )
+            X = (1 - relaxation) * X + relaxation * improved
             last_step = step
     return None

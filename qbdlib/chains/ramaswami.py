@@ -1,10 +1,11 @@
-"""Power series whose coefficients are matrices: block n of an array is the coefficient of z^n.
+"""Ramaswami's recursion for M/G/1-type chains, and arithmetic on matrix power series.
 
-A chain whose jumps do not depend on its level has, level by level,
+A series is an array whose block n is the coefficient of z^n. If a chain's jumps do not depend on its level,
+its stationary vectors satisfy Ramaswami's recursion
 
     x_n = s_n + sum over j >= 1 of x_(n-j) R_j.
 
-That is Ramaswami's recursion, and in generating functions it is the division x(z) = s(z) (I - R(z))^-1.
+In terms of generating functions, this is the division x(z) = s(z) (I - R(z))^-1.
 
 References
 ----------
@@ -22,14 +23,18 @@ from qbdlib._progress import counted
 from qbdlib.errors import ModelTooLargeError
 from qbdlib.numerics.spectral_radius import spectral_radius
 
-_SHORT_KERNEL, _LARGEST_BAND = 2000, 4e6  # entries; up to here one banded solve is quicker than a loop
-_MOST_PRODUCTS = 2e11  # a minute or two
+# Up to these numbers of entries, one banded solve is faster than a loop.
+_SHORT_KERNEL, _LARGEST_BAND = 2000, 4e6
+_MOST_PRODUCTS = 2e11  # a minute or two of work
 _ENTRIES_AT_ONCE = 2**16
 _MOST_LEVELS = 2e7
 
 
 def convolve(left: Array, right: Array, length: int | None = None) -> Array:
-    """The product of two series, or its first `length` blocks; each is a window on `left` times `right`."""
+    """The product of two series, or its first `length` blocks.
+
+    Each block is one matrix product, of a sliding window of `left` with the reversed blocks of `right`.
+    """
     length = len(left) + len(right) - 1 if length is None else length
     left, right = left[:length], right[:length]
     (rows, m), span = left.shape[1:], len(right)
@@ -38,15 +43,15 @@ def convolve(left: Array, right: Array, length: int | None = None) -> Array:
     windows = np.ndarray((length, rows, span * m), np.float64, padded, 0, (8 * m, padded.strides[0], 8))
     oldest_first = right[::-1].reshape(span * m, -1)
     product = np.empty((length * rows, right.shape[2]))
-    some = max(_ENTRIES_AT_ONCE // windows[0].size, 1)
-    for first in range(0, length, some):
-        copied = np.ascontiguousarray(windows[first : first + some]).reshape(-1, span * m)
-        product[first * rows : (first + some) * rows] = copied @ oldest_first
+    batch = max(_ENTRIES_AT_ONCE // windows[0].size, 1)
+    for first in range(0, length, batch):
+        copied = np.ascontiguousarray(windows[first : first + batch]).reshape(-1, span * m)
+        product[first * rows : (first + batch) * rows] = copied @ oldest_first
     return product.reshape(length, rows, -1)
 
 
 def toeplitz(series: Array, length: int) -> Array:
-    """The block upper triangular matrix that multiplies the first `length` blocks of a row by the series."""
+    """The upper triangular block Toeplitz matrix that multiplies a row of `length` blocks by the series."""
     padded = np.concatenate([series, np.zeros((1, *series.shape[1:]))])
     lags = np.arange(length) - np.arange(length)[:, None]
     lags[(lags < 0) | (lags >= len(series))] = len(series)
@@ -54,7 +59,7 @@ def toeplitz(series: Array, length: int) -> Array:
 
 
 def _band(kernel: Array, length: int) -> Array:
-    """The recursion as a triangular system, in LAPACK's storage: each column from its diagonal down."""
+    """The recursion as a lower triangular system, in LAPACK's band storage."""
     m = kernel.shape[1]
     width = (len(kernel) + 1) * m
     rows = np.zeros((m, width + m))
@@ -72,7 +77,7 @@ def recur(source: Array, kernel: Array, length: int | None = None) -> Array:
     kernel = kernel[: length - 1]
     if length > _MOST_LEVELS or length * rows * kernel.size > _MOST_PRODUCTS:
         raise ModelTooLargeError(
-            f"this value needs {length:,} levels one by one, each from {len(kernel):,} lower ones; ask for a "
+            f"this value needs {length:,} levels of a recursion with {len(kernel):,} terms each; ask for a "
             "nearer value, a moment, or the distribution of a time"
         )
     x = np.zeros((rows, length * m))
@@ -89,21 +94,21 @@ def recur(source: Array, kernel: Array, length: int | None = None) -> Array:
 
 
 def capped(series: Array, length: int) -> Array:
-    """The last of `length` blocks takes in all the later ones."""
+    """The series shortened to `length` blocks, with all later blocks added to the last."""
     if len(series) <= length:
         return series
     return np.concatenate([series[: length - 1], series[length - 1 :].sum(axis=0, keepdims=True)])
 
 
 def come_down(blocks: Array, G: Array) -> Array:
-    """Block n is the sum over k >= n of blocks[k] G^(k - n): a jump to n or beyond, followed down to n."""
+    """Block n is the sum over k >= n of blocks[k] G^(k - n): a jump to k, then first passage down to n."""
     return recur(blocks[::-1], G[None])[::-1]
 
 
 def about_one(series: Array, order: int, first: int = 0) -> Array:
     """The Taylor coefficients at z = 1, up to `order`, of the series times z^`first`.
 
-    Those of a generating function are its binomial moments, E C(X, k).
+    For a probability generating function these are the binomial moments E[C(X, k)].
     """
     powers = first + np.arange(len(series), dtype=np.float64)
     binomials = np.ones((order + 1, len(series)))
@@ -113,7 +118,7 @@ def about_one(series: Array, order: int, first: int = 0) -> Array:
 
 
 def composed(series: Array, inner: Array) -> Array:
-    """The series at z = `inner`, which is a series of numbers; to the length of that, by Horner's rule."""
+    """The composition with the scalar series `inner`, truncated to its length, by Horner's rule."""
     times_inner = toeplitz(inner[:, None, None], len(inner)).T
     total = np.zeros((len(inner), series[0].size))
     for block in series[::-1]:
@@ -124,20 +129,25 @@ def composed(series: Array, inner: Array) -> Array:
 
 def divide(numerator: Array, kernel: Array) -> Array:
     """numerator (I - kernel)^-1, for series whose constant terms need not be 0."""
-    visits = np.linalg.inv(np.eye(kernel.shape[1]) - kernel[0])
-    return recur(numerator @ visits, kernel[1:] @ visits, len(kernel))
+    fundamental = np.linalg.inv(np.eye(kernel.shape[1]) - kernel[0])
+    return recur(numerator @ fundamental, kernel[1:] @ fundamental, len(kernel))
 
 
 def raw_moment(binomial_moments: Array) -> float:
-    """E X^k from E C(X, j), as x^k is the sum of C(x, j) times the number of maps of k things onto j."""
-    onto = np.ones(1)
+    """E[X^k] from the binomial moments E[C(X, j)], j = 0, ..., k.
+
+    x^k is the sum over j of j! S(k, j) C(x, j), where S(k, j) is a Stirling number of the second kind.
+    """
+    surjections = np.ones(1)
     for _ in binomial_moments[1:]:
-        onto = np.arange(len(onto) + 1) * (np.append(onto, 0) + np.append(0, onto))
-    return float(onto @ binomial_moments)
+        surjections = np.arange(len(surjections) + 1) * (
+            np.append(surjections, 0) + np.append(0, surjections)
+        )
+    return float(surjections @ binomial_moments)
 
 
 def decay_rate(kernel: Array) -> float:
-    """The rate at which the x_n of `recur` fall in the end: 1 / z, where R(z) has the spectral radius 1."""
+    """The decay rate of the x_n of `ramaswami_recursion`: 1 / z, where R(z) has spectral radius 1."""
     from scipy.optimize import brentq
 
     sizes = kernel.max(axis=(1, 2))

@@ -1,4 +1,4 @@
-"""The stationary distribution of a chain of levels, and the checks that every one must pass."""
+"""The stationary distribution of a level-structured chain, and the check of its residual."""
 
 from functools import cached_property, partial
 
@@ -14,11 +14,15 @@ from qbdlib.errors import ConvergenceError, InvalidModelError, warn
 
 
 def judge_residual(residual: float, good: float = 1e-10) -> float:
-    """Pass a good residual, warn of a poor one and refuse a bad one."""
+    """Return the residual, with a warning if it exceeds `good` and an error if it is far too large."""
     if not residual < 1e-5:
-        raise ConvergenceError(f"the solution misses the balance equations by a relative {residual:.1e}")
+        raise ConvergenceError(
+            f"the solution fails the balance equations: their relative residual is {residual:.1e}"
+        )
     if residual > good:
-        message = f"the solution meets the balance equations only to a relative {residual:.1e}"
+        message = (
+            f"the solution satisfies the balance equations only to a relative residual of {residual:.1e}"
+        )
         warn(message)
     return residual
 
@@ -31,7 +35,7 @@ class StationaryDistribution(Public):
     levels
         The discrete distribution of the level.
     residual : float
-        The imbalance of the flows, as a share of their sum.
+        The residual of the balance equations, relative to the total probability flow.
 
     Examples
     --------
@@ -83,7 +87,7 @@ class StationaryDistribution(Public):
         return self._scale * self._tail.vector(k - len(self._head))
 
     def rows(self, low: int, high: int) -> Array:
-        """The vectors of the levels from `low` up to but not including `high`, which have the same phases.
+        """The vectors of levels `low` to `high` - 1, one per row. These levels must have the same phases.
 
         Examples
         --------
@@ -99,7 +103,9 @@ class StationaryDistribution(Public):
         return self._scale * rows
 
     def between(self, low: int, high: int | None) -> Array:
-        """The sum of those vectors; `high` is within the head, the top level, or None for no end.
+        """The sum of the vectors of levels `low` to `high` - 1.
+
+        `high` must be one of the explicitly listed levels, the top level, or None for no upper limit.
 
         Examples
         --------
@@ -118,7 +124,7 @@ class StationaryDistribution(Public):
     @property
     @watched("finding the decay rate")
     def decay_rate(self) -> float:
-        """The rate at which P(level = k) falls in the end: the spectral radius of R, or 0 if finite.
+        """The asymptotic decay rate of P(level = k): the spectral radius of R, or 0 for a finite chain.
 
         Examples
         --------
@@ -152,7 +158,10 @@ class StationaryDistribution(Public):
 def solve_finite(
     levels: Levels, end: End | None = None, logs: Deferred | None = None
 ) -> StationaryDistribution:
-    """Without `logs`, the solution keeps the blocks, to find the probabilities that underflow."""
+    """The stationary distribution of a finite QBD, by linear level reduction.
+
+    Without `logs`, the solution keeps the blocks, so that it can compute log-probabilities on demand.
+    """
     vectors = eliminate(levels).on_one_scale()
     logs = logs or Deferred(partial(finite_logs, levels))
     return StationaryDistribution(vectors, None, imbalance(levels, vectors), end, logs)

@@ -1,10 +1,9 @@
-"""The distribution of a count whose probabilities are a `CountTable`.
+"""A queue-length distribution whose probabilities come from a recursion and are tabulated on demand.
 
-A count whose probabilities come one by one from a recursion, and are listed as far as they are asked for.
-
-Its moments are closed forms, and do not depend on the list. A large tail is what the list leaves of 1. For a
-small one the list goes four times as far, and the tail is summed from the top. Once the probabilities fall at
-the known decay rate, they go on as a geometric sequence, so a load near 1 needs no long list.
+Where the moments have closed forms, they do not depend on the table. A large tail probability is 1 minus the
+tabulated mass. For a small one, the table is extended four times as far and summed from its end. Once the
+probabilities decay at the known asymptotic rate, they are extrapolated geometrically, so a load near 1 does
+not need a long table.
 """
 
 import math
@@ -26,15 +25,15 @@ from qbdlib.distributions.expectation import FLOOR
 from qbdlib.distributions.mixed import HeavyTailed
 
 _FIRST_LEVELS = 64
-_BY_DOUBLING = 4096  # levels; a heavy tail that has not underflowed by here is listed in one go
-_LARGE_TAIL = 1e-5
-_LARGE_REST = 1e-9
-_ROUNDING = 1e-13
-_STEADY = 1e-11
+_BY_DOUBLING = 4096  # a heavy tail that has not underflowed by here is tabulated in one pass
+_LARGE_TAIL = 1e-5  # a larger tail probability is accurate as 1 minus the tabulated mass
+_LARGE_REST = 1e-9  # a smaller mass beyond the table is estimated by extrapolation
+_ROUNDING = 1e-13  # bounds the rounding error in the tabulated mass
+_STEADY = 1e-11  # successive ratios that agree this closely indicate a geometric tail
 
 
 class _Table(NamedTuple):
-    """`columns` has the mass up to, at and beyond each level. If known, the later ones fall by `ratio`."""
+    """The level vectors, their cdf, pmf and sf `columns`, and the geometric `ratio` beyond them, if known."""
 
     vectors: Stack
     columns: Array
@@ -46,22 +45,26 @@ def _masses(vectors: Stack) -> Array:
 
 
 def _to_come(earlier: float, later: float) -> float:
-    """The rest of the geometric series that has these two terms."""
+    """The remainder of the geometric series after these two consecutive terms."""
     return later * (later / (earlier - later)) if later < earlier else math.inf
 
 
 def no_decay() -> float:
-    """The decay rate of a line that ends, or that falls faster than geometrically."""
+    """The decay rate of a distribution with finite support, or with a lighter than geometric tail."""
     return 0.0
 
 
 class CountTable(Shareable):
-    """`vectors(top)` gives the levels below `top`, or until they underflow. The line is above `first`."""
+    """Level probabilities that are tabulated on demand.
+
+    `vectors(top)` gives the vectors of the levels below `top`, and may stop early where they underflow. The
+    levels above `first` are those in which customers are waiting.
+    """
 
     end = math.inf
-    """The highest level that is ever reached."""
+    """The highest reachable level."""
     floor = FLOOR
-    """A smaller probability may have lost digits to underflow, or to a cut."""
+    """A smaller probability may be inaccurate, because of underflow or truncation."""
 
     def __init__(self, vectors: Callable[[int], Stack], first: int, decay_rate: Callable[[], float]) -> None:
         self._vectors, self.first, self._decay_rate = vectors, first, decay_rate
@@ -69,7 +72,7 @@ class CountTable(Shareable):
 
     @classmethod
     def finite(cls, vectors: Stack, first: int, end: float, floor: float = 0.0) -> "CountTable":
-        """Of these levels alone."""
+        """A table of these levels only."""
         self = cls(np.zeros, first, no_decay)
         self.end, self.floor = end, max(floor, FLOOR)
         self._table = _Table(vectors, in_columns(_masses(vectors)), 0.0)
@@ -82,8 +85,9 @@ class CountTable(Shareable):
     def decay_rate(self) -> float:
         return self._decay
 
-    def _ratio(self, line: Array, total: float) -> float | None:
-        later = line[len(line) // 2 :]
+    def _ratio(self, queue_masses: Array, total: float) -> float | None:
+        """The ratio of successive probabilities, once it is the decay rate; 0 after underflow; else None."""
+        later = queue_masses[len(queue_masses) // 2 :]
         if total > 0.5 and later[len(later) // 2 :].max() < 1e-300:
             return 0.0
         if later.min() < FLOOR or np.ptp(later[1:] / later[:-1]) > _STEADY * later[1] / later[0]:
@@ -95,48 +99,55 @@ class CountTable(Shareable):
         vectors = self._vectors(top)
         masses = np.zeros(top)
         masses[: len(vectors)] = _masses(vectors)
-        line, rest = masses[self.first :], 1 - float(masses.sum())
-        ratio = self._ratio(line, 1 - rest)
-        if ratio is not None and rest > _LARGE_TAIL:  # the rest has more digits of 1 - ratio
-            ratio = rest / (rest + masses[-1])
+        queue_masses, remainder = masses[self.first :], 1 - float(masses.sum())
+        ratio = self._ratio(queue_masses, 1 - remainder)
+        if ratio is not None and remainder > _LARGE_TAIL:  # the remainder gives 1 - ratio more accurately
+            ratio = remainder / (remainder + masses[-1])
         elif ratio is not None:
-            rest = masses[-1] * ratio / (1 - ratio)
-        elif rest < _LARGE_REST:  # doubling stretches suit a power of the level, and equal ones a light tail
-            quarters = np.array_split(line, 4)
-            as_power = _to_come(quarters[1].sum(), quarters[2].sum() + quarters[3].sum())
-            rest = min(as_power, 2 * _to_come(quarters[2].sum(), quarters[3].sum()), max(rest, 0) + _ROUNDING)
-        return _Table(vectors, in_columns(masses, max(rest, 0)), ratio)
+            remainder = masses[-1] * ratio / (1 - ratio)
+        elif remainder < _LARGE_REST:
+            # Sums over doubling intervals extrapolate a power law, and equal intervals a light tail.
+            quarters = np.array_split(queue_masses, 4)
+            power_law = _to_come(quarters[1].sum(), quarters[2].sum() + quarters[3].sum())
+            remainder = min(
+                power_law, 2 * _to_come(quarters[2].sum(), quarters[3].sum()), max(remainder, 0) + _ROUNDING
+            )
+        return _Table(vectors, in_columns(masses, max(remainder, 0)), ratio)
 
     def table(self, level: float) -> _Table:
-        """One that is long enough for this level."""
+        """A table that is long enough to be accurate at this level."""
         table = self._table or self._tabulate(self.first + _FIRST_LEVELS)
         while table.ratio is None:
-            line = len(table.columns) - self.first
+            queue_levels = len(table.columns) - self.first
             is_listed = level < len(table.columns)
-            if is_listed and (table.columns[int(level), 2] > _LARGE_TAIL or line >= 4 * (level - self.first)):
+            if is_listed and (
+                table.columns[int(level), 2] > _LARGE_TAIL or queue_levels >= 4 * (level - self.first)
+            ):
                 break
-            at_once = line >= _BY_DOUBLING and not is_listed and self._decay == 1
-            table = self._tabulate(int(level) + 2 if at_once and level > 2 * line else self.first + 2 * line)
+            in_one_pass = queue_levels >= _BY_DOUBLING and not is_listed and self._decay == 1
+            table = self._tabulate(
+                int(level) + 2 if in_one_pass and level > 2 * queue_levels else self.first + 2 * queue_levels
+            )
         self._table = table
         return table
 
     def masses(self, levels: Array) -> Array:
-        """Three columns: the mass up to, at and beyond each level."""
+        """Three columns: the mass at or below, at, and above each level."""
         _, columns, ratio = self.table(float(levels.max()))
         last = len(columns) - 1
         masses = columns[np.minimum(levels, last).astype(int)]
         if ratio is not None:
-            shrunk = ratio ** np.maximum(levels - last, 0)
-            masses[:, 0] += masses[:, 2] * (1 - shrunk)
-            masses[:, 1:] *= shrunk[:, None]
+            decay = ratio ** np.maximum(levels - last, 0)
+            masses[:, 0] += masses[:, 2] * (1 - decay)
+            masses[:, 1:] *= decay[:, None]
         return np.asarray(masses)
 
     def rows(self, levels: Array) -> Array:
         """The vectors of these levels, which all have the same phases."""
         vectors, _, ratio = self.table(float(levels.max()))
         last = len(vectors) - 1
-        shrunk = (ratio or 0.0) ** np.maximum(levels - last, 0)
-        return np.asarray(np.asarray(vectors)[np.minimum(levels, last).astype(int)] * shrunk[:, None])
+        decay = (ratio or 0.0) ** np.maximum(levels - last, 0)
+        return np.asarray(np.asarray(vectors)[np.minimum(levels, last).astype(int)] * decay[:, None])
 
     def level(self, k: int) -> Array:
         k = as_count(k, "the level", 0)
@@ -146,7 +157,11 @@ class CountTable(Shareable):
 
 
 class Recursion(Shareable):
-    """The levels of `head`, and above them x_j = source[j] + x_(j-1) kernel[0] + x_(j-2) kernel[1] + ..."""
+    """The levels `head`, followed by those of Ramaswami's recursion.
+
+    The recursion is x_j = source[j] + x_(j-1) kernel[0] + x_(j-2) kernel[1] + ..., and x_j is the vector of
+    the level in which j + 1 customers are waiting.
+    """
 
     def __init__(self, head: Stack, source: Array, kernel: Array) -> None:
         self.head, self._source, self._kernel = head, source[:, None], kernel
@@ -159,6 +174,7 @@ class Recursion(Shareable):
         return divide(about_one(self._source, order, first=1), about_one(self._kernel, order, first=1))[:, 0]
 
     def line_moments(self, order: int) -> Array:
+        """The binomial moments E[C(Q, j)], j <= `order`, of the number waiting Q, on the event Q > 0."""
         return np.asarray(self._moments(order).sum(axis=1))
 
     def vectors(self, top: int) -> Stack:
@@ -169,25 +185,26 @@ class Recursion(Shareable):
 
 
 _FIRST_SUMMED = 64
-_DIED_AWAY = 1e-17
+_DIED_AWAY = 1e-17  # a sum ends when its last quarter contributes less than this fraction
 
 
 class TabulatedCount(HeavyTailed, TabulatedDistribution):
-    """The level less `dropped`, or 0. `line_moments(k)` gives E C(Q, j) of the line Q, for j up to k.
+    """The distribution of max(level - `dropped`, 0), for the level of a `CountTable`.
 
-    Without them the tail must be light, and the moments are summed.
+    `queue_moments(k)` gives the binomial moments E[C(Q, j)], j <= k, of the number waiting Q. If it is None,
+    the tail must be light, and the moments are summed numerically.
     """
 
     _costly = True
 
     def __init__(
         self,
-        listing: CountTable,
+        table: CountTable,
         mean: float | None,
-        line_moments: Callable[[int], Array] | None,
+        queue_moments: Callable[[int], Array] | None,
         dropped: int = 0,
     ) -> None:
-        self._listing, self._mean, self._line_moments, self._dropped = listing, mean, line_moments, dropped
+        self._listing, self._mean, self._line_moments, self._dropped = table, mean, queue_moments, dropped
 
     def masses(self, k: Array) -> Array:
         masses = self._listing.masses(k + self._dropped)
@@ -195,7 +212,7 @@ class TabulatedCount(HeavyTailed, TabulatedDistribution):
         return masses
 
     def _log(self, part: Part, x: Array) -> Array:
-        """Along the geometric sequence, from its last level that is safe from underflow."""
+        """Extrapolates the geometric tail from the last level that is safe from underflow."""
         _, columns, ratio = self._listing.table(float(x.max()) + self._dropped)
         safe = int(np.flatnonzero(columns[:, 1] > FLOOR)[-1])
         if not ratio or part == "cdf" or x.min() + self._dropped < safe:
@@ -227,11 +244,11 @@ class TabulatedCount(HeavyTailed, TabulatedDistribution):
         if binomials[-1] == math.inf:
             return math.inf
         c = float(self._listing.first - self._dropped)
-        in_line = sum(
+        from_queue = sum(
             math.comb(k, j) * c ** (k - j) * raw_moment(binomials[: j + 1]) for j in range(1, k + 1)
         )
         below = np.arange(c)  # E min(X, c)^k, from the tails
-        return in_line + float(((below + 1) ** k - below**k) @ self.sf(below))
+        return from_queue + float(((below + 1) ** k - below**k) @ self.sf(below))
 
     @cached_property
     def _summed_mean(self) -> float:

@@ -1,8 +1,9 @@
-"""The stationary vectors of a finite chain that falls one level at a time, but may rise by many.
+"""The stationary vector of a finite M/G/1-type chain, by block elimination of its Hessenberg generator.
 
-Only level n + 1 leads into level n from above. So censoring the lowest level changes a single row of blocks,
-and afterwards each level's vector is that of the next one times a matrix. Nothing is subtracted, and each
-level has its own power of two, so any load will do.
+The chain is skip-free downwards, so level n is entered from above only from level n + 1. Censoring the lowest
+level therefore changes a single block row. In the back-substitution, each level's vector is that of the level
+above times a matrix. The method is subtraction-free and gives each level its own binary exponent, so it is
+accurate at any load.
 """
 
 from collections.abc import Callable
@@ -17,14 +18,14 @@ from qbdlib.numerics.gth import GTHFactorization, stationary_vector
 
 
 class Row(NamedTuple):
-    """The moves out of a level: `down`, and side by side those to itself and to each higher level."""
+    """One block row: the block `down`, and side by side in `onwards` the blocks to this and higher levels."""
 
     down: Array
     onwards: Array
 
 
 def solve_upwards(row: Callable[[int], Row], top: int) -> Stack:
-    """The vectors of the levels from 0 to `top`, on a common scale. Diagonals are ignored."""
+    """The stationary vectors of levels 0 to `top`, on a common scale. Diagonal entries are ignored."""
     ratios = []
     censored = row(0).onwards
     for n in counted(range(1, top + 1), "levels", top):

@@ -1,10 +1,12 @@
-"""A long, finite run of identical levels, at a cost that grows with the logarithm of its length.
+"""Censoring of many identical QBD levels by doubling, at a cost logarithmic in their number.
 
-A *span* stands for the levels strictly between two end levels: it holds the rates at which excursions
-through them lead from either end to either end. Two spans join into one by censoring the level that they
-share, so doubling builds any length. Nothing is subtracted and no root is needed, so a load of exactly 1
-is no special case. Once the rate of crossing against the drift underflows, doubling stops; the
-caller must make sure that the levels beyond hold no probability that floating point can show.
+A *span* is the chain censored on two end levels. It holds the rates at which excursions through the interior
+levels lead from either end to either end. Two spans are joined by censoring the level that they share, so
+repeated doubling builds any length. The method is subtraction-free and needs neither R nor G, so a load of
+exactly 1 is not a special case.
+
+Doubling stops once the rate of crossing a span against the drift underflows. The caller must ensure that the
+probability of the levels beyond that point underflows too.
 
 References
 ----------
@@ -26,16 +28,21 @@ from qbdlib.numerics.gth import GTHFactorization
 
 
 class Span:
-    """Positions 0 (the *near* end) to `length` (the *far* end)."""
+    """Levels 0 (the *near* end) to `length` (the *far* end), with the interior levels censored.
+
+    `out` holds the rates from the near end to the far end, and `back` the reverse. `near` and `far` hold the
+    rates of the excursions that return to the end from which they left.
+    """
 
     def __init__(self, length: int, near: Array, out: Array, back: Array, far: Array) -> None:
         self.length = length
         self.near, self.far = near, far
         self.out, self.back = out, back
         self.parts: tuple[Span, Span] | None = None
-        self.middle = np.zeros(0)  # takes the vectors of both ends to that of the shared level
+        self.middle = np.zeros(0)  # maps the two end vectors to the vector of the level that the parts share
 
     def join(self, other: "Span", local: Array) -> "Span":
+        """This span followed by `other`. `local` is the local block of the level that they share."""
         m = len(local)
         leaving = np.concatenate([self.back, other.out], axis=1)
         shared = GTHFactorization(local + self.far + other.near, leaving.sum(axis=1))
@@ -47,13 +54,13 @@ class Span:
         return span
 
     def combine(self, first: Array, shared: Array, second: Array) -> Array:
-        """A reward of the levels inside, by the ends' phases, from that of each part and their joint."""
+        """The interior reward for each end phase, from those of the two parts and their shared level."""
         m = len(self.near)
         return np.concatenate([first[:m], second[m:]]) + self.middle @ (first[m:] + shared + second[:m])
 
 
 def build_spans(out: Array, local: Array, back: Array, length: int) -> list[Span]:
-    """Spans, each made of earlier ones; the last has this length, or is too long to cross outwards."""
+    """Spans, each joined from earlier ones. The last has this `length`, unless its `out` underflows first."""
     zero = np.zeros_like(local)
     spans = [Span(1, zero, out, back, zero)]
     for _ in counted(range(length.bit_length() - 1), "doublings"):
@@ -67,9 +74,9 @@ def build_spans(out: Array, local: Array, back: Array, length: int) -> list[Span
 
 
 class StretchTail(Tail):
-    """The inside of a stretch of `length` steps, then its upper end, then the chain's top level.
+    """The interior of a span of `length` steps, followed by its upper end and the chain's top level.
 
-    The spans start from the end that the chain drifts towards, which is the upper one if `mirrored`.
+    The near end of each span is the one towards which the chain drifts. That is the upper end if `mirrored`.
     """
 
     def __init__(
@@ -81,7 +88,7 @@ class StretchTail(Tail):
         self.length = length + 1
 
     def _gather(self, reward: Array) -> dict[Span, Array]:
-        """For each span, the matrix that takes its ends' vectors to the `reward` of the levels inside."""
+        """For each span, the matrix that maps its end vectors to the total `reward` of its interior."""
         m, width = reward.shape
         gathered = {self._spans[0]: np.zeros((2 * m, width))}
         for span in self._spans[1:]:
@@ -100,24 +107,24 @@ class StretchTail(Tail):
         return float(inside[0] + self._upper.sum() + self._top.sum())
 
     def _distances(self, k: int, from_far_end: bool) -> list[Fraction]:
-        """The moments 0..k of the distance from one end of the longest span, over the levels inside it.
+        """Moments 0 to k of the distance from one end of the longest span, summed over its interior.
 
-        Within each span, distances are shares of its own length, so that no power overflows.
+        Within each span, distances are measured as fractions of its length, so that no power overflows.
         """
         pascal = binomials(k).T
         orders = np.arange(k + 1, dtype=np.float64)
         remaining = np.maximum(orders - orders[:, None], 0)
 
         @cache
-        def moved(share: float, rest: float) -> tuple[Array, Array]:
-            """A distance d in the closer part becomes share d, and one in the farther share + rest d."""
-            return share**orders, pascal * share**remaining * rest ** orders[:, None]
+        def rescaling(fraction: float, rest: float) -> tuple[Array, Array]:
+            """Distance d becomes `fraction` d in the closer part, and `fraction` + `rest` d in the other."""
+            return fraction**orders, pascal * fraction**remaining * rest ** orders[:, None]
 
         moments = {self._spans[0]: np.zeros((len(self._ends), k + 1))}
         for span in self._spans[1:]:
             assert span.parts
             closer, farther = span.parts[::-1] if from_far_end else span.parts
-            at_joint, binomial = moved(closer.length / span.length, farther.length / span.length)
+            at_joint, binomial = rescaling(closer.length / span.length, farther.length / span.length)
             parts = [moments[closer] * at_joint, moments[farther] @ binomial]
             first, second = parts[::-1] if from_far_end else parts
             moments[span] = span.combine(first, at_joint, second)
@@ -125,7 +132,7 @@ class StretchTail(Tail):
         return [Fraction(x) * whole.length**p for p, x in enumerate((self._ends @ moments[whole]).tolist())]
 
     def _inside(self, j: Array) -> tuple[Array, Array, Array]:
-        """The vectors summed below, at and above each j, over the inside of the stretch."""
+        """For each level j: the sum of the interior vectors below it, its vector, and the sum above it."""
         m, whole = len(self._upper), self._spans[-1]
         position = self._steps - 1 - j if self._mirrored else j + 1
         nearer, at, farther = np.zeros((3, len(j), m))
@@ -163,15 +170,15 @@ class StretchTail(Tail):
     def masses(self, j: Array) -> Array:
         below, at, above = (part.sum(axis=1) for part in self._inside(j))
         masses = np.column_stack([below + at, at, above])
-        for place, vector in (self._steps - 1, self._upper), (self._steps, self._top):
-            masses += vector.sum() * np.column_stack([j >= place, j == place, j < place])
+        for level, vector in (self._steps - 1, self._upper), (self._steps, self._top):
+            masses += vector.sum() * np.column_stack([j >= level, j == level, j < level])
         return masses
 
     def moment(self, k: int, about: Fraction | int) -> Fraction:
         last = self._steps - 1 - about
         if not self._mirrored:
             inside = shifted_moment(self._distances(k, from_far_end=False), -1 - about)
-        elif k <= 2 or about > 0:  # measured from the likely end, a central moment keeps its digits
+        elif k <= 2 or about > 0:  # measuring from the probable end avoids cancellation in a central moment
             inside = (-1) ** k * shifted_moment(self._distances(k, from_far_end=False), -last)
         else:  # measured from below, a high moment is a sum of positive terms
             inside = shifted_moment(self._distances(k, from_far_end=True), last - self._spans[-1].length)

@@ -1,8 +1,9 @@
-"""A finite chain with a long run of identical levels between its boundary and its top.
+"""The stationary distribution of a finite QBD with many identical levels between its two boundaries.
 
-The run is doubled up into one step (`chains.finite.level_doubling`). If the rate of crossing it underflows, and the far
-side might still hold probability, the levels are listed after all, each with a scale of its own: as many
-as it takes to empty the far side, and at most all of them.
+Level doubling (`chains.finite.level_doubling`) reduces the identical levels to a single step. The rate of
+crossing them may underflow while the far end still has probability. In that case the levels are listed
+explicitly, each with its own scale. Their number is doubled until the probability of the far end underflows
+to zero, or until all are listed.
 """
 
 from typing import NamedTuple
@@ -19,11 +20,15 @@ from qbdlib.chains.logspace.levels import Deferred, LogLevels, finite_logs
 from qbdlib.chains.stationary import StationaryDistribution, solve_finite
 from qbdlib.numerics.gth import NoExitError
 
-_SHORT_RUN = 8
+_SHORT_RUN = 8  # so few levels are listed explicitly, without doubling
 
 
 class LongChain(NamedTuple):
-    """`levels`, whose top goes up by the repeating block, and `more`, whose top is `last`: (down, local)."""
+    """A finite QBD that consists of the boundary `levels` and `more` further levels.
+
+    The top boundary level goes up by `blocks.up`. The further levels have the repeating `blocks`, except for
+    the highest, whose blocks (down, local) are `last`.
+    """
 
     levels: Levels
     blocks: RepeatingBlocks
@@ -31,18 +36,20 @@ class LongChain(NamedTuple):
     last: tuple[Array, Array]
 
     def listed(self, more: int) -> Levels:
-        """Every level, for a chain with only this many above the boundary."""
+        """The blocks of every level, for the chain with only `more` levels above the boundary."""
         if more == 0:
             return self.levels
         blocks = self.blocks
         need = more * (64.0 * blocks.local.size + 1000)
-        require_memory(need, f"listing {more:,} levels, whose ends are all but cut off,", "use fewer levels")
+        require_memory(
+            need, f"listing {more:,} levels, whose two ends are almost decoupled,", "use fewer levels"
+        )
         down = [*[blocks.down] * (more - 1), self.last[0]]
         local = [*[blocks.local] * (more - 1), self.last[1]]
         return self.levels.extended(down, local, [blocks.up] * more)
 
     def solve(self, end: End | None = None, logs: Deferred | None = None) -> StationaryDistribution:
-        """Without `logs`, the solution keeps the blocks, to find the probabilities that underflow."""
+        """The stationary distribution. Without `logs`, it keeps the blocks to compute log-probabilities."""
         logs = logs or Deferred(self.in_logarithms)
         if self.more <= _SHORT_RUN:
             return solve_finite(self.listed(self.more), end, logs)
@@ -72,13 +79,13 @@ class LongChain(NamedTuple):
         return StationaryDistribution(vectors[:-2], tail, imbalance(levels, vectors), end, logs)
 
     def _by_shortening(self, end: End | None, logs: Deferred) -> StationaryDistribution | None:
-        """The solution of a shorter chain, if more levels in its middle would only be more empty levels."""
+        """The solution from a shorter chain, if the levels omitted from its middle all have probability 0."""
         falling = all(drift.up < drift.down for drift in self.blocks.drifts)
         rising = all(drift.up > drift.down for drift in self.blocks.drifts)
-        shown = 4 * len(self.blocks.local) + _SHORT_RUN  # a class that goes further than this crosses the run
-        while 2 * shown < self.more:
-            middle, gap = len(self.levels.local) + shown // 2, self.more - shown
-            levels = self.listed(shown)
+        kept = 4 * len(self.blocks.local) + _SHORT_RUN  # a class that reaches further crosses all levels
+        while 2 * kept < self.more:
+            middle, gap = len(self.levels.local) + kept // 2, self.more - kept
+            levels = self.listed(kept)
             numbers = [*range(middle), *range(middle + gap, len(levels.local) + gap)]
             members = levels.graph().closed_class(numbers=numbers)
             crossed = members[middle].any()
@@ -87,16 +94,16 @@ class LongChain(NamedTuple):
             vectors = eliminate(levels).on_one_scale()
             far_side = vectors[middle:] if falling else vectors[: middle + 1]
             if not crossed or not any(vector.any() for vector in far_side):
-                # If the phases count the levels, odd and even for instance, the run's length still matters.
-                longer = eliminate(self.listed(shown + 1)).on_one_scale()
+                # If the phase tracks the level, such as its parity, the number of levels still matters.
+                longer = eliminate(self.listed(kept + 1)).on_one_scale()
                 if not np.allclose(self._at_ends(vectors), self._at_ends(longer), rtol=1e-9, atol=1e-250):
                     return None
                 tail = DistantTail(gap, np.array(vectors[middle:]))
                 return StationaryDistribution(vectors[:middle], tail, imbalance(levels, vectors), end, logs)
-            shown *= 2
+            kept *= 2
         return None
 
     def _at_ends(self, vectors: Stack) -> Array:
-        """The probabilities of the boundary's top level and of the two highest."""
+        """The state probabilities of the top boundary level and of the two highest levels."""
         ends = [vectors[len(self.levels.local) - 1], vectors[-2], vectors[-1]]
         return np.asarray(np.concatenate(ends) / sum(vector.sum() for vector in vectors))

@@ -1,1 +1,1 @@
-"""Markov-modulated fluid models whose level moves at unit speed."""
+"""Markov-modulated fluid models with net rates +1 and -1."""

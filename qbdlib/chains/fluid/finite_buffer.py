@@ -1,8 +1,9 @@
-"""A level that rises or falls at unit speed, as a Markov chain of phases says, between two walls.
+"""A unit-rate fluid model between two boundaries, by doubling with the Redheffer star product.
 
-A layer of it is known by four matrices: what enters from below is reflected or passes through, and so is what
-enters from above. Two equal layers make one of twice the height, without subtraction. So the cost grows with
-the logarithm of the height, no exponential can overflow, and a drift of 0 is nothing special.
+A layer of levels is described by four scattering matrices: a path that enters from below or from above is
+either transmitted or reflected. The star product of two equal layers gives one of twice the height, without
+subtraction. So the cost is logarithmic in the height, no matrix exponential can overflow, and zero drift is
+not a special case.
 
 References
 ----------
@@ -22,15 +23,15 @@ from qbdlib._base import Shareable
 from qbdlib._checks import Array
 from qbdlib.numerics.gth import GTHFactorization
 
-_THIN = 0.25  # the mean number of moves in the thinnest layer, at most
-_TAYLOR_TERMS = 18
+_THIN = 0.25  # bounds the mean number of phase transitions across the base (thinnest) layer
+_TAYLOR_TERMS = 18  # enough for machine precision in the base layer
 
 
 class FiniteFluid(Shareable):
-    """The first `rising` phases of the `generator` go up, and the rest down.
+    """A fluid model on [0, `height`]. The first `rising` phases of the `generator` rise, and the rest fall.
 
-    Row i of `exits` is for entering in phase i, from below if it rises and from above if it falls. It holds
-    the chance of each phase on leaving: at the top if that rises, and at the bottom if it falls.
+    `exits[i, j]` is the probability that a path that enters in phase i leaves in phase j. A rising phase
+    enters at the bottom and leaves at the top, and a falling phase does the opposite.
     """
 
     def __init__(self, generator: Array, rising: int, height: float) -> None:
@@ -50,30 +51,31 @@ class FiniteFluid(Shareable):
             self._double()
 
     def _double(self) -> None:
+        """Replace `exits` by its star product with itself, and record the crossings of the interface."""
         up, down, exits = self._up, self._down, self.exits
-        passes_up, turns_down = exits[up, up], exits[up, down]
-        turns_up, passes_down = exits[down, up], exits[down, down]
-        escapes = passes_up.sum(axis=1) + turns_down @ passes_down.sum(axis=1)
-        echoes = GTHFactorization(turns_down @ turns_up, escapes)
-        middle = np.empty_like(exits)  # the mean number of crossings of the middle, in each phase
-        middle[:, up] = echoes.left(np.vstack([passes_up, passes_down @ turns_up]))
-        middle[:, down] = middle[:, up] @ turns_down
-        middle[down, down] += passes_down
-        doubled = np.hstack([middle[:, up] @ passes_up, middle[:, down] @ passes_down])
-        doubled[up, down] += turns_down
-        doubled[down, up] += turns_up
+        transmit_up, reflect_down = exits[up, up], exits[up, down]
+        reflect_up, transmit_down = exits[down, up], exits[down, down]
+        escapes = transmit_up.sum(axis=1) + reflect_down @ transmit_down.sum(axis=1)
+        crossings = GTHFactorization(reflect_down @ reflect_up, escapes)
+        middle = np.empty_like(exits)  # the mean number of crossings of the interface, in each phase
+        middle[:, up] = crossings.left(np.vstack([transmit_up, transmit_down @ reflect_up]))
+        middle[:, down] = middle[:, up] @ reflect_down
+        middle[down, down] += transmit_down
+        doubled = np.hstack([middle[:, up] @ transmit_up, middle[:, down] @ transmit_down])
+        doubled[up, down] += reflect_down
+        doubled[down, up] += reflect_up
         self.exits = _stochastic(doubled)
         self._middles.append(middle)
 
     def _halves(self, doublings: int) -> tuple[Array, Array]:
-        """The flows into the lower and the upper of two such layers, for each way of entering the pair."""
+        """The flows into the lower and the upper of two stacked layers, by phase of entry to the pair."""
         middle = self._middles[doublings]
         lower, upper = np.eye(len(middle)), np.eye(len(middle))
         lower[:, self._down], upper[:, self._up] = middle[:, self._down], middle[:, self._up]
         return lower, upper
 
     def _within_thin(self, flows: Array, x: Array, integrations: int) -> Array:
-        """The densities at the heights x in a thinnest layer, integrated so many times from its bottom."""
+        """The densities at heights x in a base layer, integrated `integrations` times from its bottom."""
         term = np.array(flows)
         term[:, self._down] = flows @ self._thin_exits[:, self._down]
         term = total = term * (x**integrations / math.factorial(integrations))[:, None]
@@ -84,10 +86,13 @@ class FiniteFluid(Shareable):
 
     @cached_property
     def _times(self) -> tuple[list[Array], Array]:
-        """The mean time in each phase in each layer, by the way of entering; and the slab's first moment."""
-        same, tops = np.eye(len(self.exits)), np.full(len(self.exits), self._thin)
-        times = [self._within_thin(same, tops, 1)]
-        moment = self._thin * times[0] - self._within_thin(same, tops, 2)
+        """Mean occupation times, by phase of entry and phase, for each size of layer.
+
+        The second result is the first moment of the height over the whole interval, indexed in the same way.
+        """
+        identity, tops = np.eye(len(self.exits)), np.full(len(self.exits), self._thin)
+        times = [self._within_thin(identity, tops, 1)]
+        moment = self._thin * times[0] - self._within_thin(identity, tops, 2)
         for doublings in range(len(self._middles)):
             lower, upper = self._halves(doublings)
             moment = (lower + upper) @ moment + self._thin * 2**doublings * upper @ times[-1]
@@ -95,14 +100,15 @@ class FiniteFluid(Shareable):
         return times, moment
 
     def moments(self, entering: Array) -> tuple[Array, Array]:
-        """The integrals of the densities, and of the height times them."""
+        """The zeroth and first moments of the densities, when the entry flows by phase are `entering`."""
         times, moment = self._times
         return entering @ times[-1], entering @ moment
 
     def _narrowed(self, entering: Array, x: Array) -> Iterator[tuple[Array, Array, Array, Any]]:
-        """The flows into ever thinner layers around each x, and the height of x in them.
+        """Locate each x by bisection, down to a base layer.
 
-        With them come the flows into the half that is left behind, and whether that is the lower one.
+        Each step yields the flows into the half that contains x, the height of x within that half, the flows
+        into the other half, and whether x is in the upper half.
         """
         flows, up = np.tile(entering, (len(x), 1)), np.arange(len(entering)) < self._up.stop
         for doublings in reversed(range(len(self._middles))):
@@ -114,25 +120,26 @@ class FiniteFluid(Shareable):
             yield flows, x, other, is_upper
 
     def densities(self, entering: Array, x: Array) -> Array:
-        """A row for each height x, when the flows into the slab in each phase are `entering`."""
+        """The density by phase, one row per height x, when the entry flows by phase are `entering`."""
         flows, heights = np.tile(entering, (len(x), 1)), x
         for layer in self._narrowed(entering, x):
             flows, heights, _, _ = layer
         return self._within_thin(flows, heights, 0)
 
     def masses(self, entering: Array, x: Array) -> tuple[Array, Array]:
-        """The integrals of those densities up to each x, and from there to the top."""
+        """The integrals of the densities from the bottom to each x, and from x to the top."""
         flows, heights, (times, _) = np.tile(entering, (len(x), 1)), x, self._times
         below, above = np.zeros((2, *flows.shape))
         for layer, time in zip(self._narrowed(entering, x), times[-2::-1], strict=True):
             flows, heights, other, is_upper = layer
-            left_behind = other @ time
-            below[is_upper] += left_behind[is_upper]
-            above[~is_upper] += left_behind[~is_upper]
+            in_other_half = other @ time
+            below[is_upper] += in_other_half[is_upper]
+            above[~is_upper] += in_other_half[~is_upper]
         near = self._within_thin(flows, heights, 1)
         return below + near, above + np.maximum(flows @ times[0] - near, 0)
 
 
 def _stochastic(matrix: Array) -> Array:
-    chances = np.maximum(matrix, 0)
-    return np.asarray(chances / chances.sum(axis=1, keepdims=True))
+    """The matrix with negative entries set to 0 and rows normalized to sum to 1."""
+    probabilities = np.maximum(matrix, 0)
+    return np.asarray(probabilities / probabilities.sum(axis=1, keepdims=True))

@@ -1,11 +1,13 @@
-"""The stationary law of a level that moves at unit speed above a floor, and drifts down.
+"""The matrix-exponential stationary distribution of a unit-rate fluid model with an infinite buffer.
 
-The mass above the level x is y exp(K x) in the rising phases, and that times Psi in the falling ones. Here y
-is the rising phases' stationary share, and K = T++ + Psi T-+.
+The level is regulated at 0 and has negative drift. The mass above level x is y exp(K x) in the rising phases,
+and y exp(K x) Psi in the falling ones. Here y is the stationary vector of the phase process restricted to the
+rising phases, and K = T++ + Psi T-+.
 
-As the load nears 1, K nears a singular matrix, so its diagonal cannot be trusted. But -y K is the flow off
-the floor, which is known without subtraction. So K, reversed in time with respect to y, is the generator of
-an absorbing chain whose exits are that flow over y, and the level is phase-type.
+As the load approaches 1, K becomes singular, and computing its diagonal suffers cancellation. But -y K is the
+flow out of level 0, which is known without subtraction. The time reversal of K with respect to y is therefore
+a sub-generator, whose exit rates are that flow divided by y. This gives a phase-type representation of the
+level.
 
 References
 ----------
@@ -26,14 +28,14 @@ from qbdlib.chains.absorbing import AbsorbingChain
 from qbdlib.chains.fluid.adda import psi_matrix
 from qbdlib.numerics.gth import off_diagonal, stationary_vector
 
-_NEGLIGIBLE = 1e-290
+_NEGLIGIBLE = 1e-290  # relative to the largest; the time reversal divides by the mass of each phase
 
 
 class Above(Shareable):
-    """x -> `mass` exp(K x), where `entering` = -`mass` K. The diagonal of K is not read.
+    """The function x -> `mass` exp(K x), where `entering` = -`mass` K. The diagonal of K is ignored.
 
-    Only the phases `kept` have any mass. On them, entry i of that row is mass[i] times the chance that
-    `chain`, started in i, lasts beyond x.
+    Only the phases `kept` have positive mass. Among them, entry i is mass[i] times the probability that the
+    absorbing `chain`, started in i, survives beyond x.
     """
 
     def __init__(self, K: Array, mass: Array, entering: Array) -> None:
@@ -45,7 +47,7 @@ class Above(Shareable):
 
     @property
     def K(self) -> Array:
-        """On the phases kept, with its diagonal."""
+        """K on the phases kept, including its diagonal."""
         rates = self.chain.rates.T * self.mass / self.mass[:, None]
         return np.asarray(rates - np.diag(self.chain.outflow))
 
@@ -56,20 +58,21 @@ class Above(Shareable):
 
 
 class InfiniteFluid(Shareable):
-    """The first `rising` phases go up. `shares` is stationary for the `rates`, which have no diagonal.
+    """The matrices Psi, K and U of a fluid model on [0, inf), and its stationary distribution.
 
-    `drift` is the falling phases' share less the rising ones', and is positive.
+    The first `rising` phases rise. `rates` has a zero diagonal, and `theta` is its stationary vector. `drift`
+    is the sum of `theta` over the falling phases minus that over the rising ones, and must be positive.
     """
 
-    def __init__(self, rates: Array, rising: int, shares: Array, drift: float) -> None:
+    def __init__(self, rates: Array, rising: int, theta: Array, drift: float) -> None:
         up, down = slice(rising), slice(rising, None)
         self.turning_up = rates[down, up]
         self.Psi = psi_matrix(rates, rising)
         self.K = rates[up, up] + self.Psi @ self.turning_up
-        """But for its diagonal."""
+        """Only its off-diagonal entries are valid."""
         self.U = off_diagonal(rates[down, down] + self.turning_up @ self.Psi)
-        """The rates at which the phase changes as the level sets new records downwards."""
+        """The transition rates of the downward record process: the phase at each new minimum of the level."""
         self.at_floor = drift * stationary_vector(self.U)
-        self.above = Above(self.K, shares[up], self.at_floor @ self.turning_up)
-        found = self.at_floor + shares[up] @ self.Psi
-        self.residual = float(np.abs(found - shares[down]).sum() / found.sum())
+        self.above = Above(self.K, theta[up], self.at_floor @ self.turning_up)
+        falling_mass = self.at_floor + theta[up] @ self.Psi
+        self.residual = float(np.abs(falling_mass - theta[down]).sum() / falling_mass.sum())

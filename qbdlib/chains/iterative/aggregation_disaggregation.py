@@ -1,13 +1,13 @@
-"""The stationary vector of a chain whose levels are too large for dense blocks, by iteration.
+"""The stationary vector of a large sparse QBD, by iterative aggregation-disaggregation (Takahashi-Takami).
 
-A state is a phase, a level, and a point within the level. A round is a cycle of `multilevel`, and then the
-step of Takahashi and Takami: all the points of one level and phase are merged, and that small chain is solved
-exactly. So neither a long line nor a phase that seldom changes slows the rounds down. They are sped up by
-`anderson`.
+A state consists of a phase, a level and a lattice point within the level. Each iteration is one cycle of
+`multilevel`, followed by the aggregation step of Takahashi and Takami: the states that share a level and a
+phase are aggregated, and the resulting small QBD is solved exactly. So neither a long queue nor a slowly
+changing phase slows convergence. Anderson acceleration (`numerics.anderson`) is applied to the iterates.
 
-In a stiff chain the exact step can undo the cycle, round after round, and so hold a wrong vector still. That
-is why a vector is settled only if the two agree and every state is in balance. And in later rounds, the exact
-step serves as that check alone.
+In a stiff chain the aggregation step can undo the cycle at every iteration, which makes a wrong vector a
+fixed point. So convergence also requires that the two steps agree and that every balance equation holds. In
+later iterations the aggregation step serves only as this check.
 
 References
 ----------
@@ -30,37 +30,39 @@ from qbdlib.numerics.anderson import Anderson
 
 MOST_ROUNDS = 400
 RAREST_LEVEL = 1e-200
-"""A level that is rarer than this feels underflow, and is not required to settle."""
-_LEVEL_TOLERANCE = 1e-10  # for the changes in one level and phase, summed, as a share of its probability
-_TOLERANCE = 3e-9  # for one state, and for what the exact step finds left to mend
-_RAREST_STATE = 1e-24  # well below any probability that is promised
-_RESCALED_ROUNDS = 40
-_FAR_OFF = 0.9  # a change beyond which the iteration is too far from linear to be accelerated
-_MOST_SHARE = 0.7  # of such a change, that is taken
+"""A less probable level is affected by underflow, and is not required to converge."""
+_LEVEL_TOLERANCE = 1e-10  # on the total change within one level and phase, relative to its probability
+_TOLERANCE = 3e-9  # on the relative error of one state, and on the aggregation step's correction
+_RAREST_STATE = 1e-24  # well below any probability whose accuracy is documented
+_RESCALED_ROUNDS = 40  # after these, the aggregation step is only a check
+_FAR_OFF = 0.9  # beyond this change the iteration is too nonlinear to accelerate
+_MOST_SHARE = 0.7  # the largest fraction of such a change that is applied
 
 
 class Round(NamedTuple):
+    """One iterate, and whether it has converged."""
+
     vector: Array
     change: float
-    """The largest relative change of any level and phase, by the round or by its exact step."""
+    """The largest relative change of any level and phase, in the iteration or in its aggregation step."""
     settled: bool
 
 
 class _ByLevel:
-    """The chain whose states are a level and a phase."""
+    """The aggregated chain, whose states are the pairs (level, phase)."""
 
     def __init__(self, rates: csr_array, points: Points) -> None:
         self._phases = int(points[:, 0].max()) + 1
         self.groups = Groups(rates, points[:, 1] * self._phases + points[:, 0])
 
     def rescaled(self, rates: csr_array, vector: Array) -> tuple[Array, Array]:
-        """The vector with that chain's probabilities, and those probabilities."""
+        """The vector rescaled to the aggregated chain's stationary distribution, and that distribution."""
         between, totals = self.groups.merged(rates, vector)
-        moves = between.tocoo()
-        level, phase = np.divmod(moves.row, self._phases)
-        new_level, new_phase = np.divmod(moves.col, self._phases)
+        transitions = between.tocoo()
+        level, phase = np.divmod(transitions.row, self._phases)
+        new_level, new_phase = np.divmod(transitions.col, self._phases)
         blocks = np.zeros((3, len(totals) // self._phases, self._phases, self._phases))
-        blocks[new_level - level + 1, level, phase, new_phase] = moves.data
+        blocks[new_level - level + 1, level, phase, new_phase] = transitions.data
         down, local, up = blocks
         masses = np.ravel(eliminate(Levels(down[1:], local, up[:-1])).on_one_scale())
         masses = np.maximum(masses / masses.sum(), LEAST)
@@ -68,7 +70,7 @@ class _ByLevel:
 
 
 class _Steering:
-    """Chooses the vector to try next, from the last one and what a round made of it."""
+    """Chooses the next iterate from the current one and the result of one iteration on it."""
 
     def __init__(self, groups: Groups) -> None:
         self._groups = groups
@@ -76,23 +78,23 @@ class _Steering:
         self._share = _MOST_SHARE
         self._turn = np.zeros(groups.count)
 
-    def damped(self, given: Array, result: Array) -> Array:
-        """Far from the answer a round can overshoot. Part of it is taken, and less if it swings back."""
+    def damped(self, current: Array, result: Array) -> Array:
+        """An under-relaxed step, for use far from the solution. It is shortened if the iterates oscillate."""
         self._anderson = None
-        before = self._turn
-        self._turn = np.log(self._groups.totals(result) / self._groups.totals(given))
-        swings_back = self._turn @ before < -0.5 * (before @ before)
-        self._share = self._share / 2 if swings_back else min(1.2 * self._share, _MOST_SHARE)
-        return np.asarray(given * (result / given) ** self._share)
+        last_step = self._turn
+        self._turn = np.log(self._groups.totals(result) / self._groups.totals(current))
+        oscillates = self._turn @ last_step < -0.5 * (last_step @ last_step)
+        self._share = self._share / 2 if oscillates else min(1.2 * self._share, _MOST_SHARE)
+        return np.asarray(current * (result / current) ** self._share)
 
-    def accelerated(self, given: Array, result: Array) -> Array:
-        """In logarithms, so that every entry stays positive."""
+    def accelerated(self, current: Array, result: Array) -> Array:
+        """An Anderson step, taken in logarithms so that every entry stays positive."""
         if self._anderson is None:
-            of_level = result / (self._groups.totals(result) + RAREST_LEVEL)[self._groups.group_of]
-            self._anderson = Anderson(of_level**0.25)  # rare states must settle too, but may not lead
+            conditional = result / (self._groups.totals(result) + RAREST_LEVEL)[self._groups.group_of]
+            self._anderson = Anderson(conditional**0.25)  # rare states count, but must not dominate
         logs = np.log(result)
-        leap = self._anderson.next(np.log(given), logs) - logs
-        return np.asarray(result * np.exp(np.clip(leap, -1, 1)))
+        correction = self._anderson.next(np.log(current), logs) - logs
+        return np.asarray(result * np.exp(np.clip(correction, -1, 1)))
 
 
 def _is_small(error: Array, vector: Array) -> bool:
@@ -100,57 +102,57 @@ def _is_small(error: Array, vector: Array) -> bool:
 
 
 def _from_inflow(rates: csr_array, vector: Array) -> Array:
-    """The probability with which each state's outflow would match its inflow."""
+    """One Jacobi step: the probability at which each state's outflow would equal its inflow."""
     return np.asarray(rates.T @ vector / (rates @ np.ones(len(vector))))
 
 
 def rounds(rates: csr_array, points: Points, guess: Array, adapt: Callable[[Array], None]) -> Iterator[Round]:
-    """Ever better vectors, up to the one that is settled.
+    """Successive approximations to the stationary vector, ending with the one that has converged.
 
-    `points` has the columns phase, level and then any others. Before each round, `adapt(vector)` may change
-    the values of `rates`, but not their pattern.
+    The columns of `points` are the phase, the level and then any other coordinates. Before each iteration,
+    `adapt(vector)` may change the values of `rates`, but not its sparsity pattern.
     """
     by_level = _ByLevel(rates, points)
     vector = by_level.rescaled(rates, guess)[0]
     if not np.isfinite(vector).all():
-        raise ConvergenceError("the sparse route's first guess is beyond floating point; call simulate()")
+        raise ConvergenceError("the sparse solver's initial guess overflows; call simulate()")
     partitions = hierarchy(rates, points, vector)
     del points, guess
     groups = by_level.groups
-    for number in counted(range(MOST_ROUNDS), "rounds"):
-        if number in (0, _RESCALED_ROUNDS):
-            steering = _Steering(groups)
+    for iteration in counted(range(MOST_ROUNDS), "iterations"):
+        if iteration in (0, _RESCALED_ROUNDS):
+            accelerator = _Steering(groups)
         adapt(vector)
         cycled = cycle(rates, vector, partitions)
         cycled /= cycled.sum()
-        better, masses = by_level.rescaled(rates, cycled)
+        improved, masses = by_level.rescaled(rates, cycled)
         totals = groups.totals(cycled)
-        matters = np.maximum(masses, totals) > RAREST_LEVEL
-        discord = float(np.abs(masses / totals - 1)[matters].max())
-        if number >= _RESCALED_ROUNDS:
-            better, masses = cycled, totals
-        moved = np.abs(better - vector)
-        change = float((groups.totals(moved) / masses)[matters].max())
+        significant = np.maximum(masses, totals) > RAREST_LEVEL
+        discrepancy = float(np.abs(masses / totals - 1)[significant].max())
+        if iteration >= _RESCALED_ROUNDS:
+            improved, masses = cycled, totals
+        difference = np.abs(improved - vector)
+        change = float((groups.totals(difference) / masses)[significant].max())
         if not np.isfinite(change):
             break
-        settled = (
+        converged = (
             change <= _LEVEL_TOLERANCE
-            and discord <= _TOLERANCE
-            and _is_small(moved, better)
-            and _is_small(np.abs(_from_inflow(rates, better) - better), better)
+            and discrepancy <= _TOLERANCE
+            and _is_small(difference, improved)
+            and _is_small(np.abs(_from_inflow(rates, improved) - improved), improved)
         )
-        yield Round(better, max(change, discord), settled)
-        if settled:
+        yield Round(improved, max(change, discrepancy), converged)
+        if converged:
             return
-        steer = steering.damped if change > _FAR_OFF else steering.accelerated
-        vector = steer(vector, better)
+        advance = accelerator.damped if change > _FAR_OFF else accelerator.accelerated
+        vector = advance(vector, improved)
     raise ConvergenceError(
-        f"the sparse route did not converge in {MOST_ROUNDS} rounds, and is still off by "
-        f"{max(change, discord):.1e}; use service phases whose rates are closer, or call simulate()"
+        f"the sparse solver did not converge in {MOST_ROUNDS} iterations, and its relative error is still "
+        f"{max(change, discrepancy):.1e}; use service phases whose rates are closer, or call simulate()"
     )
 
 
 def imbalance(rates: csr_array, vector: Array) -> float:
-    """The sum over states of |flow in - flow out|, as a share of all the flow."""
+    """The sum over states of |inflow - outflow|, as a fraction of the total probability flow."""
     outflow = vector * (rates @ np.ones(len(vector)))
     return float(np.abs(rates.T @ vector - outflow).sum() / outflow.sum())

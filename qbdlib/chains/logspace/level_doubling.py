@@ -1,7 +1,8 @@
-"""A long run of identical levels in logarithms: the spans of `chains.finite.level_doubling`, with nothing underflowing.
+"""Level doubling (`chains.finite.level_doubling`) in extended-range arithmetic, for log-probabilities.
 
-The spans are joined in `ExtendedArray` numbers, so doubling goes on however rare a crossing becomes. A level inside
-is then found by halving: the vector of a span's joint follows from those of its two ends.
+The spans are joined as `ExtendedArray` numbers, so doubling continues however small the crossing rate
+becomes. An interior level is then found by bisection: the vector of the level that a span's two parts share
+follows from the vectors of its two ends.
 """
 
 import math
@@ -20,14 +21,15 @@ from qbdlib.errors import ModelTooLargeError
 from qbdlib.numerics.extended_range import ExtendedArray, censored, require_extended_time, weights_on_class
 from qbdlib.numerics.gth import TINY
 
-_LONGEST_RUN = 10**14  # times 1,000 powers of two a level, the exponents still fit in 64 bits
+_LONGEST_RUN = 10**14  # at 1,000 powers of two per level, the exponents still fit in 64 bits
 
 
 class _Span(NamedTuple):
-    """Its rows stand for the phases of the lower end and then of the upper one.
+    """A span whose rows are the phases of its lower end, followed by those of its upper end.
 
-    `rates` leads from end to end through the inside. `joint` and `inside` are logarithms: they take the ends'
-    vectors to that of the level that the two `parts` share, and to the sum over all levels inside.
+    `rates` holds the rates between the ends through the interior. `joint` and `inside` are logarithms of
+    matrices. `joint` maps the end vectors to the vector of the level that the two `parts` share, and `inside`
+    maps them to the sum of the interior vectors.
     """
 
     length: int
@@ -38,10 +40,10 @@ class _Span(NamedTuple):
 
 
 def _build_spans(blocks: RepeatingBlocks, length: int) -> list[_Span]:
-    """Spans, each made of earlier ones; the last has this length."""
+    """Spans, each joined from earlier ones. The last has this `length`."""
     m = len(blocks.local)
-    zero, nothing = np.zeros((m, m)), np.full((2 * m, m), -math.inf)
-    spans = [_Span(1, ExtendedArray(np.block([[zero, blocks.up], [blocks.down, zero]])), nothing, nothing)]
+    zero, log_zero = np.zeros((m, m)), np.full((2 * m, m), -math.inf)
+    spans = [_Span(1, ExtendedArray(np.block([[zero, blocks.up], [blocks.down, zero]])), log_zero, log_zero)]
     lower, upper, shared = np.arange(3 * m).reshape(3, m)
     below, above = np.append(lower, shared), np.append(shared, upper)
 
@@ -68,7 +70,7 @@ def _build_spans(blocks: RepeatingBlocks, length: int) -> list[_Span]:
 
 
 class _Stretch:
-    """The inside of the last span, then its upper end, then the chain's top level."""
+    """In logarithms: the interior of the last span, followed by its upper end and the chain's top level."""
 
     def __init__(self, spans: list[_Span], lower: Array, upper: Array, top: Array) -> None:
         self._spans = [(span.length, span.joint, span.inside, span.parts) for span in spans]
@@ -77,7 +79,7 @@ class _Stretch:
         self._last_two = (spans[-1].length - 1, upper), (spans[-1].length, top)
 
     def _halve(self, j: Array, with_sums: bool) -> tuple[Array, Array, Array]:
-        """Over the inside: the mass below each level j, its vector, and the mass above it."""
+        """For each level j, by bisection: the interior mass below it, its vector, and the mass above it."""
         m, spans = len(self._inside), self._spans
         position = j + 1
         outside = position >= spans[-1][0]
@@ -109,8 +111,8 @@ class _Stretch:
 
     def log_vectors(self, j: Array) -> Array:
         vectors = self._halve(j, with_sums=False)[1]
-        for place, vector in self._last_two:
-            vectors[j == place] = vector
+        for level, vector in self._last_two:
+            vectors[j == level] = vector
         return vectors
 
     def log_masses(self, part: Part, j: Array) -> Array:
@@ -118,8 +120,8 @@ class _Stretch:
             return np.asarray(log_sum(self.log_vectors(j)))
         below, vectors, above = self._halve(j, with_sums=True)
         logs = above if part == "sf" else np.logaddexp(below, log_sum(vectors))
-        for place, vector in self._last_two:
-            counts = j < place if part == "sf" else j >= place
+        for level, vector in self._last_two:
+            counts = j < level if part == "sf" else j >= level
             logs[counts] = np.logaddexp(logs[counts], log_sum(vector))
         return logs
 
@@ -128,16 +130,16 @@ class _Stretch:
 
 
 def stretch_logs(levels: Levels, blocks: RepeatingBlocks, more: int, last: tuple[Array, Array]) -> LogLevels:
-    """Of the `LongChain` with these parts."""
+    """The stationary distribution in logarithms of the `LongChain` with these fields."""
     if more > _LONGEST_RUN:
         raise ModelTooLargeError(
-            f"probabilities too small for floating point are found in at most {_LONGEST_RUN:.0e} levels, "
+            f"probabilities too small for floating point are computed for at most {_LONGEST_RUN:.0e} levels, "
             f"and this chain has {more:.3g}; use fewer levels"
         )
     m = len(blocks.local)
     spans = _build_spans(blocks, more - 1)
     zero = np.zeros((m, m))
-    # Three levels: the boundary's top, the run's upper end and the chain's top.
+    # Three levels: the top of the boundary, the upper end of the span and the top of the chain.
     core = ExtendedArray(
         np.block([[levels.local[-1], zero, zero], [zero, blocks.local, blocks.up], [zero, *last]])
     )
@@ -148,14 +150,14 @@ def stretch_logs(levels: Levels, blocks: RepeatingBlocks, more: int, last: tuple
 
 
 def _solve_with_core(levels: Levels, core: ExtendedArray) -> ExtendedArray:
-    """The weights of all states, when the top level of `levels` is the first third of `core`."""
+    """The stationary weights of all states, where the first third of `core` is the top level of `levels`."""
     m = len(levels.local[-1])
     pattern = np.sign(core.mantissa)
     low, high = slice(m), slice(m, None)
-    sketch = Levels(*map(list, levels)).with_top(pattern[low, low])
-    sketch = sketch.extended([pattern[high, low]], [pattern[high, high]], [pattern[low, high]])
-    members = sketch.graph().closed_class()
-    if members[-2].any():  # the chain comes back down, so a long boundary can be left to floats
+    skeleton = Levels(*map(list, levels)).with_top(pattern[low, low])
+    skeleton = skeleton.extended([pattern[high, low]], [pattern[high, high]], [pattern[low, high]])
+    members = skeleton.graph().closed_class()
+    if members[-2].any():  # the boundary is recurrent, so it may be solved in floats
         returns, times = censored(core, m)
         in_floats = returns.over(0)
         if (in_floats[returns.mantissa > 0] > TINY).all():

@@ -1,8 +1,8 @@
-"""The logarithms of the levels' probabilities, for those that underflow.
+"""Logarithms of stationary level probabilities, for values that underflow.
 
-A solution holds floats only. When a logarithm beyond their range is first asked for, the chain is solved
-again, and this time every level keeps its own power of two. If the phases of one level lie too far apart
-even for that, every state gets one (`numerics.extended_range`).
+A solution stores only floats. The first request for a logarithm outside their range solves the chain again,
+this time keeping a separate binary exponent for each level. If the probabilities within one level span too
+wide a range even for that, each state gets its own exponent (`numerics.extended_range`).
 """
 
 import math
@@ -26,25 +26,29 @@ _Source = TypeVar("_Source")
 
 
 class LogTail(Protocol):
-    """The levels j = 0, 1, ... that follow the listed ones."""
+    """The levels j = 0, 1, ... that follow the explicitly listed ones, in logarithms."""
 
     def log_masses(self, part: Part, j: Array) -> Array:
-        """Up to, at or beyond each level j."""
+        """The logarithm of the mass at or below ("cdf"), at ("density") or above ("sf") each level j."""
 
     def log_total(self) -> Array:
-        """The sum of all their vectors."""
+        """The logarithm of the sum of all the level vectors."""
 
 
 @runtime_checkable
 class FiniteLogTail(LogTail, Protocol):
+    """A `LogTail` that can also give the vector of each level."""
+
     def log_vectors(self, j: Array) -> Array:
-        """One row for each level j."""
+        """The logarithm of the vector of each level j, one per row."""
 
 
 class LogLevels(Shareable):
-    """Levels of these `sizes`, whose states have the log weights `states`; then a `tail` times exp(`scale`).
+    """A stationary distribution in logarithms. Every method returns logarithms.
 
-    A chain that was cut short is right up to the level `valid_to` only.
+    The listed levels have these `sizes`, and their states have the log-weights `states`. They are followed by
+    `tail`, multiplied by exp(`scale`). For a truncated chain, results are accurate only up to level
+    `valid_to`.
     """
 
     valid_to: float = math.inf
@@ -68,7 +72,7 @@ class LogLevels(Shareable):
         return {"cdf": np.logaddexp.accumulate(at), "density": at, "sf": beyond}
 
     def masses(self, part: Part, k: Array) -> Array:
-        """The mass up to, at or beyond each level k."""
+        """The mass at or below, at, or above each level k, according to `part`."""
         logs = self._table[part][np.minimum(k, self.listed - 1).astype(np.intp)]
         later = k >= self.listed
         if later.any():
@@ -79,7 +83,7 @@ class LogLevels(Shareable):
         return logs
 
     def rows(self, low: int, high: int) -> Array:
-        """The vectors of the levels from `low` up to but not including `high`, which have the same phases."""
+        """The vectors of levels `low` to `high` - 1, one per row. These levels must have the same phases."""
         first, last = min(low, self.listed - 1), min(high, self.listed)
         width = self._offsets[first + 1] - self._offsets[first]
         rows = self._states[self._offsets[min(low, last)] : self._offsets[last]].reshape(-1, width)
@@ -97,16 +101,16 @@ class LogLevels(Shareable):
         return np.asarray(total)
 
     def below(self, high: int, weights: Array) -> float:
-        """The mass of the listed levels below `high`, weighted by the slowest-varying part of the phase."""
+        """The mass of the listed levels below `high`, with `weights` on the phase's outermost index."""
         sizes = np.diff(self._offsets[: high + 1])
         each = np.repeat(np.tile(log(weights), high), np.repeat(sizes // len(weights), len(weights)))
         return float(log_sum(self._states[: len(each)] + each))
 
 
 class Deferred(Shareable):
-    """`LogLevels`, found by `solve()` when first needed. That function must pickle.
+    """`LogLevels` that are computed by `solve()` on first use. That function must be picklable.
 
-    `lowest` is the lowest level of the closed class, if the model tells it.
+    `lowest` is the lowest level of the closed class, if the model determines it.
     """
 
     _known: LogLevels | None = None
@@ -119,6 +123,7 @@ class Deferred(Shareable):
         return self._solve()
 
     def up_to(self, level: float) -> LogLevels:
+        """The `LogLevels`, accurate at least up to `level`."""
         known = self._known
         if known is None or known.valid_to < level:
             known = self._known = self._find(level)
@@ -126,7 +131,7 @@ class Deferred(Shareable):
 
 
 class DeferredCut(Deferred):
-    """Of a chain that has to be cut: `solve(level)` is right up to that level at least."""
+    """The same for a truncated chain: `solve(level)` must be accurate at least up to that level."""
 
     def _find(self, level: float) -> LogLevels:
         return self._solve(level)
@@ -135,8 +140,8 @@ class DeferredCut(Deferred):
 def require_logs(logs: _Source | None) -> _Source:
     if logs is None:
         raise InvalidModelError(
-            "this depends on probabilities too small for floating point, and the solution does not hold its "
-            "chain to find them from; if an earlier release stored it, solve the model again"
+            "this depends on probabilities too small for floating point, and the solution does not store the "
+            "chain needed to compute them; if an earlier release stored it, solve the model again"
         )
     return logs
 
@@ -158,7 +163,7 @@ def state_weights(levels: Levels) -> ExtendedArray:
 
 
 def last_level(states: Array, size: int) -> tuple[Array, float, Marks]:
-    """The last `size` log weights: as floats near 1, the logarithm of their factor, and the positive ones."""
+    """The last `size` log-weights as scaled floats, the log of their scale, and which are positive."""
     last = states[-size:]
     positive = np.isfinite(last)
     scale = float(last.max()) if positive.any() else 0.0
@@ -166,5 +171,5 @@ def last_level(states: Array, size: int) -> tuple[Array, float, Marks]:
 
 
 def finite_logs(levels: Levels) -> LogLevels:
-    """Of a chain whose levels are all listed."""
+    """The stationary distribution in logarithms of a finite chain whose levels are all listed."""
     return LogLevels(state_weights(levels).log(), sizes_of(levels))

@@ -1,8 +1,9 @@
-"""The distribution of Y(t), the reward that a Markov chain earns in a time t at a rate that its phase sets.
+"""The distribution of the accumulated reward Y(t) of a Markov reward model, by Sericola's algorithm.
 
-Uniformize the chain. Given n ticks, their times are spread evenly at random, and so between two neighbouring
-rates the distribution of Y(t) / t is a polynomial of degree n. Its coefficients in Bernstein's basis do not
-depend on t, and each is an average of two earlier ones, so nothing is subtracted.
+The reward rate depends on the phase. Uniformize the chain. Given n jumps in [0, t], the jump times are
+uniform order statistics. Between two consecutive reward rates, the distribution function of Y(t) / t is
+therefore a polynomial of degree n. Its coefficients in the Bernstein basis do not depend on t. Each is a
+convex combination of two earlier ones, so the recursion is subtraction-free.
 
 References
 ----------
@@ -21,20 +22,20 @@ from qbdlib._progress import counted
 from qbdlib.errors import ModelTooLargeError
 
 _MOST_TICKS = 20_000
-_MOST_FILTERS = 5e6  # a minute or two
-_DEVIATIONS = 9
+_MOST_FILTERS = 5e6  # a minute or two of work
+_DEVIATIONS = 9  # the Poisson sum is truncated this many standard deviations above its mean
 
 
-def _averaged(first: Array, keep: float, others: Array) -> Array:
-    """Rows from `first` on. Each entry averages the last, with the weight `keep`, and one of `others`."""
-    return np.asarray(lfilter([1.0], [1.0, -keep], np.column_stack([first, (1 - keep) * others])))
+def _averaged(first: Array, weight: float, others: Array) -> Array:
+    """For each row, x_0 = `first` and x_k = `weight` x_(k-1) + (1 - `weight`) `others[k - 1]`."""
+    return np.asarray(lfilter([1.0], [1.0, -weight], np.column_stack([first, (1 - weight) * others])))
 
 
 class Reward(Shareable):
-    """The chain moves by `rates`, without a diagonal, and earns `earning`, which has two values or more."""
+    """A chain with transition `rates` (zero diagonal) and `reward_rates` that take two or more values."""
 
-    def __init__(self, rates: Array, earning: Array) -> None:
-        self.speeds, group = np.unique(earning, return_inverse=True)
+    def __init__(self, rates: Array, reward_rates: Array) -> None:
+        self.speeds, group = np.unique(reward_rates, return_inverse=True)
         self.groups = [np.flatnonzero(group == g) for g in range(len(self.speeds))]
         outflow = rates.sum(axis=1)
         self.clock = float(outflow.max())
@@ -43,60 +44,65 @@ class Reward(Shareable):
         self._table: tuple[Array, ...] = (at_most[:, :, None].astype(float),)
 
     def _after_one_more(self, before: Array) -> Array:
-        """Entry (h, i, k) is coefficient k between the speeds h and h + 1, from phase i."""
-        later, speeds, gaps = self._jump @ before, self.speeds, len(before)
+        """The Bernstein coefficients for one more jump.
+
+        Entry (h, i, k) is coefficient k on the interval between reward rates h and h + 1, for initial phase
+        i.
+        """
+        later, rates, intervals = self._jump @ before, self.speeds, len(before)
         after = np.empty((*before.shape[:2], before.shape[2] + 1))
         for g, phases in enumerate(self.groups):
             edge = np.zeros(len(phases))
-            for h in range(g):  # from the slowest speed upwards
-                keep = (speeds[g] - speeds[h + 1]) / (speeds[g] - speeds[h])
-                after[h, phases] = _averaged(edge, keep, later[h, phases])
+            for h in range(g):  # from the lowest reward rate upwards
+                weight = (rates[g] - rates[h + 1]) / (rates[g] - rates[h])
+                after[h, phases] = _averaged(edge, weight, later[h, phases])
                 edge = after[h, phases, -1]
             edge = np.ones(len(phases))
-            for h in reversed(range(g, gaps)):  # from the fastest downwards
-                keep = (speeds[h] - speeds[g]) / (speeds[h + 1] - speeds[g])
-                after[h, phases] = _averaged(edge, keep, later[h, phases, ::-1])[:, ::-1]
+            for h in reversed(range(g, intervals)):  # from the highest downwards
+                weight = (rates[h] - rates[g]) / (rates[h + 1] - rates[g])
+                after[h, phases] = _averaged(edge, weight, later[h, phases, ::-1])[:, ::-1]
                 edge = after[h, phases, 0]
         return after
 
-    def _up_to(self, ticks: int) -> tuple[Array, ...]:
+    def _up_to(self, jumps: int) -> tuple[Array, ...]:
+        """The Bernstein coefficients for every number of jumps up to `jumps`. They are cached."""
         table, advice = list(self._table), "ask for the mean or for an earlier time, or call simulate()"
-        what = f"this value, which spans {ticks:,} changes of phase,"
-        if ticks > _MOST_TICKS or ticks * len(self.speeds) ** 2 > _MOST_FILTERS:
+        what = f"this value, which spans {jumps:,} phase transitions,"
+        if jumps > _MOST_TICKS or jumps * len(self.speeds) ** 2 > _MOST_FILTERS:
             raise ModelTooLargeError(f"{what} would take too long; {advice}")
-        require_memory(4 * table[0].size * ticks**2, what, advice)
-        for _ in counted(range(len(table), ticks + 1), "changes of phase", ticks + 1 - len(table)):
+        require_memory(4 * table[0].size * jumps**2, what, advice)
+        for _ in counted(range(len(table), jumps + 1), "phase transitions", jumps + 1 - len(table)):
             table.append(self._after_one_more(table[-1]))
         self._table = longer = tuple(table)
         return longer
 
     def polynomials(self, t: float) -> Array:
-        """The coefficients for the time t, and their derivatives in t, all raised to one degree."""
+        """The Bernstein coefficients at time t and their derivatives in t, elevated to a common degree."""
         mean = self.clock * t
-        most = math.ceil(mean + _DEVIATIONS * math.sqrt(mean)) + 2 * _DEVIATIONS
-        table, chances = self._up_to(most), poisson.pmf(np.arange(-1, most + 1), mean)
-        weights = np.column_stack([chances[1:], -self.clock * np.diff(chances)])
-        first = int(np.flatnonzero(chances[1:])[0])
+        max_jumps = math.ceil(mean + _DEVIATIONS * math.sqrt(mean)) + 2 * _DEVIATIONS
+        table, probabilities = self._up_to(max_jumps), poisson.pmf(np.arange(-1, max_jumps + 1), mean)
+        weights = np.column_stack([probabilities[1:], -self.clock * np.diff(probabilities)])
+        first = int(np.flatnonzero(probabilities[1:])[0])
         total = np.multiply.outer(weights[first], table[first])
-        for n in range(first + 1, most + 1):
-            share = np.arange(1, n + 1) / n
+        for n in range(first + 1, max_jumps + 1):
+            fraction = np.arange(1, n + 1) / n
             raised = np.multiply.outer(weights[n], table[n])
-            raised[..., 1:] += share * total
-            raised[..., :-1] += share[::-1] * total
+            raised[..., 1:] += fraction * total
+            raised[..., :-1] += fraction[::-1] * total
             total = raised
         return np.asarray(total)
 
     def between(self, polynomials: Array, h: int, t: float, y: Array) -> tuple[Array, Array]:
-        """P(Y(t) < y) and its derivative in t, by the first phase, where y / t lies above the speed h."""
+        """P(Y(t) < y) and its derivative in t, by initial phase, for y / t between rates h and h + 1."""
         low, high = self.speeds[h : h + 2]
-        place = np.clip((y / t - low) / (high - low), 0, 1)[:, None]
+        position = np.clip((y / t - low) / (high - low), 0, 1)[:, None]
         values, changes = polynomials[:, h]
         degree = values.shape[1] - 1
-        basis = binom.pmf(np.arange(degree), degree - 1, place)
+        basis = binom.pmf(np.arange(degree), degree - 1, position)
 
-        def at_places(coefficients: Array) -> Array:
+        def evaluate(coefficients: Array) -> Array:
             left, right = basis @ coefficients[:, :-1].T, basis @ coefficients[:, 1:].T
-            return np.asarray((1 - place) * left + place * right)
+            return np.asarray((1 - position) * left + position * right)
 
         slopes = degree * basis @ np.diff(values).T
-        return at_places(values), at_places(changes) - slopes * (y / t / t / (high - low))[:, None]
+        return evaluate(values), evaluate(changes) - slopes * (y / t / t / (high - low))[:, None]

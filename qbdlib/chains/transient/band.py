@@ -1,4 +1,4 @@
-"""A chain in continuous time, as lists of moves for any band of its levels."""
+"""Sparse transition lists of a continuous-time QBD, restricted to a band of consecutive levels."""
 
 import math
 from abc import ABC, abstractmethod
@@ -15,10 +15,11 @@ BYTES_PER_MOVE = 100
 
 
 class Run(NamedTuple):
-    """The moves out of one level, and out of each higher one up to level `last`.
+    """The transitions out of one level, whose pattern repeats in every level up to `last`.
 
-    Move i leads from phase `rows[i]` to `columns[i]`, which counts from the level's own first state: a move
-    down has a negative column. Its rate is `rates[i]`, and rises by `growth[i]` with each further level.
+    Transition i leads from phase `rows[i]` to state `columns[i]`. Columns are counted from the level's own
+    first state, so a downward transition has a negative column. The rate is `rates[i]` in the first level,
+    and increases by `growth[i]` with each further level.
     """
 
     last: float
@@ -30,9 +31,9 @@ class Run(NamedTuple):
 
 
 class Band(NamedTuple):
-    """The moves out of the levels from `low` on, which have these `sizes`. States are numbered from 0.
+    """The transitions out of consecutive levels, which start at `low` and have these `sizes`.
 
-    With n states in all, the target -1 stands for any lower level, and n for any higher one.
+    The n states are numbered from 0. Target -1 stands for any lower level, and target n for any higher one.
     """
 
     low: int
@@ -47,9 +48,9 @@ class Band(NamedTuple):
 
 
 class BandVector(NamedTuple):
-    """Weights on the states of the levels from `low` on, which have these `sizes`.
+    """A vector on the states of consecutive levels, which start at `low` and have these `sizes`.
 
-    `lost` is the probability that was left out on the way here, and so bounds the error of a distribution.
+    `lost` is the probability discarded by truncation so far, which bounds the error of a distribution.
     """
 
     low: int
@@ -71,28 +72,28 @@ class BandVector(NamedTuple):
         return np.add.reduceat(self.vector, np.cumsum(self.sizes) - self.sizes)
 
     def between(self, low: int, high: int) -> Array:
-        """The weights of those of its levels that lie from `low` to `high`."""
+        """The entries of those of its levels that lie between `low` and `high`, inclusive."""
         first, end = (self.sizes[: max(level - self.low, 0)].sum() for level in (low, high + 1))
         return self.vector[first:end]
 
-    def trimmed(self, negligible: float) -> "BandVector":
-        """Without the levels at either end that together hold no more than `negligible`."""
+    def trimmed(self, tolerance: float) -> "BandVector":
+        """The vector without its outermost levels, dropping a mass of at most `tolerance` at each end."""
         masses = self.masses
-        below = int(np.count_nonzero(np.cumsum(masses) <= negligible))
-        end = len(masses) - int(np.count_nonzero(np.cumsum(masses[::-1]) <= negligible))
+        below = int(np.count_nonzero(np.cumsum(masses) <= tolerance))
+        end = len(masses) - int(np.count_nonzero(np.cumsum(masses[::-1]) <= tolerance))
         lost = self.lost + float(masses[:below].sum() + masses[end:].sum())
         vector = self.between(self.low + below, self.low + end - 1).copy()
         return BandVector(self.low + below, self.sizes[below:end], vector, lost)
 
     def widened(self, low: int, sizes: States) -> "BandVector":
-        """The same weights on more levels."""
+        """The same vector, padded with zeros to a wider band."""
         vector = np.zeros(sizes.sum())
         first = sizes[: self.low - low].sum()
         vector[first : first + len(self.vector)] = self.vector
         return BandVector(low, sizes, vector, self.lost)
 
     def as_column(self, band: Band) -> Array:
-        """On the states of the band, with an empty one before and after them."""
+        """The vector on the states of `band`, with a zero for the absorbing state at each end."""
         return np.concatenate([[0], self.widened(band.low, band.sizes).vector, [0]])
 
 
@@ -101,27 +102,27 @@ def in_one_level(level: int, vector: Array) -> BandVector:
 
 
 class LevelTransitions(ABC):
-    """Gives the moves of any level from `lowest` to `highest`."""
+    """A source of the transitions of any level from `lowest` to `highest`."""
 
     lowest: int = 0
     highest: float = math.inf
     repeats_from: int | None = None
-    """The level from which the blocks are the same for ever, if there is one."""
+    """The level from which the blocks are level-independent, if there is one."""
 
     @abstractmethod
     def phases(self, k: int) -> int:
-        """The number of states in level k; 0 if the chain proves to end below it."""
+        """The number of states in level k; 0 if the chain turns out to end below it."""
 
     @abstractmethod
     def run(self, k: int) -> Run:
-        """The moves of level k, and of as many more as follow the same pattern."""
+        """The transitions of level k, and of all following levels with the same pattern."""
 
     @abstractmethod
     def may_escape(self) -> bool:
-        """Whether the chain might climb for ever."""
+        """Whether the level might drift to infinity."""
 
     def require_band(self, low: int, high: int) -> None:  # noqa: B027
-        """Refuse levels that are too large, where that can be told without listing them."""
+        """Raise an error if these levels are too large, where that is known without listing them."""
 
     def _runs(self, low: int, high: int) -> Iterator[tuple[Run, int]]:
         """The runs that make up these levels, each with its number of levels."""
@@ -133,11 +134,11 @@ class LevelTransitions(ABC):
             low += count
 
     def band(self, low: int, high: int) -> Band:
-        """Of those levels from `low` to `high` that the chain has."""
+        """The transitions of those levels from `low` to `high` that exist."""
         low, high = max(low, self.lowest), int(min(high, self.highest))
         runs = list(counted(self._runs(low, high), "levels"))
-        moves = sum((len(run.rates) + run.phases) * count for run, count in runs)
-        require_memory(BYTES_PER_MOVE * moves, f"the levels {low:,} to {high:,}", "ask for an earlier time")
+        entries = sum((len(run.rates) + run.phases) * count for run, count in runs)
+        require_memory(BYTES_PER_MOVE * entries, f"the levels {low:,} to {high:,}", "ask for an earlier time")
         sizes = np.repeat([run.phases for run, _ in runs], [count for _, count in runs])
         parts, size = [], 0
         for run, count in runs:
@@ -148,23 +149,23 @@ class LevelTransitions(ABC):
         sources, targets, rates = (np.concatenate(part, axis=None) for part in zip(*parts, strict=True))
         return Band(low, sizes, sources, np.clip(targets, -1, size), rates)
 
-    def aligned(self, *spreads: BandVector) -> list[BandVector]:
-        """The spreads, all on the same levels."""
-        low, high = min(spread.low for spread in spreads), max(spread.high for spread in spreads)
+    def aligned(self, *vectors: BandVector) -> list[BandVector]:
+        """The vectors, padded to a common band of levels."""
+        low, high = min(vector.low for vector in vectors), max(vector.high for vector in vectors)
         sizes = np.zeros(high - low + 1, dtype=np.intp)
-        for spread in spreads:
-            sizes[spread.low - low : spread.high + 1 - low] = spread.sizes
+        for vector in vectors:
+            sizes[vector.low - low : vector.high + 1 - low] = vector.sizes
         for gap in np.flatnonzero(sizes == 0).tolist():
             sizes[gap] = self.phases(low + gap)
-        return [spread.widened(low, sizes) for spread in spreads]
+        return [vector.widened(low, sizes) for vector in vectors]
 
     def distance(self, one: BandVector, other: BandVector) -> float:
-        """The sum of the differences, state by state."""
+        """The L1 distance between two vectors."""
         one, other = self.aligned(one, other)
         return float(np.abs(one.vector - other.vector).sum())
 
     def blocks(self, k: int) -> tuple[Array, Array, Array]:
-        """The dense blocks down, local and up, without a diagonal. A missing level gives no columns."""
+        """The dense blocks down, local and up, with a zero diagonal. A missing level has no columns."""
         below = self.phases(k - 1) if k > self.lowest else 0
         above = self.phases(k + 1) if k < self.highest else 0
         own = self.phases(k)
@@ -172,6 +173,6 @@ class LevelTransitions(ABC):
         require_memory(need, f"level {k:,}, in dense blocks,", "use fewer phases")
         run = self.run(k)
         row = np.zeros((own, below + own + above))
-        made = run.rates > 0
-        np.add.at(row, (run.rows[made], below + run.columns[made]), run.rates[made])
+        positive = run.rates > 0
+        np.add.at(row, (run.rows[positive], below + run.columns[positive]), run.rates[positive])
         return row[:, :below], row[:, below : below + own], row[:, below + own :]

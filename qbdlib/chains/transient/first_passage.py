@@ -1,7 +1,8 @@
-"""The time until a chain first reaches a level, as a distribution.
+"""The distribution of the first-passage time to a level of a QBD, as the absorption time of a chain.
 
-The levels between the target and the far end form an absorbing chain. Going up, it is finite. Going down it
-may not be, and is then cut; what meets the cut is kept in a state of its own, and bounds the error.
+The levels on the starting side of the target form an absorbing chain. For an upward passage it is finite. For
+a downward passage it may be infinite, and is then truncated. Paths that cross the truncation level enter a
+separate absorbing state, whose probability bounds the error.
 """
 
 import math
@@ -25,15 +26,19 @@ from qbdlib.numerics.exact_moments import exactly
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_RELATIVE = 1e-12
-_UNSEEN = 1e-16
-_SHARE_DRAWN = 0.9
-_MANY_JUMPS = 1e6
+_RELATIVE = 1e-12  # the relative error that truncation may cause
+_UNSEEN = 1e-16  # accepted if doubling the truncation level also changes nothing
+_SHARE_DRAWN = 0.9  # of the total mass of a defective distribution
+_MANY_JUMPS = 1e6  # beyond this many jumps, it pays to test first whether the tail has underflowed
 _MARKOV_ORDER, _MARKOV_BOUND = 16, 1e-40  # an exponential tail with this bound has long since underflowed
 
 
 class _Cut(NamedTuple):
-    """Four readings: the chances of being on the way, of having arrived and of the cut; and the density."""
+    """The absorbing chain truncated at level `top`.
+
+    `readings` has four columns: the probabilities of not yet being absorbed, of having reached the target and
+    of having crossed the truncation level, and the density of the passage time.
+    """
 
     top: int
     readings: Readings
@@ -41,13 +46,16 @@ class _Cut(NamedTuple):
 
 
 class FirstPassageTime(Continuous):
-    """From `start`, which lies in one level, to the level `target`. It is inf if that is never reached."""
+    """The first-passage time from `start`, which lies in one level, to level `target`.
+
+    The time is infinite if the target is never reached, so the distribution may be defective.
+    """
 
     _costly = True
 
-    def __init__(self, ladder: LevelTransitions, start: BandVector, target: int) -> None:
-        self._ladder, self._start, self._target = ladder, start, target
-        self._descent = PassageMoments(ladder, start.low, start.vector[None], target)
+    def __init__(self, transitions: LevelTransitions, start: BandVector, target: int) -> None:
+        self._ladder, self._start, self._target = transitions, start, target
+        self._descent = PassageMoments(transitions, start.low, start.vector[None], target)
         self._cuts: dict[int, _Cut] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -71,17 +79,17 @@ class FirstPassageTime(Continuous):
         return self._cuts[height]
 
     def _new_cut(self, height: int) -> _Cut:
-        rises = self._start.low < self._target
-        if rises:
+        is_upward = self._start.low < self._target
+        if is_upward:
             band = self._ladder.band(self._ladder.lowest, self._target - 1)
         else:
             band = self._ladder.band(self._target + 1, self._start.low + height)
         size, sources, targets = band.size + 2, band.sources + 1, band.targets + 1
-        arrived, cut_off = (size - 1, 0) if rises else (0, size - 1)
+        arrived, truncated = (size - 1, 0) if is_upward else (0, size - 1)
         rates = sparse.csr_array((band.rates, (sources, targets)), shape=(size, size))
         chain = AbsorbingChain(rates, np.zeros(size))
         readout = np.zeros((size + 1, 4))
-        readout[1 : size - 1, 0] = readout[arrived, 1] = readout[cut_off, 2] = 1
+        readout[1 : size - 1, 0] = readout[arrived, 1] = readout[truncated, 2] = 1
         readout[:size, 3] = np.bincount(sources, band.rates * (targets == arrived), size)
         start = self._start.as_column(band)
         return _Cut(band.low + len(band.sizes) - 1, Readings(chain, start, readout), chain.clock)
@@ -89,26 +97,26 @@ class FirstPassageTime(Continuous):
     def _read(self, x: Array) -> Array:
         """Three columns: P(time > x), P(time <= x) and the density."""
         values = np.tile([0.0, 1.0, 0.0], (len(x), 1))
-        cut = self._cut(FIRST_HEIGHT)
-        if cut.clock == 0:
+        truncation = self._cut(FIRST_HEIGHT)
+        if truncation.clock == 0:
             return np.tile([1.0, 0.0, 0.0], (len(x), 1))
-        open_points = np.arange(len(x))
-        if float(x.max()) * cut.clock > _MANY_JUMPS:
-            open_points = open_points[x < self._all_over]
-        height, before = FIRST_HEIGHT, np.full(len(open_points), np.nan)
-        while len(open_points):
-            cut = self._cut(height)
-            on_the_way, arrived, cut_off, density = cut.readings(x[open_points]).T
-            is_steady = np.abs(on_the_way - before) <= 100 * _RELATIVE * on_the_way
-            good = (cut_off <= _RELATIVE * on_the_way) | ((cut_off < _UNSEEN) & is_steady)
-            if not good.all() and self._none_return(cut.top):
-                on_the_way, good[:] = on_the_way + cut_off, True
-            values[open_points] = np.column_stack([on_the_way, arrived, density])
-            open_points, before, height = open_points[~good], on_the_way[~good], 2 * height
+        pending = np.arange(len(x))
+        if float(x.max()) * truncation.clock > _MANY_JUMPS:
+            pending = pending[x < self._all_over]
+        height, previous = FIRST_HEIGHT, np.full(len(pending), np.nan)
+        while len(pending):
+            truncation = self._cut(height)
+            surviving, arrived, truncated, density = truncation.readings(x[pending]).T
+            is_steady = np.abs(surviving - previous) <= 100 * _RELATIVE * surviving
+            accurate = (truncated <= _RELATIVE * surviving) | ((truncated < _UNSEEN) & is_steady)
+            if not accurate.all() and self._none_return(truncation.top):
+                surviving, accurate[:] = surviving + truncated, True
+            values[pending] = np.column_stack([surviving, arrived, density])
+            pending, previous, height = pending[~accurate], surviving[~accurate], 2 * height
         return values
 
     def _none_return(self, top: int) -> bool:
-        """Whether as good as all that pass this level stay away for ever."""
+        """Whether almost no path that rises above level `top` ever reaches the target."""
         if not (self._ladder.may_escape() and self._never):
             return False
         within = float(self._descent.from_level(top, 0, 1.0).moments[0, 0])
@@ -116,7 +124,7 @@ class FirstPassageTime(Continuous):
 
     @cached_property
     def _all_over(self) -> float:
-        """A time by which the target has been reached, by Markov's inequality."""
+        """A time beyond which the tail probability is negligible, by Markov's inequality."""
         if not self._has_moments:
             return math.inf
         bound = self._in_units(_MARKOV_ORDER) * math.factorial(_MARKOV_ORDER) / _MARKOV_BOUND
@@ -137,10 +145,11 @@ class FirstPassageTime(Continuous):
 
     @cached_property
     def _unit(self) -> float:
-        """The mean, in which the higher moments are measured so that they stay in range."""
+        """The mean, which is the time unit for the higher moments so that they do not overflow."""
         return float(np.nan_to_num(self._descent.outcome(1).moments[1, 0], nan=math.inf, posinf=math.inf))
 
     def _in_units(self, k: int) -> float:
+        """E[(T / unit)^k] / k!."""
         return float(self._descent.outcome(k, self._unit).moments[k, 0])
 
     def exact_moment(self, k: int) -> Fraction:
@@ -183,10 +192,10 @@ class FirstPassageTime(Continuous):
         finite = np.asarray((above > self._never * (1 + _RELATIVE)) & (below > 0))
         if finite.any():
             if not (self._has_moments or self._never or self._outcome.is_long):
-                raise ConvergenceError(f"{self._why_no_moments}, and so may the quantile be")
+                raise ConvergenceError(f"{self._why_no_moments}, and the quantile may be too")
             guess = self._unit if self._has_moments else 1 / self._cut(FIRST_HEIGHT).clock
-            law = Law(self.cdf, self.sf, self._density, lambda: guess, discrete=False)
-            result[finite] = quantiles(law, np.asarray(below)[finite], np.asarray(above)[finite])
+            distribution = Law(self.cdf, self.sf, self._density, lambda: guess, discrete=False)
+            result[finite] = quantiles(distribution, np.asarray(below)[finite], np.asarray(above)[finite])
         return float(result) if result.ndim == 0 else result
 
     def plot(self) -> "Figure":
@@ -199,7 +208,7 @@ class FirstPassageTime(Continuous):
 
     @property
     def _title(self) -> str:
-        return f"Time from level {self._start.low:,} to level {self._target:,}"
+        return f"First-passage time from level {self._start.low:,} to level {self._target:,}"
 
     def _quick_facts(self) -> dict[str, float]:
-        return {"mean": self.mean()} | ({"chance of never": self._never} if self._never else {})
+        return {"mean": self.mean()} | ({"probability of no passage": self._never} if self._never else {})

@@ -1,8 +1,8 @@
-"""The distribution at a far time, by implicit steps: the subdiagonal Padé approximant of exp(Q h).
+"""Transient distributions at large times, by implicit steps with a subdiagonal Padé approximant of exp(Q h).
 
-It is L-stable, so the steps can grow with the time, while uniformization's are tied to the fastest rate. In
-partial fractions a step is a few sparse solves. Its error is estimated by step doubling, and is absolute:
-tiny probabilities keep no digits of their own.
+The approximant is L-stable, so the step size can grow with time, whereas the cost of uniformization is tied
+to the largest rate. In partial fraction form, one step takes a few sparse solves. The local error is
+estimated by step doubling. It is an absolute error, so very small probabilities have no relative accuracy.
 
 References
 ----------
@@ -23,14 +23,14 @@ from scipy.sparse.linalg import splu
 from qbdlib._checks import Array
 from qbdlib.chains.transient.band import Band
 
-_TOLERANCE = 1e-12  # of one step, in the sum of the absolute errors
+_TOLERANCE = 1e-12  # of one step, in the L1 norm
 _SECONDS_TO_SOLVE, _SECONDS_TO_FACTORISE = 1e-4, 5e-7  # for each state, over a few hundred steps
-_SHORTEST = 1e-5  # step, as a share of the time that has passed
-_DEGREE = 4  # of the denominator, so the order is 7; a higher one loses more digits in its partial fractions
+_SHORTEST = 1e-5  # the smallest step size, as a fraction of the elapsed time
+_DEGREE = 4  # of the denominator, for order 7; a higher degree suffers more cancellation in partial fractions
 
 
 class Step(NamedTuple):
-    """The distribution after some `time`, and the estimate of the error that this step added."""
+    """The distribution at `time`, and the estimated local error of the step that ended there."""
 
     time: float
     column: Array
@@ -38,7 +38,7 @@ class Step(NamedTuple):
 
 
 def seconds_for(band: Band) -> float:
-    """An estimate of the work of `steps`."""
+    """The estimated running time of `steps` on this band."""
     width = float(np.abs(band.targets - band.sources).max(initial=1))
     return band.size * width * (_SECONDS_TO_SOLVE + _SECONDS_TO_FACTORISE * width)
 
@@ -50,62 +50,63 @@ def _partial_fractions() -> list[tuple[complex, complex]]:
     def coefficients(degree: int, sign: int) -> list[float]:
         return [sign**j * math.comb(degree, j) / math.perm(2 * _DEGREE - 1, j) for j in range(degree + 1)]
 
-    above, below = Polynomial(coefficients(_DEGREE - 1, 1)), Polynomial(coefficients(_DEGREE, -1))
-    poles: Any = below.roots()
-    return [(pole, above(pole) / below.deriv()(pole)) for pole in poles if pole.imag > 0]
+    numerator, denominator = Polynomial(coefficients(_DEGREE - 1, 1)), Polynomial(coefficients(_DEGREE, -1))
+    poles: Any = denominator.roots()
+    return [(pole, numerator(pole) / denominator.deriv()(pole)) for pole in poles if pole.imag > 0]
 
 
 def _generator_of(band: Band) -> Any:
-    """The transposed generator of the band, without the moves that leave it.
+    """The transposed generator of the band, without the transitions that leave it.
 
-    It has extended precision where the machine does, since a slow change is a small difference of fast flows.
+    It uses extended precision where available, since a slow change is a small difference of large flows.
     """
     inside = (band.targets >= 0) & (band.targets < band.size)
     places = band.targets[inside], band.sources[inside]
-    moves = sparse.csc_array((band.rates[inside].astype(np.longdouble), places), shape=(band.size, band.size))
-    return moves - sparse.diags_array(moves.sum(axis=0))
+    rates = sparse.csc_array((band.rates[inside].astype(np.longdouble), places), shape=(band.size, band.size))
+    return rates - sparse.diags_array(rates.sum(axis=0))
 
 
-def _stepper(generator: Any, length: float) -> Callable[[Array], Array]:
-    """A step of this length, for a distribution as a column.
+def _stepper(generator: Any, step_size: float) -> Callable[[Array], Array]:
+    """A function that advances a distribution, given as a column, by `step_size`.
 
-    It solves for the change, and not for the new distribution, so the rounding shrinks as the chain settles.
+    It solves for the increment and not for the new distribution, so the rounding error shrinks as the chain
+    approaches steady state.
     """
     identity: Any = sparse.eye_array(generator.shape[0], format="csc")
-    scaled = length * generator.astype(np.float64)
+    scaled = step_size * generator.astype(np.float64)
     solvers = [
         (splu(sparse.csc_array(scaled - pole * identity), permc_spec="NATURAL"), residue / pole)
         for pole, residue in _partial_fractions()
     ]
 
     def step(column: Array) -> Array:
-        drift = (length * (generator @ column)).astype(np.complex128)
-        later = column + sum(2 * (weight * solver.solve(drift)).real for solver, weight in solvers)
+        change = (step_size * (generator @ column)).astype(np.complex128)
+        later = column + sum(2 * (weight * solver.solve(change)).real for solver, weight in solvers)
         return np.asarray(later / np.sum(later))
 
     return step
 
 
 def steps(band: Band, column: Array, now: float, times: Array) -> Iterator[Step]:
-    """From the time `now` > 0 on. A step ends at each of the `times`, which rise.
+    """Adaptive steps from time `now` > 0. A step ends at each of the `times`, which must be increasing.
 
-    It stops short if rounding keeps the steps from growing.
+    The iteration stops early if rounding error keeps the step size from growing.
     """
     stepper = lru_cache(4)(partial(_stepper, _generator_of(band)))
-    length = now / 16
+    step_size = now / 16
     for time in times.tolist():
         while now < time:
-            if length < _SHORTEST * now:
+            if step_size < _SHORTEST * now:
                 return
-            span = min(length, time - now)
+            span = min(step_size, time - now)
             half = stepper(span / 2)
             later = half(half(column))
             error = float(np.abs(later - stepper(span)(column)).sum()) / (2 ** (2 * _DEGREE - 1) - 1)
             if not error <= _TOLERANCE:
-                length = span / 2
+                step_size = span / 2
                 continue
             now = time if span == time - now else now + span
             column = later
-            if span == length and error < _TOLERANCE / 2 ** (2 * _DEGREE - 2):
-                length *= 2
+            if span == step_size and error < _TOLERANCE / 2 ** (2 * _DEGREE - 2):
+                step_size *= 2
             yield Step(now, column, error)

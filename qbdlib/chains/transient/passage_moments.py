@@ -1,14 +1,16 @@
-"""The moments of the time until a chain first reaches a level, and the chance that it never does.
+"""The moments of a first-passage time in a QBD, and the probability that the passage never occurs.
 
-Let M_p(n) be E[T^p; phase] / p!, where T is the time that it takes from level n to the next level on the
-way. With the blocks `toward`, `local` and `away`, the level beyond n marked by a prime, and
-N = (-local - away M_0')^-1, conditioning on the first move gives
+Let T be the first-passage time from level n to the adjacent level in the direction of the target, and let
+M_p(n) be the matrix E[T^p; final phase] / p!. Call the blocks of level n `toward`, `local` and `away`, and
+let a prime mark the adjacent level away from the target. With N = (-local - away M_0')^-1, first-step
+analysis gives
 
     M_0 = N toward,        M_p = N (M_(p-1) + sum over j = 1..p of away M_j' M_(p-j)).
 
-That runs from the far end of the chain to the target, and nothing is subtracted. Where the levels repeat for
-ever, M' = M, so M_0 is G, and each further M_p solves a linear equation. Any other long chain is cut, ever
-higher, until the cut is all but never reached and moves no moment.
+This subtraction-free recursion runs from the far end of the chain to the target. In an infinite
+level-independent chain M' = M, so M_0 is G and each further M_p solves a linear (Stein) equation. Any other
+long chain is truncated. The truncation level is doubled until it is almost never reached and the moments no
+longer change.
 
 References
 ----------
@@ -30,24 +32,30 @@ from qbdlib.numerics.communicating_classes import reachable
 from qbdlib.numerics.gth import GTHFactorization, NoExitError
 
 FIRST_HEIGHT = 32
-"""The levels above the start that a first cut keeps."""
+"""The number of levels above the start that the first truncation keeps."""
 _MOST_HEIGHT = 2**17
 _MOST_DOUBLINGS = 64
-_AGREEMENT = 1e-12
-_ROUNDING_IN_G = 1e-13
+_AGREEMENT = 1e-12  # relative, between two truncations and between the load and 1
+_ROUNDING_IN_G = 1e-13  # a smaller defect in a row of G is rounding error
 
 
 class Step(NamedTuple):
-    """From each phase of a level: M_0, M_1, ...; and the chances of a trap and of meeting the cut."""
+    """The passage from one level to the next: `series` holds M_0, M_1, ...
+
+    For each phase, `failures` has two columns: the probability of never completing the passage, and that of
+    crossing the truncation level first.
+    """
 
     series: list[Array]
     failures: Array
 
 
 class Outcome(NamedTuple):
-    """For each row of a start: the phases in which the target is reached, and so on as in a `Step`.
+    """The result of the whole passage, for each initial distribution.
 
-    `moments[p]` is E[(T / unit)^p; T finite] / p!, and `is_long` says that even a finite T has no mean.
+    `arrival` is the distribution of the phase in which the target is reached, and `moments[p]` is E[(T /
+    unit)^p; T finite] / p!. `never` and `truncated` are the two probabilities of failure, as in
+    `LevelPassage`. `has_infinite_mean` marks a passage at load 1 or more, for which no moments are computed.
     """
 
     arrival: Array
@@ -58,23 +66,30 @@ class Outcome(NamedTuple):
 
 
 class PassageMoments:
-    """From the `rows`, distributions over the phases of level `start`, to level `target`, above or below."""
+    """The first passage from level `start` to level `target`, which may be above or below it.
 
-    def __init__(self, ladder: LevelTransitions, start: int, rows: Array, target: int) -> None:
-        self._ladder, self._start, self._rows, self._target = ladder, start, rows, target
+    Each of the `rows` is an initial distribution over the phases of level `start`.
+    """
+
+    def __init__(self, transitions: LevelTransitions, start: int, rows: Array, target: int) -> None:
+        self._ladder, self._start, self._rows, self._target = transitions, start, rows, target
 
     def outcome(self, order: int = 0, unit: float = 1.0) -> Outcome:
-        ladder = self._ladder
+        """The passage probabilities and the moments up to `order`, with time measured in units of `unit`."""
+        transitions = self._ladder
         if self._start < self._target:
-            return self.from_level(ladder.lowest, order, unit)
-        if ladder.repeats_from is not None:
-            with suppress(InvalidModelError):  # some phases confine the level, which a cut does not mind
-                if outcome := self._repeating(max(ladder.repeats_from, self._start), order, unit):
+            return self.from_level(transitions.lowest, order, unit)
+        if transitions.repeats_from is not None:
+            with suppress(InvalidModelError):  # some phases bound the level; truncation still works
+                if outcome := self._repeating(max(transitions.repeats_from, self._start), order, unit):
                     return outcome
         return self._with_a_cut(order, unit)
 
     def _repeating(self, top: int, order: int, unit: float) -> Outcome | None:
-        """None if it is not clear whether the start leads to the phases that make the chain unstable."""
+        """The result from G, for a chain that is level-independent above `top`.
+
+        Returns None if it is unclear whether the start leads to the phases that make the chain unstable.
+        """
         blocks = RepeatingBlocks(*self._ladder.blocks(top + 1))
         load = max(drift.load for drift in blocks.drifts)
         failures = np.zeros((len(blocks.G), 2))
@@ -83,17 +98,17 @@ class PassageMoments:
         failures[:, 0] = 1 - blocks.G.sum(axis=1)
         failures[failures < _ROUNDING_IN_G] = 0
         outcome = self.from_level(top, 0, unit, Step([blocks.G], failures))
-        is_balanced = blocks.drift is not None and load < 1 + _AGREEMENT
-        if outcome.never.any() or (is_balanced and self.from_level(top, 0, unit).cut_off.any()):
+        is_null_recurrent = blocks.drift is not None and load < 1 + _AGREEMENT
+        if outcome.never.any() or (is_null_recurrent and self.from_level(top, 0, unit).cut_off.any()):
             return outcome._replace(is_long=True)
         return None
 
     def _with_a_cut(self, order: int, unit: float) -> Outcome:
-        ladder, height = self._ladder, FIRST_HEIGHT
+        transitions, height = self._ladder, FIRST_HEIGHT
         last: Outcome | None = None
-        while height <= _MOST_HEIGHT or self._start + height < 2 * ladder.highest < math.inf:
-            top = int(min(self._start + height, ladder.highest))
-            while not ladder.phases(top):
+        while height <= _MOST_HEIGHT or self._start + height < 2 * transitions.highest < math.inf:
+            top = int(min(self._start + height, transitions.highest))
+            while not transitions.phases(top):
                 top -= 1
             outcome = self.from_level(top, order, unit)
             if not outcome.cut_off.any() and top < self._start + height:
@@ -101,16 +116,20 @@ class PassageMoments:
             if last is not None and np.allclose(outcome.moments, last.moments, rtol=_AGREEMENT, atol=0):
                 if outcome.cut_off.max() < EPS:
                     return outcome
-                if ladder.may_escape() and np.allclose(outcome.cut_off, last.cut_off, _AGREEMENT, 0):
+                if transitions.may_escape() and np.allclose(outcome.cut_off, last.cut_off, _AGREEMENT, 0):
                     return outcome._replace(never=outcome.never + outcome.cut_off)
             last, height = outcome, 2 * height
         raise ConvergenceError(
-            f"the time to reach level {self._target:,} still depends on the levels above {top:,}, so it may "
-            "have no such moment; if the rates stop changing at some level, give it as repeats_from"
+            f"the first-passage time to level {self._target:,} still depends on the levels above {top:,}, so "
+            "this moment may be infinite; if the rates stop changing at some level, give it as repeats_from"
         )
 
     def from_level(self, far: int, order: int, unit: float, beyond: Step | None = None) -> Outcome:
-        """With `beyond` as the step back to level `far`. Without it, a move past `far` meets the cut."""
+        """Run the recursion from level `far` to the target.
+
+        `beyond` is the passage back to `far` from the next level outwards. If it is None, the chain is
+        truncated at `far`.
+        """
         direction = 1 if self._start < self._target else -1
         levels = range(far, self._target, direction)
         per_level = (order + 2) ** 2 * (1e-5 + 1e-10 * min(self._ladder.phases(self._start), 1e50) ** 3)
@@ -129,11 +148,12 @@ class PassageMoments:
 
 
 def _product_term(left: list[Array], right: list[Array], p: int, first: int = 0) -> Array:
-    """Term p of the product of two power series, with those of `left` from the `first` on."""
+    """Coefficient p of the product of two power series, omitting the terms of `left` before `first`."""
     return np.asarray(sum(left[j] @ right[p - j] for j in range(first, p + 1)))
 
 
 def _step(toward: Array, local: Array, away: Array, beyond: Step | None, order: int, unit: float) -> Step:
+    """One step of the recursion: the passage from a level, given the passage `beyond` back to it."""
     if beyond is None:
         returns = [np.zeros_like(local)] * (order + 1)
         failing = np.column_stack([np.zeros(len(local)), away.sum(axis=1)])
@@ -144,7 +164,7 @@ def _step(toward: Array, local: Array, away: Array, beyond: Step | None, order: 
     exit = toward.sum(axis=1) + failing.sum(axis=1)
     try:
         level = GTHFactorization(rates, exit)
-    except NoExitError:  # a phase that leads to no exit never arrives, however fast it fails
+    except NoExitError:  # a phase with no path to an exit never arrives, so any failure rate will do
         trapped = ~reachable(rates.T > 0, exit > 0)
         failing[trapped, 0] = 1
         level = GTHFactorization(rates, exit + trapped)
@@ -155,20 +175,23 @@ def _step(toward: Array, local: Array, away: Array, beyond: Step | None, order: 
 
 
 def _repeating_series(blocks: RepeatingBlocks, order: int, unit: float) -> list[Array]:
-    """M_p = K + U M_p G, where K holds lower orders only and U = N up. It is summed by doubling."""
+    """M_0, ..., M_order of a level-independent QBD, by Smith's doubling method.
+
+    Each solves the Stein equation M_p = K + U M_p G, where U = N up and K involves only lower orders.
+    """
     series, returns = [blocks.G], [blocks.up @ blocks.G]
     for p in range(1, order + 1):
         known = series[-1] / unit + sum(returns[j] @ series[p - j] for j in range(1, p))
         total = blocks.level.right(known)
         U, G = blocks.level.right(blocks.up), blocks.G
         for _ in range(_MOST_DOUBLINGS):
-            more = U @ total @ G
-            total = total + more
-            if (more <= EPS * total).all():
+            increment = U @ total @ G
+            total = total + increment
+            if (increment <= EPS * total).all():
                 break
             U, G = U @ U, G @ G
         else:
-            raise ConvergenceError(f"the moment of order {p} does not settle in floating point")
+            raise ConvergenceError(f"the moment of order {p} does not converge in floating point")
         series.append(total)
         returns.append(blocks.up @ total)
     return series

@@ -1,7 +1,4 @@
-"""A chain's level at given times, from a given start.
-
-The distribution of the level at one time.
-"""
+"""The transient distribution of a chain's level at given times, from a given initial distribution."""
 
 from collections.abc import Callable, Iterator
 from fractions import Fraction
@@ -23,17 +20,18 @@ from qbdlib.distributions.expectation import FLOOR
 from qbdlib.errors import InvalidModelError
 
 DEEPEST = 1e-280
-"""The negligible probability of a second pass, which finds small values to their own digits."""
-_FLOOR = 1e-15  # a thousand times what one cut leaves out
-_SOME_DIGITS = 1e-12
-_NINE_DIGITS = 1e-6  # and from here on that costs no digit that is promised
+"""The truncation tolerance of a second pass, which gives small probabilities to full relative accuracy."""
+_FLOOR = 1e-15  # a thousand times the mass that one truncation may discard
+_SOME_DIGITS = 1e-12  # the smallest value whose logarithm is given without a second pass
+_NINE_DIGITS = 1e-6  # a larger value has the documented nine digits despite truncation
 
 
 class Count(Discrete):
-    """The level is `low` + j with the chance `masses[j]`, but for a cut; in truth it stays within `limits`.
+    """The level at one time: P(`low` + j) = `masses[j]`, up to truncation error.
 
-    `again` finds the same with a far deeper cut, for the logarithms of small values. Without it they are
-    refused, unless this cut `is_deep` already.
+    The exact support lies within `limits`. `refine` recomputes the distribution with a far smaller truncation
+    tolerance, for the logarithms of small probabilities. Without it, asking for those is an error, unless
+    `is_deep` says that this distribution was itself computed with that tolerance.
     """
 
     def __init__(
@@ -41,11 +39,11 @@ class Count(Discrete):
         low: int,
         masses: Array,
         limits: tuple[float, float],
-        again: Callable[[], "Count"] | None,
+        refine: Callable[[], "Count"] | None,
         is_deep: bool = False,
     ) -> None:
         self._low, self._listed = low, LevelDistribution(masses)
-        self._limits, self._again = limits, again
+        self._limits, self._again = limits, refine
         self._is_deep = is_deep
         self._largest = low + len(masses) - 1
 
@@ -94,26 +92,31 @@ class Count(Discrete):
         return {"mean": self.mean(), "standard deviation": self.std()}
 
     def shifted(self, c: float) -> "Count":
-        """The law of max(X - c, 0)."""
-        masses, cut = self._listed.head, int(min(c, self._largest + 1)) - self._low
-        if cut > 0:
-            masses = np.append(masses[: cut + 1].sum(), masses[cut + 1 :])
+        """The distribution of max(X - c, 0)."""
+        masses, offset = self._listed.head, int(min(c, self._largest + 1)) - self._low
+        if offset > 0:
+            masses = np.append(masses[: offset + 1].sum(), masses[offset + 1 :])
         limits = (0, 0) if c >= self._limits[1] else (max(self._limits[0] - c, 0), self._limits[1] - c)
-        again = partial(_shifted, self._again, c) if self._again else None
-        return Count(max(-cut, 0), masses, limits, again, self._is_deep)
+        refine = partial(_shifted, self._again, c) if self._again else None
+        return Count(max(-offset, 0), masses, limits, refine, self._is_deep)
 
 
 def _shifted(find: Callable[[], Count], c: float) -> Count:
     return find().shifted(c)
 
 
-def count_of(spread: BandVector, ladder: LevelTransitions, again: Callable[[], Count] | None = None) -> Count:
-    """Only at the start has nothing been left out, and only then is the chain known to be nowhere else."""
-    masses = spread.masses
+def count_of(
+    distribution: BandVector, transitions: LevelTransitions, refine: Callable[[], Count] | None = None
+) -> Count:
+    """The marginal distribution of the level.
+
+    Its support is known exactly only at time 0, when no probability has been discarded.
+    """
+    masses = distribution.masses
     first, last = np.flatnonzero(masses)[[0, -1]].tolist()
-    held = spread.low + first, spread.low + last
-    limits = held if spread.lost == 0 else (ladder.lowest, ladder.highest)
-    return Count(held[0], masses[first : last + 1], limits, again)
+    support = distribution.low + first, distribution.low + last
+    limits = support if distribution.lost == 0 else (transitions.lowest, transitions.highest)
+    return Count(support[0], masses[first : last + 1], limits, refine)
 
 
 if TYPE_CHECKING:
@@ -122,34 +125,37 @@ if TYPE_CHECKING:
 
 
 def as_times(times: ArrayLike) -> Array:
-    """One time or several, in any order."""
+    """The validated times, as a read-only vector. They may be one number or several, in any order."""
     if np.isposinf(checks.as_floats(times, "times")).any():
-        raise InvalidModelError("times must be finite; solve() gives the long run")
+        raise InvalidModelError("times must be finite; solve() gives the steady state")
     given = checks.as_vector(times, "times")
     checks.require_nonnegative(given, "times")
     return checks.frozen(given)
 
 
 def spreads_at(
-    ladder: LevelTransitions, start: BandVector, times: Array, long_run: LongRun
+    transitions: LevelTransitions, start: BandVector, times: Array, steady_state: LongRun
 ) -> Iterator[tuple[int, BandVector]]:
-    """The index of each time, from the earliest on, with the distribution then."""
+    """Pairs of an index into `times` and the state distribution at that time, in increasing order of time."""
     order = np.argsort(times, kind="stable")
-    spreads = ForwardSolver(ladder, start, long_run=long_run).through(times[order])
-    return counted(zip(order.tolist(), spreads, strict=True), "times", len(times))
+    distributions = ForwardSolver(transitions, start, steady_state=steady_state).through(times[order])
+    return counted(zip(order.tolist(), distributions, strict=True), "times", len(times))
 
 
-def _with_deepest_cut(ladder: LevelTransitions, start: BandVector, time: float) -> Count:
-    (spread,) = ForwardSolver(ladder, start, DEEPEST).through(np.array([time]))
-    return count_of(spread, ladder)
+def _with_deepest_cut(transitions: LevelTransitions, start: BandVector, time: float) -> Count:
+    (distribution,) = ForwardSolver(transitions, start, DEEPEST).through(np.array([time]))
+    return count_of(distribution, transitions)
 
 
-def count_at(ladder: LevelTransitions, start: BandVector, time: float, spread: BandVector) -> Count:
-    return count_of(spread, ladder, partial(_with_deepest_cut, ladder, start, time))
+def count_at(
+    transitions: LevelTransitions, start: BandVector, time: float, distribution: BandVector
+) -> Count:
+    """The distribution of the level at `time`, which can be refined for small probabilities."""
+    return count_of(distribution, transitions, partial(_with_deepest_cut, transitions, start, time))
 
 
 class TransientSolution(Public):
-    """What the transients of a chain and of a queue share."""
+    """The base class of the transient solutions of chains and queues."""
 
     _counted = "level"
 
@@ -197,7 +203,9 @@ class TransientSolution(Public):
         from qbdlib.display.cards import number, paragraphs, some_rows
 
         labels = [number(time) for time in self.times.tolist()]
-        return paragraphs(f"**Transient** of {self._title}.", some_rows("time", self._columns(), labels))
+        return paragraphs(
+            f"**Transient solution** of {self._title}.", some_rows("time", self._columns(), labels)
+        )
 
     def __repr__(self) -> str:
-        return f"<transient of {self._title}, at {len(self.times):,} times>"
+        return f"<transient solution of {self._title}, at {len(self.times):,} times>"

@@ -1,4 +1,4 @@
-"""The solution of a buffer with a capacity."""
+"""The stationary solution of a Markov-modulated fluid queue with a finite buffer."""
 
 from functools import cached_property
 
@@ -15,22 +15,28 @@ from qbdlib.queues.fluid.model import FluidModel
 from qbdlib.queues.fluid.solution import FluidSolution, UnitSpeed
 from qbdlib.queues.station.measures.waiting.bmap_ph_c import ChainTime
 
-_PROMISED = 1e-6
-_CLEAR_OF_THE_TOP = 1e9  # times the share of time that it is full, which bounds the error of ignoring that
-_NEVER_FULL = 1e-20  # of the time with any fluid
+_PROMISED = 1e-6  # a larger estimated relative error gives a warning
+# P(full) bounds the error of treating the buffer as infinite. A probability is trusted if it is this many
+# times larger.
+_CLEAR_OF_THE_TOP = 1e9
+_NEVER_FULL = 1e-20  # below this P(full) / P(partly full), the sojourn time ignores the capacity
 
 
 class _Found(Mixed):
-    """The level over `speed`, as found by drops that come at the rates `seen`; when full, `admitted`."""
+    """The distribution of level / `speed`, as seen by arriving fluid.
+
+    Each phase is weighted by its rate in `arrival_rates`, or in `admitted` while the buffer is full. With
+    unit weights and unit speed, this is the time-stationary distribution of the level.
+    """
 
     _cdf_is_difference = False
 
-    def __init__(self, profile: Profile, seen: Array, admitted: Array, speed: float) -> None:
-        total = (profile.empty + profile.inside) @ seen + profile.full @ admitted
-        self._profile, self._seen, self._speed = profile, seen / total, speed
-        self._largest = profile.capacity / speed
-        self._at_ends = np.array([profile.empty @ seen, profile.full @ admitted]) / total
-        self._mean = float(profile.moment @ self._seen / speed + self._at_ends[1] * self._largest)
+    def __init__(self, density: Profile, arrival_rates: Array, admitted: Array, speed: float) -> None:
+        total = (density.empty + density.inside) @ arrival_rates + density.full @ admitted
+        self._profile, self._seen, self._speed = density, arrival_rates / total, speed
+        self._largest = density.capacity / speed
+        self._at_ends = np.array([density.empty @ arrival_rates, density.full @ admitted]) / total
+        self._mean = float(density.moment @ self._seen / speed + self._at_ends[1] * self._largest)
 
     def _is_inside(self, x: Array) -> Array:
         return np.asarray(x < self._largest * (1 - TIE * (self._speed != 1)))
@@ -47,8 +53,8 @@ class _Found(Mixed):
         return np.asarray(self._speed * self._profile.densities(x * self._speed) @ self._seen)
 
     def _atoms(self, upto: float) -> Atoms:
-        held = self._at_ends > 0
-        return Atoms(np.array([0, self._largest])[held], self._at_ends[held]).up_to(upto)
+        positive = self._at_ends > 0
+        return Atoms(np.array([0, self._largest])[positive], self._at_ends[positive]).up_to(upto)
 
     def _corners(self, upto: float) -> Array:
         return self._profile.edges / self._speed
@@ -64,38 +70,41 @@ class _Found(Mixed):
 
 
 class Bounded(FluidSolution):
+    """The solution of a fluid queue with a finite buffer."""
+
     def __init__(self, queue: FluidModel, unit: UnitSpeed, capacity: float) -> None:
-        self._unit, self._profile = unit, (profile := Profile(queue, unit, capacity))
-        # The drift is known to a rounding of the flows. That matters if the level can wander far.
-        load, turns = queue.load, capacity * float(unit.shares @ unit.rates.sum(axis=1) / unit.shares.sum())
-        if (error := EPS * min(turns, 1 / max(abs(1 - load), EPS))) > _PROMISED:
+        self._unit, self._profile = unit, (density := Profile(queue, unit, capacity))
+        # The drift has a rounding error of EPS times the flows. It matters at a large capacity near load 1.
+        load = queue.load
+        transitions = capacity * float(unit.shares @ unit.rates.sum(axis=1) / unit.shares.sum())
+        if (error := EPS * min(transitions, 1 / max(abs(1 - load), EPS))) > _PROMISED:
             message = (
-                f"the load is so near to 1, and the capacity so large, that rounding alone moves results by "
-                f"{error:.0e} of their size"
+                f"the load is so close to 1, and the capacity so large, that rounding alone causes a "
+                f"relative error of {error:.0e}"
             )
             warn(message)
-        shares = profile.empty + profile.inside + profile.full
-        super().__init__(queue, profile.empty, profile.full, float(np.abs(shares - queue.stationary).sum()))
+        marginal = density.empty + density.inside + density.full
+        super().__init__(queue, density.empty, density.full, float(np.abs(marginal - queue.stationary).sum()))
 
     def _above(self, x: Array) -> Array:
         return self._profile.masses(x)[1] + self.full
 
     @cached_property
     def level(self) -> Distribution:
-        always = np.ones(len(self.full))
-        return _Found(self._profile, always, always, speed=1.0)
+        ones = np.ones(len(self.full))
+        return _Found(self._profile, ones, ones, speed=1.0)
 
     @cached_property
     def sojourn_time(self) -> Distribution:
-        queue, profile = self.queue, self._profile
+        queue, density = self.queue, self._profile
         outflow = queue.outflow[self._unit.used]
         if outflow.min() == outflow.max():
-            return _Found(profile, queue.inflow, queue.outflow, float(outflow[0]))
+            return _Found(density, queue.inflow, queue.outflow, float(outflow[0]))
         mean = self.level.mean() / self.throughput  # Little's law
-        if queue.load < 1 and self.full.sum() < _NEVER_FULL * profile.inside.sum():
+        if queue.load < 1 and self.full.sum() < _NEVER_FULL * density.inside.sum():
             atom = float(self.empty @ queue.inflow) / self.throughput
             floor = max(_CLEAR_OF_THE_TOP * float(self.full.sum()), FLOOR)
             return ChainTime(mean, atom, Unbounded(queue, self._unit).sojourn_form, floor)
         from qbdlib.queues.fluid.finite_buffer_sojourn import Draining
 
-        return Draining(queue, self._unit.used, profile, self.throughput, mean)
+        return Draining(queue, self._unit.used, density, self.throughput, mean)

@@ -1,4 +1,7 @@
-"""A buffer with a capacity. Between its two walls it is a `FiniteFluid`, and at each wall a small Markov chain.
+"""The joint stationary distribution of level and phase in a fluid queue with a finite buffer.
+
+The interior of the buffer is a `FiniteFluid`. The chain censored on the two boundaries, empty and full, gives
+the atoms there and the flows into the interior (da Silva Soares and Latouche, 2006).
 
 References
 ----------
@@ -18,7 +21,10 @@ from qbdlib.queues.fluid.solution import UnitSpeed
 
 
 class Profile(Shareable):
-    """The stationary distribution, by the buffer's phases: the atoms `empty` and `full`, and the rest."""
+    """The stationary distribution by phase: the atoms `empty` and `full`, and the density between them.
+
+    `inside` is the integral of the density, and `moment` is its first moment.
+    """
 
     def __init__(self, queue: FluidModel, unit: UnitSpeed, capacity: float) -> None:
         self.capacity, self._real_time = capacity, unit.real_time
@@ -31,13 +37,14 @@ class Profile(Shareable):
         outflow = rates.sum(axis=1)
         self._slab = FiniteFluid(rates - np.diag(outflow), unit.rising, capacity)
         self.edges = around(capacity, min(1 / outflow.max(), capacity), capacity)
-        # A rising phase stands for the full buffer, and a falling one for the empty. A turn leaves the wall.
-        turns = rates * (up[:, None] != up)
-        at_walls = stationary_vector(rates - turns + turns @ self._slab.exits)
-        inside, moment = self._slab.moments(at_walls @ turns)
-        scale = 1 / ((at_walls + inside) @ unit.real_time).sum()
-        self._entering = scale * at_walls @ turns
-        parts = scale * np.array([at_walls * ~up, at_walls * up, inside, moment]) @ unit.real_time
+        # In the censored chain, the buffer is full in a rising phase and empty in a falling one.
+        # A transition that reverses the direction leaves the boundary.
+        reversals = rates * (up[:, None] != up)
+        at_boundaries = stationary_vector(rates - reversals + reversals @ self._slab.exits)
+        inside, moment = self._slab.moments(at_boundaries @ reversals)
+        scale = 1 / ((at_boundaries + inside) @ unit.real_time).sum()
+        self._entering = scale * at_boundaries @ reversals
+        parts = scale * np.array([at_boundaries * ~up, at_boundaries * up, inside, moment]) @ unit.real_time
         self.empty, self.full, self.inside, self.moment = parts
 
     def densities(self, x: Array) -> Array:
@@ -46,7 +53,7 @@ class Profile(Shareable):
         return self._slab.densities(self._entering, x) @ self._real_time
 
     def masses(self, x: Array) -> tuple[Array, Array]:
-        """Those below and above each x, without the atoms."""
+        """The mass by phase below and above each x, excluding the atoms."""
         if self.is_always_full:
             return self.densities(x), self.densities(x)
         below, above = self._slab.masses(self._entering, x)

@@ -1,8 +1,9 @@
-"""A drop's sojourn in a buffer with a capacity, when the outflow depends on the phase.
+"""The sojourn time of fluid in a finite buffer whose outflow rate depends on the phase.
 
-The drop is still there at time t if the outflow so far, Y(t), is less than the level that it found. So the
-distribution of Y(t) is integrated over that level. A drop that finds the buffer full, and sees no change of
-the outflow, stays for a fixed time, so the sojourn has atoms. The error is absolute, about 1e-12.
+A fluid particle is still in the buffer at time t if the accumulated outflow Y(t) is less than the level that
+it found on arrival. The distribution of Y(t), from Sericola's algorithm, is therefore integrated over that
+level. A particle that finds the buffer full and sees no change in the outflow rate stays for a fixed time, so
+the sojourn time has atoms. The absolute error is about 1e-12.
 """
 
 import math
@@ -21,28 +22,35 @@ from qbdlib.numerics.gth import off_diagonal
 from qbdlib.queues.fluid.finite_buffer_level import Profile
 from qbdlib.queues.fluid.model import FluidModel
 
-_DISCOUNTS = 1, 4, 16, 64  # over the capacity, for Chernoff's bound
-_NOTHING_LEFT = 1e-18
-_EARLIEST = 1e-9  # of the mean, where the density is that at 0
+_DISCOUNTS = 1, 4, 16, 64  # tried in the Chernoff bound, in units of 1 / capacity
+_NOTHING_LEFT = 1e-18  # far below the absolute error, so it is treated as 0
+_EARLIEST = 1e-9  # of the mean; the density at an earlier time is taken at this one
 
 
 class Draining(Mixed):
+    """The sojourn time distribution of admitted fluid. `used` lists the recurrent phases."""
+
     _tolerance = 1e-9
     _costly = True
 
     def __init__(
-        self, queue: FluidModel, used: States, profile: Profile, throughput: float, mean: float
+        self, queue: FluidModel, used: States, level_density: Profile, throughput: float, mean: float
     ) -> None:
-        self._used, self._profile, self._mean, self._capacity = used, profile, mean, profile.capacity
+        self._used, self._profile, self._mean, self._capacity = (
+            used,
+            level_density,
+            mean,
+            level_density.capacity,
+        )
         self._Q, self._outflow = queue.Q[np.ix_(used, used)], queue.outflow[used]
         self._seen = queue.inflow[used] / throughput
-        self._full = profile.full[used] * self._outflow / throughput
-        self._at_once = float(profile.empty[used] @ self._seen)
+        self._full = level_density.full[used] * self._outflow / throughput
+        self._at_once = float(level_density.empty[used] @ self._seen)
         self._reward = Reward(off_diagonal(self._Q), self._outflow)
         self._last: tuple[bytes, Array] = b"", np.zeros((0, 2))
 
     def _found(self, levels: Array) -> Array:
-        """The density of the level that a drop finds, by phase."""
+        """The density, by phase, of the level seen by arriving fluid."""
         return self._profile.densities(levels)[:, self._used] * self._seen
 
     @cached_property
@@ -50,11 +58,11 @@ class Draining(Mixed):
         return resolve(lambda x: self._found(x).sum(axis=1), self._profile.edges, floor=_NOTHING_LEFT).edges
 
     def _unchanged(self, phases: States, t: float) -> Array:
-        """The chance of keeping to these phases, from each of them."""
+        """The probability of staying within these phases for a time t, starting from each of them."""
         return np.asarray(expm(self._Q[np.ix_(phases, phases)] * t).sum(axis=1).clip(0))
 
     def _is_over(self, t: float) -> bool:
-        """By Chernoff's bound on the chance that Y(t) is less than the capacity."""
+        """Whether P(sojourn > t) is negligible, by a Chernoff bound on P(Y(t) < capacity)."""
         for discount in _DISCOUNTS:
             discounted = self._Q - np.diag(self._outflow * discount / self._capacity)
             if math.exp(discount) * expm(discounted * t).sum(axis=1).max() < _NOTHING_LEFT:
@@ -62,7 +70,7 @@ class Draining(Mixed):
         return bool(t >= self._end() * (1 - TIE))
 
     def _at_time(self, t: float) -> tuple[float, float]:
-        """The tail and the density."""
+        """The survival function and the density at t."""
         if self._is_over(t):
             return 0.0, 0.0
         reward, capacity = self._reward, self._capacity
@@ -71,27 +79,30 @@ class Draining(Mixed):
         tail = density = 0.0
         if reached[-1] < capacity * (1 - TIE):
             tail = self._profile.masses(reached[-1:])[1][0, self._used] @ self._seen + self._full.sum()
-        # Panels of equal width in this angle follow the spread of a binomial share.
-        shares = np.sin(np.linspace(0, math.pi / 2, math.ceil(math.sqrt(reward.clock * t)) + 2)) ** 2
+        # The panels are uniform after the arcsine transform, which stabilizes a binomial variance.
+        fractions = np.sin(np.linspace(0, math.pi / 2, math.ceil(math.sqrt(reward.clock * t)) + 2)) ** 2
         for h in np.flatnonzero(reached[:-1] < capacity * (1 - TIE)).tolist():
             low, high = reached[h : h + 2]
             edges = np.unique(
-                np.append(low + shares * (high - low), self._edges).clip(low, min(high, capacity))
+                np.append(low + fractions * (high - low), self._edges).clip(low, min(high, capacity))
             )
             levels, weights = (part.ravel() for part in gauss(edges[:-1], edges[1:]))
             masses = weights[:, None] * self._found(levels)
             if high >= capacity * (1 - TIE):
                 levels, masses = np.append(levels, capacity), np.vstack([masses, self._full])
-            short, changes = reward.between(polynomials, h, t, levels)
-            tail += (masses * short).sum()
-            density -= (masses * changes).sum()
-        for speed, phases in zip(reward.speeds, reward.groups, strict=True):
-            if 0 < speed * t < capacity:
-                density += speed * self._found(np.array([speed * t]))[0, phases] @ self._unchanged(phases, t)
+            remaining, derivatives = reward.between(polynomials, h, t, levels)
+            tail += (masses * remaining).sum()
+            density -= (masses * derivatives).sum()
+        for rate, phases in zip(reward.speeds, reward.groups, strict=True):
+            if 0 < rate * t < capacity:
+                density += rate * self._found(np.array([rate * t]))[0, phases] @ self._unchanged(phases, t)
         return tail, density
 
     def _read(self, x: Array) -> Array:
-        """The search for a quantile asks for both columns at the same points, so the last are kept."""
+        """Two columns: the survival function and the density.
+
+        The last result is cached, because the quantile search asks for both at the same points.
+        """
         points, values = self._last
         if points != x.tobytes():
             times = np.maximum(x, _EARLIEST * self._mean)
@@ -111,12 +122,12 @@ class Draining(Mixed):
 
     def _atoms(self, upto: float) -> Atoms:
         points, masses = [0.0], [self._at_once]
-        for speed, phases in reversed(list(zip(self._reward.speeds, self._reward.groups, strict=True))):
-            if speed > 0:
-                points.append(self._capacity / speed)
+        for rate, phases in reversed(list(zip(self._reward.speeds, self._reward.groups, strict=True))):
+            if rate > 0:
+                points.append(self._capacity / rate)
                 masses.append(float(self._full[phases] @ self._unchanged(phases, points[-1])))
-        held = np.array(masses) > 0
-        return Atoms(np.array(points)[held], np.array(masses)[held]).up_to(upto)
+        positive = np.array(masses) > 0
+        return Atoms(np.array(points)[positive], np.array(masses)[positive]).up_to(upto)
 
     def _corners(self, upto: float) -> Array:
         return np.asarray(self._capacity / self._reward.speeds[self._reward.speeds > 0])

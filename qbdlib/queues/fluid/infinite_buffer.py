@@ -1,7 +1,8 @@
-"""A buffer without a limit. Its level is phase-type, and so is a drop's sojourn.
+"""The phase-type level and sojourn time of a Markov-modulated fluid queue with an infinite buffer.
 
-A drop leaves when the outflow has cleared the level that it found. That level is the lifetime of an absorbing
-chain, so let the chain run at the speed of the outflow, while the buffer's phase goes on as before.
+A fluid particle leaves when the outflow has cleared the level that it found on arrival. That level is the
+absorption time of a Markov chain. The sojourn time is therefore the absorption time of a product chain, in
+which that chain runs at the current outflow rate while the phase process evolves as usual.
 """
 
 import math
@@ -19,10 +20,12 @@ from qbdlib.queues.fluid.solution import FluidSolution, UnitSpeed
 from qbdlib.queues.station.measures.waiting.bmap_ph_c import ChainTime
 from qbdlib.queues.station.measures.waiting.map_ph_c import Form
 
-_DENSE_STATES = 400
+_DENSE_STATES = 400  # a larger product chain is stored as a sparse matrix
 
 
 class NeverRising(FluidSolution):
+    """The solution when the inflow never exceeds the outflow, so that the buffer is always empty."""
+
     def __init__(self, queue: FluidModel) -> None:
         super().__init__(queue, queue.stationary, 0 * queue.stationary, 0.0)
 
@@ -37,6 +40,8 @@ class NeverRising(FluidSolution):
 
 
 class Unbounded(FluidSolution):
+    """The solution of a fluid queue with an infinite buffer."""
+
     def __init__(self, queue: FluidModel, unit: UnitSpeed) -> None:
         drift = -math.fsum(queue.stationary * net_rates(queue))
         fluid = InfiniteFluid(unit.rates, unit.rising, unit.shares, drift)
@@ -47,9 +52,9 @@ class Unbounded(FluidSolution):
 
     def _above(self, x: Array) -> Array:
         chain, mass = self._mass.chain, self._mass.mass
-        alive = np.append(np.ones(chain.size), 0)[:, None]
+        surviving = np.append(np.ones(chain.size), 0)[:, None]
         starts = (mass[:, None] * self._into).T
-        return np.hstack([Readings(chain, start, alive)(x) for start in starts])
+        return np.hstack([Readings(chain, start, surviving)(x) for start in starts])
 
     def _level_form(self) -> Form:
         return Form(self._mass.chain, self._mass.mass * self._into.sum(axis=1))
@@ -60,22 +65,25 @@ class Unbounded(FluidSolution):
         return ChainTime(mean, float(self.empty.sum()), self._level_form)
 
     def sojourn_form(self) -> Form:
+        """A phase-type representation of the sojourn time, without its atom at 0."""
         from scipy import sparse
 
         queue, used, chain = self.queue, self._used, self._mass.chain
         outflow = queue.outflow[used]
-        found = (self._mass.mass[:, None] * self._into * queue.inflow)[:, used] / self.throughput
+        initial = (self._mass.mass[:, None] * self._into * queue.inflow)[:, used] / self.throughput
         if outflow.min() == outflow.max():
-            return Form(AbsorbingChain(outflow[0] * chain.rates, outflow[0] * chain.exit), found.sum(axis=1))
-        moves = sparse.csr_array(off_diagonal(queue.Q[np.ix_(used, used)]))
-        entries = np.count_nonzero(chain.rates) * len(used) + moves.nnz * chain.size
-        require_memory(60.0 * entries, "the distribution of the sojourn", "use its mean, or call simulate()")
+            return Form(
+                AbsorbingChain(outflow[0] * chain.rates, outflow[0] * chain.exit), initial.sum(axis=1)
+            )
+        phase_rates = sparse.csr_array(off_diagonal(queue.Q[np.ix_(used, used)]))
+        entries = np.count_nonzero(chain.rates) * len(used) + phase_rates.nnz * chain.size
+        require_memory(60.0 * entries, "the sojourn time distribution", "use its mean, or call simulate()")
         draining = sparse.kron(sparse.csr_array(chain.rates), sparse.diags_array(outflow))
-        rates = sparse.csr_array(draining + sparse.kron(sparse.eye_array(chain.size), moves))
-        both = AbsorbingChain(
-            rates.toarray() if found.size <= _DENSE_STATES else rates, np.outer(chain.exit, outflow).ravel()
+        rates = sparse.csr_array(draining + sparse.kron(sparse.eye_array(chain.size), phase_rates))
+        product = AbsorbingChain(
+            rates.toarray() if initial.size <= _DENSE_STATES else rates, np.outer(chain.exit, outflow).ravel()
         )
-        return Form(both, found.ravel())
+        return Form(product, initial.ravel())
 
     @cached_property
     def sojourn_time(self) -> Distribution:

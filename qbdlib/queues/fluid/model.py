@@ -1,4 +1,4 @@
-"""What a buffer of fluid is: plain, checked data, which imports no solver."""
+"""The validated parameters of a Markov-modulated fluid queue. This module imports no solver."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +14,7 @@ from qbdlib.queues.station.model import is_infinite
 
 
 def _by_phase(given: ArrayLike, name: str, phases: int) -> Array:
+    """One non-negative rate for each phase, from a vector or a single number."""
     rates = checks.as_array(given, name)
     if rates.shape == (phases, phases) and phases > 1:
         raise InvalidModelError(
@@ -33,7 +34,7 @@ def _by_phase(given: ArrayLike, name: str, phases: int) -> Array:
 
 
 class FluidModel(Immutable, Public):
-    """The parts of a `FluidQueue`, which describes them."""
+    """The parameters of a fluid queue. See `FluidQueue` for their meaning."""
 
     Q: Array
     inflow: Array
@@ -52,7 +53,7 @@ class FluidModel(Immutable, Public):
         for name, flow in flows.items():
             if not theta @ flow > 0:
                 raise InvalidModelError(
-                    f"{name} is 0 in every phase that Q keeps returning to, so nothing passes through"
+                    f"{name} is 0 in every recurrent phase of Q, so no fluid passes through"
                 )
         if capacity is not None:
             capacity = None if is_infinite(capacity) else checks.as_positive(capacity, "capacity")
@@ -61,7 +62,7 @@ class FluidModel(Immutable, Public):
 
     @property
     def load(self) -> float:
-        """The mean inflow, over the mean outflow of a buffer that is never empty.
+        """The mean inflow rate, divided by the mean outflow rate of a buffer that is never empty.
 
         Examples
         --------
@@ -72,18 +73,18 @@ class FluidModel(Immutable, Public):
         return float(self.stationary @ self.inflow / (self.stationary @ self.outflow))
 
 
-def net_rates(buffer: FluidModel) -> Array:
-    """Flows that differ by rounding alone, as 3 x 0.1 and 0.3 do, are equal."""
-    net = buffer.inflow - buffer.outflow
-    return np.where(np.abs(net) <= 4 * EPS * buffer.outflow, 0.0, net)
+def net_rates(queue: FluidModel) -> Array:
+    """Inflow minus outflow in each phase. A difference due only to rounding, as in 3 * 0.1 - 0.3, is 0."""
+    net = queue.inflow - queue.outflow
+    return np.where(np.abs(net) <= 4 * EPS * queue.outflow, 0.0, net)
 
 
-def require_draining(buffer: FluidModel) -> None:
-    """Refuse a level that would grow without end."""
-    if buffer.capacity is None and (net_rates(buffer) > 0) @ buffer.stationary > 0:
-        require_stable(buffer.load, "the fluid queue", "a larger outflow or a capacity would make it stable")
+def require_draining(queue: FluidModel) -> None:
+    """Raise an error if the buffer is infinite and the level has no stationary distribution."""
+    if queue.capacity is None and (net_rates(queue) > 0) @ queue.stationary > 0:
+        require_stable(queue.load, "the fluid queue", "a larger outflow or a capacity would make it stable")
 
 
-def title(buffer: FluidModel) -> str:
-    room = "" if buffer.capacity is None else f" and the capacity {buffer.capacity:.6g}"
-    return f"fluid queue with {len(buffer.Q):,} phase{'s' * (len(buffer.Q) > 1)}{room}"
+def title(queue: FluidModel) -> str:
+    capacity = "" if queue.capacity is None else f" and capacity {queue.capacity:.6g}"
+    return f"fluid queue with {len(queue.Q):,} phase{'s' * (len(queue.Q) > 1)}{capacity}"

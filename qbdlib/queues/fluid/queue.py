@@ -1,4 +1,4 @@
-"""The fluid queue that users hold."""
+"""The public class `FluidQueue`: a Markov-modulated fluid queue."""
 
 from typing import TYPE_CHECKING
 
@@ -14,30 +14,31 @@ from qbdlib.queues.fluid.solution import FluidSolution, UnitSpeed
 if TYPE_CHECKING:
     from qbdlib.simulation.fluid import FluidSimulation
 
+# The number of m x m matrices that each solver stores, for the memory estimate.
 _MATRICES_HELD, _WITH_LAYERS = 16, 60
 
 
 class FluidQueue(FluidModel):
-    """A buffer that fills and drains at rates which the phase of a Markov chain sets.
+    """A Markov-modulated fluid queue: a buffer whose flow rates depend on the phase of a Markov chain.
 
     Parameters
     ----------
     Q : (m, m) array_like
-        The generator of the phases.
+        The infinitesimal generator of the phase process.
     inflow, outflow : array_like
-        The rate in each phase, or one number for all. They may be equal in some phases. From an empty buffer,
-        no more flows out than flows in.
+        The rate in each phase, or one number for all. They may be equal in some phases. While the buffer is
+        empty, the actual outflow is at most the inflow.
     capacity : float, optional
-        The most that the buffer holds; what overflows is lost. None and `math.inf` both mean no limit.
+        The buffer size. Fluid that overflows is lost. None and `math.inf` both mean an infinite buffer.
 
     Attributes
     ----------
     stationary : ndarray
-        The long-run share of time in each phase.
+        The stationary distribution of the phase process.
 
     Examples
     --------
-    A source that is on for half of the time, and then sends faster than the link can carry:
+    An on-off source that is on half of the time, with a peak rate above the rate of the link:
 
     >>> import qbdlib as qbd
     >>> link = qbd.FluidQueue([[-1, 1], [1, -1]], inflow=[0, 3], outflow=2)
@@ -59,7 +60,7 @@ class FluidQueue(FluidModel):
         Raises
         ------
         UnstableQueueError
-            If the level would grow without end.
+            If the buffer is infinite and the level has no stationary distribution.
 
         Examples
         --------
@@ -69,8 +70,10 @@ class FluidQueue(FluidModel):
         0.024193
         """
         require_draining(self)
-        held = _MATRICES_HELD if self.capacity is None else _WITH_LAYERS
-        require_memory(8 * held * self.Q.size, f"the {title(self)}", "use fewer phases, or call simulate()")
+        matrices = _MATRICES_HELD if self.capacity is None else _WITH_LAYERS
+        require_memory(
+            8 * matrices * self.Q.size, f"the {title(self)}", "use fewer phases, or call simulate()"
+        )
         unit = UnitSpeed(self)
         if not unit.rising:
             return NeverRising(self)
@@ -78,10 +81,10 @@ class FluidQueue(FluidModel):
 
     @watched("simulating the queue")
     def simulate(self, changes: int | None = None, seed: Seed = 0) -> "FluidSimulation":
-        """Estimates of the solution's measures, from a seeded run of so many changes of phase.
+        """Estimates of the stationary measures, from a seeded simulation of `changes` phase transitions.
 
-        By default there are 100,000, or up to a million if the intervals need them. If the changes are too
-        few for the intervals to hold, an `AccuracyWarning` says how many it takes.
+        The default is 100,000 transitions, or up to a million if the confidence intervals need them. If there
+        are too few for valid intervals, an `AccuracyWarning` says how many are needed.
 
         Examples
         --------
@@ -101,10 +104,10 @@ class FluidQueue(FluidModel):
     def _repr_markdown_(self) -> str:
         from qbdlib.display.cards import equations, headline, paragraphs, some_rows
 
-        columns = {"share of time": self.stationary, "inflow": self.inflow, "outflow": self.outflow}
+        columns = {"stationary probability": self.stationary, "inflow": self.inflow, "outflow": self.outflow}
         heading = headline(f"A {title(self)}", {"load": self.load})
         return paragraphs(heading, equations({"Q": self.Q}), some_rows("phase", columns))
 
     def __repr__(self) -> str:
-        room = "" if self.capacity is None else f", capacity={self.capacity:.10g}"
-        return f"FluidQueue(phases={len(self.Q):,}, load={self.load:.10g}{room})"
+        capacity = "" if self.capacity is None else f", capacity={self.capacity:.10g}"
+        return f"FluidQueue(phases={len(self.Q):,}, load={self.load:.10g}{capacity})"

@@ -1,9 +1,8 @@
-"""What the exact solution of a fluid queue offers.
+"""The stationary measures of a fluid queue, and its reduction to a model with net rates +1 and -1.
 
-A buffer's level, with time measured by the distance that the level moves.
-
-Phases in which it stands still are censored, and each other phase's rates are divided by its speed. What is
-left rises or falls at unit speed. A probability in it is turned back into real time by one matrix.
+The reduction is a time change that measures time by the distance that the level moves. Phases with zero net
+rate are censored, and the transition rates out of each other phase are divided by its absolute net rate. One
+matrix converts the probabilities of the reduced model back to real time.
 """
 
 from abc import ABC, abstractmethod
@@ -25,33 +24,33 @@ from qbdlib.queues.fluid.model import FluidModel, net_rates, title
 
 
 class UnitSpeed(Shareable):
-    """The first `rising` of its phases go up.
+    """The fluid model with net rates +1 and -1. Its first `rising` phases are the rising ones.
 
     Attributes
     ----------
     used
-        The buffer's phases, less those that it leaves for good.
-    rates, shares
-        Those between the phases, without a diagonal; and their stationary vector.
+        The recurrent phases of the queue.
+    rates, theta
+        The transition rates, with a zero diagonal, and their unnormalized stationary vector.
     real_time
-        Row i has the time in each of the buffer's phases, for each unit of distance in phase i.
+        Row i holds the real time spent in each phase of the queue, per unit of distance moved in phase i.
     """
 
-    def __init__(self, buffer: FluidModel) -> None:
-        Q, theta, net = buffer.Q, buffer.stationary, net_rates(buffer)
+    def __init__(self, queue: FluidModel) -> None:
+        Q, theta, net = queue.Q, queue.stationary, net_rates(queue)
         self.used = used = np.arange(len(Q)) if theta.all() else the_closed_class(Q > 0, "Q")
-        moving, still = np.append(used[net[used] > 0], used[net[used] < 0]), used[net[used] == 0]
+        moving, zero_rate = np.append(used[net[used] > 0], used[net[used] < 0]), used[net[used] == 0]
         self.rising = int((net[used] > 0).sum())
         speeds = np.abs(net[moving])
         rates = Q[np.ix_(moving, moving)]
         times = np.eye(len(Q))[moving]
-        if len(still) and len(moving):
-            onwards = Q[np.ix_(still, moving)]
-            pauses = GTHFactorization(Q[np.ix_(still, still)], onwards.sum(axis=1)).left(
-                Q[np.ix_(moving, still)]
+        if len(zero_rate) and len(moving):
+            onwards = Q[np.ix_(zero_rate, moving)]
+            zero_rate_times = GTHFactorization(Q[np.ix_(zero_rate, zero_rate)], onwards.sum(axis=1)).left(
+                Q[np.ix_(moving, zero_rate)]
             )
-            times[:, still] = pauses
-            rates = rates + pauses @ onwards
+            times[:, zero_rate] = zero_rate_times
+            rates = rates + zero_rate_times @ onwards
         self.rates = off_diagonal(rates / speeds[:, None])
         self.real_time = times / speeds[:, None]
         self.shares = theta[moving] * speeds
@@ -61,7 +60,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-_GOOD_RESIDUAL = 1e-9
+_GOOD_RESIDUAL = 1e-9  # a larger residual gives a warning
 
 
 class FluidSolution(Public, ABC):
@@ -70,9 +69,9 @@ class FluidSolution(Public, ABC):
     Attributes
     ----------
     empty, full : ndarray
-        The share of time in each phase with the buffer empty, and with it full.
+        For each phase, the stationary probability of that phase and an empty buffer, or a full one.
     residual : float
-        By how much the phases' shares, summed over all levels, miss those of Q.
+        The difference between the solution's marginal phase distribution and the stationary vector of Q.
 
     Examples
     --------
@@ -88,7 +87,7 @@ class FluidSolution(Public, ABC):
     @property
     @abstractmethod
     def level(self) -> Distribution:
-        """The distribution over time of the amount in the buffer, with atoms at 0 and at the capacity.
+        """The stationary distribution of the buffer content, with atoms at 0 and at the capacity.
 
         Examples
         --------
@@ -100,7 +99,7 @@ class FluidSolution(Public, ABC):
     @property
     @abstractmethod
     def sojourn_time(self) -> Distribution:
-        """The time that an admitted drop spends in the buffer, if drops leave in the order of their coming.
+        """The distribution of the time that admitted fluid spends in the buffer, under FIFO service.
 
         Examples
         --------
@@ -111,11 +110,11 @@ class FluidSolution(Public, ABC):
 
     @abstractmethod
     def _above(self, x: Array) -> Array:
-        """At finite points from 0 up."""
+        """As `above`, for finite x >= 0."""
 
     @watched("reading a distribution")
     def above(self, x: ArrayLike) -> Array:
-        """The share of time in each phase with a level above x; the phase is the last axis.
+        """The stationary probabilities P(level > x, phase = i). The phase is the last axis.
 
         Examples
         --------
@@ -124,15 +123,15 @@ class FluidSolution(Public, ABC):
         [0.25, 0.5]
         """
         points = as_points(x)
-        shares = np.multiply.outer(points < 0, self.queue.stationary)
+        probabilities = np.multiply.outer(points < 0, self.queue.stationary)
         inside = (points >= 0) & (points < (self.queue.capacity or np.inf))
         if inside.any():
-            shares[inside] = self._above(points[inside])
-        return np.asarray(shares)
+            probabilities[inside] = self._above(points[inside])
+        return np.asarray(probabilities)
 
     @property
     def loss_probability(self) -> float:
-        """The share of the inflow that overflows.
+        """The fraction of the inflow that is lost to overflow.
 
         Examples
         --------
@@ -178,15 +177,15 @@ class FluidSolution(Public, ABC):
         import pandas as pd
 
         rows = self._shares()
-        for words, law in ("level", self.level), ("sojourn time", self.sojourn_time):
-            rows[f"mean {words}"] = law.mean()
+        for name, distribution in ("level", self.level), ("sojourn time", self.sojourn_time):
+            rows[f"mean {name}"] = distribution.mean()
             with suppress(ModelTooLargeError):
-                rows[f"95% quantile of {words}"] = law.ppf(0.95)
+                rows[f"95% quantile of {name}"] = distribution.ppf(0.95)
         return pd.DataFrame({"value": rows}).rename_axis("measure")
 
     @watched("plotting")
     def plot(self) -> "Figure":
-        """The tails of the level and of a drop's sojourn time.
+        """The survival functions of the level and of the sojourn time.
 
         Examples
         --------
@@ -197,7 +196,7 @@ class FluidSolution(Public, ABC):
 
         panels: dict[str, Any] = {
             "level": {"": self.level},
-            "sojourn time of a drop": {"": self.sojourn_time},
+            "sojourn time": {"": self.sojourn_time},
         }
         return tails_figure(panels, f"The {title(self.queue)}, at load {self.queue.load:.4g}")
 
