@@ -1,4 +1,4 @@
-"""A simulator that builds none of the solvers' chains, and the replay of a log."""
+"""Discrete-event and trace-driven simulation (replay), independent of the solvers' Markov chains."""
 
 from qbdlib.simulation.batch_means import Estimate, Observed
 from qbdlib.simulation.fcfs import replay

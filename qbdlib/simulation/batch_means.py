@@ -1,11 +1,13 @@
-"""Estimates and their 95% intervals from one long run, by batch means.
+"""Steady-state estimates and 95% confidence intervals from one long run, by the method of batch means.
 
-The run is cut into batches, each much longer than the queue's memory, whose sums are then nearly independent.
-An average of non-negative terms is skewed: a run that met few long lines gives both a low value and a small
-error. So the estimate over the true value is taken to have a gamma distribution, which stretches the interval
-upwards. Where most terms are 0, the run may just have missed a burst of events. The upper end therefore
-allows for one more burst, as long as the memory (Fay and Feuer, 1997), so that even an event that was never
-seen gets a bound.
+The run is divided into batches, each much longer than the queue's relaxation time, so that the batch sums are
+nearly independent. An average of non-negative terms is skewed: a run with few long queues gives both a low
+estimate and a small standard error. The ratio of the estimate to the true value is therefore modelled by a
+gamma distribution, which extends the interval upwards.
+
+If most terms are 0, the run may have narrowly missed a burst of events. The upper limit therefore allows for
+one more burst that lasts one relaxation time, as in the gamma interval of Fay and Feuer (1997). Even an event
+that was never observed thus has an upper confidence limit.
 
 References
 ----------
@@ -42,14 +44,16 @@ from qbdlib.errors import InvalidModelError, UndefinedError
 from qbdlib.processes.map import as_lags
 
 MOST_BATCHES = 30
-_TAIL = 0.025
-_WIDEST_VARIATION = 0.7  # an estimate rougher than this rests on a burst or two, which are bounded as such
-_NORMAL = 1.959963984540054  # the 97.5% point
-_LEAST_DIVISOR = 1e-300  # in place of an interval's end at 0
+_TAIL = 0.025  # on each side of a 95% interval
+# An estimate with a larger relative error rests on one or two bursts, so the allowance for a missed burst
+# sets its upper limit.
+_WIDEST_VARIATION = 0.7
+_NORMAL = 1.959963984540054  # the 97.5% quantile of the standard normal distribution
+_LEAST_DIVISOR = 1e-300  # replaces a confidence limit of 0 in a denominator
 
 
 class Estimate(NamedTuple):
-    """A point estimate and its 95% confidence interval; three arrays, if it was asked for at an array.
+    """A point estimate and its 95% confidence interval. The fields are arrays if the argument was an array.
 
     Examples
     --------
@@ -69,7 +73,7 @@ class Estimate(NamedTuple):
 
 
 def certain(value: float) -> Estimate:
-    """A value that the model's rules settle."""
+    """An estimate with no sampling error, for a value that the model determines."""
     return Estimate(value, value, value)
 
 
@@ -77,14 +81,18 @@ def _logarithm(estimate: Estimate) -> Estimate:
     return Estimate(*(log(end) if np.ndim(end) else float(log(end)) for end in estimate))
 
 
-def _ratio(top: Estimate, bottom: Estimate) -> Estimate:
-    """`bottom` is positive. Where the two errors go together, the widest ratios err on the safe side."""
-    ratios = [end / max(divisor, _LEAST_DIVISOR) for end in top[1:] for divisor in bottom[1:]]
-    return Estimate(top.value / bottom.value, min(ratios), max(ratios))
+def _ratio(numerator: Estimate, denominator: Estimate) -> Estimate:
+    """The ratio of two estimates, of which the `denominator` is positive.
+
+    The interval spans all ratios of their confidence limits. It is conservative if the two errors are
+    positively correlated.
+    """
+    ratios = [end / max(divisor, _LEAST_DIVISOR) for end in numerator[1:] for divisor in denominator[1:]]
+    return Estimate(numerator.value / denominator.value, min(ratios), max(ratios))
 
 
 class Batching(NamedTuple):
-    """Into how many batches a run is cut, and the queue's memory as a share of the run."""
+    """The number of batches in a run, and the queue's relaxation time as a fraction of the run length."""
 
     batches: int = MOST_BATCHES
     burst: float = 0.0
@@ -92,38 +100,42 @@ class Batching(NamedTuple):
 
 @watched("estimating")
 def at_each(estimate: Callable[[float], Estimate], points: Array) -> Estimate:
+    """Apply `estimate` to each point, and collect the results in arrays of the shape of `points`."""
     if points.ndim == 0:
         return estimate(float(points))
     rows = [estimate(point) for point in counted(points.ravel().tolist(), "points", points.size)]
     return Estimate(*np.moveaxis(np.reshape(rows, (*points.shape, 3)), -1, 0))
 
 
-def _gamma_quantile(variation: float, level: float) -> float:
-    """Of the gamma distribution with mean 1 and this standard deviation."""
+def _gamma_quantile(cv: float, level: float) -> float:
+    """A quantile of the gamma distribution with mean 1 and standard deviation `cv`."""
     from scipy.special import gammaincinv
 
-    if variation <= 1e-8:  # as good as normal
-        return 1 + math.copysign(_NORMAL * variation, level - 0.5)
-    shape = variation**-2
+    if cv <= 1e-8:  # the normal approximation is then accurate
+        return 1 + math.copysign(_NORMAL * cv, level - 0.5)
+    shape = cv**-2
     return float(gammaincinv(shape, level)) / shape
 
 
 def _skewed_interval(value: float, error: float, burst: float) -> Estimate:
-    """For a non-negative `value` with this standard error, which may have missed one more `burst`."""
+    """The gamma confidence interval for a non-negative `value` with standard error `error`.
+
+    The upper limit allows for one unobserved burst of events, which would add `burst` to the value.
+    """
     if value + burst == 0:
         return certain(0.0)
     with_burst = (value + burst) * _gamma_quantile(math.hypot(error, burst) / (value + burst), 1 - _TAIL)
-    variation = error / value if value else 0.0
-    low = value * _gamma_quantile(variation, _TAIL)
-    high = value / _gamma_quantile(min(variation, _WIDEST_VARIATION), _TAIL)
+    relative_error = error / value if value else 0.0
+    low = value * _gamma_quantile(relative_error, _TAIL)
+    high = value / _gamma_quantile(min(relative_error, _WIDEST_VARIATION), _TAIL)
     return Estimate(value, low, max(high, with_burst))
 
 
 class Observed(Public):
-    """Successive observations of one quantity, each held for a time or counted once.
+    """The successive observations of one quantity, weighted by their durations or equally.
 
-    By the model's rules they run from 0 to `largest`, and are `whole` numbers or not. `typical` is the size
-    of a positive one, for when the run has seen next to none.
+    The model confines them to the range from 0 to `largest`, and `whole` says whether they are integers.
+    `typical` is the size of a positive observation, which is used if the run has few or none.
 
     Examples
     --------
@@ -160,31 +172,39 @@ class Observed(Public):
 
     @cached_property
     def _batch_starts(self) -> Any:
-        """The batches hold equal weights, so for a count they last equally long."""
-        ends = np.cumsum(self._weights)
-        shares = np.arange(self._batching.batches) / self._batching.batches
-        return np.unique(np.searchsorted(ends, shares * ends[-1], side="right"))
+        """The first index of each batch. Batches have equal weights, so equal durations in a time average."""
+        cumulative_weights = np.cumsum(self._weights)
+        fractions = np.arange(self._batching.batches) / self._batching.batches
+        return np.unique(
+            np.searchsorted(cumulative_weights, fractions * cumulative_weights[-1], side="right")
+        )
 
     def value_and_error(self, terms: Array) -> tuple[float, float]:
-        """A ratio of sums, and the standard error of its linearisation, widened for the batches' fewness."""
+        """The weighted mean of `terms`, and its batch-means standard error by the delta method.
+
+        The error is multiplied by the ratio of Student's t quantile to the normal quantile, since there are
+        few batches.
+        """
         from scipy.special import stdtrit
 
         total = float(self._weights.sum())
         value = float(terms @ self._weights) / total
-        sums = np.add.reduceat((terms - value) * self._weights, self._batch_starts) / total
-        freedom = max(len(sums) - 1, 1)
-        error = math.hypot(*sums) * math.sqrt(len(sums) / freedom)
-        return value, error * float(stdtrit(freedom, 1 - _TAIL)) / _NORMAL
+        batch_sums = np.add.reduceat((terms - value) * self._weights, self._batch_starts) / total
+        degrees_of_freedom = max(len(batch_sums) - 1, 1)
+        error = math.hypot(*batch_sums) * math.sqrt(len(batch_sums) / degrees_of_freedom)
+        return value, error * float(stdtrit(degrees_of_freedom, 1 - _TAIL)) / _NORMAL
 
     def _average(self, terms: Array, typical: float) -> Estimate:
-        """Of non-negative terms, which are of about the size `typical` where they are not 0."""
+        """The mean of non-negative terms, of which the positive ones have about the size `typical`."""
         value, error = self.value_and_error(terms)
-        events = float(np.average(terms > 0, weights=self._weights))
-        size = max(typical, value / events) if events else typical
-        return _skewed_interval(value, error, burst=(1 - events) * self._batching.burst * size)
+        positive_fraction = float(np.average(terms > 0, weights=self._weights))
+        size = max(typical, value / positive_fraction) if positive_fraction else typical
+        return _skewed_interval(value, error, burst=(1 - positive_fraction) * self._batching.burst * size)
 
     def share(self, terms: ArrayLike) -> Estimate:
-        """The average of terms from 0 to 1, one for each observation. The rarer side counts as the event.
+        """The mean of terms between 0 and 1, one for each observation: typically a probability.
+
+        If the mean exceeds 1/2, the interval is computed for the complementary event, which is the rarer one.
 
         Examples
         --------
@@ -193,11 +213,11 @@ class Observed(Public):
         >>> round(run.waiting_time.share(run.waiting_time.values > 0).value, 1)
         0.5
         """
-        shares = np.asarray(terms, dtype=np.float64)
-        if shares @ self._weights <= self._weights.sum() / 2:
-            value, low, high = self._average(shares, typical=1.0)
+        fractions = np.asarray(terms, dtype=np.float64)
+        if fractions @ self._weights <= self._weights.sum() / 2:
+            value, low, high = self._average(fractions, typical=1.0)
             return Estimate(value, low, min(high, 1.0))
-        value, low, high = self._average(1 - shares, typical=1.0)
+        value, low, high = self._average(1 - fractions, typical=1.0)
         return Estimate(1 - value, max(1 - high, 0.0), 1 - low)
 
     def moment(self, order: int | None = None, *, k: int | None = None) -> Estimate:
@@ -251,7 +271,7 @@ class Observed(Public):
         >>> round(run.sojourn_time.std().value)
         1
         """
-        unit = float(self.values.max()) or self._typical or 1.0  # so that no square leaves the range
+        unit = float(self.values.max()) or self._typical or 1.0  # scaled so that no square overflows
         variance = self._average(((self.values - self.mean().value) / unit) ** 2, (self._typical / unit) ** 2)
         return Estimate(*(unit * math.sqrt(end) for end in variance))
 
@@ -284,7 +304,7 @@ class Observed(Public):
         points = checks.as_array(s, "s")
         if (points < 0).any():
             raise InvalidModelError(
-                "for s < 0 the transform rests on a tail that no run shows; solve() the queue"
+                "for s < 0 the transform depends on a tail that no run observes; solve() the queue"
             )
         return at_each(lambda point: self.share(np.exp(-point * self.values)), points)
 
@@ -296,14 +316,16 @@ class Observed(Public):
             )
         std = self.std()
         scores = (self.values - self.mean().value) / std.value
-        spread = Estimate(*((end / std.value) ** k for end in std))
-        moment = _ratio(self._signed_average(scores**k), spread)
-        return moment if k == 3 else Estimate(*(max(end, 1) - 3 for end in moment))  # no kurtosis is below 1
+        scale = Estimate(*((end / std.value) ** k for end in std))
+        moment = _ratio(self._signed_average(scores**k), scale)
+        return (
+            moment if k == 3 else Estimate(*(max(end, 1) - 3 for end in moment))
+        )  # a kurtosis is at least 1
 
     def stats(self, moments: str = "mv") -> Any:
         """The mean (m), variance (v), skewness (s) and excess kurtosis (k), or some of them, in that order.
 
-        The last two rest on the rarest values, so their intervals are wide.
+        The last two depend on the most extreme observations, so their intervals are wide.
 
         Examples
         --------
@@ -325,7 +347,8 @@ class Observed(Public):
     ) -> Estimate:
         """E[func(X); lb <= X <= ub], or if `conditional`, the mean of func(X) within that range.
 
-        The interval knows `func` only at the observations, so it cannot allow for larger values elsewhere.
+        `func` is evaluated only at the observations, so the interval cannot allow for larger values
+        elsewhere.
 
         Examples
         --------
@@ -340,8 +363,8 @@ class Observed(Public):
             return self.mean()
         inside = (self.values >= low) & (self.values <= high)
         terms = np.zeros(len(self.values))
-        distinct, places = np.unique(self.values[inside], return_inverse=True)
-        terms[inside] = (distinct if func is None else evaluate(func, distinct, self._whole))[places]
+        distinct, inverse = np.unique(self.values[inside], return_inverse=True)
+        terms[inside] = (distinct if func is None else evaluate(func, distinct, self._whole))[inverse]
         if not terms.any():
             raise InvalidModelError(
                 "func is 0 at every observation in the range, so the run cannot bound its mean; "
@@ -350,19 +373,24 @@ class Observed(Public):
         total = self._signed_average(terms)
         if not conditional:
             return total
-        within = _ratio(total, self.share(inside))
+        conditional_mean = _ratio(total, self.share(inside))
         if func is None:  # the mean of X lies in the range itself
-            return Estimate(*(min(max(end, low), high) for end in within))
-        return within
+            return Estimate(*(min(max(end, low), high) for end in conditional_mean))
+        return conditional_mean
 
     def _signed_average(self, terms: Array) -> Estimate:
-        """The positive and the negative terms each have a skewed interval, and their errors may add up."""
-        gains = self._average(np.maximum(terms, 0), typical=0.0)
-        losses = self._average(np.maximum(-terms, 0), typical=0.0)
-        return Estimate(gains.value - losses.value, gains.low - losses.high, gains.high - losses.low)
+        """The mean of terms of either sign, from the gamma intervals of their positive and negative parts.
+
+        The errors of the two parts are added, which is conservative.
+        """
+        positive = self._average(np.maximum(terms, 0), typical=0.0)
+        negative = self._average(np.maximum(-terms, 0), typical=0.0)
+        return Estimate(
+            positive.value - negative.value, positive.low - negative.high, positive.high - negative.low
+        )
 
     def support(self) -> tuple[float, float]:
-        """Bounds on the possible values. They come from the model's rules, and may not be reached.
+        """Bounds on the possible values. They follow from the model, and need not be attained.
 
         Examples
         --------
@@ -392,7 +420,7 @@ class Observed(Public):
         return at_each(self._mass_at, as_points(either(k=k, x=x)[0]))
 
     def pdf(self, x: ArrayLike) -> Estimate:
-        """An error: a simulation estimates no density.
+        """Raise an error, since a simulation estimates no density.
 
         Examples
         --------
@@ -405,7 +433,7 @@ class Observed(Public):
         raise InvalidModelError("a simulation estimates no density; use cdf or sf, or solve() the queue")
 
     def logpdf(self, x: ArrayLike) -> Estimate:
-        """An error, as `pdf` is.
+        """Raise an error, as `pdf` does.
 
         Examples
         --------
@@ -418,7 +446,7 @@ class Observed(Public):
         return self.pdf(x)
 
     def entropy(self) -> Estimate:
-        """An error: the entropy of the observations is biased, by an amount that one run does not show.
+        """Raise an error, since the empirical entropy has a bias that one run cannot estimate.
 
         Examples
         --------
@@ -496,29 +524,33 @@ class Observed(Public):
 
     @cached_property
     def _ranked(self) -> tuple[Array, Array]:
+        """The observations in increasing order, and their cumulative weights."""
         order = np.argsort(self.values)
         return self.values[order], np.cumsum(self._weights[order])
 
     def _quantile(self, level: float) -> Estimate:
-        ranked, mass = self._ranked
+        sorted_values, cumulative_weights = self._ranked
 
-        def at(share: float) -> float:
-            return float(ranked[np.searchsorted(mass, share * mass[-1])])
+        def empirical_quantile(probability: float) -> float:
+            return float(
+                sorted_values[np.searchsorted(cumulative_weights, probability * cumulative_weights[-1])]
+            )
 
-        value = at(level)
+        value = empirical_quantile(level)
         below, up_to = self.share(self.values < value), self.share(self.values <= value)
         low = level - max(below.high - below.value, below.value - below.low)
         high = level + max(up_to.high - up_to.value, up_to.value - up_to.low)
-        unseen = 3 / len(ranked)  # one run in twenty has no observation in a tail this thin
-        least = at(low) if low > unseen else 0.0
-        most = at(high) if high < 1 - unseen else self._largest
-        return Estimate(value, least, most)
+        unobserved_tail = 3 / len(sorted_values)  # the rule of three: 5% of runs miss such a tail
+        lower_limit = empirical_quantile(low) if low > unobserved_tail else 0.0
+        upper_limit = empirical_quantile(high) if high < 1 - unobserved_tail else self._largest
+        return Estimate(value, lower_limit, upper_limit)
 
     def ppf(self, q: ArrayLike) -> Estimate:
         """The smallest x with P(X <= x) >= q.
 
-        The interval is that of the cdf, read backwards (Woodruff, 1952), so it holds for counts too.
-        It runs to the end of the possible values where the run is too short to bound so extreme a quantile.
+        The confidence interval is found by inverting that of the cdf (Woodruff, 1952), so it is also valid
+        for counts. If the run is too short to bound an extreme quantile, the interval extends to the end of
+        the support.
 
         Examples
         --------
@@ -598,7 +630,7 @@ class Observed(Public):
         return Estimate(value, value - _NORMAL * error, value + _NORMAL * error)
 
     def autocorrelation(self, k: ArrayLike) -> Estimate:
-        """The correlation between observations that are k apart.
+        """The autocorrelation of the observations at lag k.
 
         Examples
         --------

@@ -1,12 +1,12 @@
-"""What happens to each of a list of customers.
+"""Service start times in a first-come, first-served multi-server queue, by the Kiefer-Wolfowitz recursion.
 
-Under first come, first served, a customer's fate is settled on arrival by the earliest time at which a
-server is free (Kiefer and Wolfowitz, 1955), so there is no event list.
+A customer's outcome is determined on arrival by the earliest time at which a server is free (Kiefer and
+Wolfowitz, 1955), so no event list is needed.
 
-Times that are equal in the model, and must stay so although a long run's clock is rounded.
-
-They arise from constants and from discrete distributions: a service of 0.6 ends just as an arrival comes, or
-a wait is just the patience. One who leaves then makes room, and one whose patience is just enough is served.
+Deterministic and discrete distributions produce ties: a service of length 0.6 may end exactly at an arrival,
+or a waiting time may equal the patience. Rounding errors in the simulation clock must not break these ties,
+so times within a tolerance are treated as equal. In a tie, a departure precedes an arrival, and a customer
+whose waiting time equals the patience is served.
 """
 
 import heapq
@@ -24,40 +24,42 @@ from qbdlib.errors import InvalidModelError
 from qbdlib.processes.general.distribution import GeneralDistribution, Renewal
 from qbdlib.queues.station.model import StationModel
 
-_TICKS = 1000  # of the clock's last digit, which is the most that a busy period adds up
+# A bound on the rounding error accumulated in a busy period, in units of the clock's last digit.
+_TICKS = 1000
 _MOST_STEPS = 8
 _DIGITS = 9
 
 
 def _atomic(queue: StationModel) -> list[GeneralDistribution]:
-    gaps = queue.arrivals.gaps if isinstance(queue.arrivals, Renewal) else None
+    """Those of the general interarrival, service and patience distributions that have atoms."""
+    interarrival = queue.arrivals.gaps if isinstance(queue.arrivals, Renewal) else None
     return [
-        law
-        for law in (gaps, queue.service, queue.patience)
-        if isinstance(law, GeneralDistribution) and len(law.atoms.points)
+        distribution
+        for distribution in (interarrival, queue.service, queue.patience)
+        if isinstance(distribution, GeneralDistribution) and len(distribution.atoms.points)
     ]
 
 
 def tie(queue: StationModel, duration: float) -> float:
-    """Times that differ by less are equal."""
+    """The difference below which two times count as equal, in a run of this `duration`."""
     return _TICKS * EPS * duration if _atomic(queue) else 0.0
 
 
-def untangled(queue: StationModel, times: Array, within: float) -> Array:
-    """The times, without the clock's rounding where they are short decimals or multiples of an atom."""
-    for law in _atomic(queue):
-        points = law.atoms.points[law.atoms.points > 0]
+def untangled(queue: StationModel, times: Array, tolerance: float) -> Array:
+    """Remove rounding error from times within `tolerance` of a multiple of an atom or of a short decimal."""
+    for distribution in _atomic(queue):
+        points = distribution.atoms.points[distribution.atoms.points > 0]
         for step in points[:_MOST_STEPS]:
             multiples = np.rint(times / step) * step
-            times = np.where(np.abs(multiples - times) <= within, multiples, times)
-    if not within:
+            times = np.where(np.abs(multiples - times) <= tolerance, multiples, times)
+    if not tolerance:
         return times
-    decimals = np.round(times, min(_DIGITS, -int(np.log10(1000 * within))))
-    return np.asarray(np.where(np.abs(decimals - times) <= within, decimals, times))
+    decimals = np.round(times, min(_DIGITS, -int(np.log10(1000 * tolerance))))
+    return np.asarray(np.where(np.abs(decimals - times) <= tolerance, decimals, times))
 
 
 def service_starts(arrivals: Array, services: Array, servers: int) -> Array:
-    """When each customer's service starts, if nobody is lost."""
+    """The time at which each customer's service starts, without blocking or abandonment."""
     free = [-math.inf] * min(servers, len(arrivals))  # a heap of the times at which servers are next free
     replace = heapq.heapreplace
     first_free = [
@@ -68,37 +70,46 @@ def service_starts(arrivals: Array, services: Array, servers: int) -> Array:
 
 
 def with_losses(
-    arrivals: Array, services: Array, patience: Iterable[float], servers: int, room: float, tie: float = 0.0
+    arrivals: Array,
+    services: Array,
+    patience: Iterable[float],
+    servers: int,
+    capacity: float,
+    tolerance: float = 0.0,
 ) -> Array:
-    """Rows (end of wait, exit, served); NaN for a lost customer. Services go to those served, in order.
+    """Simulate a queue with blocking and abandonment.
 
-    Times within `tie` are equal. Nobody leaves between the members of one batch.
+    Each customer has a row (end of waiting, departure time, whether served), whose times are NaN if the
+    customer is blocked. The service times are assigned in order to the customers who are served. Times within
+    `tolerance` are equal. No departure occurs between the arrivals of one batch.
     """
     free = [0.0] * min(servers, len(arrivals))
-    work = iter(services.tolist())
+    service_times = iter(services.tolist())
     rows = []
-    present: list[float] = []
-    before = -math.inf
-    for time, limit in zip(arrivals.tolist(), patience, strict=False):
-        while present and present[0] <= time + tie and time > before:
-            heapq.heappop(present)
-        before = time
-        if len(present) >= room:
+    departures: list[float] = []  # a heap of the departure times of the customers in the system
+    previous_arrival = -math.inf
+    for time, max_wait in zip(arrivals.tolist(), patience, strict=False):
+        while departures and departures[0] <= time + tolerance and time > previous_arrival:
+            heapq.heappop(departures)
+        previous_arrival = time
+        if len(departures) >= capacity:
             rows.append((math.nan, math.nan, False))
             continue
-        start = free[0] if free[0] > time + tie else time
-        if start - time > limit + tie:
-            rows.append((time + limit, time + limit, False))
+        start = free[0] if free[0] > time + tolerance else time
+        if start - time > max_wait + tolerance:
+            rows.append((time + max_wait, time + max_wait, False))
         else:
-            rows.append((start, start + next(work), True))
+            rows.append((start, start + next(service_times), True))
             heapq.heapreplace(free, rows[-1][1])
-        heapq.heappush(present, rows[-1][1])
+        heapq.heappush(departures, rows[-1][1])
     return np.array(rows)
 
 
 @watched("replaying the log")
 def replay(arrival_times: ArrayLike, service_times: ArrayLike, servers: int) -> Array:
-    """Each customer's wait, in the order given, when a log runs through `servers` that start idle.
+    """Each customer's waiting time in a trace-driven simulation (replay) of a log, in the order given.
+
+    The queue is first come, first served, and its `servers` are initially idle.
 
     Examples
     --------

@@ -1,8 +1,9 @@
-"""One run of a fluid queue. Between two changes of phase the level is a straight line, cut off at the walls.
+"""Simulation of a Markov-modulated fluid queue, by stratified sampling of its piecewise linear path.
 
-The run is divided into segments on which both the level and the sojourn time of an arriving drop are linear.
-Each segment is sampled once, at a uniformly random moment, and that sample is weighted by the segment's
-length. This stratified sample is unbiased, and it cannot miss a short segment in which drops wait long.
+During each phase sojourn the level changes linearly until it reaches 0 or the capacity. The run is divided
+into segments on which both the level and the sojourn time of arriving fluid are linear. Each segment is
+sampled once, at a uniformly distributed time, and the sample is weighted by the segment's length. This
+stratified sample is unbiased, and it cannot miss a short segment with long sojourn times.
 """
 
 import itertools
@@ -29,21 +30,22 @@ from qbdlib.simulation.station import batching_for, card, estimates_table, long_
 if TYPE_CHECKING:
     import pandas as pd
 
-_TICKS = 100  # of the clock's last digit
+# The rounding error of a sojourn time, in units of the clock's last digit.
+_TICKS = 100
 _USUAL_CHANGES, _MOST_BY_DEFAULT = 100_000, 1_000_000
 
 
 def _draw_phases(queue: FluidModel, count: int, rng: np.random.Generator) -> tuple[Any, Array]:
-    """The phase of each stretch, and how long it lasts."""
-    moves = off_diagonal(queue.Q)
-    entering = queue.stationary @ moves
-    walker = Walker(AbsorbingChain(np.zeros_like(moves), moves.sum(axis=1)), moves)
-    durations, following = draw_events(walker, len(moves), entering / entering.sum(), count + 1, rng)
-    return following[:-1], durations[1:]
+    """The phase and the duration of each of `count` successive phase sojourns."""
+    rates = off_diagonal(queue.Q)
+    entry_rates = queue.stationary @ rates
+    walker = Walker(AbsorbingChain(np.zeros_like(rates), rates.sum(axis=1)), rates)
+    durations, next_phases = draw_events(walker, len(rates), entry_rates / entry_rates.sum(), count + 1, rng)
+    return next_phases[:-1], durations[1:]
 
 
 class _Path(NamedTuple):
-    """For each stretch between two changes of phase: its duration, its rates, and its first level."""
+    """A sample path: the duration, the flow rates and the initial level of each phase sojourn."""
 
     durations: Array
     inflow: Array
@@ -57,55 +59,63 @@ def _draw_path(queue: FluidModel, count: int, rng: np.random.Generator) -> _Path
     phases, durations = _draw_phases(queue, count, rng)
     net, capacity = net_rates(queue)[phases], queue.capacity or math.inf
 
-    def moved(level: float, change: float) -> float:
+    def next_level(level: float, change: float) -> float:
         return min(max(level + change, 0.0), capacity)
 
-    levels = itertools.accumulate((net * durations).tolist(), moved, initial=0.0)
-    first_levels = np.fromiter(levels, float, count)
-    return _Path(durations, queue.inflow[phases], queue.outflow[phases], net, first_levels, capacity)
+    levels = itertools.accumulate((net * durations).tolist(), next_level, initial=0.0)
+    initial_levels = np.fromiter(levels, float, count)
+    return _Path(durations, queue.inflow[phases], queue.outflow[phases], net, initial_levels, capacity)
 
 
 def _breakpoints(path: _Path) -> Array:
-    """The ends of the segments, each as the number of its stretch plus the fraction of it that has passed."""
-    durations, inflow, outflow, net, first_levels, capacity = path
-    stretches = np.arange(len(durations))
-    to_boundary = np.where(net > 0, capacity - first_levels, first_levels)
-    free = np.minimum(np.divide(to_boundary, np.abs(net), out=durations.copy(), where=net != 0), durations)
-    points = np.append(0, np.column_stack([stretches + free / durations, stretches + 1]).ravel())
-    if np.ptp(outflow) > 0:  # then the sojourn time bends at each drop that leaves at a change of phase
-        amounts = np.column_stack([inflow * free, np.minimum(inflow, outflow) * (durations - free)])
+    """The ends of the segments, each as the index of its phase sojourn plus the elapsed fraction of it."""
+    durations, inflow, outflow, net, initial_levels, capacity = path
+    indices = np.arange(len(durations))
+    to_boundary = np.where(net > 0, capacity - initial_levels, initial_levels)
+    hitting_time = np.divide(to_boundary, np.abs(net), out=durations.copy(), where=net != 0)
+    interior_time = np.minimum(hitting_time, durations)
+    points = np.append(0, np.column_stack([indices + interior_time / durations, indices + 1]).ravel())
+    # If the outflow rate varies, the sojourn time also changes slope for fluid that leaves at a phase change.
+    if np.ptp(outflow) > 0:
+        amounts = np.column_stack(
+            [inflow * interior_time, np.minimum(inflow, outflow) * (durations - interior_time)]
+        )
         admitted = np.append(0, np.cumsum(amounts.ravel()))
-        departed = admitted[:-1:2] - first_levels
-        points = np.append(points, np.interp(departed[first_levels > 0], admitted, points))
+        departed = admitted[:-1:2] - initial_levels
+        points = np.append(points, np.interp(departed[initial_levels > 0], admitted, points))
     return np.unique(points)
 
 
-def _sojourn_times(path: _Path, stretches: NDArray[np.intp], since: Array, levels: Array) -> Array:
-    """For each sample, `since` its stretch began, the time until its level has left; NaN if too late."""
+def _sojourn_times(path: _Path, indices: NDArray[np.intp], elapsed: Array, levels: Array) -> Array:
+    """The sojourn time of fluid that arrives at each sample point, or NaN if it outlasts the run.
+
+    This is the time needed to drain the sampled level. `indices` gives the phase sojourn that contains each
+    sample point, and `elapsed` the time since it began.
+    """
     durations, outflow = path.durations, path.outflow
     if np.ptp(outflow) == 0:
         return np.asarray(levels / outflow[0])
-    starts, cleared = np.append(0, np.cumsum(durations)), np.append(0, np.cumsum(outflow * durations))
-    needed = cleared[stretches] + outflow[stretches] * since + levels
-    (ends,) = np.nonzero((levels > 0) & (needed < cleared[-1]))
-    last = np.maximum(np.searchsorted(cleared, needed[ends]) - 1, 0)
-    leaving = starts[last] + (needed[ends] - cleared[last]) / np.maximum(outflow[last], 1e-300)
+    starts, drained = np.append(0, np.cumsum(durations)), np.append(0, np.cumsum(outflow * durations))
+    needed = drained[indices] + outflow[indices] * elapsed + levels
+    (completed,) = np.nonzero((levels > 0) & (needed < drained[-1]))
+    last = np.maximum(np.searchsorted(drained, needed[completed]) - 1, 0)
+    leaving = starts[last] + (needed[completed] - drained[last]) / np.maximum(outflow[last], 1e-300)
     times = np.where(levels > 0, math.nan, 0.0)
-    times[ends] = np.maximum(leaving - starts[stretches[ends]] - since[ends], 0)
-    # A drop that crosses a full buffer within one phase is in an atom, which the clock has rounded.
-    atoms = path.capacity / np.where(outflow > 0, outflow, math.nan)[stretches]
+    times[completed] = np.maximum(leaving - starts[indices[completed]] - elapsed[completed], 0)
+    # Fluid that crosses a full buffer within one phase gives an atom. Remove the rounding error from it.
+    atoms = path.capacity / np.where(outflow > 0, outflow, math.nan)[indices]
     return np.where(np.abs(times - atoms) <= _TICKS * checks.EPS * starts[-1], atoms, times)
 
 
 class FluidSimulation(Public):
-    """The measures of a `FluidSolution`, as estimates, from so many changes of phase after a warm-up.
+    """Estimates of the measures of a `FluidSolution`, from `changes` phase changes after a warm-up.
 
     Attributes
     ----------
     level, sojourn_time : Observed
     loss_probability : Estimate
     doubt : str or None
-        Why the intervals may miss, if the model gives a reason.
+        The reason, if any, why the confidence intervals may not cover the true values.
 
     Examples
     --------
@@ -115,61 +125,61 @@ class FluidSimulation(Public):
     """
 
     def __init__(self, queue: FluidModel, changes: int | None, seed: Seed) -> None:
-        changing, rng = -float(queue.stationary @ queue.Q.diagonal()), as_generator(seed)
-        if changing == 0:
+        change_rate, rng = -float(queue.stationary @ queue.Q.diagonal()), as_generator(seed)
+        if change_rate == 0:
             raise InvalidModelError(
-                "the phase never changes in the long run, so nothing is random; call solve()"
+                "the phase never changes in steady state, so nothing is random; call solve()"
             )
-        needs = fluid_relaxation(queue, changing)
+        time_scale = fluid_relaxation(queue, change_rate)
         if changes is None:
-            changes = int(np.clip(long_enough(needs), _USUAL_CHANGES, _MOST_BY_DEFAULT))
+            changes = int(np.clip(long_enough(time_scale), _USUAL_CHANGES, _MOST_BY_DEFAULT))
         self.queue, self._changes = queue, (changes := checks.as_count(changes, "changes", 200))
-        skip = warm_up_for(changes, needs)
-        count = changes + 2 * skip  # the last drops must have time to leave
+        warm_up = warm_up_for(changes, time_scale)
+        count = changes + 2 * warm_up  # the last fluid observed must have time to leave
         checks.require_memory(600 * count, f"a run of {count:,} changes of phase", "simulate fewer")
         path = _draw_path(queue, count, rng)
-        room = path.capacity
+        capacity = path.capacity
         points = _breakpoints(path)
-        points = points[(points >= skip) & (points <= skip + changes)]
-        stretches, fractions = points[:-1].astype(np.intp), np.diff(points)
+        points = points[(points >= warm_up) & (points <= warm_up + changes)]
+        indices, fractions = points[:-1].astype(np.intp), np.diff(points)
         durations, inflow, outflow = (
-            path.durations[stretches],
-            path.inflow[stretches],
-            path.outflow[stretches],
+            path.durations[indices],
+            path.inflow[indices],
+            path.outflow[indices],
         )
-        since = durations * (points[:-1] - stretches + fractions * rng.random(len(stretches)))
-        levels = np.clip(path.first_levels[stretches] + path.net[stretches] * since, 0, room)
-        admitted = np.where(levels == room, np.minimum(inflow, outflow), inflow)
-        batching = batching_for(changes, needs.memory)
+        elapsed = durations * (points[:-1] - indices + fractions * rng.random(len(indices)))
+        levels = np.clip(path.first_levels[indices] + path.net[indices] * elapsed, 0, capacity)
+        admitted = np.where(levels == capacity, np.minimum(inflow, outflow), inflow)
+        batching = batching_for(changes, time_scale.memory)
 
         def observed(values: Array, rates: Array, largest: float, typical: float) -> Observed:
-            counts = (rates > 0) & ~np.isnan(values)
+            included = (rates > 0) & ~np.isnan(values)
             weights = rates * durations * fractions
-            return Observed(values[counts], weights[counts], batching, largest, False, typical)
+            return Observed(values[included], weights[included], batching, largest, False, typical)
 
-        typical = min(max(float(net_rates(queue).max()) / changing, float(rises(queue).max())), room)
-        self.level = observed(levels, np.ones(len(levels)), room, typical)
-        sojourns = _sojourn_times(path, stretches, since, levels)
-        usual_outflow = float(queue.stationary @ queue.outflow)
-        self.sojourn_time = observed(sojourns, admitted, math.inf, typical / usual_outflow)
+        typical = min(max(float(net_rates(queue).max()) / change_rate, float(rises(queue).max())), capacity)
+        self.level = observed(levels, np.ones(len(levels)), capacity, typical)
+        sojourn_times = _sojourn_times(path, indices, elapsed, levels)
+        mean_outflow = float(queue.stationary @ queue.outflow)
+        self.sojourn_time = observed(sojourn_times, admitted, math.inf, typical / mean_outflow)
         self.loss_probability = certain(0.0)
-        if room < math.inf:
+        if capacity < math.inf:
             lost = observed(1 - admitted / np.maximum(inflow, 1e-300), inflow, 1, 1)
             self.loss_probability = lost.share(lost.values)
-        self.doubt = too_short(changes, skip, needs, "changes of phase")
+        self.doubt = too_short(changes, warm_up, time_scale, "changes of phase")
 
     def _estimates(self) -> dict[str, Estimate]:
         is_full = self.level.values == self.queue.capacity
         full = certain(0.0) if self.queue.capacity is None else self.level.share(is_full)
         rows = {"empty probability": self.level.cdf(0), "full probability": full}
         rows["loss probability"] = self.loss_probability
-        for words, law in ("level", self.level), ("sojourn time", self.sojourn_time):
-            rows |= {f"mean {words}": law.mean(), f"95% quantile of {words}": law.ppf(0.95)}
+        for name, observed in ("level", self.level), ("sojourn time", self.sojourn_time):
+            rows |= {f"mean {name}": observed.mean(), f"95% quantile of {name}": observed.ppf(0.95)}
         return rows
 
     @watched("summarising")
     def summary(self) -> "pd.DataFrame":
-        """The main measures as a table, each with its 95% interval.
+        """The main measures as a table, each with its 95% confidence interval.
 
         Examples
         --------

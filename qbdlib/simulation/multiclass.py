@@ -1,6 +1,6 @@
-"""One run of a queue with classes, and each class's measures.
+"""Discrete-event simulation of a multiclass queue under FCFS, non-preemptive or preemptive-resume priority.
 
-Who is served when, if a lower number is a higher priority.
+A lower class number means a higher priority.
 """
 
 import heapq
@@ -33,9 +33,14 @@ from qbdlib.simulation.station import (
     warm_up_for,
 )
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+_FEWEST_CUSTOMERS = 20
+
 
 class Spells(NamedTuple):
-    """Each unbroken piece of a service: whose it is, and when it begins and ends. They go by customer."""
+    """The customer, start time and end time of each uninterrupted segment of service, sorted by customer."""
 
     customers: Any
     begins: Array
@@ -51,59 +56,55 @@ class Spells(NamedTuple):
 
 
 def by_priority(
-    arrivals: Array, classes: Any, services: Array, servers: int, preempts: bool, tie: float
+    arrivals: Array, classes: Any, services: Array, servers: int, preempts: bool, tolerance: float
 ) -> Spells:
-    """A service that ends within `tie` of an arrival ends first."""
-    left = services.tolist()
-    line: list[tuple[int, int]] = []  # a heap of (class, customer)
+    """Simulate a priority queue. A service that ends within `tolerance` of an arrival precedes it."""
+    remaining = services.tolist()
+    waiting: list[tuple[int, int]] = []  # a heap of (class, customer)
     serving: list[tuple[float, tuple[int, int], float]] = []  # a heap of (end, (class, customer), beginning)
-    spells = []
+    segments = []
 
-    def serve(who: tuple[int, int], time: float) -> None:
-        heapq.heappush(serving, (time + left[who[1]], who, time))
+    def serve(key: tuple[int, int], time: float) -> None:
+        heapq.heappush(serving, (time + remaining[key[1]], key, time))
 
-    times, ranks = [*arrivals.tolist(), math.inf], classes.tolist()
+    times, priorities = [*arrivals.tolist(), math.inf], classes.tolist()
     for customer, time in enumerate(counted(times, "customers", len(times))):
-        while serving and serving[0][0] <= time + tie:
+        while serving and serving[0][0] <= time + tolerance:
             end, (_, done), beginning = heapq.heappop(serving)
-            spells.append((done, beginning, end))
-            if line:
-                serve(heapq.heappop(line), end)
+            segments.append((done, beginning, end))
+            if waiting:
+                serve(heapq.heappop(waiting), end)
         if time == math.inf:
             break
-        newcomer = ranks[customer], customer
+        newcomer = priorities[customer], customer
         if preempts and len(serving) == servers:
-            end, last, beginning = lowest = max(serving, key=lambda entry: entry[1])
-            if last > newcomer:
+            end, lowest_key, beginning = lowest = max(serving, key=lambda entry: entry[1])
+            if lowest_key > newcomer:
                 serving.remove(lowest)
                 heapq.heapify(serving)
-                heapq.heappush(line, last)
-                if time > beginning + tie:
-                    left[last[1]] = end - time
-                    spells.append((last[1], beginning, time))
+                heapq.heappush(waiting, lowest_key)
+                if time > beginning + tolerance:
+                    remaining[lowest_key[1]] = end - time
+                    segments.append((lowest_key[1], beginning, time))
         if len(serving) < servers:
             serve(newcomer, time)
         else:
-            heapq.heappush(line, newcomer)
-    customers, begins, ends = np.array(spells).T
+            heapq.heappush(waiting, newcomer)
+    customers, begins, ends = np.array(segments).T
     order = np.argsort(customers, kind="stable")
     return Spells(customers[order].astype(np.intp), begins[order], ends[order])
 
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-_FEWEST_CUSTOMERS = 20
-
-
 def _draw_arrivals(model: MulticlassModel, count: int, rng: np.random.Generator) -> tuple[Array, Any]:
-    """The times and the classes of the first customers."""
+    """The arrival times and the classes of the first `count` customers."""
     if isinstance(model.arrivals, MMAP):
-        gaps, classes = model.arrivals.rvs(count, rng)
-        return np.cumsum(gaps), classes
+        interarrival_times, classes = model.arrivals.rvs(count, rng)
+        return np.cumsum(interarrival_times), classes
     sizes = (1.1 * count * model.rates / model.rates.sum()).astype(int) + 100
-    while True:  # until every stream outlasts that many
-        streams = [np.cumsum(one.rvs(size, rng)) for one, size in zip(model.arrivals, sizes, strict=True)]
+    while True:  # until every class's stream extends beyond the last of those customers
+        streams = [
+            np.cumsum(process.rvs(size, rng)) for process, size in zip(model.arrivals, sizes, strict=True)
+        ]
         times = np.concatenate(streams)
         first = np.argsort(times, kind="stable")[:count]
         if times[first[-1]] < min(stream[-1] for stream in streams):
@@ -112,19 +113,29 @@ def _draw_arrivals(model: MulticlassModel, count: int, rng: np.random.Generator)
 
 
 def _needs(model: MulticlassModel, stations: Sequence[StationModel], k: int) -> Relaxation:
-    """Of class k, counted in the customers of all classes. `stations` are the stable classes, each alone."""
-    total = float(model.rates.sum())
-    ahead = stations if model.discipline == "fcfs" else stations[: k + 1]
-    together = model.arrivals.merged if isinstance(model.arrivals, MMAP) else None
-    options = [with_memory(total * shared_line(ahead, together), f"the line of class {k} changes slowly")]
-    for j, station in enumerate(ahead if model.discipline == "preemptive" else stations):
-        memory, cause, _ = relaxation(station)
-        options.append(with_memory(memory * total / model.rates[j], f"for class {j}, {cause}"))
-    return max(options)
+    """The relaxation time of class k, in arrivals of all classes.
+
+    `stations` has a single-class queue for each stable class.
+    """
+    total_rate = float(model.rates.sum())
+    competing = stations if model.discipline == "fcfs" else stations[: k + 1]
+    merged_arrivals = model.arrivals.merged if isinstance(model.arrivals, MMAP) else None
+    candidates = [
+        with_memory(
+            total_rate * shared_line(competing, merged_arrivals),
+            f"the queue length of class {k} changes slowly",
+        )
+    ]
+    for j, station in enumerate(competing if model.discipline == "preemptive" else stations):
+        relaxation_time, cause, _ = relaxation(station)
+        candidates.append(
+            with_memory(relaxation_time * total_rate / model.rates[j], f"for class {j}, {cause}")
+        )
+    return max(candidates)
 
 
 class ClassSimulation(Part):
-    """The measures of a `ClassSolution`, as estimates.
+    """Estimates of the measures of a `ClassSolution`.
 
     Examples
     --------
@@ -137,17 +148,23 @@ class ClassSimulation(Part):
     stable = True
 
     def __init__(
-        self, name: str, queue: StationModel, visits: Visits, memory: float, doubt: str | None, spells: Spells
+        self,
+        name: str,
+        queue: StationModel,
+        visits: Visits,
+        relaxation_time: float,
+        warning: str | None,
+        segments: Spells,
     ) -> None:
-        super().__init__(name, queue, visits, memory, doubt)
-        self._spells = spells
+        super().__init__(name, queue, visits, relaxation_time, warning)
+        self._spells = segments
 
     @cached_property
     def _waited_until(self) -> Array:
-        """When each customer's service would have started, had all the waiting come before it."""
-        spells = self._spells
-        pauses = np.where(spells.is_first, 0, spells.begins - np.roll(spells.ends, 1))
-        return np.asarray(self._starts + np.add.reduceat(pauses, np.flatnonzero(spells.is_first)))
+        """Each customer's arrival time plus total waiting time, which includes the time spent preempted."""
+        segments = self._spells
+        pauses = np.where(segments.is_first, 0, segments.begins - np.roll(segments.ends, 1))
+        return np.asarray(self._starts + np.add.reduceat(pauses, np.flatnonzero(segments.is_first)))
 
     @cached_property
     def first_wait(self) -> Observed:
@@ -182,7 +199,7 @@ class ClassSimulation(Part):
 
 
 class _Unanswered(Shareable):
-    """In place of a class whose line grows without end, or that the run has hardly seen."""
+    """A placeholder for a class that is unstable, or of which the run has too few customers."""
 
     def __init__(self, reason: QbdError) -> None:
         self._reason, self.stable = reason, not isinstance(reason, UnstableQueueError)
@@ -197,13 +214,13 @@ class _Unanswered(Shareable):
 
 
 class MulticlassSimulation(Public):
-    """The measures of a `MulticlassSolution`, as estimates.
+    """Estimates of the measures of a `MulticlassSolution`.
 
     Attributes
     ----------
     classes : tuple of ClassSimulation
     doubt : str or None
-        Why the intervals may miss, if the model gives a reason.
+        The reason, if any, why the confidence intervals may not cover the true values.
 
     Examples
     --------
@@ -216,36 +233,43 @@ class MulticlassSimulation(Public):
         self.queue, self._customers = queue, (customers := checks.as_count(customers, "customers", 100))
         stable, rng = stable_classes(queue), as_generator(seed)
         stations = [alone(queue, k) for k in range(len(queue.services))]
-        needs = [_needs(queue, stations[:stable], k) for k in range(stable)]
-        skip = warm_up_for(customers, max(needs))
-        end = skip + customers
-        count = end + skip // 2  # the last to be observed must have some to overtake them
+        time_scales = [_needs(queue, stations[:stable], k) for k in range(stable)]
+        warm_up = warm_up_for(customers, max(time_scales))
+        end = warm_up + customers
+        count = end + warm_up // 2  # later arrivals may overtake the last customers observed
         checks.require_memory(500 * count, f"a run of {count:,} customers", "simulate fewer")
         arrivals, classes = _draw_arrivals(queue, count, rng)
         services = np.empty(count)
-        for k, law in enumerate(queue.services):
-            services[classes == k] = law.rvs(int((classes == k).sum()), rng)
-        within = max(tie(station, arrivals[-1]) for station in stations)
+        for k, service in enumerate(queue.services):
+            services[classes == k] = service.rvs(int((classes == k).sum()), rng)
+        tolerance = max(tie(station, arrivals[-1]) for station in stations)
         if queue.discipline == "fcfs":
             starts = service_starts(arrivals, services, queue.servers)
-            spells = Spells(np.arange(count), starts, starts + services)
+            segments = Spells(np.arange(count), starts, starts + services)
         else:
-            spells = by_priority(
-                arrivals, classes, services, queue.servers, queue.discipline == "preemptive", within
+            segments = by_priority(
+                arrivals, classes, services, queue.servers, queue.discipline == "preemptive", tolerance
             )
-        heavy = next(filter(None, map(too_heavy, stations[: stable + 1])), None)
-        self.doubt = too_coarse(arrivals[-1], services) or heavy or too_short(customers, skip, max(needs))
+        heavy_tail = next(filter(None, map(too_heavy, stations[: stable + 1])), None)
+        self.doubt = (
+            too_coarse(arrivals[-1], services)
+            or heavy_tail
+            or too_short(customers, warm_up, max(time_scales))
+        )
         parts: list[Any] = []
         for k in range(stable):
-            if (seen := int((classes[skip:end] == k).sum())) < _FEWEST_CUSTOMERS:
+            if (seen := int((classes[warm_up:end] == k).sum())) < _FEWEST_CUSTOMERS:
                 parts.append(_Unanswered(InvalidModelError(f"only {seen} of class {k} came; simulate more")))
                 continue
-            is_own = (classes[spells.customers] == k) & (spells.customers < end)
-            own = Spells(*(part[is_own] for part in spells))
-            came, early = arrivals[:end][classes[:end] == k], int((classes[:skip] == k).sum())
-            visits = Visits(came, own.begins[own.is_first], own.ends[own.is_last], early, within)
-            memory = needs[k].memory * queue.rates[k] / queue.rates.sum()
-            parts.append(ClassSimulation(f"class {k}", stations[k], visits, memory, self.doubt, own))
+            is_own = (classes[segments.customers] == k) & (segments.customers < end)
+            own = Spells(*(part[is_own] for part in segments))
+            class_arrivals = arrivals[:end][classes[:end] == k]
+            class_warm_up = int((classes[:warm_up] == k).sum())
+            visits = Visits(
+                class_arrivals, own.begins[own.is_first], own.ends[own.is_last], class_warm_up, tolerance
+            )
+            relaxation_time = time_scales[k].memory * queue.rates[k] / queue.rates.sum()
+            parts.append(ClassSimulation(f"class {k}", stations[k], visits, relaxation_time, self.doubt, own))
         self.classes = (*parts, *(_Unanswered(overload(queue, k)) for k in range(stable, len(stations))))
 
     @property
@@ -254,7 +278,7 @@ class MulticlassSimulation(Public):
 
     @watched("summarising")
     def summary(self) -> "pd.DataFrame":
-        """The main measures of each class that is stable and was seen, with their 95% intervals.
+        """The main measures of each stable class that was observed, with 95% confidence intervals.
 
         Examples
         --------

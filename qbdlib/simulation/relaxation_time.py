@@ -1,14 +1,16 @@
-"""How long a queue remembers, in arrivals, from the model alone. It sets a simulation's warm-up and batches.
+"""Estimates of a queue's relaxation time, which set the warm-up period and the batch size of a simulation.
 
-These are orders of magnitude, not exact values. The memory is the longest of three:
+The estimates use only the model, and are orders of magnitude. The relaxation time, measured in arrivals, is
+the largest of three time scales:
 
-- the line's, plus the arrivals during one long service. For M/M/1 the line's is load / (1 - sqrt(load))^2
-  arrivals (Morse, 1955), and it grows in proportion to the variability of arrivals and service (Whitt, 1989).
-  A finite room and impatience shorten it;
-- the events for which a MAP keeps its phase, or which pass between its rare bursts;
-- the customers between two of the rare, long times that make up most of a variance, a wait's included.
+- The relaxation time of the queue length, plus the number of arrivals during one long service. For M/M/1 the
+  former is load / (1 - sqrt(load))^2 arrivals (Morse, 1955), and it grows in proportion to the variability of
+  arrivals and service (Whitt, 1989). A finite capacity and abandonment shorten it.
+- The number of events over which the phase of a MAP is correlated, or between its rare bursts.
+- The number of customers between two of the rare long interarrival or service times that dominate the
+  variance of these times, or of the waiting time.
 
-A fluid queue's memory is counted in changes of phase, and has the same three parts.
+The relaxation time of a fluid queue is measured in phase changes, and has the same three components.
 """
 
 import math
@@ -26,15 +28,17 @@ from qbdlib.processes.recurrent_phases import essential
 from qbdlib.queues.fluid.model import FluidModel, net_rates
 from qbdlib.queues.station.model import StationModel, never_abandoning
 
-_LEAST = 1e-12  # a rate of forgetting that rounding cannot tell from 0
-_RARE = 1e-4  # of a tail without a sixth moment, only the part above this chance is reckoned with
+_LEAST = 1e-12  # a smaller rate cannot be distinguished from 0 after rounding
+# A distribution without a sixth moment is truncated where its tail has this probability.
+_RARE = 1e-4
+# Bursts whose variance is below this multiple of the correlation length add little to the variability.
 _SLIGHT = 0.1
-_SELDOM = 0.01  # of the time
+_SELDOM = 0.01  # phases that take a smaller fraction of the time count as rare events
 _MEMORIES_TO_SETTLE = 10
 
 
 class Relaxation(NamedTuple):
-    """`memory` and `warm_up` are numbers of arrivals; `cause` says what makes the memory so long."""
+    """The relaxation time and the warm-up period, in arrivals, and in words the `cause` of their length."""
 
     memory: float
     cause: str
@@ -42,34 +46,35 @@ class Relaxation(NamedTuple):
 
 
 class _Stream(NamedTuple):
-    """Successive gaps or services."""
+    """Summary statistics of a sequence of interarrival times or service times."""
 
     variability: float
-    """The variance of a long sum of them, per term, over the squared mean."""
+    """The asymptotic variance per term of their sum, divided by the squared mean."""
     persistence: float
-    """The number of them for which the phase is remembered, or between two rare bursts."""
+    """The number of terms over which the phase is correlated, or between two rare bursts."""
     long_time: float
-    """The length of those that make up most of the variance; the mean, if they are exponential."""
+    """The length of the times that dominate the variance. For exponential times it is the mean."""
     rarity: float
-    """One in how many is that long."""
+    """The mean number of terms from one such long time to the next."""
     skew_rarity: float
-    """The same for those that make up most of the third moment, on which the variance of a wait depends."""
+    """The same for the times that dominate the third moment, and hence the waiting time's variance."""
 
 
-def _moments(law: PH | DPH | GeneralDistribution) -> list[Fraction]:
+def _moments(distribution: PH | DPH | GeneralDistribution) -> list[Fraction]:
+    """The moments of orders 1, 2, 3, 4 and 6. A general distribution is truncated to keep them finite."""
     orders = [1, 2, 3, 4, 6]
-    if not isinstance(law, GeneralDistribution):
-        return [law.exact_moment(k) for k in orders]
-    has_all = law.far.power > orders[-1] + 1
-    end = law.isf(law.sf(0) * (_RARE**3 if has_all else _RARE))
-    nodes, weights = law.rule(np.array([0, end]))
-    weights[-1] += law.sf(nodes[-1])  # longer times count as the last
-    unit = law.mean()
+    if not isinstance(distribution, GeneralDistribution):
+        return [distribution.exact_moment(k) for k in orders]
+    has_all = distribution.far.power > orders[-1] + 1
+    end = distribution.isf(distribution.sf(0) * (_RARE**3 if has_all else _RARE))
+    nodes, weights = distribution.rule(np.array([0, end]))
+    weights[-1] += distribution.sf(nodes[-1])  # the tail mass is moved to the last node
+    unit = distribution.mean()
     return [Fraction(float(weights @ (nodes / unit) ** k)) * Fraction(unit) ** k for k in orders]
 
 
 def _batch_stream(arrivals: BMAP) -> _Stream:
-    """That of the epochs, in customers, with the variance of a batch's size as if it were independent."""
+    """The statistics of the batch epochs, converted to customers as if the batch sizes were i.i.d."""
     epochs, sizes = _stream(arrivals.epochs), np.arange(1.0, len(arrivals.sizes) + 1)
     first, second, fourth = (float(arrivals.sizes @ sizes**k) for k in (1, 2, 4))
     variability = first * epochs.variability + second / first - first
@@ -78,18 +83,22 @@ def _batch_stream(arrivals: BMAP) -> _Stream:
 
 
 def too_heavy(queue: StationModel) -> str | None:
-    """A doubt if a mean has no variance, so that no run is long enough for its interval."""
-    is_endless = queue.capacity is None and never_abandoning(queue) > 0 and not queue.unlimited
-    gaps = queue.arrivals.gaps if isinstance(queue.arrivals, Renewal) else None
-    # A wait has one moment fewer than a service, and its average one more; spare servers give them back.
-    spare = max(queue.servers - math.floor(queue.offered_load), 1) if is_endless else math.inf
-    needs = [("gaps between arrivals", gaps, 2), ("service times", queue.service, max(1 + 3 / spare, 2))]
-    for name, law, order in needs:
-        if isinstance(law, GeneralDistribution) and law.far.power <= order + 1e-9:
+    """A warning if a heavy tail gives a sample mean infinite variance, so that no run is long enough."""
+    is_unbounded = queue.capacity is None and never_abandoning(queue) > 0 and not queue.unlimited
+    interarrival = queue.arrivals.gaps if isinstance(queue.arrivals, Renewal) else None
+    # With one server, the waiting time has one finite moment fewer than the service time, and the variance of
+    # its sample mean needs one more, because waits are correlated. Spare servers weaken the requirement.
+    spare_servers = max(queue.servers - math.floor(queue.offered_load), 1) if is_unbounded else math.inf
+    required_moments = [
+        ("interarrival times", interarrival, 2),
+        ("service times", queue.service, max(1 + 3 / spare_servers, 2)),
+    ]
+    for name, distribution, order in required_moments:
+        if isinstance(distribution, GeneralDistribution) and distribution.far.power <= order + 1e-9:
             return (
-                f"the {name} have a tail like x^-{law.far.power:.3g}, so rare long ones decide the "
-                "means, which may be infinite. Their intervals may miss however long the run; quantiles and "
-                "shares fare better"
+                f"the {name} have a tail like x^-{distribution.far.power:.3g}, so rare long ones "
+                "dominate the means, which may be infinite. Their confidence intervals may be unreliable "
+                "however long the run; quantiles and probabilities are more reliable"
             )
     return None
 
@@ -98,21 +107,30 @@ def _stream(model: MAP | DMAP | BMAP | Renewal | PH | DPH | GeneralDistribution)
     model = essential(model)
     if isinstance(model, BMAP):
         return _batch_stream(model)
-    law = model if isinstance(model, PH | DPH | GeneralDistribution) else model.gaps
-    first, second, third, fourth, sixth = _moments(law)
+    distribution = model if isinstance(model, PH | DPH | GeneralDistribution) else model.gaps
+    first, second, third, fourth, sixth = _moments(distribution)
     variability, persistence = float(second / first**2 - 1), 0.0
-    if isinstance(model, MAP | DMAP) and isinstance(law, PH | DPH) and np.count_nonzero(law.alpha) > 1:
-        embedded = law.absorbing.right(model.D1)
-        slowest = np.sort(np.linalg.eigvals(embedded).real)[-2]
-        persistence = 1 / max(1 - float(slowest), _LEAST)
+    if (
+        isinstance(model, MAP | DMAP)
+        and isinstance(distribution, PH | DPH)
+        and np.count_nonzero(distribution.alpha) > 1
+    ):
+        embedded = distribution.absorbing.right(model.D1)
+        second_eigenvalue = np.sort(np.linalg.eigvals(embedded).real)[-2]
+        persistence = 1 / max(1 - float(second_eigenvalue), _LEAST)
         if persistence < 1 / _LEAST:
-            surplus = law.absorbing.right(np.ones(law.phases)) / law.mean() - 1
-            summed = np.linalg.solve(np.eye(law.phases) - embedded + law.alpha, surplus)
-            variability += 2 * float(law.phase_times @ embedded @ summed) / law.mean()
-            # `summed` is the excess still to come from each phase. If only a share p of the events have much
-            # of it, its kurtosis is 1 / p. The floor leaves out bursts too slight to add to the variability.
-            spread = law.alpha @ summed**2 + _SLIGHT * persistence
-            persistence *= max(float(law.alpha @ summed**4 / spread**2), 1)
+            deviation = distribution.absorbing.right(np.ones(distribution.phases)) / distribution.mean() - 1
+            total_deviation = np.linalg.solve(
+                np.eye(distribution.phases) - embedded + distribution.alpha, deviation
+            )
+            variability += (
+                2 * float(distribution.phase_times @ embedded @ total_deviation) / distribution.mean()
+            )
+            # `total_deviation` solves Poisson's equation: it is the expected sum of all future deviations
+            # from the mean, given the phase. If it is large at only a fraction p of the events, its kurtosis
+            # is 1 / p. The floor on the variance excludes bursts too small to add to the variability.
+            variance = distribution.alpha @ total_deviation**2 + _SLIGHT * persistence
+            persistence *= max(float(distribution.alpha @ total_deviation**4 / variance**2), 1)
     # The divisors make each of these 1 for an exponential time of mean 1.
     long_time = third / second / 3
     rarity = fourth / second**2 / 6
@@ -121,13 +139,17 @@ def _stream(model: MAP | DMAP | BMAP | Renewal | PH | DPH | GeneralDistribution)
 
 
 def long_times(service: PH) -> tuple[float, float]:
-    """The length of the services that make up most of a wait, and one in how many is that long."""
+    """The length of the service times that dominate the waiting time, and their spacing in customers."""
     stream = _stream(service)
     return stream.long_time, max(stream.rarity, stream.skew_rarity)
 
 
 def _usual_patience(queue: StationModel) -> float:
-    """Under a heavy tail the mean says little, and the wait is that at which the surplus has given up."""
+    """The time scale of abandonment: the mean patience, or a quantile if the patience is heavy-tailed.
+
+    The mean of a heavy-tailed patience is uninformative. The quantile approximates the waiting time by which
+    the arrivals in excess of the service capacity have abandoned.
+    """
     patience = queue.patience
     if isinstance(patience, GeneralDistribution) and not patience.far.rate:
         still_waiting = max(0.5 / max(queue.load, 1), patience.never)
@@ -136,112 +158,138 @@ def _usual_patience(queue: StationModel) -> float:
 
 
 def relaxation(queue: StationModel) -> Relaxation:
-    gaps, services = _stream(queue.arrivals), _stream(queue.service)
+    """The relaxation time and the warm-up period of a single-class queue."""
+    arrivals, services = _stream(queue.arrivals), _stream(queue.service)
     load, rate = queue.load, queue.arrivals.rate
-    variability = max((gaps.variability + services.variability) / 2, _LEAST)
-    room = math.inf if queue.capacity is None else queue.capacity - queue.servers + 1.0
+    variability = max((arrivals.variability + services.variability) / 2, _LEAST)
+    queue_states = math.inf if queue.capacity is None else queue.capacity - queue.servers + 1.0
     patience = rate * _usual_patience(queue)
-    # Drift, spreading to the ends of the room, and abandonment each make the line forget.
-    forgetting = (1 - math.sqrt(load)) ** 2 / (load * variability) if load else math.inf
-    spreading = variability * (math.pi / room) ** 2
-    forgetting += spreading + 1 / patience
-    line, filling = 1 / max(forgetting, _LEAST), 0.0
-    if variability == _LEAST:  # like clockwork: the line does not wander
-        line = 0.0
-    if load > 1 + _LEAST:  # the line must first fill, and waits then stay alike while it is passed through
-        line = max(line, min(room * load, patience))
-        filling = min(room * load / (load - 1), room * room / variability, _MEMORIES_TO_SETTLE * patience)
-    if queue.patience is not None and (lasting := never_abandoning(queue) * load):
-        # Those who never abandon form a queue of their own, which no patience shortens.
-        forgetting = (1 - math.sqrt(lasting)) ** 2 / (load * variability) + spreading
-        line += 1 / max(forgetting, _LEAST)
-    serving = rate * services.long_time
+    # Drift, diffusion across a finite buffer, and abandonment each add to the relaxation rate.
+    relaxation_rate = (1 - math.sqrt(load)) ** 2 / (load * variability) if load else math.inf
+    diffusion_rate = variability * (math.pi / queue_states) ** 2
+    relaxation_rate += diffusion_rate + 1 / patience
+    queue_time, filling_time = 1 / max(relaxation_rate, _LEAST), 0.0
+    if variability == _LEAST:  # deterministic, so the queue length does not fluctuate
+        queue_time = 0.0
+    # An overloaded queue must first fill. Waits are then correlated over the time taken to pass through it.
+    if load > 1 + _LEAST:
+        queue_time = max(queue_time, min(queue_states * load, patience))
+        filling_time = min(
+            queue_states * load / (load - 1),
+            queue_states * queue_states / variability,
+            _MEMORIES_TO_SETTLE * patience,
+        )
+    if queue.patience is not None and (patient_load := never_abandoning(queue) * load):
+        # The customers who never abandon form a queue of their own, which abandonment does not shorten.
+        relaxation_rate = (1 - math.sqrt(patient_load)) ** 2 / (load * variability) + diffusion_rate
+        queue_time += 1 / max(relaxation_rate, _LEAST)
+    arrivals_per_service = rate * services.long_time
     per_service = max(load, 1)
-    memories = {
-        "its line changes slowly" if line > serving else "many arrive during one service": line + serving,
-        "its arrivals change phase slowly": gaps.persistence,
+    queue_cause = (
+        "its queue length changes slowly"
+        if queue_time > arrivals_per_service
+        else "many arrive during one service"
+    )
+    time_scales = {
+        queue_cause: queue_time + arrivals_per_service,
+        "its arrivals change phase slowly": arrivals.persistence,
         "its service changes phase slowly": services.persistence * per_service,
-        "rare long gaps matter": gaps.rarity,
+        "rare long interarrival times matter": arrivals.rarity,
         "rare long services matter": max(services.rarity, services.skew_rarity) * per_service,
     }
-    cause = max(memories, key=lambda name: memories[name])
-    memory = max(memories[cause], 1.0)
-    return Relaxation(memory, cause, 2 * filling + _MEMORIES_TO_SETTLE * memory)
+    cause = max(time_scales, key=lambda name: time_scales[name])
+    relaxation_time = max(time_scales[cause], 1.0)
+    return Relaxation(relaxation_time, cause, 2 * filling_time + _MEMORIES_TO_SETTLE * relaxation_time)
 
 
-def shared_line(stations: Sequence[StationModel], together: MAP | None) -> float:
-    """The time for which a line remembers, if these share its servers; `together` are dependent arrivals."""
+def shared_line(stations: Sequence[StationModel], merged_arrivals: MAP | None) -> float:
+    """The relaxation time, in units of time, of a queue whose servers the classes in `stations` share.
+
+    `merged_arrivals` is the superposed arrival process if the classes' arrivals are dependent, and otherwise
+    None.
+    """
     load = sum(station.load for station in stations)
-    variance = dependent = 0.0  # of the work that comes to a server in a unit of time
+    variance = dependent = 0.0  # of the work that arrives per server and unit of time
     for station in stations:
         squares = station.load**2 / station.arrivals.rate
         variance += squares * (_stream(station.arrivals).variability + _stream(station.service).variability)
-    if together is not None:
-        dependent = load**2 / together.rate * max(_stream(together).variability - 1, 0)
+    if merged_arrivals is not None:
+        dependent = load**2 / merged_arrivals.rate * max(_stream(merged_arrivals).variability - 1, 0)
     return (variance + dependent) / (2 * load) / max((1 - math.sqrt(load)) ** 2, _LEAST)
 
 
-def with_memory(memory: float, cause: str) -> Relaxation:
-    memory = max(memory, 1.0)
-    return Relaxation(memory, cause, _MEMORIES_TO_SETTLE * memory)
+def with_memory(relaxation_time: float, cause: str) -> Relaxation:
+    """A `Relaxation` whose warm-up period is the standard multiple of its relaxation time."""
+    relaxation_time = max(relaxation_time, 1.0)
+    return Relaxation(relaxation_time, cause, _MEMORIES_TO_SETTLE * relaxation_time)
 
 
-def _excess_to_come(queue: FluidModel, changing: float, rates: Array) -> Array:
-    """From each phase, the integral of `rates` less their mean: the solution of Poisson's equation."""
+def _excess_to_come(queue: FluidModel, change_rate: float, rates: Array) -> Array:
+    """Solve Poisson's equation: from each phase, the expected integral of `rates` less their mean."""
     theta = queue.stationary
-    return np.asarray(np.linalg.solve(changing * theta - queue.Q, rates - theta @ rates))
+    return np.asarray(np.linalg.solve(change_rate * theta - queue.Q, rates - theta @ rates))
 
 
 def _time_between_bursts(queue: FluidModel, sizes: Array) -> float:
-    """The time between the rare changes of phase that make up most of a variance, or of a third moment.
+    """The time between the rare phase changes that dominate a variance or a third moment.
 
-    `sizes` has the burst at each change of phase. If those that matter all have one size and come at rate r,
-    each ratio of moments below is 1 / r.
+    `sizes` holds the size of the burst at each phase change. If the dominant bursts all have one size and
+    occur at rate r, each ratio of moments below equals 1 / r.
     """
     flows = queue.stationary[:, None] * off_diagonal(queue.Q)
-    made = np.abs(np.broadcast_to(sizes, flows.shape)[flows > 0])
-    if not made.max() > 0:
+    magnitudes = np.abs(np.broadcast_to(sizes, flows.shape)[flows > 0])
+    if not magnitudes.max() > 0:
         return 0.0
-    second, third, fourth, sixth = (float(flows[flows > 0] @ (made / made.max()) ** k) for k in (2, 3, 4, 6))
+    second, third, fourth, sixth = (
+        float(flows[flows > 0] @ (magnitudes / magnitudes.max()) ** k) for k in (2, 3, 4, 6)
+    )
     return max(fourth / second / second, sixth / third / third)
 
 
-def _bursts(queue: FluidModel, changing: float) -> Iterator[Array]:
-    """Several sizes for a change of phase, since a long, harmless phase can hide a rarer, harmful one."""
+def _bursts(queue: FluidModel, change_rate: float) -> Iterator[Array]:
+    """Several measures of the burst at a phase change.
+
+    One is not enough, since a long phase that adds no fluid can mask a rarer one that does.
+    """
     net = net_rates(queue)
-    # What seldom happens at all is a rare event, for which the intervals allow by themselves.
+    # Filling or draining that seldom occurs is a rare event, for which the gamma intervals already allow.
     sides = [np.maximum(sign * net, 0) for sign in (1, -1) if queue.stationary @ (sign * net > 0) > _SELDOM]
     if queue.stationary @ (net > 0) > _SELDOM:
         yield rises(queue)
     for rates in net, queue.outflow, *sides:
-        if np.ptp(rates) > 0:  # the jump in what is expected of all the phases to come
-            excess = _excess_to_come(queue, changing, rates)
+        if np.ptp(rates) > 0:  # the jump in the solution of Poisson's equation at a phase change
+            excess = _excess_to_come(queue, change_rate, rates)
             yield excess - excess[:, None]
 
 
 def rises(queue: FluidModel) -> Array:
-    """The mean rise of the level during each phase that keeps coming back."""
+    """The mean increase of the level during a sojourn in each recurrent phase."""
     recurrent = queue.stationary > 0
     filling = np.maximum(net_rates(queue), 0)
     return np.divide(filling, -queue.Q.diagonal(), out=np.zeros(len(filling)), where=recurrent)
 
 
-def fluid_relaxation(queue: FluidModel, changing: float) -> Relaxation:
-    """In changes of phase, which come at the rate `changing`.
+def fluid_relaxation(queue: FluidModel, change_rate: float) -> Relaxation:
+    """The relaxation time of a fluid queue, in phase changes, which occur at rate `change_rate`.
 
-    The phases remember for their slowest time constant, and the level as a Brownian motion would.
+    The phase process contributes the reciprocal of its spectral gap. The level is approximated by a reflected
+    Brownian motion.
     """
     theta, net = queue.stationary, net_rates(queue)
-    phases = 1 / max(-float(np.sort(np.linalg.eigvals(queue.Q).real)[-2]), EPS * changing)
-    drift, room = float(theta @ net), queue.capacity or math.inf
-    variance = 2 * float((theta * net) @ _excess_to_come(queue, changing, net))
-    level = 0.0
+    phase_time = 1 / max(-float(np.sort(np.linalg.eigvals(queue.Q).real)[-2]), EPS * change_rate)
+    drift, capacity = float(theta @ net), queue.capacity or math.inf
+    variance = 2 * float((theta * net) @ _excess_to_come(queue, change_rate, net))
+    level_time = 0.0
     if variance > 0 and net.max() > 0:
-        level = 2 / (drift**2 / variance + variance * (math.pi / room) ** 2)
-    if drift > 0:  # it must first fill, and a drop then stays for about as long as that takes
-        level += min(room / drift, room**2 / max(variance, 1e-300)) + room / float(theta @ queue.outflow)
-    rare = max((_time_between_bursts(queue, sizes) for sizes in _bursts(queue, changing)), default=0.0)
-    if rare > level + phases:
-        return with_memory(changing * rare, "rare long phases matter")
-    cause = "its level changes slowly" if level > phases else "its phases mix slowly"
-    return with_memory(changing * (level + phases), cause)
+        level_time = 2 / (drift**2 / variance + variance * (math.pi / capacity) ** 2)
+    if drift > 0:  # add the time to fill the buffer, and the sojourn time in a full buffer
+        level_time += min(capacity / drift, capacity**2 / max(variance, 1e-300)) + capacity / float(
+            theta @ queue.outflow
+        )
+    burst_spacing = max(
+        (_time_between_bursts(queue, sizes) for sizes in _bursts(queue, change_rate)), default=0.0
+    )
+    if burst_spacing > level_time + phase_time:
+        return with_memory(change_rate * burst_spacing, "rare long phases matter")
+    cause = "its level changes slowly" if level_time > phase_time else "its phases mix slowly"
+    return with_memory(change_rate * (level_time + phase_time), cause)

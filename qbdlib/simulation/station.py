@@ -1,6 +1,7 @@
-"""One class's or one station's share of a larger run.
+"""Steady-state simulation of a first-come, first-served queue, with confidence intervals by batch means.
 
-One run of a queue, and its measures. It starts empty, and warms up for as long as `relaxation` asks.
+The run starts empty, and discards a warm-up period that is set by `station_relaxation`. `ComponentSimulation`
+gives the same measures for one class of a multiclass queue or one station of a tandem queue.
 """
 
 import itertools
@@ -28,49 +29,53 @@ if TYPE_CHECKING:
 _FEWEST_BATCHES = 3
 _MEMORIES_IN_A_BATCH = 10
 SHORTEST_RUN = 20
-"""The memories in a run that gives no warning."""
+"""The shortest run that gives no warning, in relaxation times."""
 _FREE_WARM_UP = 1_000_000  # arrivals, which take about a second
-_MOST_TO_SHOW = 3_000_000  # and so many are averaged in a fraction of one
+_MOST_TO_SHOW = 3_000_000  # customers, whose averages take a fraction of a second
 
 
 def _round_up(count: float) -> int:
-    """To one significant digit."""
+    """Round up to one significant digit."""
     unit = int(10 ** int(math.log10(count)))
     return math.ceil(count / unit) * unit
 
 
-def long_enough(needs: Relaxation) -> int:
-    """A round length of run that gives no warning."""
-    return _round_up(max(SHORTEST_RUN * needs.memory, needs.warm_up))
+def long_enough(time_scale: Relaxation) -> int:
+    """A run length, rounded up, that gives no warning."""
+    return _round_up(max(SHORTEST_RUN * time_scale.memory, time_scale.warm_up))
 
 
 def short_run_message(count: int, unit: str, reason: str, enough: int) -> str:
-    """The warning for a run of `count` customers, days or other steps, where it takes `enough`."""
+    """The warning for a run of `count` customers, days or other steps, when `enough` are needed."""
     return (
-        f"a run of {count:,} {unit} is too short for this queue: {reason}. The intervals may miss; "
-        f"simulate at least {enough:,} {unit}, or call solve()"
+        f"a run of {count:,} {unit} is too short for this queue: {reason}. The confidence "
+        f"intervals may be unreliable; simulate at least {enough:,} {unit}, or call solve()"
     )
 
 
-def too_short(count: int, warm_up: int, needs: Relaxation, unit: str = "customers") -> str | None:
-    """A doubt if a run of `count` customers, or other steps, is too short for its intervals."""
-    enough, steps = SHORTEST_RUN * needs.memory, "arrivals" if unit == "customers" else unit
+def too_short(count: int, warm_up: int, time_scale: Relaxation, unit: str = "customers") -> str | None:
+    """A warning if a run of `count` customers, or other steps, is too short for its confidence intervals."""
+    enough, steps = SHORTEST_RUN * time_scale.memory, "arrivals" if unit == "customers" else unit
     if count < enough:
-        reason = f"{needs.cause}, so it remembers about {_round_up(needs.memory):,} {steps}"
-    elif warm_up < needs.warm_up:
-        reason = f"it needs a warm-up of about {_round_up(needs.warm_up):,} {steps}"
+        reason = (
+            f"{time_scale.cause}, so its relaxation time is about {_round_up(time_scale.memory):,} {steps}"
+        )
+    elif warm_up < time_scale.warm_up:
+        reason = f"it needs a warm-up of about {_round_up(time_scale.warm_up):,} {steps}"
     else:
         return None
-    return short_run_message(count, unit, reason, long_enough(needs))
+    return short_run_message(count, unit, reason, long_enough(time_scale))
 
 
-def warm_up_for(count: int, needs: Relaxation) -> int:
-    return max(count // 10, math.ceil(min(needs.warm_up, max(count, _FREE_WARM_UP))))
+def warm_up_for(count: int, time_scale: Relaxation) -> int:
+    """The number of steps to discard before a run of `count` steps is observed."""
+    return max(count // 10, math.ceil(min(time_scale.warm_up, max(count, _FREE_WARM_UP))))
 
 
-def batching_for(count: int, memory: float) -> Batching:
-    batches = int(count / memory / _MEMORIES_IN_A_BATCH)
-    return Batching(min(max(batches, _FEWEST_BATCHES), MOST_BATCHES), float(memory) / count)
+def batching_for(count: int, relaxation_time: float) -> Batching:
+    """The batches for a run of `count` steps, given the relaxation time in steps."""
+    batches = int(count / relaxation_time / _MEMORIES_IN_A_BATCH)
+    return Batching(min(max(batches, _FEWEST_BATCHES), MOST_BATCHES), float(relaxation_time) / count)
 
 
 def estimates_table(rows: dict[str, Estimate]) -> "pd.DataFrame":
@@ -80,24 +85,27 @@ def estimates_table(rows: dict[str, Estimate]) -> "pd.DataFrame":
     return pd.DataFrame(list(rows.values()), index=labels)
 
 
-def card(heading: str, rows: dict[str, Estimate], doubt: str | None) -> str:
-    """What a run shows in a notebook's cell."""
+def card(heading: str, rows: dict[str, Estimate], warning: str | None) -> str:
+    """The Markdown that a simulation displays in a notebook."""
     from qbdlib.display.cards import paragraphs, table
 
     estimates = table(rows, ("measure", "estimate", "95% interval from", "to"))
-    return paragraphs(heading, estimates, f"Take care: {doubt}." if doubt else "")
+    return paragraphs(heading, estimates, f"Warning: {warning}." if warning else "")
 
 
 def too_coarse(duration: float, times: Array | None) -> str | None:
-    """A doubt if the clock, late in the run, keeps under two digits of over 1% of these times."""
-    tick = checks.EPS * duration
-    if times is None or np.mean((times < 100 * tick) & (times > 0)) <= 0.01:
+    """A warning if, at the end of the run, the clock resolves over 1% of `times` to less than two digits."""
+    resolution = checks.EPS * duration
+    if times is None or np.mean((times < 100 * resolution) & (times > 0)) <= 0.01:
         return None
-    return f"so long a run's clock rounds times to {tick:.0e}, and many are nearly that short; call solve()"
+    return (
+        f"in so long a run the clock rounds times to {resolution:.0e}, and many times are nearly that short; "
+        "call solve()"
+    )
 
 
 class Simulation(Public):
-    """The measures of a `Solution`, as `Estimate`s, from `customers` arrivals after a warm-up.
+    """Estimates of the measures of a `Solution`, from `customers` arrivals after a warm-up period.
 
     Examples
     --------
@@ -108,16 +116,16 @@ class Simulation(Public):
     """
 
     doubt: str | None = None
-    """Why the intervals may miss, if the model gives a reason."""
+    """The reason, if any, why the confidence intervals may not cover the true values."""
     _batching = Batching()
     _tie = 0.0
 
     def __init__(self, queue: StationModel, customers: int, seed: Seed) -> None:
         customers = checks.as_count(customers, "customers", 100)
-        needs = relaxation(queue)
+        time_scale = relaxation(queue)
         self.queue = queue
-        self._skip = warm_up_for(customers, needs)
-        self._batching = batching_for(customers, needs.memory)
+        self._skip = warm_up_for(customers, time_scale)
+        self._batching = batching_for(customers, time_scale.memory)
         count = customers + self._skip
         rng = as_generator(seed)
         checks.require_memory(250 * count, f"a run of {count:,} customers", "simulate fewer")
@@ -130,55 +138,61 @@ class Simulation(Public):
             self._exits = self._starts + services
             self._served = np.ones(count, dtype=bool)
         else:
-            limits = itertools.repeat(math.inf) if patience is None else patience.tolist()
-            room = queue.capacity or math.inf
-            rows = with_losses(self._arrivals, services, limits, queue.servers, room, self._tie)
+            max_waits = itertools.repeat(math.inf) if patience is None else patience.tolist()
+            capacity = queue.capacity or math.inf
+            rows = with_losses(self._arrivals, services, max_waits, queue.servers, capacity, self._tie)
             self._starts, self._exits, self._served = rows[:, 0], rows[:, 1], rows[:, 2] > 0
         self._admitted = ~np.isnan(self._exits)
-        coarse = too_coarse(self._arrivals[-1], services) or too_coarse(self._arrivals[-1], patience)
-        self.doubt = coarse or too_heavy(queue) or too_short(customers, self._skip, needs)
+        resolution_warning = too_coarse(self._arrivals[-1], services) or too_coarse(
+            self._arrivals[-1], patience
+        )
+        self.doubt = resolution_warning or too_heavy(queue) or too_short(customers, self._skip, time_scale)
 
     @property
     def _room(self) -> float:
-        """The places in the line."""
+        """The size of the waiting room."""
         if self.queue.unlimited:
             return 0
         return math.inf if self.queue.capacity is None else self.queue.capacity - self.queue.servers
 
     def _count(self, begins: Array, ends: Array, largest: float) -> Observed:
-        """How many spells have begun but not ended, over the observed time."""
+        """The number of intervals that have begun but not ended, as a process over the observed time."""
         window = self._arrivals[[self._skip, -1]]
         times = np.concatenate([begins, ends, window])
         order = np.argsort(times, kind="stable")
         steps = np.repeat([1.0, -1.0, 0.0], [len(begins), len(ends), 2])[order]
-        held = np.diff(np.clip(times[order], *window))
-        lasts = held > self._tie
-        counts = np.cumsum(steps)[:-1][lasts]
-        return Observed(counts, held[lasts], self._batching, largest, whole=True, typical=min(largest, 1))
+        durations = np.diff(np.clip(times[order], *window))
+        has_duration = durations > self._tie
+        counts = np.cumsum(steps)[:-1][has_duration]
+        return Observed(
+            counts, durations[has_duration], self._batching, largest, whole=True, typical=min(largest, 1)
+        )
 
     def _since_arrival(self, ends: Array) -> Array:
         return untangled(self.queue, ends - self._arrivals, self._tie)
 
     def _time(self, ends: Array, largest: float) -> Observed:
+        """The time from arrival to `ends`, for each admitted customer after the warm-up."""
         times = self._since_arrival(ends)[self._skip :][self._admitted[self._skip :]]
         between_completions = self.queue.service.mean() / (1 if self.queue.unlimited else self.queue.servers)
         typical = min(max(between_completions, self.queue.discrete), largest)
         return Observed(times, None, self._batching, largest, self.queue.discrete, typical)
 
     def _share(self, marked: ArrayLike, possible: bool) -> Estimate:
+        """The fraction of arrivals that are `marked`. It is exactly 0 if the event is not `possible`."""
         marks = np.asarray(marked, dtype=np.float64)[self._skip :]
         return Observed(marks, batching=self._batching).share(marks) if possible else certain(0.0)
 
     @cached_property
     def number_in_system(self) -> Observed:
-        """The number present, over time.
+        """The number in the system, weighted by time.
 
         Examples
         --------
         >>> import qbdlib as qbd
         >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(20_000)
-        >>> found = run.number_in_system.mean()
-        >>> found.low < 1 < found.high
+        >>> estimate = run.number_in_system.mean()
+        >>> estimate.low < 1 < estimate.high
         True
         """
         admitted = self._admitted
@@ -186,56 +200,56 @@ class Simulation(Public):
 
     @cached_property
     def number_in_queue(self) -> Observed:
-        """The number waiting, over time.
+        """The queue length, excluding the customers in service, weighted by time.
 
         Examples
         --------
         >>> import qbdlib as qbd
         >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(20_000)
-        >>> found = run.number_in_queue.mean()
-        >>> found.low < 0.5 < found.high
+        >>> estimate = run.number_in_queue.mean()
+        >>> estimate.low < 0.5 < estimate.high
         True
         """
         return self._count(self._arrivals[self._admitted], self._starts[self._admitted], self._room)
 
     @cached_property
     def waiting_time(self) -> Observed:
-        """Each admitted customer's time in the line.
+        """The waiting time of each admitted customer.
 
         Examples
         --------
         >>> import qbdlib as qbd
         >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(20_000)
-        >>> found = run.waiting_time.mean()
-        >>> found.low < 0.5 < found.high
+        >>> estimate = run.waiting_time.mean()
+        >>> estimate.low < 0.5 < estimate.high
         True
         """
         return self._time(self._starts, math.inf if self._room else 0)
 
     @cached_property
     def sojourn_time(self) -> Observed:
-        """Each admitted customer's time in the system.
+        """The sojourn time (time in the system) of each admitted customer.
 
         Examples
         --------
         >>> import qbdlib as qbd
         >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(20_000)
-        >>> found = run.sojourn_time.mean()
-        >>> found.low < 1 < found.high
+        >>> estimate = run.sojourn_time.mean()
+        >>> estimate.low < 1 < estimate.high
         True
         """
         return self._time(self._exits, math.inf)
 
     @cached_property
     def departures(self) -> Observed:
-        """The gaps between service completions.
+        """The interdeparture times: the times between service completions.
 
         Examples
         --------
         >>> import qbdlib as qbd
         >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(20_000)
-        >>> found = run.departures.mean()
-        >>> found.low < 1 < found.high
+        >>> estimate = run.departures.mean()
+        >>> estimate.low < 1 < estimate.high
         True
         """
         times = np.sort(self._exits[self._served])
@@ -248,57 +262,57 @@ class Simulation(Public):
 
     @property
     def wait_probability(self) -> Estimate:
-        """The share of all arrivals that are admitted and have to wait.
+        """The fraction of all arrivals that are admitted and have to wait.
 
         Examples
         --------
         >>> import qbdlib as qbd
         >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(20_000)
-        >>> found = run.wait_probability
-        >>> found.low < 0.5 < found.high
+        >>> estimate = run.wait_probability
+        >>> estimate.low < 0.5 < estimate.high
         True
         """
         return self._share(self._starts > self._arrivals + self._tie, possible=self._room > 0)
 
     @property
     def loss_probability(self) -> Estimate:
-        """The share of all arrivals that find the system full.
+        """The fraction of all arrivals that are blocked because the system is full.
 
         Examples
         --------
         >>> import qbdlib as qbd
         >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(1), capacity=1).simulate(20_000)
-        >>> found = run.loss_probability
-        >>> found.low < 0.5 < found.high
+        >>> estimate = run.loss_probability
+        >>> estimate.low < 0.5 < estimate.high
         True
         """
         return self._share(~self._admitted, possible=self.queue.capacity is not None)
 
     @property
     def abandon_probability(self) -> Estimate:
-        """The share of all arrivals that give up waiting.
+        """The fraction of all arrivals that abandon the queue.
 
         Examples
         --------
         >>> import qbdlib as qbd
         >>> one = qbd.exponential(1)
         >>> run = qbd.Queue(one, one, patience=one).simulate(20_000)
-        >>> found = run.abandon_probability
-        >>> found.low < 0.3679 < found.high
+        >>> estimate = run.abandon_probability
+        >>> estimate.low < 0.3679 < estimate.high
         True
         """
         possible = self.queue.patience is not None and self._room > 0
         return self._share(self._admitted & ~self._served, possible)
 
     def service_level(self, t: ArrayLike) -> Estimate:
-        """The share of all arrivals whose service starts within `t`, a number or an array.
+        """The fraction of all arrivals whose service starts within `t`, a number or an array.
 
         Examples
         --------
         >>> import qbdlib as qbd
         >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(20_000)
-        >>> found = run.service_level(1)
-        >>> found.low < 0.816 < found.high
+        >>> estimate = run.service_level(1)
+        >>> estimate.low < 0.816 < estimate.high
         True
         """
         waits = self._since_arrival(self._starts)
@@ -306,7 +320,7 @@ class Simulation(Public):
 
     @property
     def utilization(self) -> Estimate:
-        """The share of time that a server is busy.
+        """The fraction of time that a server is busy.
 
         Examples
         --------
@@ -327,16 +341,16 @@ class Simulation(Public):
         --------
         >>> import qbdlib as qbd
         >>> run = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).simulate(20_000)
-        >>> found = run.throughput
-        >>> found.low < 1 < found.high
+        >>> estimate = run.throughput
+        >>> estimate.low < 1 < estimate.high
         True
         """
-        gap = self.departures.mean()
-        return Estimate(1 / gap.value, 1 / gap.high, 1 / gap.low)
+        interdeparture = self.departures.mean()
+        return Estimate(1 / interdeparture.value, 1 / interdeparture.high, 1 / interdeparture.low)
 
     @watched("summarising")
     def summary(self) -> "pd.DataFrame":
-        """The main measures as a table, each with its 95% interval.
+        """The main measures as a table, each with its 95% confidence interval.
 
         Examples
         --------
@@ -375,12 +389,11 @@ class Simulation(Public):
         return f"<simulation of {self.queue!r}: {len(self._arrivals) - self._skip:,} customers>"
 
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-
 class Visits(NamedTuple):
-    """When each customer came, was first served and left, in order of coming. The first `skip` warm up."""
+    """The arrival, first service start and departure times of the customers, in order of arrival.
+
+    The first `warm_up` customers are not observed.
+    """
 
     arrivals: Array
     starts: Array
@@ -390,15 +403,19 @@ class Visits(NamedTuple):
 
 
 class Part(Simulation):
-    """`queue` has its service and its servers, and `memory` is in its own customers."""
+    """The measures of one class or one station in a larger simulation.
+
+    `queue` supplies its service time distribution and its servers. `relaxation_time` is measured in its own
+    arrivals.
+    """
 
     def __init__(
-        self, name: str, queue: StationModel, visits: Visits, memory: float, doubt: str | None
+        self, name: str, queue: StationModel, visits: Visits, relaxation_time: float, warning: str | None
     ) -> None:
-        self._name, self.queue, self.doubt = name, queue, doubt
+        self._name, self.queue, self.doubt = name, queue, warning
         self._arrivals, self._starts, self._exits, self._skip, self._tie = visits
         self._admitted = self._served = np.ones(len(self._arrivals), dtype=bool)
-        self._batching = batching_for(len(self._arrivals) - self._skip, max(memory, 1))
+        self._batching = batching_for(len(self._arrivals) - self._skip, max(relaxation_time, 1))
 
     @property
     def _subject(self) -> str:
@@ -409,6 +426,7 @@ class Part(Simulation):
 
 
 def one_below_another(parts: dict[int, Simulation], name: str) -> "pd.DataFrame":
+    """The summaries of `parts` in one table, with an outer index level called `name`."""
     import pandas as pd
 
     return pd.concat({k: part.summary() for k, part in parts.items()}, names=[name])

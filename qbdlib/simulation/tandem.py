@@ -1,4 +1,4 @@
-"""One run of stations in line. Each station's exits, put in order, are the next one's arrivals."""
+"""Simulation of a tandem queue. Each station's sorted departure times are the next one's arrival times."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -31,54 +31,58 @@ if TYPE_CHECKING:
 
 
 class TandemSimulation(Public):
-    """The measures of a `TandemSolution`, as estimates.
+    """Estimates of the measures of a `TandemSolution`.
 
     Attributes
     ----------
     stations : tuple of Simulation
     doubt : str or None
-        Why the intervals may miss, if the model gives a reason.
+        The reason, if any, why the confidence intervals may not cover the true values.
 
     Examples
     --------
     >>> import qbdlib as qbd
     >>> qbd.Tandem(qbd.poisson(1), [qbd.exponential(2)] * 3).simulate(20_000)
-    <simulation of 3 stations in line: 20,000 customers>
+    <simulation of 3 stations in tandem: 20,000 customers>
     """
 
     def __init__(self, stations: Sequence[StationModel], customers: int, seed: Seed) -> None:
         self._customers = customers = checks.as_count(customers, "customers", 100)
-        rng, alone = as_generator(seed), [relaxation(station) for station in stations]
-        memories = np.cumsum([one.memory for one in alone])
-        slowest = alone.index(max(alone))
-        needs = with_memory(float(memories[-1]), f"at station {slowest}, {alone[slowest].cause}")
-        skip = warm_up_for(customers, needs)
-        end = skip + customers
-        count = end + skip // 2  # so that no station is observed while the line runs dry
+        rng, isolated = as_generator(seed), [relaxation(station) for station in stations]
+        relaxation_times = np.cumsum([one.memory for one in isolated])
+        slowest = isolated.index(max(isolated))
+        time_scale = with_memory(
+            float(relaxation_times[-1]), f"at station {slowest}, {isolated[slowest].cause}"
+        )
+        warm_up = warm_up_for(customers, time_scale)
+        end = warm_up + customers
+        count = end + warm_up // 2  # so that no station is observed after the arrivals have stopped
         checks.require_memory(
             (200 + 30 * len(stations)) * count, f"a run of {count:,} customers", "simulate fewer"
         )
         entries = times = np.cumsum(stations[0].arrivals.rvs(count, rng), dtype=np.float64)
-        within = max(tie(station, entries[-1]) for station in stations)
-        self.doubt = next(filter(None, map(too_heavy, stations)), None) or too_short(customers, skip, needs)
+        tolerance = max(tie(station, entries[-1]) for station in stations)
+        self.doubt = next(filter(None, map(too_heavy, stations)), None) or too_short(
+            customers, warm_up, time_scale
+        )
         visits = []
         for station in counted(stations, "stations", len(stations)):
             order = np.argsort(times, kind="stable")
             arrivals, entries, services = times[order], entries[order], station.service.rvs(count, rng)
             starts = service_starts(arrivals, services, station.servers)
             times = starts + services
-            visits.append(Visits(arrivals[:end], starts[:end], times[:end], skip, within))
+            visits.append(Visits(arrivals[:end], starts[:end], times[:end], warm_up, tolerance))
             self.doubt = too_coarse(entries[-1], services) or self.doubt
-        self._totals = (times - entries)[np.argsort(entries, kind="stable")][skip:end]
-        self._memory = needs.memory
+        self._totals = (times - entries)[np.argsort(entries, kind="stable")][warm_up:end]
+        self._memory = time_scale.memory
         self.stations: tuple[Simulation, ...] = tuple(
-            Part(f"station {k}", stations[k], visits[k], memories[k], self.doubt)
+            Part(f"station {k}", stations[k], visits[k], relaxation_times[k], self.doubt)
             for k in range(len(stations))
         )
 
     @cached_property
     def sojourn_time(self) -> Observed:
-        """Each customer's time from the first arrival to the last departure.
+        """Each customer's time from arrival at the first station to departure from the last.
 
         Examples
         --------
@@ -103,7 +107,7 @@ class TandemSimulation(Public):
 
     @watched("summarising")
     def summary(self) -> "pd.DataFrame":
-        """The main measures of each station, with their 95% intervals.
+        """The main measures of each station, with their 95% confidence intervals.
 
         Examples
         --------
@@ -116,14 +120,14 @@ class TandemSimulation(Public):
 
     @property
     def _subject(self) -> str:
-        return f"{len(self.stations):,} station{'s' * (len(self.stations) > 1)} in line"
+        return f"{len(self.stations):,} station{'s' * (len(self.stations) > 1)} in tandem"
 
     def _repr_markdown_(self) -> str:
         rows = {
             f"mean sojourn time at station {k}": one.sojourn_time.mean()
             for k, one in enumerate(self.stations)
         }
-        rows["mean time in the whole line"] = self.mean_sojourn_time
+        rows["mean total sojourn time"] = self.mean_sojourn_time
         return card(f"**Simulation** of {self._customers:,} customers of {self._subject}.", rows, self.doubt)
 
     def __repr__(self) -> str:

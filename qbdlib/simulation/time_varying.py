@@ -1,7 +1,7 @@
-"""Many days of a queue whose rate and staff change, and their measures by period.
+"""Simulation of a time-varying queue (Mt/PH/ct), with estimates for each period.
 
-The days are independent, or follow one another if the day is periodic. Either way they are cut into batches,
-whose differences give the intervals.
+A "day" is one pass through all the periods. The days are independent replications, or consecutive cycles of
+one run if the queue is periodic. In both cases the confidence intervals come from batch means.
 """
 
 import math
@@ -29,11 +29,13 @@ if TYPE_CHECKING:
 _CUSTOMERS = 200_000
 _FEWEST_DAYS, _MOST_DAYS = 2 * MOST_BATCHES, 20_000
 _MEMORIES_IN_A_BATCH = 5
-_NOT_RARE = 3  # long services that come once in fewer customers show in any period that gets an interval
+# Long services with a smaller spacing, in customers, occur in any period that has enough arrivals for a
+# confidence interval.
+_NOT_RARE = 3
 
 
 class TimeVaryingSimulation(Public):
-    """The measures of a day's solution. Each is an `Estimate`, whose parts are arrays over the periods.
+    """Estimates of the measures of a `TimeVaryingSolution`, as `Estimate`s of arrays over the periods.
 
     Examples
     --------
@@ -43,64 +45,80 @@ class TimeVaryingSimulation(Public):
     """
 
     doubt: str | None = None
-    """Why the intervals may miss, if the model or the run gives a reason."""
+    """The reason, if any, why the confidence intervals may not cover the true values."""
     _periodic = False
 
-    def __init__(self, queue: TimeVaryingModel, days: int | None, seed: Seed, present: int | None) -> None:
+    def __init__(
+        self, queue: TimeVaryingModel, days: int | None, seed: Seed, initial_count: int | None
+    ) -> None:
         self.queue, self._rng = queue, as_generator(seed)
-        each_day = float(queue.rates.sum()) * queue.period + (present or 0)
+        customers_per_day = float(queue.rates.sum()) * queue.period + (initial_count or 0)
         if days is None:
-            days = int(np.clip(_CUSTOMERS / (each_day + 1), _FEWEST_DAYS, _MOST_DAYS))
+            days = int(np.clip(_CUSTOMERS / (customers_per_day + 1), _FEWEST_DAYS, _MOST_DAYS))
         self._days = checks.as_count(days, "days", _FEWEST_DAYS)
-        need = 350 * self._days * (each_day + len(queue.rates))
-        checks.require_memory(need, f"a run of {self._days:,} days", "simulate fewer")
-        if present is None:
+        bytes_needed = 350 * self._days * (customers_per_day + len(queue.rates))
+        checks.require_memory(bytes_needed, f"a run of {self._days:,} days", "simulate fewer")
+        if initial_count is None:
             warm_up = self._days // 10
             rows = [self._run(warm_up + self._days, warm_up, 0, periodic=True)]
         else:
-            rows = [self._run(1, 0, present, periodic=False) for _ in counted(range(days), "days", days)]
+            rows = [
+                self._run(1, 0, initial_count, periodic=False) for _ in counted(range(days), "days", days)
+            ]
         parts = map(np.concatenate, zip(*rows, strict=True))
         self._period_of, self._waits, self._served, self._in_system, self._in_line, self._busy = parts
-        self._periodic = present is None
+        self._periodic = initial_count is None
         self.doubt = _too_rare(queue, self._days)
         if self._periodic:
             self.doubt = self.doubt or _too_few(self._in_system[:, -1])
 
-    def _run(self, days: int, skipped: int, present: int, periodic: bool) -> tuple[Any, ...]:
-        """Each customer's period, wait and fate; and by day and period, the two counts and the busy time."""
+    def _run(self, days: int, skipped: int, initial_count: int, periodic: bool) -> tuple[Any, ...]:
+        """Simulate `days` consecutive days, and discard the first `skipped`.
+
+        The first three results give each customer's period of arrival, waiting time, and whether the customer
+        was served. The other three give, by day and period, the number in the system and the queue length at
+        the end of the period, and the servers' total busy time.
+        """
         queue, rng, periods = self.queue, self._rng, len(self.queue.rates)
         counts = rng.poisson(np.tile(queue.rates * queue.period, days))
-        slots = np.repeat(np.arange(days * periods), counts)
-        arrivals = np.append(np.zeros(present), np.sort(slots + rng.random(len(slots))) * queue.period)
+        arrival_periods = np.repeat(np.arange(days * periods), counts)
+        arrivals = np.append(
+            np.zeros(initial_count),
+            np.sort(arrival_periods + rng.random(len(arrival_periods))) * queue.period,
+        )
         services = queue.service.rvs(len(arrivals), rng)
-        limits = np.full(len(arrivals), math.inf)
+        patience_times = np.full(len(arrivals), math.inf)
         if queue.patience is not None:
-            limits = queue.patience.rvs(len(arrivals), rng)
+            patience_times = queue.patience.rvs(len(arrivals), rng)
         changes = changes_of(queue.servers, queue.period, periodic)
-        fates = through_shifts((arrivals, services, limits), changes, queue.capacity or math.inf, rng)
+        outcomes = through_shifts(
+            (arrivals, services, patience_times), changes, queue.capacity or math.inf, rng
+        )
         edges = queue.period * np.arange(skipped * periods, days * periods + 1, dtype=np.float64)
-        by_period = (part.reshape(-1, periods) for part in _at_edges(arrivals, fates, edges))
-        seen = slice(present + int(counts[: skipped * periods].sum()), None)
-        period_of = slots[slots >= skipped * periods] % periods
-        return period_of, (fates.starts - arrivals)[seen], fates.served[seen], *by_period
+        by_period = (part.reshape(-1, periods) for part in _at_edges(arrivals, outcomes, edges))
+        observed = slice(initial_count + int(counts[: skipped * periods].sum()), None)
+        period_of = arrival_periods[arrival_periods >= skipped * periods] % periods
+        return period_of, (outcomes.starts - arrivals)[observed], outcomes.served[observed], *by_period
 
     def _by_period(self, estimate: Callable[[int], Estimate]) -> Estimate:
         return Estimate(*np.array([estimate(k) for k in range(len(self.queue.rates))]).T)
 
-    def _share(self, marked: NDArray[np.bool_], possible: bool, without: float = 0.0) -> Estimate:
+    def _share(self, marked: NDArray[np.bool_], possible: bool, default: float = 0.0) -> Estimate:
+        """The fraction of each period's arrivals that are `marked`, or `default` if there are none."""
+
         def estimate(k: int) -> Estimate:
             marks = marked[self._period_of == k].astype(np.float64)
             if not (possible and self.queue.rates[k]):
-                return certain(without)
+                return certain(default)
             if len(marks) < _FEWEST_DAYS:
-                return Estimate(float(marks.mean()) if len(marks) else without, 0.0, 1.0)
+                return Estimate(float(marks.mean()) if len(marks) else default, 0.0, 1.0)
             return self._observed(marks).share(marks)
 
         return self._by_period(estimate)
 
-    def _observed(self, values: Array, **rules: Any) -> Observed:
-        """Customers of one day share its luck, so a day counts as one burst."""
-        return Observed(values, batching=Batching(MOST_BATCHES, 1 / min(self._days, len(values))), **rules)
+    def _observed(self, values: Array, **options: Any) -> Observed:
+        """Wrap `values` as observations. Those of one day are dependent, so a day counts as one burst."""
+        return Observed(values, batching=Batching(MOST_BATCHES, 1 / min(self._days, len(values))), **options)
 
     def _counts(self, table: Array) -> tuple[Observed, ...]:
         largest = self.queue.capacity or math.inf
@@ -110,7 +128,7 @@ class TimeVaryingSimulation(Public):
 
     @cached_property
     def number_in_system(self) -> tuple[Observed, ...]:
-        """The number present just before each period ends.
+        """The number in the system just before each period ends.
 
         Examples
         --------
@@ -123,7 +141,7 @@ class TimeVaryingSimulation(Public):
 
     @cached_property
     def number_in_queue(self) -> tuple[Observed, ...]:
-        """The number waiting just before each period ends.
+        """The queue length just before each period ends.
 
         Examples
         --------
@@ -135,7 +153,7 @@ class TimeVaryingSimulation(Public):
         return self._counts(self._in_line)
 
     def service_level(self, t: ArrayLike) -> Estimate:
-        """The share of each period's arrivals whose service starts within `t`; a row for each t of an array.
+        """The fraction of each period's arrivals whose service starts within `t`; a row for each t given.
 
         Examples
         --------
@@ -145,12 +163,12 @@ class TimeVaryingSimulation(Public):
         [0.8]
         """
         waits = checks.as_waits(t)
-        found = [self._share(self._served & (self._waits <= x), True, without=1.0) for x in waits.ravel()]
-        return Estimate(*np.moveaxis(np.reshape(found, (*waits.shape, 3, len(self.queue.rates))), -2, 0))
+        estimates = [self._share(self._served & (self._waits <= x), True, default=1.0) for x in waits.ravel()]
+        return Estimate(*np.moveaxis(np.reshape(estimates, (*waits.shape, 3, len(self.queue.rates))), -2, 0))
 
     @property
     def wait_probability(self) -> Estimate:
-        """The share of each period's arrivals that are admitted and have to wait.
+        """The fraction of each period's arrivals that are admitted and have to wait.
 
         Examples
         --------
@@ -163,7 +181,7 @@ class TimeVaryingSimulation(Public):
 
     @property
     def loss_probability(self) -> Estimate:
-        """The share of each period's arrivals that find the system full.
+        """The fraction of each period's arrivals that are blocked because the system is full.
 
         Examples
         --------
@@ -176,7 +194,7 @@ class TimeVaryingSimulation(Public):
 
     @property
     def abandon_probability(self) -> Estimate:
-        """The share of each period's arrivals that give up waiting.
+        """The fraction of each period's arrivals that abandon the queue.
 
         Examples
         --------
@@ -192,8 +210,8 @@ class TimeVaryingSimulation(Public):
     def mean_wait(self) -> Estimate:
         """The mean waiting time of each period's admitted customers.
 
-        It is inf if the rules let one of them wait for ever, however rarely. Where the run saw none do so,
-        `low` is that of the waits that it saw.
+        It is inf if such a customer has a positive probability of waiting for ever. If none did so in the
+        run, `low` is the lower confidence limit for the observed waiting times.
 
         Examples
         --------
@@ -208,18 +226,18 @@ class TimeVaryingSimulation(Public):
             if not self.queue.rates[k] or np.isinf(waits).any():
                 return certain(float(waits.sum()))
             if len(waits) < _FEWEST_DAYS:
-                found = Estimate(float(waits.sum()) / max(len(waits), 1), 0.0, math.inf)
+                mean = Estimate(float(waits.sum()) / max(len(waits), 1), 0.0, math.inf)
             else:
-                found = self._observed(waits, typical=_long_wait(self.queue, k, self._periodic)).mean()
+                mean = self._observed(waits, typical=_long_wait(self.queue, k, self._periodic)).mean()
             if not self._periodic and _may_wait_for_ever(self.queue, k):
-                return Estimate(math.inf, found.low, math.inf)
-            return found
+                return Estimate(math.inf, mean.low, math.inf)
+            return mean
 
         return self._by_period(estimate)
 
     @property
     def utilization(self) -> Estimate:
-        """The share of each period for which one of its servers is busy.
+        """The fraction of each period for which a given server is busy.
 
         Examples
         --------
@@ -232,14 +250,14 @@ class TimeVaryingSimulation(Public):
         def estimate(k: int) -> Estimate:
             if not self.queue.servers[k]:
                 return certain(0.0)
-            shares = np.clip(self._busy[:, k] / (self.queue.period * self.queue.servers[k]), 0, 1)
-            return self._observed(shares).share(shares)
+            busy_fractions = np.clip(self._busy[:, k] / (self.queue.period * self.queue.servers[k]), 0, 1)
+            return self._observed(busy_fractions).share(busy_fractions)
 
         return self._by_period(estimate)
 
     @watched("summarising")
     def summary(self, wait: float | None = None) -> "pd.DataFrame":
-        """The main measures, each with its 95% interval and a row for each period.
+        """The main measures, each with its 95% confidence interval, in a row for each period.
 
         Examples
         --------
@@ -250,12 +268,12 @@ class TimeVaryingSimulation(Public):
         """
         import pandas as pd
 
-        found = {"mean present at the end": self._by_period(lambda k: self.number_in_system[k].mean())}
+        estimates = {"mean present at the end": self._by_period(lambda k: self.number_in_system[k].mean())}
         for name in "utilization", "wait_probability", "loss_probability", "abandon_probability", "mean_wait":
-            found[name.replace("_", " ")] = getattr(self, name)
+            estimates[name.replace("_", " ")] = getattr(self, name)
         if wait is not None:
-            found["service level"] = self.service_level(wait)
-        tables = {name: pd.DataFrame(estimate._asdict()) for name, estimate in found.items()}
+            estimates["service level"] = self.service_level(wait)
+        tables = {name: pd.DataFrame(estimate._asdict()) for name, estimate in estimates.items()}
         return pd.concat(tables, axis=1).rename_axis("period")
 
     def _repr_markdown_(self) -> str:
@@ -264,65 +282,66 @@ class TimeVaryingSimulation(Public):
         columns = dict(
             zip(("wait probability", "95% interval from", "to"), self.wait_probability, strict=True)
         )
-        doubt = f"Take care: {self.doubt}." if self.doubt else ""
-        return paragraphs(f"**Simulation** of {self._days:,} days.", some_rows("period", columns), doubt)
+        warning = f"Warning: {self.doubt}." if self.doubt else ""
+        return paragraphs(f"**Simulation** of {self._days:,} days.", some_rows("period", columns), warning)
 
     def __repr__(self) -> str:
         return f"<simulation of {self._days:,} days of {self.queue!r}>"
 
 
-def _at_edges(arrivals: Array, fates: Fates, edges: Array) -> tuple[Array, Array, Array]:
-    """For each period between the edges: those present and those waiting at its end, and the busy time."""
-    admitted = ~np.isnan(fates.exits)
+def _at_edges(arrivals: Array, outcomes: Fates, edges: Array) -> tuple[Array, Array, Array]:
+    """The number in the system and the queue length at the end of each period, and its total busy time."""
+    admitted = ~np.isnan(outcomes.exits)
 
     def before_ends(times: Array) -> Array:
         return np.searchsorted(np.sort(times[admitted]), edges[1:]).astype(np.float64)
 
     def time_since(times: Array) -> Array:
-        """The sum, over those served, of the time from their event to each later edge."""
-        events = np.sort(times[fates.served])
+        """For each edge, the total time since those `times` of served customers that precede it."""
+        events = np.sort(times[outcomes.served])
         count = np.searchsorted(events, edges)
         return np.asarray(count * edges - np.append(0, np.cumsum(events))[count])
 
     arrived = before_ends(arrivals)
-    busy = np.diff(time_since(fates.starts) - time_since(fates.exits))
-    return arrived - before_ends(fates.exits), arrived - before_ends(fates.starts), busy
+    busy = np.diff(time_since(outcomes.starts) - time_since(outcomes.exits))
+    return arrived - before_ends(outcomes.exits), arrived - before_ends(outcomes.starts), busy
 
 
-def _may_wait_for_ever(day: TimeVaryingModel, k: int) -> bool:
+def _may_wait_for_ever(queue: TimeVaryingModel, k: int) -> bool:
     """Whether an arrival in period k can still be waiting when the last servers have gone for good."""
-    if day.servers[-1] or day.patience is not None:
+    if queue.servers[-1] or queue.patience is not None:
         return False
-    sure_to_start = np.maximum(np.diff(day.servers[k:]), 0).sum()  # each server who comes takes a customer
-    return bool((day.capacity or math.inf) - day.servers[k] > sure_to_start)
+    sure_to_start = np.maximum(np.diff(queue.servers[k:]), 0).sum()  # each added server takes one
+    return bool((queue.capacity or math.inf) - queue.servers[k] > sure_to_start)
 
 
-def _long_wait(day: TimeVaryingModel, k: int, periodic: bool) -> float:
-    """The size of a wait in period k that a run may have missed. It may last through a later closure."""
-    long_service = long_times(day.service)[0]
-    later = np.roll(day.servers, -k)[1:] if periodic else day.servers[k + 1 :]
-    still_waiting = np.exp(-np.cumsum(later) * day.period / long_service)
-    through_closures = day.period * float(still_waiting[later == 0].sum())
-    patience = math.inf if day.patience is None else day.patience.mean()
-    return float(long_service / max(day.servers[k], 1) + min(through_closures, patience))
+def _long_wait(queue: TimeVaryingModel, k: int, periodic: bool) -> float:
+    """The size of a wait in period k that the run may have missed, allowing for later periods of closure."""
+    long_service = long_times(queue.service)[0]
+    later = np.roll(queue.servers, -k)[1:] if periodic else queue.servers[k + 1 :]
+    still_waiting = np.exp(-np.cumsum(later) * queue.period / long_service)
+    through_closures = queue.period * float(still_waiting[later == 0].sum())
+    patience = math.inf if queue.patience is None else queue.patience.mean()
+    return float(long_service / max(queue.servers[k], 1) + min(through_closures, patience))
 
 
-def _too_rare(day: TimeVaryingModel, days: int) -> str | None:
-    """A doubt if a period sees too few of the rare long services that make up most of its waits."""
-    rarity = long_times(day.service)[1]
-    if rarity < _NOT_RARE or not day.rates.any():
+def _too_rare(queue: TimeVaryingModel, days: int) -> str | None:
+    """A warning if a period has too few of the rare long services that dominate its waiting times."""
+    spacing = long_times(queue.service)[1]
+    if spacing < _NOT_RARE or not queue.rates.any():
         return None
-    enough = math.ceil(SHORTEST_RUN * rarity / (day.rates[day.rates > 0].mean() * day.period))
-    reason = f"rare long services matter, and come about once in {rarity:,.0f} customers"
+    enough = math.ceil(SHORTEST_RUN * spacing / (queue.rates[queue.rates > 0].mean() * queue.period))
+    reason = f"rare long services matter, and come about once in {spacing:,.0f} customers"
     return short_run_message(days, "days", reason, enough) if days < enough else None
 
 
-def _too_few(at_midnight: Array) -> str | None:
-    """A doubt if the number present at the end of a day foretells that of too many later days."""
-    change, spread = float(np.mean(np.diff(at_midnight) ** 2)), float(at_midnight.var())
-    memory = 4 * spread / change - 1 if change else 1.0  # (1 + r) / (1 - r), for the correlation r
-    enough = MOST_BATCHES * _MEMORIES_IN_A_BATCH * memory
-    if memory < 3 or len(at_midnight) >= enough:
+def _too_few(final_counts: Array) -> str | None:
+    """A warning if the run is too short for the autocorrelation of the end-of-day number in the system."""
+    mean_square_change, variance = float(np.mean(np.diff(final_counts) ** 2)), float(final_counts.var())
+    # This is (1 + r) / (1 - r), where r is the lag-1 autocorrelation.
+    relaxation_time = 4 * variance / mean_square_change - 1 if mean_square_change else 1.0
+    enough = MOST_BATCHES * _MEMORIES_IN_A_BATCH * relaxation_time
+    if relaxation_time < 3 or len(final_counts) >= enough:
         return None
-    reason = f"it remembers about {memory:.0f} days"
-    return short_run_message(len(at_midnight), "days", reason, math.ceil(enough))
+    reason = f"its relaxation time is about {relaxation_time:.0f} days"
+    return short_run_message(len(final_counts), "days", reason, math.ceil(enough))

@@ -1,7 +1,8 @@
-"""What happens to each of a list of customers while the staff changes.
+"""The Kiefer-Wolfowitz recursion for a first-come, first-served queue with a time-varying number of servers.
 
-As with a fixed staff, a customer's fate is settled on arrival by the earliest time at which a server is free.
-A change of staff is made as soon as somebody's service would start after it; nobody behind can start sooner.
+As with a fixed number of servers, a customer's outcome is determined on arrival by the earliest time at which
+a server is free. A staffing change is applied as soon as some customer's service would start after it. This
+is valid because no later customer can start service earlier.
 """
 
 import heapq
@@ -18,7 +19,7 @@ _NOBODY = -1
 
 
 class Fates(NamedTuple):
-    """When each customer's wait ends, and when the customer leaves the count; NaN for one who is lost."""
+    """When each customer stops waiting and leaves the system (NaN if blocked), and whether served."""
 
     starts: Array
     exits: Array
@@ -26,24 +27,26 @@ class Fates(NamedTuple):
 
 
 def changes_of(servers: NDArray[np.int64], period: float, periodic: bool) -> Iterator[tuple[float, int]]:
-    """The time of each change and the staff from then on, beginning at time 0."""
-    staff, k = servers.tolist(), 0
-    is_endless = periodic and len(set(staff)) > 1
-    while k < len(staff) or is_endless:
-        yield k * period, staff[k % len(staff)]
+    """The time of each change and the number of servers from then on, beginning at time 0."""
+    levels, k = servers.tolist(), 0
+    repeats = periodic and len(set(levels)) > 1
+    while k < len(levels) or repeats:
+        yield k * period, levels[k % len(levels)]
         k += 1
 
 
 class _Staff:
-    """A heap of the servers: when each is next free, and whom it serves until then."""
+    """A heap of the servers, as pairs of the time when each is next free and its customer until then."""
 
-    def __init__(self, changes: Iterator[tuple[float, int]], most: int, rng: np.random.Generator) -> None:
-        self._changes, self._most, self._rng = changes, most, rng
+    def __init__(
+        self, changes: Iterator[tuple[float, int]], max_servers: int, rng: np.random.Generator
+    ) -> None:
+        self._changes, self._most, self._rng = changes, max_servers, rng
         self.free: list[tuple[float, int]] = []
         self.next_change, self._next_staff = next(changes)
 
     def change(self) -> list[int]:
-        """Make the next change. Gives the customers whose servers go."""
+        """Apply the next staffing change, and return the customers whose servers go off duty."""
         now, wanted = self.next_change, min(self._next_staff, self._most)
         busy = [server for server in self.free if server[0] > now]
         order = self._rng.permutation(len(busy)).tolist() if len(busy) > wanted else range(len(busy))
@@ -59,33 +62,37 @@ def through_shifts(
     capacity: float,
     rng: np.random.Generator,
 ) -> Fates:
-    """`customers` holds their arrival times, in order, their service times and their patience."""
+    """Simulate the queue under the given staffing `changes`.
+
+    `customers` holds the arrival times in increasing order, the service times and the patience times. A
+    customer whose server goes off duty is no longer counted in the system.
+    """
     count = len(customers[0])
-    staff = _Staff(changes, count, rng)
-    free = staff.free
+    pool = _Staff(changes, count, rng)
+    free = pool.free
     starts, exits, served = [math.nan] * count, [math.nan] * count, [False] * count
     leaving: list[tuple[float, int]] = []  # a heap, which is kept only if there is a capacity
-    present: set[int] = set()
+    in_system: set[int] = set()
 
-    def change() -> None:
-        now = staff.next_change
-        for customer in staff.change():
+    def apply_change() -> None:
+        now = pool.next_change
+        for customer in pool.change():
             exits[customer] = now
             if capacity < math.inf:
                 heapq.heappush(leaving, (now, customer))
 
     for i, (time, service, patience) in enumerate(zip(*(part.tolist() for part in customers), strict=True)):
-        while staff.next_change <= time:
-            change()
+        while pool.next_change <= time:
+            apply_change()
         if capacity < math.inf:
             while leaving and leaving[0][0] <= time:
-                present.discard(heapq.heappop(leaving)[1])
-            if len(present) >= capacity:
+                in_system.discard(heapq.heappop(leaving)[1])
+            if len(in_system) >= capacity:
                 continue
         deadline = time + patience
         start = max(free[0][0], time) if free else math.inf
-        while staff.next_change <= min(start, deadline) and staff.next_change < math.inf:
-            change()
+        while pool.next_change <= min(start, deadline) and pool.next_change < math.inf:
+            apply_change()
             start = free[0][0] if free else math.inf
         if start <= deadline and start < math.inf:
             starts[i], exits[i], served[i] = start, start + service, True
@@ -93,9 +100,9 @@ def through_shifts(
         else:
             starts[i] = exits[i] = deadline
         if capacity < math.inf:
-            present.add(i)
+            in_system.add(i)
             heapq.heappush(leaving, (exits[i], i))
     last_exit = max((time for time, _ in free), default=0.0)
-    while staff.next_change < last_exit:
-        change()
+    while pool.next_change < last_exit:
+        apply_change()
     return Fates(np.array(starts), np.array(exits), np.array(served, dtype=bool))
