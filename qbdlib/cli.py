@@ -1,6 +1,7 @@
 """The `qbdlib` command.
 
-Turning a request to stop into an exception, so that a command ends its processes and saves its work.
+While a command runs notebooks, a termination signal is raised as an exception, so that the command can end
+its processes and save its work.
 """
 
 import argparse
@@ -19,11 +20,13 @@ from qbdlib._version import __version__
 from qbdlib.commands import analyze, batch, handouts, init, plan, reproduce
 from qbdlib.errors import QbdError
 
-# A closing terminal or an impatient user repeats the signal, which must not cut the cleaning up short.
+# A closing terminal or an impatient user repeats the signal, which must not interrupt the cleanup.
 _CLEANUP_SECONDS = 15
 
 
 class Stopped(KeyboardInterrupt):
+    """Raised when the process receives a termination signal."""
+
     def __init__(self, number: int) -> None:
         super().__init__()
         self.signal = signal.Signals(number)
@@ -31,7 +34,7 @@ class Stopped(KeyboardInterrupt):
 
 @contextmanager
 def stopping_cleanly() -> Iterator[None]:
-    """Raise `Stopped` at SIGINT, SIGTERM or SIGHUP. One that is ignored, as under nohup, stays so."""
+    """Raise `Stopped` at SIGINT, SIGTERM or SIGHUP. An ignored signal, as under nohup, stays ignored."""
     raised_at = -math.inf
 
     def stop(number: int, _: object) -> None:
@@ -74,7 +77,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with stopping_cleanly() if getattr(args, "runs_notebooks", False) else nullcontext():
             return int(args.run(args))
-    except BrokenPipeError:  # the reader, such as head, has seen enough
+    except BrokenPipeError:  # the reader, such as head, has closed the pipe
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except (QbdError, OSError) as error:

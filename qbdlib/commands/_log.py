@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 _READING = {
     "date_order": "dmy, mdy or ymd",
     "timezone": "the zone of local times, such as Europe/Paris",
-    "time_unit": "of arrivals that are numbers: ns, us, ms, s, min, h, d, hhmmss or excel",
-    "numbers": "whether those are times or gaps",
+    "time_unit": "the unit of numeric arrivals: ns, us, ms, s, min, h, d, hhmmss or excel",
+    "numbers": "times or gaps: whether numeric arrivals are arrival times or interarrival times",
     "decimal": "the decimal mark, . or ,",
     "short_durations": "whether 1:30 is h:mm or m:ss",
     "midnight": "whether a time of 0:00:00 is real or missing",
@@ -43,18 +43,18 @@ def add_columns(parser: argparse.ArgumentParser) -> None:
         "log",
         type=Path,
         metavar="LOG",
-        help="CSV or other text, Excel, JSON Lines, Parquet or XES; it may be packed",
+        help="CSV or other text, Excel, JSON Lines, Parquet or XES; it may be compressed",
     )
     add("--arrivals", metavar="COLUMN", help="arrival times; DATE+TIME joins two columns")
     service = parser.add_mutually_exclusive_group().add_argument
     service("--service", metavar="COLUMN", help="service times; END-START subtracts two columns")
-    service("--mean-service", type=float, metavar="SECONDS", help="stands in for a service column")
+    service("--mean-service", type=float, metavar="SECONDS", help="used instead of a service column")
     add("--service-scale", type=float, default=1.0, metavar="X", help="seconds in a unit of that column")
     add("--counts", metavar="COLUMN", help="for an interval report: the arrivals in each interval")
     add("--case", metavar="COLUMN", help="for an event log: one arrival for each case, at its first event")
-    add("--abandoned", metavar="COLUMN=VALUE", help="marks those who gave up waiting")
-    add("--waited", metavar="COLUMN", help="the time in the line; with --abandoned it shows the patience")
-    add("--mean-patience", type=float, metavar="SECONDS", help="stands in for that estimate")
+    add("--abandoned", metavar="COLUMN=VALUE", help="marks the customers who abandoned")
+    add("--waited", metavar="COLUMN", help="waiting times; with --abandoned they give the mean patience")
+    add("--mean-patience", type=float, metavar="SECONDS", help="used instead of that estimate")
 
 
 def add_reading(parser: argparse.ArgumentParser) -> None:
@@ -68,7 +68,7 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
 
 
 def _for_a_shell(literal: str) -> str:
-    """A string in Python's quotes, so that a shell takes it as the same text and runs none of it."""
+    """Requote a Python string literal, so that a shell reads the same text and expands none of it."""
     text = literal[1:-1]
     if literal.startswith("'") and "\\" not in text:
         return literal
@@ -80,13 +80,13 @@ def _for_a_shell(literal: str) -> str:
 
 
 def as_flags(message: str) -> str:
-    """Name the library's options as they are typed here."""
+    """Rewrite the keyword arguments that a message mentions as command-line flags."""
 
-    def flag(found: re.Match[str]) -> str:
-        name = "--" + "no-" * (found[2] == "False") + found[1].replace("_", "-")
-        if found[3]:
-            return f"{name} {_for_a_shell(found[3])}"
-        has_value = not found[2] and found.string[found.end() :][:1] not in ("", " ", ",", ".")
+    def flag(match: re.Match[str]) -> str:
+        name = "--" + "no-" * (match[2] == "False") + match[1].replace("_", "-")
+        if match[3]:
+            return f"{name} {_for_a_shell(match[3])}"
+        has_value = not match[2] and match.string[match.end() :][:1] not in ("", " ", ",", ".")
         return name + " " * has_value
 
     return _OPTION.sub(flag, message)
@@ -94,6 +94,7 @@ def as_flags(message: str) -> str:
 
 @contextmanager
 def in_flags() -> Iterator[None]:
+    """Apply `as_flags` to the message of any `InvalidModelError`."""
     try:
         yield
     except InvalidModelError as error:
@@ -101,7 +102,7 @@ def in_flags() -> Iterator[None]:
 
 
 def read(args: argparse.Namespace) -> "Log":
-    """The log, with service times."""
+    """Read the log that the arguments name. It must have service times."""
     from qbdlib.logs import reader
     from qbdlib.logs.choice import Options
 
@@ -110,7 +111,7 @@ def read(args: argparse.Namespace) -> "Log":
 
 
 def check_output(path: Path | None, option: str, log: Path) -> None:
-    """Before the work, so that none is wasted."""
+    """Validate an output path before the computation starts, so that no work is wasted."""
     if path is None:
         return
     if option == "--plot" and path.suffix.lower() not in _PLOTS:

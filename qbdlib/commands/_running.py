@@ -45,6 +45,7 @@ def add_notebook_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def chosen_notebooks(args: argparse.Namespace) -> dict[Path, dict[str, Any]]:
+    """The notebooks that the arguments select, each with its validated parameters."""
     from qbdlib.compendium.home import all_notebooks, find_notebook
     from qbdlib.compendium.running.parameters import check_parameters
 

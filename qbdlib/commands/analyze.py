@@ -1,4 +1,4 @@
-"""Waits, or the servers needed, for a log: by a fitted model, by Erlang C and by replay."""
+"""Estimate waiting times, or the servers needed, from a log: by a fitted model, by Erlang C and by replay."""
 
 import argparse
 import json
@@ -17,14 +17,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     _log.add_columns(parser)
     add("--servers", type=int, metavar="N", help="the number of servers, unless a target is given")
-    add("--mean-wait", type=float, metavar="SECONDS", help="target: the longest mean wait")
-    add("--wait", type=float, metavar="SECONDS", help="target: a wait, with --probability")
+    add("--mean-wait", type=float, metavar="SECONDS", help="target: the maximum mean waiting time")
+    add("--wait", type=float, metavar="SECONDS", help="target: a waiting time, with --probability")
     add(
         "--probability",
         "--service-level",
         type=float,
         metavar="P",
-        help="the share who must be served within it, such as 0.8",
+        help="the fraction to be served within --wait, such as 0.8",
     )
     add(
         "--from",
@@ -32,13 +32,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="WHEN",
         help="seconds after the first arrival, a time of its day, or an ISO timestamp",
     )
-    add("--to", dest="last", metavar="WHEN", help="the end of that window, itself left out")
+    add("--to", dest="last", metavar="WHEN", help="the end of that window, exclusive")
     add("--json", action="store_true", help="print JSON")
     add("--plot", type=Path, metavar="FILE", help="draw the diagnostics, as PNG, SVG or PDF")
     _log.add_reading(parser)
 
 
 def _seconds(text: str, option: str, start: datetime | None) -> float:
+    """Convert the value of --from or --to into seconds after the first arrival."""
     try:
         return float(text)
     except ValueError:
@@ -95,13 +96,13 @@ def run(args: argparse.Namespace) -> int:
     }
     options["start"] = start and moment_after(start, float(times[kept][0]))
     with _log.in_flags():
-        found = analyze(times[kept], services, args.servers, **options)
-    found = replace(
-        found,
-        notes=[*map(_log.as_flags, dict.fromkeys(notes + found.notes))],
-        warnings=[*map(_log.as_flags, log.warnings + found.warnings)],
+        analysis = analyze(times[kept], services, args.servers, **options)
+    analysis = replace(
+        analysis,
+        notes=[*map(_log.as_flags, dict.fromkeys(notes + analysis.notes))],
+        warnings=[*map(_log.as_flags, log.warnings + analysis.warnings)],
     )
-    print(json.dumps(found.to_dict(), indent=2) if args.json else found)
+    print(json.dumps(analysis.to_dict(), indent=2) if args.json else analysis)
     if args.plot:
-        _log.save_plot(found.plot(), args.plot)
+        _log.save_plot(analysis.plot(), args.plot)
     return 0

@@ -1,4 +1,4 @@
-"""Run a notebook at every point of a grid; the same command resumes after a stop."""
+"""Run a notebook at every point of a parameter grid; repeat the command to resume an interrupted run."""
 
 import argparse
 from pathlib import Path

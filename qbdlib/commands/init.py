@@ -1,4 +1,4 @@
-"""Lay out the notebooks and their data in a folder of your own."""
+"""Copy the notebooks and their data into a folder of your own."""
 
 import argparse
 from pathlib import Path
@@ -11,7 +11,7 @@ _COPIED = "notebooks/*.ipynb", "notebooks/*.md", "data/published/*.csv", "exampl
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "folder", type=Path, metavar="DIR", help="made if need be; no file in it is overwritten"
+        "folder", type=Path, metavar="DIR", help="created if necessary; no file in it is overwritten"
     )
     parser.add_argument(
         "--student", action="store_true", help="leave out the solutions, and put empty cells in their place"

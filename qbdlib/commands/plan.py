@@ -1,4 +1,4 @@
-"""The staff for each period of the day, from a log: planned by a model, and checked by replay."""
+"""Plan the servers for each period of the day from a log, and check the plan by replay."""
 
 import argparse
 import json
@@ -10,27 +10,33 @@ from qbdlib.commands import _log
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--period", type=float, required=True, metavar="SECONDS", help="how long a staff stays, such as 1800")
-    add("--wait", type=float, required=True, metavar="SECONDS", help="target: a wait, such as 20")
+    add("--period", type=float, required=True, metavar="SECONDS", help="the period length, such as 1800")
+    add("--wait", type=float, required=True, metavar="SECONDS", help="target: a waiting time, such as 20")
     add(
         "--service-level",
         type=float,
         required=True,
         metavar="P",
-        help="the share served within it, such as 0.8",
+        help="the fraction to be served within --wait, such as 0.8",
     )
     _log.add_columns(parser)
-    add("--max-abandonment", type=float, metavar="P", help="target: the largest share who give up")
+    add("--max-abandonment", type=float, metavar="P", help="target: the maximum fraction that abandon")
     add(
         "--max-occupancy",
         type=float,
         metavar="P",
-        help="target: the largest share of time that servers are busy",
+        help="target: the maximum fraction of time that servers are busy",
     )
-    add("--shrinkage", type=float, default=0.0, metavar="P", help="the share of scheduled time that is lost")
+    add(
+        "--shrinkage",
+        type=float,
+        default=0.0,
+        metavar="P",
+        help="the fraction of scheduled time that is lost",
+    )
     add("--by-weekday", action="store_true", help="a plan for each day of the week")
-    add("--weekdays", metavar="DAYS", help="those to keep, such as mon-fri or sat,sun")
-    add("--skip-days", metavar="DATES", help="those to leave out, such as 2025-03-05,2025-03-17")
+    add("--weekdays", metavar="DAYS", help="the days to keep, such as mon-fri or sat,sun")
+    add("--skip-days", metavar="DATES", help="the dates to leave out, such as 2025-03-05,2025-03-17")
     add("--json", action="store_true", help="print JSON")
     add("--out", dest="table", type=Path, metavar="FILE", help="write the plan as CSV")
     add("--plot", type=Path, metavar="FILE", help="draw the plan, as PNG, SVG or PDF")

@@ -1,4 +1,4 @@
-"""Run notebooks, and check every printed number of their sources."""
+"""Run notebooks, and check their results against the published values."""
 
 import argparse
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Figures, diagrams, and what a notebook's cell shows. It takes plain data, and knows no model."""
+"""Figures, transition diagrams and notebook output. The package takes plain data, and imports no model."""
 
 import lazy_loader
 

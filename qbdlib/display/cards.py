@@ -1,4 +1,4 @@
-"""What a model or a solution shows in a notebook's cell: a sentence, a short table, and its matrices."""
+"""The Markdown "card" that a model or a solution displays in a notebook: a sentence, a table and matrices."""
 
 import math
 import re
@@ -8,18 +8,18 @@ from typing import Any
 from qbdlib.display.matrices import matrix_tex, steady
 
 _DIGITS = 6
-_SIDE_BY_SIDE = 12  # columns in all
+_SIDE_BY_SIDE = 12  # of all the matrices that are side by side
 _MOST_IN_A_MATRIX = 8
 _MOST_ROWS = 12
 
 
 def as_text(value: Any) -> str:
-    """A label that Markdown shows as it is."""
+    """The value as text, with Markdown's special characters escaped."""
     return re.sub(r"([\\|*_`<>\[\]$~^&{}#@!])", r"\\\1", str(value)).replace("\n", " ")
 
 
 def _count_in_words(count: int) -> str:
-    """A count of states can be too large even for floating point."""
+    """Format an integer, which as a number of states can be too large even for floating point."""
     return f"{count:,}" if count < 10**15 else f"about 1e{round(math.log10(count))}"
 
 
@@ -34,13 +34,13 @@ def plural(count: int, noun: str) -> str:
 
 
 def headline(title: str, facts: Mapping[str, float]) -> str:
-    """One sentence that says what a thing is, and gives a few of its numbers."""
+    """One sentence with a title in bold and a few named numbers."""
     listed = ", ".join(f"{name} {number(value)}" for name, value in facts.items())
     return f"**{title}**: {listed}." if facts else f"**{title}**."
 
 
 def table(rows: Mapping[str, Any], header: Sequence[str] = ("measure", "value")) -> str:
-    """Markdown. A row's value is a number or a text, or a tuple of them."""
+    """A Markdown table. A row's value is a number or a string, or a tuple of them."""
     lines = [list(header), [":--"] + ["--:"] * (len(header) - 1)]
     for name, row in rows.items():
         values = row if isinstance(row, tuple) else [row]
@@ -49,7 +49,7 @@ def table(rows: Mapping[str, Any], header: Sequence[str] = ("measure", "value"))
 
 
 def some_rows(index: str, columns: Mapping[str, Any], labels: Sequence[str] | None = None) -> str:
-    """A `table` of these arrays; of long ones, evenly spaced rows."""
+    """A `table` with these arrays as columns. If they are long, only evenly spaced rows are shown."""
     count = len(next(iter(columns.values())))
     step = -(-count // _MOST_ROWS)
     rows = {
@@ -63,13 +63,13 @@ def some_rows(index: str, columns: Mapping[str, Any], labels: Sequence[str] | No
 def equations(matrices: Mapping[str, Any]) -> str:
     """Named matrices as displayed formulas, side by side as far as they fit."""
     lines: list[list[str]] = []
-    room = 0
+    columns_left = 0
     for name, matrix in matrices.items():
         width = min(matrix.shape[1], _MOST_IN_A_MATRIX)
-        if width > room:
+        if width > columns_left:
             lines.append([])
-            room = _SIDE_BY_SIDE
-        room -= width
+            columns_left = _SIDE_BY_SIDE
+        columns_left -= width
         lines[-1].append(f"{name} = {matrix_tex(matrix, most=_MOST_IN_A_MATRIX)}")
     return paragraphs(*("$$" + r", \qquad ".join(line) + "$$" for line in lines))
 

@@ -1,6 +1,6 @@
-"""What a chain of levels shows in a cell: the corner of its generator, or else its repeating blocks.
+"""The notebook display of a level-structured chain: the corner of its generator, or its repeating blocks.
 
-All that is needed to show a chain of levels. Each level is built only when it is asked for.
+`ChainView` is the interface through which a chain is displayed. It builds each level only on demand.
 """
 
 from collections.abc import Callable
@@ -16,9 +16,10 @@ _MOST_PHASES = 1500  # the blocks of such a level are built in a fraction of a s
 
 
 class View(NamedTuple):
-    """`row(k)` has the blocks of the moves out of level k, by the level that they enter.
+    """The levels of a chain, as needed for display.
 
-    `state_means` says in words what a state's parts are, if the chain knows.
+    `row(k)` maps each destination level to the block of transitions into it from level k. `state_description`
+    says in words what the components of a state are, if that is known.
     """
 
     phases: Callable[[int], int]
@@ -31,7 +32,7 @@ class View(NamedTuple):
     state_means: str = ""
 
     def first_levels(self, count: int) -> range:
-        """So many of them, or all that there are."""
+        """The lowest `count` levels, or all the levels if there are fewer."""
         end = self.lowest_level + count
         return range(self.lowest_level, end if self.last_level is None else min(end, self.last_level + 1))
 
@@ -45,7 +46,7 @@ class View(NamedTuple):
 
 
 def state_label(state: Any) -> str:
-    """As one would write it on a blackboard: 2, off and not (2, 'off')."""
+    """A state as it is written by hand: "2, off" for (2, 'off')."""
 
     def part(value: Any) -> str:
         if isinstance(value, tuple):
@@ -63,10 +64,10 @@ _DIGITS = 4
 
 
 def _levels_that_fit(view: View) -> range | None:
-    """The most levels whose states all fit across a page, if those are enough to show the pattern."""
+    """As many levels as fit across a page, or None if they are too few to show the block structure."""
     enough = _MOST_LEVELS
     if view.repeats_from is not None and view.last_level is None:
-        enough = min(view.repeats_from - view.lowest_level + 3, enough)  # two whole rows that repeat
+        enough = min(view.repeats_from - view.lowest_level + 3, enough)  # two repeating block rows
     for count in range(max(enough, _FEWEST_LEVELS), _FEWEST_LEVELS - 1, -1):
         levels = view.first_levels(count)
         if sum(map(view.phases, levels)) <= MOST_LINES and all(map(view.is_small, levels)):
@@ -75,14 +76,15 @@ def _levels_that_fit(view: View) -> range | None:
 
 
 def _corner_tex(view: View, levels: range) -> str:
+    """The upper left corner of the generator or transition matrix, as TeX."""
     sizes = [view.phases(k) for k in levels]
     edges = np.cumsum([0, *sizes])
-    place = {k: slice(edges[i], edges[i + 1]) for i, k in enumerate(levels)}
+    slices = {k: slice(edges[i], edges[i + 1]) for i, k in enumerate(levels)}
     corner = np.zeros((edges[-1], edges[-1]))
     for k in levels:
         for target, block in view.row(k).items():
             if target in levels:
-                corner[place[k], place[target]] = block
+                corner[slices[k], slices[target]] = block
     name = "P" if view.discrete else "Q"
     return f"{name} = {matrix_tex(corner, sizes, sizes, _DIGITS, goes_on=view.goes_on(levels))}"
 
@@ -98,10 +100,10 @@ def _states_in_order(view: View, levels: range) -> str:
 
 
 def _blocks_of_one_level(view: View) -> str:
-    """Those that repeat, or else those of the second level."""
+    """The blocks of a repeating level or, if no level repeats, of the second level."""
     k = view.first_levels(2)[-1] if view.repeats_from is None else view.repeats_from
-    whose = f"Level {k:,}" if view.repeats_from is None else "A repeating level"
-    size = f"{whose} has {plural(view.phases(k), 'phase')}"
+    subject = f"Level {k:,}" if view.repeats_from is None else "A repeating level"
+    size = f"{subject} has {plural(view.phases(k), 'phase')}"
     if not view.is_small(k):
         return f"{size}, which is too many to show."
     names = {k - 1: "down", k: "local", k + 1: "up"}
@@ -111,7 +113,7 @@ def _blocks_of_one_level(view: View) -> str:
 
 
 def chain_card(view: View) -> str:
-    """As Markdown."""
+    """The chain's matrix and its states, as Markdown."""
     levels = _levels_that_fit(view)
     if levels is None:
         return _blocks_of_one_level(view)

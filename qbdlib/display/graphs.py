@@ -1,10 +1,9 @@
-"""Diagrams whose nodes are placed by hand.
+"""Drawing of transition diagrams whose node positions are given.
 
-Drawing states and arrows legibly, given where the states are. All lengths are inches.
-
-Each arrow in turn takes the slightest bend that clears the states and does not run along an earlier arrow.
-Each label then takes the place on its arrow that is clearest. If some arrow or label finds no room, the
-graph is not drawn at all, and the caller shows something simpler.
+`draw_graph` routes the arrows greedily, and measures all lengths in inches. Each arrow in turn takes the
+smallest bend that avoids the nodes and does not run along an earlier arrow. Each label then takes the least
+obstructed position on its arrow. If an arrow or a label cannot be placed, the graph is not drawn, and the
+caller shows something simpler. In `diagram`, the caller also chooses the bends.
 """
 
 from collections.abc import Sequence
@@ -27,11 +26,11 @@ NODE_HEIGHT = 0.32
 _NODE_POINTS = 9.5
 _LABEL_POINTS = 8.5
 _LABEL_HEIGHT = 0.14
-_LINE_HEIGHT = 0.24  # of the title and the key
+_LINE_HEIGHT = 0.24  # of the title and the legend
 _MARGIN = 0.12
 _CLEARANCE = 0.06
 _BENDS = (0.0, 0.14, 0.28, 0.42, 0.56, 0.75, 1.0)  # how far an arrow's middle lies from the straight line
-_PLACES = (0.5, 0.42, 0.58, 0.34, 0.66, 0.26, 0.74, 0.18)  # of a label, as shares of its arrow
+_PLACES = (0.5, 0.42, 0.58, 0.34, 0.66, 0.26, 0.74, 0.18)  # as fractions of the arrow
 _STEPS = np.linspace(0, 1, 101)
 _LOOP_REACH = 0.62
 _LOOP_OPENING = 0.55  # radians on each side
@@ -47,7 +46,7 @@ _FILLS = {"state": ("#E6F1F8", COLOURS[0]), "end": ("0.92", "0.25")}
 
 
 class Node(NamedTuple):
-    """A "bare" one has no outline."""
+    """A labelled node at (x, y). A "bare" node has no outline."""
 
     label: str
     x: float
@@ -56,7 +55,7 @@ class Node(NamedTuple):
 
 
 class Arrow(NamedTuple):
-    """Between the nodes with these numbers, drawn with one of `PENS`."""
+    """An arrow between the nodes with these indices, drawn with one of `PENS`."""
 
     source: int
     target: int
@@ -74,11 +73,11 @@ def node_width(label: str) -> float:
 
 
 def _points(controls: Array) -> Array:
-    """Along the cubic Bézier curve with these four control points."""
+    """Points along the cubic Bézier curve with these four control points."""
     t = _STEPS[:, None]
     a, b, c, d = controls
     points = (1 - t) ** 3 * a + 3 * (1 - t) ** 2 * t * b + 3 * (1 - t) * t**2 * c + t**3 * d
-    return np.asarray(points.round(9))  # or a processor's last bit could decide on which side a point lies
+    return np.asarray(points.round(9))  # so that the layout does not depend on the processor's rounding
 
 
 def _inside(points: Array, boxes: Array, margin: Any) -> Any:
@@ -87,7 +86,7 @@ def _inside(points: Array, boxes: Array, margin: Any) -> Any:
 
 
 def _within_outline(points: Array, box: Array) -> Any:
-    """A node's ends are half circles."""
+    """Whether each point is inside the outline of a node, whose ends are semicircles."""
     x, y, half_width, radius = box
     across = np.maximum(np.abs(points[:, 0] - x) - (half_width - radius), 0)
     return np.hypot(across, points[:, 1] - y) < radius + 0.01
@@ -104,7 +103,7 @@ def _between_outlines(controls: Array, source: Array, target: Array) -> Array:
 
 
 def _arcs(start: Array, end: Array, has_partner: bool) -> list[tuple[float, Array]]:
-    """The curves that an arrow may take, each with a cost. Two opposite arrows both keep to their left."""
+    """The candidate curves for an arrow, each with a cost. Two opposite arrows each prefer their left."""
     chord = end - start
     left = np.array([-chord[1], chord[0]]) / np.hypot(*chord)
     options = []
@@ -117,7 +116,7 @@ def _arcs(start: Array, end: Array, has_partner: bool) -> list[tuple[float, Arra
 
 
 def _loops(box: Array, centre: Array) -> list[tuple[float, Array]]:
-    """The same for an arrow from a node to itself, which prefers to point away from the graph's centre."""
+    """The candidate curves and costs for a self-loop, which prefers to point away from the graph's centre."""
     place = box[:2]
     away = place - centre + [0, 0.01]
     outwards = np.arctan2(away[1], away[0])
@@ -135,16 +134,16 @@ def _route(boxes: Array, arrows: Sequence[Arrow]) -> list[Array] | None:
     lengths = [np.hypot(*(boxes[a.source, :2] - boxes[a.target, :2])) or np.inf for a in arrows]
     curves: dict[int, Array] = {}
     drawn = np.full((1, 2), np.inf)
-    for number in np.argsort(np.round(lengths, 6), kind="stable").tolist():
-        source, target = arrows[number][:2]
+    for index in np.argsort(np.round(lengths, 6), kind="stable").tolist():
+        source, target = arrows[index][:2]
         others = np.delete(boxes, [source, target], axis=0)
         if source == target:
             options = _loops(boxes[source], boxes[:, :2].mean(axis=0))
         else:
             options = _arcs(boxes[source, :2], boxes[target, :2], (target, source) in pairs)
-        least = np.inf
+        best_cost = np.inf
         for cost, controls in options:
-            if cost >= least:
+            if cost >= best_cost:
                 continue
             curve = _between_outlines(controls, boxes[source], boxes[target])
             points = _points(curve)[::4]
@@ -154,13 +153,13 @@ def _route(boxes: Array, arrows: Sequence[Arrow]) -> list[Array] | None:
             crowded = float(np.mean(distances < _CLEARANCE))
             # Crossing an arrow is cheap, and running along it is not.
             total = round(cost + 2 * crowded + 6 * crowded**2, 6)
-            if total < least:
-                least = total
-                curves[number] = curve
-        if least == np.inf:
+            if total < best_cost:
+                best_cost = total
+                curves[index] = curve
+        if best_cost == np.inf:
             return None
-        drawn = np.vstack([drawn, _points(curves[number])[::2]])
-    return [curves[number] for number in range(len(arrows))]
+        drawn = np.vstack([drawn, _points(curves[index])[::2]])
+    return [curves[index] for index in range(len(arrows))]
 
 
 def _place_labels(boxes: Array, arrows: Sequence[Arrow], curves: list[Array]) -> dict[int, Array] | None:
@@ -168,24 +167,24 @@ def _place_labels(boxes: Array, arrows: Sequence[Arrow], curves: list[Array]) ->
     paths = [_points(curve) for curve in curves]
     heads = [[*path[-1] - 0.04 * _direction(path), 0.04, 0.04] for path in paths]
     taken = np.vstack([boxes, *heads])
-    places = {}
-    for number, arrow in enumerate(arrows):
+    label_boxes = {}
+    for index, arrow in enumerate(arrows):
         if not arrow.label:
             continue
         half = np.array([text_width(arrow.label), _LABEL_HEIGHT]) / 2 + 0.02
-        others = np.vstack([np.full((1, 2), np.inf), *paths[:number], *paths[number + 1 :]])
+        others = np.vstack([np.full((1, 2), np.inf), *paths[:index], *paths[index + 1 :]])
         options = []
-        for rank, share in enumerate(_PLACES):
-            centre = paths[number][round(100 * share)]
+        for rank, fraction in enumerate(_PLACES):
+            centre = paths[index][round(100 * fraction)]
             if not _inside(centre[None], taken, half).any():
                 box = np.append(centre, half)
                 crossed = _inside(others, box[None], 0.025).sum()
                 options.append((crossed, rank, box))
         if not options:
             return None
-        places[number] = min(options, key=lambda option: option[:2])[2]
-        taken = np.vstack([taken, places[number]])
-    return places
+        label_boxes[index] = min(options, key=lambda option: option[:2])[2]
+        taken = np.vstack([taken, label_boxes[index]])
+    return label_boxes
 
 
 def _direction(path: Array) -> Array:
@@ -194,9 +193,9 @@ def _direction(path: Array) -> Array:
 
 
 def draw_graph(
-    nodes: Sequence[Node], arrows: Sequence[Arrow], title: str, key: dict[str, str]
+    nodes: Sequence[Node], arrows: Sequence[Arrow], title: str, legend: dict[str, str]
 ) -> Figure | None:
-    """None if it cannot be made legible. `key` says what some of the pens mean."""
+    """Draw the graph, or return None if it cannot be made legible. `legend` maps pens to their meanings."""
     boxes = np.array([[node.x, node.y, node_width(node.label) / 2, NODE_HEIGHT / 2] for node in nodes])
     if np.ptp(boxes[:, 0]) + 2 * boxes[:, 2].max() > WIDEST:
         return None
@@ -206,7 +205,7 @@ def draw_graph(
         return None
     every_box = np.vstack([boxes, *labels.values()])
     corners = [every_box[:, :2] - every_box[:, 2:], every_box[:, :2] + every_box[:, 2:]]
-    figure, ax = _canvas(np.vstack([*corners, *map(_points, curves)]), title, key)
+    figure, ax = _canvas(np.vstack([*corners, *map(_points, curves)]), title, legend)
     for node, box in zip(nodes, boxes, strict=True):
         _draw_node(ax, node, box)
     for arrow, curve in zip(arrows, curves, strict=True):
@@ -221,22 +220,22 @@ def draw_graph(
 _CENTRED: dict[str, Any] = {"ha": "center", "va": "center_baseline", "parse_math": False}
 
 
-def _canvas(points: Array, title: str, key: dict[str, str]) -> tuple[Figure, Any]:
-    """Axes in inches around these points, with room for the title above and the key below."""
+def _canvas(points: Array, title: str, legend: dict[str, str]) -> tuple[Figure, Any]:
+    """Axes in inches around these points, with room for the title above and the legend below."""
     left, bottom = points.min(axis=0).round(2) - _MARGIN
     right, top = points.max(axis=0).round(2) + _MARGIN
     width = max(right - left, PAGE_WIDTH)
     middle = (left + right) / 2
-    bottom -= _LINE_HEIGHT * bool(key)
+    bottom -= _LINE_HEIGHT * bool(legend)
     top += _LINE_HEIGHT * (1 + title.count("\n"))
     figure = Figure(figsize=(width, top - bottom))
     ax = figure.add_axes((0, 0, 1, 1), xlim=(middle - width / 2, middle + width / 2), ylim=(bottom, top))
     ax.axis("off")
     ax.text(middle, top - 0.06, title, size=_NODE_POINTS, ha="center", va="top", parse_math=False)
-    if key:
-        samples = [Line2D([], [], linewidth=1.1, **PENS[pen]) for pen in key]
-        place = {"loc": "lower center", "ncols": len(key), "borderaxespad": 0, "frameon": False}
-        ax.legend(samples, list(key.values()), fontsize=_LABEL_POINTS, **place)  # type: ignore[call-overload]
+    if legend:
+        samples = [Line2D([], [], linewidth=1.1, **PENS[pen]) for pen in legend]
+        place = {"loc": "lower center", "ncols": len(legend), "borderaxespad": 0, "frameon": False}
+        ax.legend(samples, list(legend.values()), fontsize=_LABEL_POINTS, **place)  # type: ignore[call-overload]
     return figure, ax
 
 

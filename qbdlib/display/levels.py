@@ -1,4 +1,4 @@
-"""The diagram of a chain's first levels: a column for each level, and a row for each phase."""
+"""The transition diagram of a chain's lowest levels, with a column per level and a row per phase."""
 
 from collections import Counter
 
@@ -13,7 +13,8 @@ from qbdlib.display.style import COLOURS, Figure
 from qbdlib.errors import InvalidModelError
 
 _PRINTABLE = 8.4  # inches; scaled down to a page, the labels are still 7 points
-_ATTEMPTS = ((6, _PRINTABLE), (5, _PRINTABLE), (4, WIDEST), (3, WIDEST))  # levels, and the most width
+# Pairs of a number of levels and a maximum width, in the order tried.
+_ATTEMPTS = ((6, _PRINTABLE), (5, _PRINTABLE), (4, WIDEST), (3, WIDEST))
 _SHORT_CHAIN = 8  # levels; such a chain is drawn whole if it fits
 _LEVELS_OF_BLOCKS = 6
 _MOST_LEVELS = 30
@@ -41,7 +42,7 @@ def _rows(view: View, levels: range) -> dict[int, list[int]]:
 
 
 def _arrows(view: View, shown: range, drawn: range) -> list[Arrow]:
-    """Among the `shown` levels, and up into the one more that is `drawn` as dots."""
+    """The transitions among the `shown` levels, and to and from the next level, which is `drawn` as dots."""
     sizes = [view.phases(k) for k in drawn]
     first_node = dict(zip(drawn, np.cumsum([0, *sizes]).tolist(), strict=False))
     arrows = []
@@ -57,14 +58,15 @@ def _arrows(view: View, shown: range, drawn: range) -> list[Arrow]:
 
 
 def _labels(view: View, k: int) -> list[str]:
-    """A long one loses its middle, if the level's states can still be told apart."""
+    """The labels of level k's states. Long ones are shortened in the middle, if they remain distinct."""
     whole = [state_label(state) for state in view.states(k)]
     half = _LONGEST_LABEL // 2
     short = [text if len(text) <= _LONGEST_LABEL else f"{text[:half]}…{text[-half:]}" for text in whole]
     return short if len(set(short)) == len(set(whole)) else whole
 
 
-def _graph(view: View, shown: range, title: str, widest: float) -> Figure | None:
+def _graph(view: View, shown: range, title: str, max_width: float) -> Figure | None:
+    """The transition diagram of the `shown` levels, or None if it cannot be made legible."""
     drawn = range(shown.start, shown.stop + view.goes_on(shown))
     if any(view.phases(k) > _MOST_PHASES or not view.is_small(k) for k in drawn):
         return None
@@ -78,22 +80,23 @@ def _graph(view: View, shown: range, title: str, widest: float) -> Figure | None
     widest_node = max(node_width(label) for level in labels.values() for label in level)
     widest_label = max((text_width(arrow.label) for arrow in arrows), default=0)
     meanings = {"up": "up a level", "down": "down", "plain": "within a level"}
-    key = {pen: meaning for pen, meaning in meanings.items() if any(arrow.pen == pen for arrow in arrows)}
+    legend = {pen: meaning for pen, meaning in meanings.items() if any(arrow.pen == pen for arrow in arrows)}
     for arrow_length, row_gap in _SPACINGS:
         column_gap = widest_node + widest_label + arrow_length
-        if column_gap * (len(drawn) - 1) + widest_node > widest:
+        if column_gap * (len(drawn) - 1) + widest_node > max_width:
             break
         nodes = [
             Node(label, (k - shown.start) * column_gap, row * row_gap, "state" if k in shown else "bare")
             for k in drawn
             for label, row in zip(labels[k], rows[k], strict=True)
         ]
-        if figure := draw_graph(nodes, arrows, title, key):
+        if figure := draw_graph(nodes, arrows, title, legend):
             return figure
     return None
 
 
 def _block_picture(view: View, levels: range, title: str) -> Figure:
+    """The sparsity pattern of the blocks of these levels."""
     colours = {"up": COLOURS[0], "down": COLOURS[1], "plain": "0.25"}
     blocks = {}
     for k in levels:
@@ -103,26 +106,26 @@ def _block_picture(view: View, levels: range, title: str) -> Figure:
                 blocks[k - levels.start, target - levels.start] = block, colours[_pen(k, target)]
     sizes = [view.phases(k) for k in levels]
     matrix = "transition matrix" if view.discrete else "generator"
-    heading = f"{title}: too large to draw state by state.\nA dot is an entry of the {matrix} that is not 0."
+    heading = f"{title}: too large to draw state by state.\nA dot is a nonzero entry of the {matrix}."
     if not all(map(view.is_small, levels)):
         heading += " The largest blocks are only shaded."
     return draw_blocks(sizes, [f"{k:,}" for k in levels], blocks, heading)
 
 
 def level_diagram(view: View, levels: int | None, title: str) -> Figure:
-    """Of so many levels, or of as many as are legible; failing that, a picture of their blocks."""
+    """The diagram of `levels` levels, or of as many as are legible; failing that, their sparsity pattern."""
     if levels is not None and as_count(levels, "levels") > _MOST_LEVELS:
-        raise InvalidModelError(f"a diagram has room for {_MOST_LEVELS} levels at most; got {levels!r}")
+        raise InvalidModelError(f"a diagram can show {_MOST_LEVELS} levels at most; got {levels!r}")
     notes = [f"A state is {view.state_means}."] if view.state_means else []
     if view.discrete:
-        notes.append("The chances of staying put are not drawn.")
+        notes.append("Self-transitions are not drawn.")
     heading = "\n".join([title, *notes])
     attempts = list(_ATTEMPTS)
     if levels is not None:
         attempts = [(int(levels), WIDEST)]
     elif not view.goes_on(view.first_levels(_SHORT_CHAIN)):
         attempts.insert(0, (_SHORT_CHAIN, _PRINTABLE))
-    for count, widest in attempts:
-        if figure := _graph(view, view.first_levels(count), heading, widest):
+    for count, max_width in attempts:
+        if figure := _graph(view, view.first_levels(count), heading, max_width):
             return figure
     return _block_picture(view, view.first_levels(int(levels or _LEVELS_OF_BLOCKS)), title)

@@ -17,9 +17,9 @@ _FEWEST_IN_A_BLOCK = 3
 
 
 def steady(value: float, digits: int) -> str:
-    """To so many significant digits, or to more if a load or a probability would wrongly read as 1.
+    """Format to `digits` significant digits, or to more if a load or a probability would wrongly read as 1.
 
-    Rounding noise is removed first, so that it cannot decide a tie.
+    The value is first rounded to 13 digits, so that floating-point error cannot decide a tie.
     """
     clean = float(f"{value:.13g}") + 0.0
     while f"{clean:.{digits}g}" == "1" and clean != 1:
@@ -37,37 +37,37 @@ def number_tex(value: float, digits: int) -> str:
     return rf"{mantissa}{{\cdot}}{power}"
 
 
-def _abridged(count: int, most: int) -> Shown:
-    """The first few of `count` things, and the last."""
-    return [*range(count)] if count <= most else [*range(most - 2), None, count - 1]
+def _abridged(count: int, limit: int) -> Shown:
+    """The indices below `count`. If they exceed `limit` in number, the first few, None, and the last."""
+    return [*range(count)] if count <= limit else [*range(limit - 2), None, count - 1]
 
 
-def _layout(sizes: Sequence[int], most: int) -> list[Shown]:
-    """What is printed of each block, so that there are at most `most` lines in all."""
+def _layout(sizes: Sequence[int], limit: int) -> list[Shown]:
+    """The printed indices of each block, chosen so that there are at most `limit` in all."""
     starts = np.cumsum([0, *sizes]).tolist()
-    each = most
-    while each > _FEWEST_IN_A_BLOCK and np.minimum(sizes, each).sum() > most:
-        each -= 1
-    most_blocks = len(sizes)
-    if np.minimum(sizes, each).sum() > most:
-        most_blocks = max(most // min(max(sizes), each), _FEWEST_IN_A_BLOCK)
+    per_block = limit
+    while per_block > _FEWEST_IN_A_BLOCK and np.minimum(sizes, per_block).sum() > limit:
+        per_block -= 1
+    max_blocks = len(sizes)
+    if np.minimum(sizes, per_block).sum() > limit:
+        max_blocks = max(limit // min(max(sizes), per_block), _FEWEST_IN_A_BLOCK)
     layout: list[Shown] = []
-    for block in _abridged(len(sizes), most_blocks):
+    for block in _abridged(len(sizes), max_blocks):
         if block is None:
             layout.append([None])
         elif sizes[block]:
-            layout.append([i if i is None else starts[block] + i for i in _abridged(sizes[block], each)])
+            layout.append([i if i is None else starts[block] + i for i in _abridged(sizes[block], per_block)])
     return layout
 
 
 def _entries(matrix: Any, rows: Shown, columns: Shown) -> Array:
-    """Only what is printed is read, so a sparse matrix of any size costs nothing."""
+    """The printed entries. No others are read, so a large sparse matrix is never made dense."""
     part = matrix[[i or 0 for i in rows]][:, [j or 0 for j in columns]]
     return np.asarray(part.toarray() if hasattr(part, "toarray") else part)
 
 
 def _is_zero(matrix: Any, rows: Shown, columns: Shown) -> bool:
-    """Whether the whole block is, with what is left out of it."""
+    """Whether the whole block is zero, including the entries that are not printed."""
     top, bottom, left, right = rows[0], rows[-1], columns[0], columns[-1]
     if top is None or bottom is None or left is None or right is None:
         return False
@@ -92,7 +92,7 @@ def matrix_tex(
     most: int = MOST_LINES,
     goes_on: bool = False,
 ) -> str:
-    """A dense or sparse matrix. A block of zeros is blank; `goes_on` adds a last row and column of dots."""
+    """A dense or sparse matrix as TeX. A zero block is blank; `goes_on` adds a row and a column of dots."""
     row_blocks = _layout(row_sizes or [matrix.shape[0]], most)
     column_blocks = _layout(column_sizes or [matrix.shape[1]], most)
     has_blocks = len(row_blocks) > 1 and len(column_blocks) > 1

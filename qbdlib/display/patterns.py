@@ -1,4 +1,4 @@
-"""A picture of where a matrix's entries are, for a chain too large to draw state by state."""
+"""Sparsity patterns (spy plots), for a chain that is too large to draw state by state."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,11 +11,12 @@ from qbdlib.display.cards import number
 from qbdlib.display.style import Figure, new_figure
 
 _MOST_PIXELS = 120  # across a block; in a larger one, a pixel stands for several entries
-_LEAST_SHARE = 0.2  # of the largest block's side, at which a small block is drawn
+# The smallest side drawn, as a fraction of the largest block's side.
+_LEAST_SHARE = 0.2
 
 
 def _pixels(block: Any, colour: str) -> Any:
-    """An image with a dot wherever the block has an entry that is not 0."""
+    """An image with a dot wherever the block has a nonzero entry."""
     rows, columns = block.nonzero()
     height, width = np.minimum(block.shape, _MOST_PIXELS)
     image = np.zeros((height, width, 4))
@@ -26,7 +27,7 @@ def _pixels(block: Any, colour: str) -> Any:
 
 
 def _draw_block(ax: Any, block: Any, colour: str, corners: tuple[float, float, float, float]) -> None:
-    """Within (left, right, bottom, top). A block that is None, because it was not built, is only shaded."""
+    """Draw a block within (left, right, bottom, top). If it is None, as it was not built, only shade it."""
     left, right, bottom, top = corners
     ax.add_patch(Rectangle((left, top), right - left, bottom - top, color=colour, alpha=0.12, linewidth=0))
     if block is not None:
@@ -34,7 +35,7 @@ def _draw_block(ax: Any, block: Any, colour: str, corners: tuple[float, float, f
 
 
 def draw_matrices(matrices: Mapping[str, tuple[Any, str]], title: str) -> Figure:
-    """Square matrices side by side, each by its name, with a colour."""
+    """The sparsity patterns of square matrices, side by side. Each name maps to a matrix and a colour."""
     figure, axes = new_figure(1, len(matrices), height=3.6)
     for ax, (name, (matrix, colour)) in zip(np.ravel(axes), matrices.items(), strict=True):
         edge = matrix.shape[0] - 0.5
@@ -50,7 +51,7 @@ def draw_matrices(matrices: Mapping[str, tuple[Any, str]], title: str) -> Figure
 def draw_blocks(
     sizes: Sequence[int], names: Sequence[str], blocks: Mapping[tuple[int, int], tuple[Any, str]], title: str
 ) -> Figure:
-    """Block (i, j), with its colour, in row i and column j, between rules."""
+    """The sparsity pattern of a block matrix. `blocks` maps (i, j) to a block and its colour."""
     sides = np.maximum([size / max(*sizes, 1) for size in sizes], _LEAST_SHARE)
     edges = np.append(0, np.cumsum(sides))
     figure, ax = new_figure(height=5.2)

@@ -11,59 +11,62 @@ _POINTS = 200
 _MOST_BARS = 60
 _MOST_COUNTS = 1000
 _LAGS = 20
-_FAR_TAIL = 1e-4
-_SEEN_TAIL = 1e-3
-_HEAVY_TAIL = 0.05
+_FAR_TAIL = 1e-4  # the probability beyond the end of an axis
+_SEEN_TAIL = 1e-3  # the same, where several tails share a panel
+_HEAVY_TAIL = 0.05  # the same, for a heavy-tailed distribution
 
 
 def _say(ax: Any, text: str) -> None:
     ax.text(0.5, 0.5, text, ha="center", transform=ax.transAxes)
 
 
-def _unseen(law: Any, usual: float) -> float:
-    """The share of the tail that is left out; more of a heavy one, which would squeeze the rest flat."""
-    return _HEAVY_TAIL if getattr(law, "is_heavy", False) else usual
+def _unseen(distribution: Any, default: float) -> float:
+    """The tail probability left out of a plot. It is larger for a heavy tail, which would hide the body."""
+    return _HEAVY_TAIL if getattr(distribution, "is_heavy", False) else default
 
 
-def _draw_masses(ax: Any, law: Any, name: str) -> None:
-    """The probabilities of the likely values of a count."""
-    low, high = law.ppf([_FAR_TAIL, 1 - _unseen(law, 0.001)])
+def _draw_masses(ax: Any, distribution: Any, name: str) -> None:
+    """Draw the probability mass function over the likely values of a count."""
+    low, high = distribution.ppf([_FAR_TAIL, 1 - _unseen(distribution, 0.001)])
     label = "probability"
     if high - low < _MOST_BARS:
         counts = np.arange(low, high + 1)
-        ax.bar(counts, law.pmf(counts))
+        ax.bar(counts, distribution.pmf(counts))
     elif high - low < _MOST_COUNTS:
         counts = np.arange(low, high + 1)
-        ax.plot(counts, law.pmf(counts), marker="")
-    else:  # single values could miss the mass, as of a count that is always even
+        ax.plot(counts, distribution.pmf(counts), marker="")
+    else:  # average over bins, since single values could miss the mass, as when a count is always even
         width = (high - low) // _POINTS + 1
         edges = low - 1 + width * np.arange(_POINTS + 1)
-        ax.plot(edges[1:] - width / 2, -np.diff(law.sf(edges)) / width, marker="")
+        ax.plot(edges[1:] - width / 2, -np.diff(distribution.sf(edges)) / width, marker="")
         label = f"probability, averaged over {width:,.0f} values"
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.set(xlabel=name, ylabel=label, ylim=(0, None))
 
 
-def _grid(law: Any, last: float) -> Any:
-    """Even steps up to `last`, and quantiles, so that a peak much narrower than a step is drawn too."""
-    quantiles = law.ppf(np.linspace(0.002, 0.98, _POINTS // 4))
+def _grid(distribution: Any, last: float) -> Any:
+    """An even grid up to `last`, with quantiles added so that a peak narrower than a step is drawn too."""
+    quantiles = distribution.ppf(np.linspace(0.002, 0.98, _POINTS // 4))
     points = np.union1d(np.linspace(0, last, _POINTS), quantiles[quantiles < last])
-    return np.unique(points.round()) if law.discrete else points
+    return np.unique(points.round()) if distribution.discrete else points
 
 
-def _draw_density(ax: Any, law: Any, name: str) -> None:
-    if law.discrete:
-        _draw_masses(ax, law, name)
+def _draw_density(ax: Any, distribution: Any, name: str) -> None:
+    if distribution.discrete:
+        _draw_masses(ax, distribution, name)
         return
-    times = _grid(law, law.ppf(1 - _unseen(law, 0.005)) or law.isf(law.sf(0) / 200) or 1)
-    density = law.pdf(times)
+    times = _grid(
+        distribution,
+        distribution.ppf(1 - _unseen(distribution, 0.005)) or distribution.isf(distribution.sf(0) / 200) or 1,
+    )
+    density = distribution.pdf(times)
     ax.plot(times, density, marker="")
     ax.fill_between(times, density, alpha=0.12)
     ax.set(xlabel=name, ylabel="density", ylim=(0, None))
-    if atom := law.cdf(0):
+    if atom := distribution.cdf(0):
         ax.set_title(f"and probability {atom:.3g} at 0", size="small")
-    if hasattr(law, "atoms_to_draw"):
-        points, masses = law.atoms_to_draw(times[-1])
+    if hasattr(distribution, "atoms_to_draw"):
+        points, masses = distribution.atoms_to_draw(times[-1])
         _draw_atoms(ax, points, masses, beside_density=density.any())
 
 
@@ -72,48 +75,49 @@ def _draw_atoms(ax: Any, points: Any, masses: Any, beside_density: bool) -> None
         side = ax.twinx() if beside_density else ax
         side.vlines(points, 0, masses, color="C1")
         side.plot(points, masses, linestyle="", marker="o", color="C1")
-        side.set(ylabel="probability of one value", ylim=(0, 1.1 * masses.max()))
+        side.set(ylabel="probability of an atom", ylim=(0, 1.1 * masses.max()))
 
 
-def _draw_tail(ax: Any, law: Any, name: str) -> None:
-    """On a logarithmic scale, where an exponential or geometric tail is straight."""
-    beyond_zero = law.sf(0)
+def _draw_tail(ax: Any, distribution: Any, name: str) -> None:
+    """Draw the survival function on a log scale, where an exponential or geometric tail is straight."""
+    beyond_zero = distribution.sf(0)
     if beyond_zero == 0:
         _say(ax, "always 0")
         return
-    points = _grid(law, law.isf(_unseen(law, _FAR_TAIL) * beyond_zero))
-    style = "steps-post" if law.discrete else "default"
-    ax.plot(points, law.sf(points), marker="", drawstyle=style)
-    ax.set(xlabel=name, ylabel="probability of more", yscale="log")
-    if law.discrete:
+    points = _grid(distribution, distribution.isf(_unseen(distribution, _FAR_TAIL) * beyond_zero))
+    style = "steps-post" if distribution.discrete else "default"
+    ax.plot(points, distribution.sf(points), marker="", drawstyle=style)
+    ax.set(xlabel=name, ylabel="tail probability", yscale="log")
+    if distribution.discrete:
         ax.xaxis.get_major_locator().set_params(integer=True)
 
 
-def distribution_figure(law: Any, title: str, name: str) -> Figure:
+def distribution_figure(distribution: Any, title: str, name: str) -> Figure:
+    """The density or probability mass function, beside the survival function."""
     figure, (left, right) = new_figure(1, 2)
-    _draw_density(left, law, name)
-    _draw_tail(right, law, name)
+    _draw_density(left, distribution, name)
+    _draw_tail(right, distribution, name)
     figure.suptitle(title)
     return figure
 
 
 def process_figure(process: Any, path: Any, title: str) -> Figure:
-    """`path` holds the times of a sample of events."""
+    """The interarrival density, its autocorrelation, and a sample path with the event times `path`."""
     figure, axes = new_figure(2, 2, height=5.2)
-    (gaps, correlation), (lower_left, lower_right) = axes
-    _draw_density(gaps, process.gaps, "gap between events")
+    (density, correlation), (lower_left, lower_right) = axes
+    _draw_density(density, process.gaps, "interarrival time")
     lags = np.arange(1, _LAGS + 1)
     try:
         values = process.autocorrelation(lags).round(12)
     except InvalidModelError:
-        _say(correlation, "the gaps are constant")
+        _say(correlation, "the interarrival times are constant")
     else:
         correlation.bar(lags, values, width=0.6)
         if not values.any():
             _say(correlation, "none")
         correlation.axhline(0, color="0.25", linewidth=0.8)
         correlation.set_ylim(min(1.1 * values.min(), -0.005), max(1.1 * values.max(), 0.05))
-    correlation.set(xlabel="lag", ylabel="autocorrelation of gaps", xticks=[1, 5, 10, 15, 20])
+    correlation.set(xlabel="lag", ylabel="interarrival autocorrelation", xticks=[1, 5, 10, 15, 20])
     lower_right.remove()
     lower_left.set_subplotspec(lower_left.get_gridspec()[1, :])
     _draw_path(lower_left, path, process.rate)
@@ -122,11 +126,11 @@ def process_figure(process: Any, path: Any, title: str) -> Figure:
 
 
 def batches_figure(process: Any, path: Any, title: str) -> Figure:
-    """`path` holds the times of a sample of customers."""
+    """The batch size distribution, and a sample path with the customers' arrival times `path`."""
     figure, (left, right) = new_figure(1, 2)
     left.bar(np.arange(1, len(process.sizes) + 1), process.sizes)
     left.xaxis.get_major_locator().set_params(integer=True)
-    left.set(xlabel="customers in a batch", ylabel="probability")
+    left.set(xlabel="batch size", ylabel="probability")
     _draw_path(right, path, process.rate)
     right.set(xlabel="time, with a mark at each batch", ylabel="customers so far")
     figure.suptitle(title)
@@ -134,7 +138,7 @@ def batches_figure(process: Any, path: Any, title: str) -> Figure:
 
 
 def classes_figure(path: Any, classes: Any, count: int, title: str) -> Figure:
-    """`path` holds the times of a sample of customers, and `classes` which of `count` classes each is of."""
+    """A sample of arrival times, `path`, with a row for each of `count` classes, as marked by `classes`."""
     figure, ax = new_figure(height=min(1.4 + 0.35 * count, 8))
     for k in range(count):
         ax.vlines(path[classes == k], k - 0.35, k + 0.35, color=f"C{k}", linewidth=1)
@@ -156,29 +160,32 @@ def _draw_path(ax: Any, path: Any, rate: float) -> None:
 def tails_figure(panels: dict[str, dict[str, Any]], title: str) -> Figure:
     """A panel for each quantity, with the tails of its distributions on a logarithmic scale."""
     figure, axes = new_figure(1, len(panels))
-    for ax, (name, laws) in zip(axes, panels.items(), strict=True):
-        last = max(law.isf(_SEEN_TAIL * law.sf(0)) if law.sf(0) else 0 for law in laws.values())
+    for ax, (name, distributions) in zip(axes, panels.items(), strict=True):
+        last = max(
+            distribution.isf(_SEEN_TAIL * distribution.sf(0)) if distribution.sf(0) else 0
+            for distribution in distributions.values()
+        )
         if last == 0:
             _say(ax, "always 0")
             continue
         points = np.linspace(0, last, _POINTS // 2)
-        for label, law in laws.items():
-            ax.plot(points, law.sf(points), label=label, marker="")
-        highest = max(law.sf(0) for law in laws.values())
+        for label, distribution in distributions.items():
+            ax.plot(points, distribution.sf(points), label=label, marker="")
+        highest = max(distribution.sf(0) for distribution in distributions.values())
         ax.set(
             xlabel=name,
-            ylabel="probability of more",
+            ylabel="tail probability",
             yscale="log",
             ylim=(_SEEN_TAIL * highest, 1.3 * highest),
         )
-    if len(laws) > 1:
+    if len(distributions) > 1:
         axes[-1].legend(frameon=False, fontsize="small")
     figure.suptitle(title)
     return figure
 
 
 def line_figure(serving: list[float], waiting: list[float], exact: list[bool]) -> Figure:
-    """The mean numbers at stations in line."""
+    """The mean numbers in service and waiting at each station of a tandem queue."""
     figure, ax = new_figure()
     stations, is_exact = np.arange(len(exact)), np.array(exact)
     ax.bar(stations, serving, color="0.7", label="in service")
@@ -200,19 +207,24 @@ def line_figure(serving: list[float], waiting: list[float], exact: list[bool]) -
     return figure
 
 
-def solution_figure(present: Any, wait: Any, sojourn: Any, title: str) -> Figure:
-    """Each of the times is given as a function that returns it, since it may be too large to find."""
+def solution_figure(number_in_system: Any, wait: Any, sojourn: Any, title: str) -> Figure:
+    """The distribution of the number in the system, beside the tails of the waiting and sojourn times.
+
+    `wait` and `sojourn` are functions that return the distributions, since these may be too large to compute.
+    """
     figure, (left, right) = new_figure(1, 2)
-    _draw_masses(left, present, "number in the system")
+    _draw_masses(left, number_in_system, "number in the system")
     try:
-        laws = {"waiting time": wait(), "sojourn time": sojourn()}
-        in_slots = laws["sojourn time"].discrete
-        right.set(xlabel="time t (slots)" if in_slots else "time t", ylabel="P(time > t)")
-        times = np.linspace(0, laws["sojourn time"].ppf(1 - _unseen(laws["sojourn time"], 0.005)), 120)
-        times = np.unique(times.round()) if in_slots else times
-        style = "steps-post" if in_slots else "default"
-        for label, law in laws.items():
-            right.plot(times, law.sf(times), label=label, marker="", drawstyle=style)
+        distributions = {"waiting time": wait(), "sojourn time": sojourn()}
+        is_discrete = distributions["sojourn time"].discrete
+        right.set(xlabel="time t (slots)" if is_discrete else "time t", ylabel="P(time > t)")
+        times = np.linspace(
+            0, distributions["sojourn time"].ppf(1 - _unseen(distributions["sojourn time"], 0.005)), 120
+        )
+        times = np.unique(times.round()) if is_discrete else times
+        style = "steps-post" if is_discrete else "default"
+        for label, distribution in distributions.items():
+            right.plot(times, distribution.sf(times), label=label, marker="", drawstyle=style)
         right.legend()
     except ModelTooLargeError:
         _say(right, "the times are too large to draw")

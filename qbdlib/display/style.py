@@ -1,4 +1,4 @@
-"""The one figure style: colours that survive colour blindness, with dashes and markers for grey print."""
+"""The common figure style: a colour-blind-safe palette, with dashes and markers for greyscale print."""
 
 import hashlib
 import io
@@ -18,7 +18,8 @@ PAGE_WIDTH = 7.2  # inches
 _MOST_MARKERS = 40
 _LINES = cycler(color=COLOURS, linestyle=["-", "--", "-.", ":", "-", "--"], marker=list("os^vDx"))
 _SETTINGS_LOCK = threading.Lock()  # Matplotlib's settings are common to all threads
-_COORDINATE = re.compile(r"(?:scale|matrix)\([^)]*\)|<!--.*?-->|(-?\d+\.\d{3,})")  # but no factor or text
+# Group 1 is a coordinate; scale factors and comments are matched only to be skipped.
+_COORDINATE = re.compile(r"(?:scale|matrix)\([^)]*\)|<!--.*?-->|(-?\d+\.\d{3,})")
 
 
 class Figure(mpl_figure.Figure):
@@ -57,9 +58,9 @@ def draw_lines(ax: Any, frame: Any, ylabel: str, log: bool = False, **style: Any
     >>> import pandas as pd
     >>> from qbdlib.display import draw_lines, new_figure
     >>> figure, ax = new_figure()
-    >>> draw_lines(ax, pd.DataFrame({"M/M/1": [1, 4, 9]}, index=[0.5, 0.8, 0.9]), "mean present")
+    >>> draw_lines(ax, pd.DataFrame({"M/M/1": [1, 4, 9]}, index=[0.5, 0.8, 0.9]), "mean in system")
     >>> ax.get_ylabel()
-    'mean present'
+    'mean in system'
     """
     if len(frame) > _MOST_MARKERS:
         style = {"marker": ""} | style
@@ -81,7 +82,7 @@ def lines(frame: Any, ylabel: str, log: bool = False, **style: Any) -> Figure:
     >>> import pandas as pd
     >>> from qbdlib.display import lines
     >>> frame = pd.DataFrame({"M/M/1": [1, 4, 9], "M/D/1": [0.75, 2.4, 4.95]}, index=[0.5, 0.8, 0.9])
-    >>> figure = lines(frame.rename_axis("load"), "mean present")
+    >>> figure = lines(frame.rename_axis("load"), "mean in system")
     >>> len(figure.axes[0].lines)
     2
     """
@@ -90,9 +91,9 @@ def lines(frame: Any, ylabel: str, log: bool = False, **style: Any) -> Figure:
     return figure
 
 
-def _rounded(found: re.Match[str]) -> str:
-    """To a hundredth of a point. Matplotlib writes six decimals, and the last differs between processors."""
-    return found[0] if found[1] is None else f"{round(float(found[1]), 2) + 0.0:.10g}"
+def _rounded(match: re.Match[str]) -> str:
+    """Round to 0.01 points. Matplotlib writes six decimals, and the last depends on the processor."""
+    return match[0] if match[1] is None else f"{round(float(match[1]), 2) + 0.0:.10g}"
 
 
 @watched("drawing")
@@ -113,4 +114,4 @@ def to_svg(figure: mpl_figure.Figure) -> str:
     hashed = re.compile(r'(?<=[#"])[pm][0-9a-f]{10}(?=[")])')
     prefix = hashlib.sha256(hashed.sub("", svg).encode()).hexdigest()[:8]
     names = list(dict.fromkeys(hashed.findall(svg)))
-    return hashed.sub(lambda found: f"i{prefix}-{names.index(found[0])}", svg)
+    return hashed.sub(lambda match: f"i{prefix}-{names.index(match[0])}", svg)

@@ -1,4 +1,4 @@
-"""Figures of a queue or a chain over time."""
+"""Figures of transient solutions, first-passage times, time-varying queues and staffing plans."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -23,12 +23,13 @@ def draw_course(ax: Any, times: Any, counts: Sequence[Any], name: str) -> None:
 
 
 def transient_figure(times: Any, counts: Sequence[Any], name: str, title: str) -> Figure:
+    """The mean and quantiles of a count over time, beside its distribution at a few of the times."""
     figure, (left, right) = new_figure(1, 2)
-    distinct, places = np.unique(times, return_index=True)
-    draw_course(left, distinct, [counts[i] for i in places], name)
+    distinct, indices = np.unique(times, return_index=True)
+    draw_course(left, distinct, [counts[i] for i in indices], name)
     left.set_xlabel("time")
     legend_above(left, columns=1)
-    later = places[distinct > 0] if distinct[-1] > 0 else places
+    later = indices[distinct > 0] if distinct[-1] > 0 else indices
     for i in later[np.unique(np.geomspace(1, len(later), _MOST_LAWS).round().astype(int)) - 1]:
         low, high = counts[i].ppf([0.001, 0.995])
         values = np.arange(low, high + 1)
@@ -37,24 +38,24 @@ def transient_figure(times: Any, counts: Sequence[Any], name: str, title: str) -
     right.xaxis.get_major_locator().set_params(integer=True)
     right.set(xlabel=name, ylabel="probability", ylim=(0, None))
     legend_above(right, columns=2)
-    figure.suptitle(f"Transient of {title}")
+    figure.suptitle(f"Transient solution of {title}")
     return figure
 
 
-def reached_figure(law: Any, last: float, ever: float, title: str) -> Figure:
-    """For a time that has no mean, or that may never end."""
+def reached_figure(distribution: Any, last: float, hitting_probability: float, title: str) -> Figure:
+    """The cdf of a first-passage time that has an infinite mean, or that may itself be infinite."""
     figure, ax = new_figure()
     times = np.linspace(0, last, 120)
-    ax.plot(times, law.cdf(times), marker="", label="by time t")
-    ax.plot(times[[0, -1]], [ever, ever], marker="", label="ever")
-    ax.set(xlabel="time t", ylabel="probability of having arrived", ylim=(0, None))
+    ax.plot(times, distribution.cdf(times), marker="", label="by time t")
+    ax.plot(times[[0, -1]], [hitting_probability, hitting_probability], marker="", label="ever")
+    ax.set(xlabel="time t", ylabel="first-passage probability", ylim=(0, None))
     legend_above(ax)
     figure.suptitle(title)
     return figure
 
 
 def draw_steps(ax: Any, edges: Any, rows: Mapping[str, Any], **style: Any) -> None:
-    """A line for each row, which holds one value between each two edges."""
+    """Draw a step function for each row, which holds one value for each interval between the `edges`."""
     for label, values in rows.items():
         ax.plot(edges, np.append(values, values[-1]), drawstyle="steps-post", marker="", label=label, **style)
 
@@ -66,16 +67,17 @@ def legend_above(ax: Any, columns: int = 4) -> None:
 
 
 def day_figure(
-    times: Any, counts: Sequence[Any], loads: Any, servers: Any, shares: Mapping[str, Any]
+    times: Any, counts: Sequence[Any], loads: Any, servers: Any, fractions: Mapping[str, Any]
 ) -> Figure:
+    """The number in the system, the servers and the offered load over time, above each period's measures."""
     figure, (top, bottom) = new_figure(2, 1, height=5)
     edges = np.linspace(0, times[-1], len(servers) + 1)
     draw_course(top, times, counts, "customers or servers")
-    top.lines[0].set_label("mean present")
+    top.lines[0].set_label("mean in system")
     draw_steps(top, edges, {"servers": servers, "offered load": loads})
     top.set_ylim(0, 1.05 * max(top.get_ylim()[1], *servers, *loads))
-    draw_steps(bottom, edges, shares)
-    bottom.set(xlabel="time", ylabel="share of a period's arrivals", ylim=(-0.02, 1.02))
+    draw_steps(bottom, edges, fractions)
+    bottom.set(xlabel="time", ylabel="fraction of a period's arrivals", ylim=(-0.02, 1.02))
     for ax in top, bottom:
         ax.set_xlim(0, times[-1])
         legend_above(ax)
@@ -83,7 +85,7 @@ def day_figure(
 
 
 def show_clock_times(ax: Any) -> None:
-    """For an axis of datetime64 values."""
+    """Label an x-axis of datetime64 values with dates and times of day."""
     locator = dates.AutoDateLocator(minticks=3, maxticks=6)  # type: ignore[no-untyped-call]
     ax.xaxis.set_major_locator(locator)
     formats = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%H:%M:%S"]
@@ -95,16 +97,19 @@ def _hours(start: str) -> float:
     return float(sum(int(part) / 60**k for k, part in enumerate(start.split(":"))))
 
 
-def _clock_axis(ax: Any, first: float, last: float, most_ticks: int) -> None:
+def _clock_axis(ax: Any, first: float, last: float, max_ticks: int) -> None:
     steps = [1 / 12, 0.25, 0.5, 1, 2, 3, 4, 6, 12]
-    step = next(step for step in steps if (last - first) / step <= most_ticks)
+    step = next(step for step in steps if (last - first) / step <= max_ticks)
     ticks = step * np.arange(np.ceil(first / step - 1e-9), np.floor(last / step + 1e-9) + 1)
     ax.set_xticks(ticks, [f"{round(60 * tick) // 60:02}:{round(60 * tick) % 60:02}" for tick in ticks])
     ax.set_xlim(first, last)
 
 
 def plan_figure(table: Any, period: float, target: Mapping[str, float]) -> Figure:
-    """`table` has the columns of a plan's CSV. Each weekday, if there are any, gets a row of two panels."""
+    """The servers and service levels of a plan, with a row of two panels for each weekday if it has them.
+
+    `table` has the columns of the plan's CSV.
+    """
     days = list(table.groupby("weekday", sort=False)) if "weekday" in table else [("", table)]
     is_week = len(days) > 1
     figure, axes = new_figure(len(days), 2, height=1.7 * len(days) + 0.6) if is_week else new_figure(2, 1, 5)
@@ -114,23 +119,27 @@ def plan_figure(table: Any, period: float, target: Mapping[str, float]) -> Figur
         load = day["arrivals"] * day["mean_service"] / period
         draw_steps(staff, edges, {"plan": day["servers"].to_numpy()})
         draw_steps(staff, edges, {"mean load": load.to_numpy()}, color=COLOURS[3], linestyle=":")
-        by_formula = {"Erlang C's plan": day["erlang_c_servers"].to_numpy()}
-        draw_steps(staff, edges, by_formula, color=COLOURS[4], linestyle="--")
+        erlang_c_plan = {"Erlang C's plan": day["erlang_c_servers"].to_numpy()}
+        draw_steps(staff, edges, erlang_c_plan, color=COLOURS[4], linestyle="--")
         staff.set(
             ylabel=f"{weekday[:3]} servers".strip(),
             ylim=(0, 1.05 * table[["servers", "erlang_c_servers"]].max(axis=None)),
         )
         staff.yaxis.get_major_locator().set_params(integer=True)
-        shares = day[["service_level", "replay", "erlang_c"]].where(day["logged"] > 0, axis=0).to_numpy().T
+        service_levels = (
+            day[["service_level", "replay", "erlang_c"]].where(day["logged"] > 0, axis=0).to_numpy().T
+        )
         draw_steps(
-            level, edges, dict(zip(["by the model", "in the replay", "by Erlang C"], shares, strict=True))
+            level,
+            edges,
+            dict(zip(["by the model", "in the replay", "by Erlang C"], service_levels, strict=True)),
         )
         level.axhline(
             target["service_level"], color="0.3", linewidth=0.8, linestyle="-", marker="", label="target"
         )
         level.set(ylabel=f"{'plan: ' * (not is_week)}served in {target['wait']:g} s", ylim=(None, 1.02))
         for ax in staff, level:
-            _clock_axis(ax, ends["min"], ends["max"], most_ticks=5 if is_week else 12)
+            _clock_axis(ax, ends["min"], ends["max"], max_ticks=5 if is_week else 12)
             if row == 0:
                 legend_above(ax, columns=2 if is_week else 4)
     return figure

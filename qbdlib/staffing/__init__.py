@@ -1,4 +1,4 @@
-"""From a target, or from a log of arrivals and service times, to a number of servers."""
+"""Staffing: the number of servers that meets a performance target, for a model or for a log of customers."""
 
 import lazy_loader
 

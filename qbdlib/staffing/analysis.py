@@ -1,4 +1,7 @@
-"""One log, three answers: the fitted MAP/PH/c queue, Erlang C, and the replay."""
+"""A log's waiting times by three methods: a fitted MAP/PH/c queue, Erlang C and trace-driven simulation.
+
+The trace-driven simulation is called the replay.
+"""
 
 import math
 from datetime import datetime
@@ -44,31 +47,31 @@ def analyze(
     mean_patience: float | None = None,
     start: datetime | None = None,
 ) -> Analysis:
-    """Waits by model, by Erlang C and by replay, with warnings. Times are in seconds.
+    """Waiting times by a fitted model, by Erlang C and by replay, with diagnostics. Times are in seconds.
 
     Parameters
     ----------
     servers : int, optional
         By default, the number that the model needs to meet the target.
     mean_service : float, optional
-        Stands in for `service_times`, which are then taken to be exponential.
+        Replaces `service_times`, which are then taken to be exponential.
     mean_wait, wait, probability : float, optional
-        A target, as in `min_servers`. Each method then recommends a number of servers. One who gives up does
-        not count towards the `probability`.
+        A target, as in `min_servers`. Each method then recommends a number of servers. A customer who
+        abandons does not count towards the `probability`.
     abandoned, waits : array_like, optional
-        Who gave up, and needs no service time; and each one's time in the line. Together they show the
-        patience, which the model and the replay then have.
+        Whether each customer abandoned, and each customer's waiting time. A customer who abandoned needs no
+        service time. The two give an estimate of the mean patience, which the model and the replay then use.
     mean_patience : float, optional
-        Stands in for that estimate.
+        The mean patience, to be used instead of that estimate.
     start : datetime, optional
-        The moment of the first arrival, for a report in clock times.
+        The date and time of the first arrival, so that the report can give times of day.
 
     Examples
     --------
     >>> import qbdlib as qbd
     >>> times = qbd.poisson(1).rvs(300, random_state=0).cumsum()
-    >>> found = qbd.analyze(times, mean_service=0.5, mean_wait=0.1)
-    >>> found.recommended_servers
+    >>> analysis = qbd.analyze(times, mean_service=0.5, mean_wait=0.1)
+    >>> analysis.recommended_servers
     {'model': 2, 'erlang_c': 2, 'replay': 2}
     """
     servers = None if servers is None else checks.as_count(servers, "servers")
@@ -80,23 +83,23 @@ def analyze(
     paired = {"arrival_times": arrival_times, "service_times": service_times}
     paired |= {"abandoned": abandoned, "waits": waits}
     arrival_times, service_times, abandoned, waits = aligned("customer", paired)
-    arrivals, lengths, assumed = _checked(arrival_times, service_times, mean_service)
-    callers = Callers(lengths, abandoned, waits, mean_patience)
+    arrivals, durations, service_notes = _checked(arrival_times, service_times, mean_service)
+    customers = Callers(durations, abandoned, waits, mean_patience)
     order = np.argsort(arrivals, kind="stable")
     times = arrivals[order] - arrivals.min()
-    services, limits = (part[order] for part in callers.drawn(np.random.default_rng(0)))
+    services, patience_times = (part[order] for part in customers.drawn(np.random.default_rng(0)))
     if service_times is None and abandoned is None:
-        services = lengths  # they belong to nobody in particular
-    gaps = np.diff(times)
-    fits = Fits(gaps, services, 1 if service_times is None else 4, callers.patience)
+        services = durations  # they are random draws, so their order does not matter
+    interarrival_times = np.diff(times)
+    fits = Fits(interarrival_times, services, 1 if service_times is None else 4, customers.patience)
     solved = cache(fits.solved)
 
     def replayed(count: int, work: Array) -> Waits:
-        if callers.patience is None:
+        if customers.patience is None:
             return Waits(replay(times, work, count))
-        staff = changes_of(np.array([count]), 1, periodic=False)
-        fates = through_shifts((times, work, limits), staff, math.inf, np.random.default_rng(0))
-        return Waits(fates.starts - times, served=fates.served)
+        changes = changes_of(np.array([count]), 1, periodic=False)
+        outcomes = through_shifts((times, work, patience_times), changes, math.inf, np.random.default_rng(0))
+        return Waits(outcomes.starts - times, served=outcomes.served)
 
     @cache
     def waits_by(method: str, count: int) -> Waits:
@@ -104,16 +107,20 @@ def analyze(
             return replayed(count, services)
         if method == "model":
             return Waits.of(solved(count)[1])
-        return Waits.of(solution_of(Queue(poisson(1 / gaps.mean()), exponential(1 / services.mean()), count)))
+        return Waits.of(
+            solution_of(
+                Queue(poisson(1 / interarrival_times.mean()), exponential(1 / services.mean()), count)
+            )
+        )
 
-    def enough(method: str, count: int) -> bool:
-        found = waits_by(method, count)
-        if mean_wait is not None and not found.mean() <= mean_wait:
+    def meets_target(method: str, count: int) -> bool:
+        waiting_times = waits_by(method, count)
+        if mean_wait is not None and not waiting_times.mean() <= mean_wait:
             return False
-        return wait is None or found.served_within(wait) >= target["probability"] - checks.EPS
+        return wait is None or waiting_times.served_within(wait) >= target["probability"] - checks.EPS
 
     def disagreement(count: int) -> str | None:
-        model, seen = waits_by("model", count), np.asarray(waits_by("replay", count).source)
+        model, replay_waits = waits_by("model", count), np.asarray(waits_by("replay", count).source)
         if model.source is None:
             return None
         waiting = diagnostics.Waiting(model.mean(), model.sf(0))
@@ -122,37 +129,46 @@ def analyze(
             waiting,
             lambda work: np.asarray(replayed(count, work).source),
             (times, services),
-            seen,
+            replay_waits,
         )
 
-    least = int(services.mean() / gaps.mean()) + 1
-    too_few = least - 1 if callers.patience is None else 0
+    min_stable = int(services.mean() / interarrival_times.mean()) + 1
+    too_few = min_stable - 1 if customers.patience is None else 0
     needed = {}
     if target:
         needed = {
-            method: fewest(partial(enough, method), too_few, least) for method in ("erlang_c", "replay")
+            method: fewest(partial(meets_target, method), too_few, min_stable)
+            for method in ("erlang_c", "replay")
         }
         # The model is the slowest to solve, so its search starts near the answer.
-        needed = {"model": fewest(partial(enough, "model"), too_few, needed["erlang_c"]), **needed}
+        needed = {"model": fewest(partial(meets_target, "model"), too_few, needed["erlang_c"]), **needed}
     servers = servers or needed["model"]
-    queue, found = solved(servers)[0], {method: waits_by(method, servers) for method in METHODS}
-    warnings = [*callers.warnings, diagnostics.drift(times, services, start)]
-    if found["model"].source is None:
+    queue, waiting_times = solved(servers)[0], {method: waits_by(method, servers) for method in METHODS}
+    warnings = [*customers.warnings, diagnostics.drift(times, services, start)]
+    if waiting_times["model"].source is None:
         warnings.append(
-            f"The load is {queue.load:.3g} per server, so the line grows without end and only the replay has "
-            f"a mean wait. A steady state needs at least {least:,} servers."
+            f"The load is {queue.load:.3g} per server, so the queue is unstable and only the replay has "
+            f"a finite mean wait. A steady state needs at least {min_stable:,} servers."
         )
     warnings += map(disagreement, sorted({servers, needed.get("replay", servers)}))
-    if np.ptp(gaps) < 1e-6 * gaps.max():
+    if np.ptp(interarrival_times) < 1e-6 * interarrival_times.max():
         warnings.append(
-            f"Every gap is {gaps[0]:.6g} s. If a row counts the arrivals in an interval, all these figures "
-            "are wrong: a log needs one row for each arrival."
+            f"Every interarrival time is {interarrival_times[0]:.6g} s. If a row counts the arrivals in an "
+            "interval, all these figures are wrong: a log needs one row for each arrival."
         )
     if len(times) < _FEW_ARRIVALS:
         warnings.append(f"The log has only {len(times)} arrivals, so every figure is rough.")
-    notes = assumed + callers.notes + _notes(fits, queue, gaps)
+    notes = service_notes + customers.notes + _notes(fits, queue, interarrival_times)
     return Analysis(
-        queue, gaps, services, found, target, needed, notes, [text for text in warnings if text], start
+        queue,
+        interarrival_times,
+        services,
+        waiting_times,
+        target,
+        needed,
+        notes,
+        [text for text in warnings if text],
+        start,
     )
 
 
@@ -171,6 +187,7 @@ def _target(mean_wait: float | None, wait: float | None, probability: float | No
 def _checked(
     arrivals: ArrayLike, services: ArrayLike | None, mean: float | None
 ) -> tuple[Array, Array, list[str]]:
+    """The validated arrival and service times, and a note if the service times are random draws."""
     times = checks.as_vector(arrivals, "arrival_times")
     if len(times) < _FEWEST_ARRIVALS:
         raise InvalidModelError(f"an analysis needs at least {_FEWEST_ARRIVALS} arrivals; got {len(times)}")
@@ -181,24 +198,26 @@ def _checked(
     if services is None:
         draws, note = stand_in(len(times), checks.as_positive(mean, "mean_service"))
         return times, draws, [note]
-    lengths = checks.as_floats(services, "service_times")
-    if lengths.size != len(times) or len(times) not in lengths.shape:
-        raise InvalidModelError(f"there are {len(times)} arrival_times but {lengths.size} service_times")
-    return times, lengths.ravel(), []
+    durations = checks.as_floats(services, "service_times")
+    if durations.size != len(times) or len(times) not in durations.shape:
+        raise InvalidModelError(f"there are {len(times)} arrival_times but {durations.size} service_times")
+    return times, durations.ravel(), []
 
 
-def _notes(fits: Fits, queue: Queue, gaps: Array) -> list[str]:
+def _notes(fits: Fits, queue: Queue, interarrival_times: Array) -> list[str]:
     picked = with_chain(queue).arrivals.phases, with_chain(queue).service.phases
     best = fits.arrivals[-1].phases, fits.service[-1].phases
     reason = "the data favour these, of the numbers tried"
     if picked != best:
         reason = f"the data support {best[0]} and {best[1]}, too many to solve in seconds at this size"
     notes = [f"Phases picked: {picked[0]} for arrivals and {picked[1]} for service; {reason}."]
-    if tick := clock_tick(gaps):
+    if resolution := clock_tick(interarrival_times):
         notes.append(
-            f"The clock ticks every {tick:.3g} s. The fit spreads arrivals that share a time over their "
-            "tick; the replay takes them as logged."
+            f"The timestamps have a resolution of {resolution:.3g} s. The fit spreads arrivals with equal "
+            "timestamps over that interval; the replay takes them as logged."
         )
-    if len(gaps) > MOST_GAPS:
-        notes.append(f"Arrivals were fitted to {MOST_GAPS:,} gaps, in stretches from all over the log.")
+    if len(interarrival_times) > MOST_GAPS:
+        notes.append(
+            f"Arrivals were fitted to {MOST_GAPS:,} interarrival times, in blocks from across the log."
+        )
     return notes

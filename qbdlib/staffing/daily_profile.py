@@ -1,10 +1,10 @@
-"""A log's arrivals by day and period, and the kinds of day that they show.
+"""A log's arrival rates by period of the day, as a Poisson mixture that allows for overdispersion.
 
-If a period's rate were the same every day, the variance of its count would equal its mean. What the variance
-has beyond that is the variance of the rate itself. Where a test shows such an excess, a period's counts are
-put in order and drawn towards their mean until only the excess is left. They then serve as the rates of some
-equally likely kinds of day, from the quietest to the busiest. A rate that rises or falls within a period, day
-after day, is followed in steps.
+If a period's arrival rate were the same every day, its count would be Poisson, with variance equal to its
+mean. Any excess variance is the variance of the rate itself. If a chi-squared dispersion test finds such
+overdispersion, each period's counts are sorted and shrunk towards their mean until only the excess variance
+remains. They then serve as the rates of several equally likely scenarios, from the quietest day to the
+busiest. A rate that varies within a period in the same way on every day is modelled as piecewise constant.
 
 References
 ----------
@@ -25,15 +25,18 @@ WEEKDAYS = "Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "
 _THURSDAY = 3  # the first day of 1970
 _MOST_KINDS = 10
 _CHANCE = 0.01
+# Interarrival times from which the rate at each end of the log is estimated.
 _GAPS_AT_AN_END = 20
-_SILENT_GAPS = 5  # a pause of so many mean gaps is no chance: the log had not begun, or had ended
+# A pause of more mean interarrival times than this shows that the log had not begun, or had ended.
+_SILENT_GAPS = 5
 _SHUFFLES = 1000
+# The fraction of a day's expected arrivals that the log must span.
 _NEARLY_WHOLE = 0.95
 _LARGE_GAP = 1.5
 
 
 def weekday_of(days: NDArray[np.int64]) -> NDArray[np.int64]:
-    """From 0 for Monday; the days count from 1970."""
+    """The day of the week, with 0 for Monday, of days numbered from 1 January 1970."""
     return (days + _THURSDAY) % 7
 
 
@@ -43,7 +46,10 @@ def clock_time(seconds: float) -> str:
 
 
 class Days(NamedTuple):
-    """A row for each day that has arrivals. `covered` is the share of each period that the log spans."""
+    """Arrival counts, with a row for each day that has arrivals and a column for each period.
+
+    `covered` is the fraction of each period that the log spans.
+    """
 
     numbers: NDArray[np.int64]
     counts: Array
@@ -54,25 +60,25 @@ class Days(NamedTuple):
 
     @property
     def means(self) -> Array:
-        """The arrivals in each period of an average day."""
+        """The mean number of arrivals in each period."""
         time = self.covered.sum(axis=0)
         return np.asarray(self.counts.sum(axis=0) / np.where(time > 0, time, 1))
 
     def whole(self, k: int) -> Array:
-        """The counts of period k, on the days that the log covers it."""
+        """The counts of period k, on the days on which the log covers all of it."""
         return np.asarray(self.counts[self.covered[:, k] == 1, k])
 
     def dispersion(self) -> float:
-        """The counts' variance over their mean, averaged over the day; just 1 if chance explains it."""
-        squares = freedom = 0.0
+        """The counts' index of dispersion, pooled over the periods; 1 unless it is significantly above 1."""
+        chi_squared = degrees = 0.0
         for counts in map(self.whole, range(self.counts.shape[1])):
             if len(counts) > 1 and counts.any():
-                squares += len(counts) * counts.var() / counts.mean()
-                freedom += len(counts) - 1
-        return squares / freedom if freedom and chdtrc(freedom, squares) < _CHANCE else 1.0
+                chi_squared += len(counts) * counts.var() / counts.mean()
+                degrees += len(counts) - 1
+        return chi_squared / degrees if degrees and chdtrc(degrees, chi_squared) < _CHANCE else 1.0
 
     def kinds(self) -> Array:
-        """A row for each kind of day, with its mean arrivals in each period."""
+        """The mean number of arrivals in each period, with a row for each scenario."""
         means = self.means
         if self.dispersion() == 1:
             return means[None]
@@ -80,9 +86,10 @@ class Days(NamedTuple):
         return np.column_stack([mean * _busyness(self.whole(k), count) for k, mean in enumerate(means)])
 
     def weekdays_differ(self) -> bool:
-        """Whether days of one weekday are more alike than the days of shuffled weekdays are.
+        """Whether the counts depend on the day of the week, by a permutation test.
 
-        With hardly any weekday seen twice that cannot be told, and a large gap between totals must do.
+        If almost no weekday occurs twice the test has no power, and the ratio of the largest daily total to
+        the smallest decides instead.
         """
         whole_days = self.chosen(self.covered @ self.means >= _NEARLY_WHOLE * self.means.sum())
         weekdays = np.unique(weekday_of(whole_days.numbers), return_inverse=True)[1]
@@ -91,71 +98,83 @@ class Days(NamedTuple):
         totals = np.bincount(weekdays, whole_days.counts.sum(axis=1)) / np.bincount(weekdays)
         if len(weekdays) < len(totals) + 3:
             return bool(totals.max() > _LARGE_GAP * totals.min())
-        roots = np.sqrt(whole_days.counts)  # which are about equally noisy, whatever their size
+        roots = np.sqrt(whole_days.counts)  # the variance-stabilising transformation of Poisson counts
 
-        def likeness(labels: NDArray[np.intp]) -> float:
+        def statistic(labels: NDArray[np.intp]) -> float:
             sums = np.eye(len(totals))[labels].T @ roots
             return float((sums**2).sum(axis=1) @ (1 / np.bincount(labels)))
 
         rng = np.random.default_rng(0)
-        shuffled = np.array([likeness(rng.permutation(weekdays)) for _ in range(_SHUFFLES)])
-        return bool(np.mean(shuffled >= likeness(weekdays) * (1 - 1e-12)) < 3 * _CHANCE)
+        shuffled = np.array([statistic(rng.permutation(weekdays)) for _ in range(_SHUFFLES)])
+        return bool(np.mean(shuffled >= statistic(weekdays) * (1 - 1e-12)) < 3 * _CHANCE)
 
 
 def shapes(days: Days, steps: Days) -> Array:
-    """For each period, the factor on its rate in each of its steps; one step, if the rates seem flat.
+    """The factor on each period's rate in each of its steps; a single step if no variation is significant.
 
-    `steps` holds the same days in shorter periods. A pattern is kept as far as it stands out from its
-    differences between days, which are taken to be at least those of chance.
+    `steps` holds the same days, divided into shorter periods. The mean pattern within a period is shrunk
+    towards a constant rate by the ratio of noise to signal. The noise is estimated from the differences
+    between days, and is taken to be at least that of Poisson counts.
     """
     periods = days.counts.shape[1]
     counts = steps.counts.reshape(len(days.counts), periods, -1)
-    factors, squares, freedom = np.ones(counts.shape[1:]), 0.0, 0
+    factors, chi_squared, degrees = np.ones(counts.shape[1:]), 0.0, 0
     for k in range(periods):
-        seen = counts[days.covered[:, k] == 1, k]
-        if not seen.any():
+        observed = counts[days.covered[:, k] == 1, k]
+        if not observed.any():
             continue
-        departures = seen - seen.mean(axis=1, keepdims=True)
-        pattern, free = departures.mean(axis=0), seen.shape[1] - 1
-        between_days = float(departures.var(axis=0, ddof=1).sum()) if len(seen) > 1 else 0.0
-        noise = max(between_days, free * seen.mean()) / len(seen)
+        deviations = observed - observed.mean(axis=1, keepdims=True)
+        pattern, period_degrees = deviations.mean(axis=0), observed.shape[1] - 1
+        between_days = float(deviations.var(axis=0, ddof=1).sum()) if len(observed) > 1 else 0.0
+        noise = max(between_days, period_degrees * observed.mean()) / len(observed)
         if (signal := float(pattern @ pattern)) > noise:
-            factors[k] += (1 - noise / signal) * pattern / seen.mean()
-        squares, freedom = squares + (free * signal / noise if free else 0), freedom + free
-    return factors if freedom and chdtrc(freedom, squares) < _CHANCE else np.ones((periods, 1))
+            factors[k] += (1 - noise / signal) * pattern / observed.mean()
+        chi_squared, degrees = (
+            chi_squared + (period_degrees * signal / noise if period_degrees else 0),
+            degrees + period_degrees,
+        )
+    return factors if degrees and chdtrc(degrees, chi_squared) < _CHANCE else np.ones((periods, 1))
 
 
-def _busyness(counts: Array, kinds: int) -> Array:
-    """So many factors, in order, with the mean 1 and the variance that chance does not explain."""
+def _busyness(counts: Array, scenario_count: int) -> Array:
+    """Increasing rate factors, one for each scenario, with mean 1 and the counts' extra-Poisson variance."""
     if len(counts) < 2 or (excess := counts.var() - counts.mean()) <= 0:
-        return np.ones(kinds)
-    groups = np.repeat(np.sort(counts), kinds).reshape(kinds, -1).mean(axis=1)
+        return np.ones(scenario_count)
+    groups = np.repeat(np.sort(counts), scenario_count).reshape(scenario_count, -1).mean(axis=1)
     rates = np.maximum(counts.mean() + (groups - counts.mean()) * np.sqrt(excess) / groups.std(), 0)
     return np.asarray(rates / rates.mean())
 
 
-def by_day(clock: Array, period: float) -> Days:
-    """`clock` holds the arrivals' local times in order, in seconds from some midnight."""
+def by_day(local_times: Array, period: float) -> Days:
+    """Count the arrivals by day and period. `local_times` are increasing, in seconds from some midnight."""
     periods = round(DAY / period)
-    numbers, rows = np.unique((clock // DAY).astype(np.int64), return_inverse=True)
-    slots = rows * periods + (clock % DAY // period).astype(np.intp)
-    counts = np.bincount(slots, minlength=len(numbers) * periods).reshape(-1, periods).astype(np.float64)
-    begins = numbers[:, None] * DAY + period * np.arange(periods)
-    first = clock[0] - _lead(clock - clock[0], clock[0] % period)
-    last = clock[-1] + _lead(clock[-1] - clock[::-1], period - clock[-1] % period)
+    day_numbers, rows = np.unique((local_times // DAY).astype(np.int64), return_inverse=True)
+    cells = rows * periods + (local_times % DAY // period).astype(np.intp)
+    counts = np.bincount(cells, minlength=len(day_numbers) * periods).reshape(-1, periods).astype(np.float64)
+    begins = day_numbers[:, None] * DAY + period * np.arange(periods)
+    first = local_times[0] - _lead(local_times - local_times[0], local_times[0] % period)
+    last = local_times[-1] + _lead(local_times[-1] - local_times[::-1], period - local_times[-1] % period)
     covered = (np.minimum(begins + period, last) - np.maximum(begins, first)) / period
-    return Days(numbers, counts, np.clip(covered, 0, 1).round(6))
+    return Days(day_numbers, counts, np.clip(covered, 0, 1).round(6))
 
 
 def _lead(distances: Array, to_edge: float) -> float:
-    """How long the log ran beyond its first or last arrival, from which the others have these distances."""
+    """An estimate of how long the log extends beyond its first or last arrival.
+
+    `distances` are the times between that arrival and the others, and `to_edge` is the time to the boundary
+    of its period.
+    """
     near = min(_GAPS_AT_AN_END, len(distances) - 1)
-    gap = float(distances[near]) / near
-    return gap if 0 < _SILENT_GAPS * gap < to_edge else to_edge
+    mean_interarrival = float(distances[near]) / near
+    return mean_interarrival if 0 < _SILENT_GAPS * mean_interarrival < to_edge else to_edge
 
 
 def mean_services(periods: NDArray[np.intp], services: Array, count: int) -> Array:
-    """Of each period, drawn towards the overall mean by as much as chance explains the differences."""
+    """The mean service time of each period, by empirical Bayes shrinkage towards the overall mean.
+
+    The variance between periods is estimated by a one-way analysis of variance. If it is not significant,
+    every period has the overall mean.
+    """
     overall, sizes = float(services.mean()), np.bincount(periods, minlength=count)
     seen = np.flatnonzero(sizes)
     if len(seen) < 2 or len(services) == len(seen):
@@ -166,5 +185,5 @@ def mean_services(periods: NDArray[np.intp], services: Array, count: int) -> Arr
     if within and chdtrc(len(seen) - 1, between / within) > _CHANCE:
         return np.full(count, overall)
     true_variance = (between - (len(seen) - 1) * within) / (len(services) - sizes @ sizes / len(services))
-    trust = sizes * true_variance / np.maximum(sizes * true_variance + within, 1e-300)
-    return np.asarray(np.maximum(overall + trust * (means - overall), 1e-3 * overall))
+    credibility = sizes * true_variance / np.maximum(sizes * true_variance + within, 1e-300)
+    return np.asarray(np.maximum(overall + credibility * (means - overall), 1e-3 * overall))

@@ -1,4 +1,4 @@
-"""Reasons not to trust the model, found by experiments on the log."""
+"""Diagnostics for a model fitted to a log: a test for a drifting load, and comparisons with the replay."""
 
 import math
 from collections.abc import Callable
@@ -12,36 +12,37 @@ from qbdlib.queues.station.model import with_chain
 from qbdlib.queues.station.queue import Queue
 
 _FACTOR = 3
-_NEGLIGIBLE = 1e-3  # a mean wait below this share of a service time is as good as none
+# A mean wait below this fraction of the mean service time counts as 0.
+_NEGLIGIBLE = 1e-3
 _SLICES = 8
 _FEW_WAITS = 30
-_NEIGHBOURS = 2  # arrivals on either side, which show the local rate
+_NEIGHBOURS = 2  # arrivals on either side, from which the local rate is estimated
 NO_DATE = datetime(1900, 1, 1)
-"""Stands for the day of a log that has only times of day."""
+"""The placeholder date of a log that has only times of day."""
 
 
 def moment_after(start: datetime, seconds: float) -> datetime:
-    """By the time that passes, whatever the clocks do meanwhile."""
+    """The date and time `seconds` of elapsed time after `start`, across any daylight saving change."""
     import pandas as pd
 
     return pd.Timestamp(start) + pd.Timedelta(round(seconds * 1e6), "us")
 
 
 def stretch_in_words(start: datetime | None, first: float, last: float) -> str:
-    """Of the time between so many seconds after the `start`."""
+    """Describe the time from `first` to `last` seconds after `start`."""
     if start is None:
         return f"from {first:.0f} s to {last:.0f} s after the first arrival analysed"
     begins, ends = moment_after(start, first), moment_after(start, last)
-    clock = "%H:%M" if last - first >= 1800 else "%H:%M:%S"
+    time_format = "%H:%M" if last - first >= 1800 else "%H:%M:%S"
     if begins.date() != ends.date():
         return f"from {begins:%Y-%m-%d %H:%M} to {ends:%Y-%m-%d %H:%M}"
-    return f"from {begins:{clock}} to {ends:{clock}}" + f" on {begins:%Y-%m-%d}" * (
+    return f"from {begins:{time_format}} to {ends:{time_format}}" + f" on {begins:%Y-%m-%d}" * (
         begins.date() != NO_DATE.date()
     )
 
 
 def drift(times: Array, services: Array, start: datetime | None = None) -> str | None:
-    """A warning if the work offered drifts or, failing that, the rate of arrivals."""
+    """A warning if the offered load or, failing that, the arrival rate is not stationary."""
     for weights, subject, unit in (
         (services, "it keeps", "servers busy"),
         (None, "it brings", "arrivals a second"),
@@ -59,9 +60,10 @@ def drift(times: Array, services: Array, start: datetime | None = None) -> str |
 
 
 def _drifting_rates(times: Array, weights: Array | None) -> Array | None:
-    """The weight per second in each quarter, or hour, if it differs between them by more than within them.
+    """The total weight per second in each quarter or each hour of the log; None if they do not differ.
 
-    An F test on slices of each part allows for short bursts.
+    Each part is divided into slices, and an F test compares the variance between parts with the variance
+    within them. Short bursts therefore do not count as drift.
     """
     from scipy.special import fdtrc
 
@@ -72,8 +74,8 @@ def _drifting_rates(times: Array, weights: Array | None) -> Array | None:
         totals = np.histogram(times, parts * _SLICES, weights=weights)[0].reshape(parts, _SLICES)
         rates: Array = totals.sum(axis=1) * parts / span
         between, within = _SLICES * totals.mean(axis=1).var(ddof=1), totals.var(axis=1, ddof=1).mean()
-        chance = fdtrc(parts - 1, parts * (_SLICES - 1), between / within) if within else 0
-        if chance < 0.005 and rates.max() > 1.2 * rates.min():
+        p_value = fdtrc(parts - 1, parts * (_SLICES - 1), between / within) if within else 0
+        if p_value < 0.005 and rates.max() > 1.2 * rates.min():
             return rates
     return None
 
@@ -86,9 +88,9 @@ class Waiting(NamedTuple):
 
 
 def _long_services_come_alone(times: Array, services: Array) -> bool:
-    """Whether the longest services, which make up half of the work, come where arrivals are far rarer."""
-    places = np.arange(len(times))
-    before, after = np.maximum(places - _NEIGHBOURS, 0), np.minimum(places + _NEIGHBOURS, len(times) - 1)
+    """Whether the longest services, which make up half of the work, occur where the arrival rate is low."""
+    indices = np.arange(len(times))
+    before, after = np.maximum(indices - _NEIGHBOURS, 0), np.minimum(indices + _NEIGHBOURS, len(times) - 1)
     spacing = (times[after] - times[before]) / (after - before)
     longest_first = np.argsort(-services, kind="stable")
     count = np.searchsorted(np.cumsum(services[longest_first]), services.sum() / 2) + 1
@@ -98,18 +100,23 @@ def _long_services_come_alone(times: Array, services: Array) -> bool:
 def disagreement(
     queue: Queue, model: Waiting, replay: Callable[[Array], Array], log: tuple[Array, Array], waits: Array
 ) -> str | None:
-    """Turn the replay into the model one assumption at a time, and blame the step that moves it most.
+    """A warning, with the likely cause, if the mean waits of the model and of the replay differ widely.
 
-    `replay` gives the waits for any service times, and `log` holds the arrival times and the service times.
+    The model's assumptions are imposed on the replay one at a time: first independent service times, then the
+    fitted service time distribution, then the fitted arrival process. The step that moves the mean wait
+    furthest towards the model's is reported as the cause.
+
+    `replay` returns the waiting times for any service times, and `log` holds the arrival times and the
+    service times.
     """
     times, services = log
-    seen, floor = float(waits.mean()), _NEGLIGIBLE * float(services.mean())
-    if max(model.mean, seen) <= max(_FACTOR * min(model.mean, seen), floor):
+    replay_mean, floor = float(waits.mean()), _NEGLIGIBLE * float(services.mean())
+    if max(model.mean, replay_mean) <= max(_FACTOR * min(model.mean, replay_mean), floor):
         return None
     rng, runs = np.random.default_rng(0), range(max(1, min(5, 200_000 // len(waits))))
     shuffled = np.mean([replay(rng.permutation(services)) for _ in runs])
     drawn = np.mean([replay(queue.service.rvs(len(waits), rng)) for _ in runs])
-    steps = np.diff(np.log(np.array([seen, shuffled, drawn, model.mean]) + floor))
+    steps = np.diff(np.log(np.array([replay_mean, shuffled, drawn, model.mean]) + floor))
     causes = [
         "The order of the service times matters, and the model draws them independently: with them "
         f"shuffled, the replay gives {shuffled:.3g} s. Trust the replay if that order will recur.",
@@ -118,9 +125,9 @@ def disagreement(
         f"it, the replay gives {drawn:.3g} s. Prefer the replay.",
         f"The service times are not the main cause: with times drawn from the fit, the replay gives "
         f"{drawn:.3g} s. Either the fit misses the pattern of arrivals, or the log is too short or too "
-        "unsteady to show the long run.",
+        "non-stationary to show the steady state.",
     ]
-    cause = causes[int(np.argmax(steps * math.copysign(1, model.mean - seen)))]
+    cause = causes[int(np.argmax(steps * math.copysign(1, model.mean - replay_mean)))]
     delayed, expected = int(np.count_nonzero(waits)), model.probability * len(waits)
     if max(delayed, expected) < _FEW_WAITS:
         cause = f"Only {delayed} of the log's customers wait, too few for the replay to measure the mean."
@@ -129,11 +136,12 @@ def disagreement(
         misfit = f"it expects about {expected:,.0f} of the {len(waits):,} customers to wait, and {who}"
         if _long_services_come_alone(times, services):
             cause = (
-                "The long services come in the quiet spells, but the model draws them independently, so in "
-                "it they also fall in the busy ones. Trust the replay if that order will recur."
+                "The long services occur when arrivals are few, but the model draws them independently, so "
+                "they also fall in its bursts of arrivals. Trust the replay if that order will recur."
             )
         cause = f"The model does not fit this log: {misfit}. {cause}"
     return (
         f"The model and the replay disagree by more than a factor of {_FACTOR} at {queue.servers:,} "
-        f"server{'s' * (queue.servers > 1)}: mean waits of {model.mean:.3g} s and {seen:.3g} s. {cause}"
+        f"server{'s' * (queue.servers > 1)}: mean waits of {model.mean:.3g} s and {replay_mean:.3g} s. "
+        f"{cause}"
     )

@@ -1,8 +1,8 @@
-"""The MAP/PH/c model of a log: as many phases as the data support and the solver can afford.
+"""The MAP/PH/c model of a log, with its numbers of phases chosen by the Bayesian information criterion (BIC).
 
-Orders are tried upwards until the Bayesian information criterion stops improving. The replay
-plays no part in the choice, so it remains a fair check. A model is affordable if the dense route or the
-sparse one solves it in seconds. Service phases are given up first, since they cost the most.
+The order of each fit is increased until the BIC stops improving. The replay plays no part in the choice, so
+it remains an independent check. The orders are then reduced until the dense or the sparse solver can solve
+the queue in seconds. Service phases are removed first, since they cost the most.
 """
 
 import math
@@ -26,12 +26,14 @@ from qbdlib.queues.station.solvers import map_ph_c_sparse
 
 MOST_GAPS = 40_000
 _STRETCHES = 20
-_OPERATIONS = 2e10  # of the dense route, which takes about (100 + c) n^3 for n phases in a level
-_STATES = 1.5e6  # of the sparse route
+# The dense solver takes about (100 + c) n^3 operations for n phases per level.
+_OPERATIONS = 2e10
+_STATES = 1.5e6
 _Model = TypeVar("_Model", MAP, PH)
 
 
 def _supported(orders: Sequence[int], fit: Callable[[int], tuple[_Model, float]]) -> list[_Model]:
+    """The fits of increasing order, for as long as their penalised log-likelihood increases."""
     models: list[_Model] = []
     best = -math.inf
     for order in orders:
@@ -43,47 +45,53 @@ def _supported(orders: Sequence[int], fit: Callable[[int], tuple[_Model, float]]
     return models
 
 
-def _excerpt(gaps: Array) -> Array:
-    """Stretches from all over a long log, scaled to its rate."""
-    if len(gaps) <= MOST_GAPS:
-        return gaps
+def _excerpt(interarrival_times: Array) -> Array:
+    """Evenly spaced blocks of a long log's interarrival times, rescaled to the mean of the whole log."""
+    if len(interarrival_times) <= MOST_GAPS:
+        return interarrival_times
     length = MOST_GAPS // _STRETCHES
-    firsts = np.linspace(0, len(gaps) - length, _STRETCHES).astype(int)
-    chosen = gaps[(firsts[:, None] + np.arange(length)).ravel()]
-    return np.asarray(chosen * (gaps.mean() / chosen.mean())) if chosen.any() else gaps
+    firsts = np.linspace(0, len(interarrival_times) - length, _STRETCHES).astype(int)
+    chosen = interarrival_times[(firsts[:, None] + np.arange(length)).ravel()]
+    return (
+        np.asarray(chosen * (interarrival_times.mean() / chosen.mean()))
+        if chosen.any()
+        else interarrival_times
+    )
 
 
 class Fits:
-    """The fitted arrival processes and service distributions, in order of size."""
+    """The fitted arrival processes and service time distributions, in increasing order of size."""
 
     def __init__(
-        self, gaps: Array, services: Array, most_service_phases: int, patience: PH | None = None
+        self, interarrival_times: Array, services: Array, max_service_phases: int, patience: PH | None = None
     ) -> None:
         self._patience = patience
-        gaps = _excerpt(gaps)
+        interarrival_times = _excerpt(interarrival_times)
         points, index = pool(services)
 
         def arrivals(m: int) -> tuple[MAP, float]:
-            process = fit_map(gaps, m)
-            return process, log_likelihood(process, gaps) - m * m / 2 * math.log(len(gaps))
+            process = fit_map(interarrival_times, m)
+            return process, log_likelihood(process, interarrival_times) - m * m / 2 * math.log(
+                len(interarrival_times)
+            )
 
         def service(m: int) -> tuple[PH, float]:
-            law = fit_ph(services, m)
-            density = np.maximum(law.pdf(points * services.mean()), np.finfo(float).tiny)
-            return law, np.bincount(index) @ np.log(density) - (m - 0.5) * math.log(len(services))
+            distribution = fit_ph(services, m)
+            density = np.maximum(distribution.pdf(points * services.mean()), np.finfo(float).tiny)
+            return distribution, np.bincount(index) @ np.log(density) - (m - 0.5) * math.log(len(services))
 
         self.arrivals = _supported((1, 2, 4, 6), arrivals)
-        self.service = _supported(range(1, most_service_phases + 1), service)
+        self.service = _supported(range(1, max_service_phases + 1), service)
 
     def _candidates(self, servers: int) -> Iterator[tuple[Queue, Literal["dense", "sparse"]]]:
-        """The affordable queues, each with its method, from the best fit downwards."""
+        """The queues that can be solved in seconds, each with its solver, starting from the best fit."""
         for process in reversed(self.arrivals):
-            for law in reversed(self.service):
-                queue = Queue(process, law, servers, patience=self._patience)
-                phases = process.phases * state_count(servers, law.phases)
+            for distribution in reversed(self.service):
+                queue = Queue(process, distribution, servers, patience=self._patience)
+                phases = process.phases * state_count(servers, distribution.phases)
                 if (100 + servers) * phases**3 <= _OPERATIONS:
                     yield queue, "dense"
-                elif law.phases > 1 and phases <= _STATES:
+                elif distribution.phases > 1 and phases <= _STATES:
                     yield queue, "sparse"
 
     def solved(self, servers: int) -> tuple[Queue, Solution | None]:
@@ -96,11 +104,12 @@ class Fits:
             with suppress(ConvergenceError, ModelTooLargeError):
                 if map_ph_c_sparse.expected_states(with_chain(queue)) <= _STATES:
                     return queue, queue.solve("sparse")
-        plainest = Queue(self.arrivals[0], self.service[0], servers, patience=self._patience)
-        return plainest, solution_of(plainest)
+        simplest = Queue(self.arrivals[0], self.service[0], servers, patience=self._patience)
+        return simplest, solution_of(simplest)
 
 
 def solution_of(queue: Queue) -> Solution | None:
+    """The solution of the queue, or None if it is unstable."""
     try:
         return queue.solve()
     except UnstableQueueError:

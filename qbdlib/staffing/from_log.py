@@ -1,4 +1,4 @@
-"""The staff for each period of the day, from a log; checked by replaying the log through it."""
+"""A staffing plan for each period of the day, estimated from a log and checked by trace-driven simulation."""
 
 import math
 import re
@@ -37,10 +37,14 @@ from qbdlib.staffing.plan_search import Demand, Roster, Targets
 from qbdlib.staffing.sizing import min_servers
 
 _SHORTEST_PERIOD = 60
-_STEP = 900  # seconds, at least, for which a rate is taken to be flat
-_REPLAYED = 100_000  # customers in all, up to five times the log, since some of their times are drawn
-_ROUNDING = 1e-6  # seconds
-_MONDAY = 4 * DAY  # the first of 1970
+# The shortest time, in seconds, over which the arrival rate is taken to be constant.
+_STEP = 900
+# Some times in a replay are random, so it is repeated, up to five times, until it has about this many
+# customers.
+_REPLAYED = 100_000
+# Seconds; a wait that exceeds the target only by rounding error meets it.
+_ROUNDING = 1e-6
+_MONDAY = 4 * DAY  # 5 January 1970, in seconds
 Columns = dict[str, NDArray[Any]]
 
 
@@ -59,23 +63,24 @@ def plan_from_log(
     weekdays: str | None = None,
     skip_days: str | None = None,
 ) -> LogPlan:
-    """What `qbdlib plan` does: servers for each period of the day, and their replay. Times are in seconds.
+    """The number of servers for each period of the day, from a log, checked by replay. Times are in seconds.
 
-    The days are pooled, with rates that vary from day to day as much as the log shows. Each period meets the
-    targets of `plan_staff` over all its arrivals, those of busy days and of quiet ones together.
+    This is the function behind `qbdlib plan`. The days are pooled, and the arrival rates vary from day to day
+    as much as they do in the log. Each period meets the targets of `plan_staff` over all its arrivals, on
+    busy and quiet days together.
 
     Parameters
     ----------
     log : Log
-        From `read_log`, with service times. With `waited` and `abandoned` it also shows the patience.
+        From `read_log`, with service times. With `waited` and `abandoned` it also gives the patience.
     period : float
-        It must divide a day.
+        The length of a period, which must divide a day.
     mean_patience : float, optional
-        Stands in for that estimate.
+        The mean patience, to be used instead of the estimate from the log.
     by_weekday : bool
         Whether each day of the week gets a plan of its own.
     weekdays : str, optional
-        Those to keep, as in "mon-fri" or "sat,sun".
+        The days of the week to keep, as in "mon-fri" or "sat,sun".
     skip_days : str, optional
         Dates to leave out, as in "2025-03-05,2025-03-17".
 
@@ -92,8 +97,8 @@ def plan_from_log(
         raise InvalidModelError(f"log must come from read_log; got {log!r:.60}")
     if log.service_times is None:
         advice = [note for note in (*log.notes, *log.warnings) if note.startswith("No service times")]
-        lacking = "the log has no service times: read it with service= or mean_service="
-        raise InvalidModelError(". ".join([lacking, *advice]))
+        message = "the log has no service times: read it with service= or mean_service="
+        raise InvalidModelError(". ".join([message, *advice]))
     period = _as_period(period, log.interval)
     if wait is None:
         raise InvalidModelError("give wait and service_level, as in wait=20, service_level=0.8")
@@ -101,18 +106,18 @@ def plan_from_log(
     shrinkage = as_shrinkage(shrinkage)
     if log.start is None and (by_weekday or weekdays or skip_days):
         raise InvalidModelError("the log has no dates, so its days cannot be told apart by name")
-    clock = on_the_clock(log.arrival_times + (log.clock or 0), log.start)
-    order = np.argsort(clock, kind="stable")  # the hour in which clocks go back comes twice
-    days = by_day(clock[order], period)
+    local_times = on_the_clock(log.arrival_times + (log.clock or 0), log.start)
+    order = np.argsort(local_times, kind="stable")  # an hour repeats when daylight saving time ends
+    days = by_day(local_times[order], period)
     days = days.chosen(_kept(days.numbers, weekdays, skip_days))
-    order = order[np.isin(clock[order] // DAY, days.numbers)]
+    order = order[np.isin(local_times[order] // DAY, days.numbers)]
     abandoned, waits = (None if part is None else part[order] for part in (log.abandoned, log.waits))
-    callers = Callers(log.service_times[order], abandoned, waits, mean_patience)
-    if max_abandonment is not None and callers.mean_patience is None:
+    customers = Callers(log.service_times[order], abandoned, waits, mean_patience)
+    if max_abandonment is not None and customers.mean_patience is None:
         raise InvalidModelError(
             "max_abandonment= needs a patience: set waited= and abandoned=, or mean_patience="
         )
-    planner = _Planner(clock[order], log.service_times[order], callers, period, targets)
+    planner = _Planner(local_times[order], log.service_times[order], customers, period, targets)
     groups = list(_groups(days, by_weekday))
     columns = planner.table(groups)
     columns["scheduled"] = to_schedule(columns["servers"], shrinkage)
@@ -121,10 +126,12 @@ def plan_from_log(
         "days": len(days.numbers),
         "period": period,
         "shrinkage": shrinkage,
-        "mean_service": callers.mean_service,
-        "mean_patience": callers.mean_patience,
+        "mean_service": customers.mean_service,
+        "mean_patience": customers.mean_patience,
     }
-    plan = LogPlan(columns, facts, targets, [*log.notes, *callers.notes], [*log.warnings, *callers.warnings])
+    plan = LogPlan(
+        columns, facts, targets, [*log.notes, *customers.notes], [*log.warnings, *customers.warnings]
+    )
     plan_diagnostics.add_to(plan, log, dict(groups))
     return plan
 
@@ -159,6 +166,7 @@ def _as_weekdays(text: str) -> list[int]:
 
 
 def _kept(days: NDArray[np.int64], weekdays: str | None, skip_days: str | None) -> NDArray[np.bool_]:
+    """A mask of the days that `weekdays` and `skip_days` keep."""
     kept = np.isin(weekday_of(days), range(7) if weekdays is None else _as_weekdays(weekdays))
     for text in [] if skip_days is None else str(skip_days).split(","):
         try:
@@ -174,7 +182,7 @@ def _kept(days: NDArray[np.int64], weekdays: str | None, skip_days: str | None) 
 
 
 def _groups(days: Days, by_weekday: bool) -> Iterator[tuple[int | None, Days]]:
-    """The days that share a plan, each group with its weekday, or with None for them all."""
+    """The groups of days that share a plan, each with its weekday, or with None if all days are pooled."""
     if not by_weekday:
         yield None, days
         return
@@ -184,22 +192,26 @@ def _groups(days: Days, by_weekday: bool) -> Iterator[tuple[int | None, Days]]:
 
 
 class _Planner:
+    """Computes a `LogPlan`'s columns: the staffing, its measures, and the checks by Erlang C and replay."""
+
     def __init__(
-        self, clock: Array, services: Array, callers: Callers, period: float, targets: Targets
+        self, local_times: Array, services: Array, customers: Callers, period: float, targets: Targets
     ) -> None:
-        self._clock, self._callers, self._period, self._targets = clock, callers, period, targets
+        self._clock, self._callers, self._period, self._targets = local_times, customers, period, targets
         self._wait = targets.wait or 0.0
         self._count = round(DAY / period)
-        self._slots = ((clock - _MONDAY) % (7 * DAY) // period).astype(np.intp)  # the period of the week
-        self._steps = by_day(clock, period / max(period // _STEP, 1))
-        served = ~callers.abandoned
+        self._slots = ((local_times - _MONDAY) % (7 * DAY) // period).astype(
+            np.intp
+        )  # the period of the week
+        self._steps = by_day(local_times, period / max(period // _STEP, 1))
+        served = ~customers.abandoned
         self._services = mean_services(self._slots[served] % self._count, services[served], self._count)
 
     def table(self, groups: list[tuple[int | None, Days]]) -> Columns:
         """A row for each period of each group, from its first arrivals to its last."""
         parts = [self._rows(days) for _, days in counted(groups, "plans", len(groups))]
         columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-        # Which row holds in each period of the week; -1 where there is none.
+        # The row that applies in each period of the week, or -1 if there is none.
         row_of, rows = np.full((7, self._count), -1), 0
         for (weekday, _), part in zip(groups, parts, strict=True):
             row_of[slice(None) if weekday is None else weekday, part["k"]] = rows + np.arange(len(part["k"]))
@@ -222,19 +234,22 @@ class _Planner:
         factors = shapes(days, self._steps.chosen(np.isin(self._steps.numbers, days.numbers)))[k]
         rules = Rules(self._period / factors.shape[1], math.inf, abandon_rate)
         demand = Demand(days.kinds()[:, k] / self._period, factors, services, rules, all_day)
-        roster = Roster(demand, self._targets)
-        morning = roster.first(0)
-        draft, evening = roster.draft(morning)
-        if all_day:  # each day begins with what the one before has left
-            morning, draft = evening, roster.draft(evening)[0]
-        servers = np.array(roster.finished(draft, lambda _: morning))
-        level, abandonment, occupancy = roster.measures(servers.tolist(), morning, self._wait)
+        search = Roster(demand, self._targets)
+        initial = search.first(0)
+        draft, final = search.draft(initial)
+        if all_day:  # each day starts in the state in which the previous one ends
+            initial, draft = final, search.draft(final)[0]
+        servers = np.array(search.finished(draft, lambda _: initial))
+        level, abandonment, occupancy = search.measures(servers.tolist(), initial, self._wait)
         columns = {"k": k, "arrivals": days.means[k], "mean_service": self._services[k], "servers": servers}
         columns |= {"service_level": level, "abandonment": abandonment, "occupancy": occupancy}
         return columns | self._erlang_c(days.means[k] / self._period, services, servers.tolist())
 
     def _erlang_c(self, rates: Array, services: list[PH], staff: list[int]) -> Columns:
-        """What the formula says of this staff and what it would ask for, as if each period were endless."""
+        """The service levels of this staffing, and the servers required, by the SIPP approximation.
+
+        Each period is treated as an independent M/M/c queue in steady state (Erlang C).
+        """
         levels, needed = np.ones(len(rates)), np.zeros(len(rates), dtype=np.int64)
         for k in np.flatnonzero(rates).tolist():
             model = poisson(rates[k]), services[k]
@@ -244,17 +259,21 @@ class _Planner:
         return {"erlang_c": levels, "erlang_c_servers": needed}
 
     def _replayed(self, servers: NDArray[np.int64], row_of: NDArray[np.intp]) -> Array:
-        """Each row's share served in time, or 1 without arrivals. After closing, the last servers stay."""
+        """Each row's service level in the replay, or 1 if it has no arrivals.
+
+        After closing time, the servers of the last period stay on duty.
+        """
         planned = np.flatnonzero(row_of >= 0)
         latest = planned[np.searchsorted(planned, np.arange(len(row_of)), side="right") - 1]
         week, rows = servers[row_of[latest]], row_of[self._slots]
         weeks, within = np.divmod(self._clock - _MONDAY, 7 * DAY)
-        times = within + 7 * DAY * np.append(0, np.cumsum(np.minimum(np.diff(weeks), 2)))  # no long pauses
+        # Consecutive weeks without arrivals are shortened to one.
+        times = within + 7 * DAY * np.append(0, np.cumsum(np.minimum(np.diff(weeks), 2)))
         rng, late = np.random.default_rng(0), np.zeros(len(servers))
         runs = min(max(_REPLAYED // len(times), 1), 5)
         for _ in range(runs):
             changes = changes_of(week, self._period, periodic=True)
-            fates = through_shifts((times, *self._callers.drawn(rng)), changes, math.inf, rng)
-            in_time = fates.served & (fates.starts - times <= self._wait + _ROUNDING)
+            outcomes = through_shifts((times, *self._callers.drawn(rng)), changes, math.inf, rng)
+            in_time = outcomes.served & (outcomes.starts - times <= self._wait + _ROUNDING)
             late += np.bincount(rows, ~in_time, len(servers))
         return np.asarray(1 - late / runs / np.maximum(np.bincount(rows, minlength=len(servers)), 1))

@@ -1,7 +1,8 @@
-"""The customers of a log, made whole: a service time for each, and a patience if they may give up.
+"""The service and patience times of a log's customers, with the unobserved ones imputed.
 
-A log shows the patience only of those who gave up. Of one who was served it shows a lower bound, the wait.
-For an exponential patience, the likeliest mean is then all the time waited over the number who gave up.
+A log shows the patience only of the customers who abandoned. For a customer who was served, the patience is
+right-censored at the waiting time. If the patience is exponential, the maximum likelihood estimate of its
+mean is the total waiting time divided by the number of abandonments.
 
 References
 ----------
@@ -21,11 +22,12 @@ from qbdlib.errors import InvalidModelError
 from qbdlib.processes import PH, exponential
 
 _FEW_HANG_UPS = 30
-_LEAST_PATIENCE = 1e-3  # of a service time
+# As a fraction of the mean service time; less suggests a wrong unit.
+_LEAST_PATIENCE = 1e-3
 
 
 class Callers:
-    """`services` may hold anything for those who are `abandoned`."""
+    """The customers of a log. The entries of `services` for those who `abandoned` are ignored."""
 
     def __init__(
         self,
@@ -44,7 +46,7 @@ class Callers:
             )
         elif waits is not None:
             raise InvalidModelError(
-                "the waits show the patience only if it is known who gave up: set abandoned="
+                "the waits give the patience only if it is known who abandoned: set abandoned="
             )
         self._services = np.where(self.abandoned, 0, services)
         checks.require_nonnegative(checks.as_array(self._services, "service_times"), "service_times")
@@ -60,42 +62,43 @@ class Callers:
             self.mean_patience = self._estimate(self._waits)
         if (self.mean_patience or math.inf) < _LEAST_PATIENCE * self.mean_service:
             raise InvalidModelError(
-                f"a mean patience of {self.mean_patience:.3g} s is next to none beside a mean service of "
+                f"a mean patience of {self.mean_patience:.3g} s is negligible beside a mean service of "
                 f"{self.mean_service:.3g} s: give mean_patience= in seconds, or set wait_scale="
             )
-        if gave_up := int(self.abandoned.sum()):
+        if abandon_count := int(self.abandoned.sum()):
             self.notes.append(
-                f"The {gave_up:,} who gave up count as demand, with service times drawn from the others'."
+                f"The {abandon_count:,} customers who abandoned count as demand, with service times "
+                "resampled from those of the others."
             )
             if self.mean_patience is None:
                 self.warnings.append(
-                    "Nobody is taken to give up, since the patience is unknown, so the waits are overstated. "
+                    "The patience is unknown, so abandonment is ignored and the waits are overstated. "
                     "Set waited= to estimate it, or mean_patience= to give it."
                 )
 
     def _estimate(self, waits: Array) -> float:
-        from_line = int(np.count_nonzero(self.abandoned & (waits > 0)))
-        if not from_line:
+        reneged = int(np.count_nonzero(self.abandoned & (waits > 0)))
+        if not reneged:
             raise InvalidModelError(
-                "nobody gave up after a wait, so the patience is unknown: set mean_patience="
+                "nobody abandoned after a wait, so the patience is unknown: set mean_patience="
             )
-        if from_line > 3 and not waits[~self.abandoned].any():
+        if reneged > 3 and not waits[~self.abandoned].any():
             raise InvalidModelError(
-                "only those who gave up have a wait, and their waits alone would understate the patience: "
+                "only those who abandoned have a wait, and their waits alone would understate the patience: "
                 "set waited= to a column with everyone's wait, or mean_patience="
             )
-        mean = float(waits.sum()) / from_line
+        mean = float(waits.sum()) / reneged
         self.notes.append(
-            f"The mean patience is {mean:.4g} s: the time that everyone waited, over the {from_line:,} who "
-            "gave up from the line."
+            f"The mean patience is {mean:.4g} s: the total waiting time, divided by the {reneged:,} "
+            "customers who abandoned after waiting."
         )
-        if at_once := int(self.abandoned.sum()) - from_line:
+        if balked := int(self.abandoned.sum()) - reneged:
             self.notes.append(
-                f"{at_once:,} more gave up with a wait of 0. They are left out of that estimate, and are "
-                "otherwise taken for callers like any other, which errs towards more staff."
+                f"{balked:,} more abandoned with a wait of 0 (balked). They are left out of that estimate, "
+                "and are otherwise treated as ordinary customers, which errs towards more staff."
             )
-        if from_line < _FEW_HANG_UPS:
-            self.warnings.append(f"The patience rests on only {from_line} who gave up, so it is rough.")
+        if reneged < _FEW_HANG_UPS:
+            self.warnings.append(f"The patience rests on only {reneged} who abandoned, so it is rough.")
         return mean
 
     @property
@@ -103,17 +106,17 @@ class Callers:
         return None if self.mean_patience is None else exponential(1 / self.mean_patience)
 
     def drawn(self, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Each one's service time and patience: as logged where the log shows them, and else at random."""
+        """Each customer's service time and patience: as logged if observed, and otherwise drawn at random."""
         services = self._services.copy()
         draws = rng.choice(services[~self.abandoned], np.count_nonzero(self.abandoned))
         services[self.abandoned] = draws * (self.mean_service / draws.mean() if draws.any() else 1)
         if self.mean_patience is None:
             return services, np.full(len(services), math.inf)
-        still_left = rng.exponential(self.mean_patience, len(services))
+        residual_patience = rng.exponential(self.mean_patience, len(services))
         if self._waits is None:
-            return services, still_left
-        is_shown = self.abandoned & (self._waits > 0)
-        return services, self._waits + still_left * ~is_shown
+            return services, residual_patience
+        is_observed = self.abandoned & (self._waits > 0)
+        return services, self._waits + residual_patience * ~is_observed
 
 
 def _one_each(values: Array, count: int, name: str) -> Array:

@@ -1,4 +1,4 @@
-"""A plan from a log, as numbers, text and a picture."""
+"""The result of `plan_from_log`, as a table, a dict, a text report and a figure."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -21,14 +21,14 @@ _COLUMNS = (
 
 
 class LogPlan(Public):
-    """What `plan_from_log` found.
+    """A staffing plan for a log, as returned by `plan_from_log`.
 
     Attributes
     ----------
     servers : array of int
-        For each row of `summary()`.
+        The number of servers, for each row of `summary()`.
     service_level : dict
-        Over the whole log, by "model", "replay" and "erlang_c".
+        The service level over the whole log, by "model", "replay" and "erlang_c".
     target : dict
     notes, warnings : list of str
 
@@ -78,7 +78,7 @@ class LogPlan(Public):
         return pd.DataFrame(self._columns).set_index([name for name in _LABELS if name in self._columns])
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values for JSON.
+        """The plan as a dict that can be written as JSON.
 
         Examples
         --------
@@ -105,7 +105,7 @@ class LogPlan(Public):
         }
 
     def plot(self) -> "Figure":
-        """The staff through the day, above the service level by the model, the replay and Erlang C.
+        """Plot the servers in each period, and the service level by the model, the replay and Erlang C.
 
         Examples
         --------
@@ -131,7 +131,7 @@ class LogPlan(Public):
         shown |= {"service_level": ("model", "{:.1%}"), "replay": ("replay", "{:.1%}")}
         shown["erlang_c"] = METHODS["erlang_c"], "{:.1%}"
         if facts["mean_patience"]:
-            shown["abandonment"] = "give up", "{:.1%}"
+            shown["abandonment"] = "abandon", "{:.1%}"
         shown["occupancy"] = "busy", "{:.0%}"
         cells = []
         for name, (title, form) in shown.items():
@@ -152,7 +152,7 @@ class LogPlan(Public):
             f"{facts['arrivals']:,} arrivals on {facts['days']:,} day{'s' * (facts['days'] > 1)}; "
             f"mean service {facts['mean_service']:.4g} s{patience}.",
             f"Target: {100 * self.target['service_level']:g}% served within {self.target['wait']:g} s. "
-            "Model, replay and Erlang C give that share.",
+            "Model, replay and Erlang C give that service level.",
             "",
             *self._table(),
         ]

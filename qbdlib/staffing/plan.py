@@ -1,4 +1,4 @@
-"""The staff for a day whose arrival rates are known."""
+"""Staffing of a time-varying queue (Mt/PH/ct) with known arrival rates, from its exact transient solution."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -23,58 +23,61 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-_TRIAL_DAYS, _MEMORY = 64, 200  # at most; and the service times after which most lines have settled
+_TRIAL_DAYS = 64
+_MEMORY = 200  # mean service times, after which most queues are near steady state
 _SUSPECT_LOAD = 5000
-_FINEST_SHARE = 1e-9  # the solution is right to this, so a stricter target could not be told from it
+# The accuracy of the solution; a target closer to 0 or 1 could not be verified.
+_FINEST_SHARE = 1e-9
 
 
 def as_share(x: Any, name: str) -> float:
-    share = checks.as_probability(x, name)
-    if not _FINEST_SHARE <= share <= 1 - _FINEST_SHARE:
+    fraction = checks.as_probability(x, name)
+    if not _FINEST_SHARE <= fraction <= 1 - _FINEST_SHARE:
         raise InvalidModelError(f"{name} must be above 0 and below 1, by 1e-9 or more; got {x!r}")
-    return share
+    return fraction
 
 
 def as_targets(wait: Any, service_level: Any, max_abandonment: Any, max_occupancy: Any) -> Targets:
     if (wait is None) != (service_level is None):
         raise InvalidModelError("give wait and service_level together, as in wait=20, service_level=0.8")
-    shares = {
+    fractions = {
         "service_level": service_level,
         "max_abandonment": max_abandonment,
         "max_occupancy": max_occupancy,
     }
-    if all(share is None for share in shares.values()):
+    if all(fraction is None for fraction in fractions.values()):
         raise InvalidModelError("give a target: wait with service_level, max_abandonment, or max_occupancy")
     if wait is not None:
         wait = 0.0 if np.ndim(wait) == 0 and wait == 0 else checks.as_positive(wait, "wait")
     return Targets(
-        wait, *(None if share is None else as_share(share, name) for name, share in shares.items())
+        wait,
+        *(None if fraction is None else as_share(fraction, name) for name, fraction in fractions.items()),
     )
 
 
 def as_shrinkage(shrinkage: Any) -> float:
-    share = checks.as_probability(shrinkage, "shrinkage")
-    if share > 1 - _FINEST_SHARE:
+    fraction = checks.as_probability(shrinkage, "shrinkage")
+    if fraction > 1 - _FINEST_SHARE:
         raise InvalidModelError(f"shrinkage must be below 1, or nobody is at work; got {shrinkage!r}")
-    return share
+    return fraction
 
 
 def to_schedule(servers: NDArray[np.int64], shrinkage: float) -> NDArray[np.int64]:
-    """The people of whom so many are at work, rounded up."""
+    """The number of people to schedule, rounded up, so that `servers` remain after shrinkage."""
     return np.ceil((servers / (1 - shrinkage)).round(9)).astype(np.int64)
 
 
 class Plan(Public):
-    """What `plan_staff` found.
+    """A staffing plan, as returned by `plan_staff`.
 
     Attributes
     ----------
     servers : array of int
-        Those who must be serving in each period.
+        The number of servers required in each period.
     scheduled : array of int
-        The people to put on the roster for that, allowing for the shrinkage.
+        The number of people to schedule in each period, allowing for shrinkage.
     queue : TimeVaryingQueue
-        The day with these servers.
+        The time-varying queue with these servers.
 
     Examples
     --------
@@ -91,7 +94,7 @@ class Plan(Public):
 
     @cached_property
     def solution(self) -> TimeVaryingSolution:
-        """The exact solution of the planned day.
+        """The exact solution of the time-varying queue under this plan.
 
         Examples
         --------
@@ -103,7 +106,7 @@ class Plan(Public):
         return self.queue.solve(self._start)
 
     def summary(self) -> "pd.DataFrame":
-        """The staff and the main measures, with a row for each period.
+        """The number of servers and the main measures, with a row for each period.
 
         Examples
         --------
@@ -118,7 +121,7 @@ class Plan(Public):
         return table
 
     def plot(self) -> "Figure":
-        """The planned day.
+        """Plot the servers and the main measures over time.
 
         Examples
         --------
@@ -157,30 +160,31 @@ def plan_staff(
 ) -> Plan:
     """Servers for each period of a `TimeVaryingQueue`, so that every period meets every target given.
 
-    No server is to spare: with one fewer in any period, some period would miss a target.
+    The plan is locally minimal: with one fewer in any period, some period would miss a target.
 
     Parameters
     ----------
     rates, service, period, patience, capacity
         As in `TimeVaryingQueue`.
     wait, service_level : float
-        At least this share of each period's arrivals must start their service within `wait`.
+        At least this fraction of each period's arrivals must start their service within `wait`.
     max_abandonment : float
-        The largest share of a period's arrivals that may give up. It needs `patience`.
+        The largest fraction of a period's arrivals that may abandon. It needs `patience`.
     max_occupancy : float
-        The largest share of a period for which its servers may be busy.
+        The largest fraction of a period for which its servers may be busy.
     shrinkage : float
-        The share of scheduled time that goes to breaks, training and absence. It changes `scheduled` only.
+        The fraction of scheduled time that goes to breaks, training and absence. It changes `scheduled` only.
     start : int or "periodic"
         As in `TimeVaryingQueue.solve`.
 
     Examples
     --------
-    Calls a minute in three half hours, 3 minutes each, and 80% to be answered within 20 seconds:
+    The rates are calls per minute in three half-hour periods. Calls last 3 minutes on average, and 80% must
+    be answered within 20 seconds:
 
     >>> import qbdlib as qbd
-    >>> talk, patience = qbd.exponential(1 / 3), qbd.exponential(1)
-    >>> plan = qbd.plan_staff([2, 5, 3], talk, 30, wait=20 / 60, service_level=0.8, patience=patience)
+    >>> service, patience = qbd.exponential(1 / 3), qbd.exponential(1)
+    >>> plan = qbd.plan_staff([2, 5, 3], service, 30, wait=20 / 60, service_level=0.8, patience=patience)
     >>> plan.servers.tolist()
     [7, 16, 11]
     """
@@ -195,33 +199,34 @@ def plan_staff(
         )
         warn(f"{message} per unit of time, and not per period", UserWarning)
     periodic = isinstance(start, str) and start == "periodic"
-    present = 0 if periodic else as_start(start, unstaffed) or 0
+    initial_count = 0 if periodic else as_start(start, unstaffed) or 0
     services = [stage.service for stage in stages_of(unstaffed)]
     flat = np.ones((len(services), 1))
-    roster = Roster(Demand(unstaffed.rates[None], flat, services, rules_of(unstaffed), periodic), targets)
+    search = Roster(Demand(unstaffed.rates[None], flat, services, rules_of(unstaffed), periodic), targets)
 
     def staffed(servers: Sequence[int]) -> TimeVaryingQueue:
         return TimeVaryingQueue(unstaffed.rates, service, servers, period, capacity, patience)
 
-    def begins(servers: Sequence[int]) -> Before | None:
+    def initial_state(servers: Sequence[int]) -> Before | None:
         if not periodic:
-            return roster.first(present)
-        day = staffed(servers)
+            return search.first(initial_count)
+        queue = staffed(servers)
         try:
-            require_stable(day)
+            require_stable(queue)
         except UnstableQueueError:
             return None
-        # From empty, every day begins worse than the last; so a few days may show that a target is missed.
-        stages, rules, before = stages_of(day), rules_of(day), roster.first(0)
+        # Starting empty, the queue at the start of each day increases stochastically to the periodic steady
+        # state. A target that is missed after a few days is therefore also missed in that steady state.
+        stages, rules, state = stages_of(queue), rules_of(queue), search.first(0)
         for days in range(1, _TRIAL_DAYS + 1):
-            before = Before([follow(stages, rules, before.spreads[0], before.staff)[-1].end], servers[-1])
-            if days.bit_count() == 1 and not roster.all_met(servers, before):
-                return before
+            state = Before([follow(stages, rules, state.spreads[0], state.staff)[-1].end], servers[-1])
+            if days.bit_count() == 1 and not search.all_met(servers, state):
+                return state
             if days >= 2 and days * period > _MEMORY * service.mean():
                 break
         return Before([periodic_day(stages, rules)[-1].end], servers[-1])
 
-    draft, evening = roster.draft(roster.first(present))
+    draft, final_state = search.draft(search.first(initial_count))
     if periodic:
-        draft = roster.draft(evening)[0]
-    return Plan(staffed(roster.finished(draft, begins)), start, targets.wait, shrinkage)
+        draft = search.draft(final_state)[0]
+    return Plan(staffed(search.finished(draft, initial_state)), start, targets.wait, shrinkage)

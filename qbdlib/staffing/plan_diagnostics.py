@@ -1,4 +1,4 @@
-"""What a reader of a plan should know about the days behind it."""
+"""Diagnostics for a staffing plan: unusual days in the log, and disagreement with the replay."""
 
 from collections.abc import Iterator
 from datetime import UTC, date, timedelta
@@ -11,15 +11,19 @@ from qbdlib.staffing.daily_profile import DAY, WEEKDAYS, Days, clock_time, weekd
 from qbdlib.staffing.log_plan import LogPlan
 
 _FEW_DAYS = 4
-_APART = 0.03  # in the service level
+_APART = 0.03  # between the model and the replay, beyond sampling error
+# Of a period's service level below the target, beyond sampling error.
 _WELL_SHORT = 0.1
 _SURGE = 3  # times the usual count
-_NEXT_TO_NONE = 0.03  # of an average day
+_NEXT_TO_NONE = 0.03  # of the arrivals of an average day
 _MOST_NAMED = 4
 
 
 def add_to(plan: LogPlan, log: Log, groups: dict[int | None, Days]) -> None:
-    """`groups` holds the days of each weekday's plan, or under None those of the one plan for all."""
+    """Append notes and warnings to `plan`.
+
+    `groups` maps each weekday to the days behind its plan, or None to all the days if they are pooled.
+    """
     is_dated, by_weekday = log.start is not None, None not in groups
     if not is_dated and log.clock is None:
         plan.warnings.append("The log has no clock times, so its first arrival is taken to be at 00:00.")
@@ -28,20 +32,20 @@ def add_to(plan: LogPlan, log: Log, groups: dict[int | None, Days]) -> None:
     if OFFSET_CHANGES in plan.notes:  # the later days would seem to begin an hour early or late
         plan.notes.remove(OFFSET_CHANGES)
         plan.warnings.append(OFFSET_CHANGES)
-    if strays := [text for days in groups.values() for text in _nearly_empty(days, is_dated)]:
+    if nearly_empty := [text for days in groups.values() for text in _nearly_empty(days, is_dated)]:
         plan.warnings.append(
-            f"Some days have next to no arrivals, and lower the averages: {_some(strays)}. If they are stray "
-            "rows or closed days, leave them out with skip_days=."
+            f"Some days have almost no arrivals, and lower the averages: {_some(nearly_empty)}. If they are "
+            "stray rows or closed days, leave them out with skip_days=."
         )
     if (dispersion := float(np.mean([days.dispersion() for days in groups.values()]))) > 1:
         plan.notes.append(
-            f"From day to day, a period's count varies {dispersion:.3g} times as much as by chance. "
+            f"From day to day, a period's count has {dispersion:.3g} times the Poisson variance. "
             "The plan allows for that: it meets the target over busy and quiet days together, not on each."
         )
-    if (fewest := min(len(days.numbers) for days in groups.values())) < _FEW_DAYS:
+    if (day_count := min(len(days.numbers) for days in groups.values())) < _FEW_DAYS:
         plan.warnings.append(
-            f"{'A' if by_weekday else 'The'} plan rests on only {fewest} day{'s' * (fewest > 1)}, which "
-            "cannot show how much days differ. Other days may fare worse than the replay of these."
+            f"{'A' if by_weekday else 'The'} plan rests on only {day_count} day{'s' * (day_count > 1)}, "
+            "which cannot show how much days differ. Other days may fare worse than the replay of these."
         )
     if is_dated and not by_weekday and groups[None].weekdays_differ():
         plan.warnings.append(_of_weekdays(groups[None]))
@@ -82,26 +86,30 @@ def _surges(days: Days, is_dated: bool) -> Iterator[str]:
         return
     period = DAY / days.counts.shape[1]
     for k, counts in enumerate(days.counts.T):
-        others, most = np.sort(counts)[:-1], counts.max()
-        if most > _SURGE * others.mean() + 30 and most > 2 * others.max():
+        others, largest = np.sort(counts)[:-1], counts.max()
+        if largest > _SURGE * others.mean() + 30 and largest > 2 * others.max():
             day = _named(days.numbers[counts.argmax()], is_dated)
             when = f"at {clock_time(k * period)} on {day}"
-            yield f"{most:,.0f} arrivals {when}, against {others.mean():,.0f} on other days"
+            yield f"{largest:,.0f} arrivals {when}, against {others.mean():,.0f} on other days"
 
 
 def _of_replay(plan: LogPlan) -> Iterator[str]:
-    """Each difference must be more than the luck of so few customers, who come in runs of bad luck."""
+    """Warnings if the replay differs from the model or falls short of the target.
+
+    A difference must exceed four binomial standard errors. The margin is wide because the waiting times of
+    successive customers are correlated.
+    """
     table, target = plan.summary(), plan.target["service_level"]
     model, replay = plan.service_level["model"], plan.service_level["replay"]
-    luck = 4 * np.sqrt(target * (1 - target) / table["logged"].sum())
-    if abs(model - replay) > _APART + luck or replay < target - luck:
+    sampling_error = 4 * np.sqrt(target * (1 - target) / table["logged"].sum())
+    if abs(model - replay) > _APART + sampling_error or replay < target - sampling_error:
         cause = (
             "Arrivals may bunch within a period, or long services may come together; try a shorter period "
             "or a higher target."
             if replay < model
             else "Arrivals or service times may be more regular than the model's, and the plan generous."
         )
-        yield f"The model expects {model:.1%} in time, and the replay gives {replay:.1%}. {cause}"
+        yield f"The model's service level is {model:.1%}, and the replay gives {replay:.1%}. {cause}"
     margin = _WELL_SHORT + 4 * np.sqrt(target * (1 - target) / np.maximum(table["logged"], 1))
     short = table[table["replay"] < target - margin]["replay"].sort_values()
     if len(short):

@@ -1,9 +1,12 @@
-"""The search for a day's staff: enough in every period, and no server to spare in any.
+"""A local search for a minimal staffing of a time-varying queue that meets the targets in every period.
 
-A period's measures depend on the line that it inherits and, through waits that cross its end, on the staff
-that follows. More servers anywhere never hurt. So the search has three steps. It goes through the day once
-and takes the fewest servers for each period, as if they were to stay on. It then adds servers wherever the
-real next staff leaves a target unmet. Last, it takes away any one server that no period needs.
+A period's measures depend on the queue that it inherits. They also depend on the staffing of later periods,
+because a wait can extend beyond the period's end. Adding a server to any period makes no measure worse. The
+search therefore has three steps:
+
+- A forward pass gives each period the minimum number of servers, as if that number stayed on afterwards.
+- Servers are added wherever the actual later staffing leaves a target unmet.
+- Servers are removed one at a time, for as long as every period still meets its targets.
 """
 
 import math
@@ -24,12 +27,14 @@ from qbdlib.queues.time_varying.solution import later_stages
 from qbdlib.queues.time_varying.waiting import Cohort, Lines
 from qbdlib.staffing.sizing import fewest
 
-_SAME_LINE = 1e-10  # two distributions this close lead to the same period
-_LAST_PATIENCE = 42  # mean patiences, which one in 1e18 outlasts
+# A period is not solved again if its initial distribution has changed by less than this.
+_SAME_LINE = 1e-10
+# In mean patience times; a longer patience has probability below 1e-18.
+_LAST_PATIENCE = 42
 
 
 class Targets(NamedTuple):
-    """Those that are None do not apply."""
+    """The performance targets of every period. Those that are None do not apply."""
 
     wait: float | None
     service_level: float | None
@@ -38,10 +43,11 @@ class Targets(NamedTuple):
 
 
 class Demand(NamedTuple):
-    """`rates` has a column for each period, and a row for each of some equally likely kinds of day.
+    """The arrival rates and service time distributions that a plan must serve.
 
-    Each period is cut into equal steps, which last `rules.length`. A period's row of `shapes` has the factor
-    by which its rate is multiplied in each step.
+    `rates` has a column for each period, and a row for each of several equally likely scenarios. Each period
+    is divided into equal steps of length `rules.length`. A period's row of `step_factors` holds the factor by
+    which its rate is multiplied in each step.
     """
 
     rates: Array
@@ -52,37 +58,39 @@ class Demand(NamedTuple):
 
 
 class Before(NamedTuple):
-    """The distribution on each kind of day just before a period begins, and the staff until then."""
+    """The state distribution in each scenario, and the number of servers, just before a period begins."""
 
     spreads: list[BandVector]
     staff: int
 
 
 Opening: TypeAlias = Callable[[Sequence[int]], Before | None]
-"""How a day with this staff begins, or any better start from which it misses a target; None if its line would
-grow without end."""
+"""Maps a staffing to the state at the start of the first period, or to None if the queue is unstable.
+
+It may instead return a less congested state, if a target is missed even from that state.
+"""
 
 
 class _Trial:
-    """One period with one staff, on every kind of day. Its measures are over all of them."""
+    """One period, solved for one number of servers in every scenario. Its measures average over them."""
 
-    def __init__(self, roster: "Roster", k: int, servers: int, before: Before) -> None:
-        demand = roster.demand
-        self._roster, self.before = roster, before
+    def __init__(self, search: "Roster", k: int, servers: int, start: Before) -> None:
+        demand = search.demand
+        self._roster, self.before = search, start
         self._days: list[list[Period]] = []
-        for rate, spread in zip(demand.rates[:, k].tolist(), before.spreads, strict=True):
+        for rate, distribution in zip(demand.rates[:, k].tolist(), start.spreads, strict=True):
             steps = [
                 Stage(rate * factor, demand.services[k], servers) for factor in demand.shapes[k].tolist()
             ]
-            self._days.append(follow(steps, demand.rules, spread, before.staff))
+            self._days.append(follow(steps, demand.rules, distribution, start.staff))
         self.after = Before([steps[-1].end for steps in self._days], servers)
         self._has_arrivals = bool(demand.rates[:, k].any())
         self.is_unstaffed = self._has_arrivals and servers == 0
         self._known: dict[tuple[str, tuple[int, ...]], float] = {}
 
-    def starts_from(self, before: Before) -> bool:
+    def starts_from(self, start: Before) -> bool:
         distance = self._days[0][0].ladder.distance
-        pairs = zip(self.before.spreads, before.spreads, strict=True)
+        pairs = zip(self.before.spreads, start.spreads, strict=True)
         return all(one is other or distance(one, other) < _SAME_LINE for one, other in pairs)
 
     def occupancy(self) -> float:
@@ -91,7 +99,7 @@ class _Trial:
     def service_level(self, wait: float, later: list[Stage]) -> float:
         crossed = later[: math.ceil(min(wait / self._roster.demand.rules.length, len(later)))]
         return self._of_arrivals(
-            f"served within {wait}", crossed, lambda cohort: cohort.served_within(wait), without=1.0
+            f"served within {wait}", crossed, lambda cohort: cohort.served_within(wait), default=1.0
         )
 
     def abandonment(self, later: list[Stage]) -> float:
@@ -100,12 +108,12 @@ class _Trial:
             return 0.0
         length = self._roster.demand.rules.length
         crossed = later[: math.ceil(min(_LAST_PATIENCE / rate / length, len(later)))]
-        return self._of_arrivals("abandonment", crossed, lambda cohort: rate * cohort.fate()[1], without=0.0)
+        return self._of_arrivals("abandonment", crossed, lambda cohort: rate * cohort.fate()[1], default=0.0)
 
     def _of_arrivals(
-        self, name: str, later: list[Stage], measure: Callable[[Cohort], float], without: float
+        self, name: str, later: list[Stage], measure: Callable[[Cohort], float], default: float
     ) -> float:
-        """A busier kind of day counts for more, since more customers meet it."""
+        """The mean of `measure` over the scenarios and steps, weighted by their arrival rates."""
         key = name, tuple(stage.servers for stage in later)
         if key not in self._known and self._has_arrivals:
             values, rates, whole_day = [], [], self._roster.demand.shapes.size
@@ -114,34 +122,36 @@ class _Trial:
                 for i, step in enumerate(steps):
                     if step.stage.rate:
                         onwards = [rest.stage for rest in steps[i + 1 :]] + later
-                        if periodic:  # once round the day, to this step again
+                        if periodic:  # one full cycle, back to this step
                             del onwards[whole_day:]
                         values.append(measure(Cohort(step, onwards, periodic, self._roster.lines)))
                         rates.append(step.stage.rate)
             self._known[key] = float(np.average(values, weights=rates))
-        return self._known.get(key, without)
+        return self._known.get(key, default)
 
 
 class Roster:
+    """The search for a staffing that meets `targets` under `demand`. It caches the periods that it solves."""
+
     def __init__(self, demand: Demand, targets: Targets) -> None:
         self.demand, self.lines, self._targets = demand, Lines(demand.rules), targets
         self._count = demand.rates.shape[1]
         self._trials: dict[tuple[int, int, int], _Trial] = {}
 
-    def first(self, present: int) -> Before:
-        """So many in the line, from which the first period's servers take their fresh services."""
-        spread = opening(Stage(0.0, self.demand.services[0], 0), self.demand.rules, present)
-        return Before([spread] * len(self.demand.rates), 0)
+    def first(self, in_system: int) -> Before:
+        """The initial state with `in_system` customers, none of whom has begun service."""
+        distribution = opening(Stage(0.0, self.demand.services[0], 0), self.demand.rules, in_system)
+        return Before([distribution] * len(self.demand.rates), 0)
 
-    def _trial(self, k: int, servers: int, before: Before) -> _Trial:
-        key = k, servers, before.staff
-        if key not in self._trials or not self._trials[key].starts_from(before):
-            self._trials[key] = _Trial(self, k, servers, before)
+    def _trial(self, k: int, servers: int, start: Before) -> _Trial:
+        key = k, servers, start.staff
+        if key not in self._trials or not self._trials[key].starts_from(start):
+            self._trials[key] = _Trial(self, k, servers, start)
         return self._trials[key]
 
-    def _later(self, staff: Sequence[int], k: int) -> list[Stage]:
+    def _later(self, staffing: Sequence[int], k: int) -> list[Stage]:
         """The steps that follow period k."""
-        stages = [Stage(0.0, service, c) for service, c in zip(self.demand.services, staff, strict=True)]
+        stages = [Stage(0.0, service, c) for service, c in zip(self.demand.services, staffing, strict=True)]
         steps = self.demand.shapes.shape[1]
         return [stage for stage in later_stages(stages, k, self.demand.periodic) for _ in range(steps)]
 
@@ -155,12 +165,15 @@ class Roster:
             and (max_abandonment is None or trial.abandonment(later) <= max_abandonment)
         )
 
-    def _is_enough(self, k: int, before: Before, staff: list[int] | None, servers: int) -> bool:
-        """Within the day's `staff`; or, without one, if these servers were to stay on."""
+    def _is_enough(self, k: int, start: Before, staffing: list[int] | None, servers: int) -> bool:
+        """Whether period k meets its targets with this number of `servers`.
+
+        The other periods follow `staffing`. If that is None, the same servers stay on after period k.
+        """
         capacity = self.demand.rules.capacity
         servers = int(min(servers, capacity))
-        later = [] if staff is None else self._later([*staff[:k], servers, *staff[k + 1 :]], k)
-        if self._meets(self._trial(k, servers, before), later):
+        later = [] if staffing is None else self._later([*staffing[:k], servers, *staffing[k + 1 :]], k)
+        if self._meets(self._trial(k, servers, start), later):
             return True
         if servers == capacity:
             raise InvalidModelError(
@@ -169,64 +182,67 @@ class Roster:
             )
         return False
 
-    def draft(self, before: Before) -> tuple[list[int], Before]:
-        """The first step's staff, and how that day ends."""
-        staff, margin = [], 1.0
+    def draft(self, start: Before) -> tuple[list[int], Before]:
+        """The staffing from the first step of the search, and the state at the end of the last period."""
+        staffing, beta = [], 1.0
         for k in counted(range(self._count), "periods", self._count):
             rates, mean = self.demand.rates[:, k], self.demand.services[k].mean()
             load = float(np.average(rates, weights=rates)) * mean if rates.any() else 0.0
-            guess = max(round(load + margin * math.sqrt(load)), 0)  # the square-root rule
-            staff.append(fewest(partial(self._is_enough, k, before, None), -1, guess))
-            margin = (staff[-1] - load) / math.sqrt(load) if load > 1 else 1.0
-            before = self._trial(k, staff[-1], before).after
-        return staff, before
+            guess = max(round(load + beta * math.sqrt(load)), 0)  # square-root staffing
+            staffing.append(fewest(partial(self._is_enough, k, start, None), -1, guess))
+            beta = (staffing[-1] - load) / math.sqrt(load) if load > 1 else 1.0
+            start = self._trial(k, staffing[-1], start).after
+        return staffing, start
 
-    def measures(self, staff: Sequence[int], before: Before, wait: float) -> Array:
+    def measures(self, staffing: Sequence[int], start: Before, wait: float) -> Array:
         """Three rows: each period's service level, abandonment and occupancy."""
-        found = []
-        for k, servers in counted(enumerate(staff), "periods", self._count):
-            trial, later = self._trial(k, servers, before), self._later(staff, k)
-            before = trial.after
-            found.append((trial.service_level(wait, later), trial.abandonment(later), trial.occupancy()))
-        return np.array(found).T
+        rows = []
+        for k, servers in counted(enumerate(staffing), "periods", self._count):
+            trial, later = self._trial(k, servers, start), self._later(staffing, k)
+            start = trial.after
+            rows.append((trial.service_level(wait, later), trial.abandonment(later), trial.occupancy()))
+        return np.array(rows).T
 
-    def finished(self, draft: list[int], begins: Opening) -> list[int]:
-        """The second and third steps."""
-        staff = list(draft)
-        while self._raise(staff, begins):
+    def finished(self, draft: list[int], initial_state_of: Opening) -> list[int]:
+        """The staffing after the second and third steps of the search."""
+        staffing = list(draft)
+        while self._raise(staffing, initial_state_of):
             pass
-        while self._trim(staff, begins):
+        while self._trim(staffing, initial_state_of):
             pass
-        return staff
+        return staffing
 
-    def _raise(self, staff: list[int], begins: Opening) -> bool:
-        """Whether any server was added."""
-        before, total = begins(staff), sum(staff)
-        if before is None:
-            loads = self.demand.rates.mean(axis=0) / np.maximum(staff, 0.5)
-            staff[int(loads.argmax())] += 1
+    def _raise(self, staffing: list[int], initial_state_of: Opening) -> bool:
+        """Add servers to the periods that miss a target, and return whether any was added."""
+        start, total = initial_state_of(staffing), sum(staffing)
+        if start is None:
+            loads = self.demand.rates.mean(axis=0) / np.maximum(staffing, 0.5)
+            staffing[int(loads.argmax())] += 1
             return True
         for k in counted(range(self._count), "periods", self._count):
-            staff[k] = fewest(partial(self._is_enough, k, before, staff), staff[k] - 1, staff[k])
-            before = self._trial(k, staff[k], before).after
-        return sum(staff) > total
+            staffing[k] = fewest(partial(self._is_enough, k, start, staffing), staffing[k] - 1, staffing[k])
+            start = self._trial(k, staffing[k], start).after
+        return sum(staffing) > total
 
-    def _trim(self, staff: list[int], begins: Opening) -> bool:
-        """Whether any server was taken away; at most one from each period, so that the plan stays even."""
-        before, total = begins(staff), sum(staff)
-        assert before is not None
+    def _trim(self, staffing: list[int], initial_state_of: Opening) -> bool:
+        """Remove unneeded servers, and return whether any was removed.
+
+        A pass removes at most one server from each period, so that the reductions are spread evenly.
+        """
+        start, total = initial_state_of(staffing), sum(staffing)
+        assert start is not None
         for k in counted(range(self._count), "periods", self._count):
-            if staff[k] and self._is_enough(k, before, staff, staff[k] - 1):
-                fewer = [*staff[:k], staff[k] - 1, *staff[k + 1 :]]
-                if (morning := begins(fewer)) is not None and self.all_met(fewer, morning):
-                    staff[k] -= 1
-            before = self._trial(k, staff[k], before).after
-        return sum(staff) < total
+            if staffing[k] and self._is_enough(k, start, staffing, staffing[k] - 1):
+                fewer = [*staffing[:k], staffing[k] - 1, *staffing[k + 1 :]]
+                if (initial := initial_state_of(fewer)) is not None and self.all_met(fewer, initial):
+                    staffing[k] -= 1
+            start = self._trial(k, staffing[k], start).after
+        return sum(staffing) < total
 
-    def all_met(self, staff: Sequence[int], before: Before) -> bool:
-        for k, servers in enumerate(staff):
-            trial = self._trial(k, servers, before)
-            if not self._meets(trial, self._later(staff, k)):
+    def all_met(self, staffing: Sequence[int], start: Before) -> bool:
+        for k, servers in enumerate(staffing):
+            trial = self._trial(k, servers, start)
+            if not self._meets(trial, self._later(staffing, k)):
                 return False
-            before = trial.after
+            start = trial.after
         return True

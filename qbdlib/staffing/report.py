@@ -1,4 +1,4 @@
-"""The result of an analysis, as numbers, text and a picture."""
+"""The result of `analyze`, as a table, a dict, a text report and a figure."""
 
 import math
 import textwrap
@@ -38,12 +38,12 @@ _ROWS = {
 
 @dataclass(frozen=True, eq=False)
 class Waits:
-    """Waits as a distribution, as observations, or as None for a line that grows without end."""
+    """Waiting times, given as a distribution, as observations, or as None for an unstable queue."""
 
     source: Distribution | Array | None
     solution: Solution | None = None
     served: NDArray[np.bool_] | None = None
-    """Where customers give up, this marks those observed who did not; a model then has its `solution`."""
+    """With abandonment, this marks the observed customers who were served. A model uses `solution`."""
 
     @classmethod
     def of(cls, solution: Solution | None) -> "Waits":
@@ -86,7 +86,7 @@ class Waits:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Analysis(Public):
-    """What `analyze` found. `queue` is the fitted model, and `recommended_servers` is by method."""
+    """The result of `analyze`. `queue` is the fitted model; `recommended_servers` is keyed by method."""
 
     queue: Queue
     _gaps: Array
@@ -100,14 +100,14 @@ class Analysis(Public):
 
     @property
     def mean_wait(self) -> dict[str, float]:
-        """By "model", "erlang_c" and "replay"; infinite where there is no steady state.
+        """The mean waiting time by "model", "erlang_c" and "replay"; infinite if the queue is unstable.
 
         Examples
         --------
         >>> import qbdlib as qbd
         >>> times = qbd.poisson(1).rvs(300, random_state=0).cumsum()
-        >>> found = qbd.analyze(times, mean_service=0.5, servers=1)
-        >>> list(found.mean_wait)
+        >>> analysis = qbd.analyze(times, mean_service=0.5, servers=1)
+        >>> list(analysis.mean_wait)
         ['model', 'erlang_c', 'replay']
         """
         return self._each(Waits.mean)
@@ -130,14 +130,14 @@ class Analysis(Public):
         return rows
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values for JSON, with None for an infinite wait.
+        """The analysis as a dict that can be written as JSON, with None for an infinite wait.
 
         Examples
         --------
         >>> import qbdlib as qbd
         >>> times = qbd.poisson(1).rvs(300, random_state=0).cumsum()
-        >>> found = qbd.analyze(times, mean_service=0.5, servers=1)
-        >>> found.to_dict()["arrivals"]
+        >>> analysis = qbd.analyze(times, mean_service=0.5, servers=1)
+        >>> analysis.to_dict()["arrivals"]
         300
         """
         measures = {
@@ -170,8 +170,8 @@ class Analysis(Public):
         --------
         >>> import qbdlib as qbd
         >>> times = qbd.poisson(1).rvs(300, random_state=0).cumsum()
-        >>> found = qbd.analyze(times, mean_service=0.5, servers=1)
-        >>> found.summary().columns.tolist()
+        >>> analysis = qbd.analyze(times, mean_service=0.5, servers=1)
+        >>> analysis.summary().columns.tolist()
         ['model', 'Erlang C', 'replay']
         """
         import pandas as pd
@@ -195,14 +195,14 @@ class Analysis(Public):
         return "\n".join(lines + remarks(self.notes, self.warnings))
 
     def plot(self) -> "Figure":
-        """The fits beside the log, the three tails of the wait, and the replay's waits over time.
+        """Plot the fits against the log, the waiting-time tail by each method, and the replay's waits.
 
         Examples
         --------
         >>> import qbdlib as qbd
         >>> times = qbd.poisson(1).rvs(300, random_state=0).cumsum()
-        >>> found = qbd.analyze(times, mean_service=0.5, servers=1)
-        >>> figure = found.plot()
+        >>> analysis = qbd.analyze(times, mean_service=0.5, servers=1)
+        >>> figure = analysis.plot()
         """
         from qbdlib.display import new_figure
         from qbdlib.display.transient import show_clock_times
@@ -215,7 +215,7 @@ class Analysis(Public):
         points = np.linspace(0, max(ends, default=self._services.mean()), 60)
         for method in "replay", "model", "erlang_c":
             tails.plot(points, self._waits[method].tail(points), marker="", label=METHODS[method])
-        tails.set(ylim=(1e-3, 1.5), yscale="log", xlabel="wait (s)", ylabel="share who wait longer")
+        tails.set(ylim=(1e-3, 1.5), yscale="log", xlabel="wait (s)", ylabel="probability of waiting longer")
         tails.legend(frameon=False, fontsize="small")
         every = slice(None, None, len(self._gaps) // 2000 + 1)
         replayed = np.asarray(self._waits["replay"].source)
@@ -229,7 +229,7 @@ class Analysis(Public):
 
 
 def remarks(notes: list[str], warnings: list[str]) -> list[str]:
-    """Lines for a terminal, with an empty one before each remark."""
+    """The notes and warnings as wrapped lines of text, with a blank line before each."""
     texts = [*notes, *(f"Warning: {warning}" for warning in warnings)]
     return [line for text in texts for line in ("", textwrap.fill(text, 88, break_on_hyphens=False))]
 

@@ -1,4 +1,7 @@
-"""The fewest servers that meet a target. Every target improves with more servers, so a search suffices."""
+"""The minimum number of servers that meets steady-state targets, by galloping search and bisection.
+
+The search is valid because every target measure improves with the number of servers.
+"""
 
 from bisect import bisect_left
 from collections.abc import Callable
@@ -26,11 +29,11 @@ def min_servers(
     patience: Given = None,
     service_level: float | None = None,
 ) -> int:
-    """The fewest servers that meet every target given.
+    """The minimum number of servers that meets every target given.
 
-    A `service_level` counts a customer who is turned away or gives up as not served. The other targets are
-    for the waits of admitted customers, which end when they give up, so losing customers is one way to meet
-    them. With those targets alone, losing over 5% warns.
+    A `service_level` counts a customer who is blocked or abandons as not served. The other waiting-time
+    targets apply to admitted customers, whose waits end if they abandon, so they can be met by losing
+    customers. If only such targets are given, a warning is issued when over 5% of arrivals are lost.
 
     Parameters
     ----------
@@ -39,23 +42,23 @@ def min_servers(
     wait, probability : float
         P(W <= wait) must be at least `probability`.
     wait, service_level : float
-        At least this share of all arrivals must start their service within `wait`.
+        At least this fraction of all arrivals must start their service within `wait`.
     mean_wait : float
         The largest acceptable mean wait.
     loss : float
-        The largest acceptable share of arrivals that are turned away or give up.
+        The largest acceptable fraction of arrivals that are blocked or abandon.
     waiting_room : int, optional
-        Places in the line. Unlimited by default, but 0 for a `loss` target without patience.
+        The number of waiting places. Infinite by default, but 0 for a `loss` target without patience.
     patience : a distribution, optional
         As in `Queue`.
 
     Examples
     --------
     >>> import qbdlib as qbd
-    >>> qbd.min_servers(qbd.poisson(10), qbd.exponential(1), loss=0.01)  # as in a table of Erlang's B
+    >>> qbd.min_servers(qbd.poisson(10), qbd.exponential(1), loss=0.01)  # as in an Erlang B table
     18
-    >>> calls, talk, patience = qbd.poisson(100 / 1800), qbd.exponential(1 / 180), qbd.exponential(1 / 60)
-    >>> qbd.min_servers(calls, talk, wait=20, service_level=0.8, patience=patience)
+    >>> calls, service, patience = qbd.poisson(100 / 1800), qbd.exponential(1 / 180), qbd.exponential(1 / 60)
+    >>> qbd.min_servers(calls, service, wait=20, service_level=0.8, patience=patience)
     12
     """
     if (wait is None) != (probability is None and service_level is None):
@@ -64,8 +67,8 @@ def min_servers(
         )
     if wait is None and mean_wait is None and loss is None:
         raise InvalidModelError("give a target: wait with probability or service_level, mean_wait, or loss")
-    for name, share in ("probability", probability), ("service_level", service_level):
-        if share is not None and as_probability(share, name) == 1:
+    for name, fraction in ("probability", probability), ("service_level", service_level):
+        if fraction is not None and as_probability(fraction, name) == 1:
             raise InvalidModelError(
                 f"{name} must be below 1: with random service, some customers always wait"
             )
@@ -76,7 +79,7 @@ def min_servers(
     if loss is not None:
         as_probability(as_positive(loss, "loss"), "loss")
         waiting_room = 0 if waiting_room is None and patience is None else waiting_room
-    room = (
+    waiting_places = (
         None
         if waiting_room is None or is_infinite(waiting_room)
         else as_count(waiting_room, "waiting_room", 0)
@@ -86,10 +89,10 @@ def min_servers(
     arrivals, service, patience = given.arrivals, given.service, given.patience
     lost: dict[int, float] = {}
 
-    def enough(law: Given, servers: int) -> bool:
-        capacity = None if room is None else servers + room
+    def meets_targets(service_time: Given, servers: int) -> bool:
+        capacity = None if waiting_places is None else servers + waiting_places
         try:
-            queue = Queue(arrivals, law, servers, capacity, patience)
+            queue = Queue(arrivals, service_time, servers, capacity, patience)
             if queue.load >= 1:
                 queue.require_stable()
             if not is_exact(queue):
@@ -97,31 +100,32 @@ def min_servers(
                     f"the search needs the {queue.kendall} queue, which has no exact solution here. Give the "
                     "parts of Queue(...).approximated(phases) instead, and check the result with simulate()"
                 )
-            found = queue.solve()
+            solution = queue.solve()
         except UnstableQueueError:
             return False
-        lost[servers] = found.loss_probability + found.abandon_probability
+        lost[servers] = solution.loss_probability + solution.abandon_probability
         return (
             (loss is None or lost[servers] <= loss)
-            and (mean_wait is None or found.waiting_time.mean() <= mean_wait)
-            and (wait is None or probability is None or found.waiting_time.cdf(wait) >= probability)
-            and (wait is None or service_level is None or found.service_level(wait) >= service_level)
+            and (mean_wait is None or solution.waiting_time.mean() <= mean_wait)
+            and (wait is None or probability is None or solution.waiting_time.cdf(wait) >= probability)
+            and (wait is None or service_level is None or solution.service_level(wait) >= service_level)
         )
 
     guess = int(given.load) + 1
-    if isinstance(service, PH) and service.phases > 1:  # exponential service is quick, and comes close
-        guess = fewest(partial(enough, exponential(1 / service.mean())), 0, guess)
-    needed = fewest(partial(enough, service), 0, guess)
+    if isinstance(service, PH) and service.phases > 1:  # exponential service gives a quick first guess
+        guess = fewest(partial(meets_targets, exponential(1 / service.mean())), 0, guess)
+    needed = fewest(partial(meets_targets, service), 0, guess)
     if loss is None and service_level is None and lost[needed] > 0.05:
-        message = (
-            f"servers={needed} meets the wait target, but {lost[needed]:.0%} of arrivals are lost or give up"
-        )
-        warn(f"{message}; add a target such as loss=0.02, or ask for a service_level", UserWarning)
+        message = f"servers={needed} meets the wait target, but {lost[needed]:.0%} of arrivals are blocked"
+        warn(f"{message} or abandon; add a target such as loss=0.02, or ask for a service_level", UserWarning)
     return needed
 
 
 def fewest(enough: Callable[[int], bool], low: int, high: int) -> int:
-    """The least number above `low` that is enough, starting from the guess `high`."""
+    """The smallest integer above `low` for which the monotone predicate `enough` holds.
+
+    The search brackets it with growing steps from the guess `high`, and then bisects.
+    """
     step = 1  # Small steps keep the models that are solved close to the answer.
     if enough(high):
         while high - step > low and enough(high - step):

@@ -1,4 +1,4 @@
-"""Made-up logs, for trying the analysis and the plan."""
+"""Synthetic logs, for trying out `analyze` and `plan_from_log`."""
 
 import math
 from typing import TYPE_CHECKING
@@ -17,8 +17,8 @@ _TALK, _PATIENCE = 300, 180  # seconds
 def synthetic_log(arrivals: int = 3000, seed: int = 0) -> tuple[Array, Array]:
     """Synthetic arrival and service times, in seconds.
 
-    Calm spells of 40 arrivals on average, at 0.3 a second, alternate with bursts of 40 at 2.5 a second.
-    Service is lognormal with mean 2, so no PH fits it exactly.
+    Quiet periods with arrival rate 0.3 per second alternate with bursts with rate 2.5. Each has 40 arrivals
+    on average. Service times are lognormal with mean 2, so no PH distribution fits them exactly.
     """
     rng = np.random.default_rng(seed)
     in_burst = np.cumsum(rng.random(arrivals) < 1 / 40) % 2 == 1
@@ -29,36 +29,37 @@ def synthetic_log(arrivals: int = 3000, seed: int = 0) -> tuple[Array, Array]:
 def synthetic_calls(
     days: int = 20, seed: int = 0, variation: float = 0.15, size: float = 1.0
 ) -> "pd.DataFrame":
-    """The synthetic log of a call centre that is open from 08:00 to 18:00, on so many working days.
+    """The synthetic log of a call centre that is open from 08:00 to 18:00, over `days` working days.
 
-    Calls follow `call_rate` times `size`, and times a factor for the day, which has a gamma law with mean
-    1 and the standard deviation `variation`. Talk is lognormal with a mean of 5 minutes, and patience is
-    exponential with a mean of 3. The centre has the same staff all day, enough for its average load.
+    The arrival rate is `call_rate` times `size`, times a random factor for the day. That factor has a gamma
+    distribution with mean 1 and standard deviation `variation`. Service times are lognormal with a mean of 5
+    minutes, and patience is exponential with a mean of 3 minutes. The number of servers is constant, and is
+    enough for the average load.
     """
     import pandas as pd
 
     rng, minutes = np.random.default_rng(seed), np.arange(8 * 60, 18 * 60)
-    usual = size * call_rate((minutes + 0.5) / 60) / 60
-    staff = np.array([int(np.ceil(1.1 * usual.mean() * _TALK / 60))])
+    mean_rates = size * call_rate((minutes + 0.5) / 60) / 60
+    staff = np.array([int(np.ceil(1.1 * mean_rates.mean() * _TALK / 60))])
     parts = []
     for day in pd.bdate_range("2025-03-03", periods=days):
-        busyness = rng.gamma(variation**-2, variation**2) if variation else 1
-        begun = np.repeat(minutes, rng.poisson(busyness * usual))
-        times = np.sort(60 * (begun + rng.random(len(begun))))
-        talk = _TALK * rng.lognormal(-0.32, 0.8, len(times))
-        customers = times, talk, rng.exponential(_PATIENCE, len(times))
+        day_factor = rng.gamma(variation**-2, variation**2) if variation else 1
+        arrival_minutes = np.repeat(minutes, rng.poisson(day_factor * mean_rates))
+        times = np.sort(60 * (arrival_minutes + rng.random(len(arrival_minutes))))
+        services = _TALK * rng.lognormal(-0.32, 0.8, len(times))
+        customers = times, services, rng.exponential(_PATIENCE, len(times))
         starts, _, served = through_shifts(customers, changes_of(staff, 1, periodic=False), math.inf, rng)
         columns = {
             "time": day + pd.to_timedelta(times.astype(int), unit="s"),
             "wait": np.ceil(starts - times),
             "outcome": np.where(served, "served", "gave up"),
-            "duration": np.where(served, np.ceil(talk), np.nan),
+            "duration": np.where(served, np.ceil(services), np.nan),
         }
         parts.append(pd.DataFrame(columns))
     return pd.concat(parts, ignore_index=True)
 
 
 def call_rate(hours: Array) -> Array:
-    """Calls an hour at these times of day: a high peak in the morning, and a lower one after lunch."""
+    """The arrival rate per hour at these times of day, with a high morning peak and a lower afternoon one."""
     morning, afternoon = np.exp(-(((hours - 10.25) / 1.3) ** 2)), np.exp(-(((hours - 14.5) / 1.6) ** 2))
     return np.asarray(30 + 270 * morning + 170 * afternoon)
