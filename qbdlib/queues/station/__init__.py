@@ -1,1 +1,1 @@
-"""A single station: its `model`, the `blocks` of its chain, its `solvers` and their `measures`."""
+"""A single-station queue: its `model`, the `blocks` of its chain, its `solvers` and their `measures`."""

@@ -1,4 +1,4 @@
-"""What a station is: plain, checked data, which imports no solver."""
+"""The model of a single-station queue: validated, immutable data. This module imports no solver."""
 
 import math
 import numbers
@@ -16,7 +16,7 @@ PARTS = "arrivals", "service", "patience"
 
 
 class Kind(NamedTuple):
-    """A station's features in words. They decide which routes can solve it."""
+    """The classification of a station, which determines the solvers that apply to it."""
 
     arrivals: str
     service: str
@@ -30,21 +30,22 @@ def is_infinite(limit: Any) -> bool:
 
 
 def as_present(given: Any, name: str, capacity: int | None) -> int:
-    """A number of customers in the system."""
+    """Validate a number of customers in the system, which must not exceed the capacity."""
     count = as_count(given, name, 0)
     if count > (capacity or math.inf):
         raise InvalidModelError(f"{name} is {count:,}, but the capacity is {capacity:,}")
     return count
 
 
-def _word(law: PH | GeneralDistribution) -> str:
-    if isinstance(law, PH):
-        return "exponential" if law.phases == 1 else "PH"
-    return "constant" if isinstance(law, Constant) else "general"
+def _word(distribution: PH | GeneralDistribution) -> str:
+    """The name in `Kind` of a service-time or patience distribution."""
+    if isinstance(distribution, PH):
+        return "exponential" if distribution.phases == 1 else "PH"
+    return "constant" if isinstance(distribution, Constant) else "general"
 
 
 def _letter(part: MAP | DMAP | BMAP | PH | DPH | GeneralDistribution | Renewal) -> str:
-    """In Kendall's notation."""
+    """The symbol of a process or distribution in Kendall's notation."""
     if isinstance(part, Renewal):
         return "D" if isinstance(part.gaps, Constant) else "GI"
     if isinstance(part, GeneralDistribution):
@@ -55,12 +56,12 @@ def _letter(part: MAP | DMAP | BMAP | PH | DPH | GeneralDistribution | Renewal) 
 
 
 class StationModel(Immutable, Public):
-    """The parts of a `Queue`, which describes them."""
+    """The parameters of a `Queue`; see that class for their meaning."""
 
     arrivals: MAP | DMAP | BMAP | Renewal
     service: PH | DPH | MAP | GeneralDistribution
     servers: int
-    """A whole number, unless the station is `unlimited`: then it is inf."""
+    """An integer, or inf for an infinite-server queue."""
     capacity: int | None
     patience: PH | GeneralDistribution | None
 
@@ -80,8 +81,8 @@ class StationModel(Immutable, Public):
             capacity = as_count(capacity, "capacity, which counts those in service,", servers)
         else:
             raise InvalidModelError(
-                f"capacity={capacity!r:.60} leaves no room for endless servers; for a system that turns "
-                "arrivals away, give servers and capacity the same value"
+                f"capacity={capacity!r:.60} cannot be combined with infinitely many servers; for a loss "
+                "system, give servers and capacity the same value"
             )
         service = as_service(service)
         if process.discrete != service.discrete:
@@ -90,8 +91,8 @@ class StationModel(Immutable, Public):
             )
         if isinstance(service, MAP) and servers != 1:
             raise InvalidModelError(
-                f"a MAP as service is not supported with servers={servers}. Supported are such queues "
-                "with one server; for independent services, give its gaps"
+                f"a MAP as service is not supported with servers={servers}. It needs a single "
+                "server; for i.i.d. service times, give its .gaps distribution"
             )
         if patience is not None:
             if process.discrete:
@@ -103,7 +104,7 @@ class StationModel(Immutable, Public):
 
     @property
     def discrete(self) -> bool:
-        """Whether time runs in slots.
+        """Whether the queue is in discrete time.
 
         Examples
         --------
@@ -115,7 +116,7 @@ class StationModel(Immutable, Public):
 
     @property
     def unlimited(self) -> bool:
-        """Whether there is a server for everyone.
+        """Whether there are infinitely many servers.
 
         Examples
         --------
@@ -140,7 +141,7 @@ class StationModel(Immutable, Public):
 
     @property
     def load(self) -> float:
-        """The work offered to each server per unit of time.
+        """The offered load per server (the traffic intensity).
 
         Examples
         --------
@@ -152,7 +153,7 @@ class StationModel(Immutable, Public):
 
     @property
     def kind(self) -> Kind:
-        """The features in words, as in the manual's table of routes.
+        """The classification of the queue, as in the manual's table of solvers.
 
         Examples
         --------
@@ -186,27 +187,27 @@ class StationModel(Immutable, Public):
         'M/PH(2)/5/20'
         """
         servers = "∞" if self.unlimited else self.servers
-        room = "" if self.capacity is None else f"/{self.capacity}"
-        leaving = "" if self.patience is None else f"+{_letter(self.patience)}"
-        return f"{_letter(self.arrivals)}/{_letter(self.service)}/{servers}{room}{leaving}"
+        capacity = "" if self.capacity is None else f"/{self.capacity}"
+        patience = "" if self.patience is None else f"+{_letter(self.patience)}"
+        return f"{_letter(self.arrivals)}/{_letter(self.service)}/{servers}{capacity}{patience}"
 
     def require_stable(self) -> None:
-        """Refuse a line that would grow without end.
+        """Raise an `UnstableQueueError` if the queue has no steady state.
 
         Examples
         --------
         >>> import qbdlib as qbd
         >>> qbd.Queue(qbd.poisson(3), qbd.exponential(1), servers=4).require_stable()
         """
-        if self.capacity is None and (staying := never_abandoning(self)) and not self.unlimited:
-            needed = int(staying * self.offered_load * (1 + 1e-14)) + 1
+        if self.capacity is None and (patient_fraction := never_abandoning(self)) and not self.unlimited:
+            needed = int(patient_fraction * self.offered_load * (1 + 1e-14)) + 1
             advice = f"more servers (at least {needed:,}), faster service or a capacity would make it stable"
-            whose = "" if self.patience is None else ", counting only those who never abandon,"
-            require_stable(staying * self.load, f"the {self.kendall} queue{whose}", advice)
+            qualifier = "" if self.patience is None else ", counting only those who never abandon,"
+            require_stable(patient_fraction * self.load, f"the {self.kendall} queue{qualifier}", advice)
 
 
 def parts_of(station: StationModel) -> dict[str, Any]:
-    """By name, with the distribution of the interarrival time for a renewal process."""
+    """The arrivals, service and patience by name. A renewal process is given by its interarrival time."""
     arrivals = station.arrivals.gaps if isinstance(station.arrivals, Renewal) else station.arrivals
     return dict(zip(PARTS, (arrivals, station.service, station.patience), strict=True))
 
@@ -219,7 +220,7 @@ def never_abandoning(station: StationModel) -> float:
 
 
 class MarkovianStation(StationModel):
-    """One whose times have phases and whose customers come singly, so that it has a chain of levels."""
+    """A station with Markovian arrivals, service and patience and no batches, which has a level chain."""
 
     arrivals: MAP | DMAP
     service: PH | DPH | MAP
@@ -227,20 +228,22 @@ class MarkovianStation(StationModel):
 
 
 def has_chain(station: StationModel) -> bool:
-    """Whether it will do as a `MarkovianStation`."""
+    """Whether the station can be treated as a `MarkovianStation`."""
     kind = station.kind
     has_phases = kind.arrivals not in ("BMAP", "general") and kind.service not in ("constant", "general")
     return has_phases and (kind.patience in ("no", "exponential") or station.unlimited)
 
 
-def with_chain(station: StationModel, asked: str = "this") -> MarkovianStation:
-    """The station itself, or an error that says what was `asked` and why it cannot be done."""
+def with_chain(station: StationModel, operation: str = "this") -> MarkovianStation:
+    """The station as a `MarkovianStation`, or an error that names the `operation` that needs one."""
     if has_chain(station):
         return cast(MarkovianStation, station)
     if station.kind.arrivals == "BMAP":
-        cure = "with batches it is none; solve() gives the long run, and simulate() a sample of it"
+        advice = "with batches it is not; solve() gives the steady state, and simulate() estimates it"
     elif station.kind.patience in ("no", "exponential"):
-        cure = "with general times it is none; approximated(phases) gives a queue whose chain is one"
+        advice = "with general distributions it is not; approximated(phases) gives a queue that is a QBD"
     else:
-        cure = "with this patience it is none; give an exponential patience"
-    raise InvalidModelError(f"{asked} needs the chain of the {station.kendall} queue to be a QBD, and {cure}")
+        advice = "with this patience it is not; give an exponential patience"
+    raise InvalidModelError(
+        f"{operation} needs the chain of the {station.kendall} queue to be a QBD, and {advice}"
+    )

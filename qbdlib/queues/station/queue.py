@@ -1,4 +1,4 @@
-"""The queue that users hold: a model, and the choice of a route to solve it."""
+"""The public `Queue` class: a single-station model, with methods that choose a solver and run it."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -29,27 +29,28 @@ if TYPE_CHECKING:
 
 
 class Queue(StationModel):
-    """Identical servers that share one first-come, first-served line.
+    """A single-station queue with identical servers and first-come, first-served (FCFS) discipline.
 
     Parameters
     ----------
     arrivals : MAP, BMAP, DMAP or a distribution
-        A distribution stands for the renewal process with such gaps.
+        A distribution stands for the renewal process with that interarrival-time distribution.
     service : a distribution, or a MAP
-        A MAP is modulated service by one server: its events are completions, and it is frozen while idle.
+        A MAP gives Markov-modulated service by a single server. Its events are the service completions, and
+        its phase is frozen while the server is idle.
     servers : int
-        Or `math.inf`, for a server for everyone.
+        The number of servers, or `math.inf` for an infinite-server queue.
     capacity : int, optional
-        The most customers in the system, those in service included. Arrivals beyond it are lost.
-        None and `math.inf` both mean no limit.
+        The maximum number of customers in the system, including those in service. Arrivals that find the
+        system full are blocked and lost. None and `math.inf` both mean infinite capacity.
     patience : a distribution, optional
-        The time after which a customer who is still waiting leaves.
+        The time after which a customer who is still waiting abandons (reneges).
 
     Notes
     -----
     A distribution is a PH, a `deterministic` time, or a non-negative distribution of scipy.stats; in discrete
-    time it is a DPH. Every such queue can `simulate`, and the manual's table of routes lists those that
-    `solve`.
+    time it is a DPH. `simulate` accepts every such queue. The manual's table of solvers lists the queues
+    that `solve` accepts.
 
     Examples
     --------
@@ -72,53 +73,55 @@ class Queue(StationModel):
         Parameters
         ----------
         method : {"auto", "dense", "sparse", "cyclic", "substitution"}
-            "auto" takes the cheapest route. In continuous time, "dense" works on whole blocks and is right
-            to rounding. "sparse" iterates to a relative 1e-8, and reaches hundreds of servers with phases.
-            Without capacity or patience, "cyclic" and "substitution" are the dense route with that iteration
-            of `rate_matrix`.
+            "auto" chooses the cheapest solver. In continuous time, "dense" works on dense blocks and is
+            accurate to rounding error. "sparse" iterates to a relative error of 1e-8, and can handle hundreds
+            of servers with phase-type service. For a queue with neither capacity nor patience, "cyclic" and
+            "substitution" select the dense solver, with R computed by cyclic reduction or by successive
+            substitution (see `rate_matrix`).
 
         Raises
         ------
         InvalidModelError
-            If no route is exact for this queue; `approximated` and `simulate` take it.
+            If there is no exact solver for this queue; use `approximated` or `simulate`.
         UnstableQueueError
-            If the line would grow without end.
+            If the queue has no steady state.
         ModelTooLargeError
-            At once, if the chain would not fit in memory.
+            If the chain would not fit in memory. This is checked before solving.
         ConvergenceError
-            If an iteration does not settle.
+            If an iteration does not converge.
 
         Examples
         --------
         >>> import qbdlib as qbd
         >>> solution = qbd.Queue(qbd.poisson(1), qbd.erlang(2, 4)).solve()
-        >>> round(solution.waiting_time.mean(), 9)  # Pollaczek and Khinchine
+        >>> round(solution.waiting_time.mean(), 9)  # the Pollaczek-Khinchine formula
         0.375
 
         References
         ----------
         Neuts, M. F. (1981). Matrix-Geometric Solutions in Stochastic Models. Johns Hopkins University Press.
         """
-        lean = _lean(self)
-        routes = choose_solvers(lean, method)
+        reduced = _lean(self)
+        solvers = choose_solvers(reduced, method)
         self.require_stable()
-        solution = solve_by(routes, lean, method)
-        return solution if lean is self else PaddedSolution(self, solution)
+        solution = solve_by(solvers, reduced, method)
+        return solution if reduced is self else PaddedSolution(self, solution)
 
-    @watched("fitting phases")
+    @watched("fitting phase-type distributions")
     def approximated(self, phases: int, only: str | Sequence[str] | None = None) -> "Queue":
-        """The same queue, with a PH of so many phases in place of each distribution that is not phase-type.
+        """The same queue, with each general distribution replaced by a PH distribution of order `phases`.
 
-        Each keeps its mean, so the load is the same. It keeps its variance to about 0.01% too, unless that is
-        infinite or its squared coefficient of variation is below 1 / `phases`, as for a constant. If no route
-        takes the result with a patience of phases, the patience becomes exponential, with a warning.
+        Each fit matches the mean, so the load is unchanged. It also matches the variance to about 0.01%,
+        unless the variance is infinite or the squared coefficient of variation is below 1 / `phases`, as for
+        a constant. If no solver accepts the result with phase-type patience, the patience is made
+        exponential, with a warning.
 
         Parameters
         ----------
         phases : int
         only : {"arrivals", "service", "patience"} or a list of them, optional
-            The parts to fit, where the others can stay as they are. Every fit adds an error, so it pays to
-            fit no more than `solve` needs; its refusal names those parts.
+            The parts to fit; the others are left unchanged. Every fit adds an error, so fit only what `solve`
+            needs. The error that `solve` raises names those parts.
 
         Examples
         --------
@@ -141,22 +144,23 @@ class Queue(StationModel):
         if self.patience is None or "patience" not in chosen or is_exact(fitted):
             return fitted
         given = self.patience
-        plain = (
+        exponential_patience = (
             fit_general(given, 1) if isinstance(given, GeneralDistribution) else exponential(1 / given.mean())
         )
         message = (
-            f"no route takes the {fitted.kendall} queue, so its patience is now exponential, which may be "
-            "a poor match; simulate() shows by how much"
+            f"no solver accepts the {fitted.kendall} queue, so its patience is now exponential, which may be "
+            "a poor match; simulate() shows the size of the error"
         )
         warn(message)
-        return Queue(arrivals, service, self.servers, self.capacity, plain)
+        return Queue(arrivals, service, self.servers, self.capacity, exponential_patience)
 
     @watched("simulating the queue")
     def simulate(self, customers: int = 100_000, seed: Seed = 0) -> Simulation:
-        """Estimates of the solution's measures, with confidence intervals, from a seeded run.
+        """Estimates of the solution's measures, with confidence intervals, from a seeded simulation.
 
-        The run starts empty, and `customers` are observed after a warm-up that follows from the model. If
-        they are too few for the intervals to hold, an `AccuracyWarning` says how many it takes.
+        The system starts empty. `customers` customers are observed after a warm-up period, whose length is
+        derived from the model. If they are too few for valid intervals, an `AccuracyWarning` says how many
+        are needed.
 
         Examples
         --------
@@ -177,15 +181,18 @@ class Queue(StationModel):
             warn(run.doubt)
         return run
 
-    @watched("following the queue")
+    @watched("computing the transient distribution")
     def transient(self, times: ArrayLike, start: int = 0) -> "QueueTransient":
-        """The number present at each of the `times`, to 1e-9. The queue need not be stable.
+        """The transient distribution of the number in the system at each of the `times`, by uniformization.
+
+        The probabilities are accurate to 1e-9. The queue need not be stable.
 
         Parameters
         ----------
         times : array_like
         start : int
-            The number present at time 0. Their services have just begun, and the arrival phase is stationary.
+            The number in the system at time 0. The services in progress have just begun, and the arrival
+            phase has its stationary distribution.
 
         Returns
         -------
@@ -195,8 +202,8 @@ class Queue(StationModel):
         Examples
         --------
         >>> import qbdlib as qbd
-        >>> later = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).transient([1, 100])
-        >>> [round(law.pmf(0), 6) for law in later.number_in_system]
+        >>> transient = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).transient([1, 100])
+        >>> [round(number.pmf(0), 6) for number in transient.number_in_system]
         [0.633795, 0.5]
 
         References
@@ -213,16 +220,16 @@ class Queue(StationModel):
     @cached_property
     @watched("finding the busy period")
     def busy_period(self) -> Continuous:
-        """The time from an arrival at an empty system until it is empty again, over many such periods.
+        """The steady-state distribution of the time from an arrival at an empty system until it is empty.
 
-        In an unstable queue it is `inf` with some probability, and so is its mean.
+        In an unstable queue the busy period is infinite with positive probability, and its mean is `inf`.
 
         Examples
         --------
         >>> import qbdlib as qbd
         >>> round(qbd.Queue(qbd.poisson(1), qbd.exponential(3)).busy_period.mean(), 9)  # 1 / (3 - 1)
         0.5
-        >>> round(qbd.Queue(qbd.poisson(4), qbd.exponential(1)).busy_period.cdf(1000), 9)  # few ever end
+        >>> round(qbd.Queue(qbd.poisson(4), qbd.exponential(1)).busy_period.cdf(1000), 9)  # P(it ends)
         0.25
         """
         from qbdlib.queues.station.measures.transient import busy_period
@@ -230,7 +237,9 @@ class Queue(StationModel):
         return busy_period(with_chain(self, "busy_period"))
 
     def time_to_reach(self, number: int, start: int = 0) -> Continuous:
-        """The time until `number` are first present, from a `start` above or below, as in `transient`.
+        """The distribution of the first-passage time from `start` to `number` customers in the system.
+
+        `start` may be above or below `number`. The initial phases are as in `transient`.
 
         Examples
         --------
@@ -243,10 +252,10 @@ class Queue(StationModel):
         return time_to_reach(with_chain(self, "time_to_reach()"), number, start)
 
     def chain(self) -> QBD:
-        """The Markov chain under this queue, whose level is the number in the system. Nothing is solved.
+        """The underlying QBD, whose level is the number in the system. The chain is built but not solved.
 
         A state is a tuple: the level; the arrival phase, if there are several; and, if service has several
-        phases, the phase of the one server (or "idle") or a tuple of how many are in each phase.
+        phases, the phase of the one server (or "idle") or a tuple of the numbers of servers in each phase.
 
         Raises
         ------
@@ -273,13 +282,13 @@ class Queue(StationModel):
         if listing.falls_far:
             raise InvalidModelError(
                 f"several services of the {self.kendall} queue can end in one slot, so its chain is of "
-                "GI/M/1 type and no QBD; diagram() draws it, and solve().level(k) gives its probabilities"
+                "GI/M/1 type, not a QBD; diagram() draws it, and solve().level(k) gives its probabilities"
             )
         return QBD.from_source(Formula(listing))
 
     @watched("drawing")
     def diagram(self, levels: int | None = None) -> "Figure":
-        """The states and rates of the first levels; if those are too many, a picture of their blocks.
+        """The transition diagram of the first levels, or of their blocks if there are too many states.
 
         Parameters
         ----------
@@ -312,12 +321,12 @@ class Queue(StationModel):
         if not self.unlimited:
             facts["load"] = self.load
         if has_chain(self):
-            more = chain_card(self._view())
+            details = chain_card(self._view())
         elif is_exact(self):
-            more = "Its chain is no QBD, but `solve()` is exact."
+            details = "Its chain is not a QBD, but `solve()` is exact."
         else:
-            more = "It has no exact solution here; see `approximated(phases)` and `simulate()`."
-        return paragraphs(headline(f"{self.kendall} queue", facts), more)
+            details = "There is no exact solver for it; see `approximated(phases)` and `simulate()`."
+        return paragraphs(headline(f"{self.kendall} queue", facts), details)
 
     def __repr__(self) -> str:
         if self.unlimited:
@@ -331,6 +340,7 @@ class Queue(StationModel):
 
 
 def _as_parts(only: str | Sequence[str] | None) -> Sequence[str]:
+    """Validate the argument `only`, and return the names of the parts that it selects."""
     if only is None:
         return PARTS
     chosen = list(only) if isinstance(only, list | tuple | set) else [only]
@@ -342,12 +352,12 @@ def _as_parts(only: str | Sequence[str] | None) -> Sequence[str]:
 
 
 def is_exact(queue: Queue) -> bool:
-    """Whether some route takes it."""
+    """Whether some exact solver accepts the queue."""
     return bool(solvers_for(_lean(queue).kind))
 
 
 def _lean(queue: Queue) -> Queue:
-    """Without the phases that it is never in; the queue itself, if it has none."""
+    """The queue without its phases of stationary probability zero; the same object if it has none."""
     arrivals, service = essential(queue.arrivals), essential(queue.service)
     if arrivals is queue.arrivals and service is queue.service:
         return queue

@@ -1,8 +1,10 @@
-"""A station's departures as a MAP, whose phase is the state of the station.
+"""The departure process of a station as a finite MAP, by ETAQA truncation of the station's QBD.
 
-Its levels from some top on are merged into one, each with its stationary weight. A completion there leads
-down only if the line was just at the top. That leaves the stationary law, the distribution of a gap and the
-correlations at short lags as they are, and touches nothing but the rare stretches at the top.
+The phase of the MAP is the state of the station. All levels from a truncation level upwards are lumped into
+one, each weighted by its stationary probability. A service completion in the lumped level leads down with the
+conditional probability that the station is exactly at the truncation level. This preserves the stationary
+distribution, the interdeparture-time distribution and the autocorrelations at short lags. Only the rare
+excursions above the truncation level are altered.
 
 References
 ----------
@@ -26,88 +28,97 @@ from qbdlib.queues.station.measures.departures import placed
 from qbdlib.queues.station.model import MarkovianStation, StationModel
 from qbdlib.queues.station.solvers import map_ph_c, map_ph_inf
 
-# The share of time above the top: for a short process, for one that is made small, and for an exact one.
+# The stationary probability of the lumped levels: for a low truncation, for a MAP whose order is then
+# reduced, and for a MAP that counts as exact.
 _SELDOM, _RARE, _NEVER = 0.125, 1e-3, 1e-7
-_SHORT_PHASES, _SMALL_PHASES = 40, 24
-_MODERATE_LOAD = 0.85
-_NEAR_ENOUGH = 0.8  # a time's variance, over the least that its phases can have
-_TRIAL_LOADS = 0.5, 0.95
+_SHORT_PHASES, _SMALL_PHASES = 40, 24  # the orders of the first two of those MAPs
+_MODERATE_LOAD = 0.85  # at a higher load, the next station is sensitive to a low truncation
+_NEAR_ENOUGH = 0.8  # a variance below this fraction of the minimum for the PH order causes a warning
+_TRIAL_LOADS = 0.5, 0.95  # the range of loads of the test queue that ranks the reduced MAPs
+# Before order reduction: the budget of multiplications, and the range of the cap on the queue length.
 _MOST_PRODUCTS, _LINE_KEPT = 3e9, (20, 5000)
+# For a PH fit to a general distribution: the range of its order, and the limit on the server states.
 _FITTED_PHASES, _SERVERS_STATES = (3, 16), 64
 
 
 def changes_nothing(station: StationModel) -> bool:
-    """Whether its departures are like its arrivals: shifted, or Poisson (Burke, 1956; Mirasol, 1963)."""
+    """Whether the departures are the arrivals delayed, or are Poisson (Burke, 1956; Mirasol, 1963)."""
     kind = station.kind
     if station.unlimited and kind.service == "constant":
         return True
     return kind.arrivals == "Poisson" and (kind.service == "exponential" or station.unlimited)
 
 
-def _fitted(law: GeneralDistribution, servers: int) -> PH:
-    """Enough to keep the variance, as far as the servers' states stay few."""
+def _fitted(distribution: GeneralDistribution, servers: int) -> PH:
+    """A PH fit with enough phases to match the variance, within the limit on the number of server states."""
     from qbdlib.fitting.ph_approximation import fit_general
 
-    if law.scv == math.inf:
+    if distribution.scv == math.inf:
         raise InvalidModelError(
-            f"{law!r} has an infinite variance, which no MAP can pass on; call simulate()"
+            f"{distribution!r} has an infinite variance, which no MAP can represent; call simulate()"
         )
-    fewest, most = _FITTED_PHASES
-    phases = max(math.ceil(1 / max(law.scv, 1 / most)), fewest)
+    min_phases, max_phases = _FITTED_PHASES
+    phases = max(math.ceil(1 / max(distribution.scv, 1 / max_phases)), min_phases)
     while phases > 2 and state_count(servers, phases) > _SERVERS_STATES:
         phases -= 1
-    if law.scv * phases < _NEAR_ENOUGH:
+    if distribution.scv * phases < _NEAR_ENOUGH:
         message = (
-            f"{law!r} is more regular than the {phases} phases that stand for it, so the waits from its "
-            "station on may be far too long; simulate() shows by how much"
+            f"{distribution!r} is more regular than the {phases} phases that approximate it, so the waiting "
+            "times at this and later stations may be greatly overestimated; simulate() shows by how much"
         )
         warn(message)
-    return fit_general(law, phases)
+    return fit_general(distribution, phases)
 
 
 def with_phases(station: StationModel) -> MarkovianStation:
-    """A station with a chain. In place of unlimited servers it has so many that next to nobody waits."""
+    """A Markovian approximation of the station, with a PH fit in place of each general distribution.
+
+    Infinitely many servers are replaced by a finite number so large that waiting is negligible.
+    """
     arrivals, service, servers = station.arrivals, station.service, station.servers
     if isinstance(arrivals, BMAP):
-        raise InvalidModelError("the departures after batches are not passed on; call simulate()")
-    stream = _fitted(arrivals.gaps, 1) if isinstance(arrivals, Renewal) else essential(arrivals)
+        raise InvalidModelError("the departures of a queue with batches are not supported; call simulate()")
+    arrival_process = _fitted(arrivals.gaps, 1) if isinstance(arrivals, Renewal) else essential(arrivals)
     if isinstance(service, GeneralDistribution):
         service = _fitted(service, math.ceil(2 * station.offered_load) + 8 if station.unlimited else servers)
     if station.unlimited:
-        present = map_ph_inf.solve(
-            MarkovianStation(stream, essential(service), servers), "auto"
+        in_system = map_ph_inf.solve(
+            MarkovianStation(arrival_process, essential(service), servers), "auto"
         ).number_in_system
-        servers = int(present.isf(_NEVER)) + 1
-    return MarkovianStation(stream, essential(service), servers)
+        servers = int(in_system.isf(_NEVER)) + 1
+    return MarkovianStation(arrival_process, essential(service), servers)
 
 
 class Leaving:
-    """The departures of a station, at the three sizes in which they are passed on."""
+    """The departure process of a station, as a MAP at three levels of accuracy."""
 
     def __init__(self, station: MarkovianStation) -> None:
         self._station, self._chain = station, map_ph_c.solve_chain(station)
 
-    def _top(self, rarity: float) -> int:
-        """It must be high enough to keep the lag-1 correlation."""
-        return max(int(self._chain.levels.isf(rarity)) + 1, self._station.servers + 2)
+    def _top(self, tail_mass: float) -> int:
+        """The truncation level for this tail mass. It is at least c + 2, to keep the lag-1 correlation."""
+        return max(int(self._chain.levels.isf(tail_mass)) + 1, self._station.servers + 2)
 
     def _merged_from(self, top: int) -> Large:
+        """The sparse departure MAP, with the levels from `top` upwards lumped into one."""
         blocks, chain, c = Blocks(self._station), self._chain, self._station.servers
         blocks.require_room(top - c, "call simulate()")
         down, local, up = blocks.cut_at(top)
-        edges = np.cumsum([0, *map(len, local)])
-        size, merged = int(edges[-1]), chain.between(top, None)
-        at_top = np.divide(chain.level(top), merged, out=np.ones(len(merged)), where=merged > 0).clip(0, 1)
+        offsets = np.cumsum([0, *map(len, local)])
+        size, lumped = int(offsets[-1]), chain.between(top, None)
+        at_top = np.divide(chain.level(top), lumped, out=np.ones(len(lumped)), where=lumped > 0).clip(0, 1)
         completions = [*down[:-1], at_top[:, None] * down[-1], (1 - at_top[:, None]) * down[-1]]
-        events = placed(completions, np.append(edges[1:-1], edges[-2]), edges, size)
-        quiet = [*local[:-1], off_diagonal(local[-1]), *up]
-        hidden = placed(quiet, np.append(edges[:-1], edges[:-2]), np.append(edges[:-1], edges[1:-1]), size)
-        stationary = np.concatenate([*map(chain.level, range(c)), chain.rows(c, top).ravel(), merged])
+        events = placed(completions, np.append(offsets[1:-1], offsets[-2]), offsets, size)
+        hidden_blocks = [*local[:-1], off_diagonal(local[-1]), *up]
+        hidden = placed(
+            hidden_blocks, np.append(offsets[:-1], offsets[:-2]), np.append(offsets[:-1], offsets[1:-1]), size
+        )
+        stationary = np.concatenate([*map(chain.level, range(c)), chain.rows(c, top).ravel(), lumped])
         return Large(hidden, events, stationary)
 
     @property
     def exact_phases(self) -> int:
-        """Those of `exactly`, at most."""
+        """An upper bound on the order of `exact_map`."""
         station, levels = self._station, self._top(_NEVER) + 1
         return station.arrivals.phases * levels * state_count(station.servers, station.service.phases)
 
@@ -116,12 +127,14 @@ class Leaving:
         return MAP.from_parts(hidden.toarray(), events.toarray())
 
     def exactly(self) -> MAP:
+        """The departure MAP, truncated so high that it counts as exact."""
         return self._whole(self._top(_NEVER))
 
     def in_short(self, load: float) -> MAP | None:
-        """With a low top and nothing else changed, if that will do for one last station at this load.
+        """The departure MAP with a low truncation level, if that suffices for a final station at this load.
 
-        A station under a heavy load remembers for long, and would feel the low top.
+        Otherwise the result is None. A heavily loaded station has a long memory, so it is sensitive to the
+        truncation.
         """
         top = _SHORT_PHASES // len(self._chain.R) - 1
         if top < self._station.servers + 2 or load > _MODERATE_LOAD:
@@ -129,15 +142,17 @@ class Leaving:
         return self._whole(top) if self._chain.between(top, None).sum() <= _SELDOM else None
 
     def in_small(self, load: float) -> MAP:
-        """Processes that agree in their moments and correlations still differ in rarer runs of events.
+        """A MAP of low order, fitted to the moments and autocorrelations of the departures.
 
-        Of several, this is the one that gives an exponential server at this load the middle mean line.
+        MAPs that agree in those can still differ in their rare bursts. So several are fitted, and each is fed
+        to a MAP/M/1 test queue at this load. The one that gives the median of the mean queue lengths is
+        returned.
         """
-        affordable = _MOST_PRODUCTS / len(self._chain.R) ** 3
-        top = min(self._top(_RARE), self._station.servers + int(np.clip(affordable, *_LINE_KEPT)))
-        choices = smaller(self._merged_from(top), _SMALL_PHASES)
-        server = exponential(choices[0].rate / np.clip(load, *_TRIAL_LOADS))
-        choices.sort(
+        affordable_levels = _MOST_PRODUCTS / len(self._chain.R) ** 3
+        top = min(self._top(_RARE), self._station.servers + int(np.clip(affordable_levels, *_LINE_KEPT)))
+        candidates = smaller(self._merged_from(top), _SMALL_PHASES)
+        server = exponential(candidates[0].rate / np.clip(load, *_TRIAL_LOADS))
+        candidates.sort(
             key=lambda process: map_ph_c.solve_chain(MarkovianStation(process, server)).levels.mean()
         )
-        return choices[len(choices) // 2]
+        return candidates[len(candidates) // 2]

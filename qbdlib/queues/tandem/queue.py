@@ -1,4 +1,4 @@
-"""Stations in line, as users hold them: a model, and the walk from each station to the next."""
+"""The public `Tandem` class: queues in series, solved station by station by traffic-based decomposition."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -25,12 +25,13 @@ from qbdlib.queues.tandem.solution import TandemSolution
 if TYPE_CHECKING:
     from qbdlib.simulation.tandem import TandemSimulation
 
-_MOST_PRODUCTS = 1e11  # for the exact solution of a second station; some ten seconds
-_REDUCTIONS = 12  # for its R, each of which costs as much as one level below it
+_MOST_PRODUCTS = 1e11  # for the exact solution of a second station; about ten seconds
+_REDUCTIONS = 12  # typical cyclic-reduction steps for its R; each costs as much as one boundary level
 
 
 @contextmanager
 def _at_station(k: int) -> Iterator[None]:
+    """Prefix the number of the station to any qbdlib error that is raised within the block."""
     try:
         yield
     except QbdError as error:
@@ -40,7 +41,7 @@ def _at_station(k: int) -> Iterator[None]:
 def _as_service(given: Given) -> PH | MAP | GeneralDistribution:
     service = as_service(given)
     if isinstance(service, DPH):
-        raise InvalidModelError("the service is in discrete time, but only a Queue has slots; give a PH")
+        raise InvalidModelError("the service is in discrete time, which only a Queue supports; give a PH")
     return service
 
 
@@ -48,17 +49,20 @@ def _as_servers(given: Any) -> float:
     return float(given) if is_infinite(given) else as_count(given, "servers")
 
 
-def _fits(leaving: Leaving, station: Queue) -> bool:
-    """Whether the station can be solved with the whole state of the one before as its arrival phase."""
+def _fits(departures: Leaving, station: Queue) -> bool:
+    """Whether the station can be solved with the full state of the previous one as its arrival phase."""
     if isinstance(station.service, GeneralDistribution):
         return False
     servers = with_phases(station).servers
-    phases = leaving.exact_phases * state_count(servers, station.service.phases)
+    phases = departures.exact_phases * state_count(servers, station.service.phases)
     return (servers + _REDUCTIONS) * phases**3 <= _MOST_PRODUCTS
 
 
-def _solved(station: Queue, has_true_arrivals: bool, may_approximate: bool) -> Solution:
-    """A delay whose count of renewals is out of reach is approximated, like a station with no solver."""
+def _solved(station: Queue, has_exact_arrivals: bool, may_approximate: bool) -> Solution:
+    """The solution of one station, from a Markovian approximation if it has no exact solver.
+
+    If `may_approximate`, a GI/G/∞ station whose exact solver fails is approximated too.
+    """
     solution = None
     if is_exact(station):
         try:
@@ -67,37 +71,37 @@ def _solved(station: Queue, has_true_arrivals: bool, may_approximate: bool) -> S
             if not (may_approximate and station.unlimited and isinstance(station.arrivals, Renewal)):
                 raise
     if solution is None:
-        fitted, has_true_arrivals = with_phases(station), False
+        fitted, has_exact_arrivals = with_phases(station), False
         solution = Queue(fitted.arrivals, fitted.service, station.servers).solve()
-    solution.exact = has_true_arrivals
+    solution.exact = has_exact_arrivals
     return solution
 
 
 class Tandem(Immutable, Public):
-    """Stations in line, each with a line without a limit. Every customer visits them all, in turn.
+    """A tandem queue: stations in series, each with infinite capacity, which every customer visits in turn.
 
     Parameters
     ----------
     arrivals : MAP, BMAP or a distribution
-        At the first station, as for a `Queue`.
+        The arrivals at the first station, as for a `Queue`.
     services : list of distributions
-        One for each station. A customer's services are independent.
+        One for each station. A customer's service times are independent.
     servers : int, or a list of them
         One number for all the stations, or one for each. `math.inf` makes a station a pure delay.
 
     Attributes
     ----------
     loads : ndarray
-        The work offered to each server of each station per unit of time.
+        The offered load per server at each station.
 
     Examples
     --------
     >>> import qbdlib as qbd
     >>> arrivals = qbd.mmpp([[-1, 1], [2, -2]], [16 / 15, 4 / 15])
-    >>> line = qbd.Tandem(arrivals, [qbd.erlang(2, 2), qbd.erlang(2, 2)])
-    >>> line
+    >>> tandem = qbd.Tandem(arrivals, [qbd.erlang(2, 2), qbd.erlang(2, 2)])
+    >>> tandem
     Tandem(stations=2, highest load=0.8)
-    >>> [round(station.number_in_system.mean(), 4) for station in line.solve().stations]
+    >>> [round(station.number_in_system.mean(), 4) for station in tandem.solve().stations]
     [3.4224, 2.7926]
     """
 
@@ -106,31 +110,31 @@ class Tandem(Immutable, Public):
     servers: tuple[float, ...]
     loads: Array
     _alone: tuple[Queue, ...]
-    """Each station as it would be if it came first."""
+    """Each station in isolation, fed by the external arrival process."""
 
     def __init__(self, arrivals: Given, services: Given, servers: Any = 1) -> None:
         paired = {"services": services, "servers": servers}
         require_numbered(paired, "station")
         services, servers = aligned("station", paired)
-        stream, laws = as_stream(arrivals), each(services, "services", "station", _as_service)
-        is_one = not hasattr(servers, "__iter__") or getattr(servers, "ndim", 1) == 0
+        process, service_times = as_stream(arrivals), each(services, "services", "station", _as_service)
+        is_scalar = not hasattr(servers, "__iter__") or getattr(servers, "ndim", 1) == 0
         counts = (
-            (_as_servers(servers),) * len(laws)
-            if is_one
+            (_as_servers(servers),) * len(service_times)
+            if is_scalar
             else each(servers, "servers", "station", _as_servers)
         )
-        if len(counts) != len(laws):
-            lacking = "service time" if len(laws) < len(counts) else "number of servers"
+        if len(counts) != len(service_times):
+            missing = "service time" if len(service_times) < len(counts) else "number of servers"
             raise InvalidModelError(
-                f"station {min(len(laws), len(counts))} has no {lacking}: services is for {len(laws)} "
-                f"stations, and servers for {len(counts)}"
+                f"station {min(len(service_times), len(counts))} has no {missing}: services is for "
+                f"{len(service_times)} stations, and servers for {len(counts)}"
             )
-        alone = []
-        for k, (law, count) in enumerate(zip(laws, counts, strict=True)):
+        stations = []
+        for k, (service, count) in enumerate(zip(service_times, counts, strict=True)):
             with _at_station(k):
-                alone.append(Queue(stream, law, count))
-        self._set(arrivals=stream, services=laws, servers=counts, _alone=tuple(alone))
-        self._set(loads=np.array([station.load for station in alone]))
+                stations.append(Queue(process, service, count))
+        self._set(arrivals=process, services=service_times, servers=counts, _alone=tuple(stations))
+        self._set(loads=np.array([station.load for station in stations]))
 
     def _require_stable(self) -> None:
         for k, station in enumerate(self._alone):
@@ -138,25 +142,26 @@ class Tandem(Immutable, Public):
             advice = f"more servers (at least {needed:,}) or faster service would make it stable"
             require_stable(station.load, f"station {k}", advice)
 
-    @watched("solving the line")
+    @watched("solving the tandem queue")
     def solve(self, method: Literal["auto", "exact", "approximate"] = "auto") -> TandemSolution:
         """The stationary solution of each station; its `exact` says whether it is exact.
 
-        Poisson arrivals stay Poisson through exponential or unlimited servers, so such stations are exact. So
-        is the first one after them, if a `Queue` is. So is the next, to about 1e-7, if the two have phases
-        and their joint chain is small enough. Any later station gets a small MAP with the moments and
-        correlations of the departures before it, and is approximate.
+        With Poisson arrivals, a station with exponential service or infinitely many servers has Poisson
+        departures (Burke's theorem). An initial run of such stations is therefore solved exactly. The first
+        station after them is exact if it has an exact solver as a `Queue`. The next one is exact to about
+        1e-7, if both are Markovian and their joint chain is small enough. Any later station is approximate:
+        its arrivals are a small MAP, fitted to the moments and autocorrelations of the preceding departures.
 
         Parameters
         ----------
         method : {"auto", "exact", "approximate"}
-            "exact" refuses to approximate. "approximate" never solves two stations together, which is
-            quicker.
+            "exact" raises an error rather than approximate. "approximate" never solves two stations jointly,
+            and is therefore faster.
 
         Raises
         ------
         UnstableQueueError
-            If the line at some station would grow without end.
+            If some station has no steady state.
 
         Examples
         --------
@@ -173,41 +178,49 @@ class Tandem(Immutable, Public):
             raise InvalidModelError(f'method must be "auto", "exact" or "approximate"; got {method!r:.60}')
         self._require_stable()
         solutions: list[Solution] = []
-        stream, is_true, together = self.arrivals, True, None
-        for k, alone in enumerate(counted(self._alone, "stations", len(self._alone))):
+        arrivals, has_exact_arrivals, joint = self.arrivals, True, None
+        for k, isolated in enumerate(counted(self._alone, "stations", len(self._alone))):
             is_last = k + 1 == len(self._alone)
             with _at_station(k):
-                station = Queue(stream, alone.service, alone.servers)
-                if method == "exact" and not (together or (is_true and is_exact(station))):
+                station = Queue(arrivals, isolated.service, isolated.servers)
+                if method == "exact" and not (joint or (has_exact_arrivals and is_exact(station))):
                     raise InvalidModelError(
-                        "it has no exact solution here. Beyond the product form, only two stations do, "
-                        'if they have phases and their joint chain is small enough; use "auto", or simulate()'
+                        "it has no exact solver. After the product-form stations, only two more can be "
+                        "solved exactly, if they are Markovian and their joint chain is small enough; "
+                        'use method="auto", or simulate()'
                     )
-                solutions.append(_solved(together or station, bool(together) or is_true, method != "exact"))
-                together = None
+                solutions.append(
+                    _solved(joint or station, bool(joint) or has_exact_arrivals, method != "exact")
+                )
+                joint = None
                 if is_last or changes_nothing(station):
                     continue
-                leaving, following = Leaving(with_phases(station)), self._alone[k + 1]
-                if is_true and method != "approximate" and has_chain(station) and _fits(leaving, following):
-                    together = Queue(leaving.exactly(), following.service, following.servers)
+                departures, following = Leaving(with_phases(station)), self._alone[k + 1]
+                if (
+                    has_exact_arrivals
+                    and method != "approximate"
+                    and has_chain(station)
+                    and _fits(departures, following)
+                ):
+                    joint = Queue(departures.exactly(), following.service, following.servers)
                 later_loads = self.loads[k + 1 :]
                 if len(later_loads) > 1:
-                    stream = leaving.in_small(later_loads.max())
-                elif not together:
-                    stream = leaving.in_short(later_loads[0]) or leaving.in_small(later_loads.max())
-                is_true = False
+                    arrivals = departures.in_small(later_loads.max())
+                elif not joint:
+                    arrivals = departures.in_short(later_loads[0]) or departures.in_small(later_loads.max())
+                has_exact_arrivals = False
         return TandemSolution(self, solutions)
 
-    @watched("simulating the line")
+    @watched("simulating the tandem queue")
     def simulate(self, customers: int = 100_000, seed: Seed = 0) -> "TandemSimulation":
-        """Estimates for each station and for the whole line, from a seeded run, as for a `Queue`.
+        """Estimates for each station and for the whole system, from a seeded simulation, as for a `Queue`.
 
         Examples
         --------
         >>> import qbdlib as qbd
         >>> run = qbd.Tandem(qbd.poisson(1), [qbd.exponential(2), qbd.exponential(3)]).simulate(20_000)
-        >>> present = run.stations[1].number_in_system.mean()
-        >>> present.low < 0.5 < present.high
+        >>> mean = run.stations[1].number_in_system.mean()
+        >>> mean.low < 0.5 < mean.high
         True
         """
         from qbdlib.simulation.tandem import TandemSimulation
@@ -221,8 +234,11 @@ class Tandem(Immutable, Public):
     def _repr_markdown_(self) -> str:
         from qbdlib.display.cards import headline, paragraphs, plural, table
 
-        rows = {str(k): (one.servers, one.service.mean(), one.load) for k, one in enumerate(self._alone)}
-        heading = headline(f"{plural(len(rows), 'station')} in line", {"arrival rate": self.arrivals.rate})
+        rows = {
+            str(k): (station.servers, station.service.mean(), station.load)
+            for k, station in enumerate(self._alone)
+        }
+        heading = headline(f"{plural(len(rows), 'station')} in tandem", {"arrival rate": self.arrivals.rate})
         return paragraphs(heading, table(rows, ("station", "servers", "mean service", "load")))
 
     def __repr__(self) -> str:

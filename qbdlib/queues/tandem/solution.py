@@ -1,4 +1,4 @@
-"""What the solution of stations in line offers."""
+"""The stationary solution of a tandem queue."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -18,9 +18,9 @@ class TandemSolution(Public):
     Attributes
     ----------
     stations : tuple of Solution
-        Each has its own `exact`. Its `queue.arrivals` is the process that the station before passed on.
+        Each has its own `exact`. Its `queue.arrivals` is the MAP for the previous station's departures.
     exact : bool
-        Whether all of them are.
+        Whether every station is solved exactly.
     residual : float
         The largest of their residuals. It does not measure the error of an approximation.
 
@@ -39,7 +39,7 @@ class TandemSolution(Public):
 
     @property
     def mean_sojourn_time(self) -> float:
-        """The mean time from the first arrival to the last departure. `simulate` estimates its distribution.
+        """The mean end-to-end sojourn time. `simulate` estimates its distribution.
 
         Examples
         --------
@@ -53,8 +53,8 @@ class TandemSolution(Public):
     def summary(self) -> "pd.DataFrame":
         """The main measures, with a column for each station.
 
-        The last two rows have the mean time from entering the line to leaving the station, and whether the
-        column is exact, as 1 or 0.
+        The last two rows give the mean time from arrival at the first station to departure from this one, and
+        whether the column is exact (1) or approximate (0).
 
         Examples
         --------
@@ -62,14 +62,14 @@ class TandemSolution(Public):
         >>> qbd.Tandem(qbd.poisson(1), [qbd.erlang(2, 4)] * 3).solve().summary().loc["exact"].tolist()
         [1.0, 1.0, 0.0]
         """
-        table = side_by_side({f"station {k}": one.summary() for k, one in enumerate(self.stations)})
+        table = side_by_side({f"station {k}": station.summary() for k, station in enumerate(self.stations)})
         table.loc["mean time since entering the line"] = table.loc["mean sojourn time"].cumsum()
         table.loc["exact"] = [float(station.exact) for station in self.stations]
         return table
 
     @watched("plotting")
     def plot(self) -> "Figure":
-        """The mean numbers in service and waiting at each station. Approximate ones are hatched.
+        """Plot the mean numbers in service and in the queue at each station; approximations are hatched.
 
         Examples
         --------
@@ -78,20 +78,20 @@ class TandemSolution(Public):
         """
         from qbdlib.display.plots import line_figure
 
-        serving = [station.queue.offered_load for station in self.stations]
-        waiting = [station.number_in_queue.mean() for station in self.stations]
-        return line_figure(serving, waiting, [station.exact for station in self.stations])
+        in_service = [station.queue.offered_load for station in self.stations]
+        in_queue = [station.number_in_queue.mean() for station in self.stations]
+        return line_figure(in_service, in_queue, [station.exact for station in self.stations])
 
     def _repr_markdown_(self) -> str:
         from qbdlib.display.cards import headline, paragraphs, plural, table
 
         rows = {}
-        for k, one in enumerate(self.stations):
-            means = one.number_in_system.mean(), one.waiting_time.mean(), one.sojourn_time.mean()
-            rows[str(k)] = (*means, "exact" if one.exact else "approximate")
+        for k, station in enumerate(self.stations):
+            means = station.number_in_system.mean(), station.waiting_time.mean(), station.sojourn_time.mean()
+            rows[str(k)] = (*means, "exact" if station.exact else "approximate")
         header = "station", "mean number in system", "mean waiting time", "mean sojourn time", "result"
         title = (
-            f"{'Exact' if self.exact else 'Approximate'} solution of {plural(len(rows), 'station')} in line"
+            f"{'Exact' if self.exact else 'Approximate'} solution of {plural(len(rows), 'station')} in tandem"
         )
         return paragraphs(headline(title, {"mean sojourn time": self.mean_sojourn_time}), table(rows, header))
 

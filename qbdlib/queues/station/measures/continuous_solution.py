@@ -1,4 +1,4 @@
-"""The solution of a queue in continuous time."""
+"""The performance measures of a continuous-time MAP/PH/c queue, from its stationary distribution."""
 
 from functools import cached_property
 
@@ -14,14 +14,16 @@ from qbdlib.queues.station.model import MarkovianStation
 
 
 class ContinuousSolution(Solution):
+    """A solved QBD queue. `build_form` gives the matrix-exponential form of its waiting or sojourn time."""
+
     queue: MarkovianStation
 
     def __init__(
-        self, queue: MarkovianStation, chain: StationaryDistribution, times: map_ph_c.Formula
+        self, queue: MarkovianStation, chain: StationaryDistribution, build_form: map_ph_c.Formula
     ) -> None:
         super().__init__(queue, chain.levels, chain.residual)
         self._chain = chain
-        self._times = times
+        self._times = build_form
 
     def level(self, k: int) -> Array:
         return self._chain.level(k)
@@ -46,6 +48,7 @@ class ContinuousSolution(Solution):
         return self._chain.decay_rate
 
     def _time(self, sojourn: bool) -> Distribution:
+        """The distribution of the sojourn time if `sojourn` is true, and otherwise of the waiting time."""
         count = self.number_in_system if sojourn else self.number_in_queue
         mean = count.mean() / self.queue.arrivals.rate / self._view.admitted  # Little's law
         atom = 0.0 if sojourn else float(np.sum(self._view.at_once)) / self._view.admitted

@@ -1,9 +1,11 @@
-"""How far the sparse route is trusted, and what is done beyond.
+"""The fallback from the sparse solver to the dense one, for probabilities that are too small for the former.
 
-A probability above `FAR` is the sparse route's. A smaller one is found by the dense route, which has more
-digits. If that does not fit in memory, the sparse route's estimate is given with a warning. The exception is
-an estimate that is *sure* to be within the tolerance all the same: the dense route is then asked only if it
-is quick, and there is no warning.
+A probability above `FAR` is taken from the sparse solver. A smaller one is computed by the dense solver,
+which is accurate to more digits. If the dense solver does not fit in memory, the sparse estimate is returned
+with a warning.
+
+The exception is a small estimate that is known to be within the tolerance. The dense solver is then used only
+if it is fast, and there is no warning.
 """
 
 from collections.abc import Callable
@@ -28,40 +30,49 @@ from qbdlib.queues.station.measures.solution import Solution
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_HIGHEST_ORDER = 8  # a higher moment can rest on probabilities below FAR
+_HIGHEST_ORDER = 8  # a higher moment can depend on probabilities below `FAR`
 
 _Value = TypeVar("_Value")
 
 
 class Fallback(Shareable):
-    """The dense solution, which is found when it is first needed."""
+    """The dense solution, which is computed when it is first needed."""
 
     def __init__(self, solve: Callable[[], Solution], is_quick: bool) -> None:
         self._solve, self._is_quick = solve, is_quick
 
     @cached_property
-    @watched("solving the queue by the dense route")
+    @watched("solving the queue with the dense solver")
     def solution(self) -> Solution:
         return self._solve()
 
-    def far(self, ask: Callable[[Solution], _Value], estimate: Callable[[], _Value], sure: bool) -> _Value:
-        """The dense route's answer, or else the `estimate`; that warns, unless it is `sure`."""
-        if sure and not self._is_quick:
+    def far(
+        self, query: Callable[[Solution], _Value], estimate: Callable[[], _Value], accurate: bool
+    ) -> _Value:
+        """The result of `query` on the dense solution, or else the sparse solver's `estimate`.
+
+        Returning the estimate issues a warning, unless it is known to be `accurate`.
+        """
+        if accurate and not self._is_quick:
             return estimate()
         try:
-            return ask(self.solution)
-        except ModelTooLargeError as refusal:
+            return query(self.solution)
+        except ModelTooLargeError as error:
             value = estimate()
-            if not sure:
+            if not accurate:
                 warn(
-                    f"this rests on probabilities below {FAR:g}, which the sparse route only estimates, and "
-                    f"may give as 0. For the dense route, {refusal}"
+                    f"this depends on probabilities below {FAR:g}, which the sparse solver only estimates "
+                    f"and may report as 0. For the dense solver, {error}"
                 )
             return value
 
 
 class Limits(NamedTuple):
-    """The largest possible value; the least probability that is sure; and a range in which any is."""
+    """The region in which the sparse solver's probabilities are known to be within the tolerance.
+
+    A probability is accurate if it is at least `min_probability`, or if its argument lies between
+    `accurate_from` and `accurate_to`. `support_end` is the largest possible value of the measure.
+    """
 
     end: float
     floor: float
@@ -78,34 +89,37 @@ class Limits(NamedTuple):
 
 
 class _Guarded(Distribution):
-    """The measure called `name`: as in `near` where that is trusted."""
+    """The measure called `name`: the sparse estimate `near` where it is accurate, else the dense result."""
 
     def __init__(self, near: Distribution, name: str, fallback: Fallback, limits: Limits) -> None:
         self.near, self._name, self._fallback, self._limits = near, name, fallback, limits
         self._largest = limits.end
 
     def _far(
-        self, ask: Callable[[Distribution], _Value], estimate: Callable[[], _Value], sure: bool = False
+        self, query: Callable[[Distribution], _Value], estimate: Callable[[], _Value], accurate: bool = False
     ) -> _Value:
-        return self._fallback.far(lambda dense: ask(getattr(dense, self._name)), estimate, sure)
+        return self._fallback.far(lambda dense: query(getattr(dense, self._name)), estimate, accurate)
 
     def _is_sure(self, part: Part, x: Array, values: Array) -> bool:
         return self._limits.is_sure(x, values * FAR / self._least_trusted(part, x))
 
     def _is_exact(self, part: Part, x: Array) -> NDArray[np.bool_]:
-        """At time 0, a density and the cdf of a sojourn can be 0 exactly."""
+        """Where a value of 0 can be exact: at time 0, for a density and for the cdf of a sojourn time."""
         can_be_zero = not self.discrete and (part == "density" or self._name == "sojourn_time")
         return np.asarray((x == 0) & can_be_zero)
 
     def _guarded(self, part: Part, x: Array) -> Array:
+        """The sparse solver's values, with those that are too small replaced by the dense solver's."""
         values = read_part(self.near, part, x)
-        far = values < self._least_trusted(part, x)
+        too_small = values < self._least_trusted(part, x)
         if part == "sf" or not self.discrete:
-            far &= x < self._limits.end
-        far &= ~self._is_exact(part, x)
-        if far.any():
-            ask = partial(read_part, part=part, x=x[far])
-            values[far] = self._far(ask, lambda: values[far], self._is_sure(part, x[far], values[far]))
+            too_small &= x < self._limits.end
+        too_small &= ~self._is_exact(part, x)
+        if too_small.any():
+            query = partial(read_part, part=part, x=x[too_small])
+            values[too_small] = self._far(
+                query, lambda: values[too_small], self._is_sure(part, x[too_small], values[too_small])
+            )
         return values
 
     def _sf(self, x: Array) -> Array:
@@ -125,43 +139,51 @@ class _Guarded(Distribution):
 
     def _log(self, part: Part, x: Array) -> Array:
         values = read_part(self.near, part, x)
-        logs, far = log(values), ~self._is_exact(part, x)
-        lost = far & (values < FLOOR)
+        logs, inexact = log(values), ~self._is_exact(part, x)
+        underflows = inexact & (values < FLOOR)
 
         def estimate() -> Array:
-            if lost.any():
+            if underflows.any():
                 raise ModelTooLargeError(
-                    f"the probability at {x[lost][0]:.6g} is too small for the sparse route to find its "
-                    "logarithm, and the dense route does not fit in memory; ask for a likelier value"
+                    f"the probability at {x[underflows][0]:.6g} is too small for the sparse solver to find "
+                    "its logarithm, and the dense solver does not fit in memory; ask for a less extreme value"
                 )
-            return logs[far]
+            return logs[inexact]
 
-        if far.any():
-            sure = self._is_sure(part, x[far], values[far]) and not lost.any()
-            logs[far] = self._far(partial(read_part, part=part, x=x[far], logarithm=True), estimate, sure)
+        if inexact.any():
+            accurate = self._is_sure(part, x[inexact], values[inexact]) and not underflows.any()
+            logs[inexact] = self._far(
+                partial(read_part, part=part, x=x[inexact], logarithm=True), estimate, accurate
+            )
         return logs
 
-    def _quantile(self, ask: Callable[[Distribution], Any], q: ArrayLike, is_end: float) -> Any:
-        """The search reads far beyond the answer, so it is left to one route or the other."""
-        shares = as_probabilities(q, "q")
-        estimate = partial(ask, self.near)
-        tails = np.minimum(shares, 1 - shares)
-        least = float(tails[tails > 0].min(initial=1))
-        values = self._far(ask, estimate, least >= self._limits.floor) if least < FAR else estimate()
-        values = np.where(shares == is_end, self._limits.end, values)
+    def _quantile(self, query: Callable[[Distribution], Any], q: ArrayLike, q_at_end: float) -> Any:
+        """A quantile search evaluates points far beyond its result, so one solver does the whole search."""
+        probabilities = as_probabilities(q, "q")
+        estimate = partial(query, self.near)
+        tails = np.minimum(probabilities, 1 - probabilities)
+        smallest_tail = float(tails[tails > 0].min(initial=1))
+        values = (
+            self._far(query, estimate, smallest_tail >= self._limits.floor)
+            if smallest_tail < FAR
+            else estimate()
+        )
+        values = np.where(probabilities == q_at_end, self._limits.end, values)
         return float(values) if values.ndim == 0 else values
 
     def ppf(self, q: ArrayLike) -> Any:
-        return self._quantile(lambda law: law.ppf(q), q, is_end=1)
+        return self._quantile(lambda distribution: distribution.ppf(q), q, q_at_end=1)
 
     def isf(self, q: ArrayLike) -> Any:
-        return self._quantile(lambda law: law.isf(q), q, is_end=0)
+        return self._quantile(lambda distribution: distribution.isf(q), q, q_at_end=0)
 
     def exact_moment(self, k: int) -> Fraction:
         if k <= _HIGHEST_ORDER:
             return self.near.exact_moment(k)
-        sure = self._limits.is_all_sure
-        return self._far(lambda law: law.exact_moment(k), lambda: self.near.exact_moment(k), sure)
+        accurate = self._limits.is_all_sure
+        return self._far(
+            lambda distribution: distribution.exact_moment(k), lambda: self.near.exact_moment(k), accurate
+        )
 
     def mean(self) -> float:
         return self.near.mean()
@@ -173,23 +195,27 @@ class _Guarded(Distribution):
         return self.near.stats(moments)
 
     def _expect(self, func: Callable[[Any], Any] | None, low: float, high: float, conditional: bool) -> float:
-        near = self.near
+        sparse = self.near
         function = (lambda x: x) if func is None else func
-        density = partial(read_part, near, "density")
+        density = partial(read_part, sparse, "density")
         floor = self._limits.floor
-        from_low = 1.0 if low <= 0 else near.sf(low - self.discrete)
-        if min(from_low, near.cdf(high)) > floor**0.5:
+        mass_from_low = 1.0 if low <= 0 else sparse.sf(low - self.discrete)
+        if min(mass_from_low, sparse.cdf(high)) > floor**0.5:
             densities = density, lambda x: log(density(x))
             with suppress(ConvergenceError):
-                value = expectation(near, *densities, floor, function, (low, high), conditional, strict=True)
-                if value:  # a 0 may hide what lies beyond the window
+                value = expectation(
+                    sparse, *densities, floor, function, (low, high), conditional, strict=True
+                )
+                if value:  # a result of 0 may only mean that the mass lies outside the window of levels
                     return value
-        is_listed = self._limits.is_all_sure and self._limits.end < np.inf
-        estimate = partial(near.expect, func, low, high, conditional)
-        return self._far(lambda law: law.expect(func, low, high, conditional), estimate, is_listed)
+        is_tabulated = self._limits.is_all_sure and self._limits.end < np.inf
+        estimate = partial(sparse.expect, func, low, high, conditional)
+        return self._far(
+            lambda distribution: distribution.expect(func, low, high, conditional), estimate, is_tabulated
+        )
 
     def _laplace(self, s: Numbers) -> Numbers:
-        """Left of the imaginary axis the far tail has a say, and it is read with the usual care."""
+        """For Re s < 0 the transform depends on the far tail, so it is evaluated with the fallback."""
         return np.asarray(self.near.laplace(s)) if (s.real >= 0).all() else super()._laplace(s)
 
     def entropy(self) -> float:
@@ -200,8 +226,8 @@ class _Guarded(Distribution):
 
 
 class GuardedCount(_Guarded, Discrete):
-    pass
+    """A queue-length distribution from the sparse solver, with the dense fallback."""
 
 
 class GuardedTime(_Guarded, Continuous):
-    pass
+    """A waiting-time or sojourn-time distribution from the sparse solver, with the dense fallback."""

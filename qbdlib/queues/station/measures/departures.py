@@ -1,10 +1,16 @@
-"""The exact departure process of a queue in continuous time.
+"""The exact moments and autocorrelations of the interdeparture times of a continuous-time MAP/PH/c queue.
 
-Split the generator into completions, H1, and everything else, H0. With d the state just after a typical
-completion and N = (-H0)^-1, the gaps have E[X^p] = p! d N^p 1 and E[X_0 X_k] = d N (N H1)^k N 1. From
-level c + k + 1 or above, no server idles during the next k + 1 gaps, so all those levels behave alike and
-are merged into one without error. For a long lag, far fewer levels usually serve as well: their number is
-doubled until a quarter more changes no correlation, at this lag or a sample of shorter ones, by over 1e-13.
+The departure process is a MAP whose phase is the state of the queue. Split the generator into the service
+completions, H1, and all other transitions, H0. Let d be the distribution of the state just after a
+completion, and N = (-H0)^-1. The interdeparture times X_0, X_1, ... then have
+
+    E[X^p] = p! d N^p 1,        E[X_0 X_k] = d N (N H1)^k N 1.
+
+From level c + k + 1 or above, no server becomes idle during the next k + 1 interdeparture times. All those
+levels are therefore lumped into one without error.
+
+For a long lag, far fewer levels usually suffice. Their number is doubled until adding a quarter more changes
+no correlation by more than 1e-13, at the requested lags and at a sample of shorter ones.
 """
 
 import math
@@ -26,18 +32,18 @@ from qbdlib.queues.station.blocks.map_ph_c import Blocks
 from qbdlib.queues.station.model import MarkovianStation
 
 _FEWEST_LEVELS = 32
-_DEVIATIONS = 8
-_SETTLED = 1e-13
+_DEVIATIONS = 8  # standard deviations of the change in queue length that the first truncation covers
+_SETTLED = 1e-13  # a change in a correlation that is within rounding error
 
 
 def placed(blocks: Stack, rows: Any, columns: Any, size: int) -> Any:
-    """The sparse matrix with block k's corner at (rows[k], columns[k])."""
+    """The sparse matrix that has the top left corner of block k at (rows[k], columns[k])."""
     from scipy import sparse
 
     if isinstance(blocks, np.ndarray):
         block_of, i, j = blocks.nonzero()
-        places = rows[block_of] + i, columns[block_of] + j
-        return sparse.csr_array((blocks[block_of, i, j], places), shape=(size, size))
+        indices = rows[block_of] + i, columns[block_of] + j
+        return sparse.csr_array((blocks[block_of, i, j], indices), shape=(size, size))
     entries = []
     for k, block in enumerate(blocks):
         i, j = block.nonzero()
@@ -47,7 +53,7 @@ def placed(blocks: Stack, rows: Any, columns: Any, size: int) -> Any:
 
 
 class Departures(Public):
-    """The gaps between successive service completions; lost and abandoning customers are not counted.
+    """The departure process: the service completions. Blocked and abandoning customers are not counted.
 
     Examples
     --------
@@ -61,12 +67,12 @@ class Departures(Public):
         self._queue, self._chain, self.rate = queue, chain, rate
 
     def _exact_top(self, lag: int) -> int:
-        """The level from which on all can be merged without error; with patience, no two behave alike."""
+        """The level from which all levels can be lumped exactly. With abandonment, no two can be."""
         largest = self._chain.levels.reach
         return int(largest if self._queue.patience else min(largest, self._queue.servers + lag + 1))
 
     def _process(self, top: int) -> tuple[AbsorbingChain, Any, Array]:
-        """H0, H1 and d, with the levels from `top` on merged."""
+        """H0, H1 and d, with the levels from `top` upwards lumped into one."""
         from scipy import sparse
 
         chain = self._chain
@@ -74,11 +80,11 @@ class Departures(Public):
         c = self._queue.servers
         blocks.require_room(top - c, "ask for a smaller lag, or use fewer phases")
         down, local, up = blocks.cut_at(top, abandonment=False)
-        edges = np.cumsum([0, *map(len, local)])
-        size, m = int(edges[-1]), len(local[-1])
-        completions = placed(down, edges[1:], edges, size)
-        others = placed(local, edges, edges, size) + placed(up, edges, edges[1:], size)
-        waiting = np.repeat(np.maximum(np.arange(top + 1) - c, 0), np.diff(edges))
+        offsets = np.cumsum([0, *map(len, local)])
+        size, m = int(offsets[-1]), len(local[-1])
+        completions = placed(down, offsets[1:], offsets, size)
+        others = placed(local, offsets, offsets, size) + placed(up, offsets, offsets[1:], size)
+        waiting = np.repeat(np.maximum(np.arange(top + 1) - c, 0), np.diff(offsets))
         others += sparse.diags_array(blocks.abandon_rate * waiting[m:], offsets=-m, shape=(size, size))
         others -= sparse.diags_array(others.diagonal())
         before = np.concatenate([*map(chain.level, range(c)), chain.rows(c, top + 1).ravel()])
@@ -87,7 +93,7 @@ class Departures(Public):
         return AbsorbingChain(others, completions @ np.ones(size)), completions, after / after.sum()
 
     def mean(self) -> float:
-        """The mean gap.
+        """The mean interdeparture time.
 
         Examples
         --------
@@ -109,25 +115,25 @@ class Departures(Public):
         >>> round(departures.moment(2), 9)
         1.875
         """
-        quiet, _, start = self._process(self._exact_top(0))
-        return as_float(time_moment(start, quiet.left, as_order(order, k)))
+        hidden, _, start = self._process(self._exact_top(0))
+        return as_float(time_moment(start, hidden.left, as_order(order, k)))
 
     def var(self) -> float:
-        """The variance of a gap.
+        """The variance of the interdeparture time.
 
         Examples
         --------
         >>> import qbdlib as qbd
         >>> departures = qbd.Queue(qbd.poisson(1), qbd.erlang(2, 4)).solve().departures
-        >>> round(departures.var(), 9)  # 1 - load^2 (1 - the scv of a service)
+        >>> round(departures.var(), 9)  # 1 - load^2 (1 - the scv of the service time)
         0.875
         """
-        square = self.moment(2)
-        return square - self.mean() * self.mean() if square < math.inf else square
+        second_moment = self.moment(2)
+        return second_moment - self.mean() * self.mean() if second_moment < math.inf else second_moment
 
     @watched("finding a correlation")
     def autocorrelation(self, k: ArrayLike) -> Any:
-        """The correlation between gaps that are k apart; k may be an array.
+        """The correlation between interdeparture times that are k apart; k may be an array.
 
         Examples
         --------
@@ -137,44 +143,46 @@ class Departures(Public):
         0.022857
         """
         lags = as_lags(k)
-        longest = float(lags.max(initial=1))
-        probes = np.union1d(lags, np.geomspace(1, longest, 4 * int(longest).bit_length()).round())
+        max_lag = float(lags.max(initial=1))
+        probes = np.union1d(lags, np.geomspace(1, max_lag, 4 * int(max_lag).bit_length()).round())
         probes = probes[probes > 0]
-        c, exact = self._queue.servers, self._exact_top(int(longest))
-        # In k gaps the line wanders by some sqrt(k) places, and only levels that it visits matter.
-        likely = self._chain.levels.isf(_SETTLED / 100) - c if longest > _FEWEST_LEVELS else math.inf
-        line = _FEWEST_LEVELS + int(min(max(likely, 0), _DEVIATIONS * math.sqrt(longest)))
+        c, exact_top = self._queue.servers, self._exact_top(int(max_lag))
+        # Over k departures the queue length changes by O(sqrt(k)), and only the levels visited matter.
+        likely = self._chain.levels.isf(_SETTLED / 100) - c if max_lag > _FEWEST_LEVELS else math.inf
+        queue_levels = _FEWEST_LEVELS + int(min(max(likely, 0), _DEVIATIONS * math.sqrt(max_lag)))
         while True:
-            if self._queue.patience or c + 2 * line > exact:
-                found = self._correlations(exact, probes)
+            if self._queue.patience or c + 2 * queue_levels > exact_top:
+                correlations = self._correlations(exact_top, probes)
                 break
-            found = self._correlations(c + line + line // 4, probes)
-            if np.abs(found - self._correlations(c + line, probes)).max() <= _SETTLED:
+            correlations = self._correlations(c + queue_levels + queue_levels // 4, probes)
+            if np.abs(correlations - self._correlations(c + queue_levels, probes)).max() <= _SETTLED:
                 break
-            line *= 2
-        values = np.where(lags == 0, 1.0, found[np.searchsorted(probes, lags)])
+            queue_levels *= 2
+        values = np.where(lags == 0, 1.0, correlations[np.searchsorted(probes, lags)])
         return float(values) if values.ndim == 0 else values
 
     def _correlations(self, top: int, lags: Array) -> Array:
-        """At increasing lags, from 1 on: gap by gap, or by powers of N H1 where that is quicker."""
-        quiet, completions, start = self._process(top)
-        # Times are in units of the mean gap, so that no product of two leaves the range.
-        row = self.rate * quiet.left(start)
-        gap = self.rate * quiet.right(np.ones(quiet.size))
-        surplus = (gap - 1) / (2 * row @ gap - 1)
-        stepping = lags[-1] * (1e-5 + 3e-8 * (quiet.rates.size + quiet.size))
-        squaring = math.log2(8 * lags[-1]) * (1e-4 + 1e-10 * quiet.size**3)
+        """The correlations at increasing lags >= 1: lag by lag, or by squaring N H1 if that is faster."""
+        hidden, completions, start = self._process(top)
+        # Times are in units of the mean interdeparture time, so that no product overflows or underflows.
+        row = self.rate * hidden.left(start)
+        mean_time = self.rate * hidden.right(np.ones(hidden.size))
+        centered = (mean_time - 1) / (2 * row @ mean_time - 1)
+        stepping_seconds = lags[-1] * (1e-5 + 3e-8 * (hidden.rates.size + hidden.size))
+        squaring_seconds = math.log2(8 * lags[-1]) * (1e-4 + 1e-10 * hidden.size**3)
         what, advice = f"the correlation at lag {lags[-1]:.3g}", "ask for a smaller lag"
-        require_time(min(stepping, squaring), what, advice)
-        if squaring < stepping:
-            require_memory(32 * quiet.size**2, what, advice)
-            embedded = AbsorbingChain(quiet.right(completions.toarray()), np.zeros(quiet.size), discrete=True)
-            return Readings(embedded, row, np.append(surplus, 0)[:, None])(lags)[:, 0]
-        onwards, longest = completions.T, int(lags[-1])
-        correlations = np.empty(longest)
-        for lag in counted(range(longest), "lags", longest):
-            row = onwards @ quiet.left(row)
-            correlations[lag] = row @ surplus
+        require_time(min(stepping_seconds, squaring_seconds), what, advice)
+        if squaring_seconds < stepping_seconds:
+            require_memory(32 * hidden.size**2, what, advice)
+            embedded = AbsorbingChain(
+                hidden.right(completions.toarray()), np.zeros(hidden.size), discrete=True
+            )
+            return Readings(embedded, row, np.append(centered, 0)[:, None])(lags)[:, 0]
+        H1_transposed, max_lag = completions.T, int(lags[-1])
+        correlations = np.empty(max_lag)
+        for lag in counted(range(max_lag), "lags", max_lag):
+            row = H1_transposed @ hidden.left(row)
+            correlations[lag] = row @ centered
         return np.asarray(correlations[lags.astype(int) - 1])
 
     def _repr_markdown_(self) -> str:

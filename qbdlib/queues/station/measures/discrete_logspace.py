@@ -1,7 +1,8 @@
-"""The levels, waits and sojourns of a queue in discrete time, in logarithms.
+"""Queue lengths, waiting times and sojourn times of the discrete-time DMAP/DPH/K queue, in log space.
 
-The level falls by at most K in a slot, so groups of K levels form a block-tridiagonal chain. In an unbounded
-line, the tail of `slotted` is pi_K (I - R)^-1 Z^(t+1) v. Its differences need no subtraction:
+The level falls by at most K in a slot, so groups of K levels form a block-tridiagonal chain. With infinite
+capacity, `discrete_solution` gives P(W > t) = pi_K (I - R)^-1 Z^(t+1) v, where v = (D1 1 (x) 1) / rate. The
+probability mass function follows without subtraction:
 
     P(W = t) = pi_K Z^t u,        u = sum_d (I + R + ... + R^(d-1)) (I (x) C_d) v.
 """
@@ -28,48 +29,52 @@ from qbdlib.queues.station.model import MarkovianStation
 
 
 def slot_logs(queue: MarkovianStation) -> LogLevels:
+    """The logarithms of the stationary probabilities, level by level."""
     K, N = queue.servers, queue.capacity
-    slots = DiscreteChain(queue, counted_servers(queue))
+    blocks = DiscreteChain(queue, counted_servers(queue))
     sizes = [
         queue.arrivals.phases * state_count(min(k, K), queue.service.phases) for k in range((N or K) + 1)
     ]
-    need = 200.0 * sum(sizes) * (K + 1) * sizes[-1]
-    require_memory(need, "finding probabilities too small for floating point", "use fewer phases or places")
-    starts = [slots.starts(j) for j in range(K + 1)]
+    memory = 200.0 * sum(sizes) * (K + 1) * sizes[-1]
+    advice = "use fewer phases or a smaller capacity"
+    require_memory(memory, "finding probabilities too small for floating point", advice)
+    starts = [blocks.starts(j) for j in range(K + 1)]
 
     def block(k: int, j: int) -> Array:
         if k - K <= j <= k + 1:
-            return slots.block(k, j, starts[j] if j <= K else [])
+            return blocks.block(k, j, starts[j] if j <= K else [])
         return np.zeros((sizes[min(k, K)], sizes[j]))
 
-    def moves(sources: range, targets: range) -> Array:
+    def transitions(sources: range, targets: range) -> Array:
         return np.block([[block(k, j) for j in targets] for k in sources])
 
     if N is not None:
         groups = [range(first, min(first + K, N + 1)) for first in range(0, N + 1, K)]
-        local = [moves(group, group) for group in counted(groups, "levels", len(groups))]
-        down = list(map(moves, groups[1:], groups[:-1]))
-        up = list(map(moves, groups[:-1], groups[1:]))
+        local = [transitions(group, group) for group in counted(groups, "levels", len(groups))]
+        down = list(map(transitions, groups[1:], groups[:-1]))
+        up = list(map(transitions, groups[:-1], groups[1:]))
         return LogLevels(state_weights(Levels(down, local, up)).log(), sizes)
-    # The higher levels are censored: what leaves level K + i counts as R^i times as much from level K.
-    R, boundary = gm1_rate_matrix(slots.repeating), range(K + 1)
-    from_top = moves(range(2 * K, 2 * K + 1), boundary)
+    # Censor the levels above K. As pi_(K+i) = pi_K R^i, transitions from level K + i have the weight R^i.
+    R, boundary = gm1_rate_matrix(blocks.repeating), range(K + 1)
+    from_top = transitions(range(2 * K, 2 * K + 1), boundary)
     for k in range(2 * K - 1, K - 1, -1):
-        from_top = moves(range(k, k + 1), boundary) + R @ from_top
-    censored = np.vstack([moves(range(K), boundary), from_top])
+        from_top = transitions(range(k, k + 1), boundary) + R @ from_top
+    censored = np.vstack([transitions(range(K), boundary), from_top])
     states = state_weights(Levels([], [censored], [])).log()
     vector, scale, positive = last_level(states, len(R))
     return LogLevels(states, sizes, GeometricTail(vector @ R, R, entered=positive @ (R > 0)), scale)
 
 
 def log_wait(queue: MarkovianStation, logs: Deferred) -> LogTime:
-    slots = DiscreteChain(queue, counted_servers(queue))
+    """The waiting-time distribution, in log space."""
+    blocks = DiscreteChain(queue, counted_servers(queue))
     weights = queue.arrivals.D1.sum(axis=1) / queue.arrivals.rate
-    follow = _unbounded_wait if queue.capacity is None else _tagged_wait
-    return follow(slots, logs.up_to(queue.capacity or queue.servers), weights)
+    waiting_time = _unbounded_wait if queue.capacity is None else _tagged_wait
+    return waiting_time(blocks, logs.up_to(queue.capacity or queue.servers), weights)
 
 
 def log_sojourn(queue: MarkovianStation, logs: Deferred) -> LogTime:
+    """The sojourn-time distribution, in log space: the waiting time plus an independent service time."""
     wait, service = log_wait(queue, logs), queue.service
     assert isinstance(service, DPH)
     if queue.capacity is None:
@@ -78,15 +83,16 @@ def log_sojourn(queue: MarkovianStation, logs: Deferred) -> LogTime:
     return LogTime.until_absorbed(chain, np.append(wait.tail.start, wait.atom + log(service.alpha)))
 
 
-def _unbounded_wait(slots: DiscreteChain, levels: LogLevels, weights: Array) -> LogTime:
-    K, C = slots.queue.servers, slots.completions
-    R = gm1_rate_matrix(slots.repeating)
+def _unbounded_wait(blocks: DiscreteChain, levels: LogLevels, weights: Array) -> LogTime:
+    """The waiting time with infinite capacity, by the closed form in the module docstring."""
+    K, C = blocks.queue.servers, blocks.completions
+    R = gm1_rate_matrix(blocks.repeating)
     Z = line_matrix(C, R)
     v = np.repeat(weights, len(C[0]))
-    u = more = np.zeros(len(R))
+    u = at_least = np.zeros(len(R))
     for block in C[:0:-1]:
-        more = more + np.outer(weights, block.sum(axis=1)).ravel()  # this many completions, or more
-        u = more + R @ u
+        at_least = at_least + np.outer(weights, block.sum(axis=1)).ravel()  # this many completions, or more
+        u = at_least + R @ u
     lowest = levels.rows(K, K + 1)
     waiting = log_product(levels.total_from(K)[None], log(Z))[0]
     vector, _, entered = last_level(waiting, len(R))
@@ -94,24 +100,25 @@ def _unbounded_wait(slots: DiscreteChain, levels: LogLevels, weights: Array) -> 
     chain = tail.reversed_in_time()[0]
 
     def form(row: Array, column: Array) -> LogForm:
-        """row Z^t column, reversed in time."""
+        """The function row Z^t column of t, expressed through the time-reversed chain."""
         return LogForm(chain, log(tail.theta) + log(column[tail.kept]), row[tail.kept] - log(tail.theta))
 
-    at_once = np.logaddexp(levels.below(K, weights), log_sum(lowest[0] + log(u)))
-    return LogTime(form(waiting, v), form(log_product(lowest, log(Z))[0], u), float(at_once))
+    no_wait = np.logaddexp(levels.below(K, weights), log_sum(lowest[0] + log(u)))
+    return LogTime(form(waiting, v), form(log_product(lowest, log(Z))[0], u), float(no_wait))
 
 
-def _tagged_wait(slots: DiscreteChain, levels: LogLevels, weights: Array) -> LogTime:
-    K, N, C = slots.queue.servers, slots.queue.capacity, slots.completions
+def _tagged_wait(blocks: DiscreteChain, levels: LogLevels, weights: Array) -> LogTime:
+    """The waiting time with finite capacity, from the chain of a tagged customer's position in the queue."""
+    K, N, C = blocks.queue.servers, blocks.queue.capacity, blocks.completions
     assert N is not None
     rates, exit = place_in_line(C, N - K + 1)
-    found = seen(levels.rows(K, N + 1), weights)[::-1]
-    start = np.full(found.shape, -math.inf)
-    for finished, block in enumerate(C[: len(found)]):
-        moved_up = log_product(found[: len(found) - finished], log(block))
-        start[finished:] = np.logaddexp(start[finished:], moved_up)
-    start[0] = -math.inf  # those who still find the system full are lost
-    at_once = np.logaddexp(levels.below(K, weights), log_sum(found.ravel() + log(exit)))
-    admitted = np.logaddexp(at_once, log_sum(start.ravel()))
+    at_arrival = seen(levels.rows(K, N + 1), weights)[::-1]
+    start = np.full(at_arrival.shape, -math.inf)
+    for completions, block in enumerate(C[: len(at_arrival)]):
+        advanced = log_product(at_arrival[: len(at_arrival) - completions], log(block))
+        start[completions:] = np.logaddexp(start[completions:], advanced)
+    start[0] = -math.inf  # arrivals who still find the system full are blocked
+    no_wait = np.logaddexp(levels.below(K, weights), log_sum(at_arrival.ravel() + log(exit)))
+    admitted = np.logaddexp(no_wait, log_sum(start.ravel()))
     chain = AbsorbingChain(rates, exit, discrete=True)
-    return LogTime.until_absorbed(chain, start.ravel() - admitted, float(at_once - admitted))
+    return LogTime.until_absorbed(chain, start.ravel() - admitted, float(no_wait - admitted))

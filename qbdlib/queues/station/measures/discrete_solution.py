@@ -1,16 +1,17 @@
-"""The solution of a queue in discrete time. A wait is the number of slots from arrival to start.
+"""The performance measures of the discrete-time DMAP/DPH/K queue, from its stationary distribution.
 
-An arrival who follows a slot that ended with K + j present waits for j + 1 completions. If C_d holds d
-completions in a slot, the unbounded line has
+The waiting time W is the number of slots from arrival to the start of service. If the previous slot ended
+with K + j customers in the system, an arrival waits for j + 1 service completions. Let C_d hold the
+transition probabilities of the K busy servers with d completions in a slot. With infinite capacity,
 
     P(W > t) = pi_K (I - R)^-1 Z^(t+1) (D1 1 (x) 1) / rate,        Z = sum R^d (I (x) C_d),
 
-because Z commutes with R. With a capacity, the customer's place in the line is followed instead.
+because Z commutes with R. With finite capacity, W is the absorption time of a chain that tracks a tagged
+customer's position in the queue.
 
-The most customers and the longest wait that a slotted queue can ever have, however unlikely they are.
-
-Their probabilities may underflow, so the chain is built again with a 1 for each possible move of a server.
-Its entries then count paths, and a positive one means that the move can happen.
+The supports of these distributions cannot be read from the probabilities, which may underflow. To find them,
+the chain is built again with a 1 for each possible transition of a server. Its entries then count paths, and
+a positive entry means that the transition is possible.
 """
 
 import math
@@ -43,7 +44,11 @@ from qbdlib.queues.station.model import MarkovianStation
 
 
 class SlotLimits(Shareable):
-    """`visited` marks some states of the closed class, level by level; the rest is what they lead to."""
+    """The largest possible number in the system, waiting time and sojourn time, however improbable.
+
+    `visited` marks some states of the closed class, level by level. The other states are those reachable from
+    them.
+    """
 
     def __init__(self, queue: MarkovianStation, visited: list[Marks]) -> None:
         assert isinstance(queue.service, DPH)
@@ -62,10 +67,10 @@ class SlotLimits(Shareable):
             return math.inf
         top = queue.capacity or int(self.most_present()) + 1
         rates, exit = place_in_line(self._pattern.completions, top - K + 1)
-        nobody = np.zeros_like(self._possible[K])
-        found = [self._possible.get(k, nobody) for k in range(top, K - 1, -1)]
-        waiting = rates.T @ np.concatenate([self._pattern.per_server_state(x) for x in found]) > 0
-        waiting[: len(self._pattern.completions[0])] = False  # those who still find the system full are lost
+        no_phases = np.zeros_like(self._possible[K])
+        at_arrival = [self._possible.get(k, no_phases) for k in range(top, K - 1, -1)]
+        waiting = rates.T @ np.concatenate([self._pattern.per_server_state(x) for x in at_arrival]) > 0
+        waiting[: len(self._pattern.completions[0])] = False  # arrivals who still find it full are blocked
         return 1 + longest_path(rates > 0, waiting, exit > 0)
 
     def longest_sojourn(self) -> float:
@@ -73,15 +78,16 @@ class SlotLimits(Shareable):
 
     @cached_property
     def _pattern(self) -> DiscreteChain:
+        """The same chain with a 1 for each possible transition of a server."""
         queue, service = self._queue, self._service
         alpha, T, exit = (np.sign(part) for part in (service.alpha, service.T, service.exit))
         ones = DPH.from_chain(alpha, AbsorbingChain(T, exit, discrete=True))
-        twin = MarkovianStation(queue.arrivals, ones, queue.servers, queue.capacity)
-        return DiscreteChain(twin, counted_servers(twin))
+        indicator_queue = MarkovianStation(queue.arrivals, ones, queue.servers, queue.capacity)
+        return DiscreteChain(indicator_queue, counted_servers(indicator_queue))
 
     @cached_property
     def _possible(self) -> dict[int, Marks] | None:
-        """Each level's phases in the closed class; None if a service or the line can be of any length."""
+        """The phases of each level in the closed class; None if service time or queue length is unbounded."""
         if self._service.support()[1] == math.inf:
             return None
         K, N, pattern = self._queue.servers, self._queue.capacity, self._pattern
@@ -96,7 +102,7 @@ class SlotLimits(Shareable):
         while changed:
             k = max(changed)
             changed.remove(k)
-            # A path that climbs more levels than there are phases repeats a phase, and so can climb for ever.
+            # A path that rises by more levels than there are phases repeats a phase, so it is unbounded.
             if N is None and k > K + len(possible[k]):
                 return None
             for j in range(max(k - K, 0), min(k + 1, N or k + 1) + 1):
@@ -109,9 +115,10 @@ class SlotLimits(Shareable):
 
 
 class SlotTime(Discrete):
-    """P(X > t) = start T^t weight. `latest` finds the largest possible value, and `atom` is P(X = 0).
+    """A number of slots X with P(X > t) = start T^t weight, where T is the matrix of `chain`.
 
-    `in_logs` gives the same time in logarithms.
+    `support_end` computes the largest possible value, and `atom` is P(X = 0). `log_form` builds the same
+    distribution in log space.
     """
 
     _latest: Callable[[], float] | None = None
@@ -123,14 +130,14 @@ class SlotTime(Discrete):
         chain: AbsorbingChain,
         start: Array,
         weight: Array,
-        latest: Callable[[], float] | None,
+        support_end: Callable[[], float] | None,
         atom: float | None = None,
-        in_logs: Callable[[], LogTime] | None = None,
+        log_form: Callable[[], LogTime] | None = None,
     ) -> None:
         self.chain, self.start, self.weight = chain, start, weight
-        self._latest = latest
+        self._latest = support_end
         self._atom = atom
-        self._in_logs = in_logs
+        self._in_logs = log_form
 
     @cached_property
     def _tail(self) -> Readings:
@@ -144,8 +151,8 @@ class SlotTime(Discrete):
         return self._tail(x)[:, 0]
 
     def _cdf(self, x: Array) -> Array:
-        beyond, ended, _ = self._tail(x).T
-        return np.asarray(np.where(beyond < 0.5, 1 - beyond, self.atom + ended))
+        sf, absorbed, _ = self._tail(x).T
+        return np.asarray(np.where(sf < 0.5, 1 - sf, self.atom + absorbed))
 
     def _density(self, x: Array) -> Array:
         return np.where(x >= 1, self._tail(np.maximum(x - 1, 0))[:, 2], self.atom)
@@ -169,7 +176,7 @@ class SlotTime(Discrete):
         return require_logs(self._in_logs)()
 
     def _least_trusted(self, part: Part, x: Array) -> Array | float:
-        """With a weight, the plain cdf and pmf are differences of terms as large as the tail."""
+        """Unless X is phase-type, the cdf and pmf are differences of terms as large as the tail."""
         if part == "sf" or self._phase_type:
             return self._floor()
         if part == "cdf":
@@ -190,20 +197,24 @@ class SlotTime(Discrete):
 
 
 class DiscreteSolution(Solution):
+    """The solution of a discrete-time queue."""
+
     queue: MarkovianStation
 
     _limits: SlotLimits | None = None
     _logs: Deferred | None = None
 
-    def __init__(self, queue: MarkovianStation, slots: DiscreteChain, chain: StationaryDistribution) -> None:
+    def __init__(self, queue: MarkovianStation, blocks: DiscreteChain, chain: StationaryDistribution) -> None:
         self._chain = chain
-        self._C = slots.completions
-        self._limits = SlotLimits(queue, slots.visited)
+        self._C = blocks.completions
+        self._limits = SlotLimits(queue, blocks.visited)
         self._weights = queue.arrivals.D1.sum(axis=1) / queue.arrivals.rate
         levels = self._chain.levels
         self._logs = Deferred(partial(slot_logs, queue))
-        present = LevelDistribution(levels.head, levels.tail, end=self._limits.most_present, logs=self._logs)
-        super().__init__(queue, present, self._chain.residual)
+        in_system = LevelDistribution(
+            levels.head, levels.tail, end=self._limits.most_present, logs=self._logs
+        )
+        super().__init__(queue, in_system, self._chain.residual)
 
     def level(self, k: int) -> Array:
         return self._chain.level(k)
@@ -220,67 +231,71 @@ class DiscreteSolution(Solution):
         return partial(time, self.queue, levels)
 
     def _seen(self, vector: Array) -> Array:
-        """The share of arrivals that follow each state of the servers."""
+        """The fraction of arrivals that follow a slot ending in each server state of this level vector."""
         return np.asarray(self._weights @ vector.reshape(len(self._weights), -1))
 
     @property
     def loss_probability(self) -> float:
         if self.queue.capacity is None:
             return 0.0
-        find_it_full = self._seen(self.level(self.queue.capacity))
-        nobody_leaves = self._C[0]
-        return float((find_it_full @ nobody_leaves).sum())
+        arrive_when_full = self._seen(self.level(self.queue.capacity))
+        no_completion = self._C[0]
+        return float((arrive_when_full @ no_completion).sum())
 
     @property
     def wait_probability(self) -> float:
         return self.waiting_time.sf(0) * (1 - self.loss_probability)
 
     @cached_property
-    @watched("following the wait")
+    @watched("computing the waiting-time distribution")
     def waiting_time(self) -> SlotTime:
         if self.queue.capacity is None:
             return self._unbounded_wait()
         return self._tagged_wait(self.queue.capacity)
 
     def _unbounded_wait(self) -> SlotTime:
+        """The waiting time with infinite capacity, by the closed form in the module docstring."""
         Z = line_matrix(self._C, self._chain.R)
         waiting = self._chain.between(self.queue.servers, None) @ Z
         tail = GeometricTail(waiting, Z, entered=waiting > 0)
         start = tail.theta * np.repeat(self._weights, len(self._C[0]))
-        latest = self._limits.longest_wait if self._limits else None
+        support_end = self._limits.longest_wait if self._limits else None
         chain, weight = tail.reversed_in_time()
         total = start.sum()
-        return SlotTime(chain, start / total, weight * total, latest, in_logs=self._in_logs(log_wait))
+        return SlotTime(chain, start / total, weight * total, support_end, log_form=self._in_logs(log_wait))
 
     def _tagged_wait(self, N: int) -> SlotTime:
+        """The waiting time with capacity N, from the chain of a tagged customer's position in the queue."""
         K = self.queue.servers
         rates, exit = place_in_line(self._C, N - K + 1)
-        found = np.concatenate([self._seen(self.level(k)) for k in range(N, K - 1, -1)])
-        start = rates.T @ found
-        start[: len(self._C[0])] = 0  # those who still find the system full are lost
-        find_one_free = sum(self._seen(self.level(k)).sum() for k in range(K))
-        at_once = float(find_one_free + found @ exit)
-        admitted = at_once + float(start.sum())
-        latest = self._limits.longest_wait if self._limits else None
+        at_arrival = np.concatenate([self._seen(self.level(k)) for k in range(N, K - 1, -1)])
+        start = rates.T @ at_arrival
+        start[: len(self._C[0])] = 0  # arrivals who still find it full are blocked
+        arrive_when_idle = sum(self._seen(self.level(k)).sum() for k in range(K))
+        no_wait = float(arrive_when_idle + at_arrival @ exit)
+        admitted = no_wait + float(start.sum())
+        support_end = self._limits.longest_wait if self._limits else None
         chain = AbsorbingChain(rates, exit, True)
         weight = np.ones(len(exit))
-        return SlotTime(chain, start / admitted, weight, latest, at_once / admitted, self._in_logs(log_wait))
+        return SlotTime(
+            chain, start / admitted, weight, support_end, no_wait / admitted, self._in_logs(log_wait)
+        )
 
     @cached_property
     def sojourn_time(self) -> SlotTime:
-        """A service time is independent of the wait, so it may as well come first."""
+        """The service time is independent of the waiting time, so the chain may run through it first."""
         from scipy import sparse
 
         wait, service = self.waiting_time, self.queue.service
         assert isinstance(service, DPH)
         serving = sparse.csr_array(service.T)
-        handover = sparse.csr_array(np.outer(service.exit, wait.start))
+        to_waiting = sparse.csr_array(np.outer(service.exit, wait.start))
         waiting = sparse.csr_array(wait.chain.rates)
-        rates = sparse.block_array([[serving, handover], [None, waiting]], format="csr")
-        # In the closed form everybody enters the chain, and the weights tell who waits.
-        outside = 0.0 if self.queue.capacity is None else wait.atom
-        chain = AbsorbingChain(rates, np.append(service.exit * outside, wait.chain.exit), True)
+        rates = sparse.block_array([[serving, to_waiting], [None, waiting]], format="csr")
+        # In the closed form every customer enters the waiting chain, and the weights account for the atom.
+        no_wait = 0.0 if self.queue.capacity is None else wait.atom
+        chain = AbsorbingChain(rates, np.append(service.exit * no_wait, wait.chain.exit), True)
         start = np.append(service.alpha, np.zeros(wait.chain.size))
         weight = np.append(np.ones(service.phases), wait.weight)
-        latest = self._limits.longest_sojourn if self._limits else None
-        return SlotTime(chain, start, weight, latest, 0.0, self._in_logs(log_sojourn))
+        support_end = self._limits.longest_sojourn if self._limits else None
+        return SlotTime(chain, start, weight, support_end, 0.0, self._in_logs(log_sojourn))

@@ -1,4 +1,4 @@
-"""The solution of a queue that is no QBD, from the parts that its route has found."""
+"""The solution of a queue that is not a QBD, assembled from the measures that its solver has computed."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -15,11 +15,11 @@ from qbdlib.errors import InvalidModelError, UndefinedError
 from qbdlib.queues.station.measures.solution import Solution
 from qbdlib.queues.station.model import StationModel
 
-_GOOD_RESIDUAL = 1e-7
+_GOOD_RESIDUAL = 1e-7  # the accuracy that is promised for general distributions
 
 
 class Shares(NamedTuple):
-    """Of all arrivals."""
+    """The probabilities that an arriving customer waits, is served, is blocked and abandons."""
 
     waits: float
     served: float = 1.0
@@ -28,7 +28,7 @@ class Shares(NamedTuple):
 
 
 class Numbers(NamedTuple):
-    """The numbers present and waiting, a level's vector, and the decay rate."""
+    """The distributions of the numbers in the system and in the queue, the level vectors and their decay."""
 
     present: Discrete
     waiting: Discrete
@@ -39,45 +39,50 @@ class Numbers(NamedTuple):
     @classmethod
     def listed(
         cls,
-        listing: CountTable,
-        busy: float,
-        waiting: float,
-        line_moments: Callable[[int], Array] | None = None,
+        table: CountTable,
+        mean_busy: float,
+        mean_waiting: float,
+        queue_moments: Callable[[int], Array] | None = None,
     ) -> "Numbers":
-        """From the mean numbers `busy` and `waiting`."""
-        present = TabulatedCount(listing, busy + waiting, line_moments)
-        line = TabulatedCount(listing, waiting, line_moments, dropped=listing.first)
-        return cls(present, line, listing.level, listing.decay_rate)
+        """From tabulated levels, with the mean number of busy servers and the mean number waiting."""
+        in_system = TabulatedCount(table, mean_busy + mean_waiting, queue_moments)
+        in_queue = TabulatedCount(table, mean_waiting, queue_moments, dropped=table.first)
+        return cls(in_system, in_queue, table.level, table.decay_rate)
 
     @classmethod
-    def recursive(cls, levels: Recursion, busy: float) -> "Numbers":
-        listing = CountTable(levels.vectors, len(levels.head) - 1, levels.decay_rate)
-        return cls.listed(listing, busy, levels.waiting, levels.line_moments)
+    def recursive(cls, levels: Recursion, mean_busy: float) -> "Numbers":
+        """From a recursion for the levels, with the mean number of busy servers."""
+        table = CountTable(levels.vectors, len(levels.head) - 1, levels.decay_rate)
+        return cls.listed(table, mean_busy, levels.waiting, levels.line_moments)
 
     @classmethod
-    def finite(cls, listing: CountTable) -> "Numbers":
+    def finite(cls, table: CountTable) -> "Numbers":
+        """From a table of all the levels of a finite chain."""
         return cls(
-            TabulatedCount(listing, None, None),
-            TabulatedCount(listing, None, None, listing.first),
-            listing.level,
+            TabulatedCount(table, None, None),
+            TabulatedCount(table, None, None, table.first),
+            table.level,
         )
 
 
 class GeneralSolution(Solution):
-    """`started(t)` is the service level, where the patience is not exponential."""
+    """A solution given by its parts. `times` holds the waiting-time and sojourn-time distributions.
+
+    `service_level(t)` must be supplied if the patience is not exponential.
+    """
 
     def __init__(
         self,
         queue: StationModel,
-        numbers: Numbers,
-        shares: Shares,
+        queue_lengths: Numbers,
+        outcomes: Shares,
         times: tuple[Distribution, Distribution],
         residual: float,
-        started: Callable[[Array], Array] | None = None,
+        service_level: Callable[[Array], Array] | None = None,
     ) -> None:
-        super().__init__(queue, numbers.present, judge_residual(residual, _GOOD_RESIDUAL))
-        self._numbers, self._times, self._started = numbers, times, started
-        self._shares = Shares(*(min(max(float(share), 0.0), 1.0) for share in shares))
+        super().__init__(queue, queue_lengths.present, judge_residual(residual, _GOOD_RESIDUAL))
+        self._numbers, self._times, self._started = queue_lengths, times, service_level
+        self._shares = Shares(*(min(max(float(probability), 0.0), 1.0) for probability in outcomes))
 
     @watched("finding a level")
     def level(self, k: int) -> Array:
@@ -111,8 +116,8 @@ class GeneralSolution(Solution):
         if self._started is None:
             return super().service_level(t)
         times = as_waits(t)
-        share = self._started(times.ravel()).clip(0, 1).reshape(times.shape)
-        return float(share) if share.ndim == 0 else share
+        probability = self._started(times.ravel()).clip(0, 1).reshape(times.shape)
+        return float(probability) if probability.ndim == 0 else probability
 
     @property
     def throughput(self) -> float:
@@ -137,6 +142,6 @@ class GeneralSolution(Solution):
     @property
     def departures(self) -> Any:
         raise InvalidModelError(
-            f"the departures of the {self.queue.kendall} queue have no exact form here; "
+            f"the departures of the {self.queue.kendall} queue have no exact form in qbdlib; "
             "simulate().departures estimates them"
         )

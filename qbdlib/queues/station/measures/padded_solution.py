@@ -1,7 +1,7 @@
-"""The solution of a queue with phases that it is never in, in the long run.
+"""The solution of a queue whose arrival or service process has phases of stationary probability zero.
 
-Such phases change no measure, but each service phase multiplies the number of states. So they are left out
-before solving, and put back, as zeros, only where a level's vector is asked for.
+Such phases affect no measure, but each service phase multiplies the number of states. They are therefore
+removed before solving. They are restored, as zeros, only when a level vector or R is requested.
 """
 
 from functools import cached_property
@@ -22,7 +22,7 @@ from qbdlib.queues.station.model import StationModel, has_chain
 
 
 class PaddedSolution(Solution):
-    """The solution of `queue`, from that of its essential parts."""
+    """The solution of `queue`, from the solution `inner` of the same queue without its unused phases."""
 
     def __init__(self, queue: StationModel, inner: Solution) -> None:
         super().__init__(queue, inner.number_in_system, inner.residual)
@@ -30,13 +30,13 @@ class PaddedSolution(Solution):
 
     def level(self, k: int) -> Array:
         vector, queue = self._inner.level(k), self.queue
-        arriving, servers = phases_in_use(queue.arrivals), phases_in_use(queue.service)
+        arrival_phases, server_states = phases_in_use(queue.arrivals), phases_in_use(queue.service)
         if isinstance(queue.service, PH | DPH):
             busy, phases = min(int(k), queue.servers), queue.service.phases
-            need = 8 * state_count(busy, phases) * (3 * phases + len(arriving))
-            require_memory(need, f"level {k}", "leave out the service phases that are never entered")
-            servers = states(busy, phases)[:, ~servers].sum(axis=1) == 0
-        used = np.outer(arriving, servers).ravel()
+            memory = 8 * state_count(busy, phases) * (3 * phases + len(arrival_phases))
+            require_memory(memory, f"level {k}", "leave out the service phases that are never entered")
+            server_states = states(busy, phases)[:, ~server_states].sum(axis=1) == 0
+        used = np.outer(arrival_phases, server_states).ravel()
         padded = np.zeros(len(used))
         padded[used] = vector
         return padded

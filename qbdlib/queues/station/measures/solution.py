@@ -1,4 +1,4 @@
-"""What the exact solution of any queue offers."""
+"""The base class of a queue's stationary solution, with the performance measures common to all solvers."""
 
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -24,26 +24,26 @@ if TYPE_CHECKING:
 
     from qbdlib.queues.station.measures.departures import Departures
 
-_ALL_GONE = 1e-15  # of those who wait
+_ALL_GONE = 1e-15  # where P(W > t | W > 0) is below this, E min(W, t) equals E W to rounding
 
 
 def _time_spent(wait: Distribution, times: Array) -> Array:
-    """E min(wait, t) for each t: the integral of the tail, taken piece by piece."""
+    """E min(W, t) for each t, by integrating P(W > u) between successive values of t."""
     from scipy.integrate import quad
 
-    waiting = wait.sf(0)
-    ends, places = np.unique(times, return_inverse=True)
-    spent, total, reached = np.full(len(ends), wait.mean()), 0.0, 0.0
+    wait_probability = wait.sf(0)
+    ends, indices = np.unique(times, return_inverse=True)
+    means, total, previous = np.full(len(ends), wait.mean()), 0.0, 0.0
     for i, end in enumerate(ends.tolist()):
-        if wait.sf(end) <= _ALL_GONE * waiting:
+        if wait.sf(end) <= _ALL_GONE * wait_probability:
             break
-        total += quad(wait.sf, reached, end, epsabs=1e-13 * wait.mean(), epsrel=1e-11, limit=200)[0]
-        spent[i], reached = total, end
-    return spent[places].reshape(times.shape)
+        total += quad(wait.sf, previous, end, epsabs=1e-13 * wait.mean(), epsrel=1e-11, limit=200)[0]
+        means[i], previous = total, end
+    return means[indices].reshape(times.shape)
 
 
 def side_by_side(summaries: dict[str, "pd.DataFrame"]) -> "pd.DataFrame":
-    """A column for each summary, with the measures that all of them have."""
+    """A table with a column for each summary, restricted to the measures that they all have."""
     import pandas as pd
 
     return pd.concat({name: one["value"] for name, one in summaries.items()}, axis=1, join="inner")
@@ -55,11 +55,11 @@ class Solution(Public, ABC):
     Attributes
     ----------
     number_in_system, number_in_queue
-        Distributions over time.
+        The time-stationary distributions of the number in the system and the number waiting.
     residual : float
-        The imbalance of the flows between states, as a share of their sum.
+        The residual of the balance equations, relative to the total probability flow.
     exact : bool
-        It is False only at a station of a `Tandem`, where the arrivals or the service are approximated.
+        False only at a station of a `Tandem`, where the arrivals or the service are approximated.
 
     Examples
     --------
@@ -78,9 +78,9 @@ class Solution(Public, ABC):
 
     @abstractmethod
     def level(self, k: int) -> Array:
-        """The probability of k customers and each phase; the arrival phase varies slowest.
+        """The stationary probabilities of k customers in the system, by phase.
 
-        The phases are those of `queue.chain().states(k)`.
+        The phases are those of `queue.chain().states(k)`; the arrival phase varies slowest.
 
         Examples
         --------
@@ -93,7 +93,7 @@ class Solution(Public, ABC):
     @property
     @abstractmethod
     def waiting_time(self) -> Distribution:
-        """An admitted customer's time in the line, until service starts or patience runs out.
+        """The distribution of an admitted customer's time in the queue, until service or abandonment.
 
         Examples
         --------
@@ -106,7 +106,7 @@ class Solution(Public, ABC):
     @property
     @abstractmethod
     def sojourn_time(self) -> Distribution:
-        """An admitted customer's time in the system.
+        """The distribution of an admitted customer's time in the system (the response time).
 
         Examples
         --------
@@ -119,7 +119,7 @@ class Solution(Public, ABC):
     @property
     @abstractmethod
     def wait_probability(self) -> float:
-        """The share of all arrivals that are admitted and have to wait.
+        """The probability that an arriving customer is admitted and has to wait.
 
         Examples
         --------
@@ -132,7 +132,7 @@ class Solution(Public, ABC):
     @property
     @abstractmethod
     def loss_probability(self) -> float:
-        """The share of all arrivals that find the system full.
+        """The blocking probability: the probability that an arriving customer finds the system full.
 
         Examples
         --------
@@ -144,7 +144,7 @@ class Solution(Public, ABC):
 
     @property
     def abandon_probability(self) -> float:
-        """The share of all arrivals that give up waiting.
+        """The probability that an arriving customer abandons the queue (reneges).
 
         Examples
         --------
@@ -160,13 +160,14 @@ class Solution(Public, ABC):
 
     @watched("finding a service level")
     def service_level(self, t: ArrayLike) -> Any:
-        """The share of all arrivals whose service starts within `t`, a number or an array.
+        """The fraction of all arrivals whose service starts within `t`, a number or an array.
 
-        One who is turned away, or who gives up, was not served.
+        Customers who are blocked or who abandon count as not served.
 
         Examples
         --------
-        100 calls in 30 minutes, of 3 minutes each and with 1 minute of patience; answered within 20 seconds:
+        There are 100 calls in 30 minutes, with a mean duration of 3 minutes and a mean patience of 1 minute.
+        The fraction that 12 agents answer within 20 seconds is:
 
         >>> import qbdlib as qbd
         >>> centre = qbd.Queue(qbd.poisson(100 / 30), qbd.exponential(1 / 3), 12, patience=qbd.exponential(1))
@@ -175,16 +176,16 @@ class Solution(Public, ABC):
         """
         times = as_waits(t)
         wait, patience = to_draw(self.waiting_time), self.queue.patience
-        share = np.asarray(wait.cdf(times))
-        if patience is not None:  # all who are still waiting give up at the same rate
-            share = np.maximum(share - _time_spent(wait, times) / patience.mean(), wait.cdf(0))
-        share = share * (1 - self.loss_probability)
-        return float(share) if share.ndim == 0 else share
+        fraction = np.asarray(wait.cdf(times))
+        if patience is not None:  # every waiting customer abandons at the same rate
+            fraction = np.maximum(fraction - _time_spent(wait, times) / patience.mean(), wait.cdf(0))
+        fraction = fraction * (1 - self.loss_probability)
+        return float(fraction) if fraction.ndim == 0 else fraction
 
     @property
     @abstractmethod
     def decay_rate(self) -> float:
-        """The rate at which P(k in the system) falls in the end; 0 with a capacity or patience.
+        """The asymptotic ratio P(k + 1 in the system) / P(k in the system); 0 with a capacity or patience.
 
         Examples
         --------
@@ -198,7 +199,8 @@ class Solution(Public, ABC):
     def R(self) -> Array:
         """The rate matrix: level(k + 1) = level(k) @ R for every k from the number of servers on.
 
-        A queue with a capacity, patience or endless servers has none, and asking for it is an error.
+        A queue with a finite capacity, abandonment or infinitely many servers has no rate matrix, and
+        raises an `UndefinedError`.
 
         Examples
         --------
@@ -210,14 +212,14 @@ class Solution(Public, ABC):
         queue = self.queue
         if queue.capacity is not None or queue.patience is not None or queue.unlimited:
             raise UndefinedError(
-                f"the levels of the {queue.kendall} queue do not repeat for ever, so it has no rate matrix; "
-                "level(k) gives the probabilities of any level"
+                f"the {queue.kendall} queue is not an infinite, level-independent chain, so it has no rate "
+                "matrix; level(k) gives the probabilities of any level"
             )
         return self._rate_matrix()
 
     def _rate_matrix(self) -> Array:
-        """From the blocks. A solution that holds R already gives that."""
-        k = 2 * self.queue.servers + 1  # too high for any server to fall idle in one step
+        """R, computed from the repeating blocks. A subclass that already holds R overrides this."""
+        k = 2 * self.queue.servers + 1  # from this level no server can become idle in one transition
         row = Listing(cast(MarkovianStation, self.queue)).row(k)
         if self.queue.discrete:
             return frozen(gm1_rate_matrix([row[j] for j in sorted(row, reverse=True)]))
@@ -225,13 +227,13 @@ class Solution(Public, ABC):
 
     @property
     def departures(self) -> "Departures | MAP":
-        """The gaps between service completions.
+        """The departure process, with the moments and autocorrelations of the interdeparture times.
 
         Examples
         --------
         >>> import qbdlib as qbd
         >>> solution = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).solve()
-        >>> round(solution.departures.var(), 9)  # Burke: they are as Poisson as the arrivals
+        >>> round(solution.departures.var(), 9)  # the departures are Poisson, by Burke's theorem
         1.0
         """
         raise InvalidModelError(
@@ -240,7 +242,7 @@ class Solution(Public, ABC):
 
     @cached_property
     def number_in_queue(self) -> Distribution:
-        """The distribution over time of the number who are waiting.
+        """The time-stationary distribution of the number of waiting customers.
 
         Examples
         --------
@@ -254,7 +256,7 @@ class Solution(Public, ABC):
 
     @cached_property
     def utilization(self) -> float:
-        """The share of time that a server is busy.
+        """The fraction of time that a server is busy.
 
         Examples
         --------
@@ -280,7 +282,7 @@ class Solution(Public, ABC):
 
     @watched("summarising")
     def summary(self) -> "pd.DataFrame":
-        """The main measures as a table; quantiles too costly to find are left out.
+        """The main measures as a table; quantiles too costly to compute are omitted.
 
         Examples
         --------
@@ -295,10 +297,10 @@ class Solution(Public, ABC):
         for name in "wait_probability", "loss_probability", "abandon_probability":
             rows[name.replace("_", " ")] = getattr(self, name)
         for name in "number_in_system", "number_in_queue", "waiting_time", "sojourn_time":
-            distribution, words = getattr(self, name), name.replace("_", " ")
-            rows[f"mean {words}"] = distribution.mean()
+            distribution, label = getattr(self, name), name.replace("_", " ")
+            rows[f"mean {label}"] = distribution.mean()
             try:
-                rows[f"95% quantile of {words}"] = distribution.ppf(0.95)
+                rows[f"95% quantile of {label}"] = distribution.ppf(0.95)
             except ModelTooLargeError:
                 continue
         rows["decay rate"] = self.decay_rate
@@ -306,7 +308,7 @@ class Solution(Public, ABC):
 
     @watched("plotting")
     def plot(self) -> "Figure":
-        """The distribution of the number in the system, and the tails of the two times.
+        """Plot the distribution of the number in the system, and the waiting-time and sojourn-time tails.
 
         Examples
         --------
@@ -335,13 +337,13 @@ class Solution(Public, ABC):
         return f"{queue.kendall} at load {steady(queue.load, 4)}"
 
     def _quick_measures(self) -> dict[str, float]:
-        """Those that need no distribution of a time. In slots, the chance of waiting needs one."""
+        """The measures that need no waiting-time distribution; in discrete time, P(wait) does need it."""
         queue = self.queue
-        present, waiting = self.number_in_system.mean(), self.number_in_queue.mean()
-        rows = {"mean number in system": present, "mean number in queue": waiting}
+        in_system, in_queue = self.number_in_system.mean(), self.number_in_queue.mean()
+        rows = {"mean number in system": in_system, "mean number in queue": in_queue}
         if queue.discrete:  # Little's law
-            rows["mean waiting time"] = waiting / self.throughput
-            rows["mean sojourn time"] = present / self.throughput
+            rows["mean waiting time"] = in_queue / self.throughput
+            rows["mean sojourn time"] = in_system / self.throughput
         else:
             rows["mean waiting time"] = self.waiting_time.mean()
             rows["mean sojourn time"] = self.sojourn_time.mean()

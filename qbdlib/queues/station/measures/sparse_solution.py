@@ -1,4 +1,4 @@
-"""The solution of a queue by the sparse route."""
+"""The performance measures of a MAP/PH/c queue, from the window of levels that the sparse solver computes."""
 
 import math
 from fractions import Fraction
@@ -23,44 +23,46 @@ from qbdlib.queues.station.measures.solution import Solution
 from qbdlib.queues.station.measures.waiting.map_ph_c_sparse import Customers, SparseLine
 from qbdlib.queues.station.model import MarkovianStation
 
-_CLEAR_OF_CUT = 1e10  # times the probability of the last level of the window
+# Truncation does not affect a level that is this many times as probable as the edge of the window.
+_CLEAR_OF_CUT = 1e10
 
 
 class _Arrivals:
-    """What arrivals find, as shares of them all."""
+    """The probabilities that an arrival is served at once, waits or is blocked, and the state it finds."""
 
-    def __init__(self, queue: MarkovianStation, found: Found) -> None:
-        self._queue, self._found = queue, found
+    def __init__(self, queue: MarkovianStation, window: Found) -> None:
+        self._queue, self._found = queue, window
         self._weights = queue.arrivals.D1.sum(axis=1) / queue.arrivals.rate
-        seen = np.array([self._weights @ level.sum(axis=1) for level in found.levels])
-        present = found.low + np.arange(len(seen))
-        is_free, is_full = present < queue.servers, present == queue.capacity
+        seen = np.array([self._weights @ level.sum(axis=1) for level in window.levels])
+        in_system = window.low + np.arange(len(seen))
+        is_free, is_full = in_system < queue.servers, in_system == queue.capacity
         self.at_once = float(seen[is_free].sum())
         self.lost = float(seen[is_full].sum())
         self.waits = float(seen[~is_free & ~is_full].sum())
-        if found.tail is not None:
-            by_phase = found.tail.total(0).reshape(len(self._weights), -1).sum(axis=1)
+        if window.tail is not None:
+            by_phase = window.tail.total(0).reshape(len(self._weights), -1).sum(axis=1)
             self.waits += float(self._weights @ by_phase)
         self.admitted = self.at_once + self.waits
 
     @cached_property
     def line(self) -> SparseLine:
-        queue, found, c = self._queue, self._found, self._queue.servers
+        """The tagged-customer chain, started in the state that an admitted customer finds."""
+        queue, window, c = self._queue, self._found, self._queue.servers
         assert isinstance(queue.service, PH)
-        places = max(found.high - c + (found.high != queue.capacity), 0)
-        line = np.zeros((state_count(c, queue.service.phases), places))
-        for ahead in range(max(found.low - c, 0), places):
-            line[:, ahead] = self._weights @ found.levels[c + ahead - found.low]
-        above: Complex = np.zeros(0, dtype=complex)
-        if (modes := found.modes) is not None:
-            above = found.amounts * (modes.arrivals @ self._weights) * modes.powers(1) / modes.gaps
-        serving = self.at_once * queue.service.alpha
-        start = Customers(line / self.admitted, above * (1 / self.admitted), serving / self.admitted)
+        positions = max(window.high - c + (window.high != queue.capacity), 0)
+        in_queue = np.zeros((state_count(c, queue.service.phases), positions))
+        for ahead in range(max(window.low - c, 0), positions):
+            in_queue[:, ahead] = self._weights @ window.levels[c + ahead - window.low]
+        modal: Complex = np.zeros(0, dtype=complex)
+        if (modes := window.modes) is not None:
+            modal = window.amounts * (modes.arrivals @ self._weights) * modes.powers(1) / modes.gaps
+        in_service = self.at_once * queue.service.alpha
+        start = Customers(in_queue / self.admitted, modal * (1 / self.admitted), in_service / self.admitted)
         return SparseLine(queue, start, modes)
 
 
 class _Time(Continuous):
-    """Its mean follows from Little's law; the line is followed for anything else."""
+    """A waiting or sojourn time. Little's law gives its mean, and the tagged-customer chain all else."""
 
     def __init__(self, mean: float, arrivals: _Arrivals, sojourn: bool, end: float) -> None:
         self._largest = end
@@ -78,8 +80,8 @@ class _Time(Continuous):
         return self._read(x)[:, 0]
 
     def _cdf(self, x: Array) -> Array:
-        beyond, ended, _ = self._read(x).T
-        return np.asarray(np.where(beyond < 0.5, 1 - beyond, self._atom + ended))
+        sf, absorbed, _ = self._read(x).T
+        return np.asarray(np.where(sf < 0.5, 1 - sf, self._atom + absorbed))
 
     def _density(self, x: Array) -> Array:
         return self._read(x)[:, 2]
@@ -90,31 +92,33 @@ class _Time(Continuous):
         return self._arrivals.line.moment(k, self._sojourn, unit=self._mean / self._waiting)
 
 
-def _sure_levels(queue: MarkovianStation, found: Found) -> tuple[float, float]:
-    """The levels whose probabilities feel neither the ends of the window nor underflow."""
-    masses = np.array([level.sum() for level in found.levels])
+def _sure_levels(queue: MarkovianStation, window: Found) -> tuple[float, float]:
+    """The range of levels whose probabilities are affected by neither truncation nor underflow."""
+    masses = np.array([level.sum() for level in window.levels])
     lowest, highest = 0.0, queue.capacity or math.inf
-    if found.low > 0 or masses[0] < RAREST_LEVEL:
-        clear = masses > _CLEAR_OF_CUT * max(masses[0], RAREST_LEVEL)
-        lowest = found.low + int(clear.argmax())
-    if not found.is_whole or masses[-1] < RAREST_LEVEL:
-        clear = masses > _CLEAR_OF_CUT * max(masses[-1], RAREST_LEVEL)
-        highest = found.high - int(clear[::-1].argmax()) - 1
+    if window.low > 0 or masses[0] < RAREST_LEVEL:
+        unaffected = masses > _CLEAR_OF_CUT * max(masses[0], RAREST_LEVEL)
+        lowest = window.low + int(unaffected.argmax())
+    if not window.is_whole or masses[-1] < RAREST_LEVEL:
+        unaffected = masses > _CLEAR_OF_CUT * max(masses[-1], RAREST_LEVEL)
+        highest = window.high - int(unaffected[::-1].argmax()) - 1
     return lowest, highest
 
 
 class SparseSolution(Solution):
+    """The sparse solver's solution. Very small probabilities are referred to the dense `fallback`."""
+
     queue: MarkovianStation
 
-    def __init__(self, queue: MarkovianStation, found: Found, fallback: Fallback) -> None:
-        self._found, self._fallback = found, fallback
-        masses = np.zeros(max(found.high, queue.servers) + 1)
-        masses[found.low : found.high + 1] = [level.sum() for level in found.levels]
-        self._levels = LevelDistribution(masses, found.tail)
-        self._limits = Limits(queue.capacity or math.inf, found.floor, *_sure_levels(queue, found))
-        self._arrivals = _Arrivals(queue, found)
-        present = GuardedCount(self._levels, "number_in_system", fallback, self._limits)
-        super().__init__(queue, present, judge_residual(found.residual))
+    def __init__(self, queue: MarkovianStation, window: Found, fallback: Fallback) -> None:
+        self._found, self._fallback = window, fallback
+        masses = np.zeros(max(window.high, queue.servers) + 1)
+        masses[window.low : window.high + 1] = [level.sum() for level in window.levels]
+        self._levels = LevelDistribution(masses, window.tail)
+        self._limits = Limits(queue.capacity or math.inf, window.floor, *_sure_levels(queue, window))
+        self._arrivals = _Arrivals(queue, window)
+        in_system = GuardedCount(self._levels, "number_in_system", fallback, self._limits)
+        super().__init__(queue, in_system, judge_residual(window.residual))
 
     @watched("finding a level")
     def level(self, k: int) -> Array:
@@ -122,26 +126,27 @@ class SparseSolution(Solution):
         mass = self._levels.pmf(k)
         if k > self._limits.end or mass >= FAR:
             return self._near_level(k)
-        sure = self._limits.is_sure(k, mass)
-        return self._fallback.far(lambda dense: dense.level(k), lambda: self._near_level(k), sure)
+        accurate = self._limits.is_sure(k, mass)
+        return self._fallback.far(lambda dense: dense.level(k), lambda: self._near_level(k), accurate)
 
     def _near_level(self, k: int) -> Array:
-        queue, found = self.queue, self._found
-        if found.low <= k <= found.high:
-            return found.levels[k - found.low].flatten()
-        if found.modes is not None and found.high < k <= self._limits.end:
-            amounts = found.amounts * found.modes.powers(k - found.high)
-            return np.maximum(found.modes.level(amounts), 0).ravel()
+        """The sparse solver's estimate of the vector of level k."""
+        queue, window = self.queue, self._found
+        if window.low <= k <= window.high:
+            return window.levels[k - window.low].flatten()
+        if window.modes is not None and window.high < k <= self._limits.end:
+            coefficients = window.amounts * window.modes.powers(k - window.high)
+            return np.maximum(window.modes.level(coefficients), 0).ravel()
         size = queue.arrivals.phases * state_count(min(k, queue.servers), queue.service.phases)
         require_memory(8.0 * size, f"level {k}", "ask for a lower one")
         return np.zeros(size)
 
     def _share(self, name: str, estimate: float, level: int) -> float:
-        """One that rests on the levels near `level`."""
+        """The probability called `name`, which depends on the levels near `level`."""
         if estimate >= FAR:
             return min(estimate, 1.0)
-        sure = self._limits.is_sure(level, estimate)
-        return float(self._fallback.far(attrgetter(name), lambda: estimate, sure))
+        accurate = self._limits.is_sure(level, estimate)
+        return float(self._fallback.far(attrgetter(name), lambda: estimate, accurate))
 
     @property
     def _has_line(self) -> bool:
@@ -163,27 +168,28 @@ class SparseSolution(Solution):
     def utilization(self) -> float:
         return min(float(np.mean(self._levels.sf(np.arange(self.queue.servers)))), 1.0)
 
-    def _of_line(self, name: str, law: Distribution) -> Distribution:
-        """Even the mean of a measure of the line is far, if the line is all but never there."""
+    def _of_line(self, name: str, distribution: Distribution) -> Distribution:
+        """If waiting is very rare, even the mean of a measure of waiting needs the dense solver."""
         if self._arrivals.waits >= FAR or not self._has_line:
-            return law
-        sure = self._limits.is_sure(self.queue.servers, self._arrivals.waits)
-        chosen: Distribution = self._fallback.far(attrgetter(name), lambda: law, sure)
+            return distribution
+        accurate = self._limits.is_sure(self.queue.servers, self._arrivals.waits)
+        chosen: Distribution = self._fallback.far(attrgetter(name), lambda: distribution, accurate)
         return chosen
 
     @cached_property
     def number_in_queue(self) -> Distribution:
         c = self.queue.servers
-        end, floor, sure_from, sure_to = self._limits
-        limits = Limits(end - c, floor, sure_from - c, sure_to - c)
-        waiting = GuardedCount(self._levels.shifted(c), "number_in_queue", self._fallback, limits)
+        end, floor, accurate_from, accurate_to = self._limits
+        region = Limits(end - c, floor, accurate_from - c, accurate_to - c)
+        waiting = GuardedCount(self._levels.shifted(c), "number_in_queue", self._fallback, region)
         return self._of_line("number_in_queue", waiting)
 
     def _time(self, name: str, count: LevelDistribution, end: float) -> Distribution:
         mean = count.mean() / self.queue.arrivals.rate / self._arrivals.admitted
-        near = _Time(mean, self._arrivals, name == "sojourn_time", end)
-        limits = Limits(end, self._found.floor) if end else Limits(0, 0, 0, 0)  # no line, so no doubt
-        return GuardedTime(near, name, self._fallback, limits)
+        estimate = _Time(mean, self._arrivals, name == "sojourn_time", end)
+        # Without a waiting room the waiting time is exactly 0.
+        region = Limits(end, self._found.floor) if end else Limits(0, 0, 0, 0)
+        return GuardedTime(estimate, name, self._fallback, region)
 
     @cached_property
     def waiting_time(self) -> Distribution:

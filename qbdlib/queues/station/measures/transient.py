@@ -1,4 +1,4 @@
-"""A queue on its way from a given start: its transient, its busy period, and the time to reach a number."""
+"""Transient analysis of a queue: the queue length at given times, the busy period and first-passage times."""
 
 import math
 from functools import cached_property
@@ -14,56 +14,57 @@ from qbdlib.chains.transient.passage_moments import PassageMoments
 from qbdlib.chains.transient.solution import DEEPEST, Count, TransientSolution, as_times, count_at, spreads_at
 from qbdlib.chains.transient.uniformization import most_ticks, tick_chances
 from qbdlib.distributions.base import Continuous, Zero
-from qbdlib.numerics.gth import GTHFactorization as Stay
-from qbdlib.numerics.gth import stationary_vector
+from qbdlib.numerics.gth import GTHFactorization, stationary_vector
 from qbdlib.processes import PH
 from qbdlib.queues.station.blocks.transitions import transitions_of
 from qbdlib.queues.station.model import MarkovianStation, as_present
 
 
 class QueueTransient(TransientSolution):
-    """A `Queue` at the given `times`.
+    """The transient distribution of a `Queue` at the given `times`.
 
     Attributes
     ----------
     number_in_system : tuple of distributions
-        `number_in_system[i]` is that at `times[i]`.
+        `number_in_system[i]` is the distribution at `times[i]`.
     residual : float
-        The probability that the cut left out, which bounds its error.
+        The probability mass lost to truncation, which bounds the truncation error.
 
     Examples
     --------
     >>> import qbdlib as qbd
-    >>> later = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).transient([1])
-    >>> round(later.number_in_system[0].pmf(0), 8)
+    >>> transient = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).transient([1])
+    >>> round(transient.number_in_system[0].pmf(0), 8)
     0.63379537
     """
 
     _counted = "number in system"
 
-    def __init__(self, queue: MarkovianStation, times: ArrayLike, start: int, long_run: LongRun) -> None:
-        when, present = as_times(times), as_present(start, "start", queue.capacity)
-        ladder, arrival_phases = transitions_of(queue)
+    def __init__(self, queue: MarkovianStation, times: ArrayLike, start: int, steady_state: LongRun) -> None:
+        time_points, initial = as_times(times), as_present(start, "start", queue.capacity)
+        transitions, arrival_phases = transitions_of(queue)
         residual = 0.0
         if queue.unlimited and queue.kind.arrivals == "Poisson":
-            counts = {i: _independent(queue, present, time) for i, time in enumerate(when)}
+            counts = {i: _independent(queue, initial, time) for i, time in enumerate(time_points)}
         else:
-            first, counts = ladder.fresh(present, arrival_phases), {}
-            for i, spread in spreads_at(ladder, first, when, long_run):
-                counts[i], residual = count_at(ladder, first, when[i], spread), spread.lost
+            initial_vector, counts = transitions.fresh(initial, arrival_phases), {}
+            for i, vector in spreads_at(transitions, initial_vector, time_points, steady_state):
+                counts[i] = count_at(transitions, initial_vector, time_points[i], vector)
+                residual = vector.lost
         self.queue = queue
-        self.number_in_system = tuple(counts[i] for i in range(len(when)))
-        super().__init__(when, self.number_in_system, residual, f"{queue.kendall} from {present:,} present")
+        self.number_in_system = tuple(counts[i] for i in range(len(time_points)))
+        title = f"{queue.kendall} starting with {initial:,} in the system"
+        super().__init__(time_points, self.number_in_system, residual, title)
 
     @cached_property
     def number_in_queue(self) -> tuple[Count, ...]:
-        """The distribution of the number who are waiting, at each of the times.
+        """The distribution of the number of waiting customers, at each of the times.
 
         Examples
         --------
         >>> import qbdlib as qbd
-        >>> later = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).transient([0], start=5)
-        >>> later.number_in_queue[0].mean()
+        >>> transient = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).transient([0], start=5)
+        >>> transient.number_in_queue[0].mean()
         4.0
         """
         return tuple(count.shifted(self.queue.servers) for count in self.number_in_system)
@@ -73,43 +74,56 @@ class QueueTransient(TransientSolution):
         return super()._columns() | {"mean number in queue": waiting}
 
 
-def _independent(queue: MarkovianStation, present: int, time: float) -> Count:
-    """With a server for everyone, a Poisson count of newcomers joins a binomial count of those who stay."""
+def _independent(queue: MarkovianStation, initial: int, time: float) -> Count:
+    """The number in the M/PH/∞ queue at `time`, starting with `initial` customers.
+
+    It is the sum of a Poisson number of new arrivals and an independent binomial number of initial customers
+    who are still in service.
+    """
     from scipy.stats import binom
 
     service = queue.service
     assert isinstance(service, PH)
-    rest = PH.from_chain(service.phase_times / service.mean(), service.absorbing)
-    mean = queue.offered_load * rest.cdf(time)  # the rate times the integral of the service time's tail
-    require_memory(64 * (most_ticks(mean, DEEPEST) + present), "listing the counts", "take a smaller load")
-    newcomers = tick_chances(np.array([mean]), DEEPEST)[:, 0]
-    staying = binom.pmf(np.arange(present + 1), present, service.sf(time))
+    residual_service = PH.from_chain(service.phase_times / service.mean(), service.absorbing)
+    # This is the arrival rate times the integral of P(S > u) from 0 to `time`.
+    mean = queue.offered_load * residual_service.cdf(time)
+    require_memory(
+        64 * (most_ticks(mean, DEEPEST) + initial), "tabulating the distribution", "use a smaller load"
+    )
+    new_arrivals = tick_chances(np.array([mean]), DEEPEST)[:, 0]
+    remaining = binom.pmf(np.arange(initial + 1), initial, service.sf(time))
     low, masses = 0, np.ones(1)
-    for part in newcomers, staying:
-        held = np.flatnonzero(part > DEEPEST)
-        low, masses = low + int(held[0]), np.convolve(masses, part[held[0] : held[-1] + 1])
-    return Count(low, masses, (0, math.inf) if time else (present, present), None, is_deep=True)
+    for part in new_arrivals, remaining:
+        support = np.flatnonzero(part > DEEPEST)
+        low, masses = low + int(support[0]), np.convolve(masses, part[support[0] : support[-1] + 1])
+    return Count(low, masses, (0, math.inf) if time else (initial, initial), None, is_deep=True)
 
 
 def time_to_reach(queue: MarkovianStation, number: int, start: int) -> Continuous:
-    ladder, arrival_phases = transitions_of(queue)
-    present = as_present(start, "start", queue.capacity)
+    """The first-passage time from `start` to `number` customers in the system."""
+    transitions, arrival_phases = transitions_of(queue)
+    initial = as_present(start, "start", queue.capacity)
     target = as_present(number, "number", queue.capacity)
     return (
         Zero()
-        if target == present
-        else FirstPassageTime(ladder, ladder.fresh(present, arrival_phases), target)
+        if target == initial
+        else FirstPassageTime(transitions, transitions.fresh(initial, arrival_phases), target)
     )
 
 
 def busy_period(queue: MarkovianStation) -> FirstPassageTime:
-    """Its first phase has the long-run law of a chain that steps from one idle period to the next."""
-    ladder, arrival_phases = transitions_of(queue)
-    if ladder.phases(0) == 1:
-        return FirstPassageTime(ladder, ladder.fresh(1, arrival_phases), 0)
-    _, idle, arriving = ladder.blocks(0)
-    begins = Stay(idle, arriving.sum(axis=1)).right(arriving)
-    ends = PassageMoments(ladder, 1, begins, 0).outcome().arrival
-    ending = ends.sum(axis=1, keepdims=True)  # below 1 in an unstable queue, where only those that end count
-    usual = stationary_vector(ends / ending, "the chain of idle periods")
-    return FirstPassageTime(ladder, in_one_level(1, usual @ begins), 0)
+    """The busy period: the first-passage time from level 1 to level 0.
+
+    Its initial phase follows from the stationary distribution of the chain embedded at the starts of idle
+    periods.
+    """
+    transitions, arrival_phases = transitions_of(queue)
+    if transitions.phases(0) == 1:
+        return FirstPassageTime(transitions, transitions.fresh(1, arrival_phases), 0)
+    _, idle, arriving = transitions.blocks(0)
+    idle_to_busy = GTHFactorization(idle, arriving.sum(axis=1)).right(arriving)
+    busy_to_idle = PassageMoments(transitions, 1, idle_to_busy, 0).outcome().arrival
+    # In an unstable queue these row sums are below 1, and the chain is conditioned on the busy period ending.
+    end_probability = busy_to_idle.sum(axis=1, keepdims=True)
+    idle_phases = stationary_vector(busy_to_idle / end_probability, "the chain of idle periods")
+    return FirstPassageTime(transitions, in_one_level(1, idle_phases @ idle_to_busy), 0)

@@ -1,14 +1,17 @@
-"""Waiting and sojourn times in a long line for exponential servers, at a cost that does not grow with t.
+"""Waiting and sojourn times in a long MAP/M/c queue with finite capacity or abandonment, as finite sums.
 
-With i others ahead in the line, the next of them leaves it at rate r_i = c mu + i theta, where theta is the
-rate of abandonment. A customer who finds j others, and stays, so waits for a sum of exponential times with
-the rates r_j, ..., r_0. In the opposite order, those are the first j + 1 gaps of a birth process N(t), whose
-law is negative binomial (Poisson if theta = 0). The customer is still there with probability exp(-theta t):
+The cost does not grow with t. With i customers ahead in the queue, a tagged customer advances at rate
+r_i = c mu + i theta, where theta is the abandonment rate. A customer who finds j others waiting, and does not
+abandon, therefore waits for a sum of exponential times with rates r_j, ..., r_0. In reverse order, these are
+the first j + 1 holding times of a linear birth process N(t). The distribution of N(t) is negative binomial,
+or Poisson if theta = 0. The customer's own patience exceeds t with probability exp(-theta t), so
 
     P(W > t) = exp(-theta t) sum_n P(N(t) = n) P(j >= n).
 
-The chance of being in service at time t is a sum of the same form. In place of P(j >= n) it has the weights
-w_0 = 0, w_(n+1) = w_n s_n / r_n + P(j = n), where s_n = r_n + theta - mu.
+The probability of being in service at time t is a sum of the same form. In place of P(j >= n) it has the
+weights
+
+    w_0 = 0,        w_(n+1) = w_n s_n / r_n + P(j = n),        s_n = r_n + theta - mu.
 """
 
 import math
@@ -22,58 +25,63 @@ from qbdlib.chains.absorbing import from_ratios
 from qbdlib.chains.logspace.absorbing import CANCELLED, log_sum, log_sums_from
 from qbdlib.distributions.base import Part, log
 
-_SECONDS_TO_FOLLOW = 0.2  # following a customer jump by jump is the plainer route, while it is this quick
+_SECONDS_TO_FOLLOW = 0.2  # uniformization is simpler, and is preferred while it takes less time than this
 
 
-def _margin(places: int) -> int:
-    """The terms of the sums fall by many powers of ten within this margin, or the rest has a closed form."""
-    return places // 16 + 200
+def _margin(positions: int) -> int:
+    """The number of extra terms, after which the remainder is negligible or has a closed form."""
+    return positions // 16 + 200
 
 
 def _span(theta: float, t: float) -> float:
-    """The mean of the lesser of t and the patience."""
+    """E min(t, patience), for exponential patience of rate theta."""
     return -math.expm1(-theta * t) / theta if theta else t
 
 
 def _split(first_rate: float, theta: float, n: int, t: float) -> tuple[float, float]:
-    """The chances that the births by time t are fewer than n, and that they are not."""
+    """P(N(t) < n) and P(N(t) >= n), for the birth process with rates first_rate + i theta."""
     from scipy import special
 
-    stays = math.exp(-theta * t)
-    leaves = -math.expm1(-theta * t)
+    patient = math.exp(-theta * t)
+    impatient = -math.expm1(-theta * t)
     if theta == 0:
-        listed, beyond = special.gammaincc(n, first_rate * t), special.gammainc(n, first_rate * t)
-    elif stays < 0.5:  # the smaller of the two chances is the one known to full precision
-        arguments = first_rate / theta, float(n), stays
-        listed, beyond = special.betainc(*arguments), special.betaincc(*arguments)
+        below, above = special.gammaincc(n, first_rate * t), special.gammainc(n, first_rate * t)
+    elif patient < 0.5:  # use the smaller of the two probabilities, which is known to full precision
+        arguments = first_rate / theta, float(n), patient
+        below, above = special.betainc(*arguments), special.betaincc(*arguments)
     else:
-        arguments = float(n), first_rate / theta, leaves
-        listed, beyond = special.betaincc(*arguments), special.betainc(*arguments)
-    return float(listed), float(beyond)
+        arguments = float(n), first_rate / theta, impatient
+        below, above = special.betaincc(*arguments), special.betainc(*arguments)
+    return float(below), float(above)
 
 
 class LongLine:
-    """`found[j]` is the share of admitted customers who find j in the line; `at_once` need not wait."""
+    """The sums of the module docstring.
 
-    def __init__(self, found: Array, at_once: float, servers: int, mu: float, theta: float) -> None:
-        self._at_once, self._mu, self._theta = at_once, mu, theta
-        self._found = np.append(found, np.zeros(_margin(len(found))))
+    `ahead[j]` is the probability that an admitted customer finds all servers busy and j others waiting.
+    `no_wait` is the probability of finding an idle server.
+    """
+
+    def __init__(self, ahead: Array, no_wait: float, servers: int, mu: float, theta: float) -> None:
+        self._at_once, self._mu, self._theta = no_wait, mu, theta
+        self._found = np.append(ahead, np.zeros(_margin(len(ahead))))
         self._rates = servers * mu + theta * np.arange(len(self._found))
         self._at_least = np.cumsum(self._found[::-1])[::-1]
         self._fewer = np.append(0, np.cumsum(self._found[:-1]))
         shifted = (servers - 1) * mu + theta * np.arange(1, len(self._found) + 1)
         ratios = shifted / self._rates
         weights = [0.0]
-        for ratio, share in zip(ratios[:-1].tolist(), self._found[:-1].tolist(), strict=True):
-            weights.append(weights[-1] * ratio + share)
+        for ratio, probability in zip(ratios[:-1].tolist(), self._found[:-1].tolist(), strict=True):
+            weights.append(weights[-1] * ratio + probability)
         self._weights = np.array(weights)
         self._first_shifted = float(shifted[0])
-        last_weight = weights[len(found)]
+        last_weight = weights[len(ahead)]
         self._log_rest = -math.inf
         if self._first_shifted and last_weight:
-            self._log_rest = math.log(last_weight) - float(np.log(ratios[: len(found)]).sum())
+            self._log_rest = math.log(last_weight) - float(np.log(ratios[: len(ahead)]).sum())
 
     def suits(self, times: Array) -> NDArray[np.bool_]:
+        """For each time, whether uniformization would be so slow that these sums should be used."""
         seconds_per_jump = 1e-5 + 1e-8 * len(self._rates)
         return np.asarray(times > _SECONDS_TO_FOLLOW / seconds_per_jump / self._rates[-1])
 
@@ -83,33 +91,35 @@ class LongLine:
 
     def _at(self, t: float, sojourn: bool) -> tuple[float, float, float]:
         mu, theta, waits = self._mu, self._theta, self._at_least[0]
-        stays = math.exp(-theta * t)
-        listed, beyond = _split(self._rates[0], theta, len(self._rates), t)
-        births = listed * self._shape(t) if listed else np.zeros(len(self._rates))
-        waiting = stays * float(births @ self._at_least)
-        done_waiting = -math.expm1(-theta * t) * waits + stays * (births @ self._fewer + beyond * waits)
+        patient = math.exp(-theta * t)
+        below, above = _split(self._rates[0], theta, len(self._rates), t)
+        births = below * self._shape(t) if below else np.zeros(len(self._rates))
+        waiting = patient * float(births @ self._at_least)
+        done_waiting = -math.expm1(-theta * t) * waits + patient * (births @ self._fewer + above * waits)
         if not sojourn:
-            starting = stays * float(births @ (self._found * self._rates))
+            starting = patient * float(births @ (self._found * self._rates))
             return waiting, done_waiting, theta * waiting + starting
-        served_late = stays * (births @ self._weights)
+        in_service_after_wait = patient * (births @ self._weights)
         if self._log_rest > -math.inf:
-            rest = _split(self._first_shifted, theta, len(self._rates), t)[1]
-            served_late += math.exp(self._log_rest - mu * t + math.log(rest)) if rest else 0
-        in_service = served_late + self._at_once * math.exp(-mu * t)
-        gone = done_waiting - served_late - self._at_once * math.expm1(-mu * t)
-        return waiting + in_service, gone, theta * waiting + mu * in_service
+            remainder = _split(self._first_shifted, theta, len(self._rates), t)[1]
+            in_service_after_wait += (
+                math.exp(self._log_rest - mu * t + math.log(remainder)) if remainder else 0
+            )
+        in_service = in_service_after_wait + self._at_once * math.exp(-mu * t)
+        departed = done_waiting - in_service_after_wait - self._at_once * math.expm1(-mu * t)
+        return waiting + in_service, departed, theta * waiting + mu * in_service
 
     def _shape(self, t: float) -> Array:
-        """The law of N(t) given that it is listed."""
+        """The distribution of N(t), conditional on N(t) being below the number of terms."""
         return from_ratios(self._rates[:-1] * _span(self._theta, t) / np.arange(1, len(self._rates)))
 
 
 class LogLongLine:
-    """The same sums in logarithms, in which `found` and `at_once` are given too."""
+    """The same sums in log space. `ahead` and `no_wait` are logarithms too."""
 
-    def __init__(self, found: Array, at_once: float, servers: int, mu: float, theta: float) -> None:
-        self._at_once, self._mu, self._theta = at_once, mu, theta
-        self._found = np.append(found, np.full(_margin(len(found)), -math.inf))
+    def __init__(self, ahead: Array, no_wait: float, servers: int, mu: float, theta: float) -> None:
+        self._at_once, self._mu, self._theta = no_wait, mu, theta
+        self._found = np.append(ahead, np.full(_margin(len(ahead)), -math.inf))
         counts = np.arange(len(self._found))
         self._rates = servers * mu + theta * counts
         self._at_least = log_sums_from(self._found)
@@ -125,8 +135,8 @@ class LogLongLine:
             self._rest = sums[-1]
 
     def read(self, part: Part, times: Array, sojourn: bool) -> Array:
-        """The cdf of a sojourn is a difference. It is NaN where that cancels."""
-        with np.errstate(over="ignore"):  # a logarithm beyond -1e308 is -inf
+        """The log of the sf, cdf or density. A sojourn-time cdf is a difference, and NaN if it cancels."""
+        with np.errstate(over="ignore"):  # a logarithm below -1e308 becomes -inf
             return np.array(
                 [self._at(part, t, sojourn) for t in counted(times.tolist(), "points", len(times))]
             )
@@ -134,28 +144,30 @@ class LogLongLine:
     def _at(self, part: Part, t: float, sojourn: bool) -> float:
         mu, theta, n = self._mu, self._theta, len(self._rates)
         ratios = log(self._rates[:-1] / np.arange(1, n)) + log(_span(theta, t))
-        births = np.append(0, np.cumsum(ratios)) - (self._rates[0] + theta) * t  # and the customer stays
+        births = np.append(0, np.cumsum(ratios)) - (self._rates[0] + theta) * t  # with no abandonment
         waiting = log_sum(births + self._at_least)
-        served_late = -math.inf
+        in_service_after_wait = -math.inf
         if sojourn:
-            rest = _split(self._first_shifted, theta, n, t)[1] if self._first_shifted else 0
-            served_late = np.logaddexp(log_sum(births + self._weights), self._rest - mu * t + log(rest))
-        in_service = np.logaddexp(served_late, self._at_once - mu * t)
+            remainder = _split(self._first_shifted, theta, n, t)[1] if self._first_shifted else 0
+            in_service_after_wait = np.logaddexp(
+                log_sum(births + self._weights), self._rest - mu * t + log(remainder)
+            )
+        in_service = np.logaddexp(in_service_after_wait, self._at_once - mu * t)
         if part == "sf":
             return float(np.logaddexp(waiting, in_service) if sojourn else waiting)
         if part == "density":
             starting = log_sum(births + self._found + log(self._rates))
-            moving_on = math.log(mu) + in_service if sojourn else starting
-            return float(np.logaddexp(log(theta) + waiting, moving_on))
-        beyond = _split(self._rates[0], theta, n, t)[1]
-        surely_done = self._at_least[0] + log(-math.expm1(-theta * t) + math.exp(-theta * t) * beyond)
+            completing = math.log(mu) + in_service if sojourn else starting
+            return float(np.logaddexp(log(theta) + waiting, completing))
+        above = _split(self._rates[0], theta, n, t)[1]
+        surely_done = self._at_least[0] + log(-math.expm1(-theta * t) + math.exp(-theta * t) * above)
         done_waiting = np.logaddexp(surely_done, log_sum(births + self._fewer))
         if not sojourn:
             return float(np.logaddexp(self._at_once, done_waiting))
         started = np.logaddexp(done_waiting, self._at_once + log(-math.expm1(-mu * t)))
         if started == -math.inf:
             return -math.inf
-        gone = -math.expm1(served_late - started)
-        if gone < CANCELLED:
+        departed = -math.expm1(in_service_after_wait - started)
+        if departed < CANCELLED:
             return math.nan
-        return float(started + math.log(gone))
+        return float(started + math.log(departed))

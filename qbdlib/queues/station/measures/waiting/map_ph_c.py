@@ -1,13 +1,17 @@
-"""Waiting and sojourn times in continuous time, each as P(time > t) = start exp(T t) weight.
+"""Waiting and sojourn times of the MAP/PH/c queue, as matrix-exponential distributions.
 
-An arrival who finds all c servers busy and j others in the line waits for j + 1 events of the busy
-servers' MAP (S0, S1). In an unbounded line the sum over j has a closed form of the order of R itself:
+Each time is represented as P(time > t) = start exp(T t) weight. An arrival who finds all c servers busy and j
+others in the queue waits for j + 1 events of the MAP (S0, S1) of service completions. With infinite capacity,
+the sum over j has a closed form of the same order as R:
 
     P(W > t) = pi_c (I - R)^-1 exp(K t) (D1 1 (x) 1) / rate,        K = I (x) S0 + R (I (x) S1).
 
-It holds because K commutes with R: they share their left eigenvectors, which are Kronecker products.
-With a capacity or patience, a tagged customer's place in the line is followed as a sparse absorbing chain,
-or, far into a long line for exponential servers, summed by `long_line`.
+Here (x) is the Kronecker product. The formula holds because K commutes with R: they have the same left
+eigenvectors, which are Kronecker products.
+
+With finite capacity or abandonment, the time is the absorption time of a sparse chain that tracks a tagged
+customer's position in the queue. For large t in a long queue with exponential servers, the sums in `map_m_c`
+are used instead.
 """
 
 import math
@@ -37,11 +41,11 @@ from qbdlib.queues.station.measures.waiting.map_ph_c_logspace import LogView
 from qbdlib.queues.station.measures.waiting.tagged_chains import require_line, reversed_line, tagged_chain
 from qbdlib.queues.station.model import MarkovianStation
 
-_LONG_LINE = 400  # places; in a shorter line, squaring reaches any time quickly
+_LONG_LINE = 400  # positions; in a shorter queue, scaling and squaring is fast for any time
 
 
 class ArrivalView(Shareable):
-    """What arrivals find: the stationary vectors, weighted by each arrival phase's rate."""
+    """The distribution at arrival epochs: the stationary vectors, weighted by each phase's arrival rate."""
 
     def __init__(self, queue: MarkovianStation, chain: StationaryDistribution) -> None:
         self.queue, self.chain = queue, chain
@@ -58,35 +62,39 @@ class ArrivalView(Shareable):
         self.admitted = float(self.at_once.sum()) + self.waits
 
     def seen(self, vectors: Array) -> Array:
-        """The share of arrivals that find each state of the servers."""
+        """The probability that an arrival finds each server state, for each of these level vectors."""
         return np.asarray(self.weights @ vectors.reshape(*vectors.shape[:-1], len(self.weights), -1))
 
     @cached_property
     def places(self) -> int:
-        """How many places of a bounded line admitted customers take, as far as floating point shows."""
+        """The number of queue positions that admitted customers take with a probability above underflow."""
         beyond_highest = int(self.chain.levels.isf(1e-300)) + 1
         return max(min(beyond_highest, self.queue.capacity or beyond_highest) - self.queue.servers, 1)
 
     @cached_property
     def line(self) -> Array:
-        """Row j is the share of admitted customers who find j in a bounded line, by the servers' state."""
+        """Row j is the probability that an admitted customer finds j others waiting, by server state."""
         c = self.queue.servers
         require_line(self.queue, self.places, "use its mean, or a smaller capacity")
         return self.seen(self.chain.rows(c, c + self.places)) * (self.waits > 0) / self.admitted
 
     @cached_property
     def long_line(self) -> LongLine | None:
+        """The sums of `map_m_c`, for a long queue with exponential servers and a capacity or patience."""
         queue = self.queue
         bounded = queue.capacity is not None or queue.patience is not None
         if not bounded or queue.service.phases > 1 or len(self.line) <= _LONG_LINE:
             return None
-        at_once = float(self.at_once.sum()) / self.admitted
+        no_wait = float(self.at_once.sum()) / self.admitted
         mu, theta = 1 / queue.service.mean(), Blocks(queue).abandon_rate
-        return LongLine(self.line.ravel(), at_once, queue.servers, mu, theta)
+        return LongLine(self.line.ravel(), no_wait, queue.servers, mu, theta)
 
 
 class Form(NamedTuple):
-    """Without a `weight` it is 1 everywhere, and the time is phase-type."""
+    """The representation P(time > t) = start exp(T t) weight, where T is the sub-generator of `chain`.
+
+    A `weight` of None stands for a vector of ones, in which case the time is phase-type.
+    """
 
     chain: AbsorbingChain
     start: Array
@@ -97,7 +105,7 @@ Formula: TypeAlias = Callable[[ArrivalView, bool], Form]
 
 
 class FormTime(Continuous):
-    """A time with an atom at 0. Its mean needs no matrices; they are built for anything else."""
+    """A matrix-exponential time with an atom at 0. Matrices are built only if more than the mean is used."""
 
     def __init__(self, mean: float, atom: float) -> None:
         self._mean = mean
@@ -106,11 +114,11 @@ class FormTime(Continuous):
             self._largest = 0
 
     def _quick_facts(self) -> dict[str, float]:
-        return {"mean": self._mean} | ({"chance of zero": self._atom} if self._atom else {})
+        return {"mean": self._mean} | ({"probability of zero": self._atom} if self._atom else {})
 
     @cached_property
     def _form(self) -> Form:
-        """That of a time which is always 0; a subclass gives its own."""
+        """The representation of a time that is always 0. Subclasses override this."""
         return Form(AbsorbingChain(np.zeros((1, 1)), np.ones(1)), np.zeros(1))
 
     @cached_property
@@ -125,9 +133,9 @@ class FormTime(Continuous):
         return self._read(x)[:, 0]
 
     def _cdf(self, x: Array) -> Array:
-        beyond, ended, _ = self._read(x).T
-        below = self._atom + np.maximum(ended, 0) * (x > 0)
-        return np.asarray(np.where(beyond < 0.5, 1 - beyond, below))
+        sf, absorbed, _ = self._read(x).T
+        below = self._atom + np.maximum(absorbed, 0) * (x > 0)
+        return np.asarray(np.where(sf < 0.5, 1 - sf, below))
 
     def _density(self, x: Array) -> Array:
         return self._read(x)[:, 2]
@@ -147,22 +155,24 @@ class FormTime(Continuous):
         return moments_about_mean(chain, start, self._atom) if weight is None else None
 
     def _least_trusted(self, part: Part, x: Array) -> Array | float:
-        """With a weight, the plain cdf and density are differences of terms as large as the tail."""
-        least = super()._least_trusted(part, x)
+        """With a weight vector, the cdf and density are differences of terms as large as the tail."""
+        threshold = super()._least_trusted(part, x)
         if part == "sf" or self._form.weight is None:
-            return least
+            return threshold
         if part == "cdf":
             return CANCELLED
-        return np.maximum(least, CANCELLED * self._form.chain.clock * self._plain("sf", x))
+        return np.maximum(threshold, CANCELLED * self._form.chain.clock * self._plain("sf", x))
 
 
 class Time(FormTime):
-    """A time in a QBD, by its `formula`."""
+    """The waiting or sojourn time in a QBD queue, whose representation is built by `build_form`."""
 
-    def __init__(self, mean: float, atom: float, formula: Formula, view: ArrivalView, sojourn: bool) -> None:
+    def __init__(
+        self, mean: float, atom: float, build_form: Formula, epochs: ArrivalView, sojourn: bool
+    ) -> None:
         super().__init__(mean, atom)
-        self._route = formula
-        self._view = view
+        self._route = build_form
+        self._view = epochs
         self._sojourn = sojourn
 
     @cached_property
@@ -170,71 +180,76 @@ class Time(FormTime):
         return self._route(self._view, self._sojourn) if self._mean else super()._form
 
     def _read(self, x: Array) -> Array:
-        line = self._view.long_line if self._mean else None
-        if line is None or not (far := line.suits(x)).any():
+        sums = self._view.long_line if self._mean else None
+        if sums is None or not (late := sums.suits(x)).any():
             return self._tail(x)
         values = np.empty((len(x), 3))
-        values[far] = line.read(x[far], self._sojourn)
-        if not far.all():
-            values[~far] = self._tail(x[~far])
+        values[late] = sums.read(x[late], self._sojourn)
+        if not late.all():
+            values[~late] = self._tail(x[~late])
         return values
 
     def _floor(self) -> float:
         return self._view.chain.levels.floor
 
     def _log(self, part: Part, x: Array) -> Array:
-        view, sojourn = self._view, self._sojourn
-        bounded = view.queue.capacity is not None or view.queue.patience is not None
-        if not bounded and not isinstance(view.chain.tail, GeometricTail):  # the time is phase-type
-            chain, start, _ = self._route(view, sojourn)
+        epochs, sojourn = self._view, self._sojourn
+        bounded = epochs.queue.capacity is not None or epochs.queue.patience is not None
+        if not bounded and not isinstance(epochs.chain.tail, GeometricTail):  # the time is phase-type
+            chain, start, _ = self._route(epochs, sojourn)
             return LogTime.until_absorbed(chain, log(start), float(log(self._atom))).read(part, x)
-        logs = LogView(view.queue, view.chain, view.weights / view.admitted)
+        logs = LogView(epochs.queue, epochs.chain, epochs.weights / epochs.admitted)
         if bounded:
-            return logs.bounded(part, x, sojourn, view.places)
+            return logs.bounded(part, x, sojourn, epochs.places)
         return logs.unbounded(sojourn).read(part, x)
 
     def _end(self) -> float:
-        no_line = self._view.queue.capacity == self._view.queue.servers
-        return 0 if no_line and not self._sojourn else math.inf
+        no_waiting_room = self._view.queue.capacity == self._view.queue.servers
+        return 0 if no_waiting_room and not self._sojourn else math.inf
 
 
-def unbounded_line(view: ArrivalView, sojourn: bool) -> Form:
-    """The closed form, reversed in time so that it is a chain."""
-    queue, service, tail = view.queue, view.queue.service, view.chain.tail
+def unbounded_line(epochs: ArrivalView, sojourn: bool) -> Form:
+    """The closed form for infinite capacity, time-reversed so that its matrix is a sub-generator."""
+    queue, service, tail = epochs.queue, epochs.queue.service, epochs.chain.tail
     assert isinstance(tail, GeometricTail)
-    line, x = reversed_line(Blocks(queue), tail)
-    arriving = np.repeat(view.weights, len(tail.R) // len(view.weights))[tail.kept]
+    waiting_chain, x = reversed_line(Blocks(queue), tail)
+    arriving = np.repeat(epochs.weights, len(tail.R) // len(epochs.weights))[tail.kept]
     x = x / (x @ arriving)
     start = x * arriving
-    # Under modulated service the customer's own completion is just one more event of the same MAP.
-    found = view.chain.between(0 if sojourn and isinstance(service, MAP) else queue.servers, None)
-    weight = found[tail.kept] / x
+    # With MAP service, the customer's own completion is one more event of the same MAP.
+    level_sum = epochs.chain.between(0 if sojourn and isinstance(service, MAP) else queue.servers, None)
+    weight = level_sum[tail.kept] / x
     if not sojourn or isinstance(service, MAP):
-        return Form(line, start, weight)
+        return Form(waiting_chain, start, weight)
     assert isinstance(service, PH)
-    return then_served(Form(line, start, weight), service)
+    return then_served(Form(waiting_chain, start, weight), service)
 
 
 def then_served(wait: Form, service: PH) -> Form:
-    """The sojourn, from a wait with weights. The service is independent of it, so may as well come first."""
-    line, start, weight = wait
+    """The sojourn time, from a waiting time that has a weight vector.
+
+    The service time is independent of the waiting time, so the chain may run through it first.
+    """
+    waiting_chain, start, weight = wait
     assert weight is not None
     m = service.phases
-    if isinstance(line.rates, np.ndarray):
-        handover = np.outer(service.exit, start)
-        both = np.block([[off_diagonal(service.T), handover], [np.zeros((line.size, m)), line.rates]])
-        chain = AbsorbingChain(both, np.append(np.zeros(m), line.exit))
+    if isinstance(waiting_chain.rates, np.ndarray):
+        to_waiting = np.outer(service.exit, start)
+        rates = np.block(
+            [[off_diagonal(service.T), to_waiting], [np.zeros((waiting_chain.size, m)), waiting_chain.rates]]
+        )
+        chain = AbsorbingChain(rates, np.append(np.zeros(m), waiting_chain.exit))
     else:
-        chain = service.absorbing.followed_by(start, line)
-    return Form(chain, np.append(service.alpha, np.zeros(line.size)), np.append(np.ones(m), weight))
+        chain = service.absorbing.followed_by(start, waiting_chain)
+    return Form(chain, np.append(service.alpha, np.zeros(waiting_chain.size)), np.append(np.ones(m), weight))
 
 
-def tagged_customer(view: ArrivalView, sojourn: bool) -> Form:
-    """A customer's place in a bounded line, and then the customer's own service."""
-    service = view.queue.service
-    chain = tagged_chain(view.queue, len(view.line), sojourn)
-    start = view.line[::-1].ravel()
+def tagged_customer(epochs: ArrivalView, sojourn: bool) -> Form:
+    """The PH form that tracks a tagged customer through the queue and, if `sojourn`, in service."""
+    service = epochs.queue.service
+    chain = tagged_chain(epochs.queue, len(epochs.line), sojourn)
+    start = epochs.line[::-1].ravel()
     if not sojourn:
         return Form(chain, start)
-    served_at_once = view.at_once if isinstance(service, MAP) else view.at_once.sum() * service.alpha
-    return Form(chain, np.append(start, served_at_once / view.admitted))
+    served_at_once = epochs.at_once if isinstance(service, MAP) else epochs.at_once.sum() * service.alpha
+    return Form(chain, np.append(start, served_at_once / epochs.admitted))

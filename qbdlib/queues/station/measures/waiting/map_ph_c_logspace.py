@@ -1,11 +1,12 @@
-"""Waiting and sojourn times in continuous time, in logarithms.
+"""Waiting and sojourn times of the MAP/PH/c queue in log space, for probabilities that would underflow.
 
-In an unbounded line, the tail of `waiting` is pi_c (I - R)^-1 exp(K t) v, with v = D1 1 (x) 1 / rate. Since
--K v = (I - R) (I (x) S1) v, the density is pi_c exp(K t) (I (x) S1) v, which subtracts nothing.
+With infinite capacity, `map_ph_c` gives P(W > t) = pi_c (I - R)^-1 exp(K t) v, where v = (D1 1 (x) 1) / rate.
+Since -K v = (I - R) (I (x) S1) v, the density is pi_c exp(K t) (I (x) S1) v, which involves no subtraction.
 
-In a bounded line, a very long wait comes from places so rare that floating point shows none of them. The
-line is therefore lengthened until all the places beyond it could not change a digit. With patience,
-those further back soon move up, so a line of one length serves for all times (`LogView._share_behind`).
+With finite capacity or abandonment, a very long wait arises from queue positions whose probabilities
+underflow. The truncation level is therefore raised until the omitted positions cannot affect the result. With
+abandonment, customers far back advance quickly, so one truncation level suffices for all times
+(`LogArrivalEpochs._log_truncation_bound`).
 """
 
 import math
@@ -24,17 +25,20 @@ from qbdlib.queues.station.measures.waiting.map_m_c import LogLongLine
 from qbdlib.queues.station.measures.waiting.tagged_chains import require_line, reversed_line, tagged_chain
 from qbdlib.queues.station.model import MarkovianStation
 
-_SPARE = math.log(100)  # a density may be so much further below its bound than a tail is
+_SPARE = math.log(100)  # the bound on the truncation error can be this much looser for a density
 
 
 def seen(rows: Array, weights: Array) -> Array:
-    """From the logarithms of level vectors, those of the share of arrivals at each state of the servers."""
+    """The log probability that an arrival finds each server state, from the logs of level vectors."""
     by_arrival_phase = rows.reshape(len(rows), len(weights), rows.shape[1] // len(weights))
     return np.asarray(log_sum(by_arrival_phase + log(weights)[:, None], axis=1))
 
 
 class LogView:
-    """What admitted customers find; `weights` is each arrival phase's rate over the rate of admissions."""
+    """The state that admitted customers find, and their waiting and sojourn times, in log space.
+
+    `weights` is the arrival rate in each phase, divided by the overall rate of admissions.
+    """
 
     def __init__(self, queue: MarkovianStation, chain: StationaryDistribution, weights: Array) -> None:
         self._queue = queue
@@ -44,18 +48,19 @@ class LogView:
         self._weights = weights
 
     def unbounded(self, sojourn: bool) -> LogTime:
+        """The distribution with infinite capacity and no abandonment, by the closed form."""
         service, c, tail = self._queue.service, self._queue.servers, self._tail
         assert isinstance(tail, GeometricTail)
         levels = self._logs.up_to(c)
-        line, x = reversed_line(self._blocks, tail)
+        waiting_chain, x = reversed_line(self._blocks, tail)
         completing = self._blocks.busy[1].sum(axis=1)
 
-        def form(found: Array, on_servers: Array) -> LogForm:
-            """found exp(K t) (weights (x) on_servers), reversed in time."""
+        def form(row: Array, on_servers: Array) -> LogForm:
+            """The function row exp(K t) (weights (x) on_servers), through the time-reversed chain."""
             column = np.outer(self._weights, on_servers).ravel()
-            return LogForm(line, log(x) + log(column[tail.kept]), found[tail.kept] - log(x))
+            return LogForm(waiting_chain, log(x) + log(column[tail.kept]), row[tail.kept] - log(x))
 
-        # Under modulated service the customer's own completion is just one more event of the same MAP.
+        # With MAP service, the customer's own completion is one more event of the same MAP.
         first = 0 if sojourn and isinstance(service, MAP) else c
         time = LogTime(
             tail=form(levels.total_from(first), np.ones(len(completing))),
@@ -66,78 +71,85 @@ class LogView:
             return time
         return time.plus(service.alpha, service.absorbing)
 
-    def bounded(self, part: Part, times: Array, sojourn: bool, places: int) -> Array:
-        """Floating point shows a line of so many `places`."""
+    def bounded(self, part: Part, times: Array, sojourn: bool, positions: int) -> Array:
+        """The log of the sf, cdf or density, with finite capacity or abandonment.
+
+        `positions` is the initial truncation: the number of queue positions whose probabilities do not
+        underflow.
+        """
         queue, c = self._queue, self._queue.servers
-        if part == "cdf":  # the places further back add least to it
-            return self._in_line(part, times, sojourn, places)
-        room = math.inf if queue.capacity is None else queue.capacity - c
+        if part == "cdf":  # the omitted positions contribute least to the cdf
+            return self._in_line(part, times, sojourn, positions)
+        waiting_room = math.inf if queue.capacity is None else queue.capacity - c
         theta = self._blocks.abandon_rate
-        # A density is at most the tail times the fastest way out.
-        fastest = theta + self._blocks.busy[1].sum(axis=1).max()
-        hazard = math.log(fastest) if part == "density" else 0
-        still_there = 0 if sojourn else -theta * times
-        while self._share_behind(fewer := 3 * places // 4) < LOST_IN_ROUNDING - _SPARE:
-            places = fewer
+        # The density is at most the tail probability times the largest exit rate.
+        max_exit_rate = theta + self._blocks.busy[1].sum(axis=1).max()
+        hazard = math.log(max_exit_rate) if part == "density" else 0
+        log_patient = 0 if sojourn else -theta * times
+        while self._share_behind(fewer := 3 * positions // 4) < LOST_IN_ROUNDING - _SPARE:
+            positions = fewer
         while True:
-            logs = self._in_line(part, times, sojourn, places)
-            if places >= room:
+            logs = self._in_line(part, times, sojourn, positions)
+            if positions >= waiting_room:
                 return logs
-            behind = self._logs.up_to(c + places).masses("sf", np.array([c + places - 1.0]))
-            omitted = behind + math.log(self._weights.max()) + still_there
-            if (share := self._share_behind(places)) < LOST_IN_ROUNDING:
-                tails = logs if part == "sf" else self._in_line("sf", times, sojourn, places)
-                omitted = np.minimum(omitted, share + tails)
-            settled = omitted + hazard <= logs + LOST_IN_ROUNDING
-            # A density of 0 at time 0 means that nobody can leave the line at once, from any place.
-            if (settled | ((times == 0) & (logs == -math.inf))).all():
+            behind = self._logs.up_to(c + positions).masses("sf", np.array([c + positions - 1.0]))
+            omitted = behind + math.log(self._weights.max()) + log_patient
+            if (log_bound := self._share_behind(positions)) < LOST_IN_ROUNDING:
+                tails = logs if part == "sf" else self._in_line("sf", times, sojourn, positions)
+                omitted = np.minimum(omitted, log_bound + tails)
+            converged = omitted + hazard <= logs + LOST_IN_ROUNDING
+            # A density of 0 at time 0 means that no position in the queue has a positive exit rate.
+            if (converged | ((times == 0) & (logs == -math.inf))).all():
                 return logs
-            places = int(min(2 * places, room))
+            positions = int(min(2 * positions, waiting_room))
 
-    def _share_behind(self, places: int) -> float:
-        """The logarithm of a bound, at all times, on what the places beyond these add to the tail, over it.
+    def _share_behind(self, positions: int) -> float:
+        """The log of a bound, uniform in t, on the relative error in P(W > t) from omitting later positions.
 
-        A customer stays at least while the servers stand still and patience lasts. If that ends at a rate of
-        at most r, a delay u multiplies the tail by at most exp(r u). With j ahead, the delay until one gives
-        up is exponential with the rate j theta. So each place behind j multiplies the tail from there by at
-        most j theta / (j theta - r), while the chance of finding it falls faster.
+        A customer remains at least until the servers change state or the customer abandons. If that happens
+        at rate at most r, a delay u multiplies the tail probability by at most exp(r u). With j customers
+        ahead, the time until one of them abandons is exponential with rate j theta. So each position beyond j
+        multiplies the conditional tail probability by at most j theta / (j theta - r), while the probability
+        of arriving at that position decreases faster.
         """
         c, theta = self._queue.servers, self._blocks.abandon_rate
-        move, complete = self._blocks.busy
-        r = theta + (move + complete).sum(axis=1).max()
-        j = places // 2
+        S0, S1 = self._blocks.busy
+        r = theta + (S0 + S1).sum(axis=1).max()
+        j = positions // 2
         if j * theta <= r:
             return math.inf
         growth = j * theta / (j * theta - r)
-        decline = self._queue.arrivals.D1.sum(axis=1).max() / (places * theta)
+        decline = self._queue.arrivals.D1.sum(axis=1).max() / (positions * theta)
         if growth * decline >= 1:
             return math.inf
-        levels = self._logs.up_to(c + places)
+        levels = self._logs.up_to(c + positions)
         at_j = seen(levels.rows(c + j, c + j + 1), self._weights)
-        first_behind = levels.masses("density", np.array([float(c + places)]))[0] + log(self._weights.max())
-        all_behind = first_behind + (places - j) * math.log(growth) - math.log1p(-growth * decline)
+        first_behind = levels.masses("density", np.array([float(c + positions)]))[0] + log(
+            self._weights.max()
+        )
+        all_behind = first_behind + (positions - j) * math.log(growth) - math.log1p(-growth * decline)
         return float(all_behind - at_j[np.isfinite(at_j)].min())
 
-    def _in_line(self, part: Part, times: Array, sojourn: bool, places: int) -> Array:
-        """Of the customers who find fewer than `places` in the line."""
+    def _in_line(self, part: Part, times: Array, sojourn: bool, positions: int) -> Array:
+        """The contribution of the customers who find fewer than `positions` others waiting."""
         service, c = self._queue.service, self._queue.servers
-        require_line(self._queue, places, "ask for a shorter time")
-        levels = self._logs.up_to(c + places)
-        found = seen(levels.rows(c, c + places), self._weights)
-        if self._queue.capacity == c:  # whoever finds the servers busy is lost
-            found[:] = -math.inf
-        at_once = levels.below(c, self._weights)
+        require_line(self._queue, positions, "ask for a shorter time")
+        levels = self._logs.up_to(c + positions)
+        at_arrival = seen(levels.rows(c, c + positions), self._weights)
+        if self._queue.capacity == c:  # an arrival who finds all servers busy is blocked
+            at_arrival[:] = -math.inf
+        no_wait = levels.below(c, self._weights)
         if service.phases == 1:
-            line = LogLongLine(found.ravel(), at_once, c, 1 / service.mean(), self._blocks.abandon_rate)
-            logs = line.read(part, times, sojourn)
+            sums = LogLongLine(at_arrival.ravel(), no_wait, c, 1 / service.mean(), self._blocks.abandon_rate)
+            logs = sums.read(part, times, sojourn)
             if not np.isnan(logs).any():
                 return logs
-        chain = tagged_chain(self._queue, places, sojourn)
-        start = found[::-1].ravel()
+        chain = tagged_chain(self._queue, positions, sojourn)
+        start = at_arrival[::-1].ravel()
         if not sojourn:
-            return LogTime.until_absorbed(chain, start, at_once).read(part, times)
+            return LogTime.until_absorbed(chain, start, no_wait).read(part, times)
         if isinstance(service, MAP):
             served_at_once = seen(levels.rows(0, 1), self._weights)[0]
         else:
-            served_at_once = at_once + log(service.alpha)
+            served_at_once = no_wait + log(service.alpha)
         return LogTime.until_absorbed(chain, np.append(start, served_at_once)).read(part, times)

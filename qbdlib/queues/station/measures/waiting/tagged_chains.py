@@ -1,4 +1,7 @@
-"""The chains under the waiting and sojourn times; `waiting` and `slotted` have the formulas."""
+"""The absorbing chains of a tagged customer, which underlie the waiting-time and sojourn-time distributions.
+
+The formulas are in `map_ph_c` for continuous time, and in `discrete_solution` for discrete time.
+"""
 
 import numpy as np
 
@@ -12,62 +15,73 @@ from qbdlib.queues.station.blocks.map_ph_c import Blocks
 from qbdlib.queues.station.model import MarkovianStation
 
 
-def require_line(queue: MarkovianStation, places: int, advice: str) -> None:
+def require_line(queue: MarkovianStation, positions: int, advice: str) -> None:
+    """Raise a `ModelTooLargeError` if a tagged chain with this many positions would not fit in memory."""
     blocks = Blocks(queue)
-    moves = int(np.count_nonzero(sum(blocks.busy)))
-    per_place = 100 * moves + 120 * len(blocks.repeating.local)
-    require_memory(places * per_place, f"the distribution of the wait in a line of {places:,} places", advice)
+    transitions = int(np.count_nonzero(sum(blocks.busy)))
+    bytes_per_position = 100 * transitions + 120 * len(blocks.repeating.local)
+    require_memory(
+        positions * bytes_per_position,
+        f"the waiting-time distribution for {positions:,} queue positions",
+        advice,
+    )
 
 
 def reversed_line(blocks: Blocks, tail: GeometricTail) -> tuple[AbsorbingChain, Array]:
-    """K reversed in time with respect to a vector x with x K <= 0, which makes it a generator; and x."""
-    move, complete = blocks.busy
+    """The sub-generator diag(x)^-1 K' diag(x), which is the time reversal of K, and x, where x K <= 0."""
+    S0, S1 = blocks.busy
     down = blocks.repeating.down
-    K = blocks.on_servers(move) + tail.R @ down
-    if tail.stationary:  # theta serves, and gives the exit rates without subtraction
+    K = blocks.on_servers(S0) + tail.R @ down
+    if tail.stationary:  # x = theta is valid, and gives the exit rates without subtraction
         exit = (tail.leak @ down[tail.kept])[tail.kept] / tail.theta
         return AbsorbingChain(off_diagonal(tail.reverse(K)), exit), tail.theta
-    K -= blocks.on_servers(np.diag((move + complete).sum(axis=1)))
+    K -= blocks.on_servers(np.diag((S0 + S1).sum(axis=1)))
     x = np.asarray(np.linalg.solve(-K.T, np.ones(len(K))), dtype=np.float64)
     if not x.min() > 0:
-        raise ConvergenceError("the phases' probabilities span more than floating point holds")
+        raise ConvergenceError("the probabilities of the phases span more than the floating-point range")
     return AbsorbingChain(off_diagonal(K.T * x / x[:, None]), 1 / x), x
 
 
 def line_matrix(C: list[Array], R: Array) -> Array:
-    """In discrete time, Z = sum R^d (I (x) C_d), by Horner's rule."""
-    same = np.eye(len(R) // len(C[0]))
-    Z = kron(same, C[-1])
+    """The matrix Z = sum R^d (I (x) C_d) of the discrete-time waiting time, by Horner's rule."""
+    identity = np.eye(len(R) // len(C[0]))
+    Z = kron(identity, C[-1])
     for block in C[-2::-1]:
-        Z = kron(same, block) + R @ Z
+        Z = kron(identity, block) + R @ Z
     return Z
 
 
-def tagged_chain(queue: MarkovianStation, places: int, sojourn: bool) -> AbsorbingChain:
-    """States: the number ahead in the line, from the most to none, with the servers' state; then service."""
+def tagged_chain(queue: MarkovianStation, positions: int, sojourn: bool) -> AbsorbingChain:
+    """The absorbing chain of a tagged customer in a queue with this many positions.
+
+    A state is the number of customers ahead, in decreasing order, together with the server state. For a
+    sojourn time, the phases of the customer's own service come last.
+    """
     from scipy import sparse
 
     service = queue.service
     blocks = Blocks(queue)
-    move, complete = blocks.busy
-    size = places * len(move)
-    ahead = np.repeat(np.arange(places - 1, 0, -1), len(move))
-    servers_move = sparse.kron(sparse.eye_array(places), move)
-    one_is_served = sparse.kron(sparse.eye_array(places, k=1), complete)
-    one_gives_up = sparse.diags_array(blocks.abandon_rate * ahead, offsets=len(move), shape=(size, size))
-    rates = servers_move + one_is_served + one_gives_up
+    S0, S1 = blocks.busy
+    size = positions * len(S0)
+    ahead = np.repeat(np.arange(positions - 1, 0, -1), len(S0))
+    phase_changes = sparse.kron(sparse.eye_array(positions), S0)
+    completions = sparse.kron(sparse.eye_array(positions, k=1), S1)
+    abandonments = sparse.diags_array(blocks.abandon_rate * ahead, offsets=len(S0), shape=(size, size))
+    rates = phase_changes + completions + abandonments
     exit = np.full(size, blocks.abandon_rate)
     if not sojourn:
-        exit[-len(move) :] += complete.sum(axis=1)
+        exit[-len(S0) :] += S1.sum(axis=1)
         return AbsorbingChain(sparse.csr_array(rates), exit)
     if isinstance(service, MAP):
-        handover = complete
-        own = move
-        done = complete.sum(axis=1)
+        to_service = S1
+        service_rates = S0
+        service_exit = S1.sum(axis=1)
     else:
-        handover = np.outer(complete.sum(axis=1), service.alpha)
-        own = off_diagonal(service.T)
-        done = service.exit
-    served = sparse.kron(sparse.eye_array(places, 1, k=1 - places), handover)
-    both = sparse.block_array([[rates, served], [None, sparse.csr_array(own)]], format="csr")
-    return AbsorbingChain(both, np.append(exit, done))
+        to_service = np.outer(S1.sum(axis=1), service.alpha)
+        service_rates = off_diagonal(service.T)
+        service_exit = service.exit
+    entering_service = sparse.kron(sparse.eye_array(positions, 1, k=1 - positions), to_service)
+    all_rates = sparse.block_array(
+        [[rates, entering_service], [None, sparse.csr_array(service_rates)]], format="csr"
+    )
+    return AbsorbingChain(all_rates, np.append(exit, service_exit))

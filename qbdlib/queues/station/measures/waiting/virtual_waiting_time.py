@@ -1,7 +1,8 @@
-"""The times of customers of any patience, before exponential servers, from the wait that they are offered.
+"""Waiting and sojourn times with general patience and exponential servers, from the virtual waiting time.
 
-The offered wait V is that of a customer who would never give up. It is independent of the customer's own
-patience, so the real wait is the smaller of the two, and P(W > t) = P(V > t) P(patience > t).
+The virtual (offered) waiting time V is the waiting time of a customer with infinite patience. It is
+independent of the customer's own patience. The actual waiting time W is the minimum of the two, so
+P(W > t) = P(V > t) P(patience > t).
 """
 
 from functools import cached_property
@@ -16,41 +17,45 @@ from qbdlib.processes import PH
 from qbdlib.processes.general.distribution import GeneralDistribution
 from qbdlib.queues.station.measures.general_solution import Shares
 
-_SERVICES_IN_A_PANEL = 4
+_SERVICES_IN_A_PANEL = 4  # mean service times; over such a panel, Gauss quadrature resolves exp(-mu t)
 
 
 class VirtualWaitingTime(Shareable):
-    """V is 0 with the chance `at_once`, has a `density`, and with the chance `beyond` is too long."""
+    """The distribution of V: an atom `no_wait` at 0, a `density`, and a remaining mass `tail_mass`.
+
+    The remaining mass lies beyond the range of the density, where every customer abandons.
+    """
 
     def __init__(
         self,
-        at_once: float,
+        no_wait: float,
         density: Piecewise,
-        beyond: float,
+        tail_mass: float,
         patience: PH | GeneralDistribution,
         service_rate: float,
     ) -> None:
-        self.at_once, self.density, self._beyond = at_once, density, beyond
+        self.at_once, self.density, self._beyond = no_wait, density, tail_mass
         self.patience, self.service_rate = patience, service_rate
         self.served = resolve(lambda x: density(x) * patience.sf(x), density.edges)
-        gone = resolve(lambda x: density(x) * patience.cdf(x), density.edges)
-        waits = (density.total + beyond) * patience.sf(0)
-        self.shares = Shares(waits, at_once + self.served.total, abandons=gone.total + beyond)
+        abandoned = resolve(lambda x: density(x) * patience.cdf(x), density.edges)
+        waits = (density.total + tail_mass) * patience.sf(0)
+        self.shares = Shares(waits, no_wait + self.served.total, abandons=abandoned.total + tail_mass)
 
     def longer(self, t: Array) -> Array:
+        """P(V > t)."""
         return self.density.beyond(t) + self._beyond
 
     def started(self, t: Array) -> Array:
-        """The share whose service starts within t."""
+        """The probability that service starts within time t of arrival."""
         return self.at_once + self.served.up_to(t)
 
     def giving_up(self, t: Array) -> Array:
-        """The density of the times at which customers do."""
-        longer = self.longer(t)
-        return np.asarray(longer * np.where(longer > 0, self.patience.pdf(t), 0))
+        """The defective density of the time from arrival to abandonment."""
+        virtual_sf = self.longer(t)
+        return np.asarray(virtual_sf * np.where(virtual_sf > 0, self.patience.pdf(t), 0))
 
     def leaving_at_once(self, upto: float) -> Atoms:
-        """The atoms of those times, and first one at 0."""
+        """The atoms of the time to abandonment. The first is at 0, and may have zero mass."""
         points, masses = (
             self.patience.atoms.up_to(upto) if isinstance(self.patience, GeneralDistribution) else NO_ATOMS
         )
@@ -58,7 +63,7 @@ class VirtualWaitingTime(Shareable):
         return Atoms(points, masses * self.longer(points))
 
     def _joining(self, starts: Array, ends: Array) -> Array:
-        """The share whose service starts between the two, and is not over at the end."""
+        """The probability that service starts in each interval and is still in progress at its end."""
         nodes, weights = gauss(starts, np.minimum(ends, self.served.edges[-1]))
         density = self.served(nodes.ravel()).reshape(nodes.shape)
         return np.asarray(
@@ -67,46 +72,51 @@ class VirtualWaitingTime(Shareable):
 
     @cached_property
     def _in_service(self) -> tuple[Array, Array]:
-        """Times so close that a service is smooth between them, and the share in service at each."""
+        """A grid fine enough for quadrature, and the probability of being in service at each of its times."""
         edges, rate = self.served.edges, self.service_rate
-        parts = np.where(self.served.masses > 0, np.ceil(np.diff(edges) * rate / _SERVICES_IN_A_PANEL), 1)
+        panels = np.where(self.served.masses > 0, np.ceil(np.diff(edges) * rate / _SERVICES_IN_A_PANEL), 1)
         require_memory(
-            3000 * parts.sum(), "the distribution of the sojourn", "use its mean, or that of the wait"
+            3000 * panels.sum(),
+            "the sojourn-time distribution",
+            "use its mean, or the waiting-time distribution",
         )
-        times = np.interp(np.arange(parts.sum() + 1), np.append(0, np.cumsum(parts)), edges)
-        shares = [self.at_once]
-        for staying, joining in zip(
+        times = np.interp(np.arange(panels.sum() + 1), np.append(0, np.cumsum(panels)), edges)
+        probabilities = [self.at_once]
+        for staying, entering in zip(
             np.exp(-rate * np.diff(times)), self._joining(times[:-1], times[1:]), strict=True
         ):
-            shares.append(shares[-1] * staying + joining)
-        return times, np.array(shares)
+            probabilities.append(probabilities[-1] * staying + entering)
+        return times, np.array(probabilities)
 
     def in_service(self, t: Array) -> Array:
-        """The share who are in service at the time t after their arrival."""
-        times, shares = self._in_service
+        """The probability that a customer is in service at time t after arrival."""
+        times, probabilities = self._in_service
         last = np.searchsorted(times, t, side="right") - 1
         return np.asarray(
-            shares[last] * np.exp(self.service_rate * (times[last] - t)) + self._joining(times[last], t)
+            probabilities[last] * np.exp(self.service_rate * (times[last] - t))
+            + self._joining(times[last], t)
         )
 
 
 class OfferedWait(Mixed):
+    """The actual waiting time: the minimum of the virtual waiting time and the patience."""
+
     _cdf_is_difference = False
 
-    def __init__(self, offered: VirtualWaitingTime, mean: float) -> None:
-        self._offered, self._mean = offered, mean
+    def __init__(self, virtual: VirtualWaitingTime, mean: float) -> None:
+        self._offered, self._mean = virtual, mean
 
     def _sf(self, x: Array) -> Array:
         return np.asarray(self._offered.longer(x) * self._offered.patience.sf(x))
 
     def _cdf(self, x: Array) -> Array:
-        offered = self._offered
-        shorter = offered.at_once + offered.density.up_to(x)
-        return np.asarray(offered.patience.cdf(x) + offered.patience.sf(x) * shorter)
+        virtual = self._offered
+        virtual_cdf = virtual.at_once + virtual.density.up_to(x)
+        return np.asarray(virtual.patience.cdf(x) + virtual.patience.sf(x) * virtual_cdf)
 
     def _density(self, x: Array) -> Array:
-        still_there = self._offered.patience.sf(x) > 0
-        return np.asarray(self._offered.served(x) * still_there + self._offered.giving_up(x))
+        can_be_waiting = self._offered.patience.sf(x) > 0
+        return np.asarray(self._offered.served(x) * can_be_waiting + self._offered.giving_up(x))
 
     def _atoms(self, upto: float) -> Atoms:
         points, masses = self._offered.leaving_at_once(upto)
@@ -127,10 +137,10 @@ class OfferedWait(Mixed):
 
 
 class OfferedSojourn(Mixed):
-    """The wait, and then a service for those who did not give up."""
+    """The waiting time, followed by a service time if the customer does not abandon."""
 
-    def __init__(self, offered: VirtualWaitingTime, wait: OfferedWait) -> None:
-        self._offered, self._wait = offered, wait
+    def __init__(self, virtual: VirtualWaitingTime, wait: OfferedWait) -> None:
+        self._offered, self._wait = virtual, wait
 
     def _sf(self, x: Array) -> Array:
         return np.asarray(self._wait.sf(x) + self._offered.in_service(x))
@@ -154,6 +164,7 @@ class OfferedSojourn(Mixed):
         return self._offered.service_rate
 
 
-def offered_times(offered: VirtualWaitingTime, mean_wait: float) -> tuple[OfferedWait, OfferedSojourn]:
-    wait = OfferedWait(offered, mean_wait)
-    return wait, OfferedSojourn(offered, wait)
+def offered_times(virtual: VirtualWaitingTime, mean_wait: float) -> tuple[OfferedWait, OfferedSojourn]:
+    """The waiting-time and sojourn-time distributions that follow from a virtual waiting time."""
+    wait = OfferedWait(virtual, mean_wait)
+    return wait, OfferedSojourn(virtual, wait)
