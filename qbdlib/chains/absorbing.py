@@ -1,12 +1,15 @@
-"""Absorbing chains: the engine under every phase-type distribution, waiting time and geometric tail.
+"""Transient analysis of an absorbing Markov chain, by uniformization or by scaling and squaring.
 
-Where the chain is at time t is found in whichever of two ways is cheaper. *Stepping* (uniformization,
-in continuous time) costs one vector-matrix product for each jump that may occur. *Squaring* costs one
-matrix product for each doubling of t; rows are rescaled to sum to 1 after each, so rounding does not
-act as a leak. Both add and multiply non-negative numbers only, so a probability of 1e-200 keeps its digits.
+Every phase-type distribution, waiting time and matrix-geometric tail is evaluated here. The distribution of
+the state at time t is computed by whichever of two methods is cheaper. *Uniformization* (Jensen, 1953) costs
+one vector-matrix product for each jump that may occur; in discrete time it is plain iteration of the
+transition matrix. *Scaling and squaring* (Moler and Van Loan, 2003) costs one matrix product for each
+doubling of t. The rows are renormalized after each squaring, so that rounding does not make probability leak.
+Both methods add and multiply non-negative numbers only, so even a probability of 1e-200 has a small relative
+error.
 
-What has been computed is kept for the next call. It is never changed in place, only replaced whole by
-something longer, so neither another thread nor an interruption can meet it half done.
+Intermediate results are cached. A cache is never modified in place, only replaced by a longer one, so neither
+another thread nor an interrupt can find it half updated.
 
 References
 ----------
@@ -30,27 +33,31 @@ from qbdlib.errors import ConvergenceError, ModelTooLargeError
 from qbdlib.numerics.communicating_classes import States
 from qbdlib.numerics.gth import GTHFactorization, NoExitError
 
-TAYLOR_TERMS = 22
-_DENSE_STATES = 400
-_FEW_JUMPS = 500  # so that the chance of none does not underflow
+TAYLOR_TERMS = 22  # of the matrix exponential; the first term omitted is below 1/22! = 1e-21
+_DENSE_STATES = 400  # a sparse chain up to this size is factorized as a dense one, by GTH
+_FEW_JUMPS = 500  # below this Poisson mean, the probability of no jump does not underflow
 _POINTS_AT_ONCE = 500
-_MOST_TICKS = 1e307
-PATIENCE_SECONDS = 3600
-_DEVIATIONS_TO_UNDERFLOW = 710  # of an exponential time; a more regular one needs fewer
+_MOST_TICKS = 1e307  # keeps the uniformization rate times t from overflowing
+PATIENCE_SECONDS = 3600  # a computation that is estimated to take longer is refused
+# The tail of an exponential time underflows this many standard deviations beyond its mean. That of a less
+# variable time does so sooner.
+_DEVIATIONS_TO_UNDERFLOW = 710
 
 
 class AbsorbingChain:
-    """Transient states with `rates` between them (dense or scipy.sparse) and `exit` rates to absorption.
+    """A Markov chain with transition `rates` between its transient states and `exit` rates to absorption.
 
-    In continuous time the diagonal of `rates` is zero; in discrete time it is the chance of staying.
-    `restart = (column, row)` adds the rates outer(column, row), row 1 = 1, without storing them.
+    `rates` is dense or scipy.sparse. In continuous time its diagonal is zero, and T denotes the
+    sub-generator. In discrete time its diagonal holds the self-loop probabilities, and T is the substochastic
+    matrix. `restart = (column, row)`, where `row` sums to 1, adds the rank-one matrix outer(column, row) to
+    the rates without storing it.
     """
 
     def __init__(
         self, rates: Any, exit: Array, discrete: bool = False, restart: tuple[Array, Array] | None = None
     ) -> None:
         if not isinstance(rates, np.ndarray):
-            rates.sum_duplicates()  # SciPy would sort the entries in place at some later reading
+            rates.sum_duplicates()  # otherwise SciPy would sort the entries in place on some later access
         self.rates = rates
         self.exit = exit
         self.discrete = discrete
@@ -65,16 +72,20 @@ class AbsorbingChain:
         return AbsorbingChain, (self.rates, self.exit, self.discrete, self.restart)
 
     def dense_rates(self) -> Array:
+        """The transition rates as a dense matrix, including those of the restart."""
         require_memory(24 * self.size**2, f"a dense matrix of order {self.size:,}", "use fewer phases")
         rates: Array = np.array(self.rates if isinstance(self.rates, np.ndarray) else self.rates.toarray())
         return rates if self.restart is None else rates + np.outer(*self.restart)
 
     def followed_by(self, start: Array, other: "AbsorbingChain") -> "AbsorbingChain":
-        """The sparse chain that enters `other` by `start` when this one ends. Neither may have a restart."""
+        """The sparse chain that, on absorption of this one, enters `other` with the distribution `start`.
+
+        Neither chain may have a restart.
+        """
         from scipy import sparse
 
         links = np.count_nonzero(self.exit) * np.count_nonzero(start)
-        require_memory(60.0 * links, f"a sum of times with {links:,} moves between them", "use fewer phases")
+        require_memory(60.0 * links, f"a convolution with {links:,} linking transitions", "use fewer phases")
         handover = sparse.csr_array(self.exit[:, None]) @ sparse.csr_array(start[None])
         first, second = sparse.csr_array(self.rates), sparse.csr_array(other.rates)
         rates = sparse.block_array([[first, handover], [None, second]], format="csr")
@@ -82,20 +93,21 @@ class AbsorbingChain:
 
     @cached_property
     def _solvers(self) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+        """The right and left linear solvers for the chain without its restart, by GTH or by sparse LU."""
         dense = isinstance(self.rates, np.ndarray)
         if dense or self.size <= _DENSE_STATES:
             try:
                 solver = GTHFactorization(self.rates if dense else self.rates.toarray(), self._leaving)
-            except NoExitError as trap:
-                raise ConvergenceError(str(trap)) from None
+            except NoExitError as error:
+                raise ConvergenceError(str(error)) from None
             return solver.right, solver.left
         from scipy import sparse
         from scipy.sparse.linalg import splu
 
-        # The chance of staying is left out, not subtracted, so that without cycles every pivot is a sum.
-        moves = self.rates - sparse.diags_array(self.rates.diagonal())
-        moving = moves @ np.ones(self.size) + self._leaving
-        matrix = sparse.csc_array(sparse.diags_array(moving) - moves)
+        # Self-loops are omitted rather than subtracted, so that in an acyclic chain every pivot is a sum.
+        transitions = self.rates - sparse.diags_array(self.rates.diagonal())
+        outflow = transitions @ np.ones(self.size) + self._leaving
+        matrix = sparse.csc_array(sparse.diags_array(outflow) - transitions)
         lu = splu(matrix, permc_spec="NATURAL", diag_pivot_thresh=0)
         return lu.solve, partial(lu.solve, trans="T")
 
@@ -103,9 +115,9 @@ class AbsorbingChain:
         """(-T)^-1 column, or (I - T)^-1 column in discrete time."""
         solve = self._solvers[0]
         result = solve(column)
-        if self.restart is not None:  # Sherman-Morrison, with the denominator as a sum
-            again, row = self.restart
-            result = result + solve(again) * (row @ result) / (row @ solve(self.exit))
+        if self.restart is not None:  # the Sherman-Morrison formula, with a subtraction-free denominator
+            restart_rates, row = self.restart
+            result = result + solve(restart_rates) * (row @ result) / (row @ solve(self.exit))
         return result
 
     def left(self, row: Array) -> Array:
@@ -118,12 +130,12 @@ class AbsorbingChain:
         return result
 
     def apply(self, column: Array) -> Array:
-        """The rates times a column."""
+        """The product of the matrix of transition rates, including the restart, with a column vector."""
         result: Array = self.rates @ column
         return result if self.restart is None else result + self.restart[0] * (self.restart[1] @ column)
 
     def moves(self) -> tuple[States, States, Array]:
-        """The source, the target and the rate of each move between two different states."""
+        """The source, the target and the rate of each transition between two different states."""
         sources, targets = self.rates.nonzero()
         different = sources != targets
         sources, targets = sources[different], targets[different]
@@ -131,9 +143,9 @@ class AbsorbingChain:
         return sources, targets, rates
 
     def decline(self, weight: Array) -> Array:
-        """The rate at which the `weight` of the state falls, from each state; an absorbed one weighs nothing.
+        """The expected rate of decrease of `weight` from each state, where absorption has weight 0.
 
-        It is summed from differences, so a move between equal weights adds exactly 0.
+        It is summed from differences of weights, so a transition between equal weights contributes exactly 0.
         """
         sources, targets, rates = self.moves()
         drops = rates * (weight[sources] - weight[targets])
@@ -141,42 +153,42 @@ class AbsorbingChain:
 
     @cached_property
     def stay(self) -> Array:
-        """The rate of the ticks of the clock at which nothing happens."""
+        """The rate of the fictitious self-loop that uniformization adds to each state."""
         return np.zeros(self.size) if self.discrete else self.clock - self.outflow
 
     @cached_property
     def _transposed(self) -> Any:
         return self.rates.T
 
-    def step(self, state: Array) -> Array:
-        """One jump of a distribution, whose last entry is the absorbed probability."""
-        inside = state[:-1]
-        moved = self._transposed @ inside + self.stay * inside
+    def step(self, distribution: Array) -> Array:
+        """The distribution after one jump of the uniformized chain. Its last entry is the absorbing state."""
+        transient = distribution[:-1]
+        moved = self._transposed @ transient + self.stay * transient
         if self.restart is not None:
-            moved += (inside @ self.restart[0]) * self.restart[1]
-        return np.append(moved / self.clock, state[-1] + inside @ self.exit / self.clock)
+            moved += (transient @ self.restart[0]) * self.restart[1]
+        return np.append(moved / self.clock, distribution[-1] + transient @ self.exit / self.clock)
 
     @cached_property
     def jump(self) -> Array:
-        """The transition matrix of one tick of the clock, with a last state for absorption."""
+        """The transition matrix of the uniformized chain, with the absorbing state last."""
         jump = np.zeros((self.size + 1, self.size + 1))
         jump[:-1, :-1] = (self.dense_rates() + np.diag(self.stay)) / self.clock
         jump[:-1, -1], jump[-1, -1] = self.exit / self.clock, 1
         return jump
 
-    def _briefly(self, states: Array, jumps: Array) -> Array:
-        """Each row after a Poisson number of jumps, with a mean below 1."""
-        term = total = states
+    def _briefly(self, distributions: Array, mean_jumps: Array) -> Array:
+        """Advance each row by a Poisson number of jumps with mean at most 1, by the Taylor series."""
+        term = total = distributions
         for n in range(1, TAYLOR_TERMS):
-            term = term @ self.jump * (jumps / n)[:, None]
+            term = term @ self.jump * (mean_jumps / n)[:, None]
             total = total + term
-        return total * np.exp(-jumps)[:, None]
+        return total * np.exp(-mean_jumps)[:, None]
 
     def power(self, doublings: int) -> Array:
-        """The transition matrix of 2 ** `doublings` ticks, with a last state for absorption."""
+        """The transition matrix over the mean time of 2 ** `doublings` jumps; absorption is last."""
         powers, count = self._powers, self.size + 1
         while len(powers) <= doublings:
-            require_memory(8 * count**2 * (len(powers) + 4), "this far a tail", "ask for a smaller value")
+            require_memory(8 * count**2 * (len(powers) + 4), "so distant a tail", "ask for a smaller value")
             if powers:
                 power = powers[-1] @ powers[-1]
             else:
@@ -195,33 +207,33 @@ class AbsorbingChain:
                 column = self.power(doublings)[:-1, :-1] @ column
         return column
 
-    def by_squaring(self, start: Array, jumps: Array) -> Array:
-        """The distributions after `jumps` ticks of the clock, one row for each."""
-        whole = np.floor(jumps)
-        states = np.tile(start, (len(jumps), 1))
+    def by_squaring(self, start: Array, mean_jumps: Array) -> Array:
+        """The distributions at the times `mean_jumps` / `uniformization_rate`, as rows, by squaring."""
+        whole = np.floor(mean_jumps)
+        distributions = np.tile(start, (len(mean_jumps), 1))
         if not self.discrete:
-            states = self._briefly(states, jumps - whole)
+            distributions = self._briefly(distributions, mean_jumps - whole)
         doublings = 0
         while whole.any():
             power = self.power(doublings)
-            last = not power[:-1, :-1].any()
-            odd = whole > 0 if last else whole % 2 == 1
-            states[odd] = states[odd] @ power
-            if last:
+            is_absorbed = not power[:-1, :-1].any()
+            odd = whole > 0 if is_absorbed else whole % 2 == 1
+            distributions[odd] = distributions[odd] @ power
+            if is_absorbed:
                 break
             whole = np.floor(whole / 2)
             doublings += 1
-        return states
+        return distributions
 
     def seconds(self, steps: float, jumps: float) -> tuple[float, float]:
-        """Rough costs of taking `steps` steps, and of squaring up to `jumps`."""
+        """The estimated seconds for `steps` steps of uniformization, and for squaring up to `jumps` jumps."""
         products = max(TAYLOR_TERMS * (not self.discrete) + math.log2(jumps + 2) - len(self._powers), 1)
         per_entry = 5e-10 if isinstance(self.rates, np.ndarray) else 6e-9
         return steps * (1e-5 + per_entry * self.rates.size), products * (2e-5 + 1e-10 * self.size**3)
 
 
 class _Walk(NamedTuple):
-    """The readings after 0, 1, 2, ... jumps, and the distribution after the last of them."""
+    """The expected rewards after 0, 1, 2, ... jumps, and the distribution after the last of these jumps."""
 
     series: Array
     state: Array
@@ -229,7 +241,10 @@ class _Walk(NamedTuple):
 
 
 class Readings:
-    """t -> start exp(T t) readout, or start T^t readout; `readout` has a last row for absorption."""
+    """The expected rewards at time t: start exp(T t) readout, or start T^t readout in discrete time.
+
+    Each column of `readout` is a vector of rewards by state. Its last row belongs to the absorbing state.
+    """
 
     def __init__(self, chain: AbsorbingChain, start: Array, readout: Array) -> None:
         self.__setstate__({"_chain": chain, "_start": np.append(start, 0.0), "_readout": readout})
@@ -244,35 +259,38 @@ class Readings:
         self._walk = _Walk((self._start @ self._readout)[None], self._start, False)
 
     def __call__(self, times: Array) -> Array:
-        clock = self._chain.clock
-        latest = _MOST_TICKS / clock if clock > 1 else math.inf
-        values = self._after(np.minimum(times, latest) * clock)
+        rate = self._chain.clock
+        latest = _MOST_TICKS / rate if rate > 1 else math.inf
+        values = self._after(np.minimum(times, latest) * rate)
         if values[times > latest, 0].any():
             raise ConvergenceError("the rates are too far apart for floating point to reach so late a time")
         return values
 
     def _after(self, jumps: Array) -> Array:
+        """The expected rewards for each mean number of jumps, by the cheaper of the two methods."""
         chain = self._chain
-        stepping, squaring = self._seconds(jumps)
-        if squaring >= min(stepping, PATIENCE_SECONDS):
+        uniformization_cost, squaring_cost = self._seconds(jumps)
+        if squaring_cost >= min(uniformization_cost, PATIENCE_SECONDS):
             return self._by_stepping(jumps)
         values = chain.by_squaring(self._start, jumps) @ self._readout
         if not chain.discrete and chain.size > 4:
-            # Squaring allows for TAYLOR_TERMS jumps in a tick. Crossing many phases in few ticks takes
-            # more. That is very unlikely, so it matters only to a reading that is itself very small.
+            # The Taylor series omits paths with TAYLOR_TERMS or more jumps in one mean time between jumps.
+            # Crossing many phases in a short time needs such paths. They are very unlikely, so only values
+            # that are themselves very small are recomputed by uniformization.
             small = np.abs(values) < 1e-6 * np.abs(self._readout).max(axis=0)
-            hurried = small.any(axis=1) & (jumps > 0) & (jumps < 2 * chain.size)
-            if hurried.any():
-                values[hurried] = self._by_stepping(jumps[hurried])
+            inaccurate = small.any(axis=1) & (jumps > 0) & (jumps < 2 * chain.size)
+            if inaccurate.any():
+                values[inaccurate] = self._by_stepping(jumps[inaccurate])
         return values
 
     def _steps_needed(self, jumps: Array) -> float:
-        most = float(jumps.max(initial=0))
-        return most + 1 if self._chain.discrete or most == 0 else most + poisson_spread(most) + 2
+        """The right truncation point of uniformization, beyond which the Poisson weights underflow."""
+        largest = float(jumps.max(initial=0))
+        return largest + 1 if self._chain.discrete or largest == 0 else largest + poisson_spread(largest) + 2
 
     def _seconds(self, jumps: Array) -> tuple[float, float]:
-        walk = self._walk
-        steps = 0 if walk.absorbed else self._steps_needed(jumps) - len(walk.series)
+        cached = self._walk
+        steps = 0 if cached.absorbed else self._steps_needed(jumps) - len(cached.series)
         return self._chain.seconds(steps, float(jumps.max(initial=0)))
 
     def _by_stepping(self, jumps: Array) -> Array:
@@ -282,7 +300,7 @@ class Readings:
         return after_poisson_jumps(series, jumps)
 
     def _series(self, needed: float) -> Array:
-        """At least `needed` readings, or all those up to absorption."""
+        """The expected rewards after 0, 1, 2, ... jumps: at least `needed` rows, or all up to absorption."""
         series, state, absorbed = self._walk
         steps = math.ceil(needed - len(series))
         if absorbed or steps <= 0:
@@ -302,12 +320,17 @@ class Readings:
         return series
 
     def _require_quick(self, steps: float) -> None:
-        """Stepping ends early once the chain is absorbed, which the moments of that time foretell."""
+        """Raise an error if so many steps of uniformization would take too long.
+
+        The iteration stops early once all the probability is absorbed. That point is estimated from the mean
+        and the variance of the number of jumps to absorption.
+        """
         chain, start = self._chain, self._start[:-1]
         if chain.seconds(steps, 0)[0] > PATIENCE_SECONDS and chain.exit.any():
-            ticks = chain.clock * chain.left(start / (start.sum() or 1))
-            mean, square = float(ticks.sum()), 2 * chain.clock * float(chain.left(ticks).sum())
-            steps = min(steps, mean + _DEVIATIONS_TO_UNDERFLOW * math.sqrt(max(square - mean * mean, 0)))
+            visits = chain.clock * chain.left(start / (start.sum() or 1))
+            mean, second_moment = float(visits.sum()), 2 * chain.clock * float(chain.left(visits).sum())
+            deviation = math.sqrt(max(second_moment - mean * mean, 0))
+            steps = min(steps, mean + _DEVIATIONS_TO_UNDERFLOW * deviation)
         if chain.seconds(steps, 0)[0] > PATIENCE_SECONDS:
             raise ModelTooLargeError(
                 f"this value needs {steps:.3g} steps of a chain of {chain.size:,} states; "
@@ -316,24 +339,27 @@ class Readings:
 
 
 def tail_readings(chain: AbsorbingChain, start: Array, weight: Array | None = None) -> Readings:
-    """Of the tail S(t) = start exp(T t) weight, three columns: S(t), S(0) - S(t), and its rate of fall.
+    """The tail S(t) = start exp(T t) weight, its complement S(0) - S(t), and its density -S'(t), as columns.
 
-    By default the weight is 1 everywhere. While the chain is among states of the weight that it started with,
-    the last two columns are exactly 0, so a left tail keeps its digits.
+    By default the weight is 1 in every state. States with the same weight as the initial ones contribute
+    exactly 0 to the complement, so the left tail has a small relative error.
     """
     readout = np.zeros((chain.size + 1, 3))
     if weight is None:
         readout[:-1, 0], readout[-1, 1], readout[:-1, 2] = 1, 1, chain.exit
         return Readings(chain, start, readout)
-    usual = weight[start.argmax()]
-    initial = usual + start @ (weight - usual) / (start.sum() or 1)
+    modal_weight = weight[start.argmax()]
+    initial = modal_weight + start @ (weight - modal_weight) / (start.sum() or 1)
     readout[:-1, 0], readout[:-1, 2] = weight, chain.decline(weight)
     readout[:, 1] = initial - readout[:, 0]
     return Readings(chain, start, readout)
 
 
 def from_ratios(ratios: Array) -> Array:
-    """The one-peaked law with p[n + 1] / p[n] = ratios[n], built outwards from its mode so none overflows."""
+    """The unimodal distribution with p[n + 1] / p[n] = ratios[n].
+
+    The recursion runs outwards from the mode, so that no term overflows.
+    """
     mode = np.count_nonzero(ratios > 1)
     below = np.cumprod(1 / ratios[:mode][::-1])[::-1]
     terms = np.concatenate([below, [1.0], np.cumprod(ratios[mode:])])
@@ -341,20 +367,23 @@ def from_ratios(ratios: Array) -> Array:
 
 
 def after_poisson_jumps(series: Array, jumps: Array) -> Array:
-    """For each mean in `jumps`, the series averaged over a Poisson number of them. Its last row goes on."""
+    """The uniformization sum: the rows of `series` averaged with Poisson weights, for each mean in `jumps`.
+
+    The last row of `series` stands for all later ones.
+    """
     values = np.empty((len(jumps), series.shape[1]))
-    few = np.flatnonzero(jumps < _FEW_JUMPS)
-    for first in range(0, len(few), _POINTS_AT_ONCE):
-        points = few[first : first + _POINTS_AT_ONCE]
+    small = np.flatnonzero(jumps < _FEW_JUMPS)
+    for first in range(0, len(small), _POINTS_AT_ONCE):
+        points = small[first : first + _POINTS_AT_ONCE]
         values[points] = _mix_from_zero(series, jumps[points])
-    many = np.flatnonzero(jumps >= _FEW_JUMPS)
-    for point in counted(many, "points", len(many)):
+    large = np.flatnonzero(jumps >= _FEW_JUMPS)
+    for point in counted(large, "points", len(large)):
         values[point] = _mix(series, jumps[point])
     return values
 
 
 def _mix(series: Array, mean: float) -> Array:
-    """For one large mean."""
+    """The Poisson average of `series` for one large mean, with weights computed outwards from the mode."""
     last = len(series) - 1
     if mean - poisson_spread(mean) >= last:
         return np.asarray(series[last])
@@ -364,9 +393,9 @@ def _mix(series: Array, mean: float) -> Array:
 
 
 def _mix_from_zero(series: Array, means: Array) -> Array:
-    """For many small means at once, with the weights built up from that of no jump."""
-    most = float(means.max())
-    counts = np.arange(int(most + poisson_spread(most)))
+    """The Poisson averages of `series` for many small means, with weights computed upwards from 0."""
+    largest = float(means.max())
+    counts = np.arange(int(largest + poisson_spread(largest)))
     ratios = np.outer(1 / np.maximum(counts, 1), means)
     ratios[0] = np.exp(-means)
     weights = np.cumprod(ratios, axis=0)
@@ -374,5 +403,5 @@ def _mix_from_zero(series: Array, means: Array) -> Array:
 
 
 def poisson_spread(mean: float) -> float:
-    """How far from its mean a Poisson probability underflows."""
+    """The distance from the mean beyond which a Poisson probability underflows."""
     return 39 * math.sqrt(mean) + 170

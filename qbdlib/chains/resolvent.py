@@ -1,9 +1,10 @@
-"""The resolvent of an absorbing chain: alpha (s I - T)^-1 column, with e^s for s in discrete time.
+"""The resolvent alpha (s I - T)^-1 column of an absorbing chain, by GTH state elimination.
 
-With the exit rates as the column, it is the Laplace-Stieltjes transform of a phase-type distribution. The
-phases get one more way out, at the rate s (or e^s - 1). They are then censored one by one, with each pivot
-summed from its row (Grassmann, Taksar and Heyman, 1985), so for s >= 0 nothing is subtracted. For s < 0 the
-value is finite as long as every pivot is positive.
+In discrete time, e^s takes the place of s. When `column` holds the exit rates, the result is the
+Laplace-Stieltjes transform (LST) of a phase-type distribution. Every phase is given an additional killing
+rate s (or e^s - 1). The phases are then eliminated one by one, and each pivot is the sum of the rest of its
+row (Grassmann, Taksar and Heyman, 1985), so for s >= 0 nothing is subtracted. For s < 0 the value is finite
+as long as every pivot is positive. A sparse chain uses a sparse LU factorization instead.
 """
 
 import math
@@ -23,10 +24,10 @@ _LARGEST_EXPONENT = 709.0  # beyond which e^s overflows, and the transform of a 
 
 
 def resolvent(alpha: Array, chain: AbsorbingChain, column: Array, s: Numbers) -> Numbers:
-    """At each finite s, for a `column` with no negative entry. It is inf from the first pole leftwards."""
+    """The resolvent at each finite s, for a non-negative `column`; inf at and left of the dominant pole."""
     if chain.restart is not None:
         chain = AbsorbingChain(chain.dense_rates(), chain.exit, chain.discrete)
-    # A phase that is never entered has no pole, and nor has one that leads to no entry of the column.
+    # A phase contributes no pole if it is never entered, or if it cannot reach a positive entry of `column`.
     used = reachable(chain.rates > 0, alpha > 0) & reachable(chain.rates.T > 0, column > 0)
     values = np.zeros_like(s)
     if not used.any():
@@ -36,10 +37,10 @@ def resolvent(alpha: Array, chain: AbsorbingChain, column: Array, s: Numbers) ->
         alpha, column = alpha[used], column[used]
         chain = AbsorbingChain(chain.rates[used][:, used], exit[used], chain.discrete)
     wanted = s.real < (_LARGEST_EXPONENT if chain.discrete else math.inf)
-    if np.iscomplexobj(s):  # the value exists where that at the real part does
-        growing = s.real < 0
-        wanted[growing] = np.isfinite(_at_each(alpha, chain, column, s.real[growing]))
-        values[growing] = math.inf
+    if np.iscomplexobj(s):  # the transform converges at s if it converges at Re s
+        left_half_plane = s.real < 0
+        wanted[left_half_plane] = np.isfinite(_at_each(alpha, chain, column, s.real[left_half_plane]))
+        values[left_half_plane] = math.inf
     values[wanted] = _at_each(alpha, chain, column, s[wanted])
     return values
 
@@ -50,6 +51,7 @@ def generating_function(alpha: Array, chain: AbsorbingChain, column: Array, s: N
 
 
 def _at_each(alpha: Array, chain: AbsorbingChain, column: Array, s: Numbers) -> Numbers:
+    """The resolvent at each s, by the dense or the sparse method."""
     values = np.empty_like(s)
     with np.errstate(all="ignore"):
         if isinstance(chain.rates, np.ndarray):
@@ -65,38 +67,46 @@ def _at_each(alpha: Array, chain: AbsorbingChain, column: Array, s: Numbers) -> 
     return np.where(np.isfinite(values), values, math.inf)
 
 
-def _diagonal(chain: AbsorbingChain, moving: Array, s: Any) -> Any:
-    """Of s I - T or e^s I - T, one column for each s; `moving` is each phase's rate to other phases."""
-    leaving = (moving + chain.exit)[:, None]
+def _diagonal(chain: AbsorbingChain, internal_rates: Array, s: Any) -> Any:
+    """The diagonal of s I - T or e^s I - T, with one column for each s.
+
+    `internal_rates` holds each phase's total rate to other phases.
+    """
+    outflow = (internal_rates + chain.exit)[:, None]
     if not chain.discrete:
-        return leaving + s
-    # Where e^s is small, e^s - 1 has lost it.
-    return np.where(s.real < -1, np.exp(s) - chain.rates.diagonal()[:, None], leaving + np.expm1(s))
+        return outflow + s
+    # Where e^s is small, its digits are lost in e^s - 1, so it is used directly.
+    return np.where(s.real < -1, np.exp(s) - chain.rates.diagonal()[:, None], outflow + np.expm1(s))
 
 
 def _by_censoring(alpha: Array, chain: AbsorbingChain, column: Array, s: Numbers) -> Numbers:
-    """For all s at once. Row 0 is the start. Columns 0 to 2 are `column`, absorption and the extra exit."""
+    """The resolvent at all s at once, by GTH state elimination.
+
+    In the working array, row 0 holds alpha. Columns 0 to 2 hold `column`, the exit rates and the killing
+    rate. The other rows and columns are the phases.
+    """
     m = chain.size
-    moves = off_diagonal(chain.rates)
-    diagonal = _diagonal(chain, moves.sum(axis=1), s)
+    transitions = off_diagonal(chain.rates)
+    diagonal = _diagonal(chain, transitions.sum(axis=1), s)
     rates = np.zeros((m + 1, m + 3, len(s)), dtype=s.dtype)
     rates[0, 3:] = alpha[:, None]
-    rates[1:, 3:] = moves[:, :, None]
+    rates[1:, 3:] = transitions[:, :, None]
     rates[1:, 0] = column[:, None]
     rates[1:, 1] = chain.exit[:, None]
     rates[1:, 2] = np.expm1(s) if chain.discrete else s
     beyond_pole = np.zeros(len(s), dtype=bool)
     for state in counted(range(m, 0, -1), "phases", m):
-        place = state + 2
-        row = rates[state, :place]
-        leaving, own, returning = row[1:], diagonal[state - 1], rates[state, place]
-        # The pivot is a sum, and also a difference. Unless s >= 0, either may cancel: take the smaller terms.
-        summed = np.abs(leaving).sum(axis=0) <= np.abs(own) + np.abs(returning)
-        pivot = np.where(summed, leaving.sum(axis=0), own - returning)
+        own_column = state + 2
+        row = rates[state, :own_column]
+        leaving, own_diagonal, returning = row[1:], diagonal[state - 1], rates[state, own_column]
+        # The pivot is both the sum of its row and the diagonal minus the rate of return. Unless s >= 0,
+        # either form may cancel, so the one with the smaller terms is used.
+        use_sum = np.abs(leaving).sum(axis=0) <= np.abs(own_diagonal) + np.abs(returning)
+        pivot = np.where(use_sum, leaving.sum(axis=0), own_diagonal - returning)
         if not np.iscomplexobj(s):
             beyond_pole |= ~(pivot > 0)
-        sources = np.flatnonzero(rates[:state, place].any(axis=1))
-        rates[sources, :place] += rates[sources, place][:, None] * (row / pivot)
+        sources = np.flatnonzero(rates[:state, own_column].any(axis=1))
+        rates[sources, :own_column] += rates[sources, own_column][:, None] * (row / pivot)
     return np.where(beyond_pole, math.inf, rates[0, 0])
 
 
@@ -104,9 +114,9 @@ def _by_sparse_solve(alpha: Array, chain: AbsorbingChain, column: Array, s: Any)
     from scipy import sparse
     from scipy.sparse.linalg import splu
 
-    moves = chain.rates - sparse.diags_array(chain.rates.diagonal())
-    diagonal = _diagonal(chain, moves @ np.ones(chain.size), s).ravel()
-    matrix = sparse.csc_array(sparse.diags_array(diagonal) - moves)
+    transitions = chain.rates - sparse.diags_array(chain.rates.diagonal())
+    diagonal = _diagonal(chain, transitions @ np.ones(chain.size), s).ravel()
+    matrix = sparse.csc_array(sparse.diags_array(diagonal) - transitions)
     try:
         lu = splu(matrix, permc_spec="NATURAL", diag_pivot_thresh=0)
     except RuntimeError:  # singular: s is on the pole

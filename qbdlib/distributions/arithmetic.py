@@ -1,4 +1,4 @@
-"""The arithmetic operators of distributions and processes, as errors that say which operations exist."""
+"""Default arithmetic operators for distributions and processes, which raise an explanatory error."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ from qbdlib.errors import UnsupportedOperationError
 
 
 class Arithmetic(Public):
-    """A subclass overrides the operations that it has, and says in `_cure` what to do for the others."""
+    """A subclass overrides the operations it supports. Its `_cure` is the advice given for the others."""
 
     __array_ufunc__ = None  # so that NumPy leaves np.float64(2) * X to this class
     _cure = "phase-type distributions and constants have sums and multiples, and fit_moments gives a PH"

@@ -1,4 +1,4 @@
-"""What every distribution shares: the methods of a frozen scipy.stats distribution on [0, inf)."""
+"""The base class of every distribution, with the methods of a frozen scipy.stats distribution on [0, inf)."""
 
 import math
 from abc import ABC, abstractmethod
@@ -24,11 +24,13 @@ if TYPE_CHECKING:
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | np.random.RandomState | None
 Size: TypeAlias = int | tuple[int, ...] | None
 Part: TypeAlias = Literal["cdf", "density", "sf"]
-"""The mass up to a point, at it, or beyond it."""
+"""Which function of a distribution is meant: the cdf, the density (or pmf), or the survival function."""
 
-_REGULAR = Fraction(1, 100)  # below this variance over the squared mean, raw moments lose four digits or more
-_CANCELLED = 1e-5  # a transform below this, found as a difference from 1, has lost five digits
-# Keywords of `expect` in scipy.stats that only steer its numerical method.
+# below this SCV, central moments found from raw ones lose four digits or more
+_REGULAR = Fraction(1, 100)
+# a transform below this, computed as a difference from 1, has lost five digits
+_CANCELLED = 1e-5
+# Keywords of `expect` in scipy.stats that only control its numerical method.
 _SCIPY_SETTINGS = {"epsabs", "epsrel", "limit", "points", "maxcount", "tolerance", "chunksize"}
 
 
@@ -39,7 +41,7 @@ def log(values: ArrayLike) -> Array:
 
 
 def as_generator(random_state: Seed) -> np.random.Generator:
-    """As in scipy.stats, None stands for NumPy's global state, which `np.random.seed` sets."""
+    """A NumPy generator from a seed. As in scipy.stats, None uses the global state of `np.random.seed`."""
     if random_state is None:
         random_state = int.from_bytes(np.random.bytes(16))  # noqa: NPY002
     if isinstance(random_state, np.random.RandomState):
@@ -54,7 +56,7 @@ def as_generator(random_state: Seed) -> np.random.Generator:
 
 @watched("sampling")
 def sample(draw: Callable[[int, np.random.Generator], Array], size: Size, seed: Seed, whole: bool) -> Any:
-    """`draw`n values in the shape that `size` asks for, as scipy.stats gives them."""
+    """Random values from `draw`, shaped by `size` as in scipy.stats. They are integers if `whole`."""
     shape = () if size is None else tuple(as_count(n, "size", 0) for n in np.atleast_1d(size).tolist())
     count = math.prod(shape)
     require_memory(40 * count, f"a sample of {count:,} values", "draw fewer at a time")
@@ -64,7 +66,7 @@ def sample(draw: Callable[[int, np.random.Generator], Array], size: Size, seed: 
 
 
 def as_points(x: ArrayLike) -> Array:
-    """Where a distribution is to be read: any real numbers, infinite ones too."""
+    """The points at which a distribution is evaluated, as floats. Infinities are allowed, but NaN is not."""
     points = as_floats(x, "x", text=True)
     if np.isnan(points).any():
         raise InvalidModelError("x holds NaN, which is not a number")
@@ -72,7 +74,7 @@ def as_points(x: ArrayLike) -> Array:
 
 
 def either(**synonyms: Any) -> tuple[Any, str]:
-    """The value and the name of an argument that has two names, of which one must be given."""
+    """The value and the name of an argument that has two synonyms, exactly one of which must be given."""
     given = [(value, name) for name, value in synonyms.items() if value is not None]
     if len(given) != 1:
         raise InvalidModelError(f"give exactly one of {' and '.join(synonyms)}, which are synonyms")
@@ -80,12 +82,12 @@ def either(**synonyms: Any) -> tuple[Any, str]:
 
 
 def as_order(order: int | None, k: int | None) -> int:
-    """The order of a moment, under SciPy's name for it or ours."""
+    """The order of a moment, given either as `order` (SciPy's name) or as `k`."""
     return as_count(*either(order=order, k=k), minimum=0)
 
 
 def require_settings(settings: dict[str, Any]) -> None:
-    """Refuse a keyword of `expect` that it would be wrong to ignore."""
+    """Reject any keyword of `expect` other than SciPy's numerical settings, which can safely be ignored."""
     if unknown := sorted(settings.keys() - _SCIPY_SETTINGS):
         raise UnsupportedOperationError(
             f"expect takes no {unknown[0]}; it takes func, lb, ub and conditional, and ignores SciPy's "
@@ -94,7 +96,7 @@ def require_settings(settings: dict[str, Any]) -> None:
 
 
 def as_float(value: Fraction) -> float:
-    """The nearest float, which is inf beyond the largest."""
+    """The nearest float, or inf on overflow."""
     try:
         return float(value)
     except OverflowError:
@@ -102,7 +104,7 @@ def as_float(value: Fraction) -> float:
 
 
 def as_bounds(lb: float | None, ub: float | None) -> tuple[float, float]:
-    """The range of an expectation."""
+    """The limits of integration of an expectation, validated."""
     low = as_floats(-math.inf if lb is None else lb, "lb")
     high = as_floats(math.inf if ub is None else ub, "ub")
     if low.ndim or high.ndim or not low <= high:
@@ -113,7 +115,7 @@ def as_bounds(lb: float | None, ub: float | None) -> tuple[float, float]:
 def chosen_stats(
     moments: str, mean: Callable[[], Any], var: Callable[[], Any], standardised: Callable[[int], Any]
 ) -> Any:
-    """Those that `moments` names, in the order of scipy.stats: one value, or a tuple of several."""
+    """The statistics that `moments` names, in the order of scipy.stats: one value, or a tuple of several."""
     skewness, kurtosis = partial(standardised, 3), partial(standardised, 4)
     known: dict[str, Callable[[], Any]] = {"m": mean, "v": var, "s": skewness, "k": kurtosis}
     if not isinstance(moments, str) or not moments or not set(moments) <= set(known):
@@ -123,24 +125,26 @@ def chosen_stats(
 
 
 def _root(value: Fraction) -> Fraction:
-    """The value may be out of range where its square root is not, so a power of four is set aside."""
+    """The square root of a fraction, with a power of four factored out to avoid overflow and underflow."""
     digits = value.numerator.bit_length() - value.denominator.bit_length()
     unit = Fraction(2) ** (digits // 2)
     return unit * Fraction(math.sqrt(value / unit**2))
 
 
 class Distribution(Arithmetic, ABC):
-    """A subclass gives `_sf`, `_cdf` and `_density` at finite points x >= 0, and `exact_moment`.
+    """A probability distribution on [0, inf), with the interface of scipy.stats.
 
-    For logarithms beyond the range of floating point it gives `_log`. Where the defaults do not hold, it also
-    gives `_beginning` and `_end`, `_floor` and `_least_trusted`, and `_moments_about_mean`.
+    A subclass implements `_sf`, `_cdf` and `_density` at finite points x >= 0, and `exact_moment`. It
+    implements `_log` to give the logarithms of values that underflow. Where the defaults do not hold, it also
+    overrides `_support_min`, `_support_max`, `_accuracy_floor`, `_min_accurate_value` and
+    `_moments_about_mean`.
     """
 
     discrete = False
     _largest: float = math.inf
     """Beyond this point every probability is 0, or too small for floating point."""
     _costly = False
-    """Whether the far tail takes much longer to read than the bulk."""
+    """Whether the far tail takes much longer to evaluate than the bulk."""
 
     @abstractmethod
     def _sf(self, x: Array) -> Array: ...
@@ -155,51 +159,52 @@ class Distribution(Arithmetic, ABC):
     def exact_moment(self, k: int) -> Fraction: ...
 
     def _beginning(self) -> float:
-        """The least possible value, however unlikely."""
+        """The lower end of the support."""
         return 0
 
     def _end(self) -> float:
-        """The largest possible value, however unlikely."""
+        """The upper end of the support."""
         return math.inf
 
     def _known_end(self) -> float:
-        """As `_end`, but an error if an earlier release stored too little to be sure of it."""
+        """As `_support_max`, but an error if a pickle from an earlier release does not determine it."""
         return self._end()
 
     def _typical(self) -> float:
-        """A finite value of the usual size, from which a search starts."""
+        """A finite value of typical magnitude, from which a search starts."""
         return self.mean()
 
     def _floor(self) -> float:
-        """A probability below this may have lost digits to underflow, or to a cut."""
+        """The probability below which digits may have been lost to underflow or truncation."""
         return FLOOR
 
     def _least_trusted(self, part: Part, x: Array) -> Array | float:
-        """The least plain value whose logarithm is taken as it stands."""
+        """The threshold above which a directly computed value is accurate enough to take its logarithm."""
         if part == "density" and not self.discrete and self._typical() > 0:
             return max(self._floor() / self._typical(), 1e-300)
         return self._floor()
 
     def _log(self, part: Part, x: Array) -> Array:
-        """The logarithm, at points of the support where the plain value is not trusted."""
+        """The logarithm, at points of the support where the directly computed value is too small."""
         raise ConvergenceError(f"the {part} at {x[0]:.6g} is too small for its logarithm to be found")
 
     def _moments_about_mean(self) -> list[Fraction] | None:
-        """The moments 0 to 4 about a point near the mean, if there is a better way than from the raw ones."""
+        """The moments of orders 0 to 4 about a point near the mean; None if only raw ones are known."""
         return None
 
     def _tail_transform(self, s: Numbers) -> Numbers | None:
-        """The integral of exp(-s t) P(X > t), or for a count its sum, if that has a closed form."""
+        """The integral (for a count, the sum) of exp(-s t) P(X > t); None if it has no closed form."""
         return None
 
     def _abscissa(self) -> float:
-        """A rate r for which E exp(r' X) is known to be infinite at every r' > r; else inf."""
+        """A rate r such that E exp(r' X) is known to be infinite for every r' > r; inf if none is known."""
         return math.inf
 
     def _at(self, part: Part, x: ArrayLike, logarithm: bool = False) -> Any:
+        """The cdf, density or survival function, or its logarithm, at any real points, masked or not."""
         if is_masked(x):
-            hidden = np.ma.getmaskarray(np.ma.asarray(x))
-            return np.ma.array(self._at(part, np.ma.filled(x, -1), logarithm), mask=hidden)
+            mask = np.ma.getmaskarray(np.ma.asarray(x))
+            return np.ma.array(self._at(part, np.ma.filled(x, -1), logarithm), mask=mask)
         given = as_points(x)
         points = np.floor(given) if self.discrete else given
         values = np.where(points < 0, float(part == "sf"), float(part == "cdf"))
@@ -209,35 +214,37 @@ class Distribution(Arithmetic, ABC):
         if logarithm:
             values = log(values)
         if inside.any():
-            read = self._logarithm if logarithm else self._plain
-            values[inside] = read(part, points[inside])
+            evaluate = self._logarithm if logarithm else self._plain
+            values[inside] = evaluate(part, points[inside])
         return float(values) if values.ndim == 0 else values
 
     def _plain(self, part: Part, x: Array) -> Array:
+        """The cdf, density or survival function at finite points x >= 0, clipped to its valid range."""
         values = np.full(len(x), float(part == "cdf"))
-        listed = x <= self._largest
-        if listed.any():
-            read = {"cdf": self._cdf, "density": self._density, "sf": self._sf}[part]
-            most = math.inf if part == "density" and not self.discrete else 1
-            values[listed] = np.clip(read(x[listed]), 0, most)
+        in_range = x <= self._largest
+        if in_range.any():
+            evaluate = {"cdf": self._cdf, "density": self._density, "sf": self._sf}[part]
+            upper_bound = math.inf if part == "density" and not self.discrete else 1
+            values[in_range] = np.clip(evaluate(x[in_range]), 0, upper_bound)
         return values
 
     def _logarithm(self, part: Part, x: Array) -> Array:
-        plain = self._plain(part, x)
-        logs = log(plain)
-        if part != "density" and (likely := plain > 0.5).any():
-            other_side = self._plain("sf" if part == "cdf" else "cdf", x[likely])
-            logs[likely] = np.log1p(0 - other_side)
-        doubtful = ~(plain > self._least_trusted(part, x))
-        if doubtful.any():
-            logs[doubtful] = -math.inf
+        """The logarithm of `_values`: from the complement near 1, and from `_log` for tiny values."""
+        values = self._plain(part, x)
+        logs = log(values)
+        if part != "density" and (likely := values > 0.5).any():
+            complement = self._plain("sf" if part == "cdf" else "cdf", x[likely])
+            logs[likely] = np.log1p(0 - complement)
+        inaccurate = ~(values > self._least_trusted(part, x))
+        if inaccurate.any():
+            logs[inaccurate] = -math.inf
             if part != "sf":
-                doubtful &= x >= self._beginning()
+                inaccurate &= x >= self._beginning()
             if part != "cdf":
                 end = self._known_end()
-                doubtful &= x <= end if part == "density" and self.discrete else x < end
-            if doubtful.any():
-                logs[doubtful] = self._log(part, x[doubtful])
+                inaccurate &= x <= end if part == "density" and self.discrete else x < end
+            if inaccurate.any():
+                logs[inaccurate] = self._log(part, x[inaccurate])
         return logs
 
     @overload
@@ -260,7 +267,7 @@ class Distribution(Arithmetic, ABC):
     @overload
     def sf(self, x: ArrayLike) -> Any: ...
     def sf(self, x: ArrayLike) -> Any:
-        """P(X > x), computed as a tail, so that a small value keeps its digits.
+        """P(X > x), computed directly rather than as 1 - cdf, so that small values are accurate.
 
         Examples
         --------
@@ -271,7 +278,7 @@ class Distribution(Arithmetic, ABC):
         return self._at("sf", x)
 
     def logcdf(self, x: ArrayLike) -> Any:
-        """The logarithm of `cdf`. It is finite where the `cdf` underflows, and keeps its digits near 0.
+        """The logarithm of `cdf`. It is finite where `cdf` underflows, and accurate where `cdf` is near 1.
 
         Examples
         --------
@@ -282,7 +289,7 @@ class Distribution(Arithmetic, ABC):
         return self._at("cdf", x, logarithm=True)
 
     def logsf(self, x: ArrayLike) -> Any:
-        """The logarithm of `sf`. It is finite where the `sf` underflows, and keeps its digits near 0.
+        """The logarithm of `sf`. It is finite where `sf` underflows, and accurate where `sf` is near 1.
 
         Examples
         --------
@@ -317,7 +324,7 @@ class Distribution(Arithmetic, ABC):
         return self._quantiles(1 - levels, levels)
 
     def interval(self, confidence: ArrayLike) -> tuple[Any, Any]:
-        """The two quantiles that leave (1 - `confidence`) / 2 on either side; at 1, the `support`.
+        """The two quantiles with probability (1 - `confidence`) / 2 in each tail; at 1, the `support`.
 
         Examples
         --------
@@ -332,10 +339,11 @@ class Distribution(Arithmetic, ABC):
         return float(low) if outside.ndim == 0 else low, self.isf(outside)
 
     def _quantiles(self, below: Array, above: Array) -> Any:
+        """The quantiles at the levels `below` = 1 - `above`."""
         inside = np.asarray(above > 0)
         result = np.full(inside.shape, 0.0 if inside.all() else float(self._end()))
-        law = Law(self.cdf, self.sf, self._density, self._typical, self.discrete)
-        result[inside] = quantiles(law, np.asarray(below)[inside], np.asarray(above)[inside])
+        functions = Law(self.cdf, self.sf, self._density, self._typical, self.discrete)
+        result[inside] = quantiles(functions, np.asarray(below)[inside], np.asarray(above)[inside])
         return float(result) if result.ndim == 0 else result
 
     @watched("finding a moment")
@@ -396,7 +404,7 @@ class Distribution(Arithmetic, ABC):
     def scv(self) -> float:
         """The squared coefficient of variation: the variance over the squared mean.
 
-        It is inf if the variance is. A quantity that is always 0 has none.
+        It is inf if the variance is infinite, and undefined for a variable that is always 0.
 
         Examples
         --------
@@ -423,12 +431,12 @@ class Distribution(Arithmetic, ABC):
         Returns
         -------
         float, complex or ndarray
-            It is inf where the expectation does not exist: from the singularity nearest to 0 leftwards.
+            It is inf where the expectation does not exist: at and left of the dominant singularity.
 
         Raises
         ------
         ConvergenceError
-            If it has no closed form, and rests on a tail too far out to be computed.
+            If it has no closed form, and depends on a tail too far out to be computed.
 
         Examples
         --------
@@ -437,31 +445,34 @@ class Distribution(Arithmetic, ABC):
         [0.25, 4.0, inf]
         """
         if is_masked(s):
-            hidden = np.ma.getmaskarray(np.ma.asarray(s))
-            return np.ma.array(self.laplace(np.ma.filled(s, 0)), mask=hidden)
+            mask = np.ma.getmaskarray(np.ma.asarray(s))
+            return np.ma.array(self.laplace(np.ma.filled(s, 0)), mask=mask)
         given = as_arguments(s)
         points = given.ravel()
         values = np.empty_like(points)
         finite = np.isfinite(points)
         values[finite] = self._laplace(points[finite])
         if not finite.all():
-            without_bound = math.inf if self._end() > 0 else 1.0
-            values[~finite] = np.where(points.real[~finite] > 0, self.cdf(0.0), without_bound)
+            at_minus_infinity = math.inf if self._end() > 0 else 1.0
+            values[~finite] = np.where(points.real[~finite] > 0, self.cdf(0.0), at_minus_infinity)
         return values.item() if given.ndim == 0 else values.reshape(given.shape)
 
     def _laplace(self, s: Numbers) -> Numbers:
-        """At finite points: from the tail's transform, and numerically where that gives too few digits."""
+        """The LST at finite points, from the transform of the tail if there is one.
+
+        Summation or quadrature is used if there is none, and at real points where cancellation is severe.
+        """
         if self._largest == 0:
             return np.ones_like(s)
         values = np.full_like(s, math.inf)
-        open_ = s.real >= (-self._abscissa() if (s.real < 0).any() else 0)
-        tails = self._tail_transform(s[open_])
+        pending = s.real >= (-self._abscissa() if (s.real < 0).any() else 0)
+        tails = self._tail_transform(s[pending])
         if tails is not None:
             with np.errstate(over="ignore", invalid="ignore"):
-                factors = -np.expm1(-s[open_]) if self.discrete else s[open_]
-                values[open_] = np.where(np.isfinite(tails), 1 - factors * tails, math.inf)
-            open_ &= (np.abs(values) < _CANCELLED) & (s.imag == 0)
-        for i in counted(np.flatnonzero(open_), "points", int(open_.sum())):
+                factors = -np.expm1(-s[pending]) if self.discrete else s[pending]
+                values[pending] = np.where(np.isfinite(tails), 1 - factors * tails, math.inf)
+            pending &= (np.abs(values) < _CANCELLED) & (s.imag == 0)
+        for i in counted(np.flatnonzero(pending), "points", int(pending.sum())):
             value = self._laplace_numerically(s[i].item())
             values[i] = value if np.iscomplexobj(s) else value.real
         return values
@@ -480,7 +491,7 @@ class Distribution(Arithmetic, ABC):
         Parameters
         ----------
         moments : str
-            Any of the letters m, v, s and k. A constant has no s or k, and asking for them is an error.
+            Any of the letters m, v, s and k. For a constant, s and k are undefined and raise an error.
 
         Returns
         -------
@@ -496,13 +507,13 @@ class Distribution(Arithmetic, ABC):
         return chosen_stats(moments, self.mean, self.var, self._standardised)
 
     def _is_constant(self) -> bool:
-        """The support decides, since rounding can leave a constant some variance."""
+        """Whether the support is one point. The variance cannot tell, since rounding may make it positive."""
         if not self.discrete or self._at("density", round(self.mean())) < 0.5:
             return False
         return self._beginning() == self._end()
 
     def _standardised(self, k: int) -> float:
-        """The third or fourth cumulant, in units of the standard deviation."""
+        """The standardized third or fourth cumulant: the skewness or the excess kurtosis."""
         moments = [Fraction(1), *(self.exact_moment(order) for order in range(1, k + 1))]
         if moments[2] < (1 + _REGULAR) * moments[1] ** 2:
             moments = self._moments_about_mean() or moments
@@ -518,13 +529,13 @@ class Distribution(Arithmetic, ABC):
         unit = _root(variance) ** k
         error = EPS * as_float(abs(centre) ** k / max(unit, abs(central)))
         if error > 1e-8:
-            message = f"the distribution is so narrow that rounding moves its shape by about {error:.0e}"
+            message = f"the distribution is so narrow that its skewness or kurtosis may be off by {error:.0e}"
             warn(message)
         return as_float(central / unit if k == 3 else central / variance**2 - 3)
 
     @watched("finding the support")
     def support(self) -> tuple[float, float]:
-        """The least and the largest possible value, however unlikely they are.
+        """The smallest and the largest possible value, however unlikely they are.
 
         Examples
         --------
@@ -559,19 +570,20 @@ class Distribution(Arithmetic, ABC):
         Parameters
         ----------
         func : callable, optional
-            Of a number, or of an array; by default the identity. A time is sampled at steps of about 0.1%
-            where it is likely, so give a narrower window as `lb` and `ub`, not as an indicator function.
+            A function of a number or of an array; by default the identity. In the bulk of a continuous
+            distribution it is evaluated at relative steps of about 0.1%. Give a narrower window through
+            `lb` and `ub`, not as an indicator function.
         lb, ub : float, optional
             The ends of the range, both included.
         conditional : bool
             Whether to divide by the probability of the range, which may be far too small for floating point.
         **settings
-            SciPy's settings of its own method, such as `epsabs` and `maxcount`. They are ignored.
+            SciPy's numerical settings, such as `epsabs` and `maxcount`. They are ignored.
 
         Raises
         ------
         ConvergenceError
-            If the sum or integral does not settle. An error above 1e-9 of E|func(X)| warns.
+            If the sum or integral does not converge. An error above 1e-9 of E|func(X)| gives a warning.
 
         Examples
         --------
@@ -579,7 +591,7 @@ class Distribution(Arithmetic, ABC):
         >>> wait = qbd.Queue(qbd.poisson(1), qbd.exponential(2)).solve().waiting_time
         >>> round(wait.expect(lambda t: t <= 0), 9)  # half of the customers do not wait
         0.5
-        >>> round(wait.expect(lb=3, conditional=True), 9)  # no memory
+        >>> round(wait.expect(lb=3, conditional=True), 9)  # the memoryless property
         4.0
         """
         require_settings(settings)
@@ -597,7 +609,7 @@ class Distribution(Arithmetic, ABC):
         )
 
     def entropy(self) -> float:
-        """-E log f(X), where f is the `pmf` or the `pdf`. A time with an atom at 0 has none.
+        """The entropy -E log f(X), where f is the `pmf` or the `pdf`; undefined for a time with an atom at 0.
 
         Examples
         --------
@@ -608,7 +620,7 @@ class Distribution(Arithmetic, ABC):
         if not self.discrete and self.cdf(0.0) > 0:
             raise InvalidModelError(
                 "a time with an atom at 0 has no differential entropy; for that of its density alone, "
-                "take expect(lambda x: -law.logpdf(x), lb=1e-300)"
+                "take expect(lambda x: -X.logpdf(x), lb=1e-300)"
             )
         return self.expect(lambda x: -log(self._at("density", x)))
 
@@ -628,7 +640,7 @@ class Distribution(Arithmetic, ABC):
 
     @watched("plotting")
     def plot(self) -> "Figure":
-        """The density or the probabilities, beside the tail on a logarithmic scale.
+        """Plot the density or the pmf, and beside it the survival function on a logarithmic scale.
 
         Examples
         --------
@@ -644,7 +656,7 @@ class Distribution(Arithmetic, ABC):
         return "Discrete distribution" if self.discrete else "Distribution"
 
     def _quick_facts(self) -> dict[str, float]:
-        """What can be shown without a long computation."""
+        """The statistics that can be displayed without a long computation."""
         return {"mean": self.mean()}
 
     def _repr_markdown_(self) -> str:
@@ -659,22 +671,25 @@ class Distribution(Arithmetic, ABC):
 _Law = TypeVar("_Law", bound=Distribution)
 
 
-def to_draw(law: _Law) -> _Law:
-    """The same, without any second solution that it would start for values too small to see."""
-    return getattr(law, "near", law)
+def to_draw(distribution: _Law) -> _Law:
+    """A version for plotting, which never starts a second solver for probabilities too small to see."""
+    return getattr(distribution, "near", distribution)
 
 
-def roughly(law: _Law) -> _Law:
-    """The same, to no more digits than a picture shows, where that is quicker."""
-    return getattr(law, "rough", law)
+def roughly(distribution: _Law) -> _Law:
+    """A version that is only as accurate as a plot needs, if there is a faster one."""
+    return getattr(distribution, "rough", distribution)
 
 
-def read_part(law: Distribution, part: Part, x: Array, logarithm: bool = False) -> Array:
-    name = {"density": "pmf" if law.discrete else "pdf"}.get(part, part)
-    return np.asarray(getattr(law, "log" * logarithm + name)(x))
+def read_part(distribution: Distribution, part: Part, x: Array, logarithm: bool = False) -> Array:
+    """The cdf, density or survival function at x, or its logarithm, through the public methods."""
+    name = {"density": "pmf" if distribution.discrete else "pdf"}.get(part, part)
+    return np.asarray(getattr(distribution, "log" * logarithm + name)(x))
 
 
 class Continuous(Distribution):
+    """The distribution of a continuous time, which may also have an atom at 0."""
+
     def pdf(self, x: ArrayLike) -> Any:
         """The density; an atom at 0 is not part of it.
 
@@ -699,6 +714,8 @@ class Continuous(Distribution):
 
 
 class Discrete(Distribution):
+    """A distribution on the non-negative integers."""
+
     discrete = True
 
     def pmf(self, k: ArrayLike | None = None, *, x: ArrayLike | None = None) -> Any:

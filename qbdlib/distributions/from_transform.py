@@ -1,4 +1,7 @@
-"""Times and counts as distributions, which `light_tail` reads from their transforms."""
+"""Distributions of times and counts that are evaluated by numerical inversion of their transforms.
+
+The inversion itself is in `numerics.laplace_inversion`.
+"""
 
 import math
 from collections.abc import Callable
@@ -14,13 +17,16 @@ from qbdlib.distributions.mixed import LEAST_DIFFERENCE, NO_ATOMS, PROMISED, Ato
 from qbdlib.errors import warn
 from qbdlib.numerics.laplace_inversion import DENSITY, TAIL, LightTail, Reading
 
-_UNDERFLOW = -800.0  # a logarithm
-_EARLIEST = 1e-30
-_TRUSTED = 1e-6  # the relative error of a value whose logarithm is given
+_UNDERFLOW = -800.0  # a tail whose logarithm is below this is 0 in floating point
+_EARLIEST = 1e-30  # a time below this multiple of the mean is treated as 0+
+_TRUSTED = 1e-6  # a logarithm is returned only for a value with a smaller relative error
 
 
 class _Transformed(HeavyTailed):
-    """`build` gives its `LightTail`, when more than the mean is asked for."""
+    """A distribution given by its mean and its transform.
+
+    `build` constructs the `FourierSeriesInversion`. It is called only when more than the mean is needed.
+    """
 
     _costly = True
 
@@ -38,38 +44,40 @@ class _Transformed(HeavyTailed):
         return np.asarray(self._tail.tail_transform(s))
 
     def _reading(self, part: Part, x: Array) -> Reading:
+        """The inverted survival function or density at x, with its error estimates."""
         return self._tail.read(TAIL if part == "sf" else DENSITY, x)
 
     def _read(self, part: Part, x: Array) -> Array:
-        """With 0 for what is lost in the noise."""
+        """The inverted survival function or density at x, with 0 for values below the rounding error."""
         result = np.zeros(len(x))
-        seen = self._tail.log_bound(x) > _UNDERFLOW
-        values, errors, noise, logs = self._reading(part, x[seen])
-        scale = np.exp(logs)
-        result[seen] = np.where(values > noise, values * scale, 0)
+        representable = self._tail.log_bound(x) > _UNDERFLOW
+        values, errors, rounding, log_scale = self._reading(part, x[representable])
+        scale = np.exp(log_scale)
+        result[representable] = np.where(values > rounding, values * scale, 0)
         error = float((errors * scale).max(initial=0))
         if part == "sf" and error > PROMISED:
-            message = f"the distribution is so sharp that its tail is right only to about {error:.0e}"
+            message = f"the distribution is so peaked that its tail is accurate only to about {error:.0e}"
             warn(message)
         return result
 
     def _least_trusted(self, part: Part, x: Array) -> Array | float:
-        """The plain value does not show how much of it is noise, so every small one is read by `_log`."""
+        """A small value may be mostly rounding error, so it goes to `_log`, which checks its accuracy."""
         return LEAST_DIFFERENCE if part == "cdf" else _TRUSTED / self._unit(part)
 
     def _unit(self, part: Part) -> float:
+        """The factor that makes a value dimensionless: the mean for a density, and 1 for a probability."""
         return self._mean if part == "density" and not self.discrete else 1.0
 
     def _log(self, part: Part, x: Array) -> Array:
         if part != "cdf" and x.min() > 0:
-            values, errors, noise, logs = self._reading(part, x)
-            if (errors + noise < _TRUSTED * values).all():
-                return np.asarray(np.log(values) + logs)
+            values, errors, rounding, log_scale = self._reading(part, x)
+            if (errors + rounding < _TRUSTED * values).all():
+                return np.asarray(np.log(values) + log_scale)
         return super()._log(part, x)
 
 
 class TransformedTime(_Transformed, Mixed):
-    """It is positive with the chance `positive`, and has a smooth density there."""
+    """A time with a smooth density on (0, inf), of total probability `positive`, and an atom at 0."""
 
     _tolerance = 1e-8
 
@@ -98,7 +106,7 @@ class TransformedTime(_Transformed, Mixed):
 
 
 class TransformedCount(_Transformed, Discrete):
-    """Its transform is the generating function at z = exp(-s)."""
+    """A count, whose transform is its generating function at z = exp(-s)."""
 
     def _sf(self, x: Array) -> Array:
         return self._read("sf", x)
@@ -113,14 +121,18 @@ class TransformedCount(_Transformed, Discrete):
         return values
 
     def _moment(self, k: int) -> float:
-        """Each n adds (n + 1)^k - n^k times the chance of more than n."""
+        """E[N^k], as the sum over n of ((n + 1)^k - n^k) P(N > n)."""
         return self._mean + sum(math.comb(k, j) * self._tail.power_sum(j) for j in range(1, k))
 
     def rate_of_decay(self) -> float:
+        """The geometric decay rate of the tail."""
         return math.exp(-self._tail.decay)
 
 
 def count_transform(tail: Callable[[Any], Any], s: Any) -> Any:
-    """Both rows, from the generating function of the tail; the second is wrong at the count 0 alone."""
+    """The transforms of the tail and of the pmf of a count, from the generating function of its tail.
+
+    The second omits a constant term, so its inverse is correct at every count but 0.
+    """
     values = tail(np.exp(-s))
     return np.array([values, np.expm1(-s) * values])

@@ -15,11 +15,12 @@ from qbdlib._checks import EPS, Array, as_floats
 from qbdlib.errors import ConvergenceError, InvalidModelError, ModelTooLargeError
 
 Numbers: TypeAlias = NDArray[Any]
-"""Real or complex."""
+"""An array of real or complex numbers."""
 
 _UNDERFLOW = 745  # exp(-745) is the least positive float
 _FIRST_TERMS, _MOST_TERMS = 32, 2**25
-_HIDDEN = 1e-9  # the share of a sum that may lie in probabilities below the floor
+# the fraction of a sum that may come from probabilities too small to be accurate
+_HIDDEN = 1e-9
 
 
 class Integrable(Protocol):
@@ -30,6 +31,7 @@ class Integrable(Protocol):
 
 
 def as_arguments(s: Any) -> Numbers:
+    """The arguments s of a transform, validated, as a real or complex array."""
     try:
         is_complex = np.iscomplexobj(s)
     except ValueError:  # ragged rows, which `as_floats` explains
@@ -44,7 +46,7 @@ def as_arguments(s: Any) -> Numbers:
 
 def _unsettled(s: complex) -> ConvergenceError:
     return ConvergenceError(
-        f"the transform at s = {s:.6g} diverges, or rests on probabilities too small to compute; "
+        f"the transform at s = {s:.6g} diverges, or depends on probabilities too small to compute; "
         "take an s with a larger real part"
     )
 
@@ -52,9 +54,12 @@ def _unsettled(s: complex) -> ConvergenceError:
 def by_summation(
     pmf: Callable[[Array], Array], sf: Callable[[float], float], floor: float, end: float, s: complex
 ) -> complex:
-    """Of a count up to `end`, whose probabilities below `floor` have few digits."""
+    """The transform at s of a count on 0, ..., `end`, by direct summation.
+
+    Probabilities below `floor` are treated as inaccurate.
+    """
     total: complex = 0
-    size, last_seen, first, count = 0.0, 0.0, 0, _FIRST_TERMS
+    absolute_sum, last_accurate, first, count = 0.0, 0.0, 0, _FIRST_TERMS
     while first < _MOST_TERMS:
         k = np.arange(first, min(first + count, end + 1), dtype=np.float64)
         masses = pmf(k)
@@ -62,17 +67,17 @@ def by_summation(
         with np.errstate(over="ignore", invalid="ignore"):
             terms = np.exp(np.log(masses[used]) - s * k[used])
         total += terms.sum()
-        size += np.abs(terms).sum()
-        last_seen = k[masses > floor].max(initial=last_seen)
-        if k[-1] == end or size == math.inf:
-            return total if size < math.inf else math.inf
-        left = sf(k[-1])
+        absolute_sum += np.abs(terms).sum()
+        last_accurate = k[masses > floor].max(initial=last_accurate)
+        if k[-1] == end or absolute_sum == math.inf:
+            return total if absolute_sum < math.inf else math.inf
+        tail = sf(k[-1])
         if s.real >= 0:
-            is_done = left * math.exp(-s.real * k[-1]) <= EPS * size
-        else:  # the weights grow, so the terms themselves must have died away
-            is_done = left < 0.5 and np.abs(terms[-_FIRST_TERMS // 4 :]).sum() <= EPS * size
-            if left < floor:  # what lies beyond cannot be seen, so it must not matter
-                is_done = math.log(floor) - s.real * last_seen <= math.log(_HIDDEN * size)
+            is_done = tail * math.exp(-s.real * k[-1]) <= EPS * absolute_sum
+        else:  # the weights grow, so the terms themselves must have become negligible
+            is_done = tail < 0.5 and np.abs(terms[-_FIRST_TERMS // 4 :]).sum() <= EPS * absolute_sum
+            if tail < floor:  # the remaining terms cannot be computed, so they must be negligible
+                is_done = math.log(floor) - s.real * last_accurate <= math.log(_HIDDEN * absolute_sum)
                 if not is_done:
                     raise _unsettled(s)
         if is_done:
@@ -84,12 +89,15 @@ def by_summation(
     )
 
 
-def by_quadrature(law: Integrable, beginning: float, s: complex) -> complex:
-    """Of a time that is at least `beginning`. The real and the imaginary part are two expectations."""
-    end = beginning + _UNDERFLOW / s.real if s.real > 0 else None
+def by_quadrature(distribution: Integrable, support_min: float, s: complex) -> complex:
+    """The transform at s of a time that is at least `support_min`, by quadrature.
 
-    def part(wave: Callable[[Any], Any]) -> float:
-        return law.expect(lambda x: np.exp(-s.real * x) * wave(s.imag * x), None, end)
+    The real and the imaginary part are computed as two expectations.
+    """
+    end = support_min + _UNDERFLOW / s.real if s.real > 0 else None
+
+    def part(sinusoid: Callable[[Any], Any]) -> float:
+        return distribution.expect(lambda x: np.exp(-s.real * x) * sinusoid(s.imag * x), None, end)
 
     try:
         value = part(np.cos) - 1j * part(np.sin) if s.imag else part(np.cos)

@@ -1,4 +1,4 @@
-"""Distributions that no finite chain has: with atoms and kinks anywhere, or without finite moments."""
+"""Base classes for distributions with atoms, a piecewise smooth density or infinite moments."""
 
 import math
 from abc import abstractmethod
@@ -18,22 +18,25 @@ from qbdlib.distributions.quantiles import Law, quantiles
 from qbdlib.errors import ConvergenceError, InvalidModelError, warn
 
 PROMISED = 1e-7
-"""An error above this warns."""
+"""An estimated error above this gives a warning."""
 TIE = 1e-12
-"""Times that are so close, relatively, are one time: 3 x 0.1 is 0.3."""
+"""Times within this relative distance are treated as equal, so that 3 x 0.1 equals 0.3."""
 LEAST_DIFFERENCE = 1e-9
-"""A probability that is found as a difference has too few digits below this for a logarithm."""
+"""Below this, a probability computed by subtraction has too few digits for an accurate logarithm."""
 
 _MOST_DOUBLINGS = 400
-_FAR, _MOST_RISES = 0.01, 20  # terms that grow for so many doublings, so far out, are taken to diverge
-_DIVERGES = "the expectation does not settle: it diverges, or nearly; narrow it with ub"
-_LARGE_ATOMS = 64
-_VISIBLE = 1e-3
+# An integral is taken to diverge if, where the tail probability is below the first number, its contributions
+# keep growing for the second number of doublings.
+_FAR, _MOST_RISES = 0.01, 20
+_DIVERGES = "the expectation does not converge, or converges too slowly; narrow the range with ub"
+_LARGE_ATOMS = 64  # the number of atoms, largest first, that are tried as quantiles
+_VISIBLE = 1e-3  # an atom of smaller probability is not plotted
+# integration stops when the tail and the last relative contribution are below this
 _DIED_AWAY = 1e-13
 
 
 class Atoms(NamedTuple):
-    """Rising `points`, and their `masses`."""
+    """The atoms of a distribution: their `points`, in increasing order, and their `masses`."""
 
     points: Array
     masses: Array
@@ -47,7 +50,7 @@ NO_ATOMS = Atoms(np.zeros(0), np.zeros(0))
 
 
 class HeavyTailed(Distribution):
-    """A distribution whose moments may be infinite. A subclass gives `_moment`."""
+    """A distribution whose moments may be infinite. A subclass implements `_moment`."""
 
     _highest_order: float = 20
 
@@ -63,7 +66,7 @@ class HeavyTailed(Distribution):
             value = self._moment(k)
         if math.isnan(value):
             raise ConvergenceError(
-                f"the moment of order {k} passes through numbers too large for floating point"
+                f"the moment of order {k} has intermediate values too large for floating point"
             )
         return value
 
@@ -71,8 +74,8 @@ class HeavyTailed(Distribution):
         value = self.moment(k)
         if value == math.inf:
             raise InvalidModelError(
-                f"the moment of order {k} is infinite, so nothing can be built on it; ask for a lower order "
-                "or for quantiles"
+                f"the moment of order {k} is infinite, so quantities derived from it are undefined; ask for "
+                "a lower order or for quantiles"
             )
         return Fraction(value)
 
@@ -94,25 +97,29 @@ class HeavyTailed(Distribution):
 
 
 class Mixed(HeavyTailed, Continuous):
-    """A time with atoms and a density. A subclass gives `_atoms`, and `_corners` if it knows more of them."""
+    """The distribution of a time that has both atoms and a density.
+
+    A subclass implements `_atoms`. It overrides `_breakpoints` if the density is non-smooth at other known
+    points.
+    """
 
     _tolerance = 1e-11
-    """To which its density can be integrated."""
+    """The relative accuracy to which the density can be integrated."""
     _cdf_is_difference = True
 
     @abstractmethod
     def _atoms(self, upto: float) -> Atoms:
-        """Those up to a finite point."""
+        """The atoms up to a finite point."""
 
     def _corners(self, upto: float) -> Array:
         """Points at which the density is known not to be smooth."""
         return self._atoms(upto).points
 
     def atoms_to_draw(self, upto: float) -> Atoms:
-        """The positive values up to a point whose probabilities are large enough to see."""
+        """The atoms in (0, `upto`] whose probabilities are large enough to see in a plot."""
         points, masses = self._atoms(upto)
-        seen = (points > 0) & (masses > _VISIBLE)
-        return Atoms(points[seen], masses[seen])
+        visible = (points > 0) & (masses > _VISIBLE)
+        return Atoms(points[visible], masses[visible])
 
     def _cdf(self, x: Array) -> Array:
         return 1 - self._sf(x)
@@ -122,75 +129,79 @@ class Mixed(HeavyTailed, Continuous):
         return LEAST_DIFFERENCE if is_difference else super()._least_trusted(part, x)
 
     def _decay(self) -> float:
-        """The eta of a tail that may end as a multiple of exp(-eta t); else 0."""
+        """The decay rate eta, if the tail may be asymptotic to a multiple of exp(-eta t); else 0."""
         return 0.0
 
     def _log(self, part: Part, x: Array) -> Array:
-        """Along an exponential tail, if it has become one well before it underflows."""
+        """The logarithm by extrapolation, if the tail is exponential well before it underflows."""
         eta = self._decay()
         if eta and part != "cdf":
-            marks = np.array([200, 300]) / eta
-            logs = log(self._plain(part, marks)) + eta * marks
-            if x.min() > marks[0] and np.isfinite(logs).all() and abs(logs[1] - logs[0]) < PROMISED:
+            test_points = np.array([200, 300]) / eta
+            logs = log(self._plain(part, test_points)) + eta * test_points
+            if x.min() > test_points[0] and np.isfinite(logs).all() and abs(logs[1] - logs[0]) < PROMISED:
                 return np.asarray(logs[1] - eta * x)
         return super()._log(part, x)
 
     @property
     def _quiet(self) -> "Mixed":
-        """The same, for searches and sums, which judge their own accuracy."""
+        """This distribution without accuracy warnings, for callers that check their own accuracy."""
         return self
 
     def _slope(self, x: Array) -> Array:
-        """The density, for the same purposes."""
+        """The density, without accuracy warnings."""
         return np.asarray(self._quiet.pdf(x))
 
     def _spans(self, low: float, high: float) -> Iterator[Array]:
-        """The edges of pieces that double in length, with the corners in each."""
+        """Successive intervals that double in length, each as its ends and the breakpoints inside it."""
         end = min(high, self._end())
-        for _ in counted(range(_MOST_DOUBLINGS), "pieces"):
+        for _ in counted(range(_MOST_DOUBLINGS), "intervals"):
             if low >= end:
                 return
-            further = min(max(2 * low, self._typical()), end)
-            corners = self._corners(further)
-            yield np.union1d([low, further], corners[(corners > low) & (corners < further)])
-            low = further
+            next_edge = min(max(2 * low, self._typical()), end)
+            breakpoints = self._corners(next_edge)
+            yield np.union1d([low, next_edge], breakpoints[(breakpoints > low) & (breakpoints < next_edge)])
+            low = next_edge
         raise ConvergenceError(_DIVERGES)
 
     def _integral(
         self,
-        terms: Callable[[Array], Array],
+        integrand: Callable[[Array], Array],
         low: float,
         high: float,
         atoms: Callable[[float, float], Array] | None = None,
     ) -> float:
-        """Of `terms`, until they and the probability die away; plus `atoms(start, end)` of each piece."""
-        value = size = error = before = 0.0
-        rises = 0
+        """The integral of `integrand` from `low` to `high`, plus `atoms(start, end)` for each interval.
+
+        Integration stops early once both the contributions and the tail probability are negligible.
+        """
+        value = size = error = previous = 0.0
+        increases = 0
         for edges in self._spans(low, high):
-            piece = resolve(terms, edges, self._tolerance, floor=self._tolerance * size / 100 + 1e-300)
-            at_points = atoms(edges[0], edges[-1]) if atoms else np.zeros(1)
-            gained = float(np.abs(piece.masses).sum() + np.abs(at_points).sum())
-            value += piece.total + float(at_points.sum())
-            size += gained
+            piece = resolve(integrand, edges, self._tolerance, floor=self._tolerance * size / 100 + 1e-300)
+            at_atoms = atoms(edges[0], edges[-1]) if atoms else np.zeros(1)
+            increment = float(np.abs(piece.masses).sum() + np.abs(at_atoms).sum())
+            value += piece.total + float(at_atoms.sum())
+            size += increment
             error += float(piece.errors.sum())
-            left = self._quiet.sf(edges[-1])
-            rises, before = (rises + 1 if left < _FAR and gained >= before > 0 else 0), gained
-            if rises > _MOST_RISES * (1 if self._costly else 3):
+            tail = self._quiet.sf(edges[-1])
+            increases = increases + 1 if tail < _FAR and increment >= previous > 0 else 0
+            previous = increment
+            if increases > _MOST_RISES * (1 if self._costly else 3):
                 raise ConvergenceError(_DIVERGES)
-            if left < _DIED_AWAY and gained <= _DIED_AWAY * size:
+            if tail < _DIED_AWAY and increment <= _DIED_AWAY * size:
                 break
-            if left == 0 and edges[-1] < min(high, self._end()):  # the tail is out of sight from here on
+            if tail == 0 and edges[-1] < min(high, self._end()):  # the tail underflows from here on
                 error += abs(float(piece.masses[-1]))
                 break
         if not math.isfinite(size):
             raise ConvergenceError("the expectation diverges or overflows; narrow the range with lb and ub")
         if error > PROMISED * size:
-            message = f"the expectation is right only to about {error / size:.0e} of E|func(X)|"
+            message = f"the expectation is accurate only to about {error / size:.0e} of E|func(X)|"
             warn(message)
         return value
 
     def _moment(self, k: int) -> float:
-        """From the tail, which must be light."""
+        """E[X^k], as the integral of k x^(k-1) P(X > x). The tail must be light."""
         unit = self._typical()
         scaled = self._integral(lambda x: k * (x / unit) ** (k - 1) * self._quiet.sf(x), 0.0, math.inf)
         return scaled * unit ** (k - 1)
@@ -204,12 +215,14 @@ class Mixed(HeavyTailed, Continuous):
         mass = self._expectation(np.ones_like, max(low, 0.0), high)
         if mass == 0:
             raise InvalidModelError(
-                f"the range from lb={low:g} to ub={high:g} has probability 0, so nothing is conditional on "
-                "it; widen it"
+                f"the range from lb={low:g} to ub={high:g} has probability 0, so the conditional "
+                "expectation is undefined; widen the range"
             )
         return value / mass
 
     def _expectation(self, function: Callable[[Any], Any], low: float, high: float) -> float:
+        """E[function(X); low <= X <= high], as a sum over the atoms plus an integral of the density."""
+
         def weighted(x: Array, weights: Array) -> Array:
             terms, used = np.zeros(len(x)), weights > 0
             if used.any():
@@ -232,33 +245,34 @@ class Mixed(HeavyTailed, Continuous):
         return super().entropy()
 
     def _quantiles(self, below: Array, above: Array) -> Any:
-        """A search would close in on an atom by bisection, so the large ones are tried first."""
+        """The quantiles. The largest atoms are tried first, since bisection converges slowly to an atom."""
         shape, below, above = np.shape(above), np.ravel(below), np.ravel(above)
         result = np.full(len(above), float(self._end()))
-        open_ = above > 0
-        if open_.any():
+        pending = above > 0
+        if pending.any():
             quiet = self._quiet
             top = self._typical()
-            while quiet.sf(top) > above[open_].min():
+            while quiet.sf(top) > above[pending].min():
                 top *= 2
             points, masses = self._atoms(top)
             large = np.sort(np.argsort(-masses)[:_LARGE_ATOMS])
-            for point, mass, left in zip(points[large], masses[large], quiet.sf(points[large]), strict=True):
-                hit = open_ & (above >= left * (1 - TIE)) & (above < (left + mass) * (1 - TIE)) & (below > 0)
-                result[hit], open_ = point, open_ & ~hit
-            law = Law(quiet.cdf, quiet.sf, self._slope, self._typical, discrete=False)
-            result[open_] = _onto(points, quantiles(law, below[open_], above[open_]))
+            for point, mass, tail in zip(points[large], masses[large], quiet.sf(points[large]), strict=True):
+                within_jump = (above >= tail * (1 - TIE)) & (above < (tail + mass) * (1 - TIE))
+                hit = pending & within_jump & (below > 0)
+                result[hit], pending = point, pending & ~hit
+            functions = Law(quiet.cdf, quiet.sf, self._slope, self._typical, discrete=False)
+            result[pending] = _onto(points, quantiles(functions, below[pending], above[pending]))
         return result.reshape(shape) if shape else float(result[0])
 
 
 class Delayed(Mixed):
-    """A time plus a constant."""
+    """The distribution of a time plus a constant delay."""
 
     def __init__(self, time: Mixed, delay: float) -> None:
         self._time, self._delay = time, delay
 
     def _before(self, x: Array) -> Array:
-        """Rounding must not move a point to the wrong side of an atom."""
+        """x minus the delay, set to exactly 0 within rounding so that it cannot miss an atom there."""
         earlier = x - self._delay
         return np.asarray(np.where(np.abs(earlier) <= TIE * x, 0.0, earlier))
 
@@ -284,9 +298,9 @@ class Delayed(Mixed):
         return self._time._decay()  # noqa: SLF001
 
     def _laplace(self, s: Numbers) -> Numbers:
-        before = self._time.laplace(s)
+        unshifted = self._time.laplace(s)
         with np.errstate(over="ignore", invalid="ignore"):
-            return np.where(np.isfinite(before), before * np.exp(-s * self._delay), math.inf)
+            return np.where(np.isfinite(unshifted), unshifted * np.exp(-s * self._delay), math.inf)
 
     def _variance(self) -> Fraction:
         return Fraction(self._time.var())
@@ -302,7 +316,7 @@ class Delayed(Mixed):
 
 
 def _onto(points: Array, x: Array) -> Array:
-    """Each x, or the one of the rising `points` that it ties with."""
+    """Each x, replaced by one of the increasing `points` if it equals that point to within rounding."""
     if not len(points):
         return x
     nearest = points[np.minimum(np.searchsorted(points, x * (1 - 10 * TIE)), len(points) - 1)]

@@ -1,4 +1,7 @@
-"""The Poisson distribution, with a small relative error however large its mean or far its tail."""
+"""The Poisson distribution, by Loader's saddle-point expansion.
+
+The relative error is small for any mean and arbitrarily far into either tail.
+"""
 
 import math
 from fractions import Fraction
@@ -9,7 +12,7 @@ from qbdlib._checks import Array, require_memory
 from qbdlib.distributions.base import Discrete, Part
 from qbdlib.distributions.laplace_transform import Numbers
 
-_STIRLING_FROM = 30  # from here on, four terms of Stirling's series are right to rounding
+_STIRLING_FROM = 30  # from here on, four terms of Stirling's series give full precision
 _TERMS_AT_ONCE = 2**20
 
 
@@ -37,9 +40,9 @@ class PoissonCount(Discrete):
         return np.where(k == 0, -a, -deviance - _stirling_error(n) - np.log(2 * np.pi * n) / 2)
 
     def _log_tail(self, k: Array, upwards: bool) -> Array:
-        """The logarithm of the sum from k outwards, away from the mean, by the ratios of its terms."""
+        """log P(N >= k) if `upwards`, else log P(N <= k), summed away from the mean by ratios of terms."""
         a = self._mean
-        terms = int(10 * math.sqrt(a)) + 60  # ten deviations further out, a term is below exp(-50)
+        terms = int(10 * math.sqrt(a)) + 60  # terms fall by exp(-50) within ten standard deviations
         require_memory(32 * terms, f"a tail of a Poisson count of mean {a:.3g}", "use its pmf or moments")
         steps = np.arange(terms)
         sums = []

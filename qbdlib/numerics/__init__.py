@@ -1,1 +1,1 @@
-"""Numerical algorithms that know nothing of queues."""
+"""General numerical algorithms, independent of any queueing model."""

@@ -1,8 +1,9 @@
-"""What can follow what in a Markov chain: the states within reach, the closed classes, the longest path.
+"""Reachability, closed communicating classes and path lengths in the transition graph of a Markov chain.
 
-Only the pattern of the moves is used, a matrix of True and False, dense or sparse. No rate is ever multiplied
-by another, so a path counts however unlikely it is. A *closed class* is a set of states that all lead to one
-another and to nothing else. With one, the long run is the same from every start; the rest is transient.
+Only the pattern of the transitions is used, as a dense or sparse Boolean matrix. No rates are multiplied, so
+a path counts however unlikely it is. A *closed class* is a set of states that all communicate and that cannot
+be left: a strongly connected component with no outgoing edge. If a finite chain has exactly one, its
+stationary distribution is unique and all other states are transient.
 """
 
 import math
@@ -18,7 +19,7 @@ from qbdlib.errors import InvalidModelError
 
 Marks: TypeAlias = NDArray[np.bool_]
 States: TypeAlias = NDArray[np.intp]
-_CURE = "connect them or model each alone"
+_CURE = "connect them or model each separately"
 
 
 def reachable(edges: Any, start: Marks) -> Marks:
@@ -60,32 +61,35 @@ def the_closed_class(
     describe: Callable[[States], str] = _list_phases,
     cure: str = _CURE,
 ) -> States:
-    """The states of the only closed class; if there are several, an error that names two of them."""
+    """The states of the unique closed class. If there are several, the error names two of them."""
     first, *others = closed_classes(edges)
     if others:
         count = "two closed classes," if len(others) == 1 else "several closed classes, among them"
         raise InvalidModelError(
             f"{name} has {count} {describe(first)} and {describe(others[0])}, "
-            f"so the long run depends on where it starts; {cure}"
+            f"so the steady state depends on the initial state; {cure}"
         )
     return first
 
 
 class LevelGraph:
-    """The moves of a chain whose level k has `sizes[k]` phases, from (level left, level entered, block)."""
+    """The transition graph of a chain whose level k has `sizes[k]` phases.
+
+    `blocks` holds triples (source level, target level, block of rates).
+    """
 
     def __init__(self, sizes: Sequence[int], blocks: Iterable[tuple[int, int, Array]]) -> None:
         from scipy import sparse
 
         self.offsets = np.cumsum([0, *sizes])
         sources, targets = [], []
-        for left, entered, block in blocks:
+        for source_level, target_level, block in blocks:
             rows, columns = np.nonzero(block > 0)
-            sources.append(rows + self.offsets[left])
-            targets.append(columns + self.offsets[entered])
-        moves = np.concatenate(sources), np.concatenate(targets)
+            sources.append(rows + self.offsets[source_level])
+            targets.append(columns + self.offsets[target_level])
+        transitions = np.concatenate(sources), np.concatenate(targets)
         shape = self.offsets[-1], self.offsets[-1]
-        self.edges = sparse.csr_array((np.ones(len(moves[0]), dtype=bool), moves), shape=shape)
+        self.edges = sparse.csr_array((np.ones(len(transitions[0]), dtype=bool), transitions), shape=shape)
 
     def level_of(self, state: int) -> int:
         return int(np.searchsorted(self.offsets, state, side="right")) - 1
@@ -93,12 +97,15 @@ class LevelGraph:
     def closed_class(
         self, name: str = "the chain", numbers: Sequence[int] | None = None, cure: str = _CURE
     ) -> list[Marks]:
-        """Each level's phases in the only closed class. An error calls the levels by their `numbers`."""
+        """For each level, a mask of its phases in the unique closed class.
+
+        An error message refers to the levels by their `numbers`.
+        """
 
         def describe(states: States) -> str:
             level = self.level_of(states[0])
             phase = states[0] - self.offsets[level]
-            return f"the one that holds phase {phase} of level {numbers[level] if numbers else level:,}"
+            return f"the one containing phase {phase} of level {numbers[level] if numbers else level:,}"
 
         members = np.zeros(self.offsets[-1], dtype=bool)
         members[the_closed_class(self.edges, name, describe, cure)] = True
@@ -106,28 +113,33 @@ class LevelGraph:
 
 
 def shortest_path(edges: Any, start: Marks, goal: Marks) -> float:
-    """The fewest moves on a path from `start` to `goal`; inf if there is none."""
+    """The smallest number of transitions on a path from `start` to `goal`; inf if there is no path."""
     from scipy import sparse
     from scipy.sparse.csgraph import dijkstra
 
-    moves = dijkstra(sparse.csr_array(edges), indices=np.flatnonzero(start), unweighted=True, min_only=True)
-    return float(np.min(moves, where=goal, initial=math.inf))
+    distances = dijkstra(
+        sparse.csr_array(edges), indices=np.flatnonzero(start), unweighted=True, min_only=True
+    )
+    return float(np.min(distances, where=goal, initial=math.inf))
 
 
 def longest_path(edges: Any, start: Marks, goal: Marks) -> float:
-    """The most moves on a path from `start` to `goal`: inf if it can go round, and -1 if there is none."""
-    useful = reachable(edges, start) & reachable(edges.T, goal)
-    before: dict[int, list[int]] = {state: [] for state in np.flatnonzero(useful).tolist()}
+    """The largest number of transitions on a path from `start` to `goal`.
+
+    It is inf if such a path can contain a cycle, and -1 if there is no path.
+    """
+    on_path = reachable(edges, start) & reachable(edges.T, goal)
+    predecessors: dict[int, list[int]] = {state: [] for state in np.flatnonzero(on_path).tolist()}
     sources, targets = edges.nonzero()
-    inside = useful[sources] & useful[targets]
+    inside = on_path[sources] & on_path[targets]
     if (sources[inside] == targets[inside]).any():
         return math.inf
     for source, target in zip(sources[inside].tolist(), targets[inside].tolist(), strict=True):
-        before[target].append(source)
-    moves: dict[int, int] = {}
+        predecessors[target].append(source)
+    lengths: dict[int, int] = {}
     try:
-        for state in TopologicalSorter(before).static_order():
-            moves[state] = 1 + max((moves[source] for source in before[state]), default=-1)
+        for state in TopologicalSorter(predecessors).static_order():
+            lengths[state] = 1 + max((lengths[source] for source in predecessors[state]), default=-1)
     except CycleError:
         return math.inf
-    return max(moves.values(), default=-1)
+    return max(lengths.values(), default=-1)

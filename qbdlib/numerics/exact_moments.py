@@ -1,7 +1,8 @@
-"""Moments of any order, as fractions.
+"""Moments of any order, as exact fractions, computed without intermediate overflow.
 
-A high moment passes through numbers such as (10^9)^40 on its way to a value that floating point can hold.
-Vectors are therefore kept near 1, beside a power of two, and the sums that combine them are exact.
+A high moment may be representable in floating point although intermediate values, such as (10^9)^40, are not.
+Each vector is therefore scaled to have a sum near 1, and its power of two is stored separately. The sums that
+combine the results are done in rational arithmetic.
 """
 
 import math
@@ -18,7 +19,7 @@ from qbdlib.numerics.extended_range import ExtendedArray
 
 Linear: TypeAlias = Callable[[Array], Array]
 _HIGHEST_ORDER = 1000  # the binomial coefficients of order 1,030 overflow
-_BEYOND_FLOATS = 5000  # a power of two whose square root is still out of range
+_BEYOND_FLOATS = 5000  # even the square root of 2 to this power overflows
 
 
 def require_finite(time: float) -> None:
@@ -27,14 +28,14 @@ def require_finite(time: float) -> None:
 
 
 def exactly(value: float, exponent: int = 0) -> Fraction:
-    """`value` * 2 ** `exponent`."""
+    """`value` * 2 ** `exponent`, as an exact fraction."""
     require_finite(value)
     numerator, denominator = value.as_integer_ratio()
     return Fraction(numerator << max(exponent, 0), denominator << max(-exponent, 0)) if value else Fraction(0)
 
 
 def near_one(vector: Array) -> tuple[Array, int]:
-    """The vector divided by the power of two that brings its sum near 1, and that power."""
+    """The vector divided by the power of two that brings its sum near 1, and the exponent of that power."""
     exponent = math.frexp(vector.sum())[1]
     return np.ldexp(vector, -exponent), exponent
 
@@ -55,31 +56,33 @@ def binomials(k: int) -> Array:
 
 
 def listed_moment(points: Array, weights: Array, k: int) -> Fraction:
-    """The sum of weights * points ** k."""
+    """The sum of weights * points ** k, in extended range if floating point overflows."""
     with np.errstate(over="ignore", invalid="ignore"):
-        plain = float(points**k @ weights)
-    if math.isfinite(plain):
-        return Fraction(plain)
+        in_floats = float(points**k @ weights)
+    if math.isfinite(in_floats):
+        return Fraction(in_floats)
     _require_order(k)
     mantissas, exponents = np.frexp(points)
     total = (ExtendedArray(mantissas**k, k * exponents.astype(np.int64)) * ExtendedArray(weights)).sum()
     return exactly(float(total.mantissa), int(total.exponent))
 
 
-def power_sums(row: Array, step: Linear, total: Linear, y: Array, k: int) -> list[Fraction]:
-    """[sum_j j^p row A^j y for p = 0..k], where step(y) = A y and total(y) = (I - A)^-1 y.
+def power_sums(row: Array, step: Linear, solve: Linear, y: Array, k: int) -> list[Fraction]:
+    """The sums over j of j^p row A^j y, for p = 0, ..., k.
 
-    The columns s_p = sum_j j^p A^j y follow from (j + 1)^p by the binomial theorem:
-    s_p = (I - A)^-1 A sum_(i < p) C(p, i) s_i.
+    `step(y)` is A y, and `solve(y)` is (I - A)^-1 y. Expanding (j + 1)^p by the binomial theorem gives a
+    recursion for the columns s_p = sum_j j^p A^j y:
+
+        s_p = (I - A)^-1 A sum_(i < p) C(p, i) s_i.
     """
     pascal = binomials(k)
-    column, exponent = near_one(total(y))
+    column, exponent = near_one(solve(y))
     columns, exponents = [column], [exponent]
     for p in counted(range(1, k + 1), "orders", k):
         terms = list(zip(pascal[p, :p].tolist(), exponents, strict=True))
         common = max(math.frexp(binomial)[1] + power for binomial, power in terms)
         factors = [math.ldexp(binomial, power - common) for binomial, power in terms]
-        column, exponent = near_one(total(step(np.dot(factors, columns))))
+        column, exponent = near_one(solve(step(np.dot(factors, columns))))
         columns.append(column)
         exponents.append(common + exponent)
     return [
@@ -88,7 +91,7 @@ def power_sums(row: Array, step: Linear, total: Linear, y: Array, k: int) -> lis
 
 
 def shifted_moment(moments: list[Fraction], shift: Fraction | int) -> Fraction:
-    """The last moment of X + shift, from the moments 0..k of X."""
+    """The k-th moment of X + shift, from the moments of X of orders 0, ..., k."""
     k = len(moments) - 1
     total = Fraction(0)
     for i, moment in enumerate(moments):
@@ -96,14 +99,17 @@ def shifted_moment(moments: list[Fraction], shift: Fraction | int) -> Fraction:
     return total
 
 
-def time_moment(row: Array, stay: Linear, k: int, weight: Array | None = None) -> Fraction:
-    """k! row (-T)^-k weight, where stay(row) = row (-T)^-1; by default the weight is 1 everywhere."""
+def time_moment(row: Array, solve: Linear, k: int, weight: Array | None = None) -> Fraction:
+    """The phase-type moment k! row (-T)^-k weight, where solve(row) = row (-T)^-1.
+
+    By default the weight is 1 in every phase.
+    """
     require_time(1e-5 * k, f"a moment of order {k:,}", "ask for a lower one")
     exponent = 0
     for order in counted(range(1, k + 1), "orders", k):
-        row, growth = near_one(order * stay(row))
+        row, growth = near_one(order * solve(row))
         exponent += growth
-        if exponent > _BEYOND_FLOATS:  # moments that have begun to grow go on growing
+        if exponent > _BEYOND_FLOATS:  # moments are log-convex, so the higher ones overflow too
             break
     value = row.sum() if weight is None else row @ weight
     return exactly(float(value), max(exponent, -_BEYOND_FLOATS))

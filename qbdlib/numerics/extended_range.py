@@ -1,8 +1,9 @@
-"""Numbers that neither overflow nor underflow, and the stationary vector of a chain computed in them.
+"""Extended-range arithmetic, and the GTH algorithm for a stationary distribution in that arithmetic.
 
-A chain may hold two likely regions with a crossing of probability 1e-400 between them. Floating point calls
-that crossing impossible, and gives all the mass to one side. Here each number carries an exponent of its own.
-This is tens of times slower, so it is used only where the ordinary solvers have found reason for doubt.
+A chain may have two likely regions that are joined by a path of probability 1e-400. In floating point that
+probability underflows to 0, and all the stationary mass goes to one region. Here each number carries its own
+integer exponent, so nothing overflows or underflows. This is tens of times slower, so it is used only when an
+ordinary solver detects that underflow may have affected its result.
 """
 
 import math
@@ -15,7 +16,7 @@ from qbdlib._checks import Array
 from qbdlib._progress import counted, require_time
 from qbdlib.numerics.communicating_classes import Marks
 
-_EXPONENT_OF_ZERO = -(2**60)
+_EXPONENT_OF_ZERO = -(2**60)  # so low that a zero never sets the common exponent of a sum
 _SECONDS_PER_ENTRY = 4e-8
 
 
@@ -57,7 +58,7 @@ class ExtendedArray:
 
     @staticmethod
     def joined(vectors: Sequence["ExtendedArray"]) -> "ExtendedArray":
-        """The vectors end to end, scaled so that the largest entry is near 1."""
+        """The concatenation of the vectors, scaled so that the largest entry is near 1."""
         exponents = np.concatenate([vector.exponent for vector in vectors])
         return ExtendedArray(
             np.concatenate([vector.mantissa for vector in vectors]), exponents - exponents.max()
@@ -65,19 +66,21 @@ class ExtendedArray:
 
 
 def _as_wide(block: Array | ExtendedArray) -> ExtendedArray:
+    """A copy of the block as an `ExtendedArray`."""
     return block[:] if isinstance(block, ExtendedArray) else ExtendedArray(block)
 
 
 def require_extended_time(entries: float) -> None:
-    """For so many operations on single numbers."""
+    """Check that this many extended-range scalar operations will not take too long."""
     seconds = _SECONDS_PER_ENTRY * entries
-    require_time(seconds, "a chain whose probabilities span more than floating point", "use fewer phases")
+    require_time(seconds, "a chain whose probabilities exceed the floating-point range", "use fewer phases")
 
 
 def _censor(rates: ExtendedArray, kept: int) -> None:
-    """Remove the states from the last down to number `kept`, as Grassmann, Taksar and Heyman (1985) do.
+    """Eliminate all but the first `kept` states in place, last first (Grassmann, Taksar and Heyman, 1985).
 
-    Entry (i, s) is left as the mean time in a removed state s for each unit of time in an earlier state i.
+    Afterwards, entry (i, s) is the mean time in the eliminated state s per unit of time in the earlier state
+    i, in the chain censored to the states up to s.
     """
     for state in counted(range(len(rates.mantissa) - 1, kept - 1, -1), "states"):
         sources = np.flatnonzero(rates.mantissa[:state, state])
@@ -89,7 +92,10 @@ def _censor(rates: ExtendedArray, kept: int) -> None:
 
 
 def _rebuild(known: ExtendedArray, times: ExtendedArray) -> ExtendedArray:
-    """The weights of the removed states, which are the columns of `times`, from those that were kept."""
+    """GTH back substitution: the weights of the eliminated states, from the `known` weights of the others.
+
+    The columns of `times` are those of the eliminated states, as `_censor` leaves them.
+    """
     size, removed = times.mantissa.shape
     kept = size - removed
     weights = ExtendedArray(np.zeros((*known.mantissa.shape[:-1], size)))
@@ -100,14 +106,17 @@ def _rebuild(known: ExtendedArray, times: ExtendedArray) -> ExtendedArray:
 
 
 def censored(rates: ExtendedArray, kept: int) -> tuple[ExtendedArray, ExtendedArray]:
-    """The rates among the first `kept` states, and the matrix that takes their weights to the others'."""
+    """The rates of the chain censored to its first `kept` states, and the back-substitution matrix.
+
+    That matrix maps the stationary weights of the kept states to those of the eliminated states.
+    """
     work = _as_wide(rates)
     _censor(work, kept)
     return work[:kept, :kept], _rebuild(ExtendedArray(np.eye(kept)), work[:, kept:])
 
 
 def stationary_weights(down: Sequence[Any], local: Sequence[Any], up: Sequence[Any]) -> list[ExtendedArray]:
-    """Each level's stationary vector, up to a common factor, for a chain that is one closed class.
+    """The unnormalized stationary vector of each level of an irreducible finite QBD, by the GTH algorithm.
 
     The blocks are arrays or `ExtendedArray`.
     """
@@ -135,7 +144,10 @@ def stationary_weights(down: Sequence[Any], local: Sequence[Any], up: Sequence[A
 
 
 def weights_on_class(down: Any, local: Any, up: Any, members: list[Marks]) -> ExtendedArray:
-    """The weights of all states, level after level, where `members` marks each level's part of the class."""
+    """The unnormalized stationary weights of all states, level by level; 0 outside the closed class.
+
+    `members` marks the phases of each level that belong to that class.
+    """
     used = [k for k, phases in enumerate(members) if phases.any()]
     inner_down = [down[k][np.ix_(members[k + 1], members[k])] for k in used[:-1]]
     inner_local = [local[k][np.ix_(members[k], members[k])] for k in used]

@@ -1,10 +1,13 @@
-"""Finite Markov chains, without subtraction.
+"""The stationary distribution of a finite Markov chain, by the Grassmann-Taksar-Heyman (GTH) algorithm.
 
-A set of transient states is given by the rates between them and each state's rate of leaving the set.
-Its matrix M = diag(rates 1 + exit) - rates is never trusted for its diagonal: every pivot is, or is
-checked against, the sum of the rest of its row (Grassmann, Taksar and Heyman, 1985). Every entry of a
-result then has a small *relative* error, however far apart the rates are. Diagonals of `rates` are
-ignored throughout, so a transition matrix serves as well as a generator.
+The same elimination solves linear systems for a set of transient states. Such a set is given by the `rates`
+between its states and by each state's `exit` rate, and its negated sub-generator is M = diag(rates
+1 + exit) - rates. Gaussian elimination would obtain the pivots of M by subtraction. GTH takes each pivot as
+the sum of the rest of its row, so every entry of a result has a small *relative* error, however widely the
+rates differ. For speed, LAPACK's LU factorization is tried first, and is accepted if it conserves probability
+to within rounding.
+
+The diagonal of `rates` is ignored throughout, so a stochastic matrix serves as well as a generator.
 
 References
 ----------
@@ -21,21 +24,23 @@ from qbdlib.errors import ConvergenceError
 from qbdlib.numerics.communicating_classes import the_closed_class
 from qbdlib.numerics.extended_range import stationary_weights
 
+# LAPACK's LU is accepted if its absorption probabilities are this close to 1
 _PIVOT_TOLERANCE = 2e-14
-_REFERENCES = 8
+_REFERENCES = 8  # the number of reference states that are tried
 
 TINY = 1e-305
-"""Below this, underflow has begun to eat a number's digits."""
+"""A number below this may have lost digits to underflow."""
 HUGE = 1e280
-"""A factor that could make what was lost to underflow matter."""
+"""A factor above this could magnify an underflow error until it matters."""
 RARE = 1e-150
-"""While no probability is below this, no product of two has underflowed."""
+"""If no probability is below this, no product of two probabilities underflows."""
 
 
 class NoExitError(ConvergenceError):
-    """Floating point finds no way out of `state`: there is none, or its rate has underflowed.
+    """The pivot of `state` vanishes: either the state has no path to an exit, or its rate has underflowed.
 
-    Only the pattern of the moves can tell which, so a solver that meets this turns to `numerics.communicating_classes`.
+    Only the transition graph can tell which, so a solver that catches this error turns to
+    `numerics.communicating_classes`.
     """
 
     def __init__(self, state: int = 0) -> None:
@@ -43,7 +48,7 @@ class NoExitError(ConvergenceError):
         self.state = state
 
     def __str__(self) -> str:
-        return "some phases are left so rarely that floating point cannot hold the time spent in them"
+        return "some phases are left so rarely that the mean time spent in them overflows floating point"
 
 
 def off_diagonal(matrix: Array) -> Array:
@@ -60,7 +65,7 @@ def kron(left: Array, right: Array) -> Array:
 
 
 class GTHFactorization:
-    """Solves with M; entry (i, j) of its inverse is the mean time in j before leaving, from i."""
+    """An LU factorization of M. Entry (i, j) of M^-1 is the mean time in j before exit, starting from i."""
 
     def __init__(self, rates: Array, exit: Array) -> None:
         self._lu = _factor(rates, exit)
@@ -77,12 +82,19 @@ class GTHFactorization:
 
 
 def _unpivoted(n: int) -> NDArray[np.int32]:
-    """New for each solve: SciPy renumbers the pivots in place, so threads must not share them."""
+    """The identity permutation, as LAPACK pivot indices.
+
+    Each solve needs a new array: SciPy renumbers the indices in place, so threads must not share them.
+    """
     return np.arange(n, dtype=np.int32)
 
 
 def _factor(rates: Array, exit: Array, first_state: int = 0) -> Array:
-    """LU of M transposed: LAPACK's if it conserves probability, else by halves, which mostly do."""
+    """The LU factors of the transpose of M, by recursive block GTH elimination.
+
+    LAPACK's factorization is used if it exchanges no rows and conserves probability. Otherwise the first half
+    of the states is factorized and censored out, and then the second half is factorized.
+    """
     n = len(exit)
     if n == 1:
         if not exit[0] >= TINY:
@@ -100,16 +112,18 @@ def _factor(rates: Array, exit: Array, first_state: int = 0) -> Array:
     first = _factor(rates[:h, :h], exit[:h] + rates[:h, h:].sum(axis=1), first_state)
     upper = blas.dtrsm(1.0, first, rates[h:, :h].T, lower=1, diag=1)
     lower = blas.dtrsm(1.0, first, np.column_stack([rates[:h, h:], exit[:h]]).T, side=1)
-    through = (lower @ upper).T
+    via_first = (lower @ upper).T
     lu[:h, :h], lu[:h, h:], lu[h:, :h] = first, -upper, -lower[:-1]
-    lu[h:, h:] = _factor(rates[h:, h:] + through[:, :-1], exit[h:] + through[:, -1], first_state + h)
+    lu[h:, h:] = _factor(rates[h:, h:] + via_first[:, :-1], exit[h:] + via_first[:, -1], first_state + h)
     return np.asarray(lu)
 
 
 def stationary_in_floats(rates: Array, state: int = 0) -> Array:
-    """The stationary distribution, or a `NoExitError` if underflow or several closed classes leave a doubt.
+    """The stationary distribution, computed in ordinary floating point.
 
-    It is found relative to `state`, or to another if that one proves to be transient or too rare.
+    The probabilities are found relative to the reference `state`, or to another state if that one proves to
+    be transient or too rare. `NoExitError` is raised if underflow may have affected the result, or if there
+    may be several closed classes.
     """
     n = len(rates)
     times = np.ones(n)
@@ -119,14 +133,14 @@ def stationary_in_floats(rates: Array, state: int = 0) -> Array:
         rest = slice(1, n) if state == 0 else slice(n - 1) if state == n - 1 else np.arange(n) != state
         others = rates[rest]
         try:
-            away = GTHFactorization(others[:, rest], others[:, state])
-        except NoExitError as trap:
-            state = int(np.arange(n)[rest][trap.state])
+            excursion = GTHFactorization(others[:, rest], others[:, state])
+        except NoExitError as error:
+            state = int(np.arange(n)[rest][error.state])
             continue
         times[state] = 1
-        times[rest] = away.left(rates[state, rest])
+        times[rest] = excursion.left(rates[state, rest])
         longest = times.max()
-        if longest < HUGE and (times.min() > RARE * longest or _soon_back(away, rates)):
+        if longest < HUGE and (times.min() > RARE * longest or _soon_back(excursion, rates)):
             return times / float(times.sum())
         likeliest = int(np.nan_to_num(times, nan=0).argmax())
         if likeliest == state:
@@ -135,18 +149,18 @@ def stationary_in_floats(rates: Array, state: int = 0) -> Array:
     raise NoExitError(state)
 
 
-def _soon_back(away: GTHFactorization, rates: Array) -> bool:
-    """Whether no state is far from the reference state, in mean time.
+def _soon_back(excursion: GTHFactorization, rates: Array) -> bool:
+    """Whether the mean first-passage times to the reference state are short enough to ignore underflow.
 
-    A change in the rates moves the probabilities by at most that change times the longest such time
-    (Cho and Meyer, 2000), so what underflow lost cannot then matter.
+    A perturbation of the rates changes the stationary probabilities by at most its size times the longest of
+    these times (Cho and Meyer, 2000).
     """
-    longest = float(away.right(np.ones(len(rates) - 1)).max())
+    longest = float(excursion.right(np.ones(len(rates) - 1)).max())
     return longest * max(float(rates.max()), 1.0) < HUGE
 
 
 def stationary_vector(rates: Array, name: str = "the chain") -> Array:
-    """The stationary distribution of a generator or transition matrix; several closed classes are refused."""
+    """The stationary distribution of a generator or stochastic matrix, which must have one closed class."""
     try:
         return stationary_in_floats(rates)
     except NoExitError:

@@ -1,13 +1,16 @@
-"""The tail of a time or a count, read from its transform, when that tail falls at least exponentially.
+"""Numerical inversion of the transform of a light-tailed distribution, by the Fourier-series method.
 
-A function that is damped by exp(-x t) and repeated with a long period is a Fourier series, whose coefficients
-are its transform on the line Re s = x (Dubner and Abate, 1968). Two errors pull against each other. The later
-periods add to the first, which asks for a large x. Rounding grows with exp(x t), which asks for a small one.
-Chernoff's bound, from the transform at real points, tells how fast the tail itself falls over a period, and x
-is set a fixed step to the right of that. Both errors are then small beside the tail, however small it is.
+A function that is damped by exp(-x t) and then periodized has a Fourier series whose coefficients are values
+of its Laplace transform on the Bromwich contour Re s = x (Dubner and Abate, 1968). The choice of x balances
+two errors. The aliasing error, which the later periods add to the first, calls for a large x. The rounding
+error grows as exp(x t), and calls for a small one. The Chernoff bound, computed from the transform at real
+points, estimates the exponential rate at which the tail itself falls over one period. The contour is placed a
+fixed distance to the right of minus that rate. Both errors are then small relative to the tail, however small
+the tail is.
 
-For a time, a smooth filter makes the series converge quickly, and its length is doubled until two lengths
-agree. For a count the series is finite. It is summed whole, until that has shown the filter to be as good.
+For a time, a smooth spectral filter accelerates the convergence of the series, and the number of terms is
+doubled until two truncations agree. For a count the series is finite. It is summed in full, until a
+comparison at smaller counts has shown that the filtered series is equally accurate.
 
 References
 ----------
@@ -32,44 +35,53 @@ from qbdlib._progress import counted
 from qbdlib.errors import ConvergenceError
 
 Transform: TypeAlias = Callable[[Any], Any]
-"""From a vector of points s to two rows: the transforms of the tail, and of the density or probabilities.
+"""A function from a vector of points s to two rows: the transforms of the tail and of the density or pmf.
 
-At a real point where they diverge, they are NaN.
+Both are NaN at a real point where they diverge.
 """
 
 TAIL, DENSITY = 0, 1
-_PERIOD, _WHOLE_PERIOD = 3, 4  # times the latest point that a series serves
-_DAMPING = 28  # over one period, so that the next adds 1e-12 of the tail
+# The period for a time and for a count, as a multiple of the largest point at which the series is evaluated.
+_PERIOD, _WHOLE_PERIOD = 3, 4
+# the exponent of the damping over one period; the aliasing error is exp(-28) = 1e-12
+_DAMPING = 28
 _FEWEST_TERMS, _MOST_TERMS = 176, 2**14
-_SHORTER = 0.82  # the length of the series that checks another
-_AIM = 1e-10
-_ROUNDINGS = 30  # in one value of a transform
+_SHORTER = 0.82  # the relative length of the shorter series that estimates the truncation error
+_AIM = 1e-10  # the relative truncation error at which the series is accepted
+_ROUNDINGS = 30  # the assumed error of one value of a transform, in machine epsilons
 _AT_ONCE, _POINTS_AT_ONCE = 176, 4096
-_IRREGULAR = 0.7390851  # so that no real point falls just on a rate of the model
-_STEEPEST_COUNT = 500.0  # the exponential of a larger rate of decay would come near overflow
-_DIED_AWAY = 25  # time constants
-_ON_A_CIRCLE = 160
-_WIDEST_CIRCLE = 0.8  # of the way to the nearest singularity
+# an arbitrary factor, so that no real point coincides with a rate of the model
+_IRREGULAR = 0.7390851
+_STEEPEST_COUNT = 500.0  # the exponential of a larger decay rate would be close to overflow
+_DIED_AWAY = 25  # an oscillation is negligible after this many of its time constants
+_ON_A_CIRCLE = 160  # the nodes of the trapezoidal rule in Cauchy's integral formula
+_WIDEST_CIRCLE = 0.8  # as a fraction of the distance to the nearest singularity
 
 
-def smooth_filter(share: Array) -> Array:
-    """From 1 at 0 to 0 at 1, flat to rounding at both."""
-    return np.asarray(erfc(12 * (share - 0.5)) / 2)
+def smooth_filter(fraction: Array) -> Array:
+    """The erfc filter, which falls from 1 at 0 to 0 at 1 and is flat to machine precision at both ends."""
+    return np.asarray(erfc(12 * (fraction - 0.5)) / 2)
 
 
 def _summed(terms: Any, turns: Array) -> Any:
-    """For each row of terms, the sum of terms[k] exp(2 pi i k turn): in short runs, to save exponentials."""
-    run = math.isqrt(terms.shape[1]) + 1
-    padded = np.pad(terms, [(0, 0), (0, run * run - terms.shape[1])]).reshape(-1, run, run)
+    """For each row of `terms` and each of the `turns`, the sum over k of terms[k] exp(2 pi i k turn).
+
+    The n terms are summed in blocks of about sqrt(n), so that only O(sqrt(n)) exponentials are needed.
+    """
+    block = math.isqrt(terms.shape[1]) + 1
+    padded = np.pad(terms, [(0, 0), (0, block * block - terms.shape[1])]).reshape(-1, block, block)
     sums = []
     for first in range(0, len(turns), _POINTS_AT_ONCE):
-        angles = 2j * math.pi * np.outer(np.arange(run), turns[first : first + _POINTS_AT_ONCE])
-        sums.append((padded @ np.exp(angles) * np.exp(run * angles)).sum(axis=1))
+        angles = 2j * math.pi * np.outer(np.arange(block), turns[first : first + _POINTS_AT_ONCE])
+        sums.append((padded @ np.exp(angles) * np.exp(block * angles)).sum(axis=1))
     return np.hstack(sums)
 
 
 class Reading(NamedTuple):
-    """The function is `values` times exp(`logs`). `errors` and `noise` are on the scale of `values`."""
+    """The result of an inversion: the function equals `values` times exp(`log_scale`).
+
+    `truncation_errors` and `rounding_errors` are estimates on the scale of `values`.
+    """
 
     values: Array
     errors: Array
@@ -78,7 +90,11 @@ class Reading(NamedTuple):
 
 
 class _Series(NamedTuple):
-    """`terms` has the two transforms along the line, over exp(`log_unit`)."""
+    """The Fourier series on one Bromwich contour, Re s = `abscissa`.
+
+    `terms` holds the two transforms along the contour, divided by exp(`log_unit`). If `is_complete`, they are
+    all the terms of the finite series of a count, and no filter is applied.
+    """
 
     real: float
     period: float
@@ -87,51 +103,59 @@ class _Series(NamedTuple):
     is_whole: bool
 
     def read(self, row: int, t: Array) -> Reading:
+        """The sum of the series for the tail or the density, as `row` selects, at each t."""
         terms, count = self.terms[row], self.terms.shape[1]
-        share = np.arange(count) / count
-        weights = np.array([smooth_filter(share), smooth_filter(share) - smooth_filter(share / _SHORTER)])
+        fraction = np.arange(count) / count
+        weights = np.array(
+            [smooth_filter(fraction), smooth_filter(fraction) - smooth_filter(fraction / _SHORTER)]
+        )
         if self.is_whole:
             weights[0], weights[1] = 1, 0
             weights[0, -1] = 0.5
         weights[:, 0] /= 2
         values, excess = 2 / self.period * _summed(weights * terms, t / self.period)
-        noise = _ROUNDINGS * EPS * 2 / self.period * (weights[0] @ np.abs(terms))
-        return Reading(values.real, np.abs(excess), np.full(len(t), noise), self.real * t + self.log_unit)
+        rounding = _ROUNDINGS * EPS * 2 / self.period * (weights[0] @ np.abs(terms))
+        return Reading(values.real, np.abs(excess), np.full(len(t), rounding), self.real * t + self.log_unit)
 
 
 class LightTail(Shareable):
-    """Of a time, or if `whole` of a count, whose positive values are about `typical`.
+    """The Fourier-series inversion of the transform of a time or, if `whole`, of a count.
 
-    `ripples` are complex rates with which a time's density may oscillate.
+    `typical` is the order of magnitude of the positive values. `oscillation_rates` are the complex exponents
+    with which the density of a time may oscillate.
     """
 
-    def __init__(self, transform: Transform, typical: float, whole: bool, ripples: Any = ()) -> None:
+    def __init__(
+        self, transform: Transform, typical: float, whole: bool, oscillation_rates: Any = ()
+    ) -> None:
         self._transform, self._typical, self._whole = transform, typical, whole
-        self._ripples = np.asarray(ripples, dtype=complex)
+        self._ripples = np.asarray(oscillation_rates, dtype=complex)
         self._all_series: dict[tuple[int, int], _Series] = {}
 
     def _at(self, s: Any) -> Any:
+        """The two transforms at the points s, evaluated in batches."""
         parts = [s[first : first + _AT_ONCE] for first in range(0, len(s), _AT_ONCE)]
         with np.errstate(all="ignore"):
             values = np.hstack([self._transform(part) for part in counted(parts, "transforms", len(parts))])
         if np.iscomplexobj(s) and not np.isfinite(values).all():
-            raise ConvergenceError("a transform is beyond floating point there; ask for a likelier value")
+            raise ConvergenceError("a transform overflows at that point; ask for a less extreme value")
         return values
 
     def tail_transform(self, s: Any) -> Any:
-        """At points right of the abscissa of convergence."""
+        """The transform of the tail, at points to the right of the abscissa of convergence."""
         values = self._at(s)[TAIL] if len(s) else s
         return values if np.iscomplexobj(s) else values.real
 
     def _how_many_converge(self, rates: Any) -> int:
-        """Of these rising rates of decay."""
+        """The number of these increasing rates r for which the transform converges at s = -r."""
         try:
             tail = self._at(-rates)[TAIL]
-        except np.linalg.LinAlgError:  # one of them is just at a pole
+        except np.linalg.LinAlgError:  # one of them is exactly at a pole
             return self._how_many_converge(rates[:-1]) if len(rates) > 1 else 0
         return int(np.cumprod((tail > 0) & (tail < 1e250)).sum())
 
     def _narrowed(self, low: float, high: float, rounds: int) -> tuple[float, float]:
+        """Narrow a bracket of the decay rate, by a factor of 6 in each round."""
         for _ in range(rounds):
             rates = np.linspace(low, high, 7)
             last = self._how_many_converge(rates[1:-1])
@@ -140,7 +164,7 @@ class LightTail(Shareable):
 
     @cached_property
     def _bracket(self) -> tuple[float, float]:
-        """Around the rate of decay, to a relative 1e-4."""
+        """A lower and an upper bound on the decay rate of the tail, within about 1e-4 of it."""
         steepest = _STEEPEST_COUNT if self._whole else 1e30 / self._typical
         rates = _IRREGULAR / self._typical * 2.0 ** np.arange(-2, 3)
         low, high = 0.0, math.inf
@@ -150,24 +174,27 @@ class LightTail(Shareable):
             if low > steepest:
                 return low, low
             if high * self._typical < EPS:
-                raise ConvergenceError("the tail decays so slowly that rounding cannot tell it from none")
+                raise ConvergenceError("the tail decays so slowly that its decay rate is lost in rounding")
             rates = rates * 32 if count else rates / 32
         return self._narrowed(low, high, rounds=5)
 
     @cached_property
     def decay(self) -> float:
-        """The eta of a tail that falls as exp(-eta t), but for a power of t."""
+        """The decay rate eta: the tail is asymptotically exp(-eta t), up to a power of t."""
         return self._narrowed(*self._bracket, rounds=10)[0]
 
     @cached_property
     def _table(self) -> tuple[Array, Array]:
-        """Real points from 0 leftwards, dense at both ends, and the logarithm of the tail's transform."""
+        """Real points s <= 0, and the logarithm of the transform of the tail at each.
+
+        The points cluster at 0 and at the abscissa of convergence.
+        """
         halves = 2.0 ** -np.arange(1, 11)
         points = -self._bracket[0] * np.unique(np.concatenate([[0, 0.375, 0.625, 1], halves, 1 - halves]))
         return points, np.log(self._at(points)[TAIL])
 
     def log_bound(self, t: Any) -> Any:
-        """Chernoff's: about the logarithm of the tail's integral from t on."""
+        """The logarithm of the Chernoff bound on the integral of the tail from t onwards."""
         points, logs = self._table
         return (logs + np.multiply.outer(t, points)).min(axis=-1)
 
@@ -175,29 +202,39 @@ class LightTail(Shareable):
         return (_WHOLE_PERIOD if self._whole else _PERIOD) * 2.0**octave
 
     def _series(self, octave: int, count: int) -> _Series:
+        """The cached series of `count` terms for the points up to 2 ** `octave`."""
         if (series := self._all_series.get((octave, count))) is None:
             latest, period = 2.0**octave, self._period(octave)
-            fall = self.log_bound(latest + period) - self.log_bound(latest)
-            real = float(math.ceil(fall) + _DAMPING) / period
-            terms = self._at(real + 2j * math.pi * np.arange(count) / period)
+            log_decay = self.log_bound(latest + period) - self.log_bound(latest)
+            abscissa = float(math.ceil(log_decay) + _DAMPING) / period
+            terms = self._at(abscissa + 2j * math.pi * np.arange(count) / period)
             unit = float(abs(terms[TAIL, 0]))
-            is_whole = self._whole and count > period / 2
-            series = _Series(real, period, terms / unit, math.log(unit), is_whole)
+            is_complete = self._whole and count > period / 2
+            series = _Series(abscissa, period, terms / unit, math.log(unit), is_complete)
             self._all_series = self._all_series | {(octave, count): series}
         return series
 
     def _is_smooth_by(self, octave: int) -> bool:
-        """Whether a count has forgotten any preference for even values, or the like, in an earlier octave."""
+        """Whether the filtered series of a count agrees with the complete one in some earlier octave.
+
+        If so, any periodicity of the pmf, such as a preference for even values, has died out.
+        """
         for earlier in range(math.ceil(math.log2(2 * _FEWEST_TERMS / _WHOLE_PERIOD)), octave):
-            whole = self._series(earlier, int(self._period(earlier) / 2) + 1)
+            complete = self._series(earlier, int(self._period(earlier) / 2) + 1)
             counts = np.arange(-31, 1, dtype=np.float64) + 2**earlier
-            exact, filtered = whole.read(TAIL, counts), whole._replace(is_whole=False).read(TAIL, counts)
+            exact, filtered = (
+                complete.read(TAIL, counts),
+                complete._replace(is_whole=False).read(TAIL, counts),
+            )
             if (np.abs(filtered.values - exact.values) <= _AIM * exact.values + exact.noise).all():
                 return True
         return False
 
     def _first_count(self, octave: int) -> int:
-        """Enough terms to see any ripple that is left; two shorter series could agree without it."""
+        """The initial number of terms, which is enough to resolve any oscillation that has not died out.
+
+        With fewer terms, two truncations could agree although both miss the oscillation.
+        """
         period = self._period(octave)
         if self._whole:
             return _FEWEST_TERMS if self._is_smooth_by(octave) else int(period / 2) + 1
@@ -206,26 +243,32 @@ class LightTail(Shareable):
         return min(max(_FEWEST_TERMS, int(2 * cycles)), _MOST_TERMS)
 
     def read(self, row: int, t: Array) -> Reading:
-        """The tail or the density at positive times, or at counts. Points in one octave share a series."""
-        found = Reading(*np.empty((4, len(t))))
+        """The tail or the density at positive times, or at counts.
+
+        The points of one octave, the range between two successive powers of 2, share a series.
+        """
+        result = Reading(*np.empty((4, len(t))))
         octaves = np.ceil(np.log2(np.maximum(t, self._whole)))
         for octave in np.unique(octaves).astype(int).tolist():
-            (open_,) = np.nonzero(octaves == octave)
+            (pending,) = np.nonzero(octaves == octave)
             count = self._first_count(octave)
             while True:
-                reading = self._series(octave, count).read(row, t[open_])
-                for column, values in zip(found, reading, strict=True):
-                    column[open_] = values
-                is_rough = reading.errors > _AIM * np.abs(reading.values) + reading.noise
-                open_, count = open_[is_rough], 2 * count
+                inverse = self._series(octave, count).read(row, t[pending])
+                for column, values in zip(result, inverse, strict=True):
+                    column[pending] = values
+                is_inaccurate = inverse.errors > _AIM * np.abs(inverse.values) + inverse.noise
+                pending, count = pending[is_inaccurate], 2 * count
                 if self._whole:
                     count = min(count, int(self._period(octave) / 2) + 1)
-                if not len(open_) or count > _MOST_TERMS:
+                if not len(pending) or count > _MOST_TERMS:
                     break
-        return found
+        return result
 
     def power_sum(self, j: int) -> float:
-        """The integral, or the sum, of t^j times the tail: Cauchy's formula for a derivative at 0."""
+        """The integral, or for a count the sum, of t^j times the tail.
+
+        Up to sign it is the j-th derivative of the transform at 0, and is found by Cauchy's integral formula.
+        """
         points, logs = self._table
         usable = (points < 0) & (points >= _WIDEST_CIRCLE * points.min())
         radii = -points[usable]

@@ -1,12 +1,14 @@
-"""The spectral radius of a non-negative matrix, to a small relative error however small it is.
+"""The spectral radius of a non-negative matrix, by repeated squaring with Collatz-Wielandt bounds.
 
-A general eigenvalue routine errs by 1e-16 times the largest *entry*, which can exceed the radius itself.
-Instead the matrix is squared again and again, and the radius is the limit of |A^n|^(1/n) (Gelfand's formula).
-For any positive x, the least and the greatest of (A x)_i / x_i enclose the radius (Collatz, 1942), so the
-squaring can stop as soon as the row sums of a power bring those two together.
+The error of a general eigenvalue routine is about 1e-16 times the largest *entry*, which can exceed the
+radius itself. Here the relative error is small, however small the radius is. The matrix is squared
+repeatedly, and the radius is the limit of |A^n|^(1/n) (Gelfand's formula). For any positive x, the minimum
+and the maximum of (A x)_i / x_i enclose the radius (Collatz, 1942). The row sums of the current power serve
+as x, and the squaring stops as soon as the two bounds agree.
 
-In a nearly triangular matrix, the powers' entries spread until those that hold the radius underflow. A
-diagonal similarity, which keeps the radius, then evens out the row sums.
+In a nearly triangular matrix, the entries of the powers spread over so many orders of magnitude that those
+which determine the radius would underflow. The matrix is then balanced by a diagonal similarity
+transformation, which preserves the radius and evens out the row sums.
 
 References
 ----------
@@ -19,8 +21,8 @@ from qbdlib._checks import Array
 from qbdlib._progress import counted
 
 _SQUARINGS = 64  # after which a factor of 1e308 in |A^n| is below rounding in its n-th root
-_AGREEMENT = 1e-14
-_UNEVEN = 1e-30  # a row sum, beside the largest entry
+_AGREEMENT = 1e-14  # the relative gap between the two bounds at which the squaring stops
+_UNEVEN = 1e-30  # a row sum below this fraction of the largest entry triggers balancing
 
 
 def spectral_radius(matrix: Array) -> float:

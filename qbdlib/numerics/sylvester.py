@@ -1,7 +1,8 @@
-"""Integrals of exp(K x) C exp(U x) over all x > 0, for one matrix K and a stack of small matrices U.
+"""Sylvester equations K X + X U = -C for one matrix K and many small U, by the Bartels-Stewart method.
 
-Such an integral X solves K X + X U = -C. With K in Schur's triangular form, its rows follow one from another,
-from the last upwards, each by one solve with U plus a multiple of I.
+The solution X is the integral of exp(K x) C exp(U x) over x > 0, if that converges. K is reduced once to its
+triangular Schur form. The rows of X then follow by back substitution, each from one linear solve with U plus
+a multiple of I.
 
 References
 ----------
@@ -21,23 +22,23 @@ from qbdlib._checks import Array
 
 
 def growth_rate(U: Any) -> Any:
-    """The largest real part of an eigenvalue, for each matrix of a stack; NaN for one that is not finite."""
+    """The largest real part of an eigenvalue of each matrix in a stack; NaN if the matrix is not finite."""
     is_finite = np.isfinite(U).all(axis=(1, 2))
     rates = np.linalg.eigvals(np.where(is_finite[:, None, None], U, 0)).real.max(axis=1)
     return np.where(is_finite, rates, np.nan)
 
 
 class Triangular(Shareable):
-    """A matrix in Schur's form, `basis` @ `upper` @ `basis`^H."""
+    """The complex Schur decomposition of a matrix, `basis` @ `upper` @ `basis`^H."""
 
     def __init__(self, matrix: Array) -> None:
-        self.upper, self.basis = rsf2csf(*schur(matrix))  # in real arithmetic as far as it goes
+        self.upper, self.basis = rsf2csf(*schur(matrix))  # via the cheaper real Schur form
         self.eigenvalues = self.upper.diagonal()
 
     def substitute(self, C: Any, shape: tuple[int, ...], row_from: Callable[[complex, Any, Any], Any]) -> Any:
-        """X, whose rows X[i] have this `shape`.
+        """Solve for X by back substitution. Each row X[i] has the given `shape`.
 
-        In Schur's basis, X[i] is `row_from(eigenvalue i, C[i], the sum over j > i of upper[i, j] X[j])`.
+        In the Schur basis, X[i] is `row_from(eigenvalue i, C[i], the sum over j > i of upper[i, j] X[j])`.
         """
         size = len(C)
         known = (self.basis.conj().T @ C.reshape(size, -1)).reshape(C.shape)
@@ -48,21 +49,22 @@ class Triangular(Shareable):
         return (self.basis @ X).reshape(size, *shape)
 
     def integrals(self, C: Array, U: Any) -> Any:
-        """Each C[i] is a row, or a matrix, and so is X[i, b], for U[b].
+        """The integral of exp(K x) C exp(U[b] x) over x > 0, for each matrix U[b] of a stack.
 
-        For real U the result is real, and NaN where the integral diverges.
+        Each C[i] is a row or a matrix, and X[i, b] has the same shape. For real U the result is real, and is
+        NaN where the integral diverges.
         """
-        same = np.eye(U.shape[1])
+        identity = np.eye(U.shape[1])
         inverses: dict[complex, Any] = {}
 
         def row_from(eigenvalue: complex, known: Any, later: Any) -> Any:
             if eigenvalue not in inverses:  # the phases of an Erlang time all have the same one
                 inverses.clear()
-                shifted = -U - eigenvalue * same
-                inverses[eigenvalue] = 1 / shifted if len(same) == 1 else np.linalg.inv(shifted)
+                shifted = -U - eigenvalue * identity
+                inverses[eigenvalue] = 1 / shifted if len(identity) == 1 else np.linalg.inv(shifted)
             return (known + later) @ inverses[eigenvalue]
 
-        rows = C.reshape(len(C), -1, len(same))
+        rows = C.reshape(len(C), -1, len(identity))
         X = self.substitute(rows, (len(U), *rows.shape[1:]), row_from).reshape(len(C), len(U), *C.shape[1:])
         if np.iscomplexobj(U):
             return X

@@ -1,8 +1,9 @@
-"""Readings of an absorbing chain in logarithms, for the values that underflow.
+"""Transient analysis of an absorbing Markov chain in log space, for probabilities that underflow.
 
-The two ways of `chains.absorbing`, stepping and squaring, are taken again with every number replaced by its
-logarithm. A product is then a sum, and a sum is taken relative to its largest term. No entry is lost beside
-another, so a phase of chance 1e-500 still takes over the tail in the end, and -inf means exactly 0.
+The two methods of `chains.absorbing`, uniformization and scaling and squaring, are repeated with every number
+replaced by its logarithm. A product becomes a sum, and a sum is computed relative to its largest term
+(log-sum-exp). No entry underflows, however small it is compared with the others. A slowly decaying phase with
+initial probability 1e-500 therefore still dominates the far tail, and -inf means exactly 0.
 
 References
 ----------
@@ -26,21 +27,21 @@ from qbdlib.errors import ModelTooLargeError
 from qbdlib.numerics.communicating_classes import longest_path, shortest_path
 
 LOST_IN_ROUNDING = -40.0
-"""The logarithm of a share that changes no digit of a sum."""
+"""The logarithm of the relative size below which a term changes no digit of a sum."""
 CANCELLED = 1e-5
-"""A difference below this share of its terms has lost too many digits for its logarithm to be taken."""
-_SAFE_SUM = 1e-280  # what underflow took from a sum this large is below its rounding
+"""A difference below this fraction of its terms has lost too many digits for an accurate logarithm."""
+_SAFE_SUM = 1e-280  # in a sum this large, terms lost to underflow are below the rounding error
 _TERMS_AT_ONCE = 2**20
 
 
 def _largest(logs: Array, axis: int) -> Array:
-    """The logarithm to take out of a sum; 0 if all the terms are zero."""
+    """The shift for log-sum-exp: the largest logarithm, or 0 if all the terms are zero."""
     top = logs.max(axis=axis, keepdims=True, initial=-math.inf)
     return np.where(top > -math.inf, top, 0.0)
 
 
 def log_sum(logs: Array, axis: int = -1) -> Any:
-    """The logarithm of a sum, from those of its terms."""
+    """The logarithm of a sum, from the logarithms of its terms (log-sum-exp)."""
     top = _largest(logs, axis)
     return log(np.exp(logs - top).sum(axis=axis)) + top.squeeze(axis)
 
@@ -51,7 +52,11 @@ def log_sums_from(logs: Array) -> Array:
 
 
 def log_product(left: Array, right: Array) -> Array:
-    """The logarithms of a product of matrices: in floats, and term by term where those underflow."""
+    """The elementwise logarithm of a matrix product, from the elementwise logarithms of its factors.
+
+    The factors are scaled and multiplied in floating point. Entries that may have underflowed are then
+    recomputed by log-sum-exp.
+    """
     row_scale, column_scale = _largest(left, 1), _largest(right, 0)
     scaled = np.exp(left - row_scale) @ np.exp(right - column_scale)
     product = log(scaled) + row_scale + column_scale
@@ -67,27 +72,33 @@ def log_product(left: Array, right: Array) -> Array:
 
 
 class LogForm(NamedTuple):
-    """t -> start exp(T t) readout, or start T^t readout, with `start` and `readout` as logarithms."""
+    """The expected reward start exp(T t) readout, or start T^t readout in discrete time, in log space.
+
+    `start` and the reward vector `readout` are given as logarithms.
+    """
 
     chain: AbsorbingChain
     start: Array
     readout: Array
 
     def read(self, times: Array, summed: bool = False) -> Array:
-        """Its logarithm; if `summed`, that of its integral from 0, or of its sum over the earlier slots."""
+        """The logarithm of the expected reward at each time.
+
+        If `summed`, the reward is integrated from 0, or in discrete time summed over the earlier slots.
+        """
         chain = self.chain
         with np.errstate(over="ignore"):  # a logarithm beyond -1e308 is -inf
             jumps = times * chain.clock
-            most_steps = math.inf if summed else self._most_steps()
+            max_steps = math.inf if summed else self._most_steps()
             seconds_per_step = 4e-5 + 3e-8 * chain.rates.size
-            stepping = np.minimum(jumps + chain.size, most_steps) * seconds_per_step
+            stepping_cost = np.minimum(jumps + chain.size, max_steps) * seconds_per_step
             products = TAYLOR_TERMS + np.log2(times + 1) + math.log2(chain.clock + 1)
-            squaring = products * (1e-4 + 2e-9 * chain.size**3)
-            # Squaring allows for TAYLOR_TERMS jumps in a tick, too few to cross many phases in few ticks.
-            stepped = (stepping < squaring) | ((jumps < 2 * chain.size) & (not chain.discrete))
-            if np.where(stepped, stepping, squaring).max(initial=0) > PATIENCE_SECONDS:
+            squaring_cost = products * (1e-4 + 2e-9 * chain.size**3)
+            # The Taylor series of the squaring method has too few jumps to cross many phases in a short time.
+            stepped = (stepping_cost < squaring_cost) | ((jumps < 2 * chain.size) & (not chain.discrete))
+            if np.where(stepped, stepping_cost, squaring_cost).max(initial=0) > PATIENCE_SECONDS:
                 raise ModelTooLargeError(
-                    f"the logarithm at {times.max():.6g} needs hours with a chain of {chain.size:,} states; "
+                    f"the logarithm at {times.max():.6g} would take hours with {chain.size:,} states; "
                     "ask for a smaller value, or shrink the capacity or the number of phases"
                 )
             logs = np.empty(len(times))
@@ -98,36 +109,37 @@ class LogForm(NamedTuple):
         return logs
 
     def _most_steps(self) -> float:
-        """After which nothing is left, as in an Erlang distribution; inf if a state can be met twice."""
+        """The number of jumps by which absorption is certain; inf if a state can be visited twice."""
         chain = self.chain
         if chain.restart is not None or chain.stay.any():
             return math.inf
         return longest_path(chain.rates > 0, np.isfinite(self.start), np.ones(chain.size, dtype=bool)) + 1
 
     def _walk(self) -> Iterator[tuple[float, float]]:
-        """The reading and the mass that is left after 0, 1, 2, ... jumps, until none is left.
+        """The logarithms of the reward and of the unabsorbed probability after 0, 1, 2, ... jumps.
 
-        Only the states from `low` to `high` hold anything, which in a long line of phases are few.
+        The sequence ends when absorption is certain. Only the states from `low` to `high` have positive
+        probability; in a long series of phases, as in an Erlang distribution, these are few.
         """
         from scipy import sparse
 
         chain = self.chain
-        moves = sparse.csr_array(sparse.csr_array(chain.rates) + sparse.diags_array(chain.stay))
-        sources = np.repeat(np.arange(chain.size), np.diff(moves.indptr))
-        tick = math.log(chain.clock)
-        chances = log(moves.data) - tick
+        transitions = sparse.csr_array(sparse.csr_array(chain.rates) + sparse.diags_array(chain.stay))
+        sources = np.repeat(np.arange(chain.size), np.diff(transitions.indptr))
+        log_rate = math.log(chain.clock)
+        log_probabilities = log(transitions.data) - log_rate
         low, state = 0, self.start
-        while len(held := np.flatnonzero(state > -math.inf)):
-            state = state[held[0] : held[-1] + 1]
-            low += held[0]
+        while len(occupied := np.flatnonzero(state > -math.inf)):
+            state = state[occupied[0] : occupied[-1] + 1]
+            low += occupied[0]
             high = low + len(state)
             yield np.logaddexp.reduce(state + self.readout[low:high]), np.logaddexp.reduce(state)
-            used = slice(moves.indptr[low], moves.indptr[high])
-            terms = state[sources[used] - low] + chances[used]
-            targets = moves.indices[used]
+            used = slice(transitions.indptr[low], transitions.indptr[high])
+            terms = state[sources[used] - low] + log_probabilities[used]
+            targets = transitions.indices[used]
             if chain.restart is not None:
-                again = log_sum(state + log(chain.restart[0][low:high])) - tick
-                terms = np.append(terms, again + log(chain.restart[1]))
+                log_restart = log_sum(state + log(chain.restart[0][low:high])) - log_rate
+                terms = np.append(terms, log_restart + log(chain.restart[1]))
                 targets = np.append(targets, np.arange(chain.size))
             if not len(targets):
                 return
@@ -135,16 +147,17 @@ class LogForm(NamedTuple):
             state = _sum_by_place(terms, targets - low)
 
     def _by_stepping(self, times: Array, summed: bool) -> Array:
-        chain, walk = self.chain, self._walk()
+        """Uniformization in log space, with the series extended until its truncation error is negligible."""
+        chain, sequence = self.chain, self._walk()
         jumps = times * chain.clock
         latest = min(float(jumps.max()), 1e15)
         steps = int(latest + 1 if chain.discrete else latest + 10 * math.sqrt(latest) + 30)
         found: list[tuple[float, float]] = []
         while True:
-            found += counted(islice(walk, steps - len(found)), "steps", steps - len(found))
+            found += counted(islice(sequence, steps - len(found)), "steps", steps - len(found))
             ended = len(found) < steps
-            series = np.array([reading for reading, _ in found] + [-math.inf])
-            ceiling = -math.inf if ended else found[-1][1] + self.readout.max()  # of any later reading
+            series = np.array([reward for reward, _ in found] + [-math.inf])
+            ceiling = -math.inf if ended else found[-1][1] + self.readout.max()  # bounds later rewards
             if summed:
                 series = np.pad(series, (1, steps - len(found)), constant_values=-math.inf)[:-1]
                 series = np.logaddexp.accumulate(series) - math.log(chain.clock)
@@ -154,15 +167,18 @@ class LogForm(NamedTuple):
             logs, last_weights = _mix(series, times, chain.clock)
             if ended and not summed:
                 return logs
-            # The later Poisson weights fall geometrically, and a sum grows by at most `ceiling` a jump.
+            # The omitted Poisson weights decay geometrically, and each jump adds at most `ceiling` to a sum.
             omitted = last_weights + ceiling - 2 * np.log1p(-jumps / steps)
-            never = (logs == -math.inf) & (steps > chain.size + 1)
-            if ((omitted <= logs + LOST_IN_ROUNDING) | never).all():
+            is_zero = (logs == -math.inf) & (steps > chain.size + 1)
+            if ((omitted <= logs + LOST_IN_ROUNDING) | is_zero).all():
                 return logs
             steps += steps // 2
 
     def _by_squaring(self, times: Array, summed: bool) -> Array:
-        """The chain gets two more states: absorption, and one that gathers the readings."""
+        """Scaling and squaring in log space.
+
+        Two states are added to the chain: the absorbing state, and one that accumulates the reward.
+        """
         chain, size = self.chain, self.chain.size
         require_memory(100 * size**2, f"a logarithm from {size:,} states", "use fewer phases")
         jump = np.full((size + 2, size + 2), -math.inf)
@@ -171,16 +187,16 @@ class LogForm(NamedTuple):
         jump[:size, -1] = self.readout
         jump -= math.log(chain.clock)
         jump[size, size] = jump[-1, -1] = 0
-        ticks = [Fraction(time) * Fraction(chain.clock) for time in times.tolist()]
-        whole = [int(count) for count in ticks]
+        mean_jumps = [Fraction(time) * Fraction(chain.clock) for time in times.tolist()]
+        whole = [int(count) for count in mean_jumps]
         states = np.tile(np.append(self.start, [-math.inf, -math.inf]), (len(times), 1))
         power = jump
         if not chain.discrete:
-            states = _briefly(states, jump, np.array([float(count % 1) for count in ticks]))
+            states = _briefly(states, jump, np.array([float(count % 1) for count in mean_jumps]))
             power = _briefly(log(np.eye(size + 2)), jump, np.ones(size + 2))
         doublings = max(whole).bit_length()
         for bit in counted(range(doublings), "doublings", doublings):
-            power[:-1, :-1] -= log_sum(power[:-1, :-1])[:, None]  # so that rounding is no leak
+            power[:-1, :-1] -= log_sum(power[:-1, :-1])[:, None]  # renormalize the rows against rounding
             power[-1, -1] = 0
             odd = np.array([bool(count >> bit & 1) for count in whole])
             if odd.any():
@@ -189,42 +205,42 @@ class LogForm(NamedTuple):
         return np.asarray(states[:, -1] if summed else log_sum(states[:, :size] + self.readout))
 
 
-def _sum_by_place(terms: Array, places: Any) -> Array:
-    """The logarithm of the sum of the terms at each place 0, 1, ..."""
-    top = np.full(places.max() + 1, np.finfo(np.float64).min)
-    np.maximum.at(top, places, terms)
-    return log(np.bincount(places, np.exp(terms - top[places]))) + top
+def _sum_by_place(terms: Array, indices: Any) -> Array:
+    """Log-sum-exp by group: entry i of the result combines the `terms` whose index is i."""
+    top = np.full(indices.max() + 1, np.finfo(np.float64).min)
+    np.maximum.at(top, indices, terms)
+    return log(np.bincount(indices, np.exp(terms - top[indices]))) + top
 
 
-def _mix(series: Array, times: Array, clock: float) -> tuple[Array, Array]:
-    """The series averaged over a Poisson number of jumps, and the weight of its last term."""
+def _mix(series: Array, times: Array, rate: float) -> tuple[Array, Array]:
+    """The logarithms of the Poisson average of `series` at each time, and of its last term's weight."""
     from scipy.special import gammaln, xlogy
 
     counts = np.arange(len(series))
-    per_count = counts * math.log(clock) - gammaln(counts + 1)
+    per_count = counts * math.log(rate) - gammaln(counts + 1)
     logs, last_weights = np.empty((2, len(times)))
     batch = max(_TERMS_AT_ONCE // len(series), 1)
     for first in range(0, len(times), batch):
         points = slice(first, first + batch)
-        weights = xlogy(counts, times[points, None]) + per_count - clock * times[points, None]
+        weights = xlogy(counts, times[points, None]) + per_count - rate * times[points, None]
         logs[points] = log_sum(weights + series)
         last_weights[points] = weights[:, -1]
     return logs, last_weights
 
 
-def _briefly(states: Array, jump: Array, jumps: Array) -> Array:
-    """Each row after a Poisson number of jumps, with a mean of at most 1."""
+def _briefly(states: Array, jump: Array, mean_jumps: Array) -> Array:
+    """Advance each row by a Poisson number of jumps with mean at most 1, by a log-space Taylor series."""
     term = total = states
     for n in range(1, TAYLOR_TERMS):
-        term = log_product(term, jump) + log(jumps / n)[:, None]
+        term = log_product(term, jump) + log(mean_jumps / n)[:, None]
         total = np.logaddexp(total, term)
-    return total - jumps[:, None]
+    return total - mean_jumps[:, None]
 
 
 class LogTime(NamedTuple):
-    """A time by its tail, its density and the logarithm of its atom at 0, none of them a difference.
+    """A time to absorption in log space: its tail, its density and the logarithm of its atom at 0.
 
-    In discrete time the `density` at t is the chance of the value t + 1.
+    None of the three is computed by subtraction. In discrete time, `density` at t is P(X = t + 1).
     """
 
     tail: LogForm
@@ -233,10 +249,11 @@ class LogTime(NamedTuple):
 
     @classmethod
     def until_absorbed(cls, chain: AbsorbingChain, start: Array, atom: float = -math.inf) -> "LogTime":
-        """`start` holds logarithms."""
+        """The time until `chain` is absorbed. `start` and `atom` are logarithms."""
         return cls(LogForm(chain, start, np.zeros(chain.size)), LogForm(chain, start, log(chain.exit)), atom)
 
     def read(self, part: Part, x: Array) -> Array:
+        """The logarithm of the cdf, the density or the survival function at x."""
         if part == "sf":
             return self.tail.read(x)
         if part == "cdf":
@@ -253,9 +270,9 @@ class LogTime(NamedTuple):
         return 1 + shortest_path(chain.rates > 0, np.isfinite(start), np.isfinite(readout))
 
     def plus(self, alpha: Array, phases: AbsorbingChain) -> "LogTime":
-        """The sum with an independent phase-type time, which may as well come first.
+        """The convolution with an independent phase-type time, whose phases are placed first.
 
-        The starts become rates, so they must be within the range of floating point.
+        The initial probabilities of this time become transition rates, so they must not underflow.
         """
 
         def after_phases(form: LogForm, readout: Array) -> LogForm:
