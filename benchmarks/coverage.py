@@ -52,7 +52,7 @@ def exact_values(model, options: dict) -> pd.Series:
 
 
 def coverage(model, options: dict, exact: pd.Series, length: int, runs: int) -> pd.Series:
-    """For each measure that is not 0 by the model's rules, the share of runs whose interval holds it."""
+    """For each measure that is not 0 by the model's rules, the fraction of runs whose interval holds it."""
     held = []
     for seed in range(runs):
         table = estimates(model.simulate(length, seed, **options))

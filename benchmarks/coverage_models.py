@@ -23,7 +23,7 @@ QUEUES = {
     "M/M/1/30, load 0.8": qbd.Queue(qbd.poisson(0.8), M(1), 1, 30),
     "M/M/2/100, load 1.3": qbd.Queue(qbd.poisson(2.6), M(1), 2, 100),
     "M/M/20+M, load 1.2": qbd.Queue(qbd.poisson(24), M(1), 20, patience=M(0.2)),
-    "slotted, 2 servers, load 0.75": qbd.Queue(
+    "discrete time, 2 servers, load 0.75": qbd.Queue(
         qbd.DMAP(0.7, 0.3), qbd.DPH([1, 0], [[0.6, 0.4], [0, 0.6]]), 2
     ),
 }
@@ -82,7 +82,7 @@ TANDEM = {
 TIME_VARYING = {
     "a peak, with abandonment": qbd.TimeVaryingQueue([2, 8, 3], M(1), [3, 8, 4], 2, patience=M(1)),
     "an overload, finite capacity": qbd.TimeVaryingQueue([3, 9], qbd.erlang(2, 4), [2, 3], 1.5, capacity=8),
-    "closing for good": qbd.TimeVaryingQueue([2, 0.5, 0], M(1.5), [3, 3, 0], 2),
+    "no servers in the last period": qbd.TimeVaryingQueue([2, 0.5, 0], M(1.5), [3, 3, 0], 2),
     "a long closure, rarely met": qbd.TimeVaryingQueue([2] + [0] * 11, M(2), [4] + [0] * 10 + [2], 3),
     "rare long services": qbd.TimeVaryingQueue([1, 1.5], rarely_long(0.4, 0.01, 40), [1, 2], 12),
     "periodic, load 0.7": qbd.TimeVaryingQueue([1, 3.2, 2.1], M(1), [2, 4, 3], 2),

@@ -35,7 +35,7 @@ def _completions(model: Plain) -> tuple[np.ndarray, np.ndarray]:
 
 
 def dense_mean(model: Plain) -> float:
-    """Our own dense route, since no peer reaches the sizes of the sparse one."""
+    """Our own dense solver, since no peer reaches the sizes of the sparse one."""
     return model.queue().solve("dense").number_in_system.mean()
 
 
@@ -117,7 +117,7 @@ def phasedist_likelihood(sample: np.ndarray) -> float:
 
 
 def line_day(model: Day) -> np.ndarray:
-    """On a generator built by hand, with a line of seven standard deviations at the peak."""
+    """On a generator built by hand, with a waiting room of seven standard deviations at the peak."""
     most = model.servers.max()
     present = np.arange(most + int(7 * np.sqrt(2 * most)))
     law, before, means = np.eye(len(present))[0], model.servers[0], []

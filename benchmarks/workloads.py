@@ -86,11 +86,11 @@ def coxian(c: int) -> qbd.Queue:
     return qbd.Queue(qbd.erlang(2, 1.7 * c / service.mean()), service, c)
 
 
-def room(N: int) -> qbd.Queue:
+def finite_buffer(N: int) -> qbd.Queue:
     return qbd.Queue(qbd.coxian([4, 4], [0.5]), qbd.coxian([5, 5], [0.5]), capacity=N)
 
 
-def slotted(K: int) -> qbd.Queue:
+def he_alfa(K: int) -> qbd.Queue:
     from qbdlib.papers.he_alfa.example import ARRIVALS, SERVICE
 
     return qbd.Queue(qbd.DMAP(ARRIVALS.D0, ARRIVALS.D1), qbd.DPH(SERVICE.alpha, SERVICE.T), K)
@@ -115,7 +115,7 @@ def long_coxian() -> qbd.Queue:
 
 
 def heavy_tail() -> np.ndarray:
-    """Chances that fall as k^-2.5, with mean 1.05."""
+    """Probabilities that fall as k^-2.5, with mean 1.05."""
     k = np.arange(1, 1000)
     chances = k**-2.5 * (1.05 / np.sum(k**-1.5))
     return np.append(1 - chances.sum(), chances)
@@ -125,12 +125,12 @@ def poisson_terms() -> np.ndarray:
     return np.exp(-0.9) * np.cumprod(np.append(1, 0.9 / np.arange(1, 3000)))
 
 
-def unlimited(load: float) -> qbd.Queue:
+def infinite_server(load: float) -> qbd.Queue:
     arrivals = qbd.mmpp([[-1, 1], [2, -2]], [1.3 * load, 0.4 * load])
     return qbd.Queue(arrivals, qbd.erlang(3, 3), servers=np.inf)
 
 
-def two_in_line(first: int, second: int) -> qbd.QBD:
+def tandem_chain(first: int, second: int) -> qbd.QBD:
     """Two stations in a row, which hold up to so many customers."""
 
     def moves(state: tuple[int, int]) -> Iterator[tuple[tuple[int, int], float]]:
@@ -143,7 +143,7 @@ def two_in_line(first: int, second: int) -> qbd.QBD:
 
 
 class Day(NamedTuple):
-    """48 half hours, with 12 services and 6 hang-ups an hour."""
+    """48 half hours, with service rate 12 and abandonment rate 6 an hour."""
 
     rates: np.ndarray
     servers: np.ndarray
@@ -247,15 +247,15 @@ def mean_level(model: tuple[np.ndarray, ...]) -> float:
     return qbd.FluidQueue(*model).solve().level.mean()
 
 
-def line_means(method: str, model: Marked) -> list[float]:
+def tandem_means(method: str, model: Marked) -> list[float]:
     line = qbd.Tandem(qbd.MAP(*model.blocks), [qbd.PH(model.alpha, model.T) for _ in range(2)])
     return [one.number_in_system.mean() for one in line.solve(method).stations]
 
 
 ROWS = {
     **{
-        f"MAP/M/{n}": Row(plain(bursty, n), plain_mean, ("most_queue_mean", *line), target)
-        for n, line, target in [
+        f"MAP/M/{n}": Row(plain(bursty, n), plain_mean, ("most_queue_mean", *of_line), target)
+        for n, of_line, target in [
             (2, ["line_mapmc", "line_mapphc"], 1),
             (30, ["line_mapmc", "line_mapphc"], 1.5),
             (80, ["line_mapmc"], 5),
@@ -279,19 +279,19 @@ ROWS = {
     "E2/Cox3/20": Row(plain(coxian, 20), plain_mean, ("most_queue_mean",), 1.5),
     "E2/Cox3/40": Row(plain(coxian, 40), plain_mean, ("dense_mean",), 10, agreement=1e-8),
     "E2/Cox3/100": Row(partial(coxian, 100), mean, seconds=30, megabytes=1000),
-    "abandonment and 20 waits of M/E3/100+M": Row(
+    "abandonment and 20 waiting-time probabilities of M/E3/100+M": Row(
         lambda: call_centre(95, qbd.erlang(3, 3), 100), abandonment_and_waits, seconds=30, megabytes=1000
     ),
-    "abandonment and 20 waits of M/H2/1000+M": Row(
+    "abandonment and 20 waiting-time probabilities of M/H2/1000+M": Row(
         lambda: call_centre(990, qbd.fit_moments([1, 4]), 1000),
         abandonment_and_waits,
         seconds=30,
         megabytes=1000,
     ),
-    "100 waits of E2/Cox3/10": Row(
+    "100 waiting-time probabilities of E2/Cox3/10": Row(
         partial(coxian, 10), lambda q: q.solve().waiting_time.cdf(np.linspace(0, 5, 100)), seconds=1
     ),
-    "Cox2/Cox2/1/100000": Row(plain(room, 10**5), plain_mean, ("line_finite_room",), 1000),
+    "Cox2/Cox2/1/100000": Row(plain(finite_buffer, 10**5), plain_mean, ("line_finite_room",), 1000),
     "100 levels of M/E500/1": Row(
         plain(qbd.Queue, qbd.poisson(0.85), qbd.erlang(500, 500)),
         lambda model: first_levels(model.queue()),
@@ -299,21 +299,21 @@ ROWS = {
         20,
     ),
     "100 levels of M/Cox10000/1": Row(long_coxian, first_levels, seconds=1, megabytes=300),
-    "He and Alfa, K = 30": Row(partial(slotted, 30), mean, seconds=0.3),
-    "He and Alfa, K = 100": Row(partial(slotted, 100), mean, seconds=1.4, megabytes=2000),
-    "100,000 customers of M/M/2": Row(
+    "He and Alfa, K = 30": Row(partial(he_alfa, 30), mean, seconds=0.3),
+    "He and Alfa, K = 100": Row(partial(he_alfa, 100), mean, seconds=1.4, megabytes=2000),
+    "simulating 100,000 customers of M/M/2": Row(
         lambda: 100_000,
         lambda n: qbd.Queue(qbd.poisson(1), qbd.exponential(1), 2).simulate(n).waiting_time.mean().value,
         ("ciw_simulation", "most_queue_simulation"),
         50,
         agreement=0.1,
     ),
-    "a wait in a line of 200,000": Row(
+    "a waiting-time tail with 200,000 in the queue": Row(
         lambda: qbd.Queue(qbd.poisson(1200), qbd.exponential(1), 1000, patience=qbd.exponential(0.001)),
         lambda q: q.solve().waiting_time.sf(100),
         seconds=1,
     ),
-    "1,000 customers, with phases that switch at rate 10⁶": Row(
+    "simulating 1,000 customers, with phases that switch at rate 10⁶": Row(
         lambda: qbd.Queue(qbd.mmpp([[-1e6, 1e6], [1e6, -1e6]], [1, 3]), qbd.exponential(4)),
         lambda q: q.simulate(1000).utilization,
         seconds=1,
@@ -321,7 +321,7 @@ ROWS = {
     "R from 1,000 heavy-tailed blocks": Row(heavy_tail, qbd.gm1_rate_matrix, seconds=1),
     "G from 3,000 Poisson blocks": Row(poisson_terms, qbd.mg1_g_matrix, seconds=1),
     **{
-        f"departures of M/E2/1 at lag 10,000, load {load}": Row(
+        f"departure autocorrelation of M/E2/1 at lag 10,000, load {load}": Row(
             lambda load=load: qbd.Queue(qbd.poisson(load), qbd.erlang(2, 2)),
             lambda q: q.solve().departures.autocorrelation(10_000),
             seconds=1,
@@ -330,19 +330,23 @@ ROWS = {
     },
     **{
         f"rules with {levels:,} levels of {phases:,} phases": Row(
-            partial(two_in_line, levels - 1, phases - 1), lambda chain: chain.solve().levels.mean(), seconds=5
+            partial(tandem_chain, levels - 1, phases - 1),
+            lambda chain: chain.solve().levels.mean(),
+            seconds=5,
         )
         for levels, phases in [(10_000, 10), (1000, 100), (316, 316)]
     },
     **{
         f"the variance in MAP/E3/∞, offered load {load}": Row(
-            partial(unlimited, load), lambda q: q.solve().number_in_system.var(), seconds=10
+            partial(infinite_server, load), lambda q: q.solve().number_in_system.var(), seconds=10
         )
         for load in (5, 100)
     },
-    "a day at load 100": Row(partial(day, 100), means_of_day, ("line_day",), 10, agreement=1e-8),
-    "a day at load 500": Row(partial(day, 500), means_of_day, seconds=1),
-    "service levels of a day at load 500": Row(
+    "time-varying queue, offered load 100": Row(
+        partial(day, 100), means_of_day, ("line_day",), 10, agreement=1e-8
+    ),
+    "time-varying queue, offered load 500": Row(partial(day, 500), means_of_day, seconds=1),
+    "service levels of a time-varying queue, offered load 500": Row(
         partial(day, 500), lambda model: solved_day(model).service_level(20 / 3600), seconds=2
     ),
     **{
@@ -392,7 +396,7 @@ ROWS = {
     "summary of 5 classes of E10, priority": Row(
         partial(classes, 5, 10, "priority"), lambda model: model.solved().summary(), seconds=5
     ),
-    "20 sojourns of 2 classes of E2, priority": Row(
+    "20 sojourn-time probabilities of 2 classes of E2, priority": Row(
         partial(classes, 2, 2, "priority"),
         lambda model: [one.sojourn_time.cdf(SOJOURNS) for one in model.solved().classes],
         ("line_priority_sojourns",),
@@ -407,9 +411,9 @@ ROWS = {
         for count in (20, 300)
     },
     **{
-        f"2 stations in line, {method}": Row(
+        f"tandem of 2 stations, {method}": Row(
             partial(classes, 1, 2, "fcfs"),
-            partial(line_means, method),
+            partial(tandem_means, method),
             ("line_mna", "line_decomposed"),
             3,
             agreement=0.07,
@@ -427,6 +431,6 @@ ROWS = {
 
 GROWTH = {
     "MAP/M/100000 over MAP/M/10000": (partial(bursty, 100_000), partial(bursty, 10_000), 12.0),
-    "Cox2/Cox2/1/N, N = 10⁹ over 10⁵": (partial(room, 10**9), partial(room, 10**5), 1.25),
+    "Cox2/Cox2/1/N, N = 10⁹ over 10⁵": (partial(finite_buffer, 10**9), partial(finite_buffer, 10**5), 1.25),
 }
 """A larger and a smaller model, and the most that the ratio of their times may be."""

@@ -1,4 +1,4 @@
-"""python -m benchmarks.lines: the error of `Tandem`'s approximation, against long simulations."""
+"""python -m benchmarks.tandem: the error of `Tandem`'s approximation, against long simulations."""
 
 import time
 
@@ -6,12 +6,12 @@ import numpy as np
 
 import qbdlib as qbd
 
-SEEDS = range(100, 136)  # the method's constants were chosen on other lines, those of the seeds 0 to 35
+SEEDS = range(100, 136)  # the method's constants were chosen on other tandems, those of the seeds 0 to 35
 RUNS, CUSTOMERS = 3, 3_000_000
 
 
 def arrivals(number: int) -> qbd.MAP | qbd.PH:
-    """All have the rate 1."""
+    """All have rate 1."""
     return [
         qbd.poisson(1),
         qbd.erlang(4, 4),
@@ -22,7 +22,7 @@ def arrivals(number: int) -> qbd.MAP | qbd.PH:
     ][number % 6]
 
 
-def line(number: int) -> qbd.Tandem:
+def random_tandem(number: int) -> qbd.Tandem:
     """Of 3 to 10 stations, each with 1 to 3 servers, a load of 0.5 to 0.9, and an scv of 1/4 to 5."""
     rng = np.random.default_rng(number)
     shapes = [
@@ -41,7 +41,7 @@ def line(number: int) -> qbd.Tandem:
 def errors(tandem: qbd.Tandem) -> tuple[np.ndarray, float, float]:
     """For each approximate station: the errors in the mean number and the mean wait, and the former's noise.
 
-    Then the error in the mean time in the whole line, and the seconds that the solution took.
+    Then the error in the mean end-to-end sojourn time, and the seconds that the solution took.
     """
     started = time.perf_counter()
     solution = tandem.solve()
@@ -50,7 +50,9 @@ def errors(tandem: qbd.Tandem) -> tuple[np.ndarray, float, float]:
         [one.waiting_time.mean() for one in tandem.simulate(CUSTOMERS, seed).stations] for seed in range(RUNS)
     ]
     waits, low, high = np.mean(runs, axis=0).T
-    sojourns = waits + [service.mean() for service in tandem.services]  # the number present, by Little's law
+    sojourns = waits + [
+        service.mean() for service in tandem.services
+    ]  # the number in the system, by Little's law
     misses = np.array([one.waiting_time.mean() for one in solution.stations]) - waits
     noise = (high - low) / 2 / np.sqrt(RUNS)
     rows = np.column_stack([misses / sojourns, misses / waits, noise / sojourns])
@@ -60,15 +62,21 @@ def errors(tandem: qbd.Tandem) -> tuple[np.ndarray, float, float]:
 def main() -> None:
     found = []
     for seed in SEEDS:
-        found.append(errors(line(seed)))
-        print(f"line {seed}: {np.round(100 * found[-1][0][:, 0], 1)} %, {found[-1][2]:.1f} s", flush=True)
+        found.append(errors(random_tandem(seed)))
+        print(f"tandem {seed}: {np.round(100 * found[-1][0][:, 0], 1)} %, {found[-1][2]:.1f} s", flush=True)
     stations, wholes, seconds = zip(*found, strict=True)
-    present, waits, noise = np.vstack(stations).T
-    print(f"\n{len(found)} lines, {len(present)} approximate stations. The simulations' 95% intervals reach")
+    in_system, waits, noise = np.vstack(stations).T
+    print(
+        f"\n{len(found)} tandems, {len(in_system)} approximate stations. The simulations' 95% intervals reach"
+    )
     print(f"{np.median(noise):.1%} to either side in the median, and at most {noise.max():.1%}.")
-    print(f"A line takes {np.median(seconds):.1f} s in the median, and at most {max(seconds):.0f} s.\n")
-    print("| error in the mean | median | 9 in 10 are below | worst |\n|---|--:|--:|--:|")
-    named = {"number at a station": present, "wait at a station": waits, "time in the whole line": wholes}
+    print(f"A tandem takes {np.median(seconds):.1f} s in the median, and at most {max(seconds):.0f} s.\n")
+    print("| relative error in the mean | median | 90th percentile | worst |\n|---|--:|--:|--:|")
+    named = {
+        "number at a station": in_system,
+        "waiting time at a station": waits,
+        "end-to-end sojourn time": wholes,
+    }
     for name, values in named.items():
         print(
             f"| {name} |" + "".join(f" {size:.1%} |" for size in np.quantile(np.abs(values), [0.5, 0.9, 1]))
