@@ -12,8 +12,8 @@ import pandas as pd
 
 import qbdlib as qbd
 from benchmarks.coverage_models import MODELS
-from qbdlib.simulation.relaxation_time import relaxation
-from qbdlib.simulation.station import SHORTEST_RUN
+from qbdlib.simulation.relaxation_time import station_relaxation
+from qbdlib.simulation.station import MIN_RELAXATION_TIMES_PER_RUN
 
 # The least length that `simulate` takes, in customers, changes of phase or days.
 LEAST = {qbd.FluidQueue: 200, qbd.TimeVaryingQueue: 60}
@@ -24,7 +24,9 @@ TARGET_WAIT = 0.5  # for the service level of a time-varying queue
 def shortest_run(model, options: dict) -> int:
     """The shortest that gives no warning. Except for a `Queue`, it is the round length that one advises."""
     if isinstance(model, qbd.Queue):
-        return max(int(SHORTEST_RUN * relaxation(model).memory) + 1, LEAST_CUSTOMERS)
+        return max(
+            int(MIN_RELAXATION_TIMES_PER_RUN * station_relaxation(model).relaxation_time) + 1, LEAST_CUSTOMERS
+        )
     length = LEAST.get(type(model), LEAST_CUSTOMERS)
     with warnings.catch_warnings(action="ignore"):
         while doubt := model.simulate(length, **options).doubt:

@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks.workloads import GROWTH, ROWS, Row, bursty, coxian, finite_buffer, he_alfa, mean, plain
-from qbdlib._files import write_whole
+from qbdlib._files import write_atomically
 
 DOCS = Path(__file__).parents[1] / "docs"
 MARK = "<!-- measured -->\n"
@@ -200,10 +200,10 @@ def main() -> None:
             misses += growth.misses
             print(f"\n{growth.text}\n\n{errors}")
             if args.write:
-                write_whole(DOCS / "performance.svg", pool.submit(picture).result())
+                write_atomically(DOCS / "performance.svg", pool.submit(picture).result())
                 page = DOCS / "performance.md"
                 introduction = page.read_text().split(MARK)[0]
-                write_whole(page, introduction + MARK + sections(rows, growth.text, errors))
+                write_atomically(page, introduction + MARK + sections(rows, growth.text, errors))
     print("\nTargets missed:" if misses else "\nEvery target is met.", *misses, sep="\n")
 
 

@@ -18,8 +18,8 @@ from qbdlib.errors import InvalidModelError, ModelTooLargeError, UnstableQueueEr
 
 Array: TypeAlias = NDArray[np.float64]
 EPS = float(np.finfo(np.float64).eps)
-_ROUNDING = 256 * EPS  # the rounding error that a few operations may leave in an input
-_TIMES = (np.timedelta64, np.datetime64, datetime.timedelta, datetime.date, datetime.time)
+_INPUT_ROUNDING_TOLERANCE = 256 * EPS  # the rounding error that a few operations may leave in an input
+_DATETIME_TYPES = (np.timedelta64, np.datetime64, datetime.timedelta, datetime.date, datetime.time)
 
 
 def is_masked(x: Any) -> bool:
@@ -27,7 +27,7 @@ def is_masked(x: Any) -> bool:
     return isinstance(x, np.ndarray) and hasattr(x, "mask")
 
 
-def _refuse_times(name: str) -> InvalidModelError:
+def _datetime_error(name: str) -> InvalidModelError:
     return InvalidModelError(
         f"{name} must be numbers in the model's own unit of time, not dates or time spans; for seconds, "
         'take spans / np.timedelta64(1, "s"), or spans.dt.total_seconds() in pandas; for dates, the spans '
@@ -45,7 +45,9 @@ def as_floats(x: Any, name: str, text: bool = False) -> Array:
     try:
         given = np.asarray(x.toarray() if hasattr(x, "toarray") else x)
         kind = given.dtype.kind
-        holds_times = kind in "Mm" or (kind == "O" and any(isinstance(item, _TIMES) for item in given.flat))
+        holds_times = kind in "Mm" or (
+            kind == "O" and any(isinstance(item, _DATETIME_TYPES) for item in given.flat)
+        )
         if not holds_times:
             if x is None or kind == "c" or (kind in "SU" and not text):
                 raise TypeError
@@ -56,14 +58,14 @@ def as_floats(x: Any, name: str, text: bool = False) -> Array:
         ) from None
     except OverflowError:
         raise InvalidModelError(f"{name} holds a number too large for floating point") from None
-    raise _refuse_times(name)
+    raise _datetime_error(name)
 
 
 def as_array(x: Any, name: str) -> Array:
     """A finite float64 copy of `x`."""
     array = as_floats(x, name)
     if not np.isfinite(array).all():
-        _refuse(array, ~np.isfinite(array), name, "not a finite number")
+        _refuse_entry(array, ~np.isfinite(array), name, "not a finite number")
     return array
 
 
@@ -84,11 +86,11 @@ def as_sample(x: Any, name: str) -> Array:
     return sample
 
 
-def as_waits(x: Any, name: str = "t") -> Array:
+def as_waiting_times(x: Any, name: str = "t") -> Array:
     """An array of times of any shape, with entries from 0 to inf."""
     waits = as_floats(x, name)
     if not (waits >= 0).all():
-        _refuse(waits, ~(waits >= 0), name, "not a time of 0 or more")
+        _refuse_entry(waits, ~(waits >= 0), name, "not a time of 0 or more")
     return waits
 
 
@@ -111,8 +113,8 @@ def _as_number(x: Any, name: str) -> float:
         return cast(float, x)
     if isinstance(x, np.ndarray) and x.size == 1:
         x = x.flat[0]
-    if isinstance(x, _TIMES):
-        raise _refuse_times(name)
+    if isinstance(x, _DATETIME_TYPES):
+        raise _datetime_error(name)
     if isinstance(x, bool) or not isinstance(x, numbers.Real | Decimal):
         return math.nan
     try:
@@ -140,30 +142,30 @@ def as_positive(x: Any, name: str) -> float:
 
 def as_probability(x: Any, name: str) -> float:
     number = _as_number(x, name)
-    if not -_ROUNDING <= number <= 1 + _ROUNDING:
+    if not -_INPUT_ROUNDING_TOLERANCE <= number <= 1 + _INPUT_ROUNDING_TOLERANCE:
         raise InvalidModelError(f"{name} must be a probability, from 0 to 1; got {x!r}")
     return min(max(float(number), 0.0), 1.0)
 
 
 def as_probabilities(x: Any, name: str) -> Array:
     """An array of any shape, with entries from 0 to 1."""
-    array, tolerance = as_array(x, name), rounding(x)
+    array, tolerance = as_array(x, name), entry_tolerance(x)
     outside = (array < -tolerance) | (array > 1 + tolerance)
     if outside.any():
-        _refuse(array, outside, name, "not a probability")
+        _refuse_entry(array, outside, name, "not a probability")
     return np.asarray(np.clip(array, 0, 1))
 
 
 def as_distribution(x: Any, name: str) -> Array:
     """A probability vector, rescaled to sum to exactly 1."""
-    vector = nonnegative(as_vector(x, name), name, rounding(x))
+    vector = nonnegative(as_vector(x, name), name, entry_tolerance(x))
     total = float(vector.sum())
-    if abs(total - 1) > slack(x):
+    if abs(total - 1) > row_sum_tolerance(x):
         raise InvalidModelError(f"{name} sums to {total:.12g}, not 1")
     return vector / total
 
 
-def _refuse(array: Array, bad: NDArray[np.bool_], name: str, reason: str) -> None:
+def _refuse_entry(array: Array, bad: NDArray[np.bool_], name: str, reason: str) -> None:
     """Raise an error that gives the position and the value of the first `bad` entry."""
     index = tuple(int(i) for i in np.argwhere(bad)[0])
     position = {1: "entry {} of ", 2: "row {}, column {} of "}.get(array.ndim, "").format(*index)
@@ -172,12 +174,12 @@ def _refuse(array: Array, bad: NDArray[np.bool_], name: str, reason: str) -> Non
 
 def require_nonnegative(array: Array, name: str) -> None:
     if array.size and array.min() < 0:
-        _refuse(array, array < 0, name, "negative")
+        _refuse_entry(array, array < 0, name, "negative")
 
 
 def require_positive(array: Array, name: str) -> None:
     if array.min() <= 0:
-        _refuse(array, array <= 0, name, "not positive")
+        _refuse_entry(array, array <= 0, name, "not positive")
 
 
 def nonnegative(array: Array, name: str, tolerance: Array | float) -> Array:
@@ -185,7 +187,7 @@ def nonnegative(array: Array, name: str, tolerance: Array | float) -> Array:
     if array.min() >= 0:
         return array
     if (array < -tolerance).any():
-        _refuse(array, array < -tolerance, name, "negative")
+        _refuse_entry(array, array < -tolerance, name, "negative")
     return np.maximum(array, 0)
 
 
@@ -197,14 +199,14 @@ def _single_precision(*given: Any) -> bool:
     return False
 
 
-def slack(*given: Any) -> float:
+def row_sum_tolerance(*given: Any) -> float:
     """The relative tolerance for a row sum, given the floating-point precision of the input."""
     return 1e-5 if _single_precision(*given) else 1e-10
 
 
-def rounding(*given: Any) -> float:
+def entry_tolerance(*given: Any) -> float:
     """The tolerance for one entry, relative to its row: the rounding error of a few operations."""
-    return 1e-6 if _single_precision(*given) else _ROUNDING
+    return 1e-6 if _single_precision(*given) else _INPUT_ROUNDING_TOLERANCE
 
 
 def require_row_sums(sums: Array, target: int, tolerance: Array | float, name: str) -> None:
@@ -245,13 +247,13 @@ def require_memory(n_bytes: float, what: str, advice: str) -> None:
         raise ModelTooLargeError(f"{what} needs {need} GB and the limit is {limit / 1e9:.3g} GB; {advice}")
 
 
-HIGHEST_LOAD = 1 - 16 * EPS
+MAX_STABLE_LOAD = 1 - 16 * EPS
 """A load this high cannot be distinguished from 1 in floating point."""
 
 
 def require_stable(load: float, what: str, advice: str) -> None:
     """Raise an error if the load is at least 1, to within rounding; warn if it is very close to 1."""
-    if load >= HIGHEST_LOAD:
+    if load >= MAX_STABLE_LOAD:
         raise UnstableQueueError(
             f"{what} is unstable: its load is {load:.12g}, and must be below 1; {advice}"
         )

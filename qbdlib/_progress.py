@@ -19,7 +19,7 @@ from qbdlib.errors import ModelTooLargeError
 
 QUIET_SECONDS = 4.0
 _REFRESH_SECONDS = 0.25
-_LONGEST_SECONDS = 24 * 3600
+_MAX_RUN_SECONDS = 24 * 3600
 
 _Arguments = ParamSpec("_Arguments")
 _Value = TypeVar("_Value")
@@ -113,14 +113,14 @@ class _Watcher:
 _watcher = _Watcher()
 
 
-def _forget_the_parent() -> None:
+def _reset_after_fork() -> None:
     """Reset the watcher in a forked process, which has its parent's table and lock but not its threads."""
     global _watcher
     _watcher = _Watcher()
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_forget_the_parent)
+    os.register_at_fork(after_in_child=_reset_after_fork)
 
 
 def is_watching() -> bool:
@@ -165,5 +165,5 @@ def counted(items: Iterable[_Value], unit: str, total: int | None = None) -> Ite
 
 def require_time(seconds: float, what: str, advice: str) -> None:
     """Refuse work that would take more than a day."""
-    if seconds > _LONGEST_SECONDS:
-        raise ModelTooLargeError(f"{what} would take about {seconds / _LONGEST_SECONDS:.2g} days; {advice}")
+    if seconds > _MAX_RUN_SECONDS:
+        raise ModelTooLargeError(f"{what} would take about {seconds / _MAX_RUN_SECONDS:.2g} days; {advice}")

@@ -33,7 +33,7 @@ class Stopped(KeyboardInterrupt):
 
 
 @contextmanager
-def stopping_cleanly() -> Iterator[None]:
+def signals_as_exceptions() -> Iterator[None]:
     """Raise `Stopped` at SIGINT, SIGTERM or SIGHUP. An ignored signal, as under nohup, stays ignored."""
     raised_at = -math.inf
 
@@ -75,7 +75,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"qbdlib: --out must be a folder, but {blocking} is a file", file=sys.stderr)
         return 2
     try:
-        with stopping_cleanly() if getattr(args, "runs_notebooks", False) else nullcontext():
+        with signals_as_exceptions() if getattr(args, "runs_notebooks", False) else nullcontext():
             return int(args.run(args))
     except BrokenPipeError:  # the reader, such as head, has closed the pipe
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

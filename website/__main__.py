@@ -9,7 +9,7 @@ import tempfile
 from itertools import groupby
 from pathlib import Path
 
-from qbdlib._files import write_whole
+from qbdlib._files import write_atomically
 from qbdlib.compendium.contents import parts
 from website import book, links, reference
 
@@ -34,15 +34,15 @@ def lay_out(root: Path, folder: Path) -> None:
     """Write the site's sources into `folder`, in the places that they have in the checkout."""
     chapters = book.pages(root / "notebooks")
     for name, text in chapters.items():
-        write_whole(folder / "notebooks" / f"{name}.md", text)
+        write_atomically(folder / "notebooks" / f"{name}.md", text)
     for path in (root / "notebooks").glob("*.ipynb"):
         shutil.copy(path, folder / "notebooks")
     shutil.copytree(root / "docs", folder / "docs")
     for path in (folder / "docs").glob("*.md"):
-        write_whole(path, _for_site(path.read_text(encoding="utf-8")))
+        write_atomically(path, _for_site(path.read_text(encoding="utf-8")))
     references = reference.pages()
     for name, text in references.items():
-        write_whole(folder / "reference" / f"{name}.rst", text)
+        write_atomically(folder / "reference" / f"{name}.rst", text)
     readme = (root / "README.md").read_text(encoding="utf-8")
     manual = re.findall(r"(?m)^\| \[[^]]+\]\((docs/[\w-]+)\.md\)", readme)
     front = _for_site(readme)
@@ -55,7 +55,7 @@ def lay_out(root: Path, folder: Path) -> None:
         front += _contents(caption, [f"notebooks/{name}" for name in names])
     front += _contents("Manual", manual)
     front += _contents("Reference", [f"reference/{name}" for name in references])
-    write_whole(folder / "index.md", front)
+    write_atomically(folder / "index.md", front)
 
 
 def build(root: Path, out: Path) -> None:

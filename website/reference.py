@@ -14,9 +14,9 @@ from qbdlib.staffing.plan import Plan
 from qbdlib.staffing.report import Analysis
 
 INTERNAL = {"exact_moment", "from_chain", "from_parts", "from_source", "value_and_error"}
-INTERNAL |= {"tail", "reach", "floor", "shifted", "masses"}
-INTERNAL |= {"rule", "moments_beyond", "growth", "last_seen", "grain", "corners", "is_heavy", "atoms_to_draw"}
-INTERNAL |= {"never"}
+INTERNAL |= {"tail", "reach", "far_tail_start", "floor", "shifted", "masses"}
+INTERNAL |= {"quadrature_rule", "moments_beyond", "mgf_minus_one", "numerical_support_end", "rough_median"}
+INTERNAL |= {"breakpoints", "is_heavy", "atoms_to_draw", "mass_at_infinity"}
 """Methods that have no underscore because other modules of the library call them."""
 
 # The title of each page, by the part of the library that its names come from.

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from functools import cache
 from importlib import import_module
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
-from types import ModuleType
+from types import FunctionType, ModuleType
 from typing import Any
 
 from qbdlib._compat.table import ATTRIBUTES, MODULES, NAMES
@@ -40,7 +40,11 @@ class _Proxy(ModuleType):
         if name.startswith("__"):
             raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
         found = _forwarded(old, name)
-        return getattr(self._current(), name) if found is None else found
+        if found is None:
+            found = getattr(self._current(), name)
+        if isinstance(found, type):
+            _add_old_methods(found)
+        return found
 
     def __dir__(self) -> list[str]:
         prefix = self.__name__.removeprefix(_PREFIX) + ":"
@@ -101,6 +105,13 @@ def _renamed_attributes(cls: type) -> dict[str, str | None]:
     for base in reversed(cls.__mro__):
         renamed |= ATTRIBUTES.get(f"{base.__module__.removeprefix(_PREFIX)}:{base.__name__}", {})
     return renamed
+
+
+def _add_old_methods(cls: type) -> None:
+    """A pickle stores a bound method as its object and its name, so the old name must lead to the method."""
+    for old, new in _renamed_attributes(cls).items():
+        if new is not None and isinstance(method := getattr(cls, new, None), FunctionType):
+            setattr(cls, old, method)
 
 
 def current_state(cls: type, state: dict[str, Any]) -> dict[str, Any]:

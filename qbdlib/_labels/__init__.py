@@ -5,7 +5,7 @@ Lists and arrays have no labels, and are matched by position. So is an object wi
 then unclear whether the match is meant to be by position or by label.
 """
 
-from qbdlib._labels.order import require_consecutive, require_numbered, require_rising
+from qbdlib._labels.order import require_consecutive, require_increasing, require_numbered
 from qbdlib._labels.pairing import aligned
 from qbdlib._labels.tables import by_number, labels_of, refuse_frequencies
 
@@ -15,6 +15,6 @@ __all__ = [
     "labels_of",
     "refuse_frequencies",
     "require_consecutive",
+    "require_increasing",
     "require_numbered",
-    "require_rising",
 ]

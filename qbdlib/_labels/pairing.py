@@ -33,7 +33,7 @@ def _are_the_same_set(one: "pd.Index[Any]", other: "pd.Index[Any]") -> bool:
     return is_unique and one.nlevels == other.nlevels and bool(other.isin(one).all())
 
 
-def _shown(labels: "pd.Index[Any]") -> str:
+def _abbreviated(labels: "pd.Index[Any]") -> str:
     return ", ".join(f"{label!r:.30}" for label in labels[:4].tolist()) + ", ..." * (len(labels) > 4)
 
 
@@ -67,7 +67,7 @@ def _require_one_set(axes: list[_Axis], unit: str) -> None:
         if not axis.is_columns or set(axis.labels) & set(first.labels):
             raise InvalidModelError(
                 f"{first} and {axis} must have the same labels, one for each {unit}, but they have "
-                f"{_shown(first.labels)} and {_shown(axis.labels)}; {BY_POSITION}"
+                f"{_abbreviated(first.labels)} and {_abbreviated(axis.labels)}; {BY_POSITION}"
             )
 
 

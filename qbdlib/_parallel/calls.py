@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import cloudpickle
 
 
-class Warned(NamedTuple):
+class CaughtWarning(NamedTuple):
     """A warning from a call. `text` is "Category: message", on one line; `category` takes any message."""
 
     category: type[Warning]
@@ -26,10 +26,10 @@ class Reply(NamedTuple):
 
     value: Any = None
     error: str | None = None
-    warned: tuple[Warned, ...] = ()
+    warned: tuple[CaughtWarning, ...] = ()
 
 
-def described(error: BaseException) -> str:
+def error_text(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}"
 
 
@@ -48,15 +48,15 @@ def attempt(call: bytes, on_start: Callable[[], None] = lambda: None) -> Reply:
                 raise value
             reply = Reply(cloudpickle.dumps(value))
         except BaseException as error:  # even sys.exit() fails only this call
-            reply = Reply(error=described(error))
-    return reply._replace(warned=tuple(dict.fromkeys(map(_warned, caught))))
+            reply = Reply(error=error_text(error))
+    return reply._replace(warned=tuple(dict.fromkeys(map(_caught_warning, caught))))
 
 
-def _warned(caught: warnings.WarningMessage) -> Warned:
+def _caught_warning(caught: warnings.WarningMessage) -> CaughtWarning:
     category = caught.category
     text = " ".join(f"{category.__name__}: {caught.message}".split())
     has_own_arguments = inspect.isfunction(category.__init__)
-    return Warned(UserWarning if has_own_arguments else category, text)
+    return CaughtWarning(UserWarning if has_own_arguments else category, text)
 
 
 def unpack(reply: Reply) -> Reply:
@@ -65,7 +65,7 @@ def unpack(reply: Reply) -> Reply:
     try:
         return reply._replace(value=cloudpickle.loads(reply.value))
     except Exception as error:
-        return reply._replace(value=None, error=described(error))
+        return reply._replace(value=None, error=error_text(error))
 
 
 # The longest wait between two calls of `watch`.
@@ -106,6 +106,6 @@ def _submitted(
         call = pack(function, keywords)
     except Exception as error:  # an argument that cannot be pickled fails only this call
         failed: Future[Reply] = Future()
-        failed.set_result(Reply(error=described(error)))
+        failed.set_result(Reply(error=error_text(error)))
         return failed
     return submit(call)

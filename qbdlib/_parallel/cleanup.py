@@ -18,7 +18,7 @@ import psutil
 
 # A process may fork while it is being killed, so the search is repeated. The repetitions are limited,
 # because a process that is blocked in the operating system cannot be killed.
-_ROUNDS = 100
+_MAX_KILL_ROUNDS = 100
 _PAUSE_SECONDS = 0.02
 
 
@@ -40,7 +40,7 @@ def _marked(mark: str) -> list[psutil.Process]:
 
 def end_marked(mark: str) -> None:
     """Kill every process that has this mark."""
-    for _ in range(_ROUNDS):
+    for _ in range(_MAX_KILL_ROUNDS):
         processes = _marked(mark)
         if not processes:
             return

@@ -14,7 +14,7 @@ from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
-from qbdlib._parallel.calls import Reply, attempt, described, dispatch
+from qbdlib._parallel.calls import Reply, attempt, dispatch, error_text
 from qbdlib._parallel.local import Worker
 from qbdlib.errors import QbdError
 
@@ -26,18 +26,18 @@ _ANSWER_SECONDS = 30
 _WORKER_WAIT_SECONDS = 30
 _WORKER_WAIT_VARIABLE = "QBDLIB_WORKER_WAIT"
 # How often the scheduler is asked for its workers.
-_ASK_SECONDS = 1.0
+_WORKER_POLL_SECONDS = 1.0
 # Calls sent beyond those that can run, which lets a cluster that adapts to its load see the demand.
 _BACKLOG = 1000
 # A process waits this long on a Dask worker for the next call of its run, which saves starting another.
-_REST_SECONDS = 1.0
+_IDLE_SECONDS = 1.0
 # These log tracebacks when a scheduler goes away, which is reported here in one line.
 _NOISY_LOGGERS = ("distributed.client", "distributed.batched", "distributed.core", "distributed.comm")
 # How Dask's get_worker() and get_client() fail outside a Dask worker.
 _NEEDS_DASK = ("ValueError: No worker found", "ValueError: No global client found")
 
 # On a Dask worker: the idle processes, by run and thread. Whoever pops one owns it.
-_resting: dict[tuple[str, int], tuple[Worker, threading.Timer]] = {}
+_idle_workers: dict[tuple[str, int], tuple[Worker, threading.Timer]] = {}
 
 
 def _dask() -> Any:
@@ -48,9 +48,9 @@ def _dask() -> Any:
     return distributed
 
 
-def _dismiss(owner: tuple[str, int]) -> None:
+def _close_idle_worker(owner: tuple[str, int]) -> None:
     """Close the idle process of this run and thread, if there is one."""
-    if resting := _resting.pop(owner, None):
+    if resting := _idle_workers.pop(owner, None):
         resting[0].close()
 
 
@@ -64,14 +64,14 @@ def _task(run: str, call: bytes, timeout: float | None) -> Reply:
         return task is None or task.state == "cancelled" or host.status.name in ("closing", "closed")
 
     owner = run, threading.get_ident()
-    worker, timer = _resting.pop(owner, (Worker(), None))
+    worker, timer = _idle_workers.pop(owner, (Worker(), None))
     if timer:
         timer.cancel()
     try:
         reply = worker.call(call, timeout, abandoned)
     finally:
-        timer = threading.Timer(_REST_SECONDS, _dismiss, [owner])
-        _resting[owner] = worker, timer
+        timer = threading.Timer(_IDLE_SECONDS, _close_idle_worker, [owner])
+        _idle_workers[owner] = worker, timer
         timer.start()
     if timeout is None and (reply.error or "").startswith(_NEEDS_DASK):
         return attempt(call)
@@ -114,7 +114,7 @@ class _Cluster:
         self._wait = _worker_wait()
         self._threads = 0
         self._asked = -math.inf
-        self._last_staffed = time.monotonic()
+        self._last_had_workers = time.monotonic()
 
     def _lost(self) -> QbdError:
         return QbdError(f"lost the Dask scheduler at {self._address!r}; start it again, and repeat the run")
@@ -130,12 +130,12 @@ class _Cluster:
 
     def watch(self) -> int:
         """The number of calls that may be pending. Raises QbdError if the cluster cannot run any."""
-        if time.monotonic() - self._asked >= _ASK_SECONDS:
+        if time.monotonic() - self._asked >= _WORKER_POLL_SECONDS:
             self._threads = self._count_threads()
             self._asked = time.monotonic()
             if self._threads:
-                self._last_staffed = self._asked
-            elif self._asked - self._last_staffed >= self._wait:
+                self._last_had_workers = self._asked
+            elif self._asked - self._last_had_workers >= self._wait:
                 raise QbdError(
                     f"the Dask scheduler at {self._address!r} has had no workers for {self._wait:g} s; "
                     f"start one, or set {_WORKER_WAIT_VARIABLE} to the seconds to wait"
@@ -160,7 +160,7 @@ class _Cluster:
             return future.result()
         if self._client.status != "running":
             raise self._lost()
-        return None if isinstance(error, _dask().KilledWorker) else Reply(error=described(error))
+        return None if isinstance(error, _dask().KilledWorker) else Reply(error=error_text(error))
 
 
 def run_on_cluster(

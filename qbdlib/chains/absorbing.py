@@ -34,11 +34,11 @@ from qbdlib.numerics.communicating_classes import States
 from qbdlib.numerics.gth import GTHFactorization, NoExitError
 
 TAYLOR_TERMS = 22  # of the matrix exponential; the first term omitted is below 1/22! = 1e-21
-_DENSE_STATES = 400  # a sparse chain up to this size is factorized as a dense one, by GTH
-_FEW_JUMPS = 500  # below this Poisson mean, the probability of no jump does not underflow
-_POINTS_AT_ONCE = 500
-_MOST_TICKS = 1e307  # keeps the uniformization rate times t from overflowing
-PATIENCE_SECONDS = 3600  # a computation that is estimated to take longer is refused
+_MAX_DENSE_STATES = 400  # a sparse chain up to this size is factorized as a dense one, by GTH
+_MAX_SMALL_POISSON_MEAN = 500  # below this Poisson mean, the probability of no jump does not underflow
+_POINTS_PER_BATCH = 500
+_MAX_MEAN_JUMPS = 1e307  # keeps the uniformization rate times t from overflowing
+MAX_RUNNING_SECONDS = 3600  # a computation that is estimated to take longer is refused
 # The tail of an exponential time underflows this many standard deviations beyond its mean. That of a less
 # variable time does so sooner.
 _DEVIATIONS_TO_UNDERFLOW = 710
@@ -65,7 +65,7 @@ class AbsorbingChain:
         self.size = len(exit)
         self._leaving = exit if restart is None else exit + restart[0]
         self.outflow: Array = rates @ np.ones(self.size) + self._leaving
-        self.clock = 1.0 if discrete else float(self.outflow.max())
+        self.uniformization_rate = 1.0 if discrete else float(self.outflow.max())
         self._powers: tuple[Array, ...] = ()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -95,12 +95,12 @@ class AbsorbingChain:
     def _solvers(self) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
         """The right and left linear solvers for the chain without its restart, by GTH or by sparse LU."""
         dense = isinstance(self.rates, np.ndarray)
-        if dense or self.size <= _DENSE_STATES:
+        if dense or self.size <= _MAX_DENSE_STATES:
             try:
                 solver = GTHFactorization(self.rates if dense else self.rates.toarray(), self._leaving)
             except NoExitError as error:
                 raise ConvergenceError(str(error)) from None
-            return solver.right, solver.left
+            return solver.solve_right, solver.solve_left
         from scipy import sparse
         from scipy.sparse.linalg import splu
 
@@ -111,7 +111,7 @@ class AbsorbingChain:
         lu = splu(matrix, permc_spec="NATURAL", diag_pivot_thresh=0)
         return lu.solve, partial(lu.solve, trans="T")
 
-    def right(self, column: Array) -> Array:
+    def solve_right(self, column: Array) -> Array:
         """(-T)^-1 column, or (I - T)^-1 column in discrete time."""
         solve = self._solvers[0]
         result = solve(column)
@@ -120,7 +120,7 @@ class AbsorbingChain:
             result = result + solve(restart_rates) * (row @ result) / (row @ solve(self.exit))
         return result
 
-    def left(self, row: Array) -> Array:
+    def solve_left(self, row: Array) -> Array:
         """row (-T)^-1, or row (I - T)^-1 in discrete time."""
         solve = self._solvers[1]
         result = solve(row)
@@ -134,7 +134,7 @@ class AbsorbingChain:
         result: Array = self.rates @ column
         return result if self.restart is None else result + self.restart[0] * (self.restart[1] @ column)
 
-    def moves(self) -> tuple[States, States, Array]:
+    def transitions(self) -> tuple[States, States, Array]:
         """The source, the target and the rate of each transition between two different states."""
         sources, targets = self.rates.nonzero()
         different = sources != targets
@@ -142,19 +142,19 @@ class AbsorbingChain:
         rates = np.asarray(self.rates[sources, targets]).ravel() if len(sources) else np.zeros(0)
         return sources, targets, rates
 
-    def decline(self, weight: Array) -> Array:
+    def decrease_rate(self, weight: Array) -> Array:
         """The expected rate of decrease of `weight` from each state, where absorption has weight 0.
 
         It is summed from differences of weights, so a transition between equal weights contributes exactly 0.
         """
-        sources, targets, rates = self.moves()
+        sources, targets, rates = self.transitions()
         drops = rates * (weight[sources] - weight[targets])
         return np.asarray(self.exit * weight + np.bincount(sources, drops, self.size))
 
     @cached_property
-    def stay(self) -> Array:
+    def self_loop_rates(self) -> Array:
         """The rate of the fictitious self-loop that uniformization adds to each state."""
-        return np.zeros(self.size) if self.discrete else self.clock - self.outflow
+        return np.zeros(self.size) if self.discrete else self.uniformization_rate - self.outflow
 
     @cached_property
     def _transposed(self) -> Any:
@@ -163,24 +163,27 @@ class AbsorbingChain:
     def step(self, distribution: Array) -> Array:
         """The distribution after one jump of the uniformized chain. Its last entry is the absorbing state."""
         transient = distribution[:-1]
-        moved = self._transposed @ transient + self.stay * transient
+        moved = self._transposed @ transient + self.self_loop_rates * transient
         if self.restart is not None:
             moved += (transient @ self.restart[0]) * self.restart[1]
-        return np.append(moved / self.clock, distribution[-1] + transient @ self.exit / self.clock)
+        return np.append(
+            moved / self.uniformization_rate,
+            distribution[-1] + transient @ self.exit / self.uniformization_rate,
+        )
 
     @cached_property
-    def jump(self) -> Array:
+    def jump_matrix(self) -> Array:
         """The transition matrix of the uniformized chain, with the absorbing state last."""
         jump = np.zeros((self.size + 1, self.size + 1))
-        jump[:-1, :-1] = (self.dense_rates() + np.diag(self.stay)) / self.clock
-        jump[:-1, -1], jump[-1, -1] = self.exit / self.clock, 1
+        jump[:-1, :-1] = (self.dense_rates() + np.diag(self.self_loop_rates)) / self.uniformization_rate
+        jump[:-1, -1], jump[-1, -1] = self.exit / self.uniformization_rate, 1
         return jump
 
-    def _briefly(self, distributions: Array, mean_jumps: Array) -> Array:
+    def _taylor_series(self, distributions: Array, mean_jumps: Array) -> Array:
         """Advance each row by a Poisson number of jumps with mean at most 1, by the Taylor series."""
         term = total = distributions
         for n in range(1, TAYLOR_TERMS):
-            term = term @ self.jump * (mean_jumps / n)[:, None]
+            term = term @ self.jump_matrix * (mean_jumps / n)[:, None]
             total = total + term
         return total * np.exp(-mean_jumps)[:, None]
 
@@ -192,7 +195,9 @@ class AbsorbingChain:
             if powers:
                 power = powers[-1] @ powers[-1]
             else:
-                power = self.jump if self.discrete else self._briefly(np.eye(count), np.ones(count))
+                power = (
+                    self.jump_matrix if self.discrete else self._taylor_series(np.eye(count), np.ones(count))
+                )
             powers = self._powers = (*powers, power / power.sum(axis=1, keepdims=True))
         return powers[doublings]
 
@@ -212,7 +217,7 @@ class AbsorbingChain:
         whole = np.floor(mean_jumps)
         distributions = np.tile(start, (len(mean_jumps), 1))
         if not self.discrete:
-            distributions = self._briefly(distributions, mean_jumps - whole)
+            distributions = self._taylor_series(distributions, mean_jumps - whole)
         doublings = 0
         while whole.any():
             power = self.power(doublings)
@@ -225,14 +230,14 @@ class AbsorbingChain:
             doublings += 1
         return distributions
 
-    def seconds(self, steps: float, jumps: float) -> tuple[float, float]:
+    def estimated_seconds(self, steps: float, jumps: float) -> tuple[float, float]:
         """The estimated seconds for `steps` steps of uniformization, and for squaring up to `jumps` jumps."""
         products = max(TAYLOR_TERMS * (not self.discrete) + math.log2(jumps + 2) - len(self._powers), 1)
         per_entry = 5e-10 if isinstance(self.rates, np.ndarray) else 6e-9
         return steps * (1e-5 + per_entry * self.rates.size), products * (2e-5 + 1e-10 * self.size**3)
 
 
-class _Walk(NamedTuple):
+class _RewardSequence(NamedTuple):
     """The expected rewards after 0, 1, 2, ... jumps, and the distribution after the last of these jumps."""
 
     series: Array
@@ -240,7 +245,7 @@ class _Walk(NamedTuple):
     absorbed: bool
 
 
-class Readings:
+class TransientRewards:
     """The expected rewards at time t: start exp(T t) readout, or start T^t readout in discrete time.
 
     Each column of `readout` is a vector of rewards by state. Its last row belongs to the absorbing state.
@@ -256,22 +261,22 @@ class Readings:
         self._chain: AbsorbingChain = state["_chain"]
         self._start: Array = state["_start"]
         self._readout: Array = state["_readout"]
-        self._walk = _Walk((self._start @ self._readout)[None], self._start, False)
+        self._sequence = _RewardSequence((self._start @ self._readout)[None], self._start, False)
 
     def __call__(self, times: Array) -> Array:
-        rate = self._chain.clock
-        latest = _MOST_TICKS / rate if rate > 1 else math.inf
-        values = self._after(np.minimum(times, latest) * rate)
+        rate = self._chain.uniformization_rate
+        latest = _MAX_MEAN_JUMPS / rate if rate > 1 else math.inf
+        values = self._after_jumps(np.minimum(times, latest) * rate)
         if values[times > latest, 0].any():
             raise ConvergenceError("the rates are too far apart for floating point to reach so late a time")
         return values
 
-    def _after(self, jumps: Array) -> Array:
+    def _after_jumps(self, jumps: Array) -> Array:
         """The expected rewards for each mean number of jumps, by the cheaper of the two methods."""
         chain = self._chain
-        uniformization_cost, squaring_cost = self._seconds(jumps)
-        if squaring_cost >= min(uniformization_cost, PATIENCE_SECONDS):
-            return self._by_stepping(jumps)
+        uniformization_cost, squaring_cost = self._estimated_seconds(jumps)
+        if squaring_cost >= min(uniformization_cost, MAX_RUNNING_SECONDS):
+            return self._by_uniformization(jumps)
         values = chain.by_squaring(self._start, jumps) @ self._readout
         if not chain.discrete and chain.size > 4:
             # The Taylor series omits paths with TAYLOR_TERMS or more jumps in one mean time between jumps.
@@ -280,7 +285,7 @@ class Readings:
             small = np.abs(values) < 1e-6 * np.abs(self._readout).max(axis=0)
             inaccurate = small.any(axis=1) & (jumps > 0) & (jumps < 2 * chain.size)
             if inaccurate.any():
-                values[inaccurate] = self._by_stepping(jumps[inaccurate])
+                values[inaccurate] = self._by_uniformization(jumps[inaccurate])
         return values
 
     def _steps_needed(self, jumps: Array) -> float:
@@ -288,24 +293,24 @@ class Readings:
         largest = float(jumps.max(initial=0))
         return largest + 1 if self._chain.discrete or largest == 0 else largest + poisson_spread(largest) + 2
 
-    def _seconds(self, jumps: Array) -> tuple[float, float]:
-        cached = self._walk
+    def _estimated_seconds(self, jumps: Array) -> tuple[float, float]:
+        cached = self._sequence
         steps = 0 if cached.absorbed else self._steps_needed(jumps) - len(cached.series)
-        return self._chain.seconds(steps, float(jumps.max(initial=0)))
+        return self._chain.estimated_seconds(steps, float(jumps.max(initial=0)))
 
-    def _by_stepping(self, jumps: Array) -> Array:
+    def _by_uniformization(self, jumps: Array) -> Array:
         series = self._series(self._steps_needed(jumps))
         if self._chain.discrete:
             return np.asarray(series[np.minimum(jumps, len(series) - 1).astype(int)])
-        return after_poisson_jumps(series, jumps)
+        return poisson_average(series, jumps)
 
     def _series(self, needed: float) -> Array:
         """The expected rewards after 0, 1, 2, ... jumps: at least `needed` rows, or all up to absorption."""
-        series, state, absorbed = self._walk
+        series, state, absorbed = self._sequence
         steps = math.ceil(needed - len(series))
         if absorbed or steps <= 0:
             return series
-        self._require_quick(steps)
+        self._require_time(steps)
         rows = []
         for _ in counted(range(steps), "steps", steps):
             state = self._chain.step(state)
@@ -316,29 +321,32 @@ class Readings:
             if absorbed:
                 break
         series = np.vstack([series, rows])
-        self._walk = _Walk(series, state, absorbed)
+        self._sequence = _RewardSequence(series, state, absorbed)
         return series
 
-    def _require_quick(self, steps: float) -> None:
+    def _require_time(self, steps: float) -> None:
         """Raise an error if so many steps of uniformization would take too long.
 
         The iteration stops early once all the probability is absorbed. That point is estimated from the mean
         and the variance of the number of jumps to absorption.
         """
         chain, start = self._chain, self._start[:-1]
-        if chain.seconds(steps, 0)[0] > PATIENCE_SECONDS and chain.exit.any():
-            visits = chain.clock * chain.left(start / (start.sum() or 1))
-            mean, second_moment = float(visits.sum()), 2 * chain.clock * float(chain.left(visits).sum())
+        if chain.estimated_seconds(steps, 0)[0] > MAX_RUNNING_SECONDS and chain.exit.any():
+            visits = chain.uniformization_rate * chain.solve_left(start / (start.sum() or 1))
+            mean, second_moment = (
+                float(visits.sum()),
+                2 * chain.uniformization_rate * float(chain.solve_left(visits).sum()),
+            )
             deviation = math.sqrt(max(second_moment - mean * mean, 0))
             steps = min(steps, mean + _DEVIATIONS_TO_UNDERFLOW * deviation)
-        if chain.seconds(steps, 0)[0] > PATIENCE_SECONDS:
+        if chain.estimated_seconds(steps, 0)[0] > MAX_RUNNING_SECONDS:
             raise ModelTooLargeError(
                 f"this value needs {steps:.3g} steps of a chain of {chain.size:,} states; "
                 "ask for a smaller value or a moment, or shrink the capacity or the number of phases"
             )
 
 
-def tail_readings(chain: AbsorbingChain, start: Array, weight: Array | None = None) -> Readings:
+def tail_rewards(chain: AbsorbingChain, start: Array, weight: Array | None = None) -> TransientRewards:
     """The tail S(t) = start exp(T t) weight, its complement S(0) - S(t), and its density -S'(t), as columns.
 
     By default the weight is 1 in every state. States with the same weight as the initial ones contribute
@@ -347,15 +355,15 @@ def tail_readings(chain: AbsorbingChain, start: Array, weight: Array | None = No
     readout = np.zeros((chain.size + 1, 3))
     if weight is None:
         readout[:-1, 0], readout[-1, 1], readout[:-1, 2] = 1, 1, chain.exit
-        return Readings(chain, start, readout)
+        return TransientRewards(chain, start, readout)
     modal_weight = weight[start.argmax()]
     initial = modal_weight + start @ (weight - modal_weight) / (start.sum() or 1)
-    readout[:-1, 0], readout[:-1, 2] = weight, chain.decline(weight)
+    readout[:-1, 0], readout[:-1, 2] = weight, chain.decrease_rate(weight)
     readout[:, 1] = initial - readout[:, 0]
-    return Readings(chain, start, readout)
+    return TransientRewards(chain, start, readout)
 
 
-def from_ratios(ratios: Array) -> Array:
+def pmf_from_ratios(ratios: Array) -> Array:
     """The unimodal distribution with p[n + 1] / p[n] = ratios[n].
 
     The recursion runs outwards from the mode, so that no term overflows.
@@ -366,33 +374,33 @@ def from_ratios(ratios: Array) -> Array:
     return np.asarray(terms / terms.sum())
 
 
-def after_poisson_jumps(series: Array, jumps: Array) -> Array:
+def poisson_average(series: Array, jumps: Array) -> Array:
     """The uniformization sum: the rows of `series` averaged with Poisson weights, for each mean in `jumps`.
 
     The last row of `series` stands for all later ones.
     """
     values = np.empty((len(jumps), series.shape[1]))
-    small = np.flatnonzero(jumps < _FEW_JUMPS)
-    for first in range(0, len(small), _POINTS_AT_ONCE):
-        points = small[first : first + _POINTS_AT_ONCE]
-        values[points] = _mix_from_zero(series, jumps[points])
-    large = np.flatnonzero(jumps >= _FEW_JUMPS)
+    small = np.flatnonzero(jumps < _MAX_SMALL_POISSON_MEAN)
+    for first in range(0, len(small), _POINTS_PER_BATCH):
+        points = small[first : first + _POINTS_PER_BATCH]
+        values[points] = _poisson_average_from_zero(series, jumps[points])
+    large = np.flatnonzero(jumps >= _MAX_SMALL_POISSON_MEAN)
     for point in counted(large, "points", len(large)):
-        values[point] = _mix(series, jumps[point])
+        values[point] = _poisson_average_from_mode(series, jumps[point])
     return values
 
 
-def _mix(series: Array, mean: float) -> Array:
+def _poisson_average_from_mode(series: Array, mean: float) -> Array:
     """The Poisson average of `series` for one large mean, with weights computed outwards from the mode."""
     last = len(series) - 1
     if mean - poisson_spread(mean) >= last:
         return np.asarray(series[last])
     mode = int(mean)
     counts = np.arange(max(mode - int(poisson_spread(mean)), 0), mode + int(poisson_spread(mean)))
-    return np.asarray(from_ratios(mean / counts[1:]) @ series[np.minimum(counts, last)])
+    return np.asarray(pmf_from_ratios(mean / counts[1:]) @ series[np.minimum(counts, last)])
 
 
-def _mix_from_zero(series: Array, means: Array) -> Array:
+def _poisson_average_from_zero(series: Array, means: Array) -> Array:
     """The Poisson averages of `series` for many small means, with weights computed upwards from 0."""
     largest = float(means.max())
     counts = np.arange(int(largest + poisson_spread(largest)))

@@ -30,15 +30,15 @@ def listed_blocks(blocks: Any, names: str, too_few: str) -> dict[str, Any]:
     return {names.format(k): given.get(names.format(k), zeros) for k in range(count)}
 
 
-def _allowance(blocks: dict[str, Array], given: Any) -> Array:
+def _rounding_allowance(blocks: dict[str, Array], given: Any) -> Array:
     """For each row, the largest negative entry, in magnitude, that rounding can explain."""
     sizes = sum(np.abs(block).sum(axis=1) for block in blocks.values())
-    return np.asarray(checks.rounding(*given) * sizes)
+    return np.asarray(checks.entry_tolerance(*given) * sizes)
 
 
 def in_discrete_time(blocks: dict[str, Array], local: str, given: Any) -> bool:
     """Whether the blocks are probabilities: the diagonal of block `local` is non-negative up to rounding."""
-    return bool((blocks[local].diagonal() >= -_allowance(blocks, given)).all())
+    return bool((blocks[local].diagonal() >= -_rounding_allowance(blocks, given)).all())
 
 
 def checked_row(blocks: dict[str, Array], local: str, discrete: bool, given: Any) -> list[Array]:
@@ -51,9 +51,9 @@ def checked_row(blocks: dict[str, Array], local: str, discrete: bool, given: Any
     for name, block in blocks.items():
         entries = off_diagonal(block) if name == local and not discrete else block
         if entries.min() < 0:
-            entries = checks.nonnegative(entries, name, _allowance(blocks, given)[:, None])
+            entries = checks.nonnegative(entries, name, _rounding_allowance(blocks, given)[:, None])
         checked.append(entries)
     sums = np.asarray(sum(block.sum(axis=1) for block in blocks.values()))
     scale = 1.0 if discrete else np.abs(blocks[local].diagonal())
-    checks.require_row_sums(sums, int(discrete), checks.slack(*given) * scale, " + ".join(blocks))
+    checks.require_row_sums(sums, int(discrete), checks.row_sum_tolerance(*given) * scale, " + ".join(blocks))
     return checked

@@ -30,10 +30,17 @@ from scipy.linalg import lapack
 
 from qbdlib._checks import EPS, Array
 from qbdlib._progress import counted
-from qbdlib.numerics.communicating_classes import LevelGraph, Marks
-from qbdlib.numerics.exact_moments import near_one
+from qbdlib.numerics.communicating_classes import LevelGraph, StateMask
+from qbdlib.numerics.exact_moments import split_exponent
 from qbdlib.numerics.extended_range import weights_on_class
-from qbdlib.numerics.gth import HUGE, RARE, TINY, GTHFactorization, NoExitError, stationary_in_floats
+from qbdlib.numerics.gth import (
+    MAX_AMPLIFICATION,
+    MIN_SAFE_PROBABILITY,
+    UNDERFLOW_THRESHOLD,
+    GTHFactorization,
+    NoExitError,
+    stationary_in_floats,
+)
 
 
 def banded_stationary(down: Array, local: Array, up: Array) -> Array | None:
@@ -68,20 +75,20 @@ def banded_stationary(down: Array, local: Array, up: Array) -> Array | None:
         return None
     weights = lapack.dgbtrs(lu, width, width, killing, pivots)[0]
     largest = weights.max()
-    if not (largest < HUGE and weights.min() > RARE * largest):
+    if not (largest < MAX_AMPLIFICATION and weights.min() > MIN_SAFE_PROBABILITY * largest):
         return None
     return np.asarray(weights.reshape(n, m) / largest)
 
 
 Stack: TypeAlias = Sequence[Array] | Array
 Exponents: TypeAlias = NDArray[np.int64]
-STACKED_PHASES = 16  # the largest level for which stacked or banded operations are used
+MAX_STACKED_PHASES = 16  # the largest level for which stacked or banded operations are used
 _BANDED_STATES = range(50, 500)  # the numbers of states for which the banded solver is tried first
-_DENSE_STATES = 150  # odd-even reduction ends with one dense solve of at most this size
-_FAR_FROM_UNDERFLOW = 1e-100  # the product of two numbers above this is still far from underflow
+_MAX_DENSE_STATES = 150  # odd-even reduction ends with one dense solve of at most this size
+_UNDERFLOW_MARGIN = 1e-100  # the product of two numbers above this is still far from underflow
 
 
-class Levels(NamedTuple):
+class LevelBlocks(NamedTuple):
     """The blocks of a finite level-dependent QBD.
 
     `up[k]` leads from level k to k + 1, and `down[k]` from k + 1 to k. The diagonal of `local[k]` is ignored.
@@ -91,20 +98,20 @@ class Levels(NamedTuple):
     local: Stack
     up: Stack
 
-    def mirrored(self) -> "Levels":
+    def mirrored(self) -> "LevelBlocks":
         """The same chain with its levels in reverse order."""
-        return Levels(self.up[::-1], self.local[::-1], self.down[::-1])
+        return LevelBlocks(self.up[::-1], self.local[::-1], self.down[::-1])
 
-    def extended(self, down: Stack, local: Stack, up: Stack) -> "Levels":
+    def extended(self, down: Stack, local: Stack, up: Stack) -> "LevelBlocks":
         """The chain with further levels added on top."""
         if isinstance(self.local, np.ndarray):
             pairs = zip(self, (down, local, up), strict=True)
-            return Levels(*(np.concatenate([old, new]) if len(new) else old for old, new in pairs))
-        return Levels([*self.down, *down], [*self.local, *local], [*self.up, *up])
+            return LevelBlocks(*(np.concatenate([old, new]) if len(new) else old for old, new in pairs))
+        return LevelBlocks([*self.down, *down], [*self.local, *local], [*self.up, *up])
 
-    def with_top(self, local: Array) -> "Levels":
+    def with_top(self, local: Array) -> "LevelBlocks":
         """The chain with the local block of its top level replaced."""
-        return Levels(self.down, self.local[:-1], self.up).extended([], [local], [])
+        return LevelBlocks(self.down, self.local[:-1], self.up).extended([], [local], [])
 
     def graph(self) -> LevelGraph:
         within = ((k, k, block) for k, block in enumerate(self.local))
@@ -113,16 +120,16 @@ class Levels(NamedTuple):
         return LevelGraph([len(block) for block in self.local], [*within, *rising, *falling])
 
 
-class Scaled(NamedTuple):
+class ScaledVectors(NamedTuple):
     """Level vectors with separate exponents: level k has the vector `vectors[k]` * 2 ** `exponents[k]`."""
 
     vectors: Stack
     exponents: Exponents
 
-    def mirrored(self) -> "Scaled":
-        return Scaled(self.vectors[::-1], self.exponents[::-1])
+    def mirrored(self) -> "ScaledVectors":
+        return ScaledVectors(self.vectors[::-1], self.exponents[::-1])
 
-    def on_one_scale(self) -> Stack:
+    def on_common_scale(self) -> Stack:
         """The vectors on a common scale, on which the largest is near 1."""
         exponents = self.exponents - self.exponents.max()
         if isinstance(self.vectors, np.ndarray):
@@ -130,31 +137,33 @@ class Scaled(NamedTuple):
         return [np.ldexp(vector, exponent) for vector, exponent in zip(self.vectors, exponents, strict=True)]
 
 
-def eliminate(levels: Levels) -> Scaled:
+def eliminate(levels: LevelBlocks) -> ScaledVectors:
     """The unnormalized stationary vectors. Raises an error if the chain has several closed classes."""
     try:
         return eliminate_in_floats(levels)
     except NoExitError:
-        return _on_class(levels, levels.graph().closed_class())
+        return _solve_on_closed_class(levels, levels.graph().closed_class())
 
 
-def eliminate_in_floats(levels: Levels) -> Scaled:
+def eliminate_in_floats(levels: LevelBlocks) -> ScaledVectors:
     """As `eliminate`, in floats only. Raises `NoExitError` on harmful underflow or several closed classes."""
     if not isinstance(levels.local, np.ndarray):
-        return _in_turn(levels)
+        return _linear_level_reduction(levels)
     n, m, _ = levels.local.shape
-    try_banded = n * m in _BANDED_STATES and m <= STACKED_PHASES
+    try_banded = n * m in _BANDED_STATES and m <= MAX_STACKED_PHASES
     if try_banded and (banded := banded_stationary(*map(np.asarray, levels))) is not None:
-        return _each_on_its_scale(banded)
-    reduced = _thinned(levels)
+        return _scale_by_level(banded)
+    reduced = _odd_even_reduction(levels)
     vectors = np.asarray(reduced.vectors)
-    if vectors.min() > _FAR_FROM_UNDERFLOW or vectors[vectors.any(axis=1)].min() > _FAR_FROM_UNDERFLOW:
+    if vectors.min() > _UNDERFLOW_MARGIN or vectors[vectors.any(axis=1)].min() > _UNDERFLOW_MARGIN:
         return reduced
-    found, exponents = _in_turn(levels)  # odd-even reduction does not bound the loss to underflow
-    return Scaled(np.array(found), exponents)
+    found, exponents = _linear_level_reduction(
+        levels
+    )  # odd-even reduction does not bound the loss to underflow
+    return ScaledVectors(np.array(found), exponents)
 
 
-def _on_class(levels: Levels, members: list[Marks]) -> Scaled:
+def _solve_on_closed_class(levels: LevelBlocks, members: list[StateMask]) -> ScaledVectors:
     """The stationary vectors on the closed class `members`, in extended-range arithmetic."""
     weights = weights_on_class(*levels, members)
     offsets = np.cumsum([0, *map(len, members)])
@@ -163,23 +172,23 @@ def _on_class(levels: Levels, members: list[Marks]) -> Scaled:
     for k, phases in enumerate(members):
         level = weights[offsets[k] : offsets[k + 1]]
         exponents[k] = level.sum().exponent if phases.any() else 0
-        vectors.append(level.over(exponents[k]))
-    return Scaled(np.array(vectors) if isinstance(levels.local, np.ndarray) else vectors, exponents)
+        vectors.append(level.scaled_floats(exponents[k]))
+    return ScaledVectors(np.array(vectors) if isinstance(levels.local, np.ndarray) else vectors, exponents)
 
 
-def level_ratio(censored: Array, down_rates: Array, up: Array) -> Array | None:
+def level_rate_matrix(censored: Array, down_rates: Array, up: Array) -> Array | None:
     """The rate matrix R_k, with pi_k = pi_(k-1) R_k; None if the chain almost never descends from level k.
 
     `censored` is the local block of level k after the higher levels have been censored.
     """
     try:
-        ratio = GTHFactorization(censored, down_rates).left(up)
+        ratio = GTHFactorization(censored, down_rates).solve_left(up)
     except NoExitError:
         return None
-    return ratio if ratio.max() < HUGE else None
+    return ratio if ratio.max() < MAX_AMPLIFICATION else None
 
 
-def climb(first: Array, ratios: Sequence[Array], added: float = 0) -> Scaled:
+def back_substitution(first: Array, ratios: Sequence[Array], added: float = 0) -> ScaledVectors:
     """The vectors x_0 = `first` and x_k = x_(k-1) `ratios[k - 1]`, each rescaled by a power of two.
 
     To bound the effect of underflow, `added` is added to every entry before and after each product.
@@ -187,13 +196,13 @@ def climb(first: Array, ratios: Sequence[Array], added: float = 0) -> Scaled:
     vectors, exponents = [first], [0]
     for ratio in ratios:
         product = (vectors[-1] + added) @ ratio + added if added else vectors[-1] @ ratio
-        vector, exponent = near_one(product)
+        vector, exponent = split_exponent(product)
         vectors.append(vector)
         exponents.append(exponents[-1] + exponent)
-    return Scaled(vectors, np.array(exponents))
+    return ScaledVectors(vectors, np.array(exponents))
 
 
-def _censor_downwards(levels: Levels) -> tuple[list[Array], Array]:
+def _censor_downwards(levels: LevelBlocks) -> tuple[list[Array], Array]:
     """Censor levels from the top down, until level 0 or a level from which the chain does not descend.
 
     Returns the rate matrices above that level, lowest first, and its censored local block.
@@ -201,7 +210,7 @@ def _censor_downwards(levels: Levels) -> tuple[list[Array], Array]:
     down, local, up = levels
     ratios, censored = [], local[-1]
     for k in counted(reversed(range(len(down))), "levels", len(down)):
-        ratio = level_ratio(censored, down[k].sum(axis=1), up[k])
+        ratio = level_rate_matrix(censored, down[k].sum(axis=1), up[k])
         if ratio is None:
             break
         ratios.append(ratio)
@@ -209,37 +218,40 @@ def _censor_downwards(levels: Levels) -> tuple[list[Array], Array]:
     return ratios[::-1], censored
 
 
-def _in_turn(levels: Levels) -> Scaled:
+def _linear_level_reduction(levels: LevelBlocks) -> ScaledVectors:
     """Linear level reduction from the top and, if that stops early, also from the bottom."""
     ratios_above, censored = _censor_downwards(levels)
     meeting = len(levels.down) - len(ratios_above)
-    lower = Levels(levels.down[:meeting], [*levels.local[:meeting], censored], levels.up[:meeting])
+    lower = LevelBlocks(levels.down[:meeting], [*levels.local[:meeting], censored], levels.up[:meeting])
     ratios_below, censored = _censor_downwards(lower.mirrored())
     if len(ratios_below) < meeting:
         raise NoExitError
     middle = stationary_in_floats(censored)
 
-    def back_substitute(added: float) -> Scaled:
-        below, above = climb(middle, ratios_below, added).mirrored(), climb(middle, ratios_above, added)
+    def back_substitute(added: float) -> ScaledVectors:
+        below, above = (
+            back_substitution(middle, ratios_below, added).mirrored(),
+            back_substitution(middle, ratios_above, added),
+        )
         vectors = [*below.vectors, *above.vectors[1:]]
-        return Scaled(vectors, np.append(below.exponents, above.exponents[1:]))
+        return ScaledVectors(vectors, np.append(below.exponents, above.exponents[1:]))
 
     found = back_substitute(0)
     steepest = np.abs(np.diff(found.exponents)).max(initial=0)
-    if np.concatenate(found.vectors).min() * 0.5**steepest < RARE:
-        _require_agreement(found, back_substitute(TINY))
+    if np.concatenate(found.vectors).min() * 0.5**steepest < MIN_SAFE_PROBABILITY:
+        _require_agreement(found, back_substitute(UNDERFLOW_THRESHOLD))
     return found
 
 
-def _require_agreement(one: Scaled, other: Scaled) -> None:
+def _require_agreement(one: ScaledVectors, other: ScaledVectors) -> None:
     """Raise `NoExitError` unless both give each level the same probability, except near underflow."""
-    first, second = (np.array([vector.sum() for vector in x.on_one_scale()]) for x in (one, other))
+    first, second = (np.array([vector.sum() for vector in x.on_common_scale()]) for x in (one, other))
     first, second = first / first.sum(), second / second.sum()
-    if not (np.abs(first - second) <= 1e-12 * first + 1 / HUGE).all():
+    if not (np.abs(first - second) <= 1e-12 * first + 1 / MAX_AMPLIFICATION).all():
         raise NoExitError
 
 
-def _at_once(down: Array, local: Array, up: Array) -> Array | None:
+def _solve_dense(down: Array, local: Array, up: Array) -> Array | None:
     """The chain solved as one dense matrix; None if some level is so rare that it needs its own scale."""
     n, m, _ = local.shape
     k = np.arange(n)
@@ -254,25 +266,25 @@ def _at_once(down: Array, local: Array, up: Array) -> Array | None:
     return vectors if vectors.sum(axis=1).min() > 1e-200 else None
 
 
-def _each_on_its_scale(vectors: Array) -> Scaled:
+def _scale_by_level(vectors: Array) -> ScaledVectors:
     exponents = np.frexp(vectors.sum(axis=1))[1].astype(np.int64)
-    return Scaled(np.ldexp(vectors, -exponents[:, None]), exponents)
+    return ScaledVectors(np.ldexp(vectors, -exponents[:, None]), exponents)
 
 
-def _thinned(levels: Levels) -> Scaled:
+def _odd_even_reduction(levels: LevelBlocks) -> ScaledVectors:
     """The stationary vectors, by censoring the odd levels and solving the remaining chain recursively."""
     down, local, up = map(np.asarray, levels)
     n, m, _ = local.shape
-    if n * m <= _DENSE_STATES and (vectors := _at_once(down, local, up)) is not None:
-        return _each_on_its_scale(vectors)
+    if n * m <= _MAX_DENSE_STATES and (vectors := _solve_dense(down, local, up)) is not None:
+        return _scale_by_level(vectors)
     down_rates, up_rates = down @ np.ones(m), up @ np.ones(m)
-    odd = _censorable(down_rates, up_rates)
+    odd = _censorable_levels(down_rates, up_rates)
     below, fundamental = odd - 1, None
-    if len(odd) >= max(2, n / 16) and m <= STACKED_PHASES:
-        fundamental = _stacked_times(local[odd], down_rates[below] + up_rates[odd])
+    if len(odd) >= max(2, n / 16) and m <= MAX_STACKED_PHASES:
+        fundamental = _stacked_fundamental_matrices(local[odd], down_rates[below] + up_rates[odd])
     if fundamental is None:
-        found, exponents = _in_turn(levels)
-        return Scaled(np.array(found), exponents)
+        found, exponents = _linear_level_reduction(levels)
+        return ScaledVectors(np.array(found), exponents)
     from_below, from_above = up[below] @ fundamental, down[odd] @ fundamental
     del fundamental
     kept = np.ones(n, dtype=bool)
@@ -283,7 +295,7 @@ def _thinned(levels: Levels) -> Scaled:
     new_local[lower] += from_below @ down[below]
     new_local[upper] += from_above @ up[odd]
     new_down[lower], new_up[lower] = from_above @ down[below], from_below @ up[odd]
-    reduced = _thinned(Levels(new_down, new_local, new_up))
+    reduced = _odd_even_reduction(LevelBlocks(new_down, new_local, new_up))
     rest, powers = np.asarray(reduced.vectors), reduced.exponents
     common = np.maximum(powers[lower], powers[upper])
     between = np.einsum("ki,kij->kj", np.ldexp(rest[lower], (powers[lower] - common)[:, None]), from_below)
@@ -292,18 +304,18 @@ def _thinned(levels: Levels) -> Scaled:
     vectors, exponents = np.empty((n, m)), np.empty(n, dtype=np.int64)
     vectors[kept], vectors[odd] = rest, np.ldexp(between, -extra[:, None])
     exponents[kept], exponents[odd] = powers, common + extra
-    return Scaled(vectors, exponents)
+    return ScaledVectors(vectors, exponents)
 
 
-def _censorable(down_rates: Array, up_rates: Array) -> NDArray[np.intp]:
+def _censorable_levels(down_rates: Array, up_rates: Array) -> NDArray[np.intp]:
     """The odd levels below the top that can be censored without bringing the rates close to underflow."""
     totals = np.stack([down_rates.sum(axis=1), up_rates.sum(axis=1)])
-    tiny = (totals <= _FAR_FROM_UNDERFLOW * totals.max(initial=0)).any(axis=0)
+    tiny = (totals <= _UNDERFLOW_MARGIN * totals.max(initial=0)).any(axis=0)
     odd = np.arange(1, len(tiny), 2)
     return np.asarray(odd[~(tiny[odd - 1] | tiny[odd])])
 
 
-def _stacked_times(rates: Array, exit: Array) -> Array | None:
+def _stacked_fundamental_matrices(rates: Array, exit: Array) -> Array | None:
     """The fundamental matrices of a stack of levels, by Gauss-Jordan elimination with GTH pivots.
 
     Returns None if some state has no exit, or almost none.
@@ -311,7 +323,7 @@ def _stacked_times(rates: Array, exit: Array) -> Array | None:
     n, m = exit.shape
     work = np.empty((m, 2 * m + 1, n))
     work[:, :m], work[:, m], work[:, m + 1 :] = rates.transpose(1, 2, 0), exit.T, np.eye(m)[:, :, None]
-    min_pivot = max(RARE * exit.max(), TINY)
+    min_pivot = max(MIN_SAFE_PROBABILITY * exit.max(), UNDERFLOW_THRESHOLD)
     for p in range(m):
         pivot = work[p, p + 1 : m + 1].sum(axis=0)
         if pivot.min() < min_pivot:
@@ -323,7 +335,7 @@ def _stacked_times(rates: Array, exit: Array) -> Array | None:
     return np.ascontiguousarray(work[:, m + 1 :].transpose(2, 0, 1))
 
 
-def imbalance(levels: Levels, vectors: Stack) -> float:
+def balance_residual(levels: LevelBlocks, vectors: Stack) -> float:
     """The sum over states of |inflow - outflow|, as a fraction of the total probability flow."""
     down, local, up = levels
     if isinstance(local, np.ndarray) and isinstance(vectors, np.ndarray):

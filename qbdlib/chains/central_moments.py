@@ -28,7 +28,7 @@ def _shifted(moments: Array, shift: Any, k: int) -> Any:
 
 def moments_about_mean(chain: AbsorbingChain, start: Array, atom: float = 0.0) -> list[Fraction]:
     """The moments of orders 0 to 4 about the computed mean. The time is 0 with probability `atom`."""
-    remaining = chain.right(np.ones(chain.size))
+    remaining = chain.solve_right(np.ones(chain.size))
     mean = float(start @ remaining)
     unit = 2.0 ** math.frexp(mean)[1]  # so that no fourth power overflows or underflows
     remaining = remaining / unit
@@ -49,6 +49,6 @@ def moments_about_mean(chain: AbsorbingChain, start: Array, atom: float = 0.0) -
             after_restart = float(row @ remaining)
             mixed = np.array([row @ _shifted(moments, remaining - after_restart, p) for p in range(k + 1)])
             rhs += restart_rates * _shifted(mixed, after_restart - remaining + slot, k)
-        moments[k] = chain.right(rhs)
+        moments[k] = chain.solve_right(rhs)
     about_mean = [start @ _shifted(moments, remaining - mean, k) + atom * (-mean) ** k for k in range(5)]
     return [Fraction(moment) * Fraction(unit) ** k for k, moment in enumerate(about_mean)]

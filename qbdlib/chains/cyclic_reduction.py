@@ -30,12 +30,12 @@ from qbdlib.numerics.communicating_classes import closed_classes
 from qbdlib.numerics.gth import GTHFactorization, NoExitError, off_diagonal, stationary_vector
 
 Method = Literal["cyclic", "substitution"]
-_MOST_REDUCTIONS = 200
-_MOST_SUBSTITUTIONS = 100_000
-_ENDLESS_REDUCTIONS = 64  # an excursion over 2^64 levels is treated as never returning
+_MAX_REDUCTIONS = 200
+_MAX_SUBSTITUTIONS = 100_000
+_REDUCTIONS_TO_INFINITY = 64  # an excursion over 2^64 levels is treated as never returning
 
 
-def _largest_row_sum(matrix: Array) -> float:
+def _infinity_norm(matrix: Array) -> float:
     """The infinity norm. On a small matrix LAPACK is several times faster than NumPy."""
     dlange: Any = lapack.dlange
     return float(dlange("1", matrix.T))
@@ -95,24 +95,24 @@ class RepeatingBlocks:
         m, drift = len(self.local), self.drift
         # The G of a large, sparse model has tiny entries, so the shifted result would fail its check.
         try_shift = m <= 32 or np.count_nonzero(self.local) > m * m / 2
-        if drift and drift.down > 0 and try_shift and (solution := self._confirmed(drift)):
+        if drift and drift.down > 0 and try_shift and (solution := self._verified_shifted_solution(drift)):
             return solution
         try:
-            level = self._unshifted()
+            level = self._unshifted_reduction()
         except NoExitError as error:
-            raise self._confined(error) from None
-        return level.right(self.down), level
+            raise self._bounded_level_error(error) from None
+        return level.solve_right(self.down), level
 
-    def _confined(self, error: NoExitError) -> InvalidModelError:
+    def _bounded_level_error(self, error: NoExitError) -> InvalidModelError:
         """The error for a phase from which the level can reach only finitely many values."""
         return InvalidModelError(
             f"from phase {error.state % self._phases} the level stays within a bounded range forever, so the "
             "repeating levels contain infinitely many closed classes; let that phase lead to other levels"
         )
 
-    def _confirmed(self, drift: Drift) -> tuple[Array, GTHFactorization] | None:
+    def _verified_shifted_solution(self, drift: Drift) -> tuple[Array, GTHFactorization] | None:
         """The shifted solution, if one subtraction-free fixed-point step reproduces it componentwise."""
-        guess = self._shifted(drift)
+        guess = self._shifted_reduction(drift)
         if guess is None:
             return None
         defect = np.maximum(1 - guess.sum(axis=1), 0) * (drift.up > drift.down)
@@ -120,7 +120,7 @@ class RepeatingBlocks:
             level = GTHFactorization(self.local + self.up @ guess, self.down.sum(axis=1) + self.up @ defect)
         except NoExitError:
             return None
-        G = level.right(self.down)
+        G = level.solve_right(self.down)
         return (G, level) if (np.abs(G - guess) <= 5e-14 * G).all() else None
 
     @property
@@ -134,13 +134,13 @@ class RepeatingBlocks:
 
     @cached_property
     def R(self) -> Array:
-        return self.level.left(self.up)
+        return self.level.solve_left(self.up)
 
     @cached_property
     def outflow(self) -> Array:
         return np.asarray((self.down + self.local + self.up).sum(axis=1))
 
-    def _shifted(self, drift: Drift) -> Array | None:
+    def _shifted_reduction(self, drift: Drift) -> Array | None:
         """G by shifted cyclic reduction; None if that breaks down or does not converge."""
         m = len(self.local)
         down, up, minus_local = self.down, self.up, np.diag(self.outflow) - self.local
@@ -161,7 +161,7 @@ class RepeatingBlocks:
             if singular:
                 return None
             fall, rise = inverse.T @ down, inverse.T @ up
-            size = _largest_row_sum(fall) * _largest_row_sum(rise)
+            size = _infinity_norm(fall) * _infinity_norm(rise)
             if not size < 1e50:
                 return None
             returns = up @ fall
@@ -179,7 +179,7 @@ class RepeatingBlocks:
             down, up = down @ fall, up @ rise
         return None
 
-    def _unshifted(self) -> GTHFactorization:
+    def _unshifted_reduction(self) -> GTHFactorization:
         # Columns of `down` and rows of `up` that are zero stay zero, so they are left out.
         """The factorization of -U, by subtraction-free cyclic reduction."""
         into = np.flatnonzero(self.down.any(axis=0))
@@ -194,12 +194,12 @@ class RepeatingBlocks:
         rises = up.sum(axis=1)
         negligible_up = EPS * rises
         starts = np.vstack([up, np.eye(len(local))[into]])
-        for step in counted(range(_MOST_REDUCTIONS), "reductions"):
+        for step in counted(range(_MAX_REDUCTIONS), "reductions"):
             self.steps += 1
             leaving = down.sum(axis=1)
             leaving[rising] += rises
             starts[: len(rising)] = up
-            entered = GTHFactorization(local, leaving).left(starts)
+            entered = GTHFactorization(local, leaving).solve_left(starts)
             fallen, risen = entered @ down, entered[:, rising] @ up
             change, up = fallen[: len(rising)], risen[: len(rising)]
             rises = up.sum(axis=1)
@@ -210,7 +210,7 @@ class RepeatingBlocks:
             if (change <= EPS * returns + 1e-300).all() and (
                 (rises <= negligible_up).all()
                 or (onwards.sum(axis=1) <= EPS).all()
-                or step >= _ENDLESS_REDUCTIONS
+                or step >= _REDUCTIONS_TO_INFINITY
             ):
                 exit[rising] += rises
                 local = self.local.copy()
@@ -219,11 +219,11 @@ class RepeatingBlocks:
             local[block] += change
             local += down @ risen[len(rising) :]
             down = down @ onwards
-        raise ConvergenceError(f"cyclic reduction did not converge in {_MOST_REDUCTIONS} steps")
+        raise ConvergenceError(f"cyclic reduction did not converge in {_MAX_REDUCTIONS} steps")
 
     def solve(self, which: Literal["R", "G"], method: str, tolerance: float | None = None) -> Array:
         if method == "substitution":
-            return self._substitute(
+            return self._successive_substitution(
                 which, None if tolerance is None else checks.as_positive(tolerance, "tolerance")
             )
         if method != "cyclic":
@@ -234,16 +234,16 @@ class RepeatingBlocks:
             )
         return self.R if which == "R" else self.G
 
-    def _substitute(self, which: Literal["R", "G"], tolerance: float | None) -> Array:
+    def _successive_substitution(self, which: Literal["R", "G"], tolerance: float | None) -> Array:
         """Successive substitution from zero (Neuts), until a step is within `tolerance` or rounding error."""
         try:
             stay = GTHFactorization(self.local, (self.down + self.up).sum(axis=1))
         except NoExitError as error:
-            raise self._confined(error) from None
-        solve = stay.left if which == "R" else stay.right
+            raise self._bounded_level_error(error) from None
+        solve = stay.solve_left if which == "R" else stay.solve_right
         down, up = solve(self.down), solve(self.up)
         X = np.zeros_like(down)
-        for _ in counted(range(_MOST_SUBSTITUTIONS), "steps"):
+        for _ in counted(range(_MAX_SUBSTITUTIONS), "steps"):
             self.steps += 1
             previous = X
             if which == "R":  # noqa: SIM108, each equation on a line of its own
@@ -254,7 +254,7 @@ class RepeatingBlocks:
             if change <= (tolerance or EPS * X.max()):
                 return X
         raise ConvergenceError(
-            f"successive substitution still changed by {change:.1e} after {_MOST_SUBSTITUTIONS:,} steps; "
+            f"successive substitution still changed by {change:.1e} after {_MAX_SUBSTITUTIONS:,} steps; "
             'use method="cyclic"'
         )
 

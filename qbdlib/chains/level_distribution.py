@@ -12,27 +12,27 @@ from numpy.typing import NDArray
 
 from qbdlib._base import Shareable
 from qbdlib._checks import EPS, Array, frozen
-from qbdlib.chains.absorbing import AbsorbingChain, Readings
-from qbdlib.chains.logspace.absorbing import LogForm
-from qbdlib.chains.logspace.levels import Deferred, require_logs
+from qbdlib.chains.absorbing import AbsorbingChain, TransientRewards
+from qbdlib.chains.logspace.absorbing import LogTransientReward
+from qbdlib.chains.logspace.levels import LazyLogLevels, require_logs
 from qbdlib.chains.resolvent import generating_function
-from qbdlib.distributions.base import Discrete, Part, log
-from qbdlib.distributions.expectation import FLOOR
+from qbdlib.distributions.base import Discrete, FunctionName, log
+from qbdlib.distributions.expectation import ACCURACY_FLOOR
 from qbdlib.distributions.laplace_transform import Numbers
-from qbdlib.distributions.panels import from_the_top
+from qbdlib.distributions.panels import reverse_cumsum
 from qbdlib.errors import ConvergenceError, warn
-from qbdlib.numerics.communicating_classes import Marks, reachable
-from qbdlib.numerics.exact_moments import listed_moment, power_sums, shifted_moment
+from qbdlib.numerics.communicating_classes import StateMask, reachable
+from qbdlib.numerics.exact_moments import power_sums, shifted_moment, weighted_moment
 from qbdlib.numerics.spectral_radius import spectral_radius
 
-End: TypeAlias = float | Callable[[], float]
+HighestLevel: TypeAlias = float | Callable[[], float]
 """The highest reachable level, or a function that computes it on demand."""
 
-_NEGLIGIBLE = 1e-290  # time reversal divides by theta, so phases with less weight are dropped
-_SHALLOWEST_CUT = 1e-30  # a more probable top level cannot be a truncation level
+_MIN_PHASE_WEIGHT = 1e-290  # time reversal divides by theta, so phases with less weight are dropped
+_MAX_TRUNCATION_LEVEL_MASS = 1e-30  # a more probable top level cannot be a truncation level
 # The probability of a truncated chain's top level bounds the truncation error. A probability is trusted if it
 # is this many times larger.
-_CLEAR_OF_CUT = 1e12
+_TRUNCATION_SAFETY_FACTOR = 1e12
 
 
 class Tail(Shareable, ABC):
@@ -108,10 +108,10 @@ class DistantTail(Tail):
 
     def moment(self, k: int, about: Fraction | int) -> Fraction:
         offsets = np.arange(len(self._listed), dtype=np.float64) + float(self._gap - about)
-        return listed_moment(offsets, self._levels.head, k)
+        return weighted_moment(offsets, self._levels.head, k)
 
 
-def _found_weights(R: Array) -> Array:
+def _fundamental_column_sums(R: Array) -> Array:
     """The column sums of (I - R)^-1, by ordinary inversion. Its diagonal estimates the loss of accuracy."""
     try:
         fundamental = np.linalg.inv(np.eye(len(R)) - R)
@@ -141,7 +141,7 @@ class GeometricTail(Tail):
 
     stationary = True
     """Whether `theta` is the caller's. Otherwise it is the column sums of (I - R)^-1."""
-    _entered: Marks | None = None
+    _entered: StateMask | None = None
 
     def __init__(
         self,
@@ -149,22 +149,26 @@ class GeometricTail(Tail):
         R: Array,
         theta: Array | None = None,
         deficit: Array | None = None,
-        entered: Marks | None = None,
+        entered: StateMask | None = None,
     ) -> None:
         self.R, self._entered = R, entered
-        if theta is None or deficit is None or (vector[theta <= _NEGLIGIBLE] > 1e-200 * vector.max()).any():
+        if (
+            theta is None
+            or deficit is None
+            or (vector[theta <= _MIN_PHASE_WEIGHT] > 1e-200 * vector.max()).any()
+        ):
             R = R * self.visited[:, None]
             self.stationary = False
-            theta = _found_weights(R)
+            theta = _fundamental_column_sums(R)
             deficit = np.ones(len(R))
-        self.kept = theta > _NEGLIGIBLE
-        self.theta, self.leak = theta[self.kept], deficit[self.kept]
-        self._chain = AbsorbingChain(self.reverse(R), self.leak / self.theta, discrete=True)
+        self.kept = theta > _MIN_PHASE_WEIGHT
+        self.theta, self.deficit = theta[self.kept], deficit[self.kept]
+        self._chain = AbsorbingChain(self.reverse(R), self.deficit / self.theta, discrete=True)
         self._first = vector[self.kept] / self.theta
-        self._sum = self._chain.right(self._first)
+        self._sum = self._chain.solve_right(self._first)
 
     @cached_property
-    def visited(self) -> Marks:
+    def visited(self) -> StateMask:
         """The phases that have positive probability at some level of the tail."""
         if self._entered is None:
             return np.ones(len(self.R), dtype=bool)
@@ -194,18 +198,18 @@ class GeometricTail(Tail):
         return self._row(self._sum, j)
 
     @cached_property
-    def _readings(self) -> Readings:
+    def _readings(self) -> TransientRewards:
         readout = np.vstack([np.column_stack([self._first, self._chain.apply(self._sum)]), [0, 0]])
-        return Readings(self._chain, self.theta, readout)
+        return TransientRewards(self._chain, self.theta, readout)
 
     def masses(self, j: Array) -> Array:
         at, beyond = self._readings(j).T
         return np.column_stack([self.mass - beyond, at, beyond])
 
-    def log_masses(self, part: Part, j: Array) -> Array:
+    def log_masses(self, part: FunctionName, j: Array) -> Array:
         """The logarithm of one column of `masses`."""
         readout = self._chain.apply(self._sum) if part == "sf" else self._first
-        form = LogForm(self._chain, log(self.theta), log(readout))
+        form = LogTransientReward(self._chain, log(self.theta), log(readout))
         return form.read(j + 1, summed=True) if part == "cdf" else form.read(j)
 
     def transform(self, s: Numbers) -> Numbers:
@@ -219,10 +223,10 @@ class GeometricTail(Tail):
         return float(self.theta @ self._sum)
 
     def first_moment(self) -> float:
-        return float(self.theta @ self._chain.right(self._chain.apply(self._sum)))
+        return float(self.theta @ self._chain.solve_right(self._chain.apply(self._sum)))
 
     def moment(self, k: int, about: Fraction | int) -> Fraction:
-        sums = power_sums(self.theta, self._chain.apply, self._chain.right, self._first, k)
+        sums = power_sums(self.theta, self._chain.apply, self._chain.solve_right, self._first, k)
         return shifted_moment(sums, -about)
 
     @cached_property
@@ -232,7 +236,7 @@ class GeometricTail(Tail):
             return radius
         # The distance to 1 is what matters, and (I - R)^-1 gives it without cancellation.
         visited = self.visited[self.kept]
-        fundamental = self._chain.right(np.eye(len(self.theta)))
+        fundamental = self._chain.solve_right(np.eye(len(self.theta)))
         return 1 - 1 / spectral_radius(fundamental[np.ix_(visited, visited)])
 
 
@@ -254,9 +258,9 @@ class TabulatedDistribution(Discrete):
         return self.masses(x)[:, 2]
 
 
-def in_columns(masses: Array, rest: float = 0.0) -> Array:
+def cdf_pmf_sf_columns(masses: Array, rest: float = 0.0) -> Array:
     """The columns P(X <= k), P(X = k) and P(X > k), from the pmf and the mass `rest` beyond its end."""
-    return np.column_stack([np.cumsum(masses), masses, from_the_top(masses)[1:] + rest])
+    return np.column_stack([np.cumsum(masses), masses, reverse_cumsum(masses)[1:] + rest])
 
 
 class LevelDistribution(TabulatedDistribution):
@@ -267,19 +271,19 @@ class LevelDistribution(TabulatedDistribution):
     the lowest level is `lowest`.
     """
 
-    _highest: End | None = None
+    _highest: HighestLevel | None = None
     _dropped = 0
     _lowest: int | None = None
-    logs: Deferred | None = None
+    logs: LazyLogLevels | None = None
 
     def __init__(
         self,
         head: Array,
         tail: Tail | None = None,
         start: int | None = None,
-        end: End | None = None,
+        end: HighestLevel | None = None,
         dropped: int = 0,
-        logs: Deferred | None = None,
+        logs: LazyLogLevels | None = None,
         lowest: int | None = 0,
     ) -> None:
         self.head = frozen(head)
@@ -289,20 +293,20 @@ class LevelDistribution(TabulatedDistribution):
         self.logs = logs
         self._lowest = lowest if logs is None else logs.lowest
         self._start = len(head) if start is None else start
-        self._largest = len(head) - 1 if tail is None else self._start + tail.length - 1
+        self._effective_max = len(head) - 1 if tail is None else self._start + tail.length - 1
 
     @property
     def reach(self) -> float:
         """The highest level of the head or the tail; inf if the tail is infinite."""
-        return self._largest
+        return self._effective_max
 
-    def _end(self) -> float:
+    def _support_max(self) -> float:
         if self._highest is None:
-            return self._largest
+            return self._effective_max
         highest = self._highest() if callable(self._highest) else self._highest
         return max(highest - self._dropped, 0)
 
-    def _beginning(self) -> float:
+    def _support_min(self) -> float:
         if self.head[0] > 0:
             return 0
         return max((self._found_lowest if self._lowest is None else self._lowest) - self._dropped, 0)
@@ -321,26 +325,32 @@ class LevelDistribution(TabulatedDistribution):
         return reached
 
     @property
-    def _may_be_cut(self) -> bool:
+    def _may_be_truncated(self) -> bool:
         """Whether the chain may be truncated: a pickle of release 1.1.0 has no highest level."""
         stored = self.logs is None and self._lowest is None
-        return stored and self.tail is None and self.head[-1] <= _SHALLOWEST_CUT
+        return stored and self.tail is None and self.head[-1] <= _MAX_TRUNCATION_LEVEL_MASS
 
-    def _known_end(self) -> float:
-        if self._may_be_cut:
+    def _checked_support_max(self) -> float:
+        if self._may_be_truncated:
             require_logs(self.logs)
-        return self._end()
+        return self._support_max()
 
     @property
     def floor(self) -> float:
         """A probability below this may be inaccurate, because of underflow or truncation."""
-        is_truncated = self.tail is None and not callable(self._highest) and self._end() > self._largest
-        return max(FLOOR, _CLEAR_OF_CUT * float(self.head[-1])) if is_truncated or self._may_be_cut else FLOOR
+        is_truncated = (
+            self.tail is None and not callable(self._highest) and self._support_max() > self._effective_max
+        )
+        return (
+            max(ACCURACY_FLOOR, _TRUNCATION_SAFETY_FACTOR * float(self.head[-1]))
+            if is_truncated or self._may_be_truncated
+            else ACCURACY_FLOOR
+        )
 
-    def _floor(self) -> float:
+    def _accuracy_floor(self) -> float:
         return self.floor
 
-    def _log(self, part: Part, x: Array) -> Array:
+    def _log(self, part: FunctionName, x: Array) -> Array:
         k = x + self._dropped
         levels = require_logs(self.logs).up_to(float(k.max()) + 1)
         logs = levels.masses(part, k)
@@ -363,7 +373,7 @@ class LevelDistribution(TabulatedDistribution):
     @cached_property
     def _table(self) -> Array:
         """The head's mass at or below, at, and above each level, with a last row for all higher levels."""
-        return in_columns(np.append(self.head, 0))
+        return cdf_pmf_sf_columns(np.append(self.head, 0))
 
     def masses(self, k: Array) -> Array:
         masses = self._table[np.minimum(k, len(self.head)).astype(int)]
@@ -388,7 +398,7 @@ class LevelDistribution(TabulatedDistribution):
         return np.where(np.isfinite(values), values, math.inf)
 
     def exact_moment(self, k: int, about: Fraction | int = 0) -> Fraction:
-        listed = listed_moment(np.arange(len(self.head), dtype=np.float64) - float(about), self.head, k)
+        listed = weighted_moment(np.arange(len(self.head), dtype=np.float64) - float(about), self.head, k)
         if self.tail is None:
             return listed
         return listed + Fraction(self.tail.scale) * self.tail.moment(k, about - self._start)

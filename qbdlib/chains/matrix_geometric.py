@@ -11,58 +11,60 @@ from functools import partial
 
 import numpy as np
 
-from qbdlib._checks import HIGHEST_LOAD, Array, require_stable
-from qbdlib.chains.block_elimination import Levels, eliminate, imbalance
+from qbdlib._checks import MAX_STABLE_LOAD, Array, require_stable
+from qbdlib.chains.block_elimination import LevelBlocks, balance_residual, eliminate
 from qbdlib.chains.cyclic_reduction import RepeatingBlocks
-from qbdlib.chains.level_distribution import End, GeometricTail
-from qbdlib.chains.logspace.levels import Deferred, LogLevels, last_level, sizes_of, state_weights
+from qbdlib.chains.level_distribution import GeometricTail, HighestLevel
+from qbdlib.chains.logspace.levels import LazyLogLevels, LogLevels, last_level, sizes_of, state_weights
 from qbdlib.chains.stationary import StationaryDistribution
 from qbdlib.numerics.communicating_classes import reachable
 from qbdlib.numerics.gth import NoExitError, stationary_in_floats
 
 
 def solve_infinite(
-    levels: Levels,
+    levels: LevelBlocks,
     blocks: RepeatingBlocks,
     method: str = "cyclic",
-    end: End | None = None,
-    logs: Deferred | None = None,
+    end: HighestLevel | None = None,
+    logs: LazyLogLevels | None = None,
 ) -> StationaryDistribution:
     """The stationary distribution of the QBD with boundary `levels` and repeating `blocks`.
 
     The top boundary level must have the repeating phases, and goes up by `blocks.up`. Without `logs`, the
     solution keeps the blocks, so that it can compute log-probabilities on demand.
     """
-    _require_return(levels, blocks)
-    logs = logs or Deferred(
+    _require_positive_recurrence(levels, blocks)
+    logs = logs or LazyLogLevels(
         partial(infinite_logs, levels, RepeatingBlocks(blocks.down, blocks.local, blocks.up))
     )
     R = blocks.solve("R", method)
     levels = levels.with_top(levels.local[-1] + R @ blocks.down)
     scaled = eliminate(levels)
-    vectors = scaled.on_one_scale()
+    vectors = scaled.on_common_scale()
     entered = (scaled.vectors[-1] > 0) @ (R > 0)
-    tail = GeometricTail(vectors[-1] @ R, R, *theta_and_leak(blocks), entered)
+    tail = GeometricTail(vectors[-1] @ R, R, *theta_and_deficit(blocks), entered)
     # The residual of the repeating levels is that of their balance equations, summed over the levels.
     total = tail.total(0)
     inflow = (vectors[-1] + total) @ blocks.up + total @ blocks.local + total @ R @ blocks.down
     outflow = total * blocks.outflow
     tail_residual = float(np.abs(inflow - outflow).sum() / max(outflow.sum(), 1e-280))
-    return StationaryDistribution(vectors, tail, max(imbalance(levels, vectors), tail_residual), end, logs)
+    return StationaryDistribution(
+        vectors, tail, max(balance_residual(levels, vectors), tail_residual), end, logs
+    )
 
 
-def infinite_logs(levels: Levels, blocks: RepeatingBlocks) -> LogLevels:
+def infinite_logs(levels: LevelBlocks, blocks: RepeatingBlocks) -> LogLevels:
     """The stationary distribution in logarithms, for a chain that `solve_infinite` has accepted."""
     R = blocks.R
     states = state_weights(levels.with_top(levels.local[-1] + R @ blocks.down)).log()
     vector, scale, positive = last_level(states, len(R))
-    tail = GeometricTail(vector @ R, R, *theta_and_leak(blocks), positive @ (R > 0))
+    tail = GeometricTail(vector @ R, R, *theta_and_deficit(blocks), positive @ (R > 0))
     return LogLevels(states, sizes_of(levels), tail, scale)
 
 
-def _require_return(levels: Levels, blocks: RepeatingBlocks) -> None:
+def _require_positive_recurrence(levels: LevelBlocks, blocks: RepeatingBlocks) -> None:
     """Raise an error unless the mean drift is negative in every class of phases that the chain reaches."""
-    loads = [drift.load for drift in blocks.drifts if drift.load < HIGHEST_LOAD]
+    loads = [drift.load for drift in blocks.drifts if drift.load < MAX_STABLE_LOAD]
     if len(loads) < len(blocks.drifts):
         members = levels.with_top(levels.local[-1] + blocks.up @ blocks.G).graph().closed_class()
         entered = members[-1] @ (blocks.up > 0)
@@ -73,17 +75,17 @@ def _require_return(levels: Levels, blocks: RepeatingBlocks) -> None:
     )
 
 
-def theta_and_leak(blocks: RepeatingBlocks) -> tuple[Array | None, Array | None]:
+def theta_and_deficit(blocks: RepeatingBlocks) -> tuple[Array | None, Array | None]:
     """The stationary phase vector theta and theta (I - R), computed without forming I - R.
 
     With g the stationary vector of G, and U = local + up G, theta (I - R) is the net downward drift times g
     (-U)^-1. Both results are None unless theta and g are unique and the drift is downward.
     """
     drift = blocks.drift
-    if drift is None or drift.load >= HIGHEST_LOAD:
+    if drift is None or drift.load >= MAX_STABLE_LOAD:
         return None, None
     try:
         g = stationary_in_floats(blocks.G)
     except NoExitError:
         return None, None
-    return drift.theta, (drift.down - drift.up) * blocks.level.left(g)
+    return drift.theta, (drift.down - drift.up) * blocks.level.solve_left(g)

@@ -25,37 +25,39 @@ import numpy as np
 
 from qbdlib._checks import Array
 from qbdlib._progress import counted
-from qbdlib.chains.mg1_gm1 import landings_by_groups
-from qbdlib.chains.ramaswami import recur
+from qbdlib.chains.mg1_gm1 import ladder_heights_by_grouping
+from qbdlib.chains.ramaswami import ramaswami_recursion
 from qbdlib.errors import ConvergenceError
-from qbdlib.numerics.anderson import Anderson
+from qbdlib.numerics.anderson import AndersonAcceleration
 from qbdlib.numerics.gth import GTHFactorization, stationary_vector
 
-_PLAIN_STEPS = 24
-_MOST_STEPS = 1500
-_RESTART = 60
-_SMALL = 1e-7  # a smaller entry is judged by its absolute change
-_SETTLED = 1e-14  # a relative change close to rounding error
-_NOISE = 1e-11  # a change this small is accepted once it has stopped decreasing
-_PATIENCE = 12  # steps without improvement that count as stagnation
-_RARE_STEP = 1e-20  # less probable steps do not affect G
-_SMALL_GROUP = 120  # up to this size, grouping levels into a QBD is preferred to iteration
+_UNACCELERATED_STEPS = 24
+_MAX_STEPS = 1500
+_ANDERSON_RESTART_INTERVAL = 60
+_RELATIVE_ERROR_FLOOR = 1e-7  # a smaller entry is judged by its absolute change
+_CONVERGENCE_TOLERANCE = 1e-14  # a relative change close to rounding error
+_STAGNATION_TOLERANCE = 1e-11  # a change this small is accepted once it has stopped decreasing
+_STAGNATION_STEPS = 12  # steps without improvement that count as stagnation
+_MIN_STEP_PROBABILITY = 1e-20  # less probable steps do not affect G
+_MAX_GROUPED_STATES = 120  # up to this size, grouping levels into a QBD is preferred to iteration
 
 
-def landing(improve: Callable[[Array], Array], X: Array) -> Array:
+def stochastic_fixed_point(improve: Callable[[Array], Array], X: Array) -> Array:
     """The fixed point of `improve`, among stacks of blocks whose sum is a stochastic matrix."""
     best, best_change, stalled = X, math.inf, 0
     anderson = None
-    for step in counted(range(_MOST_STEPS), "iterations"):
+    for step in counted(range(_MAX_STEPS), "iterations"):
         improved = improve(X)
-        change = float((np.abs(improved - X) / (improved + _SMALL)).max())
+        change = float((np.abs(improved - X) / (improved + _RELATIVE_ERROR_FLOOR)).max())
         stalled += 1
         if change < best_change:
             best, best_change, stalled = improved, change, 0
-        if best_change <= _SETTLED or (best_change <= _NOISE and stalled >= _PATIENCE):
+        if best_change <= _CONVERGENCE_TOLERANCE or (
+            best_change <= _STAGNATION_TOLERANCE and stalled >= _STAGNATION_STEPS
+        ):
             return best
-        if step % _RESTART == _PLAIN_STEPS:
-            anderson = Anderson(1 / (improved.ravel() + _SMALL))
+        if step % _ANDERSON_RESTART_INTERVAL == _UNACCELERATED_STEPS:
+            anderson = AndersonAcceleration(1 / (improved.ravel() + _RELATIVE_ERROR_FLOOR))
         if anderson is not None:
             accelerated = np.maximum(
                 anderson.next(X.ravel(), improved.ravel()).reshape(X.shape), improved / 16
@@ -63,12 +65,12 @@ def landing(improve: Callable[[Array], Array], X: Array) -> Array:
             improved = accelerated / accelerated.sum(axis=(0, 2))[:, None]
         X = improved
     raise ConvergenceError(
-        f"the matrix G did not converge in {_MOST_STEPS:,} steps, and still changes by {best_change:.0e}; "
+        f"the matrix G did not converge in {_MAX_STEPS:,} steps, and still changes by {best_change:.0e}; "
         "the arrivals change phase too slowly, so solve each phase as a separate queue"
     )
 
 
-class Walk(NamedTuple):
+class ReflectedWalkSolution(NamedTuple):
     """The stationary distribution has generating function `zero` (I - R(z))^-1; `kernel[j - 1]` is R_j."""
 
     zero: Array
@@ -76,11 +78,13 @@ class Walk(NamedTuple):
     residual: float
 
 
-def _turned(blocks: Array) -> Array:
+def _transposed(blocks: Array) -> Array:
     return blocks.swapaxes(1, 2)
 
 
-def reflected_walk(steps: Array, max_fall: int, theta: Array, drift: float, G: Array | None = None) -> Walk:
+def reflected_walk(
+    steps: Array, max_fall: int, theta: Array, drift: float, G: Array | None = None
+) -> ReflectedWalkSolution:
     """The stationary distribution of a Markov-modulated random walk reflected at 0.
 
     `steps[k]` is the block for a step of k - `max_fall` levels. `theta` is the stationary phase vector, and
@@ -89,35 +93,37 @@ def reflected_walk(steps: Array, max_fall: int, theta: Array, drift: float, G: A
     """
     m = steps.shape[1]
     steps = np.concatenate([steps, np.zeros((max(max_fall + 2 - len(steps), 0), m, m))])
-    likely = np.flatnonzero(steps.max(axis=(1, 2)) > _RARE_STEP)
+    likely = np.flatnonzero(steps.max(axis=(1, 2)) > _MIN_STEP_PROBABILITY)
     falls = steps[likely[0] : max_fall]  # the longest first
     rises = steps[max_fall : max(likely[-1] + 1, max_fall + 2)][::-1]
 
     def first_passages(G: Array, rises: Array) -> tuple[Array, Array]:
         """Given G, the blocks that lead to each level at or above the start, and to each level below it."""
-        above = recur(rises, G)[::-1]
+        above = ramaswami_recursion(rises, G)[::-1]
         leaving = np.maximum(1 - above[0].sum(axis=1), falls.sum(axis=(0, 2)))
         kernel = (
             GTHFactorization(above[0], leaving)
-            .left(above[1 : len(falls) + 1].reshape(-1, m))
+            .solve_left(above[1 : len(falls) + 1].reshape(-1, m))
             .reshape(-1, m, m)
         )
-        below = _turned(recur(_turned(falls), _turned(kernel)))[::-1]
+        below = _transposed(ramaswami_recursion(_transposed(falls), _transposed(kernel)))[::-1]
         return above, below
 
     def improve(G: Array) -> Array:
         above, below = first_passages(G, rises)
-        visits = GTHFactorization(above[0], below.sum(axis=(0, 2))).right(np.eye(m))
+        visits = GTHFactorization(above[0], below.sum(axis=(0, 2))).solve_right(np.eye(m))
         return np.asarray(visits @ below)
 
-    if G is None and max(len(falls), len(rises)) * m > _SMALL_GROUP:
+    if G is None and max(len(falls), len(rises)) * m > _MAX_GROUPED_STATES:
         with suppress(ConvergenceError):
-            G = landing(improve, np.full((len(falls), m, m), 1 / m / len(falls)))
+            G = stochastic_fixed_point(improve, np.full((len(falls), m, m), 1 / m / len(falls)))
     if G is None:
-        G = landings_by_groups(np.concatenate([falls, rises[::-1]]), len(falls))
+        G = ladder_heights_by_grouping(np.concatenate([falls, rises[::-1]]), len(falls))
     above, below = first_passages(G, steps[max_fall:][::-1])  # the rare upward steps determine the far tail
     kernel = (
-        GTHFactorization(above[0], below.sum(axis=(0, 2))).left(above[1:].reshape(-1, m)).reshape(-1, m, m)
+        GTHFactorization(above[0], below.sum(axis=(0, 2)))
+        .solve_left(above[1:].reshape(-1, m))
+        .reshape(-1, m, m)
     )
     zero = stationary_vector(above[0] + below.sum(axis=0))
     overshoot = np.arange(1, len(below) + 1) @ below.sum(axis=2) @ zero
@@ -125,4 +131,4 @@ def reflected_walk(steps: Array, max_fall: int, theta: Array, drift: float, G: A
     # Enforce the phase marginal, theta R(1) + zero = theta. The longer the tail, the more it depends on this.
     defect = theta - zero - theta @ kernel.sum(axis=0)
     kernel *= 1 + np.divide(defect, theta - zero - defect, out=np.zeros(m), where=zero < theta / 2)
-    return Walk(zero, kernel, float(np.abs(defect).sum()))
+    return ReflectedWalkSolution(zero, kernel, float(np.abs(defect).sum()))

@@ -31,13 +31,19 @@ from qbdlib._checks import Array
 from qbdlib._progress import counted, watched
 from qbdlib.chains.block_checks import checked_row, in_discrete_time, listed_blocks
 from qbdlib.chains.cyclic_reduction import RepeatingBlocks
-from qbdlib.distributions.panels import from_the_top
-from qbdlib.numerics.gth import RARE, GTHFactorization, NoExitError, off_diagonal, stationary_in_floats
+from qbdlib.distributions.panels import reverse_cumsum
+from qbdlib.numerics.gth import (
+    MIN_SAFE_PROBABILITY,
+    GTHFactorization,
+    NoExitError,
+    off_diagonal,
+    stationary_in_floats,
+)
 
-_SMALL = 200  # up to this size, grouping levels into a QBD is preferred to iteration
-_MOST_ITERATIONS = 3000
-_SLOW_ITERATIONS = 200  # to bring the starting point close to the minimal solution
-_LOST_IN_ROUNDING = 1e-40  # a rate or entry of this relative size does not affect the result
+_MAX_GROUPED_STATES = 200  # up to this size, grouping levels into a QBD is preferred to iteration
+_MAX_ITERATIONS = 3000
+_MONOTONE_ITERATIONS = 200  # to bring the starting point close to the minimal solution
+_NEGLIGIBLE_RATIO = 1e-40  # a rate or entry of this relative size does not affect the result
 _LOG_UNDERFLOW = -745.0  # the logarithm of the smallest positive float
 
 
@@ -49,9 +55,9 @@ def _as_blocks(blocks: Sequence[ArrayLike]) -> Array:
     return np.array(checked_row(named, "blocks[1]", discrete, given.values()))
 
 
-def _at_least(A: Array) -> Array:
+def _tail_rates(A: Array) -> Array:
     """Row k holds each phase's total rate in A_k and all later blocks. A final row of zeros is appended."""
-    return from_the_top(A.sum(axis=2))
+    return reverse_cumsum(A.sum(axis=2))
 
 
 def _grouped(A: Array, which: Literal["R", "G"], local_index: int = 1) -> RepeatingBlocks:
@@ -114,16 +120,16 @@ def gm1_rate_matrix(blocks: Sequence[ArrayLike]) -> Array:
 
 def solve_blocks(A: Array, which: Literal["R", "G"]) -> Array:
     """R or G, from non-negative blocks that have already been validated. The diagonal of A_1 is ignored."""
-    tail_rates = _at_least(A)[2:]
-    long_jumps = int((tail_rates > _LOST_IN_ROUNDING * tail_rates[:1]).any(axis=1).sum())
+    tail_rates = _tail_rates(A)[2:]
+    long_jumps = int((tail_rates > _NEGLIGIBLE_RATIO * tail_rates[:1]).any(axis=1).sum())
     A = A[: 2 + long_jumps]  # rarer jumps do not affect the result
     m = A.shape[1]
-    if (len(A) - 2) * m > _SMALL and (found := _by_iteration(A, which)) is not None:
+    if (len(A) - 2) * m > _MAX_GROUPED_STATES and (found := _by_iteration(A, which)) is not None:
         return found
     return _grouped(A, which).solve(which, "cyclic")[:m, -m:].copy()
 
 
-def landings_by_groups(steps: Array, max_fall: int) -> Array:
+def ladder_heights_by_grouping(steps: Array, max_fall: int) -> Array:
     """The descending ladder height distribution of a random walk, by grouping its levels into a QBD.
 
     `steps[k]` is the block for a step of k - `max_fall` levels. Block k of the result holds the probabilities
@@ -141,12 +147,12 @@ def _by_iteration(A: Array, which: Literal["R", "G"]) -> Array | None:
     except NoExitError:
         return None
     single_steps = theta @ A[0].sum(axis=1)
-    long_steps = theta @ _at_least(A)[2:].sum(axis=0)
+    long_steps = theta @ _tail_rates(A)[2:].sum(axis=0)
     direct = "G" if single_steps >= long_steps else "R"
     iterate = _iterate_g if direct == "G" else _iterate_r
     if which == direct:
         return iterate(A, theta)
-    if theta.min() < RARE:
+    if theta.min() < MIN_SAFE_PROBABILITY:
         return None
 
     def reverse(matrices: Array) -> Array:
@@ -172,20 +178,20 @@ def _iterate_g(A: Array, theta: Array) -> Array | None:
 
     def improve(G: Array) -> Array:
         censored = _polynomial(G.T, transposed).T
-        return GTHFactorization(censored, down_rates).right(A[0])
+        return GTHFactorization(censored, down_rates).solve_right(A[0])
 
     return _fixed_point(improve, np.eye(len(theta)))
 
 
 def _iterate_r(A: Array, theta: Array) -> Array | None:
-    terms = np.concatenate([A[1:], _at_least(A)[2:, :, None]], axis=2)
-    recurrent = theta > RARE
+    terms = np.concatenate([A[1:], _tail_rates(A)[2:, :, None]], axis=2)
+    recurrent = theta > MIN_SAFE_PROBABILITY
 
     def improve(R: Array) -> Array:
         # The solution has theta R <= theta. A larger iterate is scaled down, or its powers may overflow.
         excess = ((theta @ R)[recurrent] / theta[recurrent]).max()
         total = _polynomial(R / max(excess, 1), terms)
-        return GTHFactorization(total[:, :-1], total[:, -1]).left(A[0])
+        return GTHFactorization(total[:, :-1], total[:, -1]).solve_left(A[0])
 
     def from_below(R: Array) -> Array:
         """One step with the original diagonal. This iteration is slow, but it increases monotonically."""
@@ -198,7 +204,7 @@ def _iterate_r(A: Array, theta: Array) -> Array | None:
     start = np.zeros_like(A[0])
     R = _fixed_point(improve, start)
     if is_spurious(R):  # with very long downward jumps, a distant start can lead to a spurious solution
-        for _ in range(_SLOW_ITERATIONS):
+        for _ in range(_MONOTONE_ITERATIONS):
             start = np.maximum(from_below(start), 0)
         R = _fixed_point(improve, start)
     return None if is_spurious(R) else R
@@ -211,13 +217,13 @@ def _fixed_point(improve: Callable[[Array], Array], X: Array) -> Array | None:
     """
     relaxation, last_step = 1.0, None
     with np.errstate(over="ignore", invalid="ignore"):
-        for _ in counted(range(_MOST_ITERATIONS), "iterations"):
+        for _ in counted(range(_MAX_ITERATIONS), "iterations"):
             try:
                 improved = improve(X)
             except NoExitError:
                 return None
             step = improved - X
-            if (np.abs(step) <= 1e-14 * improved + _LOST_IN_ROUNDING * improved.max()).all():
+            if (np.abs(step) <= 1e-14 * improved + _NEGLIGIBLE_RATIO * improved.max()).all():
                 return improved
             if last_step is not None:
                 step_change = last_step - step

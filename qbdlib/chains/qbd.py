@@ -10,9 +10,9 @@ from qbdlib._progress import watched
 from qbdlib.chains.cyclic_reduction import Method
 from qbdlib.chains.level_dependent.structure import Blocks, State, with_diagonal
 from qbdlib.chains.representations.base import Representation
-from qbdlib.chains.representations.from_blocks import Boundary, Patterned, from_blocks
+from qbdlib.chains.representations.from_blocks import BlockRepresentation, Boundary, from_blocks
 from qbdlib.chains.representations.solution import ChainSolution
-from qbdlib.distributions.base import Continuous, Zero
+from qbdlib.distributions.base import Continuous, PointMassAtZero
 from qbdlib.errors import InvalidModelError, UndefinedError
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
     from qbdlib.chains.representations.transient import ChainTransient, Start
     from qbdlib.chains.rules.moves import Moves
-    from qbdlib.display.generators import View
+    from qbdlib.display.generators import ChainView
 
 
 class QBD(Immutable, Public):
@@ -230,7 +230,7 @@ class QBD(Immutable, Public):
 
     def _level(self, k: int) -> int:
         k = as_count(k, "the level", 0)
-        if self._source.is_beyond(k):
+        if self._source.is_above_last_level(k):
             raise InvalidModelError(f"the chain has no level {k:,}; its last is {self.last_level:,}")
         return k
 
@@ -314,7 +314,7 @@ class QBD(Immutable, Public):
                [ 2., -3.,  1.],
                [ 0.,  2., -3.]])
         """
-        return self._source.corner(as_count(levels, "levels"))
+        return self._source.northwest_corner(as_count(levels, "levels"))
 
     @watched("solving the chain")
     def solve(self, method: Method = "cyclic") -> ChainSolution:
@@ -397,7 +397,7 @@ class QBD(Immutable, Public):
         target, initial = transitions.level(level, "level"), transitions.start(start)
         if initial.low != initial.high:
             raise InvalidModelError(f"start must lie in one level; got {start!r:.80}")
-        return Zero() if target == initial.low else FirstPassageTime(transitions, initial, target)
+        return PointMassAtZero() if target == initial.low else FirstPassageTime(transitions, initial, target)
 
     @watched("drawing")
     def diagram(self, levels: int | None = None) -> "Figure":
@@ -418,9 +418,9 @@ class QBD(Immutable, Public):
         title = "States and probabilities" if self.discrete else "States and rates"
         return level_diagram(self._view(), levels, title)
 
-    def _view(self) -> "View":
+    def _view(self) -> "ChainView":
         """The description of the chain from which its diagram and its notebook card are drawn."""
-        from qbdlib.display.generators import View
+        from qbdlib.display.generators import ChainView
 
         def row(k: int) -> dict[int, Array]:
             by_level = zip((k - 1, k, k + 1), self.blocks(k), strict=True)
@@ -428,7 +428,7 @@ class QBD(Immutable, Public):
 
         source = self._source
         ends = self.last_level, self.repeats_from, source.lowest_level
-        return View(source.phases, source.states, row, self.discrete, *ends)
+        return ChainView(source.phases, source.states, row, self.discrete, *ends)
 
     def _repr_markdown_(self) -> str:
         from qbdlib.display.cards import paragraphs
@@ -446,7 +446,7 @@ class QBD(Immutable, Public):
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_source" not in state:  # a pickle of release 1.1.0 holds the blocks themselves
             names = "_levels", "_blocks", "_last", "last_level", "discrete"
-            state = {"_source": Patterned(*(state[name] for name in names))}
+            state = {"_source": BlockRepresentation(*(state[name] for name in names))}
         super().__setstate__(state)
 
     def __repr__(self) -> str:

@@ -24,10 +24,10 @@ from qbdlib.errors import ModelTooLargeError
 from qbdlib.numerics.spectral_radius import spectral_radius
 
 # Up to these numbers of entries, one banded solve is faster than a loop.
-_SHORT_KERNEL, _LARGEST_BAND = 2000, 4e6
-_MOST_PRODUCTS = 2e11  # a minute or two of work
-_ENTRIES_AT_ONCE = 2**16
-_MOST_LEVELS = 2e7
+_MAX_BANDED_KERNEL_ENTRIES, _MAX_BAND_ENTRIES = 2000, 4e6
+_MAX_MULTIPLICATIONS = 2e11  # a minute or two of work
+_ENTRIES_PER_BATCH = 2**16
+_MAX_LEVELS = 2e7
 
 
 def convolve(left: Array, right: Array, length: int | None = None) -> Array:
@@ -43,7 +43,7 @@ def convolve(left: Array, right: Array, length: int | None = None) -> Array:
     windows = np.ndarray((length, rows, span * m), np.float64, padded, 0, (8 * m, padded.strides[0], 8))
     oldest_first = right[::-1].reshape(span * m, -1)
     product = np.empty((length * rows, right.shape[2]))
-    batch = max(_ENTRIES_AT_ONCE // windows[0].size, 1)
+    batch = max(_ENTRIES_PER_BATCH // windows[0].size, 1)
     for first in range(0, length, batch):
         copied = np.ascontiguousarray(windows[first : first + batch]).reshape(-1, span * m)
         product[first * rows : (first + batch) * rows] = copied @ oldest_first
@@ -70,12 +70,12 @@ def _band(kernel: Array, length: int) -> Array:
     return band.reshape(-1, width).T
 
 
-def recur(source: Array, kernel: Array, length: int | None = None) -> Array:
+def ramaswami_recursion(source: Array, kernel: Array, length: int | None = None) -> Array:
     """The first `length` blocks x_n = source[n] + x_(n-1) kernel[0] + x_(n-2) kernel[1] + ..."""
     length = len(source) if length is None else length
     rows, m = source.shape[1:]
     kernel = kernel[: length - 1]
-    if length > _MOST_LEVELS or length * rows * kernel.size > _MOST_PRODUCTS:
+    if length > _MAX_LEVELS or length * rows * kernel.size > _MAX_MULTIPLICATIONS:
         raise ModelTooLargeError(
             f"this value needs {length:,} levels of a recursion with {len(kernel):,} terms each; ask for a "
             "nearer value, a moment, or the distribution of a time"
@@ -83,7 +83,7 @@ def recur(source: Array, kernel: Array, length: int | None = None) -> Array:
     x = np.zeros((rows, length * m))
     given = source[:length].swapaxes(0, 1).reshape(rows, -1)
     x[:, : given.shape[1]] = given
-    if 0 < kernel.size <= _SHORT_KERNEL and length * kernel.size <= _LARGEST_BAND:
+    if 0 < kernel.size <= _MAX_BANDED_KERNEL_ENTRIES and length * kernel.size <= _MAX_BAND_ENTRIES:
         x = lapack.dtbtrs(_band(kernel, length), x.T, uplo="L", diag="U")[0].T
     elif len(kernel):
         oldest_first = np.ascontiguousarray(kernel[::-1]).reshape(-1, m)
@@ -100,12 +100,12 @@ def capped(series: Array, length: int) -> Array:
     return np.concatenate([series[: length - 1], series[length - 1 :].sum(axis=0, keepdims=True)])
 
 
-def come_down(blocks: Array, G: Array) -> Array:
+def tail_sums_with_g(blocks: Array, G: Array) -> Array:
     """Block n is the sum over k >= n of blocks[k] G^(k - n): a jump to k, then first passage down to n."""
-    return recur(blocks[::-1], G[None])[::-1]
+    return ramaswami_recursion(blocks[::-1], G[None])[::-1]
 
 
-def about_one(series: Array, order: int, first: int = 0) -> Array:
+def taylor_at_one(series: Array, order: int, first: int = 0) -> Array:
     """The Taylor coefficients at z = 1, up to `order`, of the series times z^`first`.
 
     For a probability generating function these are the binomial moments E[C(X, k)].
@@ -130,7 +130,7 @@ def composed(series: Array, inner: Array) -> Array:
 def divide(numerator: Array, kernel: Array) -> Array:
     """numerator (I - kernel)^-1, for series whose constant terms need not be 0."""
     fundamental = np.linalg.inv(np.eye(kernel.shape[1]) - kernel[0])
-    return recur(numerator @ fundamental, kernel[1:] @ fundamental, len(kernel))
+    return ramaswami_recursion(numerator @ fundamental, kernel[1:] @ fundamental, len(kernel))
 
 
 def raw_moment(binomial_moments: Array) -> float:

@@ -19,8 +19,8 @@ from qbdlib.distributions.laplace_transform import Numbers
 from qbdlib.numerics.communicating_classes import reachable
 from qbdlib.numerics.gth import off_diagonal
 
-_ENTRIES_AT_ONCE = 2**21
-_LARGEST_EXPONENT = 709.0  # beyond which e^s overflows, and the transform of a DPH underflows
+_ENTRIES_PER_BATCH = 2**21
+_MAX_EXPONENT = 709.0  # beyond which e^s overflows, and the transform of a DPH underflows
 
 
 def resolvent(alpha: Array, chain: AbsorbingChain, column: Array, s: Numbers) -> Numbers:
@@ -36,12 +36,14 @@ def resolvent(alpha: Array, chain: AbsorbingChain, column: Array, s: Numbers) ->
         exit = chain.exit + chain.rates @ (~used).astype(np.float64)
         alpha, column = alpha[used], column[used]
         chain = AbsorbingChain(chain.rates[used][:, used], exit[used], chain.discrete)
-    wanted = s.real < (_LARGEST_EXPONENT if chain.discrete else math.inf)
+    wanted = s.real < (_MAX_EXPONENT if chain.discrete else math.inf)
     if np.iscomplexobj(s):  # the transform converges at s if it converges at Re s
         left_half_plane = s.real < 0
-        wanted[left_half_plane] = np.isfinite(_at_each(alpha, chain, column, s.real[left_half_plane]))
+        wanted[left_half_plane] = np.isfinite(
+            _evaluate_resolvent(alpha, chain, column, s.real[left_half_plane])
+        )
         values[left_half_plane] = math.inf
-    values[wanted] = _at_each(alpha, chain, column, s[wanted])
+    values[wanted] = _evaluate_resolvent(alpha, chain, column, s[wanted])
     return values
 
 
@@ -50,7 +52,7 @@ def generating_function(alpha: Array, chain: AbsorbingChain, column: Array, s: N
     return np.asarray(alpha @ column + resolvent(alpha, chain, chain.apply(column), s))
 
 
-def _at_each(alpha: Array, chain: AbsorbingChain, column: Array, s: Numbers) -> Numbers:
+def _evaluate_resolvent(alpha: Array, chain: AbsorbingChain, column: Array, s: Numbers) -> Numbers:
     """The resolvent at each s, by the dense or the sparse method."""
     values = np.empty_like(s)
     with np.errstate(all="ignore"):
@@ -58,9 +60,11 @@ def _at_each(alpha: Array, chain: AbsorbingChain, column: Array, s: Numbers) -> 
             require_time(
                 2e-9 * len(s) * chain.size**3, f"the transform at {len(s):,} points", "ask for fewer"
             )
-            batch = max(_ENTRIES_AT_ONCE // chain.size**2, 1)
+            batch = max(_ENTRIES_PER_BATCH // chain.size**2, 1)
             for first in range(0, len(s), batch):
-                values[first : first + batch] = _by_censoring(alpha, chain, column, s[first : first + batch])
+                values[first : first + batch] = _by_state_elimination(
+                    alpha, chain, column, s[first : first + batch]
+                )
         else:
             for i in counted(range(len(s)), "points", len(s)):
                 values[i] = _by_sparse_solve(alpha, chain, column, s[i])
@@ -79,7 +83,7 @@ def _diagonal(chain: AbsorbingChain, internal_rates: Array, s: Any) -> Any:
     return np.where(s.real < -1, np.exp(s) - chain.rates.diagonal()[:, None], outflow + np.expm1(s))
 
 
-def _by_censoring(alpha: Array, chain: AbsorbingChain, column: Array, s: Numbers) -> Numbers:
+def _by_state_elimination(alpha: Array, chain: AbsorbingChain, column: Array, s: Numbers) -> Numbers:
     """The resolvent at all s at once, by GTH state elimination.
 
     In the working array, row 0 holds alpha. Columns 0 to 2 hold `column`, the exit rates and the killing

@@ -7,13 +7,13 @@ import numpy as np
 from qbdlib._base import Public
 from qbdlib._checks import Array, as_count, frozen
 from qbdlib._progress import watched
-from qbdlib.chains.block_elimination import Levels, Stack, eliminate, imbalance
-from qbdlib.chains.level_distribution import End, LevelDistribution, Tail
-from qbdlib.chains.logspace.levels import Deferred, finite_logs
+from qbdlib.chains.block_elimination import LevelBlocks, Stack, balance_residual, eliminate
+from qbdlib.chains.level_distribution import HighestLevel, LevelDistribution, Tail
+from qbdlib.chains.logspace.levels import LazyLogLevels, finite_logs
 from qbdlib.errors import ConvergenceError, InvalidModelError, warn
 
 
-def judge_residual(residual: float, good: float = 1e-10) -> float:
+def check_residual(residual: float, good: float = 1e-10) -> float:
     """Return the residual, with a warning if it exceeds `good` and an error if it is far too large."""
     if not residual < 1e-5:
         raise ConvergenceError(
@@ -50,12 +50,12 @@ class StationaryDistribution(Public):
         head: Stack,
         tail: Tail | None,
         residual: float,
-        end: End | None = None,
-        logs: Deferred | None = None,
+        end: HighestLevel | None = None,
+        logs: LazyLogLevels | None = None,
     ) -> None:
         masses = head.sum(axis=1) if isinstance(head, np.ndarray) else np.array([v.sum() for v in head])
         total = float(masses.sum()) + (0 if tail is None else tail.mass)
-        self.residual = judge_residual(residual if np.isfinite(total) else np.inf)
+        self.residual = check_residual(residual if np.isfinite(total) else np.inf)
         self._head = head
         self._tail = tail
         self._scale = 1 / total
@@ -156,12 +156,12 @@ class StationaryDistribution(Public):
 
 
 def solve_finite(
-    levels: Levels, end: End | None = None, logs: Deferred | None = None
+    levels: LevelBlocks, end: HighestLevel | None = None, logs: LazyLogLevels | None = None
 ) -> StationaryDistribution:
     """The stationary distribution of a finite QBD, by linear level reduction.
 
     Without `logs`, the solution keeps the blocks, so that it can compute log-probabilities on demand.
     """
-    vectors = eliminate(levels).on_one_scale()
-    logs = logs or Deferred(partial(finite_logs, levels))
-    return StationaryDistribution(vectors, None, imbalance(levels, vectors), end, logs)
+    vectors = eliminate(levels).on_common_scale()
+    logs = logs or LazyLogLevels(partial(finite_logs, levels))
+    return StationaryDistribution(vectors, None, balance_residual(levels, vectors), end, logs)

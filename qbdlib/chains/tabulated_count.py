@@ -18,21 +18,21 @@ from qbdlib._base import Shareable
 from qbdlib._checks import Array, as_count
 from qbdlib.chains import ramaswami
 from qbdlib.chains.block_elimination import Stack
-from qbdlib.chains.level_distribution import TabulatedDistribution, in_columns
-from qbdlib.chains.ramaswami import about_one, divide, raw_moment, recur
-from qbdlib.distributions.base import Part, log
-from qbdlib.distributions.expectation import FLOOR
+from qbdlib.chains.level_distribution import TabulatedDistribution, cdf_pmf_sf_columns
+from qbdlib.chains.ramaswami import divide, ramaswami_recursion, raw_moment, taylor_at_one
+from qbdlib.distributions.base import FunctionName, log
+from qbdlib.distributions.expectation import ACCURACY_FLOOR
 from qbdlib.distributions.mixed import HeavyTailed
 
-_FIRST_LEVELS = 64
-_BY_DOUBLING = 4096  # a heavy tail that has not underflowed by here is tabulated in one pass
-_LARGE_TAIL = 1e-5  # a larger tail probability is accurate as 1 minus the tabulated mass
-_LARGE_REST = 1e-9  # a smaller mass beyond the table is estimated by extrapolation
-_ROUNDING = 1e-13  # bounds the rounding error in the tabulated mass
-_STEADY = 1e-11  # successive ratios that agree this closely indicate a geometric tail
+_INITIAL_LEVELS = 64
+_MAX_DOUBLING_LEVELS = 4096  # a heavy tail that has not underflowed by here is tabulated in one pass
+_MIN_TAIL_BY_COMPLEMENT = 1e-5  # a larger tail probability is accurate as 1 minus the tabulated mass
+_MIN_REMAINDER_BY_COMPLEMENT = 1e-9  # a smaller mass beyond the table is estimated by extrapolation
+_TOTAL_MASS_ERROR = 1e-13  # bounds the rounding error in the tabulated mass
+_GEOMETRIC_RATIO_TOLERANCE = 1e-11  # successive ratios that agree this closely indicate a geometric tail
 
 
-class _Table(NamedTuple):
+class _TabulatedLevels(NamedTuple):
     """The level vectors, their cdf, pmf and sf `columns`, and the geometric `ratio` beyond them, if known."""
 
     vectors: Stack
@@ -44,7 +44,7 @@ def _masses(vectors: Stack) -> Array:
     return vectors.sum(axis=1) if isinstance(vectors, np.ndarray) else np.array([*map(np.sum, vectors)])
 
 
-def _to_come(earlier: float, later: float) -> float:
+def _geometric_remainder(earlier: float, later: float) -> float:
     """The remainder of the geometric series after these two consecutive terms."""
     return later * (later / (earlier - later)) if later < earlier else math.inf
 
@@ -63,19 +63,19 @@ class CountTable(Shareable):
 
     end = math.inf
     """The highest reachable level."""
-    floor = FLOOR
+    floor = ACCURACY_FLOOR
     """A smaller probability may be inaccurate, because of underflow or truncation."""
 
     def __init__(self, vectors: Callable[[int], Stack], first: int, decay_rate: Callable[[], float]) -> None:
         self._vectors, self.first, self._decay_rate = vectors, first, decay_rate
-        self._table: _Table | None = None
+        self._table: _TabulatedLevels | None = None
 
     @classmethod
     def finite(cls, vectors: Stack, first: int, end: float, floor: float = 0.0) -> "CountTable":
         """A table of these levels only."""
         self = cls(np.zeros, first, no_decay)
-        self.end, self.floor = end, max(floor, FLOOR)
-        self._table = _Table(vectors, in_columns(_masses(vectors)), 0.0)
+        self.end, self.floor = end, max(floor, ACCURACY_FLOOR)
+        self._table = _TabulatedLevels(vectors, cdf_pmf_sf_columns(_masses(vectors)), 0.0)
         return self
 
     @cached_property
@@ -90,41 +90,49 @@ class CountTable(Shareable):
         later = queue_masses[len(queue_masses) // 2 :]
         if total > 0.5 and later[len(later) // 2 :].max() < 1e-300:
             return 0.0
-        if later.min() < FLOOR or np.ptp(later[1:] / later[:-1]) > _STEADY * later[1] / later[0]:
+        if (
+            later.min() < ACCURACY_FLOOR
+            or np.ptp(later[1:] / later[:-1]) > _GEOMETRIC_RATIO_TOLERANCE * later[1] / later[0]
+        ):
             return None
         ratio = float(later[-1] / later[0]) ** (1 / (len(later) - 1))
         return ratio if ratio < 1 and math.isclose(ratio, self._decay, rel_tol=1e-7) else None
 
-    def _tabulate(self, top: int) -> _Table:
+    def _tabulate(self, top: int) -> _TabulatedLevels:
         vectors = self._vectors(top)
         masses = np.zeros(top)
         masses[: len(vectors)] = _masses(vectors)
         queue_masses, remainder = masses[self.first :], 1 - float(masses.sum())
         ratio = self._ratio(queue_masses, 1 - remainder)
-        if ratio is not None and remainder > _LARGE_TAIL:  # the remainder gives 1 - ratio more accurately
+        if (
+            ratio is not None and remainder > _MIN_TAIL_BY_COMPLEMENT
+        ):  # the remainder gives 1 - ratio more accurately
             ratio = remainder / (remainder + masses[-1])
         elif ratio is not None:
             remainder = masses[-1] * ratio / (1 - ratio)
-        elif remainder < _LARGE_REST:
+        elif remainder < _MIN_REMAINDER_BY_COMPLEMENT:
             # Sums over doubling intervals extrapolate a power law, and equal intervals a light tail.
             quarters = np.array_split(queue_masses, 4)
-            power_law = _to_come(quarters[1].sum(), quarters[2].sum() + quarters[3].sum())
+            power_law = _geometric_remainder(quarters[1].sum(), quarters[2].sum() + quarters[3].sum())
             remainder = min(
-                power_law, 2 * _to_come(quarters[2].sum(), quarters[3].sum()), max(remainder, 0) + _ROUNDING
+                power_law,
+                2 * _geometric_remainder(quarters[2].sum(), quarters[3].sum()),
+                max(remainder, 0) + _TOTAL_MASS_ERROR,
             )
-        return _Table(vectors, in_columns(masses, max(remainder, 0)), ratio)
+        return _TabulatedLevels(vectors, cdf_pmf_sf_columns(masses, max(remainder, 0)), ratio)
 
-    def table(self, level: float) -> _Table:
+    def table(self, level: float) -> _TabulatedLevels:
         """A table that is long enough to be accurate at this level."""
-        table = self._table or self._tabulate(self.first + _FIRST_LEVELS)
+        table = self._table or self._tabulate(self.first + _INITIAL_LEVELS)
         while table.ratio is None:
             queue_levels = len(table.columns) - self.first
             is_listed = level < len(table.columns)
             if is_listed and (
-                table.columns[int(level), 2] > _LARGE_TAIL or queue_levels >= 4 * (level - self.first)
+                table.columns[int(level), 2] > _MIN_TAIL_BY_COMPLEMENT
+                or queue_levels >= 4 * (level - self.first)
             ):
                 break
-            in_one_pass = queue_levels >= _BY_DOUBLING and not is_listed and self._decay == 1
+            in_one_pass = queue_levels >= _MAX_DOUBLING_LEVELS and not is_listed and self._decay == 1
             table = self._tabulate(
                 int(level) + 2 if in_one_pass and level > 2 * queue_levels else self.first + 2 * queue_levels
             )
@@ -156,7 +164,7 @@ class CountTable(Shareable):
         return np.asarray(vectors[min(k, last)] * (ratio or 0.0) ** max(k - last, 0))
 
 
-class Recursion(Shareable):
+class RamaswamiLevels(Shareable):
     """The levels `head`, followed by those of Ramaswami's recursion.
 
     The recursion is x_j = source[j] + x_(j-1) kernel[0] + x_(j-2) kernel[1] + ..., and x_j is the vector of
@@ -165,27 +173,29 @@ class Recursion(Shareable):
 
     def __init__(self, head: Stack, source: Array, kernel: Array) -> None:
         self.head, self._source, self._kernel = head, source[:, None], kernel
-        self.in_line, lengths = self._moments(1)
+        self.queue_vector, lengths = self._moments(1)
         """The sum of the x_j."""
         self.waiting = float(lengths.sum())
-        self.total = float(_masses(head).sum() + self.in_line.sum())
+        self.total = float(_masses(head).sum() + self.queue_vector.sum())
 
     def _moments(self, order: int) -> Array:
-        return divide(about_one(self._source, order, first=1), about_one(self._kernel, order, first=1))[:, 0]
+        return divide(
+            taylor_at_one(self._source, order, first=1), taylor_at_one(self._kernel, order, first=1)
+        )[:, 0]
 
-    def line_moments(self, order: int) -> Array:
+    def queue_moments(self, order: int) -> Array:
         """The binomial moments E[C(Q, j)], j <= `order`, of the number waiting Q, on the event Q > 0."""
         return np.asarray(self._moments(order).sum(axis=1))
 
     def vectors(self, top: int) -> Stack:
-        return [*self.head, *recur(self._source, self._kernel, top - len(self.head))[:, 0]]
+        return [*self.head, *ramaswami_recursion(self._source, self._kernel, top - len(self.head))[:, 0]]
 
     def decay_rate(self) -> float:
         return ramaswami.decay_rate(self._kernel)
 
 
-_FIRST_SUMMED = 64
-_DIED_AWAY = 1e-17  # a sum ends when its last quarter contributes less than this fraction
+_INITIAL_MOMENT_TERMS = 64
+_MOMENT_SUM_TOLERANCE = 1e-17  # a sum ends when its last quarter contributes less than this fraction
 
 
 class TabulatedCount(HeavyTailed, TabulatedDistribution):
@@ -195,7 +205,7 @@ class TabulatedCount(HeavyTailed, TabulatedDistribution):
     the tail must be light, and the moments are summed numerically.
     """
 
-    _costly = True
+    _has_costly_tail = True
 
     def __init__(
         self,
@@ -204,43 +214,43 @@ class TabulatedCount(HeavyTailed, TabulatedDistribution):
         queue_moments: Callable[[int], Array] | None,
         dropped: int = 0,
     ) -> None:
-        self._listing, self._mean, self._line_moments, self._dropped = table, mean, queue_moments, dropped
+        self._listing, self._mean, self._queue_moments, self._dropped = table, mean, queue_moments, dropped
 
     def masses(self, k: Array) -> Array:
         masses = self._listing.masses(k + self._dropped)
         masses[k == 0, 1] = masses[k == 0, 0]
         return masses
 
-    def _log(self, part: Part, x: Array) -> Array:
+    def _log(self, part: FunctionName, x: Array) -> Array:
         """Extrapolates the geometric tail from the last level that is safe from underflow."""
         _, columns, ratio = self._listing.table(float(x.max()) + self._dropped)
-        safe = int(np.flatnonzero(columns[:, 1] > FLOOR)[-1])
+        safe = int(np.flatnonzero(columns[:, 1] > ACCURACY_FLOOR)[-1])
         if not ratio or part == "cdf" or x.min() + self._dropped < safe:
             return super()._log(part, x)
         start = columns[safe, 1 if part == "density" else 2]
         return np.asarray(math.log(start) + (x + self._dropped - safe) * math.log(ratio))
 
-    def _floor(self) -> float:
+    def _accuracy_floor(self) -> float:
         return self._listing.floor
 
-    def _end(self) -> float:
+    def _support_max(self) -> float:
         return self._listing.end - self._dropped
 
     def _abscissa(self) -> float:
         return -float(log(self._listing.decay_rate()))
 
     def _variance(self) -> Fraction:
-        return super()._variance() if self._line_moments else Fraction(self._summed_moment(2, self.mean()))
+        return super()._variance() if self._queue_moments else Fraction(self._summed_moment(2, self.mean()))
 
-    def _typical(self) -> float:
-        return min(self.mean(), self._listing.first - self._dropped + _FIRST_SUMMED / 4)
+    def _typical_value(self) -> float:
+        return min(self.mean(), self._listing.first - self._dropped + _INITIAL_MOMENT_TERMS / 4)
 
     def _moment(self, k: int) -> float:
         if k == 1:
             return self._summed_mean if self._mean is None else self._mean
-        if self._line_moments is None:
+        if self._queue_moments is None:
             return self._summed_moment(k)
-        binomials = self._line_moments(k)
+        binomials = self._queue_moments(k)
         if binomials[-1] == math.inf:
             return math.inf
         c = float(self._listing.first - self._dropped)
@@ -255,10 +265,10 @@ class TabulatedCount(HeavyTailed, TabulatedDistribution):
         return self._summed_moment(1)
 
     def _summed_moment(self, k: int, about: float = 0.0) -> float:
-        top = _FIRST_SUMMED + self._listing.first - self._dropped
+        top = _INITIAL_MOMENT_TERMS + self._listing.first - self._dropped
         while True:
             counts = np.arange(float(top))
             terms = (counts - about) ** k * self.pmf(counts)
-            if self.sf(top) < 0.5 and terms[top * 3 // 4 :].sum() <= _DIED_AWAY * terms.sum():
+            if self.sf(top) < 0.5 and terms[top * 3 // 4 :].sum() <= _MOMENT_SUM_TOLERANCE * terms.sum():
                 return float(terms.sum())
             top *= 2

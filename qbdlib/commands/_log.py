@@ -10,13 +10,13 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from qbdlib._files import write_whole
+from qbdlib._files import write_atomically
 from qbdlib.errors import InvalidModelError
 
 if TYPE_CHECKING:
     from qbdlib.logs.log import Log
 
-_READING = {
+_READING_OPTIONS = {
     "date_order": "dmy, mdy or ymd",
     "timezone": "the zone of local times, such as Europe/Paris",
     "time_unit": "the unit of numeric arrivals: ns, us, ms, s, min, h, d, hhmmss or excel",
@@ -27,17 +27,16 @@ _READING = {
     "encoding": "the code page of a text file",
     "sheet": "the name of a worksheet",
 }
-_OF_COLUMNS = "arrivals", "service", "service_scale", "mean_service", "abandoned", "waited", "wait_scale"
-_OF_ROWS = "counts", "case", "skip_bad_rows"
-_OF_PLANS = "mean_patience", "max_abandonment", "period", "by_weekday", "weekdays", "skip_days"
-_TEXT = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
-_OPTION = re.compile(
-    rf"\b({'|'.join([*_READING, *_OF_COLUMNS, *_OF_ROWS, *_OF_PLANS])})=(?:(True|False)|({_TEXT}))?"
-)
-_PLOTS = ".png", ".svg", ".pdf"
+_COLUMN_OPTIONS = "arrivals", "service", "service_scale", "mean_service", "abandoned", "waited", "wait_scale"
+_ROW_OPTIONS = "counts", "case", "skip_bad_rows"
+_PLAN_OPTIONS = "mean_patience", "max_abandonment", "period", "by_weekday", "weekdays", "skip_days"
+_STRING_LITERAL = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
+_ANY_OPTION = "|".join([*_READING_OPTIONS, *_COLUMN_OPTIONS, *_ROW_OPTIONS, *_PLAN_OPTIONS])
+_OPTION = re.compile(rf"\b({_ANY_OPTION})=(?:(True|False)|({_STRING_LITERAL}))?")
+_PLOT_SUFFIXES = ".png", ".svg", ".pdf"
 
 
-def add_columns(parser: argparse.ArgumentParser) -> None:
+def add_column_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
         "log",
@@ -57,9 +56,9 @@ def add_columns(parser: argparse.ArgumentParser) -> None:
     add("--mean-patience", type=float, metavar="SECONDS", help="used instead of that estimate")
 
 
-def add_reading(parser: argparse.ArgumentParser) -> None:
+def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
     reading = parser.add_argument_group("reading the log, if a message asks for them").add_argument
-    for name, text in _READING.items():
+    for name, text in _READING_OPTIONS.items():
         reading("--" + name.replace("_", "-"), help=text)
     reading("--wait-scale", type=float, metavar="X", help="seconds in a unit of the waits")
     reading("--no-counts", dest="counts", action="store_const", const=False, help="each row is one arrival")
@@ -67,7 +66,7 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     reading("--skip-bad-rows", action="store_true", help="list unreadable rows and go on")
 
 
-def _for_a_shell(literal: str) -> str:
+def _shell_quoted(literal: str) -> str:
     """Requote a Python string literal, so that a shell reads the same text and expands none of it."""
     text = literal[1:-1]
     if literal.startswith("'") and "\\" not in text:
@@ -85,7 +84,7 @@ def as_flags(message: str) -> str:
     def flag(match: re.Match[str]) -> str:
         name = "--" + "no-" * (match[2] == "False") + match[1].replace("_", "-")
         if match[3]:
-            return f"{name} {_for_a_shell(match[3])}"
+            return f"{name} {_shell_quoted(match[3])}"
         has_value = not match[2] and match.string[match.end() :][:1] not in ("", " ", ",", ".")
         return name + " " * has_value
 
@@ -93,7 +92,7 @@ def as_flags(message: str) -> str:
 
 
 @contextmanager
-def in_flags() -> Iterator[None]:
+def errors_as_flags() -> Iterator[None]:
     """Apply `as_flags` to the message of any `InvalidModelError`."""
     try:
         yield
@@ -104,9 +103,9 @@ def in_flags() -> Iterator[None]:
 def read(args: argparse.Namespace) -> "Log":
     """Read the log that the arguments name. It must have service times."""
     from qbdlib.logs import reader
-    from qbdlib.logs.choice import Options
+    from qbdlib.logs.choice import ReadOptions
 
-    options = Options(**{name: getattr(args, name) for name in Options._fields})
+    options = ReadOptions(**{name: getattr(args, name) for name in ReadOptions._fields})
     return reader.read(args.log, options, needs_service=True)
 
 
@@ -114,8 +113,8 @@ def check_output(path: Path | None, option: str, log: Path) -> None:
     """Validate an output path before the computation starts, so that no work is wasted."""
     if path is None:
         return
-    if option == "--plot" and path.suffix.lower() not in _PLOTS:
-        raise InvalidModelError(f"--plot must end in {', '.join(_PLOTS)}; got {path.name!r}")
+    if option == "--plot" and path.suffix.lower() not in _PLOT_SUFFIXES:
+        raise InvalidModelError(f"--plot must end in {', '.join(_PLOT_SUFFIXES)}; got {path.name!r}")
     if path.is_dir():
         raise InvalidModelError(f"{option} must be a file, but {path} is a folder")
     if path.exists() and log.expanduser().exists() and path.samefile(log.expanduser()):
@@ -125,4 +124,4 @@ def check_output(path: Path | None, option: str, log: Path) -> None:
 def save_plot(figure: Any, path: Path) -> None:
     picture = io.BytesIO()
     figure.savefig(picture, format=path.suffix[1:].lower(), dpi=130)
-    write_whole(path, picture.getvalue())
+    write_atomically(path, picture.getvalue())

@@ -15,7 +15,7 @@ _TIME_OF_DAY = r"\d\d?:\d\d(:\d\d)?"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    _log.add_columns(parser)
+    _log.add_column_arguments(parser)
     add("--servers", type=int, metavar="N", help="the number of servers, unless a target is given")
     add("--mean-wait", type=float, metavar="SECONDS", help="target: the maximum mean waiting time")
     add("--wait", type=float, metavar="SECONDS", help="target: a waiting time, with --probability")
@@ -35,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--to", dest="last", metavar="WHEN", help="the end of that window, exclusive")
     add("--json", action="store_true", help="print JSON")
     add("--plot", type=Path, metavar="FILE", help="draw the diagnostics, as PNG, SVG or PDF")
-    _log.add_reading(parser)
+    _log.add_reading_arguments(parser)
 
 
 def _seconds(text: str, option: str, start: datetime | None) -> float:
@@ -68,7 +68,7 @@ def run(args: argparse.Namespace) -> int:
     if args.servers is None and args.mean_wait is None and args.wait is None:
         raise InvalidModelError("give --servers, or a target: --mean-wait, or --wait with --probability")
     _log.check_output(args.plot, "--plot", args.log)
-    with _log.in_flags():
+    with _log.errors_as_flags():
         log = _log.read(args)
     assert log.service_times is not None
     times = log.arrival_times
@@ -95,7 +95,7 @@ def run(args: argparse.Namespace) -> int:
         name: getattr(log, name)[kept] for name in ("abandoned", "waits") if getattr(log, name) is not None
     }
     options["start"] = start and moment_after(start, float(times[kept][0]))
-    with _log.in_flags():
+    with _log.errors_as_flags():
         analysis = analyze(times[kept], services, args.servers, **options)
     analysis = replace(
         analysis,

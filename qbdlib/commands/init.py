@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from qbdlib._files import write_whole
+from qbdlib._files import write_atomically
 from qbdlib.compendium.home import CompendiumError, installed
 
 _COPIED = "notebooks/*.ipynb", "notebooks/*.md", "data/published/*.csv", "examples/*.yaml"
@@ -32,6 +32,6 @@ def run(args: argparse.Namespace) -> int:
         if path.exists() and path.read_bytes() != content:
             raise CompendiumError(f"{path} exists and differs, so nothing was written; choose another folder")
     for path, content in copies.items():
-        write_whole(path, content)
+        write_atomically(path, content)
     print(f"Wrote {len(copies)} files. Begin with {args.folder / 'notebooks' / 'preface.md'}")
     return 0

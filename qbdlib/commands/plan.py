@@ -4,7 +4,7 @@ import argparse
 import json
 from pathlib import Path
 
-from qbdlib._files import write_whole
+from qbdlib._files import write_atomically
 from qbdlib.commands import _log
 
 
@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="P",
         help="the fraction to be served within --wait, such as 0.8",
     )
-    _log.add_columns(parser)
+    _log.add_column_arguments(parser)
     add("--max-abandonment", type=float, metavar="P", help="target: the maximum fraction that abandon")
     add(
         "--max-occupancy",
@@ -40,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print JSON")
     add("--out", dest="table", type=Path, metavar="FILE", help="write the plan as CSV")
     add("--plot", type=Path, metavar="FILE", help="draw the plan, as PNG, SVG or PDF")
-    _log.add_reading(parser)
+    _log.add_reading_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -50,12 +50,12 @@ def run(args: argparse.Namespace) -> int:
     _log.check_output(args.plot, "--plot", args.log)
     names = "wait", "service_level", "mean_patience", "max_abandonment", "max_occupancy", "shrinkage"
     options = {name: getattr(args, name) for name in (*names, "by_weekday", "weekdays", "skip_days")}
-    with _log.in_flags():
+    with _log.errors_as_flags():
         plan = plan_from_log(_log.read(args), args.period, **options)
     for remarks in plan.notes, plan.warnings:
         remarks[:] = map(_log.as_flags, remarks)
     if args.table:
-        write_whole(args.table, plan.summary().round(6).to_csv(lineterminator="\n"))
+        write_atomically(args.table, plan.summary().round(6).to_csv(lineterminator="\n"))
     if args.plot:
         _log.save_plot(plan.plot(), args.plot)
     print(json.dumps(plan.to_dict(), indent=2) if args.json else plan)

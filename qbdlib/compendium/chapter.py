@@ -19,17 +19,17 @@ import pandas as pd
 from IPython.display import publish_display_data
 from matplotlib.figure import Figure
 
-from qbdlib._files import write_whole
+from qbdlib._files import write_atomically
 from qbdlib.compendium import contents, journal, ledger
 from qbdlib.compendium.contents import index as index  # notebooks import it from here
 from qbdlib.compendium.home import CompendiumError, source_of
-from qbdlib.compendium.markdown_tables import Labels, grid
+from qbdlib.compendium.markdown_tables import Labels, markdown_table
 from qbdlib.display import to_svg
 from qbdlib.display.matrices import matrix_tex
 from qbdlib.errors import QbdError
 
 _WIDGET = "application/vnd.jupyter.widget-view+json"
-_MOST_LINES = 16  # rows or columns of a matrix shown in full; the largest published one has 15
+_MAX_MATRIX_ORDER = 16  # rows or columns of a matrix shown in full; the largest published one has 15
 _publish: Callable[..., None] = publish_display_data
 
 
@@ -55,7 +55,7 @@ class Chapter:
     def _write(self, folder: str, item: str, suffix: str, content: str) -> None:
         if out := os.environ.get("QBDLIB_OUT"):
             slug = re.sub(r"[^a-z0-9]+", "_", f"{self.source or self.name} {item}".lower()).strip("_")
-            write_whole(Path(out, folder, slug + suffix), content)
+            write_atomically(Path(out, folder, slug + suffix), content)
 
     def _head(self, kind: str, item: str, title: str | None) -> str:
         """The bold heading of a table or figure. A cell that is run again keeps its number."""
@@ -111,7 +111,9 @@ class Chapter:
         """
         entries = self._enter(item, frame, explanations)
         heading = f"{self._head('Table', item, title)} {caption} {self._compared(entries)}"
-        _markdown(f"{heading}\n\n{grid(frame, digits, entries, labels, abreast, percent)}\n", "table")
+        _markdown(
+            f"{heading}\n\n{markdown_table(frame, digits, entries, labels, abreast, percent)}\n", "table"
+        )
 
     def matrix(
         self,
@@ -126,7 +128,9 @@ class Chapter:
     ) -> None:
         """Like `table`, but shown as the matrix `name`, with rules between blocks of the given sizes."""
         entries = self._enter(item, frame, explanations)
-        tex = matrix_tex(frame.to_numpy(float), blocks, column_blocks or blocks, digits, most=_MOST_LINES)
+        tex = matrix_tex(
+            frame.to_numpy(float), blocks, column_blocks or blocks, digits, most=_MAX_MATRIX_ORDER
+        )
         self.say(f"{caption} {self._compared(entries)}\n\n$${name} = {tex}$$")
 
     @staticmethod

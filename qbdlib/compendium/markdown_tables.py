@@ -35,7 +35,7 @@ def _line(parts: list[list[str]], between: str) -> str:
     return "| " + f" | {between} | ".join(" | ".join(part) for part in parts) + " |"
 
 
-def grid(
+def markdown_table(
     frame: pd.DataFrame,
     digits: int,
     entries: list[ledger.Entry],

@@ -10,12 +10,12 @@ import numpy as np
 
 from qbdlib._checks import Array
 from qbdlib.display.cards import as_text, equations, paragraphs, plural
-from qbdlib.display.matrices import MOST_LINES, matrix_tex
+from qbdlib.display.matrices import MAX_PRINTED_SIZE, matrix_tex
 
-_MOST_PHASES = 1500  # the blocks of such a level are built in a fraction of a second
+_MAX_PHASES = 1500  # the blocks of such a level are built in a fraction of a second
 
 
-class View(NamedTuple):
+class ChainView(NamedTuple):
     """The levels of a chain, as needed for display.
 
     `row(k)` maps each destination level to the block of transitions into it from level k. `state_description`
@@ -29,20 +29,20 @@ class View(NamedTuple):
     last_level: int | None
     repeats_from: int | None
     lowest_level: int = 0
-    state_means: str = ""
+    state_description: str = ""
 
     def first_levels(self, count: int) -> range:
         """The lowest `count` levels, or all the levels if there are fewer."""
         end = self.lowest_level + count
         return range(self.lowest_level, end if self.last_level is None else min(end, self.last_level + 1))
 
-    def goes_on(self, levels: range) -> bool:
+    def has_levels_above(self, levels: range) -> bool:
         return levels[-1] != self.last_level
 
     def is_small(self, k: int) -> bool:
         """Whether the row of level k is quick to build."""
         above = k if k == self.last_level else k + 1
-        return max(self.phases(j) for j in (max(k - 1, 0), k, above)) <= _MOST_PHASES
+        return max(self.phases(j) for j in (max(k - 1, 0), k, above)) <= _MAX_PHASES
 
 
 def state_label(state: Any) -> str:
@@ -58,24 +58,24 @@ def state_label(state: Any) -> str:
     return ", ".join(map(part, state))
 
 
-_FEWEST_LEVELS = 3
-_MOST_LEVELS = 6
+_MIN_LEVELS = 3
+_MAX_LEVELS = 6
 _DIGITS = 4
 
 
-def _levels_that_fit(view: View) -> range | None:
+def _levels_that_fit(view: ChainView) -> range | None:
     """As many levels as fit across a page, or None if they are too few to show the block structure."""
-    enough = _MOST_LEVELS
+    enough = _MAX_LEVELS
     if view.repeats_from is not None and view.last_level is None:
         enough = min(view.repeats_from - view.lowest_level + 3, enough)  # two repeating block rows
-    for count in range(max(enough, _FEWEST_LEVELS), _FEWEST_LEVELS - 1, -1):
+    for count in range(max(enough, _MIN_LEVELS), _MIN_LEVELS - 1, -1):
         levels = view.first_levels(count)
-        if sum(map(view.phases, levels)) <= MOST_LINES and all(map(view.is_small, levels)):
+        if sum(map(view.phases, levels)) <= MAX_PRINTED_SIZE and all(map(view.is_small, levels)):
             return levels
     return None
 
 
-def _corner_tex(view: View, levels: range) -> str:
+def _corner_tex(view: ChainView, levels: range) -> str:
     """The upper left corner of the generator or transition matrix, as TeX."""
     sizes = [view.phases(k) for k in levels]
     edges = np.cumsum([0, *sizes])
@@ -86,20 +86,20 @@ def _corner_tex(view: View, levels: range) -> str:
             if target in levels:
                 corner[slices[k], slices[target]] = block
     name = "P" if view.discrete else "Q"
-    return f"{name} = {matrix_tex(corner, sizes, sizes, _DIGITS, goes_on=view.goes_on(levels))}"
+    return f"{name} = {matrix_tex(corner, sizes, sizes, _DIGITS, goes_on=view.has_levels_above(levels))}"
 
 
-def _states_in_order(view: View, levels: range) -> str:
+def _states_in_order(view: ChainView, levels: range) -> str:
     def unbroken(state: object) -> str:
         return f"({as_text(state_label(state))})".replace(" ", "\N{NO-BREAK SPACE}")
 
     states = [" ".join(map(unbroken, view.states(k))) for k in levels]
-    ending = "; and so on." if view.goes_on(levels) else "."
-    meaning = f" A state is {view.state_means}." if view.state_means else ""
+    ending = "; and so on." if view.has_levels_above(levels) else "."
+    meaning = f" A state is {view.state_description}." if view.state_description else ""
     return f"The rows and columns are the states {'; '.join(states)}{ending}{meaning}"
 
 
-def _blocks_of_one_level(view: View) -> str:
+def _blocks_of_one_level(view: ChainView) -> str:
     """The blocks of a repeating level or, if no level repeats, of the second level."""
     k = view.first_levels(2)[-1] if view.repeats_from is None else view.repeats_from
     subject = f"Level {k:,}" if view.repeats_from is None else "A repeating level"
@@ -112,7 +112,7 @@ def _blocks_of_one_level(view: View) -> str:
     return paragraphs(f"{size}, and these blocks:", equations(blocks))
 
 
-def chain_card(view: View) -> str:
+def chain_card(view: ChainView) -> str:
     """The chain's matrix and its states, as Markdown."""
     levels = _levels_that_fit(view)
     if levels is None:

@@ -21,17 +21,17 @@ from qbdlib._checks import Array
 from qbdlib._progress import watched
 from qbdlib.display.style import COLOURS, PAGE_WIDTH, Figure, new_figure
 
-WIDEST = 10.5  # scaled down to a page, its labels are still above 5 points
+MAX_WIDTH = 10.5  # scaled down to a page, its labels are still above 5 points
 NODE_HEIGHT = 0.32
-_NODE_POINTS = 9.5
-_LABEL_POINTS = 8.5
+_NODE_FONT_SIZE = 9.5
+_LABEL_FONT_SIZE = 8.5
 _LABEL_HEIGHT = 0.14
 _LINE_HEIGHT = 0.24  # of the title and the legend
 _MARGIN = 0.12
 _CLEARANCE = 0.06
 _BENDS = (0.0, 0.14, 0.28, 0.42, 0.56, 0.75, 1.0)  # how far an arrow's middle lies from the straight line
-_PLACES = (0.5, 0.42, 0.58, 0.34, 0.66, 0.26, 0.74, 0.18)  # as fractions of the arrow
-_STEPS = np.linspace(0, 1, 101)
+_LABEL_POSITIONS = (0.5, 0.42, 0.58, 0.34, 0.66, 0.26, 0.74, 0.18)  # as fractions of the arrow
+_CURVE_PARAMETERS = np.linspace(0, 1, 101)
 _LOOP_REACH = 0.62
 _LOOP_OPENING = 0.55  # radians on each side
 
@@ -63,18 +63,18 @@ class Arrow(NamedTuple):
     pen: str
 
 
-def text_width(text: str, points: float = _LABEL_POINTS) -> float:
+def text_width(text: str, points: float = _LABEL_FONT_SIZE) -> float:
     width, _, _ = text_to_path.get_text_width_height_descent(text, FontProperties(size=points), ismath=False)
     return round(float(width) / 72, 2)
 
 
 def node_width(label: str) -> float:
-    return max(text_width(label, _NODE_POINTS) + 0.2, NODE_HEIGHT)
+    return max(text_width(label, _NODE_FONT_SIZE) + 0.2, NODE_HEIGHT)
 
 
-def _points(controls: Array) -> Array:
+def _bezier_points(controls: Array) -> Array:
     """Points along the cubic Bézier curve with these four control points."""
-    t = _STEPS[:, None]
+    t = _CURVE_PARAMETERS[:, None]
     a, b, c, d = controls
     points = (1 - t) ** 3 * a + 3 * (1 - t) ** 2 * t * b + 3 * (1 - t) * t**2 * c + t**3 * d
     return np.asarray(points.round(9))  # so that the layout does not depend on the processor's rounding
@@ -94,8 +94,8 @@ def _within_outline(points: Array, box: Array) -> Any:
 
 def _between_outlines(controls: Array, source: Array, target: Array) -> Array:
     """The part of a curve from centre to centre that lies outside both nodes."""
-    points = _points(controls)
-    outside = _STEPS[~_within_outline(points, source) & ~_within_outline(points, target)]
+    points = _bezier_points(controls)
+    outside = _CURVE_PARAMETERS[~_within_outline(points, source) & ~_within_outline(points, target)]
     first, last = outside[0], outside[-1]
     before_last, _ = split_de_casteljau(controls, last)
     _, part = split_de_casteljau(np.array(before_last), first / last)
@@ -128,7 +128,7 @@ def _loops(box: Array, centre: Array) -> list[tuple[float, Array]]:
     return options
 
 
-def _route(boxes: Array, arrows: Sequence[Arrow]) -> list[Array] | None:
+def _route_arrows(boxes: Array, arrows: Sequence[Arrow]) -> list[Array] | None:
     """The control points of each arrow; None if one cannot avoid the other nodes."""
     pairs = {(arrow.source, arrow.target) for arrow in arrows}
     lengths = [np.hypot(*(boxes[a.source, :2] - boxes[a.target, :2])) or np.inf for a in arrows]
@@ -146,7 +146,7 @@ def _route(boxes: Array, arrows: Sequence[Arrow]) -> list[Array] | None:
             if cost >= best_cost:
                 continue
             curve = _between_outlines(controls, boxes[source], boxes[target])
-            points = _points(curve)[::4]
+            points = _bezier_points(curve)[::4]
             if _inside(points, others, _CLEARANCE).any():
                 continue
             distances = np.abs(points[:, None] - drawn).max(axis=2).min(axis=1)
@@ -158,13 +158,13 @@ def _route(boxes: Array, arrows: Sequence[Arrow]) -> list[Array] | None:
                 curves[index] = curve
         if best_cost == np.inf:
             return None
-        drawn = np.vstack([drawn, _points(curves[index])[::2]])
+        drawn = np.vstack([drawn, _bezier_points(curves[index])[::2]])
     return [curves[index] for index in range(len(arrows))]
 
 
 def _place_labels(boxes: Array, arrows: Sequence[Arrow], curves: list[Array]) -> dict[int, Array] | None:
     """The box of each label; None if one would cover a node, an arrowhead or another label."""
-    paths = [_points(curve) for curve in curves]
+    paths = [_bezier_points(curve) for curve in curves]
     heads = [[*path[-1] - 0.04 * _direction(path), 0.04, 0.04] for path in paths]
     taken = np.vstack([boxes, *heads])
     label_boxes = {}
@@ -174,7 +174,7 @@ def _place_labels(boxes: Array, arrows: Sequence[Arrow], curves: list[Array]) ->
         half = np.array([text_width(arrow.label), _LABEL_HEIGHT]) / 2 + 0.02
         others = np.vstack([np.full((1, 2), np.inf), *paths[:index], *paths[index + 1 :]])
         options = []
-        for rank, fraction in enumerate(_PLACES):
+        for rank, fraction in enumerate(_LABEL_POSITIONS):
             centre = paths[index][round(100 * fraction)]
             if not _inside(centre[None], taken, half).any():
                 box = np.append(centre, half)
@@ -197,15 +197,15 @@ def draw_graph(
 ) -> Figure | None:
     """Draw the graph, or return None if it cannot be made legible. `legend` maps pens to their meanings."""
     boxes = np.array([[node.x, node.y, node_width(node.label) / 2, NODE_HEIGHT / 2] for node in nodes])
-    if np.ptp(boxes[:, 0]) + 2 * boxes[:, 2].max() > WIDEST:
+    if np.ptp(boxes[:, 0]) + 2 * boxes[:, 2].max() > MAX_WIDTH:
         return None
-    curves = _route(boxes, arrows)
+    curves = _route_arrows(boxes, arrows)
     labels = None if curves is None else _place_labels(boxes, arrows, curves)
     if curves is None or labels is None:
         return None
     every_box = np.vstack([boxes, *labels.values()])
     corners = [every_box[:, :2] - every_box[:, 2:], every_box[:, :2] + every_box[:, 2:]]
-    figure, ax = _canvas(np.vstack([*corners, *map(_points, curves)]), title, legend)
+    figure, ax = _canvas(np.vstack([*corners, *map(_bezier_points, curves)]), title, legend)
     for node, box in zip(nodes, boxes, strict=True):
         _draw_node(ax, node, box)
     for arrow, curve in zip(arrows, curves, strict=True):
@@ -213,7 +213,7 @@ def draw_graph(
     plate = {"facecolor": "white", "edgecolor": "none", "pad": 1.3}
     for number, (x, y, _, _) in labels.items():
         colour = PENS[arrows[number].pen]["color"]
-        ax.text(x, y, arrows[number].label, color=colour, size=_LABEL_POINTS, bbox=plate, **_CENTRED)
+        ax.text(x, y, arrows[number].label, color=colour, size=_LABEL_FONT_SIZE, bbox=plate, **_CENTRED)
     return figure
 
 
@@ -231,11 +231,11 @@ def _canvas(points: Array, title: str, legend: dict[str, str]) -> tuple[Figure, 
     figure = Figure(figsize=(width, top - bottom))
     ax = figure.add_axes((0, 0, 1, 1), xlim=(middle - width / 2, middle + width / 2), ylim=(bottom, top))
     ax.axis("off")
-    ax.text(middle, top - 0.06, title, size=_NODE_POINTS, ha="center", va="top", parse_math=False)
+    ax.text(middle, top - 0.06, title, size=_NODE_FONT_SIZE, ha="center", va="top", parse_math=False)
     if legend:
         samples = [Line2D([], [], linewidth=1.1, **PENS[pen]) for pen in legend]
         place = {"loc": "lower center", "ncols": len(legend), "borderaxespad": 0, "frameon": False}
-        ax.legend(samples, list(legend.values()), fontsize=_LABEL_POINTS, **place)  # type: ignore[call-overload]
+        ax.legend(samples, list(legend.values()), fontsize=_LABEL_FONT_SIZE, **place)  # type: ignore[call-overload]
     return figure, ax
 
 
@@ -246,12 +246,12 @@ def _draw_node(ax: Any, node: Node, box: Array) -> None:
         shape = f"round,pad=0,rounding_size={radius}"
         corner = x - half_width, y - radius
         ax.add_patch(FancyBboxPatch(corner, 2 * half_width, 2 * radius, shape, fc=fill, ec=outline))
-    ax.text(x, y, node.label, size=_NODE_POINTS, **_CENTRED)
+    ax.text(x, y, node.label, size=_NODE_FONT_SIZE, **_CENTRED)
 
 
 def _draw_arrow(ax: Any, curve: Array, pen: dict[str, Any]) -> None:
     """The head is drawn apart from the line, so that it is never dashed."""
-    points = _points(curve)
+    points = _bezier_points(curve)
     tip = points[-1]
     base = points[np.hypot(*(points - tip).T) > 0.08][-1]
     line = Path(curve, [Path.MOVETO, Path.CURVE4, Path.CURVE4, Path.CURVE4])

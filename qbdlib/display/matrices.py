@@ -9,14 +9,14 @@ from qbdlib._checks import Array, as_count, as_floats
 from qbdlib._progress import watched
 from qbdlib.errors import InvalidModelError
 
-Shown: TypeAlias = list[int | None]
+PrintedIndices: TypeAlias = list[int | None]
 """The rows or columns of one block that are printed; None stands for those that are left out."""
 
-MOST_LINES = 14  # rows or columns, which fit across a page
-_FEWEST_IN_A_BLOCK = 3
+MAX_PRINTED_SIZE = 14  # rows or columns, which fit across a page
+_MIN_PRINTED_BLOCK_SIZE = 3
 
 
-def steady(value: float, digits: int) -> str:
+def format_significant(value: float, digits: int) -> str:
     """Format to `digits` significant digits, or to more if a load or a probability would wrongly read as 1.
 
     The value is first rounded to 13 digits, so that floating-point error cannot decide a tie.
@@ -28,7 +28,7 @@ def steady(value: float, digits: int) -> str:
 
 
 def number_tex(value: float, digits: int) -> str:
-    mantissa, _, exponent = steady(value, digits).partition("e")
+    mantissa, _, exponent = format_significant(value, digits).partition("e")
     if not exponent:
         return mantissa.replace("inf", r"\infty").replace("nan", r"\mathrm{NaN}")
     power = f"10^{{{int(exponent)}}}"
@@ -37,21 +37,21 @@ def number_tex(value: float, digits: int) -> str:
     return rf"{mantissa}{{\cdot}}{power}"
 
 
-def _abridged(count: int, limit: int) -> Shown:
+def _abridged(count: int, limit: int) -> PrintedIndices:
     """The indices below `count`. If they exceed `limit` in number, the first few, None, and the last."""
     return [*range(count)] if count <= limit else [*range(limit - 2), None, count - 1]
 
 
-def _layout(sizes: Sequence[int], limit: int) -> list[Shown]:
+def _layout(sizes: Sequence[int], limit: int) -> list[PrintedIndices]:
     """The printed indices of each block, chosen so that there are at most `limit` in all."""
     starts = np.cumsum([0, *sizes]).tolist()
     per_block = limit
-    while per_block > _FEWEST_IN_A_BLOCK and np.minimum(sizes, per_block).sum() > limit:
+    while per_block > _MIN_PRINTED_BLOCK_SIZE and np.minimum(sizes, per_block).sum() > limit:
         per_block -= 1
     max_blocks = len(sizes)
     if np.minimum(sizes, per_block).sum() > limit:
-        max_blocks = max(limit // min(max(sizes), per_block), _FEWEST_IN_A_BLOCK)
-    layout: list[Shown] = []
+        max_blocks = max(limit // min(max(sizes), per_block), _MIN_PRINTED_BLOCK_SIZE)
+    layout: list[PrintedIndices] = []
     for block in _abridged(len(sizes), max_blocks):
         if block is None:
             layout.append([None])
@@ -60,13 +60,13 @@ def _layout(sizes: Sequence[int], limit: int) -> list[Shown]:
     return layout
 
 
-def _entries(matrix: Any, rows: Shown, columns: Shown) -> Array:
+def _entries(matrix: Any, rows: PrintedIndices, columns: PrintedIndices) -> Array:
     """The printed entries. No others are read, so a large sparse matrix is never made dense."""
     part = matrix[[i or 0 for i in rows]][:, [j or 0 for j in columns]]
     return np.asarray(part.toarray() if hasattr(part, "toarray") else part)
 
 
-def _is_zero(matrix: Any, rows: Shown, columns: Shown) -> bool:
+def _is_zero(matrix: Any, rows: PrintedIndices, columns: PrintedIndices) -> bool:
     """Whether the whole block is zero, including the entries that are not printed."""
     top, bottom, left, right = rows[0], rows[-1], columns[0], columns[-1]
     if top is None or bottom is None or left is None or right is None:
@@ -74,7 +74,7 @@ def _is_zero(matrix: Any, rows: Shown, columns: Shown) -> bool:
     return not (matrix[top : bottom + 1, left : right + 1] != 0).sum()
 
 
-def _block(matrix: Any, rows: Shown, columns: Shown, digits: int) -> list[list[str]]:
+def _block(matrix: Any, rows: PrintedIndices, columns: PrintedIndices, digits: int) -> list[list[str]]:
     values = _entries(matrix, rows, columns)
     dots = {(True, True): r"\ddots", (True, False): r"\vdots", (False, True): r"\cdots"}
     cells = []
@@ -89,7 +89,7 @@ def matrix_tex(
     row_sizes: Sequence[int] | None = None,
     column_sizes: Sequence[int] | None = None,
     digits: int = 4,
-    most: int = MOST_LINES,
+    most: int = MAX_PRINTED_SIZE,
     goes_on: bool = False,
 ) -> str:
     """A dense or sparse matrix as TeX. A zero block is blank; `goes_on` adds a row and a column of dots."""

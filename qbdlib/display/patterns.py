@@ -7,18 +7,18 @@ import numpy as np
 from matplotlib.colors import to_rgba
 from matplotlib.patches import Rectangle
 
-from qbdlib.display.cards import number
+from qbdlib.display.cards import format_number
 from qbdlib.display.style import Figure, new_figure
 
-_MOST_PIXELS = 120  # across a block; in a larger one, a pixel stands for several entries
+_MAX_PIXELS = 120  # across a block; in a larger one, a pixel stands for several entries
 # The smallest side drawn, as a fraction of the largest block's side.
-_LEAST_SHARE = 0.2
+_MIN_RELATIVE_SIDE = 0.2
 
 
 def _pixels(block: Any, colour: str) -> Any:
     """An image with a dot wherever the block has a nonzero entry."""
     rows, columns = block.nonzero()
-    height, width = np.minimum(block.shape, _MOST_PIXELS)
+    height, width = np.minimum(block.shape, _MAX_PIXELS)
     image = np.zeros((height, width, 4))
     pixel_rows = rows.astype(np.int64) * height // block.shape[0]
     pixel_columns = columns.astype(np.int64) * width // block.shape[1]
@@ -52,7 +52,7 @@ def draw_blocks(
     sizes: Sequence[int], names: Sequence[str], blocks: Mapping[tuple[int, int], tuple[Any, str]], title: str
 ) -> Figure:
     """The sparsity pattern of a block matrix. `blocks` maps (i, j) to a block and its colour."""
-    sides = np.maximum([size / max(*sizes, 1) for size in sizes], _LEAST_SHARE)
+    sides = np.maximum([size / max(*sizes, 1) for size in sizes], _MIN_RELATIVE_SIDE)
     edges = np.append(0, np.cumsum(sides))
     figure, ax = new_figure(height=5.2)
     for (i, j), (block, colour) in blocks.items():
@@ -61,7 +61,9 @@ def draw_blocks(
     ax.hlines(edges, 0, edges[-1], color="0.3", linewidth=0.6, zorder=3, clip_on=False)
     middles = edges[:-1] + sides / 2
     ax.set(xlim=(0, edges[-1]), ylim=(edges[-1], 0), aspect="equal")
-    ax.set_yticks(middles, [f"{name}: {number(size)}" for name, size in zip(names, sizes, strict=True)])
+    ax.set_yticks(
+        middles, [f"{name}: {format_number(size)}" for name, size in zip(names, sizes, strict=True)]
+    )
     ax.set_xticks(middles, names)
     ax.set(xlabel="to level", ylabel="from level: its number of phases")
     ax.tick_params(length=0, labelsize="small")

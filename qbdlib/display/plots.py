@@ -8,31 +8,31 @@ from qbdlib.display.style import Figure, new_figure
 from qbdlib.errors import InvalidModelError, ModelTooLargeError
 
 _POINTS = 200
-_MOST_BARS = 60
-_MOST_COUNTS = 1000
+_MAX_BARS = 60
+_MAX_PMF_POINTS = 1000
 _LAGS = 20
-_FAR_TAIL = 1e-4  # the probability beyond the end of an axis
-_SEEN_TAIL = 1e-3  # the same, where several tails share a panel
-_HEAVY_TAIL = 0.05  # the same, for a heavy-tailed distribution
+_OMITTED_TAIL_MASS = 1e-4  # the probability beyond the end of an axis
+_COMPARISON_TAIL_MASS = 1e-3  # the same, where several tails share a panel
+_OMITTED_HEAVY_TAIL_MASS = 0.05  # the same, for a heavy-tailed distribution
 
 
-def _say(ax: Any, text: str) -> None:
+def _centred_text(ax: Any, text: str) -> None:
     ax.text(0.5, 0.5, text, ha="center", transform=ax.transAxes)
 
 
-def _unseen(distribution: Any, default: float) -> float:
+def _omitted_tail_mass(distribution: Any, default: float) -> float:
     """The tail probability left out of a plot. It is larger for a heavy tail, which would hide the body."""
-    return _HEAVY_TAIL if getattr(distribution, "is_heavy", False) else default
+    return _OMITTED_HEAVY_TAIL_MASS if getattr(distribution, "is_heavy", False) else default
 
 
-def _draw_masses(ax: Any, distribution: Any, name: str) -> None:
+def _draw_pmf(ax: Any, distribution: Any, name: str) -> None:
     """Draw the probability mass function over the likely values of a count."""
-    low, high = distribution.ppf([_FAR_TAIL, 1 - _unseen(distribution, 0.001)])
+    low, high = distribution.ppf([_OMITTED_TAIL_MASS, 1 - _omitted_tail_mass(distribution, 0.001)])
     label = "probability"
-    if high - low < _MOST_BARS:
+    if high - low < _MAX_BARS:
         counts = np.arange(low, high + 1)
         ax.bar(counts, distribution.pmf(counts))
-    elif high - low < _MOST_COUNTS:
+    elif high - low < _MAX_PMF_POINTS:
         counts = np.arange(low, high + 1)
         ax.plot(counts, distribution.pmf(counts), marker="")
     else:  # average over bins, since single values could miss the mass, as when a count is always even
@@ -53,11 +53,13 @@ def _grid(distribution: Any, last: float) -> Any:
 
 def _draw_density(ax: Any, distribution: Any, name: str) -> None:
     if distribution.discrete:
-        _draw_masses(ax, distribution, name)
+        _draw_pmf(ax, distribution, name)
         return
     times = _grid(
         distribution,
-        distribution.ppf(1 - _unseen(distribution, 0.005)) or distribution.isf(distribution.sf(0) / 200) or 1,
+        distribution.ppf(1 - _omitted_tail_mass(distribution, 0.005))
+        or distribution.isf(distribution.sf(0) / 200)
+        or 1,
     )
     density = distribution.pdf(times)
     ax.plot(times, density, marker="")
@@ -82,9 +84,11 @@ def _draw_tail(ax: Any, distribution: Any, name: str) -> None:
     """Draw the survival function on a log scale, where an exponential or geometric tail is straight."""
     beyond_zero = distribution.sf(0)
     if beyond_zero == 0:
-        _say(ax, "always 0")
+        _centred_text(ax, "always 0")
         return
-    points = _grid(distribution, distribution.isf(_unseen(distribution, _FAR_TAIL) * beyond_zero))
+    points = _grid(
+        distribution, distribution.isf(_omitted_tail_mass(distribution, _OMITTED_TAIL_MASS) * beyond_zero)
+    )
     style = "steps-post" if distribution.discrete else "default"
     ax.plot(points, distribution.sf(points), marker="", drawstyle=style)
     ax.set(xlabel=name, ylabel="tail probability", yscale="log")
@@ -110,11 +114,11 @@ def process_figure(process: Any, path: Any, title: str) -> Figure:
     try:
         values = process.autocorrelation(lags).round(12)
     except InvalidModelError:
-        _say(correlation, "the interarrival times are constant")
+        _centred_text(correlation, "the interarrival times are constant")
     else:
         correlation.bar(lags, values, width=0.6)
         if not values.any():
-            _say(correlation, "none")
+            _centred_text(correlation, "none")
         correlation.axhline(0, color="0.25", linewidth=0.8)
         correlation.set_ylim(min(1.1 * values.min(), -0.005), max(1.1 * values.max(), 0.05))
     correlation.set(xlabel="lag", ylabel="interarrival autocorrelation", xticks=[1, 5, 10, 15, 20])
@@ -162,11 +166,11 @@ def tails_figure(panels: dict[str, dict[str, Any]], title: str) -> Figure:
     figure, axes = new_figure(1, len(panels))
     for ax, (name, distributions) in zip(axes, panels.items(), strict=True):
         last = max(
-            distribution.isf(_SEEN_TAIL * distribution.sf(0)) if distribution.sf(0) else 0
+            distribution.isf(_COMPARISON_TAIL_MASS * distribution.sf(0)) if distribution.sf(0) else 0
             for distribution in distributions.values()
         )
         if last == 0:
-            _say(ax, "always 0")
+            _centred_text(ax, "always 0")
             continue
         points = np.linspace(0, last, _POINTS // 2)
         for label, distribution in distributions.items():
@@ -176,7 +180,7 @@ def tails_figure(panels: dict[str, dict[str, Any]], title: str) -> Figure:
             xlabel=name,
             ylabel="tail probability",
             yscale="log",
-            ylim=(_SEEN_TAIL * highest, 1.3 * highest),
+            ylim=(_COMPARISON_TAIL_MASS * highest, 1.3 * highest),
         )
     if len(distributions) > 1:
         axes[-1].legend(frameon=False, fontsize="small")
@@ -184,7 +188,7 @@ def tails_figure(panels: dict[str, dict[str, Any]], title: str) -> Figure:
     return figure
 
 
-def line_figure(serving: list[float], waiting: list[float], exact: list[bool]) -> Figure:
+def tandem_figure(serving: list[float], waiting: list[float], exact: list[bool]) -> Figure:
     """The mean numbers in service and waiting at each station of a tandem queue."""
     figure, ax = new_figure()
     stations, is_exact = np.arange(len(exact)), np.array(exact)
@@ -213,13 +217,15 @@ def solution_figure(number_in_system: Any, wait: Any, sojourn: Any, title: str) 
     `wait` and `sojourn` are functions that return the distributions, since these may be too large to compute.
     """
     figure, (left, right) = new_figure(1, 2)
-    _draw_masses(left, number_in_system, "number in the system")
+    _draw_pmf(left, number_in_system, "number in the system")
     try:
         distributions = {"waiting time": wait(), "sojourn time": sojourn()}
         is_discrete = distributions["sojourn time"].discrete
         right.set(xlabel="time t (slots)" if is_discrete else "time t", ylabel="P(time > t)")
         times = np.linspace(
-            0, distributions["sojourn time"].ppf(1 - _unseen(distributions["sojourn time"], 0.005)), 120
+            0,
+            distributions["sojourn time"].ppf(1 - _omitted_tail_mass(distributions["sojourn time"], 0.005)),
+            120,
         )
         times = np.unique(times.round()) if is_discrete else times
         style = "steps-post" if is_discrete else "default"
@@ -227,6 +233,6 @@ def solution_figure(number_in_system: Any, wait: Any, sojourn: Any, title: str) 
             right.plot(times, distribution.sf(times), label=label, marker="", drawstyle=style)
         right.legend()
     except ModelTooLargeError:
-        _say(right, "the times are too large to draw")
+        _centred_text(right, "the times are too large to draw")
     figure.suptitle(title)
     return figure

@@ -15,8 +15,8 @@ from qbdlib._progress import watched
 
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00"]  # Okabe and Ito
 PAGE_WIDTH = 7.2  # inches
-_MOST_MARKERS = 40
-_LINES = cycler(color=COLOURS, linestyle=["-", "--", "-.", ":", "-", "--"], marker=list("os^vDx"))
+_MAX_MARKERS = 40
+_LINE_STYLES = cycler(color=COLOURS, linestyle=["-", "--", "-.", ":", "-", "--"], marker=list("os^vDx"))
 _SETTINGS_LOCK = threading.Lock()  # Matplotlib's settings are common to all threads
 # Group 1 is a coordinate; scale factors and comments are matched only to be skipped.
 _COORDINATE = re.compile(r"(?:scale|matrix)\([^)]*\)|<!--.*?-->|(-?\d+\.\d{3,})")
@@ -42,7 +42,7 @@ def new_figure(rows: int = 1, cols: int = 1, height: float = 3.2) -> tuple[Figur
     figure = Figure(figsize=(PAGE_WIDTH, height), layout="constrained")
     axes = figure.subplots(rows, cols)
     for ax in np.ravel(axes):
-        ax.set_prop_cycle(_LINES + cycler(markersize=[4] * 6, markerfacecolor=["none"] * 6))
+        ax.set_prop_cycle(_LINE_STYLES + cycler(markersize=[4] * 6, markerfacecolor=["none"] * 6))
         ax.spines[["top", "right"]].set_visible(False)
         ax.grid(color="0.92")
         ax.set_axisbelow(True)
@@ -62,7 +62,7 @@ def draw_lines(ax: Any, frame: Any, ylabel: str, log: bool = False, **style: Any
     >>> ax.get_ylabel()
     'mean in system'
     """
-    if len(frame) > _MOST_MARKERS:
+    if len(frame) > _MAX_MARKERS:
         style = {"marker": ""} | style
     for name, column in frame.items():
         ax.plot(frame.index, column, label=str(name), **style)
@@ -91,7 +91,7 @@ def lines(frame: Any, ylabel: str, log: bool = False, **style: Any) -> Figure:
     return figure
 
 
-def _rounded(match: re.Match[str]) -> str:
+def _round_coordinate(match: re.Match[str]) -> str:
     """Round to 0.01 points. Matplotlib writes six decimals, and the last depends on the processor."""
     return match[0] if match[1] is None else f"{round(float(match[1]), 2) + 0.0:.10g}"
 
@@ -109,7 +109,7 @@ def to_svg(figure: mpl_figure.Figure) -> str:
     text = io.StringIO()
     with _SETTINGS_LOCK, mpl.rc_context({"svg.hashsalt": "qbdlib"}):
         figure.savefig(text, format="svg", metadata={"Date": None, "Creator": None})
-    svg = _COORDINATE.sub(_rounded, text.getvalue())
+    svg = _COORDINATE.sub(_round_coordinate, text.getvalue())
     # Matplotlib names clip paths and markers by a hash of unrounded coordinates, which rounding changes.
     hashed = re.compile(r'(?<=[#"])[pm][0-9a-f]{10}(?=[")])')
     prefix = hashlib.sha256(hashed.sub("", svg).encode()).hexdigest()[:8]

@@ -8,15 +8,15 @@ from matplotlib import dates
 
 from qbdlib.display.style import COLOURS, Figure, new_figure
 
-_MOST_LAWS = 4
-_FEW_POINTS = 30
+_MAX_DISTRIBUTIONS = 4
+_MAX_MARKED_POINTS = 30
 
 
-def draw_course(ax: Any, times: Any, counts: Sequence[Any], name: str) -> None:
+def draw_mean_and_quantiles(ax: Any, times: Any, counts: Sequence[Any], name: str) -> None:
     """The mean of a count, and the range from its 5% to its 95% quantile."""
     low, high = np.array([count.ppf([0.05, 0.95]) for count in counts]).T
     means = [count.mean() for count in counts]
-    ax.plot(times, means, marker="o" if len(times) < _FEW_POINTS else "", label="mean")
+    ax.plot(times, means, marker="o" if len(times) < _MAX_MARKED_POINTS else "", label="mean")
     if len(times) > 1:
         ax.fill_between(times, low, high, color=COLOURS[0], alpha=0.15, linewidth=0, label="5% to 95%")
     ax.set(ylabel=name, ylim=(0, None))
@@ -26,14 +26,14 @@ def transient_figure(times: Any, counts: Sequence[Any], name: str, title: str) -
     """The mean and quantiles of a count over time, beside its distribution at a few of the times."""
     figure, (left, right) = new_figure(1, 2)
     distinct, indices = np.unique(times, return_index=True)
-    draw_course(left, distinct, [counts[i] for i in indices], name)
+    draw_mean_and_quantiles(left, distinct, [counts[i] for i in indices], name)
     left.set_xlabel("time")
     legend_above(left, columns=1)
     later = indices[distinct > 0] if distinct[-1] > 0 else indices
-    for i in later[np.unique(np.geomspace(1, len(later), _MOST_LAWS).round().astype(int)) - 1]:
+    for i in later[np.unique(np.geomspace(1, len(later), _MAX_DISTRIBUTIONS).round().astype(int)) - 1]:
         low, high = counts[i].ppf([0.001, 0.995])
         values = np.arange(low, high + 1)
-        style = {} if len(values) < _FEW_POINTS else {"marker": ""}
+        style = {} if len(values) < _MAX_MARKED_POINTS else {"marker": ""}
         right.plot(values, counts[i].pmf(values), label=f"at time {times[i]:.4g}", **style)
     right.xaxis.get_major_locator().set_params(integer=True)
     right.set(xlabel=name, ylabel="probability", ylim=(0, None))
@@ -42,7 +42,7 @@ def transient_figure(times: Any, counts: Sequence[Any], name: str, title: str) -
     return figure
 
 
-def reached_figure(distribution: Any, last: float, hitting_probability: float, title: str) -> Figure:
+def first_passage_figure(distribution: Any, last: float, hitting_probability: float, title: str) -> Figure:
     """The cdf of a first-passage time that has an infinite mean, or that may itself be infinite."""
     figure, ax = new_figure()
     times = np.linspace(0, last, 120)
@@ -66,13 +66,13 @@ def legend_above(ax: Any, columns: int = 4) -> None:
     )
 
 
-def day_figure(
+def time_varying_figure(
     times: Any, counts: Sequence[Any], loads: Any, servers: Any, fractions: Mapping[str, Any]
 ) -> Figure:
     """The number in the system, the servers and the offered load over time, above each period's measures."""
     figure, (top, bottom) = new_figure(2, 1, height=5)
     edges = np.linspace(0, times[-1], len(servers) + 1)
-    draw_course(top, times, counts, "customers or servers")
+    draw_mean_and_quantiles(top, times, counts, "customers or servers")
     top.lines[0].set_label("mean in system")
     draw_steps(top, edges, {"servers": servers, "offered load": loads})
     top.set_ylim(0, 1.05 * max(top.get_ylim()[1], *servers, *loads))

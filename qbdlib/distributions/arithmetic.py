@@ -12,23 +12,23 @@ class Arithmetic(Public):
     __array_ufunc__ = None  # so that NumPy leaves np.float64(2) * X to this class
     _cure = "phase-type distributions and constants have sums and multiples, and fit_moments gives a PH"
 
-    def _refusal(self, operation: str) -> UnsupportedOperationError:
+    def _unsupported(self, operation: str) -> UnsupportedOperationError:
         return UnsupportedOperationError(f"{operation} is not supported for {self!r:.80}; {self._cure}")
 
     def __add__(self, other: Any) -> Any:
-        raise self._refusal("addition")
+        raise self._unsupported("addition")
 
     def __radd__(self, other: Any) -> Any:
         return self.__add__(other)
 
     def __mul__(self, factor: Any) -> Any:
-        raise self._refusal("multiplication")
+        raise self._unsupported("multiplication")
 
     def __rmul__(self, factor: Any) -> Any:
         return self.__mul__(factor)
 
     def __truediv__(self, divisor: Any) -> Any:
-        raise self._refusal("division")
+        raise self._unsupported("division")
 
     def __sub__(self, other: Any = None) -> Any:
         raise UnsupportedOperationError(

@@ -13,9 +13,14 @@ from numpy.typing import ArrayLike
 from qbdlib._checks import EPS, Array, as_count, as_floats, as_probabilities, is_masked, require_memory
 from qbdlib._progress import counted, watched
 from qbdlib.distributions.arithmetic import Arithmetic
-from qbdlib.distributions.expectation import FLOOR, expectation
-from qbdlib.distributions.laplace_transform import Numbers, as_arguments, by_quadrature, by_summation
-from qbdlib.distributions.quantiles import Law, quantiles
+from qbdlib.distributions.expectation import ACCURACY_FLOOR, expectation
+from qbdlib.distributions.laplace_transform import (
+    Numbers,
+    as_transform_arguments,
+    lst_by_quadrature,
+    lst_by_summation,
+)
+from qbdlib.distributions.quantiles import DistributionFunctions, quantiles
 from qbdlib.errors import ConvergenceError, InvalidModelError, UndefinedError, UnsupportedOperationError, warn
 
 if TYPE_CHECKING:
@@ -23,13 +28,13 @@ if TYPE_CHECKING:
 
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | np.random.RandomState | None
 Size: TypeAlias = int | tuple[int, ...] | None
-Part: TypeAlias = Literal["cdf", "density", "sf"]
+FunctionName: TypeAlias = Literal["cdf", "density", "sf"]
 """Which function of a distribution is meant: the cdf, the density (or pmf), or the survival function."""
 
 # below this SCV, central moments found from raw ones lose four digits or more
-_REGULAR = Fraction(1, 100)
+_MIN_SCV_FOR_RAW_MOMENTS = Fraction(1, 100)
 # a transform below this, computed as a difference from 1, has lost five digits
-_CANCELLED = 1e-5
+_TRANSFORM_CANCELLATION_LEVEL = 1e-5
 # Keywords of `expect` in scipy.stats that only control its numerical method.
 _SCIPY_SETTINGS = {"epsabs", "epsrel", "limit", "points", "maxcount", "tolerance", "chunksize"}
 
@@ -73,7 +78,7 @@ def as_points(x: ArrayLike) -> Array:
     return points
 
 
-def either(**synonyms: Any) -> tuple[Any, str]:
+def one_of_synonyms(**synonyms: Any) -> tuple[Any, str]:
     """The value and the name of an argument that has two synonyms, exactly one of which must be given."""
     given = [(value, name) for name, value in synonyms.items() if value is not None]
     if len(given) != 1:
@@ -83,7 +88,7 @@ def either(**synonyms: Any) -> tuple[Any, str]:
 
 def as_order(order: int | None, k: int | None) -> int:
     """The order of a moment, given either as `order` (SciPy's name) or as `k`."""
-    return as_count(*either(order=order, k=k), minimum=0)
+    return as_count(*one_of_synonyms(order=order, k=k), minimum=0)
 
 
 def require_settings(settings: dict[str, Any]) -> None:
@@ -124,7 +129,7 @@ def chosen_stats(
     return values[0] if len(values) == 1 else values
 
 
-def _root(value: Fraction) -> Fraction:
+def _fraction_sqrt(value: Fraction) -> Fraction:
     """The square root of a fraction, with a power of four factored out to avoid overflow and underflow."""
     digits = value.numerator.bit_length() - value.denominator.bit_length()
     unit = Fraction(2) ** (digits // 2)
@@ -141,9 +146,9 @@ class Distribution(Arithmetic, ABC):
     """
 
     discrete = False
-    _largest: float = math.inf
+    _effective_max: float = math.inf
     """Beyond this point every probability is 0, or too small for floating point."""
-    _costly = False
+    _has_costly_tail = False
     """Whether the far tail takes much longer to evaluate than the bulk."""
 
     @abstractmethod
@@ -158,33 +163,33 @@ class Distribution(Arithmetic, ABC):
     @abstractmethod
     def exact_moment(self, k: int) -> Fraction: ...
 
-    def _beginning(self) -> float:
+    def _support_min(self) -> float:
         """The lower end of the support."""
         return 0
 
-    def _end(self) -> float:
+    def _support_max(self) -> float:
         """The upper end of the support."""
         return math.inf
 
-    def _known_end(self) -> float:
+    def _checked_support_max(self) -> float:
         """As `_support_max`, but an error if a pickle from an earlier release does not determine it."""
-        return self._end()
+        return self._support_max()
 
-    def _typical(self) -> float:
+    def _typical_value(self) -> float:
         """A finite value of typical magnitude, from which a search starts."""
         return self.mean()
 
-    def _floor(self) -> float:
+    def _accuracy_floor(self) -> float:
         """The probability below which digits may have been lost to underflow or truncation."""
-        return FLOOR
+        return ACCURACY_FLOOR
 
-    def _least_trusted(self, part: Part, x: Array) -> Array | float:
+    def _min_accurate_value(self, part: FunctionName, x: Array) -> Array | float:
         """The threshold above which a directly computed value is accurate enough to take its logarithm."""
-        if part == "density" and not self.discrete and self._typical() > 0:
-            return max(self._floor() / self._typical(), 1e-300)
-        return self._floor()
+        if part == "density" and not self.discrete and self._typical_value() > 0:
+            return max(self._accuracy_floor() / self._typical_value(), 1e-300)
+        return self._accuracy_floor()
 
-    def _log(self, part: Part, x: Array) -> Array:
+    def _log(self, part: FunctionName, x: Array) -> Array:
         """The logarithm, at points of the support where the directly computed value is too small."""
         raise ConvergenceError(f"the {part} at {x[0]:.6g} is too small for its logarithm to be found")
 
@@ -200,11 +205,11 @@ class Distribution(Arithmetic, ABC):
         """A rate r such that E exp(r' X) is known to be infinite for every r' > r; inf if none is known."""
         return math.inf
 
-    def _at(self, part: Part, x: ArrayLike, logarithm: bool = False) -> Any:
+    def _evaluate(self, part: FunctionName, x: ArrayLike, logarithm: bool = False) -> Any:
         """The cdf, density or survival function, or its logarithm, at any real points, masked or not."""
         if is_masked(x):
             mask = np.ma.getmaskarray(np.ma.asarray(x))
-            return np.ma.array(self._at(part, np.ma.filled(x, -1), logarithm), mask=mask)
+            return np.ma.array(self._evaluate(part, np.ma.filled(x, -1), logarithm), mask=mask)
         given = as_points(x)
         points = np.floor(given) if self.discrete else given
         values = np.where(points < 0, float(part == "sf"), float(part == "cdf"))
@@ -214,34 +219,34 @@ class Distribution(Arithmetic, ABC):
         if logarithm:
             values = log(values)
         if inside.any():
-            evaluate = self._logarithm if logarithm else self._plain
+            evaluate = self._log_values if logarithm else self._values
             values[inside] = evaluate(part, points[inside])
         return float(values) if values.ndim == 0 else values
 
-    def _plain(self, part: Part, x: Array) -> Array:
+    def _values(self, part: FunctionName, x: Array) -> Array:
         """The cdf, density or survival function at finite points x >= 0, clipped to its valid range."""
         values = np.full(len(x), float(part == "cdf"))
-        in_range = x <= self._largest
+        in_range = x <= self._effective_max
         if in_range.any():
             evaluate = {"cdf": self._cdf, "density": self._density, "sf": self._sf}[part]
             upper_bound = math.inf if part == "density" and not self.discrete else 1
             values[in_range] = np.clip(evaluate(x[in_range]), 0, upper_bound)
         return values
 
-    def _logarithm(self, part: Part, x: Array) -> Array:
+    def _log_values(self, part: FunctionName, x: Array) -> Array:
         """The logarithm of `_values`: from the complement near 1, and from `_log` for tiny values."""
-        values = self._plain(part, x)
+        values = self._values(part, x)
         logs = log(values)
         if part != "density" and (likely := values > 0.5).any():
-            complement = self._plain("sf" if part == "cdf" else "cdf", x[likely])
+            complement = self._values("sf" if part == "cdf" else "cdf", x[likely])
             logs[likely] = np.log1p(0 - complement)
-        inaccurate = ~(values > self._least_trusted(part, x))
+        inaccurate = ~(values > self._min_accurate_value(part, x))
         if inaccurate.any():
             logs[inaccurate] = -math.inf
             if part != "sf":
-                inaccurate &= x >= self._beginning()
+                inaccurate &= x >= self._support_min()
             if part != "cdf":
-                end = self._known_end()
+                end = self._checked_support_max()
                 inaccurate &= x <= end if part == "density" and self.discrete else x < end
             if inaccurate.any():
                 logs[inaccurate] = self._log(part, x[inaccurate])
@@ -260,7 +265,7 @@ class Distribution(Arithmetic, ABC):
         >>> round(qbd.exponential(1).cdf(1), 6)  # 1 - 1/e
         0.632121
         """
-        return self._at("cdf", x)
+        return self._evaluate("cdf", x)
 
     @overload
     def sf(self, x: float) -> float: ...
@@ -275,7 +280,7 @@ class Distribution(Arithmetic, ABC):
         >>> qbd.DPH(1, 0.5).sf([1, 2, 3]).tolist()
         [0.5, 0.25, 0.125]
         """
-        return self._at("sf", x)
+        return self._evaluate("sf", x)
 
     def logcdf(self, x: ArrayLike) -> Any:
         """The logarithm of `cdf`. It is finite where `cdf` underflows, and accurate where `cdf` is near 1.
@@ -286,7 +291,7 @@ class Distribution(Arithmetic, ABC):
         >>> round(qbd.erlang(2, 1).logcdf(1e-200), 4)  # log(x^2 / 2)
         -921.7272
         """
-        return self._at("cdf", x, logarithm=True)
+        return self._evaluate("cdf", x, logarithm=True)
 
     def logsf(self, x: ArrayLike) -> Any:
         """The logarithm of `sf`. It is finite where `sf` underflows, and accurate where `sf` is near 1.
@@ -297,7 +302,7 @@ class Distribution(Arithmetic, ABC):
         >>> round(qbd.exponential(1).logsf(1e4), 6)
         -10000.0
         """
-        return self._at("sf", x, logarithm=True)
+        return self._evaluate("sf", x, logarithm=True)
 
     def ppf(self, q: ArrayLike) -> Any:
         """The smallest x >= 0 with P(X <= x) >= q.
@@ -335,14 +340,16 @@ class Distribution(Arithmetic, ABC):
         outside = (1 - as_probabilities(confidence, "confidence")) / 2
         low = self.ppf(outside)
         if (outside == 0).any():
-            low = np.maximum(low, self._beginning())
+            low = np.maximum(low, self._support_min())
         return float(low) if outside.ndim == 0 else low, self.isf(outside)
 
     def _quantiles(self, below: Array, above: Array) -> Any:
         """The quantiles at the levels `below` = 1 - `above`."""
         inside = np.asarray(above > 0)
-        result = np.full(inside.shape, 0.0 if inside.all() else float(self._end()))
-        functions = Law(self.cdf, self.sf, self._density, self._typical, self.discrete)
+        result = np.full(inside.shape, 0.0 if inside.all() else float(self._support_max()))
+        functions = DistributionFunctions(
+            self.cdf, self.sf, self._density, self._typical_value, self.discrete
+        )
         result[inside] = quantiles(functions, np.asarray(below)[inside], np.asarray(above)[inside])
         return float(result) if result.ndim == 0 else result
 
@@ -398,7 +405,7 @@ class Distribution(Arithmetic, ABC):
         >>> qbd.erlang(4, 2).std()
         1.0
         """
-        return as_float(_root(max(self._variance(), Fraction(0))))
+        return as_float(_fraction_sqrt(max(self._variance(), Fraction(0))))
 
     @property
     def scv(self) -> float:
@@ -447,13 +454,13 @@ class Distribution(Arithmetic, ABC):
         if is_masked(s):
             mask = np.ma.getmaskarray(np.ma.asarray(s))
             return np.ma.array(self.laplace(np.ma.filled(s, 0)), mask=mask)
-        given = as_arguments(s)
+        given = as_transform_arguments(s)
         points = given.ravel()
         values = np.empty_like(points)
         finite = np.isfinite(points)
         values[finite] = self._laplace(points[finite])
         if not finite.all():
-            at_minus_infinity = math.inf if self._end() > 0 else 1.0
+            at_minus_infinity = math.inf if self._support_max() > 0 else 1.0
             values[~finite] = np.where(points.real[~finite] > 0, self.cdf(0.0), at_minus_infinity)
         return values.item() if given.ndim == 0 else values.reshape(given.shape)
 
@@ -462,7 +469,7 @@ class Distribution(Arithmetic, ABC):
 
         Summation or quadrature is used if there is none, and at real points where cancellation is severe.
         """
-        if self._largest == 0:
+        if self._effective_max == 0:
             return np.ones_like(s)
         values = np.full_like(s, math.inf)
         pending = s.real >= (-self._abscissa() if (s.real < 0).any() else 0)
@@ -471,7 +478,7 @@ class Distribution(Arithmetic, ABC):
             with np.errstate(over="ignore", invalid="ignore"):
                 factors = -np.expm1(-s[pending]) if self.discrete else s[pending]
                 values[pending] = np.where(np.isfinite(tails), 1 - factors * tails, math.inf)
-            pending &= (np.abs(values) < _CANCELLED) & (s.imag == 0)
+            pending &= (np.abs(values) < _TRANSFORM_CANCELLATION_LEVEL) & (s.imag == 0)
         for i in counted(np.flatnonzero(pending), "points", int(pending.sum())):
             value = self._laplace_numerically(s[i].item())
             values[i] = value if np.iscomplexobj(s) else value.real
@@ -481,8 +488,10 @@ class Distribution(Arithmetic, ABC):
         if s == 0:
             return 1.0
         if self.discrete:
-            return by_summation(partial(self._plain, "density"), self.sf, self._floor(), self._end(), s)
-        return by_quadrature(self, self._beginning(), s)
+            return lst_by_summation(
+                partial(self._values, "density"), self.sf, self._accuracy_floor(), self._support_max(), s
+            )
+        return lst_by_quadrature(self, self._support_min(), s)
 
     @watched("finding a moment")
     def stats(self, moments: str = "mv") -> Any:
@@ -504,18 +513,18 @@ class Distribution(Arithmetic, ABC):
         >>> [round(value, 9) for value in qbd.erlang(4, 2).stats("mvsk")]
         [2.0, 1.0, 1.0, 1.5]
         """
-        return chosen_stats(moments, self.mean, self.var, self._standardised)
+        return chosen_stats(moments, self.mean, self.var, self._standardised_cumulant)
 
     def _is_constant(self) -> bool:
         """Whether the support is one point. The variance cannot tell, since rounding may make it positive."""
-        if not self.discrete or self._at("density", round(self.mean())) < 0.5:
+        if not self.discrete or self._evaluate("density", round(self.mean())) < 0.5:
             return False
-        return self._beginning() == self._end()
+        return self._support_min() == self._support_max()
 
-    def _standardised(self, k: int) -> float:
+    def _standardised_cumulant(self, k: int) -> float:
         """The standardized third or fourth cumulant: the skewness or the excess kurtosis."""
         moments = [Fraction(1), *(self.exact_moment(order) for order in range(1, k + 1))]
-        if moments[2] < (1 + _REGULAR) * moments[1] ** 2:
+        if moments[2] < (1 + _MIN_SCV_FOR_RAW_MOMENTS) * moments[1] ** 2:
             moments = self._moments_about_mean() or moments
         centre = moments[1]
         variance = moments[2] - centre**2
@@ -526,7 +535,7 @@ class Distribution(Arithmetic, ABC):
             )
         terms = (math.comb(k, p) * moments[p] * (-centre) ** (k - p) for p in range(k + 1))
         central = sum(terms, Fraction(0))
-        unit = _root(variance) ** k
+        unit = _fraction_sqrt(variance) ** k
         error = EPS * as_float(abs(centre) ** k / max(unit, abs(central)))
         if error > 1e-8:
             message = f"the distribution is so narrow that its skewness or kurtosis may be off by {error:.0e}"
@@ -543,7 +552,7 @@ class Distribution(Arithmetic, ABC):
         >>> qbd.DPH([1, 0], [[0, 1], [0, 0.5]]).support()
         (2.0, inf)
         """
-        return float(self._beginning()), float(self._known_end())
+        return float(self._support_min()), float(self._checked_support_max())
 
     def median(self) -> float:
         """The quantile at 1/2.
@@ -601,11 +610,11 @@ class Distribution(Arithmetic, ABC):
         return self._expect(func, low, high, conditional)
 
     def _expect(self, func: Callable[[Any], Any] | None, low: float, high: float, conditional: bool) -> float:
-        density, log_density = partial(self._plain, "density"), partial(self._logarithm, "density")
+        density, log_density = partial(self._values, "density"), partial(self._log_values, "density")
         function = (lambda x: x) if func is None else func
-        floor, bounds = self._floor(), (low, high)
+        floor, bounds = self._accuracy_floor(), (low, high)
         return expectation(
-            self, density, log_density, floor, function, bounds, conditional, costly=self._costly
+            self, density, log_density, floor, function, bounds, conditional, costly=self._has_costly_tail
         )
 
     def entropy(self) -> float:
@@ -622,7 +631,7 @@ class Distribution(Arithmetic, ABC):
                 "a time with an atom at 0 has no differential entropy; for that of its density alone, "
                 "take expect(lambda x: -X.logpdf(x), lb=1e-300)"
             )
-        return self.expect(lambda x: -log(self._at("density", x)))
+        return self.expect(lambda x: -log(self._evaluate("density", x)))
 
     def _draw(self, count: int, rng: np.random.Generator) -> Array:
         return np.asarray(self.ppf(rng.random(count)))
@@ -649,7 +658,9 @@ class Distribution(Arithmetic, ABC):
         """
         from qbdlib.display.plots import distribution_figure
 
-        return distribution_figure(roughly(self), f"{self._title} with mean {self.mean():.4g}", "value")
+        return distribution_figure(
+            at_plot_accuracy(self), f"{self._title} with mean {self.mean():.4g}", "value"
+        )
 
     @property
     def _title(self) -> str:
@@ -668,20 +679,22 @@ class Distribution(Arithmetic, ABC):
         return f"<distribution with mean {self.mean():.6g}>"
 
 
-_Law = TypeVar("_Law", bound=Distribution)
+_DistributionT = TypeVar("_DistributionT", bound=Distribution)
 
 
-def to_draw(distribution: _Law) -> _Law:
+def without_fallback(distribution: _DistributionT) -> _DistributionT:
     """A version for plotting, which never starts a second solver for probabilities too small to see."""
     return getattr(distribution, "near", distribution)
 
 
-def roughly(distribution: _Law) -> _Law:
+def at_plot_accuracy(distribution: _DistributionT) -> _DistributionT:
     """A version that is only as accurate as a plot needs, if there is a faster one."""
     return getattr(distribution, "rough", distribution)
 
 
-def read_part(distribution: Distribution, part: Part, x: Array, logarithm: bool = False) -> Array:
+def evaluate_function(
+    distribution: Distribution, part: FunctionName, x: Array, logarithm: bool = False
+) -> Array:
     """The cdf, density or survival function at x, or its logarithm, through the public methods."""
     name = {"density": "pmf" if distribution.discrete else "pdf"}.get(part, part)
     return np.asarray(getattr(distribution, "log" * logarithm + name)(x))
@@ -699,7 +712,7 @@ class Continuous(Distribution):
         >>> round(qbd.erlang(2, 1).pdf(1), 6)  # 1/e
         0.367879
         """
-        return self._at("density", x)
+        return self._evaluate("density", x)
 
     def logpdf(self, x: ArrayLike) -> Any:
         """The logarithm of `pdf`. It is finite where the `pdf` underflows.
@@ -710,7 +723,7 @@ class Continuous(Distribution):
         >>> round(qbd.exponential(1).logpdf(1e4), 6)
         -10000.0
         """
-        return self._at("density", x, logarithm=True)
+        return self._evaluate("density", x, logarithm=True)
 
 
 class Discrete(Distribution):
@@ -727,7 +740,7 @@ class Discrete(Distribution):
         >>> qbd.DPH(1, 0.5).pmf([0, 1, 2]).tolist()
         [0.0, 0.5, 0.25]
         """
-        return self._at("density", either(k=k, x=x)[0])
+        return self._evaluate("density", one_of_synonyms(k=k, x=x)[0])
 
     def logpmf(self, k: ArrayLike | None = None, *, x: ArrayLike | None = None) -> Any:
         """The logarithm of `pmf`. It is finite where the `pmf` underflows, and -inf where k is impossible.
@@ -738,13 +751,13 @@ class Discrete(Distribution):
         >>> round(qbd.DPH(1, 0.5).logpmf(10_000), 4)  # -10,000 log 2
         -6931.4718
         """
-        return self._at("density", either(k=k, x=x)[0], logarithm=True)
+        return self._evaluate("density", one_of_synonyms(k=k, x=x)[0], logarithm=True)
 
 
-class Zero(Continuous):
+class PointMassAtZero(Continuous):
     """A time that is always 0."""
 
-    _largest = 0
+    _effective_max = 0
 
     def _sf(self, x: Array) -> Array:
         return np.zeros(len(x))
@@ -757,5 +770,5 @@ class Zero(Continuous):
     def exact_moment(self, k: int) -> Fraction:
         return Fraction(k == 0)
 
-    def _end(self) -> float:
+    def _support_max(self) -> float:
         return 0

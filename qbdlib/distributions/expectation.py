@@ -22,30 +22,32 @@ import numpy as np
 
 from qbdlib._checks import EPS, Array, as_floats
 from qbdlib._progress import counted
-from qbdlib.distributions.panels import NODES, WEIGHTS, roughness
+from qbdlib.distributions.panels import CHEBYSHEV_NODES, CLENSHAW_CURTIS_WEIGHTS, interpolation_error
 from qbdlib.errors import ConvergenceError, InvalidModelError, ModelTooLargeError, warn
 
-FLOOR = 1e-250
+ACCURACY_FLOOR = 1e-250
 """A probability above this is unaffected by underflow in the intermediate results."""
 
 _FINE_PANELS = 64  # in an interval of high probability, so that f is sampled every 0.1% of x
-_MUCH = 1e-4  # an interval with more than this fraction of the probability gets the fine panels
-_MOST_HALVINGS = 50  # after which a panel is a few floats wide
-_MOST_PANELS = 20_000
-_TOLERANCE = 1e-13  # the error accepted in one panel, relative to the whole integral
+_SIGNIFICANT_MASS_FRACTION = (
+    1e-4  # an interval with more than this fraction of the probability gets the fine panels
+)
+_MAX_BISECTIONS = 50  # after which a panel is a few floats wide
+_MAX_PANELS = 20_000
+_PANEL_TOLERANCE = 1e-13  # the error accepted in one panel, relative to the whole integral
 # relative errors above which a result gives a warning, and is rejected
-_GOOD, _BAD = 1e-9, 1e-5
+_ERROR_WARNING_LEVEL, _ERROR_REJECTION_LEVEL = 1e-9, 1e-5
 # a panel's own relative error, below which it may be only rounding in the density
-_NOISE = 1e-10
-_LITTLE = 1e-20  # a tail probability that may be omitted, once the terms too are negligible
-_NOTHING = 1e-300  # probabilities and points below this are treated as 0
+_DENSITY_ROUNDING_LEVEL = 1e-10
+_TRUNCATION_TAIL_MASS = 1e-20  # a tail probability that may be omitted, once the terms too are negligible
+_UNDERFLOW_LEVEL = 1e-300  # probabilities and points below this are treated as 0
 # A larger discrepancy in the total probability means that a peak was missed. The allowance grows in
 # proportion to logarithms beyond 1e6, whose rounding errors are larger.
-_MISSED_MASS = 1e-7
-_FEW_TERMS = 10**5  # up to this length a sum is cheap, and continues until the tail underflows
-_TERMS_AT_ONCE = 2**17
-_MOST_TERMS = 10**8
-_WINDOWS = 16  # the decay of the terms is estimated from the last two sixteenths of their range
+_MASS_CHECK_TOLERANCE = 1e-7
+_MAX_CHEAP_TERMS = 10**5  # up to this length a sum is cheap, and continues until the tail underflows
+_TERMS_PER_BATCH = 2**17
+_MAX_TERMS = 10**8
+_TREND_WINDOWS = 16  # the decay of the terms is estimated from the last two sixteenths of their range
 
 
 class Measurable(Protocol):
@@ -62,7 +64,7 @@ class Measurable(Protocol):
     def interval(self, confidence: float) -> tuple[Any, Any]: ...
 
 
-class _Measure(NamedTuple):
+class _ScaledMeasure(NamedTuple):
     """A distribution, rescaled to a unit of probability that suits the range of integration.
 
     `weight` is the density or pmf, and `above(x)` is P(X > x). `below(x)` is P(X <= x), rounded up, minus the
@@ -144,16 +146,18 @@ def expectation(
     value = mass = 0.0
     if scale > -math.inf:
         if scale:
-            measure = _in_unit(distribution, log_density, scale)
+            measure = _rescaled_measure(distribution, log_density, scale)
         else:
-            measure = _as_given(distribution, density, floor)
-        sums = _Sums(function, measure, costly)
+            measure = _unscaled_measure(distribution, density, floor)
+        sums = _ExpectationAccumulator(function, measure, costly)
         if low == 0:
             sums.add_atom(measure.atom)
         sums.add_range(low, _middle(distribution, low, high), high)
-        sums.judge(_GOOD if strict else _BAD)
+        sums.check_accuracy(_ERROR_WARNING_LEVEL if strict else _ERROR_REJECTION_LEVEL)
         value, mass = sums.value, sums.mass
-        if abs(mass - _mass_between(distribution, before, high, scale)) > _MISSED_MASS * (1 - scale / 1e6):
+        if abs(mass - _mass_between(distribution, before, high, scale)) > _MASS_CHECK_TOLERANCE * (
+            1 - scale / 1e6
+        ):
             raise ConvergenceError(
                 "the probability lies in a peak too narrow to find; put lb and ub around it"
             )
@@ -167,10 +171,12 @@ def expectation(
     return value / mass
 
 
-def _as_given(distribution: Measurable, density: Callable[[Array], Array], floor: float) -> _Measure:
+def _unscaled_measure(
+    distribution: Measurable, density: Callable[[Array], Array], floor: float
+) -> _ScaledMeasure:
     """The distribution as a `_ScaledMeasure` with unit 1."""
     atom = 0.0 if distribution.discrete else distribution.cdf(0.0)
-    return _Measure(
+    return _ScaledMeasure(
         density,
         lambda x: distribution.cdf(x) - atom + EPS * atom,
         distribution.sf,
@@ -180,7 +186,9 @@ def _as_given(distribution: Measurable, density: Callable[[Array], Array], floor
     )
 
 
-def _in_unit(distribution: Measurable, log_density: Callable[[Array], Array], scale: float) -> _Measure:
+def _rescaled_measure(
+    distribution: Measurable, log_density: Callable[[Array], Array], scale: float
+) -> _ScaledMeasure:
     """The distribution in the unit exp(`scale`), for a range so unlikely that logarithms are needed.
 
     Tail probabilities are capped at one unit.
@@ -190,13 +198,13 @@ def _in_unit(distribution: Measurable, log_density: Callable[[Array], Array], sc
         return math.exp(min(logarithm - scale, 0))
 
     atom = 0.0 if distribution.discrete else scaled(distribution.logcdf(0.0))
-    return _Measure(
+    return _ScaledMeasure(
         weight=lambda x: np.exp(log_density(x) - scale),
         below=lambda x: scaled(distribution.logcdf(x)) - atom + EPS * atom,
         above=lambda x: scaled(distribution.logsf(x)),
         atom=atom,
         discrete=distribution.discrete,
-        floor=FLOOR,
+        floor=ACCURACY_FLOOR,
     )
 
 
@@ -219,79 +227,84 @@ def _middle(distribution: Measurable, low: float, high: float) -> float:
     return min(max(typical, low), high)
 
 
-class _Sums:
+class _ExpectationAccumulator:
     """Running integrals of f (`value`), of |f| (`absolute_value`) and of 1 (`mass`), with an `error`."""
 
-    def __init__(self, function: Callable[[Any], Any], measure: _Measure, costly: bool = False) -> None:
+    def __init__(self, function: Callable[[Any], Any], measure: _ScaledMeasure, costly: bool = False) -> None:
         self._function = function
         self._costly = costly
         self._measure = measure
         self._terms = 0
-        self.value = self.size = self.mass = self.error = 0.0
+        self.value = self.absolute_value = self.mass = self.error = 0.0
 
     def add_atom(self, mass: float) -> None:
         """Add the contribution of an atom at 0."""
         if mass > 0:
             term = mass * float(evaluate(self._function, np.zeros(1), whole=False)[0])
             self.value += term
-            self.size += abs(term)
+            self.absolute_value += abs(term)
             self.mass += mass
 
     def add_range(self, low: float, middle: float, high: float) -> None:
         """Add the range from `low` to `high`, both included. Most of the probability is near `middle`."""
         step = int(self._measure.discrete)  # an interval of integers excludes its lower end
-        self._outwards(middle - step, high, upwards=True)
-        self._outwards(middle - step, low - step, upwards=False)
+        self._add_outwards(middle - step, high, upwards=True)
+        self._add_outwards(middle - step, low - step, upwards=False)
 
-    def judge(self, max_error: float) -> None:
+    def check_accuracy(self, max_error: float) -> None:
         """Warn if the result is inaccurate, and raise an error if its relative error exceeds `max_error`."""
-        if not (math.isfinite(self.size) and self.error <= max_error * self.size):
+        if not (math.isfinite(self.absolute_value) and self.error <= max_error * self.absolute_value):
             raise ConvergenceError(
                 "the expectation does not converge: it is infinite, func is too irregular, or it depends "
                 "on probabilities too small for floating point; narrow the range with lb and ub"
             )
-        if self.error > _GOOD * self.size:
-            message = f"the expectation is accurate only to about {self.error / self.size:.0e} of E|func(X)|"
+        if self.error > _ERROR_WARNING_LEVEL * self.absolute_value:
+            message = (
+                f"the expectation is accurate only to about {self.error / self.absolute_value:.0e} of "
+                "E|func(X)|"
+            )
             warn(message)
 
-    def _outwards(self, edge: float, limit: float, upwards: bool) -> None:
+    def _add_outwards(self, edge: float, limit: float, upwards: bool) -> None:
         """Add successive intervals from `edge` towards `limit`, until the result has converged."""
         measure = self._measure
         remaining = measure.above if upwards else measure.below
-        negligible = _LITTLE if upwards else _LITTLE + 16 * EPS * measure.atom
+        negligible = _TRUNCATION_TAIL_MASS if upwards else _TRUNCATION_TAIL_MASS + 16 * EPS * measure.atom
         tail = remaining(edge)
-        significant = _MUCH * tail
+        significant = _SIGNIFICANT_MASS_FRACTION * tail
         converged = False
         for count in counted(itertools.count(), "intervals"):
-            if edge == limit or tail < _NOTHING:
+            if edge == limit or tail < _UNDERFLOW_LEVEL:
                 return
             if measure.discrete:
-                width = min(8 * 2**count, _TERMS_AT_ONCE)
+                width = min(8 * 2**count, _TERMS_PER_BATCH)
                 next_edge = edge + width if upwards else edge - width
             else:
                 next_edge = 2 * edge if upwards else edge / 2 ** (1 if tail > significant else 3)
-            next_edge = min(next_edge, limit, 1 / _NOTHING) if upwards else max(next_edge, limit)
-            if next_edge == edge or 0 < next_edge < _NOTHING:  # the check of total mass detects any loss
+            next_edge = min(next_edge, limit, 1 / _UNDERFLOW_LEVEL) if upwards else max(next_edge, limit)
+            if (
+                next_edge == edge or 0 < next_edge < _UNDERFLOW_LEVEL
+            ):  # the check of total mass detects any loss
                 return
-            size, mass, previous_tail = self.size, self.mass, tail
+            size, mass, previous_tail = self.absolute_value, self.mass, tail
             tail = remaining(next_edge)
             low, high = sorted([edge, next_edge])
-            saved = self.value, self.size, self.mass, self.error
+            saved = self.value, self.absolute_value, self.mass, self.error
             try:
-                self._add_piece(low, high, _FINE_PANELS if previous_tail - tail > significant else 4)
+                self._add_interval(low, high, _FINE_PANELS if previous_tail - tail > significant else 4)
             except _NotFiniteError:
-                self.value, self.size, self.mass, self.error = saved
-                if self._dies_before_overflow(low, high) if upwards else converged:
+                self.value, self.absolute_value, self.mass, self.error = saved
+                if self._decays_before_overflow(low, high) if upwards else converged:
                     return
                 raise
-            unchanged = 0 < self.size <= size * (1 + 4 * EPS) and self.mass <= mass * (1 + 4 * EPS)
+            unchanged = 0 < self.absolute_value <= size * (1 + 4 * EPS) and self.mass <= mass * (1 + 4 * EPS)
             converged = unchanged and tail < negligible
-            costly = self._terms > _FEW_TERMS if measure.discrete else not upwards
+            costly = self._terms > _MAX_CHEAP_TERMS if measure.discrete else not upwards
             if converged and (costly or self._costly):
                 return
             edge = next_edge
 
-    def _add_piece(self, low: float, high: float, panels: int) -> None:
+    def _add_interval(self, low: float, high: float, panels: int) -> None:
         if self._measure.discrete:
             self._sum(low, high)
         else:
@@ -300,7 +313,7 @@ class _Sums:
     def _last_finite(self, low: float, high: float) -> float:
         """The largest point between `low` and `high` at which the function is finite, by bisection."""
         whole = self._measure.discrete
-        for _ in range(_MOST_HALVINGS):
+        for _ in range(_MAX_BISECTIONS):
             middle = (low + high) // 2 if whole else (low + high) / 2
             try:
                 evaluate(self._function, np.array([middle]), whole)
@@ -309,29 +322,32 @@ class _Sums:
                 high = middle
         return low
 
-    def _dies_before_overflow(self, low: float, high: float) -> bool:
+    def _decays_before_overflow(self, low: float, high: float) -> bool:
         """Whether the terms are already decaying where the function overflows, as with exp(x) / (1 + exp(x)).
 
         If so, they are added up to that point. The remainder is extrapolated geometrically and counted as
         error.
         """
         last = self._last_finite(low, high)
-        width = last // _WINDOWS if self._measure.discrete else last / _WINDOWS
-        if self._measure.above(last) >= _LITTLE or width <= 0:
+        width = last // _TREND_WINDOWS if self._measure.discrete else last / _TREND_WINDOWS
+        if self._measure.above(last) >= _TRUNCATION_TAIL_MASS or width <= 0:
             return False
-        earlier, later = _Sums(self._function, self._measure), _Sums(self._function, self._measure)
-        earlier._add_piece(last - 2 * width, last - width, 4)
-        later._add_piece(last - width, last, 4)
-        if later.size > 0:
-            if later.size >= earlier.size:
+        earlier, later = (
+            _ExpectationAccumulator(self._function, self._measure),
+            _ExpectationAccumulator(self._function, self._measure),
+        )
+        earlier._add_interval(last - 2 * width, last - width, 4)
+        later._add_interval(last - width, last, 4)
+        if later.absolute_value > 0:
+            if later.absolute_value >= earlier.absolute_value:
                 return False
-            ratio = later.size / earlier.size
-            self.error += later.size * ratio / (1 - ratio)
+            ratio = later.absolute_value / earlier.absolute_value
+            self.error += later.absolute_value * ratio / (1 - ratio)
         if last > low:
-            self._add_piece(low, last, 4)
+            self._add_interval(low, last, 4)
         return True
 
-    def _read(self, points: Array) -> tuple[Array, Array, Array]:
+    def _evaluate_terms(self, points: Array) -> tuple[Array, Array, Array]:
         """The weights, the terms, and the absolute values of those terms whose weights are inaccurate."""
         weights = self._measure.weight(points.ravel()).reshape(points.shape)
         terms, used = np.zeros(points.shape), weights > 0
@@ -346,9 +362,9 @@ class _Sums:
         """Add the terms at the integers in (`low`, `high`]."""
         self._terms += int(high - low)
         _require_few_terms(self._terms)
-        weights, terms, inaccurate = self._read(np.arange(low + 1, high + 1, dtype=np.float64))
+        weights, terms, inaccurate = self._evaluate_terms(np.arange(low + 1, high + 1, dtype=np.float64))
         self.value += float(terms.sum())
-        self.size += float(np.abs(terms).sum())
+        self.absolute_value += float(np.abs(terms).sum())
         self.mass += float(weights.sum())
         self.error += float(inaccurate.sum())
 
@@ -356,20 +372,31 @@ class _Sums:
         """Add the integral from `low` to `high`, by adaptive Clenshaw-Curtis quadrature."""
         edges = np.linspace(low, high, panels + 1)
         starts, ends = edges[:-1], edges[1:]
-        for bisections in range(_MOST_HALVINGS + 1):
+        for bisections in range(_MAX_BISECTIONS + 1):
             widths = ends - starts
-            weights, terms, inaccurate = self._read(starts[:, None] + widths[:, None] * NODES)
-            sizes, masses = widths * (np.abs(terms) @ WEIGHTS), widths * (weights @ WEIGHTS)
-            errors, mass_errors = widths * roughness(terms), widths * roughness(weights)
-            done = errors <= _TOLERANCE * (self.size + sizes.sum()) + _NOISE * sizes
-            done &= mass_errors <= _TOLERANCE * (self.mass + masses.sum()) + _NOISE * masses
-            if bisections == _MOST_HALVINGS or np.count_nonzero(~done) > _MOST_PANELS:
+            weights, terms, inaccurate = self._evaluate_terms(
+                starts[:, None] + widths[:, None] * CHEBYSHEV_NODES
+            )
+            sizes, masses = (
+                widths * (np.abs(terms) @ CLENSHAW_CURTIS_WEIGHTS),
+                widths * (weights @ CLENSHAW_CURTIS_WEIGHTS),
+            )
+            errors, mass_errors = widths * interpolation_error(terms), widths * interpolation_error(weights)
+            done = (
+                errors
+                <= _PANEL_TOLERANCE * (self.absolute_value + sizes.sum()) + _DENSITY_ROUNDING_LEVEL * sizes
+            )
+            done &= (
+                mass_errors
+                <= _PANEL_TOLERANCE * (self.mass + masses.sum()) + _DENSITY_ROUNDING_LEVEL * masses
+            )
+            if bisections == _MAX_BISECTIONS or np.count_nonzero(~done) > _MAX_PANELS:
                 self.error += float(errors[~done].sum())
                 done[:] = True
-            self.value += float(widths[done] @ terms[done] @ WEIGHTS)
-            self.size += float(sizes[done].sum())
+            self.value += float(widths[done] @ terms[done] @ CLENSHAW_CURTIS_WEIGHTS)
+            self.absolute_value += float(sizes[done].sum())
             self.mass += float(masses[done].sum())
-            self.error += float(widths[done] @ inaccurate[done] @ WEIGHTS)
+            self.error += float(widths[done] @ inaccurate[done] @ CLENSHAW_CURTIS_WEIGHTS)
             if done.all():
                 return
             middles = (starts[~done] + ends[~done]) / 2
@@ -377,8 +404,8 @@ class _Sums:
 
 
 def _require_few_terms(count: float) -> None:
-    if count > _MOST_TERMS:
+    if count > _MAX_TERMS:
         raise ModelTooLargeError(
-            f"this expectation is a sum of more than {_MOST_TERMS:.0e} terms; use moment() or sf(), or "
+            f"this expectation is a sum of more than {_MAX_TERMS:.0e} terms; use moment() or sf(), or "
             "narrow the range with lb and ub"
         )

@@ -11,122 +11,129 @@ from typing import Any
 import numpy as np
 
 from qbdlib._checks import Array
-from qbdlib.distributions.base import Discrete, Part
+from qbdlib.distributions.base import Discrete, FunctionName
 from qbdlib.distributions.laplace_transform import Numbers
-from qbdlib.distributions.mixed import LEAST_DIFFERENCE, NO_ATOMS, PROMISED, Atoms, HeavyTailed, Mixed
+from qbdlib.distributions.mixed import (
+    ERROR_WARNING_LEVEL,
+    MIN_ACCURATE_DIFFERENCE,
+    NO_ATOMS,
+    Atoms,
+    HeavyTailed,
+    MixedDistribution,
+)
 from qbdlib.errors import warn
-from qbdlib.numerics.laplace_inversion import DENSITY, TAIL, LightTail, Reading
+from qbdlib.numerics.laplace_inversion import DENSITY, TAIL, FourierSeriesInversion, InversionResult
 
-_UNDERFLOW = -800.0  # a tail whose logarithm is below this is 0 in floating point
-_EARLIEST = 1e-30  # a time below this multiple of the mean is treated as 0+
-_TRUSTED = 1e-6  # a logarithm is returned only for a value with a smaller relative error
+_LOG_UNDERFLOW = -800.0  # a tail whose logarithm is below this is 0 in floating point
+_MIN_RELATIVE_TIME = 1e-30  # a time below this multiple of the mean is treated as 0+
+_MAX_ERROR_FOR_LOG = 1e-6  # a logarithm is returned only for a value with a smaller relative error
 
 
-class _Transformed(HeavyTailed):
+class _FromTransform(HeavyTailed):
     """A distribution given by its mean and its transform.
 
     `build` constructs the `FourierSeriesInversion`. It is called only when more than the mean is needed.
     """
 
-    _costly = True
+    _has_costly_tail = True
 
-    def __init__(self, mean: float, build: Callable[[], LightTail]) -> None:
+    def __init__(self, mean: float, build: Callable[[], FourierSeriesInversion]) -> None:
         self._mean, self._build = mean, build
 
     @cached_property
-    def _tail(self) -> LightTail:
+    def _inversion(self) -> FourierSeriesInversion:
         return self._build()
 
     def _abscissa(self) -> float:
-        return self._tail.decay
+        return self._inversion.decay_rate
 
     def _tail_transform(self, s: Numbers) -> Numbers:
-        return np.asarray(self._tail.tail_transform(s))
+        return np.asarray(self._inversion.tail_transform(s))
 
-    def _reading(self, part: Part, x: Array) -> Reading:
+    def _invert(self, part: FunctionName, x: Array) -> InversionResult:
         """The inverted survival function or density at x, with its error estimates."""
-        return self._tail.read(TAIL if part == "sf" else DENSITY, x)
+        return self._inversion.invert(TAIL if part == "sf" else DENSITY, x)
 
-    def _read(self, part: Part, x: Array) -> Array:
+    def _inverted_values(self, part: FunctionName, x: Array) -> Array:
         """The inverted survival function or density at x, with 0 for values below the rounding error."""
         result = np.zeros(len(x))
-        representable = self._tail.log_bound(x) > _UNDERFLOW
-        values, errors, rounding, log_scale = self._reading(part, x[representable])
+        representable = self._inversion.log_chernoff_bound(x) > _LOG_UNDERFLOW
+        values, errors, rounding, log_scale = self._invert(part, x[representable])
         scale = np.exp(log_scale)
         result[representable] = np.where(values > rounding, values * scale, 0)
         error = float((errors * scale).max(initial=0))
-        if part == "sf" and error > PROMISED:
+        if part == "sf" and error > ERROR_WARNING_LEVEL:
             message = f"the distribution is so peaked that its tail is accurate only to about {error:.0e}"
             warn(message)
         return result
 
-    def _least_trusted(self, part: Part, x: Array) -> Array | float:
+    def _min_accurate_value(self, part: FunctionName, x: Array) -> Array | float:
         """A small value may be mostly rounding error, so it goes to `_log`, which checks its accuracy."""
-        return LEAST_DIFFERENCE if part == "cdf" else _TRUSTED / self._unit(part)
+        return MIN_ACCURATE_DIFFERENCE if part == "cdf" else _MAX_ERROR_FOR_LOG / self._unit(part)
 
-    def _unit(self, part: Part) -> float:
+    def _unit(self, part: FunctionName) -> float:
         """The factor that makes a value dimensionless: the mean for a density, and 1 for a probability."""
         return self._mean if part == "density" and not self.discrete else 1.0
 
-    def _log(self, part: Part, x: Array) -> Array:
+    def _log(self, part: FunctionName, x: Array) -> Array:
         if part != "cdf" and x.min() > 0:
-            values, errors, rounding, log_scale = self._reading(part, x)
-            if (errors + rounding < _TRUSTED * values).all():
+            values, errors, rounding, log_scale = self._invert(part, x)
+            if (errors + rounding < _MAX_ERROR_FOR_LOG * values).all():
                 return np.asarray(np.log(values) + log_scale)
         return super()._log(part, x)
 
 
-class TransformedTime(_Transformed, Mixed):
+class TimeFromTransform(_FromTransform, MixedDistribution):
     """A time with a smooth density on (0, inf), of total probability `positive`, and an atom at 0."""
 
-    _tolerance = 1e-8
+    _quadrature_tolerance = 1e-8
 
-    def __init__(self, mean: float, positive: float, build: Callable[[], LightTail]) -> None:
+    def __init__(self, mean: float, positive: float, build: Callable[[], FourierSeriesInversion]) -> None:
         super().__init__(mean, build)
         self._positive = min(positive, 1.0)
 
     def _sf(self, x: Array) -> Array:
         values = np.full(len(x), self._positive)
-        later = x > _EARLIEST * self._mean
+        later = x > _MIN_RELATIVE_TIME * self._mean
         if later.any():
-            values[later] = np.minimum(self._read("sf", x[later]), self._positive)
+            values[later] = np.minimum(self._inverted_values("sf", x[later]), self._positive)
         return values
 
     def _density(self, x: Array) -> Array:
-        return self._read("density", np.maximum(x, _EARLIEST * self._mean))
+        return self._inverted_values("density", np.maximum(x, _MIN_RELATIVE_TIME * self._mean))
 
     def _atoms(self, upto: float) -> Atoms:
         return Atoms(np.zeros(1), np.array([1 - self._positive])) if self._positive < 1 else NO_ATOMS
 
     def _moment(self, k: int) -> float:
-        return self._mean if k == 1 else k * self._tail.power_sum(k - 1)
+        return self._mean if k == 1 else k * self._inversion.power_sum(k - 1)
 
-    def _typical(self) -> float:
+    def _typical_value(self) -> float:
         return self._mean / self._positive
 
 
-class TransformedCount(_Transformed, Discrete):
+class CountFromTransform(_FromTransform, Discrete):
     """A count, whose transform is its generating function at z = exp(-s)."""
 
     def _sf(self, x: Array) -> Array:
-        return self._read("sf", x)
+        return self._inverted_values("sf", x)
 
     def _cdf(self, x: Array) -> Array:
         return 1 - self._sf(x)
 
     def _density(self, x: Array) -> Array:
-        values = self._read("density", x)
+        values = self._inverted_values("density", x)
         if (x == 0).any():
             values[x == 0] = self._cdf(np.zeros(1))
         return values
 
     def _moment(self, k: int) -> float:
         """E[N^k], as the sum over n of ((n + 1)^k - n^k) P(N > n)."""
-        return self._mean + sum(math.comb(k, j) * self._tail.power_sum(j) for j in range(1, k))
+        return self._mean + sum(math.comb(k, j) * self._inversion.power_sum(j) for j in range(1, k))
 
     def rate_of_decay(self) -> float:
         """The geometric decay rate of the tail."""
-        return math.exp(-self._tail.decay)
+        return math.exp(-self._inversion.decay_rate)
 
 
 def count_transform(tail: Callable[[Any], Any], s: Any) -> Any:

@@ -17,10 +17,10 @@ from qbdlib.errors import ConvergenceError, InvalidModelError, ModelTooLargeErro
 Numbers: TypeAlias = NDArray[Any]
 """An array of real or complex numbers."""
 
-_UNDERFLOW = 745  # exp(-745) is the least positive float
-_FIRST_TERMS, _MOST_TERMS = 32, 2**25
+_UNDERFLOW_EXPONENT = 745  # exp(-745) is the least positive float
+_INITIAL_TERMS, _MAX_TERMS = 32, 2**25
 # the fraction of a sum that may come from probabilities too small to be accurate
-_HIDDEN = 1e-9
+_MAX_INACCURATE_FRACTION = 1e-9
 
 
 class Integrable(Protocol):
@@ -30,7 +30,7 @@ class Integrable(Protocol):
     def expect(self, func: Callable[[Any], Any], lb: float | None, ub: float | None) -> float: ...
 
 
-def as_arguments(s: Any) -> Numbers:
+def as_transform_arguments(s: Any) -> Numbers:
     """The arguments s of a transform, validated, as a real or complex array."""
     try:
         is_complex = np.iscomplexobj(s)
@@ -44,14 +44,14 @@ def as_arguments(s: Any) -> Numbers:
     return points
 
 
-def _unsettled(s: complex) -> ConvergenceError:
+def _divergence_error(s: complex) -> ConvergenceError:
     return ConvergenceError(
         f"the transform at s = {s:.6g} diverges, or depends on probabilities too small to compute; "
         "take an s with a larger real part"
     )
 
 
-def by_summation(
+def lst_by_summation(
     pmf: Callable[[Array], Array], sf: Callable[[float], float], floor: float, end: float, s: complex
 ) -> complex:
     """The transform at s of a count on 0, ..., `end`, by direct summation.
@@ -59,8 +59,8 @@ def by_summation(
     Probabilities below `floor` are treated as inaccurate.
     """
     total: complex = 0
-    absolute_sum, last_accurate, first, count = 0.0, 0.0, 0, _FIRST_TERMS
-    while first < _MOST_TERMS:
+    absolute_sum, last_accurate, first, count = 0.0, 0.0, 0, _INITIAL_TERMS
+    while first < _MAX_TERMS:
         k = np.arange(first, min(first + count, end + 1), dtype=np.float64)
         masses = pmf(k)
         used = masses > 0
@@ -75,26 +75,28 @@ def by_summation(
         if s.real >= 0:
             is_done = tail * math.exp(-s.real * k[-1]) <= EPS * absolute_sum
         else:  # the weights grow, so the terms themselves must have become negligible
-            is_done = tail < 0.5 and np.abs(terms[-_FIRST_TERMS // 4 :]).sum() <= EPS * absolute_sum
+            is_done = tail < 0.5 and np.abs(terms[-_INITIAL_TERMS // 4 :]).sum() <= EPS * absolute_sum
             if tail < floor:  # the remaining terms cannot be computed, so they must be negligible
-                is_done = math.log(floor) - s.real * last_accurate <= math.log(_HIDDEN * absolute_sum)
+                is_done = math.log(floor) - s.real * last_accurate <= math.log(
+                    _MAX_INACCURATE_FRACTION * absolute_sum
+                )
                 if not is_done:
-                    raise _unsettled(s)
+                    raise _divergence_error(s)
         if is_done:
             return total
         first += count
         count = first
     raise ModelTooLargeError(
-        f"the transform at s = {s:.6g} is a sum of over {_MOST_TERMS:,} terms; take a larger s"
+        f"the transform at s = {s:.6g} is a sum of over {_MAX_TERMS:,} terms; take a larger s"
     )
 
 
-def by_quadrature(distribution: Integrable, support_min: float, s: complex) -> complex:
+def lst_by_quadrature(distribution: Integrable, support_min: float, s: complex) -> complex:
     """The transform at s of a time that is at least `support_min`, by quadrature.
 
     The real and the imaginary part are computed as two expectations.
     """
-    end = support_min + _UNDERFLOW / s.real if s.real > 0 else None
+    end = support_min + _UNDERFLOW_EXPONENT / s.real if s.real > 0 else None
 
     def part(sinusoid: Callable[[Any], Any]) -> float:
         return distribution.expect(lambda x: np.exp(-s.real * x) * sinusoid(s.imag * x), None, end)
@@ -104,5 +106,5 @@ def by_quadrature(distribution: Integrable, support_min: float, s: complex) -> c
     except ConvergenceError:
         if s.real >= 0:
             raise
-        raise _unsettled(s) from None
+        raise _divergence_error(s) from None
     return value if cmath.isfinite(value) else math.inf

@@ -10,29 +10,29 @@ import numpy as np
 
 from qbdlib._checks import Array
 from qbdlib._progress import counted
-from qbdlib.distributions.base import Continuous, Distribution, Part, log
+from qbdlib.distributions.base import Continuous, Distribution, FunctionName, log
 from qbdlib.distributions.expectation import evaluate
 from qbdlib.distributions.laplace_transform import Numbers
-from qbdlib.distributions.panels import resolve
-from qbdlib.distributions.quantiles import Law, quantiles
+from qbdlib.distributions.panels import interpolate_adaptively
+from qbdlib.distributions.quantiles import DistributionFunctions, quantiles
 from qbdlib.errors import ConvergenceError, InvalidModelError, warn
 
-PROMISED = 1e-7
+ERROR_WARNING_LEVEL = 1e-7
 """An estimated error above this gives a warning."""
-TIE = 1e-12
+TIME_TIE_TOLERANCE = 1e-12
 """Times within this relative distance are treated as equal, so that 3 x 0.1 equals 0.3."""
-LEAST_DIFFERENCE = 1e-9
+MIN_ACCURATE_DIFFERENCE = 1e-9
 """Below this, a probability computed by subtraction has too few digits for an accurate logarithm."""
 
-_MOST_DOUBLINGS = 400
+_MAX_DOUBLINGS = 400
 # An integral is taken to diverge if, where the tail probability is below the first number, its contributions
 # keep growing for the second number of doublings.
-_FAR, _MOST_RISES = 0.01, 20
-_DIVERGES = "the expectation does not converge, or converges too slowly; narrow the range with ub"
-_LARGE_ATOMS = 64  # the number of atoms, largest first, that are tried as quantiles
-_VISIBLE = 1e-3  # an atom of smaller probability is not plotted
+_DIVERGENCE_TAIL_MASS, _MAX_INCREASES = 0.01, 20
+_DIVERGENCE_MESSAGE = "the expectation does not converge, or converges too slowly; narrow the range with ub"
+_MAX_QUANTILE_ATOMS = 64  # the number of atoms, largest first, that are tried as quantiles
+_MIN_PLOTTED_MASS = 1e-3  # an atom of smaller probability is not plotted
 # integration stops when the tail and the last relative contribution are below this
-_DIED_AWAY = 1e-13
+_TRUNCATION_TOLERANCE = 1e-13
 
 
 class Atoms(NamedTuple):
@@ -52,16 +52,14 @@ NO_ATOMS = Atoms(np.zeros(0), np.zeros(0))
 class HeavyTailed(Distribution):
     """A distribution whose moments may be infinite. A subclass implements `_moment`."""
 
-    _highest_order: float = 20
+    _max_order: float = 20
 
     @abstractmethod
     def _moment(self, k: int) -> float: ...
 
     def _raw_moment(self, k: int) -> float:
-        if k > self._highest_order:
-            raise InvalidModelError(
-                f"the order is {k:,}, but these moments stop at order {self._highest_order}"
-            )
+        if k > self._max_order:
+            raise InvalidModelError(f"the order is {k:,}, but these moments stop at order {self._max_order}")
         with np.errstate(over="ignore", invalid="ignore"):
             value = self._moment(k)
         if math.isnan(value):
@@ -90,20 +88,20 @@ class HeavyTailed(Distribution):
     def std(self) -> float:
         return super().std() if self.moment(2) < math.inf else math.inf
 
-    def _standardised(self, k: int) -> float:
+    def _standardised_cumulant(self, k: int) -> float:
         if self.moment(2) < math.inf == self.moment(k):
             return math.inf
-        return super()._standardised(k)
+        return super()._standardised_cumulant(k)
 
 
-class Mixed(HeavyTailed, Continuous):
+class MixedDistribution(HeavyTailed, Continuous):
     """The distribution of a time that has both atoms and a density.
 
     A subclass implements `_atoms`. It overrides `_breakpoints` if the density is non-smooth at other known
     points.
     """
 
-    _tolerance = 1e-11
+    _quadrature_tolerance = 1e-11
     """The relative accuracy to which the density can be integrated."""
     _cdf_is_difference = True
 
@@ -111,57 +109,61 @@ class Mixed(HeavyTailed, Continuous):
     def _atoms(self, upto: float) -> Atoms:
         """The atoms up to a finite point."""
 
-    def _corners(self, upto: float) -> Array:
+    def _breakpoints(self, upto: float) -> Array:
         """Points at which the density is known not to be smooth."""
         return self._atoms(upto).points
 
     def atoms_to_draw(self, upto: float) -> Atoms:
         """The atoms in (0, `upto`] whose probabilities are large enough to see in a plot."""
         points, masses = self._atoms(upto)
-        visible = (points > 0) & (masses > _VISIBLE)
+        visible = (points > 0) & (masses > _MIN_PLOTTED_MASS)
         return Atoms(points[visible], masses[visible])
 
     def _cdf(self, x: Array) -> Array:
         return 1 - self._sf(x)
 
-    def _least_trusted(self, part: Part, x: Array) -> Array | float:
+    def _min_accurate_value(self, part: FunctionName, x: Array) -> Array | float:
         is_difference = part == "cdf" and self._cdf_is_difference
-        return LEAST_DIFFERENCE if is_difference else super()._least_trusted(part, x)
+        return MIN_ACCURATE_DIFFERENCE if is_difference else super()._min_accurate_value(part, x)
 
-    def _decay(self) -> float:
+    def _tail_decay_rate(self) -> float:
         """The decay rate eta, if the tail may be asymptotic to a multiple of exp(-eta t); else 0."""
         return 0.0
 
-    def _log(self, part: Part, x: Array) -> Array:
+    def _log(self, part: FunctionName, x: Array) -> Array:
         """The logarithm by extrapolation, if the tail is exponential well before it underflows."""
-        eta = self._decay()
+        eta = self._tail_decay_rate()
         if eta and part != "cdf":
             test_points = np.array([200, 300]) / eta
-            logs = log(self._plain(part, test_points)) + eta * test_points
-            if x.min() > test_points[0] and np.isfinite(logs).all() and abs(logs[1] - logs[0]) < PROMISED:
+            logs = log(self._values(part, test_points)) + eta * test_points
+            if (
+                x.min() > test_points[0]
+                and np.isfinite(logs).all()
+                and abs(logs[1] - logs[0]) < ERROR_WARNING_LEVEL
+            ):
                 return np.asarray(logs[1] - eta * x)
         return super()._log(part, x)
 
     @property
-    def _quiet(self) -> "Mixed":
+    def _without_warnings(self) -> "MixedDistribution":
         """This distribution without accuracy warnings, for callers that check their own accuracy."""
         return self
 
-    def _slope(self, x: Array) -> Array:
+    def _pdf_without_warnings(self, x: Array) -> Array:
         """The density, without accuracy warnings."""
-        return np.asarray(self._quiet.pdf(x))
+        return np.asarray(self._without_warnings.pdf(x))
 
-    def _spans(self, low: float, high: float) -> Iterator[Array]:
+    def _doubling_intervals(self, low: float, high: float) -> Iterator[Array]:
         """Successive intervals that double in length, each as its ends and the breakpoints inside it."""
-        end = min(high, self._end())
-        for _ in counted(range(_MOST_DOUBLINGS), "intervals"):
+        end = min(high, self._support_max())
+        for _ in counted(range(_MAX_DOUBLINGS), "intervals"):
             if low >= end:
                 return
-            next_edge = min(max(2 * low, self._typical()), end)
-            breakpoints = self._corners(next_edge)
+            next_edge = min(max(2 * low, self._typical_value()), end)
+            breakpoints = self._breakpoints(next_edge)
             yield np.union1d([low, next_edge], breakpoints[(breakpoints > low) & (breakpoints < next_edge)])
             low = next_edge
-        raise ConvergenceError(_DIVERGES)
+        raise ConvergenceError(_DIVERGENCE_MESSAGE)
 
     def _integral(
         self,
@@ -176,34 +178,41 @@ class Mixed(HeavyTailed, Continuous):
         """
         value = size = error = previous = 0.0
         increases = 0
-        for edges in self._spans(low, high):
-            piece = resolve(integrand, edges, self._tolerance, floor=self._tolerance * size / 100 + 1e-300)
+        for edges in self._doubling_intervals(low, high):
+            piece = interpolate_adaptively(
+                integrand,
+                edges,
+                self._quadrature_tolerance,
+                floor=self._quadrature_tolerance * size / 100 + 1e-300,
+            )
             at_atoms = atoms(edges[0], edges[-1]) if atoms else np.zeros(1)
             increment = float(np.abs(piece.masses).sum() + np.abs(at_atoms).sum())
             value += piece.total + float(at_atoms.sum())
             size += increment
             error += float(piece.errors.sum())
-            tail = self._quiet.sf(edges[-1])
-            increases = increases + 1 if tail < _FAR and increment >= previous > 0 else 0
+            tail = self._without_warnings.sf(edges[-1])
+            increases = increases + 1 if tail < _DIVERGENCE_TAIL_MASS and increment >= previous > 0 else 0
             previous = increment
-            if increases > _MOST_RISES * (1 if self._costly else 3):
-                raise ConvergenceError(_DIVERGES)
-            if tail < _DIED_AWAY and increment <= _DIED_AWAY * size:
+            if increases > _MAX_INCREASES * (1 if self._has_costly_tail else 3):
+                raise ConvergenceError(_DIVERGENCE_MESSAGE)
+            if tail < _TRUNCATION_TOLERANCE and increment <= _TRUNCATION_TOLERANCE * size:
                 break
-            if tail == 0 and edges[-1] < min(high, self._end()):  # the tail underflows from here on
+            if tail == 0 and edges[-1] < min(high, self._support_max()):  # the tail underflows from here on
                 error += abs(float(piece.masses[-1]))
                 break
         if not math.isfinite(size):
             raise ConvergenceError("the expectation diverges or overflows; narrow the range with lb and ub")
-        if error > PROMISED * size:
+        if error > ERROR_WARNING_LEVEL * size:
             message = f"the expectation is accurate only to about {error / size:.0e} of E|func(X)|"
             warn(message)
         return value
 
     def _moment(self, k: int) -> float:
         """E[X^k], as the integral of k x^(k-1) P(X > x). The tail must be light."""
-        unit = self._typical()
-        scaled = self._integral(lambda x: k * (x / unit) ** (k - 1) * self._quiet.sf(x), 0.0, math.inf)
+        unit = self._typical_value()
+        scaled = self._integral(
+            lambda x: k * (x / unit) ** (k - 1) * self._without_warnings.sf(x), 0.0, math.inf
+        )
         return scaled * unit ** (k - 1)
 
     def _expect(self, func: Callable[[Any], Any] | None, low: float, high: float, conditional: bool) -> float:
@@ -230,72 +239,78 @@ class Mixed(HeavyTailed, Continuous):
             return terms
 
         def at_atoms(start: float, end: float) -> Array:
-            points, masses = self._atoms(end * (1 + TIE))
-            return weighted(points, masses * (points > start * (1 + TIE)))
+            points, masses = self._atoms(end * (1 + TIME_TIE_TOLERANCE))
+            return weighted(points, masses * (points > start * (1 + TIME_TIE_TOLERANCE)))
 
         if low > high or low == math.inf:
             return 0.0
-        points, masses = self._atoms(low * (1 + TIE))
-        at_start = float(weighted(points, masses * (points >= low * (1 - TIE))).sum())
-        return at_start + self._integral(lambda x: weighted(x, self._slope(x)), low, high, at_atoms)
+        points, masses = self._atoms(low * (1 + TIME_TIE_TOLERANCE))
+        at_start = float(weighted(points, masses * (points >= low * (1 - TIME_TIE_TOLERANCE))).sum())
+        return at_start + self._integral(
+            lambda x: weighted(x, self._pdf_without_warnings(x)), low, high, at_atoms
+        )
 
     def entropy(self) -> float:
-        if len(self._atoms(self.isf(LEAST_DIFFERENCE)).points):
+        if len(self._atoms(self.isf(MIN_ACCURATE_DIFFERENCE)).points):
             raise InvalidModelError("a time with atoms has no differential entropy")
         return super().entropy()
 
     def _quantiles(self, below: Array, above: Array) -> Any:
         """The quantiles. The largest atoms are tried first, since bisection converges slowly to an atom."""
         shape, below, above = np.shape(above), np.ravel(below), np.ravel(above)
-        result = np.full(len(above), float(self._end()))
+        result = np.full(len(above), float(self._support_max()))
         pending = above > 0
         if pending.any():
-            quiet = self._quiet
-            top = self._typical()
+            quiet = self._without_warnings
+            top = self._typical_value()
             while quiet.sf(top) > above[pending].min():
                 top *= 2
             points, masses = self._atoms(top)
-            large = np.sort(np.argsort(-masses)[:_LARGE_ATOMS])
+            large = np.sort(np.argsort(-masses)[:_MAX_QUANTILE_ATOMS])
             for point, mass, tail in zip(points[large], masses[large], quiet.sf(points[large]), strict=True):
-                within_jump = (above >= tail * (1 - TIE)) & (above < (tail + mass) * (1 - TIE))
+                within_jump = (above >= tail * (1 - TIME_TIE_TOLERANCE)) & (
+                    above < (tail + mass) * (1 - TIME_TIE_TOLERANCE)
+                )
                 hit = pending & within_jump & (below > 0)
                 result[hit], pending = point, pending & ~hit
-            functions = Law(quiet.cdf, quiet.sf, self._slope, self._typical, discrete=False)
-            result[pending] = _onto(points, quantiles(functions, below[pending], above[pending]))
+            functions = DistributionFunctions(
+                quiet.cdf, quiet.sf, self._pdf_without_warnings, self._typical_value, discrete=False
+            )
+            result[pending] = _snap_to_atoms(points, quantiles(functions, below[pending], above[pending]))
         return result.reshape(shape) if shape else float(result[0])
 
 
-class Delayed(Mixed):
+class ShiftedDistribution(MixedDistribution):
     """The distribution of a time plus a constant delay."""
 
-    def __init__(self, time: Mixed, delay: float) -> None:
+    def __init__(self, time: MixedDistribution, delay: float) -> None:
         self._time, self._delay = time, delay
 
-    def _before(self, x: Array) -> Array:
+    def _unshifted(self, x: Array) -> Array:
         """x minus the delay, set to exactly 0 within rounding so that it cannot miss an atom there."""
         earlier = x - self._delay
-        return np.asarray(np.where(np.abs(earlier) <= TIE * x, 0.0, earlier))
+        return np.asarray(np.where(np.abs(earlier) <= TIME_TIE_TOLERANCE * x, 0.0, earlier))
 
     def _sf(self, x: Array) -> Array:
-        return np.asarray(self._time.sf(self._before(x)))
+        return np.asarray(self._time.sf(self._unshifted(x)))
 
     def _density(self, x: Array) -> Array:
-        return np.asarray(self._time.pdf(self._before(x)))
+        return np.asarray(self._time.pdf(self._unshifted(x)))
 
     def _atoms(self, upto: float) -> Atoms:
         points, masses = self._time._atoms(upto)  # noqa: SLF001
         return Atoms(points + self._delay, masses).up_to(upto)
 
-    def _corners(self, upto: float) -> Array:
-        return self._time._corners(upto) + self._delay  # noqa: SLF001
+    def _breakpoints(self, upto: float) -> Array:
+        return self._time._breakpoints(upto) + self._delay  # noqa: SLF001
 
     def _moment(self, k: int) -> float:
         return math.fsum(
             math.comb(k, j) * self._time.moment(j) * self._delay ** (k - j) for j in range(k + 1)
         )
 
-    def _decay(self) -> float:
-        return self._time._decay()  # noqa: SLF001
+    def _tail_decay_rate(self) -> float:
+        return self._time._tail_decay_rate()  # noqa: SLF001
 
     def _laplace(self, s: Numbers) -> Numbers:
         unshifted = self._time.laplace(s)
@@ -305,19 +320,19 @@ class Delayed(Mixed):
     def _variance(self) -> Fraction:
         return Fraction(self._time.var())
 
-    def _standardised(self, k: int) -> float:
+    def _standardised_cumulant(self, k: int) -> float:
         return float(self._time.stats("s" if k == 3 else "k"))
 
-    def _beginning(self) -> float:
+    def _support_min(self) -> float:
         return self._delay
 
     def _quantiles(self, below: Array, above: Array) -> Any:
         return self._time._quantiles(below, above) + self._delay * (below > 0)  # noqa: SLF001
 
 
-def _onto(points: Array, x: Array) -> Array:
+def _snap_to_atoms(points: Array, x: Array) -> Array:
     """Each x, replaced by one of the increasing `points` if it equals that point to within rounding."""
     if not len(points):
         return x
-    nearest = points[np.minimum(np.searchsorted(points, x * (1 - 10 * TIE)), len(points) - 1)]
-    return np.asarray(np.where(np.abs(nearest - x) <= 10 * TIE * x, nearest, x))
+    nearest = points[np.minimum(np.searchsorted(points, x * (1 - 10 * TIME_TIE_TOLERANCE)), len(points) - 1)]
+    return np.asarray(np.where(np.abs(nearest - x) <= 10 * TIME_TIE_TOLERANCE * x, nearest, x))

@@ -22,54 +22,54 @@ from qbdlib._checks import EPS, Array
 _DEGREE = 16
 _ANGLES = np.pi * np.arange(_DEGREE + 1) / _DEGREE
 _TO_CHEBYSHEV = np.linalg.inv(np.cos(np.outer(np.arange(_DEGREE + 1), _ANGLES)))
-NODES = (1 + np.cos(_ANGLES)) / 2
-WEIGHTS = _TO_CHEBYSHEV[:, ::2] @ (1 / (1 - np.arange(0, _DEGREE + 1, 2) ** 2))
+CHEBYSHEV_NODES = (1 + np.cos(_ANGLES)) / 2
+CLENSHAW_CURTIS_WEIGHTS = _TO_CHEBYSHEV[:, ::2] @ (1 / (1 - np.arange(0, _DEGREE + 1, 2) ** 2))
 """The weights of Clenshaw-Curtis quadrature on [0, 1]."""
 
-_MOST_HALVINGS = 100
-_MOST_PANELS = 200_000
+_MAX_BISECTIONS = 100
+_MAX_PANELS = 200_000
 # A panel may also err by this fraction of the tolerance times the integral to its right, since such an error
 # does not affect any tail probability.
-_OF_THE_REST = 1e-3
-_UNDERFLOW = 1e-290  # an absolute error this close to underflow is always accepted
-_NOISE = 1e-8  # a smaller relative error that bisection does not reduce is taken to be rounding
+_TAIL_ERROR_FRACTION = 1e-3
+_ABSOLUTE_ERROR_FLOOR = 1e-290  # an absolute error this close to underflow is always accepted
+_MAX_ROUNDING_ERROR = 1e-8  # a smaller relative error that bisection does not reduce is taken to be rounding
 
 
-def roughness(values: Array) -> Array:
+def interpolation_error(values: Array) -> Array:
     """An estimate of the interpolation error on each panel: the size of the last Chebyshev coefficients."""
     return np.asarray(np.abs(values @ _TO_CHEBYSHEV[:, -3:]).sum(axis=1))
 
 
-def from_the_top(values: Array) -> Array:
+def reverse_cumsum(values: Array) -> Array:
     """The tail sums: entry k is the sum of the entries from k on. A final 0 is appended."""
     padded = np.concatenate([values, np.zeros((1, *values.shape[1:]))])
     return np.cumsum(padded[::-1], axis=0)[::-1]
 
 
-def _gauss_rule() -> tuple[Array, Array]:
+def _golub_welsch() -> tuple[Array, Array]:
     """The Gauss-Legendre nodes and weights on [0, 1], by the Golub-Welsch algorithm (1969)."""
     k = np.arange(1, _DEGREE)
     roots, vectors = np.linalg.eigh(np.diag(k / np.sqrt(4 * k**2 - 1), -1))
     return (1 + roots) / 2, vectors[0] ** 2
 
 
-_GAUSS_NODES, _GAUSS_WEIGHTS = _gauss_rule()
+_GAUSS_NODES, _GAUSS_WEIGHTS = _golub_welsch()
 
 
-def gauss(starts: Array, ends: Array) -> tuple[Array, Array]:
+def gauss_legendre(starts: Array, ends: Array) -> tuple[Array, Array]:
     """The Gauss-Legendre nodes and weights, with a row for each panel."""
     widths = (ends - starts)[:, None]
     return starts[:, None] + widths * _GAUSS_NODES, widths * _GAUSS_WEIGHTS
 
 
-def around(centre: float, step: float, end: float) -> Array:
+def graded_edges(centre: float, step: float, end: float) -> Array:
     """Panel edges from 0 to `end`, graded so that their distances from `centre` and from 0 double."""
     steps = step * 2.0 ** np.arange(max(math.log2(end / step), 0) + 1)
     edges = np.concatenate([[0, centre, end], steps, centre - steps, centre + steps])
     return np.unique(np.clip(edges, 0, end))
 
 
-class Piecewise(Shareable):
+class PiecewiseChebyshev(Shareable):
     """A piecewise polynomial, stored by its values at Chebyshev points. It is 0 outside its panels.
 
     Row i of `values` belongs to the panel from `edges[i]` to `edges[i + 1]`, whose integral is `masses[i]`.
@@ -77,13 +77,13 @@ class Piecewise(Shareable):
 
     def __init__(self, edges: Array, values: Array) -> None:
         self.edges, self.values = edges, values
-        self.masses: Array = np.diff(edges) * (values @ WEIGHTS)
+        self.masses: Array = np.diff(edges) * (values @ CLENSHAW_CURTIS_WEIGHTS)
         self.total = float(self.masses.sum())
 
     @property
     def errors(self) -> Array:
         """The estimated error of each of the `masses`."""
-        return np.asarray(np.diff(self.edges) * roughness(self.values))
+        return np.asarray(np.diff(self.edges) * interpolation_error(self.values))
 
     @cached_property
     def _coefficients(self) -> Array:
@@ -92,7 +92,7 @@ class Piecewise(Shareable):
     def _panel_of(self, x: Array) -> np.ndarray:
         return np.asarray(np.searchsorted(self.edges[1:-1], x, side="right"))
 
-    def _within(self, panels: np.ndarray, x: Array) -> Array:
+    def _evaluate_in(self, panels: np.ndarray, x: Array) -> Array:
         """The values at `x`, whose row i lies in the panel `panels[i]`."""
         from numpy.polynomial.chebyshev import chebval
 
@@ -100,32 +100,34 @@ class Piecewise(Shareable):
         local_x = 2 * (x - starts) / (ends - starts) - 1
         return np.asarray(chebval(local_x, self._coefficients[:, panels, None], tensor=False))
 
-    def times(self, factor: float) -> "Piecewise":
-        return Piecewise(self.edges, factor * self.values)
+    def scaled(self, factor: float) -> "PiecewiseChebyshev":
+        return PiecewiseChebyshev(self.edges, factor * self.values)
 
-    def slope(self) -> "Piecewise":
+    def derivative(self) -> "PiecewiseChebyshev":
         """The derivative of an increasing function, with 0 where rounding makes it negative."""
         from numpy.polynomial.chebyshev import chebder, chebval
 
         coefficients = ((self.values - self.values[:, :1]) @ _TO_CHEBYSHEV).T
-        slopes = chebval(2 * NODES - 1, chebder(coefficients)) * 2 / np.diff(self.edges)[:, None]
-        return Piecewise(self.edges, np.maximum(slopes, 0))
+        slopes = chebval(2 * CHEBYSHEV_NODES - 1, chebder(coefficients)) * 2 / np.diff(self.edges)[:, None]
+        return PiecewiseChebyshev(self.edges, np.maximum(slopes, 0))
 
-    def with_masses(self, masses: Array) -> "Piecewise":
+    def with_masses(self, masses: Array) -> "PiecewiseChebyshev":
         """A copy with each panel rescaled to a new integral. One whose integral was 0 becomes constant."""
-        shapes = Piecewise(self.edges, np.where(self.masses[:, None] > 0, self.values, 1.0))
-        return Piecewise(self.edges, (np.maximum(masses, 0) / shapes.masses)[:, None] * shapes.values)
+        shapes = PiecewiseChebyshev(self.edges, np.where(self.masses[:, None] > 0, self.values, 1.0))
+        return PiecewiseChebyshev(
+            self.edges, (np.maximum(masses, 0) / shapes.masses)[:, None] * shapes.values
+        )
 
     def __call__(self, x: Array) -> Array:
         clipped = np.clip(x, self.edges[0], self.edges[-1])
-        return np.asarray(self._within(self._panel_of(clipped), clipped[:, None])[:, 0] * (clipped == x))
+        return np.asarray(self._evaluate_in(self._panel_of(clipped), clipped[:, None])[:, 0] * (clipped == x))
 
-    def _part(self, starts: Array, ends: Array, panels: np.ndarray) -> tuple[Array, Array]:
+    def _weighted_gauss_rule(self, starts: Array, ends: Array, panels: np.ndarray) -> tuple[Array, Array]:
         """The Gauss nodes on a subinterval of each panel, and their weights multiplied by the function."""
-        nodes, weights = gauss(starts, ends)
-        return nodes, weights * np.maximum(self._within(panels, nodes), 0)
+        nodes, weights = gauss_legendre(starts, ends)
+        return nodes, weights * np.maximum(self._evaluate_in(panels, nodes), 0)
 
-    def rule(self, breakpoints: Array) -> tuple[Array, Array]:
+    def quadrature_rule(self, breakpoints: Array) -> tuple[Array, Array]:
         """Quadrature nodes and weights for integrating another function against this density.
 
         That function must be smooth between the `breakpoints`, which are in increasing order.
@@ -133,25 +135,25 @@ class Piecewise(Shareable):
         low, high = max(breakpoints[0], self.edges[0]), min(breakpoints[-1], self.edges[-1])
         edges = np.union1d(breakpoints, self.edges)
         edges = edges[(edges >= low) & (edges <= high)]
-        nodes, weights = self._part(edges[:-1], edges[1:], self._panel_of(edges[:-1]))
+        nodes, weights = self._weighted_gauss_rule(edges[:-1], edges[1:], self._panel_of(edges[:-1]))
         return nodes.ravel(), weights.ravel()
 
-    def up_to(self, x: Array) -> Array:
+    def integral_to(self, x: Array) -> Array:
         """The integral up to each x. The function must be non-negative."""
         x = np.clip(x, self.edges[0], self.edges[-1])
         panels = self._panel_of(x)
         whole = np.append(0, np.cumsum(self.masses))[panels]
-        return np.asarray(whole + self._part(self.edges[panels], x, panels)[1].sum(axis=1))
+        return np.asarray(whole + self._weighted_gauss_rule(self.edges[panels], x, panels)[1].sum(axis=1))
 
-    def beyond(self, x: Array) -> Array:
+    def integral_from(self, x: Array) -> Array:
         """The integral from each x onwards. The function must be non-negative."""
         x = np.clip(x, self.edges[0], self.edges[-1])
         panels = self._panel_of(x)
-        whole = from_the_top(self.masses)[panels + 1]
-        return np.asarray(whole + self._part(x, self.edges[panels + 1], panels)[1].sum(axis=1))
+        whole = reverse_cumsum(self.masses)[panels + 1]
+        return np.asarray(whole + self._weighted_gauss_rule(x, self.edges[panels + 1], panels)[1].sum(axis=1))
 
 
-def read(function: Callable[[Array], Array], starts: Array, ends: Array) -> Array:
+def values_at_nodes(function: Callable[[Array], Array], starts: Array, ends: Array) -> Array:
     """The values of the function at the Chebyshev points of each panel.
 
     The end points are moved slightly inwards, so that a discontinuity at an edge affects neither panel.
@@ -159,39 +161,52 @@ def read(function: Callable[[Array], Array], starts: Array, ends: Array) -> Arra
     widths = (ends - starts)[:, None]
     first = np.nextafter(starts[:, None] + EPS * widths, np.inf)
     last = np.nextafter(ends[:, None], -np.inf)
-    nodes = np.clip(starts[:, None] + widths * NODES, first, last)
+    nodes = np.clip(starts[:, None] + widths * CHEBYSHEV_NODES, first, last)
     return function(nodes.ravel()).reshape(nodes.shape)
 
 
-def resolve(
-    function: Callable[[Array], Array], edges: Array, tolerance: float = 1e-12, floor: float = _UNDERFLOW
-) -> Piecewise:
+def interpolate_adaptively(
+    function: Callable[[Array], Array],
+    edges: Array,
+    tolerance: float = 1e-12,
+    floor: float = _ABSOLUTE_ERROR_FLOOR,
+) -> PiecewiseChebyshev:
     """Interpolate the function adaptively, starting from the panels between the increasing `edges`.
 
     The `tolerance` is relative to the integral over each panel, so it also holds far out in a tail. An
     absolute error below `floor` in that integral is accepted. The error that remains is reported by the
     `errors` of the result.
     """
-    values = read(function, edges[:-1], edges[1:])
+    values = values_at_nodes(function, edges[:-1], edges[1:])
     stalled = np.zeros(len(values), dtype=bool)
-    for _ in range(_MOST_HALVINGS):
+    for _ in range(_MAX_BISECTIONS):
         widths = np.diff(edges)
-        sizes, errors = widths * (np.abs(values) @ WEIGHTS), widths * roughness(values)
+        sizes, errors = (
+            widths * (np.abs(values) @ CLENSHAW_CURTIS_WEIGHTS),
+            widths * interpolation_error(values),
+        )
         node_error = 100 * EPS * edges[1:] / widths  # relative to the panel's width
         allowed = (
-            (tolerance + node_error) * sizes + _OF_THE_REST * tolerance * from_the_top(sizes)[1:] + floor
+            (tolerance + node_error) * sizes
+            + _TAIL_ERROR_FRACTION * tolerance * reverse_cumsum(sizes)[1:]
+            + floor
         )
-        is_noise = stalled & (errors < _NOISE * (sizes + tolerance * sizes.sum()))
+        is_noise = stalled & (errors < _MAX_ROUNDING_ERROR * (sizes + tolerance * sizes.sum()))
         (inexact,) = np.nonzero((errors > allowed) & (node_error < 1) & ~is_noise)
-        if not len(inexact) or len(edges) + len(inexact) > _MOST_PANELS:
+        if not len(inexact) or len(edges) + len(inexact) > _MAX_PANELS:
             break
         middles = edges[inexact] + widths[inexact] / 2
-        halves = read(function, np.append(edges[inexact], middles), np.append(middles, edges[inexact + 1]))
+        halves = values_at_nodes(
+            function, np.append(edges[inexact], middles), np.append(middles, edges[inexact + 1])
+        )
         left, right = np.split(halves, 2)
         # Bisection reduces the error in at least one half, unless that error is rounding in the function.
-        stalled[inexact] = np.minimum(roughness(left), roughness(right)) > roughness(values[inexact]) / 16
+        stalled[inexact] = (
+            np.minimum(interpolation_error(left), interpolation_error(right))
+            > interpolation_error(values[inexact]) / 16
+        )
         values[inexact] = left
         values = np.insert(values, inexact + 1, right, axis=0)
         stalled = np.insert(stalled, inexact + 1, stalled[inexact])
         edges = np.insert(edges, inexact + 1, middles)
-    return Piecewise(edges, values)
+    return PiecewiseChebyshev(edges, values)

@@ -9,21 +9,21 @@ from fractions import Fraction
 import numpy as np
 
 from qbdlib._checks import Array, require_memory
-from qbdlib.distributions.base import Discrete, Part
+from qbdlib.distributions.base import Discrete, FunctionName
 from qbdlib.distributions.laplace_transform import Numbers
 
-_STIRLING_FROM = 30  # from here on, four terms of Stirling's series give full precision
-_TERMS_AT_ONCE = 2**20
+_MIN_STIRLING_ARGUMENT = 30  # from here on, four terms of Stirling's series give full precision
+_TERMS_PER_BATCH = 2**20
 
 
 def _stirling_error(k: Array) -> Array:
     """log k! - log(sqrt(2 pi k) (k / e)^k), for k >= 1."""
-    small = np.minimum(k, _STIRLING_FROM)
-    log_factorials = np.array([math.lgamma(n + 1) for n in range(_STIRLING_FROM + 1)])
+    small = np.minimum(k, _MIN_STIRLING_ARGUMENT)
+    log_factorials = np.array([math.lgamma(n + 1) for n in range(_MIN_STIRLING_ARGUMENT + 1)])
     direct = log_factorials[small.astype(int)] - np.log(2 * np.pi * small) / 2 - small * (np.log(small) - 1)
     x = 1 / k
     series = x / 12 - x**3 / 360 + x**5 / 1260 - x**7 / 1680
-    return np.where(k < _STIRLING_FROM, direct, series)
+    return np.where(k < _MIN_STIRLING_ARGUMENT, direct, series)
 
 
 class PoissonCount(Discrete):
@@ -32,7 +32,7 @@ class PoissonCount(Discrete):
     def __init__(self, mean: float) -> None:
         self._mean = mean
 
-    def _log_mass(self, k: Array) -> Array:
+    def _log_pmf(self, k: Array) -> Array:
         a, n = self._mean, np.maximum(k, 1)
         is_near = np.abs(n - a) < a / 2
         log_ratio = np.where(is_near, np.log1p(np.where(is_near, n - a, 0) / a), np.log(n) - np.log(a))
@@ -46,14 +46,14 @@ class PoissonCount(Discrete):
         require_memory(32 * terms, f"a tail of a Poisson count of mean {a:.3g}", "use its pmf or moments")
         steps = np.arange(terms)
         sums = []
-        for part in np.array_split(k[:, None], len(k) * terms // _TERMS_AT_ONCE + 1):
+        for part in np.array_split(k[:, None], len(k) * terms // _TERMS_PER_BATCH + 1):
             ratios = a / (part + steps + 1) if upwards else np.maximum(part - steps, 0) / a
             sums.append(np.cumprod(ratios, axis=1).sum(axis=1))
-        return np.asarray(self._log_mass(k) + np.log1p(np.concatenate(sums)))
+        return np.asarray(self._log_pmf(k) + np.log1p(np.concatenate(sums)))
 
-    def _log(self, part: Part, x: Array) -> Array:
+    def _log(self, part: FunctionName, x: Array) -> Array:
         if part == "density":
-            return self._log_mass(x)
+            return self._log_pmf(x)
         is_high = x + 1 > self._mean
         logs = np.empty(len(x))
         logs[is_high] = self._log_tail(x[is_high] + 1, upwards=True)

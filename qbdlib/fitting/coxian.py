@@ -20,11 +20,11 @@ from qbdlib._progress import counted, watched
 from qbdlib.errors import InvalidModelError
 from qbdlib.processes import PH, coxian
 
-Piece = Callable[[float, float], tuple[float, float]]
+MassAndMean = Callable[[float, float], tuple[float, float]]
 """A function of a and b that returns the probability of [a, b) and the conditional mean on that interval."""
 
 
-def _of_atoms(points: Array, weights: Array) -> Piece:
+def _mass_and_mean_of_atoms(points: Array, weights: Array) -> MassAndMean:
     def mass_and_mean(a: float, b: float) -> tuple[float, float]:
         inside = slice(*np.searchsorted(points, [a, b]))
         x, w = points[inside], weights[inside]
@@ -33,7 +33,7 @@ def _of_atoms(points: Array, weights: Array) -> Piece:
     return mass_and_mean
 
 
-def _of_density(distribution: Any, mean: float) -> Piece:
+def _mass_and_mean_of_density(distribution: Any, mean: float) -> MassAndMean:
     from scipy.integrate import quad
 
     lower, upper = map(float, distribution.support())
@@ -52,12 +52,14 @@ def _of_density(distribution: Any, mean: float) -> Piece:
     return mass_and_mean
 
 
-def _pieces(given: Any) -> tuple[Piece, float]:
+def _mass_and_mean_function(given: Any) -> tuple[MassAndMean, float]:
     """The `MassAndMean` function of a SciPy distribution or of a sample, and the overall mean."""
     if not hasattr(given, "support"):
         refuse_frequencies(given, "the sample")
         sample = checks.as_sample(given, "the sample")
-        return _of_atoms(np.sort(sample), np.ones(len(sample)) / len(sample)), float(sample.mean())
+        return _mass_and_mean_of_atoms(np.sort(sample), np.ones(len(sample)) / len(sample)), float(
+            sample.mean()
+        )
     try:
         lower, mean = float(given.support()[0]), float(given.mean())
     except TypeError:
@@ -72,9 +74,9 @@ def _pieces(given: Any) -> tuple[Piece, float]:
     if not hasattr(given, "sf"):
         raise InvalidModelError("give a frozen scipy.stats distribution, such as lognorm(1), or a sample")
     if not hasattr(given, "pmf"):
-        return _of_density(given, mean), mean
+        return _mass_and_mean_of_density(given, mean), mean
     if hasattr(base := getattr(given, "dist", given), "xk"):
-        return _of_atoms(base.xk - base.xk[0] + lower, base.pk), mean
+        return _mass_and_mean_of_atoms(base.xk - base.xk[0] + lower, base.pk), mean
     checks.require_memory(800 * mean, "listing the distribution's values", "give a sample of it")
     points = lower + np.arange(int(10 * mean) + 100_000)
     weights = given.pmf(points)
@@ -82,13 +84,13 @@ def _pieces(given: Any) -> tuple[Piece, float]:
         tail_atom = max((mean - points @ weights) / tail_mass, points[-1])
         points = np.append(points, tail_atom)
         weights = np.append(weights, tail_mass)
-    return _of_atoms(points.astype(float), weights), mean
+    return _mass_and_mean_of_atoms(points.astype(float), weights), mean
 
 
 @watched("discretizing the distribution")
 def discretise(distribution: Any, steps: int) -> tuple[Array, Array]:
     """Kanhai's Algorithm 1: a discrete approximation with at most 2^steps atoms, as points and masses."""
-    mass_and_mean, mean = _pieces(distribution)
+    mass_and_mean, mean = _mass_and_mean_function(distribution)
     edges = [0.0, math.inf]
     if mean <= 0:
         raise InvalidModelError("the mean is 0; a Coxian needs a positive one")
@@ -102,7 +104,7 @@ def discretise(distribution: Any, steps: int) -> tuple[Array, Array]:
     return atoms * (mean / (atoms @ masses)), masses  # the factor only corrects quadrature error
 
 
-def continuing(masses: Array) -> Array:
+def continuation_probabilities(masses: Array) -> Array:
     """Kanhai's Algorithm 2: the probability of continuing after each stage."""
     reached = np.cumsum(masses[::-1])[::-1]
     return np.append(reached[1:] / reached[:-1], 0)
@@ -154,5 +156,5 @@ def approximate_coxian(
         200 * sum(counts), f"a Coxian of {sum(counts):,} phases", "use fewer steps or subphases"
     )
     continue_probs = np.ones(sum(counts))
-    continue_probs[np.cumsum(counts) - 1] = continuing(masses)
+    continue_probs[np.cumsum(counts) - 1] = continuation_probabilities(masses)
     return coxian(np.repeat(counts / stage_means, counts), continue_probs[:-1])

@@ -29,10 +29,10 @@ from qbdlib._labels import refuse_frequencies
 from qbdlib.errors import InvalidModelError, warn
 
 # The relative width of a bin of pooled observations.
-_WIDTH = 0.03
-SHORTEST_GAP = 1e-11
+_POOLING_WIDTH = 0.03
+MIN_INTERARRIVAL_TIME = 1e-11
 """In units of the mean. Shorter times need rates so high that squaring a full matrix loses the low ones."""
-SHORTEST_TIME = 1e-30
+MIN_DURATION = 1e-30
 """The bound for a triangular matrix. Its exponential has a known diagonal, so this only limits the work."""
 
 
@@ -57,18 +57,18 @@ def warn_if_too_short(values: Array, shortest: float, name: str) -> None:
         warn(message)
 
 
-def pool(values: Array, shortest: float = SHORTEST_TIME) -> tuple[Array, NDArray[np.intp]]:
+def pool_observations(values: Array, shortest: float = MIN_DURATION) -> tuple[Array, NDArray[np.intp]]:
     """The bin means, increasing and in units of the sample mean, and the index of each value's bin.
 
     An exact 0 would make the likelihood unbounded, so it counts as a quarter of the smallest positive value.
     """
     scaled = values / values.mean()
     scaled = np.maximum(scaled, max(min(scaled[scaled > 0].min() / 4, 0.05), shortest))
-    index = np.unique(np.floor(np.log(scaled) / _WIDTH + 0.5), return_inverse=True)[1]
+    index = np.unique(np.floor(np.log(scaled) / _POOLING_WIDTH + 0.5), return_inverse=True)[1]
     return np.bincount(index, scaled) / np.bincount(index), index
 
 
-class Exponentials:
+class MatrixExponentials:
     """The matrix exponentials exp(T x_k) at increasing points x_k, by scaling and squaring.
 
     The slowest decay is factored out to prevent underflow: exp(T x_k) = exp(-`decay` x_k) `values[k]`.
@@ -79,17 +79,17 @@ class Exponentials:
         triangular = not np.tril(T, -1).any()
         self.decay = -float((T.diagonal() if triangular else np.linalg.eigvals(T).real).max())
         halvings = np.maximum(np.ceil(np.log2(rate * x)), 0)
-        step, self._speed = x / 2**halvings, rate
-        self._jump = np.eye(m) + T / rate
+        step, self._uniformization_rate = x / 2**halvings, rate
+        self._jump_matrix = np.eye(m) + T / rate
         terms = 16 + m
         self._powers = np.empty((terms, m, m))
         self._powers[0] = np.eye(m)
         for j in range(1, terms):
-            self._powers[j] = self._powers[j - 1] @ self._jump
+            self._powers[j] = self._powers[j - 1] @ self._jump_matrix
         ratios = np.c_[np.exp((self.decay - rate) * step), np.outer(rate * step, 1 / np.arange(1, terms))]
         self._weights = np.cumprod(ratios, axis=1)
         self.values: Array = (self._weights @ self._powers.reshape(terms, -1)).reshape(-1, m, m)
-        self._roots = []
+        self._square_roots = []
         for first in np.searchsorted(halvings, np.arange(halvings[-1]), side="right"):
             root = self.values[first:].copy()
             self.values[first:] = root @ root
@@ -98,23 +98,23 @@ class Exponentials:
                 self.values[first:, range(m), range(m)] = np.exp(
                     np.outer(step[first:], T.diagonal() + self.decay)
                 )
-            self._roots.append(root)
+            self._square_roots.append(root)
 
     def gradient(self, grad_values: Array) -> Array:
         """The gradient of a function with respect to T, from its gradient with respect to `values`."""
         G = grad_values.copy()
-        for root in reversed(self._roots):
+        for root in reversed(self._square_roots):
             part, transposed = G[-len(root) :], root.transpose(0, 2, 1).copy()
             part[:] = part @ transposed + transposed @ part
         grad_powers = (self._weights.T @ G.reshape(len(G), -1)).reshape(self._powers.shape)
-        total, adjoint = np.zeros_like(self._jump), np.zeros_like(self._jump)
+        total, adjoint = np.zeros_like(self._jump_matrix), np.zeros_like(self._jump_matrix)
         for j in range(len(grad_powers) - 1, 0, -1):
-            adjoint = grad_powers[j] + adjoint @ self._jump.T
+            adjoint = grad_powers[j] + adjoint @ self._jump_matrix.T
             total += self._powers[j - 1].T @ adjoint
-        return total / self._speed
+        return total / self._uniformization_rate
 
 
-def climb(
+def maximize_lbfgs(
     objective: Callable[[Array], tuple[float, Array]], start: Array, max_steps: int, tolerance: float
 ) -> tuple[float, Array]:
     """The maximum of `objective`, which returns a value and a gradient, and the maximizer, by L-BFGS.

@@ -18,11 +18,18 @@ from numpy.typing import ArrayLike
 from qbdlib import _checks as checks
 from qbdlib._checks import Array
 from qbdlib._progress import counted, watched
-from qbdlib.fitting.likelihood import SHORTEST_GAP, Exponentials, as_durations, climb, pool, warn_if_too_short
+from qbdlib.fitting.likelihood import (
+    MIN_INTERARRIVAL_TIME,
+    MatrixExponentials,
+    as_durations,
+    maximize_lbfgs,
+    pool_observations,
+    warn_if_too_short,
+)
 from qbdlib.processes import MAP, poisson
 
 # Added to every rate, so that every phase stays reachable.
-_LEAST_RATE = 1e-12
+_MIN_RATE = 1e-12
 
 
 @watched("fitting a MAP")
@@ -61,14 +68,14 @@ def fit_map(gaps: ArrayLike, phases: int) -> MAP:
     checks.require_memory(
         need, f"a fit of {m:,} phases to {len(values):,} interarrival times", "use fewer of either"
     )
-    jittered = _spread_ties(values)
-    warn_if_too_short(jittered, SHORTEST_GAP, "interarrival times")
-    likelihood = _Ring(jittered)
-    starts = _starts(likelihood.x[likelihood.index], m)
+    jittered = _jitter_ties(values)
+    warn_if_too_short(jittered, MIN_INTERARRIVAL_TIME, "interarrival times")
+    likelihood = _CyclicLikelihood(jittered)
+    starts = _initial_guesses(likelihood.x[likelihood.index], m)
     candidates = [
-        likelihood.improve(start, 8, 12) for start in counted(starts, "initial guesses", len(starts))
+        likelihood.maximize(start, 8, 12) for start in counted(starts, "initial guesses", len(starts))
     ]
-    hidden, events = likelihood.improve(max(candidates, key=lambda candidate: candidate[0])[1], 2, 200)[1]
+    hidden, events = likelihood.maximize(max(candidates, key=lambda candidate: candidate[0])[1], 2, 200)[1]
     scale = rate / MAP.from_parts(hidden, events).rate
     return MAP.from_parts(hidden * scale, events * scale)
 
@@ -76,19 +83,19 @@ def fit_map(gaps: ArrayLike, phases: int) -> MAP:
 def log_likelihood(process: MAP, gaps: Array) -> float:
     """The log-likelihood that `fit_map` maximizes, with time in units of the mean interarrival time."""
     rates = np.array([process.D0 * (1 - np.eye(process.phases)), process.D1])
-    return _Ring(_spread_ties(gaps)).score(rates * gaps.mean())[0]
+    return _CyclicLikelihood(_jitter_ties(gaps)).evaluate(rates * gaps.mean())[0]
 
 
-def clock_tick(interarrival_times: Array) -> float:
+def timestamp_resolution(interarrival_times: Array) -> float:
     """The resolution of the timestamps, if it is so coarse that arrivals share a timestamp; otherwise 0."""
     resolution = float(interarrival_times[interarrival_times > 1e-9 * interarrival_times.mean()].min())
     steps = interarrival_times / resolution
     return resolution if steps.min() < 0.5 and np.quantile(np.abs(steps - steps.round()), 0.9) < 0.01 else 0.0
 
 
-def _spread_ties(interarrival_times: Array) -> Array:
+def _jitter_ties(interarrival_times: Array) -> Array:
     """The interarrival times after uniform jitter within the timestamps' resolution, with a fixed seed."""
-    if not (resolution := clock_tick(interarrival_times)):
+    if not (resolution := timestamp_resolution(interarrival_times)):
         return interarrival_times
     times = np.r_[0, interarrival_times.cumsum()] + resolution * np.random.default_rng(0).random(
         len(interarrival_times) + 1
@@ -96,7 +103,7 @@ def _spread_ties(interarrival_times: Array) -> Array:
     return np.diff(np.sort(times))
 
 
-class _Ring:
+class _CyclicLikelihood:
     """The cyclic likelihood of a sample, as a function of `rates` = [D0 without its diagonal, D1].
 
     Time is in units of the mean interarrival time.
@@ -105,21 +112,21 @@ class _Ring:
     def __init__(self, interarrival_times: Array) -> None:
         from scipy import sparse
 
-        self.x, self.index = pool(interarrival_times, SHORTEST_GAP)
-        self._members = sparse.csc_array(
+        self.x, self.index = pool_observations(interarrival_times, MIN_INTERARRIVAL_TIME)
+        self._bin_membership = sparse.csc_array(
             (np.ones(len(interarrival_times)), (self.index, np.arange(len(interarrival_times))))
         )
         self._counts = np.bincount(self.index)
 
-    def score(self, rates: Array) -> tuple[float, Array, Array]:
+    def evaluate(self, rates: Array) -> tuple[float, Array, Array]:
         """The log-likelihood, its gradient with D0's diagonal fixed, and the expected time per phase."""
         hidden, events = rates
-        exponentials = Exponentials(hidden - np.diag(rates.sum(axis=(0, 2))), self.x)
+        exponentials = MatrixExponentials(hidden - np.diag(rates.sum(axis=(0, 2))), self.x)
         factors = exponentials.values @ events
         scales = factors.sum(axis=(1, 2), keepdims=True)
-        value, grad_each = _log_trace((factors / scales).take(self.index, axis=0))
+        value, grad_each = _log_trace_of_product((factors / scales).take(self.index, axis=0))
         value += self._counts @ (np.log(scales.ravel()) - exponentials.decay * self.x)
-        grad_factors = np.asarray(self._members @ grad_each.reshape(len(grad_each), -1)).reshape(
+        grad_factors = np.asarray(self._bin_membership @ grad_each.reshape(len(grad_each), -1)).reshape(
             factors.shape
         )
         grad_factors = grad_factors.transpose(0, 2, 1) / scales
@@ -127,28 +134,28 @@ class _Ring:
         grad_D1 = (exponentials.values.transpose(0, 2, 1) @ grad_factors).sum(axis=0)
         return value, np.array([grad_D0, grad_D1]), grad_D0.diagonal()[:, None] + 1e-100
 
-    def improve(self, rates: Array, em_steps: int, lbfgs_steps: int) -> tuple[float, Array]:
+    def maximize(self, rates: Array, em_steps: int, lbfgs_steps: int) -> tuple[float, Array]:
         """The log-likelihood and the rates after some EM steps followed by some L-BFGS steps."""
         m = rates.shape[1]
         free = np.array([1 - np.eye(m), np.ones((m, m))])
         for _ in range(em_steps):
-            _, gradient, times = self.score(rates)
-            rates = free * (rates * gradient / times + _LEAST_RATE)
+            _, gradient, times = self.evaluate(rates)
+            rates = free * (rates * gradient / times + _MIN_RATE)
         unit = free / (2 * np.sqrt(np.maximum(times, 1e-9)))
 
         def unpack(point: Array) -> Array:
-            return np.asarray((unit * point.reshape(unit.shape)) ** 2 + _LEAST_RATE * free)
+            return np.asarray((unit * point.reshape(unit.shape)) ** 2 + _MIN_RATE * free)
 
         def objective(point: Array) -> tuple[float, Array]:
-            value, gradient, times = self.score(unpack(point))
+            value, gradient, times = self.evaluate(unpack(point))
             return value, 2 * point * (unit**2 * (gradient - times)).ravel()
 
         start = np.sqrt(rates) / np.where(free, unit, 1)
-        value, point = climb(objective, start.ravel(), lbfgs_steps, 0.2)
+        value, point = maximize_lbfgs(objective, start.ravel(), lbfgs_steps, 0.2)
         return value, unpack(point)
 
 
-def _log_trace(factors: Array) -> tuple[float, Array]:
+def _log_trace_of_product(factors: Array) -> tuple[float, Array]:
     """The log of the trace of a matrix product, and the transpose of its gradient in each factor."""
     m, value, tree = factors.shape[1], 0.0, []
     while len(factors) > 1:
@@ -171,7 +178,7 @@ def _log_trace(factors: Array) -> tuple[float, Array]:
     return float(value + np.log(trace)), others
 
 
-def _starts(x: Array, m: int) -> list[Array]:
+def _initial_guesses(x: Array, m: int) -> list[Array]:
     """Initial rates for the search, given the interarrival times x and the order m.
 
     Four guesses assign each interarrival time to a phase by a moving average over 1, 10 or 100 of them. The

@@ -26,54 +26,62 @@ from qbdlib.errors import InvalidModelError
 from qbdlib.processes import MAP, PH, erlang, mixture
 
 # The largest g. At g = 1 the chain would never switch between the components.
-_LONGEST_MEMORY = 0.9999
+_MAX_EIGENVALUE = 0.9999
 # Roughly how many ways of dividing the phases between the two components are tried.
-_SPLITS = 24
+_ORDER_SPLITS = 24
 # A grid of log(a / (1 - a)). It is denser in the middle, since a negative correlation needs q near 1/2.
-_ODDS = np.concatenate([np.arange(-16, -6, 0.25), np.arange(-6, 6, 0.01), np.arange(6, 36, 0.25)])
+_LOG_ODDS_GRID = np.concatenate([np.arange(-16, -6, 0.25), np.arange(-6, 6, 0.01), np.arange(6, 36, 0.25)])
 
 
-class _Pair(NamedTuple):
+class _ErlangPair(NamedTuple):
     """A mixture of a short and a long Erlang distribution. The fields may be arrays, for many mixtures."""
 
     orders: tuple[int, int]
-    share: Any
-    short: Any
-    long: Any
-    between: Any
+    long_probability: Any
+    short_mean: Any
+    long_mean: Any
+    between_variance: Any
     """The variance between the components, q (1 - q) (b - a)^2."""
 
-    def pick(self, index: Any) -> "_Pair":
-        return _Pair(self.orders, self.share[index], self.short[index], self.long[index], self.between[index])
+    def select(self, index: Any) -> "_ErlangPair":
+        return _ErlangPair(
+            self.orders,
+            self.long_probability[index],
+            self.short_mean[index],
+            self.long_mean[index],
+            self.between_variance[index],
+        )
 
-    def third(self) -> Any:
-        first, second = (_erlang_third(order) for order in self.orders)
-        return (1 - self.share) * first * self.short**3 + self.share * second * self.long**3
+    def third_moment(self) -> Any:
+        first, second = (_erlang_third_moment(order) for order in self.orders)
+        return (
+            1 - self.long_probability
+        ) * first * self.short_mean**3 + self.long_probability * second * self.long_mean**3
 
-    def reach(self, scv: float, negative: bool) -> Any:
+    def max_correlation(self, scv: float, negative: bool) -> Any:
         """The largest attainable absolute value of a lag-1 correlation with the given sign."""
-        odds = self.share / (1 - self.share)
-        eigenvalue = np.minimum(odds, 1 / odds) if negative else _LONGEST_MEMORY
-        return eigenvalue * self.between / scv
+        odds = self.long_probability / (1 - self.long_probability)
+        eigenvalue = np.minimum(odds, 1 / odds) if negative else _MAX_EIGENVALUE
+        return eigenvalue * self.between_variance / scv
 
-    def kinds(self) -> list[PH]:
-        means = self.short, self.long
+    def components(self) -> list[PH]:
+        means = self.short_mean, self.long_mean
         return [erlang(order, order / mean) for order, mean in zip(self.orders, means, strict=True)]
 
 
-class _Choice(NamedTuple):
+class _CandidatePairs(NamedTuple):
     """Pairs that match the moments. With `needs_branch`, the third moment is still too small."""
 
-    pairs: _Pair
-    branch: bool = False
+    pairs: _ErlangPair
+    needs_branch: bool = False
 
 
-def _erlang_third(order: int) -> float:
+def _erlang_third_moment(order: int) -> float:
     """The third moment of an Erlang distribution with mean 1."""
     return (1 + 1 / order) * (1 + 2 / order)
 
 
-def _with_two_moments(orders: tuple[int, int], second: float, log_odds: Any, root: int) -> _Pair:
+def _with_two_moments(orders: tuple[int, int], second: float, log_odds: Any, root: int) -> _ErlangPair:
     """The pairs with the given second moment, where the short mean a has the given log-odds.
 
     The probability q solves a quadratic, and `root` (0 or 1) selects the solution. It is NaN if outside (0,
@@ -89,93 +97,99 @@ def _with_two_moments(orders: tuple[int, int], second: float, log_odds: Any, roo
         half_sum = (linear + np.sqrt(linear**2 - 4 * quadratic * constant)) / 2
         q = half_sum / quadratic if root else constant / half_sum
     q = np.where((q > 0) & (q < 1), q, math.nan)
-    return _Pair(orders, q, short, short + deficit / q, deficit**2 * (1 - q) / q)
+    return _ErlangPair(orders, q, short, short + deficit / q, deficit**2 * (1 - q) / q)
 
 
-def _with_three_moments(orders: tuple[int, int], second: float, third: float) -> Iterator[_Pair]:
+def _with_three_moments(orders: tuple[int, int], second: float, third: float) -> Iterator[_ErlangPair]:
     """The pairs of these orders that match both moments, by Brent's method on each bracket in the grid."""
     from scipy.optimize import brentq
 
     def relative_error(log_odds: Any, root: int) -> Any:
-        return _with_two_moments(orders, second, log_odds, root).third() / third - 1
+        return _with_two_moments(orders, second, log_odds, root).third_moment() / third - 1
 
     for root in 0, 1:
-        errors = relative_error(_ODDS, root)
+        errors = relative_error(_LOG_ODDS_GRID, root)
         for i in np.flatnonzero(errors[:-1] * errors[1:] <= 0):
             try:
-                log_odds = brentq(relative_error, _ODDS[i], _ODDS[i + 1], args=(root,), xtol=1e-15)
+                log_odds = brentq(
+                    relative_error, _LOG_ODDS_GRID[i], _LOG_ODDS_GRID[i + 1], args=(root,), xtol=1e-15
+                )
             except ValueError:  # q leaves (0, 1) between the two grid points
                 continue
             yield _with_two_moments(orders, second, np.array([log_odds]), root)
 
 
-def _splits(phases: int) -> list[tuple[int, int]]:
+def _order_splits(phases: int) -> list[tuple[int, int]]:
     """A selection of the ways to write `phases` as the sum of two Erlang orders."""
     if phases < 2:
         return []
-    even = np.linspace(1, phases - 1, _SPLITS + 1)
-    uneven = np.geomspace(1, phases / 2, _SPLITS // 3)
+    even = np.linspace(1, phases - 1, _ORDER_SPLITS + 1)
+    uneven = np.geomspace(1, phases / 2, _ORDER_SPLITS // 3)
     orders = np.unique(np.concatenate([even, uneven, phases - uneven]).round()).astype(int).tolist()
     return [(order, phases - order) for order in orders]
 
 
-def _choices(phases: int, second: float, third: float | None) -> Iterator[_Choice]:
+def _candidate_pairs(phases: int, second: float, third: float | None) -> Iterator[_CandidatePairs]:
     if third is not None:
-        for orders in _splits(phases):
-            yield from map(_Choice, _with_three_moments(orders, second, third))
-    for orders in _splits(phases if third is None else phases - 2):  # a branch takes two phases
+        for orders in _order_splits(phases):
+            yield from map(_CandidatePairs, _with_three_moments(orders, second, third))
+    for orders in _order_splits(phases if third is None else phases - 2):  # a branch takes two phases
         for root in 0, 1:
-            pairs = _with_two_moments(orders, second, _ODDS, root)
-            fits = pairs.share > 0 if third is None else pairs.third() < third
-            yield _Choice(pairs.pick(fits), branch=third is not None)
+            pairs = _with_two_moments(orders, second, _LOG_ODDS_GRID, root)
+            fits = pairs.long_probability > 0 if third is None else pairs.third_moment() < third
+            yield _CandidatePairs(pairs.select(fits), needs_branch=third is not None)
 
 
-def _with_branch(pair: _Pair, third: float) -> PH | None:
+def _with_exponential_branch(pair: _ErlangPair, third: float) -> PH | None:
     """The long component with a rare exponential branch, which raises only its third moment."""
     order = pair.orders[1]
-    needed = _erlang_third(order) + (third - pair.third()) / (pair.share * pair.long**3)
+    needed = _erlang_third_moment(order) + (third - pair.third_moment()) / (
+        pair.long_probability * pair.long_mean**3
+    )
     for inner in _with_three_moments((order + 1, 1), 1 + 1 / order, needed):
-        mixed = inner.pick(0)
-        return mixture([1 - mixed.share, mixed.share], mixed.kinds()) * float(pair.long)
+        mixed = inner.select(0)
+        return mixture([1 - mixed.long_probability, mixed.long_probability], mixed.components()) * float(
+            pair.long_mean
+        )
     return None
 
 
-def _best(
+def _best_pair(
     phases: int, second: float, third: float | None, correlation: float
-) -> tuple[_Pair, list[PH]] | None:
+) -> tuple[_ErlangPair, list[PH]] | None:
     """The least stiff pair that attains the correlation, and its two components; None if there is none.
 
     Stiffness grows with the ratio of the means, with the rarity of either component, and as g approaches 1.
     Pairs that need no exponential branch are preferred.
     """
     ranked = []
-    for pairs, branch in _choices(phases, second, third):
-        feasible = pairs.pick(pairs.reach(second - 1, correlation < 0) >= abs(correlation))
-        if len(feasible.share):
-            eigenvalue = max(correlation, 0) * (second - 1) / feasible.between
-            rarest = np.minimum(feasible.share, 1 - feasible.share)
-            stiffness = feasible.long / feasible.short / (1 - eigenvalue) / rarest
-            ranked.append((branch, stiffness.min(), feasible.pick(stiffness.argmin())))
+    for pairs, branch in _candidate_pairs(phases, second, third):
+        feasible = pairs.select(pairs.max_correlation(second - 1, correlation < 0) >= abs(correlation))
+        if len(feasible.long_probability):
+            eigenvalue = max(correlation, 0) * (second - 1) / feasible.between_variance
+            rarest = np.minimum(feasible.long_probability, 1 - feasible.long_probability)
+            stiffness = feasible.long_mean / feasible.short_mean / (1 - eigenvalue) / rarest
+            ranked.append((branch, stiffness.min(), feasible.select(stiffness.argmin())))
     for branch, _, pair in sorted(ranked, key=lambda entry: entry[:2]):
-        short, long = pair.kinds()
+        short, long = pair.components()
         if not branch:
             return pair, [short, long]
         assert third is not None
-        if branched := _with_branch(pair, third):
+        if branched := _with_exponential_branch(pair, third):
             return pair, [short, branched]
     return None
 
 
-def _out_of_reach(
+def _unattainable_correlation(
     max_phases: int, second: float, third: float | None, correlation: float
 ) -> InvalidModelError:
     """The error for a correlation that cannot be matched, which states the attainable range."""
     scv = second - 1
-    choices = list(_choices(max_phases, second, third))
+    choices = list(_candidate_pairs(max_phases, second, third))
 
     def bound(negative: bool) -> int:
         """In units of 1e-4, rounded towards 0 so that the reported bound is attainable."""
-        maxima = [pairs.reach(scv, negative).max(initial=0) for pairs, _ in choices]
+        maxima = [pairs.max_correlation(scv, negative).max(initial=0) for pairs, _ in choices]
         return math.floor(1e4 * max(maxima, default=0))
 
     lowest = -bound(negative=True) / 1e4
@@ -188,34 +202,36 @@ def _out_of_reach(
     )
 
 
-def correlated(mean: float, second: float, third: float | None, correlation: float, max_phases: int) -> MAP:
+def correlated_map(
+    mean: float, second: float, third: float | None, correlation: float, max_phases: int
+) -> MAP:
     """A MAP with the given moments and lag-1 correlation, and with as few phases as the search finds.
 
     `second` and `third` are the moments of X / mean. The order is found by doubling and then bisection.
     """
     too_few, phases = 1, 2
-    while not (best := _best(phases, second, third, correlation)):
+    while not (best := _best_pair(phases, second, third, correlation)):
         if phases == max_phases:
-            raise _out_of_reach(max_phases, second, third, correlation)
+            raise _unattainable_correlation(max_phases, second, third, correlation)
         too_few = phases
         phases = min(2 * phases, max_phases)
     for _ in counted(range(phases.bit_length()), "bisection steps"):
         middle = (too_few + phases) // 2
         if middle == too_few:
             break
-        if found := _best(middle, second, third, correlation):
+        if found := _best_pair(middle, second, third, correlation):
             phases = middle
             best = found
         else:
             too_few = middle
     pair, components = best
-    eigenvalue = correlation * (second - 1) / pair.between
-    stationary = np.array([1 - pair.share, pair.share])
+    eigenvalue = correlation * (second - 1) / pair.between_variance
+    stationary = np.array([1 - pair.long_probability, pair.long_probability])
     switching = np.maximum((1 - eigenvalue) * stationary + eigenvalue * np.eye(2), 0)
-    return _alternating(components, switching, mean)
+    return _markov_switching_map(components, switching, mean)
 
 
-def _alternating(components: list[PH], switching: Array, mean: float) -> MAP:
+def _markov_switching_map(components: list[PH], switching: Array, mean: float) -> MAP:
     """The MAP in which component i is followed by component j with probability `switching[i, j]`."""
     from scipy.linalg import block_diag
 

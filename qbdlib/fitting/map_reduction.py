@@ -35,20 +35,20 @@ from qbdlib.errors import ConvergenceError
 from qbdlib.numerics.gth import off_diagonal, stationary_vector
 from qbdlib.processes import MAP
 
-GAP_MEASURES = 4
+MOMENT_STATISTICS = 4
 """The statistics begin with the rate, two more moments and E X_0 X_1. Two for each horizon follow."""
 # Phases with a smaller stationary probability are dropped, since they are close to underflow.
-RAREST = 1e-250
+MIN_PHASE_PROBABILITY = 1e-250
 
 # The ratio of successive horizons, and the horizon that stands for infinity.
-_HORIZON_STEP, _FOR_EVER = 5.0, 1e8
+_HORIZON_RATIO, _INFINITE_HORIZON = 5.0, 1e8
 # Horizons are added until the dispersion is within this relative distance of its limit.
-_MOST_HORIZONS, _SETTLED = 11, 0.02
+_MAX_HORIZONS, _DISPERSION_LIMIT_TOLERANCE = 11, 0.02
 # The tilt is halved until the tilted mean is below this, and so far from diverging.
-_LARGEST_MEAN = 5
+_MAX_TILTED_MEAN = 5
 
 
-class Large(NamedTuple):
+class SparseMAP(NamedTuple):
     """A MAP with sparse matrices: D0 without its diagonal, D1, and the stationary phase distribution."""
 
     hidden: Any
@@ -56,11 +56,11 @@ class Large(NamedTuple):
     stationary: Array
 
 
-def _solver(matrix: Any) -> Callable[[Array], Array]:
+def _lu_solver(matrix: Any) -> Callable[[Array], Array]:
     return splu(sparse.csc_array(matrix), diag_pivot_thresh=0).solve
 
 
-def _gap_measures(theta: Array, events: Any, solve_D0: Callable[[Array], Array]) -> Array:
+def _interarrival_moments(theta: Array, events: Any, solve_D0: Callable[[Array], Array]) -> Array:
     """The arrival rate, and its products with E X^2 / 2, E X^3 / 6 and E X_0 X_1.
 
     `solve_D0` multiplies a column by (-D0)^-1.
@@ -79,13 +79,13 @@ class Horizon(NamedTuple):
     discount: float
     tilt: float
 
-    def upwards(self, mean: float) -> tuple[float, float]:
+    def tilted_dispersion(self, mean: float) -> tuple[float, float]:
         """The tilted dispersion, and its derivative in `mean`, which is the tilted mean divided by s."""
         s, x = self
         return 2 * (s - 1 / mean) / x**2, 2 / (x * mean) ** 2
 
 
-def survey(large: Large) -> tuple[list[Horizon], Array, Array]:
+def target_statistics(large: SparseMAP) -> tuple[list[Horizon], Array, Array]:
     """The horizons, the statistics to be matched, and a row of clustering features for each phase."""
     hidden, events, theta = large
     rates, ones = events.sum(axis=1), np.ones(len(theta))
@@ -93,7 +93,7 @@ def survey(large: Large) -> tuple[list[Horizon], Array, Array]:
 
     def excess_arrivals(s: float) -> tuple[Array, float]:
         """The discounted excess of future arrivals over their mean, from each phase; and the dispersion."""
-        excess = _solver(minus_D0 - events + sparse.diags_array(s * ones))(rates - 1)
+        excess = _lu_solver(minus_D0 - events + sparse.diags_array(s * ones))(rates - 1)
         excess -= theta @ excess
         return excess, 1 + 2 * theta @ (events @ excess)
 
@@ -101,28 +101,31 @@ def survey(large: Large) -> tuple[list[Horizon], Array, Array]:
         """A horizon with a strong tilt that keeps the tilted mean moderate, and its tilted dispersion."""
         x = np.sqrt(s / dispersion)
         while True:
-            means = _solver(minus_D0 - (1 + x) * events + sparse.diags_array((s + x) * ones))(ones)
-            if means.min() > 0 and s * theta @ means < _LARGEST_MEAN:
-                return Horizon(s, x), Horizon(s, x).upwards(float(theta @ means))[0]
+            means = _lu_solver(minus_D0 - (1 + x) * events + sparse.diags_array((s + x) * ones))(ones)
+            if means.min() > 0 and s * theta @ means < _MAX_TILTED_MEAN:
+                return Horizon(s, x), Horizon(s, x).tilted_dispersion(float(theta @ means))[0]
             x /= 2
 
-    solve_D0 = _solver(minus_D0)
-    total_excess, limit = excess_arrivals(1 / _FOR_EVER)
-    horizons, targets, excesses = [], [*_gap_measures(theta, events, solve_D0)], [total_excess]
-    for step in counted(range(_MOST_HORIZONS), "horizons"):
-        s = _HORIZON_STEP**-step
+    solve_D0 = _lu_solver(minus_D0)
+    total_excess, limit = excess_arrivals(1 / _INFINITE_HORIZON)
+    horizons, targets, excesses = [], [*_interarrival_moments(theta, events, solve_D0)], [total_excess]
+    for step in counted(range(_MAX_HORIZONS), "horizons"):
+        s = _HORIZON_RATIO**-step
         horizon_excess, dispersion = excess_arrivals(s)
         horizon, tilted_dispersion = tilted(s, dispersion)
         horizons.append(horizon)
         excesses.append(horizon_excess)
         targets += [dispersion, tilted_dispersion]
-        if step > 1 and abs(dispersion / limit - 1) < _SETTLED:
+        if step > 1 and abs(dispersion / limit - 1) < _DISPERSION_LIMIT_TOLERANCE:
             break
-    features = [np.log(solve_D0(ones)), *(y / np.sqrt(theta @ y**2 + RAREST) for y in excesses)]
+    features = [
+        np.log(solve_D0(ones)),
+        *(y / np.sqrt(theta @ y**2 + MIN_PHASE_PROBABILITY) for y in excesses),
+    ]
     return horizons, np.array(targets), np.column_stack(features)
 
 
-def measures(blocks: Array, horizons: list[Horizon]) -> tuple[Array, Array, Array]:
+def statistics_and_jacobian(blocks: Array, horizons: list[Horizon]) -> tuple[Array, Array, Array]:
     """The statistics of a small MAP, their derivatives in each of its rates, and its stationary vector."""
     hidden, D1 = blocks
     size, rates = len(D1), D1.sum(axis=1)
@@ -142,7 +145,7 @@ def measures(blocks: Array, horizons: list[Horizon]) -> tuple[Array, Array, Arra
     ]
     grad_D0.append(np.outer(left, grad_theta[3]) + np.outer(left @ D1 @ N, mean_times))
     grad_D1 = [np.outer(theta, ones), 0 * D1, 0 * D1, np.outer(left, mean_times)]
-    values = list(_gap_measures(theta, D1, N.dot))
+    values = list(_interarrival_moments(theta, D1, N.dot))
     for horizon in horizons:
         s, x = horizon
         discounted = np.linalg.inv(centring + s * np.eye(size))
@@ -153,7 +156,7 @@ def measures(blocks: Array, horizons: list[Horizon]) -> tuple[Array, Array, Arra
         grad_D1.append(grad_D0[-1] + 2 * (np.outer(theta, after) + before[:, None]))
         tilted = np.linalg.inv((s + x) * np.eye(size) - D0 - (1 + x) * D1)
         means = tilted.sum(axis=1)
-        value, slope = horizon.upwards(theta @ means)
+        value, slope = horizon.tilted_dispersion(theta @ means)
         values.append(value if means.min() > 0 else np.inf)
         grad_theta.append(slope * means)
         grad_D0.append(slope * np.outer(theta @ tilted, means))
@@ -165,20 +168,20 @@ def measures(blocks: Array, horizons: list[Horizon]) -> tuple[Array, Array, Arra
 
 
 # The residuals that are accepted when fitting the moments alone, and together with the dispersions.
-_EXACTLY, _NEARLY = 1e-10, 5e-3
+_MOMENT_TOLERANCE, _DISPERSION_TOLERANCE = 1e-10, 5e-3
 # The weights of the time to the next arrival that are tried in clustering. Each horizon has weight 1.
-_WEIGHTS_OF_THE_NEXT_GAP = 0.4, 0.8, 1.5, 2.5, 4.0
+_NEXT_ARRIVAL_WEIGHTS = 0.4, 0.8, 1.5, 2.5, 4.0
 # The damping of a Gauss-Newton step, for a dispersion and for a moment.
-_LEEWAYS = 1e-2, 1e-5
+_DAMPING = 1e-2, 1e-5
 # The weight of a moment in the norm of the residuals. A dispersion has weight 1.
 _MOMENTS_WEIGHT = 5
-_MOST_STEPS, _MOST_HALVINGS = 40, 6
+_MAX_STEPS, _MAX_HALVINGS = 40, 6
 # The largest change in the logarithm of a rate in one step.
-_LONGEST_STEP = 0.7
-_DOUBLINGS = 3
+_MAX_LOG_STEP = 0.7
+_MAX_ORDER_DOUBLINGS = 3
 
 
-def _grouped(features: Array, theta: Array, count: int) -> Any:
+def _cluster_phases(features: Array, theta: Array, count: int) -> Any:
     """A sparse 0-1 matrix that assigns the phases to at most `count` clusters.
 
     The method is principal direction divisive partitioning. The cluster with the largest weighted scatter
@@ -192,10 +195,10 @@ def _grouped(features: Array, theta: Array, count: int) -> Any:
         side = centred @ axes[:, -1] > 0
         return float(eigenvalues[-1]) * (side.any() and not side.all()), members, side
 
-    clusters = [bisection(np.flatnonzero(theta > RAREST))]
+    clusters = [bisection(np.flatnonzero(theta > MIN_PHASE_PROBABILITY))]
     while len(clusters) < count:
         clusters.sort(key=lambda cluster: cluster[0])
-        if clusters[-1][0] < _EXACTLY**2:
+        if clusters[-1][0] < _MOMENT_TOLERANCE**2:
             break
         _, members, side = clusters.pop()
         clusters += [bisection(members[side]), bisection(members[~side])]
@@ -204,43 +207,45 @@ def _grouped(features: Array, theta: Array, count: int) -> Any:
     return sparse.csr_array((np.ones(len(phases)), (phases, labels)), shape=(len(theta), len(clusters)))
 
 
-class _Fit(NamedTuple):
+class _Linearization(NamedTuple):
     """The residuals of a small MAP, their weighted norm, and the Gauss-Newton step in its log-rates."""
 
-    misses: Array
-    size: float
+    residuals: Array
+    norm: float
     step: Array
 
 
-def _judged(blocks: Array, horizons: list[Horizon], targets: Array) -> _Fit:
+def _linearize(blocks: Array, horizons: list[Horizon], targets: Array) -> _Linearization:
     """The residuals at `blocks`, and the damped Gauss-Newton step of least weighted norm."""
-    values, jacobian, theta = measures(blocks, horizons)
+    values, jacobian, theta = statistics_and_jacobian(blocks, horizons)
     if np.isinf(values).any():
-        return _Fit(values, np.inf, 0 * blocks)
+        return _Linearization(values, np.inf, 0 * blocks)
     # In a queue the variability of arrivals adds to that of service, so a small dispersion needs only a small
     # absolute error. Hence the arcsinh, which is linear near 0 and logarithmic far from it.
-    is_dispersion = np.arange(len(targets)) >= GAP_MEASURES
+    is_dispersion = np.arange(len(targets)) >= MOMENT_STATISTICS
     unit = np.where(is_dispersion, 1.5, 1)
     residuals = np.arcsinh(values / unit) - np.arcsinh(targets / unit)
     jacobian = (jacobian * (blocks > 0)).reshape(len(targets), -1) / np.hypot(values, unit)[:, None]
     # The step minimizes the sum of sqrt(theta) * rate * (relative change)^2, so rare phases change more.
     costs = np.broadcast_to(np.sqrt(theta)[:, None], blocks.shape).ravel()
-    damping = np.where(is_dispersion, *_LEEWAYS) * is_dispersion.any()
+    damping = np.where(is_dispersion, *_DAMPING) * is_dispersion.any()
     gram = jacobian * (blocks.ravel() / costs) @ jacobian.T + np.diag(damping)
     step = -np.linalg.lstsq(gram, residuals, rcond=1e-13)[0] @ jacobian / costs
     norm = float(np.linalg.norm(np.where(is_dispersion, 1, _MOMENTS_WEIGHT) * residuals))
-    return _Fit(residuals, norm, step.reshape(blocks.shape))
+    return _Linearization(residuals, norm, step.reshape(blocks.shape))
 
 
-def _adjusted(blocks: Array, horizons: list[Horizon], targets: Array, tolerance: float) -> tuple[Array, bool]:
+def _gauss_newton(
+    blocks: Array, horizons: list[Horizon], targets: Array, tolerance: float
+) -> tuple[Array, bool]:
     """The rates after Gauss-Newton iteration with step halving, and whether they meet the targets."""
-    fit = _judged(blocks, horizons, targets)
-    for _ in range(_MOST_STEPS):
-        if np.abs(fit.misses).max() <= tolerance:
+    fit = _linearize(blocks, horizons, targets)
+    for _ in range(_MAX_STEPS):
+        if np.abs(fit.residuals).max() <= tolerance:
             return blocks, True
-        for halvings in range(_MOST_HALVINGS):
-            trial = blocks * np.exp(_LONGEST_STEP * np.tanh(fit.step / 2**halvings / _LONGEST_STEP))
-            if (better := _judged(trial, horizons, targets)).size < fit.size:
+        for halvings in range(_MAX_HALVINGS):
+            trial = blocks * np.exp(_MAX_LOG_STEP * np.tanh(fit.step / 2**halvings / _MAX_LOG_STEP))
+            if (better := _linearize(trial, horizons, targets)).norm < fit.norm:
                 break
         else:
             break
@@ -248,34 +253,36 @@ def _adjusted(blocks: Array, horizons: list[Horizon], targets: Array, tolerance:
     return blocks, False
 
 
-def _merged(large: Large, membership: Any) -> Array:
+def _aggregated_rates(large: SparseMAP, membership: Any) -> Array:
     """The off-diagonal part of D0, and D1, of the MAP whose phases are the clusters."""
     flows = membership.T * large.stationary
     hidden, events = ((flows @ part @ membership).toarray() for part in (large.hidden, large.events))
     return np.asarray(np.array([off_diagonal(hidden), events]) / flows.sum(axis=1)[:, None])
 
 
-def smaller(large: Large, phases: int) -> list[MAP]:
+def reduced_maps(large: SparseMAP, phases: int) -> list[MAP]:
     """Several small MAPs that approximate `large`.
 
     They match the same statistics, but their clusterings weight the near and the distant future differently.
     They have the given number of phases, or up to eight times as many if that is needed to match the moments.
     """
     rate = float(large.stationary @ large.events.sum(axis=1))
-    large = Large(large.hidden / rate, large.events / rate, large.stationary)
-    horizons, targets, features = survey(large)
-    for doublings in range(_DOUBLINGS + 1):
+    large = SparseMAP(large.hidden / rate, large.events / rate, large.stationary)
+    horizons, targets, features = target_statistics(large)
+    for doublings in range(_MAX_ORDER_DOUBLINGS + 1):
         reduced = []
-        for weight in _WEIGHTS_OF_THE_NEXT_GAP:
+        for weight in _NEXT_ARRIVAL_WEIGHTS:
             weighted = features * np.append(weight, np.ones(len(horizons) + 1))
-            blocks = _merged(large, _grouped(weighted, large.stationary, phases * 2**doublings))
-            blocks, _ = _adjusted(blocks, horizons, targets, _NEARLY)
-            blocks, is_matched = _adjusted(blocks, [], targets[:GAP_MEASURES], _EXACTLY)
+            blocks = _aggregated_rates(
+                large, _cluster_phases(weighted, large.stationary, phases * 2**doublings)
+            )
+            blocks, _ = _gauss_newton(blocks, horizons, targets, _DISPERSION_TOLERANCE)
+            blocks, is_matched = _gauss_newton(blocks, [], targets[:MOMENT_STATISTICS], _MOMENT_TOLERANCE)
             if is_matched:
                 reduced.append(MAP.from_parts(*(blocks * rate / MAP.from_parts(*blocks).rate)))
-        if 2 * len(reduced) > len(_WEIGHTS_OF_THE_NEXT_GAP):
+        if 2 * len(reduced) > len(_NEXT_ARRIVAL_WEIGHTS):
             return reduced
     raise ConvergenceError(
-        f"no process of up to {phases * 2**_DOUBLINGS} phases was found to match the moments of the "
-        "departure process; call simulate()"
+        f"no process of up to {phases * 2**_MAX_ORDER_DOUBLINGS} phases was found to match the moments of "
+        "the departure process; call simulate()"
     )

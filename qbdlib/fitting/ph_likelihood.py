@@ -18,29 +18,29 @@ from qbdlib import _checks as checks
 from qbdlib._checks import Array
 from qbdlib._progress import counted, watched
 from qbdlib.fitting.likelihood import (
-    SHORTEST_TIME,
-    Exponentials,
+    MIN_DURATION,
+    MatrixExponentials,
     as_durations,
-    climb,
-    pool,
+    maximize_lbfgs,
+    pool_observations,
     warn_if_too_short,
 )
 from qbdlib.processes import PH, exponential
 
 # Trial rates stay within a factor e^25 of 1 / mean, unless the data need higher ones.
-_WIDEST_LOG = 25
+_MAX_LOG_RATE = 25
 
 
-class Gain(NamedTuple):
+class LikelihoodValue(NamedTuple):
     """A log-likelihood, and its gradients in the matrix exponentials, in alpha, and in the log-rates."""
 
     value: float
-    by_values: Array
-    by_alpha: Array
-    by_rates: Array
+    grad_values: Array
+    grad_alpha: Array
+    grad_rates: Array
 
 
-GainOf: TypeAlias = Callable[[Exponentials, Array, Array], Gain]
+LikelihoodFunction: TypeAlias = Callable[[MatrixExponentials, Array, Array], LikelihoodValue]
 
 
 @watched("fitting a PH")
@@ -76,14 +76,16 @@ def fit_ph(samples: ArrayLike, phases: int) -> PH:
     m = checks.as_count(phases, "phases")
     if m == 1:
         return exponential(1 / float(values.mean()))
-    warn_if_too_short(values, SHORTEST_TIME, "samples")
-    x, index = pool(values)
+    warn_if_too_short(values, MIN_DURATION, "samples")
+    x, index = pool_observations(values)
     likelihood = partial(log_likelihood, x, np.bincount(index).astype(np.float64))
-    alpha, _, T = unpack(climb_from_starts(likelihood, x, x[index], m), x[0])
+    alpha, _, T = unpack_parameters(multistart_maximize(likelihood, x, x[index], m), x[0])
     return PH(alpha, T * (PH(alpha, T).mean() / values.mean()))
 
 
-def log_likelihood(x: Array, counts: Array, exponentials: Exponentials, alpha: Array, rates: Array) -> Gain:
+def log_likelihood(
+    x: Array, counts: Array, exponentials: MatrixExponentials, alpha: Array, rates: Array
+) -> LikelihoodValue:
     """The log-likelihood per observation, and its gradients, where x[k] is observed counts[k] times."""
     weights = counts / counts.sum()
     last = exponentials.values[:, :, -1]
@@ -91,10 +93,10 @@ def log_likelihood(x: Array, counts: Array, exponentials: Exponentials, alpha: A
     value = weights @ (np.log(in_last * rates[-1]) - exponentials.decay * x)
     grad_values = np.zeros_like(exponentials.values)
     grad_values[:, :, -1] = np.outer(weights / in_last, alpha)
-    return Gain(float(value), grad_values, (weights / in_last) @ last, np.eye(len(rates))[-1])
+    return LikelihoodValue(float(value), grad_values, (weights / in_last) @ last, np.eye(len(rates))[-1])
 
 
-def climb_from_starts(likelihood: GainOf, x: Array, sample: Array, m: int) -> Array:
+def multistart_maximize(likelihood: LikelihoodFunction, x: Array, sample: Array, m: int) -> Array:
     """The best parameter vector found from several initial guesses, which are made from `sample`.
 
     The points x are increasing, and scaled to be of order 1.
@@ -104,19 +106,21 @@ def climb_from_starts(likelihood: GainOf, x: Array, sample: Array, m: int) -> Ar
         f"a fit of {m:,} phases",
         "use fewer phases",
     )
-    starts, function = _starts(sample, m), objective(likelihood, x)
+    starts, function = _initial_guesses(sample, m), parametrized_objective(likelihood, x)
     candidates = [
-        climb(function, start, 60, 1e-5) for start in counted(starts, "initial guesses", len(starts))
+        maximize_lbfgs(function, start, 60, 1e-5) for start in counted(starts, "initial guesses", len(starts))
     ]
-    return climb(function, max(candidates, key=lambda candidate: candidate[0])[1], 1000, 1e-8)[1]
+    return maximize_lbfgs(function, max(candidates, key=lambda candidate: candidate[0])[1], 1000, 1e-8)[1]
 
 
-def objective(likelihood: GainOf, x: Array) -> Callable[[Array], tuple[float, Array]]:
+def parametrized_objective(
+    likelihood: LikelihoodFunction, x: Array
+) -> Callable[[Array], tuple[float, Array]]:
     """The log-likelihood and its gradient, as a function of the optimizer's parameter vector."""
 
     def value_and_gradient(point: Array) -> tuple[float, Array]:
-        alpha, rates, T = unpack(point, x[0])
-        exponentials = Exponentials(T, x)
+        alpha, rates, T = unpack_parameters(point, x[0])
+        exponentials = MatrixExponentials(T, x)
         value, grad_values, grad_alpha, grad_rates = likelihood(exponentials, alpha, rates)
         grad_T = exponentials.gradient(grad_values)
         grad_rates = grad_rates + rates * (np.append(grad_T.diagonal(1), 0) - grad_T.diagonal())
@@ -127,14 +131,14 @@ def objective(likelihood: GainOf, x: Array) -> Callable[[Array], tuple[float, Ar
     return value_and_gradient
 
 
-def unpack(point: Array, shortest: float) -> tuple[Array, Array, Array]:
+def unpack_parameters(point: Array, shortest: float) -> tuple[Array, Array, Array]:
     """The vector alpha, the rates and the sub-generator T that a parameter vector stands for."""
     roots, logs = np.split(point, 2)
-    rates = np.exp(np.clip(logs, -_WIDEST_LOG, max(_WIDEST_LOG, 10 - np.log(shortest))))
+    rates = np.exp(np.clip(logs, -_MAX_LOG_RATE, max(_MAX_LOG_RATE, 10 - np.log(shortest))))
     return roots**2 / (roots @ roots), rates, np.diag(rates[:-1], 1) - np.diag(rates)
 
 
-def _starts(x: Array, m: int) -> list[Array]:
+def _initial_guesses(x: Array, m: int) -> list[Array]:
     """Initial parameters: nearly Erlang, then with rates spread over ever more of the sample's range."""
     starts = [np.r_[1, np.full(m - 1, 0.3 / m**0.5), np.log(m) + np.linspace(-0.1, 0.1, m)]]
     for tail in 0.3, 0.1, 0.01, 0.001:

@@ -22,15 +22,15 @@ from qbdlib import _checks as checks
 from qbdlib._labels import aligned, by_number, labels_of
 from qbdlib._progress import watched
 from qbdlib.errors import ConvergenceError, InvalidModelError
-from qbdlib.fitting.map_moments import correlated
+from qbdlib.fitting.map_moments import correlated_map
 from qbdlib.processes import MAP, PH, as_process, erlang, hyperexponential
 
-_MOST_PHASES = 2000
+_MAX_PHASES = 2000
 # Dimensionless parameters that differ by less than this are equal up to rounding.
-_ROUNDING = 1e-12
+_PARAMETER_ROUNDING = 1e-12
 # The largest error accepted in a fitted MAP. Rounding with 2,000 phases stays below it.
-_LARGEST_MISS = 1e-9
-_NOT_RAW = re.compile(r"(?i)^(var|std|sd$|s?cv|skew|kurt|central)")
+_MAX_FIT_ERROR = 1e-9
+_NON_RAW_MOMENT_LABEL = re.compile(r"(?i)^(var|std|sd$|s?cv|skew|kurt|central)")
 
 
 @overload
@@ -74,12 +74,12 @@ def fit_moments(moments: ArrayLike, autocorrelation: float | None = None) -> PH 
     G. Horváth, "Matching marginal moments and lag autocorrelations with MAPs", ValueTools 2013, for a
     related way to add the correlation.
     """
-    given = checks.as_vector(_in_order(moments), "moments")
-    marginal = _fit_law(given)
+    given = checks.as_vector(_ordered_moments(moments), "moments")
+    marginal = _fit_distribution(given)
     return marginal if autocorrelation is None else _fit_process(given, marginal, autocorrelation)
 
 
-def _in_order(moments: Any) -> Any:
+def _ordered_moments(moments: Any) -> Any:
     """The moments in increasing order, if they are labelled.
 
     Numeric labels are the orders. Other labels are names, which must not be those of other statistics.
@@ -88,7 +88,7 @@ def _in_order(moments: Any) -> Any:
     if labels is None:
         return moments
     if labels.dtype.kind not in "iuf":
-        if others := [label for label in labels if _NOT_RAW.search(str(label))]:
+        if others := [label for label in labels if _NON_RAW_MOMENT_LABEL.search(str(label))]:
             raise InvalidModelError(
                 f"moments has the label {others[0]!r}, but must hold the raw moments E X, E X^2 and E X^3"
             )
@@ -107,22 +107,22 @@ def _fit_process(given: checks.Array, marginal: PH, autocorrelation: float) -> M
             f"autocorrelation must be one number, that of lag 1; got {autocorrelation!r:.60}"
         )
     correlation = asked.item()
-    if abs(correlation) < _ROUNDING:  # such as the computed correlation of a renewal process
+    if abs(correlation) < _PARAMETER_ROUNDING:  # such as the computed correlation of a renewal process
         renewal = as_process(marginal)
         assert isinstance(renewal, MAP)
         return renewal
     mean = float(given[0])
     second = float(given[1]) / mean / mean if len(given) > 1 else 2.0
     third = float(given[2]) / mean / mean / mean if len(given) > 2 else None
-    process = correlated(mean, second, third, correlation, _MOST_PHASES)
+    process = correlated_map(mean, second, third, correlation, _MAX_PHASES)
     errors = [process.moment(k) / moment - 1 for k, moment in enumerate(given, start=1)]
     error = np.abs([*errors, process.autocorrelation(1) - correlation]).max()
-    if not error < _LARGEST_MISS:
+    if not error < _MAX_FIT_ERROR:
         raise ConvergenceError(f"the fit misses by {error:.0e}; match fewer moments, or a weaker correlation")
     return process
 
 
-def _fit_law(given: checks.Array) -> PH:
+def _fit_distribution(given: checks.Array) -> PH:
     if len(given) > 3:
         raise InvalidModelError(f"moments must hold one, two or three raw moments; it has {len(given)}")
     checks.require_positive(given, "moments")
@@ -136,46 +136,46 @@ def _fit_law(given: checks.Array) -> PH:
             f"mean, {mean * mean:.12g}. Give raw moments, not the variance"
         )
     if len(given) == 2:
-        return _match_two(mean, second - 1)
+        return _match_two_moments(mean, second - 1)
     third = float(given[2]) / mean / mean / mean
     if third <= second**2:
         raise InvalidModelError(
             f"these moments are impossible for a PH: E X^3 is {given[2]:.12g} and must exceed "
             f"(E X^2)^2 / E X = {second**2 * mean**3:.12g}"
         )
-    simpler = _match_two(mean, second - 1)
-    if math.isclose(simpler.moment(3), given[2], rel_tol=100 * _ROUNDING):
+    simpler = _match_two_moments(mean, second - 1)
+    if math.isclose(simpler.moment(3), given[2], rel_tol=100 * _PARAMETER_ROUNDING):
         return simpler
-    return _match_three(mean, second, third)
+    return _match_three_moments(mean, second, third)
 
 
 def _require_small(phases: int) -> None:
-    if phases > _MOST_PHASES:
+    if phases > _MAX_PHASES:
         raise InvalidModelError(
             f"these moments are so nearly impossible that they need {phases:,} phases, and the limit is "
-            f"{_MOST_PHASES:,}; match fewer moments, or use erlang() for a nearly constant time"
+            f"{_MAX_PHASES:,}; match fewer moments, or use erlang() for a nearly constant time"
         )
 
 
-def _stages(rate: float, count: int) -> checks.Array:
+def _erlang_subgenerator(rate: float, count: int) -> checks.Array:
     return rate * (np.eye(count, k=1) - np.eye(count))
 
 
-def _match_two(mean: float, scv: float) -> PH:
+def _match_two_moments(mean: float, scv: float) -> PH:
     """A balanced hyperexponential distribution if scv > 1, and otherwise a mixed Erlang distribution."""
-    if scv > 1 + _ROUNDING:
+    if scv > 1 + _PARAMETER_ROUNDING:
         rare = 1 / ((scv + 1) * (1 + math.sqrt((scv - 1) / (scv + 1))))
         probs = np.array([1 - rare, rare])
         return hyperexponential(probs, 2 * probs / mean)
-    n = math.ceil((1 - 100 * _ROUNDING) / scv)
+    n = math.ceil((1 - 100 * _PARAMETER_ROUNDING) / scv)
     _require_small(n)
     skip = (n * scv - math.sqrt(max(n * (1 + scv - n * scv), 0))) / (1 + scv)
-    if n == 1 or skip < _ROUNDING:
+    if n == 1 or skip < _PARAMETER_ROUNDING:
         return erlang(n, n / mean)
-    return PH(np.r_[1 - skip, skip, np.zeros(n - 2)], _stages((n - skip) / mean, n))
+    return PH(np.r_[1 - skip, skip, np.zeros(n - 2)], _erlang_subgenerator((n - skip) / mean, n))
 
 
-def _match_three(mean: float, second: float, third: float) -> PH:
+def _match_three_moments(mean: float, second: float, third: float) -> PH:
     """Johnson and Taaffe's mixture of two Erlang distributions, from the moments of X / mean."""
     bound = max(1 / (second - 1), (2 * second**2 - third) / (third - second**2))
     n = int(bound * (1 + 1e-6)) + 1  # on the bound itself a rate would be infinite
@@ -188,4 +188,4 @@ def _match_three(mean: float, second: float, third: float) -> PH:
     short = product / long
     rare = (b2 - 1) / (b2 - 1 + (long - 1) ** 2)
     alpha = np.kron([1 - rare, rare], np.eye(1, n)[0])
-    return PH(alpha, np.kron(np.diag([1 / short, 1 / long]), _stages(n / mean, n)))
+    return PH(alpha, np.kron(np.diag([1 / short, 1 / long]), _erlang_subgenerator(n / mean, n)))

@@ -13,36 +13,38 @@ import numpy as np
 
 from qbdlib._checks import Array
 from qbdlib.errors import InvalidModelError
-from qbdlib.logs.header import ARRIVALS, OF_TIME, Header, key, unit_in_name, words
-from qbdlib.logs.numbers import SECONDS, durations, has_no_unit, plain
-from qbdlib.logs.timestamps import BAD, DAY, SECOND, from_stamps
+from qbdlib.logs.header import ARRIVALS, TIME_NAME, Header, key, unit_in_name, words
+from qbdlib.logs.numbers import SECONDS, durations, has_no_unit, normalize_numbers
+from qbdlib.logs.timestamps import DAY, INVALID_TIME, SECOND, from_stamps
 
 
-def _word(*stems: str) -> re.Pattern[str]:
+def _word_pattern(*stems: str) -> re.Pattern[str]:
     """A pattern for any of the stems, alone or joined to "time" or "date", as in "intime"."""
     return re.compile(rf"\b(time|date)?({'|'.join(stems)})(time|date|datetime)?\b")
 
 
-_ARRIVING = _word(
+_ARRIVING = _word_pattern(
     *(r"arriv\w*", "in", "entry", r"enter\w*", r"admi\w+", r"creat\w+", r"submi\w+", r"open\w*", "received"),
     *("requested", "checkin", "plugin", r"connect\w*", r"(en)?queued?", "from", "reported"),
 )
 _ARRIVAL = re.compile("arriv")
-_STARTING = _word(r"start\w*", r"beg[ai]n\w*", "answered", "called", "seen", r"dispatch\w*", "pickup")
-_LEAVING = _word(
+_STARTING = _word_pattern(r"start\w*", r"beg[ai]n\w*", "answered", "called", "seen", r"dispatch\w*", "pickup")
+_LEAVING = _word_pattern(
     *("out", "end(ed)?", r"depart(ure|ed)?", r"finish\w*", r"complet\w+", r"delet\w+", r"exit\w*", "leave"),
     *("left", r"disch\w*", "closed?", r"stop\w*", r"disconnect\w*", "done", "resolved", "checkout", "to"),
     *("until", "dropoff", r"terminat\w+", r"unplug\w*"),
 )
-_A_MOMENT = re.compile(r"\b(arriv|depart|start|begin|end\b|finish|submi|complet|creat|delet)")
+_INSTANT_NAME = re.compile(r"\b(arriv|depart|start|begin|end\b|finish|submi|complet|creat|delet)")
 _TIME_WORD = r"\b(time|length|s|secs?|seconds|ms|msecs?|mins?|minutes|h|hrs?|hours|days|nights|weeks)\b"
-_ACTIVE = _word(
+_ACTIVE = _word_pattern(
     *("exec(ution)?", "run(ning)?", "process(ing)?", "talk", "handl(e|ing)", "took", "taken", "spent"),
     *("park(ed|ing)", "charg(e|ing)", "call", "session", "response", "treatment", "job", "task"),
 )
-_STAYING = _word("stay", "los")
-_LENGTH = _word("elapsed", "latency", "dwell", "aht", "dur", "turnaround", "runtime", "walltime")
-_NOT_SPENT = re.compile(
+_STAYING = _word_pattern("stay", "los")
+_DURATION_NAME = _word_pattern(
+    "elapsed", "latency", "dwell", "aht", "dur", "turnaround", "runtime", "walltime"
+)
+_NOT_A_DURATION = re.compile(
     r"\b(limit|max|sla|first|target|planned|estimated|expected|requested|cpu|fee|cost|price|id)\b"
 )
 NOT_SERVICE = re.compile("wait|queue|hold")
@@ -64,10 +66,10 @@ _OTHER_UNITS = {
     "d|days|nights": 86400,
     "weeks": 604800,
 }
-_SHORTEST_STAY = 60  # seconds; a smaller length of stay must be in some other unit
-_SHARE_OF_A_VISIT = 0.05, 1.05  # plausible range of median service time / median sojourn time
-_NEARLY_ALL = 0.9  # the fraction of sampled rows that must pass a test; real logs have faulty rows
-_AN_EPOCH = 1e9  # a number this large is a Unix time, not a duration or a count
+_MIN_STAY_SECONDS = 60  # seconds; a smaller length of stay must be in some other unit
+_SERVICE_TO_SOJOURN_RANGE = 0.05, 1.05  # plausible range of median service time / median sojourn time
+_MIN_PASSING_FRACTION = 0.9  # the fraction of sampled rows that must pass a test; real logs have faulty rows
+_MIN_EPOCH_TIME = 1e9  # a number this large is a Unix time, not a duration or a count
 
 
 class Visit(NamedTuple):
@@ -81,12 +83,12 @@ class Visit(NamedTuple):
     end: list[int]
 
 
-def listed(header: Header, columns: list[int]) -> str:
+def column_labels(header: Header, columns: list[int]) -> str:
     """The labels of the columns, separated by commas."""
     return ", ".join(map(header.label, columns))
 
 
-def _joined(header: Header, *column_groups: list[int]) -> str:
+def _option_value(header: Header, *column_groups: list[int]) -> str:
     """The columns as the value of one option: + joins a date and a time, and - an end and a start."""
 
     def name(k: int) -> str:
@@ -98,13 +100,13 @@ def _joined(header: Header, *column_groups: list[int]) -> str:
 def _numbers(cells: list[str]) -> Array:
     """The cells as numbers. If the decimal mark is ambiguous, either reading is good enough as evidence."""
     try:
-        return durations(plain(cells, None, ","), "h:mm")
+        return durations(normalize_numbers(cells, None, ","), "h:mm")
     except InvalidModelError:
-        return durations(plain(cells, ".", ","), "h:mm")
+        return durations(normalize_numbers(cells, ".", ","), "h:mm")
 
 
 def _mostly(mask: np.ndarray) -> bool:
-    return bool(len(mask) and mask.mean() >= _NEARLY_ALL)
+    return bool(len(mask) and mask.mean() >= _MIN_PASSING_FRACTION)
 
 
 def _differences(header: Header, later: int, earlier: int) -> list[Array]:
@@ -121,7 +123,7 @@ def _differences(header: Header, later: int, earlier: int) -> list[Array]:
         for order in "dmy", "mdy":
             with suppress(InvalidModelError):
                 instants = from_stamps(stamps, [0] * len(stamps), order, "UTC", [])[0]
-                readings.append(np.where(instants == BAD, np.nan, instants / SECOND))
+                readings.append(np.where(instants == INVALID_TIME, np.nan, instants / SECOND))
     spans = [np.subtract(*np.split(reading, 2)) for reading in readings]
     day = DAY / SECOND if kind == "time" else 0  # the later time of day may be after midnight
     known = [span[np.isfinite(span)] for span in spans]
@@ -135,29 +137,29 @@ def _follows(header: Header, later: int, earlier: int) -> bool:
     return any(_mostly(spans >= 0) and spans.max() > 0 for spans in _differences(header, later, earlier))
 
 
-def _names_a_length(name: str) -> bool:
+def _names_a_duration(name: str) -> bool:
     """Whether the name is that of a duration, such as "length of stay", "minutes" or "run time".
 
     A word of activity, such as "run", counts only together with a word for time.
     """
     text = words(name)
-    if _NOT_SPENT.search(text) or NOT_SERVICE.search(text) or _A_MOMENT.search(text):
+    if _NOT_A_DURATION.search(text) or NOT_SERVICE.search(text) or _INSTANT_NAME.search(text):
         return False
     is_timed = re.search(_TIME_WORD, text) or text.endswith("time")
     is_unit = re.fullmatch("secs|seconds|mins|minutes|hours", text)
     return bool(
-        _STAYING.search(text) or _LENGTH.search(text) or is_unit or (_ACTIVE.search(text) and is_timed)
+        _STAYING.search(text) or _DURATION_NAME.search(text) or is_unit or (_ACTIVE.search(text) and is_timed)
     )
 
 
-def holds_moments(header: Header, k: int) -> bool:
+def holds_instants(header: Header, k: int) -> bool:
     """Whether the column holds points in time. A column of numbers does only if its name says so."""
     if header.kinds[k] != "number":
-        is_duration = header.kinds[k] == "time" and _names_a_length(header.names[k])
+        is_duration = header.kinds[k] == "time" and _names_a_duration(header.names[k])
         return header.kinds[k] in ("stamp", "time", "date") and not is_duration
     name = words(header.names[k])
-    is_named = OF_TIME.search(name) or _A_MOMENT.search(name) or ARRIVALS.search(key(name))
-    return bool(is_named) and not header.is_numbering(k) and not _names_a_length(name)
+    is_named = TIME_NAME.search(name) or _INSTANT_NAME.search(name) or ARRIVALS.search(key(name))
+    return bool(is_named) and not header.is_numbering(k) and not _names_a_duration(name)
 
 
 def _named(header: Header, columns: list[int], pattern: re.Pattern[str]) -> list[int]:
@@ -165,12 +167,12 @@ def _named(header: Header, columns: list[int], pattern: re.Pattern[str]) -> list
     return [k for k in columns if pattern.search(words(header.names[k]))]
 
 
-def _visit_with_dates_apart(header: Header) -> Visit | None:
+def _visit_with_separate_dates(header: Header) -> Visit | None:
     """The visit, if dates and times have separate columns, as in "In Date, In Time, Out Date, Out Time"."""
     ins: list[int] = []
     outs: list[int] = []
     for kind in "date", "time":
-        columns = [k for k, own in enumerate(header.kinds) if own == kind and holds_moments(header, k)]
+        columns = [k for k, own in enumerate(header.kinds) if own == kind and holds_instants(header, k)]
         leaving = _named(header, columns, _LEAVING)
         earlier = [k for k in columns if k not in leaving]
         if len(leaving) != 1 or len(earlier) != 1:
@@ -187,12 +189,12 @@ def _are_intervals(header: Header, end: int, start: int) -> bool:
     return is_even and abutting > len(set(header.samples[start])) / 2
 
 
-def visit(header: Header) -> Visit | None:
+def find_visit(header: Header) -> Visit | None:
     """The columns of arrival, start of service and departure, or None if they are missing or ambiguous."""
-    time_columns = [k for k in range(len(header.names)) if holds_moments(header, k)]
+    time_columns = [k for k in range(len(header.names)) if holds_instants(header, k)]
     kinds = [header.kinds[k] for k in time_columns]
     if kinds.count("date") > 1 and "time" in kinds:
-        return _visit_with_dates_apart(header)
+        return _visit_with_separate_dates(header)
     leaving = _named(header, time_columns, _LEAVING)
     before = {
         end: [k for k in time_columns if k not in leaving and _follows(header, end, k)] for end in leaving
@@ -204,7 +206,7 @@ def visit(header: Header) -> Visit | None:
     starting = _named(header, earlier, _STARTING)
     arriving = [k for k in _named(header, earlier, _ARRIVING) if k not in starting]
     arriving = _named(header, arriving, _ARRIVAL) or arriving
-    others = [k for k in _named(header, earlier, OF_TIME) if k not in starting]
+    others = [k for k in _named(header, earlier, TIME_NAME) if k not in starting]
     if starting:  # do not mistake another earlier time, such as that of a booking, for the arrival
         others = [k for k in others if ARRIVALS.search(key(header.names[k]))]
     arrivals = arriving or others or starting
@@ -217,9 +219,9 @@ def visit(header: Header) -> Visit | None:
     )
 
 
-def _span(header: Header, found: Visit) -> str:
+def _end_minus_start_option(header: Header, found: Visit) -> str:
     """The `service=` option that subtracts the start from the end, with a caveat if it includes the wait."""
-    option = f"service={_joined(header, found.end, found.start)}"
+    option = f"service={_option_value(header, found.end, found.start)}"
     if found.start != found.arrival or _named(header, found.start, _STARTING):
         return option
     return f"{option} (which counts any wait between the two as service)"
@@ -232,8 +234,8 @@ def _values(header: Header, k: int) -> Array:
 def duration_columns(header: Header, used: list[int]) -> list[int]:
     """The unused columns whose names and values are those of a duration."""
     free = [k for k, kind in enumerate(header.kinds) if kind in ("number", "time") and k not in used]
-    named = [k for k in free if _names_a_length(header.names[k]) and not header.is_numbering(k)]
-    return [k for k in named if _mostly((_values(header, k) >= 0) & (_values(header, k) < _AN_EPOCH))]
+    named = [k for k in free if _names_a_duration(header.names[k]) and not header.is_numbering(k)]
+    return [k for k in named if _mostly((_values(header, k) >= 0) & (_values(header, k) < _MIN_EPOCH_TIME))]
 
 
 def _scale(header: Header, k: int) -> float | None:
@@ -245,14 +247,14 @@ def _scale(header: Header, k: int) -> float | None:
     for forms, seconds in _OTHER_UNITS.items():
         if re.search(rf"\b({forms})\b", words(header.captions[k])):
             return seconds
-    is_too_short = _named(header, [k], _STAYING) and np.nanmedian(_values(header, k)) < _SHORTEST_STAY
+    is_too_short = _named(header, [k], _STAYING) and np.nanmedian(_values(header, k)) < _MIN_STAY_SECONDS
     return None if is_too_short else 1
 
 
 def _fits_within(header: Header, k: int, scale: float, found: Visit) -> bool:
     """Whether the durations in column k are plausible as the service times of these visits."""
     sojourn_times = _differences(header, found.end[-1], found.arrival[-1])
-    median, (low, high) = scale * np.nanmedian(_values(header, k)), _SHARE_OF_A_VISIT
+    median, (low, high) = scale * np.nanmedian(_values(header, k)), _SERVICE_TO_SOJOURN_RANGE
     return any(
         len(times) and low * np.median(times) <= median <= high * np.median(times) for times in sojourn_times
     )
@@ -263,11 +265,11 @@ def service_options(header: Header, used: list[int], is_report: bool = False) ->
 
     In an interval report, the start and end columns bound the interval, so they are not considered.
     """
-    candidates, found = duration_columns(header, used), None if is_report else visit(header)
+    candidates, found = duration_columns(header, used), None if is_report else find_visit(header)
     scale = _scale(header, candidates[0]) if len(candidates) == 1 else None
     if scale and (found is None or _fits_within(header, candidates[0], scale, found)):
         return f"service={header.label(candidates[0])}" + f" and service_scale={scale:g}" * (scale != 1)
-    return _span(header, found) if found else None
+    return _end_minus_start_option(header, found) if found else None
 
 
 def service_advice(header: Header, used: list[int], is_report: bool) -> str:
@@ -278,11 +280,11 @@ def service_advice(header: Header, used: list[int], is_report: bool) -> str:
     amounts = duration_columns(header, used) or [k for k in free if header.kinds[k] in ("number", "time")]
     remedies = []
     if amounts:
-        choices = listed(header, amounts)
+        choices = column_labels(header, amounts)
         remedies.append(
             f"set service= to one of {choices}, if it holds durations, with service_scale= for its unit"
         )
-    if not is_report and any(holds_moments(header, k) for k in free):
+    if not is_report and any(holds_instants(header, k) for k in free):
         remedies.append("set service= to two columns, END-START")
     return ", or ".join([*remedies, "give their mean in seconds with mean_service="])
 
@@ -294,11 +296,11 @@ def arrival_options(
 
     `date` is a separate column that holds the date, if there is one.
     """
-    found = visit(header)
+    found = find_visit(header)
     if found and set(found.arrival) & set(candidates):
         chosen = found.arrival
     else:
-        time_columns = [k for k in candidates if holds_moments(header, k) and header.kinds[k] != "date"]
+        time_columns = [k for k in candidates if holds_instants(header, k) and header.kinds[k] != "date"]
         leaving = _named(header, time_columns, _LEAVING)
         time_columns = [k for k in time_columns if k not in leaving]
         chosen = _named(header, time_columns, _ARRIVAL)
@@ -309,7 +311,7 @@ def arrival_options(
             return None
     if date is not None and len(chosen) == 1:
         chosen = [date, *chosen]
-    column = header.label(chosen[0]) if len(chosen) == 1 else _joined(header, chosen)
+    column = header.label(chosen[0]) if len(chosen) == 1 else _option_value(header, chosen)
     service = service_options(header, chosen) if needs_service else None
     return f"arrivals={column}" + (f" and {service}" if service else "")
 
@@ -326,13 +328,13 @@ def demand_columns(header: Header, counts: list[int]) -> list[int]:
     return _named(header, whole, _DEMAND) or whole
 
 
-def counts_and_is_no_time(header: Header, k: int) -> bool:
+def looks_like_counts(header: Header, k: int) -> bool:
     """Whether the column is named as a count and not as a time, and holds unsorted integers."""
-    if not counting_columns(header, [k]) or holds_moments(header, k):
+    if not counting_columns(header, [k]) or holds_instants(header, k):
         return False
     values = _values(header, k)
     values = values[np.isfinite(values)]
     steps = np.diff(values)
     return bool(
-        not (values % 1).any() and values.max() < _AN_EPOCH and (steps < 0).any() and (steps > 0).any()
+        not (values % 1).any() and values.max() < _MIN_EPOCH_TIME and (steps < 0).any() and (steps > 0).any()
     )

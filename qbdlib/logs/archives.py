@@ -19,9 +19,17 @@ _STREAMS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\xfd7zXZ\x00": lzma.open,
     **{b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)},
 }
-_MOST_LAYERS = 3
+_MAX_COMPRESSION_LAYERS = 3
 _CHUNK = 2**24
-_DAMAGE = OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError, RuntimeError
+_UNPACKING_ERRORS = (
+    OSError,
+    EOFError,
+    zlib.error,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+    tarfile.TarError,
+    RuntimeError,
+)
 
 
 def too_large(limit: int, unpacked: bool) -> InvalidModelError:
@@ -38,17 +46,19 @@ def read_bytes(path: Path, limit: int, notes: list[str]) -> bytes:
     except OSError as error:
         raise InvalidModelError(f"cannot read the file: {error.strerror}") from None
     try:
-        for _ in range(_MOST_LAYERS + 1):
-            inner = _opened(content, limit, notes)
+        for _ in range(_MAX_COMPRESSION_LAYERS + 1):
+            inner = _open_inner_file(content, limit, notes)
             if inner is None:
                 return content
-            content = _within(inner, limit)
-    except _DAMAGE as error:
+            content = _read_limited(inner, limit)
+    except _UNPACKING_ERRORS as error:
         raise InvalidModelError(f"the file cannot be unpacked ({error!s:.80}): unpack it yourself") from None
-    raise InvalidModelError(f"the file has over {_MOST_LAYERS} layers of compression: unpack it first")
+    raise InvalidModelError(
+        f"the file has over {_MAX_COMPRESSION_LAYERS} layers of compression: unpack it first"
+    )
 
 
-def _opened(content: bytes, limit: int, notes: list[str]) -> Any:
+def _open_inner_file(content: bytes, limit: int, notes: list[str]) -> Any:
     """The file inside a compressed stream or an archive, opened; None if the content is neither."""
     for signature, open_stream in _STREAMS.items():
         if content.startswith(signature):
@@ -57,16 +67,16 @@ def _opened(content: bytes, limit: int, notes: list[str]) -> Any:
         archive = zipfile.ZipFile(io.BytesIO(content))
         if {"[Content_Types].xml", "mimetype"}.isdisjoint(archive.namelist()):
             files = [entry.filename for entry in archive.infolist() if not entry.is_dir()]
-            return archive.open(_the_log(files, notes))
+            return archive.open(_log_member(files, notes))
         if sum(entry.file_size for entry in archive.infolist()) > limit:
             raise too_large(limit, unpacked=True)
     if content[257:263] in (b"ustar\0", b"ustar "):
         tar = tarfile.TarFile(fileobj=io.BytesIO(content))
-        return tar.extractfile(_the_log([entry.name for entry in tar if entry.isfile()], notes))
+        return tar.extractfile(_log_member([entry.name for entry in tar if entry.isfile()], notes))
     return None
 
 
-def _the_log(names: list[str], notes: list[str]) -> str:
+def _log_member(names: list[str], notes: list[str]) -> str:
     """The name of the only file in an archive that is not hidden, a README or a licence."""
     shown = [name for name in names if not PurePosixPath(name).name.startswith(".")]
     logs = [
@@ -79,7 +89,7 @@ def _the_log(names: list[str], notes: list[str]) -> str:
     return logs[0]
 
 
-def _within(file: IO[bytes], limit: int) -> bytes:
+def _read_limited(file: IO[bytes], limit: int) -> bytes:
     """All the bytes of the file, read in chunks so that one over the limit is refused early."""
     unpacked = io.BytesIO()
     with file:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from qbdlib._checks import Array
 from qbdlib.logs.header import Header, words
-from qbdlib.logs.timestamps import BAD, Moments
+from qbdlib.logs.timestamps import INVALID_TIME, Instants
 
 Codes = NDArray[np.intp]
 
@@ -21,9 +21,9 @@ _IDENTIFIER = re.compile(
 _STAFF = re.compile(r"agent|server|resource|operator|employee|worker|staff|machine|team|group")
 _ACTIVITY = re.compile(r"\b(activity|event|step|task|action|transition|lifecycle)|^concept name$")
 _STATUS = re.compile(r"\b(status|state|stage|phase|operation|type|kind|direction)\b")
-_MOST_CANDIDATES = 3
-_ROWS_IN_A_CASE = 1.2  # on average; with fewer, the column is a row identifier with some duplicates
-_MOST_ROWS_IN_A_CASE = 15  # on average; with more, a column not named "case" may identify a site or a queue
+_MAX_CANDIDATES = 3
+_MIN_ROWS_PER_CASE = 1.2  # on average; with fewer, the column is a row identifier with some duplicates
+_MAX_ROWS_PER_CASE = 15  # on average; with more, a column not named "case" may identify a site or a queue
 
 
 def candidates(header: Header, used: list[int]) -> tuple[list[int], list[int]]:
@@ -35,25 +35,25 @@ def candidates(header: Header, used: list[int]) -> tuple[list[int], list[int]]:
     cases = [k for k, name in names.items() if _CASE.fullmatch(name)] or identifiers
     activities = [k for pattern in (_ACTIVITY, _STATUS) for k, name in names.items() if pattern.search(name)]
     activities = sorted(dict.fromkeys(activities), key=identifiers.__contains__)
-    return (cases[:_MOST_CANDIDATES], activities[:_MOST_CANDIDATES]) if cases and activities else ([], [])
+    return (cases[:_MAX_CANDIDATES], activities[:_MAX_CANDIDATES]) if cases and activities else ([], [])
 
 
-def coded(cells: list[str]) -> Codes:
+def factorize(cells: list[str]) -> Codes:
     """An integer code for each cell, the same for equal cells."""
     numbers = {cell: number for number, cell in enumerate(dict.fromkeys(cells))}
     return np.fromiter(map(numbers.__getitem__, cells), np.intp, len(cells))
 
 
-def first_events(cases: Codes, instants: Moments) -> NDArray[np.bool_]:
+def first_events(cases: Codes, instants: Instants) -> NDArray[np.bool_]:
     """A mask of the earliest row of each case, among the rows with a valid time."""
     order = np.argsort(instants, kind="stable")
-    order = order[instants[order] != BAD]
+    order = order[instants[order] != INVALID_TIME]
     is_first = np.zeros(len(cases), dtype=bool)
     is_first[order[np.unique(cases[order], return_index=True)[1]]] = True
     return is_first
 
 
-def _begins_alike(activities: Codes, is_first: NDArray[np.bool_]) -> bool:
+def _share_first_activity(activities: Codes, is_first: NDArray[np.bool_]) -> bool:
     """Whether most cases begin with the same activity, which is much rarer among their later events.
 
     This distinguishes an event log from a log in which customers simply call again.
@@ -62,8 +62,8 @@ def _begins_alike(activities: Codes, is_first: NDArray[np.bool_]) -> bool:
     return bool(is_usual[is_first].mean() > max(0.5, 2 * is_usual[~is_first].mean()))
 
 
-def doubts(
-    header: Header, columns: tuple[list[int], list[int]], cells: dict[int, list[str]], instants: Moments
+def event_log_warnings(
+    header: Header, columns: tuple[list[int], list[int]], cells: dict[int, list[str]], instants: Instants
 ) -> Iterator[str]:
     """Warn that the file may be an event log, if an identifier repeats while an activity column changes.
 
@@ -71,18 +71,20 @@ def doubts(
     """
     found = {}
     for case in columns[0]:
-        cases = coded(cells[case])
+        cases = factorize(cells[case])
         is_first = first_events(cases, instants)
         count = int(is_first.sum())
         is_called_case = _CASE.fullmatch(words(header.names[case]))
-        max_rows = math.inf if is_called_case else _MOST_ROWS_IN_A_CASE
-        if count < 2 or not _ROWS_IN_A_CASE <= len(cases) / count <= max_rows:
+        max_rows = math.inf if is_called_case else _MAX_ROWS_PER_CASE
+        if count < 2 or not _MIN_ROWS_PER_CASE <= len(cases) / count <= max_rows:
             continue
         for activity in columns[1]:
-            activities = coded(cells[activity])
-            changes = len(np.unique(cases * (activities.max() + 1) + activities)) >= _ROWS_IN_A_CASE * count
+            activities = factorize(cells[activity])
+            changes = (
+                len(np.unique(cases * (activities.max() + 1) + activities)) >= _MIN_ROWS_PER_CASE * count
+            )
             is_named = is_called_case and _ACTIVITY.search(words(header.names[activity]))
-            if changes and (is_named or _begins_alike(activities, is_first)):
+            if changes and (is_named or _share_first_activity(activities, is_first)):
                 found[case] = count, activity
     if not found:
         return
@@ -95,9 +97,9 @@ def doubts(
     )
 
 
-def of_later_services(names: list[str], is_first: NDArray[np.bool_], services: Array) -> Iterator[str]:
+def later_service_warnings(names: list[str], is_first: NDArray[np.bool_], services: Array) -> Iterator[str]:
     """Warn if later events have service times that differ from that of their case's first event."""
-    codes = coded(names)
+    codes = factorize(names)
     case_service_time = np.full(len(codes), np.nan)
     case_service_time[codes[is_first]] = services[is_first]
     if later := int(np.count_nonzero((services > 0) & (services != case_service_time[codes]))):

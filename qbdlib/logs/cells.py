@@ -12,7 +12,7 @@ _TOTAL = re.compile(
     r"(?i)\W*((grand|sub|day|daily|overall)\W?)?(totals?|sum|summe|gesamt|totaal|totale|average|avg|mean)\b.{0,30}"
 )
 _COMMENT = re.compile(r"\s*(#|//)(\s|$)")
-_LINES_NAMED = 10
+_MAX_LINES_LISTED = 10
 
 
 def _is_total(cells: list[str]) -> bool:
@@ -33,14 +33,14 @@ class Cells:
     ) -> None:
         """The first of the `wanted` columns must be the arrival column."""
         self.lines: list[int] = []
-        self.of: dict[int, list[str]] = {k: [] for k in wanted}
+        self.columns: dict[int, list[str]] = {k: [] for k in wanted}
         self.bad: dict[int, str] = {}
         skipped: dict[str, list[int]] = {
             "repeats of the header": [],
             "rows of totals": [],
             "comment lines": [],
         }
-        width, first, columns = len(header.names), wanted[0], list(self.of.items())
+        width, first, columns = len(header.names), wanted[0], list(self.columns.items())
         name = header.names[first]
         last: list[str] = []
         for line, given in islice(rows, max_rows):
@@ -73,8 +73,8 @@ class Cells:
         bad = self.bad
         if not bad:
             return
-        listed = "; ".join(f"line {line}: {bad[line]}" for line in sorted(bad)[:_LINES_NAMED])
-        listed += f"; and {len(bad) - _LINES_NAMED} more" if len(bad) > _LINES_NAMED else ""
+        listed = "; ".join(f"line {line}: {bad[line]}" for line in sorted(bad)[:_MAX_LINES_LISTED])
+        listed += f"; and {len(bad) - _MAX_LINES_LISTED} more" if len(bad) > _MAX_LINES_LISTED else ""
         if not skip:
             cure = "Correct the file, or leave such rows out with skip_bad_rows=True"
             raise InvalidModelError(f"{listed}. {hint}{cure}")

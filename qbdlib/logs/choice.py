@@ -25,7 +25,7 @@ def outcome_column(header: Header, abandoned: str) -> tuple[int, str]:
     return header.find(name, "abandoned"), value
 
 
-def gave_up(cells: list[str], value: str, label: str) -> NDArray[np.bool_]:
+def abandonment_mask(cells: list[str], value: str, label: str) -> NDArray[np.bool_]:
     """A mask of the customers who abandoned: those whose cell equals `value`, ignoring letter case.
 
     `value` may list several alternatives, separated by commas or vertical bars.
@@ -39,7 +39,7 @@ def gave_up(cells: list[str], value: str, label: str) -> NDArray[np.bool_]:
     return np.fromiter((cell in matching for cell in cells), bool, len(cells))
 
 
-def how_to_mark(header: Header, service: int) -> str:
+def suggest_abandoned_option(header: Header, service: int) -> str:
     """The `abandoned=` option to suggest for rows without a service time.
 
     It names a column and a value if one pair identifies those rows, and has placeholders otherwise.
@@ -54,10 +54,10 @@ def how_to_mark(header: Header, service: int) -> str:
     return 'abandoned="COLUMN=VALUE"'
 
 
-_NAMES_OF_A_TRACE = "case", "caseid", "conceptname", "caseconceptname"
+_TRACE_NAMES = "case", "caseid", "conceptname", "caseconceptname"
 
 
-class Options(NamedTuple):
+class ReadOptions(NamedTuple):
     """The options of `read_log`."""
 
     arrivals: Column | Sequence[Column] | None
@@ -91,14 +91,14 @@ class Options(NamedTuple):
         return self.service_scale != 1 and (self.waited is None or self.wait_scale is not None)
 
 
-class Choice:
+class ColumnChoice:
     """The columns chosen for each role, as lists of indices that may be empty.
 
     `guessed` is a column with a less usual name for service times. `event_log_candidates` holds the
     identifier and activity columns that are checked for signs of an event log.
     """
 
-    def __init__(self, header: Columns, options: Options, is_xes: bool) -> None:
+    def __init__(self, header: Columns, options: ReadOptions, is_xes: bool) -> None:
         self._header, self._options = header, options
         self.served = header.service(options.service) if options.mean_service is None else []
         self.waited = [] if options.waited is None else header.duration(options.waited, "waited")
@@ -114,9 +114,9 @@ class Choice:
         self.arrived = header.arrivals(arrivals, taken, options.time_unit, lacks_service)
         self.used = self.arrived + self.waited + others
         self.guessed = header.likely_service(self.used) if lacks_service else []
-        self.may_be_cases: tuple[list[int], list[int]] = [], []
+        self.event_log_candidates: tuple[list[int], list[int]] = [], []
         if options.case is None and not (self.case or self.counted):
-            self.may_be_cases = cases.candidates(header, self.arrived + self.served)
+            self.event_log_candidates = cases.candidates(header, self.arrived + self.served)
 
     def _case_column(self, is_xes: bool) -> list[int]:
         """The column that identifies the case, if any.
@@ -127,14 +127,14 @@ class Choice:
         header, case = self._header, self._options.case
         if case is False or (case is None and not is_xes):
             return []
-        if is_xes and (case is None or key(str(case)) in _NAMES_OF_A_TRACE):
+        if is_xes and (case is None or key(str(case)) in _TRACE_NAMES):
             return [header.names.index(xes.TRACE)]
         return [header.find(str(case), "case")]
 
     @property
     def wanted(self) -> list[int]:
         """All the columns to read, with the arrival column first."""
-        return [*self.used, *self.served, *self.guessed, *chain(*self.may_be_cases)]
+        return [*self.used, *self.served, *self.guessed, *chain(*self.event_log_candidates)]
 
     def notes(self) -> Iterator[str]:
         """A note for each choice that was made automatically."""

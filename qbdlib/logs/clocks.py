@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qbdlib._checks import Array
-from qbdlib.logs.timestamps import BAD, DAY, SECOND, Moments
+from qbdlib.logs.timestamps import DAY, INVALID_TIME, SECOND, Instants
 
 RANGE = re.compile(r"(\d\d?:\d\d(?: ?[AaPp][Mm])?) ?(?:[-–]|to) ?\d\d?:\d\d(?: ?[AaPp][Mm])?")
 _PACKED = {6: re.compile(r"([01]\d|2[0-3])([0-5]\d){2}"), 4: re.compile(r"([01]\d|2[0-3])[0-5]\d")}
 # By the number of digits: this many arbitrary numbers are all valid times with probability about 1/200.
-_CONVINCING = {6: 5, 4: 12}
-_ALONE = 3600 * SECOND  # midnight is isolated if no other arrival is this close to it
+_MIN_DISTINCT_TIMES = {6: 5, 4: 12}
+_MIDNIGHT_ISOLATION = 3600 * SECOND  # midnight is isolated if no other arrival is this close to it
 
 
 def packed_digits(cells: list[str], has_date: bool, is_forced: bool) -> int:
@@ -27,11 +27,11 @@ def packed_digits(cells: list[str], has_date: bool, is_forced: bool) -> int:
         return 0
     is_padded = any(len(cell) == digits and cell[0] == "0" for cell in values)
     is_long = sum(len(cell) >= digits - 1 for cell in values) > len(values) / 2
-    has_evidence = is_long and (is_padded or len(values) >= _CONVINCING[digits])
+    has_evidence = is_long and (is_padded or len(values) >= _MIN_DISTINCT_TIMES[digits])
     return digits if is_forced or (has_date and has_evidence) or (is_padded and is_long) else 0
 
 
-def unpacked(cell: str, digits: int) -> str:
+def unpack_time(cell: str, digits: int) -> str:
     """The cell with colons inserted, so that 93000 becomes 09:30:00."""
     if not cell.isdecimal() or len(cell) > digits:
         return cell
@@ -39,7 +39,7 @@ def unpacked(cell: str, digits: int) -> str:
     return ":".join(whole[k : k + 2] for k in range(0, digits, 2))
 
 
-def like_clocks(values: Array) -> int:
+def count_packed_times(values: Array) -> int:
     """The number of distinct values, if all could be HHMM or could end in HHMMSS; otherwise 0.
 
     Some values would be valid as times in any case, and so also give 0: round numbers within one hour, and
@@ -55,14 +55,14 @@ def like_clocks(values: Array) -> int:
     return len(np.unique(values % 10_000)) if is_valid and (is_not_round or np.ptp(values // 10_000)) else 0
 
 
-def at_midnight(local_times: Moments) -> tuple[NDArray[np.bool_], bool]:
+def midnight_placeholders(local_times: Instants) -> tuple[NDArray[np.bool_], bool]:
     """A mask of the rows whose 0:00:00 looks like a placeholder, and whether the evidence is strong.
 
     `local_times` are in the order of the file. There are three signs of a placeholder: midnight is much more
     common than any other time, no other arrival is near it, and it breaks the order of the rows. The evidence
     is strong if two of them hold.
     """
-    good = local_times != BAD
+    good = local_times != INVALID_TIME
     time = local_times % DAY
     zeros, others = good & (time == 0), time[good & (time > 0)]
     if not (zeros.any() and len(others)):
@@ -70,7 +70,7 @@ def at_midnight(local_times: Moments) -> tuple[NDArray[np.bool_], bool]:
     commonest = Counter(others.tolist()).most_common(1)[0][1]
     are_many = zeros.sum() > 2 * commonest
     resolution = int(np.gcd.reduce(np.append(others, DAY)))
-    are_isolated = min(others.min(), DAY - others.max()) > max(_ALONE, resolution)
+    are_isolated = min(others.min(), DAY - others.max()) > max(_MIDNIGHT_ISOLATION, resolution)
     real = local_times[good & ~zeros]
     is_in_order = np.mean(np.diff(real) < 0) < 0.1 if len(real) > 1 else False
     steps_back = zeros[1:] & good[:-1] & ~zeros[:-1] & (local_times[1:] // DAY == local_times[:-1] // DAY)

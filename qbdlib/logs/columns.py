@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from qbdlib.errors import InvalidModelError
 from qbdlib.logs import advice
 from qbdlib.logs.clocks import packed_digits
-from qbdlib.logs.header import ARRIVALS, NUMBERING, OF_TIME, Column, Header, key, words
+from qbdlib.logs.header import ARRIVALS, NUMBERING, TIME_NAME, Column, Header, key, words
 
 _SERVICE = re.compile("^service(s|sec|seconds|ms)?$|servicetime|duration|handl(e|ing)time")
 _LIKE_SERVICE = re.compile("(ser|serv|svc|talk|run|call)(time|length|secs?|seconds)|aht|elapsed")
@@ -27,12 +27,14 @@ class Columns(Header):
             self.kinds[k], self.packed[k] = "time", digits
             self._pair_dates()
 
-    def _undecided(
+    def _ambiguity_error(
         self, found: list[int], what: str, choice: str, proposal: str | None = None
     ) -> InvalidModelError:
         """The error for several columns that could each hold `what`."""
         cure = f"by their names and values, set {proposal}" if proposal else choice
-        return InvalidModelError(f"the columns {advice.listed(self, found)} could each hold {what}: {cure}")
+        return InvalidModelError(
+            f"the columns {advice.column_labels(self, found)} could each hold {what}: {cure}"
+        )
 
     def service(self, given: Column | None) -> list[int]:
         """The service columns: none, one of durations, or those of the end and the start."""
@@ -44,7 +46,7 @@ class Columns(Header):
                 if _SERVICE.search(name) and not advice.NOT_SERVICE.search(name)
             ]
             if len(found) > 1:
-                raise self._undecided(found, "the service", "choose one with service=")
+                raise self._ambiguity_error(found, "the service", "choose one with service=")
             return found
         return self.duration(given, "service")
 
@@ -74,7 +76,7 @@ class Columns(Header):
             raise InvalidModelError(f"{self.label(column)} holds timestamps, not durations: {cure}")
         return [column]
 
-    def follow_arrivals(self, ends: list[int]) -> None:
+    def unpack_like_arrivals(self, ends: list[int]) -> None:
         """If the arrivals are written as HHMMSS, read the end and start columns in the same way."""
         if self.packed and len(ends) > 1:
             for k in ends:
@@ -104,15 +106,18 @@ class Columns(Header):
         ):
             dated = sorted({*dated, *named})
         epochs = [
-            k for k in others if OF_TIME.search(words(self.names[k])) and _EPOCH.fullmatch(self.samples[k][0])
+            k
+            for k in others
+            if TIME_NAME.search(words(self.names[k])) and _EPOCH.fullmatch(self.samples[k][0])
         ]
         if dated or named or epochs:
             return dated or named or epochs
-        counts = [k for k in others if advice.counts_and_is_no_time(self, k)]
-        if counts and not any(advice.holds_moments(self, k) for k in others):
+        counts = [k for k in others if advice.looks_like_counts(self, k)]
+        if counts and not any(advice.holds_instants(self, k) for k in others):
             raise InvalidModelError(
-                f"the rows seem to be counts, as in {advice.listed(self, counts)}, and have no times: add a "
-                "column with the start of each row's interval, such as 2024-03-13 18:00, and then set counts="
+                f"the rows seem to be counts, as in {advice.column_labels(self, counts)}, and have no times: "
+                "add a column with the start of each row's interval, such as 2024-03-13 18:00, and then set "
+                "counts="
             )
         return [k for k in others if k not in counts]
 
@@ -133,7 +138,9 @@ class Columns(Header):
         found = [self.find(part, "arrivals") for part in parts or ()]
         if time_unit in (None, "hhmmss") and (found or not {"stamp", "time"} & {self.kinds[k] for k in free}):
             timed = [
-                k for k in free if ARRIVALS.search(key(self.names[k])) or OF_TIME.search(words(self.names[k]))
+                k
+                for k in free
+                if ARRIVALS.search(key(self.names[k])) or TIME_NAME.search(words(self.names[k]))
             ]
             for k in found or timed or free[: len(free) == 1]:
                 self._unpack(k, is_forced=len(found) == 2 or time_unit == "hhmmss")
@@ -144,14 +151,16 @@ class Columns(Header):
         column, *rivals = found[:1] or self._likely_arrivals(free)
         if rivals:
             proposal = advice.arrival_options(self, [column, *rivals], None, needs_service)
-            raise self._undecided([column, *rivals], "the arrivals", "choose one with arrivals=", proposal)
+            raise self._ambiguity_error(
+                [column, *rivals], "the arrivals", "choose one with arrivals=", proposal
+            )
         partner = {"date": "time", "time": "date"}.get(self.kinds[column])
         partners = [k for k in free if self.kinds[k] == partner]
         if len(partners) > 1:
             proposal = (
                 advice.arrival_options(self, partners, column, needs_service) if partner == "time" else None
             )
-            raise self._undecided(
+            raise self._ambiguity_error(
                 partners, f"the {partner} of arrival", "give arrivals= two, as DATE+TIME", proposal
             )
         return sorted([column, *partners], key=lambda k: self.kinds[k] == "time")

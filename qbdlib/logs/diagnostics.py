@@ -6,22 +6,22 @@ from collections.abc import Iterator
 import numpy as np
 
 from qbdlib._checks import Array
-from qbdlib.logs.advice import counts_and_is_no_time
-from qbdlib.logs.clocks import like_clocks
+from qbdlib.logs.advice import looks_like_counts
+from qbdlib.logs.clocks import count_packed_times
 from qbdlib.logs.header import Header, unit_in_name
 from qbdlib.logs.numbers import SECONDS, has_no_unit
-from qbdlib.logs.timestamps import DAY, SECOND, Moments
+from qbdlib.logs.timestamps import DAY, SECOND, Instants
 
 _HOUR = 3600 * SECOND
 # The plausible range of the offered load, in erlangs. The upper limit is tighter (key True) if the arrivals
 # are in ms or finer and the service times are integers, which may then be in that unit too.
-_MOST_LOAD = {False: 1000, True: 10}
+_MAX_PLAUSIBLE_LOAD = {False: 1000, True: 10}
 # The lower limit is tighter (key True) if the unit of the arrivals was only assumed.
-_LEAST_LOAD = {True: 1e-2, False: 1e-4}
-_FEWEST_FOR_A_LOAD = 10
+_MIN_PLAUSIBLE_LOAD = {True: 1e-2, False: 1e-4}
+_MIN_ARRIVALS_FOR_LOAD = 10
 
 
-def of_numbers(instants: Moments, first_cell: str, may_be_interarrival: bool) -> Iterator[str]:
+def numeric_arrival_warnings(instants: Instants, first_cell: str, may_be_interarrival: bool) -> Iterator[str]:
     """Warn if numeric arrival times look like interarrival times, or have been rounded by a spreadsheet.
 
     Arrival times are spread over their range, whereas most interarrival times lie near the low end of theirs.
@@ -39,17 +39,19 @@ def of_numbers(instants: Moments, first_cell: str, may_be_interarrival: bool) ->
         )
 
 
-def of_number_column(header: Header, k: int, instants: Moments, unit_is_known: bool) -> Iterator[str]:
+def arrival_column_warnings(header: Header, k: int, instants: Instants, unit_is_known: bool) -> Iterator[str]:
     """Warn if an arrival column of plain numbers seems to hold something else, or to lack its dates."""
     label = header.label(k)
     if header.is_numbering(k):
         yield f"The column {label} was read as times, but seems to number the rows. Set arrivals= to another."
-    if counts_and_is_no_time(header, k):
+    if looks_like_counts(header, k):
         yield (
             f"The column {label} was read as times, but seems to count arrivals. If it does, set arrivals= "
             "to a column with the start of each interval."
         )
-    if not unit_is_known and like_clocks(instants / SECOND) > (2 if instants.max() > 2400 * SECOND else 4):
+    if not unit_is_known and count_packed_times(instants / SECOND) > (
+        2 if instants.max() > 2400 * SECOND else 4
+    ):
         yield f'The column {label} may be HHMMSS or HHMM, and not seconds. Set time_unit="hhmmss" or "s".'
     for dates in header.date_columns():
         if dates != k and len(set(header.samples[dates])) > 1 and (np.diff(instants) < 0).any():
@@ -59,7 +61,7 @@ def of_number_column(header: Header, k: int, instants: Moments, unit_is_known: b
             )
 
 
-def of_clock(instants: Moments) -> Iterator[str]:
+def twelve_hour_warnings(instants: Instants) -> Iterator[str]:
     """Warn if the times seem to be on a 12-hour clock without AM and PM."""
     hours = instants % DAY // _HOUR
     if hours.min() >= 1 and hours.max() == 12 and ((hours[:-1] == 12) & (hours[1:] == 1)).any():
@@ -69,7 +71,7 @@ def of_clock(instants: Moments) -> Iterator[str]:
         )
 
 
-def of_unit(what: str, name: str, cells: list[str], time_unit: str | None) -> Iterator[str]:
+def unit_warnings(what: str, name: str, cells: list[str], time_unit: str | None) -> Iterator[str]:
     """Warn if durations read as seconds seem to have another unit. `what` is "service" or "wait"."""
     if has_no_unit(cells):
         unit = unit_in_name(name) or time_unit
@@ -80,7 +82,7 @@ def of_unit(what: str, name: str, cells: list[str], time_unit: str | None) -> It
             yield f"The {what} times were read as seconds, but may be HHMMSS. If so, write them as h:mm:ss."
 
 
-def of_load(
+def load_warnings(
     times: Array, services: Array, arrivals_assumed: bool, service_assumed: bool, in_ms: bool
 ) -> Iterator[str]:
     """Warn if the offered load is implausible, which suggests a wrong unit.
@@ -89,7 +91,7 @@ def of_load(
     affect it.
     """
     interarrival_times = np.diff(times)
-    if len(times) < _FEWEST_FOR_A_LOAD or not (interarrival_times.any() and services.any()):
+    if len(times) < _MIN_ARRIVALS_FOR_LOAD or not (interarrival_times.any() and services.any()):
         return
     typical_interarrival = float(
         np.median(interarrival_times[interarrival_times > 0]) * np.mean(interarrival_times > 0)
@@ -101,7 +103,9 @@ def of_load(
     ] * service_assumed
     if (
         remedies
-        and not _LEAST_LOAD[arrivals_assumed] <= load <= _MOST_LOAD[in_ms and not (services % 1).any()]
+        and not _MIN_PLAUSIBLE_LOAD[arrivals_assumed]
+        <= load
+        <= _MAX_PLAUSIBLE_LOAD[in_ms and not (services % 1).any()]
     ):
         yield (
             f"A mean service time of {services.mean():,.6g} s, with arrivals about "
@@ -110,7 +114,7 @@ def of_load(
         )
 
 
-def of_zeros(services: Array, option: str | None) -> Iterator[str]:
+def zero_service_warnings(services: Array, option: str | None) -> Iterator[str]:
     """Warn if many service times are 0. `option` would mark them as abandoned; None if it is already set."""
     zeros = int(np.count_nonzero(services == 0))
     if 0.02 * len(services) < zeros < len(services):
@@ -121,7 +125,7 @@ def of_zeros(services: Array, option: str | None) -> Iterator[str]:
         )
 
 
-def of_placeholders(count: int, are_left_out: bool) -> str:
+def placeholder_warning(count: int, are_left_out: bool) -> str:
     """The warning for arrival times of exactly 0:00:00 that look like placeholders."""
     what = f"{count:,} arrival time{'s are' if count > 1 else ' is'} exactly 0:00:00"
     if are_left_out:
@@ -134,7 +138,7 @@ def of_placeholders(count: int, are_left_out: bool) -> str:
     )
 
 
-def of_service_clock(name: str, services: Array, instants: Moments, arrival: str) -> Iterator[str]:
+def end_time_warnings(name: str, services: Array, instants: Instants, arrival: str) -> Iterator[str]:
     """Warn if a service column written as h:mm:ss seems to hold the times of day at which service ends."""
     time_of_day = instants % DAY / SECOND
     if np.mean((services >= time_of_day) & (services < 1.5 * time_of_day)) > 0.9:
@@ -144,7 +148,7 @@ def of_service_clock(name: str, services: Array, instants: Moments, arrival: str
         )
 
 
-def of_skipping(bad: int, rows: int) -> Iterator[str]:
+def skipped_row_warnings(bad: int, rows: int) -> Iterator[str]:
     """Warn if so many rows were left out that the load is underestimated."""
     if bad > 0.05 * rows:
         yield f"{bad:,} of {rows:,} rows were left out, so the load is understated."

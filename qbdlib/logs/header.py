@@ -9,10 +9,10 @@ from qbdlib.errors import InvalidModelError
 from qbdlib.logs.clocks import RANGE
 from qbdlib.logs.numbers import is_amount
 from qbdlib.logs.records import Row
-from qbdlib.logs.timestamps import COMPACT_DATE, SERIAL_DATE, is_short_date, shape
+from qbdlib.logs.timestamps import COMPACT_DATE, SERIAL_DATE, is_short_date, timestamp_kind
 
 Column = str | int
-_GAPS = re.compile(r"\bgap|gap(s|ms|sec\w*|time)?\b|inter ?arrival|between|\b(iat|tba)s?\b")
+_INTERARRIVAL_NAME = re.compile(r"\bgap|gap(s|ms|sec\w*|time)?\b|inter ?arrival|between|\b(iat|tba)s?\b")
 _UNITS = {
     "ns": "ns|nanos(ec|ecs|econds)?",
     "us": "us|micros(ec|ecs|econds)?",
@@ -24,11 +24,11 @@ _UNITS = {
 ARRIVALS = re.compile("arriv|timestamp|epoch|^gap|gaps?$|^(t|ts|time|start|starttime|iat)$")
 _DATE = re.compile("(?<!up)(?<!candi)date$|^(day|datum|fecha)$")
 _USUAL_NAME = re.compile("t|ts|seconds|values?|(inter)?arrivals?(times?)?|time(stamp)?s?|gaps?")
-OF_TIME = re.compile(r"time|\b(date|submit\w*|start\w*|created|received|when|at|hms|clock|zeit|uhrzeit)\b")
+TIME_NAME = re.compile(r"time|\b(date|submit\w*|start\w*|created|received|when|at|hms|clock|zeit|uhrzeit)\b")
 NUMBERING = re.compile(
     r"\b(id|ids|no|nr|num|number|index|idx|row|line|seq|sequence|unnamed)\b|^(row|line|job|call)id$"
 )
-_HOW_MANY = re.compile(r"\b((number|no|nr) of \w|num \w+s\b)")
+_COUNT_NAME = re.compile(r"\b((number|no|nr) of \w|num \w+s\b)")
 _UNIT = re.compile(
     rf"(?i)\W*(in )?({'|'.join(_UNITS.values())}|h|hr|days?|utc|[ymdhs]{{1,4}}([-/.: T]+[ymdhsf]{{1,4}})+)\W*"
 )
@@ -45,9 +45,9 @@ def words(name: str) -> str:
     return re.sub(r"[\W_]+", " ", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)).casefold().strip()
 
 
-def names_gaps(name: str) -> bool:
+def names_interarrival_times(name: str) -> bool:
     """Whether the name is that of a column of interarrival times."""
-    return bool(_GAPS.search(words(name)))
+    return bool(_INTERARRIVAL_NAME.search(words(name)))
 
 
 def unit_in_name(name: str) -> str | None:
@@ -58,7 +58,7 @@ def unit_in_name(name: str) -> str | None:
 def _kind(cell: str) -> str:
     """The kind of value in a cell: "stamp", "date", "time", "number", or "" for anything else."""
     cell = cell.strip()
-    return "time" if RANGE.fullmatch(cell) else shape(cell) or ("number" if is_amount(cell) else "")
+    return "time" if RANGE.fullmatch(cell) else timestamp_kind(cell) or ("number" if is_amount(cell) else "")
 
 
 def _is_units(cells: list[str]) -> bool:
@@ -163,14 +163,14 @@ class Header:
         name, cells = self.names[k], [cell for cell in self.samples[k] if cell.isdecimal()]
         if self.kinds[k] != "number":
             return False
-        if _HOW_MANY.search(words(name)):
+        if _COUNT_NAME.search(words(name)):
             return False
-        if NUMBERING.search(words(name)) and not OF_TIME.search(words(name)):
+        if NUMBERING.search(words(name)) and not TIME_NAME.search(words(name)):
             return True
         numbers = [int(cell) for cell in cells if len(cell) < 9]
         in_steps = len(numbers) > 3 and numbers == list(range(numbers[0], numbers[0] + len(numbers)))
         return in_steps and not (
-            ARRIVALS.search(key(name)) or OF_TIME.search(words(name)) or unit_in_name(name)
+            ARRIVALS.search(key(name)) or TIME_NAME.search(words(name)) or unit_in_name(name)
         )
 
     def numeric_columns(self) -> list[int]:

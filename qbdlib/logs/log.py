@@ -39,7 +39,7 @@ class Log:
     clock: float | None = None
 
 
-def on_the_clock(times: Array, start: datetime | None) -> Array:
+def wall_clock_times(times: Array, start: datetime | None) -> Array:
     """The local wall-clock time at `times` seconds after `start`, in seconds since 1970-01-01 00:00."""
     if start is None:
         return times
@@ -49,7 +49,7 @@ def on_the_clock(times: Array, start: datetime | None) -> Array:
     return np.asarray((instants.tz_localize(None) - pd.Timestamp(0)) / pd.Timedelta(1, "s"), dtype=np.float64)
 
 
-def stand_in(count: int, mean: float) -> tuple[Array, str]:
+def synthetic_service_times(count: int, mean: float) -> tuple[Array, str]:
     """Synthetic service times, for a log that has none, and the note that reports them.
 
     They are exponential samples from a fixed seed, rescaled to have exactly this mean.

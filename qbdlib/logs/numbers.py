@@ -17,7 +17,7 @@ from qbdlib._checks import Array
 from qbdlib.errors import InvalidModelError
 
 _ZEROS = str.maketrans("123456789", "0" * 9)
-_MOST_ROWS = 200_000  # bounds the memory of one table of characters
+_BATCH_ROWS = 200_000  # bounds the memory of one table of characters
 
 
 class Layout:
@@ -52,8 +52,8 @@ class Layout:
 
 def layouts(cells: list[str]) -> Iterator[Layout]:
     """The cells grouped by layout, one batch of rows at a time."""
-    for first in range(0, len(cells), _MOST_ROWS):
-        patterns = "\0".join(cells[first : first + _MOST_ROWS]).translate(_ZEROS).split("\0")
+    for first in range(0, len(cells), _BATCH_ROWS):
+        patterns = "\0".join(cells[first : first + _BATCH_ROWS]).translate(_ZEROS).split("\0")
         numbers = {pattern: k for k, pattern in enumerate(dict.fromkeys(patterns))}
         which = np.fromiter(map(numbers.__getitem__, patterns), np.intp)
         groups = np.split(first + np.argsort(which, kind="stable"), np.bincount(which).cumsum()[:-1])
@@ -85,7 +85,7 @@ def has_no_unit(cells: list[str]) -> bool:
     return not re.search("[:a-df-z]", "".join(cells[:200]))
 
 
-def plain(cells: list[str], decimal: str | None, separator: str) -> list[str]:
+def normalize_numbers(cells: list[str], decimal: str | None, separator: str) -> list[str]:
     """The cells with numbers rewritten to have a decimal point and no thousands separators."""
     decimal = decimal or _decimal_mark(cells, separator)
     joined = "\0".join(cells)
@@ -139,9 +139,9 @@ def durations(cells: list[str], short_durations: str | None) -> Array:
         seconds = np.empty(len(cells))
     for layout in layouts(cells):
         if clock := _CLOCK.fullmatch(layout.pattern):
-            seconds[layout.rows] = _on_clock(layout, clock, short_durations)
+            seconds[layout.rows] = _colon_durations(layout, clock, short_durations)
         elif layout.pattern and (parts := _IN_PARTS.fullmatch(layout.pattern)):
-            seconds[layout.rows] = _total(
+            seconds[layout.rows] = _total_seconds(
                 layout, parts, *(layout.number(*parts.span(k)) for k in (1, 2, 3, 4))
             )
         else:
@@ -149,7 +149,7 @@ def durations(cells: list[str], short_durations: str | None) -> Array:
     return seconds
 
 
-def _on_clock(layout: Layout, clock: re.Match[str], short_durations: str | None) -> Array:
+def _colon_durations(layout: Layout, clock: re.Match[str], short_durations: str | None) -> Array:
     """The seconds in durations that are written with colons."""
     days, hours, minutes, seconds = (layout.number(*clock.span(k)) for k in (1, 2, 3, 4))
     valid = (minutes < 60) & (seconds < 60)
@@ -161,10 +161,10 @@ def _on_clock(layout: Layout, clock: re.Match[str], short_durations: str | None)
             )
         if short_durations == "m:ss" or clock[5]:
             hours, minutes, seconds = seconds, hours, minutes
-    return np.where(valid, _total(layout, clock, days, hours, minutes, seconds), np.nan)
+    return np.where(valid, _total_seconds(layout, clock, days, hours, minutes, seconds), np.nan)
 
 
-def _total(
+def _total_seconds(
     layout: Layout, match: re.Match[str], days: Array, hours: Array, minutes: Array, seconds: Array
 ) -> Array:
     """The sum of the parts in seconds, including the decimals in the last group of the match."""

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Literal
 
 from qbdlib._progress import watched
 from qbdlib.errors import InvalidModelError
-from qbdlib.logs.choice import Options
+from qbdlib.logs.choice import ReadOptions
 from qbdlib.logs.header import Column
 from qbdlib.logs.log import Log
 from qbdlib.logs.numbers import SECONDS
-from qbdlib.logs.reading import Reading
+from qbdlib.logs.pipeline import LogPipeline
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -99,11 +99,13 @@ def read_log(
     ([0.0, 90.0], [30.0, 45.0])
     """
     given = locals()
-    return read(path, Options(**{name: given[name] for name in Options._fields}))
+    return read(path, ReadOptions(**{name: given[name] for name in ReadOptions._fields}))
 
 
 @watched("reading the log")
-def read(path: "str | os.PathLike[str] | pd.DataFrame", options: Options, needs_service: bool = False) -> Log:
+def read(
+    path: "str | os.PathLike[str] | pd.DataFrame", options: ReadOptions, needs_service: bool = False
+) -> Log:
     """`read_log` with its options in one tuple. With `needs_service`, a log must have service times."""
     _check(options)
     import pandas as pd
@@ -112,13 +114,13 @@ def read(path: "str | os.PathLike[str] | pd.DataFrame", options: Options, needs_
         raise InvalidModelError(f"a log is the path of a file, or a DataFrame; got {path!r:.60}")
     try:
         source = path if isinstance(path, pd.DataFrame) else Path(path).expanduser()
-        return Reading(source, options, MAX_ROWS, needs_service).log()
+        return LogPipeline(source, options, MAX_ROWS, needs_service).log()
     except InvalidModelError as error:
         name = "the DataFrame" if isinstance(path, pd.DataFrame) else os.fspath(path)
         raise InvalidModelError(f"{name}: {error}") from None
 
 
-def _check(options: Options) -> None:
+def _check(options: ReadOptions) -> None:
     for name, allowed in CHOICES.items():
         if (choice := getattr(options, name)) is not None and choice not in allowed:
             raise InvalidModelError(f"{name} is {choice!r}, not one of {', '.join(map(repr, allowed))}")

@@ -8,7 +8,7 @@ from itertools import chain, islice
 
 from qbdlib.logs.numbers import is_amount
 from qbdlib.logs.records import Row
-from qbdlib.logs.timestamps import shape
+from qbdlib.logs.timestamps import timestamp_kind
 
 COMMENT = ("#", ";", "%", "//")
 _QUOTED = r'"((?:[^"\\]|\\.)*)"|\[([^\]]*)\]'
@@ -18,8 +18,8 @@ _CELL = re.compile(rf"{_QUOTED}|({_CTIME}|\S+)")
 _CELL_OR_STAMP = re.compile(rf"{_QUOTED}|({_CTIME}|{_STAMP}|\S+)")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}( \d{3})*([.,]\d+)?")
 _REQUEST = re.compile(r'(.*?) \[(\d\d/\w{3}/\d{4}:[^\]]+)\] "((?:[^"\\]|\\.)*)" (\S+) (\S+)(.*)')
-_OF_A_REQUEST = ["client", "time", "request", "status", "bytes"]
-_LINES_SEEN = 200
+_ACCESS_LOG_COLUMNS = ["client", "time", "request", "status", "bytes"]
+_SAMPLE_LINES = 200
 
 _SPLITS: list[Callable[[str], list[str]]] = [
     lambda line: ["".join(parts) for parts in _CELL.findall(line)],
@@ -33,15 +33,15 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
     return ((number, line) for number, line in numbered if line)
 
 
-def _opening(text: str) -> list[str]:
+def _first_lines(text: str) -> list[str]:
     """The first lines that are not comments."""
     return list(
-        islice((line for _, line in _lines(text[:1_000_000]) if not line.startswith(COMMENT)), _LINES_SEEN)
+        islice((line for _, line in _lines(text[:1_000_000]) if not line.startswith(COMMENT)), _SAMPLE_LINES)
     )
 
 
 def is_access_log(text: str) -> bool:
-    lines = _opening(text)
+    lines = _first_lines(text)
     return sum(bool(_REQUEST.fullmatch(line[:5000])) for line in lines) > len(lines) / 2
 
 
@@ -52,8 +52,8 @@ def access_rows(text: str) -> Iterator[Row]:
         found = _REQUEST.fullmatch(line)
         return [*found.groups()[:-1], *_SPLITS[0](found[6])] if found else ["", line]
 
-    width = max(len(cells(line)) for line in _opening(text))
-    yield 0, _OF_A_REQUEST + [""] * (width - len(_OF_A_REQUEST))
+    width = max(len(cells(line)) for line in _first_lines(text))
+    yield 0, _ACCESS_LOG_COLUMNS + [""] * (width - len(_ACCESS_LOG_COLUMNS))
     for number, line in _lines(text):
         if not line.startswith("#"):
             yield number, cells(line)[:width]
@@ -61,13 +61,15 @@ def access_rows(text: str) -> Iterator[Row]:
 
 def _is_one_value(line: str) -> bool:
     return (
-        " " not in line or bool(shape(line)) or (is_amount(line) and not re.fullmatch(r"[-+.\deE ]+", line))
+        " " not in line
+        or bool(timestamp_kind(line))
+        or (is_amount(line) and not re.fullmatch(r"[-+.\deE ]+", line))
     )
 
 
 def is_spaced(text: str) -> bool:
     """Whether most lines hold several values, and none of the usual separators."""
-    opening = _opening(text)
+    opening = _first_lines(text)
     lines = [line for line in opening if re.search(r"\d", line)]
     bare = [line for line in lines if not re.search("[\t;|,]", re.sub(_QUOTED, "", line))]
     several = [line for line in bare if not _is_one_value(line.strip('"'))]
@@ -86,14 +88,16 @@ def spaced_rows(text: str) -> Iterator[Row]:
         if not first[1].startswith(COMMENT):
             break
         comment = first[0], re.sub(r"^[#;%/\s]+(Fields:\s*)?", "", first[1])
-    opening = _opening(text)
+    opening = _first_lines(text)
 
     def width(split: Callable[[str], list[str]]) -> int:
         return Counter(len(split(line)) for line in opening[1:] or opening).most_common(1)[0][0]
 
     def names_columns(line: str, split: Callable[[str], list[str]]) -> bool:
         cells = split(line)
-        return len(cells) == width(split) > 1 and not any(is_amount(cell) or shape(cell) for cell in cells)
+        return len(cells) == width(split) > 1 and not any(
+            is_amount(cell) or timestamp_kind(cell) for cell in cells
+        )
 
     # A date and its time are one column if the header has one name for them.
     split = next((split for split in _SPLITS if names_columns(first[1], split)), None)

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 MAX_BYTES = 10**9
 
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -65,12 +65,12 @@ def read_rows(
     if sheet is not None and not content.startswith(ZIP):
         notes.append("The log is not a workbook, so sheet= was not used.")
     if not isinstance(source, Path):
-        return _of_frame(source)
+        return _table_from_frame(source)
     for mark, advice in _OTHER_FORMATS.items():
         if content.startswith(mark):
             raise InvalidModelError(f"the file is {advice}")
     if content.startswith(b"PAR1"):
-        return _of_frame(records.parquet_frame(content, MAX_BYTES, max_rows))
+        return _table_from_frame(records.parquet_frame(content, MAX_BYTES, max_rows))
     if content.startswith(ZIP):
         return Table(_worksheet(content, sheet, notes))
     text = _decode(content, encoding, notes).replace("\ufeff", "").rstrip("\x1a")
@@ -87,14 +87,16 @@ def read_rows(
     return Table(_split(text, separator), separator)
 
 
-def _of_frame(frame: "pd.DataFrame") -> Table:
+def _table_from_frame(frame: "pd.DataFrame") -> Table:
     frame = records.with_index(frame)
     zones = tuple(records.zone_of(column) for _, column in frame.items())
     return Table(records.frame_rows(frame), named=True, zones=zones)
 
 
 def _decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
-    encoding = encoding or next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    encoding = encoding or next(
+        (name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None
+    )
     head = content[:1000]
     if encoding is None and head.count(0) > len(head) / 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"

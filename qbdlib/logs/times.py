@@ -8,14 +8,16 @@ import numpy as np
 
 from qbdlib._checks import Array
 from qbdlib.errors import InvalidModelError
-from qbdlib.logs.clocks import RANGE, like_clocks, unpacked
+from qbdlib.logs.clocks import RANGE, count_packed_times, unpack_time
 from qbdlib.logs.columns import Columns
-from qbdlib.logs.header import names_gaps, unit_in_name
-from qbdlib.logs.numbers import SECONDS, durations, plain
-from qbdlib.logs.timestamps import BAD, DAY, SECOND, Moments, from_numbers, from_stamps, named_zone
+from qbdlib.logs.header import names_interarrival_times, unit_in_name
+from qbdlib.logs.numbers import SECONDS, durations, normalize_numbers
+from qbdlib.logs.timestamps import DAY, INVALID_TIME, SECOND, Instants, from_numbers, from_stamps, named_zone
 
-_LONGEST_FROM_MIDNIGHT = 2 * 3600 * SECOND  # 0:00:00 at either end of a longer span is a placeholder
-_SURELY_CLOCKS = 12  # this many distinct numbers, all valid as HHMM or HHMMSS, are unlikely to be seconds
+_MAX_SPAN_AT_MIDNIGHT = 2 * 3600 * SECOND  # 0:00:00 at either end of a longer span is a placeholder
+_MIN_DISTINCT_PACKED_TIMES = (
+    12  # this many distinct numbers, all valid as HHMM or HHMMSS, are unlikely to be seconds
+)
 
 
 class Times(NamedTuple):
@@ -25,10 +27,10 @@ class Times(NamedTuple):
     they are interarrival times.
     """
 
-    moments: Moments
+    instants: Instants
     dated: bool
     zone: tzinfo | None
-    gaps: bool
+    are_interarrival: bool
 
 
 @dataclass(frozen=True)
@@ -42,10 +44,10 @@ class TimeReader:
     time_unit: str | None
     decimal: str | None
 
-    def _clocks(self, k: int, cells: list[str]) -> list[str]:
+    def _times_of_day(self, k: int, cells: list[str]) -> list[str]:
         """The cells, with any times of day written as h:mm or h:mm:ss."""
         if digits := self.header.packed.get(k):
-            return [unpacked(cell, digits) for cell in cells]
+            return [unpack_time(cell, digits) for cell in cells]
         ranges = [found[0][found.end(1) :] for found in map(RANGE.fullmatch, self.header.samples[k]) if found]
         if len(set(ranges)) > 1:  # if every range has the same "end", that is really an offset from UTC
             return [RANGE.sub(r"\1", cell) for cell in cells]
@@ -53,7 +55,7 @@ class TimeReader:
 
     def joined(self, columns: list[int], cells: dict[int, list[str]]) -> list[str]:
         """The text of each time, from its one column or from those of its date and its time of day."""
-        times_of_day = self._clocks(columns[-1], cells[columns[-1]])
+        times_of_day = self._times_of_day(columns[-1], cells[columns[-1]])
         if len(columns) == 1:
             return times_of_day
         days = (cell.removesuffix(" 00:00:00") for cell in cells[columns[0]])
@@ -64,7 +66,7 @@ class TimeReader:
 
     def between(self, ends: list[int], cells: dict[int, list[str]], lines: list[int]) -> Array:
         """Seconds from each start to its end. Both are read together, to share a unit and a date order."""
-        self.header.follow_arrivals(ends)
+        self.header.unpack_like_arrivals(ends)
         sides = ends[: len(ends) // 2], ends[len(ends) // 2 :]
         kinds, kinds_of_start = ([self.header.kinds[k] for k in side] for side in sides)
         if kinds != kinds_of_start:
@@ -72,12 +74,12 @@ class TimeReader:
         pairs = zip(*(self.joined(side, cells) for side in sides), strict=True)
         both = [cell for end, start in pairs for cell in (start, end)]
         start, end = (
-            self.read(sides[0], both, np.repeat(lines, 2).tolist(), "times", []).moments.reshape(-1, 2).T
+            self.read(sides[0], both, np.repeat(lines, 2).tolist(), "times", []).instants.reshape(-1, 2).T
         )
-        lengths, unknown = end - start, (start == BAD) | (end == BAD)
+        lengths, unknown = end - start, (start == INVALID_TIME) | (end == INVALID_TIME)
         if kinds == ["time"]:
             lengths[lengths < -DAY // 2] += DAY  # past midnight
-            unknown |= ((start == 0) | (end == 0)) & (lengths > _LONGEST_FROM_MIDNIGHT)
+            unknown |= ((start == 0) | (end == 0)) & (lengths > _MAX_SPAN_AT_MIDNIGHT)
         return np.where(unknown, np.nan, lengths / SECOND)
 
     def read(
@@ -86,8 +88,8 @@ class TimeReader:
         """Parse the `cells` of one time column, or the joined cells of a date column and a time column."""
         name, kind = self.header.captions[columns[0]].strip(), self.header.kinds[columns[0]]
         if kind == "number" and len(columns) == 1:
-            numbers = numbers or ("gaps" if names_gaps(name) else None)
-            cells = plain(cells, self.decimal, self.separator)
+            numbers = numbers or ("gaps" if names_interarrival_times(name) else None)
+            cells = normalize_numbers(cells, self.decimal, self.separator)
             instants, dated = _numeric_arrivals(cells, name, numbers, self.time_unit, notes)
             zone = named_zone(self.timezone) if self.timezone else UTC
             return Times(instants, dated, None if self.time_unit == "excel" else zone, numbers == "gaps")
@@ -99,7 +101,7 @@ class TimeReader:
 
 def _numeric_arrivals(
     cells: list[str], name: str, numbers: str | None, unit: str | None, notes: list[str]
-) -> tuple[Moments, bool]:
+) -> tuple[Instants, bool]:
     """Arrivals written as numbers, in nanoseconds, and whether they count from 1970."""
     if cells and cells[0].endswith(" s"):  # a span of time, from a DataFrame or a workbook
         cells, unit = [cell.removesuffix(" s") for cell in cells], "s"
@@ -112,7 +114,7 @@ def _numeric_arrivals(
                 f"arrivals such as {median:.5f} may be seconds or a spreadsheet's dates: "
                 'set time_unit="s" or time_unit="excel"'
             )
-        if numbers != "gaps" and like_clocks(values) >= _SURELY_CLOCKS:
+        if numbers != "gaps" and count_packed_times(values) >= _MIN_DISTINCT_PACKED_TIMES:
             cure = 'set time_unit="hhmmss"' if median < 1e6 else "write them as 2024-03-13 18:17"
             raise InvalidModelError(
                 f"arrivals such as {median:.0f} never have over 59 minutes or seconds, so they seem "
@@ -138,15 +140,15 @@ def _numeric_arrivals(
     instants = from_numbers(cells, unit)
     if numbers == "gaps":
         notes.append("Each number was read as the interarrival time before that row's arrival.")
-        instants[instants < 0] = BAD
+        instants[instants < 0] = INVALID_TIME
     elif dated:
-        instants[instants <= 0] = BAD  # 0 and -1 stand for a missing time.
+        instants[instants <= 0] = INVALID_TIME  # 0 and -1 stand for a missing time.
     return instants, dated
 
 
-def check_one_day(instants: Moments, name: str, unread: list[str], notes: list[str]) -> None:
+def check_one_day(instants: Instants, name: str, unread: list[str], notes: list[str]) -> None:
     """Raise unless times of day without dates can all belong to one calendar day."""
-    times = instants[instants != BAD]
+    times = instants[instants != INVALID_TIME]
     if unread and (np.diff(times) < 0).any():
         raise InvalidModelError(
             f"the times seem to span several days, but the column {unread[0]!r} cannot be read as dates: "

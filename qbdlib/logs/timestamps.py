@@ -15,22 +15,22 @@ from numpy.typing import NDArray
 from qbdlib.errors import InvalidModelError
 from qbdlib.logs.numbers import SECONDS, Layout, layouts
 
-Moments = NDArray[np.int64]
-BAD = -(2**63)  # the same bits as NumPy's NaT
+Instants = NDArray[np.int64]
+INVALID_TIME = -(2**63)  # the same bits as NumPy's NaT
 SECOND = 10**9
 DAY = 86400 * SECOND
 _SERIAL_1970 = 25569  # a spreadsheet's serial number for 1970-01-01
 OFFSET_CHANGES = "The offset from UTC changes, and clock times use the first offset. timezone= sets a zone."
-_LONGEST_DATE = 40
-_LIMIT = 9 * 10**18  # nanoseconds; just within the range of int64
+_MAX_DATE_LENGTH = 40
+_MAX_NANOSECONDS = 9 * 10**18  # nanoseconds; just within the range of int64
 _MONTHS = "january february march april may june july august september october november december"
-_HALF_AND_ZONE = r"\s*(?:([AP])\.?M\.?)?\s*([A-Z][\w/]*(?: ?[-+]\d[\d:]*)?|[-+]\d[\d:]*(?: [A-Z]+)?)?"
+_AM_PM_AND_ZONE = r"\s*(?:([AP])\.?M\.?)?\s*([A-Z][\w/]*(?: ?[-+]\d[\d:]*)?|[-+]\d[\d:]*(?: [A-Z]+)?)?"
 _STAMP = re.compile(
     r"(?:(\d{4}-\d\d-\d\d|.{5,40}?)(?:,? +(?:at )?|[T_:]))??(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?"
-    + _HALF_AND_ZONE,
+    + _AM_PM_AND_ZONE,
     re.IGNORECASE,
 )
-_COMPACT = re.compile(r"(\d{8}|\d{6}(?=[T _]))[T _]?(\d\d)(\d\d)(\d\d)(?:[.,](\d+))?" + _HALF_AND_ZONE)
+_COMPACT = re.compile(r"(\d{8}|\d{6}(?=[T _]))[T _]?(\d\d)(\d\d)(\d\d)(?:[.,](\d+))?" + _AM_PM_AND_ZONE)
 _CTIME = re.compile(  # the groups of _STAMP, and then the year
     r"((?:[A-Z]{3},? )?[A-Z]{3,9} +\d\d?) +(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?"
     r"(?: ([AP])M)?(?: ([A-Z]{3,5}|[-+]\d\d:?\d\d))? (\d{4})",
@@ -44,14 +44,14 @@ _DATE = re.compile(r"(\d{4}|\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{4}|\d\d?)\.?")
 _OFFSET = re.compile(r"(?:UTC|GMT)? ?([-+])([01]?\d)(?::?([0-5]\d))?(?: [A-Z]+)?")
 
 
-def shape(cell: str) -> str:
+def timestamp_kind(cell: str) -> str:
     """Whether the cell is a "stamp" (date and time), a "date", a "time" of day, or none of these ("")."""
     if cell.isdecimal() and len(cell) <= 8:
         return ""  # Alone, it may as well be a number.
     if match := _match(cell):
         day = f"{match[1]} {match[8]}" if match.re is _CTIME else match[1]
         return "time" if not day else "stamp" if _fields(day) else ""
-    return "date" if len(cell) <= _LONGEST_DATE and _fields(cell) else ""
+    return "date" if len(cell) <= _MAX_DATE_LENGTH and _fields(cell) else ""
 
 
 def _match(cell: str) -> re.Match[str] | None:
@@ -116,7 +116,7 @@ def _days(texts: list[str], order: str | None, notes: list[str]) -> dict[str, in
 
 def from_stamps(
     cells: list[str], lines: list[int], order: str | None, zone: str | None, notes: list[str]
-) -> tuple[Moments, tzinfo | None]:
+) -> tuple[Instants, tzinfo | None]:
     """Nanoseconds since 1970, and the time zone if it is known. With a zone, the times are in UTC."""
     dates, labels = np.array(cells, dtype=object), np.full(len(cells), "", dtype=object)
     times_of_day, timed = np.zeros(len(cells), dtype=np.int64), np.zeros(len(cells), dtype=bool)
@@ -126,14 +126,14 @@ def from_stamps(
             dates[rows], labels[rows] = layout.text(*match.span(1)), layout.text(*match.span(7))
             if match.re is _CTIME:
                 dates[rows] += " " + np.array(layout.text(*match.span(8)), dtype=object)
-            times_of_day[rows], timed[rows] = _clocks(layout, match), True
+            times_of_day[rows], timed[rows] = _times_of_day(layout, match), True
         elif layout.pattern in ("00000", "000000"):  # with no time beside it, this is just a number
             dates[layout.rows] = ""
     dates[times_of_day < 0] = ""
     days = _days(dates.tolist(), order, notes)
-    midnights = {text: BAD if day is None else day * DAY for text, day in days.items()}
+    midnights = {text: INVALID_TIME if day is None else day * DAY for text, day in days.items()}
     instants = np.fromiter(map(midnights.__getitem__, dates), np.int64)
-    good, numbers = instants != BAD, np.array(lines)
+    good, numbers = instants != INVALID_TIME, np.array(lines)
     if len(untimed := numbers[good & ~timed]):
         notes.append(f"{len(untimed)} rows, from line {untimed[0]}, have no time of day: read as midnight.")
     instants[good], found = _to_utc(instants[good] + times_of_day[good], labels[good], numbers[good], zone)
@@ -142,7 +142,7 @@ def from_stamps(
     return instants, found
 
 
-def _clocks(layout: Layout, match: re.Match[str]) -> Moments:
+def _times_of_day(layout: Layout, match: re.Match[str]) -> Instants:
     """Nanoseconds since midnight, or -1 for an invalid time of day."""
     hours, minutes, seconds = (layout.number(*match.span(k)) for k in (2, 3, 4))
     valid = (hours < (13 if match[6] else 24)) & (minutes < 60) & (seconds <= 60)
@@ -173,8 +173,8 @@ def _offset(label: str) -> int | None:
 
 
 def _to_utc(
-    instants: Moments, labels: NDArray[np.object_], lines: NDArray[np.int64], zone: str | None
-) -> tuple[Moments, tzinfo | None]:
+    instants: Instants, labels: NDArray[np.object_], lines: NDArray[np.int64], zone: str | None
+) -> tuple[Instants, tzinfo | None]:
     """Convert to UTC by each row's offset, or else by `zone`. Local times with no zone are unchanged."""
     offsets = {label: _offset(label) for label in dict.fromkeys(labels)}
     ahead = np.array(list(map(offsets.__getitem__, labels)), dtype=float)
@@ -197,8 +197,8 @@ def _to_utc(
 
 
 def _localize(
-    instants: Moments, labels: NDArray[np.object_], lines: NDArray[np.int64], zone: tzinfo
-) -> Moments:
+    instants: Instants, labels: NDArray[np.object_], lines: NDArray[np.int64], zone: tzinfo
+) -> Instants:
     """Convert local times to UTC.
 
     The hour that repeats when daylight saving time ends is resolved by a label such as CEST, or else by the
@@ -230,15 +230,15 @@ def _localize(
     return np.asarray(early, dtype=np.int64)
 
 
-def from_numbers(cells: list[str], unit: str) -> Moments:
+def from_numbers(cells: list[str], unit: str) -> Instants:
     """Numbers in `unit` as nanoseconds. Decimal arithmetic keeps digits that a float would lose."""
     scale, origin = (DAY, _SERIAL_1970) if unit == "excel" else (round(SECONDS[unit] * SECOND), 0)
 
     def convert(cell: str) -> int:
         try:
             value = (Decimal(cell) - origin) * scale
-            return round(value) if abs(value) < _LIMIT else BAD
+            return round(value) if abs(value) < _MAX_NANOSECONDS else INVALID_TIME
         except ArithmeticError:
-            return BAD
+            return INVALID_TIME
 
     return np.array([convert(cell) for cell in cells], dtype=np.int64)

@@ -13,10 +13,10 @@ import numpy as np
 
 from qbdlib._checks import Array
 
-_DEPTH = 6  # the number of earlier iterates that are combined
+_HISTORY_LENGTH = 6  # the number of earlier iterates that are combined
 
 
-class Anderson:
+class AndersonAcceleration:
     """The state of Anderson acceleration. Residuals are multiplied elementwise by `weights`."""
 
     def __init__(self, weights: Array) -> None:
@@ -24,9 +24,9 @@ class Anderson:
         self._last: tuple[Array, Array] | None = None
         self._steps = 0
         # Single precision suffices to find the coefficients of the combination, but not to form it.
-        self._in_change = np.zeros((_DEPTH, len(weights)), dtype=np.float32)
-        self._in_result = np.zeros((_DEPTH, len(weights)))
-        self._products = np.zeros((_DEPTH, _DEPTH))
+        self._residual_differences = np.zeros((_HISTORY_LENGTH, len(weights)), dtype=np.float32)
+        self._image_differences = np.zeros((_HISTORY_LENGTH, len(weights)))
+        self._gram_matrix = np.zeros((_HISTORY_LENGTH, _HISTORY_LENGTH))
 
     def next(self, iterate: Array, image: Array) -> Array:
         """The next iterate, given that g(`iterate`) = `image`."""
@@ -34,13 +34,15 @@ class Anderson:
         last, self._last = self._last, (residual, image)
         if last is None:
             return image
-        row = self._steps % _DEPTH
+        row = self._steps % _HISTORY_LENGTH
         self._steps += 1
         difference = residual - last[0]
         norm = float(np.linalg.norm(difference)) or 1.0
-        self._in_change[row] = difference / norm
-        self._in_result[row] = (image - last[1]) / norm
-        self._products[row] = self._products[:, row] = self._in_change @ self._in_change[row]
-        projections = self._in_change @ (residual / norm).astype(np.float32)
-        coefficients = norm * np.linalg.lstsq(self._products, projections, rcond=1e-6)[0]
-        return np.asarray(image - coefficients @ self._in_result)
+        self._residual_differences[row] = difference / norm
+        self._image_differences[row] = (image - last[1]) / norm
+        self._gram_matrix[row] = self._gram_matrix[:, row] = (
+            self._residual_differences @ self._residual_differences[row]
+        )
+        projections = self._residual_differences @ (residual / norm).astype(np.float32)
+        coefficients = norm * np.linalg.lstsq(self._gram_matrix, projections, rcond=1e-6)[0]
+        return np.asarray(image - coefficients @ self._image_differences)

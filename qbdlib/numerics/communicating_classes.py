@@ -17,12 +17,12 @@ from numpy.typing import NDArray
 from qbdlib._checks import Array
 from qbdlib.errors import InvalidModelError
 
-Marks: TypeAlias = NDArray[np.bool_]
+StateMask: TypeAlias = NDArray[np.bool_]
 States: TypeAlias = NDArray[np.intp]
-_CURE = "connect them or model each separately"
+_DEFAULT_CURE = "connect them or model each separately"
 
 
-def reachable(edges: Any, start: Marks) -> Marks:
+def reachable(edges: Any, start: StateMask) -> StateMask:
     """The states marked in `start`, and those that some path along `edges` reaches from them."""
     if not isinstance(edges, np.ndarray):
         from scipy.sparse.csgraph import dijkstra
@@ -55,11 +55,11 @@ def _list_phases(states: States) -> str:
     return f"phases {states.tolist()!s:.60}"
 
 
-def the_closed_class(
+def unique_closed_class(
     edges: Any,
     name: str,
     describe: Callable[[States], str] = _list_phases,
-    cure: str = _CURE,
+    cure: str = _DEFAULT_CURE,
 ) -> States:
     """The states of the unique closed class. If there are several, the error names two of them."""
     first, *others = closed_classes(edges)
@@ -95,8 +95,8 @@ class LevelGraph:
         return int(np.searchsorted(self.offsets, state, side="right")) - 1
 
     def closed_class(
-        self, name: str = "the chain", numbers: Sequence[int] | None = None, cure: str = _CURE
-    ) -> list[Marks]:
+        self, name: str = "the chain", numbers: Sequence[int] | None = None, cure: str = _DEFAULT_CURE
+    ) -> list[StateMask]:
         """For each level, a mask of its phases in the unique closed class.
 
         An error message refers to the levels by their `numbers`.
@@ -108,11 +108,11 @@ class LevelGraph:
             return f"the one containing phase {phase} of level {numbers[level] if numbers else level:,}"
 
         members = np.zeros(self.offsets[-1], dtype=bool)
-        members[the_closed_class(self.edges, name, describe, cure)] = True
+        members[unique_closed_class(self.edges, name, describe, cure)] = True
         return np.split(members, self.offsets[1:-1])
 
 
-def shortest_path(edges: Any, start: Marks, goal: Marks) -> float:
+def shortest_path(edges: Any, start: StateMask, goal: StateMask) -> float:
     """The smallest number of transitions on a path from `start` to `goal`; inf if there is no path."""
     from scipy import sparse
     from scipy.sparse.csgraph import dijkstra
@@ -123,7 +123,7 @@ def shortest_path(edges: Any, start: Marks, goal: Marks) -> float:
     return float(np.min(distances, where=goal, initial=math.inf))
 
 
-def longest_path(edges: Any, start: Marks, goal: Marks) -> float:
+def longest_path(edges: Any, start: StateMask, goal: StateMask) -> float:
     """The largest number of transitions on a path from `start` to `goal`.
 
     It is inf if such a path can contain a cycle, and -1 if there is no path.

@@ -17,9 +17,9 @@ from qbdlib._progress import counted, require_time
 from qbdlib.errors import ConvergenceError, InvalidModelError
 from qbdlib.numerics.extended_range import ExtendedArray
 
-Linear: TypeAlias = Callable[[Array], Array]
-_HIGHEST_ORDER = 1000  # the binomial coefficients of order 1,030 overflow
-_BEYOND_FLOATS = 5000  # even the square root of 2 to this power overflows
+LinearMap: TypeAlias = Callable[[Array], Array]
+_MAX_ORDER = 1000  # the binomial coefficients of order 1,030 overflow
+_MAX_BINARY_EXPONENT = 5000  # even the square root of 2 to this power overflows
 
 
 def require_finite(time: float) -> None:
@@ -27,22 +27,22 @@ def require_finite(time: float) -> None:
         raise ConvergenceError("a mean time is too long for floating point; choose a longer unit of time")
 
 
-def exactly(value: float, exponent: int = 0) -> Fraction:
+def exact_ldexp(value: float, exponent: int = 0) -> Fraction:
     """`value` * 2 ** `exponent`, as an exact fraction."""
     require_finite(value)
     numerator, denominator = value.as_integer_ratio()
     return Fraction(numerator << max(exponent, 0), denominator << max(-exponent, 0)) if value else Fraction(0)
 
 
-def near_one(vector: Array) -> tuple[Array, int]:
+def split_exponent(vector: Array) -> tuple[Array, int]:
     """The vector divided by the power of two that brings its sum near 1, and the exponent of that power."""
     exponent = math.frexp(vector.sum())[1]
     return np.ldexp(vector, -exponent), exponent
 
 
 def _require_order(k: int) -> None:
-    if k > _HIGHEST_ORDER:
-        raise InvalidModelError(f"k is {k:,}, but the moments of a count stop at order {_HIGHEST_ORDER:,}")
+    if k > _MAX_ORDER:
+        raise InvalidModelError(f"k is {k:,}, but the moments of a count stop at order {_MAX_ORDER:,}")
 
 
 def binomials(k: int) -> Array:
@@ -55,7 +55,7 @@ def binomials(k: int) -> Array:
     return triangle
 
 
-def listed_moment(points: Array, weights: Array, k: int) -> Fraction:
+def weighted_moment(points: Array, weights: Array, k: int) -> Fraction:
     """The sum of weights * points ** k, in extended range if floating point overflows."""
     with np.errstate(over="ignore", invalid="ignore"):
         in_floats = float(points**k @ weights)
@@ -64,10 +64,10 @@ def listed_moment(points: Array, weights: Array, k: int) -> Fraction:
     _require_order(k)
     mantissas, exponents = np.frexp(points)
     total = (ExtendedArray(mantissas**k, k * exponents.astype(np.int64)) * ExtendedArray(weights)).sum()
-    return exactly(float(total.mantissa), int(total.exponent))
+    return exact_ldexp(float(total.mantissa), int(total.exponent))
 
 
-def power_sums(row: Array, step: Linear, solve: Linear, y: Array, k: int) -> list[Fraction]:
+def power_sums(row: Array, step: LinearMap, solve: LinearMap, y: Array, k: int) -> list[Fraction]:
     """The sums over j of j^p row A^j y, for p = 0, ..., k.
 
     `step(y)` is A y, and `solve(y)` is (I - A)^-1 y. Expanding (j + 1)^p by the binomial theorem gives a
@@ -76,17 +76,18 @@ def power_sums(row: Array, step: Linear, solve: Linear, y: Array, k: int) -> lis
         s_p = (I - A)^-1 A sum_(i < p) C(p, i) s_i.
     """
     pascal = binomials(k)
-    column, exponent = near_one(solve(y))
+    column, exponent = split_exponent(solve(y))
     columns, exponents = [column], [exponent]
     for p in counted(range(1, k + 1), "orders", k):
         terms = list(zip(pascal[p, :p].tolist(), exponents, strict=True))
         common = max(math.frexp(binomial)[1] + power for binomial, power in terms)
         factors = [math.ldexp(binomial, power - common) for binomial, power in terms]
-        column, exponent = near_one(solve(step(np.dot(factors, columns))))
+        column, exponent = split_exponent(solve(step(np.dot(factors, columns))))
         columns.append(column)
         exponents.append(common + exponent)
     return [
-        exactly(float(row @ column), exponent) for column, exponent in zip(columns, exponents, strict=True)
+        exact_ldexp(float(row @ column), exponent)
+        for column, exponent in zip(columns, exponents, strict=True)
     ]
 
 
@@ -99,7 +100,7 @@ def shifted_moment(moments: list[Fraction], shift: Fraction | int) -> Fraction:
     return total
 
 
-def time_moment(row: Array, solve: Linear, k: int, weight: Array | None = None) -> Fraction:
+def absorption_time_moment(row: Array, solve: LinearMap, k: int, weight: Array | None = None) -> Fraction:
     """The phase-type moment k! row (-T)^-k weight, where solve(row) = row (-T)^-1.
 
     By default the weight is 1 in every phase.
@@ -107,9 +108,9 @@ def time_moment(row: Array, solve: Linear, k: int, weight: Array | None = None) 
     require_time(1e-5 * k, f"a moment of order {k:,}", "ask for a lower one")
     exponent = 0
     for order in counted(range(1, k + 1), "orders", k):
-        row, growth = near_one(order * solve(row))
+        row, growth = split_exponent(order * solve(row))
         exponent += growth
-        if exponent > _BEYOND_FLOATS:  # moments are log-convex, so the higher ones overflow too
+        if exponent > _MAX_BINARY_EXPONENT:  # moments are log-convex, so the higher ones overflow too
             break
     value = row.sum() if weight is None else row @ weight
-    return exactly(float(value), max(exponent, -_BEYOND_FLOATS))
+    return exact_ldexp(float(value), max(exponent, -_MAX_BINARY_EXPONENT))

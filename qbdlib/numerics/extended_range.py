@@ -14,7 +14,7 @@ import numpy as np
 
 from qbdlib._checks import Array
 from qbdlib._progress import counted, require_time
-from qbdlib.numerics.communicating_classes import Marks
+from qbdlib.numerics.communicating_classes import StateMask
 
 _EXPONENT_OF_ZERO = -(2**60)  # so low that a zero never sets the common exponent of a sum
 _SECONDS_PER_ENTRY = 4e-8
@@ -34,13 +34,13 @@ class ExtendedArray:
         self.mantissa[index] = value.mantissa
         self.exponent[index] = value.exponent
 
-    def over(self, exponent: Any) -> Array:
+    def scaled_floats(self, exponent: Any) -> Array:
         """The numbers divided by 2 ** `exponent`, as floats."""
         return np.asarray(np.ldexp(self.mantissa, self.exponent - exponent))
 
     def __add__(self, other: "ExtendedArray") -> "ExtendedArray":
         common = np.maximum(self.exponent, other.exponent)
-        return ExtendedArray(self.over(common) + other.over(common), common)
+        return ExtendedArray(self.scaled_floats(common) + other.scaled_floats(common), common)
 
     def __mul__(self, other: "ExtendedArray") -> "ExtendedArray":
         return ExtendedArray(self.mantissa * other.mantissa, self.exponent + other.exponent)
@@ -50,14 +50,14 @@ class ExtendedArray:
 
     def sum(self, axis: int = -1) -> "ExtendedArray":
         common = self.exponent.max(axis=axis, keepdims=True)
-        return ExtendedArray(self.over(common).sum(axis=axis), common.squeeze(axis))
+        return ExtendedArray(self.scaled_floats(common).sum(axis=axis), common.squeeze(axis))
 
     def log(self) -> Array:
         with np.errstate(divide="ignore"):
             return np.asarray(np.log(self.mantissa) + math.log(2) * self.exponent)
 
     @staticmethod
-    def joined(vectors: Sequence["ExtendedArray"]) -> "ExtendedArray":
+    def concatenate_scaled(vectors: Sequence["ExtendedArray"]) -> "ExtendedArray":
         """The concatenation of the vectors, scaled so that the largest entry is near 1."""
         exponents = np.concatenate([vector.exponent for vector in vectors])
         return ExtendedArray(
@@ -65,7 +65,7 @@ class ExtendedArray:
         )
 
 
-def _as_wide(block: Array | ExtendedArray) -> ExtendedArray:
+def _as_extended(block: Array | ExtendedArray) -> ExtendedArray:
     """A copy of the block as an `ExtendedArray`."""
     return block[:] if isinstance(block, ExtendedArray) else ExtendedArray(block)
 
@@ -91,7 +91,7 @@ def _censor(rates: ExtendedArray, kept: int) -> None:
         rates[np.ix_(sources, targets)] += times[:, None] * leaving
 
 
-def _rebuild(known: ExtendedArray, times: ExtendedArray) -> ExtendedArray:
+def _back_substitute(known: ExtendedArray, times: ExtendedArray) -> ExtendedArray:
     """GTH back substitution: the weights of the eliminated states, from the `known` weights of the others.
 
     The columns of `times` are those of the eliminated states, as `_censor` leaves them.
@@ -110,9 +110,9 @@ def censored(rates: ExtendedArray, kept: int) -> tuple[ExtendedArray, ExtendedAr
 
     That matrix maps the stationary weights of the kept states to those of the eliminated states.
     """
-    work = _as_wide(rates)
+    work = _as_extended(rates)
     _censor(work, kept)
-    return work[:kept, :kept], _rebuild(ExtendedArray(np.eye(kept)), work[:, kept:])
+    return work[:kept, :kept], _back_substitute(ExtendedArray(np.eye(kept)), work[:, kept:])
 
 
 def stationary_weights(down: Sequence[Any], local: Sequence[Any], up: Sequence[Any]) -> list[ExtendedArray]:
@@ -122,28 +122,28 @@ def stationary_weights(down: Sequence[Any], local: Sequence[Any], up: Sequence[A
     """
     sizes = [len(block.mantissa if isinstance(block, ExtendedArray) else block) for block in local]
     require_extended_time(sum(size**3 for size in sizes))
-    top = _as_wide(local[-1])
+    top = _as_extended(local[-1])
     times = []
     for k in counted(reversed(range(len(down))), "levels", len(down)):
         below = sizes[k]
         pair = ExtendedArray(np.zeros((below + sizes[k + 1],) * 2))
-        pair[:below, :below] = _as_wide(local[k])
-        pair[:below, below:] = _as_wide(up[k])
-        pair[below:, :below] = _as_wide(down[k])
+        pair[:below, :below] = _as_extended(local[k])
+        pair[:below, below:] = _as_extended(up[k])
+        pair[below:, :below] = _as_extended(down[k])
         pair[below:, below:] = top
         _censor(pair, below)
         times.append(pair[:, below:])
         top = pair[:below, :below]
     _censor(top, 1)
     lowest = ExtendedArray(np.ones(sizes[0]))
-    lowest[1:] = _rebuild(lowest[:1], top[:, 1:])
+    lowest[1:] = _back_substitute(lowest[:1], top[:, 1:])
     weights = [lowest]
     for level_times in reversed(times):
-        weights.append(_rebuild(weights[-1], level_times))
+        weights.append(_back_substitute(weights[-1], level_times))
     return weights
 
 
-def weights_on_class(down: Any, local: Any, up: Any, members: list[Marks]) -> ExtendedArray:
+def weights_on_class(down: Any, local: Any, up: Any, members: list[StateMask]) -> ExtendedArray:
     """The unnormalized stationary weights of all states, level by level; 0 outside the closed class.
 
     `members` marks the phases of each level that belong to that class.
@@ -154,5 +154,7 @@ def weights_on_class(down: Any, local: Any, up: Any, members: list[Marks]) -> Ex
     inner_up = [up[k][np.ix_(members[k], members[k + 1])] for k in used[:-1]]
     in_class = np.concatenate(members)
     weights = ExtendedArray(np.zeros(len(in_class)))
-    weights[in_class] = ExtendedArray.joined(stationary_weights(inner_down, inner_local, inner_up))
+    weights[in_class] = ExtendedArray.concatenate_scaled(
+        stationary_weights(inner_down, inner_local, inner_up)
+    )
     return weights

@@ -21,18 +21,18 @@ from scipy.linalg import blas, lapack
 
 from qbdlib._checks import Array
 from qbdlib.errors import ConvergenceError
-from qbdlib.numerics.communicating_classes import the_closed_class
+from qbdlib.numerics.communicating_classes import unique_closed_class
 from qbdlib.numerics.extended_range import stationary_weights
 
 # LAPACK's LU is accepted if its absorption probabilities are this close to 1
-_PIVOT_TOLERANCE = 2e-14
-_REFERENCES = 8  # the number of reference states that are tried
+_CONSERVATION_TOLERANCE = 2e-14
+_MAX_REFERENCE_STATES = 8  # the number of reference states that are tried
 
-TINY = 1e-305
+UNDERFLOW_THRESHOLD = 1e-305
 """A number below this may have lost digits to underflow."""
-HUGE = 1e280
+MAX_AMPLIFICATION = 1e280
 """A factor above this could magnify an underflow error until it matters."""
-RARE = 1e-150
+MIN_SAFE_PROBABILITY = 1e-150
 """If no probability is below this, no product of two probabilities underflows."""
 
 
@@ -68,20 +68,20 @@ class GTHFactorization:
     """An LU factorization of M. Entry (i, j) of M^-1 is the mean time in j before exit, starting from i."""
 
     def __init__(self, rates: Array, exit: Array) -> None:
-        self._lu = _factor(rates, exit)
+        self._lu = _gth_lu(rates, exit)
 
-    def right(self, columns: Array) -> Array:
+    def solve_right(self, columns: Array) -> Array:
         """M^-1 columns."""
-        solved: Array = lapack.dgetrs(self._lu, _unpivoted(len(self._lu)), columns, trans=1)[0]
+        solved: Array = lapack.dgetrs(self._lu, _identity_pivots(len(self._lu)), columns, trans=1)[0]
         return solved
 
-    def left(self, rows: Array) -> Array:
+    def solve_left(self, rows: Array) -> Array:
         """rows M^-1."""
-        solved: Array = lapack.dgetrs(self._lu, _unpivoted(len(self._lu)), rows.T)[0]
+        solved: Array = lapack.dgetrs(self._lu, _identity_pivots(len(self._lu)), rows.T)[0]
         return solved.T
 
 
-def _unpivoted(n: int) -> NDArray[np.int32]:
+def _identity_pivots(n: int) -> NDArray[np.int32]:
     """The identity permutation, as LAPACK pivot indices.
 
     Each solve needs a new array: SciPy renumbers the indices in place, so threads must not share them.
@@ -89,7 +89,7 @@ def _unpivoted(n: int) -> NDArray[np.int32]:
     return np.arange(n, dtype=np.int32)
 
 
-def _factor(rates: Array, exit: Array, first_state: int = 0) -> Array:
+def _gth_lu(rates: Array, exit: Array, first_state: int = 0) -> Array:
     """The LU factors of the transpose of M, by recursive block GTH elimination.
 
     LAPACK's factorization is used if it exchanges no rows and conserves probability. Otherwise the first half
@@ -97,24 +97,24 @@ def _factor(rates: Array, exit: Array, first_state: int = 0) -> Array:
     """
     n = len(exit)
     if n == 1:
-        if not exit[0] >= TINY:
+        if not exit[0] >= UNDERFLOW_THRESHOLD:
             raise NoExitError(first_state)
         return np.array(exit, dtype=np.float64)[None]
     M = np.negative(rates, order="C")
     M.flat[:: n + 1] = 0
     M.flat[:: n + 1] = exit - M.sum(axis=1)
     lu, order, singular = lapack.dgetrf(M.T, overwrite_a=True)
-    if not singular and order.tobytes() == _unpivoted(n).tobytes():
+    if not singular and order.tobytes() == _identity_pivots(n).tobytes():
         absorbed = lapack.dgetrs(lu, order, exit, trans=1)[0]
-        if np.abs(absorbed - 1).max() <= _PIVOT_TOLERANCE:
+        if np.abs(absorbed - 1).max() <= _CONSERVATION_TOLERANCE:
             return np.asarray(lu)
     h = n // 2
-    first = _factor(rates[:h, :h], exit[:h] + rates[:h, h:].sum(axis=1), first_state)
+    first = _gth_lu(rates[:h, :h], exit[:h] + rates[:h, h:].sum(axis=1), first_state)
     upper = blas.dtrsm(1.0, first, rates[h:, :h].T, lower=1, diag=1)
     lower = blas.dtrsm(1.0, first, np.column_stack([rates[:h, h:], exit[:h]]).T, side=1)
     via_first = (lower @ upper).T
     lu[:h, :h], lu[:h, h:], lu[h:, :h] = first, -upper, -lower[:-1]
-    lu[h:, h:] = _factor(rates[h:, h:] + via_first[:, :-1], exit[h:] + via_first[:, -1], first_state + h)
+    lu[h:, h:] = _gth_lu(rates[h:, h:] + via_first[:, :-1], exit[h:] + via_first[:, -1], first_state + h)
     return np.asarray(lu)
 
 
@@ -129,7 +129,7 @@ def stationary_in_floats(rates: Array, state: int = 0) -> Array:
     times = np.ones(n)
     if n == 1:
         return times
-    for _ in range(_REFERENCES):
+    for _ in range(_MAX_REFERENCE_STATES):
         rest = slice(1, n) if state == 0 else slice(n - 1) if state == n - 1 else np.arange(n) != state
         others = rates[rest]
         try:
@@ -138,9 +138,11 @@ def stationary_in_floats(rates: Array, state: int = 0) -> Array:
             state = int(np.arange(n)[rest][error.state])
             continue
         times[state] = 1
-        times[rest] = excursion.left(rates[state, rest])
+        times[rest] = excursion.solve_left(rates[state, rest])
         longest = times.max()
-        if longest < HUGE and (times.min() > RARE * longest or _soon_back(excursion, rates)):
+        if longest < MAX_AMPLIFICATION and (
+            times.min() > MIN_SAFE_PROBABILITY * longest or _is_well_conditioned(excursion, rates)
+        ):
             return times / float(times.sum())
         likeliest = int(np.nan_to_num(times, nan=0).argmax())
         if likeliest == state:
@@ -149,14 +151,14 @@ def stationary_in_floats(rates: Array, state: int = 0) -> Array:
     raise NoExitError(state)
 
 
-def _soon_back(excursion: GTHFactorization, rates: Array) -> bool:
+def _is_well_conditioned(excursion: GTHFactorization, rates: Array) -> bool:
     """Whether the mean first-passage times to the reference state are short enough to ignore underflow.
 
     A perturbation of the rates changes the stationary probabilities by at most its size times the longest of
     these times (Cho and Meyer, 2000).
     """
-    longest = float(excursion.right(np.ones(len(rates) - 1)).max())
-    return longest * max(float(rates.max()), 1.0) < HUGE
+    longest = float(excursion.solve_right(np.ones(len(rates) - 1)).max())
+    return longest * max(float(rates.max()), 1.0) < MAX_AMPLIFICATION
 
 
 def stationary_vector(rates: Array, name: str = "the chain") -> Array:
@@ -164,8 +166,8 @@ def stationary_vector(rates: Array, name: str = "the chain") -> Array:
     try:
         return stationary_in_floats(rates)
     except NoExitError:
-        members = the_closed_class(rates > 0, name)
+        members = unique_closed_class(rates > 0, name)
     (weights,) = stationary_weights([], [off_diagonal(rates[np.ix_(members, members)])], [])
     vector = np.zeros(len(rates))
-    vector[members] = (weights / weights.sum()).over(0)
+    vector[members] = (weights / weights.sum()).scaled_floats(0)
     return vector

@@ -20,9 +20,9 @@ import numpy as np
 from qbdlib._checks import Array
 from qbdlib._progress import counted
 
-_SQUARINGS = 64  # after which a factor of 1e308 in |A^n| is below rounding in its n-th root
-_AGREEMENT = 1e-14  # the relative gap between the two bounds at which the squaring stops
-_UNEVEN = 1e-30  # a row sum below this fraction of the largest entry triggers balancing
+_MAX_SQUARINGS = 64  # after which a factor of 1e308 in |A^n| is below rounding in its n-th root
+_BOUND_GAP_TOLERANCE = 1e-14  # the relative gap between the two bounds at which the squaring stops
+_BALANCING_THRESHOLD = 1e-30  # a row sum below this fraction of the largest entry triggers balancing
 
 
 def spectral_radius(matrix: Array) -> float:
@@ -30,7 +30,7 @@ def spectral_radius(matrix: Array) -> float:
     used = matrix.any(axis=0) & matrix.any(axis=1)
     power = matrix = matrix[np.ix_(used, used)]
     radius = 1.0
-    for squarings in counted(range(_SQUARINGS), "squarings"):
+    for squarings in counted(range(_MAX_SQUARINGS), "squarings"):
         size = float(power.max(initial=0))
         if size == 0:
             return 0.0
@@ -39,9 +39,9 @@ def spectral_radius(matrix: Array) -> float:
         x = power.sum(axis=1)
         if x.min() > 1e-290:
             bounds = matrix @ x / x
-            if np.ptp(bounds) <= _AGREEMENT * bounds.min():
+            if np.ptp(bounds) <= _BOUND_GAP_TOLERANCE * bounds.min():
                 return float(bounds.mean())
-            if x.min() < _UNEVEN:
+            if x.min() < _BALANCING_THRESHOLD:
                 matrix, power = matrix * x / x[:, None], power * x / x[:, None]
         power = power @ power
     return radius

@@ -21,21 +21,23 @@ from qbdlib._base import Shareable
 from qbdlib._checks import Array
 
 
-def growth_rate(U: Any) -> Any:
+def spectral_abscissa(U: Any) -> Any:
     """The largest real part of an eigenvalue of each matrix in a stack; NaN if the matrix is not finite."""
     is_finite = np.isfinite(U).all(axis=(1, 2))
     rates = np.linalg.eigvals(np.where(is_finite[:, None, None], U, 0)).real.max(axis=1)
     return np.where(is_finite, rates, np.nan)
 
 
-class Triangular(Shareable):
+class SchurForm(Shareable):
     """The complex Schur decomposition of a matrix, `basis` @ `upper` @ `basis`^H."""
 
     def __init__(self, matrix: Array) -> None:
         self.upper, self.basis = rsf2csf(*schur(matrix))  # via the cheaper real Schur form
         self.eigenvalues = self.upper.diagonal()
 
-    def substitute(self, C: Any, shape: tuple[int, ...], row_from: Callable[[complex, Any, Any], Any]) -> Any:
+    def back_substitute(
+        self, C: Any, shape: tuple[int, ...], row_from: Callable[[complex, Any, Any], Any]
+    ) -> Any:
         """Solve for X by back substitution. Each row X[i] has the given `shape`.
 
         In the Schur basis, X[i] is `row_from(eigenvalue i, C[i], the sum over j > i of upper[i, j] X[j])`.
@@ -48,7 +50,7 @@ class Triangular(Shareable):
             X[i] = row_from(self.eigenvalues[i], known[i], later).ravel()
         return (self.basis @ X).reshape(size, *shape)
 
-    def integrals(self, C: Array, U: Any) -> Any:
+    def solve_sylvester(self, C: Array, U: Any) -> Any:
         """The integral of exp(K x) C exp(U[b] x) over x > 0, for each matrix U[b] of a stack.
 
         Each C[i] is a row or a matrix, and X[i, b] has the same shape. For real U the result is real, and is
@@ -65,8 +67,10 @@ class Triangular(Shareable):
             return (known + later) @ inverses[eigenvalue]
 
         rows = C.reshape(len(C), -1, len(identity))
-        X = self.substitute(rows, (len(U), *rows.shape[1:]), row_from).reshape(len(C), len(U), *C.shape[1:])
+        X = self.back_substitute(rows, (len(U), *rows.shape[1:]), row_from).reshape(
+            len(C), len(U), *C.shape[1:]
+        )
         if np.iscomplexobj(U):
             return X
-        X[:, ~(growth_rate(U) + self.eigenvalues.real.max() < 0)] = np.nan
+        X[:, ~(spectral_abscissa(U) + self.eigenvalues.real.max() < 0)] = np.nan
         return X.real

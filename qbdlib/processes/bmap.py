@@ -17,22 +17,22 @@ from qbdlib._labels import by_number
 from qbdlib._progress import watched
 from qbdlib.chains.block_checks import checked_row, listed_blocks
 from qbdlib.distributions.base import Seed, Size, sample
-from qbdlib.distributions.panels import from_the_top
+from qbdlib.distributions.panels import reverse_cumsum
 from qbdlib.errors import InvalidModelError, UndefinedError
-from qbdlib.processes.general.from_scipy import recognised
-from qbdlib.processes.map import MAP, MarkovianProcess, as_kept, as_process
+from qbdlib.processes.general.from_scipy import convert_if_scipy
+from qbdlib.processes.map import MAP, MarkovianProcess, as_process, as_thinning_probability
 from qbdlib.processes.ph import PH
-from qbdlib.processes.sampling import choose_walker, draw_events
+from qbdlib.processes.sampling import choose_sampler, draw_events
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_CUSTOMERS_IN_A_PATH = 100
+_SAMPLE_PATH_LENGTH = 100
 _BLOCKS_SHOWN = 4
-LOG_LARGEST = 700.0
+LOG_MAX_FLOAT = 700.0
 """The logarithm of a number near the largest float."""
 # The logarithm of a rate whose square still does not overflow.
-_LOG_HUGE = 300.0
+_LOG_MAX_RATE = 300.0
 
 
 def checked_blocks(blocks: Sequence[ArrayLike], kind: str) -> Array:
@@ -43,10 +43,12 @@ def checked_blocks(blocks: Sequence[ArrayLike], kind: str) -> Array:
     return np.array(checked_row(named, "D0", False, given.values()))
 
 
-def draw_kinds(events: MAP, blocks: Array, count: int, rng: np.random.Generator) -> tuple[Array, Any]:
+def draw_marked_arrivals(
+    events: MAP, blocks: Array, count: int, rng: np.random.Generator
+) -> tuple[Array, Any]:
     """Successive interarrival times of `events`, each with its mark: k if the arrival is by D(k + 1)."""
     interarrival, exits = events.gaps, np.hstack(list(blocks[1:]))
-    sampler = choose_walker(interarrival.absorbing, exits, interarrival.alpha, count)
+    sampler = choose_sampler(interarrival.absorbing, exits, interarrival.alpha, count)
     times, taken = draw_events(sampler, exits.shape[1], interarrival.alpha, count, rng)
     return times, taken // events.phases
 
@@ -173,7 +175,7 @@ class BMAP(MarkovianProcess):
         """
         from scipy.stats import binom
 
-        kept = as_kept(p)
+        kept = as_thinning_probability(p)
         (sizes,) = np.nonzero(self.blocks.any(axis=(1, 2)))
         survivors = binom.pmf(np.arange(len(self.blocks))[:, None], sizes, kept)
         return self.from_parts(np.tensordot(survivors, self.blocks[sizes], 1))
@@ -195,7 +197,7 @@ class BMAP(MarkovianProcess):
         return sample(self._draw, size, random_state, whole=False)
 
     def _draw(self, count: int, rng: np.random.Generator) -> Array:
-        between_batches, marks = draw_kinds(self.epochs, self.blocks, count, rng)
+        between_batches, marks = draw_marked_arrivals(self.epochs, self.blocks, count, rng)
         sizes = marks + 1
         firsts = np.cumsum(sizes) - sizes
         interarrival_times = np.zeros(count)
@@ -213,7 +215,7 @@ class BMAP(MarkovianProcess):
         """
         from qbdlib.display.plots import batches_figure
 
-        path = np.cumsum(self.rvs(_CUSTOMERS_IN_A_PATH, seed))
+        path = np.cumsum(self.rvs(_SAMPLE_PATH_LENGTH, seed))
         return batches_figure(self, path, f"BMAP of order {self.phases:,} with rate {self.rate:.4g}")
 
     def _quick_facts(self) -> dict[str, float]:
@@ -246,7 +248,7 @@ def batches(process: MAP | PH, probs: ArrayLike | Mapping[int, float]) -> BMAP:
     >>> qbd.batches(qbd.poisson(2), {1: 0.5, 3: 0.5})  # the same
     BMAP(phases=1, rate=4, mean batch=2)
     """
-    events = as_process(recognised(process, "process"), "process")
+    events = as_process(convert_if_scipy(process, "process"), "process")
     if events.discrete:
         raise InvalidModelError("process is in discrete time, and batches need a MAP or a PH")
     blocks = _size_probabilities(probs, events.phases)[:, None, None] * events.D1
@@ -270,15 +272,15 @@ def blocks_of(process: Any) -> Array:
     return process.blocks if isinstance(process, BMAP) else np.array([process.D0, process.D1])
 
 
-def places_in_batch(blocks: Array) -> Array:
+def batch_position_rates(blocks: Array) -> Array:
     """Entry (l, i) is the arrival rate, in phase i, of customers with l of their batch ahead of them."""
-    return from_the_top(blocks[1:].sum(axis=2))[:-1]
+    return reverse_cumsum(blocks[1:].sum(axis=2))[:-1]
 
 
 def growth_rate(blocks: Array, log_z: float) -> float:
     """The exponential growth rate of E z^N(t), for N the count: the Perron-Frobenius eigenvalue of D(z)."""
     with np.errstate(over="ignore", invalid="ignore"):
         terms = np.where(blocks == 0, 0, blocks * np.exp(np.arange(len(blocks)) * log_z)[:, None, None])
-    if terms.max() > math.exp(_LOG_HUGE):
-        return math.exp(_LOG_HUGE)
+    if terms.max() > math.exp(_LOG_MAX_RATE):
+        return math.exp(_LOG_MAX_RATE)
     return float(np.linalg.eigvals(terms.sum(axis=0)).real.max())

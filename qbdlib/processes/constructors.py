@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from qbdlib import _checks as checks
 from qbdlib._checks import Array
-from qbdlib._labels import aligned, labels_of, require_rising
+from qbdlib._labels import aligned, labels_of, require_increasing
 from qbdlib._progress import watched
 from qbdlib.chains.absorbing import AbsorbingChain
 from qbdlib.chains.block_checks import checked_row
@@ -13,12 +13,12 @@ from qbdlib.errors import InvalidModelError
 from qbdlib.numerics.gth import kron
 from qbdlib.processes.map import MAP, as_process
 from qbdlib.processes.ph import PH
-from qbdlib.processes.ph_algebra import SPARSE_FROM
+from qbdlib.processes.ph_algebra import MIN_SPARSE_PHASES
 
 
-def _in_line(alpha: Array, superdiagonal: Array, exit: Array) -> PH:
+def _bidiagonal_ph(alpha: Array, superdiagonal: Array, exit: Array) -> PH:
     """A PH in which each phase leads only to the next or to absorption. A large one is stored sparse."""
-    if len(alpha) < SPARSE_FROM:
+    if len(alpha) < MIN_SPARSE_PHASES:
         return PH.from_chain(alpha, AbsorbingChain(np.diag(superdiagonal, 1), exit))
     from scipy import sparse
 
@@ -62,7 +62,7 @@ def erlang(phases: int, rate: float) -> PH:
     alpha, exit = np.zeros(count), np.zeros(count)
     alpha[0] = 1
     exit[-1] = phase_rate
-    return _in_line(alpha, np.full(count - 1, phase_rate), exit)
+    return _bidiagonal_ph(alpha, np.full(count - 1, phase_rate), exit)
 
 
 @watched("building the distribution")
@@ -77,7 +77,7 @@ def coxian(rates: ArrayLike, continue_probs: ArrayLike) -> PH:
     >>> qbd.coxian([1, 2], [0.5]).mean()  # 1 + 0.5 / 2
     1.25
     """
-    require_rising({"rates": rates, "continue_probs": continue_probs}, "phase")
+    require_increasing({"rates": rates, "continue_probs": continue_probs}, "phase")
     labels = labels_of(rates)
     but_last = None if labels is None else dict.fromkeys(labels[:-1])
     _, continue_probs = aligned("phase but the last", {"rates": but_last, "continue_probs": continue_probs})
@@ -90,7 +90,7 @@ def coxian(rates: ArrayLike, continue_probs: ArrayLike) -> PH:
         )
     alpha = np.eye(1, len(phase_rates))[0]
     exiting = 1 - np.append(continuing, 0)
-    return _in_line(alpha, phase_rates[:-1] * continuing, phase_rates * exiting)
+    return _bidiagonal_ph(alpha, phase_rates[:-1] * continuing, phase_rates * exiting)
 
 
 @watched("building the distribution")
@@ -107,7 +107,7 @@ def hyperexponential(probs: ArrayLike, rates: ArrayLike) -> PH:
     alpha, phase_rates = checks.as_distribution(probs, "probs"), _as_rates(rates)
     if len(alpha) != len(phase_rates):
         raise InvalidModelError(f"probs has {len(alpha)} entries but rates has {len(phase_rates)}")
-    return _in_line(alpha, np.zeros(len(alpha) - 1), phase_rates)
+    return _bidiagonal_ph(alpha, np.zeros(len(alpha) - 1), phase_rates)
 
 
 @watched("building the process")
@@ -146,7 +146,7 @@ def mmpp(Q: ArrayLike, rates: ArrayLike) -> MAP:
         raise InvalidModelError(f"rates has {len(arrival_rates)} entries but Q has shape {generator.shape}")
     (generator,) = checked_row({"Q": generator}, "Q", False, [Q])
     arrival_rates = checks.nonnegative(
-        arrival_rates, "rates", checks.rounding(rates) * np.abs(arrival_rates).max()
+        arrival_rates, "rates", checks.entry_tolerance(rates) * np.abs(arrival_rates).max()
     )
     return MAP.from_parts(generator, np.diag(arrival_rates), "Q")
 

@@ -32,18 +32,18 @@ def dispersion(D0: Array, D1: Array, theta: Array, discrete: bool, times: Array)
     chain = AbsorbingChain(D0 + D1 if discrete else off_diagonal(D0 + D1), np.zeros(len(theta)), discrete)
     after_event = theta @ D1 / rate - theta
     # From here on, the unit of time is 1 / (uniformization rate).
-    excess_rates = (D1.sum(axis=1) - rate) / chain.clock
-    limit = _deviation(chain, theta, excess_rates)
+    excess_rates = (D1.sum(axis=1) - rate) / chain.uniformization_rate
+    limit = _apply_deviation_matrix(chain, theta, excess_rates)
     scale = float(np.abs(limit).max())
     if scale == 0:
         return np.full(len(times), at_zero)
-    second_order = _deviation(chain, theta, limit / scale)
+    second_order = _apply_deviation_matrix(chain, theta, limit / scale)
     relaxation_time = float(np.abs(second_order).max())
     with np.errstate(over="ignore"):
-        scaled_times = times * chain.clock
+        scaled_times = times * chain.uniformization_rate
     excess = np.full(len(times), after_event @ limit)
     short = scaled_times < max(relaxation_time, 1)
-    excess[short] = _by_doubling(chain, theta, excess_rates, scaled_times[short]) @ after_event
+    excess[short] = _integral_by_doubling(chain, theta, excess_rates, scaled_times[short]) @ after_event
     long = ~short & (scaled_times * EPS < relaxation_time)
     start = np.append(after_event, 0)
     decayed = (start - chain.by_squaring(start, scaled_times[long]))[:, :-1]
@@ -51,24 +51,24 @@ def dispersion(D0: Array, D1: Array, theta: Array, discrete: bool, times: Array)
     return np.maximum(at_zero + 2 * excess, 0)
 
 
-def _deviation(chain: AbsorbingChain, theta: Array, column: Array) -> Array:
+def _apply_deviation_matrix(chain: AbsorbingChain, theta: Array, column: Array) -> Array:
     """The deviation matrix times a column with stationary mean 0, which solves Poisson's equation.
 
     It is the expected reward accumulated until the most probable phase is hit, minus its stationary mean.
     """
     mode = int(theta.argmax())
     others = np.arange(chain.size) != mode
-    rates = chain.rates[others] / chain.clock
+    rates = chain.rates[others] / chain.uniformization_rate
     reward = np.zeros(chain.size)
-    reward[others] = GTHFactorization(rates[:, others], rates[:, mode]).right(column[others])
+    reward[others] = GTHFactorization(rates[:, others], rates[:, mode]).solve_right(column[others])
     return np.asarray(reward - theta @ reward)
 
 
-def _briefly(chain: AbsorbingChain, excess_rates: Array, times: Array) -> tuple[Array, Array]:
+def _integrals_by_taylor(chain: AbsorbingChain, excess_rates: Array, times: Array) -> tuple[Array, Array]:
     """The integrals a(t) and b(t) by their Taylor series, with a row for each scaled time t <= 1."""
     if chain.discrete:
         return np.outer(times, excess_rates), np.zeros((len(times), chain.size))
-    generator = (chain.rates - np.diag(chain.outflow)) / chain.clock
+    generator = (chain.rates - np.diag(chain.outflow)) / chain.uniformization_rate
     a, b = np.zeros((2, len(times), chain.size))
     column = excess_rates
     for n in range(1, TAYLOR_TERMS + 4):  # the generator's norm is 2, which needs a few more terms
@@ -79,12 +79,12 @@ def _briefly(chain: AbsorbingChain, excess_rates: Array, times: Array) -> tuple[
     return a, b
 
 
-def _by_doubling(chain: AbsorbingChain, theta: Array, excess_rates: Array, times: Array) -> Array:
+def _integral_by_doubling(chain: AbsorbingChain, theta: Array, excess_rates: Array, times: Array) -> Array:
     """The integral b(t), with a row for each scaled time. Binary digit j of t prepends an interval of 2^j."""
     whole = np.floor(times)
     elapsed = times - whole
-    b = _briefly(chain, excess_rates, elapsed)[1]
-    (interval_a,), (interval_b,) = _briefly(chain, excess_rates, np.ones(1))
+    b = _integrals_by_taylor(chain, excess_rates, elapsed)[1]
+    (interval_a,), (interval_b,) = _integrals_by_taylor(chain, excess_rates, np.ones(1))
     doublings = int(whole.max(initial=0)).bit_length()
     for bit in counted(range(doublings), "doublings", doublings):
         P = chain.power(bit)[:-1, :-1]

@@ -17,21 +17,21 @@ from qbdlib._base import Immutable
 from qbdlib._checks import Array
 from qbdlib._labels import aligned
 from qbdlib._progress import watched
-from qbdlib.chains.absorbing import AbsorbingChain, Readings
+from qbdlib.chains.absorbing import AbsorbingChain, TransientRewards
 from qbdlib.chains.block_checks import checked_row
 from qbdlib.distributions.arithmetic import Arithmetic
 from qbdlib.distributions.base import Seed, Size, sample
 from qbdlib.errors import InvalidModelError
-from qbdlib.numerics.communicating_classes import the_closed_class
+from qbdlib.numerics.communicating_classes import unique_closed_class
 from qbdlib.numerics.gth import off_diagonal, stationary_vector
 from qbdlib.processes.index_of_dispersion import dispersion
-from qbdlib.processes.ph import DPH, PH, QUICK_PHASES
-from qbdlib.processes.sampling import choose_walker, draw_events
+from qbdlib.processes.ph import DPH, MAX_DISPLAY_PHASES, PH
+from qbdlib.processes.sampling import choose_sampler, draw_events
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_EVENTS_IN_A_PATH = 100
+_SAMPLE_PATH_LENGTH = 100
 
 
 def as_lags(k: ArrayLike) -> Array:
@@ -48,7 +48,7 @@ class MarkovianProcess(Immutable, Arithmetic):
     _cure = "superpose merges independent processes, and thin keeps a fraction of the arrivals"
 
 
-def as_kept(p: float) -> float:
+def as_thinning_probability(p: float) -> float:
     """The validated probability with which thinning keeps an arrival."""
     kept = checks.as_probability(p, "p")
     if kept == 0:
@@ -56,7 +56,7 @@ def as_kept(p: float) -> float:
     return kept
 
 
-class _Process(MarkovianProcess):
+class _MAPBase(MarkovianProcess):
     """The implementation that MAP and DMAP share."""
 
     discrete: ClassVar[bool]
@@ -174,10 +174,10 @@ class _Process(MarkovianProcess):
         scv = self.gaps.scv
         if scv == 0:
             raise InvalidModelError("the interarrival times are constant, so they have no correlation")
-        embedded = AbsorbingChain(chain.right(self.D1), np.zeros(self.phases), discrete=True)
+        embedded = AbsorbingChain(chain.solve_right(self.D1), np.zeros(self.phases), discrete=True)
         # Times are in units of their mean, so that a product of two cannot overflow or underflow.
-        centred_means = np.append(self.rate * chain.right(np.ones(self.phases)) - 1, 0)
-        readings = Readings(embedded, self.rate * self.gaps.phase_times, centred_means[:, None])
+        centred_means = np.append(self.rate * chain.solve_right(np.ones(self.phases)) - 1, 0)
+        readings = TransientRewards(embedded, self.rate * self.gaps.phase_times, centred_means[:, None])
         values = np.where(lags == 0, 1.0, readings(lags.ravel()).reshape(lags.shape) / scv)
         return float(values) if values.ndim == 0 else values
 
@@ -190,7 +190,7 @@ class _Process(MarkovianProcess):
         >>> qbd.poisson(4).thin(0.25)
         MAP(phases=1, rate=1, scv=1)
         """
-        kept = as_kept(p)
+        kept = as_thinning_probability(p)
         return self.from_parts(self.D0 + (1 - kept) * self.D1, kept * self.D1)
 
     @watched("finding the index of dispersion")
@@ -227,7 +227,7 @@ class _Process(MarkovianProcess):
         if bad.any():
             kind = "a whole number of slots" if self.discrete else "a length of time"
             raise InvalidModelError(f"t must be {kind}, from 0 to inf; got {times[bad].flat[0]:.12g}")
-        used = the_closed_class((self.D0 > 0) | (self.D1 > 0), "D0 + D1")
+        used = unique_closed_class((self.D0 > 0) | (self.D1 > 0), "D0 + D1")
         inside = np.ix_(used, used)
         values = dispersion(
             self.D0[inside], self.D1[inside], self.stationary[used], self.discrete, times.ravel()
@@ -249,7 +249,7 @@ class _Process(MarkovianProcess):
         start = self.gaps.alpha
         if np.count_nonzero(start) == 1:  # a renewal process
             return np.asarray(self.gaps.rvs(count, rng))
-        sampler = choose_walker(self.gaps.absorbing, self.D1, start, count)
+        sampler = choose_sampler(self.gaps.absorbing, self.D1, start, count)
         return draw_events(sampler, self.phases, start, count, rng)[0]
 
     @watched("plotting")
@@ -263,7 +263,7 @@ class _Process(MarkovianProcess):
         """
         from qbdlib.display.plots import process_figure
 
-        path = np.cumsum(self.rvs(_EVENTS_IN_A_PATH, seed))
+        path = np.cumsum(self.rvs(_SAMPLE_PATH_LENGTH, seed))
         return process_figure(self, path, f"{self._title} with rate {self.rate:.4g}")
 
     @watched("drawing")
@@ -285,7 +285,7 @@ class _Process(MarkovianProcess):
         return f"{type(self).__name__} of order {self.phases:,}"
 
     def _quick_facts(self) -> dict[str, float]:
-        return {"rate": self.rate} | ({"scv": self.gaps.scv} if self.phases <= QUICK_PHASES else {})
+        return {"rate": self.rate} | ({"scv": self.gaps.scv} if self.phases <= MAX_DISPLAY_PHASES else {})
 
     def _repr_markdown_(self) -> str:
         from qbdlib.display.cards import equations, headline, paragraphs
@@ -298,7 +298,7 @@ class _Process(MarkovianProcess):
         return f"{type(self).__name__}(phases={self.phases}{facts})"
 
 
-class MAP(_Process):
+class MAP(_MAPBase):
     """A Markovian arrival process in continuous time.
 
     Parameters
@@ -320,7 +320,7 @@ class MAP(_Process):
     discrete = False
 
 
-class DMAP(_Process):
+class DMAP(_MAPBase):
     """A Markovian arrival process in discrete time, with at most one arrival in a slot.
 
     Parameters

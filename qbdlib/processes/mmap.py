@@ -16,13 +16,13 @@ from qbdlib._progress import watched
 from qbdlib.distributions.base import Seed, as_generator
 from qbdlib.errors import InvalidModelError
 from qbdlib.numerics.gth import kron
-from qbdlib.processes.bmap import blocks_card, checked_blocks, draw_kinds, missing_attribute
-from qbdlib.processes.map import MAP, MarkovianProcess, as_kept
+from qbdlib.processes.bmap import blocks_card, checked_blocks, draw_marked_arrivals, missing_attribute
+from qbdlib.processes.map import MAP, MarkovianProcess, as_thinning_probability
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_CUSTOMERS_IN_A_PATH = 100
+_SAMPLE_PATH_LENGTH = 100
 
 
 class MMAP(MarkovianProcess):
@@ -122,7 +122,7 @@ class MMAP(MarkovianProcess):
         >>> qbd.MMAP([[[-3]], [[2]], [[1]]]).thin(0.5).rates.tolist()
         [1.0, 0.5]
         """
-        kept, arriving = as_kept(p), self.blocks[1:]
+        kept, arriving = as_thinning_probability(p), self.blocks[1:]
         hidden = self.blocks[0] + (1 - kept) * arriving.sum(axis=0)
         return self.from_parts(np.concatenate([hidden[None], kept * arriving]))
 
@@ -145,7 +145,7 @@ class MMAP(MarkovianProcess):
         """
         count = checks.as_count(size, "size", 0)
         checks.require_memory(80 * count, f"a sample of {count:,} values", "draw fewer at a time")
-        return draw_kinds(self.merged, self.blocks, count, as_generator(random_state))
+        return draw_marked_arrivals(self.merged, self.blocks, count, as_generator(random_state))
 
     @watched("plotting")
     def plot(self, seed: Seed = 0) -> "Figure":
@@ -158,7 +158,7 @@ class MMAP(MarkovianProcess):
         """
         from qbdlib.display.plots import classes_figure
 
-        interarrival_times, classes = self.rvs(_CUSTOMERS_IN_A_PATH, seed)
+        interarrival_times, classes = self.rvs(_SAMPLE_PATH_LENGTH, seed)
         title = f"MMAP of order {self.phases:,} with rate {self.rate:.4g}"
         return classes_figure(np.cumsum(interarrival_times), classes, len(self.rates), title)
 
@@ -170,7 +170,7 @@ class MMAP(MarkovianProcess):
         return f"MMAP(phases={self.phases}, classes={len(self.rates)}, rate={self.rate:.6g})"
 
 
-def marked(streams: Sequence[MAP]) -> MMAP:
+def marked_superposition(streams: Sequence[MAP]) -> MMAP:
     """The superposition of independent MAPs, as an MMAP in which each of them is one class."""
     blocks = [np.zeros((1, 1))]
     for stream in streams:

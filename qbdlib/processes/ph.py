@@ -18,23 +18,23 @@ from qbdlib._base import Immutable
 from qbdlib._checks import Array
 from qbdlib._labels import aligned
 from qbdlib._progress import watched
-from qbdlib.chains.absorbing import AbsorbingChain, Readings, tail_readings
+from qbdlib.chains.absorbing import AbsorbingChain, TransientRewards, tail_rewards
 from qbdlib.chains.central_moments import moments_about_mean
-from qbdlib.chains.logspace.absorbing import LogTime
+from qbdlib.chains.logspace.absorbing import LogAbsorptionTime
 from qbdlib.chains.resolvent import resolvent
-from qbdlib.distributions.base import Continuous, Discrete, Distribution, Part, log
+from qbdlib.distributions.base import Continuous, Discrete, Distribution, FunctionName, log
 from qbdlib.distributions.laplace_transform import Numbers
 from qbdlib.errors import InvalidModelError, UnsupportedOperationError
 from qbdlib.numerics.communicating_classes import longest_path, reachable
-from qbdlib.numerics.exact_moments import power_sums, require_finite, shifted_moment, time_moment
+from qbdlib.numerics.exact_moments import absorption_time_moment, power_sums, require_finite, shifted_moment
 from qbdlib.numerics.gth import off_diagonal
-from qbdlib.processes.ph_algebra import Parts, slowed, stretched, sum_of
-from qbdlib.processes.sampling import choose_walker
+from qbdlib.processes.ph_algebra import PHRepresentation, scale_continuous, scale_discrete, sum_of
+from qbdlib.processes.sampling import choose_sampler
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-QUICK_PHASES = 1000
+MAX_DISPLAY_PHASES = 1000
 """A display computes moments up to this order, where a dense factorization takes a fraction of a second."""
 
 
@@ -55,13 +55,13 @@ class _PhaseType(Immutable, Distribution):
         limit = int(self.discrete)
         sums = matrix.sum(axis=1)
         scale = np.abs(matrix).sum(axis=1)
-        rates = checks.nonnegative(rates, "T", checks.rounding(T) * np.maximum(scale, limit)[:, None])
+        rates = checks.nonnegative(rates, "T", checks.entry_tolerance(T) * np.maximum(scale, limit)[:, None])
         exit = limit - sums
-        if (bad := exit < -checks.slack(T) * scale).any():
+        if (bad := exit < -checks.row_sum_tolerance(T) * scale).any():
             row = int(bad.argmax())
             raise InvalidModelError(f"row {row} of T sums to {sums[row]:.12g}, more than {limit}")
         # A row sum that falls short of its limit only by rounding does not count as an exit.
-        rounding = 1e-7 if checks.slack(T) > 1e-10 else 2 * checks.EPS
+        rounding = 1e-7 if checks.row_sum_tolerance(T) > 1e-10 else 2 * checks.EPS
         exit[exit <= rounding * scale] = 0
         is_in_series = exit[-1] > 0 and rates.diagonal(1).all()  # the usual case, which needs no search
         if not is_in_series and not (absorbed := reachable(rates.T > 0, exit > 0)).all():
@@ -134,13 +134,13 @@ class _PhaseType(Immutable, Distribution):
         >>> qbd.coxian([1, 2], [0.5]).phase_times.tolist()
         [1.0, 0.25]
         """
-        times = self.absorbing.left(self.alpha)
+        times = self.absorbing.solve_left(self.alpha)
         require_finite(times.sum())
         return times
 
     @cached_property
-    def _readings(self) -> Readings:
-        return tail_readings(self.absorbing, self.alpha)
+    def _readings(self) -> TransientRewards:
+        return tail_rewards(self.absorbing, self.alpha)
 
     def _sf(self, x: Array) -> Array:
         return self._readings(x)[:, 0]
@@ -149,10 +149,10 @@ class _PhaseType(Immutable, Distribution):
         return self._readings(x)[:, 1]
 
     @cached_property
-    def _logs(self) -> LogTime:
-        return LogTime.until_absorbed(self.absorbing, log(self.alpha))
+    def _logs(self) -> LogAbsorptionTime:
+        return LogAbsorptionTime.until_absorbed(self.absorbing, log(self.alpha))
 
-    def _log(self, part: Part, x: Array) -> Array:
+    def _log(self, part: FunctionName, x: Array) -> Array:
         return self._logs.read(part, x)
 
     def _moments_about_mean(self) -> list[Fraction]:
@@ -164,7 +164,9 @@ class _PhaseType(Immutable, Distribution):
     def __add__(self, other: "Self | int") -> Self:
         """The sum of two independent times, so X + X is not 2 * X. Adding 0 is allowed, for `sum`."""
         if isinstance(other, _PhaseType) and other.discrete == self.discrete:
-            parts = sum_of(Parts(self.alpha, self.absorbing), Parts(other.alpha, other.absorbing))
+            parts = sum_of(
+                PHRepresentation(self.alpha, self.absorbing), PHRepresentation(other.alpha, other.absorbing)
+            )
             return self.from_chain(*parts)
         if isinstance(other, numbers.Real) and other == 0:
             return self
@@ -177,10 +179,10 @@ class _PhaseType(Immutable, Distribution):
 
     def __mul__(self, factor: float) -> Self:
         """The time multiplied by a positive number, which for a DPH must be an integer."""
-        parts = Parts(self.alpha, self.absorbing)
+        parts = PHRepresentation(self.alpha, self.absorbing)
         if self.discrete:
-            return self.from_chain(*stretched(parts, checks.as_count(factor, "the factor of a DPH")))
-        return self.from_chain(*slowed(parts, checks.as_positive(factor, "the factor of a PH")))
+            return self.from_chain(*scale_discrete(parts, checks.as_count(factor, "the factor of a DPH")))
+        return self.from_chain(*scale_continuous(parts, checks.as_positive(factor, "the factor of a PH")))
 
     def __truediv__(self, divisor: float) -> Self:
         factor = 1 / checks.as_positive(divisor, "the divisor")
@@ -207,7 +209,9 @@ class _PhaseType(Immutable, Distribution):
         starts = (
             np.full(count, self.alpha.argmax()) if single else rng.choice(self.phases, count, p=self.alpha)
         )
-        return choose_walker(self.absorbing, self.exit[:, None], self.alpha, count).walk(starts, rng)[0]
+        return choose_sampler(self.absorbing, self.exit[:, None], self.alpha, count).sample_absorption(
+            starts, rng
+        )[0]
 
     @watched("drawing")
     def diagram(self) -> "Figure":
@@ -227,7 +231,7 @@ class _PhaseType(Immutable, Distribution):
         return f"{type(self).__name__} of order {self.phases:,}"
 
     def _quick_facts(self) -> dict[str, float]:
-        if self.phases > QUICK_PHASES and isinstance(self.absorbing.rates, np.ndarray):
+        if self.phases > MAX_DISPLAY_PHASES and isinstance(self.absorbing.rates, np.ndarray):
             return {}
         return {"mean": self.mean(), "scv": self.scv}
 
@@ -280,7 +284,7 @@ class PH(_PhaseType, Continuous):
         return self._readings(x)[:, 2]
 
     def exact_moment(self, k: int) -> Fraction:
-        return time_moment(self.alpha, self.absorbing.left, k)
+        return absorption_time_moment(self.alpha, self.absorbing.solve_left, k)
 
 
 class DPH(_PhaseType, Discrete):
@@ -311,11 +315,13 @@ class DPH(_PhaseType, Discrete):
         return np.where(x >= 1, self._readings(np.maximum(x - 1, 0))[:, 2], 0.0)
 
     def exact_moment(self, k: int) -> Fraction:
-        before_last_slot = power_sums(self.alpha, self.absorbing.apply, self.absorbing.right, self.exit, k)
+        before_last_slot = power_sums(
+            self.alpha, self.absorbing.apply, self.absorbing.solve_right, self.exit, k
+        )
         return shifted_moment(before_last_slot, 1)
 
-    def _beginning(self) -> float:
+    def _support_min(self) -> float:
         return self._logs.first_slot()
 
-    def _end(self) -> float:
+    def _support_max(self) -> float:
         return 1 + longest_path(self.absorbing.rates > 0, self.alpha > 0, self.exit > 0)

@@ -11,14 +11,14 @@ from qbdlib._checks import as_distribution, require_memory
 from qbdlib._labels import aligned
 from qbdlib._progress import watched
 from qbdlib.errors import InvalidModelError
-from qbdlib.processes.general.from_scipy import recognised
+from qbdlib.processes.general.from_scipy import convert_if_scipy
 from qbdlib.processes.ph import DPH, PH
-from qbdlib.processes.ph_algebra import BYTES_PER_ENTRY, Parts, maximum_of, minimum_of, mixture_of
+from qbdlib.processes.ph_algebra import BYTES_PER_ENTRY, PHRepresentation, maximum_of, minimum_of, mixture_of
 
-_Law = TypeVar("_Law", PH, DPH)
+_PHType = TypeVar("_PHType", PH, DPH)
 
 
-def _parts(operands: list[Any], name: str) -> list[Parts]:
+def _checked_representations(operands: list[Any], name: str) -> list[PHRepresentation]:
     if not operands:
         raise InvalidModelError(f"{name} needs at least one PH or DPH")
     for number, operand in enumerate(operands):
@@ -33,11 +33,11 @@ def _parts(operands: list[Any], name: str) -> list[Parts]:
                 f"distribution 0 of {name} is a {type(operands[0]).__name__} but distribution {number} is a "
                 f"{type(operand).__name__}; all must be in continuous time or all in discrete time"
             )
-    return [Parts(operand.alpha, operand.absorbing) for operand in operands]
+    return [PHRepresentation(operand.alpha, operand.absorbing) for operand in operands]
 
 
 @watched("mixing distributions")
-def mixture(probs: ArrayLike, laws: Iterable[_Law]) -> _Law:
+def mixture(probs: ArrayLike, laws: Iterable[_PHType]) -> _PHType:
     """The mixture of phase-type distributions that is `laws[i]` with probability `probs[i]`.
 
     Parameters
@@ -61,20 +61,26 @@ def mixture(probs: ArrayLike, laws: Iterable[_Law]) -> _Law:
     weights = as_distribution(probs, "probs")
     if not isinstance(laws, Iterable):
         raise InvalidModelError(f"laws must be a list of PHs or of DPHs; got {laws!r:.60}")
-    listed: list[_Law] = [
-        recognised(component, f"distribution {number} of mixture") for number, component in enumerate(laws)
+    listed: list[_PHType] = [
+        convert_if_scipy(component, f"distribution {number} of mixture")
+        for number, component in enumerate(laws)
     ]
-    parts = _parts(listed, "mixture")
+    parts = _checked_representations(listed, "mixture")
     if len(weights) != len(parts):
         raise InvalidModelError(f"probs has {len(weights)} entries but laws has {len(parts)}")
     return listed[0].from_chain(*mixture_of(weights, parts))
 
 
-def _in_pairs(combine: Callable[[Parts, Parts], Parts], operands: tuple[Any, ...], name: str) -> Any:
+def _combine_pairwise(
+    combine: Callable[[PHRepresentation, PHRepresentation], PHRepresentation],
+    operands: tuple[Any, ...],
+    name: str,
+) -> Any:
     operands = tuple(
-        recognised(operand, f"distribution {number} of {name}") for number, operand in enumerate(operands)
+        convert_if_scipy(operand, f"distribution {number} of {name}")
+        for number, operand in enumerate(operands)
     )
-    parts = _parts(list(operands), name)
+    parts = _checked_representations(list(operands), name)
     # In a maximum, each time has one more state: that of having ended.
     states = math.prod(operand.phases + (combine is maximum_of) for operand in operands)
     what = f"the {name} of these {len(operands):,} times, whose phases multiply,"
@@ -83,7 +89,7 @@ def _in_pairs(combine: Callable[[Parts, Parts], Parts], operands: tuple[Any, ...
 
 
 @watched("combining distributions")
-def minimum(*laws: _Law) -> _Law:
+def minimum(*laws: _PHType) -> _PHType:
     """The minimum of independent times: all PHs, or all DPHs.
 
     Orders m and n give a result of order m n, in which the first one's phase varies slowest.
@@ -98,12 +104,12 @@ def minimum(*laws: _Law) -> _Law:
     ----------
     M. F. Neuts, Matrix-Geometric Solutions in Stochastic Models, 1981, section 2.2.
     """
-    least: _Law = _in_pairs(minimum_of, laws, "minimum")
+    least: _PHType = _combine_pairwise(minimum_of, laws, "minimum")
     return least
 
 
 @watched("combining distributions")
-def maximum(*laws: _Law) -> _Law:
+def maximum(*laws: _PHType) -> _PHType:
     """The maximum of independent times: all PHs, or all DPHs.
 
     Orders m and n give a result of order m n + m + n.
@@ -118,5 +124,5 @@ def maximum(*laws: _Law) -> _Law:
     ----------
     M. F. Neuts, Matrix-Geometric Solutions in Stochastic Models, 1981, section 2.2.
     """
-    greatest: _Law = _in_pairs(maximum_of, laws, "maximum")
+    greatest: _PHType = _combine_pairwise(maximum_of, laws, "maximum")
     return greatest

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from qbdlib.chains.absorbing import AbsorbingChain
-from qbdlib.numerics.communicating_classes import Marks, reachable, the_closed_class
+from qbdlib.numerics.communicating_classes import StateMask, reachable, unique_closed_class
 from qbdlib.processes.bmap import BMAP
 from qbdlib.processes.general.distribution import GeneralDistribution, Renewal
 from qbdlib.processes.map import DMAP, MAP
@@ -13,7 +13,7 @@ from qbdlib.processes.mmap import MMAP
 from qbdlib.processes.ph import DPH, PH
 
 
-def phases_in_use(model: MAP | DMAP | BMAP | MMAP | PH | DPH | GeneralDistribution | Renewal) -> Marks:
+def phases_in_use(model: MAP | DMAP | BMAP | MMAP | PH | DPH | GeneralDistribution | Renewal) -> StateMask:
     """A mask of the recurrent phases of a process, or of the reachable phases of a distribution.
 
     A computed probability of 0 may be an underflow, so in that case the transition graph decides.
@@ -29,11 +29,11 @@ def phases_in_use(model: MAP | DMAP | BMAP | MMAP | PH | DPH | GeneralDistributi
         return used if used.all() else reachable(model.absorbing.rates > 0, model.alpha > 0)
     used = model.stationary > 0
     if not used.all():
-        used[the_closed_class((model.D0 > 0) | (model.D1 > 0), "D0 + D1")] = True
+        used[unique_closed_class((model.D0 > 0) | (model.D1 > 0), "D0 + D1")] = True
     return used
 
 
-def essential(model: Any) -> Any:
+def without_unused_phases(model: Any) -> Any:
     """The same model restricted to its `phases_in_use`, or the model itself if all phases are in use."""
     used = phases_in_use(model)
     if used.all():

@@ -12,12 +12,12 @@ from qbdlib._progress import counted, require_time
 from qbdlib.chains.absorbing import AbsorbingChain
 
 # Sampling that takes less than this is not worth speeding up.
-_MOMENT_SECONDS = 1.0
+_NEGLIGIBLE_SECONDS = 1.0
 _SECONDS_PER_DRAW = 6e-8
 _SECONDS_PER_PASS = 2e-5
 
 
-def _choose(weights: Array, rows: NDArray[np.intp], rng: np.random.Generator) -> NDArray[np.intp]:
+def _draw_columns(weights: Array, rows: NDArray[np.intp], rng: np.random.Generator) -> NDArray[np.intp]:
     """For each of `rows`, a column drawn in proportion to that row of `weights`."""
     edges = np.cumsum(weights, axis=1)
     edges /= np.where(edges[:, -1:] > 0, edges[:, -1:], 1)
@@ -27,33 +27,35 @@ def _choose(weights: Array, rows: NDArray[np.intp], rng: np.random.Generator) ->
     return np.asarray(indices - rows * weights.shape[1])
 
 
-class Walker:
+class JumpSampler:
     """Simulates paths of `chain` jump by jump, until absorption through one of the columns of `exits`."""
 
     def __init__(self, chain: AbsorbingChain, exits: Array) -> None:
         self._size, self._discrete = chain.size, chain.discrete
-        rows, columns, inner = chain.moves()
+        rows, columns, inner = chain.transitions()
         leaving, through = exits.nonzero()
         rates = np.concatenate([inner, exits[leaving, through]])
         rows = np.concatenate([rows, leaving])
         order = np.argsort(rows, kind="stable")
         self._targets = np.concatenate([columns, through + chain.size])[order]
-        self._speed = np.bincount(rows, rates, chain.size)
+        self._total_rates = np.bincount(rows, rates, chain.size)
         # The transitions out of state i partition the interval [i, i + 1].
-        self._edges = np.cumsum((rates / self._speed[rows])[order])
+        self._edges = np.cumsum((rates / self._total_rates[rows])[order])
         self._last = np.cumsum(np.bincount(rows, minlength=chain.size)) - 1
         self._edges[self._last] = np.arange(1, chain.size + 1)
 
-    def walk(self, states: NDArray[np.intp], rng: np.random.Generator) -> tuple[Array, NDArray[np.intp]]:
+    def sample_absorption(
+        self, states: NDArray[np.intp], rng: np.random.Generator
+    ) -> tuple[Array, NDArray[np.intp]]:
         """The absorption time of one path from each of `states`, and the exit that the path took."""
         times, exits = np.zeros(len(states)), np.zeros(len(states), dtype=np.intp)
         if self._size == len(self._edges) == 1 and not self._discrete:  # one exponential time, and one exit
-            return rng.standard_exponential(len(states)) / self._speed[0], exits + self._targets[0] - 1
+            return rng.standard_exponential(len(states)) / self._total_rates[0], exits + self._targets[0] - 1
         active = np.arange(len(states))
         for _ in counted(itertools.count(), "jumps"):
             if not len(active):
                 break
-            total_rates = self._speed[states]
+            total_rates = self._total_rates[states]
             if self._discrete:
                 times[active] += rng.geometric(np.minimum(total_rates, 1))
             else:
@@ -69,7 +71,7 @@ class Walker:
         return times, exits
 
 
-class Leaper:
+class BisectionSampler:
     """Samples the same absorption times as `JumpSampler`, at a cost logarithmic in the number of jumps.
 
     The chain is uniformized. A path that is known to end within 2^(j + 1) jumps either ends within the first
@@ -80,46 +82,52 @@ class Leaper:
 
     def __init__(self, chain: AbsorbingChain, exits: Array) -> None:
         self._chain, self._exits = chain, exits
-        self._ticks = AbsorbingChain(chain.jump[:-1, :-1], chain.jump[:-1, -1], discrete=True)
+        self._jump_chain = AbsorbingChain(
+            chain.jump_matrix[:-1, :-1], chain.jump_matrix[:-1, -1], discrete=True
+        )
         self._doublings = 0
-        while self._ticks.power(self._doublings)[:-1, :-1].sum(axis=1).max() > EPS:
+        while self._jump_chain.power(self._doublings)[:-1, :-1].sum(axis=1).max() > EPS:
             self._doublings += 1
 
-    def walk(self, states: NDArray[np.intp], rng: np.random.Generator) -> tuple[Array, NDArray[np.intp]]:
+    def sample_absorption(
+        self, states: NDArray[np.intp], rng: np.random.Generator
+    ) -> tuple[Array, NDArray[np.intp]]:
         """The absorption time of one path from each of `states`, and the exit that the path took."""
         jumps = np.ones(len(states))
         for doublings in counted(reversed(range(self._doublings)), "bisection steps", self._doublings):
-            power = self._ticks.power(doublings)
+            power = self._jump_chain.power(doublings)
             absorbed = power[:-1, -1]
-            chosen = _choose(np.column_stack([power[:-1, :-1] * absorbed, absorbed]), states, rng)
+            chosen = _draw_columns(np.column_stack([power[:-1, :-1] * absorbed, absorbed]), states, rng)
             later = chosen < self._chain.size
             states = np.where(later, chosen, states)
             jumps += later * 2.0**doublings
-        times = jumps if self._chain.discrete else rng.gamma(jumps) / self._chain.clock
-        return times, _choose(self._exits, states, rng)
+        times = jumps if self._chain.discrete else rng.gamma(jumps) / self._chain.uniformization_rate
+        return times, _draw_columns(self._exits, states, rng)
 
 
-def choose_walker(chain: AbsorbingChain, exits: Array, start: Array, count: int) -> Walker | Leaper:
+def choose_sampler(
+    chain: AbsorbingChain, exits: Array, start: Array, count: int
+) -> JumpSampler | BisectionSampler:
     """The faster sampler for `count` paths with initial distribution `start`."""
     leaving_rates = chain.outflow - chain.rates.diagonal()
-    jumps = chain.right(leaving_rates)  # the mean number of jumps before absorption, from each state
-    longest = float(jumps[chain.left(start) > 0].max())
+    jumps = chain.solve_right(leaving_rates)  # the mean number of jumps before absorption, from each state
+    longest = float(jumps[chain.solve_left(start) > 0].max())
     passes = chain.size + 10 * max(longest - chain.size, 0)  # estimated jumps in the longest path
     jump_seconds = _SECONDS_PER_DRAW * count * float(start @ jumps) + _SECONDS_PER_PASS * passes
-    if jump_seconds < _MOMENT_SECONDS:
-        return Walker(chain, exits)
-    halvings = 6 + math.log2(chain.clock * chain.right(np.ones(chain.size)).max())
+    if jump_seconds < _NEGLIGIBLE_SECONDS:
+        return JumpSampler(chain, exits)
+    halvings = 6 + math.log2(chain.uniformization_rate * chain.solve_right(np.ones(chain.size)).max())
     bisection_seconds = halvings * (2 * _SECONDS_PER_DRAW * count + 1e-10 * chain.size**3)
     what = f"a sample of {count:,} values, each of about {start @ jumps:.3g} phase transitions,"
     require_time(min(jump_seconds, bisection_seconds), what, "draw fewer, or use fewer phases")
     if jump_seconds < bisection_seconds:
-        return Walker(chain, exits)
+        return JumpSampler(chain, exits)
     require_memory(8 * halvings * chain.size**2, what, "use fewer phases")
-    return Leaper(chain, exits)
+    return BisectionSampler(chain, exits)
 
 
 def draw_events(
-    sampler: Walker | Leaper, exits: int, start: Array, count: int, rng: np.random.Generator
+    sampler: JumpSampler | BisectionSampler, exits: int, start: Array, count: int, rng: np.random.Generator
 ) -> tuple[Array, NDArray[np.intp]]:
     """Successive absorption times, and their exits. With m states, exit e starts the next path in e mod m."""
     m = len(start)
@@ -128,7 +136,7 @@ def draw_events(
         # Rounded first, or the last bit of `start` could change the size, and so every later draw.
         batch = int(round(min(1.05 * count * start[phase], 1e5), 3)) + 32
         while True:
-            times, following = sampler.walk(np.full(batch, phase), rng)
+            times, following = sampler.sample_absorption(np.full(batch, phase), rng)
             yield from zip(times.tolist(), following.tolist(), strict=True)
             batch = min(2 * batch, count // 8 + 32)
 

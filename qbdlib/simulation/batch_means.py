@@ -34,8 +34,8 @@ from qbdlib.distributions.base import (
     as_order,
     as_points,
     chosen_stats,
-    either,
     log,
+    one_of_synonyms,
     require_settings,
     sample,
 )
@@ -43,13 +43,13 @@ from qbdlib.distributions.expectation import evaluate
 from qbdlib.errors import InvalidModelError, UndefinedError
 from qbdlib.processes.map import as_lags
 
-MOST_BATCHES = 30
-_TAIL = 0.025  # on each side of a 95% interval
+MAX_BATCHES = 30
+_TAIL_PROBABILITY = 0.025  # on each side of a 95% interval
 # An estimate with a larger relative error rests on one or two bursts, so the allowance for a missed burst
 # sets its upper limit.
-_WIDEST_VARIATION = 0.7
-_NORMAL = 1.959963984540054  # the 97.5% quantile of the standard normal distribution
-_LEAST_DIVISOR = 1e-300  # replaces a confidence limit of 0 in a denominator
+_MAX_RELATIVE_ERROR = 0.7
+_NORMAL_QUANTILE = 1.959963984540054  # the 97.5% quantile of the standard normal distribution
+_MIN_DIVISOR = 1e-300  # replaces a confidence limit of 0 in a denominator
 
 
 class Estimate(NamedTuple):
@@ -72,34 +72,34 @@ class Estimate(NamedTuple):
         return float(self.value)
 
 
-def certain(value: float) -> Estimate:
+def exact_estimate(value: float) -> Estimate:
     """An estimate with no sampling error, for a value that the model determines."""
     return Estimate(value, value, value)
 
 
-def _logarithm(estimate: Estimate) -> Estimate:
+def _log_estimate(estimate: Estimate) -> Estimate:
     return Estimate(*(log(end) if np.ndim(end) else float(log(end)) for end in estimate))
 
 
-def _ratio(numerator: Estimate, denominator: Estimate) -> Estimate:
+def _ratio_estimate(numerator: Estimate, denominator: Estimate) -> Estimate:
     """The ratio of two estimates, of which the `denominator` is positive.
 
     The interval spans all ratios of their confidence limits. It is conservative if the two errors are
     positively correlated.
     """
-    ratios = [end / max(divisor, _LEAST_DIVISOR) for end in numerator[1:] for divisor in denominator[1:]]
+    ratios = [end / max(divisor, _MIN_DIVISOR) for end in numerator[1:] for divisor in denominator[1:]]
     return Estimate(numerator.value / denominator.value, min(ratios), max(ratios))
 
 
 class Batching(NamedTuple):
     """The number of batches in a run, and the queue's relaxation time as a fraction of the run length."""
 
-    batches: int = MOST_BATCHES
-    burst: float = 0.0
+    batches: int = MAX_BATCHES
+    burst_fraction: float = 0.0
 
 
 @watched("estimating")
-def at_each(estimate: Callable[[float], Estimate], points: Array) -> Estimate:
+def estimate_at_points(estimate: Callable[[float], Estimate], points: Array) -> Estimate:
     """Apply `estimate` to each point, and collect the results in arrays of the shape of `points`."""
     if points.ndim == 0:
         return estimate(float(points))
@@ -112,22 +112,24 @@ def _gamma_quantile(cv: float, level: float) -> float:
     from scipy.special import gammaincinv
 
     if cv <= 1e-8:  # the normal approximation is then accurate
-        return 1 + math.copysign(_NORMAL * cv, level - 0.5)
+        return 1 + math.copysign(_NORMAL_QUANTILE * cv, level - 0.5)
     shape = cv**-2
     return float(gammaincinv(shape, level)) / shape
 
 
-def _skewed_interval(value: float, error: float, burst: float) -> Estimate:
+def _gamma_interval(value: float, error: float, burst: float) -> Estimate:
     """The gamma confidence interval for a non-negative `value` with standard error `error`.
 
     The upper limit allows for one unobserved burst of events, which would add `burst` to the value.
     """
     if value + burst == 0:
-        return certain(0.0)
-    with_burst = (value + burst) * _gamma_quantile(math.hypot(error, burst) / (value + burst), 1 - _TAIL)
+        return exact_estimate(0.0)
+    with_burst = (value + burst) * _gamma_quantile(
+        math.hypot(error, burst) / (value + burst), 1 - _TAIL_PROBABILITY
+    )
     relative_error = error / value if value else 0.0
-    low = value * _gamma_quantile(relative_error, _TAIL)
-    high = value / _gamma_quantile(min(relative_error, _WIDEST_VARIATION), _TAIL)
+    low = value * _gamma_quantile(relative_error, _TAIL_PROBABILITY)
+    high = value / _gamma_quantile(min(relative_error, _MAX_RELATIVE_ERROR), _TAIL_PROBABILITY)
     return Estimate(value, low, max(high, with_burst))
 
 
@@ -150,25 +152,25 @@ class Observed(Public):
     gamma distribution", Statistics in Medicine 16 (1997), 791-801.
     """
 
-    _batching, _largest, _whole, _typical = Batching(), math.inf, False, 0.0
+    _batching, _upper_bound, _integer_valued, _typical_size = Batching(), math.inf, False, 0.0
 
     def __init__(
         self,
         values: Array,
         weights: Array | None = None,
         batching: Batching = _batching,
-        largest: float = _largest,
-        whole: bool = _whole,
-        typical: float = _typical,
+        largest: float = _upper_bound,
+        whole: bool = _integer_valued,
+        typical: float = _typical_size,
     ) -> None:
         if len(values) < 2 * batching.batches:
             raise InvalidModelError(f"only {len(values)} observations were made; simulate more customers")
         self.values = checks.frozen(values)
         self._weights = np.ones(len(values)) if weights is None else weights
         self._batching = batching
-        self._largest = largest
-        self._whole = whole
-        self._typical = typical
+        self._upper_bound = largest
+        self._integer_valued = whole
+        self._typical_size = typical
 
     @cached_property
     def _batch_starts(self) -> Any:
@@ -192,14 +194,16 @@ class Observed(Public):
         batch_sums = np.add.reduceat((terms - value) * self._weights, self._batch_starts) / total
         degrees_of_freedom = max(len(batch_sums) - 1, 1)
         error = math.hypot(*batch_sums) * math.sqrt(len(batch_sums) / degrees_of_freedom)
-        return value, error * float(stdtrit(degrees_of_freedom, 1 - _TAIL)) / _NORMAL
+        return value, error * float(stdtrit(degrees_of_freedom, 1 - _TAIL_PROBABILITY)) / _NORMAL_QUANTILE
 
     def _average(self, terms: Array, typical: float) -> Estimate:
         """The mean of non-negative terms, of which the positive ones have about the size `typical`."""
         value, error = self.value_and_error(terms)
         positive_fraction = float(np.average(terms > 0, weights=self._weights))
         size = max(typical, value / positive_fraction) if positive_fraction else typical
-        return _skewed_interval(value, error, burst=(1 - positive_fraction) * self._batching.burst * size)
+        return _gamma_interval(
+            value, error, burst=(1 - positive_fraction) * self._batching.burst_fraction * size
+        )
 
     def share(self, terms: ArrayLike) -> Estimate:
         """The mean of terms between 0 and 1, one for each observation: typically a probability.
@@ -232,7 +236,7 @@ class Observed(Public):
         """
         order = as_order(order, k)
         with np.errstate(over="ignore"):
-            terms, typical = self.values**order, float(np.float64(self._typical) ** order)
+            terms, typical = self.values**order, float(np.float64(self._typical_size) ** order)
         if not math.isfinite(float(terms.max()) * len(terms)):
             raise InvalidModelError(f"the observations to the power {order} are too large for floating point")
         return self._average(terms, typical)
@@ -271,8 +275,10 @@ class Observed(Public):
         >>> round(run.sojourn_time.std().value)
         1
         """
-        unit = float(self.values.max()) or self._typical or 1.0  # scaled so that no square overflows
-        variance = self._average(((self.values - self.mean().value) / unit) ** 2, (self._typical / unit) ** 2)
+        unit = float(self.values.max()) or self._typical_size or 1.0  # scaled so that no square overflows
+        variance = self._average(
+            ((self.values - self.mean().value) / unit) ** 2, (self._typical_size / unit) ** 2
+        )
         return Estimate(*(unit * math.sqrt(end) for end in variance))
 
     @property
@@ -289,7 +295,7 @@ class Observed(Public):
         mean = self.mean()
         if mean.value == 0:
             raise UndefinedError("every observation is 0, so there is no coefficient of variation; use var()")
-        return Estimate(*(end * end for end in _ratio(self.std(), mean)))
+        return Estimate(*(end * end for end in _ratio_estimate(self.std(), mean)))
 
     def laplace(self, s: ArrayLike) -> Estimate:
         """The Laplace-Stieltjes transform E exp(-s X), at real s >= 0.
@@ -306,9 +312,9 @@ class Observed(Public):
             raise InvalidModelError(
                 "for s < 0 the transform depends on a tail that no run observes; solve() the queue"
             )
-        return at_each(lambda point: self.share(np.exp(-point * self.values)), points)
+        return estimate_at_points(lambda point: self.share(np.exp(-point * self.values)), points)
 
-    def _standardised(self, k: int) -> Estimate:
+    def _standardised_cumulant(self, k: int) -> Estimate:
         """The third or fourth cumulant, in units of the standard deviation."""
         if self.values.min() == self.values.max():
             raise InvalidModelError(
@@ -317,7 +323,7 @@ class Observed(Public):
         std = self.std()
         scores = (self.values - self.mean().value) / std.value
         scale = Estimate(*((end / std.value) ** k for end in std))
-        moment = _ratio(self._signed_average(scores**k), scale)
+        moment = _ratio_estimate(self._signed_average(scores**k), scale)
         return (
             moment if k == 3 else Estimate(*(max(end, 1) - 3 for end in moment))
         )  # a kurtosis is at least 1
@@ -334,7 +340,7 @@ class Observed(Public):
         >>> [round(estimate.value) for estimate in run.number_in_system.stats()]
         [1, 2]
         """
-        return chosen_stats(moments, self.mean, self.var, self._standardised)
+        return chosen_stats(moments, self.mean, self.var, self._standardised_cumulant)
 
     @watched("estimating")
     def expect(
@@ -364,7 +370,9 @@ class Observed(Public):
         inside = (self.values >= low) & (self.values <= high)
         terms = np.zeros(len(self.values))
         distinct, inverse = np.unique(self.values[inside], return_inverse=True)
-        terms[inside] = (distinct if func is None else evaluate(func, distinct, self._whole))[inverse]
+        terms[inside] = (distinct if func is None else evaluate(func, distinct, self._integer_valued))[
+            inverse
+        ]
         if not terms.any():
             raise InvalidModelError(
                 "func is 0 at every observation in the range, so the run cannot bound its mean; "
@@ -373,7 +381,7 @@ class Observed(Public):
         total = self._signed_average(terms)
         if not conditional:
             return total
-        conditional_mean = _ratio(total, self.share(inside))
+        conditional_mean = _ratio_estimate(total, self.share(inside))
         if func is None:  # the mean of X lies in the range itself
             return Estimate(*(min(max(end, low), high) for end in conditional_mean))
         return conditional_mean
@@ -399,12 +407,12 @@ class Observed(Public):
         >>> run.waiting_time.support()
         (0.0, inf)
         """
-        return 0.0, float(self._largest)
+        return 0.0, float(self._upper_bound)
 
     def _mass_at(self, x: float) -> Estimate:
-        possible = 0 <= x <= self._largest and (x.is_integer() if self._whole else x == 0)
-        if self._largest == 0 or not possible:
-            return certain(float(np.average(self.values == x, weights=self._weights)))
+        possible = 0 <= x <= self._upper_bound and (x.is_integer() if self._integer_valued else x == 0)
+        if self._upper_bound == 0 or not possible:
+            return exact_estimate(float(np.average(self.values == x, weights=self._weights)))
         return self.share(self.values == x)
 
     def pmf(self, k: ArrayLike | None = None, *, x: ArrayLike | None = None) -> Estimate:
@@ -417,7 +425,7 @@ class Observed(Public):
         >>> round(run.number_in_system.pmf(0).value, 1)
         0.5
         """
-        return at_each(self._mass_at, as_points(either(k=k, x=x)[0]))
+        return estimate_at_points(self._mass_at, as_points(one_of_synonyms(k=k, x=x)[0]))
 
     def pdf(self, x: ArrayLike) -> Estimate:
         """Raise an error, since a simulation estimates no density.
@@ -468,7 +476,7 @@ class Observed(Public):
         >>> round(run.number_in_system.logpmf(0).value, 1)  # log(1/2)
         -0.7
         """
-        return _logarithm(self.pmf(k, x=x))
+        return _log_estimate(self.pmf(k, x=x))
 
     def logsf(self, x: ArrayLike) -> Estimate:
         """The logarithm of `sf` and of its interval. Beyond all observations, only `high` is finite.
@@ -480,7 +488,7 @@ class Observed(Public):
         >>> round(run.sojourn_time.logsf(1).value, 1)
         -1.0
         """
-        return _logarithm(self.sf(x))
+        return _log_estimate(self.sf(x))
 
     def logcdf(self, x: ArrayLike) -> Estimate:
         """The logarithm of `cdf` and of its interval. Below all observations, only `high` is finite.
@@ -492,10 +500,10 @@ class Observed(Public):
         >>> round(run.waiting_time.logcdf(0).value, 1)  # log(1/2)
         -0.7
         """
-        return _logarithm(self.cdf(x))
+        return _log_estimate(self.cdf(x))
 
-    def _mass_beyond(self, x: float) -> Estimate:
-        return self.share(self.values > x) if 0 <= x < self._largest else certain(float(x < 0))
+    def _tail_probability(self, x: float) -> Estimate:
+        return self.share(self.values > x) if 0 <= x < self._upper_bound else exact_estimate(float(x < 0))
 
     def sf(self, x: ArrayLike) -> Estimate:
         """P(X > x).
@@ -507,7 +515,7 @@ class Observed(Public):
         >>> round(run.waiting_time.sf(0).value, 1)
         0.5
         """
-        return at_each(self._mass_beyond, as_points(x))
+        return estimate_at_points(self._tail_probability, as_points(x))
 
     def cdf(self, x: ArrayLike) -> Estimate:
         """P(X <= x).
@@ -523,13 +531,13 @@ class Observed(Public):
         return Estimate(1 - value, 1 - high, 1 - low)
 
     @cached_property
-    def _ranked(self) -> tuple[Array, Array]:
+    def _sorted_sample(self) -> tuple[Array, Array]:
         """The observations in increasing order, and their cumulative weights."""
         order = np.argsort(self.values)
         return self.values[order], np.cumsum(self._weights[order])
 
     def _quantile(self, level: float) -> Estimate:
-        sorted_values, cumulative_weights = self._ranked
+        sorted_values, cumulative_weights = self._sorted_sample
 
         def empirical_quantile(probability: float) -> float:
             return float(
@@ -542,7 +550,7 @@ class Observed(Public):
         high = level + max(up_to.high - up_to.value, up_to.value - up_to.low)
         unobserved_tail = 3 / len(sorted_values)  # the rule of three: 5% of runs miss such a tail
         lower_limit = empirical_quantile(low) if low > unobserved_tail else 0.0
-        upper_limit = empirical_quantile(high) if high < 1 - unobserved_tail else self._largest
+        upper_limit = empirical_quantile(high) if high < 1 - unobserved_tail else self._upper_bound
         return Estimate(value, lower_limit, upper_limit)
 
     def ppf(self, q: ArrayLike) -> Estimate:
@@ -564,7 +572,7 @@ class Observed(Public):
         R. S. Woodruff, "Confidence intervals for medians and other position measures", Journal of the
         American Statistical Association 47 (1952), 635-646.
         """
-        return at_each(self._quantile, checks.as_probabilities(q, "q"))
+        return estimate_at_points(self._quantile, checks.as_probabilities(q, "q"))
 
     def isf(self, q: ArrayLike) -> Estimate:
         """The smallest x with P(X > x) <= q.
@@ -617,17 +625,17 @@ class Observed(Public):
         def draw(count: int, rng: np.random.Generator) -> Array:
             return rng.choice(self.values, count, p=self._weights / self._weights.sum())
 
-        return sample(draw, size, random_state, self._whole)
+        return sample(draw, size, random_state, self._integer_valued)
 
     def _correlation(self, lag: float) -> Estimate:
         if np.ptp(self.values) == 0:
             raise InvalidModelError("the observations are constant, so they have no correlation")
         if lag == 0:
-            return certain(1.0)
+            return exact_estimate(1.0)
         centred = (self.values - self.values.mean()) / np.ptp(self.values)
         products = centred[int(lag) :] * centred[: -int(lag)] / centred.var()
         value, error = Observed(products, batching=self._batching).value_and_error(products)
-        return Estimate(value, value - _NORMAL * error, value + _NORMAL * error)
+        return Estimate(value, value - _NORMAL_QUANTILE * error, value + _NORMAL_QUANTILE * error)
 
     def autocorrelation(self, k: ArrayLike) -> Estimate:
         """The autocorrelation of the observations at lag k.
@@ -639,7 +647,7 @@ class Observed(Public):
         >>> run.waiting_time.autocorrelation(0).value
         1.0
         """
-        return at_each(self._correlation, as_lags(k))
+        return estimate_at_points(self._correlation, as_lags(k))
 
     def _repr_markdown_(self) -> str:
         from qbdlib.display.cards import headline, plural

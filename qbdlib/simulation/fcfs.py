@@ -25,12 +25,12 @@ from qbdlib.processes.general.distribution import GeneralDistribution, Renewal
 from qbdlib.queues.station.model import StationModel
 
 # A bound on the rounding error accumulated in a busy period, in units of the clock's last digit.
-_TICKS = 1000
-_MOST_STEPS = 8
-_DIGITS = 9
+_TIE_TOLERANCE_ULPS = 1000
+_MAX_SNAPPED_ATOMS = 8
+_MAX_SNAPPED_DECIMALS = 9
 
 
-def _atomic(queue: StationModel) -> list[GeneralDistribution]:
+def _distributions_with_atoms(queue: StationModel) -> list[GeneralDistribution]:
     """Those of the general interarrival, service and patience distributions that have atoms."""
     interarrival = queue.arrivals.gaps if isinstance(queue.arrivals, Renewal) else None
     return [
@@ -40,21 +40,21 @@ def _atomic(queue: StationModel) -> list[GeneralDistribution]:
     ]
 
 
-def tie(queue: StationModel, duration: float) -> float:
+def tie_tolerance(queue: StationModel, duration: float) -> float:
     """The difference below which two times count as equal, in a run of this `duration`."""
-    return _TICKS * EPS * duration if _atomic(queue) else 0.0
+    return _TIE_TOLERANCE_ULPS * EPS * duration if _distributions_with_atoms(queue) else 0.0
 
 
-def untangled(queue: StationModel, times: Array, tolerance: float) -> Array:
+def snap_times(queue: StationModel, times: Array, tolerance: float) -> Array:
     """Remove rounding error from times within `tolerance` of a multiple of an atom or of a short decimal."""
-    for distribution in _atomic(queue):
+    for distribution in _distributions_with_atoms(queue):
         points = distribution.atoms.points[distribution.atoms.points > 0]
-        for step in points[:_MOST_STEPS]:
+        for step in points[:_MAX_SNAPPED_ATOMS]:
             multiples = np.rint(times / step) * step
             times = np.where(np.abs(multiples - times) <= tolerance, multiples, times)
     if not tolerance:
         return times
-    decimals = np.round(times, min(_DIGITS, -int(np.log10(1000 * tolerance))))
+    decimals = np.round(times, min(_MAX_SNAPPED_DECIMALS, -int(np.log10(1000 * tolerance))))
     return np.asarray(np.where(np.abs(decimals - times) <= tolerance, decimals, times))
 
 
@@ -69,7 +69,7 @@ def service_starts(arrivals: Array, services: Array, servers: int) -> Array:
     return np.maximum(np.fromiter(first_free, np.float64, len(arrivals)), arrivals)
 
 
-def with_losses(
+def serve_with_losses(
     arrivals: Array,
     services: Array,
     patience: Iterable[float],

@@ -21,41 +21,48 @@ from qbdlib.chains.absorbing import AbsorbingChain
 from qbdlib.distributions.base import Seed, as_generator
 from qbdlib.errors import InvalidModelError
 from qbdlib.numerics.gth import off_diagonal
-from qbdlib.processes.sampling import Walker, draw_events
+from qbdlib.processes.sampling import JumpSampler, draw_events
 from qbdlib.queues.fluid.model import FluidModel, net_rates, title
-from qbdlib.simulation.batch_means import Estimate, Observed, certain
-from qbdlib.simulation.relaxation_time import fluid_relaxation, rises
-from qbdlib.simulation.station import batching_for, card, estimates_table, long_enough, too_short, warm_up_for
+from qbdlib.simulation.batch_means import Estimate, Observed, exact_estimate
+from qbdlib.simulation.relaxation_time import fluid_relaxation, mean_level_increases
+from qbdlib.simulation.station import (
+    batching_for,
+    estimates_table,
+    short_run_warning,
+    simulation_card,
+    sufficient_run_length,
+    warm_up_length,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
 
 # The rounding error of a sojourn time, in units of the clock's last digit.
-_TICKS = 100
-_USUAL_CHANGES, _MOST_BY_DEFAULT = 100_000, 1_000_000
+_ATOM_TOLERANCE_ULPS = 100
+_MIN_DEFAULT_CHANGES, _MAX_DEFAULT_CHANGES = 100_000, 1_000_000
 
 
 def _draw_phases(queue: FluidModel, count: int, rng: np.random.Generator) -> tuple[Any, Array]:
     """The phase and the duration of each of `count` successive phase sojourns."""
     rates = off_diagonal(queue.Q)
     entry_rates = queue.stationary @ rates
-    walker = Walker(AbsorbingChain(np.zeros_like(rates), rates.sum(axis=1)), rates)
+    walker = JumpSampler(AbsorbingChain(np.zeros_like(rates), rates.sum(axis=1)), rates)
     durations, next_phases = draw_events(walker, len(rates), entry_rates / entry_rates.sum(), count + 1, rng)
     return next_phases[:-1], durations[1:]
 
 
-class _Path(NamedTuple):
+class _FluidPath(NamedTuple):
     """A sample path: the duration, the flow rates and the initial level of each phase sojourn."""
 
     durations: Array
     inflow: Array
     outflow: Array
     net: Array
-    first_levels: Array
+    initial_levels: Array
     capacity: float
 
 
-def _draw_path(queue: FluidModel, count: int, rng: np.random.Generator) -> _Path:
+def _draw_path(queue: FluidModel, count: int, rng: np.random.Generator) -> _FluidPath:
     phases, durations = _draw_phases(queue, count, rng)
     net, capacity = net_rates(queue)[phases], queue.capacity or math.inf
 
@@ -64,10 +71,10 @@ def _draw_path(queue: FluidModel, count: int, rng: np.random.Generator) -> _Path
 
     levels = itertools.accumulate((net * durations).tolist(), next_level, initial=0.0)
     initial_levels = np.fromiter(levels, float, count)
-    return _Path(durations, queue.inflow[phases], queue.outflow[phases], net, initial_levels, capacity)
+    return _FluidPath(durations, queue.inflow[phases], queue.outflow[phases], net, initial_levels, capacity)
 
 
-def _breakpoints(path: _Path) -> Array:
+def _breakpoints(path: _FluidPath) -> Array:
     """The ends of the segments, each as the index of its phase sojourn plus the elapsed fraction of it."""
     durations, inflow, outflow, net, initial_levels, capacity = path
     indices = np.arange(len(durations))
@@ -86,7 +93,7 @@ def _breakpoints(path: _Path) -> Array:
     return np.unique(points)
 
 
-def _sojourn_times(path: _Path, indices: NDArray[np.intp], elapsed: Array, levels: Array) -> Array:
+def _sojourn_times(path: _FluidPath, indices: NDArray[np.intp], elapsed: Array, levels: Array) -> Array:
     """The sojourn time of fluid that arrives at each sample point, or NaN if it outlasts the run.
 
     This is the time needed to drain the sampled level. `indices` gives the phase sojourn that contains each
@@ -104,7 +111,7 @@ def _sojourn_times(path: _Path, indices: NDArray[np.intp], elapsed: Array, level
     times[completed] = np.maximum(leaving - starts[indices[completed]] - elapsed[completed], 0)
     # Fluid that crosses a full buffer within one phase gives an atom. Remove the rounding error from it.
     atoms = path.capacity / np.where(outflow > 0, outflow, math.nan)[indices]
-    return np.where(np.abs(times - atoms) <= _TICKS * checks.EPS * starts[-1], atoms, times)
+    return np.where(np.abs(times - atoms) <= _ATOM_TOLERANCE_ULPS * checks.EPS * starts[-1], atoms, times)
 
 
 class FluidSimulation(Public):
@@ -132,9 +139,11 @@ class FluidSimulation(Public):
             )
         time_scale = fluid_relaxation(queue, change_rate)
         if changes is None:
-            changes = int(np.clip(long_enough(time_scale), _USUAL_CHANGES, _MOST_BY_DEFAULT))
+            changes = int(
+                np.clip(sufficient_run_length(time_scale), _MIN_DEFAULT_CHANGES, _MAX_DEFAULT_CHANGES)
+            )
         self.queue, self._changes = queue, (changes := checks.as_count(changes, "changes", 200))
-        warm_up = warm_up_for(changes, time_scale)
+        warm_up = warm_up_length(changes, time_scale)
         count = changes + 2 * warm_up  # the last fluid observed must have time to leave
         checks.require_memory(600 * count, f"a run of {count:,} changes of phase", "simulate fewer")
         path = _draw_path(queue, count, rng)
@@ -148,29 +157,32 @@ class FluidSimulation(Public):
             path.outflow[indices],
         )
         elapsed = durations * (points[:-1] - indices + fractions * rng.random(len(indices)))
-        levels = np.clip(path.first_levels[indices] + path.net[indices] * elapsed, 0, capacity)
+        levels = np.clip(path.initial_levels[indices] + path.net[indices] * elapsed, 0, capacity)
         admitted = np.where(levels == capacity, np.minimum(inflow, outflow), inflow)
-        batching = batching_for(changes, time_scale.memory)
+        batching = batching_for(changes, time_scale.relaxation_time)
 
         def observed(values: Array, rates: Array, largest: float, typical: float) -> Observed:
             included = (rates > 0) & ~np.isnan(values)
             weights = rates * durations * fractions
             return Observed(values[included], weights[included], batching, largest, False, typical)
 
-        typical = min(max(float(net_rates(queue).max()) / change_rate, float(rises(queue).max())), capacity)
+        typical = min(
+            max(float(net_rates(queue).max()) / change_rate, float(mean_level_increases(queue).max())),
+            capacity,
+        )
         self.level = observed(levels, np.ones(len(levels)), capacity, typical)
         sojourn_times = _sojourn_times(path, indices, elapsed, levels)
         mean_outflow = float(queue.stationary @ queue.outflow)
         self.sojourn_time = observed(sojourn_times, admitted, math.inf, typical / mean_outflow)
-        self.loss_probability = certain(0.0)
+        self.loss_probability = exact_estimate(0.0)
         if capacity < math.inf:
             lost = observed(1 - admitted / np.maximum(inflow, 1e-300), inflow, 1, 1)
             self.loss_probability = lost.share(lost.values)
-        self.doubt = too_short(changes, warm_up, time_scale, "changes of phase")
+        self.doubt = short_run_warning(changes, warm_up, time_scale, "changes of phase")
 
     def _estimates(self) -> dict[str, Estimate]:
         is_full = self.level.values == self.queue.capacity
-        full = certain(0.0) if self.queue.capacity is None else self.level.share(is_full)
+        full = exact_estimate(0.0) if self.queue.capacity is None else self.level.share(is_full)
         rows = {"empty probability": self.level.cdf(0), "full probability": full}
         rows["loss probability"] = self.loss_probability
         for name, observed in ("level", self.level), ("sojourn time", self.sojourn_time):
@@ -191,7 +203,7 @@ class FluidSimulation(Public):
 
     def _repr_markdown_(self) -> str:
         heading = f"**Simulation** of {self._changes:,} changes of phase of the {title(self.queue)}."
-        return card(heading, self._estimates(), self.doubt)
+        return simulation_card(heading, self._estimates(), self.doubt)
 
     def __repr__(self) -> str:
         return f"<simulation of {self.queue!r}: {self._changes:,} changes of phase>"

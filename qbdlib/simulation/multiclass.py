@@ -18,28 +18,40 @@ from qbdlib._progress import counted, watched
 from qbdlib.distributions.base import Seed, as_generator
 from qbdlib.errors import InvalidModelError, QbdError, UnstableQueueError
 from qbdlib.processes import MMAP
-from qbdlib.queues.multiclass.model import MulticlassModel, alone, overload, stable_classes, title
+from qbdlib.queues.multiclass.model import (
+    MulticlassModel,
+    single_class_station,
+    stable_class_count,
+    title,
+    unstable_class_error,
+)
 from qbdlib.queues.station.model import StationModel
 from qbdlib.simulation.batch_means import Estimate, Observed
-from qbdlib.simulation.fcfs import service_starts, tie
-from qbdlib.simulation.relaxation_time import Relaxation, relaxation, shared_line, too_heavy, with_memory
+from qbdlib.simulation.fcfs import service_starts, tie_tolerance
+from qbdlib.simulation.relaxation_time import (
+    Relaxation,
+    heavy_tail_warning,
+    multiclass_relaxation_time,
+    relaxation_with_warm_up,
+    station_relaxation,
+)
 from qbdlib.simulation.station import (
-    Part,
-    Visits,
-    card,
-    one_below_another,
-    too_coarse,
-    too_short,
-    warm_up_for,
+    ComponentSimulation,
+    CustomerTimes,
+    clock_resolution_warning,
+    short_run_warning,
+    simulation_card,
+    stacked_summaries,
+    warm_up_length,
 )
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_FEWEST_CUSTOMERS = 20
+_MIN_CLASS_CUSTOMERS = 20
 
 
-class Spells(NamedTuple):
+class ServiceSegments(NamedTuple):
     """The customer, start time and end time of each uninterrupted segment of service, sorted by customer."""
 
     customers: Any
@@ -55,9 +67,9 @@ class Spells(NamedTuple):
         return np.roll(self.is_first, -1)
 
 
-def by_priority(
+def serve_by_priority(
     arrivals: Array, classes: Any, services: Array, servers: int, preempts: bool, tolerance: float
-) -> Spells:
+) -> ServiceSegments:
     """Simulate a priority queue. A service that ends within `tolerance` of an arrival precedes it."""
     remaining = services.tolist()
     waiting: list[tuple[int, int]] = []  # a heap of (class, customer)
@@ -92,7 +104,7 @@ def by_priority(
             heapq.heappush(waiting, newcomer)
     customers, begins, ends = np.array(segments).T
     order = np.argsort(customers, kind="stable")
-    return Spells(customers[order].astype(np.intp), begins[order], ends[order])
+    return ServiceSegments(customers[order].astype(np.intp), begins[order], ends[order])
 
 
 def _draw_arrivals(model: MulticlassModel, count: int, rng: np.random.Generator) -> tuple[Array, Any]:
@@ -112,7 +124,7 @@ def _draw_arrivals(model: MulticlassModel, count: int, rng: np.random.Generator)
         sizes *= 2
 
 
-def _needs(model: MulticlassModel, stations: Sequence[StationModel], k: int) -> Relaxation:
+def _class_relaxation(model: MulticlassModel, stations: Sequence[StationModel], k: int) -> Relaxation:
     """The relaxation time of class k, in arrivals of all classes.
 
     `stations` has a single-class queue for each stable class.
@@ -121,20 +133,20 @@ def _needs(model: MulticlassModel, stations: Sequence[StationModel], k: int) -> 
     competing = stations if model.discipline == "fcfs" else stations[: k + 1]
     merged_arrivals = model.arrivals.merged if isinstance(model.arrivals, MMAP) else None
     candidates = [
-        with_memory(
-            total_rate * shared_line(competing, merged_arrivals),
+        relaxation_with_warm_up(
+            total_rate * multiclass_relaxation_time(competing, merged_arrivals),
             f"the queue length of class {k} changes slowly",
         )
     ]
     for j, station in enumerate(competing if model.discipline == "preemptive" else stations):
-        relaxation_time, cause, _ = relaxation(station)
+        relaxation_time, cause, _ = station_relaxation(station)
         candidates.append(
-            with_memory(relaxation_time * total_rate / model.rates[j], f"for class {j}, {cause}")
+            relaxation_with_warm_up(relaxation_time * total_rate / model.rates[j], f"for class {j}, {cause}")
         )
     return max(candidates)
 
 
-class ClassSimulation(Part):
+class ClassSimulation(ComponentSimulation):
     """Estimates of the measures of a `ClassSolution`.
 
     Examples
@@ -151,18 +163,18 @@ class ClassSimulation(Part):
         self,
         name: str,
         queue: StationModel,
-        visits: Visits,
+        visits: CustomerTimes,
         relaxation_time: float,
         warning: str | None,
-        segments: Spells,
+        segments: ServiceSegments,
     ) -> None:
         super().__init__(name, queue, visits, relaxation_time, warning)
-        self._spells = segments
+        self._segments = segments
 
     @cached_property
-    def _waited_until(self) -> Array:
+    def _effective_starts(self) -> Array:
         """Each customer's arrival time plus total waiting time, which includes the time spent preempted."""
-        segments = self._spells
+        segments = self._segments
         pauses = np.where(segments.is_first, 0, segments.begins - np.roll(segments.ends, 1))
         return np.asarray(self._starts + np.add.reduceat(pauses, np.flatnonzero(segments.is_first)))
 
@@ -177,28 +189,30 @@ class ClassSimulation(Part):
         >>> round(queue.simulate().classes[1].first_wait.mean().value, 1)
         0.3
         """
-        return self._time(self._starts, math.inf)
+        return self._observed_time(self._starts, math.inf)
 
     @cached_property
     def waiting_time(self) -> Observed:
-        return self._time(self._waited_until, math.inf)
+        return self._observed_time(self._effective_starts, math.inf)
 
     @property
     def wait_probability(self) -> Estimate:
-        return self._share(self._waited_until > self._arrivals + self._tie, possible=True)
+        return self._arrival_fraction(
+            self._effective_starts > self._arrivals + self._tie_tolerance, possible=True
+        )
 
     @cached_property
     def number_in_queue(self) -> Observed:
-        interruptions = self._spells.ends[~self._spells.is_last]
-        return self._count(np.append(self._arrivals, interruptions), self._spells.begins, math.inf)
+        interruptions = self._segments.ends[~self._segments.is_last]
+        return self._observed_count(np.append(self._arrivals, interruptions), self._segments.begins, math.inf)
 
     @property
     def utilization(self) -> Estimate:
-        busy = self._count(self._spells.begins, self._spells.ends, self.queue.servers)
+        busy = self._observed_count(self._segments.begins, self._segments.ends, self.queue.servers)
         return busy.share(busy.values / self.queue.servers)
 
 
-class _Unanswered(Shareable):
+class _UnavailableClass(Shareable):
     """A placeholder for a class that is unstable, or of which the run has too few customers."""
 
     def __init__(self, reason: QbdError) -> None:
@@ -231,10 +245,10 @@ class MulticlassSimulation(Public):
 
     def __init__(self, queue: MulticlassModel, customers: int, seed: Seed) -> None:
         self.queue, self._customers = queue, (customers := checks.as_count(customers, "customers", 100))
-        stable, rng = stable_classes(queue), as_generator(seed)
-        stations = [alone(queue, k) for k in range(len(queue.services))]
-        time_scales = [_needs(queue, stations[:stable], k) for k in range(stable)]
-        warm_up = warm_up_for(customers, max(time_scales))
+        stable, rng = stable_class_count(queue), as_generator(seed)
+        stations = [single_class_station(queue, k) for k in range(len(queue.services))]
+        time_scales = [_class_relaxation(queue, stations[:stable], k) for k in range(stable)]
+        warm_up = warm_up_length(customers, max(time_scales))
         end = warm_up + customers
         count = end + warm_up // 2  # later arrivals may overtake the last customers observed
         checks.require_memory(500 * count, f"a run of {count:,} customers", "simulate fewer")
@@ -242,38 +256,43 @@ class MulticlassSimulation(Public):
         services = np.empty(count)
         for k, service in enumerate(queue.services):
             services[classes == k] = service.rvs(int((classes == k).sum()), rng)
-        tolerance = max(tie(station, arrivals[-1]) for station in stations)
+        tolerance = max(tie_tolerance(station, arrivals[-1]) for station in stations)
         if queue.discipline == "fcfs":
             starts = service_starts(arrivals, services, queue.servers)
-            segments = Spells(np.arange(count), starts, starts + services)
+            segments = ServiceSegments(np.arange(count), starts, starts + services)
         else:
-            segments = by_priority(
+            segments = serve_by_priority(
                 arrivals, classes, services, queue.servers, queue.discipline == "preemptive", tolerance
             )
-        heavy_tail = next(filter(None, map(too_heavy, stations[: stable + 1])), None)
+        heavy_tail = next(filter(None, map(heavy_tail_warning, stations[: stable + 1])), None)
         self.doubt = (
-            too_coarse(arrivals[-1], services)
+            clock_resolution_warning(arrivals[-1], services)
             or heavy_tail
-            or too_short(customers, warm_up, max(time_scales))
+            or short_run_warning(customers, warm_up, max(time_scales))
         )
         parts: list[Any] = []
         for k in range(stable):
-            if (seen := int((classes[warm_up:end] == k).sum())) < _FEWEST_CUSTOMERS:
-                parts.append(_Unanswered(InvalidModelError(f"only {seen} of class {k} came; simulate more")))
+            if (seen := int((classes[warm_up:end] == k).sum())) < _MIN_CLASS_CUSTOMERS:
+                parts.append(
+                    _UnavailableClass(InvalidModelError(f"only {seen} of class {k} came; simulate more"))
+                )
                 continue
             is_own = (classes[segments.customers] == k) & (segments.customers < end)
-            own = Spells(*(part[is_own] for part in segments))
+            own = ServiceSegments(*(part[is_own] for part in segments))
             class_arrivals = arrivals[:end][classes[:end] == k]
             class_warm_up = int((classes[:warm_up] == k).sum())
-            visits = Visits(
+            visits = CustomerTimes(
                 class_arrivals, own.begins[own.is_first], own.ends[own.is_last], class_warm_up, tolerance
             )
-            relaxation_time = time_scales[k].memory * queue.rates[k] / queue.rates.sum()
+            relaxation_time = time_scales[k].relaxation_time * queue.rates[k] / queue.rates.sum()
             parts.append(ClassSimulation(f"class {k}", stations[k], visits, relaxation_time, self.doubt, own))
-        self.classes = (*parts, *(_Unanswered(overload(queue, k)) for k in range(stable, len(stations))))
+        self.classes = (
+            *parts,
+            *(_UnavailableClass(unstable_class_error(queue, k)) for k in range(stable, len(stations))),
+        )
 
     @property
-    def _answered(self) -> dict[int, Any]:
+    def _estimated_classes(self) -> dict[int, Any]:
         return {k: one for k, one in enumerate(self.classes) if isinstance(one, ClassSimulation)}
 
     @watched("summarising")
@@ -287,13 +306,14 @@ class MulticlassSimulation(Public):
         >>> run.summary().index.names
         FrozenList(['class', 'measure'])
         """
-        return one_below_another(self._answered or dict(enumerate(self.classes)), "class")
+        return stacked_summaries(self._estimated_classes or dict(enumerate(self.classes)), "class")
 
     def _repr_markdown_(self) -> str:
         rows = {
-            f"mean sojourn time of class {k}": one.sojourn_time.mean() for k, one in self._answered.items()
+            f"mean sojourn time of class {k}": one.sojourn_time.mean()
+            for k, one in self._estimated_classes.items()
         }
-        return card(
+        return simulation_card(
             f"**Simulation** of {self._customers:,} customers of {title(self.queue)}.", rows, self.doubt
         )
 

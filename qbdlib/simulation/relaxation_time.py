@@ -24,39 +24,39 @@ from qbdlib._checks import EPS, Array
 from qbdlib.numerics.gth import off_diagonal
 from qbdlib.processes import BMAP, DMAP, DPH, MAP, PH
 from qbdlib.processes.general.distribution import GeneralDistribution, Renewal
-from qbdlib.processes.recurrent_phases import essential
+from qbdlib.processes.recurrent_phases import without_unused_phases
 from qbdlib.queues.fluid.model import FluidModel, net_rates
-from qbdlib.queues.station.model import StationModel, never_abandoning
+from qbdlib.queues.station.model import StationModel, infinite_patience_probability
 
-_LEAST = 1e-12  # a smaller rate cannot be distinguished from 0 after rounding
+_MIN_RELAXATION_RATE = 1e-12  # a smaller rate cannot be distinguished from 0 after rounding
 # A distribution without a sixth moment is truncated where its tail has this probability.
-_RARE = 1e-4
+_MOMENT_TAIL_MASS = 1e-4
 # Bursts whose variance is below this multiple of the correlation length add little to the variability.
-_SLIGHT = 0.1
-_SELDOM = 0.01  # phases that take a smaller fraction of the time count as rare events
-_MEMORIES_TO_SETTLE = 10
+_BURST_VARIANCE_FLOOR = 0.1
+_RARE_TIME_FRACTION = 0.01  # phases that take a smaller fraction of the time count as rare events
+_RELAXATION_TIMES_PER_WARM_UP = 10
 
 
 class Relaxation(NamedTuple):
     """The relaxation time and the warm-up period, in arrivals, and in words the `cause` of their length."""
 
-    memory: float
+    relaxation_time: float
     cause: str
     warm_up: float
 
 
-class _Stream(NamedTuple):
+class _StreamStatistics(NamedTuple):
     """Summary statistics of a sequence of interarrival times or service times."""
 
-    variability: float
+    asymptotic_scv: float
     """The asymptotic variance per term of their sum, divided by the squared mean."""
-    persistence: float
+    correlation_length: float
     """The number of terms over which the phase is correlated, or between two rare bursts."""
     long_time: float
     """The length of the times that dominate the variance. For exponential times it is the mean."""
-    rarity: float
+    variance_spacing: float
     """The mean number of terms from one such long time to the next."""
-    skew_rarity: float
+    third_moment_spacing: float
     """The same for the times that dominate the third moment, and hence the waiting time's variance."""
 
 
@@ -66,25 +66,29 @@ def _moments(distribution: PH | DPH | GeneralDistribution) -> list[Fraction]:
     if not isinstance(distribution, GeneralDistribution):
         return [distribution.exact_moment(k) for k in orders]
     has_all = distribution.far.power > orders[-1] + 1
-    end = distribution.isf(distribution.sf(0) * (_RARE**3 if has_all else _RARE))
-    nodes, weights = distribution.rule(np.array([0, end]))
+    end = distribution.isf(distribution.sf(0) * (_MOMENT_TAIL_MASS**3 if has_all else _MOMENT_TAIL_MASS))
+    nodes, weights = distribution.quadrature_rule(np.array([0, end]))
     weights[-1] += distribution.sf(nodes[-1])  # the tail mass is moved to the last node
     unit = distribution.mean()
     return [Fraction(float(weights @ (nodes / unit) ** k)) * Fraction(unit) ** k for k in orders]
 
 
-def _batch_stream(arrivals: BMAP) -> _Stream:
+def _batch_stream_statistics(arrivals: BMAP) -> _StreamStatistics:
     """The statistics of the batch epochs, converted to customers as if the batch sizes were i.i.d."""
-    epochs, sizes = _stream(arrivals.epochs), np.arange(1.0, len(arrivals.sizes) + 1)
+    epochs, sizes = _stream_statistics(arrivals.epochs), np.arange(1.0, len(arrivals.sizes) + 1)
     first, second, fourth = (float(arrivals.sizes @ sizes**k) for k in (1, 2, 4))
-    variability = first * epochs.variability + second / first - first
-    rarity = first * max(epochs.rarity, fourth / second**2)
-    return epochs._replace(variability=variability, persistence=first * epochs.persistence, rarity=rarity)
+    variability = first * epochs.asymptotic_scv + second / first - first
+    rarity = first * max(epochs.variance_spacing, fourth / second**2)
+    return epochs._replace(
+        asymptotic_scv=variability,
+        correlation_length=first * epochs.correlation_length,
+        variance_spacing=rarity,
+    )
 
 
-def too_heavy(queue: StationModel) -> str | None:
+def heavy_tail_warning(queue: StationModel) -> str | None:
     """A warning if a heavy tail gives a sample mean infinite variance, so that no run is long enough."""
-    is_unbounded = queue.capacity is None and never_abandoning(queue) > 0 and not queue.unlimited
+    is_unbounded = queue.capacity is None and infinite_patience_probability(queue) > 0 and not queue.unlimited
     interarrival = queue.arrivals.gaps if isinstance(queue.arrivals, Renewal) else None
     # With one server, the waiting time has one finite moment fewer than the service time, and the variance of
     # its sample mean needs one more, because waits are correlated. Spare servers weaken the requirement.
@@ -103,10 +107,12 @@ def too_heavy(queue: StationModel) -> str | None:
     return None
 
 
-def _stream(model: MAP | DMAP | BMAP | Renewal | PH | DPH | GeneralDistribution) -> _Stream:
-    model = essential(model)
+def _stream_statistics(
+    model: MAP | DMAP | BMAP | Renewal | PH | DPH | GeneralDistribution,
+) -> _StreamStatistics:
+    model = without_unused_phases(model)
     if isinstance(model, BMAP):
-        return _batch_stream(model)
+        return _batch_stream_statistics(model)
     distribution = model if isinstance(model, PH | DPH | GeneralDistribution) else model.gaps
     first, second, third, fourth, sixth = _moments(distribution)
     variability, persistence = float(second / first**2 - 1), 0.0
@@ -115,11 +121,13 @@ def _stream(model: MAP | DMAP | BMAP | Renewal | PH | DPH | GeneralDistribution)
         and isinstance(distribution, PH | DPH)
         and np.count_nonzero(distribution.alpha) > 1
     ):
-        embedded = distribution.absorbing.right(model.D1)
+        embedded = distribution.absorbing.solve_right(model.D1)
         second_eigenvalue = np.sort(np.linalg.eigvals(embedded).real)[-2]
-        persistence = 1 / max(1 - float(second_eigenvalue), _LEAST)
-        if persistence < 1 / _LEAST:
-            deviation = distribution.absorbing.right(np.ones(distribution.phases)) / distribution.mean() - 1
+        persistence = 1 / max(1 - float(second_eigenvalue), _MIN_RELAXATION_RATE)
+        if persistence < 1 / _MIN_RELAXATION_RATE:
+            deviation = (
+                distribution.absorbing.solve_right(np.ones(distribution.phases)) / distribution.mean() - 1
+            )
             total_deviation = np.linalg.solve(
                 np.eye(distribution.phases) - embedded + distribution.alpha, deviation
             )
@@ -129,22 +137,22 @@ def _stream(model: MAP | DMAP | BMAP | Renewal | PH | DPH | GeneralDistribution)
             # `total_deviation` solves Poisson's equation: it is the expected sum of all future deviations
             # from the mean, given the phase. If it is large at only a fraction p of the events, its kurtosis
             # is 1 / p. The floor on the variance excludes bursts too small to add to the variability.
-            variance = distribution.alpha @ total_deviation**2 + _SLIGHT * persistence
+            variance = distribution.alpha @ total_deviation**2 + _BURST_VARIANCE_FLOOR * persistence
             persistence *= max(float(distribution.alpha @ total_deviation**4 / variance**2), 1)
     # The divisors make each of these 1 for an exponential time of mean 1.
     long_time = third / second / 3
     rarity = fourth / second**2 / 6
     skew_rarity = sixth / third**2 / 20
-    return _Stream(variability, persistence, float(long_time), float(rarity), float(skew_rarity))
+    return _StreamStatistics(variability, persistence, float(long_time), float(rarity), float(skew_rarity))
 
 
-def long_times(service: PH) -> tuple[float, float]:
+def long_service_statistics(service: PH) -> tuple[float, float]:
     """The length of the service times that dominate the waiting time, and their spacing in customers."""
-    stream = _stream(service)
-    return stream.long_time, max(stream.rarity, stream.skew_rarity)
+    stream = _stream_statistics(service)
+    return stream.long_time, max(stream.variance_spacing, stream.third_moment_spacing)
 
 
-def _usual_patience(queue: StationModel) -> float:
+def _typical_patience(queue: StationModel) -> float:
     """The time scale of abandonment: the mean patience, or a quantile if the patience is heavy-tailed.
 
     The mean of a heavy-tailed patience is uninformative. The quantile approximates the waiting time by which
@@ -152,37 +160,39 @@ def _usual_patience(queue: StationModel) -> float:
     """
     patience = queue.patience
     if isinstance(patience, GeneralDistribution) and not patience.far.rate:
-        still_waiting = max(0.5 / max(queue.load, 1), patience.never)
-        return max(patience.isf(still_waiting), patience.grain) if queue.load else patience.grain
+        still_waiting = max(0.5 / max(queue.load, 1), patience.mass_at_infinity)
+        return (
+            max(patience.isf(still_waiting), patience.rough_median) if queue.load else patience.rough_median
+        )
     return math.inf if patience is None else patience.mean()
 
 
-def relaxation(queue: StationModel) -> Relaxation:
+def station_relaxation(queue: StationModel) -> Relaxation:
     """The relaxation time and the warm-up period of a single-class queue."""
-    arrivals, services = _stream(queue.arrivals), _stream(queue.service)
+    arrivals, services = _stream_statistics(queue.arrivals), _stream_statistics(queue.service)
     load, rate = queue.load, queue.arrivals.rate
-    variability = max((arrivals.variability + services.variability) / 2, _LEAST)
+    variability = max((arrivals.asymptotic_scv + services.asymptotic_scv) / 2, _MIN_RELAXATION_RATE)
     queue_states = math.inf if queue.capacity is None else queue.capacity - queue.servers + 1.0
-    patience = rate * _usual_patience(queue)
+    patience = rate * _typical_patience(queue)
     # Drift, diffusion across a finite buffer, and abandonment each add to the relaxation rate.
     relaxation_rate = (1 - math.sqrt(load)) ** 2 / (load * variability) if load else math.inf
     diffusion_rate = variability * (math.pi / queue_states) ** 2
     relaxation_rate += diffusion_rate + 1 / patience
-    queue_time, filling_time = 1 / max(relaxation_rate, _LEAST), 0.0
-    if variability == _LEAST:  # deterministic, so the queue length does not fluctuate
+    queue_time, filling_time = 1 / max(relaxation_rate, _MIN_RELAXATION_RATE), 0.0
+    if variability == _MIN_RELAXATION_RATE:  # deterministic, so the queue length does not fluctuate
         queue_time = 0.0
     # An overloaded queue must first fill. Waits are then correlated over the time taken to pass through it.
-    if load > 1 + _LEAST:
+    if load > 1 + _MIN_RELAXATION_RATE:
         queue_time = max(queue_time, min(queue_states * load, patience))
         filling_time = min(
             queue_states * load / (load - 1),
             queue_states * queue_states / variability,
-            _MEMORIES_TO_SETTLE * patience,
+            _RELAXATION_TIMES_PER_WARM_UP * patience,
         )
-    if queue.patience is not None and (patient_load := never_abandoning(queue) * load):
+    if queue.patience is not None and (patient_load := infinite_patience_probability(queue) * load):
         # The customers who never abandon form a queue of their own, which abandonment does not shorten.
         relaxation_rate = (1 - math.sqrt(patient_load)) ** 2 / (load * variability) + diffusion_rate
-        queue_time += 1 / max(relaxation_rate, _LEAST)
+        queue_time += 1 / max(relaxation_rate, _MIN_RELAXATION_RATE)
     arrivals_per_service = rate * services.long_time
     per_service = max(load, 1)
     queue_cause = (
@@ -192,17 +202,20 @@ def relaxation(queue: StationModel) -> Relaxation:
     )
     time_scales = {
         queue_cause: queue_time + arrivals_per_service,
-        "its arrivals change phase slowly": arrivals.persistence,
-        "its service changes phase slowly": services.persistence * per_service,
-        "rare long interarrival times matter": arrivals.rarity,
-        "rare long services matter": max(services.rarity, services.skew_rarity) * per_service,
+        "its arrivals change phase slowly": arrivals.correlation_length,
+        "its service changes phase slowly": services.correlation_length * per_service,
+        "rare long interarrival times matter": arrivals.variance_spacing,
+        "rare long services matter": max(services.variance_spacing, services.third_moment_spacing)
+        * per_service,
     }
     cause = max(time_scales, key=lambda name: time_scales[name])
     relaxation_time = max(time_scales[cause], 1.0)
-    return Relaxation(relaxation_time, cause, 2 * filling_time + _MEMORIES_TO_SETTLE * relaxation_time)
+    return Relaxation(
+        relaxation_time, cause, 2 * filling_time + _RELAXATION_TIMES_PER_WARM_UP * relaxation_time
+    )
 
 
-def shared_line(stations: Sequence[StationModel], merged_arrivals: MAP | None) -> float:
+def multiclass_relaxation_time(stations: Sequence[StationModel], merged_arrivals: MAP | None) -> float:
     """The relaxation time, in units of time, of a queue whose servers the classes in `stations` share.
 
     `merged_arrivals` is the superposed arrival process if the classes' arrivals are dependent, and otherwise
@@ -212,19 +225,24 @@ def shared_line(stations: Sequence[StationModel], merged_arrivals: MAP | None) -
     variance = dependent = 0.0  # of the work that arrives per server and unit of time
     for station in stations:
         squares = station.load**2 / station.arrivals.rate
-        variance += squares * (_stream(station.arrivals).variability + _stream(station.service).variability)
+        variance += squares * (
+            _stream_statistics(station.arrivals).asymptotic_scv
+            + _stream_statistics(station.service).asymptotic_scv
+        )
     if merged_arrivals is not None:
-        dependent = load**2 / merged_arrivals.rate * max(_stream(merged_arrivals).variability - 1, 0)
-    return (variance + dependent) / (2 * load) / max((1 - math.sqrt(load)) ** 2, _LEAST)
+        dependent = (
+            load**2 / merged_arrivals.rate * max(_stream_statistics(merged_arrivals).asymptotic_scv - 1, 0)
+        )
+    return (variance + dependent) / (2 * load) / max((1 - math.sqrt(load)) ** 2, _MIN_RELAXATION_RATE)
 
 
-def with_memory(relaxation_time: float, cause: str) -> Relaxation:
+def relaxation_with_warm_up(relaxation_time: float, cause: str) -> Relaxation:
     """A `Relaxation` whose warm-up period is the standard multiple of its relaxation time."""
     relaxation_time = max(relaxation_time, 1.0)
-    return Relaxation(relaxation_time, cause, _MEMORIES_TO_SETTLE * relaxation_time)
+    return Relaxation(relaxation_time, cause, _RELAXATION_TIMES_PER_WARM_UP * relaxation_time)
 
 
-def _excess_to_come(queue: FluidModel, change_rate: float, rates: Array) -> Array:
+def _solve_poisson_equation(queue: FluidModel, change_rate: float, rates: Array) -> Array:
     """Solve Poisson's equation: from each phase, the expected integral of `rates` less their mean."""
     theta = queue.stationary
     return np.asarray(np.linalg.solve(change_rate * theta - queue.Q, rates - theta @ rates))
@@ -246,23 +264,27 @@ def _time_between_bursts(queue: FluidModel, sizes: Array) -> float:
     return max(fourth / second / second, sixth / third / third)
 
 
-def _bursts(queue: FluidModel, change_rate: float) -> Iterator[Array]:
+def _burst_sizes(queue: FluidModel, change_rate: float) -> Iterator[Array]:
     """Several measures of the burst at a phase change.
 
     One is not enough, since a long phase that adds no fluid can mask a rarer one that does.
     """
     net = net_rates(queue)
     # Filling or draining that seldom occurs is a rare event, for which the gamma intervals already allow.
-    sides = [np.maximum(sign * net, 0) for sign in (1, -1) if queue.stationary @ (sign * net > 0) > _SELDOM]
-    if queue.stationary @ (net > 0) > _SELDOM:
-        yield rises(queue)
+    sides = [
+        np.maximum(sign * net, 0)
+        for sign in (1, -1)
+        if queue.stationary @ (sign * net > 0) > _RARE_TIME_FRACTION
+    ]
+    if queue.stationary @ (net > 0) > _RARE_TIME_FRACTION:
+        yield mean_level_increases(queue)
     for rates in net, queue.outflow, *sides:
         if np.ptp(rates) > 0:  # the jump in the solution of Poisson's equation at a phase change
-            excess = _excess_to_come(queue, change_rate, rates)
+            excess = _solve_poisson_equation(queue, change_rate, rates)
             yield excess - excess[:, None]
 
 
-def rises(queue: FluidModel) -> Array:
+def mean_level_increases(queue: FluidModel) -> Array:
     """The mean increase of the level during a sojourn in each recurrent phase."""
     recurrent = queue.stationary > 0
     filling = np.maximum(net_rates(queue), 0)
@@ -278,7 +300,7 @@ def fluid_relaxation(queue: FluidModel, change_rate: float) -> Relaxation:
     theta, net = queue.stationary, net_rates(queue)
     phase_time = 1 / max(-float(np.sort(np.linalg.eigvals(queue.Q).real)[-2]), EPS * change_rate)
     drift, capacity = float(theta @ net), queue.capacity or math.inf
-    variance = 2 * float((theta * net) @ _excess_to_come(queue, change_rate, net))
+    variance = 2 * float((theta * net) @ _solve_poisson_equation(queue, change_rate, net))
     level_time = 0.0
     if variance > 0 and net.max() > 0:
         level_time = 2 / (drift**2 / variance + variance * (math.pi / capacity) ** 2)
@@ -287,9 +309,9 @@ def fluid_relaxation(queue: FluidModel, change_rate: float) -> Relaxation:
             theta @ queue.outflow
         )
     burst_spacing = max(
-        (_time_between_bursts(queue, sizes) for sizes in _bursts(queue, change_rate)), default=0.0
+        (_time_between_bursts(queue, sizes) for sizes in _burst_sizes(queue, change_rate)), default=0.0
     )
     if burst_spacing > level_time + phase_time:
-        return with_memory(change_rate * burst_spacing, "rare long phases matter")
+        return relaxation_with_warm_up(change_rate * burst_spacing, "rare long phases matter")
     cause = "its level changes slowly" if level_time > phase_time else "its phases mix slowly"
-    return with_memory(change_rate * (level_time + phase_time), cause)
+    return relaxation_with_warm_up(change_rate * (level_time + phase_time), cause)

@@ -18,20 +18,27 @@ from qbdlib._checks import Array
 from qbdlib._progress import watched
 from qbdlib.distributions.base import Seed, as_generator
 from qbdlib.queues.station.model import StationModel
-from qbdlib.simulation.batch_means import MOST_BATCHES, Batching, Estimate, Observed, at_each, certain
-from qbdlib.simulation.fcfs import service_starts, tie, untangled, with_losses
-from qbdlib.simulation.relaxation_time import Relaxation, relaxation, too_heavy
+from qbdlib.simulation.batch_means import (
+    MAX_BATCHES,
+    Batching,
+    Estimate,
+    Observed,
+    estimate_at_points,
+    exact_estimate,
+)
+from qbdlib.simulation.fcfs import serve_with_losses, service_starts, snap_times, tie_tolerance
+from qbdlib.simulation.relaxation_time import Relaxation, heavy_tail_warning, station_relaxation
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-_FEWEST_BATCHES = 3
-_MEMORIES_IN_A_BATCH = 10
-SHORTEST_RUN = 20
+_MIN_BATCHES = 3
+_RELAXATION_TIMES_PER_BATCH = 10
+MIN_RELAXATION_TIMES_PER_RUN = 20
 """The shortest run that gives no warning, in relaxation times."""
-_FREE_WARM_UP = 1_000_000  # arrivals, which take about a second
-_MOST_TO_SHOW = 3_000_000  # customers, whose averages take a fraction of a second
+_AFFORDABLE_WARM_UP = 1_000_000  # arrivals, which take about a second
+_MAX_CUSTOMERS_FOR_CARD = 3_000_000  # customers, whose averages take a fraction of a second
 
 
 def _round_up(count: float) -> int:
@@ -40,9 +47,9 @@ def _round_up(count: float) -> int:
     return math.ceil(count / unit) * unit
 
 
-def long_enough(time_scale: Relaxation) -> int:
+def sufficient_run_length(time_scale: Relaxation) -> int:
     """A run length, rounded up, that gives no warning."""
-    return _round_up(max(SHORTEST_RUN * time_scale.memory, time_scale.warm_up))
+    return _round_up(max(MIN_RELAXATION_TIMES_PER_RUN * time_scale.relaxation_time, time_scale.warm_up))
 
 
 def short_run_message(count: int, unit: str, reason: str, enough: int) -> str:
@@ -53,29 +60,35 @@ def short_run_message(count: int, unit: str, reason: str, enough: int) -> str:
     )
 
 
-def too_short(count: int, warm_up: int, time_scale: Relaxation, unit: str = "customers") -> str | None:
+def short_run_warning(
+    count: int, warm_up: int, time_scale: Relaxation, unit: str = "customers"
+) -> str | None:
     """A warning if a run of `count` customers, or other steps, is too short for its confidence intervals."""
-    enough, steps = SHORTEST_RUN * time_scale.memory, "arrivals" if unit == "customers" else unit
+    enough, steps = (
+        MIN_RELAXATION_TIMES_PER_RUN * time_scale.relaxation_time,
+        "arrivals" if unit == "customers" else unit,
+    )
     if count < enough:
         reason = (
-            f"{time_scale.cause}, so its relaxation time is about {_round_up(time_scale.memory):,} {steps}"
+            f"{time_scale.cause}, so its relaxation time is about {_round_up(time_scale.relaxation_time):,} "
+            f"{steps}"
         )
     elif warm_up < time_scale.warm_up:
         reason = f"it needs a warm-up of about {_round_up(time_scale.warm_up):,} {steps}"
     else:
         return None
-    return short_run_message(count, unit, reason, long_enough(time_scale))
+    return short_run_message(count, unit, reason, sufficient_run_length(time_scale))
 
 
-def warm_up_for(count: int, time_scale: Relaxation) -> int:
+def warm_up_length(count: int, time_scale: Relaxation) -> int:
     """The number of steps to discard before a run of `count` steps is observed."""
-    return max(count // 10, math.ceil(min(time_scale.warm_up, max(count, _FREE_WARM_UP))))
+    return max(count // 10, math.ceil(min(time_scale.warm_up, max(count, _AFFORDABLE_WARM_UP))))
 
 
 def batching_for(count: int, relaxation_time: float) -> Batching:
     """The batches for a run of `count` steps, given the relaxation time in steps."""
-    batches = int(count / relaxation_time / _MEMORIES_IN_A_BATCH)
-    return Batching(min(max(batches, _FEWEST_BATCHES), MOST_BATCHES), float(relaxation_time) / count)
+    batches = int(count / relaxation_time / _RELAXATION_TIMES_PER_BATCH)
+    return Batching(min(max(batches, _MIN_BATCHES), MAX_BATCHES), float(relaxation_time) / count)
 
 
 def estimates_table(rows: dict[str, Estimate]) -> "pd.DataFrame":
@@ -85,7 +98,7 @@ def estimates_table(rows: dict[str, Estimate]) -> "pd.DataFrame":
     return pd.DataFrame(list(rows.values()), index=labels)
 
 
-def card(heading: str, rows: dict[str, Estimate], warning: str | None) -> str:
+def simulation_card(heading: str, rows: dict[str, Estimate], warning: str | None) -> str:
     """The Markdown that a simulation displays in a notebook."""
     from qbdlib.display.cards import paragraphs, table
 
@@ -93,7 +106,7 @@ def card(heading: str, rows: dict[str, Estimate], warning: str | None) -> str:
     return paragraphs(heading, estimates, f"Warning: {warning}." if warning else "")
 
 
-def too_coarse(duration: float, times: Array | None) -> str | None:
+def clock_resolution_warning(duration: float, times: Array | None) -> str | None:
     """A warning if, at the end of the run, the clock resolves over 1% of `times` to less than two digits."""
     resolution = checks.EPS * duration
     if times is None or np.mean((times < 100 * resolution) & (times > 0)) <= 0.01:
@@ -118,19 +131,19 @@ class Simulation(Public):
     doubt: str | None = None
     """The reason, if any, why the confidence intervals may not cover the true values."""
     _batching = Batching()
-    _tie = 0.0
+    _tie_tolerance = 0.0
 
     def __init__(self, queue: StationModel, customers: int, seed: Seed) -> None:
         customers = checks.as_count(customers, "customers", 100)
-        time_scale = relaxation(queue)
+        time_scale = station_relaxation(queue)
         self.queue = queue
-        self._skip = warm_up_for(customers, time_scale)
-        self._batching = batching_for(customers, time_scale.memory)
-        count = customers + self._skip
+        self._warm_up = warm_up_length(customers, time_scale)
+        self._batching = batching_for(customers, time_scale.relaxation_time)
+        count = customers + self._warm_up
         rng = as_generator(seed)
         checks.require_memory(250 * count, f"a run of {count:,} customers", "simulate fewer")
         self._arrivals: Array = np.cumsum(queue.arrivals.rvs(count, rng), dtype=np.float64)
-        self._tie = tie(queue, self._arrivals[-1])
+        self._tie_tolerance = tie_tolerance(queue, self._arrivals[-1])
         services = queue.service.rvs(count, rng)
         patience = None if queue.patience is None else queue.patience.rvs(count, rng)
         if queue.capacity is None and queue.patience is None:
@@ -140,48 +153,54 @@ class Simulation(Public):
         else:
             max_waits = itertools.repeat(math.inf) if patience is None else patience.tolist()
             capacity = queue.capacity or math.inf
-            rows = with_losses(self._arrivals, services, max_waits, queue.servers, capacity, self._tie)
+            rows = serve_with_losses(
+                self._arrivals, services, max_waits, queue.servers, capacity, self._tie_tolerance
+            )
             self._starts, self._exits, self._served = rows[:, 0], rows[:, 1], rows[:, 2] > 0
         self._admitted = ~np.isnan(self._exits)
-        resolution_warning = too_coarse(self._arrivals[-1], services) or too_coarse(
-            self._arrivals[-1], patience
+        resolution_warning = clock_resolution_warning(
+            self._arrivals[-1], services
+        ) or clock_resolution_warning(self._arrivals[-1], patience)
+        self.doubt = (
+            resolution_warning
+            or heavy_tail_warning(queue)
+            or short_run_warning(customers, self._warm_up, time_scale)
         )
-        self.doubt = resolution_warning or too_heavy(queue) or too_short(customers, self._skip, time_scale)
 
     @property
-    def _room(self) -> float:
+    def _waiting_room(self) -> float:
         """The size of the waiting room."""
         if self.queue.unlimited:
             return 0
         return math.inf if self.queue.capacity is None else self.queue.capacity - self.queue.servers
 
-    def _count(self, begins: Array, ends: Array, largest: float) -> Observed:
+    def _observed_count(self, begins: Array, ends: Array, largest: float) -> Observed:
         """The number of intervals that have begun but not ended, as a process over the observed time."""
-        window = self._arrivals[[self._skip, -1]]
+        window = self._arrivals[[self._warm_up, -1]]
         times = np.concatenate([begins, ends, window])
         order = np.argsort(times, kind="stable")
         steps = np.repeat([1.0, -1.0, 0.0], [len(begins), len(ends), 2])[order]
         durations = np.diff(np.clip(times[order], *window))
-        has_duration = durations > self._tie
+        has_duration = durations > self._tie_tolerance
         counts = np.cumsum(steps)[:-1][has_duration]
         return Observed(
             counts, durations[has_duration], self._batching, largest, whole=True, typical=min(largest, 1)
         )
 
     def _since_arrival(self, ends: Array) -> Array:
-        return untangled(self.queue, ends - self._arrivals, self._tie)
+        return snap_times(self.queue, ends - self._arrivals, self._tie_tolerance)
 
-    def _time(self, ends: Array, largest: float) -> Observed:
+    def _observed_time(self, ends: Array, largest: float) -> Observed:
         """The time from arrival to `ends`, for each admitted customer after the warm-up."""
-        times = self._since_arrival(ends)[self._skip :][self._admitted[self._skip :]]
+        times = self._since_arrival(ends)[self._warm_up :][self._admitted[self._warm_up :]]
         between_completions = self.queue.service.mean() / (1 if self.queue.unlimited else self.queue.servers)
         typical = min(max(between_completions, self.queue.discrete), largest)
         return Observed(times, None, self._batching, largest, self.queue.discrete, typical)
 
-    def _share(self, marked: ArrayLike, possible: bool) -> Estimate:
+    def _arrival_fraction(self, marked: ArrayLike, possible: bool) -> Estimate:
         """The fraction of arrivals that are `marked`. It is exactly 0 if the event is not `possible`."""
-        marks = np.asarray(marked, dtype=np.float64)[self._skip :]
-        return Observed(marks, batching=self._batching).share(marks) if possible else certain(0.0)
+        marks = np.asarray(marked, dtype=np.float64)[self._warm_up :]
+        return Observed(marks, batching=self._batching).share(marks) if possible else exact_estimate(0.0)
 
     @cached_property
     def number_in_system(self) -> Observed:
@@ -196,7 +215,9 @@ class Simulation(Public):
         True
         """
         admitted = self._admitted
-        return self._count(self._arrivals[admitted], self._exits[admitted], self._room + self.queue.servers)
+        return self._observed_count(
+            self._arrivals[admitted], self._exits[admitted], self._waiting_room + self.queue.servers
+        )
 
     @cached_property
     def number_in_queue(self) -> Observed:
@@ -210,7 +231,9 @@ class Simulation(Public):
         >>> estimate.low < 0.5 < estimate.high
         True
         """
-        return self._count(self._arrivals[self._admitted], self._starts[self._admitted], self._room)
+        return self._observed_count(
+            self._arrivals[self._admitted], self._starts[self._admitted], self._waiting_room
+        )
 
     @cached_property
     def waiting_time(self) -> Observed:
@@ -224,7 +247,7 @@ class Simulation(Public):
         >>> estimate.low < 0.5 < estimate.high
         True
         """
-        return self._time(self._starts, math.inf if self._room else 0)
+        return self._observed_time(self._starts, math.inf if self._waiting_room else 0)
 
     @cached_property
     def sojourn_time(self) -> Observed:
@@ -238,7 +261,7 @@ class Simulation(Public):
         >>> estimate.low < 1 < estimate.high
         True
         """
-        return self._time(self._exits, math.inf)
+        return self._observed_time(self._exits, math.inf)
 
     @cached_property
     def departures(self) -> Observed:
@@ -253,9 +276,9 @@ class Simulation(Public):
         True
         """
         times = np.sort(self._exits[self._served])
-        observed = times[(times >= self._arrivals[self._skip]) & (times <= self._arrivals[-1])]
+        observed = times[(times >= self._arrivals[self._warm_up]) & (times <= self._arrivals[-1])]
         return Observed(
-            untangled(self.queue, np.diff(observed), self._tie),
+            snap_times(self.queue, np.diff(observed), self._tie_tolerance),
             batching=self._batching,
             whole=self.queue.discrete,
         )
@@ -272,7 +295,9 @@ class Simulation(Public):
         >>> estimate.low < 0.5 < estimate.high
         True
         """
-        return self._share(self._starts > self._arrivals + self._tie, possible=self._room > 0)
+        return self._arrival_fraction(
+            self._starts > self._arrivals + self._tie_tolerance, possible=self._waiting_room > 0
+        )
 
     @property
     def loss_probability(self) -> Estimate:
@@ -286,7 +311,7 @@ class Simulation(Public):
         >>> estimate.low < 0.5 < estimate.high
         True
         """
-        return self._share(~self._admitted, possible=self.queue.capacity is not None)
+        return self._arrival_fraction(~self._admitted, possible=self.queue.capacity is not None)
 
     @property
     def abandon_probability(self) -> Estimate:
@@ -301,8 +326,8 @@ class Simulation(Public):
         >>> estimate.low < 0.3679 < estimate.high
         True
         """
-        possible = self.queue.patience is not None and self._room > 0
-        return self._share(self._admitted & ~self._served, possible)
+        possible = self.queue.patience is not None and self._waiting_room > 0
+        return self._arrival_fraction(self._admitted & ~self._served, possible)
 
     def service_level(self, t: ArrayLike) -> Estimate:
         """The fraction of all arrivals whose service starts within `t`, a number or an array.
@@ -316,7 +341,9 @@ class Simulation(Public):
         True
         """
         waits = self._since_arrival(self._starts)
-        return at_each(lambda x: self._share(self._served & (waits <= x), True), checks.as_waits(t))
+        return estimate_at_points(
+            lambda x: self._arrival_fraction(self._served & (waits <= x), True), checks.as_waiting_times(t)
+        )
 
     @property
     def utilization(self) -> Estimate:
@@ -330,7 +357,7 @@ class Simulation(Public):
         0.5
         """
         if self.queue.unlimited:
-            return certain(0.0)
+            return exact_estimate(0.0)
         return self.number_in_system.share(np.minimum(self.number_in_system.values / self.queue.servers, 1))
 
     @property
@@ -373,9 +400,9 @@ class Simulation(Public):
         return f"the {self.queue.kendall} queue"
 
     def _repr_markdown_(self) -> str:
-        customers = len(self._arrivals) - self._skip
+        customers = len(self._arrivals) - self._warm_up
         heading = f"**Simulation** of {customers:,} customers of {self._subject}."
-        if len(self._arrivals) > _MOST_TO_SHOW:
+        if len(self._arrivals) > _MAX_CUSTOMERS_FOR_CARD:
             return f"{heading} Call `summary()` for its estimates."
         rows = {"mean waiting time": self.waiting_time.mean(), "mean sojourn time": self.sojourn_time.mean()}
         rows["wait probability"] = self.wait_probability
@@ -383,13 +410,13 @@ class Simulation(Public):
             rows["loss probability"] = self.loss_probability
         if self.queue.patience is not None:
             rows["abandon probability"] = self.abandon_probability
-        return card(heading, rows, self.doubt)
+        return simulation_card(heading, rows, self.doubt)
 
     def __repr__(self) -> str:
-        return f"<simulation of {self.queue!r}: {len(self._arrivals) - self._skip:,} customers>"
+        return f"<simulation of {self.queue!r}: {len(self._arrivals) - self._warm_up:,} customers>"
 
 
-class Visits(NamedTuple):
+class CustomerTimes(NamedTuple):
     """The arrival, first service start and departure times of the customers, in order of arrival.
 
     The first `warm_up` customers are not observed.
@@ -398,11 +425,11 @@ class Visits(NamedTuple):
     arrivals: Array
     starts: Array
     exits: Array
-    skip: int
-    tie: float
+    warm_up: int
+    tie_tolerance: float
 
 
-class Part(Simulation):
+class ComponentSimulation(Simulation):
     """The measures of one class or one station in a larger simulation.
 
     `queue` supplies its service time distribution and its servers. `relaxation_time` is measured in its own
@@ -410,22 +437,27 @@ class Part(Simulation):
     """
 
     def __init__(
-        self, name: str, queue: StationModel, visits: Visits, relaxation_time: float, warning: str | None
+        self,
+        name: str,
+        queue: StationModel,
+        visits: CustomerTimes,
+        relaxation_time: float,
+        warning: str | None,
     ) -> None:
         self._name, self.queue, self.doubt = name, queue, warning
-        self._arrivals, self._starts, self._exits, self._skip, self._tie = visits
+        self._arrivals, self._starts, self._exits, self._warm_up, self._tie_tolerance = visits
         self._admitted = self._served = np.ones(len(self._arrivals), dtype=bool)
-        self._batching = batching_for(len(self._arrivals) - self._skip, max(relaxation_time, 1))
+        self._batching = batching_for(len(self._arrivals) - self._warm_up, max(relaxation_time, 1))
 
     @property
     def _subject(self) -> str:
         return self._name
 
     def __repr__(self) -> str:
-        return f"<simulation of {self._name}: {len(self._arrivals) - self._skip:,} customers>"
+        return f"<simulation of {self._name}: {len(self._arrivals) - self._warm_up:,} customers>"
 
 
-def one_below_another(parts: dict[int, Simulation], name: str) -> "pd.DataFrame":
+def stacked_summaries(parts: dict[int, Simulation], name: str) -> "pd.DataFrame":
     """The summaries of `parts` in one table, with an outer index level called `name`."""
     import pandas as pd
 

@@ -12,18 +12,18 @@ from qbdlib._progress import counted, watched
 from qbdlib.distributions.base import Seed, as_generator
 from qbdlib.queues.station.model import StationModel
 from qbdlib.simulation.batch_means import Estimate, Observed
-from qbdlib.simulation.fcfs import service_starts, tie
-from qbdlib.simulation.relaxation_time import relaxation, too_heavy, with_memory
+from qbdlib.simulation.fcfs import service_starts, tie_tolerance
+from qbdlib.simulation.relaxation_time import heavy_tail_warning, relaxation_with_warm_up, station_relaxation
 from qbdlib.simulation.station import (
-    Part,
+    ComponentSimulation,
+    CustomerTimes,
     Simulation,
-    Visits,
     batching_for,
-    card,
-    one_below_another,
-    too_coarse,
-    too_short,
-    warm_up_for,
+    clock_resolution_warning,
+    short_run_warning,
+    simulation_card,
+    stacked_summaries,
+    warm_up_length,
 )
 
 if TYPE_CHECKING:
@@ -48,21 +48,21 @@ class TandemSimulation(Public):
 
     def __init__(self, stations: Sequence[StationModel], customers: int, seed: Seed) -> None:
         self._customers = customers = checks.as_count(customers, "customers", 100)
-        rng, isolated = as_generator(seed), [relaxation(station) for station in stations]
-        relaxation_times = np.cumsum([one.memory for one in isolated])
+        rng, isolated = as_generator(seed), [station_relaxation(station) for station in stations]
+        relaxation_times = np.cumsum([one.relaxation_time for one in isolated])
         slowest = isolated.index(max(isolated))
-        time_scale = with_memory(
+        time_scale = relaxation_with_warm_up(
             float(relaxation_times[-1]), f"at station {slowest}, {isolated[slowest].cause}"
         )
-        warm_up = warm_up_for(customers, time_scale)
+        warm_up = warm_up_length(customers, time_scale)
         end = warm_up + customers
         count = end + warm_up // 2  # so that no station is observed after the arrivals have stopped
         checks.require_memory(
             (200 + 30 * len(stations)) * count, f"a run of {count:,} customers", "simulate fewer"
         )
         entries = times = np.cumsum(stations[0].arrivals.rvs(count, rng), dtype=np.float64)
-        tolerance = max(tie(station, entries[-1]) for station in stations)
-        self.doubt = next(filter(None, map(too_heavy, stations)), None) or too_short(
+        tolerance = max(tie_tolerance(station, entries[-1]) for station in stations)
+        self.doubt = next(filter(None, map(heavy_tail_warning, stations)), None) or short_run_warning(
             customers, warm_up, time_scale
         )
         visits = []
@@ -71,12 +71,12 @@ class TandemSimulation(Public):
             arrivals, entries, services = times[order], entries[order], station.service.rvs(count, rng)
             starts = service_starts(arrivals, services, station.servers)
             times = starts + services
-            visits.append(Visits(arrivals[:end], starts[:end], times[:end], warm_up, tolerance))
-            self.doubt = too_coarse(entries[-1], services) or self.doubt
-        self._totals = (times - entries)[np.argsort(entries, kind="stable")][warm_up:end]
-        self._memory = time_scale.memory
+            visits.append(CustomerTimes(arrivals[:end], starts[:end], times[:end], warm_up, tolerance))
+            self.doubt = clock_resolution_warning(entries[-1], services) or self.doubt
+        self._sojourn_times = (times - entries)[np.argsort(entries, kind="stable")][warm_up:end]
+        self._relaxation_time = time_scale.relaxation_time
         self.stations: tuple[Simulation, ...] = tuple(
-            Part(f"station {k}", stations[k], visits[k], relaxation_times[k], self.doubt)
+            ComponentSimulation(f"station {k}", stations[k], visits[k], relaxation_times[k], self.doubt)
             for k in range(len(stations))
         )
 
@@ -91,7 +91,7 @@ class TandemSimulation(Public):
         >>> round(run.sojourn_time.mean().value)
         3
         """
-        return Observed(self._totals, batching=batching_for(self._customers, self._memory))
+        return Observed(self._sojourn_times, batching=batching_for(self._customers, self._relaxation_time))
 
     @property
     def mean_sojourn_time(self) -> Estimate:
@@ -116,7 +116,7 @@ class TandemSimulation(Public):
         >>> run.summary().index.names
         FrozenList(['station', 'measure'])
         """
-        return one_below_another(dict(enumerate(self.stations)), "station")
+        return stacked_summaries(dict(enumerate(self.stations)), "station")
 
     @property
     def _subject(self) -> str:
@@ -128,7 +128,9 @@ class TandemSimulation(Public):
             for k, one in enumerate(self.stations)
         }
         rows["mean total sojourn time"] = self.mean_sojourn_time
-        return card(f"**Simulation** of {self._customers:,} customers of {self._subject}.", rows, self.doubt)
+        return simulation_card(
+            f"**Simulation** of {self._customers:,} customers of {self._subject}.", rows, self.doubt
+        )
 
     def __repr__(self) -> str:
         return f"<simulation of {self._subject}: {self._customers:,} customers>"

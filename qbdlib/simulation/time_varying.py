@@ -18,20 +18,20 @@ from qbdlib._checks import Array
 from qbdlib._progress import counted, watched
 from qbdlib.distributions.base import Seed, as_generator
 from qbdlib.queues.time_varying.model import TimeVaryingModel
-from qbdlib.simulation.batch_means import MOST_BATCHES, Batching, Estimate, Observed, certain
-from qbdlib.simulation.relaxation_time import long_times
-from qbdlib.simulation.station import SHORTEST_RUN, short_run_message
-from qbdlib.simulation.time_varying_servers import Fates, changes_of, through_shifts
+from qbdlib.simulation.batch_means import MAX_BATCHES, Batching, Estimate, Observed, exact_estimate
+from qbdlib.simulation.relaxation_time import long_service_statistics
+from qbdlib.simulation.station import MIN_RELAXATION_TIMES_PER_RUN, short_run_message
+from qbdlib.simulation.time_varying_servers import CustomerOutcomes, serve_with_shifts, staffing_changes
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_CUSTOMERS = 200_000
-_FEWEST_DAYS, _MOST_DAYS = 2 * MOST_BATCHES, 20_000
-_MEMORIES_IN_A_BATCH = 5
+_DEFAULT_CUSTOMERS = 200_000
+_MIN_DAYS, _MAX_DEFAULT_DAYS = 2 * MAX_BATCHES, 20_000
+_RELAXATION_TIMES_PER_BATCH = 5
 # Long services with a smaller spacing, in customers, occur in any period that has enough arrivals for a
 # confidence interval.
-_NOT_RARE = 3
+_MIN_RARE_SERVICE_SPACING = 3
 
 
 class TimeVaryingSimulation(Public):
@@ -54,8 +54,8 @@ class TimeVaryingSimulation(Public):
         self.queue, self._rng = queue, as_generator(seed)
         customers_per_day = float(queue.rates.sum()) * queue.period + (initial_count or 0)
         if days is None:
-            days = int(np.clip(_CUSTOMERS / (customers_per_day + 1), _FEWEST_DAYS, _MOST_DAYS))
-        self._days = checks.as_count(days, "days", _FEWEST_DAYS)
+            days = int(np.clip(_DEFAULT_CUSTOMERS / (customers_per_day + 1), _MIN_DAYS, _MAX_DEFAULT_DAYS))
+        self._days = checks.as_count(days, "days", _MIN_DAYS)
         bytes_needed = 350 * self._days * (customers_per_day + len(queue.rates))
         checks.require_memory(bytes_needed, f"a run of {self._days:,} days", "simulate fewer")
         if initial_count is None:
@@ -66,11 +66,11 @@ class TimeVaryingSimulation(Public):
                 self._run(1, 0, initial_count, periodic=False) for _ in counted(range(days), "days", days)
             ]
         parts = map(np.concatenate, zip(*rows, strict=True))
-        self._period_of, self._waits, self._served, self._in_system, self._in_line, self._busy = parts
+        self._period_of, self._waits, self._served, self._in_system, self._in_queue, self._busy = parts
         self._periodic = initial_count is None
-        self.doubt = _too_rare(queue, self._days)
+        self.doubt = _rare_service_warning(queue, self._days)
         if self._periodic:
-            self.doubt = self.doubt or _too_few(self._in_system[:, -1])
+            self.doubt = self.doubt or _correlated_days_warning(self._in_system[:, -1])
 
     def _run(self, days: int, skipped: int, initial_count: int, periodic: bool) -> tuple[Any, ...]:
         """Simulate `days` consecutive days, and discard the first `skipped`.
@@ -90,12 +90,12 @@ class TimeVaryingSimulation(Public):
         patience_times = np.full(len(arrivals), math.inf)
         if queue.patience is not None:
             patience_times = queue.patience.rvs(len(arrivals), rng)
-        changes = changes_of(queue.servers, queue.period, periodic)
-        outcomes = through_shifts(
+        changes = staffing_changes(queue.servers, queue.period, periodic)
+        outcomes = serve_with_shifts(
             (arrivals, services, patience_times), changes, queue.capacity or math.inf, rng
         )
         edges = queue.period * np.arange(skipped * periods, days * periods + 1, dtype=np.float64)
-        by_period = (part.reshape(-1, periods) for part in _at_edges(arrivals, outcomes, edges))
+        by_period = (part.reshape(-1, periods) for part in _period_statistics(arrivals, outcomes, edges))
         observed = slice(initial_count + int(counts[: skipped * periods].sum()), None)
         period_of = arrival_periods[arrival_periods >= skipped * periods] % periods
         return period_of, (outcomes.starts - arrivals)[observed], outcomes.served[observed], *by_period
@@ -103,14 +103,14 @@ class TimeVaryingSimulation(Public):
     def _by_period(self, estimate: Callable[[int], Estimate]) -> Estimate:
         return Estimate(*np.array([estimate(k) for k in range(len(self.queue.rates))]).T)
 
-    def _share(self, marked: NDArray[np.bool_], possible: bool, default: float = 0.0) -> Estimate:
+    def _arrival_fraction(self, marked: NDArray[np.bool_], possible: bool, default: float = 0.0) -> Estimate:
         """The fraction of each period's arrivals that are `marked`, or `default` if there are none."""
 
         def estimate(k: int) -> Estimate:
             marks = marked[self._period_of == k].astype(np.float64)
             if not (possible and self.queue.rates[k]):
-                return certain(default)
-            if len(marks) < _FEWEST_DAYS:
+                return exact_estimate(default)
+            if len(marks) < _MIN_DAYS:
                 return Estimate(float(marks.mean()) if len(marks) else default, 0.0, 1.0)
             return self._observed(marks).share(marks)
 
@@ -118,7 +118,7 @@ class TimeVaryingSimulation(Public):
 
     def _observed(self, values: Array, **options: Any) -> Observed:
         """Wrap `values` as observations. Those of one day are dependent, so a day counts as one burst."""
-        return Observed(values, batching=Batching(MOST_BATCHES, 1 / min(self._days, len(values))), **options)
+        return Observed(values, batching=Batching(MAX_BATCHES, 1 / min(self._days, len(values))), **options)
 
     def _counts(self, table: Array) -> tuple[Observed, ...]:
         largest = self.queue.capacity or math.inf
@@ -150,7 +150,7 @@ class TimeVaryingSimulation(Public):
         >>> [round(count.mean().value) for count in run.number_in_queue]
         [2, 5]
         """
-        return self._counts(self._in_line)
+        return self._counts(self._in_queue)
 
     def service_level(self, t: ArrayLike) -> Estimate:
         """The fraction of each period's arrivals whose service starts within `t`; a row for each t given.
@@ -162,8 +162,11 @@ class TimeVaryingSimulation(Public):
         >>> run.service_level(1).value.round(1).tolist()
         [0.8]
         """
-        waits = checks.as_waits(t)
-        estimates = [self._share(self._served & (self._waits <= x), True, default=1.0) for x in waits.ravel()]
+        waits = checks.as_waiting_times(t)
+        estimates = [
+            self._arrival_fraction(self._served & (self._waits <= x), True, default=1.0)
+            for x in waits.ravel()
+        ]
         return Estimate(*np.moveaxis(np.reshape(estimates, (*waits.shape, 3, len(self.queue.rates))), -2, 0))
 
     @property
@@ -177,7 +180,7 @@ class TimeVaryingSimulation(Public):
         >>> run.wait_probability.value.round(1).tolist()
         [0.5]
         """
-        return self._share(self._waits > 0, True)
+        return self._arrival_fraction(self._waits > 0, True)
 
     @property
     def loss_probability(self) -> Estimate:
@@ -190,7 +193,7 @@ class TimeVaryingSimulation(Public):
         >>> run.loss_probability.value.round(1).tolist()
         [0.2]
         """
-        return self._share(np.isnan(self._waits), self.queue.capacity is not None)
+        return self._arrival_fraction(np.isnan(self._waits), self.queue.capacity is not None)
 
     @property
     def abandon_probability(self) -> Estimate:
@@ -204,7 +207,7 @@ class TimeVaryingSimulation(Public):
         >>> run.abandon_probability.value.round(1).tolist()
         [0.4]
         """
-        return self._share(~self._served & ~np.isnan(self._waits), self.queue.patience is not None)
+        return self._arrival_fraction(~self._served & ~np.isnan(self._waits), self.queue.patience is not None)
 
     @property
     def mean_wait(self) -> Estimate:
@@ -224,11 +227,13 @@ class TimeVaryingSimulation(Public):
         def estimate(k: int) -> Estimate:
             waits = self._waits[(self._period_of == k) & ~np.isnan(self._waits)]
             if not self.queue.rates[k] or np.isinf(waits).any():
-                return certain(float(waits.sum()))
-            if len(waits) < _FEWEST_DAYS:
+                return exact_estimate(float(waits.sum()))
+            if len(waits) < _MIN_DAYS:
                 mean = Estimate(float(waits.sum()) / max(len(waits), 1), 0.0, math.inf)
             else:
-                mean = self._observed(waits, typical=_long_wait(self.queue, k, self._periodic)).mean()
+                mean = self._observed(
+                    waits, typical=_unobserved_wait_size(self.queue, k, self._periodic)
+                ).mean()
             if not self._periodic and _may_wait_for_ever(self.queue, k):
                 return Estimate(math.inf, mean.low, math.inf)
             return mean
@@ -249,7 +254,7 @@ class TimeVaryingSimulation(Public):
 
         def estimate(k: int) -> Estimate:
             if not self.queue.servers[k]:
-                return certain(0.0)
+                return exact_estimate(0.0)
             busy_fractions = np.clip(self._busy[:, k] / (self.queue.period * self.queue.servers[k]), 0, 1)
             return self._observed(busy_fractions).share(busy_fractions)
 
@@ -277,19 +282,23 @@ class TimeVaryingSimulation(Public):
         return pd.concat(tables, axis=1).rename_axis("period")
 
     def _repr_markdown_(self) -> str:
-        from qbdlib.display.cards import paragraphs, some_rows
+        from qbdlib.display.cards import abridged_table, paragraphs
 
         columns = dict(
             zip(("wait probability", "95% interval from", "to"), self.wait_probability, strict=True)
         )
         warning = f"Warning: {self.doubt}." if self.doubt else ""
-        return paragraphs(f"**Simulation** of {self._days:,} days.", some_rows("period", columns), warning)
+        return paragraphs(
+            f"**Simulation** of {self._days:,} days.", abridged_table("period", columns), warning
+        )
 
     def __repr__(self) -> str:
         return f"<simulation of {self._days:,} days of {self.queue!r}>"
 
 
-def _at_edges(arrivals: Array, outcomes: Fates, edges: Array) -> tuple[Array, Array, Array]:
+def _period_statistics(
+    arrivals: Array, outcomes: CustomerOutcomes, edges: Array
+) -> tuple[Array, Array, Array]:
     """The number in the system and the queue length at the end of each period, and its total busy time."""
     admitted = ~np.isnan(outcomes.exits)
 
@@ -315,9 +324,9 @@ def _may_wait_for_ever(queue: TimeVaryingModel, k: int) -> bool:
     return bool((queue.capacity or math.inf) - queue.servers[k] > sure_to_start)
 
 
-def _long_wait(queue: TimeVaryingModel, k: int, periodic: bool) -> float:
+def _unobserved_wait_size(queue: TimeVaryingModel, k: int, periodic: bool) -> float:
     """The size of a wait in period k that the run may have missed, allowing for later periods of closure."""
-    long_service = long_times(queue.service)[0]
+    long_service = long_service_statistics(queue.service)[0]
     later = np.roll(queue.servers, -k)[1:] if periodic else queue.servers[k + 1 :]
     still_waiting = np.exp(-np.cumsum(later) * queue.period / long_service)
     through_closures = queue.period * float(still_waiting[later == 0].sum())
@@ -325,22 +334,24 @@ def _long_wait(queue: TimeVaryingModel, k: int, periodic: bool) -> float:
     return float(long_service / max(queue.servers[k], 1) + min(through_closures, patience))
 
 
-def _too_rare(queue: TimeVaryingModel, days: int) -> str | None:
+def _rare_service_warning(queue: TimeVaryingModel, days: int) -> str | None:
     """A warning if a period has too few of the rare long services that dominate its waiting times."""
-    spacing = long_times(queue.service)[1]
-    if spacing < _NOT_RARE or not queue.rates.any():
+    spacing = long_service_statistics(queue.service)[1]
+    if spacing < _MIN_RARE_SERVICE_SPACING or not queue.rates.any():
         return None
-    enough = math.ceil(SHORTEST_RUN * spacing / (queue.rates[queue.rates > 0].mean() * queue.period))
+    enough = math.ceil(
+        MIN_RELAXATION_TIMES_PER_RUN * spacing / (queue.rates[queue.rates > 0].mean() * queue.period)
+    )
     reason = f"rare long services matter, and come about once in {spacing:,.0f} customers"
     return short_run_message(days, "days", reason, enough) if days < enough else None
 
 
-def _too_few(final_counts: Array) -> str | None:
+def _correlated_days_warning(final_counts: Array) -> str | None:
     """A warning if the run is too short for the autocorrelation of the end-of-day number in the system."""
     mean_square_change, variance = float(np.mean(np.diff(final_counts) ** 2)), float(final_counts.var())
     # This is (1 + r) / (1 - r), where r is the lag-1 autocorrelation.
     relaxation_time = 4 * variance / mean_square_change - 1 if mean_square_change else 1.0
-    enough = MOST_BATCHES * _MEMORIES_IN_A_BATCH * relaxation_time
+    enough = MAX_BATCHES * _RELAXATION_TIMES_PER_BATCH * relaxation_time
     if relaxation_time < 3 or len(final_counts) >= enough:
         return None
     reason = f"its relaxation time is about {relaxation_time:.0f} days"

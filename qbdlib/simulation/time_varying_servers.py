@@ -15,10 +15,10 @@ from numpy.typing import NDArray
 
 from qbdlib._checks import Array
 
-_NOBODY = -1
+_NO_CUSTOMER = -1
 
 
-class Fates(NamedTuple):
+class CustomerOutcomes(NamedTuple):
     """When each customer stops waiting and leaves the system (NaN if blocked), and whether served."""
 
     starts: Array
@@ -26,7 +26,9 @@ class Fates(NamedTuple):
     served: NDArray[np.bool_]
 
 
-def changes_of(servers: NDArray[np.int64], period: float, periodic: bool) -> Iterator[tuple[float, int]]:
+def staffing_changes(
+    servers: NDArray[np.int64], period: float, periodic: bool
+) -> Iterator[tuple[float, int]]:
     """The time of each change and the number of servers from then on, beginning at time 0."""
     levels, k = servers.tolist(), 0
     repeats = periodic and len(set(levels)) > 1
@@ -35,40 +37,40 @@ def changes_of(servers: NDArray[np.int64], period: float, periodic: bool) -> Ite
         k += 1
 
 
-class _Staff:
+class _ServerPool:
     """A heap of the servers, as pairs of the time when each is next free and its customer until then."""
 
     def __init__(
         self, changes: Iterator[tuple[float, int]], max_servers: int, rng: np.random.Generator
     ) -> None:
-        self._changes, self._most, self._rng = changes, max_servers, rng
+        self._changes, self._max_servers, self._rng = changes, max_servers, rng
         self.free: list[tuple[float, int]] = []
-        self.next_change, self._next_staff = next(changes)
+        self.next_change, self._next_servers = next(changes)
 
-    def change(self) -> list[int]:
+    def apply_next_change(self) -> list[int]:
         """Apply the next staffing change, and return the customers whose servers go off duty."""
-        now, wanted = self.next_change, min(self._next_staff, self._most)
+        now, wanted = self.next_change, min(self._next_servers, self._max_servers)
         busy = [server for server in self.free if server[0] > now]
         order = self._rng.permutation(len(busy)).tolist() if len(busy) > wanted else range(len(busy))
         staying, going = [busy[i] for i in order[:wanted]], [busy[i][1] for i in order[wanted:]]
-        self.free[:] = sorted(staying + [(now, _NOBODY)] * (wanted - len(staying)))
-        self.next_change, self._next_staff = next(self._changes, (math.inf, 0))
+        self.free[:] = sorted(staying + [(now, _NO_CUSTOMER)] * (wanted - len(staying)))
+        self.next_change, self._next_servers = next(self._changes, (math.inf, 0))
         return going
 
 
-def through_shifts(
+def serve_with_shifts(
     customers: tuple[Array, Array, Array],
     changes: Iterator[tuple[float, int]],
     capacity: float,
     rng: np.random.Generator,
-) -> Fates:
+) -> CustomerOutcomes:
     """Simulate the queue under the given staffing `changes`.
 
     `customers` holds the arrival times in increasing order, the service times and the patience times. A
     customer whose server goes off duty is no longer counted in the system.
     """
     count = len(customers[0])
-    pool = _Staff(changes, count, rng)
+    pool = _ServerPool(changes, count, rng)
     free = pool.free
     starts, exits, served = [math.nan] * count, [math.nan] * count, [False] * count
     leaving: list[tuple[float, int]] = []  # a heap, which is kept only if there is a capacity
@@ -76,7 +78,7 @@ def through_shifts(
 
     def apply_change() -> None:
         now = pool.next_change
-        for customer in pool.change():
+        for customer in pool.apply_next_change():
             exits[customer] = now
             if capacity < math.inf:
                 heapq.heappush(leaving, (now, customer))
@@ -105,4 +107,4 @@ def through_shifts(
     last_exit = max((time for time, _ in free), default=0.0)
     while pool.next_change < last_exit:
         apply_change()
-    return Fates(np.array(starts), np.array(exits), np.array(served, dtype=bool))
+    return CustomerOutcomes(np.array(starts), np.array(exits), np.array(served, dtype=bool))

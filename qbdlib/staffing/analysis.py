@@ -15,21 +15,21 @@ from qbdlib._checks import Array
 from qbdlib._labels import aligned
 from qbdlib._progress import watched
 from qbdlib.errors import InvalidModelError
-from qbdlib.fitting.map_likelihood import clock_tick
-from qbdlib.logs.log import stand_in
+from qbdlib.fitting.map_likelihood import timestamp_resolution
+from qbdlib.logs.log import synthetic_service_times
 from qbdlib.processes import exponential, poisson
-from qbdlib.queues.station.model import with_chain
+from qbdlib.queues.station.model import as_markovian
 from qbdlib.queues.station.queue import Queue
 from qbdlib.simulation import replay
-from qbdlib.simulation.time_varying_servers import changes_of, through_shifts
+from qbdlib.simulation.time_varying_servers import serve_with_shifts, staffing_changes
 from qbdlib.staffing import diagnostics
-from qbdlib.staffing.fitted_models import MOST_GAPS, Fits, solution_of
-from qbdlib.staffing.log_customers import Callers
-from qbdlib.staffing.report import METHODS, Analysis, Waits
-from qbdlib.staffing.sizing import fewest
+from qbdlib.staffing.fitted_models import MAX_FITTED_INTERARRIVALS, FittedModels, solve_if_stable
+from qbdlib.staffing.log_customers import LogCustomers
+from qbdlib.staffing.report import METHODS, Analysis, WaitingTimes
+from qbdlib.staffing.sizing import smallest_sufficient
 
-_FEWEST_ARRIVALS = 10
-_FEW_ARRIVALS = 500
+_MIN_ARRIVALS = 10
+_MIN_RELIABLE_ARRIVALS = 500
 
 
 @watched("analysing the log")
@@ -75,7 +75,7 @@ def analyze(
     {'model': 2, 'erlang_c': 2, 'replay': 2}
     """
     servers = None if servers is None else checks.as_count(servers, "servers")
-    target = _target(mean_wait, wait, probability)
+    target = _as_target(mean_wait, wait, probability)
     if servers is None and not target:
         raise InvalidModelError("give servers or a target: mean_wait, or wait with probability")
     if start is not None and not isinstance(start, datetime):
@@ -83,32 +83,34 @@ def analyze(
     paired = {"arrival_times": arrival_times, "service_times": service_times}
     paired |= {"abandoned": abandoned, "waits": waits}
     arrival_times, service_times, abandoned, waits = aligned("customer", paired)
-    arrivals, durations, service_notes = _checked(arrival_times, service_times, mean_service)
-    customers = Callers(durations, abandoned, waits, mean_patience)
+    arrivals, durations, service_notes = _checked_times(arrival_times, service_times, mean_service)
+    customers = LogCustomers(durations, abandoned, waits, mean_patience)
     order = np.argsort(arrivals, kind="stable")
     times = arrivals[order] - arrivals.min()
-    services, patience_times = (part[order] for part in customers.drawn(np.random.default_rng(0)))
+    services, patience_times = (part[order] for part in customers.impute(np.random.default_rng(0)))
     if service_times is None and abandoned is None:
         services = durations  # they are random draws, so their order does not matter
     interarrival_times = np.diff(times)
-    fits = Fits(interarrival_times, services, 1 if service_times is None else 4, customers.patience)
+    fits = FittedModels(interarrival_times, services, 1 if service_times is None else 4, customers.patience)
     solved = cache(fits.solved)
 
-    def replayed(count: int, work: Array) -> Waits:
+    def replayed(count: int, work: Array) -> WaitingTimes:
         if customers.patience is None:
-            return Waits(replay(times, work, count))
-        changes = changes_of(np.array([count]), 1, periodic=False)
-        outcomes = through_shifts((times, work, patience_times), changes, math.inf, np.random.default_rng(0))
-        return Waits(outcomes.starts - times, served=outcomes.served)
+            return WaitingTimes(replay(times, work, count))
+        changes = staffing_changes(np.array([count]), 1, periodic=False)
+        outcomes = serve_with_shifts(
+            (times, work, patience_times), changes, math.inf, np.random.default_rng(0)
+        )
+        return WaitingTimes(outcomes.starts - times, served=outcomes.served)
 
     @cache
-    def waits_by(method: str, count: int) -> Waits:
+    def waits_by(method: str, count: int) -> WaitingTimes:
         if method == "replay":
             return replayed(count, services)
         if method == "model":
-            return Waits.of(solved(count)[1])
-        return Waits.of(
-            solution_of(
+            return WaitingTimes.from_solution(solved(count)[1])
+        return WaitingTimes.from_solution(
+            solve_if_stable(
                 Queue(poisson(1 / interarrival_times.mean()), exponential(1 / services.mean()), count)
             )
         )
@@ -123,8 +125,8 @@ def analyze(
         model, replay_waits = waits_by("model", count), np.asarray(waits_by("replay", count).source)
         if model.source is None:
             return None
-        waiting = diagnostics.Waiting(model.mean(), model.sf(0))
-        return diagnostics.disagreement(
+        waiting = diagnostics.ModelWait(model.mean(), model.sf(0))
+        return diagnostics.disagreement_warning(
             solved(count)[0],
             waiting,
             lambda work: np.asarray(replayed(count, work).source),
@@ -137,14 +139,17 @@ def analyze(
     needed = {}
     if target:
         needed = {
-            method: fewest(partial(meets_target, method), too_few, min_stable)
+            method: smallest_sufficient(partial(meets_target, method), too_few, min_stable)
             for method in ("erlang_c", "replay")
         }
         # The model is the slowest to solve, so its search starts near the answer.
-        needed = {"model": fewest(partial(meets_target, "model"), too_few, needed["erlang_c"]), **needed}
+        needed = {
+            "model": smallest_sufficient(partial(meets_target, "model"), too_few, needed["erlang_c"]),
+            **needed,
+        }
     servers = servers or needed["model"]
     queue, waiting_times = solved(servers)[0], {method: waits_by(method, servers) for method in METHODS}
-    warnings = [*customers.warnings, diagnostics.drift(times, services, start)]
+    warnings = [*customers.warnings, diagnostics.load_drift_warning(times, services, start)]
     if waiting_times["model"].source is None:
         warnings.append(
             f"The load is {queue.load:.3g} per server, so the queue is unstable and only the replay has "
@@ -156,9 +161,9 @@ def analyze(
             f"Every interarrival time is {interarrival_times[0]:.6g} s. If a row counts the arrivals in an "
             "interval, all these figures are wrong: a log needs one row for each arrival."
         )
-    if len(times) < _FEW_ARRIVALS:
+    if len(times) < _MIN_RELIABLE_ARRIVALS:
         warnings.append(f"The log has only {len(times)} arrivals, so every figure is rough.")
-    notes = service_notes + customers.notes + _notes(fits, queue, interarrival_times)
+    notes = service_notes + customers.notes + _fit_notes(fits, queue, interarrival_times)
     return Analysis(
         queue,
         interarrival_times,
@@ -172,7 +177,7 @@ def analyze(
     )
 
 
-def _target(mean_wait: float | None, wait: float | None, probability: float | None) -> dict[str, float]:
+def _as_target(mean_wait: float | None, wait: float | None, probability: float | None) -> dict[str, float]:
     target = {} if mean_wait is None else {"mean_wait": checks.as_positive(mean_wait, "mean_wait")}
     if (wait is None) != (probability is None):
         raise InvalidModelError("give wait and probability together, as in 20 seconds and 0.8")
@@ -184,19 +189,19 @@ def _target(mean_wait: float | None, wait: float | None, probability: float | No
     return target
 
 
-def _checked(
+def _checked_times(
     arrivals: ArrayLike, services: ArrayLike | None, mean: float | None
 ) -> tuple[Array, Array, list[str]]:
     """The validated arrival and service times, and a note if the service times are random draws."""
     times = checks.as_vector(arrivals, "arrival_times")
-    if len(times) < _FEWEST_ARRIVALS:
-        raise InvalidModelError(f"an analysis needs at least {_FEWEST_ARRIVALS} arrivals; got {len(times)}")
+    if len(times) < _MIN_ARRIVALS:
+        raise InvalidModelError(f"an analysis needs at least {_MIN_ARRIVALS} arrivals; got {len(times)}")
     if times.min() == times.max():
         raise InvalidModelError("all arrivals have the same time, so they have no rate")
     if (services is None) == (mean is None):
         raise InvalidModelError("give either service_times or mean_service")
     if services is None:
-        draws, note = stand_in(len(times), checks.as_positive(mean, "mean_service"))
+        draws, note = synthetic_service_times(len(times), checks.as_positive(mean, "mean_service"))
         return times, draws, [note]
     durations = checks.as_floats(services, "service_times")
     if durations.size != len(times) or len(times) not in durations.shape:
@@ -204,20 +209,21 @@ def _checked(
     return times, durations.ravel(), []
 
 
-def _notes(fits: Fits, queue: Queue, interarrival_times: Array) -> list[str]:
-    picked = with_chain(queue).arrivals.phases, with_chain(queue).service.phases
+def _fit_notes(fits: FittedModels, queue: Queue, interarrival_times: Array) -> list[str]:
+    picked = as_markovian(queue).arrivals.phases, as_markovian(queue).service.phases
     best = fits.arrivals[-1].phases, fits.service[-1].phases
     reason = "the data favour these, of the numbers tried"
     if picked != best:
         reason = f"the data support {best[0]} and {best[1]}, too many to solve in seconds at this size"
     notes = [f"Phases picked: {picked[0]} for arrivals and {picked[1]} for service; {reason}."]
-    if resolution := clock_tick(interarrival_times):
+    if resolution := timestamp_resolution(interarrival_times):
         notes.append(
             f"The timestamps have a resolution of {resolution:.3g} s. The fit spreads arrivals with equal "
             "timestamps over that interval; the replay takes them as logged."
         )
-    if len(interarrival_times) > MOST_GAPS:
+    if len(interarrival_times) > MAX_FITTED_INTERARRIVALS:
         notes.append(
-            f"Arrivals were fitted to {MOST_GAPS:,} interarrival times, in blocks from across the log."
+            f"Arrivals were fitted to {MAX_FITTED_INTERARRIVALS:,} interarrival times, in blocks from across "
+            "the log."
         )
     return notes

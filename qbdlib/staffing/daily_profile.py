@@ -23,16 +23,16 @@ from qbdlib._checks import Array
 DAY = 86400
 WEEKDAYS = "Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"
 _THURSDAY = 3  # the first day of 1970
-_MOST_KINDS = 10
-_CHANCE = 0.01
+_MAX_SCENARIOS = 10
+_SIGNIFICANCE_LEVEL = 0.01
 # Interarrival times from which the rate at each end of the log is estimated.
-_GAPS_AT_AN_END = 20
+_END_INTERARRIVAL_COUNT = 20
 # A pause of more mean interarrival times than this shows that the log had not begun, or had ended.
-_SILENT_GAPS = 5
-_SHUFFLES = 1000
+_MAX_IDLE_INTERARRIVALS = 5
+_PERMUTATIONS = 1000
 # The fraction of a day's expected arrivals that the log must span.
-_NEARLY_WHOLE = 0.95
-_LARGE_GAP = 1.5
+_MIN_DAY_COVERAGE = 0.95
+_WEEKDAY_RATIO_THRESHOLD = 1.5
 
 
 def weekday_of(days: NDArray[np.int64]) -> NDArray[np.int64]:
@@ -45,18 +45,18 @@ def clock_time(seconds: float) -> str:
     return f"{minutes // 60:02}:{minutes % 60:02}" + f":{rest:02}" * bool(rest)
 
 
-class Days(NamedTuple):
+class DailyCounts(NamedTuple):
     """Arrival counts, with a row for each day that has arrivals and a column for each period.
 
     `covered` is the fraction of each period that the log spans.
     """
 
-    numbers: NDArray[np.int64]
+    day_numbers: NDArray[np.int64]
     counts: Array
     covered: Array
 
-    def chosen(self, rows: NDArray[np.bool_]) -> "Days":
-        return Days(self.numbers[rows], self.counts[rows], self.covered[rows])
+    def subset(self, rows: NDArray[np.bool_]) -> "DailyCounts":
+        return DailyCounts(self.day_numbers[rows], self.counts[rows], self.covered[rows])
 
     @property
     def means(self) -> Array:
@@ -64,26 +64,30 @@ class Days(NamedTuple):
         time = self.covered.sum(axis=0)
         return np.asarray(self.counts.sum(axis=0) / np.where(time > 0, time, 1))
 
-    def whole(self, k: int) -> Array:
+    def complete_counts(self, k: int) -> Array:
         """The counts of period k, on the days on which the log covers all of it."""
         return np.asarray(self.counts[self.covered[:, k] == 1, k])
 
     def dispersion(self) -> float:
         """The counts' index of dispersion, pooled over the periods; 1 unless it is significantly above 1."""
         chi_squared = degrees = 0.0
-        for counts in map(self.whole, range(self.counts.shape[1])):
+        for counts in map(self.complete_counts, range(self.counts.shape[1])):
             if len(counts) > 1 and counts.any():
                 chi_squared += len(counts) * counts.var() / counts.mean()
                 degrees += len(counts) - 1
-        return chi_squared / degrees if degrees and chdtrc(degrees, chi_squared) < _CHANCE else 1.0
+        return (
+            chi_squared / degrees if degrees and chdtrc(degrees, chi_squared) < _SIGNIFICANCE_LEVEL else 1.0
+        )
 
-    def kinds(self) -> Array:
+    def scenarios(self) -> Array:
         """The mean number of arrivals in each period, with a row for each scenario."""
         means = self.means
         if self.dispersion() == 1:
             return means[None]
-        count = min(len(self.counts), _MOST_KINDS)
-        return np.column_stack([mean * _busyness(self.whole(k), count) for k, mean in enumerate(means)])
+        count = min(len(self.counts), _MAX_SCENARIOS)
+        return np.column_stack(
+            [mean * _scenario_factors(self.complete_counts(k), count) for k, mean in enumerate(means)]
+        )
 
     def weekdays_differ(self) -> bool:
         """Whether the counts depend on the day of the week, by a permutation test.
@@ -91,13 +95,13 @@ class Days(NamedTuple):
         If almost no weekday occurs twice the test has no power, and the ratio of the largest daily total to
         the smallest decides instead.
         """
-        whole_days = self.chosen(self.covered @ self.means >= _NEARLY_WHOLE * self.means.sum())
-        weekdays = np.unique(weekday_of(whole_days.numbers), return_inverse=True)[1]
+        whole_days = self.subset(self.covered @ self.means >= _MIN_DAY_COVERAGE * self.means.sum())
+        weekdays = np.unique(weekday_of(whole_days.day_numbers), return_inverse=True)[1]
         if not weekdays.any() or self.dispersion() == 1:
             return False
         totals = np.bincount(weekdays, whole_days.counts.sum(axis=1)) / np.bincount(weekdays)
         if len(weekdays) < len(totals) + 3:
-            return bool(totals.max() > _LARGE_GAP * totals.min())
+            return bool(totals.max() > _WEEKDAY_RATIO_THRESHOLD * totals.min())
         roots = np.sqrt(whole_days.counts)  # the variance-stabilising transformation of Poisson counts
 
         def statistic(labels: NDArray[np.intp]) -> float:
@@ -105,11 +109,11 @@ class Days(NamedTuple):
             return float((sums**2).sum(axis=1) @ (1 / np.bincount(labels)))
 
         rng = np.random.default_rng(0)
-        shuffled = np.array([statistic(rng.permutation(weekdays)) for _ in range(_SHUFFLES)])
-        return bool(np.mean(shuffled >= statistic(weekdays) * (1 - 1e-12)) < 3 * _CHANCE)
+        shuffled = np.array([statistic(rng.permutation(weekdays)) for _ in range(_PERMUTATIONS)])
+        return bool(np.mean(shuffled >= statistic(weekdays) * (1 - 1e-12)) < 3 * _SIGNIFICANCE_LEVEL)
 
 
-def shapes(days: Days, steps: Days) -> Array:
+def within_period_factors(days: DailyCounts, steps: DailyCounts) -> Array:
     """The factor on each period's rate in each of its steps; a single step if no variation is significant.
 
     `steps` holds the same days, divided into shorter periods. The mean pattern within a period is shrunk
@@ -133,10 +137,12 @@ def shapes(days: Days, steps: Days) -> Array:
             chi_squared + (period_degrees * signal / noise if period_degrees else 0),
             degrees + period_degrees,
         )
-    return factors if degrees and chdtrc(degrees, chi_squared) < _CHANCE else np.ones((periods, 1))
+    return (
+        factors if degrees and chdtrc(degrees, chi_squared) < _SIGNIFICANCE_LEVEL else np.ones((periods, 1))
+    )
 
 
-def _busyness(counts: Array, scenario_count: int) -> Array:
+def _scenario_factors(counts: Array, scenario_count: int) -> Array:
     """Increasing rate factors, one for each scenario, with mean 1 and the counts' extra-Poisson variance."""
     if len(counts) < 2 or (excess := counts.var() - counts.mean()) <= 0:
         return np.ones(scenario_count)
@@ -145,31 +151,33 @@ def _busyness(counts: Array, scenario_count: int) -> Array:
     return np.asarray(rates / rates.mean())
 
 
-def by_day(local_times: Array, period: float) -> Days:
+def count_by_day(local_times: Array, period: float) -> DailyCounts:
     """Count the arrivals by day and period. `local_times` are increasing, in seconds from some midnight."""
     periods = round(DAY / period)
     day_numbers, rows = np.unique((local_times // DAY).astype(np.int64), return_inverse=True)
     cells = rows * periods + (local_times % DAY // period).astype(np.intp)
     counts = np.bincount(cells, minlength=len(day_numbers) * periods).reshape(-1, periods).astype(np.float64)
     begins = day_numbers[:, None] * DAY + period * np.arange(periods)
-    first = local_times[0] - _lead(local_times - local_times[0], local_times[0] % period)
-    last = local_times[-1] + _lead(local_times[-1] - local_times[::-1], period - local_times[-1] % period)
+    first = local_times[0] - _observed_margin(local_times - local_times[0], local_times[0] % period)
+    last = local_times[-1] + _observed_margin(
+        local_times[-1] - local_times[::-1], period - local_times[-1] % period
+    )
     covered = (np.minimum(begins + period, last) - np.maximum(begins, first)) / period
-    return Days(day_numbers, counts, np.clip(covered, 0, 1).round(6))
+    return DailyCounts(day_numbers, counts, np.clip(covered, 0, 1).round(6))
 
 
-def _lead(distances: Array, to_edge: float) -> float:
+def _observed_margin(distances: Array, to_edge: float) -> float:
     """An estimate of how long the log extends beyond its first or last arrival.
 
     `distances` are the times between that arrival and the others, and `to_edge` is the time to the boundary
     of its period.
     """
-    near = min(_GAPS_AT_AN_END, len(distances) - 1)
+    near = min(_END_INTERARRIVAL_COUNT, len(distances) - 1)
     mean_interarrival = float(distances[near]) / near
-    return mean_interarrival if 0 < _SILENT_GAPS * mean_interarrival < to_edge else to_edge
+    return mean_interarrival if 0 < _MAX_IDLE_INTERARRIVALS * mean_interarrival < to_edge else to_edge
 
 
-def mean_services(periods: NDArray[np.intp], services: Array, count: int) -> Array:
+def period_mean_service_times(periods: NDArray[np.intp], services: Array, count: int) -> Array:
     """The mean service time of each period, by empirical Bayes shrinkage towards the overall mean.
 
     The variance between periods is estimated by a one-way analysis of variance. If it is not significant,
@@ -182,7 +190,7 @@ def mean_services(periods: NDArray[np.intp], services: Array, count: int) -> Arr
     means = np.bincount(periods, services, count) / np.maximum(sizes, 1)
     within = float(((services - means[periods]) ** 2).sum()) / (len(services) - len(seen))
     between = float(sizes @ (means - overall) ** 2)
-    if within and chdtrc(len(seen) - 1, between / within) > _CHANCE:
+    if within and chdtrc(len(seen) - 1, between / within) > _SIGNIFICANCE_LEVEL:
         return np.full(count, overall)
     true_variance = (between - (len(seen) - 1) * within) / (len(services) - sizes @ sizes / len(services))
     credibility = sizes * true_variance / np.maximum(sizes * true_variance + within, 1e-300)

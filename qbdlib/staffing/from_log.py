@@ -13,38 +13,38 @@ from qbdlib import _checks as checks
 from qbdlib._checks import Array
 from qbdlib._progress import counted, watched
 from qbdlib.errors import InvalidModelError
-from qbdlib.logs.log import Log, on_the_clock
+from qbdlib.logs.log import Log, wall_clock_times
 from qbdlib.processes import PH, exponential, poisson
 from qbdlib.queues.station.queue import Queue
-from qbdlib.queues.time_varying.model import Rules
-from qbdlib.simulation.time_varying_servers import changes_of, through_shifts
+from qbdlib.queues.time_varying.model import CommonParameters
+from qbdlib.simulation.time_varying_servers import serve_with_shifts, staffing_changes
 from qbdlib.staffing import plan_diagnostics
 from qbdlib.staffing.daily_profile import (
     DAY,
     WEEKDAYS,
-    Days,
-    by_day,
+    DailyCounts,
     clock_time,
-    mean_services,
-    shapes,
+    count_by_day,
+    period_mean_service_times,
     weekday_of,
+    within_period_factors,
 )
-from qbdlib.staffing.fitted_models import solution_of
-from qbdlib.staffing.log_customers import Callers
+from qbdlib.staffing.fitted_models import solve_if_stable
+from qbdlib.staffing.log_customers import LogCustomers
 from qbdlib.staffing.log_plan import LogPlan
-from qbdlib.staffing.plan import as_shrinkage, as_targets, to_schedule
-from qbdlib.staffing.plan_search import Demand, Roster, Targets
+from qbdlib.staffing.plan import as_shrinkage, as_targets, scheduled_staff
+from qbdlib.staffing.plan_search import Demand, StaffingSearch, Targets
 from qbdlib.staffing.sizing import min_servers
 
-_SHORTEST_PERIOD = 60
+_MIN_PERIOD = 60
 # The shortest time, in seconds, over which the arrival rate is taken to be constant.
-_STEP = 900
+_MIN_RATE_STEP = 900
 # Some times in a replay are random, so it is repeated, up to five times, until it has about this many
 # customers.
-_REPLAYED = 100_000
+_REPLAY_CUSTOMERS = 100_000
 # Seconds; a wait that exceeds the target only by rounding error meets it.
-_ROUNDING = 1e-6
-_MONDAY = 4 * DAY  # 5 January 1970, in seconds
+_WAIT_TOLERANCE = 1e-6
+_FIRST_MONDAY = 4 * DAY  # 5 January 1970, in seconds
 Columns = dict[str, NDArray[Any]]
 
 
@@ -106,24 +106,24 @@ def plan_from_log(
     shrinkage = as_shrinkage(shrinkage)
     if log.start is None and (by_weekday or weekdays or skip_days):
         raise InvalidModelError("the log has no dates, so its days cannot be told apart by name")
-    local_times = on_the_clock(log.arrival_times + (log.clock or 0), log.start)
+    local_times = wall_clock_times(log.arrival_times + (log.clock or 0), log.start)
     order = np.argsort(local_times, kind="stable")  # an hour repeats when daylight saving time ends
-    days = by_day(local_times[order], period)
-    days = days.chosen(_kept(days.numbers, weekdays, skip_days))
-    order = order[np.isin(local_times[order] // DAY, days.numbers)]
+    days = count_by_day(local_times[order], period)
+    days = days.subset(_selected_days(days.day_numbers, weekdays, skip_days))
+    order = order[np.isin(local_times[order] // DAY, days.day_numbers)]
     abandoned, waits = (None if part is None else part[order] for part in (log.abandoned, log.waits))
-    customers = Callers(log.service_times[order], abandoned, waits, mean_patience)
+    customers = LogCustomers(log.service_times[order], abandoned, waits, mean_patience)
     if max_abandonment is not None and customers.mean_patience is None:
         raise InvalidModelError(
             "max_abandonment= needs a patience: set waited= and abandoned=, or mean_patience="
         )
     planner = _Planner(local_times[order], log.service_times[order], customers, period, targets)
-    groups = list(_groups(days, by_weekday))
+    groups = list(_day_groups(days, by_weekday))
     columns = planner.table(groups)
-    columns["scheduled"] = to_schedule(columns["servers"], shrinkage)
+    columns["scheduled"] = scheduled_staff(columns["servers"], shrinkage)
     facts: dict[str, Any] = {
         "arrivals": len(order),
-        "days": len(days.numbers),
+        "days": len(days.day_numbers),
         "period": period,
         "shrinkage": shrinkage,
         "mean_service": customers.mean_service,
@@ -132,15 +132,15 @@ def plan_from_log(
     plan = LogPlan(
         columns, facts, targets, [*log.notes, *customers.notes], [*log.warnings, *customers.warnings]
     )
-    plan_diagnostics.add_to(plan, log, dict(groups))
+    plan_diagnostics.add_diagnostics(plan, log, dict(groups))
     return plan
 
 
 def _as_period(given: Any, interval: float | None) -> float:
     period = checks.as_positive(given, "period")
-    if period < _SHORTEST_PERIOD or period % 1 or DAY % period:
+    if period < _MIN_PERIOD or period % 1 or DAY % period:
         raise InvalidModelError(
-            f"period= must be a number of seconds, from {_SHORTEST_PERIOD}, that divides a day, such as 900, "
+            f"period= must be a number of seconds, from {_MIN_PERIOD}, that divides a day, such as 900, "
             f"1800 or 3600; got {given!r}"
         )
     if interval and interval > period:
@@ -165,7 +165,7 @@ def _as_weekdays(text: str) -> list[int]:
     return chosen
 
 
-def _kept(days: NDArray[np.int64], weekdays: str | None, skip_days: str | None) -> NDArray[np.bool_]:
+def _selected_days(days: NDArray[np.int64], weekdays: str | None, skip_days: str | None) -> NDArray[np.bool_]:
     """A mask of the days that `weekdays` and `skip_days` keep."""
     kept = np.isin(weekday_of(days), range(7) if weekdays is None else _as_weekdays(weekdays))
     for text in [] if skip_days is None else str(skip_days).split(","):
@@ -181,38 +181,45 @@ def _kept(days: NDArray[np.int64], weekdays: str | None, skip_days: str | None) 
     return kept
 
 
-def _groups(days: Days, by_weekday: bool) -> Iterator[tuple[int | None, Days]]:
+def _day_groups(days: DailyCounts, by_weekday: bool) -> Iterator[tuple[int | None, DailyCounts]]:
     """The groups of days that share a plan, each with its weekday, or with None if all days are pooled."""
     if not by_weekday:
         yield None, days
         return
-    weekdays = weekday_of(days.numbers)
+    weekdays = weekday_of(days.day_numbers)
     for weekday in np.unique(weekdays).tolist():
-        yield weekday, days.chosen(weekdays == weekday)
+        yield weekday, days.subset(weekdays == weekday)
 
 
 class _Planner:
     """Computes a `LogPlan`'s columns: the staffing, its measures, and the checks by Erlang C and replay."""
 
     def __init__(
-        self, local_times: Array, services: Array, customers: Callers, period: float, targets: Targets
+        self, local_times: Array, services: Array, customers: LogCustomers, period: float, targets: Targets
     ) -> None:
-        self._clock, self._callers, self._period, self._targets = local_times, customers, period, targets
+        self._local_times, self._customers, self._period, self._targets = (
+            local_times,
+            customers,
+            period,
+            targets,
+        )
         self._wait = targets.wait or 0.0
-        self._count = round(DAY / period)
-        self._slots = ((local_times - _MONDAY) % (7 * DAY) // period).astype(
+        self._period_count = round(DAY / period)
+        self._week_periods = ((local_times - _FIRST_MONDAY) % (7 * DAY) // period).astype(
             np.intp
         )  # the period of the week
-        self._steps = by_day(local_times, period / max(period // _STEP, 1))
+        self._steps = count_by_day(local_times, period / max(period // _MIN_RATE_STEP, 1))
         served = ~customers.abandoned
-        self._services = mean_services(self._slots[served] % self._count, services[served], self._count)
+        self._mean_service_times = period_mean_service_times(
+            self._week_periods[served] % self._period_count, services[served], self._period_count
+        )
 
-    def table(self, groups: list[tuple[int | None, Days]]) -> Columns:
+    def table(self, groups: list[tuple[int | None, DailyCounts]]) -> Columns:
         """A row for each period of each group, from its first arrivals to its last."""
         parts = [self._rows(days) for _, days in counted(groups, "plans", len(groups))]
         columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         # The row that applies in each period of the week, or -1 if there is none.
-        row_of, rows = np.full((7, self._count), -1), 0
+        row_of, rows = np.full((7, self._period_count), -1), 0
         for (weekday, _), part in zip(groups, parts, strict=True):
             row_of[slice(None) if weekday is None else weekday, part["k"]] = rows + np.arange(len(part["k"]))
             rows += len(part["k"])
@@ -220,28 +227,35 @@ class _Planner:
             sizes = [len(part["k"]) for part in parts]
             columns["weekday"] = np.repeat([WEEKDAYS[weekday or 0] for weekday, _ in groups], sizes)
         columns["start"] = np.array([clock_time(k * self._period) for k in columns.pop("k").tolist()])
-        columns["logged"] = np.bincount(row_of.ravel()[self._slots], minlength=rows)
-        columns["replay"] = self._replayed(columns["servers"], row_of.ravel())
-        columns["erlang_c_replay"] = self._replayed(columns["erlang_c_servers"], row_of.ravel())
+        columns["logged"] = np.bincount(row_of.ravel()[self._week_periods], minlength=rows)
+        columns["replay"] = self._replay_service_levels(columns["servers"], row_of.ravel())
+        columns["erlang_c_replay"] = self._replay_service_levels(columns["erlang_c_servers"], row_of.ravel())
         return columns
 
-    def _rows(self, days: Days) -> Columns:
+    def _rows(self, days: DailyCounts) -> Columns:
         open_at = np.flatnonzero(days.means)
         k = np.arange(open_at[0], open_at[-1] + 1)
-        all_day = len(k) == self._count
-        abandon_rate = 1 / (self._callers.mean_patience or math.inf)
-        services = [exponential(1 / mean) for mean in self._services[k]]
-        factors = shapes(days, self._steps.chosen(np.isin(self._steps.numbers, days.numbers)))[k]
-        rules = Rules(self._period / factors.shape[1], math.inf, abandon_rate)
-        demand = Demand(days.kinds()[:, k] / self._period, factors, services, rules, all_day)
-        search = Roster(demand, self._targets)
-        initial = search.first(0)
-        draft, final = search.draft(initial)
+        all_day = len(k) == self._period_count
+        abandon_rate = 1 / (self._customers.mean_patience or math.inf)
+        services = [exponential(1 / mean) for mean in self._mean_service_times[k]]
+        factors = within_period_factors(
+            days, self._steps.subset(np.isin(self._steps.day_numbers, days.day_numbers))
+        )[k]
+        rules = CommonParameters(self._period / factors.shape[1], math.inf, abandon_rate)
+        demand = Demand(days.scenarios()[:, k] / self._period, factors, services, rules, all_day)
+        search = StaffingSearch(demand, self._targets)
+        initial = search.initial_state(0)
+        draft, final = search.forward_pass(initial)
         if all_day:  # each day starts in the state in which the previous one ends
-            initial, draft = final, search.draft(final)[0]
-        servers = np.array(search.finished(draft, lambda _: initial))
+            initial, draft = final, search.forward_pass(final)[0]
+        servers = np.array(search.refine(draft, lambda _: initial))
         level, abandonment, occupancy = search.measures(servers.tolist(), initial, self._wait)
-        columns = {"k": k, "arrivals": days.means[k], "mean_service": self._services[k], "servers": servers}
+        columns = {
+            "k": k,
+            "arrivals": days.means[k],
+            "mean_service": self._mean_service_times[k],
+            "servers": servers,
+        }
         columns |= {"service_level": level, "abandonment": abandonment, "occupancy": occupancy}
         return columns | self._erlang_c(days.means[k] / self._period, services, servers.tolist())
 
@@ -253,27 +267,27 @@ class _Planner:
         levels, needed = np.ones(len(rates)), np.zeros(len(rates), dtype=np.int64)
         for k in np.flatnonzero(rates).tolist():
             model = poisson(rates[k]), services[k]
-            solution = solution_of(Queue(*model, staff[k])) if staff[k] else None
+            solution = solve_if_stable(Queue(*model, staff[k])) if staff[k] else None
             levels[k] = 0 if solution is None else solution.service_level(self._wait)
             needed[k] = min_servers(*model, wait=self._wait, service_level=self._targets.service_level)
         return {"erlang_c": levels, "erlang_c_servers": needed}
 
-    def _replayed(self, servers: NDArray[np.int64], row_of: NDArray[np.intp]) -> Array:
+    def _replay_service_levels(self, servers: NDArray[np.int64], row_of: NDArray[np.intp]) -> Array:
         """Each row's service level in the replay, or 1 if it has no arrivals.
 
         After closing time, the servers of the last period stay on duty.
         """
         planned = np.flatnonzero(row_of >= 0)
         latest = planned[np.searchsorted(planned, np.arange(len(row_of)), side="right") - 1]
-        week, rows = servers[row_of[latest]], row_of[self._slots]
-        weeks, within = np.divmod(self._clock - _MONDAY, 7 * DAY)
+        week, rows = servers[row_of[latest]], row_of[self._week_periods]
+        weeks, within = np.divmod(self._local_times - _FIRST_MONDAY, 7 * DAY)
         # Consecutive weeks without arrivals are shortened to one.
         times = within + 7 * DAY * np.append(0, np.cumsum(np.minimum(np.diff(weeks), 2)))
         rng, late = np.random.default_rng(0), np.zeros(len(servers))
-        runs = min(max(_REPLAYED // len(times), 1), 5)
+        runs = min(max(_REPLAY_CUSTOMERS // len(times), 1), 5)
         for _ in range(runs):
-            changes = changes_of(week, self._period, periodic=True)
-            outcomes = through_shifts((times, *self._callers.drawn(rng)), changes, math.inf, rng)
-            in_time = outcomes.served & (outcomes.starts - times <= self._wait + _ROUNDING)
+            changes = staffing_changes(week, self._period, periodic=True)
+            outcomes = serve_with_shifts((times, *self._customers.impute(rng)), changes, math.inf, rng)
+            in_time = outcomes.served & (outcomes.starts - times <= self._wait + _WAIT_TOLERANCE)
             late += np.bincount(rows, ~in_time, len(servers))
         return np.asarray(1 - late / runs / np.maximum(np.bincount(rows, minlength=len(servers)), 1))

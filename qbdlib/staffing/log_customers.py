@@ -21,12 +21,12 @@ from qbdlib._checks import Array
 from qbdlib.errors import InvalidModelError
 from qbdlib.processes import PH, exponential
 
-_FEW_HANG_UPS = 30
+_MIN_RELIABLE_ABANDONMENTS = 30
 # As a fraction of the mean service time; less suggests a wrong unit.
-_LEAST_PATIENCE = 1e-3
+_MIN_RELATIVE_PATIENCE = 1e-3
 
 
-class Callers:
+class LogCustomers:
     """The customers of a log. The entries of `services` for those who `abandoned` are ignored."""
 
     def __init__(
@@ -42,7 +42,7 @@ class Callers:
         self.abandoned = np.zeros(count, dtype=bool)
         if abandoned is not None:
             self.abandoned = (
-                _one_each(checks.as_probabilities(abandoned, "abandoned"), count, "abandoned") > 0
+                _one_per_customer(checks.as_probabilities(abandoned, "abandoned"), count, "abandoned") > 0
             )
         elif waits is not None:
             raise InvalidModelError(
@@ -58,9 +58,9 @@ class Callers:
             None if mean_patience is None else checks.as_positive(mean_patience, "mean_patience")
         )
         if mean_patience is None and waits is not None:
-            self._waits = _one_each(checks.as_sample(waits, "waits"), count, "waits")
-            self.mean_patience = self._estimate(self._waits)
-        if (self.mean_patience or math.inf) < _LEAST_PATIENCE * self.mean_service:
+            self._waits = _one_per_customer(checks.as_sample(waits, "waits"), count, "waits")
+            self.mean_patience = self._estimate_mean_patience(self._waits)
+        if (self.mean_patience or math.inf) < _MIN_RELATIVE_PATIENCE * self.mean_service:
             raise InvalidModelError(
                 f"a mean patience of {self.mean_patience:.3g} s is negligible beside a mean service of "
                 f"{self.mean_service:.3g} s: give mean_patience= in seconds, or set wait_scale="
@@ -76,7 +76,7 @@ class Callers:
                     "Set waited= to estimate it, or mean_patience= to give it."
                 )
 
-    def _estimate(self, waits: Array) -> float:
+    def _estimate_mean_patience(self, waits: Array) -> float:
         reneged = int(np.count_nonzero(self.abandoned & (waits > 0)))
         if not reneged:
             raise InvalidModelError(
@@ -97,7 +97,7 @@ class Callers:
                 f"{balked:,} more abandoned with a wait of 0 (balked). They are left out of that estimate, "
                 "and are otherwise treated as ordinary customers, which errs towards more staff."
             )
-        if reneged < _FEW_HANG_UPS:
+        if reneged < _MIN_RELIABLE_ABANDONMENTS:
             self.warnings.append(f"The patience rests on only {reneged} who abandoned, so it is rough.")
         return mean
 
@@ -105,7 +105,7 @@ class Callers:
     def patience(self) -> PH | None:
         return None if self.mean_patience is None else exponential(1 / self.mean_patience)
 
-    def drawn(self, rng: np.random.Generator) -> tuple[Array, Array]:
+    def impute(self, rng: np.random.Generator) -> tuple[Array, Array]:
         """Each customer's service time and patience: as logged if observed, and otherwise drawn at random."""
         services = self._services.copy()
         draws = rng.choice(services[~self.abandoned], np.count_nonzero(self.abandoned))
@@ -119,7 +119,7 @@ class Callers:
         return services, self._waits + residual_patience * ~is_observed
 
 
-def _one_each(values: Array, count: int, name: str) -> Array:
+def _one_per_customer(values: Array, count: int, name: str) -> Array:
     if values.shape != (count,):
         raise InvalidModelError(f"there are {count} arrival_times but {values.size} entries in {name}")
     return values

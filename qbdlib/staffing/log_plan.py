@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from qbdlib._base import Public
 from qbdlib.staffing.plan_search import Targets
-from qbdlib.staffing.report import METHODS, remarks
+from qbdlib.staffing.report import METHODS, format_remarks
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -54,12 +54,12 @@ class LogPlan(Public):
         self.servers = columns["servers"]
         self.target = {name: value for name, value in targets._asdict().items() if value is not None}
         by_method = {"model": "service_level", "replay": "replay", "erlang_c": "erlang_c"}
-        self.service_level = {method: self._overall(name) for method, name in by_method.items()}
+        self.service_level = {method: self._mean_over_arrivals(name) for method, name in by_method.items()}
 
-    def _overall(self, name: str) -> float:
+    def _mean_over_arrivals(self, name: str) -> float:
         return float(np.average(self._columns[name], weights=self._columns["logged"]))
 
-    def _hours(self, name: str) -> float:
+    def _server_hours(self, name: str) -> float:
         return float(self._columns[name].sum() * self._facts["period"] / 3600)
 
     def summary(self) -> "pd.DataFrame":
@@ -94,10 +94,10 @@ class LogPlan(Public):
             **self._facts,
             "target": self.target,
             "service_level": self.service_level,
-            "server_hours": self._hours("servers"),
+            "server_hours": self._server_hours("servers"),
             "erlang_c_plan": {
-                "server_hours": self._hours("erlang_c_servers"),
-                "replay": self._overall("erlang_c_replay"),
+                "server_hours": self._server_hours("erlang_c_servers"),
+                "replay": self._mean_over_arrivals("erlang_c_replay"),
             },
             "periods": [dict(zip(self._columns, row, strict=True)) for row in rows],
             "notes": self.notes,
@@ -118,7 +118,7 @@ class LogPlan(Public):
 
         return plan_figure(self.summary().reset_index(), self._facts["period"], self.target)
 
-    def _table(self) -> list[str]:
+    def _table_lines(self) -> list[str]:
         columns, facts = self._columns, self._facts
         shown = {"weekday": ("weekday", "{}")} if "weekday" in columns else {}
         shown |= {
@@ -154,13 +154,13 @@ class LogPlan(Public):
             f"Target: {100 * self.target['service_level']:g}% served within {self.target['wait']:g} s. "
             "Model, replay and Erlang C give that service level.",
             "",
-            *self._table(),
+            *self._table_lines(),
         ]
         totals = (
-            f"The plan takes {self._hours('servers'):,.6g} server hours {span}. It serves "
+            f"The plan takes {self._server_hours('servers'):,.6g} server hours {span}. It serves "
             f"{levels['model']:.1%} in time by the model, {levels['replay']:.1%} in the replay, and "
             f"{levels['erlang_c']:.1%} by Erlang C. Erlang C's own plan takes "
-            f"{self._hours('erlang_c_servers'):,.6g} hours, and serves "
-            f"{self._overall('erlang_c_replay'):.1%} in the replay."
+            f"{self._server_hours('erlang_c_servers'):,.6g} hours, and serves "
+            f"{self._mean_over_arrivals('erlang_c_replay'):.1%} in the replay."
         )
-        return "\n".join(lines + remarks([totals, *self.notes], self.warnings))
+        return "\n".join(lines + format_remarks([totals, *self.notes], self.warnings))

@@ -12,27 +12,33 @@ from qbdlib._base import Public
 from qbdlib._progress import watched
 from qbdlib.errors import InvalidModelError, UnstableQueueError, warn
 from qbdlib.processes import PH
-from qbdlib.queues.time_varying.model import Start, as_start, require_stable, rules_of, stages_of
-from qbdlib.queues.time_varying.period import follow
-from qbdlib.queues.time_varying.periodic_steady_state import periodic_day
+from qbdlib.queues.time_varying.model import (
+    Start,
+    as_start,
+    common_parameters_of,
+    period_parameters_of,
+    require_stable,
+)
+from qbdlib.queues.time_varying.period import solve_periods
+from qbdlib.queues.time_varying.periodic_steady_state import solve_periodic
 from qbdlib.queues.time_varying.queue import TimeVaryingQueue
 from qbdlib.queues.time_varying.solution import TimeVaryingSolution
-from qbdlib.staffing.plan_search import Before, Demand, Roster, Targets
+from qbdlib.staffing.plan_search import Demand, PeriodStart, StaffingSearch, Targets
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-_TRIAL_DAYS = 64
-_MEMORY = 200  # mean service times, after which most queues are near steady state
-_SUSPECT_LOAD = 5000
+_MAX_TRIAL_DAYS = 64
+_SETTLING_SERVICE_TIMES = 200  # mean service times, after which most queues are near steady state
+_LOAD_WARNING_LEVEL = 5000
 # The accuracy of the solution; a target closer to 0 or 1 could not be verified.
-_FINEST_SHARE = 1e-9
+_TARGET_RESOLUTION = 1e-9
 
 
-def as_share(x: Any, name: str) -> float:
+def as_target_fraction(x: Any, name: str) -> float:
     fraction = checks.as_probability(x, name)
-    if not _FINEST_SHARE <= fraction <= 1 - _FINEST_SHARE:
+    if not _TARGET_RESOLUTION <= fraction <= 1 - _TARGET_RESOLUTION:
         raise InvalidModelError(f"{name} must be above 0 and below 1, by 1e-9 or more; got {x!r}")
     return fraction
 
@@ -51,18 +57,21 @@ def as_targets(wait: Any, service_level: Any, max_abandonment: Any, max_occupanc
         wait = 0.0 if np.ndim(wait) == 0 and wait == 0 else checks.as_positive(wait, "wait")
     return Targets(
         wait,
-        *(None if fraction is None else as_share(fraction, name) for name, fraction in fractions.items()),
+        *(
+            None if fraction is None else as_target_fraction(fraction, name)
+            for name, fraction in fractions.items()
+        ),
     )
 
 
 def as_shrinkage(shrinkage: Any) -> float:
     fraction = checks.as_probability(shrinkage, "shrinkage")
-    if fraction > 1 - _FINEST_SHARE:
+    if fraction > 1 - _TARGET_RESOLUTION:
         raise InvalidModelError(f"shrinkage must be below 1, or nobody is at work; got {shrinkage!r}")
     return fraction
 
 
-def to_schedule(servers: NDArray[np.int64], shrinkage: float) -> NDArray[np.int64]:
+def scheduled_staff(servers: NDArray[np.int64], shrinkage: float) -> NDArray[np.int64]:
     """The number of people to schedule, rounded up, so that `servers` remain after shrinkage."""
     return np.ceil((servers / (1 - shrinkage)).round(9)).astype(np.int64)
 
@@ -90,7 +99,7 @@ class Plan(Public):
     def __init__(self, queue: TimeVaryingQueue, start: Start, wait: float | None, shrinkage: float) -> None:
         self.queue, self._start, self._wait = queue, start, wait
         self.servers = queue.servers
-        self.scheduled = to_schedule(queue.servers, shrinkage)
+        self.scheduled = scheduled_staff(queue.servers, shrinkage)
 
     @cached_property
     def solution(self) -> TimeVaryingSolution:
@@ -131,13 +140,13 @@ class Plan(Public):
         return self.solution.plot(self._wait)
 
     def _repr_markdown_(self) -> str:
-        from qbdlib.display.cards import headline, paragraphs, some_rows
+        from qbdlib.display.cards import abridged_table, headline, paragraphs
 
         columns = {"offered load": self.queue.offered_load, "servers": self.servers}
         if (self.scheduled != self.servers).any():
             columns["scheduled"] = self.scheduled
         facts = {"periods": len(self.servers), "server periods": int(self.servers.sum())}
-        return paragraphs(headline("Staffing plan", facts), some_rows("period", columns))
+        return paragraphs(headline("Staffing plan", facts), abridged_table("period", columns))
 
     def __repr__(self) -> str:
         return f"<plan with the servers {np.array2string(self.servers, threshold=100, separator=', ')}>"
@@ -193,23 +202,25 @@ def plan_staff(
     if max_abandonment is not None and patience is None:
         raise InvalidModelError("max_abandonment needs a patience, such as exponential(1 / 60)")
     unstaffed = TimeVaryingQueue(rates, service, 0, period, capacity, patience)
-    if (load := unstaffed.offered_load.max()) > _SUSPECT_LOAD:
+    if (load := unstaffed.offered_load.max()) > _LOAD_WARNING_LEVEL:
         message = (
             f"the offered load reaches {load:,.0f} servers, which takes long to plan; mind that rates are"
         )
         warn(f"{message} per unit of time, and not per period", UserWarning)
     periodic = isinstance(start, str) and start == "periodic"
     initial_count = 0 if periodic else as_start(start, unstaffed) or 0
-    services = [stage.service for stage in stages_of(unstaffed)]
+    services = [stage.service for stage in period_parameters_of(unstaffed)]
     flat = np.ones((len(services), 1))
-    search = Roster(Demand(unstaffed.rates[None], flat, services, rules_of(unstaffed), periodic), targets)
+    search = StaffingSearch(
+        Demand(unstaffed.rates[None], flat, services, common_parameters_of(unstaffed), periodic), targets
+    )
 
     def staffed(servers: Sequence[int]) -> TimeVaryingQueue:
         return TimeVaryingQueue(unstaffed.rates, service, servers, period, capacity, patience)
 
-    def initial_state(servers: Sequence[int]) -> Before | None:
+    def initial_state(servers: Sequence[int]) -> PeriodStart | None:
         if not periodic:
-            return search.first(initial_count)
+            return search.initial_state(initial_count)
         queue = staffed(servers)
         try:
             require_stable(queue)
@@ -217,16 +228,22 @@ def plan_staff(
             return None
         # Starting empty, the queue at the start of each day increases stochastically to the periodic steady
         # state. A target that is missed after a few days is therefore also missed in that steady state.
-        stages, rules, state = stages_of(queue), rules_of(queue), search.first(0)
-        for days in range(1, _TRIAL_DAYS + 1):
-            state = Before([follow(stages, rules, state.spreads[0], state.staff)[-1].end], servers[-1])
+        stages, rules, state = (
+            period_parameters_of(queue),
+            common_parameters_of(queue),
+            search.initial_state(0),
+        )
+        for days in range(1, _MAX_TRIAL_DAYS + 1):
+            state = PeriodStart(
+                [solve_periods(stages, rules, state.distributions[0], state.servers)[-1].end], servers[-1]
+            )
             if days.bit_count() == 1 and not search.all_met(servers, state):
                 return state
-            if days >= 2 and days * period > _MEMORY * service.mean():
+            if days >= 2 and days * period > _SETTLING_SERVICE_TIMES * service.mean():
                 break
-        return Before([periodic_day(stages, rules)[-1].end], servers[-1])
+        return PeriodStart([solve_periodic(stages, rules)[-1].end], servers[-1])
 
-    draft, final_state = search.draft(search.first(initial_count))
+    draft, final_state = search.forward_pass(search.initial_state(initial_count))
     if periodic:
-        draft = search.draft(final_state)[0]
-    return Plan(staffed(search.finished(draft, initial_state)), start, targets.wait, shrinkage)
+        draft = search.forward_pass(final_state)[0]
+    return Plan(staffed(search.refine(draft, initial_state)), start, targets.wait, shrinkage)

@@ -21,16 +21,16 @@ from qbdlib._progress import counted
 from qbdlib.chains.transient.band import BandVector
 from qbdlib.errors import InvalidModelError
 from qbdlib.processes import PH
-from qbdlib.queues.time_varying.model import Rules, Stage
-from qbdlib.queues.time_varying.period import Period, follow, opening
-from qbdlib.queues.time_varying.solution import later_stages
-from qbdlib.queues.time_varying.waiting import Cohort, Lines
-from qbdlib.staffing.sizing import fewest
+from qbdlib.queues.time_varying.model import CommonParameters, PeriodParameters
+from qbdlib.queues.time_varying.period import PeriodSolution, initial_distribution, solve_periods
+from qbdlib.queues.time_varying.solution import later_periods
+from qbdlib.queues.time_varying.waiting import ArrivalCohort, WaitingChainCache
+from qbdlib.staffing.sizing import smallest_sufficient
 
 # A period is not solved again if its initial distribution has changed by less than this.
-_SAME_LINE = 1e-10
+_SAME_DISTRIBUTION_TOLERANCE = 1e-10
 # In mean patience times; a longer patience has probability below 1e-18.
-_LAST_PATIENCE = 42
+_PATIENCE_HORIZON = 42
 
 
 class Targets(NamedTuple):
@@ -51,111 +51,130 @@ class Demand(NamedTuple):
     """
 
     rates: Array
-    shapes: Array
+    step_factors: Array
     services: Sequence[PH]
-    rules: Rules
+    rules: CommonParameters
     periodic: bool
 
 
-class Before(NamedTuple):
+class PeriodStart(NamedTuple):
     """The state distribution in each scenario, and the number of servers, just before a period begins."""
 
-    spreads: list[BandVector]
-    staff: int
+    distributions: list[BandVector]
+    servers: int
 
 
-Opening: TypeAlias = Callable[[Sequence[int]], Before | None]
+InitialStateFunction: TypeAlias = Callable[[Sequence[int]], PeriodStart | None]
 """Maps a staffing to the state at the start of the first period, or to None if the queue is unstable.
 
 It may instead return a less congested state, if a target is missed even from that state.
 """
 
 
-class _Trial:
+class _PeriodTrial:
     """One period, solved for one number of servers in every scenario. Its measures average over them."""
 
-    def __init__(self, search: "Roster", k: int, servers: int, start: Before) -> None:
+    def __init__(self, search: "StaffingSearch", k: int, servers: int, start: PeriodStart) -> None:
         demand = search.demand
-        self._roster, self.before = search, start
-        self._days: list[list[Period]] = []
-        for rate, distribution in zip(demand.rates[:, k].tolist(), start.spreads, strict=True):
+        self._search, self.before = search, start
+        self._scenarios: list[list[PeriodSolution]] = []
+        for rate, distribution in zip(demand.rates[:, k].tolist(), start.distributions, strict=True):
             steps = [
-                Stage(rate * factor, demand.services[k], servers) for factor in demand.shapes[k].tolist()
+                PeriodParameters(rate * factor, demand.services[k], servers)
+                for factor in demand.step_factors[k].tolist()
             ]
-            self._days.append(follow(steps, demand.rules, distribution, start.staff))
-        self.after = Before([steps[-1].end for steps in self._days], servers)
+            self._scenarios.append(solve_periods(steps, demand.rules, distribution, start.servers))
+        self.after = PeriodStart([steps[-1].end for steps in self._scenarios], servers)
         self._has_arrivals = bool(demand.rates[:, k].any())
         self.is_unstaffed = self._has_arrivals and servers == 0
-        self._known: dict[tuple[str, tuple[int, ...]], float] = {}
+        self._cache: dict[tuple[str, tuple[int, ...]], float] = {}
 
-    def starts_from(self, start: Before) -> bool:
-        distance = self._days[0][0].ladder.distance
-        pairs = zip(self.before.spreads, start.spreads, strict=True)
-        return all(one is other or distance(one, other) < _SAME_LINE for one, other in pairs)
+    def starts_from(self, start: PeriodStart) -> bool:
+        distance = self._scenarios[0][0].transitions.distance
+        pairs = zip(self.before.distributions, start.distributions, strict=True)
+        return all(
+            one is other or distance(one, other) < _SAME_DISTRIBUTION_TOLERANCE for one, other in pairs
+        )
 
     def occupancy(self) -> float:
-        return float(np.mean([[step.utilization for step in steps] for steps in self._days]))
+        return float(np.mean([[step.utilization for step in steps] for steps in self._scenarios]))
 
-    def service_level(self, wait: float, later: list[Stage]) -> float:
-        crossed = later[: math.ceil(min(wait / self._roster.demand.rules.length, len(later)))]
-        return self._of_arrivals(
+    def service_level(self, wait: float, later: list[PeriodParameters]) -> float:
+        crossed = later[: math.ceil(min(wait / self._search.demand.rules.length, len(later)))]
+        return self._mean_over_arrivals(
             f"served within {wait}", crossed, lambda cohort: cohort.served_within(wait), default=1.0
         )
 
-    def abandonment(self, later: list[Stage]) -> float:
-        rate = self._roster.demand.rules.abandon_rate
+    def abandonment(self, later: list[PeriodParameters]) -> float:
+        rate = self._search.demand.rules.abandon_rate
         if not rate:
             return 0.0
-        length = self._roster.demand.rules.length
-        crossed = later[: math.ceil(min(_LAST_PATIENCE / rate / length, len(later)))]
-        return self._of_arrivals("abandonment", crossed, lambda cohort: rate * cohort.fate()[1], default=0.0)
+        length = self._search.demand.rules.length
+        crossed = later[: math.ceil(min(_PATIENCE_HORIZON / rate / length, len(later)))]
+        return self._mean_over_arrivals(
+            "abandonment",
+            crossed,
+            lambda cohort: rate * cohort.served_probability_and_mean_wait()[1],
+            default=0.0,
+        )
 
-    def _of_arrivals(
-        self, name: str, later: list[Stage], measure: Callable[[Cohort], float], default: float
+    def _mean_over_arrivals(
+        self,
+        name: str,
+        later: list[PeriodParameters],
+        measure: Callable[[ArrivalCohort], float],
+        default: float,
     ) -> float:
         """The mean of `measure` over the scenarios and steps, weighted by their arrival rates."""
         key = name, tuple(stage.servers for stage in later)
-        if key not in self._known and self._has_arrivals:
-            values, rates, whole_day = [], [], self._roster.demand.shapes.size
-            periodic = self._roster.demand.periodic and len(later) == whole_day
-            for steps in self._days:
+        if key not in self._cache and self._has_arrivals:
+            values, rates, whole_day = [], [], self._search.demand.step_factors.size
+            periodic = self._search.demand.periodic and len(later) == whole_day
+            for steps in self._scenarios:
                 for i, step in enumerate(steps):
-                    if step.stage.rate:
-                        onwards = [rest.stage for rest in steps[i + 1 :]] + later
+                    if step.parameters.rate:
+                        onwards = [rest.parameters for rest in steps[i + 1 :]] + later
                         if periodic:  # one full cycle, back to this step
                             del onwards[whole_day:]
-                        values.append(measure(Cohort(step, onwards, periodic, self._roster.lines)))
-                        rates.append(step.stage.rate)
-            self._known[key] = float(np.average(values, weights=rates))
-        return self._known.get(key, default)
+                        values.append(
+                            measure(ArrivalCohort(step, onwards, periodic, self._search.waiting_chains))
+                        )
+                        rates.append(step.parameters.rate)
+            self._cache[key] = float(np.average(values, weights=rates))
+        return self._cache.get(key, default)
 
 
-class Roster:
+class StaffingSearch:
     """The search for a staffing that meets `targets` under `demand`. It caches the periods that it solves."""
 
     def __init__(self, demand: Demand, targets: Targets) -> None:
-        self.demand, self.lines, self._targets = demand, Lines(demand.rules), targets
-        self._count = demand.rates.shape[1]
-        self._trials: dict[tuple[int, int, int], _Trial] = {}
+        self.demand, self.waiting_chains, self._targets = demand, WaitingChainCache(demand.rules), targets
+        self._period_count = demand.rates.shape[1]
+        self._trials: dict[tuple[int, int, int], _PeriodTrial] = {}
 
-    def first(self, in_system: int) -> Before:
+    def initial_state(self, in_system: int) -> PeriodStart:
         """The initial state with `in_system` customers, none of whom has begun service."""
-        distribution = opening(Stage(0.0, self.demand.services[0], 0), self.demand.rules, in_system)
-        return Before([distribution] * len(self.demand.rates), 0)
+        distribution = initial_distribution(
+            PeriodParameters(0.0, self.demand.services[0], 0), self.demand.rules, in_system
+        )
+        return PeriodStart([distribution] * len(self.demand.rates), 0)
 
-    def _trial(self, k: int, servers: int, start: Before) -> _Trial:
-        key = k, servers, start.staff
+    def _trial(self, k: int, servers: int, start: PeriodStart) -> _PeriodTrial:
+        key = k, servers, start.servers
         if key not in self._trials or not self._trials[key].starts_from(start):
-            self._trials[key] = _Trial(self, k, servers, start)
+            self._trials[key] = _PeriodTrial(self, k, servers, start)
         return self._trials[key]
 
-    def _later(self, staffing: Sequence[int], k: int) -> list[Stage]:
+    def _later_steps(self, staffing: Sequence[int], k: int) -> list[PeriodParameters]:
         """The steps that follow period k."""
-        stages = [Stage(0.0, service, c) for service, c in zip(self.demand.services, staffing, strict=True)]
-        steps = self.demand.shapes.shape[1]
-        return [stage for stage in later_stages(stages, k, self.demand.periodic) for _ in range(steps)]
+        stages = [
+            PeriodParameters(0.0, service, c)
+            for service, c in zip(self.demand.services, staffing, strict=True)
+        ]
+        steps = self.demand.step_factors.shape[1]
+        return [stage for stage in later_periods(stages, k, self.demand.periodic) for _ in range(steps)]
 
-    def _meets(self, trial: _Trial, later: list[Stage]) -> bool:
+    def _meets(self, trial: _PeriodTrial, later: list[PeriodParameters]) -> bool:
         wait, service_level, max_abandonment, max_occupancy = self._targets
         if max_occupancy is not None and trial.is_unstaffed:
             return False
@@ -165,14 +184,14 @@ class Roster:
             and (max_abandonment is None or trial.abandonment(later) <= max_abandonment)
         )
 
-    def _is_enough(self, k: int, start: Before, staffing: list[int] | None, servers: int) -> bool:
+    def _is_enough(self, k: int, start: PeriodStart, staffing: list[int] | None, servers: int) -> bool:
         """Whether period k meets its targets with this number of `servers`.
 
         The other periods follow `staffing`. If that is None, the same servers stay on after period k.
         """
         capacity = self.demand.rules.capacity
         servers = int(min(servers, capacity))
-        later = [] if staffing is None else self._later([*staffing[:k], servers, *staffing[k + 1 :]], k)
+        later = [] if staffing is None else self._later_steps([*staffing[:k], servers, *staffing[k + 1 :]], k)
         if self._meets(self._trial(k, servers, start), later):
             return True
         if servers == capacity:
@@ -182,56 +201,58 @@ class Roster:
             )
         return False
 
-    def draft(self, start: Before) -> tuple[list[int], Before]:
+    def forward_pass(self, start: PeriodStart) -> tuple[list[int], PeriodStart]:
         """The staffing from the first step of the search, and the state at the end of the last period."""
         staffing, beta = [], 1.0
-        for k in counted(range(self._count), "periods", self._count):
+        for k in counted(range(self._period_count), "periods", self._period_count):
             rates, mean = self.demand.rates[:, k], self.demand.services[k].mean()
             load = float(np.average(rates, weights=rates)) * mean if rates.any() else 0.0
             guess = max(round(load + beta * math.sqrt(load)), 0)  # square-root staffing
-            staffing.append(fewest(partial(self._is_enough, k, start, None), -1, guess))
+            staffing.append(smallest_sufficient(partial(self._is_enough, k, start, None), -1, guess))
             beta = (staffing[-1] - load) / math.sqrt(load) if load > 1 else 1.0
             start = self._trial(k, staffing[-1], start).after
         return staffing, start
 
-    def measures(self, staffing: Sequence[int], start: Before, wait: float) -> Array:
+    def measures(self, staffing: Sequence[int], start: PeriodStart, wait: float) -> Array:
         """Three rows: each period's service level, abandonment and occupancy."""
         rows = []
-        for k, servers in counted(enumerate(staffing), "periods", self._count):
-            trial, later = self._trial(k, servers, start), self._later(staffing, k)
+        for k, servers in counted(enumerate(staffing), "periods", self._period_count):
+            trial, later = self._trial(k, servers, start), self._later_steps(staffing, k)
             start = trial.after
             rows.append((trial.service_level(wait, later), trial.abandonment(later), trial.occupancy()))
         return np.array(rows).T
 
-    def finished(self, draft: list[int], initial_state_of: Opening) -> list[int]:
+    def refine(self, draft: list[int], initial_state_of: InitialStateFunction) -> list[int]:
         """The staffing after the second and third steps of the search."""
         staffing = list(draft)
-        while self._raise(staffing, initial_state_of):
+        while self._add_servers(staffing, initial_state_of):
             pass
-        while self._trim(staffing, initial_state_of):
+        while self._remove_servers(staffing, initial_state_of):
             pass
         return staffing
 
-    def _raise(self, staffing: list[int], initial_state_of: Opening) -> bool:
+    def _add_servers(self, staffing: list[int], initial_state_of: InitialStateFunction) -> bool:
         """Add servers to the periods that miss a target, and return whether any was added."""
         start, total = initial_state_of(staffing), sum(staffing)
         if start is None:
             loads = self.demand.rates.mean(axis=0) / np.maximum(staffing, 0.5)
             staffing[int(loads.argmax())] += 1
             return True
-        for k in counted(range(self._count), "periods", self._count):
-            staffing[k] = fewest(partial(self._is_enough, k, start, staffing), staffing[k] - 1, staffing[k])
+        for k in counted(range(self._period_count), "periods", self._period_count):
+            staffing[k] = smallest_sufficient(
+                partial(self._is_enough, k, start, staffing), staffing[k] - 1, staffing[k]
+            )
             start = self._trial(k, staffing[k], start).after
         return sum(staffing) > total
 
-    def _trim(self, staffing: list[int], initial_state_of: Opening) -> bool:
+    def _remove_servers(self, staffing: list[int], initial_state_of: InitialStateFunction) -> bool:
         """Remove unneeded servers, and return whether any was removed.
 
         A pass removes at most one server from each period, so that the reductions are spread evenly.
         """
         start, total = initial_state_of(staffing), sum(staffing)
         assert start is not None
-        for k in counted(range(self._count), "periods", self._count):
+        for k in counted(range(self._period_count), "periods", self._period_count):
             if staffing[k] and self._is_enough(k, start, staffing, staffing[k] - 1):
                 fewer = [*staffing[:k], staffing[k] - 1, *staffing[k + 1 :]]
                 if (initial := initial_state_of(fewer)) is not None and self.all_met(fewer, initial):
@@ -239,10 +260,10 @@ class Roster:
             start = self._trial(k, staffing[k], start).after
         return sum(staffing) < total
 
-    def all_met(self, staffing: Sequence[int], start: Before) -> bool:
+    def all_met(self, staffing: Sequence[int], start: PeriodStart) -> bool:
         for k, servers in enumerate(staffing):
             trial = self._trial(k, servers, start)
-            if not self._meets(trial, self._later(staffing, k)):
+            if not self._meets(trial, self._later_steps(staffing, k)):
                 return False
             start = trial.after
         return True

@@ -11,22 +11,22 @@ from qbdlib._checks import as_count, as_positive, as_probability
 from qbdlib._progress import watched
 from qbdlib.errors import InvalidModelError, UnstableQueueError, warn
 from qbdlib.processes import PH, exponential
-from qbdlib.processes.conversion import Given
+from qbdlib.processes.conversion import ProcessLike
 from qbdlib.queues.station.model import is_infinite
-from qbdlib.queues.station.queue import Queue, is_exact
+from qbdlib.queues.station.queue import Queue, has_exact_solver
 
 
 @watched("searching for the servers")
 def min_servers(
-    arrivals: Given,
-    service: Given,
+    arrivals: ProcessLike,
+    service: ProcessLike,
     *,
     wait: float | None = None,
     probability: float | None = None,
     mean_wait: float | None = None,
     loss: float | None = None,
     waiting_room: int | None = None,
-    patience: Given = None,
+    patience: ProcessLike = None,
     service_level: float | None = None,
 ) -> int:
     """The minimum number of servers that meets every target given.
@@ -89,13 +89,13 @@ def min_servers(
     arrivals, service, patience = given.arrivals, given.service, given.patience
     lost: dict[int, float] = {}
 
-    def meets_targets(service_time: Given, servers: int) -> bool:
+    def meets_targets(service_time: ProcessLike, servers: int) -> bool:
         capacity = None if waiting_places is None else servers + waiting_places
         try:
             queue = Queue(arrivals, service_time, servers, capacity, patience)
             if queue.load >= 1:
                 queue.require_stable()
-            if not is_exact(queue):
+            if not has_exact_solver(queue):
                 raise InvalidModelError(
                     f"the search needs the {queue.kendall} queue, which has no exact solution here. Give the "
                     "parts of Queue(...).approximated(phases) instead, and check the result with simulate()"
@@ -113,15 +113,15 @@ def min_servers(
 
     guess = int(given.load) + 1
     if isinstance(service, PH) and service.phases > 1:  # exponential service gives a quick first guess
-        guess = fewest(partial(meets_targets, exponential(1 / service.mean())), 0, guess)
-    needed = fewest(partial(meets_targets, service), 0, guess)
+        guess = smallest_sufficient(partial(meets_targets, exponential(1 / service.mean())), 0, guess)
+    needed = smallest_sufficient(partial(meets_targets, service), 0, guess)
     if loss is None and service_level is None and lost[needed] > 0.05:
         message = f"servers={needed} meets the wait target, but {lost[needed]:.0%} of arrivals are blocked"
         warn(f"{message} or abandon; add a target such as loss=0.02, or ask for a service_level", UserWarning)
     return needed
 
 
-def fewest(enough: Callable[[int], bool], low: int, high: int) -> int:
+def smallest_sufficient(enough: Callable[[int], bool], low: int, high: int) -> int:
     """The smallest integer above `low` for which the monotone predicate `enough` holds.
 
     The search brackets it with growing steps from the guess `high`, and then bisects.

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qbdlib._checks import Array
-from qbdlib.simulation.time_varying_servers import changes_of, through_shifts
+from qbdlib.simulation.time_varying_servers import serve_with_shifts, staffing_changes
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_TALK, _PATIENCE = 300, 180  # seconds
+_MEAN_SERVICE, _MEAN_PATIENCE = 300, 180  # seconds
 
 
 def synthetic_log(arrivals: int = 3000, seed: int = 0) -> tuple[Array, Array]:
@@ -40,15 +40,17 @@ def synthetic_calls(
 
     rng, minutes = np.random.default_rng(seed), np.arange(8 * 60, 18 * 60)
     mean_rates = size * call_rate((minutes + 0.5) / 60) / 60
-    staff = np.array([int(np.ceil(1.1 * mean_rates.mean() * _TALK / 60))])
+    staff = np.array([int(np.ceil(1.1 * mean_rates.mean() * _MEAN_SERVICE / 60))])
     parts = []
     for day in pd.bdate_range("2025-03-03", periods=days):
         day_factor = rng.gamma(variation**-2, variation**2) if variation else 1
         arrival_minutes = np.repeat(minutes, rng.poisson(day_factor * mean_rates))
         times = np.sort(60 * (arrival_minutes + rng.random(len(arrival_minutes))))
-        services = _TALK * rng.lognormal(-0.32, 0.8, len(times))
-        customers = times, services, rng.exponential(_PATIENCE, len(times))
-        starts, _, served = through_shifts(customers, changes_of(staff, 1, periodic=False), math.inf, rng)
+        services = _MEAN_SERVICE * rng.lognormal(-0.32, 0.8, len(times))
+        customers = times, services, rng.exponential(_MEAN_PATIENCE, len(times))
+        starts, _, served = serve_with_shifts(
+            customers, staffing_changes(staff, 1, periodic=False), math.inf, rng
+        )
         columns = {
             "time": day + pd.to_timedelta(times.astype(int), unit="s"),
             "wait": np.ceil(starts - times),

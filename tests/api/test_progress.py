@@ -17,7 +17,7 @@ def test_a_call_that_lasts_shows_its_progress_and_a_quick_one_nothing(monkeypatc
     queue.solve()
     assert capsys.readouterr().err == ""
     monkeypatch.setattr(_progress, "QUIET_SECONDS", 0)
-    ratio, shown = qbd.chains.block_elimination.level_ratio, []
+    ratio, shown = qbd.chains.block_elimination.level_rate_matrix, []
 
     def slow_ratio(*arguments):
         """Stands for one long matrix product: it returns once the bar is there."""
@@ -28,7 +28,7 @@ def test_a_call_that_lasts_shows_its_progress_and_a_quick_one_nothing(monkeypatc
             time.sleep(0.1)
         pytest.fail("no bar was shown")
 
-    monkeypatch.setattr("qbdlib.chains.block_elimination.level_ratio", slow_ratio)
+    monkeypatch.setattr("qbdlib.chains.block_elimination.level_rate_matrix", slow_ratio)
     assert queue.solve().utilization == pytest.approx(0.25)
     assert not _progress._watcher.calls
 

@@ -15,7 +15,9 @@ def random_levels(seed, spread, rise):
 
 
 def by_state_elimination(down, local, up):
-    weights = np.array([level.over(0) for level in stationary_weights(list(down), list(local), list(up))])
+    weights = np.array(
+        [level.scaled_floats(0) for level in stationary_weights(list(down), list(local), list(up))]
+    )
     return weights / weights.max()
 
 

@@ -42,5 +42,5 @@ def test_many_blocks_of_several_phases_against_cyclic_reduction(monkeypatch, mea
     with monkeypatch.context() as patch:
         forbid(patch, mg1_gm1, "_grouped")
         found = qbd.gm1_rate_matrix(blocks), qbd.mg1_g_matrix(blocks)
-    monkeypatch.setattr(mg1_gm1, "_SMALL", np.inf)
+    monkeypatch.setattr(mg1_gm1, "_MAX_GROUPED_STATES", np.inf)
     assert_allclose(found, [qbd.gm1_rate_matrix(blocks), qbd.mg1_g_matrix(blocks)], rtol=1e-11)

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import qbdlib as qbd
-from qbdlib.chains.stationary import judge_residual
+from qbdlib.chains.stationary import check_residual
 
 
 def null_vector(Q):
@@ -85,9 +85,9 @@ def test_phases_that_mix_only_at_the_boundary():
 
 def test_a_poor_residual_is_never_silent():
     with pytest.warns(qbd.AccuracyWarning):
-        judge_residual(1e-8)
+        check_residual(1e-8)
     with pytest.raises(qbd.ConvergenceError):
-        judge_residual(np.nan)
+        check_residual(np.nan)
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from rule_models import birth_death
 from scipy import stats
 
 import qbdlib as qbd
-from qbdlib.chains.representations.level_by_level import Formula
+from qbdlib.chains.representations.level_by_level import ModelRepresentation
 from qbdlib.errors import InvalidModelError, ModelTooLargeError, UnstableQueueError
 
 DOWN, LOCAL, UP = np.diag([2.0, 3.0]), np.array([[-4.0, 1], [2, -6]]), np.eye(2)
@@ -98,7 +98,7 @@ def by_formula(birth, death, last_level=None, repeats_from=None):
     model = SimpleNamespace(
         discrete=False, phases=lambda k: 1, states=lambda k: [(k, "only")], row=row, **shape
     )
-    return qbd.QBD.from_source(Formula(model))
+    return qbd.QBD.from_source(ModelRepresentation(model))
 
 
 def test_a_level_dependent_formula():

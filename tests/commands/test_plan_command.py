@@ -8,7 +8,7 @@ import pytest
 
 import qbdlib as qbd
 from qbdlib.cli import main
-from qbdlib.staffing.daily_profile import by_day, mean_services, shapes
+from qbdlib.staffing.daily_profile import count_by_day, period_mean_service_times, within_period_factors
 from qbdlib.staffing.synthetic import call_rate, synthetic_calls
 
 TARGET = ["--period=3600", "--wait=20", "--service-level=0.8"]
@@ -71,7 +71,7 @@ def test_the_replay_of_one_period_is_the_plain_replay():
 def test_the_kinds_of_day_have_the_variance_that_chance_leaves():
     counts = np.array([30, 70, 40, 60])
     clock = np.concatenate([86400 * day + np.linspace(1, 3599, count) for day, count in enumerate(counts)])
-    kinds = by_day(clock, 3600).kinds()[:, 0]
+    kinds = count_by_day(clock, 3600).scenarios()[:, 0]
     assert (kinds.mean(), kinds.var()) == pytest.approx((50, 250 - 50))
 
 
@@ -81,19 +81,21 @@ def test_a_rate_that_climbs_within_a_period_is_followed_in_steps():
         np.sort(np.concatenate([86400 * day + 3600 * rng.random(1000) ** power for day in range(5)]))
         for power in (1, 0.5)
     )
-    assert shapes(by_day(flat, 3600), by_day(flat, 900)).shape == (24, 1)
-    found = shapes(by_day(climbing, 3600), by_day(climbing, 900))[0]
+    assert within_period_factors(count_by_day(flat, 3600), count_by_day(flat, 900)).shape == (24, 1)
+    found = within_period_factors(count_by_day(climbing, 3600), count_by_day(climbing, 900))[0]
     assert found == pytest.approx(np.array([1, 3, 5, 7]) / 4, abs=0.06)
 
 
 def test_a_log_that_begins_within_a_period_does_not_halve_its_rate():
-    assert by_day(np.arange(1800.5, 7200), 3600).means[:2] == pytest.approx([3600, 3600], rel=1e-3)
+    assert count_by_day(np.arange(1800.5, 7200), 3600).means[:2] == pytest.approx([3600, 3600], rel=1e-3)
 
 
 def test_a_periods_own_mean_service_is_used_only_if_it_is_real():
     periods, draws = np.repeat([0, 1], 2000), np.random.default_rng(0).exponential(size=4000)
-    assert mean_services(periods, draws, 3).tolist() == [draws.mean()] * 3
-    assert mean_services(periods, draws * (1 + periods), 3) == pytest.approx([1, 2, 1.5], rel=0.05)
+    assert period_mean_service_times(periods, draws, 3).tolist() == [draws.mean()] * 3
+    assert period_mean_service_times(periods, draws * (1 + periods), 3) == pytest.approx(
+        [1, 2, 1.5], rel=0.05
+    )
 
 
 def test_weekdays_that_differ_are_warned_of_and_split(run, tmp_path):
@@ -153,7 +155,7 @@ def test_stray_dates_and_changing_offsets_are_warned_of(run):
 
 def test_the_waits_of_hang_ups_alone_do_not_show_the_patience(run):
     frame = STEADY.assign(wait=STEADY["wait"].where(STEADY["outcome"] == "gave up"))
-    assert "only those who gave up have a wait" in run(frame, *TARGET, *HANG_UPS, status=2)
+    assert "only those who abandoned have a wait" in run(frame, *TARGET, *HANG_UPS, status=2)
 
 
 def test_erlang_c_takes_each_periods_service_time(run):

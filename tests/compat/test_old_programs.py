@@ -1,6 +1,8 @@
-"""What users wrote against release 1.1.0, or copied from it, still runs."""
+"""What users wrote against an earlier release, or copied from it, still runs."""
 
+import inspect
 import pickle
+import re
 import subprocess
 import sys
 from importlib import import_module
@@ -9,7 +11,8 @@ import locations
 import pytest
 
 import qbdlib as qbd
-from qbdlib._compat.table import MODULES, NAMES
+from qbdlib._base import Shareable
+from qbdlib._compat.table import ATTRIBUTES, MODULES, NAMES
 from qbdlib.compendium.ledger import Entry
 from qbdlib.compendium.running.runner import execute
 
@@ -67,3 +70,14 @@ def test_a_pickle_finds_a_class_in_a_moved_package():
 def test_a_module_that_never_was_is_still_missing():
     with pytest.raises(ModuleNotFoundError):
         __import__("qbdlib.analysis.nothing")
+
+
+@pytest.mark.parametrize("name", ATTRIBUTES)
+def test_an_old_attribute_is_renamed_on_loading_and_is_not_used_again(name):
+    module, _, class_name = name.partition(":")
+    cls = getattr(import_module(f"qbdlib.{module}"), class_name)
+    assert issubclass(cls, Shareable)
+    source = "\n".join(inspect.getsource(base) for base in cls.__mro__ if issubclass(base, Shareable))
+    for old, new in ATTRIBUTES[name].items():
+        assert not re.search(rf"self\.{old}\b|def {old}\(", source)
+        assert new is None or re.search(rf"\b{new}\b", source)

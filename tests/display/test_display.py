@@ -106,7 +106,7 @@ def test_large_models_are_abridged_and_never_built(monkeypatch):
 
 
 def test_showing_a_solution_builds_no_distribution_of_a_time(monkeypatch):
-    monkeypatch.setattr(map_ph_c.Time, "_form", property(lambda self: pytest.fail("built")))
+    monkeypatch.setattr(map_ph_c.QBDCustomerTime, "_form", property(lambda self: pytest.fail("built")))
     solution = qbd.Queue(BURSTS, qbd.erlang(2, 1), 3, 10**6).solve()
     assert "mean waiting time" in shown(solution)
     assert "mean" in shown(solution.waiting_time)
@@ -169,7 +169,7 @@ def test_plots_draw_the_right_curves():
 def test_plots_of_constants():
     always_two = qbd.DPH([1, 0], [[0, 1], [0, 0]])
     assert [bar.get_height() for bar in always_two.plot().axes[0].patches] == [1]
-    assert "the gaps are constant" in texts(qbd.Queue(always_two, DISCRETE).arrivals.plot())
+    assert "the interarrival times are constant" in texts(qbd.Queue(always_two, DISCRETE).arrivals.plot())
     assert "always 0" in texts(QUEUES[4].solve().waiting_time.plot())
 
 

@@ -199,7 +199,7 @@ def test_constants_add_and_scale():
         (lambda: P(1) + P(2), "superpose"),
         (lambda: qbd.batches(P(1), [0, 1]).dispersion(1), r"\.epochs\.dispersion"),
         (lambda: qbd.MMAP([[[-2]], [[1]], [[1]]]).autocorrelation(1), r"\.merged\.autocorrelation"),
-        (lambda: qbd.batches(P(1), [0, 1]).thin(0), "keeps no event"),
+        (lambda: qbd.batches(P(1), [0, 1]).thin(0), "keeps no arrival"),
     ],
 )
 def test_an_operation_that_does_not_exist_names_the_cause(operate, words):

@@ -4,7 +4,7 @@ from scipy.linalg import expm, expm_frechet
 
 import qbdlib as qbd
 from qbdlib.fitting.diagnostics import plot_fit
-from qbdlib.fitting.likelihood import Exponentials
+from qbdlib.fitting.likelihood import MatrixExponentials
 from qbdlib.fitting.map_likelihood import fit_map
 from qbdlib.fitting.ph_likelihood import fit_ph
 from qbdlib.fitting.ph_moments import fit_moments
@@ -51,7 +51,7 @@ def test_bad_input(call, message):
 
 def test_exponentials_and_their_gradient():
     T, x = np.array([[-30.0, 20, 1], [0.5, -2, 1], [0, 0.1, -0.3]]), np.array([1e-4, 0.05, 1, 40])
-    flow, weights = Exponentials(T, x), np.random.default_rng(0).random((4, 3, 3))
+    flow, weights = MatrixExponentials(T, x), np.random.default_rng(0).random((4, 3, 3))
     scale = np.exp(-flow.decay * x)[:, None, None]
     np.testing.assert_allclose(flow.values * scale, expm(T * x[:, None, None]), rtol=1e-9)
     expected = sum(t * expm_frechet(T.T * t, w)[1] for t, w in zip(x, weights, strict=True))
@@ -110,5 +110,5 @@ def test_small_values_count_as_they_are(means):
     if means[0] == 1e-4:
         assert log_likelihood(fit_map(samples, 2), samples) / len(samples) > truth
     else:
-        with pytest.warns(qbd.AccuracyWarning, match="gaps are below 1e-11 of their mean"):
+        with pytest.warns(qbd.AccuracyWarning, match="interarrival times are below 1e-11 of their mean"):
             fit_map(samples, 2)

@@ -254,7 +254,7 @@ def test_a_model_that_expects_many_waits_is_blamed_when_nobody_waits():
     services = np.append(rng.uniform(20_000, 29_000, 8), rng.exponential(8, 500))
     (warning,) = (text for text in qbd.analyze(times, services, 8).warnings if "disagree" in text)
     assert re.search(r"model does not fit this log: it expects about \d+ of the 508 .* none does", warning)
-    assert "long services come in the quiet spells" in warning
+    assert "long services occur when arrivals are few" in warning
     assert "too few" not in warning
 
 

@@ -85,7 +85,10 @@ def test_customers_who_call_again_are_no_event_log():
 
 @pytest.mark.parametrize(
     ("options", "words"),
-    [({"case": "nothing"}, "is not a column"), ({"case": "case", "counts": "duration"}, "no counts=")],
+    [
+        ({"case": "nothing"}, "is not a column"),
+        ({"case": "case", "counts": "duration"}, "counts= and .gaps. do not apply"),
+    ],
 )
 def test_mistakes(read, options, words):
     with pytest.raises(qbd.InvalidModelError, match=words):
@@ -135,7 +138,7 @@ def test_every_event_of_xes_on_request(read):
 @pytest.mark.parametrize(
     ("content", "words"),
     [
-        (THREE_CASES[:-30], "not sound XES"),
+        (THREE_CASES[:-30], "not valid XES"),
         (xes(), "no trace"),
         ('<!DOCTYPE log [<!ENTITY a "b">]><log>&a;</log>', "DOCTYPE"),
         (THREE_CASES.replace("09:13", "29:13"), "line 11"),

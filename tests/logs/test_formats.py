@@ -143,7 +143,7 @@ def test_parquet_names_its_extra(read, monkeypatch):
 @pytest.mark.parametrize("name", PACKERS)
 def test_the_limit_counts_unpacked_bytes_and_damage_is_named(read, monkeypatch, name):
     packed = PACKERS[name](CSV.encode() * 500)
-    with pytest.raises(InvalidModelError, match=r"cannot be unpacked|not a sound"):
+    with pytest.raises(InvalidModelError, match=r"cannot be unpacked|not a valid"):
         read(packed[:-40])
     monkeypatch.setattr(table, "MAX_BYTES", 20_000)
     with pytest.raises(InvalidModelError, match="unpacked, the file is over the limit"):

@@ -168,7 +168,7 @@ def test_a_bad_word_above_one_column_is_not_taken_for_its_header(read, above, co
 
 
 def test_many_layouts_in_several_batches(read, monkeypatch):
-    monkeypatch.setattr(numbers, "_MOST_ROWS", 70)
+    monkeypatch.setattr(numbers, "_BATCH_ROWS", 70)
     rng = np.random.default_rng(0)
     times, services = np.r_[0, rng.integers(1, 10**6, 299).cumsum()] / 4, rng.integers(0, 10**6, 300) / 8
     stamps = [START + timedelta(seconds=t) for t in times]
@@ -221,7 +221,11 @@ def test_a_wait_is_not_taken_for_the_service(read):
         ("start,end\n09:00:00,09:02:00\n09:05:00,09:06:00\n", {"service": "end"}, 'service="end-start"'),
         ("time\n11:58:00\n12:59:00\n1:01:00\n", {}, "AM and PM"),
         ("time\n1.71032E+12\n1.71033E+12\n", {}, "lost most of their digits"),
-        ("time\n" + "\n".join(map(str, np.random.default_rng(0).exponential(size=50))), {}, "look like gaps"),
+        (
+            "time\n" + "\n".join(map(str, np.random.default_rng(0).exponential(size=50))),
+            {},
+            "look like interarrival times",
+        ),
         ("time\n0\nx\n2\n", {"skip_bad_rows": True}, "1 of 3 rows"),
     ],
 )

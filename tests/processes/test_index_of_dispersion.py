@@ -71,7 +71,7 @@ def test_gaps():
 @pytest.mark.parametrize(
     ("attempt", "words"),
     [
-        (lambda: qbd.poisson(1).thin(0), "no event"),
+        (lambda: qbd.poisson(1).thin(0), "no arrival"),
         (lambda: qbd.poisson(1).dispersion(-1), "from 0"),
         (lambda: qbd.DMAP(0.5, 0.5).dispersion(1.5), "whole"),
         (lambda: qbd.fit_moments([1, 3], autocorrelation=[0.1, 0.2]), "one number"),

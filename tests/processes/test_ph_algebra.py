@@ -101,7 +101,7 @@ def test_transforms_at_the_edges():
         (lambda: M(1e-200) * 1e200, "unit of time"),
         (lambda: 1.5 * qbd.DPH(1, 0.5), "whole"),
         (lambda: qbd.DPH(1, 0.5) / 2, "whole slots"),
-        (lambda: qbd.minimum(M(1), qbd.DPH(1, 0.5)), "law 1 is a DPH"),
+        (lambda: qbd.minimum(M(1), qbd.DPH(1, 0.5)), "distribution 1 is a DPH"),
         (lambda: qbd.maximum([M(1), M(2)]), "unpack"),
         (lambda: qbd.minimum(), "at least one"),
         (lambda: qbd.mixture([1], [M(1), M(2)]), "1 entries"),

@@ -127,7 +127,7 @@ def test_models_copy_their_input_and_cannot_change():
         (lambda: qbd.MAP([[-1]], np.eye(2)), r"D1 must have shape \(1, 1\)"),
         (lambda: qbd.MAP([[-1, 1], [1]], [[0]]), "rows of equal length"),
         (lambda: qbd.MAP(-np.eye(2), np.eye(2)), r"two closed classes, phases \[0\] and phases \[1\]"),
-        (lambda: qbd.mmpp([[-1, 1], [0, 0]], [1, 0]), "no events in the long run"),
+        (lambda: qbd.mmpp([[-1, 1], [0, 0]], [1, 0]), "no arrivals in steady state"),
         (lambda: qbd.PH([0.5, 0.4], -np.eye(2)), "alpha sums to 0.9"),
         (lambda: qbd.PH([1, 0], [[-1, 1], [1, -1]]), "phase 0 of T never leads to absorption"),
         (lambda: qbd.PH([1, 0], [[-1, 2], [0, -1]]), "row 0 of T sums to 1, more than 0"),

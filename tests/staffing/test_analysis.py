@@ -7,8 +7,8 @@ import pytest
 import qbdlib as qbd
 from qbdlib.cli import main
 from qbdlib.staffing import analyze
-from qbdlib.staffing.diagnostics import drift
-from qbdlib.staffing.fitted_models import Fits
+from qbdlib.staffing.diagnostics import load_drift_warning
+from qbdlib.staffing.fitted_models import FittedModels
 from qbdlib.staffing.synthetic import synthetic_log
 
 
@@ -47,11 +47,11 @@ def test_the_order_of_services_is_blamed():
 def test_drift_is_found_over_a_log_and_within_its_days():
     even = np.sort(np.random.default_rng(0).random(8000))
     work, days = np.ones(8000), 4 * 86400 * even
-    assert drift(days, work) is None
-    assert "drifts" in drift(1000 * np.sqrt(even), work)
+    assert load_drift_warning(days, work) is None
+    assert "drifts" in load_drift_warning(1000 * np.sqrt(even), work)
     rising = 1000 * np.sqrt(0.2 + even)  # ever more arrivals, each with less work
-    assert "arrivals a second" in drift(rising - rising[0], 1 / rising)
-    assert "96 equal" in drift(1.001 * (days + 12000 * np.sin(days * 2 * np.pi / 86400)), work)
+    assert "arrivals a second" in load_drift_warning(rising - rising[0], 1 / rising)
+    assert "96 equal" in load_drift_warning(1.001 * (days + 12000 * np.sin(days * 2 * np.pi / 86400)), work)
 
 
 def test_service_phases_are_kept_for_as_many_servers_as_can_be_solved_in_seconds():
@@ -59,16 +59,16 @@ def test_service_phases_are_kept_for_as_many_servers_as_can_be_solved_in_seconds
     gaps = np.diff(times)
 
     def phases(servers):
-        fits = Fits(gaps * services.mean() / gaps.mean() / (0.5 * servers), services, 3)
+        fits = FittedModels(gaps * services.mean() / gaps.mean() / (0.5 * servers), services, 3)
         return fits.solved(servers)[0].service.phases
 
     assert [phases(servers) for servers in (3, 30, 5000)] == [3, 3, 1]
 
 
 def test_a_model_that_does_not_converge_gives_way_to_a_plainer_one(monkeypatch):
-    monkeypatch.setattr("qbdlib.chains.iterative.aggregation_disaggregation.MOST_ROUNDS", 2)
+    monkeypatch.setattr("qbdlib.chains.iterative.aggregation_disaggregation.MAX_ITERATIONS", 2)
     times, services = synthetic_log(600)
-    queue, solution = Fits(np.diff(times) / 8, services, 3).solved(40)
+    queue, solution = FittedModels(np.diff(times) / 8, services, 3).solved(40)
     assert queue.service.phases == 2
     assert 0 < solution.wait_probability < 1
 
@@ -111,7 +111,7 @@ def test_overload_is_reported_and_drawn(command, capsys, tmp_path):
     assert command("--mean-service=5", "--servers=2", "--json", "--plot", str(tmp_path / "fit.png")) == 0
     found = json.loads(capsys.readouterr().out)
     assert found["mean_wait"]["model"] is None
-    assert any("without end" in text for text in found["warnings"])
+    assert any("queue is unstable" in text for text in found["warnings"])
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -13,26 +13,26 @@ import numpy as np
 
 from qbdlib._checks import Array
 from qbdlib._progress import counted
-from qbdlib.chains.block_elimination import Stack, climb
+from qbdlib.chains.block_elimination import Stack, back_substitution
 from qbdlib.numerics.gth import GTHFactorization, stationary_vector
 
 
-class Row(NamedTuple):
+class HessenbergRow(NamedTuple):
     """One block row: the block `down`, and side by side in `onwards` the blocks to this and higher levels."""
 
     down: Array
     onwards: Array
 
 
-def solve_upwards(row: Callable[[int], Row], top: int) -> Stack:
+def solve_hessenberg(row: Callable[[int], HessenbergRow], top: int) -> Stack:
     """The stationary vectors of levels 0 to `top`, on a common scale. Diagonal entries are ignored."""
     ratios = []
     censored = row(0).onwards
     for n in counted(range(1, top + 1), "levels", top):
         down, onwards = row(n)
         local, rising = censored[:, : len(censored)], censored[:, len(censored) :]
-        ratios.append(GTHFactorization(local, rising.sum(axis=1)).left(down))
+        ratios.append(GTHFactorization(local, rising.sum(axis=1)).solve_left(down))
         censored = np.zeros((len(onwards), max(onwards.shape[1], rising.shape[1])))
         censored[:, : onwards.shape[1]] = onwards
         censored[:, : rising.shape[1]] += ratios[-1] @ rising
-    return climb(stationary_vector(censored), ratios[::-1]).mirrored().on_one_scale()
+    return back_substitution(stationary_vector(censored), ratios[::-1]).mirrored().on_common_scale()

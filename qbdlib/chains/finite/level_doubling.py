@@ -46,7 +46,7 @@ class Span:
         m = len(local)
         leaving = np.concatenate([self.back, other.out], axis=1)
         shared = GTHFactorization(local + self.far + other.near, leaving.sum(axis=1))
-        middle = shared.left(np.concatenate([self.out, other.back]))
+        middle = shared.solve_left(np.concatenate([self.out, other.back]))
         through = middle @ leaving
         near, far = self.near + through[:m, :m], other.far + through[m:, m:]
         span = Span(self.length + other.length, near, through[:m, m:], through[m:, :m], far)
@@ -73,7 +73,7 @@ def build_spans(out: Array, local: Array, back: Array, length: int) -> list[Span
     return spans
 
 
-class StretchTail(Tail):
+class DoublingTail(Tail):
     """The interior of a span of `length` steps, followed by its upper end and the chain's top level.
 
     The near end of each span is the one towards which the chain drifts. That is the upper end if `mirrored`.
@@ -87,7 +87,7 @@ class StretchTail(Tail):
         self._upper, self._top = upper, top
         self.length = length + 1
 
-    def _gather(self, reward: Array) -> dict[Span, Array]:
+    def _interior_rewards(self, reward: Array) -> dict[Span, Array]:
         """For each span, the matrix that maps its end vectors to the total `reward` of its interior."""
         m, width = reward.shape
         gathered = {self._spans[0]: np.zeros((2 * m, width))}
@@ -99,14 +99,14 @@ class StretchTail(Tail):
 
     @cached_property
     def _sums(self) -> dict[Span, Array]:
-        return self._gather(np.eye(len(self._upper)))
+        return self._interior_rewards(np.eye(len(self._upper)))
 
     @cached_property
     def mass(self) -> float:
-        inside = self._ends @ self._gather(np.ones((len(self._upper), 1)))[self._spans[-1]]
+        inside = self._ends @ self._interior_rewards(np.ones((len(self._upper), 1)))[self._spans[-1]]
         return float(inside[0] + self._upper.sum() + self._top.sum())
 
-    def _distances(self, k: int, from_far_end: bool) -> list[Fraction]:
+    def _distance_moments(self, k: int, from_far_end: bool) -> list[Fraction]:
         """Moments 0 to k of the distance from one end of the longest span, summed over its interior.
 
         Within each span, distances are measured as fractions of its length, so that no power overflows.
@@ -177,9 +177,11 @@ class StretchTail(Tail):
     def moment(self, k: int, about: Fraction | int) -> Fraction:
         last = self._steps - 1 - about
         if not self._mirrored:
-            inside = shifted_moment(self._distances(k, from_far_end=False), -1 - about)
+            inside = shifted_moment(self._distance_moments(k, from_far_end=False), -1 - about)
         elif k <= 2 or about > 0:  # measuring from the probable end avoids cancellation in a central moment
-            inside = (-1) ** k * shifted_moment(self._distances(k, from_far_end=False), -last)
+            inside = (-1) ** k * shifted_moment(self._distance_moments(k, from_far_end=False), -last)
         else:  # measured from below, a high moment is a sum of positive terms
-            inside = shifted_moment(self._distances(k, from_far_end=True), last - self._spans[-1].length)
+            inside = shifted_moment(
+                self._distance_moments(k, from_far_end=True), last - self._spans[-1].length
+            )
         return inside + last**k * Fraction(self._upper.sum()) + (last + 1) ** k * Fraction(self._top.sum())

@@ -11,16 +11,22 @@ from typing import NamedTuple
 import numpy as np
 
 from qbdlib._checks import Array, require_memory
-from qbdlib.chains.block_elimination import Levels, Stack, eliminate, eliminate_in_floats, imbalance
+from qbdlib.chains.block_elimination import (
+    LevelBlocks,
+    Stack,
+    balance_residual,
+    eliminate,
+    eliminate_in_floats,
+)
 from qbdlib.chains.cyclic_reduction import RepeatingBlocks
-from qbdlib.chains.finite.level_doubling import StretchTail, build_spans
-from qbdlib.chains.level_distribution import DistantTail, End
-from qbdlib.chains.logspace.level_doubling import stretch_logs
-from qbdlib.chains.logspace.levels import Deferred, LogLevels, finite_logs
+from qbdlib.chains.finite.level_doubling import DoublingTail, build_spans
+from qbdlib.chains.level_distribution import DistantTail, HighestLevel
+from qbdlib.chains.logspace.level_doubling import long_chain_logs
+from qbdlib.chains.logspace.levels import LazyLogLevels, LogLevels, finite_logs
 from qbdlib.chains.stationary import StationaryDistribution, solve_finite
 from qbdlib.numerics.gth import NoExitError
 
-_SHORT_RUN = 8  # so few levels are listed explicitly, without doubling
+_MAX_LISTED_LEVELS = 8  # so few levels are listed explicitly, without doubling
 
 
 class LongChain(NamedTuple):
@@ -30,12 +36,12 @@ class LongChain(NamedTuple):
     the highest, whose blocks (down, local) are `last`.
     """
 
-    levels: Levels
+    levels: LevelBlocks
     blocks: RepeatingBlocks
     more: int
     last: tuple[Array, Array]
 
-    def listed(self, more: int) -> Levels:
+    def listed(self, more: int) -> LevelBlocks:
         """The blocks of every level, for the chain with only `more` levels above the boundary."""
         if more == 0:
             return self.levels
@@ -48,10 +54,12 @@ class LongChain(NamedTuple):
         local = [*[blocks.local] * (more - 1), self.last[1]]
         return self.levels.extended(down, local, [blocks.up] * more)
 
-    def solve(self, end: End | None = None, logs: Deferred | None = None) -> StationaryDistribution:
+    def solve(
+        self, end: HighestLevel | None = None, logs: LazyLogLevels | None = None
+    ) -> StationaryDistribution:
         """The stationary distribution. Without `logs`, it keeps the blocks to compute log-probabilities."""
-        logs = logs or Deferred(self.in_logarithms)
-        if self.more <= _SHORT_RUN:
+        logs = logs or LazyLogLevels(self.in_logarithms)
+        if self.more <= _MAX_LISTED_LEVELS:
             return solve_finite(self.listed(self.more), end, logs)
         try:
             return self._by_doubling(end, logs)
@@ -59,9 +67,11 @@ class LongChain(NamedTuple):
             return self._by_shortening(end, logs) or solve_finite(self.listed(self.more), end, logs)
 
     def in_logarithms(self) -> LogLevels:
-        return finite_logs(self.listed(self.more)) if self.more <= _SHORT_RUN else stretch_logs(*self)
+        return (
+            finite_logs(self.listed(self.more)) if self.more <= _MAX_LISTED_LEVELS else long_chain_logs(*self)
+        )
 
-    def _by_doubling(self, end: End | None, logs: Deferred) -> StationaryDistribution:
+    def _by_doubling(self, end: HighestLevel | None, logs: LazyLogLevels) -> StationaryDistribution:
         down, local, up = self.blocks.down, self.blocks.local, self.blocks.up
         mirrored = all(drift.up > drift.down for drift in self.blocks.drifts)
         against, along = (down, up) if mirrored else (up, down)
@@ -74,15 +84,17 @@ class LongChain(NamedTuple):
         scaled = (
             eliminate_in_floats(levels.mirrored()).mirrored() if mirrored else eliminate_in_floats(levels)
         )
-        vectors = scaled.on_one_scale()
-        tail = StretchTail(spans, self.more - 1, mirrored, vectors[-3], vectors[-2], vectors[-1])
-        return StationaryDistribution(vectors[:-2], tail, imbalance(levels, vectors), end, logs)
+        vectors = scaled.on_common_scale()
+        tail = DoublingTail(spans, self.more - 1, mirrored, vectors[-3], vectors[-2], vectors[-1])
+        return StationaryDistribution(vectors[:-2], tail, balance_residual(levels, vectors), end, logs)
 
-    def _by_shortening(self, end: End | None, logs: Deferred) -> StationaryDistribution | None:
+    def _by_shortening(self, end: HighestLevel | None, logs: LazyLogLevels) -> StationaryDistribution | None:
         """The solution from a shorter chain, if the levels omitted from its middle all have probability 0."""
         falling = all(drift.up < drift.down for drift in self.blocks.drifts)
         rising = all(drift.up > drift.down for drift in self.blocks.drifts)
-        kept = 4 * len(self.blocks.local) + _SHORT_RUN  # a class that reaches further crosses all levels
+        kept = (
+            4 * len(self.blocks.local) + _MAX_LISTED_LEVELS
+        )  # a class that reaches further crosses all levels
         while 2 * kept < self.more:
             middle, gap = len(self.levels.local) + kept // 2, self.more - kept
             levels = self.listed(kept)
@@ -91,15 +103,17 @@ class LongChain(NamedTuple):
             crossed = members[middle].any()
             if crossed and not (falling or rising):
                 return None
-            vectors = eliminate(levels).on_one_scale()
+            vectors = eliminate(levels).on_common_scale()
             far_side = vectors[middle:] if falling else vectors[: middle + 1]
             if not crossed or not any(vector.any() for vector in far_side):
                 # If the phase tracks the level, such as its parity, the number of levels still matters.
-                longer = eliminate(self.listed(kept + 1)).on_one_scale()
+                longer = eliminate(self.listed(kept + 1)).on_common_scale()
                 if not np.allclose(self._at_ends(vectors), self._at_ends(longer), rtol=1e-9, atol=1e-250):
                     return None
                 tail = DistantTail(gap, np.array(vectors[middle:]))
-                return StationaryDistribution(vectors[:middle], tail, imbalance(levels, vectors), end, logs)
+                return StationaryDistribution(
+                    vectors[:middle], tail, balance_residual(levels, vectors), end, logs
+                )
             kept *= 2
         return None
 

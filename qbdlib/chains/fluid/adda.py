@@ -32,93 +32,96 @@ from qbdlib._progress import counted
 from qbdlib.errors import ConvergenceError
 from qbdlib.numerics.gth import GTHFactorization
 
-_MOST_DOUBLINGS = 200
-_MOST_WITH_DISCOUNT = 64
-_MARGIN = 1.0625  # ADDA's parameters exceed the largest rates by this factor, to avoid cancellation
-_LAST_CHANGE = math.sqrt(EPS)  # convergence is quadratic, so the next change is below EPS
-_UNDERFLOW = 1e-290  # smaller entries have no reliable relative accuracy
+_MAX_DOUBLINGS = 200
+_MAX_DISCOUNTED_DOUBLINGS = 64
+_PARAMETER_MARGIN = 1.0625  # ADDA's parameters exceed the largest rates by this factor, to avoid cancellation
+_ADDA_CONVERGENCE_TOLERANCE = math.sqrt(EPS)  # convergence is quadratic, so the next change is below EPS
+_UNDERFLOW_LEVEL = 1e-290  # smaller entries have no reliable relative accuracy
 
 
-class Layer(NamedTuple):
+class ScatteringMatrices(NamedTuple):
     """The transmission and reflection matrices of a layer, each named for the direction of exit.
 
     The first two are for entry from below, and the last two for entry from above. Each may be a stack.
     """
 
-    passes_up: Any
-    turns_down: Any
-    turns_up: Any
-    passes_down: Any
+    transmit_up: Any
+    reflect_down: Any
+    reflect_up: Any
+    transmit_down: Any
 
     @classmethod
-    def of(cls, exits: Any, rising: int) -> "Layer":
+    def of(cls, exits: Any, rising: int) -> "ScatteringMatrices":
         """The four blocks of the matrix `exits`, whose first `rising` phases are the rising ones."""
         up, down = slice(rising), slice(rising, None)
         return cls(exits[..., up, up], exits[..., up, down], exits[..., down, up], exits[..., down, down])
 
-    def doubled(self, crossings: Any) -> "Layer":
+    def doubled(self, crossings: Any) -> "ScatteringMatrices":
         """The matrices of two such layers, one on top of the other.
 
         `crossings` is (I - reflect_up reflect_down)^-1, which counts the downward crossings of their
         interface.
         """
-        from_below = self.passes_up @ self.turns_down @ crossings
-        from_above = self.passes_down @ crossings
-        reflected_to_top = self.turns_up @ self.passes_up
-        return Layer(
-            passes_up=self.passes_up @ self.passes_up + from_below @ reflected_to_top,
-            turns_down=self.turns_down + from_below @ self.passes_down,
-            turns_up=self.turns_up + from_above @ reflected_to_top,
-            passes_down=from_above @ self.passes_down,
+        from_below = self.transmit_up @ self.reflect_down @ crossings
+        from_above = self.transmit_down @ crossings
+        reflected_to_top = self.reflect_up @ self.transmit_up
+        return ScatteringMatrices(
+            transmit_up=self.transmit_up @ self.transmit_up + from_below @ reflected_to_top,
+            reflect_down=self.reflect_down + from_below @ self.transmit_down,
+            reflect_up=self.reflect_up + from_above @ reflected_to_top,
+            transmit_down=from_above @ self.transmit_down,
         )
 
 
-def _first_layer(rates: Array, rising: int) -> Layer:
+def _initial_layer(rates: Array, rising: int) -> ScatteringMatrices:
     """The initial matrices of ADDA, from a generalized Cayley transform of the generator."""
     outflow = rates.sum(axis=1)
-    fastest = _MARGIN * np.array([outflow[:rising].max(), outflow[rising:].max()])
+    fastest = _PARAMETER_MARGIN * np.array([outflow[:rising].max(), outflow[rising:].max()])
     sizes = rising, len(rates) - rising
     own, other = fastest.repeat(sizes), fastest[::-1].repeat(sizes)
     jump = rates / own
     jump.flat[:: len(jump) + 1] = 1 - outflow / own
-    return Layer.of(other[:, None] * GTHFactorization(rates, other).right(jump), rising)
+    return ScatteringMatrices.of(other[:, None] * GTHFactorization(rates, other).solve_right(jump), rising)
 
 
 def psi_matrix(rates: Array, rising: int) -> Array:
     """Psi for a model with negative drift. The first `rising` phases rise; `rates` has a zero diagonal."""
-    layer = _first_layer(rates, rising)
+    layer = _initial_layer(rates, rising)
     identity = np.eye(len(rates) - rising)
-    transmitted = layer.passes_up.sum(axis=1)
-    for _ in counted(range(_MOST_DOUBLINGS), "doublings"):
-        escapes = layer.passes_down.sum(axis=1) + layer.turns_up @ transmitted
-        crossings = GTHFactorization(layer.turns_up @ layer.turns_down, escapes).right(identity)
-        if transmitted.max() <= _LAST_CHANGE:  # one more layer may complete Psi
-            missing = layer.passes_up @ layer.turns_down @ crossings @ layer.passes_down
+    transmitted = layer.transmit_up.sum(axis=1)
+    for _ in counted(range(_MAX_DOUBLINGS), "doublings"):
+        escapes = layer.transmit_down.sum(axis=1) + layer.reflect_up @ transmitted
+        crossings = GTHFactorization(layer.reflect_up @ layer.reflect_down, escapes).solve_right(identity)
+        if transmitted.max() <= _ADDA_CONVERGENCE_TOLERANCE:  # one more layer may complete Psi
+            missing = layer.transmit_up @ layer.reflect_down @ crossings @ layer.transmit_down
             is_stochastic = (transmitted - missing.sum(axis=1)).max() <= EPS
-            if is_stochastic and (missing <= _LAST_CHANGE * layer.turns_down + _UNDERFLOW).all():
-                return np.asarray(layer.turns_down + missing)
+            if (
+                is_stochastic
+                and (missing <= _ADDA_CONVERGENCE_TOLERANCE * layer.reflect_down + _UNDERFLOW_LEVEL).all()
+            ):
+                return np.asarray(layer.reflect_down + missing)
         transmit_up, reflect_down, reflect_up, transmit_down = layer.doubled(crossings)
         # Renormalize the rows, or the probability lost to rounding would double at every step.
         transmitted = transmit_up.sum(axis=1)
         from_below = 1 / (transmitted + reflect_down.sum(axis=1))[:, None]
         from_above = 1 / (reflect_up.sum(axis=1) + transmit_down.sum(axis=1))[:, None]
-        layer = Layer(
+        layer = ScatteringMatrices(
             from_below * transmit_up,
             from_below * reflect_down,
             from_above * reflect_up,
             from_above * transmit_down,
         )
     raise ConvergenceError(
-        f"the fluid model's matrix Psi did not converge in {_MOST_DOUBLINGS} doubling steps"
+        f"the fluid model's matrix Psi did not converge in {_MAX_DOUBLINGS} doubling steps"
     )
 
 
-def _has_finite_sum(inverse: Any) -> Any:
+def _neumann_series_converges(inverse: Any) -> Any:
     """Given (I - X)^-1 for real X >= 0, whether the Neumann series I + X + X^2 + ... converges to it."""
     return (inverse.sum(axis=-1) > 0).all(axis=-1)
 
 
-def discounted_returns(T: Any, rising: int, s: Any) -> Any:
+def discounted_psi_matrix(T: Any, rising: int, s: Any) -> Any:
     """Psi(s) for each matrix of the stack T, with time in the falling phases discounted at the matching `s`.
 
     The matrices include their diagonals, and need not be generators. If they and `s` are real, Psi(s) may be
@@ -128,32 +131,36 @@ def discounted_returns(T: Any, rising: int, s: Any) -> Any:
     size, is_real = T.shape[-1], np.isrealobj(T) and np.isrealobj(s)
     is_falling = np.arange(size) >= rising
     outflow = np.abs(T.diagonal(axis1=1, axis2=2))
-    upper = _MARGIN * outflow[:, ~is_falling].max()
-    lower = _MARGIN * outflow[:, is_falling].max(axis=1) + s - np.minimum(s.real, 0)
+    upper = _PARAMETER_MARGIN * outflow[:, ~is_falling].max()
+    lower = _PARAMETER_MARGIN * outflow[:, is_falling].max(axis=1) + s - np.minimum(s.real, 0)
     T = T - (s[:, None] * is_falling)[:, :, None] * np.eye(size)
     own, other = np.where(is_falling, lower[:, None], upper), np.where(is_falling, upper, lower[:, None])
     resolvent = np.linalg.inv(other[:, :, None] * np.eye(size) - T)
-    layer = Layer.of(resolvent * (own + other)[:, None, :] - np.eye(size), rising)
-    Psi = np.full(layer.turns_down.shape, np.nan, dtype=resolvent.dtype)
+    layer = ScatteringMatrices.of(resolvent * (own + other)[:, None, :] - np.eye(size), rising)
+    Psi = np.full(layer.reflect_down.shape, np.nan, dtype=resolvent.dtype)
     active, is_finite = (
         np.arange(len(T)),
-        _has_finite_sum(resolvent) if is_real else np.ones(len(T), dtype=bool),
+        _neumann_series_converges(resolvent) if is_real else np.ones(len(T), dtype=bool),
     )
-    for _ in range(_MOST_WITH_DISCOUNT):
-        crossings = np.linalg.inv(np.eye(size - rising) - layer.turns_up @ layer.turns_down)
+    for _ in range(_MAX_DISCOUNTED_DOUBLINGS):
+        crossings = np.linalg.inv(np.eye(size - rising) - layer.reflect_up @ layer.reflect_down)
         if is_real:
-            is_finite &= _has_finite_sum(crossings)
+            is_finite &= _neumann_series_converges(crossings)
         layer = layer.doubled(crossings)
         # The remaining error is of the order of the product of the two transmission norms.
-        up, down = (np.abs(passes).sum(axis=2).max(axis=1) for passes in (layer.passes_up, layer.passes_down))
+        up, down = (
+            np.abs(passes).sum(axis=2).max(axis=1) for passes in (layer.transmit_up, layer.transmit_down)
+        )
         is_done = is_finite & (up * down <= EPS)
-        Psi[active[is_done]] = layer.turns_down[is_done]
-        continues = is_finite & (up * down > EPS) & (up * down < 1 / _UNDERFLOW)
+        Psi[active[is_done]] = layer.reflect_down[is_done]
+        continues = is_finite & (up * down > EPS) & (up * down < 1 / _UNDERFLOW_LEVEL)
         if not continues.any():
             break
         if not continues.all():
-            layer = Layer(*(part[continues] for part in layer))
+            layer = ScatteringMatrices(*(part[continues] for part in layer))
             active, is_finite = active[continues], is_finite[continues]
         balance = np.sqrt(down[continues] / up[continues])[:, None, None]
-        layer = layer._replace(passes_up=layer.passes_up * balance, passes_down=layer.passes_down / balance)
+        layer = layer._replace(
+            transmit_up=layer.transmit_up * balance, transmit_down=layer.transmit_down / balance
+        )
     return Psi

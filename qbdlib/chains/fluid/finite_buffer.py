@@ -23,7 +23,7 @@ from qbdlib._base import Shareable
 from qbdlib._checks import Array
 from qbdlib.numerics.gth import GTHFactorization
 
-_THIN = 0.25  # bounds the mean number of phase transitions across the base (thinnest) layer
+_BASE_LAYER_TRANSITIONS = 0.25  # bounds the mean number of phase transitions across the base (thinnest) layer
 _TAYLOR_TERMS = 18  # enough for machine precision in the base layer
 
 
@@ -36,17 +36,19 @@ class FiniteFluid(Shareable):
 
     def __init__(self, generator: Array, rising: int, height: float) -> None:
         up, down = self._up, self._down = slice(rising), slice(rising, None)
-        doublings = max(math.ceil(math.log2(-generator.diagonal().min() * height / _THIN)), 0)
-        self._thin = height / 2**doublings
+        doublings = max(
+            math.ceil(math.log2(-generator.diagonal().min() * height / _BASE_LAYER_TRANSITIONS)), 0
+        )
+        self._base_height = height / 2**doublings
         self._slope = generator * np.where(np.arange(len(generator)) < rising, 1, -1)  # f' = f slope
-        across = expm(self._slope * self._thin)
+        across = expm(self._slope * self._base_height)
         exits = np.empty_like(across)
         exits[down, down] = np.linalg.inv(across[down, down])
         exits[down, up] = exits[down, down] @ across[down, up]
         exits[up, down] = -across[up, down] @ exits[down, down]
         exits[up, up] = across[up, up] + exits[up, down] @ across[down, up]
-        self.exits = self._thin_exits = _stochastic(exits)
-        self._middles: list[Array] = []
+        self.exits = self._base_exits = _stochastic(exits)
+        self._interface_crossings: list[Array] = []
         for _ in range(doublings):
             self._double()
 
@@ -58,26 +60,26 @@ class FiniteFluid(Shareable):
         escapes = transmit_up.sum(axis=1) + reflect_down @ transmit_down.sum(axis=1)
         crossings = GTHFactorization(reflect_down @ reflect_up, escapes)
         middle = np.empty_like(exits)  # the mean number of crossings of the interface, in each phase
-        middle[:, up] = crossings.left(np.vstack([transmit_up, transmit_down @ reflect_up]))
+        middle[:, up] = crossings.solve_left(np.vstack([transmit_up, transmit_down @ reflect_up]))
         middle[:, down] = middle[:, up] @ reflect_down
         middle[down, down] += transmit_down
         doubled = np.hstack([middle[:, up] @ transmit_up, middle[:, down] @ transmit_down])
         doubled[up, down] += reflect_down
         doubled[down, up] += reflect_up
         self.exits = _stochastic(doubled)
-        self._middles.append(middle)
+        self._interface_crossings.append(middle)
 
     def _halves(self, doublings: int) -> tuple[Array, Array]:
         """The flows into the lower and the upper of two stacked layers, by phase of entry to the pair."""
-        middle = self._middles[doublings]
+        middle = self._interface_crossings[doublings]
         lower, upper = np.eye(len(middle)), np.eye(len(middle))
         lower[:, self._down], upper[:, self._up] = middle[:, self._down], middle[:, self._up]
         return lower, upper
 
-    def _within_thin(self, flows: Array, x: Array, integrations: int) -> Array:
+    def _within_base_layer(self, flows: Array, x: Array, integrations: int) -> Array:
         """The densities at heights x in a base layer, integrated `integrations` times from its bottom."""
         term = np.array(flows)
-        term[:, self._down] = flows @ self._thin_exits[:, self._down]
+        term[:, self._down] = flows @ self._base_exits[:, self._down]
         term = total = term * (x**integrations / math.factorial(integrations))[:, None]
         for n in range(1, _TAYLOR_TERMS):
             term = term @ self._slope * (x / (n + integrations))[:, None]
@@ -85,35 +87,35 @@ class FiniteFluid(Shareable):
         return np.maximum(total, 0)
 
     @cached_property
-    def _times(self) -> tuple[list[Array], Array]:
+    def _occupation_times(self) -> tuple[list[Array], Array]:
         """Mean occupation times, by phase of entry and phase, for each size of layer.
 
         The second result is the first moment of the height over the whole interval, indexed in the same way.
         """
-        identity, tops = np.eye(len(self.exits)), np.full(len(self.exits), self._thin)
-        times = [self._within_thin(identity, tops, 1)]
-        moment = self._thin * times[0] - self._within_thin(identity, tops, 2)
-        for doublings in range(len(self._middles)):
+        identity, tops = np.eye(len(self.exits)), np.full(len(self.exits), self._base_height)
+        times = [self._within_base_layer(identity, tops, 1)]
+        moment = self._base_height * times[0] - self._within_base_layer(identity, tops, 2)
+        for doublings in range(len(self._interface_crossings)):
             lower, upper = self._halves(doublings)
-            moment = (lower + upper) @ moment + self._thin * 2**doublings * upper @ times[-1]
+            moment = (lower + upper) @ moment + self._base_height * 2**doublings * upper @ times[-1]
             times.append((lower + upper) @ times[-1])
         return times, moment
 
     def moments(self, entering: Array) -> tuple[Array, Array]:
         """The zeroth and first moments of the densities, when the entry flows by phase are `entering`."""
-        times, moment = self._times
+        times, moment = self._occupation_times
         return entering @ times[-1], entering @ moment
 
-    def _narrowed(self, entering: Array, x: Array) -> Iterator[tuple[Array, Array, Array, Any]]:
+    def _bisect(self, entering: Array, x: Array) -> Iterator[tuple[Array, Array, Array, Any]]:
         """Locate each x by bisection, down to a base layer.
 
         Each step yields the flows into the half that contains x, the height of x within that half, the flows
         into the other half, and whether x is in the upper half.
         """
         flows, up = np.tile(entering, (len(x), 1)), np.arange(len(entering)) < self._up.stop
-        for doublings in reversed(range(len(self._middles))):
-            half = self._thin * 2**doublings
-            crossing, is_upper = flows @ self._middles[doublings], x >= half
+        for doublings in reversed(range(len(self._interface_crossings))):
+            half = self._base_height * 2**doublings
+            crossing, is_upper = flows @ self._interface_crossings[doublings], x >= half
             from_middle = is_upper[:, None] == up
             flows, other = np.where(from_middle, crossing, flows), np.where(from_middle, flows, crossing)
             x = x - half * is_upper
@@ -122,20 +124,20 @@ class FiniteFluid(Shareable):
     def densities(self, entering: Array, x: Array) -> Array:
         """The density by phase, one row per height x, when the entry flows by phase are `entering`."""
         flows, heights = np.tile(entering, (len(x), 1)), x
-        for layer in self._narrowed(entering, x):
+        for layer in self._bisect(entering, x):
             flows, heights, _, _ = layer
-        return self._within_thin(flows, heights, 0)
+        return self._within_base_layer(flows, heights, 0)
 
     def masses(self, entering: Array, x: Array) -> tuple[Array, Array]:
         """The integrals of the densities from the bottom to each x, and from x to the top."""
-        flows, heights, (times, _) = np.tile(entering, (len(x), 1)), x, self._times
+        flows, heights, (times, _) = np.tile(entering, (len(x), 1)), x, self._occupation_times
         below, above = np.zeros((2, *flows.shape))
-        for layer, time in zip(self._narrowed(entering, x), times[-2::-1], strict=True):
+        for layer, time in zip(self._bisect(entering, x), times[-2::-1], strict=True):
             flows, heights, other, is_upper = layer
             in_other_half = other @ time
             below[is_upper] += in_other_half[is_upper]
             above[~is_upper] += in_other_half[~is_upper]
-        near = self._within_thin(flows, heights, 1)
+        near = self._within_base_layer(flows, heights, 1)
         return below + near, above + np.maximum(flows @ times[0] - near, 0)
 
 

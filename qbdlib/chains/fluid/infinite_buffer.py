@@ -28,10 +28,10 @@ from qbdlib.chains.absorbing import AbsorbingChain
 from qbdlib.chains.fluid.adda import psi_matrix
 from qbdlib.numerics.gth import off_diagonal, stationary_vector
 
-_NEGLIGIBLE = 1e-290  # relative to the largest; the time reversal divides by the mass of each phase
+_MIN_PHASE_MASS = 1e-290  # relative to the largest; the time reversal divides by the mass of each phase
 
 
-class Above(Shareable):
+class MatrixExponentialTail(Shareable):
     """The function x -> `mass` exp(K x), where `entering` = -`mass` K. The diagonal of K is ignored.
 
     Only the phases `kept` have positive mass. Among them, entry i is mass[i] times the probability that the
@@ -39,7 +39,7 @@ class Above(Shareable):
     """
 
     def __init__(self, K: Array, mass: Array, entering: Array) -> None:
-        self.kept = kept = mass > _NEGLIGIBLE * mass.max()
+        self.kept = kept = mass > _MIN_PHASE_MASS * mass.max()
         if not kept.all():
             K, mass, entering = K[np.ix_(kept, kept)], mass[kept], entering[kept]
         self.mass, self.entering = mass, entering
@@ -54,7 +54,7 @@ class Above(Shareable):
     @cached_property
     def integral(self) -> Array:
         """`mass` (-K)^-1, the first moment of the level."""
-        return self.mass * self.chain.right(np.ones(self.chain.size))
+        return self.mass * self.chain.solve_right(np.ones(self.chain.size))
 
 
 class InfiniteFluid(Shareable):
@@ -66,13 +66,13 @@ class InfiniteFluid(Shareable):
 
     def __init__(self, rates: Array, rising: int, theta: Array, drift: float) -> None:
         up, down = slice(rising), slice(rising, None)
-        self.turning_up = rates[down, up]
+        self.falling_to_rising = rates[down, up]
         self.Psi = psi_matrix(rates, rising)
-        self.K = rates[up, up] + self.Psi @ self.turning_up
+        self.K = rates[up, up] + self.Psi @ self.falling_to_rising
         """Only its off-diagonal entries are valid."""
-        self.U = off_diagonal(rates[down, down] + self.turning_up @ self.Psi)
+        self.U = off_diagonal(rates[down, down] + self.falling_to_rising @ self.Psi)
         """The transition rates of the downward record process: the phase at each new minimum of the level."""
-        self.at_floor = drift * stationary_vector(self.U)
-        self.above = Above(self.K, theta[up], self.at_floor @ self.turning_up)
-        falling_mass = self.at_floor + theta[up] @ self.Psi
+        self.mass_at_zero = drift * stationary_vector(self.U)
+        self.above = MatrixExponentialTail(self.K, theta[up], self.mass_at_zero @ self.falling_to_rising)
+        falling_mass = self.mass_at_zero + theta[up] @ self.Psi
         self.residual = float(np.abs(falling_mass - theta[down]).sum() / falling_mass.sum())

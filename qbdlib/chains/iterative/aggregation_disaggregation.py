@@ -23,113 +23,121 @@ from scipy.sparse import csr_array
 
 from qbdlib._checks import Array
 from qbdlib._progress import counted
-from qbdlib.chains.block_elimination import Levels, eliminate
-from qbdlib.chains.iterative.multilevel import LEAST, Groups, Points, cycle, hierarchy
+from qbdlib.chains.block_elimination import LevelBlocks, eliminate
+from qbdlib.chains.iterative.multilevel import MIN_ENTRY, Aggregation, Points, hierarchy, multilevel_cycle
 from qbdlib.errors import ConvergenceError
-from qbdlib.numerics.anderson import Anderson
+from qbdlib.numerics.anderson import AndersonAcceleration
 
-MOST_ROUNDS = 400
-RAREST_LEVEL = 1e-200
+MAX_ITERATIONS = 400
+MIN_LEVEL_PROBABILITY = 1e-200
 """A less probable level is affected by underflow, and is not required to converge."""
 _LEVEL_TOLERANCE = 1e-10  # on the total change within one level and phase, relative to its probability
-_TOLERANCE = 3e-9  # on the relative error of one state, and on the aggregation step's correction
-_RAREST_STATE = 1e-24  # well below any probability whose accuracy is documented
-_RESCALED_ROUNDS = 40  # after these, the aggregation step is only a check
-_FAR_OFF = 0.9  # beyond this change the iteration is too nonlinear to accelerate
-_MOST_SHARE = 0.7  # the largest fraction of such a change that is applied
+_STATE_TOLERANCE = 3e-9  # on the relative error of one state, and on the aggregation step's correction
+_MIN_STATE_PROBABILITY = 1e-24  # well below any probability whose accuracy is documented
+_AGGREGATION_ITERATIONS = 40  # after these, the aggregation step is only a check
+_MAX_ACCELERATED_CHANGE = 0.9  # beyond this change the iteration is too nonlinear to accelerate
+_MAX_RELAXATION = 0.7  # the largest fraction of such a change that is applied
 
 
-class Round(NamedTuple):
+class Iterate(NamedTuple):
     """One iterate, and whether it has converged."""
 
     vector: Array
     change: float
     """The largest relative change of any level and phase, in the iteration or in its aggregation step."""
-    settled: bool
+    converged: bool
 
 
-class _ByLevel:
+class _AggregatedChain:
     """The aggregated chain, whose states are the pairs (level, phase)."""
 
     def __init__(self, rates: csr_array, points: Points) -> None:
         self._phases = int(points[:, 0].max()) + 1
-        self.groups = Groups(rates, points[:, 1] * self._phases + points[:, 0])
+        self.groups = Aggregation(rates, points[:, 1] * self._phases + points[:, 0])
 
     def rescaled(self, rates: csr_array, vector: Array) -> tuple[Array, Array]:
         """The vector rescaled to the aggregated chain's stationary distribution, and that distribution."""
-        between, totals = self.groups.merged(rates, vector)
+        between, totals = self.groups.aggregated(rates, vector)
         transitions = between.tocoo()
         level, phase = np.divmod(transitions.row, self._phases)
         new_level, new_phase = np.divmod(transitions.col, self._phases)
         blocks = np.zeros((3, len(totals) // self._phases, self._phases, self._phases))
         blocks[new_level - level + 1, level, phase, new_phase] = transitions.data
         down, local, up = blocks
-        masses = np.ravel(eliminate(Levels(down[1:], local, up[:-1])).on_one_scale())
-        masses = np.maximum(masses / masses.sum(), LEAST)
-        return np.maximum(vector * (masses / totals)[self.groups.group_of], LEAST), masses
+        masses = np.ravel(eliminate(LevelBlocks(down[1:], local, up[:-1])).on_common_scale())
+        masses = np.maximum(masses / masses.sum(), MIN_ENTRY)
+        return np.maximum(vector * (masses / totals)[self.groups.group_of], MIN_ENTRY), masses
 
 
-class _Steering:
+class _Accelerator:
     """Chooses the next iterate from the current one and the result of one iteration on it."""
 
-    def __init__(self, groups: Groups) -> None:
+    def __init__(self, groups: Aggregation) -> None:
         self._groups = groups
-        self._anderson: Anderson | None = None
-        self._share = _MOST_SHARE
-        self._turn = np.zeros(groups.count)
+        self._anderson: AndersonAcceleration | None = None
+        self._relaxation = _MAX_RELAXATION
+        self._last_step = np.zeros(groups.count)
 
     def damped(self, current: Array, result: Array) -> Array:
         """An under-relaxed step, for use far from the solution. It is shortened if the iterates oscillate."""
         self._anderson = None
-        last_step = self._turn
-        self._turn = np.log(self._groups.totals(result) / self._groups.totals(current))
-        oscillates = self._turn @ last_step < -0.5 * (last_step @ last_step)
-        self._share = self._share / 2 if oscillates else min(1.2 * self._share, _MOST_SHARE)
-        return np.asarray(current * (result / current) ** self._share)
+        last_step = self._last_step
+        self._last_step = np.log(self._groups.totals(result) / self._groups.totals(current))
+        oscillates = self._last_step @ last_step < -0.5 * (last_step @ last_step)
+        self._relaxation = (
+            self._relaxation / 2 if oscillates else min(1.2 * self._relaxation, _MAX_RELAXATION)
+        )
+        return np.asarray(current * (result / current) ** self._relaxation)
 
     def accelerated(self, current: Array, result: Array) -> Array:
         """An Anderson step, taken in logarithms so that every entry stays positive."""
         if self._anderson is None:
-            conditional = result / (self._groups.totals(result) + RAREST_LEVEL)[self._groups.group_of]
-            self._anderson = Anderson(conditional**0.25)  # rare states count, but must not dominate
+            conditional = (
+                result / (self._groups.totals(result) + MIN_LEVEL_PROBABILITY)[self._groups.group_of]
+            )
+            self._anderson = AndersonAcceleration(
+                conditional**0.25
+            )  # rare states count, but must not dominate
         logs = np.log(result)
         correction = self._anderson.next(np.log(current), logs) - logs
         return np.asarray(result * np.exp(np.clip(correction, -1, 1)))
 
 
-def _is_small(error: Array, vector: Array) -> bool:
-    return bool((error <= _TOLERANCE * (vector + _RAREST_STATE)).all())
+def _is_within_tolerance(error: Array, vector: Array) -> bool:
+    return bool((error <= _STATE_TOLERANCE * (vector + _MIN_STATE_PROBABILITY)).all())
 
 
-def _from_inflow(rates: csr_array, vector: Array) -> Array:
+def _jacobi_step(rates: csr_array, vector: Array) -> Array:
     """One Jacobi step: the probability at which each state's outflow would equal its inflow."""
     return np.asarray(rates.T @ vector / (rates @ np.ones(len(vector))))
 
 
-def rounds(rates: csr_array, points: Points, guess: Array, adapt: Callable[[Array], None]) -> Iterator[Round]:
+def iterates(
+    rates: csr_array, points: Points, guess: Array, adapt: Callable[[Array], None]
+) -> Iterator[Iterate]:
     """Successive approximations to the stationary vector, ending with the one that has converged.
 
     The columns of `points` are the phase, the level and then any other coordinates. Before each iteration,
     `adapt(vector)` may change the values of `rates`, but not its sparsity pattern.
     """
-    by_level = _ByLevel(rates, points)
+    by_level = _AggregatedChain(rates, points)
     vector = by_level.rescaled(rates, guess)[0]
     if not np.isfinite(vector).all():
         raise ConvergenceError("the sparse solver's initial guess overflows; call simulate()")
     partitions = hierarchy(rates, points, vector)
     del points, guess
     groups = by_level.groups
-    for iteration in counted(range(MOST_ROUNDS), "iterations"):
-        if iteration in (0, _RESCALED_ROUNDS):
-            accelerator = _Steering(groups)
+    for iteration in counted(range(MAX_ITERATIONS), "iterations"):
+        if iteration in (0, _AGGREGATION_ITERATIONS):
+            accelerator = _Accelerator(groups)
         adapt(vector)
-        cycled = cycle(rates, vector, partitions)
+        cycled = multilevel_cycle(rates, vector, partitions)
         cycled /= cycled.sum()
         improved, masses = by_level.rescaled(rates, cycled)
         totals = groups.totals(cycled)
-        significant = np.maximum(masses, totals) > RAREST_LEVEL
+        significant = np.maximum(masses, totals) > MIN_LEVEL_PROBABILITY
         discrepancy = float(np.abs(masses / totals - 1)[significant].max())
-        if iteration >= _RESCALED_ROUNDS:
+        if iteration >= _AGGREGATION_ITERATIONS:
             improved, masses = cycled, totals
         difference = np.abs(improved - vector)
         change = float((groups.totals(difference) / masses)[significant].max())
@@ -137,22 +145,22 @@ def rounds(rates: csr_array, points: Points, guess: Array, adapt: Callable[[Arra
             break
         converged = (
             change <= _LEVEL_TOLERANCE
-            and discrepancy <= _TOLERANCE
-            and _is_small(difference, improved)
-            and _is_small(np.abs(_from_inflow(rates, improved) - improved), improved)
+            and discrepancy <= _STATE_TOLERANCE
+            and _is_within_tolerance(difference, improved)
+            and _is_within_tolerance(np.abs(_jacobi_step(rates, improved) - improved), improved)
         )
-        yield Round(improved, max(change, discrepancy), converged)
+        yield Iterate(improved, max(change, discrepancy), converged)
         if converged:
             return
-        advance = accelerator.damped if change > _FAR_OFF else accelerator.accelerated
+        advance = accelerator.damped if change > _MAX_ACCELERATED_CHANGE else accelerator.accelerated
         vector = advance(vector, improved)
     raise ConvergenceError(
-        f"the sparse solver did not converge in {MOST_ROUNDS} iterations, and its relative error is still "
+        f"the sparse solver did not converge in {MAX_ITERATIONS} iterations, and its relative error is still "
         f"{max(change, discrepancy):.1e}; use service phases whose rates are closer, or call simulate()"
     )
 
 
-def imbalance(rates: csr_array, vector: Array) -> float:
+def sparse_balance_residual(rates: csr_array, vector: Array) -> float:
     """The sum over states of |inflow - outflow|, as a fraction of the total probability flow."""
     outflow = vector * (rates @ np.ones(len(vector)))
     return float(np.abs(rates.T @ vector - outflow).sum() / outflow.sum())

@@ -31,18 +31,18 @@ from qbdlib.numerics.gth import stationary_vector
 Points: TypeAlias = NDArray[np.int32]
 """A row for each state: its phase, which is an unordered label, and then its coordinates on the lattice."""
 
-LEAST = 1e-270
+MIN_ENTRY = 1e-270
 """Entries of an iterate are kept at or above this, so that none underflows."""
 
-_FEW_STATES = 150  # the coarsest chain is solved directly
-_SMOOTHINGS = 5
+_MAX_COARSEST_STATES = 150  # the coarsest chain is solved directly
+_SMOOTHING_STEPS = 5
 _DAMPING = 0.9  # undamped Jacobi iteration would oscillate between odd and even levels
-_STRONG = 0.15  # a strong flow is at least this fraction of the largest along any coordinate
-_CHEAP = 3  # a coarse chain that is this many times smaller is visited twice
+_STRENGTH_THRESHOLD = 0.15  # a strong flow is at least this fraction of the largest along any coordinate
+_W_CYCLE_RATIO = 3  # a coarse chain that is this many times smaller is visited twice
 _SAMPLES = 2000  # states at which the flows are estimated
 
 
-class Groups:
+class Aggregation:
     """A partition of a chain's states, valid for any rate matrix with the sparsity pattern of `rates`."""
 
     def __init__(self, rates: csr_array, group_of: NDArray[np.int32]) -> None:
@@ -66,7 +66,7 @@ class Groups:
     def totals(self, vector: Array) -> Array:
         return np.asarray(self._members @ vector)
 
-    def merged(self, rates: csr_array, vector: Array) -> tuple[csr_array, Array]:
+    def aggregated(self, rates: csr_array, vector: Array) -> tuple[csr_array, Array]:
         """The rates of the aggregated chain, and the probability of each group under `vector`."""
         shape = len(self._sources) + 1, len(vector)
         flows = csc_array((rates.data, self._link_of, rates.indptr), shape=shape) @ vector
@@ -75,7 +75,7 @@ class Groups:
         return csr_array((between, *self._pattern), shape=(self.count, self.count)), totals
 
 
-def _paired(flows: Array, phase_masses: Array, threshold: float) -> NDArray[np.intp]:
+def _pair_phases(flows: Array, phase_masses: Array, threshold: float) -> NDArray[np.intp]:
     """Coarse labels for the phases, by greedy pairing of those coupled at a rate of `threshold` or more."""
     strength = (flows + flows.T) / np.minimum.outer(phase_masses, phase_masses)
     np.fill_diagonal(strength, 0)
@@ -87,7 +87,7 @@ def _paired(flows: Array, phase_masses: Array, threshold: float) -> NDArray[np.i
     return np.unique(labels, return_inverse=True)[1]
 
 
-def _coarser(rates: csr_array, points: Points, vector: Array) -> Points:
+def _coarsen(rates: csr_array, points: Points, vector: Array) -> Points:
     """Each state's point on the next lattice. Flows are estimated at states sampled by probability."""
     phases = int(points[:, 0].max()) + 1
     phase_masses: Array = np.bincount(points[:, 0], vector, phases).astype(np.float64)
@@ -103,9 +103,9 @@ def _coarser(rates: csr_array, points: Points, vector: Array) -> Points:
         (before[:, 0], after[:, 0]),
         transitions.data * phase_masses[before[:, 0]] * phases / _SAMPLES,
     )
-    threshold = _STRONG * along.max()
+    threshold = _STRENGTH_THRESHOLD * along.max()
     coarser = points.copy()
-    coarser[:, 0] = _paired(between, phase_masses, threshold)[points[:, 0]]
+    coarser[:, 0] = _pair_phases(between, phase_masses, threshold)[points[:, 0]]
     coarser[:, 1:] >>= along >= threshold
     return coarser
 
@@ -120,36 +120,36 @@ def _distinct(points: Points) -> tuple[Points, NDArray[np.int32]]:
     return in_order[is_new], indices
 
 
-def hierarchy(rates: csr_array, points: Points, vector: Array) -> list[Groups]:
+def hierarchy(rates: csr_array, points: Points, vector: Array) -> list[Aggregation]:
     """Successively coarser partitions, each of the previous one's groups. `vector` is a rough solution."""
     partitions = []
-    while len(vector) > _FEW_STATES:
-        points, group_of = _distinct(_coarser(rates, points, vector))
-        partitions.append(Groups(rates, group_of))
-        rates, vector = partitions[-1].merged(rates, vector)
+    while len(vector) > _MAX_COARSEST_STATES:
+        points, group_of = _distinct(_coarsen(rates, points, vector))
+        partitions.append(Aggregation(rates, group_of))
+        rates, vector = partitions[-1].aggregated(rates, vector)
     return partitions
 
 
-def _smoothed(rates: csr_array, step: Array, vector: Array) -> Array:
+def _jacobi_smooth(rates: csr_array, step: Array, vector: Array) -> Array:
     """Damped Jacobi iteration: each entry moves most of the way to its inflow divided by its exit rate."""
     entering = rates.T
-    for _ in range(_SMOOTHINGS):
+    for _ in range(_SMOOTHING_STEPS):
         smoothed = entering @ vector
         smoothed *= step
         vector = blas.daxpy(vector, smoothed, a=1 - _DAMPING)  # adds a * vector in place
     return vector
 
 
-def cycle(rates: csr_array, vector: Array, partitions: list[Groups]) -> Array:
+def multilevel_cycle(rates: csr_array, vector: Array, partitions: list[Aggregation]) -> Array:
     """The iterate after one multilevel cycle. `rates` has a zero diagonal."""
     if not partitions:
-        return np.asarray(np.maximum(stationary_vector(rates.toarray()) * vector.sum(), LEAST))
+        return np.asarray(np.maximum(stationary_vector(rates.toarray()) * vector.sum(), MIN_ENTRY))
     groups, *coarser = partitions
     step = _DAMPING / (rates @ np.ones(len(vector)))
-    vector = _smoothed(rates, step, vector)
-    between, totals = groups.merged(rates, vector)
-    improved = cycle(between, totals, coarser)
-    if coarser and len(vector) > _CHEAP * len(totals):
-        improved = cycle(between, improved, coarser)
-    vector = np.maximum(vector * (improved / totals)[groups.group_of], LEAST)
-    return _smoothed(rates, step, vector)
+    vector = _jacobi_smooth(rates, step, vector)
+    between, totals = groups.aggregated(rates, vector)
+    improved = multilevel_cycle(between, totals, coarser)
+    if coarser and len(vector) > _W_CYCLE_RATIO * len(totals):
+        improved = multilevel_cycle(between, improved, coarser)
+    vector = np.maximum(vector * (improved / totals)[groups.group_of], MIN_ENTRY)
+    return _jacobi_smooth(rates, step, vector)

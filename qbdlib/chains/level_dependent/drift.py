@@ -16,26 +16,28 @@ from qbdlib._checks import EPS, Array
 from qbdlib.chains.cyclic_reduction import RepeatingBlocks
 from qbdlib.chains.level_dependent.structure import Blocks, State
 from qbdlib.errors import QbdError
-from qbdlib.numerics.gth import HUGE
+from qbdlib.numerics.gth import MAX_AMPLIFICATION
 from qbdlib.numerics.spectral_radius import spectral_radius
 
-FARTHEST = 10**9
-_ROUND = {digit * 10**power for digit in (1, 2, 5) for power in range(1, 10)}
-_UNEVEN = {int(1.5**power) for power in range(6, 52)}
-_FAR_LEVELS = sorted(level for level in _ROUND | _UNEVEN if level <= FARTHEST)
-_RUN = 60  # the levels in an averaging window; a multiple of most short periods
-_CRITICAL = 1.001  # a load of 1 - a / n gives probabilities like n^-a, which are summable only if a > 1
+MAX_PROBE_LEVEL = 10**9
+_ROUND_LEVELS = {digit * 10**power for digit in (1, 2, 5) for power in range(1, 10)}
+_GEOMETRIC_LEVELS = {int(1.5**power) for power in range(6, 52)}
+_PROBE_LEVELS = sorted(level for level in _ROUND_LEVELS | _GEOMETRIC_LEVELS if level <= MAX_PROBE_LEVEL)
+_AVERAGING_WINDOW = 60  # the levels in an averaging window; a multiple of most short periods
+_CRITICAL_EXPONENT = (
+    1.001  # a load of 1 - a / n gives probabilities like n^-a, which are summable only if a > 1
+)
 
 
-def far_levels(above: int) -> list[int]:
+def probe_levels(above: int) -> list[int]:
     """The probe levels higher than `above`.
 
     They are round numbers, where users put thresholds, and the powers of 1.5.
     """
-    return [level for level in _FAR_LEVELS if level > above]
+    return [level for level in _PROBE_LEVELS if level > above]
 
 
-class Sighting(NamedTuple):
+class LevelDrift(NamedTuple):
     """The load at one level. `state` is the most probable state of that level."""
 
     state: State
@@ -46,41 +48,47 @@ class Sighting(NamedTuple):
         return int(self.state[0])
 
     @property
-    def rises(self) -> bool:
+    def is_upward(self) -> bool:
         """Whether the downward drift, if any, is too weak for positive recurrence."""
-        return self.load >= 1 - _CRITICAL / self.level
+        return self.load >= 1 - _CRITICAL_EXPONENT / self.level
 
 
-def sighting(states: list[State], down: Array, local: Array, up: Array) -> Sighting:
+def level_drift(states: list[State], down: Array, local: Array, up: Array) -> LevelDrift:
     """The drift of a level with square blocks. Of several classes of phases, the most loaded is taken."""
     drifts = [drift for drift in RepeatingBlocks(down, local, up).drifts if drift.up > 0]
     if not drifts:
-        return Sighting(states[0], 0.0)
+        return LevelDrift(states[0], 0.0)
     most_loaded = max(drifts, key=lambda drift: drift.load)
-    return Sighting(states[int(most_loaded.theta.argmax())], most_loaded.load)
+    return LevelDrift(states[int(most_loaded.theta.argmax())], most_loaded.load)
 
 
-def without_cycles(drifts: list[Sighting], drift_at: Callable[[int], Sighting | None]) -> list[Sighting]:
+def average_periodic_drifts(
+    drifts: list[LevelDrift], drift_at: Callable[[int], LevelDrift | None]
+) -> list[LevelDrift]:
     """The drifts, averaged over consecutive levels if the rates appear to be periodic in the level.
 
     They appear so if the load repeatedly crosses 1 from one level to the next. Each load is then replaced by
     its geometric mean over a window of levels, whose drifts `drift_at` gives.
     """
 
-    def window_from(first: Sighting) -> list[Sighting]:
-        following = map(drift_at, range(first.level + 1, first.level + _RUN))
+    def window_from(first: LevelDrift) -> list[LevelDrift]:
+        following = map(drift_at, range(first.level + 1, first.level + _AVERAGING_WINDOW))
         return [first, *(drift for drift in following if drift is not None)]
 
-    upward = [drift for drift in drifts if drift.rises]
+    upward = [drift for drift in drifts if drift.is_upward]
     if not upward:
         return drifts
-    crossings = sum(this.rises != following.rises for this, following in pairwise(window_from(upward[-1])))
+    crossings = sum(
+        this.is_upward != following.is_upward for this, following in pairwise(window_from(upward[-1]))
+    )
     if crossings <= 2:  # a single interval of upward drift, so not periodic
         return drifts
     means = []
     for first in drifts:
-        loads = np.clip([drift.load for drift in window_from(first)], 1 / HUGE, HUGE)
-        means.append(Sighting(first.state, float(np.exp(np.log(loads).mean()))))
+        loads = np.clip(
+            [drift.load for drift in window_from(first)], 1 / MAX_AMPLIFICATION, MAX_AMPLIFICATION
+        )
+        means.append(LevelDrift(first.state, float(np.exp(np.log(loads).mean()))))
     return means
 
 

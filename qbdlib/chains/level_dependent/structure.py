@@ -76,20 +76,20 @@ class LevelStructure(Immutable, ABC):
         """A new list of the states of level k, in the order of the blocks' rows."""
         return [(k, phase) for phase in range(self.phases(k))]
 
-    def usual_start(self, k: int) -> Array:
+    def initial_phase_distribution(self, k: int) -> Array:
         """The initial phase distribution for a start in level k. By default it is the first state."""
         return np.eye(1, self.phases(k)).ravel()
 
-    def require_form(self, state: State) -> None:
+    def require_state_form(self, state: State) -> None:
         """Refuse a tuple that does not have the form of the chain's states."""
         if len(state) != 2:
             raise InvalidModelError(f"the states of this chain are pairs (level, phase); got {state!r:.80}")
         as_count(state[1], f"the phase of {state!r:.80}", 0)
 
-    def is_beyond(self, k: int) -> bool:
+    def is_above_last_level(self, k: int) -> bool:
         return self.last_level is not None and k > self.last_level
 
-    def corner(self, count: int) -> Array:
+    def northwest_corner(self, count: int) -> Array:
         """The north-west corner of the generator or transition matrix, for the first `count` levels."""
         if self.last_level is not None:
             count = min(count, self.last_level + 1)

@@ -16,21 +16,21 @@ from qbdlib.errors import ConvergenceError, InvalidModelError, warn
 
 StateFunction: TypeAlias = Callable[[Any], Any]
 
-TOLERANCE = 1e-13
+RELATIVE_TAIL_TOLERANCE = 1e-13
 """The fraction of a sum that may be omitted: a tenth of the documented 1e-12, as the tail is estimated."""
-UNDERFLOW = 1e-290
+MIN_RELIABLE_PROBABILITY = 1e-290
 """A probability below this may have lost digits, and counts as 0."""
-_NOTHING = 1e-140  # a term this small is never taken as a sign of divergence
-_WINDOWS = 16  # the trend of a series is estimated from its last two sixteenths
+_MIN_DIVERGENT_TERM = 1e-140  # a term this small is never taken as a sign of divergence
+_TREND_WINDOWS = 16  # the trend of a series is estimated from its last two sixteenths
 
 
 def _last_windows(terms: Array) -> tuple[float, float]:
     """The sums of the terms in the last window but one, and in the last."""
-    width = max(len(terms) // _WINDOWS, 1)
+    width = max(len(terms) // _TREND_WINDOWS, 1)
     return float(terms[-2 * width : -width].sum()), float(terms[-width:].sum())
 
 
-def remainder(terms: Array) -> float:
+def extrapolated_tail(terms: Array) -> float:
     """An estimate of the tail of a non-negative series, by geometric extrapolation.
 
     It includes the last window of terms, and is infinite if the terms are not decreasing.
@@ -41,12 +41,12 @@ def remainder(terms: Array) -> float:
     return last / (1 - last / before) if last < before else math.inf
 
 
-def is_settled(terms: Array) -> bool:
+def has_converged(terms: Array) -> bool:
     """Whether the estimated tail of the series is negligible relative to its sum."""
-    return remainder(terms) <= TOLERANCE * float(terms.sum())
+    return extrapolated_tail(terms) <= RELATIVE_TAIL_TOLERANCE * float(terms.sum())
 
 
-class Sum(NamedTuple):
+class PartialExpectation(NamedTuple):
     """A partial sum of E[f(state)], over the lower levels.
 
     `total` is the sum of f times probability. For each level, `terms` holds the sum of |f| times probability,
@@ -59,35 +59,38 @@ class Sum(NamedTuple):
     largest: float
     """The largest |f| so far."""
 
-    def followed_by(self, more: "Sum") -> "Sum":
+    def followed_by(self, more: "PartialExpectation") -> "PartialExpectation":
         terms = np.append(self.terms, more.terms)
         masses = np.append(self.masses, more.masses)
-        return Sum(self.total + more.total, terms, masses, max(self.largest, more.largest))
+        return PartialExpectation(self.total + more.total, terms, masses, max(self.largest, more.largest))
 
     def error(self) -> float:
         """An estimate of what higher levels add, if f keeps its trend or returns to its largest value."""
-        return max(remainder(self.terms), remainder(self.masses) * (self.largest or 1))
+        return max(extrapolated_tail(self.terms), extrapolated_tail(self.masses) * (self.largest or 1))
 
-    def is_settled(self) -> bool:
+    def has_converged(self) -> bool:
         """Whether the error is negligible. An f that is 0 so far fails: it may indicate a high level."""
-        return self.largest > 0 and self.error() <= TOLERANCE * float(self.terms.sum())
+        return self.largest > 0 and self.error() <= RELATIVE_TAIL_TOLERANCE * float(self.terms.sum())
 
-    def at_underflow(self) -> float:
+    def total_at_underflow(self) -> float:
         """The total, once the probabilities of all higher levels underflow. Raises if it diverges."""
-        last = int(np.flatnonzero(self.masses > UNDERFLOW)[-1])
+        last = int(np.flatnonzero(self.masses > MIN_RELIABLE_PROBABILITY)[-1])
         terms = self.terms[: last + 1]
-        ends_abruptly = self.masses[last] > _NOTHING
-        if ends_abruptly or _last_windows(terms)[1] < _NOTHING or is_settled(terms):
+        ends_abruptly = self.masses[last] > _MIN_DIVERGENT_TERM
+        if ends_abruptly or _last_windows(terms)[1] < _MIN_DIVERGENT_TERM or has_converged(terms):
             return self.total
         raise ConvergenceError(
             f"the expectation does not converge: level {last:,} has a probability of "
             f"{self.masses[last]:.0e} and still adds {terms[last]:.3g}, so the function grows too fast"
         )
 
-    def at_limit(self) -> float:
+    def total_at_work_limit(self) -> float:
         """The total, when the sum has not converged but higher levels would take too long."""
         top = len(self.terms) - 1
-        if self.error() > TOLERANCE * max(self.largest, 1) or remainder(self.terms) > TOLERANCE:
+        if (
+            self.error() > RELATIVE_TAIL_TOLERANCE * max(self.largest, 1)
+            or extrapolated_tail(self.terms) > RELATIVE_TAIL_TOLERANCE
+        ):
             raise ConvergenceError(
                 f"the expectation has not converged by level {top:,}: it is infinite, or the tail is too "
                 "long to sum; for moments of the level, use solution.levels"
@@ -112,7 +115,7 @@ def _value(function: StateFunction, state: State) -> float:
 
 def sum_levels(
     function: StateFunction, structure: LevelStructure, first: int, vectors: list[Array] | Array
-) -> Sum:
+) -> PartialExpectation:
     """The partial sum over the levels from `first` on, whose probability vectors are `vectors`.
 
     The function is not called for states of probability 0.
@@ -125,7 +128,7 @@ def sum_levels(
         probabilities = np.concatenate(vectors)
         levels = np.repeat(np.arange(count), [len(vector) for vector in vectors])
     masses = np.bincount(levels, probabilities, count).astype(np.float64)
-    is_positive = (probabilities > 0) & (masses[levels] > UNDERFLOW)
+    is_positive = (probabilities > 0) & (masses[levels] > MIN_RELIABLE_PROBABILITY)
     every_state = chain.from_iterable(map(structure.states, range(first, first + count)))
     states = list(compress(every_state, is_positive.tolist()))
     values = np.array([_value(function, state) for state in counted(states, "states", len(states))])
@@ -139,4 +142,4 @@ def sum_levels(
         )
     products = values * probabilities[is_positive]
     terms = np.bincount(levels[is_positive], np.abs(products), count).astype(np.float64)
-    return Sum(float(products.sum()), terms, masses, float(np.abs(values).max(initial=0)))
+    return PartialExpectation(float(products.sum()), terms, masses, float(np.abs(values).max(initial=0)))

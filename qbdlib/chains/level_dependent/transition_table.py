@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qbdlib._checks import Array, require_memory
-from qbdlib.chains.block_elimination import STACKED_PHASES, Levels, Stack
+from qbdlib.chains.block_elimination import MAX_STACKED_PHASES, LevelBlocks, Stack
 from qbdlib.chains.level_dependent.structure import Blocks, State
-from qbdlib.numerics.communicating_classes import States, closed_classes, reachable, the_closed_class
+from qbdlib.numerics.communicating_classes import States, closed_classes, reachable, unique_closed_class
 
 _BYTES_PER_ENTRY = 48  # three blocks, the ratio between two levels, and workspace
 _BYTES_PER_LEVEL = 1000
@@ -19,7 +19,7 @@ def with_margin(top: int) -> int:
     return top + top // 4 + 2
 
 
-class Table(NamedTuple):
+class TransitionTable(NamedTuple):
     """A list of transitions, sorted by source: the i-th is from `sources[i]` to `targets[i]` at `rates[i]`.
 
     Level k has the states numbered from `offsets[k]` up to `offsets[k + 1]`. If the table is `whole`, it
@@ -73,7 +73,7 @@ class Table(NamedTuple):
         up = into(k + 1) if k < self.highest else None
         return Blocks(down, into(k), up)
 
-    def levels(self, top: int) -> Levels:
+    def levels(self, top: int) -> LevelBlocks:
         """The dense blocks of the levels up to `top`.
 
         The solvers do not accept an empty level. Each such level gets a dummy state, which has an upward
@@ -88,7 +88,7 @@ class Table(NamedTuple):
         phase = np.arange(len(level)) - self.offsets[level]
         inside = np.maximum(self.sources, self.targets) < len(level)
         sources, targets, rates = self.sources[inside], self.targets[inside], self.rates[inside]
-        stacked = sizes.min() == sizes.max() <= STACKED_PHASES
+        stacked = sizes.min() == sizes.max() <= MAX_STACKED_PHASES
 
         def stack(step: int, heights: States, widths: States) -> Stack:
             """The blocks of the transitions that change the level by `step`, as views of one array."""
@@ -106,9 +106,9 @@ class Table(NamedTuple):
             return [entries[start:stop].reshape(-1, width) for start, stop, width in extents]
 
         lower, upper = sizes[:-1], sizes[1:]
-        return Levels(stack(-1, upper, lower), stack(0, sizes, sizes), stack(1, lower, upper))
+        return LevelBlocks(stack(-1, upper, lower), stack(0, sizes, sizes), stack(1, lower, upper))
 
-    def cut_at(self, top: int) -> "Table":
+    def truncated_at(self, top: int) -> "TransitionTable":
         """The chain truncated at level `top`, by augmentation of the last block.
 
         A transition above `top` is redirected to level `top`. Its rate is divided equally among the states in
@@ -123,7 +123,7 @@ class Table(NamedTuple):
         limit = self.size(min(with_margin(top) + 1, self.highest))
         near = ~below & (np.maximum(self.sources, self.targets) < limit)
         count = int(limit - first)
-        above = _edges(self.sources[near] - first, self.targets[near] - first, count)
+        above = _adjacency_matrix(self.sources[near] - first, self.targets[near] - first, count)
         for entry in np.unique(self.targets[upward]):
             visited = reachable(above, np.arange(count) == entry - first)
             returns = first + np.flatnonzero(visited[: end - first])
@@ -133,10 +133,10 @@ class Table(NamedTuple):
                 targets.append(others)
                 rates.append(np.full(len(others), self.rates[transition]) / len(returns))
         transitions = np.concatenate(sources), np.concatenate(targets), np.concatenate(rates)
-        return table_of_moves(self.offsets[: top + 2], *transitions, whole=True)
+        return table_of_transitions(self.offsets[: top + 2], *transitions, whole=True)
 
     def closed_classes(self) -> list[States]:
-        return closed_classes(_edges(self.sources, self.targets, int(self.offsets[-1])))
+        return closed_classes(_adjacency_matrix(self.sources, self.targets, int(self.offsets[-1])))
 
     def closed_class(self, states: Callable[[int], list[State]]) -> States:
         """The unique closed class. If there are several, the error names a state in two of them."""
@@ -144,11 +144,11 @@ class Table(NamedTuple):
         def describe(members: States) -> str:
             return f"the one that holds {self.label(members[0], states)!r}"
 
-        edges = _edges(self.sources, self.targets, int(self.offsets[-1]))
-        return the_closed_class(edges, "the chain", describe)
+        edges = _adjacency_matrix(self.sources, self.targets, int(self.offsets[-1]))
+        return unique_closed_class(edges, "the chain", describe)
 
 
-def _edges(sources: States, targets: States, count: int) -> Any:
+def _adjacency_matrix(sources: States, targets: States, count: int) -> Any:
     """The sparse adjacency matrix of the transition graph on `count` states."""
     from scipy import sparse
 
@@ -156,13 +156,15 @@ def _edges(sources: States, targets: States, count: int) -> Any:
     return sparse.csr_array((np.ones(len(sources)), coordinates), shape=(count, count))
 
 
-def table_of_moves(offsets: States, sources: States, targets: States, rates: Array, whole: bool) -> Table:
+def table_of_transitions(
+    offsets: States, sources: States, targets: States, rates: Array, whole: bool
+) -> TransitionTable:
     """The table of transitions that are given in any order."""
     order = np.argsort(sources, kind="stable")
-    return Table(offsets, sources[order], targets[order], rates[order], whole)
+    return TransitionTable(offsets, sources[order], targets[order], rates[order], whole)
 
 
-def table_of_blocks(levels: Iterable[Blocks]) -> Table:
+def table_of_blocks(levels: Iterable[Blocks]) -> TransitionTable:
     """The table of the blocks of levels 0, 1, ... It is `whole` if the last level has no `up`."""
     offsets = [0]
     sources, targets, rates = [], [], []
@@ -177,4 +179,4 @@ def table_of_blocks(levels: Iterable[Blocks]) -> Table:
     if up is not None:
         offsets.append(offsets[-1] + up.shape[1])
     transitions = np.concatenate(sources), np.concatenate(targets), np.concatenate(rates)
-    return Table(np.array(offsets), *transitions, whole=up is None)
+    return TransitionTable(np.array(offsets), *transitions, whole=up is None)

@@ -12,19 +12,19 @@ import numpy as np
 
 from qbdlib._checks import Array
 from qbdlib._progress import counted
-from qbdlib.chains.block_elimination import Levels
+from qbdlib.chains.block_elimination import LevelBlocks
 from qbdlib.chains.cyclic_reduction import RepeatingBlocks
-from qbdlib.chains.logspace.absorbing import log_product, log_sum
+from qbdlib.chains.logspace.absorbing import log_matmul, log_sum
 from qbdlib.chains.logspace.levels import LogLevels, sizes_of, state_weights
-from qbdlib.distributions.base import Part, log
+from qbdlib.distributions.base import FunctionName, log
 from qbdlib.errors import ModelTooLargeError
 from qbdlib.numerics.extended_range import ExtendedArray, censored, require_extended_time, weights_on_class
-from qbdlib.numerics.gth import TINY
+from qbdlib.numerics.gth import UNDERFLOW_THRESHOLD
 
-_LONGEST_RUN = 10**14  # at 1,000 powers of two per level, the exponents still fit in 64 bits
+_MAX_LEVELS = 10**14  # at 1,000 powers of two per level, the exponents still fit in 64 bits
 
 
-class _Span(NamedTuple):
+class _LogSpan(NamedTuple):
     """A span whose rows are the phases of its lower end, followed by those of its upper end.
 
     `rates` holds the rates between the ends through the interior. `joint` and `inside` are logarithms of
@@ -39,11 +39,13 @@ class _Span(NamedTuple):
     parts: tuple[int, int] = (0, 0)
 
 
-def _build_spans(blocks: RepeatingBlocks, length: int) -> list[_Span]:
+def _build_spans(blocks: RepeatingBlocks, length: int) -> list[_LogSpan]:
     """Spans, each joined from earlier ones. The last has this `length`."""
     m = len(blocks.local)
     zero, log_zero = np.zeros((m, m)), np.full((2 * m, m), -math.inf)
-    spans = [_Span(1, ExtendedArray(np.block([[zero, blocks.up], [blocks.down, zero]])), log_zero, log_zero)]
+    spans = [
+        _LogSpan(1, ExtendedArray(np.block([[zero, blocks.up], [blocks.down, zero]])), log_zero, log_zero)
+    ]
     lower, upper, shared = np.arange(3 * m).reshape(3, m)
     below, above = np.append(lower, shared), np.append(shared, upper)
 
@@ -56,8 +58,8 @@ def _build_spans(blocks: RepeatingBlocks, length: int) -> list[_Span]:
         through, times = censored(rates, 2 * m)
         joint = times.log()
         from_joint = np.logaddexp(np.logaddexp(one.inside[m:], other.inside[:m]), log(np.eye(m)))
-        inside = np.logaddexp(np.vstack([one.inside[:m], other.inside[m:]]), log_product(joint, from_joint))
-        spans.append(_Span(one.length + other.length, through, joint, inside, (first, second)))
+        inside = np.logaddexp(np.vstack([one.inside[:m], other.inside[m:]]), log_matmul(joint, from_joint))
+        spans.append(_LogSpan(one.length + other.length, through, joint, inside, (first, second)))
 
     doublings = length.bit_length() - 1
     require_extended_time(2 * doublings * (2 * m) ** 3)
@@ -69,16 +71,16 @@ def _build_spans(blocks: RepeatingBlocks, length: int) -> list[_Span]:
     return spans
 
 
-class _Stretch:
+class _LogDoublingTail:
     """In logarithms: the interior of the last span, followed by its upper end and the chain's top level."""
 
-    def __init__(self, spans: list[_Span], lower: Array, upper: Array, top: Array) -> None:
+    def __init__(self, spans: list[_LogSpan], lower: Array, upper: Array, top: Array) -> None:
         self._spans = [(span.length, span.joint, span.inside, span.parts) for span in spans]
         self._ends = np.append(lower, upper)
-        self._inside = log_product(self._ends[None], spans[-1].inside)[0]
+        self._inside = log_matmul(self._ends[None], spans[-1].inside)[0]
         self._last_two = (spans[-1].length - 1, upper), (spans[-1].length, top)
 
-    def _halve(self, j: Array, with_sums: bool) -> tuple[Array, Array, Array]:
+    def _bisect(self, j: Array, with_sums: bool) -> tuple[Array, Array, Array]:
         """For each level j, by bisection: the interior mass below it, its vector, and the mass above it."""
         m, spans = len(self._inside), self._spans
         position = j + 1
@@ -91,7 +93,7 @@ class _Stretch:
         for number in range(len(spans) - 1, 0, -1):
             _, joint, _, (first, second) = spans[number]
             (here,) = np.nonzero(current == number)
-            shared = log_product(ends[here], joint)
+            shared = log_matmul(ends[here], joint)
             left, right = np.hstack([ends[here, :m], shared]), np.hstack([shared, ends[here, m:]])
             offset = position[here] - spans[first][0]
             if with_sums:
@@ -110,15 +112,15 @@ class _Stretch:
         return below, vectors, above
 
     def log_vectors(self, j: Array) -> Array:
-        vectors = self._halve(j, with_sums=False)[1]
+        vectors = self._bisect(j, with_sums=False)[1]
         for level, vector in self._last_two:
             vectors[j == level] = vector
         return vectors
 
-    def log_masses(self, part: Part, j: Array) -> Array:
+    def log_masses(self, part: FunctionName, j: Array) -> Array:
         if part == "density":
             return np.asarray(log_sum(self.log_vectors(j)))
-        below, vectors, above = self._halve(j, with_sums=True)
+        below, vectors, above = self._bisect(j, with_sums=True)
         logs = above if part == "sf" else np.logaddexp(below, log_sum(vectors))
         for level, vector in self._last_two:
             counts = j < level if part == "sf" else j >= level
@@ -129,11 +131,13 @@ class _Stretch:
         return np.asarray(log_sum(np.array([self._inside, *(x for _, x in self._last_two)]), axis=0))
 
 
-def stretch_logs(levels: Levels, blocks: RepeatingBlocks, more: int, last: tuple[Array, Array]) -> LogLevels:
+def long_chain_logs(
+    levels: LevelBlocks, blocks: RepeatingBlocks, more: int, last: tuple[Array, Array]
+) -> LogLevels:
     """The stationary distribution in logarithms of the `LongChain` with these fields."""
-    if more > _LONGEST_RUN:
+    if more > _MAX_LEVELS:
         raise ModelTooLargeError(
-            f"probabilities too small for floating point are computed for at most {_LONGEST_RUN:.0e} levels, "
+            f"probabilities too small for floating point are computed for at most {_MAX_LEVELS:.0e} levels, "
             f"and this chain has {more:.3g}; use fewer levels"
         )
     m = len(blocks.local)
@@ -146,23 +150,23 @@ def stretch_logs(levels: Levels, blocks: RepeatingBlocks, more: int, last: tuple
     core[: 2 * m, : 2 * m] += spans[-1].rates
     states = _solve_with_core(levels, core).log()
     lower, upper, top = states[-3 * m :].reshape(3, m)
-    return LogLevels(states[: -2 * m], sizes_of(levels), _Stretch(spans, lower, upper, top))
+    return LogLevels(states[: -2 * m], sizes_of(levels), _LogDoublingTail(spans, lower, upper, top))
 
 
-def _solve_with_core(levels: Levels, core: ExtendedArray) -> ExtendedArray:
+def _solve_with_core(levels: LevelBlocks, core: ExtendedArray) -> ExtendedArray:
     """The stationary weights of all states, where the first third of `core` is the top level of `levels`."""
     m = len(levels.local[-1])
     pattern = np.sign(core.mantissa)
     low, high = slice(m), slice(m, None)
-    skeleton = Levels(*map(list, levels)).with_top(pattern[low, low])
+    skeleton = LevelBlocks(*map(list, levels)).with_top(pattern[low, low])
     skeleton = skeleton.extended([pattern[high, low]], [pattern[high, high]], [pattern[low, high]])
     members = skeleton.graph().closed_class()
     if members[-2].any():  # the boundary is recurrent, so it may be solved in floats
         returns, times = censored(core, m)
-        in_floats = returns.over(0)
-        if (in_floats[returns.mantissa > 0] > TINY).all():
+        in_floats = returns.scaled_floats(0)
+        if (in_floats[returns.mantissa > 0] > UNDERFLOW_THRESHOLD).all():
             boundary = state_weights(levels.with_top(in_floats))
-            return ExtendedArray.joined([boundary, (boundary[-m:, None] * times).sum(axis=0)])
+            return ExtendedArray.concatenate_scaled([boundary, (boundary[-m:, None] * times).sum(axis=0)])
     down = [*levels.down, core[high, low]]
     local = [*levels.local[:-1], core[low, low], core[high, high]]
     return weights_on_class(down, local, [*levels.up, core[low, high]], members)

@@ -14,13 +14,13 @@ import numpy as np
 
 from qbdlib._base import Shareable
 from qbdlib._checks import Array
-from qbdlib.chains.block_elimination import Levels, eliminate_in_floats
-from qbdlib.chains.logspace.absorbing import log_sum, log_sums_from
-from qbdlib.distributions.base import Part, log
+from qbdlib.chains.block_elimination import LevelBlocks, eliminate_in_floats
+from qbdlib.chains.logspace.absorbing import log_sum, log_tail_sums
+from qbdlib.distributions.base import FunctionName, log
 from qbdlib.errors import InvalidModelError
-from qbdlib.numerics.communicating_classes import Marks
+from qbdlib.numerics.communicating_classes import StateMask
 from qbdlib.numerics.extended_range import ExtendedArray, weights_on_class
-from qbdlib.numerics.gth import RARE, NoExitError
+from qbdlib.numerics.gth import MIN_SAFE_PROBABILITY, NoExitError
 
 _Source = TypeVar("_Source")
 
@@ -28,7 +28,7 @@ _Source = TypeVar("_Source")
 class LogTail(Protocol):
     """The levels j = 0, 1, ... that follow the explicitly listed ones, in logarithms."""
 
-    def log_masses(self, part: Part, j: Array) -> Array:
+    def log_masses(self, part: FunctionName, j: Array) -> Array:
         """The logarithm of the mass at or below ("cdf"), at ("density") or above ("sf") each level j."""
 
     def log_total(self) -> Array:
@@ -66,12 +66,12 @@ class LogLevels(Shareable):
         self.listed = len(sizes)
 
     @cached_property
-    def _table(self) -> dict[Part, Array]:
+    def _table(self) -> dict[FunctionName, Array]:
         at = np.logaddexp.reduceat(self._states, self._offsets[:-1])
-        beyond = log_sums_from(np.append(at[1:], self._in_tail))
+        beyond = log_tail_sums(np.append(at[1:], self._in_tail))
         return {"cdf": np.logaddexp.accumulate(at), "density": at, "sf": beyond}
 
-    def masses(self, part: Part, k: Array) -> Array:
+    def masses(self, part: FunctionName, k: Array) -> Array:
         """The mass at or below, at, or above each level k, according to `part`."""
         logs = self._table[part][np.minimum(k, self.listed - 1).astype(np.intp)]
         later = k >= self.listed
@@ -107,7 +107,7 @@ class LogLevels(Shareable):
         return float(log_sum(self._states[: len(each)] + each))
 
 
-class Deferred(Shareable):
+class LazyLogLevels(Shareable):
     """`LogLevels` that are computed by `solve()` on first use. That function must be picklable.
 
     `lowest` is the lowest level of the closed class, if the model determines it.
@@ -130,7 +130,7 @@ class Deferred(Shareable):
         return known
 
 
-class DeferredCut(Deferred):
+class LazyTruncatedLogLevels(LazyLogLevels):
     """The same for a truncated chain: `solve(level)` must be accurate at least up to that level."""
 
     def _find(self, level: float) -> LogLevels:
@@ -146,23 +146,23 @@ def require_logs(logs: _Source | None) -> _Source:
     return logs
 
 
-def sizes_of(levels: Levels) -> list[int]:
+def sizes_of(levels: LevelBlocks) -> list[int]:
     return [len(block) for block in levels.local]
 
 
-def state_weights(levels: Levels) -> ExtendedArray:
+def state_weights(levels: LevelBlocks) -> ExtendedArray:
     """The stationary weights of all the states, level after level, with the largest near 1."""
     try:
         vectors, exponents = eliminate_in_floats(levels)
         entries = vectors.ravel() if isinstance(vectors, np.ndarray) else np.concatenate(vectors)
-        if entries.min() > RARE:
+        if entries.min() > MIN_SAFE_PROBABILITY:
             return ExtendedArray(entries, np.repeat(exponents - exponents.max(), sizes_of(levels)))
     except NoExitError:
         pass
     return weights_on_class(*levels, levels.graph().closed_class())
 
 
-def last_level(states: Array, size: int) -> tuple[Array, float, Marks]:
+def last_level(states: Array, size: int) -> tuple[Array, float, StateMask]:
     """The last `size` log-weights as scaled floats, the log of their scale, and which are positive."""
     last = states[-size:]
     positive = np.isfinite(last)
@@ -170,6 +170,6 @@ def last_level(states: Array, size: int) -> tuple[Array, float, Marks]:
     return np.exp(last - scale), scale, positive
 
 
-def finite_logs(levels: Levels) -> LogLevels:
+def finite_logs(levels: LevelBlocks) -> LogLevels:
     """The stationary distribution in logarithms of a finite chain whose levels are all listed."""
     return LogLevels(state_weights(levels).log(), sizes_of(levels))

@@ -15,7 +15,7 @@ from qbdlib import _checks as checks
 from qbdlib._checks import Array
 from qbdlib._labels import aligned
 from qbdlib.chains.block_checks import checked_row
-from qbdlib.chains.block_elimination import STACKED_PHASES, Levels
+from qbdlib.chains.block_elimination import MAX_STACKED_PHASES, LevelBlocks
 from qbdlib.chains.cyclic_reduction import Method, RepeatingBlocks, as_repeating
 from qbdlib.chains.finite.long_chain import LongChain
 from qbdlib.chains.level_dependent.structure import Blocks
@@ -28,7 +28,7 @@ from qbdlib.numerics.communicating_classes import reachable
 from qbdlib.numerics.gth import off_diagonal
 
 
-class Patterned(Representation):
+class BlockRepresentation(Representation):
     """A QBD that is level-independent between its boundary and its last level, if it has one.
 
     `levels` are the boundary levels and one more, whose upward block is the repeating one. `blocks` are the
@@ -36,13 +36,13 @@ class Patterned(Representation):
     without their diagonals.
     """
 
-    _levels: Levels
+    _levels: LevelBlocks
     _blocks: tuple[Array, Array, Array]
     _last: tuple[Array, Array]
 
     def __init__(
         self,
-        levels: Levels,
+        levels: LevelBlocks,
         blocks: tuple[Array, Array, Array],
         last: tuple[Array, Array],
         last_level: int | None,
@@ -84,10 +84,10 @@ class Patterned(Representation):
 
     def highest_level(self) -> float:
         """The highest level that is reachable from the states of positive stationary probability."""
-        return self._top_of_class
+        return self._highest_recurrent_level
 
     @cached_property
-    def _top_of_class(self) -> float:
+    def _highest_recurrent_level(self) -> float:
         blocks = RepeatingBlocks(*self._blocks)
         boundary = len(self._levels.local)
         last = math.inf if self.last_level is None else self.last_level
@@ -112,11 +112,13 @@ def from_blocks(
     boundary: Boundary,
     last_level: int | None,
     last: tuple[ArrayLike, ArrayLike] | None,
-) -> Patterned:
+) -> BlockRepresentation:
     """Validate the arguments of `QBD`, and build the chain that they describe."""
     levels_given = {"": dict(zip(_KEYS, repeating, strict=True))}
-    levels_given |= {f" of level {k}": _row(row, f"boundary[{k}]", *_KEYS) for k, row in enumerate(boundary)}
-    top_given = {} if last is None else _row(last, "last", "down", "local")
+    levels_given |= {
+        f" of level {k}": _named_blocks(row, f"boundary[{k}]", *_KEYS) for k, row in enumerate(boundary)
+    }
+    top_given = {} if last is None else _named_blocks(last, "last", "down", "local")
     _align(levels_given | {" of the last level": top_given})
     blocks, discrete = as_repeating(**levels_given.pop(""))
     m = len(blocks.local)
@@ -126,7 +128,7 @@ def from_blocks(
     if last_level is not None:
         last_level = checks.as_count(last_level, "last_level", max(len(rows), 1))
         if last is not None:
-            row = _check(top_given, last_level, m, m, m, discrete)
+            row = _checked_level(top_given, last_level, m, m, m, discrete)
             top = row["down"], row["local"]
     elif last is not None:
         raise InvalidModelError("`last` describes the top level, so it needs last_level")
@@ -134,14 +136,14 @@ def from_blocks(
     # One level follows the boundary, so that the top of `levels` has the repeating upward block.
     next_down, next_local = top if last_level == len(rows) else (blocks.down, blocks.local)
     rows.append({"down": next_down, "local": next_local})
-    levels = Levels(
+    levels = LevelBlocks(
         down=[row["down"] for row in rows[1:]],
         local=[row["local"] for row in rows],
         up=[row["up"] for row in rows[:-1]],
     )
-    if m <= STACKED_PHASES and all(len(block) == m for block in levels.local):
-        levels = Levels(*(np.array(part).reshape(-1, m, m) for part in levels))
-    return Patterned(levels, (blocks.down, blocks.local, blocks.up), top, last_level, discrete)
+    if m <= MAX_STACKED_PHASES and all(len(block) == m for block in levels.local):
+        levels = LevelBlocks(*(np.array(part).reshape(-1, m, m) for part in levels))
+    return BlockRepresentation(levels, (blocks.down, blocks.local, blocks.up), top, last_level, discrete)
 
 
 def _align(rows: dict[str, dict[str, Any]]) -> None:
@@ -163,17 +165,21 @@ def _boundary_rows(rows: list[dict[str, Any]], m: int, discrete: bool) -> list[d
     if rows and rows[0].pop("down") is not None:
         raise InvalidModelError("level 0 cannot move down: give None as the first block of boundary[0]")
     sizes.append(m)
-    return [_check(row, k, sizes[k - 1], sizes[k], sizes[k + 1], discrete) for k, row in enumerate(rows)]
+    return [
+        _checked_level(row, k, sizes[k - 1], sizes[k], sizes[k + 1], discrete) for k, row in enumerate(rows)
+    ]
 
 
-def _row(given: Any, name: str, *keys: str) -> dict[str, Any]:
+def _named_blocks(given: Any, name: str, *keys: str) -> dict[str, Any]:
     try:
         return dict(zip(keys, given, strict=True))
     except (TypeError, ValueError):
         raise InvalidModelError(f"{name} must be the {len(keys)} blocks ({', '.join(keys)})") from None
 
 
-def _check(row: dict[str, Any], k: int, below: int, own: int, above: int, discrete: bool) -> dict[str, Array]:
+def _checked_level(
+    row: dict[str, Any], k: int, below: int, own: int, above: int, discrete: bool
+) -> dict[str, Array]:
     """The validated blocks of level k, without a diagonal.
 
     Levels k - 1, k and k + 1 have `below`, `own` and `above` phases.

@@ -12,27 +12,27 @@ from typing import Protocol
 from qbdlib._checks import Array, require_memory
 from qbdlib._progress import counted
 from qbdlib.chains.cyclic_reduction import Method
-from qbdlib.chains.level_dependent.drift import Sighting, far_levels, sighting, without_cycles
+from qbdlib.chains.level_dependent.drift import LevelDrift, average_periodic_drifts, level_drift, probe_levels
 from qbdlib.chains.level_dependent.structure import Blocks, State
-from qbdlib.chains.level_dependent.transition_table import Table, table_of_blocks, with_margin
+from qbdlib.chains.level_dependent.transition_table import TransitionTable, table_of_blocks, with_margin
 from qbdlib.chains.level_dependent.truncation import Truncation, find_truncation
 from qbdlib.chains.representations.base import Representation, refuse_method
-from qbdlib.chains.representations.from_blocks import Patterned
+from qbdlib.chains.representations.from_blocks import BlockRepresentation
 from qbdlib.chains.representations.solution import ChainSolution
-from qbdlib.chains.representations.truncated_solution import Deepening, TruncatedSolution
+from qbdlib.chains.representations.truncated_solution import TruncatedSolution, TruncationSequence
 from qbdlib.chains.stationary import StationaryDistribution, solve_finite
 from qbdlib.errors import InvalidModelError, QbdError, UnstableQueueError
 from qbdlib.numerics.gth import off_diagonal
 
 
-class Stepwise(Representation):
+class LevelwiseRepresentation(Representation):
     """A chain that is given level by level. Its error messages identify states by their tuples."""
 
-    all_reached = False
+    all_states_reachable = False
     """Whether every state is reachable from the start. If so, no transient state may drift upwards."""
 
     @abstractmethod
-    def table(self, top: int) -> Table:
+    def table(self, top: int) -> TransitionTable:
         """The levels up to `top` and a margin above, or the whole chain if it ends there."""
 
     def solve(self, method: Method) -> ChainSolution:
@@ -51,18 +51,20 @@ class Stepwise(Representation):
         assert down is not None
         assert up is not None
         assert last_down is not None
-        drift = sighting(self.states(first), down, local, up)
+        drift = level_drift(self.states(first), down, local, up)
         levels = self.table(first).levels(first)
-        chain = Patterned(levels, (down, local, up), (last_down, last_local), self.last_level, self.discrete)
+        chain = BlockRepresentation(
+            levels, (down, local, up), (last_down, last_local), self.last_level, self.discrete
+        )
         try:
             solved = chain.stationary(method)
         except UnstableQueueError as error:
             raise UnstableQueueError(f"from the state {drift.state!r} upwards, {error}") from None
         except InvalidModelError:
             if self.last_level is None:  # name the closed classes by their states, if they are the cause
-                self.table(first + 1).cut_at(first + 1).closed_class(self.states)
+                self.table(first + 1).truncated_at(first + 1).closed_class(self.states)
             raise
-        if self.all_reached and self.last_level is None and drift.load > 1:
+        if self.all_states_reachable and self.last_level is None and drift.load > 1:
             raise UnstableQueueError(
                 f"the chain is unstable: from the state {drift.state!r} its load is {drift.load:.12g}, "
                 "so it may drift to infinity and never reach its closed class; lower the upward rates"
@@ -70,18 +72,20 @@ class Stepwise(Representation):
         return solved
 
 
-def solve_with_cut(chain: Stepwise, truncation: Truncation | QbdError, method: Method) -> TruncatedSolution:
+def solution_by_truncation(
+    chain: LevelwiseRepresentation, truncation: Truncation | QbdError, method: Method
+) -> TruncatedSolution:
     """The solution of an infinite level-dependent chain, from the result of `find_truncation`."""
     refuse_method(method, "level-dependent")
     if isinstance(truncation, QbdError):
         raise copy.copy(truncation)  # threads must not share one traceback
-    return TruncatedSolution(Deepening(chain, truncation), chain)
+    return TruncatedSolution(TruncationSequence(chain, truncation), chain)
 
 
 _BYTES_PER_LEVEL = 1000
 
 
-class Lister(Protocol):
+class LevelModel(Protocol):
     """A model that builds its levels on demand. It is assumed to be valid, immutable and picklable."""
 
     @property
@@ -101,19 +105,19 @@ class Lister(Protocol):
     def states(self, k: int) -> list[State]:
         """The tuples of level k, which begin with k."""
 
-    def usual_start(self, k: int) -> Array:
+    def initial_phase_distribution(self, k: int) -> Array:
         """The initial phase distribution for a start in level k."""
 
     def row(self, k: int) -> dict[int, Array]:
         """The blocks of the transitions out of level k, keyed by the level that they enter."""
 
 
-class Formula(Stepwise):
+class ModelRepresentation(LevelwiseRepresentation):
     """The QBD of one of the library's own models."""
 
-    _model: Lister
+    _model: LevelModel
 
-    def __init__(self, model: Lister) -> None:
+    def __init__(self, model: LevelModel) -> None:
         self._set(_model=model, discrete=model.discrete)
         self._set(last_level=model.last_level, repeats_from=model.repeats_from)
 
@@ -123,10 +127,10 @@ class Formula(Stepwise):
     def phases(self, k: int) -> int:
         return self._model.phases(k)
 
-    def usual_start(self, k: int) -> Array:
-        return self._model.usual_start(k)
+    def initial_phase_distribution(self, k: int) -> Array:
+        return self._model.initial_phase_distribution(k)
 
-    def require_form(self, state: State) -> None:
+    def require_state_form(self, state: State) -> None:
         example = self.states(0)[0]
         if len(state) != len(example):
             raise InvalidModelError(f"the states of this chain are like {example!r}; got {state!r:.80}")
@@ -135,31 +139,33 @@ class Formula(Stepwise):
         row = self._model.row(k)
         return Blocks(row.get(k - 1), off_diagonal(row[k]), row.get(k + 1))
 
-    def table(self, top: int) -> Table:
+    def table(self, top: int) -> TransitionTable:
         count = with_margin(top) + 1
         if self.last_level is not None:
             count = min(count, self.last_level + 1)
         require_memory(_BYTES_PER_LEVEL * count, f"listing {count:,} levels", "use fewer levels")
         return table_of_blocks(map(self.rates, counted(range(count), "levels", count)))
 
-    def _look(self, level: int) -> Sighting | None:
+    def _drift_at(self, level: int) -> LevelDrift | None:
         """The drift at one level, or None unless its three blocks are square."""
         down, local, up = self.rates(level)
         if down is None or up is None or not down.shape == local.shape == up.shape:
             return None
-        return sighting(self.states(level), down, local, up)
+        return level_drift(self.states(level), down, local, up)
 
-    def outlook(self, top: int) -> list[Sighting]:
+    def drifts_above(self, top: int) -> list[LevelDrift]:
         drifts = []
-        for level in far_levels(top):
-            if (drift := self._look(level)) is None:  # the number of phases still grows, and may become huge
+        for level in probe_levels(top):
+            if (
+                drift := self._drift_at(level)
+            ) is None:  # the number of phases still grows, and may become huge
                 break
             drifts.append(drift)
-        return without_cycles(drifts, self._look)
+        return average_periodic_drifts(drifts, self._drift_at)
 
     def solve(self, method: Method) -> ChainSolution:
         if self.last_level is not None or self.repeats_from is not None:
             return super().solve(method)
         truncation = find_truncation(self, 0)
         assert truncation is not None
-        return solve_with_cut(self, truncation, method)
+        return solution_by_truncation(self, truncation, method)

@@ -7,7 +7,12 @@ import numpy as np
 from qbdlib._checks import Array, as_count
 from qbdlib._progress import watched
 from qbdlib.chains.level_dependent.structure import LevelStructure, State, level_of
-from qbdlib.chains.level_dependent.sums import UNDERFLOW, StateFunction, Sum, sum_levels
+from qbdlib.chains.level_dependent.sums import (
+    MIN_RELIABLE_PROBABILITY,
+    PartialExpectation,
+    StateFunction,
+    sum_levels,
+)
 from qbdlib.chains.stationary import StationaryDistribution
 from qbdlib.errors import InvalidModelError, ModelTooLargeError
 
@@ -15,10 +20,10 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-_STATES_AT_ONCE = 2**17
+_STATES_PER_BATCH = 2**17
 # A sum that appears to have converged continues this far, in case the function grows only at high levels.
-_FEWEST_CALLS = 100_000
-_MOST_CALLS = 20_000_000  # about half a minute
+_MIN_FUNCTION_CALLS = 100_000
+_MAX_FUNCTION_CALLS = 20_000_000  # about half a minute
 
 
 class ChainSolution(StationaryDistribution):
@@ -45,7 +50,7 @@ class ChainSolution(StationaryDistribution):
 
     def __init__(self, solved: StationaryDistribution, structure: LevelStructure) -> None:
         vars(self).update(vars(solved))
-        self._layout = structure
+        self._structure = structure
 
     def level(self, k: int) -> Array:
         """The probability of each state of level k, in the order of `chain.states(k)`.
@@ -57,7 +62,7 @@ class ChainSolution(StationaryDistribution):
         array([0.125])
         """
         k = as_count(k, "the level", 0)
-        return np.zeros(0) if k < self._layout.lowest_level else super().level(k)
+        return np.zeros(0) if k < self._structure.lowest_level else super().level(k)
 
     @watched("finding a probability")
     def probability(self, state: State) -> float:
@@ -80,15 +85,15 @@ class ChainSolution(StationaryDistribution):
         0.125
         """
         k = level_of(state, "the state")
-        self._layout.require_form(state)
+        self._structure.require_state_form(state)
         if self._is_empty(k):
             return 0.0
-        states = self._layout.states(k)
+        states = self._structure.states(k)
         return float(self.level(k)[states.index(state)]) if state in states else 0.0
 
     def _is_empty(self, k: int) -> bool:
         """Whether level k is known to have probability 0."""
-        return self._layout.is_beyond(k)
+        return self._structure.is_above_last_level(k)
 
     @watched("finding an expectation")
     def expect(self, function: StateFunction) -> float:
@@ -125,49 +130,49 @@ class ChainSolution(StationaryDistribution):
         return self._expect(function)
 
     def _expect(self, function: StateFunction) -> float:
-        repeats_from, last_level = self._layout.repeats_from, self._layout.last_level
+        repeats_from, last_level = self._structure.repeats_from, self._structure.last_level
         if repeats_from is None:
             assert last_level is not None
             return self._sum_below(function, last_level + 1).total
         boundary = self._sum_below(function, repeats_from)
         if last_level is None:
-            return self._with_endless_run(function, boundary, repeats_from)
-        return boundary.total + self._over_finite_run(function, repeats_from)
+            return self._sum_geometric_tail(function, boundary, repeats_from)
+        return boundary.total + self._sum_finite_tail(function, repeats_from)
 
-    def _sum_below(self, function: StateFunction, count: int) -> Sum:
-        return sum_levels(function, self._layout, 0, [self.level(k) for k in range(count)])
+    def _sum_below(self, function: StateFunction, count: int) -> PartialExpectation:
+        return sum_levels(function, self._structure, 0, [self.level(k) for k in range(count)])
 
-    def _over_finite_run(self, function: StateFunction, first: int) -> float:
+    def _sum_finite_tail(self, function: StateFunction, first: int) -> float:
         """The sum over the repeating levels and the last, omitting those at either end that underflow."""
-        phases = self._layout.phases(first)
-        low = max(int(self.levels.ppf(UNDERFLOW)), first)
-        high = int(self.levels.isf(UNDERFLOW)) + 1
-        if (high - low) * phases > _MOST_CALLS:
+        phases = self._structure.phases(first)
+        low = max(int(self.levels.ppf(MIN_RELIABLE_PROBABILITY)), first)
+        high = int(self.levels.isf(MIN_RELIABLE_PROBABILITY)) + 1
+        if (high - low) * phases > _MAX_FUNCTION_CALLS:
             raise ModelTooLargeError(
                 f"expect would call the function for {(high - low) * phases:,} states; "
                 "for moments of the level, use solution.levels"
             )
-        step = max(_STATES_AT_ONCE // phases, 1)
+        step = max(_STATES_PER_BATCH // phases, 1)
         total = 0.0
         for k in range(low, high, step):
-            total += sum_levels(function, self._layout, k, self.rows(k, min(k + step, high))).total
+            total += sum_levels(function, self._structure, k, self.rows(k, min(k + step, high))).total
         return total
 
-    def _with_endless_run(self, function: StateFunction, partial: Sum, first: int) -> float:
+    def _sum_geometric_tail(self, function: StateFunction, partial: PartialExpectation, first: int) -> float:
         """The `partial` sum over the boundary, continued over the matrix-geometric tail from `first`."""
         phases = len(self.R)
         k = first
-        while self.levels.sf(k - 1) > UNDERFLOW:
+        while self.levels.sf(k - 1) > MIN_RELIABLE_PROBABILITY:
             calls = (k - first) * phases
-            if calls >= _FEWEST_CALLS and partial.is_settled():
+            if calls >= _MIN_FUNCTION_CALLS and partial.has_converged():
                 return partial.total
-            if calls >= _MOST_CALLS:
-                return partial.at_limit()
-            count = min(k - first, _STATES_AT_ONCE // phases) + 1
+            if calls >= _MAX_FUNCTION_CALLS:
+                return partial.total_at_work_limit()
+            count = min(k - first, _STATES_PER_BATCH // phases) + 1
             vectors = _times_powers(self.level(k), self.R, count)
-            partial = partial.followed_by(sum_levels(function, self._layout, k, vectors))
+            partial = partial.followed_by(sum_levels(function, self._structure, k, vectors))
             k += count
-        return partial.at_underflow()
+        return partial.total_at_underflow()
 
     @watched("summarising")
     def summary(self) -> "pd.DataFrame":
@@ -202,7 +207,7 @@ class ChainSolution(StationaryDistribution):
         return distribution_figure(self.levels, f"The level, whose mean is {self.levels.mean():.4g}", "level")
 
     def _quick_measures(self) -> dict[str, float]:
-        lowest = self._layout.lowest_level
+        lowest = self._structure.lowest_level
         return {"mean level": self.levels.mean(), f"probability of level {lowest:,}": self.levels.cdf(lowest)}
 
     def _repr_markdown_(self) -> str:

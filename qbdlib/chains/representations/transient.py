@@ -14,8 +14,8 @@ from qbdlib._progress import watched
 from qbdlib.chains.level_dependent.structure import State, level_of
 from qbdlib.chains.level_dependent.sums import sum_levels
 from qbdlib.chains.representations.base import Representation
-from qbdlib.chains.transient.band import BandVector, LevelTransitions, Run, in_one_level
-from qbdlib.chains.transient.solution import TransientSolution, as_times, count_at, spreads_at
+from qbdlib.chains.transient.band import BandVector, LevelRun, LevelTransitions, in_one_level
+from qbdlib.chains.transient.solution import TransientSolution, as_times, distributions_at, level_marginal_at
 from qbdlib.errors import InvalidModelError, QbdError
 
 Start: TypeAlias = int | State | Mapping[State, float]
@@ -30,8 +30,8 @@ class ChainTransitions(LevelTransitions):
                 "transient analysis is available in continuous time only; for a few steps, "
                 "take powers of generator(levels)"
             )
-        self._source = representation
-        self._runs_read: dict[int, Run] = {}
+        self._representation = representation
+        self._runs_read: dict[int, LevelRun] = {}
         self.lowest = representation.lowest_level
         if representation.last_level is None:
             self.repeats_from = representation.repeats_from
@@ -39,26 +39,26 @@ class ChainTransitions(LevelTransitions):
             self.highest = representation.last_level
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return ChainTransitions, (self._source,)
+        return ChainTransitions, (self._representation,)
 
     def phases(self, k: int) -> int:
-        return self._source.phases(k)
+        return self._representation.phases(k)
 
-    def run(self, k: int) -> Run:
-        first = self._source.repeats_from
+    def run(self, k: int) -> LevelRun:
+        first = self._representation.repeats_from
         if first is not None and first <= k < self.highest:
             return self._read(first)._replace(last=self.highest - 1)
         return self._read(k)
 
-    def _read(self, k: int) -> Run:
+    def _read(self, k: int) -> LevelRun:
         """The non-zero transition rates out of level k, which are cached."""
         if k not in self._runs_read:
-            down, local, up = self._source.rates(k)
+            down, local, up = self._representation.rates(k)
             row = np.hstack([block for block in (down, local, up) if block is not None])
             rows, columns = row.nonzero()
             rates = row[rows, columns]
             below = 0 if down is None else down.shape[1]
-            self._runs_read[k] = Run(k, len(local), rows, columns - below, rates, np.zeros(len(rates)))
+            self._runs_read[k] = LevelRun(k, len(local), rows, columns - below, rates, np.zeros(len(rates)))
         return self._runs_read[k]
 
     def may_escape(self) -> bool:
@@ -67,7 +67,7 @@ class ChainTransitions(LevelTransitions):
     @cached_property
     def _is_stable(self) -> bool:
         try:
-            self._source.solve("cyclic")
+            self._representation.solve("cyclic")
         except QbdError:
             return False
         return True
@@ -80,10 +80,10 @@ class ChainTransitions(LevelTransitions):
             raise InvalidModelError(f"{name} is {k:,}, but the chain's levels begin at {self.lowest:,}{end}")
         return k
 
-    def place(self, state: Any, name: str) -> tuple[int, int]:
+    def locate(self, state: Any, name: str) -> tuple[int, int]:
         """The level of one of the chain's states, and its index within that level."""
         k = self.level(level_of(state, name), f"the level of {name}")
-        states = self._source.states(k)
+        states = self._representation.states(k)
         if state not in states:
             raise InvalidModelError(f"{name} is {state!r:.80}, but level {k:,} has only {states!r:.200}")
         return k, states.index(state)
@@ -92,10 +92,10 @@ class ChainTransitions(LevelTransitions):
         """The initial distribution for a level, a state, or a dict of states and their probabilities."""
         if not isinstance(given, tuple | Mapping):
             k = self.level(given, "start")
-            return in_one_level(k, self._source.usual_start(k))
+            return in_one_level(k, self._representation.initial_phase_distribution(k))
         by_state = given if isinstance(given, Mapping) else {given: 1.0}
         probabilities = checks.as_distribution(list(by_state.values()), "start")
-        positions = [self.place(state, "start") for state in by_state]
+        positions = [self.locate(state, "start") for state in by_state]
         vectors = {k: np.zeros(self.phases(k)) for k, _ in positions}
         for (k, phase), probability in zip(positions, probabilities, strict=True):
             vectors[k][phase] = probability
@@ -122,18 +122,22 @@ class ChainTransient(TransientSolution):
     """
 
     def __init__(self, chain: Representation, times: ArrayLike, start: Start) -> None:
-        self._source, self._ladder = chain, ChainTransitions(chain)
-        when, initial = as_times(times), self._ladder.start(start)
+        self._representation, self._transitions = chain, ChainTransitions(chain)
+        when, initial = as_times(times), self._transitions.start(start)
         by_index: dict[int, BandVector] = {}
-        for i, band in spreads_at(self._ladder, initial, when, lambda: chain.solve("cyclic").levels):
+        for i, band in distributions_at(
+            self._transitions, initial, when, lambda: chain.solve("cyclic").levels
+        ):
             n_bytes = 8 * len(when) * len(band.vector)
             checks.require_memory(
                 n_bytes, f"keeping every state at {len(when):,} times", "ask for fewer times"
             )
             by_index[i] = band
-        self._spreads = [by_index[i] for i in range(len(when))]
-        self.levels = tuple(count_at(self._ladder, initial, time, by_index[i]) for i, time in enumerate(when))
-        super().__init__(when, self.levels, max(band.lost for band in self._spreads), "a QBD")
+        self._distributions = [by_index[i] for i in range(len(when))]
+        self.levels = tuple(
+            level_marginal_at(self._transitions, initial, time, by_index[i]) for i, time in enumerate(when)
+        )
+        super().__init__(when, self.levels, max(band.lost for band in self._distributions), "a QBD")
 
     def probability(self, state: State) -> Array:
         """The probability of one state, at each of the times.
@@ -144,9 +148,9 @@ class ChainTransient(TransientSolution):
         >>> qbd.QBD(down=2, local=-3, up=1).transient([0, 1]).probability((0, 0)).round(8).tolist()
         [1.0, 0.63379537]
         """
-        k, phase = self._ladder.place(state, "the state")
+        k, phase = self._transitions.locate(state, "the state")
         return np.array(
-            [band.between(k, k)[phase] if band.low <= k <= band.high else 0.0 for band in self._spreads]
+            [band.between(k, k)[phase] if band.low <= k <= band.high else 0.0 for band in self._distributions]
         )
 
     @watched("finding an expectation")
@@ -166,7 +170,7 @@ class ChainTransient(TransientSolution):
         if not callable(function):
             raise InvalidModelError(f"expect takes a function of the state; got {function!r:.80}")
         totals = []
-        for band in self._spreads:
+        for band in self._distributions:
             levels = np.split(band.vector, np.cumsum(band.sizes)[:-1])
-            totals.append(sum_levels(function, self._source, band.low, levels).total)
+            totals.append(sum_levels(function, self._representation, band.low, levels).total)
         return np.array(totals)

@@ -10,56 +10,68 @@ from qbdlib._base import Shareable
 from qbdlib._checks import Array, as_count
 from qbdlib._progress import watched
 from qbdlib.chains.level_dependent.structure import LevelStructure
-from qbdlib.chains.level_dependent.sums import UNDERFLOW, StateFunction, Sum, is_settled, sum_levels
+from qbdlib.chains.level_dependent.sums import (
+    MIN_RELIABLE_PROBABILITY,
+    PartialExpectation,
+    StateFunction,
+    has_converged,
+    sum_levels,
+)
 from qbdlib.chains.level_dependent.truncation import (
-    LITTLE_WORK,
+    MAX_CHEAP_WORK,
+    RulesUnavailableError,
     Truncatable,
     Truncation,
-    UnreadableError,
     solve_truncated,
 )
 from qbdlib.chains.level_distribution import LevelDistribution
 from qbdlib.chains.logspace.levels import LogLevels, require_logs
 from qbdlib.chains.representations.solution import ChainSolution
-from qbdlib.chains.stationary import judge_residual
-from qbdlib.distributions.base import Discrete, Part
+from qbdlib.chains.stationary import check_residual
+from qbdlib.distributions.base import Discrete, FunctionName
 from qbdlib.errors import ConvergenceError, ModelTooLargeError, UndefinedError, warn
 
 _LEVEL_WORK = 30_000  # the overhead of enumerating one level, in the units of `MAX_CHEAP_WORK`
 # The log probability of level k is trusted if log(P(top level) / P(level k + 1)) is below this.
-_CLEAR_OF_CUT = -50.0
+_MAX_LOG_TOP_MASS_RATIO = -50.0
 
 
-class Deepening(Shareable):
+class TruncationSequence(Shareable):
     """A truncation, and those at 2, 4, ... times its level, each solved when it is first needed."""
 
     def __init__(self, chain: Truncatable, truncation: Truncation) -> None:
         self._chain = chain
-        self.cut = truncation
+        self.truncation = truncation
 
     @cached_property
-    def _deeper(self) -> "Deepening | None":
-        if not self.cut.may_double:
+    def _doubled(self) -> "TruncationSequence | None":
+        if not self.truncation.may_double:
             return None
-        top = 2 * self.cut.top
+        top = 2 * self.truncation.top
         try:
-            return Deepening(self._chain, solve_truncated(self._chain, self._chain.table(top), top))
+            return TruncationSequence(self._chain, solve_truncated(self._chain, self._chain.table(top), top))
         except ModelTooLargeError:
             return None
 
-    def first(self, suffices: Callable[[Truncation], bool], in_logarithms: bool = False) -> Truncation:
+    def first_sufficient(
+        self, suffices: Callable[[Truncation], bool], in_logarithms: bool = False
+    ) -> Truncation:
         """The first truncation that suffices; failing that, the highest that is feasible and useful."""
-        if suffices(self.cut) or (self.cut.is_final and not in_logarithms) or self._deeper is None:
-            return self.cut
-        return self._deeper.first(suffices, in_logarithms)
+        if (
+            suffices(self.truncation)
+            or (self.truncation.tail_underflows and not in_logarithms)
+            or self._doubled is None
+        ):
+            return self.truncation
+        return self._doubled.first_sufficient(suffices, in_logarithms)
 
-    def covering(self, k: float) -> Truncation:
+    def accurate_at(self, k: float) -> Truncation:
         """The first truncation that is accurate at level k; failing that, the highest, with a warning."""
-        truncation = self.first(lambda truncation: truncation.covers(k))
-        if not truncation.covers(k):
+        truncation = self.first_sufficient(lambda truncation: truncation.is_accurate_at(k))
+        if not truncation.is_accurate_at(k):
             message = (
                 f"the chain cannot be truncated above level {truncation.top:,}, so probabilities around "
-                f"level {k:,.0f} may be in error by {truncation.missing:.0e}, which is not small relative "
+                f"level {k:,.0f} may be in error by {truncation.tail_mass:.0e}, which is not small relative "
                 "to them"
             )
             warn(message)
@@ -73,22 +85,22 @@ def _logs_of(truncation: Truncation) -> LogLevels:
 class TruncatedLevels(Discrete):
     """The distribution of the level. Each query uses a truncation that is high enough for it."""
 
-    def __init__(self, truncations: Deepening) -> None:
-        self._cuts = truncations
+    def __init__(self, truncations: TruncationSequence) -> None:
+        self._truncations = truncations
 
-    def _covering(self, x: Array) -> LevelDistribution:
-        return self._cuts.covering(float(x.max())).solved.levels
+    def _accurate_at(self, x: Array) -> LevelDistribution:
+        return self._truncations.accurate_at(float(x.max())).solved.levels
 
     def _density(self, x: Array) -> Array:
-        return np.asarray(self._covering(x).pmf(x))
+        return np.asarray(self._accurate_at(x).pmf(x))
 
     def _sf(self, x: Array) -> Array:
-        return np.asarray(self._covering(x).sf(x))
+        return np.asarray(self._accurate_at(x).sf(x))
 
     def _cdf(self, x: Array) -> Array:
-        return np.asarray(self._cuts.cut.solved.levels.cdf(x))
+        return np.asarray(self._truncations.truncation.solved.levels.cdf(x))
 
-    def _log(self, part: Part, x: Array) -> Array:
+    def _log(self, part: FunctionName, x: Array) -> Array:
         """Log probabilities. Truncations are judged in log space, where tail masses do not underflow."""
         level = float(x.max())
 
@@ -99,9 +111,9 @@ class TruncatedLevels(Discrete):
             if truncation.top <= level + 1:
                 return False
             at_top, wanted = _logs_of(truncation).masses("density", np.array([truncation.top, level + 1]))
-            return bool(at_top - wanted < _CLEAR_OF_CUT)
+            return bool(at_top - wanted < _MAX_LOG_TOP_MASS_RATIO)
 
-        truncation = self._cuts.first(suffices, in_logarithms=True)
+        truncation = self._truncations.first_sufficient(suffices, in_logarithms=True)
         if not suffices(truncation):
             raise ConvergenceError(
                 f"the logarithm at level {level:,.0f} needs a truncation above level {truncation.top:,}, "
@@ -109,11 +121,11 @@ class TruncatedLevels(Discrete):
             )
         return _logs_of(truncation).masses(part, x)
 
-    def _beginning(self) -> float:
-        return self._cuts.cut.solved.levels.support()[0]
+    def _support_min(self) -> float:
+        return self._truncations.truncation.solved.levels.support()[0]
 
-    def _end(self) -> float:
-        return self._cuts.cut.solved.levels.support()[1]
+    def _support_max(self) -> float:
+        return self._truncations.truncation.solved.levels.support()[1]
 
     def _for_moment(self, order: int) -> LevelDistribution:
         """The level distribution from the first truncation at which this moment has converged."""
@@ -121,12 +133,12 @@ class TruncatedLevels(Discrete):
         def suffices(truncation: Truncation) -> bool:
             if truncation.solved.levels.support()[1] <= truncation.top:
                 return True
-            levels = np.flatnonzero(truncation.masses > UNDERFLOW)
+            levels = np.flatnonzero(truncation.masses > MIN_RELIABLE_PROBABILITY)
             levels = levels[levels > 0]
             logs = order * np.log(levels) + np.log(truncation.masses[levels])
-            return len(levels) < 2 or is_settled(np.exp(logs - logs.max()))
+            return len(levels) < 2 or has_converged(np.exp(logs - logs.max()))
 
-        truncation = self._cuts.first(suffices)
+        truncation = self._truncations.first_sufficient(suffices)
         if not suffices(truncation):
             raise ConvergenceError(
                 f"moment {order} of the level has not converged by level {truncation.top:,}: "
@@ -138,7 +150,7 @@ class TruncatedLevels(Discrete):
         return self._for_moment(k).exact_moment(k)
 
     def mean(self) -> float:
-        return self._cuts.cut.solved.levels.mean()
+        return self._truncations.truncation.solved.levels.mean()
 
     def _moments_about_mean(self) -> list[Fraction]:
         levels, centre = self._for_moment(4), round(self.mean())
@@ -151,56 +163,56 @@ class TruncatedLevels(Discrete):
 class TruncatedSolution(ChainSolution):
     """The stationary distribution of an infinite level-dependent QBD."""
 
-    def __init__(self, truncations: Deepening, structure: LevelStructure) -> None:
-        super().__init__(truncations.cut.solved, structure)
-        judge_residual(self.residual)
-        self._cuts = truncations
-        self.cut = truncations.cut.top
+    def __init__(self, truncations: TruncationSequence, structure: LevelStructure) -> None:
+        super().__init__(truncations.truncation.solved, structure)
+        check_residual(self.residual)
+        self._truncations = truncations
+        self.cut = truncations.truncation.top
         self.levels = TruncatedLevels(truncations)  # type: ignore[assignment]
 
     @watched("finding a level")
     def level(self, k: int) -> Array:
         """The probability of each state of level k, in the order of `chain.states(k)`."""
         k = as_count(k, "the level", 0)
-        return self._vector(self._cuts.covering(k), k)
+        return self._vector(self._truncations.accurate_at(k), k)
 
     def _vector(self, truncation: Truncation, k: int) -> Array:
-        if self._layout.lowest_level <= k <= truncation.top:
+        if self._structure.lowest_level <= k <= truncation.top:
             return truncation.solved.level(k)
-        return np.zeros(self._layout.phases(k))
+        return np.zeros(self._structure.phases(k))
 
     def rows(self, low: int, high: int) -> Array:
-        truncation = self._cuts.covering(high - 1)
+        truncation = self._truncations.accurate_at(high - 1)
         return np.array([self._vector(truncation, k) for k in range(low, high)])
 
     def between(self, low: int, high: int | None) -> Array:
-        truncation = self._cuts.covering(low)
+        truncation = self._truncations.accurate_at(low)
         end = max(truncation.top, low) + 1 if high is None else high
         return np.asarray(np.sum([self._vector(truncation, k) for k in range(low, end)], axis=0))
 
     def _is_empty(self, k: int) -> bool:
-        return k > self._cuts.covering(k).top
+        return k > self._truncations.accurate_at(k).top
 
     def _expect(self, function: StateFunction) -> float:
-        sums: list[Sum] = []
+        sums: list[PartialExpectation] = []
 
         def suffices(truncation: Truncation) -> bool:
             vectors = [self._vector(truncation, k) for k in range(truncation.top + 1)]
-            sums.append(sum_levels(function, self._layout, 0, vectors))
+            sums.append(sum_levels(function, self._structure, 0, vectors))
             # While it is cheap, a converged sum continues, in case the function grows only at high levels.
-            is_cheap = sum(len(vector) ** 3 + _LEVEL_WORK for vector in vectors) < LITTLE_WORK / 2
-            return sums[-1].is_settled() and not is_cheap
+            is_cheap = sum(len(vector) ** 3 + _LEVEL_WORK for vector in vectors) < MAX_CHEAP_WORK / 2
+            return sums[-1].has_converged() and not is_cheap
 
         try:
-            truncation = self._cuts.first(suffices)
-        except UnreadableError:
-            if sums[-1].is_settled():
+            truncation = self._truncations.first_sufficient(suffices)
+        except RulesUnavailableError:
+            if sums[-1].has_converged():
                 return sums[-1].total
             raise
         partial = sums[-1]
-        if truncation.is_final:
-            return partial.at_underflow()
-        return partial.total if partial.is_settled() else partial.at_limit()
+        if truncation.tail_underflows:
+            return partial.total_at_underflow()
+        return partial.total if partial.has_converged() else partial.total_at_work_limit()
 
     @property
     def R(self) -> Array:

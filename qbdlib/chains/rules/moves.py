@@ -10,17 +10,17 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from qbdlib._checks import rounding
+from qbdlib._checks import entry_tolerance
 from qbdlib.chains.level_dependent.structure import State, level_of
-from qbdlib.chains.level_dependent.truncation import UnreadableError
+from qbdlib.chains.level_dependent.truncation import RulesUnavailableError
 from qbdlib.errors import InvalidModelError, ModelTooLargeError
 
 Moves: TypeAlias = Callable[[Any], Iterable[tuple[State, Any]] | Mapping[Any, Any]]
 Rates: TypeAlias = dict[State, float]
 """The transition rates out of one state, keyed by the target state."""
 
-_MOST_MOVES = 100_000  # more than this from one state suggests an infinite loop
-_FORM = "each move is a pair (state, rate), as in `yield (n + 1, phase), 0.8`"
+_MAX_TRANSITIONS = 100_000  # more than this from one state suggests an infinite loop
+_MOVE_FORMAT_ADVICE = "each move is a pair (state, rate), as in `yield (n + 1, phase), 0.8`"
 
 
 def at_level(state: State, level: int) -> State:
@@ -31,16 +31,18 @@ def at_level(state: State, level: int) -> State:
     return (level, *state[1:])
 
 
-def read_moves(moves: Moves, state: State) -> Rates:
+def transitions_from(moves: Moves, state: State) -> Rates:
     """The transition rates out of `state`. Zero rates and self-loops are dropped; duplicates are added."""
     rates: Rates = {}
     negative = []
     level = state[0]
-    for move in _call(moves, state):
+    for move in _call_moves(moves, state):
         try:
             target, rate = move
         except (TypeError, ValueError):
-            raise InvalidModelError(f"moves gave {move!r:.80} for the state {state!r}; {_FORM}") from None
+            raise InvalidModelError(
+                f"moves gave {move!r:.80} for the state {state!r}; {_MOVE_FORMAT_ADVICE}"
+            ) from None
         if type(rate) is not float or not math.isfinite(rate):
             rate = _as_rate(rate, state, target)
         if rate <= 0:
@@ -57,7 +59,7 @@ def read_moves(moves: Moves, state: State) -> Rates:
             raise
     rates.pop(state, None)
     for target, rate in negative:
-        if -rate > rounding() * sum(rates.values()):  # more than a rounding error, as in 1 - 0.9 - 0.1
+        if -rate > entry_tolerance() * sum(rates.values()):  # more than a rounding error, as in 1 - 0.9 - 0.1
             raise InvalidModelError(
                 f"the rate from {state!r} to {target!r} is {rate:.12g}, which is negative; "
                 "give only the transitions that can happen, and no diagonal"
@@ -65,13 +67,13 @@ def read_moves(moves: Moves, state: State) -> Rates:
     return rates
 
 
-def _call(moves: Moves, state: State) -> list[Any]:
+def _call_moves(moves: Moves, state: State) -> list[Any]:
     """The items that `moves` yields or returns for `state`, as a list."""
     try:
         given: Any = moves(state)
         if hasattr(given, "items"):
             given = given.items()
-        listed = list(islice(given, _MOST_MOVES + 1)) if hasattr(given, "__iter__") else None
+        listed = list(islice(given, _MAX_TRANSITIONS + 1)) if hasattr(given, "__iter__") else None
     except Exception as error:
         error.add_note(f"This happened when moves was called with the state {state!r}.")
         raise
@@ -80,9 +82,10 @@ def _call(moves: Moves, state: State) -> list[Any]:
             f"moves returned {given!r:.80} for the state {state!r}; it must yield (state, rate) pairs, "
             "or return a list or a dict of them, which is empty if there are no moves"
         )
-    if len(listed) > _MOST_MOVES:
+    if len(listed) > _MAX_TRANSITIONS:
         raise ModelTooLargeError(
-            f"moves gave over {_MOST_MOVES:,} moves for the state {state!r}; look for a loop that never ends"
+            f"moves gave over {_MAX_TRANSITIONS:,} moves for the state {state!r}; look for a loop that never "
+            "ends"
         )
     return listed
 
@@ -100,7 +103,9 @@ def _as_rate(rate: Any, state: State, target: Any) -> float:
         if math.isfinite(number):
             return number
     if isinstance(rate, tuple):
-        raise InvalidModelError(f"moves gave {(target, rate)!r:.80} for the state {state!r}; {_FORM}")
+        raise InvalidModelError(
+            f"moves gave {(target, rate)!r:.80} for the state {state!r}; {_MOVE_FORMAT_ADVICE}"
+        )
     raise InvalidModelError(
         f"the rate from {state!r} to {target!r:.80} is {rate!r:.80}, which is not a finite real number"
     )
@@ -121,7 +126,7 @@ def _as_target(target: Any, state: State) -> State:
     return at_level(target, level)
 
 
-class Kept:
+class PicklableRules:
     """A user's function, which pickles by value even if it is a lambda or a closure."""
 
     def __init__(self, moves: Moves) -> None:
@@ -140,7 +145,7 @@ class Kept:
     def moves(self) -> Moves:
         """The function, unpickled if necessary."""
         if self._moves is None:
-            raise UnreadableError(
+            raise RulesUnavailableError(
                 "this needs levels that have not been enumerated, and `moves` could not be pickled with "
                 "the chain; call QBD.from_rules again"
             )

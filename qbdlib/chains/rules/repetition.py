@@ -13,16 +13,16 @@ import numpy as np
 
 from qbdlib.chains.level_dependent.structure import State
 from qbdlib.chains.rules.excursion import keeps_gaining_phases, require_finite_phases
-from qbdlib.chains.rules.lookahead import quick_far_levels
-from qbdlib.chains.rules.moves import Moves, Rates, at_level, read_moves
-from qbdlib.chains.rules.state_search import MOST_STATES, Reader, Reading
+from qbdlib.chains.rules.lookahead import affordable_probe_levels
+from qbdlib.chains.rules.moves import Moves, Rates, at_level, transitions_from
+from qbdlib.chains.rules.state_search import MAX_ENUMERATED_STATES, EnumeratedStates, StateSearch
 from qbdlib.errors import InvalidModelError, ModelTooLargeError
 
-_FEWEST_LEVELS = 4
-_MOST_LEVELS = 1024
-_STATES_COMPARED = 30_000
-_STATES_TO_SETTLE = 50_000  # the phases must have stopped changing within this many states
-_SAME_RATE = 1e-13  # relative; n * (mu / n) must count as equal to mu
+_MIN_LEVELS_COMPARED = 4
+_MAX_LEVELS_COMPARED = 1024
+_MAX_STATES_COMPARED = 30_000
+_MAX_STATES_WITH_CHANGING_PHASES = 50_000  # the phases must have stopped changing within this many states
+_EQUAL_RATE_TOLERANCE = 1e-13  # relative; n * (mu / n) must count as equal to mu
 
 
 class _Row(NamedTuple):
@@ -31,12 +31,12 @@ class _Row(NamedTuple):
     state: State
     rates: Rates
 
-    def moved_to(self, level: int) -> Rates:
+    def shifted_to(self, level: int) -> Rates:
         """The rates that the same phase would have at `level`, if the chain is level-independent."""
         shift = level - self.state[0]
         return {(target[0] + shift, *target[1:]): rate for target, rate in self.rates.items()}
 
-    def without_falls(self) -> "_Row":
+    def without_downward(self) -> "_Row":
         kept = {target: rate for target, rate in self.rates.items() if target[0] >= self.state[0]}
         return _Row(self.state, kept)
 
@@ -44,47 +44,49 @@ class _Row(NamedTuple):
         return sum(rate for target, rate in self.rates.items() if target[0] < self.state[0])
 
 
-def read_repeating(search: Reader, claimed: int) -> tuple[Reading, int]:
+def enumerate_repeating(search: StateSearch, claimed: int) -> tuple[EnumeratedStates, int]:
     """The state space, and the first level whose phases and three blocks are those of all higher levels."""
-    if claimed > MOST_STATES:
+    if claimed > MAX_ENUMERATED_STATES:
         raise ModelTooLargeError(
             f"repeats_from is {claimed:,}, too high to list the levels below; leave it out"
         )
-    space = search.read(claimed + _FEWEST_LEVELS)
+    space = search.search_to(claimed + _MIN_LEVELS_COMPARED)
     if not space.table.whole:
         if keeps_gaining_phases(search):
             require_finite_phases(search)
         phases = max(space.table.phases(space.complete), 1)
-        space = search.read(claimed + min(_MOST_LEVELS, _STATES_COMPARED // phases))
-    limit = search.size + _STATES_TO_SETTLE
-    while not space.table.whole and not space.is_steady(space.complete) and search.size < limit:
-        space = search.read(2 * space.complete)
+        space = search.search_to(claimed + min(_MAX_LEVELS_COMPARED, _MAX_STATES_COMPARED // phases))
+    limit = search.size + _MAX_STATES_WITH_CHANGING_PHASES
+    while not space.table.whole and not space.has_constant_phases(space.complete) and search.size < limit:
+        space = search.search_to(2 * space.complete)
     if space.table.whole:
         raise InvalidModelError(
             f"the chain ends at the state {space.every_state[-1]!r}, so its levels do not repeat for ever; "
             "leave out repeats_from, and a finite chain is solved directly"
         )
     top = space.complete
-    references = _compare_near(space, claimed)
-    _require_steady(space, top)
-    _compare_far(search.moves, [references[phase] for phase in space.phase_names(top)], top)
+    references = _compare_enumerated(space, claimed)
+    _require_constant_phases(space, top)
+    _compare_probed(search.moves, [references[phase] for phase in space.phase_names(top)], top)
     return space, _first_repeating(space, claimed)
 
 
-def _compare_near(space: Reading, claimed: int) -> dict[State, _Row]:
+def _compare_enumerated(space: EnumeratedStates, claimed: int) -> dict[State, _Row]:
     """Compare each enumerated state with the lowest state of its phase above level `claimed`.
 
     Returns the rows of those lowest states, by phase, as the references for further comparisons.
     """
     references: dict[State, _Row] = {}
-    rows = map(_Row._make, space.moves(claimed + 1, space.complete))
+    rows = map(_Row._make, space.transitions(claimed + 1, space.complete))
     for row in rows:
         _require_same(references.setdefault(row.state[1:], row), row)
     # The lowest repeating level may lead down to a level with other phases, or have no level below it.
-    for row in map(_Row._make, space.moves(claimed, claimed)):
+    for row in map(_Row._make, space.transitions(claimed, claimed)):
         if reference := references.get(row.state[1:]):
-            if claimed == 0 or math.isclose(row.rate_down(), reference.rate_down(), rel_tol=_SAME_RATE):
-                _require_same(row.without_falls(), reference.without_falls())
+            if claimed == 0 or math.isclose(
+                row.rate_down(), reference.rate_down(), rel_tol=_EQUAL_RATE_TOLERANCE
+            ):
+                _require_same(row.without_downward(), reference.without_downward())
             else:
                 _require_same(row, reference)
     return references
@@ -92,10 +94,12 @@ def _compare_near(space: Reading, claimed: int) -> dict[State, _Row]:
 
 def _difference(lower: _Row, upper: _Row) -> State | None:
     """A target state at which `upper` differs from the shifted row `lower`, or None if they agree."""
-    expected = lower.moved_to(upper.state[0])
+    expected = lower.shifted_to(upper.state[0])
     if expected != upper.rates:
         for target in expected | upper.rates:
-            if not math.isclose(expected.get(target, 0), upper.rates.get(target, 0), rel_tol=_SAME_RATE):
+            if not math.isclose(
+                expected.get(target, 0), upper.rates.get(target, 0), rel_tol=_EQUAL_RATE_TOLERANCE
+            ):
                 return target
     return None
 
@@ -113,9 +117,9 @@ def _require_same(lower: _Row, upper: _Row) -> None:
     )
 
 
-def _require_steady(space: Reading, top: int) -> None:
+def _require_constant_phases(space: EnumeratedStates, top: int) -> None:
     """Require level `top` to have the same phases as the two levels below it."""
-    if space.is_steady(top):
+    if space.has_constant_phases(top):
         return
     levels = range(top - 2, top + 1)
     shared = set.intersection(*(set(space.phase_names(k)) for k in levels))
@@ -128,19 +132,19 @@ def _require_steady(space: Reading, top: int) -> None:
     )
 
 
-def _compare_far(moves: Moves, references: list[_Row], top: int) -> None:
+def _compare_probed(moves: Moves, references: list[_Row], top: int) -> None:
     """Compare the reference rows with the rules at the probe levels above `top`."""
 
     def first_change(level: int) -> tuple[_Row, _Row] | None:
         for reference in references:
             state = at_level(reference.state, level)
-            row = _Row(state, read_moves(moves, state))
+            row = _Row(state, transitions_from(moves, state))
             if _difference(reference, row) is not None:
                 return reference, row
         return None
 
     same = top
-    for level in quick_far_levels(top, len(references)):
+    for level in affordable_probe_levels(top, len(references)):
         try:
             change = first_change(level)
         except ModelTooLargeError:  # one transition for each customer, so no higher level can be probed
@@ -157,7 +161,7 @@ def _compare_far(moves: Moves, references: list[_Row], top: int) -> None:
         _require_same(*change)
 
 
-def _first_repeating(space: Reading, claimed: int) -> int:
+def _first_repeating(space: EnumeratedStates, claimed: int) -> int:
     """The lowest level from which the phases and all three blocks repeat."""
     top = space.complete
     phases = space.phase_names(top)

@@ -11,30 +11,30 @@ import numpy as np
 from qbdlib._checks import require_memory
 from qbdlib._progress import counted
 from qbdlib.chains.level_dependent.structure import State
-from qbdlib.chains.level_dependent.transition_table import Table, table_of_moves, with_margin
-from qbdlib.chains.rules.moves import Moves, Rates, read_moves
+from qbdlib.chains.level_dependent.transition_table import TransitionTable, table_of_transitions, with_margin
+from qbdlib.chains.rules.moves import Moves, Rates, transitions_from
 from qbdlib.errors import InvalidModelError, ModelTooLargeError
 
-MOST_STATES = 3_000_000
-MOST_PHASES = 10_000  # one dense block of this order takes 0.8 GB
+MAX_ENUMERATED_STATES = 3_000_000
+MAX_PHASES_PER_LEVEL = 10_000  # one dense block of this order takes 0.8 GB
 _BYTES_PER_STATE = 500
 _STATES_BETWEEN_CHECKS = 50_000
-_DIGITS = 12  # two floats that agree to this many digits were meant to be equal
+_PHASE_DIGITS = 12  # two floats that agree to this many digits were meant to be equal
 
 
 def too_many_phases(state: State) -> ModelTooLargeError:
     return ModelTooLargeError(
-        f"level {state[0]:,} has over {MOST_PHASES:,} phases, among them the state {state!r:.200}, so there "
-        "seem to be infinitely many. Only the level may be unbounded: bound the other components. For two "
-        "queues of similar length, let the level be the shorter one and the phase their difference, with a "
-        "bound"
+        f"level {state[0]:,} has over {MAX_PHASES_PER_LEVEL:,} phases, among them the state {state!r:.200}, "
+        "so there seem to be infinitely many. Only the level may be unbounded: bound the other components. "
+        "For two queues of similar length, let the level be the shorter one and the phase their difference, "
+        "with a bound"
     )
 
 
-class Reading(NamedTuple):
+class EnumeratedStates(NamedTuple):
     """The states and transitions found so far. Only the levels up to `complete` have all their states."""
 
-    table: Table
+    table: TransitionTable
     every_state: list[State]
     complete: int
 
@@ -45,11 +45,11 @@ class Reading(NamedTuple):
         """The states of level k without their level."""
         return [state[1:] for state in self.states(k)]
 
-    def is_steady(self, k: int) -> bool:
+    def has_constant_phases(self, k: int) -> bool:
         """Whether level k has the same phases as the two below it."""
         return k >= 2 and self.phase_names(k) == self.phase_names(k - 1) == self.phase_names(k - 2) != []
 
-    def moves(self, low: int, high: int) -> Iterator[tuple[State, Rates]]:
+    def transitions(self, low: int, high: int) -> Iterator[tuple[State, Rates]]:
         """Each state of the levels from `low` to `high`, with its transition rates."""
         table = self.table
         first, end = int(table.offsets[low]), table.size(high)
@@ -59,7 +59,7 @@ class Reading(NamedTuple):
             yield state, dict(zip(targets, table.rates[start:stop].tolist(), strict=True))
 
 
-class Reader:
+class StateSearch:
     """A resumable search for the reachable states, for use by one thread.
 
     The same rules always give the same order of discovery. A state may be reachable only from above, so a
@@ -69,7 +69,7 @@ class Reader:
     def __init__(self, start: State, moves: Moves) -> None:
         self.start, self.moves = start, moves
         self.complete = -1
-        self.late_rounds = 0
+        self.rounds_with_new_phases = 0
         """The number of rounds in which raising the ceiling revealed new states far below it."""
         self._ceiling = start[0]
         self._states: list[State] = []
@@ -77,11 +77,11 @@ class Reader:
         self._by_level: defaultdict[int, list[int]] = defaultdict(list)
         self._phase_order: dict[State, int] = {}
         self._rounded: dict[State, State] = {}
-        self._waiting: list[tuple[int, int]] = []
+        self._frontier: list[tuple[int, int]] = []
         self._above_ceiling: list[tuple[int, int]] = []
         self._sources, self._targets, self._rates = array("q"), array("q"), array("d")
-        self._reading: Reading | None = None
-        if start[0] > MOST_STATES:
+        self._space: EnumeratedStates | None = None
+        if start[0] > MAX_ENUMERATED_STATES:
             raise ModelTooLargeError(f"the start {start!r} is too high to list the levels below it")
         self._add(start)
 
@@ -90,37 +90,37 @@ class Reader:
         return len(self._states)
 
     @property
-    def is_whole(self) -> bool:
-        return not self._waiting and not self._above_ceiling
+    def is_exhausted(self) -> bool:
+        return not self._frontier and not self._above_ceiling
 
-    def read(self, level: int) -> Reading:
+    def search_to(self, level: int) -> EnumeratedStates:
         """Continue the search until `level` is complete or all the states have been found."""
-        while self.complete < level and not self.is_whole:
+        while self.complete < level and not self.is_exhausted:
             self.complete = self._ceiling
             self._ceiling = with_margin(self._ceiling)
-            self._waiting += self._above_ceiling
+            self._frontier += self._above_ceiling
             self._above_ceiling = []
-            heapq.heapify(self._waiting)
+            heapq.heapify(self._frontier)
             low_states = self._count_low_states()
-            self._follow_moves()
-            self.late_rounds += self._count_low_states() > low_states
-            self._reading = None
-        if self._reading is None:
-            self._reading = self._arrange()
-        return self._reading
+            self._explore()
+            self.rounds_with_new_phases += self._count_low_states() > low_states
+            self._space = None
+        if self._space is None:
+            self._space = self._arrange()
+        return self._space
 
     def _count_low_states(self) -> int:
         return sum(len(self._by_level.get(level, ())) for level in range(self.complete // 2 + 1))
 
     def _next_states(self) -> Iterator[int]:
         """The unexplored states, highest first, so that infinitely many phases soon overfill one level."""
-        while self._waiting:
-            yield heapq.heappop(self._waiting)[1]
+        while self._frontier:
+            yield heapq.heappop(self._frontier)[1]
 
-    def _follow_moves(self) -> None:
+    def _explore(self) -> None:
         """Explore every state up to the ceiling, and record its transitions."""
         for source in counted(self._next_states(), "states"):
-            for state, rate in read_moves(self.moves, self._states[source]).items():
+            for state, rate in transitions_from(self.moves, self._states[source]).items():
                 target = self._numbers.get(state)
                 self._sources.append(source)
                 self._targets.append(self._add(state) if target is None else target)
@@ -137,11 +137,11 @@ class Reader:
         if level > self._ceiling:
             self._above_ceiling.append((-level, number))
         else:
-            heapq.heappush(self._waiting, (-level, number))
-        if len(self._by_level[level]) > MOST_PHASES:
+            heapq.heappush(self._frontier, (-level, number))
+        if len(self._by_level[level]) > MAX_PHASES_PER_LEVEL:
             raise too_many_phases(state)
         if (number + 1) % _STATES_BETWEEN_CHECKS == 0:
-            self._require_room(state)
+            self._require_size_limits(state)
         return number
 
     def _add_phase(self, state: State) -> None:
@@ -155,10 +155,10 @@ class Reader:
                 "count steps in whole numbers, or use fractions.Fraction"
             )
 
-    def _require_room(self, state: State) -> None:
+    def _require_size_limits(self, state: State) -> None:
         what = f"the enumeration of {self.size:,} states, the last of them {state!r:.200},"
         advice = "make the chain smaller, or give QBD its blocks"
-        if self.size >= MOST_STATES:
+        if self.size >= MAX_ENUMERATED_STATES:
             raise ModelTooLargeError(f"{what} has not come to an end; {advice}")
         require_memory(_BYTES_PER_STATE * self.size, what, advice)
 
@@ -170,7 +170,7 @@ class Reader:
         except TypeError:
             return by_discovery
 
-    def _arrange(self) -> Reading:
+    def _arrange(self) -> EnumeratedStates:
         """The states and transitions found so far, renumbered level by level."""
         highest = max(self._by_level)
         order: list[int] = []
@@ -185,9 +185,9 @@ class Reader:
             new_index[np.array(self._targets)],
             np.array(self._rates),
         )
-        table = table_of_moves(np.array(offsets), *transitions, whole=self.is_whole)
+        table = table_of_transitions(np.array(offsets), *transitions, whole=self.is_exhausted)
         states = [self._states[number] for number in order]
-        return Reading(table, states, highest if self.is_whole else self.complete)
+        return EnumeratedStates(table, states, highest if self.is_exhausted else self.complete)
 
 
 def _rounded(part: Any, state: State) -> Any:
@@ -198,4 +198,4 @@ def _rounded(part: Any, state: State) -> Any:
         return part
     if np.isnan(part):
         raise InvalidModelError(f"the state {state!r} holds NaN, which equals nothing; use None instead")
-    return float(f"{part:.{_DIGITS}g}")
+    return float(f"{part:.{_PHASE_DIGITS}g}")

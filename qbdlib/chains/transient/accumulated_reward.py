@@ -21,67 +21,70 @@ from qbdlib._checks import Array, require_memory
 from qbdlib._progress import counted
 from qbdlib.errors import ModelTooLargeError
 
-_MOST_TICKS = 20_000
-_MOST_FILTERS = 5e6  # a minute or two of work
-_DEVIATIONS = 9  # the Poisson sum is truncated this many standard deviations above its mean
+_MAX_JUMPS = 20_000
+_MAX_FILTER_CALLS = 5e6  # a minute or two of work
+_POISSON_DEVIATIONS = 9  # the Poisson sum is truncated this many standard deviations above its mean
 
 
-def _averaged(first: Array, weight: float, others: Array) -> Array:
+def _convex_recursion(first: Array, weight: float, others: Array) -> Array:
     """For each row, x_0 = `first` and x_k = `weight` x_(k-1) + (1 - `weight`) `others[k - 1]`."""
     return np.asarray(lfilter([1.0], [1.0, -weight], np.column_stack([first, (1 - weight) * others])))
 
 
-class Reward(Shareable):
+class AccumulatedReward(Shareable):
     """A chain with transition `rates` (zero diagonal) and `reward_rates` that take two or more values."""
 
     def __init__(self, rates: Array, reward_rates: Array) -> None:
-        self.speeds, group = np.unique(reward_rates, return_inverse=True)
-        self.groups = [np.flatnonzero(group == g) for g in range(len(self.speeds))]
+        self.reward_rates, group = np.unique(reward_rates, return_inverse=True)
+        self.groups = [np.flatnonzero(group == g) for g in range(len(self.reward_rates))]
         outflow = rates.sum(axis=1)
-        self.clock = float(outflow.max())
-        self._jump = (rates + np.diag(self.clock - outflow)) / self.clock
-        at_most = group <= np.arange(len(self.speeds) - 1)[:, None]
+        self.uniformization_rate = float(outflow.max())
+        self._jump = (rates + np.diag(self.uniformization_rate - outflow)) / self.uniformization_rate
+        at_most = group <= np.arange(len(self.reward_rates) - 1)[:, None]
         self._table: tuple[Array, ...] = (at_most[:, :, None].astype(float),)
 
-    def _after_one_more(self, before: Array) -> Array:
+    def _next_coefficients(self, before: Array) -> Array:
         """The Bernstein coefficients for one more jump.
 
         Entry (h, i, k) is coefficient k on the interval between reward rates h and h + 1, for initial phase
         i.
         """
-        later, rates, intervals = self._jump @ before, self.speeds, len(before)
+        later, rates, intervals = self._jump @ before, self.reward_rates, len(before)
         after = np.empty((*before.shape[:2], before.shape[2] + 1))
         for g, phases in enumerate(self.groups):
             edge = np.zeros(len(phases))
             for h in range(g):  # from the lowest reward rate upwards
                 weight = (rates[g] - rates[h + 1]) / (rates[g] - rates[h])
-                after[h, phases] = _averaged(edge, weight, later[h, phases])
+                after[h, phases] = _convex_recursion(edge, weight, later[h, phases])
                 edge = after[h, phases, -1]
             edge = np.ones(len(phases))
             for h in reversed(range(g, intervals)):  # from the highest downwards
                 weight = (rates[h] - rates[g]) / (rates[h + 1] - rates[g])
-                after[h, phases] = _averaged(edge, weight, later[h, phases, ::-1])[:, ::-1]
+                after[h, phases] = _convex_recursion(edge, weight, later[h, phases, ::-1])[:, ::-1]
                 edge = after[h, phases, 0]
         return after
 
-    def _up_to(self, jumps: int) -> tuple[Array, ...]:
+    def _coefficients_up_to(self, jumps: int) -> tuple[Array, ...]:
         """The Bernstein coefficients for every number of jumps up to `jumps`. They are cached."""
         table, advice = list(self._table), "ask for the mean or for an earlier time, or call simulate()"
         what = f"this value, which spans {jumps:,} phase transitions,"
-        if jumps > _MOST_TICKS or jumps * len(self.speeds) ** 2 > _MOST_FILTERS:
+        if jumps > _MAX_JUMPS or jumps * len(self.reward_rates) ** 2 > _MAX_FILTER_CALLS:
             raise ModelTooLargeError(f"{what} would take too long; {advice}")
         require_memory(4 * table[0].size * jumps**2, what, advice)
         for _ in counted(range(len(table), jumps + 1), "phase transitions", jumps + 1 - len(table)):
-            table.append(self._after_one_more(table[-1]))
+            table.append(self._next_coefficients(table[-1]))
         self._table = longer = tuple(table)
         return longer
 
     def polynomials(self, t: float) -> Array:
         """The Bernstein coefficients at time t and their derivatives in t, elevated to a common degree."""
-        mean = self.clock * t
-        max_jumps = math.ceil(mean + _DEVIATIONS * math.sqrt(mean)) + 2 * _DEVIATIONS
-        table, probabilities = self._up_to(max_jumps), poisson.pmf(np.arange(-1, max_jumps + 1), mean)
-        weights = np.column_stack([probabilities[1:], -self.clock * np.diff(probabilities)])
+        mean = self.uniformization_rate * t
+        max_jumps = math.ceil(mean + _POISSON_DEVIATIONS * math.sqrt(mean)) + 2 * _POISSON_DEVIATIONS
+        table, probabilities = (
+            self._coefficients_up_to(max_jumps),
+            poisson.pmf(np.arange(-1, max_jumps + 1), mean),
+        )
+        weights = np.column_stack([probabilities[1:], -self.uniformization_rate * np.diff(probabilities)])
         first = int(np.flatnonzero(probabilities[1:])[0])
         total = np.multiply.outer(weights[first], table[first])
         for n in range(first + 1, max_jumps + 1):
@@ -94,7 +97,7 @@ class Reward(Shareable):
 
     def between(self, polynomials: Array, h: int, t: float, y: Array) -> tuple[Array, Array]:
         """P(Y(t) < y) and its derivative in t, by initial phase, for y / t between rates h and h + 1."""
-        low, high = self.speeds[h : h + 2]
+        low, high = self.reward_rates[h : h + 2]
         position = np.clip((y / t - low) / (high - low), 0, 1)[:, None]
         values, changes = polynomials[:, h]
         degree = values.shape[1] - 1

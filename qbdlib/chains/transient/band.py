@@ -11,10 +11,10 @@ from qbdlib._checks import Array, require_memory
 from qbdlib._progress import counted
 from qbdlib.numerics.communicating_classes import States
 
-BYTES_PER_MOVE = 100
+BYTES_PER_TRANSITION = 100
 
 
-class Run(NamedTuple):
+class LevelRun(NamedTuple):
     """The transitions out of one level, whose pattern repeats in every level up to `last`.
 
     Transition i leads from phase `rows[i]` to state `columns[i]`. Columns are counted from the level's own
@@ -114,7 +114,7 @@ class LevelTransitions(ABC):
         """The number of states in level k; 0 if the chain turns out to end below it."""
 
     @abstractmethod
-    def run(self, k: int) -> Run:
+    def run(self, k: int) -> LevelRun:
         """The transitions of level k, and of all following levels with the same pattern."""
 
     @abstractmethod
@@ -124,7 +124,7 @@ class LevelTransitions(ABC):
     def require_band(self, low: int, high: int) -> None:  # noqa: B027
         """Raise an error if these levels are too large, where that is known without listing them."""
 
-    def _runs(self, low: int, high: int) -> Iterator[tuple[Run, int]]:
+    def _runs(self, low: int, high: int) -> Iterator[tuple[LevelRun, int]]:
         """The runs that make up these levels, each with its number of levels."""
         self.require_band(low, high)
         while low <= high and self.phases(low):
@@ -138,7 +138,9 @@ class LevelTransitions(ABC):
         low, high = max(low, self.lowest), int(min(high, self.highest))
         runs = list(counted(self._runs(low, high), "levels"))
         entries = sum((len(run.rates) + run.phases) * count for run, count in runs)
-        require_memory(BYTES_PER_MOVE * entries, f"the levels {low:,} to {high:,}", "ask for an earlier time")
+        require_memory(
+            BYTES_PER_TRANSITION * entries, f"the levels {low:,} to {high:,}", "ask for an earlier time"
+        )
         sizes = np.repeat([run.phases for run, _ in runs], [count for _, count in runs])
         parts, size = [], 0
         for run, count in runs:

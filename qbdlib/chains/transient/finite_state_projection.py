@@ -26,37 +26,37 @@ import numpy as np
 from scipy import sparse
 
 from qbdlib._checks import Array
-from qbdlib.chains.absorbing import PATIENCE_SECONDS, TAYLOR_TERMS, AbsorbingChain
+from qbdlib.chains.absorbing import MAX_RUNNING_SECONDS, TAYLOR_TERMS, AbsorbingChain
 from qbdlib.chains.transient import pade
 from qbdlib.chains.transient.band import Band, BandVector, LevelTransitions
 from qbdlib.chains.transient.uniformization import (
-    MOST_VALUES,
-    NEGLIGIBLE,
-    EscapedError,
+    MAX_WORK_ENTRIES,
+    TRUNCATION_TOLERANCE,
+    BandEscapeError,
     UniformizedBand,
-    tick_chances,
-    tick_times,
+    occupation_weights,
+    poisson_weights,
 )
 from qbdlib.distributions.base import Discrete
 from qbdlib.errors import ModelTooLargeError, QbdError
 
-LongRun: TypeAlias = Callable[[], Discrete]
+SteadyStateSource: TypeAlias = Callable[[], Discrete]
 
-_LEAST_MARGIN = 16  # levels added to each side of the band
-_WIDENING = 1.6
-_JUMPS_IN_A_STRETCH = 2**15
-_FEWEST_JUMPS = 2**11  # with fewer, too much of the work goes to the Poisson tail
-_MOST_SQUARED = 1500  # the largest band whose matrix is squared
-_SETTLED = 1e8  # times the truncation tolerance: the change that stopping early may ignore
-_ROUNDING = 1e-15  # a smaller change in a distribution cannot be detected
-_SAME_LAW = 1e-7  # slightly more than the error of the sparse solver
+_MIN_MARGIN = 16  # levels added to each side of the band
+_MARGIN_GROWTH = 1.6
+_MAX_JUMPS_PER_STEP = 2**15
+_MIN_JUMPS_PER_STEP = 2**11  # with fewer, too much of the work goes to the Poisson tail
+_MAX_SQUARING_STATES = 1500  # the largest band whose matrix is squared
+_STEADY_STATE_FACTOR = 1e8  # times the truncation tolerance: the change that stopping early may ignore
+_DISTRIBUTION_ROUNDING_ERROR = 1e-15  # a smaller change in a distribution cannot be detected
+_STATIONARY_MATCH_TOLERANCE = 1e-7  # slightly more than the error of the sparse solver
 _SECONDS_PER_ENTRY = 1e-9  # of a sparse product
 _SECONDS_PER_OPERATION = 1e-10  # of a dense product
 _QUICK_SECONDS = 0.05  # work that is too short to be worth optimizing
-_SECONDS_TO_SETTLE = 10  # work spent seeking steady state before a large time is refused
-_INVESTMENT = 100  # implicit steps may cost this many times the work done so far
-_BEYOND_THE_BAND = 1e-20  # the stationary probability above the band of the implicit steps
-_MOST_IMPLICIT = 5_000_000  # the largest band for implicit steps
+_STEADY_STATE_SEARCH_SECONDS = 10  # work spent seeking steady state before a large time is refused
+_MAX_IMPLICIT_COST_RATIO = 100  # implicit steps may cost this many times the work done so far
+_IMPLICIT_TAIL_MASS = 1e-20  # the stationary probability above the band of the implicit steps
+_MAX_IMPLICIT_STATES = 5_000_000  # the largest band for implicit steps
 
 
 class ForwardSolver:
@@ -71,18 +71,18 @@ class ForwardSolver:
         self,
         transitions: LevelTransitions,
         start: BandVector,
-        tolerance: float = NEGLIGIBLE,
+        tolerance: float = TRUNCATION_TOLERANCE,
         timed: bool = False,
-        steady_state: LongRun | None = None,
+        steady_state: SteadyStateSource | None = None,
     ) -> None:
-        self._ladder, self._negligible, self._timed = transitions, tolerance, timed
-        self._find_long_run = steady_state
+        self._transitions, self._tolerance, self._timed = transitions, tolerance, timed
+        self._find_steady_state = steady_state
         self._now, self._state = 0.0, start
-        self._below = self._above = _LEAST_MARGIN + len(start.sizes) // 6
+        self._margin_below = self._margin_above = _MIN_MARGIN + len(start.sizes) // 6
         self._seconds_spent = 0.0
-        self._next_look = _QUICK_SECONDS  # the work after which implicit steps are considered
+        self._next_implicit_check = _QUICK_SECONDS  # the work after which implicit steps are considered
         self.occupancy = start._replace(vector=np.zeros(len(start.vector)))
-        self.clock = 0.0
+        self.uniformization_rate = 0.0
         """The largest uniformization rate used so far."""
 
     def through(self, times: Array) -> Iterator[BandVector]:
@@ -91,12 +91,12 @@ class ForwardSolver:
         yield from [self._state] * done
         while done < len(times):
             before, began = self._state, self._now
-            reached = self._stretch(times[done:])
+            reached = self._time_step(times[done:])
             yield from reached
             done += len(reached)
             left = times[-1] - self._now
-            if left > 0 and self._has_settled(before, steps_left=left / (self._now - began)):
-                self._spend(self._state._replace(vector=left * self._state.vector))
+            if left > 0 and self._has_converged(before, steps_left=left / (self._now - began)):
+                self._add_occupancy(self._state._replace(vector=left * self._state.vector))
                 yield from [self._state] * (len(times) - done)
                 return
             if left > 0 and (band := self._band_for_implicit_steps(left)):
@@ -106,94 +106,100 @@ class ForwardSolver:
 
     def _band_for_implicit_steps(self, time_left: float) -> Band | None:
         """A band that the chain will not leave, if implicit steps are estimated to be faster; else None."""
-        if self._find_long_run is None or self._seconds_spent < self._next_look:
+        if self._find_steady_state is None or self._seconds_spent < self._next_implicit_check:
             return None
-        self._next_look = 2 * self._seconds_spent
+        self._next_implicit_check = 2 * self._seconds_spent
         state = self._state
 
         def is_faster(band: Band) -> bool:
             uniformization_seconds = (
-                self.clock * time_left * _SECONDS_PER_ENTRY * (len(band.rates) + band.size)
+                self.uniformization_rate * time_left * _SECONDS_PER_ENTRY * (len(band.rates) + band.size)
             )
-            return pade.seconds_for(band) < min(uniformization_seconds, _INVESTMENT * self._seconds_spent)
+            return pade.estimated_seconds(band) < min(
+                uniformization_seconds, _MAX_IMPLICIT_COST_RATIO * self._seconds_spent
+            )
 
-        if not is_faster(self._ladder.band(state.low, state.high)) or self._long_run is None:
+        if not is_faster(self._transitions.band(state.low, state.high)) or self._steady_state is None:
             return None
-        top = state.high + self._long_run.isf(_BEYOND_THE_BAND) + _LEAST_MARGIN
-        if min(top, self._ladder.highest) * state.sizes[-1] > _MOST_IMPLICIT:
+        top = state.high + self._steady_state.isf(_IMPLICIT_TAIL_MASS) + _MIN_MARGIN
+        if min(top, self._transitions.highest) * state.sizes[-1] > _MAX_IMPLICIT_STATES:
             return None
-        band = self._ladder.band(self._ladder.lowest, int(top))
+        band = self._transitions.band(self._transitions.lowest, int(top))
         return band if is_faster(band) else None
 
     def _by_implicit_steps(self, band: Band, times: Array) -> Iterator[BandVector]:
         """The distribution at each of the times. Stops early if probability reaches the top of the band."""
-        is_truncated = band.low + len(band.sizes) - 1 < self._ladder.highest
-        self._next_look, done = math.inf, 0
+        is_truncated = band.low + len(band.sizes) - 1 < self._transitions.highest
+        self._next_implicit_check, done = math.inf, 0
         earlier_time, earlier = self._now, self._state
         for step in pade.steps(band, self._state.as_column(band)[1:-1], self._now, times):
             after = BandVector(
                 band.low, band.sizes, np.maximum(step.column, 0), self._state.lost + step.error
             )
-            if is_truncated and after.masses[-1] > _ROUNDING:
+            if is_truncated and after.masses[-1] > _DISTRIBUTION_ROUNDING_ERROR:
                 return
-            self._now, self._state = step.time, after.trimmed(self._negligible)
+            self._now, self._state = step.time, after.trimmed(self._tolerance)
             is_steady = False
             if step.time >= 2 * earlier_time:  # compare with the distribution at half this time
-                is_unchanged = self._ladder.distance(earlier, after) < _SETTLED * self._negligible
-                is_steady = is_unchanged and self._is_long_run(after)
+                is_unchanged = (
+                    self._transitions.distance(earlier, after) < _STEADY_STATE_FACTOR * self._tolerance
+                )
+                is_steady = is_unchanged and self._matches_steady_state(after)
                 earlier_time, earlier = step.time, after
             reached = len(times) if is_steady else int(np.searchsorted(times, step.time, side="right"))
             yield from [self._state] * (reached - done)
             if (done := reached) == len(times):
                 return
 
-    def _is_long_run(self, state: BandVector) -> bool:
+    def _matches_steady_state(self, state: BandVector) -> bool:
         """Whether the distribution of the level agrees with the stationary one."""
-        if self._long_run is None:
+        if self._steady_state is None:
             return False
-        return bool(np.abs(self._long_run.pmf(state.levels) - state.masses).sum() < _SAME_LAW)
+        return bool(
+            np.abs(self._steady_state.pmf(state.levels) - state.masses).sum() < _STATIONARY_MATCH_TOLERANCE
+        )
 
-    def _has_settled(self, before: BandVector, steps_left: float) -> bool:
+    def _has_converged(self, before: BandVector, steps_left: float) -> bool:
         """Whether the distribution will stay the same, within tolerance, for the remaining steps."""
         state = self._state
-        change = self._ladder.distance(before, state) + _ROUNDING
-        if change * math.ceil(min(steps_left, 1e300)) <= _SETTLED * self._negligible:
+        change = self._transitions.distance(before, state) + _DISTRIBUTION_ROUNDING_ERROR
+        if change * math.ceil(min(steps_left, 1e300)) <= _STEADY_STATE_FACTOR * self._tolerance:
             return True
-        return change <= 100 * _ROUNDING and self._is_long_run(state)
+        return change <= 100 * _DISTRIBUTION_ROUNDING_ERROR and self._matches_steady_state(state)
 
     @cached_property
-    def _long_run(self) -> Discrete | None:
+    def _steady_state(self) -> Discrete | None:
         try:
-            return self._find_long_run() if self._find_long_run else None
+            return self._find_steady_state() if self._find_steady_state else None
         except QbdError:
             return None
 
-    def _spend(self, time: BandVector) -> None:
-        so_far, more = self._ladder.aligned(self.occupancy, time)
+    def _add_occupancy(self, time: BandVector) -> None:
+        so_far, more = self._transitions.aligned(self.occupancy, time)
         self.occupancy = so_far._replace(vector=so_far.vector + more.vector)
 
-    def _stretch(self, times: Array) -> list[BandVector]:
+    def _time_step(self, times: Array) -> list[BandVector]:
         """Take one time step, and return the distributions at those of the `times` that it reaches."""
         state = self._state
         while True:
-            band = self._ladder.band(state.low - self._below, state.high + self._above)
+            band = self._transitions.band(state.low - self._margin_below, state.high + self._margin_above)
             start = state.as_column(band)
             try:
                 stops, columns = self._on_band(band, start, times)
                 break
-            except EscapedError as escaped:
-                if escaped.below > self._negligible:
-                    self._below = math.ceil(_WIDENING * self._below)
-                if escaped.above > self._negligible:
-                    self._above = math.ceil(_WIDENING * self._above)
+            except BandEscapeError as escaped:
+                if escaped.below > self._tolerance:
+                    self._margin_below = math.ceil(_MARGIN_GROWTH * self._margin_below)
+                if escaped.above > self._tolerance:
+                    self._margin_above = math.ceil(_MARGIN_GROWTH * self._margin_above)
         # The last term accounts for the truncated Poisson tails.
-        lost = state.lost + columns[0] + columns[-1] + self._negligible
+        lost = state.lost + columns[0] + columns[-1] + self._tolerance
         distributions = (columns[1:-1] / columns[1:-1].sum(axis=0)).T  # so that rounding loses no mass
         found = [
             BandVector(band.low, band.sizes, distribution, float(more))
             for distribution, more in zip(distributions, lost, strict=True)
         ]
-        self._now, self._state = float(stops[-1]), found[-1].trimmed(self._negligible)
+        self._now, self._state = float(stops[-1]), found[-1].trimmed(self._tolerance)
         return found[: np.searchsorted(times, self._now, side="right")]
 
     def _on_band(self, band: Band, start: Array, times: Array) -> tuple[Array, Array]:
@@ -202,37 +208,44 @@ class ForwardSolver:
         They are the first few of `times`, possibly followed by the time at which the step ends.
         """
         uniformized = UniformizedBand(band)
-        self.clock = max(self.clock, uniformized.clock)
-        mean_jumps = uniformized.clock * float(times[-1] - self._now)
+        self.uniformization_rate = max(self.uniformization_rate, uniformized.uniformization_rate)
+        mean_jumps = uniformized.uniformization_rate * float(times[-1] - self._now)
         seconds_per_jump = _SECONDS_PER_ENTRY * (len(band.rates) + band.size)
         squaring = _SECONDS_PER_OPERATION * band.size**3 * (TAYLOR_TERMS + math.log2(mean_jumps + 1))
-        is_far = _JUMPS_IN_A_STRETCH < mean_jumps < math.inf and 4 * squaring < mean_jumps * seconds_per_jump
+        is_far = _MAX_JUMPS_PER_STEP < mean_jumps < math.inf and 4 * squaring < mean_jumps * seconds_per_jump
         is_affordable = squaring < 4 * self._seconds_spent + _QUICK_SECONDS  # steady state may come sooner
-        if is_far and is_affordable and band.size <= _MOST_SQUARED and not self._timed:
-            stops = times[: MOST_VALUES // uniformized.size]
+        if is_far and is_affordable and band.size <= _MAX_SQUARING_STATES and not self._timed:
+            stops = times[: MAX_WORK_ENTRIES // uniformized.size]
             return stops, self._by_squaring(band, start, stops - self._now)
-        if mean_jumps * seconds_per_jump > PATIENCE_SECONDS and self._seconds_spent > _SECONDS_TO_SETTLE:
+        if (
+            mean_jumps * seconds_per_jump > MAX_RUNNING_SECONDS
+            and self._seconds_spent > _STEADY_STATE_SEARCH_SECONDS
+        ):
             raise ModelTooLargeError(
                 f"time {times[-1]:.6g} needs {mean_jumps:.3g} uniformization steps, on {band.size:,} states "
                 "or more; ask for an earlier time, or call solve() for the steady state"
             )
-        max_jumps = min(max(1 / seconds_per_jump, _FEWEST_JUMPS), _JUMPS_IN_A_STRETCH)  # about 1 s
+        max_jumps = min(max(1 / seconds_per_jump, _MIN_JUMPS_PER_STEP), _MAX_JUMPS_PER_STEP)  # about 1 s
         stops = self._stops(times, uniformized, max_jumps)
         durations = stops - self._now
-        self._seconds_spent += uniformized.clock * durations[-1] * seconds_per_jump
-        weights = tick_chances(uniformized.clock * durations, self._negligible)
+        self._seconds_spent += uniformized.uniformization_rate * durations[-1] * seconds_per_jump
+        weights = poisson_weights(uniformized.uniformization_rate * durations, self._tolerance)
         if self._timed:
-            weights = np.hstack([weights, tick_times(weights[:, -1:], durations[-1:])])
-        columns = uniformized.mixtures(start, weights, self._negligible)
+            weights = np.hstack([weights, occupation_weights(weights[:, -1:], durations[-1:])])
+        columns = uniformized.mixtures(start, weights, self._tolerance)
         if self._timed:
-            self._spend(BandVector(band.low, band.sizes, columns[1:-1, -1]))
+            self._add_occupancy(BandVector(band.low, band.sizes, columns[1:-1, -1]))
         return stops, columns[:, : len(stops)]
 
     def _stops(self, times: Array, uniformized: UniformizedBand, max_jumps: float) -> Array:
         """The times within `max_jumps` jumps, as many as fit in memory, and then the end of the step."""
-        end = self._now + max_jumps / uniformized.clock if uniformized.clock else math.inf
+        end = (
+            self._now + max_jumps / uniformized.uniformization_rate
+            if uniformized.uniformization_rate
+            else math.inf
+        )
         within = times[times <= end]
-        fit = max(int(MOST_VALUES / max(uniformized.size, max_jumps)), 1)
+        fit = max(int(MAX_WORK_ENTRIES / max(uniformized.size, max_jumps)), 1)
         if len(within) >= fit or len(within) == len(times):
             return within[:fit]
         return within if len(within) and within[-1] == end else np.append(within, end)
@@ -244,8 +257,8 @@ class ForwardSolver:
         rates = sparse.csr_array((band.rates[inside], places), shape=(size, size))
         exit = np.bincount(band.sources[~inside], band.rates[~inside], size).astype(np.float64)
         chain = AbsorbingChain(rates, exit)
-        rows = chain.by_squaring(start[1:], chain.clock * durations)
+        rows = chain.by_squaring(start[1:], chain.uniformization_rate * durations)
         escaped = float(rows[:, -1].max())
-        if escaped > self._negligible:
-            raise EscapedError(escaped, escaped)
+        if escaped > self._tolerance:
+            raise BandEscapeError(escaped, escaped)
         return np.vstack([np.zeros(len(durations)), rows.T])

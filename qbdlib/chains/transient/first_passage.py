@@ -15,25 +15,25 @@ import numpy as np
 from scipy import sparse
 
 from qbdlib._checks import Array
-from qbdlib.chains.absorbing import AbsorbingChain, Readings
+from qbdlib.chains.absorbing import AbsorbingChain, TransientRewards
 from qbdlib.chains.transient.band import BandVector, LevelTransitions
-from qbdlib.chains.transient.passage_moments import FIRST_HEIGHT, Outcome, PassageMoments
-from qbdlib.distributions.base import Continuous, Part, log
-from qbdlib.distributions.quantiles import Law, quantiles
+from qbdlib.chains.transient.passage_moments import INITIAL_TRUNCATION_HEIGHT, PassageMoments, PassageResult
+from qbdlib.distributions.base import Continuous, FunctionName, log
+from qbdlib.distributions.quantiles import DistributionFunctions, quantiles
 from qbdlib.errors import ConvergenceError, InvalidModelError
-from qbdlib.numerics.exact_moments import exactly
+from qbdlib.numerics.exact_moments import exact_ldexp
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_RELATIVE = 1e-12  # the relative error that truncation may cause
-_UNSEEN = 1e-16  # accepted if doubling the truncation level also changes nothing
-_SHARE_DRAWN = 0.9  # of the total mass of a defective distribution
+_TRUNCATION_TOLERANCE = 1e-12  # the relative error that truncation may cause
+_NEGLIGIBLE_TRUNCATED_MASS = 1e-16  # accepted if doubling the truncation level also changes nothing
+_PLOTTED_FRACTION = 0.9  # of the total mass of a defective distribution
 _MANY_JUMPS = 1e6  # beyond this many jumps, it pays to test first whether the tail has underflowed
 _MARKOV_ORDER, _MARKOV_BOUND = 16, 1e-40  # an exponential tail with this bound has long since underflowed
 
 
-class _Cut(NamedTuple):
+class _TruncatedPassage(NamedTuple):
     """The absorbing chain truncated at level `top`.
 
     `readings` has four columns: the probabilities of not yet being absorbed, of having reached the target and
@@ -41,8 +41,8 @@ class _Cut(NamedTuple):
     """
 
     top: int
-    readings: Readings
-    clock: float
+    readings: TransientRewards
+    uniformization_rate: float
 
 
 class FirstPassageTime(Continuous):
@@ -51,39 +51,39 @@ class FirstPassageTime(Continuous):
     The time is infinite if the target is never reached, so the distribution may be defective.
     """
 
-    _costly = True
+    _has_costly_tail = True
 
     def __init__(self, transitions: LevelTransitions, start: BandVector, target: int) -> None:
-        self._ladder, self._start, self._target = transitions, start, target
-        self._descent = PassageMoments(transitions, start.low, start.vector[None], target)
-        self._cuts: dict[int, _Cut] = {}
+        self._transitions, self._start, self._target = transitions, start, target
+        self._passage_moments = PassageMoments(transitions, start.low, start.vector[None], target)
+        self._cuts: dict[int, _TruncatedPassage] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_cuts": {}}
 
     @cached_property
-    def _outcome(self) -> Outcome:
-        return self._descent.outcome()
+    def _outcome(self) -> PassageResult:
+        return self._passage_moments.outcome()
 
     @property
-    def _never(self) -> float:
+    def _defect(self) -> float:
         return min(float(self._outcome.never[0]), 1.0)
 
     @property
     def _has_moments(self) -> bool:
-        return not (self._never or self._outcome.is_long) and math.isfinite(self._unit)
+        return not (self._defect or self._outcome.has_infinite_mean) and math.isfinite(self._unit)
 
-    def _cut(self, height: int) -> _Cut:
+    def _truncation(self, height: int) -> _TruncatedPassage:
         if height not in self._cuts:
-            self._cuts[height] = self._new_cut(height)
+            self._cuts[height] = self._new_truncation(height)
         return self._cuts[height]
 
-    def _new_cut(self, height: int) -> _Cut:
+    def _new_truncation(self, height: int) -> _TruncatedPassage:
         is_upward = self._start.low < self._target
         if is_upward:
-            band = self._ladder.band(self._ladder.lowest, self._target - 1)
+            band = self._transitions.band(self._transitions.lowest, self._target - 1)
         else:
-            band = self._ladder.band(self._target + 1, self._start.low + height)
+            band = self._transitions.band(self._target + 1, self._start.low + height)
         size, sources, targets = band.size + 2, band.sources + 1, band.targets + 1
         arrived, truncated = (size - 1, 0) if is_upward else (0, size - 1)
         rates = sparse.csr_array((band.rates, (sources, targets)), shape=(size, size))
@@ -92,42 +92,46 @@ class FirstPassageTime(Continuous):
         readout[1 : size - 1, 0] = readout[arrived, 1] = readout[truncated, 2] = 1
         readout[:size, 3] = np.bincount(sources, band.rates * (targets == arrived), size)
         start = self._start.as_column(band)
-        return _Cut(band.low + len(band.sizes) - 1, Readings(chain, start, readout), chain.clock)
+        return _TruncatedPassage(
+            band.low + len(band.sizes) - 1, TransientRewards(chain, start, readout), chain.uniformization_rate
+        )
 
     def _read(self, x: Array) -> Array:
         """Three columns: P(time > x), P(time <= x) and the density."""
         values = np.tile([0.0, 1.0, 0.0], (len(x), 1))
-        truncation = self._cut(FIRST_HEIGHT)
-        if truncation.clock == 0:
+        truncation = self._truncation(INITIAL_TRUNCATION_HEIGHT)
+        if truncation.uniformization_rate == 0:
             return np.tile([1.0, 0.0, 0.0], (len(x), 1))
         pending = np.arange(len(x))
-        if float(x.max()) * truncation.clock > _MANY_JUMPS:
-            pending = pending[x < self._all_over]
-        height, previous = FIRST_HEIGHT, np.full(len(pending), np.nan)
+        if float(x.max()) * truncation.uniformization_rate > _MANY_JUMPS:
+            pending = pending[x < self._negligible_tail_time]
+        height, previous = INITIAL_TRUNCATION_HEIGHT, np.full(len(pending), np.nan)
         while len(pending):
-            truncation = self._cut(height)
+            truncation = self._truncation(height)
             surviving, arrived, truncated, density = truncation.readings(x[pending]).T
-            is_steady = np.abs(surviving - previous) <= 100 * _RELATIVE * surviving
-            accurate = (truncated <= _RELATIVE * surviving) | ((truncated < _UNSEEN) & is_steady)
-            if not accurate.all() and self._none_return(truncation.top):
+            is_steady = np.abs(surviving - previous) <= 100 * _TRUNCATION_TOLERANCE * surviving
+            accurate = (truncated <= _TRUNCATION_TOLERANCE * surviving) | (
+                (truncated < _NEGLIGIBLE_TRUNCATED_MASS) & is_steady
+            )
+            if not accurate.all() and self._escapes_above(truncation.top):
                 surviving, accurate[:] = surviving + truncated, True
             values[pending] = np.column_stack([surviving, arrived, density])
             pending, previous, height = pending[~accurate], surviving[~accurate], 2 * height
         return values
 
-    def _none_return(self, top: int) -> bool:
+    def _escapes_above(self, top: int) -> bool:
         """Whether almost no path that rises above level `top` ever reaches the target."""
-        if not (self._ladder.may_escape() and self._never):
+        if not (self._transitions.may_escape() and self._defect):
             return False
-        within = float(self._descent.from_level(top, 0, 1.0).moments[0, 0])
-        return within >= (1 - _RELATIVE) * float(self._outcome.moments[0, 0])
+        within = float(self._passage_moments.from_level(top, 0, 1.0).moments[0, 0])
+        return within >= (1 - _TRUNCATION_TOLERANCE) * float(self._outcome.moments[0, 0])
 
     @cached_property
-    def _all_over(self) -> float:
+    def _negligible_tail_time(self) -> float:
         """A time beyond which the tail probability is negligible, by Markov's inequality."""
         if not self._has_moments:
             return math.inf
-        bound = self._in_units(_MARKOV_ORDER) * math.factorial(_MARKOV_ORDER) / _MARKOV_BOUND
+        bound = self._scaled_moment(_MARKOV_ORDER) * math.factorial(_MARKOV_ORDER) / _MARKOV_BOUND
         return float(self._unit * bound ** (1 / _MARKOV_ORDER)) if math.isfinite(bound) else math.inf
 
     def _sf(self, x: Array) -> Array:
@@ -139,39 +143,43 @@ class FirstPassageTime(Continuous):
     def _density(self, x: Array) -> Array:
         return self._read(x)[:, 2]
 
-    def _log(self, part: Part, x: Array) -> Array:
-        exact = (x == 0) | (self._never == 1)
-        return log(self._plain(part, x)) if exact.all() else super()._log(part, x[~exact])
+    def _log(self, part: FunctionName, x: Array) -> Array:
+        exact = (x == 0) | (self._defect == 1)
+        return log(self._values(part, x)) if exact.all() else super()._log(part, x[~exact])
 
     @cached_property
     def _unit(self) -> float:
         """The mean, which is the time unit for the higher moments so that they do not overflow."""
-        return float(np.nan_to_num(self._descent.outcome(1).moments[1, 0], nan=math.inf, posinf=math.inf))
+        return float(
+            np.nan_to_num(self._passage_moments.outcome(1).moments[1, 0], nan=math.inf, posinf=math.inf)
+        )
 
-    def _in_units(self, k: int) -> float:
+    def _scaled_moment(self, k: int) -> float:
         """E[(T / unit)^k] / k!."""
-        return float(self._descent.outcome(k, self._unit).moments[k, 0])
+        return float(self._passage_moments.outcome(k, self._unit).moments[k, 0])
 
     def exact_moment(self, k: int) -> Fraction:
         if not self._has_moments:
             raise InvalidModelError(f"{self._why_no_moments}, so the time has no finite moments")
-        scaled = exactly(self._unit) ** k
-        return scaled if k == 1 else scaled * math.factorial(k) * exactly(self._in_units(k))
+        scaled = exact_ldexp(self._unit) ** k
+        return scaled if k == 1 else scaled * math.factorial(k) * exact_ldexp(self._scaled_moment(k))
 
     @property
     def _why_no_moments(self) -> str:
-        if self._never:
-            return f"level {self._target:,} is never reached with probability {self._never:.6g}"
-        return "the load is 1" if self._outcome.is_long else "the mean is too large for floating point"
+        if self._defect:
+            return f"level {self._target:,} is never reached with probability {self._defect:.6g}"
+        return (
+            "the load is 1" if self._outcome.has_infinite_mean else "the mean is too large for floating point"
+        )
 
     def _raw_moment(self, k: int) -> float:
         return super()._raw_moment(k) if self._has_moments else math.inf
 
     def _abscissa(self) -> float:
-        return 0.0 if self._never or self._outcome.is_long else math.inf
+        return 0.0 if self._defect or self._outcome.has_infinite_mean else math.inf
 
     def _laplace_numerically(self, s: complex) -> complex:
-        return super()._laplace_numerically(s) if s else 1 - self._never
+        return super()._laplace_numerically(s) if s else 1 - self._defect
 
     def var(self) -> float:
         return super().var() if self._has_moments else math.inf
@@ -189,26 +197,32 @@ class FirstPassageTime(Continuous):
     def _quantiles(self, below: Array, above: Array) -> Any:
         result = np.full(np.shape(above), math.inf)
         result[below == 0] = 0
-        finite = np.asarray((above > self._never * (1 + _RELATIVE)) & (below > 0))
+        finite = np.asarray((above > self._defect * (1 + _TRUNCATION_TOLERANCE)) & (below > 0))
         if finite.any():
-            if not (self._has_moments or self._never or self._outcome.is_long):
+            if not (self._has_moments or self._defect or self._outcome.has_infinite_mean):
                 raise ConvergenceError(f"{self._why_no_moments}, and the quantile may be too")
-            guess = self._unit if self._has_moments else 1 / self._cut(FIRST_HEIGHT).clock
-            distribution = Law(self.cdf, self.sf, self._density, lambda: guess, discrete=False)
+            guess = (
+                self._unit
+                if self._has_moments
+                else 1 / self._truncation(INITIAL_TRUNCATION_HEIGHT).uniformization_rate
+            )
+            distribution = DistributionFunctions(
+                self.cdf, self.sf, self._density, lambda: guess, discrete=False
+            )
             result[finite] = quantiles(distribution, np.asarray(below)[finite], np.asarray(above)[finite])
         return float(result) if result.ndim == 0 else result
 
     def plot(self) -> "Figure":
         if self._has_moments:
             return super().plot()
-        from qbdlib.display.transient import reached_figure
+        from qbdlib.display.transient import first_passage_figure
 
-        last = self.ppf(_SHARE_DRAWN * (1 - self._never)) or 1.0
-        return reached_figure(self, last, 1 - self._never, self._title)
+        last = self.ppf(_PLOTTED_FRACTION * (1 - self._defect)) or 1.0
+        return first_passage_figure(self, last, 1 - self._defect, self._title)
 
     @property
     def _title(self) -> str:
         return f"First-passage time from level {self._start.low:,} to level {self._target:,}"
 
     def _quick_facts(self) -> dict[str, float]:
-        return {"mean": self.mean()} | ({"probability of no passage": self._never} if self._never else {})
+        return {"mean": self.mean()} | ({"probability of no passage": self._defect} if self._defect else {})

@@ -23,13 +23,13 @@ from scipy.sparse.linalg import splu
 from qbdlib._checks import Array
 from qbdlib.chains.transient.band import Band
 
-_TOLERANCE = 1e-12  # of one step, in the L1 norm
+_LOCAL_ERROR_TOLERANCE = 1e-12  # of one step, in the L1 norm
 _SECONDS_TO_SOLVE, _SECONDS_TO_FACTORISE = 1e-4, 5e-7  # for each state, over a few hundred steps
-_SHORTEST = 1e-5  # the smallest step size, as a fraction of the elapsed time
+_MIN_STEP_FRACTION = 1e-5  # the smallest step size, as a fraction of the elapsed time
 _DEGREE = 4  # of the denominator, for order 7; a higher degree suffers more cancellation in partial fractions
 
 
-class Step(NamedTuple):
+class PadeStep(NamedTuple):
     """The distribution at `time`, and the estimated local error of the step that ended there."""
 
     time: float
@@ -37,7 +37,7 @@ class Step(NamedTuple):
     error: float
 
 
-def seconds_for(band: Band) -> float:
+def estimated_seconds(band: Band) -> float:
     """The estimated running time of `steps` on this band."""
     width = float(np.abs(band.targets - band.sources).max(initial=1))
     return band.size * width * (_SECONDS_TO_SOLVE + _SECONDS_TO_FACTORISE * width)
@@ -87,7 +87,7 @@ def _stepper(generator: Any, step_size: float) -> Callable[[Array], Array]:
     return step
 
 
-def steps(band: Band, column: Array, now: float, times: Array) -> Iterator[Step]:
+def steps(band: Band, column: Array, now: float, times: Array) -> Iterator[PadeStep]:
     """Adaptive steps from time `now` > 0. A step ends at each of the `times`, which must be increasing.
 
     The iteration stops early if rounding error keeps the step size from growing.
@@ -96,17 +96,17 @@ def steps(band: Band, column: Array, now: float, times: Array) -> Iterator[Step]
     step_size = now / 16
     for time in times.tolist():
         while now < time:
-            if step_size < _SHORTEST * now:
+            if step_size < _MIN_STEP_FRACTION * now:
                 return
             span = min(step_size, time - now)
             half = stepper(span / 2)
             later = half(half(column))
             error = float(np.abs(later - stepper(span)(column)).sum()) / (2 ** (2 * _DEGREE - 1) - 1)
-            if not error <= _TOLERANCE:
+            if not error <= _LOCAL_ERROR_TOLERANCE:
                 step_size = span / 2
                 continue
             now = time if span == time - now else now + span
             column = later
-            if span == step_size and error < _TOLERANCE / 2 ** (2 * _DEGREE - 2):
+            if span == step_size and error < _LOCAL_ERROR_TOLERANCE / 2 ** (2 * _DEGREE - 2):
                 step_size *= 2
-            yield Step(now, column, error)
+            yield PadeStep(now, column, error)

@@ -23,7 +23,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qbdlib._checks import EPS, HIGHEST_LOAD, Array
+from qbdlib._base import Shareable
+from qbdlib._checks import EPS, MAX_STABLE_LOAD, Array
 from qbdlib._progress import counted, require_time
 from qbdlib.chains.cyclic_reduction import RepeatingBlocks
 from qbdlib.chains.transient.band import LevelTransitions
@@ -31,15 +32,15 @@ from qbdlib.errors import ConvergenceError, InvalidModelError
 from qbdlib.numerics.communicating_classes import reachable
 from qbdlib.numerics.gth import GTHFactorization, NoExitError
 
-FIRST_HEIGHT = 32
+INITIAL_TRUNCATION_HEIGHT = 32
 """The number of levels above the start that the first truncation keeps."""
-_MOST_HEIGHT = 2**17
-_MOST_DOUBLINGS = 64
-_AGREEMENT = 1e-12  # relative, between two truncations and between the load and 1
-_ROUNDING_IN_G = 1e-13  # a smaller defect in a row of G is rounding error
+_MAX_TRUNCATION_HEIGHT = 2**17
+_MAX_DOUBLINGS = 64
+_AGREEMENT_TOLERANCE = 1e-12  # relative, between two truncations and between the load and 1
+_G_ROW_SUM_TOLERANCE = 1e-13  # a smaller defect in a row of G is rounding error
 
 
-class Step(NamedTuple):
+class LevelPassage(NamedTuple):
     """The passage from one level to the next: `series` holds M_0, M_1, ...
 
     For each phase, `failures` has two columns: the probability of never completing the passage, and that of
@@ -50,7 +51,7 @@ class Step(NamedTuple):
     failures: Array
 
 
-class Outcome(NamedTuple):
+class PassageResult(NamedTuple):
     """The result of the whole passage, for each initial distribution.
 
     `arrival` is the distribution of the phase in which the target is reached, and `moments[p]` is E[(T /
@@ -61,70 +62,78 @@ class Outcome(NamedTuple):
     arrival: Array
     moments: Array
     never: Array
-    cut_off: Array
-    is_long: bool = False
+    truncated: Array
+    has_infinite_mean: bool = False
 
 
-class PassageMoments:
+class PassageMoments(Shareable):
     """The first passage from level `start` to level `target`, which may be above or below it.
 
     Each of the `rows` is an initial distribution over the phases of level `start`.
     """
 
     def __init__(self, transitions: LevelTransitions, start: int, rows: Array, target: int) -> None:
-        self._ladder, self._start, self._rows, self._target = transitions, start, rows, target
+        self._transitions, self._start, self._rows, self._target = transitions, start, rows, target
 
-    def outcome(self, order: int = 0, unit: float = 1.0) -> Outcome:
+    def outcome(self, order: int = 0, unit: float = 1.0) -> PassageResult:
         """The passage probabilities and the moments up to `order`, with time measured in units of `unit`."""
-        transitions = self._ladder
+        transitions = self._transitions
         if self._start < self._target:
             return self.from_level(transitions.lowest, order, unit)
         if transitions.repeats_from is not None:
             with suppress(InvalidModelError):  # some phases bound the level; truncation still works
                 if outcome := self._repeating(max(transitions.repeats_from, self._start), order, unit):
                     return outcome
-        return self._with_a_cut(order, unit)
+        return self._by_truncation(order, unit)
 
-    def _repeating(self, top: int, order: int, unit: float) -> Outcome | None:
+    def _repeating(self, top: int, order: int, unit: float) -> PassageResult | None:
         """The result from G, for a chain that is level-independent above `top`.
 
         Returns None if it is unclear whether the start leads to the phases that make the chain unstable.
         """
-        blocks = RepeatingBlocks(*self._ladder.blocks(top + 1))
+        blocks = RepeatingBlocks(*self._transitions.blocks(top + 1))
         load = max(drift.load for drift in blocks.drifts)
         failures = np.zeros((len(blocks.G), 2))
-        if load < HIGHEST_LOAD:
-            return self.from_level(top, order, unit, Step(_repeating_series(blocks, order, unit), failures))
+        if load < MAX_STABLE_LOAD:
+            return self.from_level(
+                top, order, unit, LevelPassage(_repeating_series(blocks, order, unit), failures)
+            )
         failures[:, 0] = 1 - blocks.G.sum(axis=1)
-        failures[failures < _ROUNDING_IN_G] = 0
-        outcome = self.from_level(top, 0, unit, Step([blocks.G], failures))
-        is_null_recurrent = blocks.drift is not None and load < 1 + _AGREEMENT
-        if outcome.never.any() or (is_null_recurrent and self.from_level(top, 0, unit).cut_off.any()):
-            return outcome._replace(is_long=True)
+        failures[failures < _G_ROW_SUM_TOLERANCE] = 0
+        outcome = self.from_level(top, 0, unit, LevelPassage([blocks.G], failures))
+        is_null_recurrent = blocks.drift is not None and load < 1 + _AGREEMENT_TOLERANCE
+        if outcome.never.any() or (is_null_recurrent and self.from_level(top, 0, unit).truncated.any()):
+            return outcome._replace(has_infinite_mean=True)
         return None
 
-    def _with_a_cut(self, order: int, unit: float) -> Outcome:
-        transitions, height = self._ladder, FIRST_HEIGHT
-        last: Outcome | None = None
-        while height <= _MOST_HEIGHT or self._start + height < 2 * transitions.highest < math.inf:
+    def _by_truncation(self, order: int, unit: float) -> PassageResult:
+        transitions, height = self._transitions, INITIAL_TRUNCATION_HEIGHT
+        last: PassageResult | None = None
+        while height <= _MAX_TRUNCATION_HEIGHT or self._start + height < 2 * transitions.highest < math.inf:
             top = int(min(self._start + height, transitions.highest))
             while not transitions.phases(top):
                 top -= 1
             outcome = self.from_level(top, order, unit)
-            if not outcome.cut_off.any() and top < self._start + height:
+            if not outcome.truncated.any() and top < self._start + height:
                 return outcome
-            if last is not None and np.allclose(outcome.moments, last.moments, rtol=_AGREEMENT, atol=0):
-                if outcome.cut_off.max() < EPS:
+            if last is not None and np.allclose(
+                outcome.moments, last.moments, rtol=_AGREEMENT_TOLERANCE, atol=0
+            ):
+                if outcome.truncated.max() < EPS:
                     return outcome
-                if transitions.may_escape() and np.allclose(outcome.cut_off, last.cut_off, _AGREEMENT, 0):
-                    return outcome._replace(never=outcome.never + outcome.cut_off)
+                if transitions.may_escape() and np.allclose(
+                    outcome.truncated, last.truncated, _AGREEMENT_TOLERANCE, 0
+                ):
+                    return outcome._replace(never=outcome.never + outcome.truncated)
             last, height = outcome, 2 * height
         raise ConvergenceError(
             f"the first-passage time to level {self._target:,} still depends on the levels above {top:,}, so "
             "this moment may be infinite; if the rates stop changing at some level, give it as repeats_from"
         )
 
-    def from_level(self, far: int, order: int, unit: float, beyond: Step | None = None) -> Outcome:
+    def from_level(
+        self, far: int, order: int, unit: float, beyond: LevelPassage | None = None
+    ) -> PassageResult:
         """Run the recursion from level `far` to the target.
 
         `beyond` is the passage back to `far` from the next level outwards. If it is None, the chain is
@@ -132,19 +141,19 @@ class PassageMoments:
         """
         direction = 1 if self._start < self._target else -1
         levels = range(far, self._target, direction)
-        per_level = (order + 2) ** 2 * (1e-5 + 1e-10 * min(self._ladder.phases(self._start), 1e50) ** 3)
+        per_level = (order + 2) ** 2 * (1e-5 + 1e-10 * min(self._transitions.phases(self._start), 1e50) ** 3)
         require_time(len(levels) * per_level, f"a moment of order {order:,}", "ask for a lower one")
         rows = [self._rows, *[np.zeros_like(self._rows)] * order]
         failures = np.zeros((len(self._rows), 2))
         with np.errstate(over="ignore", invalid="ignore"):
             for level in counted(levels, "levels", len(levels)):
-                down, local, up = self._ladder.blocks(level)
+                down, local, up = self._transitions.blocks(level)
                 toward, away = (up, down) if direction == 1 else (down, up)
-                beyond = _step(toward, local, away, beyond, order, unit)
+                beyond = _level_passage(toward, local, away, beyond, order, unit)
                 if (level - self._start) * direction >= 0:
                     failures += rows[0] @ beyond.failures
                     rows = [_product_term(rows, beyond.series, p) for p in range(order + 1)]
-        return Outcome(rows[0], np.sum(rows, axis=2), failures[:, 0], failures[:, 1])
+        return PassageResult(rows[0], np.sum(rows, axis=2), failures[:, 0], failures[:, 1])
 
 
 def _product_term(left: list[Array], right: list[Array], p: int, first: int = 0) -> Array:
@@ -152,7 +161,9 @@ def _product_term(left: list[Array], right: list[Array], p: int, first: int = 0)
     return np.asarray(sum(left[j] @ right[p - j] for j in range(first, p + 1)))
 
 
-def _step(toward: Array, local: Array, away: Array, beyond: Step | None, order: int, unit: float) -> Step:
+def _level_passage(
+    toward: Array, local: Array, away: Array, beyond: LevelPassage | None, order: int, unit: float
+) -> LevelPassage:
     """One step of the recursion: the passage from a level, given the passage `beyond` back to it."""
     if beyond is None:
         returns = [np.zeros_like(local)] * (order + 1)
@@ -168,10 +179,10 @@ def _step(toward: Array, local: Array, away: Array, beyond: Step | None, order: 
         trapped = ~reachable(rates.T > 0, exit > 0)
         failing[trapped, 0] = 1
         level = GTHFactorization(rates, exit + trapped)
-    series = [level.right(toward)]
+    series = [level.solve_right(toward)]
     for p in range(1, order + 1):
-        series.append(level.right(series[-1] / unit + _product_term(returns, series, p, first=1)))
-    return Step(series, level.right(failing))
+        series.append(level.solve_right(series[-1] / unit + _product_term(returns, series, p, first=1)))
+    return LevelPassage(series, level.solve_right(failing))
 
 
 def _repeating_series(blocks: RepeatingBlocks, order: int, unit: float) -> list[Array]:
@@ -182,9 +193,9 @@ def _repeating_series(blocks: RepeatingBlocks, order: int, unit: float) -> list[
     series, returns = [blocks.G], [blocks.up @ blocks.G]
     for p in range(1, order + 1):
         known = series[-1] / unit + sum(returns[j] @ series[p - j] for j in range(1, p))
-        total = blocks.level.right(known)
-        U, G = blocks.level.right(blocks.up), blocks.G
-        for _ in range(_MOST_DOUBLINGS):
+        total = blocks.level.solve_right(known)
+        U, G = blocks.level.solve_right(blocks.up), blocks.G
+        for _ in range(_MAX_DOUBLINGS):
             increment = U @ total @ G
             total = total + increment
             if (increment <= EPS * total).all():

@@ -14,19 +14,19 @@ from qbdlib._checks import Array
 from qbdlib._progress import counted, watched
 from qbdlib.chains.level_distribution import LevelDistribution
 from qbdlib.chains.transient.band import BandVector, LevelTransitions
-from qbdlib.chains.transient.finite_state_projection import ForwardSolver, LongRun
-from qbdlib.distributions.base import Discrete, Part, log, read_part
-from qbdlib.distributions.expectation import FLOOR
+from qbdlib.chains.transient.finite_state_projection import ForwardSolver, SteadyStateSource
+from qbdlib.distributions.base import Discrete, FunctionName, evaluate_function, log
+from qbdlib.distributions.expectation import ACCURACY_FLOOR
 from qbdlib.errors import InvalidModelError
 
-DEEPEST = 1e-280
+REFINED_TRUNCATION_TOLERANCE = 1e-280
 """The truncation tolerance of a second pass, which gives small probabilities to full relative accuracy."""
-_FLOOR = 1e-15  # a thousand times the mass that one truncation may discard
-_SOME_DIGITS = 1e-12  # the smallest value whose logarithm is given without a second pass
-_NINE_DIGITS = 1e-6  # a larger value has the documented nine digits despite truncation
+_TRUNCATION_ERROR_FLOOR = 1e-15  # a thousand times the mass that one truncation may discard
+_MIN_UNREFINED_PROBABILITY = 1e-12  # the smallest value whose logarithm is given without a second pass
+_MIN_ACCURATE_PROBABILITY = 1e-6  # a larger value has the documented nine digits despite truncation
 
 
-class Count(Discrete):
+class TransientLevelDistribution(Discrete):
     """The level at one time: P(`low` + j) = `masses[j]`, up to truncation error.
 
     The exact support lies within `limits`. `refine` recomputes the distribution with a far smaller truncation
@@ -39,22 +39,22 @@ class Count(Discrete):
         low: int,
         masses: Array,
         limits: tuple[float, float],
-        refine: Callable[[], "Count"] | None,
+        refine: Callable[[], "TransientLevelDistribution"] | None,
         is_deep: bool = False,
     ) -> None:
         self._low, self._listed = low, LevelDistribution(masses)
-        self._limits, self._again = limits, refine
+        self._limits, self._refine = limits, refine
         self._is_deep = is_deep
-        self._largest = low + len(masses) - 1
+        self._effective_max = low + len(masses) - 1
 
     def _cdf(self, x: Array) -> Array:
-        return read_part(self._listed, "cdf", x - self._low)
+        return evaluate_function(self._listed, "cdf", x - self._low)
 
     def _density(self, x: Array) -> Array:
-        return read_part(self._listed, "density", x - self._low)
+        return evaluate_function(self._listed, "density", x - self._low)
 
     def _sf(self, x: Array) -> Array:
-        return read_part(self._listed, "sf", x - self._low)
+        return evaluate_function(self._listed, "sf", x - self._low)
 
     def exact_moment(self, k: int) -> Fraction:
         return self._listed.exact_moment(k, about=-self._low)
@@ -66,48 +66,52 @@ class Count(Discrete):
     def _variance(self) -> Fraction:
         return self._listed.exact_moment(2, about=self._listed.exact_moment(1))
 
-    def _beginning(self) -> float:
+    def _support_min(self) -> float:
         return self._limits[0]
 
-    def _end(self) -> float:
+    def _support_max(self) -> float:
         return self._limits[1]
 
-    def _floor(self) -> float:
-        return _FLOOR
+    def _accuracy_floor(self) -> float:
+        return _TRUNCATION_ERROR_FLOOR
 
-    def _least_trusted(self, part: Part, x: Array) -> float:
-        return _NINE_DIGITS
+    def _min_accurate_value(self, part: FunctionName, x: Array) -> float:
+        return _MIN_ACCURATE_PROBABILITY
 
     @cached_property
-    def _deeper(self) -> "Count":
-        return self if self._again is None else self._again()
+    def _refined(self) -> "TransientLevelDistribution":
+        return self if self._refine is None else self._refine()
 
-    def _log(self, part: Part, x: Array) -> Array:
-        values = read_part(self._deeper, part, x)
-        if (lost := values < (FLOOR if self._again or self._is_deep else _SOME_DIGITS)).any():
+    def _log(self, part: FunctionName, x: Array) -> Array:
+        values = evaluate_function(self._refined, part, x)
+        if (
+            lost := values < (ACCURACY_FLOOR if self._refine or self._is_deep else _MIN_UNREFINED_PROBABILITY)
+        ).any():
             return super()._log(part, x[lost])
         return log(values)
 
     def _quick_facts(self) -> dict[str, float]:
         return {"mean": self.mean(), "standard deviation": self.std()}
 
-    def shifted(self, c: float) -> "Count":
+    def shifted(self, c: float) -> "TransientLevelDistribution":
         """The distribution of max(X - c, 0)."""
-        masses, offset = self._listed.head, int(min(c, self._largest + 1)) - self._low
+        masses, offset = self._listed.head, int(min(c, self._effective_max + 1)) - self._low
         if offset > 0:
             masses = np.append(masses[: offset + 1].sum(), masses[offset + 1 :])
         limits = (0, 0) if c >= self._limits[1] else (max(self._limits[0] - c, 0), self._limits[1] - c)
-        refine = partial(_shifted, self._again, c) if self._again else None
-        return Count(max(-offset, 0), masses, limits, refine, self._is_deep)
+        refine = partial(_shifted, self._refine, c) if self._refine else None
+        return TransientLevelDistribution(max(-offset, 0), masses, limits, refine, self._is_deep)
 
 
-def _shifted(find: Callable[[], Count], c: float) -> Count:
+def _shifted(find: Callable[[], TransientLevelDistribution], c: float) -> TransientLevelDistribution:
     return find().shifted(c)
 
 
-def count_of(
-    distribution: BandVector, transitions: LevelTransitions, refine: Callable[[], Count] | None = None
-) -> Count:
+def level_marginal(
+    distribution: BandVector,
+    transitions: LevelTransitions,
+    refine: Callable[[], TransientLevelDistribution] | None = None,
+) -> TransientLevelDistribution:
     """The marginal distribution of the level.
 
     Its support is known exactly only at time 0, when no probability has been discarded.
@@ -116,7 +120,7 @@ def count_of(
     first, last = np.flatnonzero(masses)[[0, -1]].tolist()
     support = distribution.low + first, distribution.low + last
     limits = support if distribution.lost == 0 else (transitions.lowest, transitions.highest)
-    return Count(support[0], masses[first : last + 1], limits, refine)
+    return TransientLevelDistribution(support[0], masses[first : last + 1], limits, refine)
 
 
 if TYPE_CHECKING:
@@ -133,8 +137,8 @@ def as_times(times: ArrayLike) -> Array:
     return checks.frozen(given)
 
 
-def spreads_at(
-    transitions: LevelTransitions, start: BandVector, times: Array, steady_state: LongRun
+def distributions_at(
+    transitions: LevelTransitions, start: BandVector, times: Array, steady_state: SteadyStateSource
 ) -> Iterator[tuple[int, BandVector]]:
     """Pairs of an index into `times` and the state distribution at that time, in increasing order of time."""
     order = np.argsort(times, kind="stable")
@@ -142,16 +146,22 @@ def spreads_at(
     return counted(zip(order.tolist(), distributions, strict=True), "times", len(times))
 
 
-def _with_deepest_cut(transitions: LevelTransitions, start: BandVector, time: float) -> Count:
-    (distribution,) = ForwardSolver(transitions, start, DEEPEST).through(np.array([time]))
-    return count_of(distribution, transitions)
+def _refined_level_marginal(
+    transitions: LevelTransitions, start: BandVector, time: float
+) -> TransientLevelDistribution:
+    (distribution,) = ForwardSolver(transitions, start, REFINED_TRUNCATION_TOLERANCE).through(
+        np.array([time])
+    )
+    return level_marginal(distribution, transitions)
 
 
-def count_at(
+def level_marginal_at(
     transitions: LevelTransitions, start: BandVector, time: float, distribution: BandVector
-) -> Count:
+) -> TransientLevelDistribution:
     """The distribution of the level at `time`, which can be refined for small probabilities."""
-    return count_of(distribution, transitions, partial(_with_deepest_cut, transitions, start, time))
+    return level_marginal(
+        distribution, transitions, partial(_refined_level_marginal, transitions, start, time)
+    )
 
 
 class TransientSolution(Public):
@@ -200,11 +210,11 @@ class TransientSolution(Public):
         return transient_figure(self.times, self._counts, self._counted, self._title)
 
     def _repr_markdown_(self) -> str:
-        from qbdlib.display.cards import number, paragraphs, some_rows
+        from qbdlib.display.cards import abridged_table, format_number, paragraphs
 
-        labels = [number(time) for time in self.times.tolist()]
+        labels = [format_number(time) for time in self.times.tolist()]
         return paragraphs(
-            f"**Transient solution** of {self._title}.", some_rows("time", self._columns(), labels)
+            f"**Transient solution** of {self._title}.", abridged_table("time", self._columns(), labels)
         )
 
     def __repr__(self) -> str:

@@ -33,7 +33,7 @@ from qbdlib._checks import Array
 from qbdlib.chains.transient.band import Band
 from qbdlib.numerics.communicating_classes import States
 
-WIDEST_REACH = 32
+MAX_HALF_BANDWIDTH = 32
 """The largest number of diagonals on each side of the main one. Squaring a wider band gains nothing."""
 _CALLS_PER_SQUARING = 10  # the cost of one squaring, in matrix-vector products
 
@@ -71,7 +71,7 @@ def banded_stride(transitions: tuple[States, States, Array], size: int, jumps: i
         np.bincount(indices, probabilities, (2 * bandwidth + 1) * size).astype(np.float64).reshape(-1, size)
     )
     k = 1
-    while 2 * bandwidth <= min(WIDEST_REACH, size // 2 - 1) and _is_worth_doubling(k, jumps, columns):
+    while 2 * bandwidth <= min(MAX_HALF_BANDWIDTH, size // 2 - 1) and _is_worth_doubling(k, jumps, columns):
         k, bandwidth, diagonals = 2 * k, 2 * bandwidth, _squared(diagonals, bandwidth)
     by_target, padded = np.ascontiguousarray(diagonals.T), np.zeros(size + 2 * bandwidth)
     neighbours, middle = sliding_window_view(padded, 2 * bandwidth + 1), padded[bandwidth : bandwidth + size]
@@ -95,24 +95,24 @@ def _squared(diagonals: Array, bandwidth: int) -> Array:
     return square
 
 
-NEGLIGIBLE = 1e-18
+TRUNCATION_TOLERANCE = 1e-18
 """The probability that one truncation may discard."""
-MOST_VALUES = 4_000_000
+MAX_WORK_ENTRIES = 4_000_000
 """The largest number of entries in one working array."""
 
-_DENSE_STATES = 100
-_STRIDES_AT_ONCE = 32
+_MAX_DENSE_STATES = 100
+_STRIDES_PER_BATCH = 32
 
 
-def most_ticks(mean: float, tolerance: float = NEGLIGIBLE) -> int:
+def poisson_truncation_point(mean: float, tolerance: float = TRUNCATION_TOLERANCE) -> int:
     """An n with P(N >= n) < `tolerance` for a Poisson variable N of this mean, by Bernstein's inequality."""
     third = -math.log(tolerance) / 3
     return math.ceil(mean + third + math.sqrt(third**2 + 6 * third * mean))
 
 
-def tick_chances(means: Array, tolerance: float = NEGLIGIBLE) -> Array:
+def poisson_weights(means: Array, tolerance: float = TRUNCATION_TOLERANCE) -> Array:
     """Entry (n, i) is the Poisson probability of n for `means[i]`, by recursion outwards from the mode."""
-    counts = np.arange(1.0, most_ticks(float(means.max()), tolerance))
+    counts = np.arange(1.0, poisson_truncation_point(float(means.max()), tolerance))
     ratios = means[:, None] / counts  # of each probability to the one before
     probabilities = np.ones((len(means), len(counts) + 1))
     probabilities[:, :-1] = np.cumprod(1 / np.maximum(ratios[:, ::-1], 1), axis=1)[:, ::-1]
@@ -121,7 +121,7 @@ def tick_chances(means: Array, tolerance: float = NEGLIGIBLE) -> Array:
     return np.asarray((probabilities / probabilities.sum(axis=1, keepdims=True)).T)
 
 
-def tick_times(probabilities: Array, times: Array) -> Array:
+def occupation_weights(probabilities: Array, times: Array) -> Array:
     """Entry (n, i) is the mean time in [0, `times[i]`] during which exactly n jumps have occurred.
 
     `probabilities` holds the Poisson weights for those times.
@@ -132,7 +132,7 @@ def tick_times(probabilities: Array, times: Array) -> Array:
     return np.asarray(times * np.cumsum(equal_parts[::-1], axis=0)[::-1])
 
 
-class EscapedError(Exception):
+class BandEscapeError(Exception):
     """Too much probability has left the band: the mass `below` downwards and `above` upwards."""
 
     def __init__(self, below: float, above: float) -> None:
@@ -152,13 +152,13 @@ class UniformizedBand:
         self.size = band.size + 2
         outflow = np.bincount(band.sources + 1, band.rates, self.size).astype(np.float64)
         outflow[1:-1] += leak
-        self.clock = float(outflow.max())
-        states, unit = np.arange(self.size), self.clock or 1.0
+        self.uniformization_rate = float(outflow.max())
+        states, unit = np.arange(self.size), self.uniformization_rate or 1.0
         sources, targets = np.append(band.sources + 1, states), np.append(band.targets + 1, states)
         probabilities = np.append(band.rates, unit - outflow) / unit
-        self._moves = sources, targets, probabilities
+        self._transitions = sources, targets, probabilities
         self.matrix: Any
-        if self.size <= _DENSE_STATES:
+        if self.size <= _MAX_DENSE_STATES:
             self.matrix = np.bincount(targets * self.size + sources, probabilities, self.size**2).reshape(
                 self.size, -1
             )
@@ -167,12 +167,12 @@ class UniformizedBand:
             self.matrix = sparse.csr_array((probabilities, pattern), shape=(self.size, self.size))
 
     def _stride(self, jumps: int, columns: int) -> Stride:
-        sources, targets, _ = self._moves
-        if self.size <= _DENSE_STATES:
+        sources, targets, _ = self._transitions
+        if self.size <= _MAX_DENSE_STATES:
             return dense_stride(self.matrix, jumps, columns)
-        is_narrow = 0 < 4 * np.abs(targets - sources).max() <= WIDEST_REACH
-        if is_narrow and WIDEST_REACH * columns * self.size < MOST_VALUES:
-            return banded_stride(self._moves, self.size, jumps, columns)
+        is_narrow = 0 < 4 * np.abs(targets - sources).max() <= MAX_HALF_BANDWIDTH
+        if is_narrow and MAX_HALF_BANDWIDTH * columns * self.size < MAX_WORK_ENTRIES:
+            return banded_stride(self._transitions, self.size, jumps, columns)
         return Stride(1, self.matrix.dot)
 
     def mixtures(self, start: Array, weights: Array, max_escaped: float = math.inf) -> Array:
@@ -182,7 +182,7 @@ class UniformizedBand:
         padding = np.zeros((-jumps % k, columns))
         by_stride = np.vstack([weights, padding]).reshape(-1, k * columns)
         sums = np.zeros((k * columns, self.size))
-        states = np.empty((min(_STRIDES_AT_ONCE, MOST_VALUES // self.size + 1), self.size))
+        states = np.empty((min(_STRIDES_PER_BATCH, MAX_WORK_ENTRIES // self.size + 1), self.size))
         state = start
         for first in range(0, len(by_stride), len(states)):
             batch = by_stride[first : first + len(states)]
@@ -190,7 +190,7 @@ class UniformizedBand:
                 states[row] = state
                 state = step(state)
             if max(state[0], state[-1]) > max_escaped:
-                raise EscapedError(state[0], state[-1])
+                raise BandEscapeError(state[0], state[-1])
             if batch.any():
                 sums += batch.T @ states[: len(batch)]
         terms = sums.reshape(k, columns, self.size)
@@ -199,9 +199,9 @@ class UniformizedBand:
             total = self.matrix @ total + term.T
         return total
 
-    def each(self, starts: Array, times: Array) -> Array:
+    def advance_columns(self, starts: Array, times: Array) -> Array:
         """Column i is the distribution at `times[i]`, starting from column i of `starts`."""
-        probabilities = tick_chances(self.clock * times)
+        probabilities = poisson_weights(self.uniformization_rate * times)
         total: Array = starts * probabilities[-1]
         for probability in probabilities[-2::-1]:
             total = self.matrix @ total

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from turbohtml import Element
 
 # This many digits fill a line at 7 points, the smallest size that page.typ prefers for a table.
-_LINE = 130
+_LINE_WIDTH = 130
 _PADDING = 3  # digits' worth of space between two columns
 
 
@@ -15,16 +15,16 @@ class _Place(NamedTuple):
     columns: range
 
 
-def cut_wide_table(table: Element) -> None:
+def split_wide_table(table: Element) -> None:
     """Split a wide table in place. Each part repeats the header and the columns of row labels."""
     places = _places(table)
     widths = [_PADDING] * max((place.columns.stop for place in places), default=0)
     for cell, columns in places:
         if len(columns) == 1:
-            widths[columns.start] = max(widths[columns.start], _PADDING + _least_width(cell))
+            widths[columns.start] = max(widths[columns.start], _PADDING + _min_width(cell))
     labels = max((place.columns.stop for place in places if place.cell.has_class("label")), default=1)
-    available = _LINE - sum(widths[:labels])
-    if sum(widths) <= _LINE or available < _LINE / 2:
+    available = _LINE_WIDTH - sum(widths[:labels])
+    if sum(widths) <= _LINE_WIDTH or available < _LINE_WIDTH / 2:
         return
     parts: list[list[int]] = [[]]
     for column in range(labels, len(widths)):
@@ -34,7 +34,7 @@ def cut_wide_table(table: Element) -> None:
     table.replace_with(*(_with_columns(table, {*range(labels), *part}) for part in parts))
 
 
-def _least_width(cell: Element) -> int:
+def _min_width(cell: Element) -> int:
     """The length of the cell's longest word, or 0 for a formula, whose source does not show its width."""
     return 0 if cell.select_one("[data-tex]") else max(map(len, cell.text.split()), default=0)
 

@@ -17,7 +17,7 @@ _PANDOCS_CODE = (
 )
 
 
-def take_numbers(cells: list[Cell]) -> None:
+def extract_equation_numbers(cells: list[Cell]) -> None:
     r"""Move the \tag at the end of each of the book's equations into a `data-number`, for the margin."""
     for cell in cells:
         for formula in cell.body.select(".display[data-tex]"):

@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from qbdlib._files import write_whole
+from qbdlib._files import write_atomically
 from qbdlib._progress import counted, watched
 from qbdlib.compendium import contents
 from qbdlib.compendium.home import CompendiumError, all_notebooks, book_page
@@ -65,19 +65,19 @@ def _write(
             document = reading.read(path, notebooks[path], stored[path], solutions, code)
             page = web.to_page(document)
             parts.append(pdf.typeset(document, Path(scratch)))
-            write_whole(out / f"{name}{edition}.pdf", parts[-1].pdf)
-            write_whole(out / f"{name}{edition}.html", page)
+            write_atomically(out / f"{name}{edition}.pdf", parts[-1].pdf)
+            write_atomically(out / f"{name}{edition}.html", page)
             if name != path.stem:
                 warnings.append(f"{path} is written as {name}{edition}, since its own name is taken")
             has_namesake = sum(other.name == path.name for other in notebooks) > 1
             warnings += document.warnings(str(path) if has_namesake else path.name)
         if len(parts) > 1:
-            bound = pdf.bind(_with_pages(parts, Path(scratch)), Path(scratch), _openings(list(notebooks)))
-            write_whole(out / f"{_BOUND}{edition}.pdf", bound)
+            bound = pdf.bind(_with_pages(parts, Path(scratch)), Path(scratch), _part_titles(list(notebooks)))
+            write_atomically(out / f"{_BOUND}{edition}.pdf", bound)
     return warnings
 
 
-def _openings(notebooks: list[Path]) -> dict[Path, str]:
+def _part_titles(notebooks: list[Path]) -> dict[Path, str]:
     """The title of each part, by its first chapter. Only the whole book, in reading order, has parts."""
     if notebooks != all_notebooks():
         return {}

@@ -16,7 +16,7 @@ from qbdlib.compendium.running.runner import warnings_of
 _SVG = "image/svg+xml"
 _PICTURES = [_SVG, "image/png", "image/jpeg", "image/gif", "image/webp", "image/bmp"]
 # In JupyterLab's order of preference.
-_FORMS = ["application/json", "text/html", "text/markdown", "text/latex", *_PICTURES, "text/plain"]
+_MIME_TYPES = ["application/json", "text/html", "text/markdown", "text/latex", *_PICTURES, "text/plain"]
 _WIDGET = "application/vnd.jupyter.widget-view+json"
 _ACTIVE_HTML = re.compile(r"<(script|iframe)\b", re.IGNORECASE)
 _FIGURE_WIDTH = "88%"  # of the page, at which a chapter's labels are the size of its captions
@@ -48,7 +48,7 @@ def output_pieces(outputs: list[Any], cell: Cell, is_chapter: bool) -> list[Piec
 def _stream(output: Any, is_chapter: bool) -> Piece:
     text = output.text
     if output.name == "stderr":
-        return Piece("literal", as_html(_without_places(output), is_error=True))
+        return Piece("literal", as_html(_without_paths(output), is_error=True))
     lines = text.splitlines()
     if is_chapter and all(map(_is_sentence, lines)):
         sentences = "<br>".join(html.escape(curl_possessives(line)) for line in lines)
@@ -60,7 +60,7 @@ def _is_sentence(line: str) -> bool:
     return line.endswith(".") and line.isprintable() and line == " ".join(line.split())
 
 
-def _without_places(stderr: Any) -> str:
+def _without_paths(stderr: Any) -> str:
     """The text without the file paths and line numbers of warnings, which are specific to one machine."""
     text = str(stderr.text)
     for warning in warnings_of({"outputs": [stderr]}):
@@ -79,7 +79,7 @@ def _display(output: Any, cell: Cell) -> Piece:
     data, metadata = dict(output.data), output.get("metadata", {})
     if role_of(output) == "figure" and "svg" in metadata:
         data[_SVG] = metadata["svg"]
-    form = _choose_form(data, cell)
+    form = _choose_mime_type(data, cell)
     if form is None:
         return Piece("literal", "")
     content = data[form]
@@ -97,10 +97,10 @@ def _display(output: Any, cell: Cell) -> Piece:
     return Piece("literal", _picture(form, content, size))
 
 
-def _choose_form(data: dict[str, Any], cell: Cell) -> str | None:
+def _choose_mime_type(data: dict[str, Any], cell: Cell) -> str | None:
     """The best printable MIME type of an output, with a warning if a richer one is lost."""
-    forms = [form for form in _FORMS if form in data]
-    others = [form for form in data if form not in _FORMS]
+    forms = [form for form in _MIME_TYPES if form in data]
+    others = [form for form in data if form not in _MIME_TYPES]
     if _ACTIVE_HTML.search(data.get("text/html", "")) and any(form in data for form in _PICTURES):
         forms.remove("text/html")
         others.append("text/html")

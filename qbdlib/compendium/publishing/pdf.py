@@ -28,7 +28,7 @@ from qbdlib.compendium.publishing.typst_source import (
     to_typst,
 )
 
-_MOST_NAMED = 10  # characters in one warning
+_MAX_CHARACTERS_LISTED = 10  # characters in one warning
 
 
 @cache
@@ -36,7 +36,7 @@ def fonts(system_fonts: bool) -> typst.Fonts:
     return typst.Fonts(include_system_fonts=system_fonts)
 
 
-def needs_machines_fonts(document: Document) -> bool:
+def needs_system_fonts(document: Document) -> bool:
     """Whether Typst's bundled fonts lack a character. A cell gets a warning if the system fonts do too."""
     characters = [_characters(cell) for cell in document.cells]
     if can_show("".join(characters), system_fonts=False):
@@ -44,7 +44,7 @@ def needs_machines_fonts(document: Document) -> bool:
     for cell, used in zip(document.cells, characters, strict=True):
         if not can_show(used, system_fonts=True):
             missing = "".join(char for char in used if not can_show(char, system_fonts=True))
-            named = missing[:_MOST_NAMED] + "..." * (len(missing) > _MOST_NAMED)
+            named = missing[:_MAX_CHARACTERS_LISTED] + "..." * (len(missing) > _MAX_CHARACTERS_LISTED)
             cell.warn(
                 f"no font on this machine has {named}, so the PDF has empty boxes; install one that does"
             )
@@ -77,7 +77,7 @@ def can_show(text: str, system_fonts: bool) -> bool:
 
 
 _STYLE = [Path(__file__).with_name(name) for name in ("page.typ", "book.typ")]
-_LEAST_FILL = 0.45  # the fraction of a chapter's last page that should be filled
+_MIN_LAST_PAGE_FILL = 0.45  # the fraction of a chapter's last page that should be filled
 _STRETCHES = (-1, 1, -2, 2, -3, 3, 4, 5, 6)  # steps of the spacing in book.typ, in the order tried
 
 
@@ -87,7 +87,7 @@ class Typeset(NamedTuple):
     document: Document
     pdf: bytes
     source: str
-    has_machines_fonts: bool
+    uses_system_fonts: bool
 
 
 def typeset(document: Document, folder: Path) -> Typeset:
@@ -95,12 +95,12 @@ def typeset(document: Document, folder: Path) -> Typeset:
 
     `folder` holds the scratch files, and is the only folder that Typst may read.
     """
-    system_fonts = needs_machines_fonts(document)
+    system_fonts = needs_system_fonts(document)
     try:
         return _attempt(document, folder, system_fonts)
     except CompendiumError:
         for cell in document.cells:
-            _mend(cell, document, folder, system_fonts)
+            _replace_rejected(cell, document, folder, system_fonts)
         return _attempt(document, folder, system_fonts)
 
 
@@ -129,7 +129,7 @@ def _fitted(source: str, folder: Path, system_fonts: bool, columns: int = 1) -> 
         _pdf(compiler)
         (fill,) = json.loads(compiler.query("<fill>", field="value"))
         tried.append((fill, spaced, compiler))
-        if fill >= _LEAST_FILL:
+        if fill >= _MIN_LAST_PAGE_FILL:
             break
     return max(tried, key=lambda attempt: attempt[0])[1:]
 
@@ -139,7 +139,7 @@ def bind(parts: list[Typeset], folder: Path, openings: dict[Path, str]) -> bytes
 
     `openings` has the title of each part of the book, by the notebook that it begins with.
     """
-    system_fonts = any(part.has_machines_fonts for part in parts)
+    system_fonts = any(part.uses_system_fonts for part in parts)
     sources = ["#cover"]
     for part in parts:
         title = openings.get(part.document.path)
@@ -175,7 +175,7 @@ def _pdf(compiler: typst.Compiler) -> bytes:
     return pdf
 
 
-def _refusal(source: str, folder: Path, system_fonts: bool) -> str | None:
+def _compile_error(source: str, folder: Path, system_fonts: bool) -> str | None:
     """Typst's error message for `source`, or None if it compiles."""
     try:
         _compiler(source, folder, system_fonts).compile()
@@ -184,10 +184,10 @@ def _refusal(source: str, folder: Path, system_fonts: bool) -> str | None:
     return None
 
 
-def _mend(cell: Cell, document: Document, folder: Path, system_fonts: bool) -> None:
+def _replace_rejected(cell: Cell, document: Document, folder: Path, system_fonts: bool) -> None:
     """Replace each formula or picture that Typst refuses; if that is not enough, print the bare text."""
     for leaf in cell.body.select("img, [data-typst]"):
-        if not (reason := _refusal(leaf_source(leaf, folder), folder, system_fonts)):
+        if not (reason := _compile_error(leaf_source(leaf, folder), folder, system_fonts)):
             continue
         if leaf.tag == "img":
             cell.warn(f"an image is left out of the PDF: {reason}")
@@ -196,6 +196,6 @@ def _mend(cell: Cell, document: Document, folder: Path, system_fonts: bool) -> N
             print_as_source(leaf, cell)
     if not cell.pieces:
         return
-    if reason := _refusal(to_typst(replace(document, cells=[cell]), folder), folder, system_fonts):
+    if reason := _compile_error(to_typst(replace(document, cells=[cell]), folder), folder, system_fonts):
         cell.warn(f"it cannot be typeset, so the PDF has only its text: {reason}")
         cell.body = Element("div", None, [Element("pre", None, [element("span", cell.body.to_text())])])

@@ -15,7 +15,7 @@ from qbdlib.compendium.publishing.document import Cell, excerpt
 _SVG = "http://www.w3.org/2000/svg"
 _REMOTE = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:|[/\\]{2}")  # a single letter before a colon is a drive
 _EMBEDDED_AS_THEY_ARE = ("PNG", "JPEG", "GIF")
-_BROWSERS_FORMATS = [*_EMBEDDED_AS_THEY_ARE, "WEBP", "BMP"]
+_BROWSER_FORMATS = [*_EMBEDDED_AS_THEY_ARE, "WEBP", "BMP"]
 
 
 class Picture(NamedTuple):
@@ -70,7 +70,7 @@ def _read(address: str, folder: Path, cell: Cell) -> bytes:
 
 
 def _raster(content: bytes, cell: Cell) -> Picture:
-    with Image.open(io.BytesIO(content), formats=_BROWSERS_FORMATS) as image:
+    with Image.open(io.BytesIO(content), formats=_BROWSER_FORMATS) as image:
         upright = ImageOps.exif_transpose(image)
         if image.format != "MPO" and getattr(image, "is_animated", False):
             cell.warn("the PDF has only the first frame of an animation")

@@ -10,7 +10,7 @@ from qbdlib.compendium.home import book_page
 from qbdlib.compendium.publishing import markdown
 from qbdlib.compendium.publishing.cells import cell_numbers, chapter_number, choose_cells, makes_chapter
 from qbdlib.compendium.publishing.document import Cell, Document, Piece, element
-from qbdlib.compendium.publishing.formulas import convert_formulas, take_numbers
+from qbdlib.compendium.publishing.formulas import convert_formulas, extract_equation_numbers
 from qbdlib.compendium.publishing.links import resolve_links
 from qbdlib.compendium.publishing.markdown import Formula
 from qbdlib.compendium.publishing.rebuild import Rebuilder
@@ -36,18 +36,18 @@ def read_page(name: str) -> Document:
     """The `Document` of a Markdown page of the book, such as the notation."""
     path = book_page(name)
     text = path.read_text(encoding="utf-8")
-    linked = Linker("", _within).linked(text)
+    linked = Linker("", _fragment_address).linked(text)
     return _rendered(
         Document(path, [Cell(1, text, pieces=[Piece("markdown", linked)])], True, f"page-{name}")
     )
 
 
-def _within(name: str) -> str:
+def _fragment_address(name: str) -> str:
     return f"#{name}"
 
 
 def _link(document: Document, number: str) -> None:
-    linker = Linker(number, _within)
+    linker = Linker(number, _fragment_address)
     for cell in document.cells:
         for piece in cell.pieces:
             if piece.kind in _IN_MARKDOWN:
@@ -77,7 +77,7 @@ def _rendered(document: Document) -> Document:
             curl_quotes(block)
     resolve_links(cells, in_book=bool(document.book_name))
     if document.book_name:
-        take_numbers(cells)
+        extract_equation_numbers(cells)
     convert_formulas(cells)
     return document
 

@@ -34,7 +34,7 @@ _UNPRINTABLE = {
 _STYLE_TAGS = {"bold": "strong", "italic": "em", "underline": "u", "line-through": "del"}
 _BOXES = {"[ ] ": "☐ ", "[x] ": "☒ ", "[X] ": "☒ "}
 _LENGTH = re.compile(r"(\d{1,5}(?:\.\d+)?)\s*(px|%|pt|in|cm|mm|em|)")
-_MOST_SPAN = 1000  # HTML's own limit on the columns that a cell spans
+_MAX_SPAN = 1000  # HTML's own limit on the columns that a cell spans
 
 
 class Rebuilder:
@@ -182,7 +182,7 @@ class Rebuilder:
             attributes["class"] = "label"
         for name in ("rowspan", "colspan"):
             if re.fullmatch(r"[1-9][0-9]{0,8}", span := source.attr(name) or ""):
-                attributes[name] = str(min(int(span), _MOST_SPAN))
+                attributes[name] = str(min(int(span), _MAX_SPAN))
         return Element("th" if is_header else "td", attributes, _styled(self._children(source), style))
 
     def _picture(self, source: Element) -> list[Node]:

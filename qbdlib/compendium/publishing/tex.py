@@ -15,7 +15,7 @@ _ROW_TOKEN = re.compile(r"\\(?:begin|end)\{[^}]*\}|\\(?:tag\*?|label)\s*(?=\{)|\
 _REFERENCE = re.compile(r"\\(eq)?ref\{([^{}]*)\}")
 _OLD_FONT = re.compile(r"\{\s*\\(rm|bf|it|cal|sf|tt)(?![A-Za-z])")
 _NESTING = {"{": 1, "}": -1, r"\left": 1, r"\right": -1}
-_DEEPEST = 16  # pandoc's time can double with each level, and is a few seconds at this one
+_MAX_NESTING = 16  # pandoc's time can double with each level, and is a few seconds at this one
 # pandoc reads these and then drops them.
 _COLOUR = re.compile(r"\\color\b")
 _RULE = re.compile(r"\\h(?:dash)?line\b|\\begin\{array\}\s*\{[^}]*[|:]")
@@ -33,7 +33,7 @@ def _group(tex: str, start: int) -> tuple[str, int]:
 
 def is_too_deep(tex: str) -> bool:
     steps = (_NESTING.get(token, 0) for token in re.findall(r"\\[A-Za-z]+|\\.|[{}]", tex))
-    return max(accumulate(steps), default=0) > _DEEPEST
+    return max(accumulate(steps), default=0) > _MAX_NESTING
 
 
 def dropped(tex: str, rules_lost: bool) -> list[str]:

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from turbohtml import Element
 
-from qbdlib.compendium.publishing.columns import cut_wide_table
+from qbdlib.compendium.publishing.columns import split_wide_table
 from qbdlib.compendium.publishing.document import Cell, Document
 from qbdlib.compendium.publishing.pandoc import convert_html
 from qbdlib.compendium.publishing.rebuild import HEADINGS
@@ -57,7 +57,7 @@ def _marked(cell: Cell, document: Document, folder: Path) -> str:
     if document.is_chapter:
         set_minus_signs(body)
     for table in reversed(body.select("table")):
-        cut_wide_table(table)
+        split_wide_table(table)
     if document.book_name:
         _keep_together(body)
     for leaf in body.select("pre, code, img, [data-typst]"):

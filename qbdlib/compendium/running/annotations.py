@@ -75,15 +75,15 @@ def _duration(text: str) -> tuple[int, float]:
     return 0, pd.Timedelta(text).total_seconds()
 
 
-_A_MOMENT = _checked_by(datetime.datetime.fromisoformat)
+_DATETIME_ARGUMENTS = _checked_by(datetime.datetime.fromisoformat)
 _CONSTRUCTORS = {
     "date": Constructor(
         "datetime", "date.fromisoformat", "2025-03-04", _checked_by(datetime.date.fromisoformat)
     ),
-    "datetime": Constructor("datetime", "datetime.fromisoformat", "2025-03-04T09:30", _A_MOMENT),
+    "datetime": Constructor("datetime", "datetime.fromisoformat", "2025-03-04T09:30", _DATETIME_ARGUMENTS),
     "time": Constructor("datetime", "time.fromisoformat", "09:30", _checked_by(datetime.time.fromisoformat)),
     "timedelta": Constructor("datetime", "timedelta", "90min or 1:30:00", _duration),
-    "Timestamp": Constructor("pandas", "Timestamp", "2025-03-04T09:30", _A_MOMENT),
+    "Timestamp": Constructor("pandas", "Timestamp", "2025-03-04T09:30", _DATETIME_ARGUMENTS),
     "Timedelta": Constructor("pandas", "Timedelta", "90min", lambda text: (f"{_duration(text)[1]:.9f}s",)),
     "Path": Constructor("pathlib", "Path", "calls.csv", lambda text: (text,)),
     "Decimal": Constructor("decimal", "Decimal", "0.1", _checked_by(decimal.Decimal)),
@@ -98,7 +98,7 @@ def _last_name(node: ast.expr) -> str:
     return node.attr if isinstance(node, ast.Attribute) else node.id if isinstance(node, ast.Name) else ""
 
 
-def _of_generic(name: str, arguments: list[ast.expr]) -> list[Any]:
+def _generic_models(name: str, arguments: list[ast.expr]) -> list[Any]:
     """The models of a subscripted annotation, such as `list[int]`."""
     if name == "Literal":
         try:
@@ -117,10 +117,10 @@ def _of_generic(name: str, arguments: list[ast.expr]) -> list[Any]:
     flat = [model for models in items for model in models] + [Choices([None])] * may_hold_none
     if kind in ("list", *_SEQUENCES):
         return [flat]
-    return [tuple(flat)] if kind == "tuple" else _of_name(name)
+    return [tuple(flat)] if kind == "tuple" else _named_models(name)
 
 
-def _of_name(name: str) -> list[Any]:
+def _named_models(name: str) -> list[Any]:
     if name in ("ndarray", "NDArray"):
         return [ARRAY]
     return [_CONSTRUCTORS.get(name) or _EXAMPLES.get(name.lower())]
@@ -133,8 +133,8 @@ def _models(node: ast.expr) -> list[Any]:
         return _models(node.left) + _models(node.right)
     if isinstance(node, ast.Subscript):
         arguments = node.slice.elts if isinstance(node.slice, ast.Tuple) else [node.slice]
-        return _of_generic(_last_name(node.value), arguments)
-    return _of_name(_last_name(node))
+        return _generic_models(_last_name(node.value), arguments)
+    return _named_models(_last_name(node))
 
 
 def annotated_models(annotation: str) -> list[Any]:

@@ -16,7 +16,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from qbdlib._files import write_whole
+from qbdlib._files import write_atomically
 from qbdlib.compendium.running.cells import own_cells, texts_in
 from qbdlib.compendium.running.grid import read_grid
 from qbdlib.compendium.running.parameters import note_earlier_values, parameters_of
@@ -27,13 +27,13 @@ from qbdlib.compendium.running.runner import Outcome, execute_each, read_noteboo
 FORMAT = 1
 # While points run, results.csv is rewritten at most this many times, which keeps the cost linear in the
 # number of points. Rewrites are also at least this many seconds apart.
-_RENEWALS = 10
-_RENEWAL_SECONDS = 60
+_MAX_TABLE_REWRITES = 10
+_MIN_REWRITE_SECONDS = 60
 # Warnings often differ only in a number, so the terminal gets this many, and the table gets all.
 _WARNINGS_SHOWN = 20
 
 
-def _keys(path: Path, points: list[dict[str, Any]], cwd: Path | None) -> list[str]:
+def _point_hashes(path: Path, points: list[dict[str, Any]], cwd: Path | None) -> list[str]:
     """The hash of each point. A point must give every parameter, including the defaults."""
     folder = (cwd or Path()).resolve()
 
@@ -68,7 +68,7 @@ class _Batch:
     def __init__(self, notebook: Path, grid: list[dict[str, Any]], out: Path, cwd: Path | None) -> None:
         self._name, self._grid, self._out = notebook.stem, grid, out
         self._defaults = {name: parameter.default for name, parameter in parameters_of(notebook).items()}
-        self._keys = _keys(notebook, [self._defaults | point for point in grid], cwd)
+        self._keys = _point_hashes(notebook, [self._defaults | point for point in grid], cwd)
         self._table = ResultsFile(out)
         self.points = dict(zip(self._keys, grid, strict=True))
         self.records = {key: self._stored(key) or {"status": "pending"} for key in self.points}
@@ -91,7 +91,7 @@ class _Batch:
     def store(self, key: str, outcome: Outcome) -> None:
         path = self._out / "points" / f"{key}.ipynb"
         if executed := outcome.files.get(f"notebooks/{self._name}.ipynb"):
-            write_whole(path, executed)
+            write_atomically(path, executed)
         else:
             path.unlink(missing_ok=True)  # left by an earlier failure
         record = {
@@ -106,7 +106,7 @@ class _Batch:
         if outcome.warnings:
             record["warnings"] = outcome.warnings
         self.records[key] = record
-        write_whole(path.with_suffix(".json"), json.dumps(record, indent=1))
+        write_atomically(path.with_suffix(".json"), json.dumps(record, indent=1))
 
     def write_table(self) -> None:
         records = [self.records[key] for key in self._keys]
@@ -156,7 +156,10 @@ def run_batch(
             for number, outcome in outcomes:
                 batch.store(todo[number], outcome)
                 unwritten += 1
-                if unwritten >= len(todo) / _RENEWALS and time.monotonic() - written_at >= _RENEWAL_SECONDS:
+                if (
+                    unwritten >= len(todo) / _MAX_TABLE_REWRITES
+                    and time.monotonic() - written_at >= _MIN_REWRITE_SECONDS
+                ):
                     batch.write_table()
                     unwritten, written_at = 0, time.monotonic()
         batch.write_table()

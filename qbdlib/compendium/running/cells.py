@@ -154,7 +154,7 @@ def own_cells(notebook: Any) -> list[Any]:
     ]
 
 
-def excuse_error(notebook: Any, index: int) -> bool:
+def allow_expected_error(notebook: Any, index: int) -> bool:
     """Whether this cell is tagged "raises-exception". If so, papermill's error markers are removed."""
     cells = [cell for cell in notebook.cells if not _has_tag(cell, _ERROR_MARKER)]
     if not _has_tag(cells[index], "raises-exception"):

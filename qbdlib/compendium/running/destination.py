@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from qbdlib._files import write_whole
+from qbdlib._files import write_atomically
 from qbdlib.compendium.home import CompendiumError, all_notebooks, home, installed, is_chapter, is_home
 from qbdlib.compendium.running.cells import own_cells
 from qbdlib.compendium.running.runner import read_notebook
@@ -14,11 +14,11 @@ from qbdlib.compendium.running.runner import read_notebook
 _PARTS = ("notebooks", "figures", "data", "data/results")
 
 
-def set_aside(path: Path) -> Path:
+def back_up(path: Path) -> Path:
     """Copy results.csv, say, to the first of results.1.csv, results.2.csv, ... that is free."""
     names = (path.with_suffix(f".{number}{path.suffix}") for number in itertools.count(1))
     copy = next(name for name in names if not name.exists())
-    write_whole(copy, path.read_bytes())
+    write_atomically(copy, path.read_bytes())
     return copy
 
 
@@ -86,8 +86,8 @@ class Destination:
         for name, content in files.items():
             path = self._folder / name
             if owner := self._other_owner(notebook, name, content):
-                notes.append(f"{notebook.stem} replaces {path}; that of {owner} is kept as {set_aside(path)}")
-            write_whole(path, content)
+                notes.append(f"{notebook.stem} replaces {path}; that of {owner} is kept as {back_up(path)}")
+            write_atomically(path, content)
             self._writers[name] = notebook
         return notes
 

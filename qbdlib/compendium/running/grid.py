@@ -13,7 +13,12 @@ from typing import Any
 
 from qbdlib.compendium.home import CompendiumError
 from qbdlib.compendium.running.cells import Parameter, texts_in
-from qbdlib.compendium.running.parameters import fit, models_of, parameters_of, takers
+from qbdlib.compendium.running.parameters import (
+    convert_parameter,
+    models_of,
+    notebooks_with_parameter,
+    parameters_of,
+)
 from qbdlib.compendium.running.plain import (
     MAX_CHARACTERS,
     Size,
@@ -42,7 +47,7 @@ _Rows = list[tuple[int, list[str]]]
 def read_grid(path: Path, notebook: Path) -> list[dict[str, Any]]:
     """For each point, the parameters that the grid names, in the types of their defaults."""
     known = parameters_of(notebook)
-    read = _listed if path.suffix.lower() in (".csv", ".tsv") else _combined
+    read = _csv_points if path.suffix.lower() in (".csv", ".tsv") else _yaml_points
     try:
         return read(_text(path), notebook, known)
     except (QbdError, csv.Error) as error:
@@ -64,19 +69,21 @@ def _is_number(parameter: Parameter) -> bool:
     return all(type(model) in (int, float) for model in models_of(parameter))
 
 
-def _combined(text: str, notebook: Path, known: dict[str, Parameter]) -> list[dict[str, Any]]:
+def _yaml_points(text: str, notebook: Path, known: dict[str, Parameter]) -> list[dict[str, Any]]:
     """Every combination of the values in a YAML grid."""
     grid = read_yaml(text)
     if not isinstance(grid, dict):
         raise CompendiumError("give a list of values for each parameter, such as `servers: [5, 6]`")
     for name, value in grid.items():
-        takers(name, {notebook: known})
+        notebooks_with_parameter(name, {notebook: known})
         if isinstance(value, str) and _is_number(known[name]) and re.search(r"\d( +| *[-,] *)\d", value[:80]):
             raise CompendiumError(f"{name} is {value[:80]!r}: list every value in brackets, as in [5, 6.5]")
     given = grid_axes(grid, MAX_POINTS)
     _check_aliases(given.items(), known)
     axes = {
-        str(name): [fit(name, value, {notebook: known}, is_text=False)[notebook] for value in values]
+        str(name): [
+            convert_parameter(name, value, {notebook: known}, is_text=False)[notebook] for value in values
+        ]
         for name, values in given.items()
     }
     points = math.prod(map(len, axes.values()))
@@ -99,7 +106,7 @@ def _check_aliases(given: Iterable[tuple[str, Any]], known: dict[str, Parameter]
                 total.include(measure(text))
 
 
-def _listed(text: str, notebook: Path, known: dict[str, Parameter]) -> list[dict[str, Any]]:
+def _csv_points(text: str, notebook: Path, known: dict[str, Parameter]) -> list[dict[str, Any]]:
     """The point in each row of a CSV grid."""
     header, rows = _table(text, known)
     _check_aliases((field for _, row in rows for field in zip(header, row, strict=False)), known)
@@ -108,7 +115,7 @@ def _listed(text: str, notebook: Path, known: dict[str, Parameter]) -> list[dict
     def typed(name: str, cell: str) -> Any:
         if _DECIMAL_COMMA.fullmatch(cell) and name in known and _is_number(known[name]):
             cell = cell.replace(",", ".")
-        return fit(name, cell, {notebook: known}, is_text=True)[notebook]
+        return convert_parameter(name, cell, {notebook: known}, is_text=True)[notebook]
 
     points = []
     for line, row in rows:

@@ -14,7 +14,7 @@ from qbdlib._parallel.cleanup import end_marked, new_mark
 from qbdlib.compendium.running.cells import INJECTED, PARAMETERS, Computed, declared, literal, tagged
 
 # A computed parameter may be a whole data set, of which the record needs only the start.
-_LONGEST_VALUE = 10_000
+_MAX_VALUE_LENGTH = 10_000
 
 
 class Kernel:
@@ -110,7 +110,7 @@ class Kernel:
         names = [name for name, item in declared(self.notebook).items() if isinstance(item.default, Computed)]
         if not names:
             return
-        expressions = {name: f"repr({name})[:{_LONGEST_VALUE}]" for name in names}
+        expressions = {name: f"repr({name})[:{_MAX_VALUE_LENGTH}]" for name in names}
         request_id = self._client.execute("", silent=True, store_history=False, user_expressions=expressions)
         for name, answer in (await self._answers(request_id)).items():
             if answer["status"] == "ok":

@@ -66,7 +66,7 @@ def note_earlier_values(path: Path, given: Collection[str]) -> None:
         print(f"{path.stem}: an earlier run's {', '.join(dropped)} gives way to the default", file=sys.stderr)
 
 
-def _guessed(text: str) -> Any:
+def _guess_value(text: str) -> Any:
     """Parse text for a parameter of unknown type as a number, a keyword or a literal; else keep the text."""
     word = text.strip()
     if _NUMBER.fullmatch(word):
@@ -80,7 +80,7 @@ def _guessed(text: str) -> Any:
 def _unquoted(text: Bare) -> Any:
     """What YAML leaves as text though it is a value in Python, such as 1e-8, None or (1, 2)."""
     if _NUMBER.fullmatch(text) or text == "None":
-        return _guessed(text)
+        return _guess_value(text)
     if text.startswith("("):
         if _NUMBER.fullmatch(text[1:]):
             raise CompendiumError(f"YAML splits the tuple at {_short.repr(text)}; write it as [1, 2]")
@@ -104,7 +104,7 @@ def _untyped(value: Any) -> Any:
     raise ValueError
 
 
-def _like(value: Any, model: Any) -> Any:
+def _convert(value: Any, model: Any) -> Any:
     """Convert `value` to the type of `model`, or raise ValueError."""
     if model is None or isinstance(model, Computed):
         return _untyped(value)
@@ -117,13 +117,13 @@ def _like(value: Any, model: Any) -> Any:
             return str(value)
         value = _read(value)
     if type(model) in (int, float) and type(value) in (int, float):
-        return _number_like(value, model)
+        return _convert_number(value, model)
     if isinstance(model, Entries):
-        return _entries_like(value, model)
+        return _convert_entries(value, model)
     if isinstance(model, list | tuple | set) and isinstance(value, list | tuple | set):
-        return _collection_like(list(value), model)
+        return _convert_collection(list(value), model)
     if isinstance(model, dict) and isinstance(value, dict):
-        return _dict_like(_untyped(value), model)
+        return _convert_dict(_untyped(value), model)
     if isinstance(model, bool) and isinstance(value, bool):
         return value
     raise ValueError
@@ -132,7 +132,7 @@ def _like(value: Any, model: Any) -> Any:
 def _choice(value: Any, model: Choices) -> Any:
     for choice in model.values:
         with suppress(ValueError):
-            typed = _like(value, choice)
+            typed = _convert(value, choice)
             if typed == choice and type(typed) is type(choice):
                 return choice
     raise ValueError
@@ -140,7 +140,7 @@ def _choice(value: Any, model: Choices) -> Any:
 
 def _constructed(value: Any, model: Constructor) -> Constructed:
     if model is ARRAY:
-        items = _like(value, [])
+        items = _convert(value, [])
         np.array(items)  # a ValueError if it is ragged
         return Constructed.by(as_source(items), f"__import__('numpy').array({as_source(items)})")
     if not isinstance(value, str | int | float) or isinstance(value, bool):
@@ -148,17 +148,17 @@ def _constructed(value: Any, model: Constructor) -> Constructed:
     return model.made_from(str(value))
 
 
-def _entries_like(value: Any, model: Entries) -> dict[Any, Any]:
+def _convert_entries(value: Any, model: Entries) -> dict[Any, Any]:
     if not isinstance(value, dict):
         raise ValueError
-    keys = [str(key) if model.keys == ["text"] else _like_any(key, model.keys) for key in value]
-    items = [None if item is None else _like_any(item, model.values) for item in value.values()]
+    keys = [str(key) if model.keys == ["text"] else _convert_to_any(key, model.keys) for key in value]
+    items = [None if item is None else _convert_to_any(item, model.values) for item in value.values()]
     return dict(zip(keys, items, strict=True))
 
 
 def _read(text: str) -> Any:
     if _NUMBER.fullmatch(text):  # most cells of a grid, which need no parser
-        return _guessed(text)
+        return _guess_value(text)
     try:
         value = read_value(text)
     except UnreadableError:
@@ -166,7 +166,7 @@ def _read(text: str) -> Any:
     return float(value) if isinstance(value, str) else value  # YAML takes 1e-8 for text
 
 
-def _number_like(value: float, model: float) -> float:
+def _convert_number(value: float, model: float) -> float:
     if isinstance(model, int) and (isinstance(value, int) or value.is_integer()):
         return int(value)
     if isinstance(model, float) and abs(value) <= sys.float_info.max:
@@ -174,18 +174,20 @@ def _number_like(value: float, model: float) -> float:
     raise ValueError
 
 
-def _collection_like(items: list[Any], model: Any) -> Any:
+def _convert_collection(items: list[Any], model: Any) -> Any:
     """Convert each item like the one at its position in a tuple model, or else like any of the model's."""
     models = list(model) or [None]
     by_place = isinstance(model, tuple) and len(model) == len(items)
-    typed = [_like_any(item, [model[k], *models] if by_place else models) for k, item in enumerate(items)]
+    typed = [
+        _convert_to_any(item, [model[k], *models] if by_place else models) for k, item in enumerate(items)
+    ]
     try:
         return type(model)(typed)
     except TypeError:  # a set cannot hold a list
         raise ValueError from None
 
 
-def _dict_like(value: dict[Any, Any], model: dict[Any, Any]) -> dict[Any, Any]:
+def _convert_dict(value: dict[Any, Any], model: dict[Any, Any]) -> dict[Any, Any]:
     """Accept any dict, but make its keys text if the model's are, and restore the model's tuples."""
     if model and all(isinstance(key, str) for key in model):
         value = {str(key): item for key, item in value.items()}
@@ -195,10 +197,10 @@ def _dict_like(value: dict[Any, Any], model: dict[Any, Any]) -> dict[Any, Any]:
     return value
 
 
-def _like_any(value: Any, models: list[Any]) -> Any:
+def _convert_to_any(value: Any, models: list[Any]) -> Any:
     for model in models:
         with suppress(ValueError):
-            return _like(value, model)
+            return _convert(value, model)
     raise ValueError
 
 
@@ -235,17 +237,19 @@ def _typed(value: Any, parameter: Parameter, is_text: bool) -> Any:
             "it from that in the next cell"
         )
     if models == [None] and is_text and isinstance(value, str):
-        return _guessed(value)
-    return _like_any(value, models)
+        return _guess_value(value)
+    return _convert_to_any(value, models)
 
 
-def fit(name: Any, value: Any, known: dict[Path, dict[str, Parameter]], is_text: bool) -> dict[Path, Any]:
+def convert_parameter(
+    name: Any, value: Any, known: dict[Path, dict[str, Parameter]], is_text: bool
+) -> dict[Path, Any]:
     """`value` converted for each notebook that has this parameter.
 
     `is_text` says that it comes from -p or from a CSV cell.
     """
     typed = {}
-    for path in takers(name, known):
+    for path in notebooks_with_parameter(name, known):
         parameter = known[path][name]
         try:
             typed[path] = _typed(value, parameter, is_text)
@@ -262,7 +266,7 @@ def fit(name: Any, value: Any, known: dict[Path, dict[str, Parameter]], is_text:
     return typed
 
 
-def takers(name: Any, known: dict[Path, dict[str, Parameter]]) -> list[Path]:
+def notebooks_with_parameter(name: Any, known: dict[Path, dict[str, Parameter]]) -> list[Path]:
     """The notebooks that have this parameter. Raises if there is none."""
     paths = [path for path in known if name in known[path]]
     if not paths:
@@ -286,7 +290,7 @@ def check_parameters(paths: list[Path], given: dict[str, Any]) -> dict[Path, dic
     known = {path: parameters_of(path) for path in paths}
     checked: dict[Path, dict[str, Any]] = {path: {} for path in paths}
     for name, value in given.items():
-        for path, typed in fit(name, value, known, is_text=True).items():
+        for path, typed in convert_parameter(name, value, known, is_text=True).items():
             if as_source(typed) != as_source(known[path][name].default) or _may_show_other_values(path):
                 checked[path][name] = typed
     return checked

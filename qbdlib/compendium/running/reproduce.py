@@ -6,7 +6,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from qbdlib._files import write_whole
+from qbdlib._files import write_atomically
 from qbdlib.compendium import ledger
 from qbdlib.compendium.chapter import describe
 from qbdlib.compendium.home import all_notebooks, source_of
@@ -47,7 +47,7 @@ def _write_ledger(path: Path, old: list[Entry], entries: list[Entry], ran: set[s
     kept = [entry for entry in old if entry.notebook not in replaced]
     if ran and (entries or old):
         rows = sorted(kept + entries, key=lambda entry: entry.notebook)
-        write_whole(path, ledger.to_csv(Entry._fields, rows))
+        write_atomically(path, ledger.to_csv(Entry._fields, rows))
 
 
 def reproduce(

@@ -7,15 +7,15 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from qbdlib._files import write_whole
+from qbdlib._files import write_atomically
 from qbdlib.compendium.ledger import to_csv
-from qbdlib.compendium.running.destination import set_aside
+from qbdlib.compendium.running.destination import back_up
 from qbdlib.compendium.running.plain import for_json
 from qbdlib.sweeps import column_names, free_name
 
 _OWN_COLUMNS = ("status", "error", "notebook")
 # A spreadsheet's cell holds 32,767 characters. The point's record has the whole of a longer note.
-_LONGEST_NOTE = 30_000
+_MAX_NOTE_LENGTH = 30_000
 
 
 def _cell(value: Any) -> str:
@@ -37,9 +37,9 @@ def as_csv(points: list[dict[str, Any]], records: list[dict[str, Any]], notebook
     rows = []
     for point, record, notebook in zip(points, records, notebooks, strict=True):
         row = [*point.values(), *map(record.get("results", {}).get, results)]
-        row += [record["status"], (record.get("error") or "")[:_LONGEST_NOTE], notebook]
+        row += [record["status"], (record.get("error") or "")[:_MAX_NOTE_LENGTH], notebook]
         if has_warnings:
-            row.append("; ".join(record.get("warnings", []))[:_LONGEST_NOTE])
+            row.append("; ".join(record.get("warnings", []))[:_MAX_NOTE_LENGTH])
         rows.append(list(map(_cell, row)))
     return to_csv(list(map(_cell, header)), rows).encode(errors="backslashreplace")
 
@@ -70,8 +70,8 @@ class ResultsFile:
     def write(self, table: bytes) -> None:
         old = self._path.read_bytes() if self._path.exists() else None
         if old and old != self._written and _would_lose(old, table):
-            copy = set_aside(self._path)
+            copy = back_up(self._path)
             print(f"{self._path} held other results; that table is kept as {copy}", file=sys.stderr)
         if table != old:
-            write_whole(self._path, table)
+            write_atomically(self._path, table)
         self._written = table

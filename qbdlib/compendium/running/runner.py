@@ -19,7 +19,7 @@ from qbdlib._parallel import run_each, versions
 from qbdlib._parallel.local import SCRATCH
 from qbdlib.compendium import journal
 from qbdlib.compendium.home import CompendiumError, home
-from qbdlib.compendium.running.cells import excuse_error, prepared
+from qbdlib.compendium.running.cells import allow_expected_error, prepared
 from qbdlib.compendium.running.kernel import Kernel
 
 # Python prints "FILE:LINE: Category: message". A category need not end in "Warning", but then FILE must
@@ -141,7 +141,7 @@ def execute(
     error = cause and f"{name} failed in cell In [{kernel.cell_number}]: {cause}"
     entries, results = journal.read(files.pop(journal.FILE, b""))
     executed = parse_notebook(_format.writes(kernel.notebook))
-    files[f"notebooks/{name}.ipynb"] = _steady(executed, metadata)
+    files[f"notebooks/{name}.ipynb"] = _reproducible_bytes(executed, metadata)
     warned = dict.fromkeys(warning for cell in executed.cells for warning in warnings_of(cell))
     return Outcome(files, entries, results, versions(), error, list(warned), kernel.computed)
 
@@ -158,7 +158,7 @@ def _run(notebook: Any, kernel: Kernel, cwd: Path | None) -> str | None:
             **kernel.options(),
         )
     except PapermillExecutionError as error:
-        if excuse_error(kernel.notebook, error.cell_index):  # papermill names the last error
+        if allow_expected_error(kernel.notebook, error.cell_index):  # papermill names the last error
             return None
         kernel.cell_number = error.exec_count or kernel.cell_number
         return _one_line(f"{error.ename}: {error.evalue}")
@@ -170,7 +170,7 @@ def _run(notebook: Any, kernel: Kernel, cwd: Path | None) -> str | None:
     return None
 
 
-def _steady(notebook: Any, metadata: dict[str, Any]) -> bytes:
+def _reproducible_bytes(notebook: Any, metadata: dict[str, Any]) -> bytes:
     """The notebook serialized without the times, paths, versions and random names that vary between runs."""
     notebook.metadata = _format.from_dict(metadata | {"language_info": {"name": "python"}})
     for cell in notebook.cells:

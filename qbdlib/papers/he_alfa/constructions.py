@@ -15,9 +15,9 @@ from scipy.stats import multinomial
 from qbdlib._checks import Array
 from qbdlib.errors import InvalidModelError
 from qbdlib.processes import DPH
-from qbdlib.queues.station.blocks.dmap_dph_c import Servers, require_room
-from qbdlib.queues.station.blocks.server_states import Step, state_count, states
-from qbdlib.queues.station.model import with_chain
+from qbdlib.queues.station.blocks.dmap_dph_c import SlotServerMatrices, check_discrete_memory
+from qbdlib.queues.station.blocks.server_states import ServerIndexMap, state_count, states
+from qbdlib.queues.station.model import as_markovian
 from qbdlib.queues.station.queue import Queue
 
 
@@ -27,27 +27,27 @@ def _service(queue: Queue) -> DPH:
     return queue.service
 
 
-def tpfs(queue: Queue) -> Servers:
+def tpfs(queue: Queue) -> SlotServerMatrices:
     """TPFS: the state lists the phase of each busy server.
 
     A server that finishes is removed from the list, and one that starts is appended to it.
     """
     service, K = _service(queue), queue.servers
     m = service.phases
-    require_room(with_chain(queue), m**K, sum(m**k for k in range(K + 1)))
+    check_discrete_memory(as_markovian(queue), m**K, sum(m**k for k in range(K + 1)))
     advance: list[list[Array]] = [[np.ones((1, 1))]]
     for k in range(K):
         finished: list[Any] = [*(np.kron(block, service.exit[:, None]) for block in advance[k]), 0]
         moved: list[Any] = [0, *(np.kron(block, service.T) for block in advance[k])]
         advance.append([np.add(one, other) for one, other in zip(finished, moved, strict=True)])
-    return Servers(advance, [np.kron(np.eye(m**k), service.alpha).astype(float) for k in range(K)])
+    return SlotServerMatrices(advance, [np.kron(np.eye(m**k), service.alpha).astype(float) for k in range(K)])
 
 
-def csfp(queue: Queue) -> Servers:
+def csfp(queue: Queue) -> SlotServerMatrices:
     """CSFP: the state counts the servers in each phase. The blocks follow Propositions 4.2 to 4.4."""
     service, K = _service(queue), queue.servers
     S, phases = service.T, service.phases
-    require_room(with_chain(queue), state_count(K, phases), 2 * state_count(K, phases + 1))
+    check_discrete_memory(as_markovian(queue), state_count(K, phases), 2 * state_count(K, phases + 1))
 
     @cache
     def leaving(q: int, rest: int, m: int) -> Array:
@@ -55,14 +55,14 @@ def csfp(queue: Queue) -> Servers:
         if rest == q:
             return np.eye(state_count(q, m))
         v = service.exit if m == phases else S[:m, m]
-        return leaving(q, rest + 1, m) @ Step(rest, m).finishing(v).dense() / (q - rest)
+        return leaving(q, rest + 1, m) @ ServerIndexMap(rest, m).finishing(v).dense() / (q - rest)
 
     @cache
     def entering(q: int, total: int, m: int) -> Array:
         """L+: servers from phase m + 1 bring the q in the first m phases up to `total`."""
         if total == q:
             return np.eye(state_count(q, m))
-        return entering(q, total - 1, m) @ Step(total - 1, m).starting(S[m, :m]).dense()
+        return entering(q, total - 1, m) @ ServerIndexMap(total - 1, m).starting(S[m, :m]).dense()
 
     @cache
     def within(k: int, m: int) -> Array:
@@ -86,7 +86,9 @@ def csfp(queue: Queue) -> Servers:
         return np.block([[part(j, q) for q in range(k, -1, -1)] for j in range(k, -1, -1)])
 
     advance = [[leaving(k, r, phases) @ within(r, phases) for r in range(k + 1)] for k in range(K + 1)]
-    return Servers(advance, [Step(k, phases).starting(service.alpha).dense() for k in range(K)])
+    return SlotServerMatrices(
+        advance, [ServerIndexMap(k, phases).starting(service.alpha).dense() for k in range(K)]
+    )
 
 
 def phi(queue: Queue) -> Array:
@@ -98,7 +100,7 @@ def phi(queue: Queue) -> Array:
 
 def decay_rate(queue: Queue) -> float:
     """The decay rate of the queue length: the root in (0, 1) of z = rho_D(z) rho_S(z)^K."""
-    service, arrivals = _service(queue), with_chain(queue).arrivals
+    service, arrivals = _service(queue), as_markovian(queue).arrivals
     queue.require_stable()
 
     def excess(z: float) -> float:

@@ -8,7 +8,7 @@ from qbdlib.papers.he_alfa.constructions import csfp, decay_rate, tpfs
 from qbdlib.processes import DMAP, DPH
 from qbdlib.queues.station.blocks.dmap_dph_c import DiscreteChain
 from qbdlib.queues.station.blocks.server_states import state_count
-from qbdlib.queues.station.model import with_chain
+from qbdlib.queues.station.model import as_markovian
 from qbdlib.queues.station.queue import Queue
 
 ARRIVALS = DMAP([[0.2, 0.3], [0.1, 0.4]], [[0.4, 0.1], [0.5, 0.0]])
@@ -32,7 +32,7 @@ def table(servers: Sequence[int], largest_tpfs: int) -> pd.DataFrame:
     frame["E[q]"] = [model.solve().number_in_system.mean() for model in models]
     for name, build in ("CSFP", csfp), ("TPFS", tpfs):
         frame[f"E[q] by {name}"] = [
-            DiscreteChain(with_chain(model), build(model)).solve().levels.mean()
+            DiscreteChain(as_markovian(model), build(model)).solve().levels.mean()
             if name == "CSFP" or size <= largest_tpfs
             else None
             for model, size in zip(models, frame[name], strict=True)

@@ -9,7 +9,7 @@ import numpy as np
 from qbdlib._checks import Array
 from qbdlib.papers.yen.model import blocks
 from qbdlib.processes import PH
-from qbdlib.queues.station.model import with_chain
+from qbdlib.queues.station.model import as_markovian
 from qbdlib.queues.station.queue import Queue
 
 
@@ -17,7 +17,7 @@ class Lumped:
     """The thesis's G_n1, G_n2, d and t. `gap` is the interdeparture time, which is PH(d, G_n1)."""
 
     def __init__(self, model: Queue) -> None:
-        arrivals = with_chain(model).arrivals
+        arrivals = as_markovian(model).arrivals
         solution, n, m, self._rate = model.solve(), model.servers, arrivals.phases, arrivals.rate
         total_service_rate, in_system = n / model.service.mean(), solution.number_in_system
         self.t = in_system.sf(n) / in_system.sf(n - 1)
@@ -44,6 +44,6 @@ class Lumped:
 
 def two_moment_scv(model: Queue) -> float:
     """The usual approximation of the departures' squared coefficient of variation, from chapter 1."""
-    station = with_chain(model)
+    station = as_markovian(model)
     arrival, service = (x.var() / x.mean() ** 2 for x in (station.arrivals, station.service))
     return float(1 + (1 - model.load**2) * (arrival - 1) + model.load**2 * (service - 1) / model.servers**0.5)

@@ -10,20 +10,20 @@ import numpy as np
 from qbdlib._checks import Array, require_memory
 from qbdlib.chains import g_matrix, rate_matrix
 from qbdlib.papers.yen.model import blocks
-from qbdlib.queues.station.model import with_chain
+from qbdlib.queues.station.model import as_markovian
 from qbdlib.queues.station.queue import Queue
 
 
 def _rate_and_weights(model: Queue) -> tuple[Array, Array]:
     """R, and the normalising column: 1 below level n, and (I - R)^-1 1 at level n."""
     model.require_stable()
-    R, m = rate_matrix(*blocks(model, model.servers)), with_chain(model).arrivals.phases
+    R, m = rate_matrix(*blocks(model, model.servers)), as_markovian(model).arrivals.phases
     return R, np.append(np.ones(m * model.servers), np.linalg.solve(np.eye(m) - R, np.ones(m)))
 
 
 def _boundary(model: Queue, returns: Array) -> Array:
     """The generator censored to levels 0 to n. `returns` holds the rates of return to level n from above."""
-    n, m = model.servers, with_chain(model).arrivals.phases
+    n, m = model.servers, as_markovian(model).arrivals.phases
     require_memory(40 * (m * n) ** 2, f"the thesis's dense matrix for {n:,} servers", "use Queue.solve")
     A, B, C = blocks(model, 1)
     k = np.arange(n + 1)
@@ -114,7 +114,7 @@ def block_lu(model: Queue) -> Array:
 
 def lu_as_published(model: Queue) -> Array:
     """LU of section 3.2, which is unstable: step 3 clears the normalising row without pivoting."""
-    Z, m, n = q3(model).T.copy(), with_chain(model).arrivals.phases, model.servers
+    Z, m, n = q3(model).T.copy(), as_markovian(model).arrivals.phases, model.servers
     for column in range(len(Z) - 1, 2 * m - 1, -1):
         Z[0] -= Z[0, column] / Z[column - m, column] * Z[column - m]
     part = Z.reshape(n + 1, m, n + 1, m).swapaxes(1, 2)

@@ -7,7 +7,7 @@ import numpy as np
 
 from qbdlib._checks import Array, as_positive, as_probability
 from qbdlib.processes import MAP, exponential, superpose
-from qbdlib.queues.station.model import with_chain
+from qbdlib.queues.station.model import as_markovian
 from qbdlib.queues.station.queue import Queue
 
 RATES = (10.0, 10.0, 20.0, 5.0)
@@ -39,6 +39,6 @@ def bound(n: int, mu: float, rates: Sequence[float] = RATES) -> float:
 
 def blocks(model: Queue, level: int) -> tuple[Array, Array, Array]:
     """The blocks (down, local, up) of one level, which the thesis calls A, B and C."""
-    arrivals = with_chain(model).arrivals
+    arrivals = as_markovian(model).arrivals
     A = min(level, model.servers) / model.service.mean() * np.eye(arrivals.phases)
     return A, arrivals.D0 - A, arrivals.D1

@@ -12,7 +12,7 @@ from qbdlib.chains import rate_matrix
 from qbdlib.papers.yen import methods
 from qbdlib.papers.yen.departures import Lumped, two_moment_scv
 from qbdlib.papers.yen.model import RATES, arrivals, blocks, bound, queue, stream
-from qbdlib.queues.station.model import with_chain
+from qbdlib.queues.station.model import as_markovian
 from qbdlib.queues.station.queue import Queue
 from qbdlib.simulation import Simulation
 
@@ -170,7 +170,10 @@ def variability(ps: Sequence[float], n: int, mu: float) -> pd.DataFrame:
 def lumped_parts(model: Queue) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
     """G_n1, G_n2, and d with t. State k.j is level k and arrival phase j."""
     lumped, n = Lumped(model), model.servers
-    states = [*(f"{k}.{j + 1}" for k in range(n) for j in range(with_chain(model).arrivals.phases)), f"{n}+"]
+    states = [
+        *(f"{k}.{j + 1}" for k in range(n) for j in range(as_markovian(model).arrivals.phases)),
+        f"{n}+",
+    ]
     first, second = (
         pd.DataFrame([list(map(_whole, row)) for row in G], states, states, dtype=object)
         for G in (lumped.G1, lumped.G2)
@@ -186,9 +189,9 @@ def arrival_phases(model: Queue) -> pd.DataFrame:
     level_vectors, R = methods.matrix_geometric(model), rate_matrix(*blocks(model, model.servers))
     total = level_vectors[:-1].sum(axis=0) + np.linalg.solve((np.eye(len(R)) - R).T, level_vectors[-1])
     columns = {
-        "theta": with_chain(model).arrivals.stationary,
+        "theta": as_markovian(model).arrivals.stationary,
         "sum of levels": total,
-        "C 1": with_chain(model).arrivals.D1.sum(axis=1),
+        "C 1": as_markovian(model).arrivals.D1.sum(axis=1),
     }
     return pd.DataFrame(columns, index=PHASES)
 
@@ -246,7 +249,7 @@ class RoundedMoments:
     def __init__(self, low: pd.DataFrame, high: pd.DataFrame) -> None:
         self._ends = low, high
 
-    def judge(self, row: str, column: str, printed: str) -> tuple[str, str] | None:
+    def check_accuracy(self, row: str, column: str, printed: str) -> tuple[str, str] | None:
         if column != "simulated variance":
             return None
         (m0, v0), (m1, v1) = (

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qbdlib import _checks as checks
-from qbdlib.chains.block_elimination import Levels
+from qbdlib.chains.block_elimination import LevelBlocks
 from qbdlib.chains.stationary import StationaryDistribution, solve_finite
 from qbdlib.processes import MAP
 
@@ -13,7 +13,7 @@ def modulated(rates: ArrayLike, switching: ArrayLike) -> MAP:
     """Markov-modulated exponential service. After each service, the state changes by `switching`."""
     service_rates = checks.as_vector(rates, "rates")
     P = checks.as_matrix(switching, "switching", (len(service_rates), len(service_rates)))
-    checks.require_row_sums(P.sum(axis=1), 1, checks.slack(switching), "switching")
+    checks.require_row_sums(P.sum(axis=1), 1, checks.row_sum_tolerance(switching), "switching")
     return MAP(-np.diag(service_rates), service_rates[:, None] * P)
 
 
@@ -37,4 +37,4 @@ def data_processor(
         [np.kron(service_rates, np.eye(m ** (n + 1))) for n in range(N)],
         [np.kron(np.eye(m**n), join) for n in range(N)],
     )
-    return solve_finite(Levels(*([block.astype(float) for block in part] for part in (down, local, up))))
+    return solve_finite(LevelBlocks(*([block.astype(float) for block in part] for part in (down, local, up))))

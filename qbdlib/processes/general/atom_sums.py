@@ -5,28 +5,30 @@ from collections.abc import Iterator
 import numpy as np
 
 from qbdlib._checks import Array
-from qbdlib.distributions.mixed import TIE, Atoms
+from qbdlib.distributions.mixed import TIME_TIE_TOLERANCE, Atoms
 from qbdlib.processes.general.distribution import GeneralDistribution
 
 # The limit on the total work, measured in pairs of atoms that are added and sorted.
-_MOST_PAIRS = 6e6
+_MAX_ATOM_PAIRS = 6e6
 # The relative cost of a pair in a lattice convolution, which needs no sorting.
-_PAIRS_IN_A_PRODUCT = 2e-3
+_LATTICE_PAIR_COST = 2e-3
 
 
-def merged(points: Array, masses: Array) -> Atoms:
+def merge_tied_atoms(points: Array, masses: Array) -> Atoms:
     """The atoms in increasing order, with those at the same point up to rounding merged into one."""
     order = np.argsort(points, kind="stable")
     points, masses = points[order], masses[order]
-    first = np.diff(points, prepend=-1) > TIE / 10 * points
+    first = np.diff(points, prepend=-1) > TIME_TIE_TOLERANCE / 10 * points
     return Atoms(points[first], np.bincount(np.cumsum(first) - 1, masses, first.sum()).astype(np.float64))
 
 
-def _on_whole_steps(atoms: Atoms) -> Array | None:
+def _lattice_masses(atoms: Atoms) -> Array | None:
     """The masses at the first point plus 0, 1, 2, ...; None if the atoms are off that lattice or sparse."""
     steps = atoms.points - atoms.points[0]
     whole = np.rint(steps)
-    if np.abs(steps - whole).max() > TIE / 10 * atoms.points[-1] or whole[-1] > 20 * len(whole):
+    if np.abs(steps - whole).max() > TIME_TIE_TOLERANCE / 10 * atoms.points[-1] or whole[-1] > 20 * len(
+        whole
+    ):
         return None
     return np.asarray(np.bincount(whole.astype(np.intp), atoms.masses), dtype=np.float64)
 
@@ -46,17 +48,17 @@ def atom_sums(distribution: GeneralDistribution, upto: float) -> Iterator[tuple[
         if not len(summand.points):
             total = summand
             continue
-        left, right = _on_whole_steps(total), _on_whole_steps(summand)
+        left, right = _lattice_masses(total), _lattice_masses(summand)
         if left is not None and right is not None:
-            work += len(left) * (len(right) * _PAIRS_IN_A_PRODUCT + 0.1)
-            if work > _MOST_PAIRS:
+            work += len(left) * (len(right) * _LATTICE_PAIR_COST + 0.1)
+            if work > _MAX_ATOM_PAIRS:
                 return
             masses = np.convolve(left, right)
             points = total.points[0] + summand.points[0] + np.arange(len(masses))
         else:
             work += len(total.points) * len(summand.points)
-            if work > _MOST_PAIRS:
+            if work > _MAX_ATOM_PAIRS:
                 return
             points = np.add.outer(total.points, summand.points).ravel()
-            points, masses = merged(points, np.outer(total.masses, summand.masses).ravel())
+            points, masses = merge_tied_atoms(points, np.outer(total.masses, summand.masses).ravel())
         total = Atoms(points[masses > 1e-300], masses[masses > 1e-300]).up_to(upto)

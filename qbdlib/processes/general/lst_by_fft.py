@@ -21,9 +21,9 @@ from qbdlib.processes.general.distribution import GeneralDistribution
 Complex: TypeAlias = NDArray[np.complex128]
 
 # A quadrature panel spans at most this many periods of the highest frequency.
-_WAVES_IN_A_PANEL = 2
+_OSCILLATIONS_PER_PANEL = 2
 # A smaller weight is unreliable, and a contour to the left of 0 would magnify it.
-_LEAST_WEIGHT = 1e-280
+_MIN_WEIGHT = 1e-280
 _TAYLOR_TERMS = 21  # of exp(i x), for x up to pi / 2
 
 
@@ -32,19 +32,21 @@ class ContourValues(NamedTuple):
 
     s: Complex
     z: Complex
-    gap: Complex
+    one_minus_z: Complex
 
     def part(self, chosen: slice) -> "ContourValues":
-        return ContourValues(self.s[chosen], self.z[chosen], self.gap[chosen])
+        return ContourValues(self.s[chosen], self.z[chosen], self.one_minus_z[chosen])
 
 
 def lst_on_contour(
     distribution: GeneralDistribution, real: float, period: float, count: int
 ) -> ContourValues:
     """The LST at s = real + 2 pi i k / period, for k < `count`. For x > period, exp(-s x) is taken as 0."""
-    fine = np.arange(0, min(period, distribution.last_seen), _WAVES_IN_A_PANEL * period / count)[1:]
-    nodes, weights = distribution.rule(np.concatenate([[-1], fine, [period]]))
-    nodes, weights = nodes[weights > _LEAST_WEIGHT], weights[weights > _LEAST_WEIGHT]
+    fine = np.arange(
+        0, min(period, distribution.numerical_support_end), _OSCILLATIONS_PER_PANEL * period / count
+    )[1:]
+    nodes, weights = distribution.quadrature_rule(np.concatenate([[-1], fine, [period]]))
+    nodes, weights = nodes[weights > _MIN_WEIGHT], weights[weights > _MIN_WEIGHT]
     damped = np.exp(np.log(weights) - real * nodes)
     complements = np.where(
         real * nodes > -1, -weights * np.expm1(np.minimum(-real * nodes, 1)), weights - damped

@@ -16,22 +16,23 @@ from functools import cached_property
 
 import numpy as np
 
+from qbdlib._base import Shareable
 from qbdlib._checks import Array
 from qbdlib._progress import counted
 from qbdlib.chains.absorbing import poisson_spread
-from qbdlib.distributions.panels import from_the_top
+from qbdlib.distributions.panels import reverse_cumsum
 from qbdlib.errors import ModelTooLargeError
 from qbdlib.processes.general.distribution import GeneralDistribution
 
-MOST_TICKS = 2**22
-_FEWEST_TICKS = 64
+MAX_JUMPS = 2**22
+_MIN_JUMPS = 64
 _NODES_AT_ONCE = 256
 # The panel width in the square root of the mean. On that scale a Poisson count has standard deviation 1/2.
-_STEP = 2.0
+_SQRT_MEAN_STEP = 2.0
 # A tail that holds a smaller fraction of a moment is below rounding.
-_NEGLIGIBLE = 1e-18
+_NEGLIGIBLE_MOMENT_FRACTION = 1e-18
 # If a matrix power is this close to its limit, its square equals the limit up to rounding.
-_SETTLED = 1e-8
+_POWER_CONVERGENCE_TOLERANCE = 1e-8
 
 
 def poisson_rows(means: Array) -> tuple[int, Array]:
@@ -57,26 +58,26 @@ def poisson_mixture(means: Array, weights: Array) -> Array:
     return mixture
 
 
-def sure_mean(count: int) -> float:
+def poisson_mean_exceeding(count: int) -> float:
     """A mean above which a Poisson variable is below `count` with probability under 1e-32."""
     return count + 12 * math.sqrt(count) + 80
 
 
-def smooth_means(max_mean: float) -> Array:
+def poisson_mean_breakpoints(max_mean: float) -> Array:
     """Panel edges below `max_mean`, between which every Poisson probability is smooth in the mean."""
-    return np.arange(_STEP, math.sqrt(max_mean), _STEP) ** 2
+    return np.arange(_SQRT_MEAN_STEP, math.sqrt(max_mean), _SQRT_MEAN_STEP) ** 2
 
 
-def require_ticks(count: float, what: str) -> None:
+def require_feasible_jumps(count: float, what: str) -> None:
     """Raise ModelTooLargeError if uniformization would need more than `MAX_JUMPS` jumps."""
-    if count > MOST_TICKS:
+    if count > MAX_JUMPS:
         raise ModelTooLargeError(
-            f"{what} spans over {MOST_TICKS:,} phase transitions or arrivals, which are too many to sum; "
+            f"{what} spans over {MAX_JUMPS:,} phase transitions or arrivals, which are too many to sum; "
             "ask for a nearer value, or call approximated() or simulate()"
         )
 
 
-class MixedPoisson:
+class MixedPoisson(Shareable):
     """The distribution of the number T of jumps of a Poisson process during a random time.
 
     `probabilities` lists P(T = n) for n < `count`, or until they underflow.
@@ -84,34 +85,36 @@ class MixedPoisson:
 
     def __init__(self, duration: GeneralDistribution, rate: float, count: int) -> None:
         self.count = count
-        self._law, self._clock = duration, rate
-        self._upto = sure_mean(count) / rate
-        require_ticks(min(count, rate * duration.last_seen), f"the time {duration!r}")
-        edges = smooth_means(rate * min(self._upto, duration.last_seen)) / rate
-        nodes, weights = duration.rule(np.concatenate([[-1], edges, [self._upto]]))
+        self._duration, self._uniformization_rate = duration, rate
+        self._quadrature_end = poisson_mean_exceeding(count) / rate
+        require_feasible_jumps(min(count, rate * duration.numerical_support_end), f"the time {duration!r}")
+        edges = (
+            poisson_mean_breakpoints(rate * min(self._quadrature_end, duration.numerical_support_end)) / rate
+        )
+        nodes, weights = duration.quadrature_rule(np.concatenate([[-1], edges, [self._quadrature_end]]))
         listed = poisson_mixture(rate * nodes, weights)
-        self._over = listed[count:]
-        self.beyond = float(self.binomials_beyond(0)[0])
+        self._excess_probabilities = listed[count:]
+        self.tail_mass = float(self.tail_binomial_moments(0)[0])
         """P(T >= count)."""
-        length = count if self.beyond else int(np.flatnonzero(listed)[-1]) + 1
-        self.chances: Array = np.pad(listed[:length], (0, max(length - len(listed), 0)))
+        length = count if self.tail_mass else int(np.flatnonzero(listed)[-1]) + 1
+        self.probabilities: Array = np.pad(listed[:length], (0, max(length - len(listed), 0)))
 
     @cached_property
     def tails(self) -> Array:
         """P(T > n), which is also `rate` times the expected time spent with exactly n jumps so far."""
-        return from_the_top(self.chances)[1:] + self.beyond
+        return reverse_cumsum(self.probabilities)[1:] + self.tail_mass
 
-    def binomials_beyond(self, order: int, step: int = 1) -> Array:
+    def tail_binomial_moments(self, order: int, step: int = 1) -> Array:
         """E[C((T - count) / step, i); T >= count], for i from 0 to `order`."""
-        excess = np.arange(len(self._over)) / step
-        terms, sums = self._over, np.zeros(order + 1)
+        excess = np.arange(len(self._excess_probabilities)) / step
+        terms, sums = self._excess_probabilities, np.zeros(order + 1)
         for i in range(order + 1):
             sums[i] = terms.sum()
             terms = terms * (excess - i) / (i + 1)
-        if self._upto >= self._law.last_seen and not self._law.far.mass:
+        if self._quadrature_end >= self._duration.numerical_support_end and not self._duration.far.mass:
             return sums
         # For the longer times, use that the factorial moments of T are the moments of q X.
-        moments = self._law.moments_beyond(self._upto, order, step / self._clock)
+        moments = self._duration.moments_beyond(self._quadrature_end, order, step / self._uniformization_rate)
         in_factorials = np.ones(1)
         for i in range(order + 1):
             sums[i] += in_factorials @ moments[: i + 1] if moments[i] < math.inf else math.inf
@@ -120,7 +123,7 @@ class MixedPoisson:
         return sums
 
 
-def polynomial(matrix: Array, coefficients: Array) -> Array:
+def paterson_stockmeyer(matrix: Array, coefficients: Array) -> Array:
     """The sum of coefficients[n] matrix^n, in about 2 sqrt(n) products (Paterson and Stockmeyer, 1973)."""
     stride = math.isqrt(len(coefficients)) + 1
     powers = np.empty((stride + 1, *matrix.shape))
@@ -134,28 +137,31 @@ def polynomial(matrix: Array, coefficients: Array) -> Array:
     return total
 
 
-def is_settled(power: Array, square: Array) -> bool:
+def power_has_converged(power: Array, square: Array) -> bool:
     """Whether the powers of a matrix have converged, judged entrywise from one power and its square."""
-    return bool((np.abs(square - power) <= _SETTLED * square + 1e-300).all())
+    return bool((np.abs(square - power) <= _POWER_CONVERGENCE_TOLERANCE * square + 1e-300).all())
 
 
-class Averages:
+class ExpectedExponential(Shareable):
     """E exp(M X) for a random time X, and matrices M whose diagonal is at most `rate` in magnitude."""
 
     def __init__(self, duration: GeneralDistribution, rate: float) -> None:
-        self._law, self._clock = duration, rate
-        self._ticks: dict[int, MixedPoisson] = {}
-        self._is_over: dict[tuple[int, int], bool] = {}
+        self._duration, self._uniformization_rate = duration, rate
+        self._jump_counts: dict[int, MixedPoisson] = {}
+        self._negligible_tails: dict[tuple[int, int], bool] = {}
 
-    def _ends_before(self, count: int, order: int) -> bool:
+    def _tail_is_negligible(self, count: int, order: int) -> bool:
         """Whether the times long enough for `count` jumps add a negligible part to this moment."""
-        if (is_negligible := self._is_over.get((count, order))) is None:
-            duration, shortest = self._law, (math.sqrt(count) - 6 - math.sqrt(order)) ** 2 / self._clock
+        if (is_negligible := self._negligible_tails.get((count, order))) is None:
+            duration, shortest = (
+                self._duration,
+                (math.sqrt(count) - 6 - math.sqrt(order)) ** 2 / self._uniformization_rate,
+            )
             tail_part, whole = (
                 duration.moments_beyond(x, order, duration.mean())[-1] for x in (shortest, -1)
             )
-            is_negligible = bool(count > 4 * order + 60 and tail_part <= _NEGLIGIBLE * whole)
-            self._is_over = self._is_over | {(count, order): is_negligible}
+            is_negligible = bool(count > 4 * order + 60 and tail_part <= _NEGLIGIBLE_MOMENT_FRACTION * whole)
+            self._negligible_tails = self._negligible_tails | {(count, order): is_negligible}
         return is_negligible
 
     def __call__(self, M: Array, grades: Array | None = None) -> Array:
@@ -164,22 +170,24 @@ class Averages:
         In the second case, `grades` gives the index of each state's block. An entry of exp(M x) that lies k
         blocks from the diagonal grows at most as x^k, so X must have a finite k-th moment.
         """
-        jump = np.eye(len(M)) + M / self._clock
+        jump = np.eye(len(M)) + M / self._uniformization_rate
         degrees = np.zeros(M.shape) if grades is None else grades - grades[:, None]
         order = int(degrees.max())
-        count, power = _FEWEST_TICKS, np.linalg.matrix_power(jump, _FEWEST_TICKS)
+        count, power = _MIN_JUMPS, np.linalg.matrix_power(jump, _MIN_JUMPS)
         converged = False
-        while not (converged or self._ends_before(count, order)):
+        while not (converged or self._tail_is_negligible(count, order)):
             square = power @ power
-            converged = is_settled(power[degrees == 0], square[degrees == 0])
+            converged = power_has_converged(power[degrees == 0], square[degrees == 0])
             count, power = 2 * count, square
-            require_ticks(count, "the relaxation time of the arrival phase")
-        if (jumps := self._ticks.get(count)) is None:
-            jumps = MixedPoisson(self._law, self._clock, count)
-            self._ticks = self._ticks | {count: jumps}
-        total = polynomial(jump, jumps.chances)
+            require_feasible_jumps(count, "the relaxation time of the arrival phase")
+        if (jumps := self._jump_counts.get(count)) is None:
+            jumps = MixedPoisson(self._duration, self._uniformization_rate, count)
+            self._jump_counts = self._jump_counts | {count: jumps}
+        total = paterson_stockmeyer(jump, jumps.probabilities)
         difference = power  # Newton's form of the polynomial through the powers count, 2 count, ...
-        for i, weight in enumerate(jumps.binomials_beyond(order, count) if converged else [jumps.beyond]):
+        for i, weight in enumerate(
+            jumps.tail_binomial_moments(order, count) if converged else [jumps.tail_mass]
+        ):
             total += weight * difference * (degrees >= i)
             difference = difference @ power - difference
         return total

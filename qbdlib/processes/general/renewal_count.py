@@ -21,25 +21,25 @@ import numpy as np
 
 from qbdlib._checks import Array, require_memory
 from qbdlib._progress import counted
-from qbdlib.distributions.panels import from_the_top
+from qbdlib.distributions.panels import reverse_cumsum
 from qbdlib.errors import ConvergenceError, ModelTooLargeError
 from qbdlib.processes.general.atom_sums import atom_sums
 from qbdlib.processes.general.distribution import Constant, GeneralDistribution
 
-_FIRST_STEPS, _MOST_STEPS = 2**10, 2**18
+_INITIAL_STEPS, _MAX_STEPS = 2**10, 2**18
 # Lattice points times convolutions. This many take about a minute.
-_MOST_WORK = 2e9
+_MAX_WORK = 2e9
 # The absolute error at which refinement stops, and the error above which the result is rejected.
-_AIM, _REFUSED = 1e-10, 1e-5
+_TARGET_ERROR, _MAX_ERROR = 1e-10, 1e-5
 # A smaller probability cannot be told from the FFT's rounding error, and is set to 0.
-_NOISE = 1e-14
+_FFT_NOISE_LEVEL = 1e-14
 
 
 def _tails_by_atoms(interarrival: GeneralDistribution, t: float) -> Iterator[float]:
     """P(N > k) for k = 0, 1, ..., by exact convolution. It ends early if there are too many atoms."""
     points, masses = interarrival.atoms
     knots = np.append(0, points)
-    limited_means = np.append(0, np.cumsum(np.diff(knots) * from_the_top(masses)[:-1]))
+    limited_means = np.append(0, np.cumsum(np.diff(knots) * reverse_cumsum(masses)[:-1]))
     for sums, _ in atom_sums(interarrival, t):
         yield float(sums.masses @ np.interp(t - sums.points, knots, limited_means) / limited_means[-1])
 
@@ -48,12 +48,12 @@ def _tails_on_lattice(interarrival: GeneralDistribution, t: float, steps: int) -
     """P(N > k) for k = 0, 1, ..., with each interarrival time split between two adjacent lattice points."""
     from scipy.fft import irfft, rfft
 
-    nodes, weights = interarrival.rule(np.append(-1, np.linspace(0, t, steps + 1)[1:]))
+    nodes, weights = interarrival.quadrature_rule(np.append(-1, np.linspace(0, t, steps + 1)[1:]))
     below, fraction = np.divmod(nodes * steps / t, 1)
     indices = below.astype(np.intp)
     masses = np.bincount(indices, weights * (1 - fraction), steps + 2).astype(np.float64)
     masses += np.bincount(indices + 1, weights * fraction, steps + 2)
-    survival = from_the_top(masses)[1 : steps + 1] + interarrival.sf(t)
+    survival = reverse_cumsum(masses)[1 : steps + 1] + interarrival.sf(t)
     first_arrival = np.cumsum(survival)[::-1] * t / steps / interarrival.mean()  # H(t - x) / m
     spectrum, sums = rfft(masses[:steps], 2 * steps), np.eye(1, steps)[0]
     while True:
@@ -65,19 +65,19 @@ def _probabilities(tails: Iterator[float]) -> Array:
     """P(N = k) from P(N > k). The sum is less than 1 if `tails` ends before it has decayed to 0."""
     listed = [1.0]
     for tail in counted(tails, "convolutions"):
-        listed.append(tail if tail > _NOISE else 0.0)
+        listed.append(tail if tail > _FFT_NOISE_LEVEL else 0.0)
         if not listed[-1]:
             break
     return np.asarray(-np.diff(listed))
 
 
 def _without_noise(probabilities: Array) -> Array:
-    return np.where(probabilities > _NOISE, probabilities, 0.0)
+    return np.where(probabilities > _FFT_NOISE_LEVEL, probabilities, 0.0)
 
 
-def _by_extrapolation(interarrival: GeneralDistribution, t: float) -> tuple[Array, float]:
+def _richardson_extrapolation(interarrival: GeneralDistribution, t: float) -> tuple[Array, float]:
     """P(N = k) from successively finer lattices, and the last change as an estimate of the error."""
-    steps, coarse, previous = _FIRST_STEPS, np.zeros(1), np.zeros(1)
+    steps, coarse, previous = _INITIAL_STEPS, np.zeros(1), np.zeros(1)
     while True:
         probabilities = _probabilities(_tails_on_lattice(interarrival, t, steps))
         length = max(len(probabilities), len(coarse))
@@ -86,7 +86,7 @@ def _by_extrapolation(interarrival: GeneralDistribution, t: float) -> tuple[Arra
         )
         extrapolated = fine + (fine - coarse) / 3
         error = float(np.abs(extrapolated - previous).max())
-        if error <= _AIM or steps >= _MOST_STEPS or 2 * steps * length > _MOST_WORK:
+        if error <= _TARGET_ERROR or steps >= _MAX_STEPS or 2 * steps * length > _MAX_WORK:
             return extrapolated, error
         steps, coarse, previous = 2 * steps, fine, extrapolated
 
@@ -99,14 +99,14 @@ def renewal_count(interarrival: GeneralDistribution, t: float) -> tuple[Array, f
         return _without_noise(1 - np.abs(np.arange(math.ceil(mean_count) + 1) - mean_count)), 0.0
     if interarrival.spread is None:
         exact = _probabilities(_tails_by_atoms(interarrival, t))
-        if exact.sum() > 1 - _AIM:
+        if exact.sum() > 1 - _TARGET_ERROR:
             return _without_noise(exact), 0.0
-    if 4 * _FIRST_STEPS * mean_count > _MOST_WORK:
+    if 4 * _INITIAL_STEPS * mean_count > _MAX_WORK:
         raise ModelTooLargeError(
             f"a renewal count with mean {mean_count:.3g} takes too long; call simulate()"
         )
-    probabilities, error = _by_extrapolation(interarrival, t)
-    if error > _REFUSED:
+    probabilities, error = _richardson_extrapolation(interarrival, t)
+    if error > _MAX_ERROR:
         raise ConvergenceError(
             f"the interarrival time {interarrival!r} has features too fine for a lattice over the time "
             f"{t:.6g}; call simulate()"

@@ -11,19 +11,19 @@ from functools import cached_property
 import numpy as np
 
 from qbdlib._checks import Array, require_memory
-from qbdlib.chains.absorbing import AbsorbingChain, Readings
+from qbdlib.chains.absorbing import AbsorbingChain, TransientRewards
 from qbdlib.chains.fluid.infinite_buffer import InfiniteFluid
-from qbdlib.distributions.base import Distribution, Zero
+from qbdlib.distributions.base import Distribution, PointMassAtZero
 from qbdlib.numerics.gth import off_diagonal
 from qbdlib.queues.fluid.model import FluidModel, net_rates
-from qbdlib.queues.fluid.solution import FluidSolution, UnitSpeed
-from qbdlib.queues.station.measures.waiting.bmap_ph_c import ChainTime
-from qbdlib.queues.station.measures.waiting.map_ph_c import Form
+from qbdlib.queues.fluid.solution import FluidSolution, UnitRateModel
+from qbdlib.queues.station.measures.waiting.bmap_ph_c import LazyMatrixExponentialTime
+from qbdlib.queues.station.measures.waiting.map_ph_c import MatrixExponentialForm
 
-_DENSE_STATES = 400  # a larger product chain is stored as a sparse matrix
+_MAX_DENSE_STATES = 400  # a larger product chain is stored as a sparse matrix
 
 
-class NeverRising(FluidSolution):
+class EmptyBufferSolution(FluidSolution):
     """The solution when the inflow never exceeds the outflow, so that the buffer is always empty."""
 
     def __init__(self, queue: FluidModel) -> None:
@@ -31,7 +31,7 @@ class NeverRising(FluidSolution):
 
     @property
     def level(self) -> Distribution:
-        return Zero()
+        return PointMassAtZero()
 
     sojourn_time = level
 
@@ -39,40 +39,40 @@ class NeverRising(FluidSolution):
         return np.zeros((len(x), len(self.empty)))
 
 
-class Unbounded(FluidSolution):
+class InfiniteBufferSolution(FluidSolution):
     """The solution of a fluid queue with an infinite buffer."""
 
-    def __init__(self, queue: FluidModel, unit: UnitSpeed) -> None:
+    def __init__(self, queue: FluidModel, unit: UnitRateModel) -> None:
         drift = -math.fsum(queue.stationary * net_rates(queue))
-        fluid = InfiniteFluid(unit.rates, unit.rising, unit.shares, drift)
+        fluid = InfiniteFluid(unit.rates, unit.rising, unit.theta, drift)
         up, down = unit.real_time[: unit.rising], unit.real_time[unit.rising :]
-        self._used, self._mass = unit.used, fluid.above
-        self._into = (up + fluid.Psi @ down)[fluid.above.kept]
-        super().__init__(queue, fluid.at_floor @ down, 0 * queue.stationary, fluid.residual)
+        self._used, self._mass = unit.recurrent_phases, fluid.above
+        self._to_queue_phases = (up + fluid.Psi @ down)[fluid.above.kept]
+        super().__init__(queue, fluid.mass_at_zero @ down, 0 * queue.stationary, fluid.residual)
 
     def _above(self, x: Array) -> Array:
         chain, mass = self._mass.chain, self._mass.mass
         surviving = np.append(np.ones(chain.size), 0)[:, None]
-        starts = (mass[:, None] * self._into).T
-        return np.hstack([Readings(chain, start, surviving)(x) for start in starts])
+        starts = (mass[:, None] * self._to_queue_phases).T
+        return np.hstack([TransientRewards(chain, start, surviving)(x) for start in starts])
 
-    def _level_form(self) -> Form:
-        return Form(self._mass.chain, self._mass.mass * self._into.sum(axis=1))
+    def _level_form(self) -> MatrixExponentialForm:
+        return MatrixExponentialForm(self._mass.chain, self._mass.mass * self._to_queue_phases.sum(axis=1))
 
     @cached_property
     def level(self) -> Distribution:
-        mean = float(self._mass.integral @ self._into.sum(axis=1))
-        return ChainTime(mean, float(self.empty.sum()), self._level_form)
+        mean = float(self._mass.integral @ self._to_queue_phases.sum(axis=1))
+        return LazyMatrixExponentialTime(mean, float(self.empty.sum()), self._level_form)
 
-    def sojourn_form(self) -> Form:
+    def sojourn_form(self) -> MatrixExponentialForm:
         """A phase-type representation of the sojourn time, without its atom at 0."""
         from scipy import sparse
 
         queue, used, chain = self.queue, self._used, self._mass.chain
         outflow = queue.outflow[used]
-        initial = (self._mass.mass[:, None] * self._into * queue.inflow)[:, used] / self.throughput
+        initial = (self._mass.mass[:, None] * self._to_queue_phases * queue.inflow)[:, used] / self.throughput
         if outflow.min() == outflow.max():
-            return Form(
+            return MatrixExponentialForm(
                 AbsorbingChain(outflow[0] * chain.rates, outflow[0] * chain.exit), initial.sum(axis=1)
             )
         phase_rates = sparse.csr_array(off_diagonal(queue.Q[np.ix_(used, used)]))
@@ -81,11 +81,14 @@ class Unbounded(FluidSolution):
         draining = sparse.kron(sparse.csr_array(chain.rates), sparse.diags_array(outflow))
         rates = sparse.csr_array(draining + sparse.kron(sparse.eye_array(chain.size), phase_rates))
         product = AbsorbingChain(
-            rates.toarray() if initial.size <= _DENSE_STATES else rates, np.outer(chain.exit, outflow).ravel()
+            rates.toarray() if initial.size <= _MAX_DENSE_STATES else rates,
+            np.outer(chain.exit, outflow).ravel(),
         )
-        return Form(product, initial.ravel())
+        return MatrixExponentialForm(product, initial.ravel())
 
     @cached_property
     def sojourn_time(self) -> Distribution:
         atom = float(self.empty @ self.queue.inflow) / self.throughput
-        return ChainTime(self.level.mean() / self.throughput, atom, self.sojourn_form)  # Little's law
+        return LazyMatrixExponentialTime(
+            self.level.mean() / self.throughput, atom, self.sojourn_form
+        )  # Little's law

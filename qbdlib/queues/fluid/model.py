@@ -79,7 +79,7 @@ def net_rates(queue: FluidModel) -> Array:
     return np.where(np.abs(net) <= 4 * EPS * queue.outflow, 0.0, net)
 
 
-def require_draining(queue: FluidModel) -> None:
+def require_stable_fluid(queue: FluidModel) -> None:
     """Raise an error if the buffer is infinite and the level has no stationary distribution."""
     if queue.capacity is None and (net_rates(queue) > 0) @ queue.stationary > 0:
         require_stable(queue.load, "the fluid queue", "a larger outflow or a capacity would make it stable")

@@ -6,16 +6,16 @@ from qbdlib._checks import require_memory
 from qbdlib._progress import watched
 from qbdlib.distributions.base import Seed
 from qbdlib.errors import warn
-from qbdlib.queues.fluid.finite_buffer import Bounded
-from qbdlib.queues.fluid.infinite_buffer import NeverRising, Unbounded
-from qbdlib.queues.fluid.model import FluidModel, require_draining, title
-from qbdlib.queues.fluid.solution import FluidSolution, UnitSpeed
+from qbdlib.queues.fluid.finite_buffer import FiniteBufferSolution
+from qbdlib.queues.fluid.infinite_buffer import EmptyBufferSolution, InfiniteBufferSolution
+from qbdlib.queues.fluid.model import FluidModel, require_stable_fluid, title
+from qbdlib.queues.fluid.solution import FluidSolution, UnitRateModel
 
 if TYPE_CHECKING:
     from qbdlib.simulation.fluid import FluidSimulation
 
 # The number of m x m matrices that each solver stores, for the memory estimate.
-_MATRICES_HELD, _WITH_LAYERS = 16, 60
+_INFINITE_BUFFER_MATRICES, _FINITE_BUFFER_MATRICES = 16, 60
 
 
 class FluidQueue(FluidModel):
@@ -69,15 +69,19 @@ class FluidQueue(FluidModel):
         >>> round(link.solve().loss_probability, 6)
         0.024193
         """
-        require_draining(self)
-        matrices = _MATRICES_HELD if self.capacity is None else _WITH_LAYERS
+        require_stable_fluid(self)
+        matrices = _INFINITE_BUFFER_MATRICES if self.capacity is None else _FINITE_BUFFER_MATRICES
         require_memory(
             8 * matrices * self.Q.size, f"the {title(self)}", "use fewer phases, or call simulate()"
         )
-        unit = UnitSpeed(self)
+        unit = UnitRateModel(self)
         if not unit.rising:
-            return NeverRising(self)
-        return Unbounded(self, unit) if self.capacity is None else Bounded(self, unit, self.capacity)
+            return EmptyBufferSolution(self)
+        return (
+            InfiniteBufferSolution(self, unit)
+            if self.capacity is None
+            else FiniteBufferSolution(self, unit, self.capacity)
+        )
 
     @watched("simulating the queue")
     def simulate(self, changes: int | None = None, seed: Seed = 0) -> "FluidSimulation":
@@ -95,18 +99,18 @@ class FluidQueue(FluidModel):
         """
         from qbdlib.simulation.fluid import FluidSimulation
 
-        require_draining(self)
+        require_stable_fluid(self)
         run = FluidSimulation(self, changes, seed)
         if run.doubt:
             warn(run.doubt)
         return run
 
     def _repr_markdown_(self) -> str:
-        from qbdlib.display.cards import equations, headline, paragraphs, some_rows
+        from qbdlib.display.cards import abridged_table, equations, headline, paragraphs
 
         columns = {"stationary probability": self.stationary, "inflow": self.inflow, "outflow": self.outflow}
         heading = headline(f"A {title(self)}", {"load": self.load})
-        return paragraphs(heading, equations({"Q": self.Q}), some_rows("phase", columns))
+        return paragraphs(heading, equations({"Q": self.Q}), abridged_table("phase", columns))
 
     def __repr__(self) -> str:
         capacity = "" if self.capacity is None else f", capacity={self.capacity:.10g}"

@@ -15,15 +15,15 @@ from numpy.typing import ArrayLike
 from qbdlib._base import Public, Shareable
 from qbdlib._checks import Array, frozen
 from qbdlib._progress import watched
-from qbdlib.chains.stationary import judge_residual
+from qbdlib.chains.stationary import check_residual
 from qbdlib.distributions.base import Distribution, as_points
 from qbdlib.errors import ModelTooLargeError
-from qbdlib.numerics.communicating_classes import the_closed_class
+from qbdlib.numerics.communicating_classes import unique_closed_class
 from qbdlib.numerics.gth import GTHFactorization, off_diagonal
 from qbdlib.queues.fluid.model import FluidModel, net_rates, title
 
 
-class UnitSpeed(Shareable):
+class UnitRateModel(Shareable):
     """The fluid model with net rates +1 and -1. Its first `rising` phases are the rising ones.
 
     Attributes
@@ -38,7 +38,7 @@ class UnitSpeed(Shareable):
 
     def __init__(self, queue: FluidModel) -> None:
         Q, theta, net = queue.Q, queue.stationary, net_rates(queue)
-        self.used = used = np.arange(len(Q)) if theta.all() else the_closed_class(Q > 0, "Q")
+        self.recurrent_phases = used = np.arange(len(Q)) if theta.all() else unique_closed_class(Q > 0, "Q")
         moving, zero_rate = np.append(used[net[used] > 0], used[net[used] < 0]), used[net[used] == 0]
         self.rising = int((net[used] > 0).sum())
         speeds = np.abs(net[moving])
@@ -46,21 +46,21 @@ class UnitSpeed(Shareable):
         times = np.eye(len(Q))[moving]
         if len(zero_rate) and len(moving):
             onwards = Q[np.ix_(zero_rate, moving)]
-            zero_rate_times = GTHFactorization(Q[np.ix_(zero_rate, zero_rate)], onwards.sum(axis=1)).left(
-                Q[np.ix_(moving, zero_rate)]
-            )
+            zero_rate_times = GTHFactorization(
+                Q[np.ix_(zero_rate, zero_rate)], onwards.sum(axis=1)
+            ).solve_left(Q[np.ix_(moving, zero_rate)])
             times[:, zero_rate] = zero_rate_times
             rates = rates + zero_rate_times @ onwards
         self.rates = off_diagonal(rates / speeds[:, None])
         self.real_time = times / speeds[:, None]
-        self.shares = theta[moving] * speeds
+        self.theta = theta[moving] * speeds
 
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-_GOOD_RESIDUAL = 1e-9  # a larger residual gives a warning
+_RESIDUAL_WARNING_LEVEL = 1e-9  # a larger residual gives a warning
 
 
 class FluidSolution(Public, ABC):
@@ -82,7 +82,7 @@ class FluidSolution(Public, ABC):
 
     def __init__(self, queue: FluidModel, empty: Array, full: Array, residual: float) -> None:
         self.queue, self.empty, self.full = queue, frozen(empty), frozen(full)
-        self.residual = judge_residual(residual, _GOOD_RESIDUAL)
+        self.residual = check_residual(residual, _RESIDUAL_WARNING_LEVEL)
 
     @property
     @abstractmethod
@@ -158,7 +158,7 @@ class FluidSolution(Public, ABC):
             return float(queue.stationary @ queue.inflow) * (1 - self.loss_probability)
         return float(queue.stationary @ queue.outflow + self.empty @ net_rates(queue))
 
-    def _shares(self) -> dict[str, float]:
+    def _scalar_measures(self) -> dict[str, float]:
         rows = {"load": self.queue.load, "throughput": self.throughput}
         rows |= {"empty probability": float(self.empty.sum()), "full probability": float(self.full.sum())}
         return rows | {"loss probability": self.loss_probability}
@@ -176,7 +176,7 @@ class FluidSolution(Public, ABC):
         """
         import pandas as pd
 
-        rows = self._shares()
+        rows = self._scalar_measures()
         for name, distribution in ("level", self.level), ("sojourn time", self.sojourn_time):
             rows[f"mean {name}"] = distribution.mean()
             with suppress(ModelTooLargeError):
@@ -204,7 +204,9 @@ class FluidSolution(Public, ABC):
         from qbdlib.display.cards import paragraphs, table
 
         means = {"mean level": self.level.mean(), "mean sojourn time": self.sojourn_time.mean()}
-        return paragraphs(f"**Exact solution** of the {title(self.queue)}.", table(means | self._shares()))
+        return paragraphs(
+            f"**Exact solution** of the {title(self.queue)}.", table(means | self._scalar_measures())
+        )
 
     def __repr__(self) -> str:
         return f"<solution of {self.queue!r}: mean level {self.level.mean():.6g}>"

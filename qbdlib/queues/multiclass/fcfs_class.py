@@ -6,96 +6,102 @@ from typing import Any
 import numpy as np
 
 from qbdlib.chains.level_distribution import LevelDistribution
-from qbdlib.distributions.base import Distribution, Zero
-from qbdlib.distributions.from_transform import TransformedCount, TransformedTime, count_transform
-from qbdlib.numerics.laplace_inversion import TAIL, LightTail
+from qbdlib.distributions.base import Distribution, PointMassAtZero
+from qbdlib.distributions.from_transform import CountFromTransform, TimeFromTransform, count_transform
+from qbdlib.numerics.laplace_inversion import TAIL, FourierSeriesInversion
 from qbdlib.queues.multiclass.model import MulticlassModel
 from qbdlib.queues.multiclass.solution import ClassSolution
-from qbdlib.queues.multiclass.tagged_customer import Span, Tagged
-from qbdlib.queues.station.measures.waiting.bmap_ph_c import ChainTime
-from qbdlib.queues.station.measures.waiting.map_ph_c import Form
+from qbdlib.queues.multiclass.tagged_customer import TaggedCustomer, TimeMeasure
+from qbdlib.queues.station.measures.waiting.bmap_ph_c import LazyMatrixExponentialTime
+from qbdlib.queues.station.measures.waiting.map_ph_c import MatrixExponentialForm
 
 
-class InOrder(ClassSolution):
+class FCFSClassSolution(ClassSolution):
     """The solution of one class, from the analysis of a tagged customer.
 
     If no higher class overtakes, the waiting and sojourn times are phase-type. Otherwise they are found by
     numerical inversion of their Laplace-Stieltjes transforms.
     """
 
-    def __init__(self, model: MulticlassModel, k: int, residual: float, customer: Tagged) -> None:
+    def __init__(self, model: MulticlassModel, k: int, residual: float, customer: TaggedCustomer) -> None:
         super().__init__(model, k, residual)
         self._customer = customer
-        self._waiting: Span = "wait" if customer.is_interrupted else "first wait"
+        self._waiting_measure: TimeMeasure = "wait" if customer.is_interrupted else "first wait"
 
-    def _mean(self, measure: Span) -> float:
+    def _mean(self, measure: TimeMeasure) -> float:
         first_wait, interruptions = self._customer.means
         if measure == "first wait":
             return first_wait
-        return first_wait + interruptions + self._customer.law.mean() * (measure == "sojourn")
+        return first_wait + interruptions + self._customer.service.mean() * (measure == "sojourn")
 
-    def _form(self, measure: Span) -> Form:
+    def _phase_type_form(self, measure: TimeMeasure) -> MatrixExponentialForm:
         """The phase-type representation of the time, for a class that is never overtaken."""
-        (no_work, work, to_phase), service = self._customer.ahead, self._customer.law
+        (no_work, work, to_phase), service = self._customer.ahead, self._customer.service
         start = work.mass * to_phase.sum(axis=1)
         if measure != "sojourn":
-            return Form(work.chain, start)
-        return Form(
+            return MatrixExponentialForm(work.chain, start)
+        return MatrixExponentialForm(
             work.chain.followed_by(service.alpha, service.absorbing),
             np.append(start, no_work.sum() * service.alpha),
         )
 
-    def _time_transform(self, measure: Span, s: Any) -> Any:
+    def _time_transform(self, measure: TimeMeasure, s: Any) -> Any:
         return self._customer.transform(measure, s, np.ones_like(s))
 
-    def _time_tail(self, measure: Span) -> LightTail:
-        scale = self._mean(measure) / self._customer.positive(measure)
-        return LightTail(partial(self._time_transform, measure), scale, False, self._customer.ripples)
+    def _time_tail(self, measure: TimeMeasure) -> FourierSeriesInversion:
+        scale = self._mean(measure) / self._customer.positive_probability(measure)
+        return FourierSeriesInversion(
+            partial(self._time_transform, measure), scale, False, self._customer.oscillation_eigenvalues
+        )
 
-    def _time(self, measure: Span) -> Distribution:
+    def _time_distribution(self, measure: TimeMeasure) -> Distribution:
         customer, mean = self._customer, self._mean(measure)
         if mean == 0:
-            return Zero()
+            return PointMassAtZero()
         if customer.higher is None:
-            atom = 0.0 if measure == "sojourn" else float(customer.ahead.free.sum())
-            return ChainTime(mean, atom, partial(self._form, measure))
-        return TransformedTime(mean, customer.positive(measure), partial(self._time_tail, measure))
+            atom = 0.0 if measure == "sojourn" else float(customer.ahead.no_work.sum())
+            return LazyMatrixExponentialTime(mean, atom, partial(self._phase_type_form, measure))
+        return TimeFromTransform(
+            mean, customer.positive_probability(measure), partial(self._time_tail, measure)
+        )
 
-    def _more_than(self, measure: Span, z: Any) -> Any:
+    def _tail_generating_function(self, measure: TimeMeasure, z: Any) -> Any:
         """The sum over n of P(N > n) z^n, where N counts the class in the queue or in the system."""
         return self._rate * self._customer.transform(measure, np.zeros_like(z), z)[TAIL]
 
-    def _count_tail(self, measure: Span) -> LightTail:
+    def _count_tail(self, measure: TimeMeasure) -> FourierSeriesInversion:
         scale = 1 + self._rate * self._mean(measure)
-        return LightTail(partial(count_transform, partial(self._more_than, measure)), scale, True)
+        return FourierSeriesInversion(
+            partial(count_transform, partial(self._tail_generating_function, measure)), scale, True
+        )
 
-    def _count(self, measure: Span) -> TransformedCount | LevelDistribution:
+    def _count_distribution(self, measure: TimeMeasure) -> CountFromTransform | LevelDistribution:
         """The distribution of the number in the system for "sojourn", and otherwise of the number waiting."""
         mean = self._rate * self._mean(measure)  # Little's law
         return (
-            TransformedCount(mean, partial(self._count_tail, measure))
+            CountFromTransform(mean, partial(self._count_tail, measure))
             if mean
             else LevelDistribution(np.ones(1))
         )
 
     @cached_property
     def first_wait(self) -> Distribution:
-        return self._time("first wait")
+        return self._time_distribution("first wait")
 
     @cached_property
     def waiting_time(self) -> Distribution:
-        return self._time("wait") if self._customer.is_interrupted else self.first_wait
+        return self._time_distribution("wait") if self._customer.is_interrupted else self.first_wait
 
     @cached_property
     def sojourn_time(self) -> Distribution:
-        return self._time("sojourn")
+        return self._time_distribution("sojourn")
 
     @cached_property
     def number_in_queue(self) -> Distribution:
-        return self._count(self._waiting)
+        return self._count_distribution(self._waiting_measure)
 
-    def _present(self) -> Any:
-        return self._count("sojourn")
+    def _solve_number_in_system(self) -> Any:
+        return self._count_distribution("sojourn")
 
     @property
     def decay_rate(self) -> float:

@@ -15,49 +15,53 @@ from typing import Any
 
 import numpy as np
 
-from qbdlib.chains.fluid.infinite_buffer import Above
-from qbdlib.distributions.from_transform import TransformedCount
+from qbdlib.chains.fluid.infinite_buffer import MatrixExponentialTail
+from qbdlib.distributions.from_transform import CountFromTransform
 from qbdlib.processes import MMAP, PH, exponential, poisson
-from qbdlib.queues.multiclass.fcfs_class import InOrder
-from qbdlib.queues.multiclass.m_m_c_nonpreemptive_counts import Present, Streams
+from qbdlib.queues.multiclass.fcfs_class import FCFSClassSolution
+from qbdlib.queues.multiclass.m_m_c_nonpreemptive_counts import NonpreemptiveClassCount, PriorityParameters
 from qbdlib.queues.multiclass.model import MulticlassModel
-from qbdlib.queues.multiclass.tagged_customer import Ahead, Tagged
+from qbdlib.queues.multiclass.tagged_customer import TaggedCustomer, WorkAhead
 from qbdlib.queues.multiclass.workload import Workload
 from qbdlib.queues.station.model import MarkovianStation
 from qbdlib.queues.station.solvers import map_ph_c
 
 
-class _Class(InOrder):
+class _NonpreemptiveClassSolution(FCFSClassSolution):
     """A class whose customers start service in order of arrival, but may depart in another order."""
 
-    def _present(self) -> Any:
+    def _solve_number_in_system(self) -> Any:
         model, k, customer = self._model, self._k, self._customer
         higher, lower = float(model.rates[:k].sum()), float(model.rates[k + 1 :].sum())
-        parameters = Streams(higher, self._rate, lower, model.servers, 1 / customer.law.mean())
-        return Present(parameters, customer.positive("first wait"), self._rate * self._mean("sojourn"))
+        parameters = PriorityParameters(higher, self._rate, lower, model.servers, 1 / customer.service.mean())
+        return NonpreemptiveClassCount(
+            parameters, customer.positive_probability("first wait"), self._rate * self._mean("sojourn")
+        )
 
     @property
     def decay_rate(self) -> float:
         queue_length = self.number_in_queue
-        return queue_length.rate_of_decay() if isinstance(queue_length, TransformedCount) else 0.0
+        return queue_length.rate_of_decay() if isinstance(queue_length, CountFromTransform) else 0.0
 
 
-def solve(model: MulticlassModel, service: PH, n_stable: int) -> list[InOrder]:
+def solve(model: MulticlassModel, service: PH, n_stable: int) -> list[FCFSClassSolution]:
     """The solutions of the first `n_stable` classes, which are the stable ones."""
     wait_probability, residual = 1.0, 0.0
     if n_stable == len(model.rates):
         merged = map_ph_c.solve(MarkovianStation(poisson(model.rates.sum()), service, model.servers), "auto")
         wait_probability, residual = merged.wait_probability, merged.residual
     total_rate = model.servers / service.mean()
-    solutions: list[InOrder] = []
+    solutions: list[FCFSClassSolution] = []
     for k in range(n_stable):
         higher = None
         if k:
             overtaking = MMAP.from_parts(np.array([[[0]], [[model.rates[:k].sum()]]]))
             higher = Workload(overtaking, [exponential(total_rate)], 1)
         work_decay_rate = total_rate * (1 - model.loads[: k + 1].sum())
-        work = Above(np.zeros((1, 1)), np.ones(1), np.array([work_decay_rate]))
-        ahead = Ahead(np.array([1 - wait_probability]), work, np.array([[wait_probability]]))
-        customer = Tagged(ahead, np.zeros((1, 1)), model.rates[k].reshape(1, 1), service, higher, False)
-        solutions.append(_Class(model, k, residual, customer))
+        work = MatrixExponentialTail(np.zeros((1, 1)), np.ones(1), np.array([work_decay_rate]))
+        ahead = WorkAhead(np.array([1 - wait_probability]), work, np.array([[wait_probability]]))
+        customer = TaggedCustomer(
+            ahead, np.zeros((1, 1)), model.rates[k].reshape(1, 1), service, higher, False
+        )
+        solutions.append(_NonpreemptiveClassSolution(model, k, residual, customer))
     return solutions

@@ -18,138 +18,168 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qbdlib._checks import EPS, HIGHEST_LOAD, Array, require_memory
+from qbdlib._checks import EPS, MAX_STABLE_LOAD, Array, require_memory
 from qbdlib._progress import counted
-from qbdlib.chains.block_elimination import Levels, eliminate
+from qbdlib.chains.block_elimination import LevelBlocks, eliminate
 from qbdlib.chains.level_distribution import LevelDistribution, TabulatedDistribution
 from qbdlib.chains.mg1_gm1 import solve_blocks
-from qbdlib.chains.ramaswami import come_down, recur
-from qbdlib.chains.stationary import judge_residual
+from qbdlib.chains.ramaswami import ramaswami_recursion, tail_sums_with_g
+from qbdlib.chains.stationary import check_residual
 from qbdlib.distributions.mixed import HeavyTailed
 from qbdlib.errors import ConvergenceError, ModelTooLargeError
 from qbdlib.numerics.gth import off_diagonal, stationary_vector
 
-_DIGITS = -math.log(EPS)  # a term is dropped once it has decayed by exp(-this)
+_LOG_PRECISION = -math.log(EPS)  # a term is dropped once it has decayed by exp(-this)
 # Of the fixed-point iteration for G: the limit, and the number assumed in estimating the cost.
-_MOST_STEPS, _USUAL_STEPS = 5000, 40
-_MOST_PRODUCTS = 1e12  # multiplications; a minute or two
-_LEAST_PRODUCT = 3000  # the overhead of one matrix product, counted in multiplications
-_NOISE = 1e-17  # a smaller relative FFT coefficient is rounding error
-_FLOOR = 1e-9  # a smaller probability has few correct digits
-_GOOD_MEAN = 1e-8  # a larger relative error of the mean gives a warning
+_MAX_ITERATIONS, _TYPICAL_ITERATIONS = 5000, 40
+_MAX_OPERATIONS = 1e12  # multiplications; a minute or two
+_MIN_PRODUCT_COST = 3000  # the overhead of one matrix product, counted in multiplications
+_FFT_ROUNDING_LEVEL = 1e-17  # a smaller relative FFT coefficient is rounding error
+_MIN_ACCURATE_PROBABILITY = 1e-9  # a smaller probability has few correct digits
+_MEAN_ERROR_WARNING_LEVEL = 1e-8  # a larger relative error of the mean gives a warning
 
 
-class Streams(NamedTuple):
+class PriorityParameters(NamedTuple):
     """The arrival rates of the higher classes, of the class and of the lower classes, and the servers."""
 
     higher: float
     own: float
     lower: float
     servers: int
-    rate: float
+    service_rate: float
 
     @property
-    def speed(self) -> float:
-        return self.servers * self.rate
+    def total_service_rate(self) -> float:
+        return self.servers * self.service_rate
 
     @property
     def is_stable(self) -> bool:
-        return (self.higher + self.own + self.lower) / self.speed < HIGHEST_LOAD
+        return (self.higher + self.own + self.lower) / self.total_service_rate < MAX_STABLE_LOAD
 
-    def busy_period(self, arrival_rate: float, s: Any) -> Any:
+    def busy_period_lst(self, arrival_rate: float, s: Any) -> Any:
         """The Laplace-Stieltjes transform of the M/M/1 busy period, at the total service rate."""
-        total = arrival_rate + self.speed + s
-        return 2 * self.speed / total / (1 + np.sqrt(1 - 4 * arrival_rate * self.speed / total**2))
+        total = arrival_rate + self.total_service_rate + s
+        return (
+            2
+            * self.total_service_rate
+            / total
+            / (1 + np.sqrt(1 - 4 * arrival_rate * self.total_service_rate / total**2))
+        )
 
-    def most_during(self, arrival_rate: float, counted_rate: float) -> int:
+    def max_arrivals_in_busy_period(self, arrival_rate: float, counted_rate: float) -> int:
         """A count that Poisson arrivals at `counted_rate` almost never reach in such a busy period."""
-        decay_rate = (math.sqrt(self.speed) - math.sqrt(arrival_rate)) ** 2
-        return math.ceil(_DIGITS / math.log1p(decay_rate / counted_rate)) + 4
+        decay_rate = (math.sqrt(self.total_service_rate) - math.sqrt(arrival_rate)) ** 2
+        return math.ceil(_LOG_PRECISION / math.log1p(decay_rate / counted_rate)) + 4
 
 
-class _AllBusy:
+class _AllBusyBlocks:
     """The blocks of the nested chains while all servers are busy."""
 
-    def __init__(self, parameters: Streams) -> None:
-        self.streams = parameters
+    def __init__(self, parameters: PriorityParameters) -> None:
+        self.parameters = parameters
         higher, own, lower, c, _ = parameters
         own_fraction = np.arange(c + 1) / c
-        self.other = np.diag(1 - own_fraction) + np.diag(own_fraction[1:], -1)
-        self.ours = np.diag(own_fraction) + np.diag(1 - own_fraction[:-1], 1)
-        self.own_jumps = parameters.most_during(higher, own) if higher else 2
-        self.lower_jumps = (
-            parameters.most_during(higher + own, lower) if lower and parameters.is_stable else 1
+        self.replace_by_other = np.diag(1 - own_fraction) + np.diag(own_fraction[1:], -1)
+        self.replace_by_own = np.diag(own_fraction) + np.diag(1 - own_fraction[:-1], 1)
+        self.max_own_jump = parameters.max_arrivals_in_busy_period(higher, own) if higher else 2
+        self.max_lower_jump = (
+            parameters.max_arrivals_in_busy_period(higher + own, lower)
+            if lower and parameters.is_stable
+            else 1
         )
-        self.longest = math.ceil(_DIGITS / -math.log((higher + own) / parameters.speed)) + 4
-        products = self.own_jumps * self.lower_jumps * _USUAL_STEPS * 4 * max((c + 1) ** 3, _LEAST_PRODUCT)
-        products += c**4 + self.longest * 10 * (self.own_jumps * (c + 1) ** 2 + _LEAST_PRODUCT)
+        self.max_queue_length = (
+            math.ceil(_LOG_PRECISION / -math.log((higher + own) / parameters.total_service_rate)) + 4
+        )
+        products = (
+            self.max_own_jump
+            * self.max_lower_jump
+            * _TYPICAL_ITERATIONS
+            * 4
+            * max((c + 1) ** 3, _MIN_PRODUCT_COST)
+        )
+        products += c**4 + self.max_queue_length * 10 * (self.max_own_jump * (c + 1) ** 2 + _MIN_PRODUCT_COST)
         what = "the distribution of this class's number in the system"
         advice = "its mean is known, as is all of number_in_queue, and simulate() estimates the rest"
-        if products > _MOST_PRODUCTS:
+        if products > _MAX_OPERATIONS:
             raise ModelTooLargeError(f"{what} needs {products:.0e} products; {advice}")
-        require_memory(48 * (self.own_jumps * self.lower_jumps + 12 * c) * (c + 1) ** 2, what, advice)
+        require_memory(48 * (self.max_own_jump * self.max_lower_jump + 12 * c) * (c + 1) ** 2, what, advice)
 
     @cached_property
-    def _replacements(self) -> Array:
+    def _replacement_powers(self) -> Array:
         """The powers of `replace_by_other`, minus their limit, until that difference is negligible."""
-        c = self.streams.servers
+        c = self.parameters.servers
         limit = np.outer(np.ones(c + 1), np.eye(c + 1)[0])
         powers = [np.eye(c + 1) - limit]
-        for _ in range(math.ceil(c * (math.log(c) + _DIGITS)) if self.streams.higher else 0):
-            powers.append(powers[-1] @ self.other)
+        for _ in range(math.ceil(c * (math.log(c) + _LOG_PRECISION)) if self.parameters.higher else 0):
+            powers.append(powers[-1] @ self.replace_by_other)
         return np.array(powers)
 
-    def higher_period(self, discount: Any) -> Any:
+    def higher_busy_period(self, discount: Any) -> Any:
         """The phase transition matrices over a busy period of the higher classes, discounted in time.
 
         Block q is for q arrivals of the class during the busy period. The replacement at its last service
         completion is not included.
         """
-        parameters, size = self.streams, len(self.other)
-        z = np.exp(-2j * math.pi * np.arange(self.own_jumps) / self.own_jumps)
+        parameters, size = self.parameters, len(self.replace_by_other)
+        z = np.exp(-2j * math.pi * np.arange(self.max_own_jump) / self.max_own_jump)
         s = discount + parameters.own * (1 - z)
-        total, n = parameters.higher + parameters.speed + s, np.arange(1, len(self._replacements))
-        ratios = np.outer(parameters.higher * parameters.speed / total**2, (4 * n - 2) / (n + 1))  # Catalan's
-        served = np.cumprod(np.column_stack([parameters.speed / total, ratios]), axis=1)
-        values = (np.fft.ifft(served, axis=0) @ self._replacements.reshape(-1, size**2)).reshape(
+        total, n = (
+            parameters.higher + parameters.total_service_rate + s,
+            np.arange(1, len(self._replacement_powers)),
+        )
+        ratios = np.outer(
+            parameters.higher * parameters.total_service_rate / total**2, (4 * n - 2) / (n + 1)
+        )  # Catalan's
+        served = np.cumprod(np.column_stack([parameters.total_service_rate / total, ratios]), axis=1)
+        values = (np.fft.ifft(served, axis=0) @ self._replacement_powers.reshape(-1, size**2)).reshape(
             -1, size, size
         )
-        values[:, :, 0] += np.fft.ifft(parameters.busy_period(parameters.higher, s))[:, None]
+        values[:, :, 0] += np.fft.ifft(parameters.busy_period_lst(parameters.higher, s))[:, None]
         return values
 
-    def jumps(self, discount: Any) -> Any:
+    def jump_blocks(self, discount: Any) -> Any:
         """Block q holds the rates at which the class's queue grows by q, with the higher queue censored."""
-        blocks = self.streams.higher * self.higher_period(discount) @ self.other
-        blocks[1] += self.streams.own * np.eye(len(self.other))
+        blocks = self.parameters.higher * self.higher_busy_period(discount) @ self.replace_by_other
+        blocks[1] += self.parameters.own * np.eye(len(self.replace_by_other))
         return blocks
 
-    def descents(self, discounts: Any) -> tuple[Any, Any]:
+    def first_passage_matrices(self, discounts: Any) -> tuple[Any, Any]:
         """The matrix G of the class's queue for each discount rate, by fixed-point iteration.
 
         The second result holds the rates of the excursions that leave a level upwards and return to it.
         """
-        parameters = self.streams
-        jumps = np.array([self.jumps(discount) for discount in discounts]).swapaxes(0, 1)
-        outflow = parameters.higher + parameters.own + parameters.speed + discounts
-        outflow = outflow[:, None, None] * np.eye(len(self.ours))
+        parameters = self.parameters
+        jumps = np.array([self.jump_blocks(discount) for discount in discounts]).swapaxes(0, 1)
+        outflow = parameters.higher + parameters.own + parameters.total_service_rate + discounts
+        outflow = outflow[:, None, None] * np.eye(len(self.replace_by_own))
         # The row sums of G are known. Starting with the right row sums leaves only errors that decay fast.
-        G = parameters.busy_period(parameters.higher + parameters.own, discounts)[:, None, None] * self.ours
-        for _ in counted(range(_MOST_STEPS), "steps"):
+        G = (
+            parameters.busy_period_lst(parameters.higher + parameters.own, discounts)[:, None, None]
+            * self.replace_by_own
+        )
+        for _ in counted(range(_MAX_ITERATIONS), "steps"):
             excursions = jumps[-1]
             for block in jumps[-2::-1]:
                 excursions = block + excursions @ G
-            previous, G = G, np.linalg.solve(outflow - excursions, parameters.speed * self.ours[None])
+            previous, G = (
+                G,
+                np.linalg.solve(
+                    outflow - excursions, parameters.total_service_rate * self.replace_by_own[None]
+                ),
+            )
             if np.abs(G - previous).max() <= 8 * EPS:
                 return G, excursions
-        raise ConvergenceError(f"the matrix G of the class's queue did not converge in {_MOST_STEPS:,} steps")
+        raise ConvergenceError(
+            f"the matrix G of the class's queue did not converge in {_MAX_ITERATIONS:,} steps"
+        )
 
 
-def _positive(coefficients: Any, scale: float) -> Array:
+def _denoised(coefficients: Any, scale: float) -> Array:
     """The real parts of FFT coefficients, with those at the level of rounding error set to 0."""
-    return np.asarray(np.where(coefficients.real > _NOISE * scale, coefficients.real, 0))
+    return np.asarray(np.where(coefficients.real > _FFT_ROUNDING_LEVEL * scale, coefficients.real, 0))
 
 
-def _some_idle(parameters: Streams, all_busy_passage: Array) -> tuple[list[Array], Array]:
+def _boundary_levels(parameters: PriorityParameters, all_busy_passage: Array) -> tuple[list[Array], Array]:
     """The unnormalized probabilities of the states with an idle server, and the flow out of them.
 
     Entry (n, j) of the first result is for n < c customers in the system, j of them of the class.
@@ -161,35 +191,35 @@ def _some_idle(parameters: Streams, all_busy_passage: Array) -> tuple[list[Array
     down = []
     for n in range(1, c):
         j = np.arange(n + 1)[:, None]
-        down.append(parameters.rate * ((n - j) * np.eye(n + 1, n) + j * np.eye(n + 1, n, -1)))
+        down.append(parameters.service_rate * ((n - j) * np.eye(n + 1, n) + j * np.eye(n + 1, n, -1)))
     local = [*(np.zeros((n, n)) for n in range(1, c)), up[-1] @ all_busy_passage[:, :-1]]
-    levels = list(eliminate(Levels(down, local, up[:-1])).on_one_scale())
+    levels = list(eliminate(LevelBlocks(down, local, up[:-1])).on_common_scale())
     return levels, levels[-1] @ up[-1]
 
 
-def _masses(parameters: Streams, wait_probability: float) -> Array:
+def _number_in_system_pmf(parameters: PriorityParameters, wait_probability: float) -> Array:
     """P(n customers of the class in the system), given the probability that all servers are busy."""
-    busy, c, total_rate = _AllBusy(parameters), parameters.servers, parameters.speed
-    w = np.exp(-2j * math.pi * np.arange(busy.lower_jumps // 2 + 1) / busy.lower_jumps)
-    G, excursions = busy.descents(parameters.lower * (1 - w))
-    masses = np.zeros(busy.longest + c)
+    busy, c, total_rate = _AllBusyBlocks(parameters), parameters.servers, parameters.total_service_rate
+    w = np.exp(-2j * math.pi * np.arange(busy.max_lower_jump // 2 + 1) / busy.max_lower_jump)
+    G, excursions = busy.first_passage_matrices(parameters.lower * (1 - w))
+    masses = np.zeros(busy.max_queue_length + c)
 
     # Censor the chain to the times when all servers are busy and only lower classes wait. Then j has the
     # transition `rates`, except at the start and the end of an all-busy period.
-    rates = off_diagonal(_positive(excursions[0], total_rate) + total_rate * busy.other)
+    rates = off_diagonal(_denoised(excursions[0], total_rate) + total_rate * busy.replace_by_other)
     theta = stationary_vector(rates)
     empty_queue = theta * wait_probability * (1 - (parameters.higher + parameters.own) / total_rate)
     if parameters.is_stable:
-        blocks = np.zeros((busy.lower_jumps + 2, c + 1, c + 1))
+        blocks = np.zeros((busy.max_lower_jump + 2, c + 1, c + 1))
         blocks[0], blocks[1:-1] = (
-            total_rate * busy.other,
-            _positive(np.fft.irfft(excursions, busy.lower_jumps, 0), total_rate),
+            total_rate * busy.replace_by_other,
+            _denoised(np.fft.irfft(excursions, busy.max_lower_jump, 0), total_rate),
         )
         blocks[2] += parameters.lower * np.eye(c + 1)
         all_busy_passage = solve_blocks(
             blocks / (total_rate + parameters.higher + parameters.own + parameters.lower), "G"
         )
-        levels, entering = _some_idle(parameters, all_busy_passage)
+        levels, entering = _boundary_levels(parameters, all_busy_passage)
         scale = (1 - wait_probability) / sum(level.sum() for level in levels)
         for level in levels:
             masses[: len(level)] += scale * level
@@ -200,30 +230,32 @@ def _masses(parameters: Streams, wait_probability: float) -> Array:
 
     # Ramaswami's recursion gives the class's queue length while the higher queue is empty. The levels of
     # the higher queue then follow in matrix-geometric form.
-    A_bar = come_down(_positive(busy.jumps(0.0), total_rate), _positive(G[0], 1))
+    A_bar = tail_sums_with_g(_denoised(busy.jump_blocks(0.0), total_rate), _denoised(G[0], 1))
     sojourn_times = np.linalg.inv(
         (parameters.higher + parameters.own + total_rate) * np.eye(c + 1) - A_bar[0]
     )
-    queue_length = recur(empty_queue[None, None], A_bar[1:] @ sojourn_times, busy.longest)
+    queue_length = ramaswami_recursion(
+        empty_queue[None, None], A_bar[1:] @ sojourn_times, busy.max_queue_length
+    )
     if parameters.higher:
-        R = _positive(busy.higher_period(0.0), 1) * parameters.higher / total_rate
+        R = _denoised(busy.higher_busy_period(0.0), 1) * parameters.higher / total_rate
         visits = np.linalg.inv(np.eye(c + 1) - R[0])
-        queue_length = recur(queue_length @ visits, R[1:] @ visits)
+        queue_length = ramaswami_recursion(queue_length @ visits, R[1:] @ visits)
     for j in range(c + 1):
-        masses[j : j + busy.longest] += queue_length[:, 0, j]
+        masses[j : j + busy.max_queue_length] += queue_length[:, 0, j]
     return np.maximum(masses, 0)
 
 
-class Present(HeavyTailed, TabulatedDistribution):
+class NonpreemptiveClassCount(HeavyTailed, TabulatedDistribution):
     """The number of the class in the system. Its mean, known from Little's law, checks the probabilities."""
 
-    def __init__(self, parameters: Streams, wait_probability: float, mean: float) -> None:
-        self._streams, self._waits, self._mean = parameters, wait_probability, mean
+    def __init__(self, parameters: PriorityParameters, wait_probability: float, mean: float) -> None:
+        self._parameters, self._wait_probability, self._mean = parameters, wait_probability, mean
 
     @cached_property
     def _listed(self) -> LevelDistribution:
-        distribution = LevelDistribution(_masses(self._streams, self._waits))
-        judge_residual(abs(distribution.mean() / self._mean - 1), _GOOD_MEAN)
+        distribution = LevelDistribution(_number_in_system_pmf(self._parameters, self._wait_probability))
+        check_residual(abs(distribution.mean() / self._mean - 1), _MEAN_ERROR_WARNING_LEVEL)
         return distribution
 
     def masses(self, k: Array) -> Array:
@@ -232,5 +264,5 @@ class Present(HeavyTailed, TabulatedDistribution):
     def _moment(self, k: int) -> float:
         return self._mean if k == 1 else self._listed.moment(k)
 
-    def _least_trusted(self, part: str, x: Array) -> float:
-        return _FLOOR
+    def _min_accurate_value(self, part: str, x: Array) -> float:
+        return _MIN_ACCURATE_PROBABILITY

@@ -14,44 +14,48 @@ from collections.abc import Sequence
 import numpy as np
 
 from qbdlib._checks import Array, require_memory
-from qbdlib.chains.fluid.infinite_buffer import Above
+from qbdlib.chains.fluid.infinite_buffer import MatrixExponentialTail
 from qbdlib.numerics.gth import kron, stationary_vector
 from qbdlib.processes import MMAP, PH
-from qbdlib.queues.multiclass.fcfs_class import InOrder
+from qbdlib.queues.multiclass.fcfs_class import FCFSClassSolution
 from qbdlib.queues.multiclass.model import MulticlassModel
-from qbdlib.queues.multiclass.tagged_customer import Ahead, Tagged
+from qbdlib.queues.multiclass.tagged_customer import TaggedCustomer, WorkAhead
 from qbdlib.queues.multiclass.workload import Workload
 
 _MATRICES_HELD = 12  # work arrays, for the memory estimate
 
 
-def _ahead(work: Workload, k: int, idle: Array, positive_work: Above) -> Ahead:
+def _work_ahead(work: Workload, k: int, idle: Array, positive_work: MatrixExponentialTail) -> WorkAhead:
     """The workload that a class-k arrival finds, from the time-stationary workload."""
     arriving = work.arrivals.blocks[k + 1] / work.arrivals.rates[k]
-    return Ahead(idle @ arriving, positive_work, work.fluid.Psi[positive_work.kept] @ arriving)
+    return WorkAhead(idle @ arriving, positive_work, work.fluid.Psi[positive_work.kept] @ arriving)
 
 
-def _with_lower(work: Workload, idle: Array, starts: dict[int, Array]) -> Above:
+def _workload_with_residual_service(
+    work: Workload, idle: Array, starts: dict[int, Array]
+) -> MatrixExponentialTail:
     """The workload including the residual service time of a lower class.
 
     Services of the lower class k start at the rates `starts[k]`, by arrival phase.
     """
     fluid, own = work.fluid, work.fluid.above
-    entering, mass = work.from_starts(starts)
-    entering += idle @ fluid.turning_up
+    entering, mass = work.up_phase_flows(starts)
+    entering += idle @ fluid.falling_to_rising
     inflow = (entering + mass @ fluid.K)[own.kept]
-    mass[own.kept] = own.mass * own.chain.right(inflow / own.mass)
-    return Above(fluid.K, mass, entering)
+    mass[own.kept] = own.mass * own.chain.solve_right(inflow / own.mass)
+    return MatrixExponentialTail(fluid.K, mass, entering)
 
 
-def _ever_waiting(work: Workload, k: int) -> Array:
+def _saturated_start_rates(work: Workload, k: int) -> Array:
     """The rates at which class-k services start, by arrival phase, if its queue is never empty."""
     fluid, service = work.fluid, work.services[k]
     start_to_start = kron(np.eye(work.arrivals.phases), service.alpha[None]) @ fluid.Psi[work.phases_of[k]]
-    return np.asarray(stationary_vector(start_to_start) * fluid.at_floor.sum() / service.mean())
+    return np.asarray(stationary_vector(start_to_start) * fluid.mass_at_zero.sum() / service.mean())
 
 
-def solve(model: MulticlassModel, arrivals: MMAP, services: Sequence[PH], n_stable: int) -> list[InOrder]:
+def solve(
+    model: MulticlassModel, arrivals: MMAP, services: Sequence[PH], n_stable: int
+) -> list[FCFSClassSolution]:
     """The solutions of the first `n_stable` classes, which are the stable ones."""
     size = arrivals.phases * sum(service.phases for service in services)
     n_fluids = 1 if model.discipline == "fcfs" else n_stable
@@ -61,37 +65,41 @@ def solve(model: MulticlassModel, arrivals: MMAP, services: Sequence[PH], n_stab
     )
     generator = arrivals.merged.D0 + arrivals.merged.D1
 
-    def customer(k: int, ahead: Ahead, higher: Workload | None) -> Tagged:
+    def customer(k: int, ahead: WorkAhead, higher: Workload | None) -> TaggedCustomer:
         is_preemptive = model.discipline == "preemptive"
-        return Tagged(ahead, generator, arrivals.blocks[k + 1], services[k], higher, is_preemptive)
+        return TaggedCustomer(ahead, generator, arrivals.blocks[k + 1], services[k], higher, is_preemptive)
 
     if model.discipline == "fcfs":
         work = Workload(arrivals, services, n_stable)
         fluid = work.fluid
-        work_ahead = (_ahead(work, k, fluid.at_floor, fluid.above) for k in range(n_stable))
+        work_ahead = (_work_ahead(work, k, fluid.mass_at_zero, fluid.above) for k in range(n_stable))
         return [
-            InOrder(model, k, fluid.residual, customer(k, ahead, None)) for k, ahead in enumerate(work_ahead)
+            FCFSClassSolution(model, k, fluid.residual, customer(k, ahead, None))
+            for k, ahead in enumerate(work_ahead)
         ]
 
-    solutions: list[InOrder] = []
+    solutions: list[FCFSClassSolution] = []
     starts: dict[int, Array] = {}
     served = services[: n_stable + 1]  # of the unstable classes, only the first ever reaches the server
     workloads = [Workload(arrivals, services[:count], count) for count in range(1, n_stable + 1)]
-    idle = workloads[-1].fluid.at_floor * (n_stable == len(services))
+    idle = workloads[-1].fluid.mass_at_zero * (n_stable == len(services))
     for k in reversed(range(n_stable)):
         if model.discipline == "preemptive" or k + 1 == len(served):
             work = workloads[k]
-            empty, positive_work = work.fluid.at_floor, work.fluid.above
+            empty, positive_work = work.fluid.mass_at_zero, work.fluid.above
         else:
             work = Workload(arrivals, served, k + 1)
             if not starts:
-                starts[n_stable] = _ever_waiting(work, n_stable)
-            empty, positive_work = idle, _with_lower(work, idle, starts)
-        tagged = customer(k, _ahead(work, k, empty, positive_work), workloads[k - 1] if k else None)
+                starts[n_stable] = _saturated_start_rates(work, n_stable)
+            empty, positive_work = idle, _workload_with_residual_service(work, idle, starts)
+        tagged = customer(k, _work_ahead(work, k, empty, positive_work), workloads[k - 1] if k else None)
         if k and model.discipline == "priority":
             starts[k] = arrivals.rates[k] * tagged.phase_at_start()
         phase_distribution = empty + positive_work.mass @ work.fluid.Psi[positive_work.kept]
         solutions.insert(
-            0, InOrder(model, k, float(np.abs(phase_distribution - arrivals.stationary).sum()), tagged)
+            0,
+            FCFSClassSolution(
+                model, k, float(np.abs(phase_distribution - arrivals.stationary).sum()), tagged
+            ),
         )
     return solutions

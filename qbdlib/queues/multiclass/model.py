@@ -3,11 +3,11 @@
 import numpy as np
 
 from qbdlib._base import Immutable, Public
-from qbdlib._checks import HIGHEST_LOAD, Array, as_count, require_stable
+from qbdlib._checks import MAX_STABLE_LOAD, Array, as_count, require_stable
 from qbdlib._labels import aligned, require_numbered
 from qbdlib.errors import InvalidModelError, UnstableQueueError
 from qbdlib.processes import BMAP, MAP, MMAP, PH
-from qbdlib.processes.conversion import Given, as_service, as_stream, each
+from qbdlib.processes.conversion import ProcessLike, as_continuous_arrivals, as_service, check_each
 from qbdlib.processes.general.distribution import GeneralDistribution, Renewal
 from qbdlib.queues.station.model import StationModel
 
@@ -18,7 +18,7 @@ DISCIPLINES = {
 }
 
 
-def _as_time(given: Given) -> PH | GeneralDistribution:
+def _as_service_time(given: ProcessLike) -> PH | GeneralDistribution:
     service = as_service(given)
     if not isinstance(service, PH | GeneralDistribution):
         raise InvalidModelError(
@@ -37,16 +37,20 @@ class MulticlassModel(Immutable, Public):
     rates: Array
     loads: Array
 
-    def __init__(self, arrivals: Given, services: Given, servers: int = 1, discipline: str = "fcfs") -> None:
+    def __init__(
+        self, arrivals: ProcessLike, services: ProcessLike, servers: int = 1, discipline: str = "fcfs"
+    ) -> None:
         paired = {"arrivals": arrivals, "services": services}
         require_numbered(paired, "class")
         arrivals, services = aligned("class", paired)
         if isinstance(arrivals, MMAP):
             rates = arrivals.rates
         else:
-            arrivals = each(arrivals, "arrivals, unless it is an MMAP,", "class", as_stream)
+            arrivals = check_each(
+                arrivals, "arrivals, unless it is an MMAP,", "class", as_continuous_arrivals
+            )
             rates = np.array([stream.rate for stream in arrivals])
-        distributions = each(services, "services", "class", _as_time)
+        distributions = check_each(services, "services", "class", _as_service_time)
         if len(distributions) != len(rates):
             lacking = "service time" if len(distributions) < len(rates) else "arrivals"
             raise InvalidModelError(
@@ -81,25 +85,25 @@ def title(model: MulticlassModel) -> str:
     return f"{classes}, {DISCIPLINES[model.discipline]}"
 
 
-def alone(model: MulticlassModel, k: int) -> StationModel:
+def single_class_station(model: MulticlassModel, k: int) -> StationModel:
     """The station with class k alone."""
     streams = model.arrivals.classes if isinstance(model.arrivals, MMAP) else model.arrivals
     return StationModel(streams[k], model.services[k], model.servers)
 
 
-def stable_classes(model: MulticlassModel) -> int:
+def stable_class_count(model: MulticlassModel) -> int:
     """The number of stable classes, counted from the highest. It is an error if there is none."""
     advice = "more servers or faster service would make it stable"
     if model.discipline == "fcfs":
         require_stable(model.load, "the queue", f"{advice}, and a priority could protect the first classes")
         return len(model.loads)
     cumulative_loads = np.cumsum(model.loads)
-    count = max(int((cumulative_loads < HIGHEST_LOAD).sum()), 1)
+    count = max(int((cumulative_loads < MAX_STABLE_LOAD).sum()), 1)
     require_stable(float(cumulative_loads[count - 1]), "even class 0", advice)
     return count
 
 
-def overload(model: MulticlassModel, k: int) -> UnstableQueueError:
+def unstable_class_error(model: MulticlassModel, k: int) -> UnstableQueueError:
     """The error for a measure of the unstable class k."""
     return UnstableQueueError(
         f"class {k} is unstable: with the classes above it, its load is {model.loads[: k + 1].sum():.12g}, "

@@ -7,10 +7,10 @@ from qbdlib._progress import watched
 from qbdlib.distributions.base import Seed
 from qbdlib.errors import InvalidModelError, warn
 from qbdlib.processes import MAP, MMAP, PH, poisson
-from qbdlib.processes.mmap import marked
-from qbdlib.processes.recurrent_phases import essential
+from qbdlib.processes.mmap import marked_superposition
+from qbdlib.processes.recurrent_phases import without_unused_phases
 from qbdlib.queues.multiclass import m_m_c_nonpreemptive, m_m_c_preemptive, mmap_ph_1
-from qbdlib.queues.multiclass.model import MulticlassModel, stable_classes, title
+from qbdlib.queues.multiclass.model import MulticlassModel, stable_class_count, title
 from qbdlib.queues.multiclass.solution import ClassSolution, MulticlassSolution
 from qbdlib.queues.station.model import MarkovianStation
 
@@ -19,28 +19,28 @@ if TYPE_CHECKING:
 
     from qbdlib.simulation.multiclass import MulticlassSimulation
 
-_SAME_RATE = 1e-13  # relative; service rates this close differ by rounding only
+_EQUAL_RATE_TOLERANCE = 1e-13  # relative; service rates this close differ by rounding only
 
 
 def _no_solution(reason: str, cure: str) -> InvalidModelError:
     return InvalidModelError(f"this queue has no exact solution here: {reason}. {cure}, or call simulate()")
 
 
-def _streams(model: MulticlassModel) -> list[Any]:
+def _arrival_processes(model: MulticlassModel) -> list[Any]:
     """The arrival processes without their transient phases: one MMAP, or a MAP for each class."""
     if isinstance(model.arrivals, MMAP):
-        return [essential(model.arrivals)]
+        return [without_unused_phases(model.arrivals)]
     for k, stream in enumerate(model.arrivals):
         if not isinstance(stream, MAP):
             raise _no_solution(f"the arrivals of class {k} are not a MAP", "Fit one with fit_moments")
-    return [essential(stream) for stream in model.arrivals]
+    return [without_unused_phases(stream) for stream in model.arrivals]
 
 
 def _services(model: MulticlassModel) -> list[PH]:
     for k, service in enumerate(model.services):
         if not isinstance(service, PH):
             raise _no_solution(f"the service of class {k} is not phase-type", "Fit a PH with fit_moments")
-    return [essential(service) for service in model.services]
+    return [without_unused_phases(service) for service in model.services]
 
 
 def _require_exponential(model: MulticlassModel, streams: list[Any], services: list[PH]) -> None:
@@ -60,7 +60,7 @@ def _require_exponential(model: MulticlassModel, streams: list[Any], services: l
                 f"{needs} service must be exponential, but that of class {k} has {service.phases:,} phases"
             )
             raise _no_solution(reason, "Use one server")
-        is_same = math.isclose(service.mean(), services[0].mean(), rel_tol=_SAME_RATE)
+        is_same = math.isclose(service.mean(), services[0].mean(), rel_tol=_EQUAL_RATE_TOLERANCE)
         if model.discipline == "priority" and not is_same:
             reason = f'{needs} "priority" needs a common service rate, but that of class {k} differs'
             raise _no_solution(reason, "Give all classes the same rate")
@@ -128,13 +128,13 @@ class MulticlassQueue(MulticlassModel):
         Cobham, A. (1954). Priority assignment in waiting line problems. Journal of the Operations Research
         Society of America 2, 70-76.
         """
-        streams, services = _streams(self), _services(self)
+        streams, services = _arrival_processes(self), _services(self)
         if self.servers > 1:
             _require_exponential(self, streams, services)
-        n_stable = stable_classes(self)
+        n_stable = stable_class_count(self)
         solutions: Sequence[ClassSolution]
         if self.servers == 1:
-            arrivals = streams[0] if isinstance(streams[0], MMAP) else marked(streams)
+            arrivals = streams[0] if isinstance(streams[0], MMAP) else marked_superposition(streams)
             solutions = mmap_ph_1.solve(self, arrivals, services, n_stable)
         elif self.discipline == "priority":
             solutions = m_m_c_nonpreemptive.solve(self, services[0], n_stable)

@@ -9,19 +9,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qbdlib._base import Public
-from qbdlib._checks import Array, as_waits
+from qbdlib._checks import Array, as_waiting_times
 from qbdlib._progress import watched
-from qbdlib.chains.stationary import judge_residual
+from qbdlib.chains.stationary import check_residual
 from qbdlib.distributions.base import Distribution
 from qbdlib.errors import InvalidModelError, UndefinedError
-from qbdlib.queues.multiclass.model import MulticlassModel, alone, overload, title
-from qbdlib.queues.station.measures.solution import Solution, side_by_side
+from qbdlib.queues.multiclass.model import MulticlassModel, single_class_station, title, unstable_class_error
+from qbdlib.queues.station.measures.solution import Solution, join_summaries
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-_GOOD_RESIDUAL = 1e-8  # a larger residual gives a warning
+_RESIDUAL_WARNING_LEVEL = 1e-8  # a larger residual gives a warning
 
 
 class ClassSolution(Solution):
@@ -48,7 +48,7 @@ class ClassSolution(Solution):
     def __init__(self, model: MulticlassModel, k: int, residual: float) -> None:
         self._model, self._k = model, k
         self._rate = float(model.rates[k])
-        self.residual = judge_residual(residual, _GOOD_RESIDUAL)
+        self.residual = check_residual(residual, _RESIDUAL_WARNING_LEVEL)
 
     @cached_property
     def queue(self) -> Any:  # type: ignore[override]
@@ -61,10 +61,10 @@ class ClassSolution(Solution):
         >>> queue.solve().classes[1].queue.load
         0.25
         """
-        return alone(self._model, self._k)
+        return single_class_station(self._model, self._k)
 
     @abstractmethod
-    def _present(self) -> Any: ...
+    def _solve_number_in_system(self) -> Any: ...
 
     @cached_property
     def number_in_system(self) -> Any:  # type: ignore[override]
@@ -77,7 +77,7 @@ class ClassSolution(Solution):
         >>> round(queue.solve().classes[1].number_in_system.pmf(0), 6)
         0.666667
         """
-        return self._present()
+        return self._solve_number_in_system()
 
     @property
     @abstractmethod
@@ -103,7 +103,7 @@ class ClassSolution(Solution):
 
     @watched("finding a service level")
     def service_level(self, t: ArrayLike) -> Any:
-        return self.first_wait.cdf(as_waits(t))
+        return self.first_wait.cdf(as_waiting_times(t))
 
     @cached_property
     def utilization(self) -> float:
@@ -133,17 +133,17 @@ class ClassSolution(Solution):
         return f"<solution of {self._title}: mean number in the system {self.number_in_system.mean():.6g}>"
 
 
-class Overloaded(ClassSolution):
+class UnstableClassSolution(ClassSolution):
     """An unstable class: its load exceeds the service capacity that the higher classes leave."""
 
     stable = False
 
-    def _refuse(self) -> NoReturn:
-        raise overload(self._model, self._k)
+    def _raise_unstable(self) -> NoReturn:
+        raise unstable_class_error(self._model, self._k)
 
-    _present = _refuse
-    number_in_queue = decay_rate = property(_refuse)
-    waiting_time = sojourn_time = first_wait = property(_refuse)
+    _solve_number_in_system = _raise_unstable
+    number_in_queue = decay_rate = property(_raise_unstable)
+    waiting_time = sojourn_time = first_wait = property(_raise_unstable)
 
     @property
     def wait_probability(self) -> float:
@@ -159,7 +159,7 @@ class Overloaded(ClassSolution):
         return pd.DataFrame({"value": rows | {"decay rate": 1.0}}).rename_axis("measure")
 
     def _repr_markdown_(self) -> str:
-        return f"**No solution**: {overload(self._model, self._k)}."
+        return f"**No solution**: {unstable_class_error(self._model, self._k)}."
 
     def __repr__(self) -> str:
         return f"<{self._title}: unstable>"
@@ -184,7 +184,7 @@ class MulticlassSolution(Public):
 
     def __init__(self, queue: MulticlassModel, stable: Sequence[ClassSolution]) -> None:
         self.queue = queue
-        unstable = (Overloaded(queue, k, 0.0) for k in range(len(stable), len(queue.services)))
+        unstable = (UnstableClassSolution(queue, k, 0.0) for k in range(len(stable), len(queue.services)))
         self.classes = (*stable, *unstable)
         self.residual = max(one.residual for one in stable)
 
@@ -201,7 +201,7 @@ class MulticlassSolution(Public):
         >>> queue.solve().summary().loc["mean sojourn time"].round(9).tolist()
         [1.0, inf]
         """
-        return side_by_side({f"class {k}": one.summary() for k, one in enumerate(self.classes)})
+        return join_summaries({f"class {k}": one.summary() for k, one in enumerate(self.classes)})
 
     @watched("plotting")
     def plot(self) -> "Figure":

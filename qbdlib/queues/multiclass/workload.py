@@ -43,7 +43,7 @@ class Workload(Shareable):
         rates[n:, n:] = arrivals.blocks[0] + arrivals.blocks[count + 1 :].sum(axis=0)
         np.fill_diagonal(rates, 0)
 
-    def from_starts(self, starts: dict[int, Array]) -> tuple[Array, Array]:
+    def up_phase_flows(self, starts: dict[int, Array]) -> tuple[Array, Array]:
         """The flow into each up phase, and the time spent in it per unit of time.
 
         Services of class k start at the rates `starts[k]`, by arrival phase.
@@ -57,5 +57,5 @@ class Workload(Shareable):
     @cached_property
     def fluid(self) -> InfiniteFluid:
         theta = self.arrivals.stationary
-        _, up_mass = self.from_starts(dict(enumerate(theta @ self.arrivals.blocks[1 : self.count + 1])))
+        _, up_mass = self.up_phase_flows(dict(enumerate(theta @ self.arrivals.blocks[1 : self.count + 1])))
         return InfiniteFluid(self.rates, self.rising, np.append(up_mass, theta), 1 - float(up_mass.sum()))

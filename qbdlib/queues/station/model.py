@@ -8,9 +8,9 @@ from qbdlib._base import Immutable, Public
 from qbdlib._checks import as_count, require_stable
 from qbdlib.errors import InvalidModelError
 from qbdlib.processes import BMAP, DMAP, DPH, MAP, PH
-from qbdlib.processes.conversion import Given, as_arrivals, as_patience, as_service
+from qbdlib.processes.conversion import ProcessLike, as_arrivals, as_patience, as_service
 from qbdlib.processes.general.distribution import Constant, GeneralDistribution, Renewal
-from qbdlib.processes.recurrent_phases import essential
+from qbdlib.processes.recurrent_phases import without_unused_phases
 
 PARTS = "arrivals", "service", "patience"
 
@@ -29,7 +29,7 @@ def is_infinite(limit: Any) -> bool:
     return isinstance(limit, numbers.Real) and limit == math.inf
 
 
-def as_present(given: Any, name: str, capacity: int | None) -> int:
+def as_number_in_system(given: Any, name: str, capacity: int | None) -> int:
     """Validate a number of customers in the system, which must not exceed the capacity."""
     count = as_count(given, name, 0)
     if count > (capacity or math.inf):
@@ -37,14 +37,14 @@ def as_present(given: Any, name: str, capacity: int | None) -> int:
     return count
 
 
-def _word(distribution: PH | GeneralDistribution) -> str:
+def _distribution_kind(distribution: PH | GeneralDistribution) -> str:
     """The name in `Kind` of a service-time or patience distribution."""
     if isinstance(distribution, PH):
         return "exponential" if distribution.phases == 1 else "PH"
     return "constant" if isinstance(distribution, Constant) else "general"
 
 
-def _letter(part: MAP | DMAP | BMAP | PH | DPH | GeneralDistribution | Renewal) -> str:
+def _kendall_symbol(part: MAP | DMAP | BMAP | PH | DPH | GeneralDistribution | Renewal) -> str:
     """The symbol of a process or distribution in Kendall's notation."""
     if isinstance(part, Renewal):
         return "D" if isinstance(part.gaps, Constant) else "GI"
@@ -67,11 +67,11 @@ class StationModel(Immutable, Public):
 
     def __init__(
         self,
-        arrivals: Given,
-        service: Given,
+        arrivals: ProcessLike,
+        service: ProcessLike,
         servers: float = 1,
         capacity: float | None = None,
-        patience: Given = None,
+        patience: ProcessLike = None,
     ) -> None:
         process = as_arrivals(arrivals)
         servers = math.inf if is_infinite(servers) else as_count(servers, "servers")
@@ -99,7 +99,7 @@ class StationModel(Immutable, Public):
                 raise InvalidModelError(
                     "a queue in discrete time is not supported with patience; leave it out"
                 )
-            patience = essential(as_patience(patience))
+            patience = without_unused_phases(as_patience(patience))
         self._set(arrivals=process, service=service, servers=servers, capacity=capacity, patience=patience)
 
     @property
@@ -168,12 +168,12 @@ class StationModel(Immutable, Public):
                 "discrete-time" if self.discrete else "BMAP" if isinstance(self.arrivals, BMAP) else "general"
             )
         if isinstance(self.service, PH | GeneralDistribution):
-            service = _word(self.service)
+            service = _distribution_kind(self.service)
         else:
             service = "DPH" if self.discrete else "MAP"
         servers = {1: "one", math.inf: "unlimited"}.get(self.servers, "several")
         capacity = {None: "no", self.servers: "no line"}.get(self.capacity, "finite")
-        patience = "no" if self.patience is None else _word(self.patience)
+        patience = "no" if self.patience is None else _distribution_kind(self.patience)
         return Kind(arrivals, service, servers, capacity, patience)
 
     @property
@@ -188,8 +188,10 @@ class StationModel(Immutable, Public):
         """
         servers = "∞" if self.unlimited else self.servers
         capacity = "" if self.capacity is None else f"/{self.capacity}"
-        patience = "" if self.patience is None else f"+{_letter(self.patience)}"
-        return f"{_letter(self.arrivals)}/{_letter(self.service)}/{servers}{capacity}{patience}"
+        patience = "" if self.patience is None else f"+{_kendall_symbol(self.patience)}"
+        return (
+            f"{_kendall_symbol(self.arrivals)}/{_kendall_symbol(self.service)}/{servers}{capacity}{patience}"
+        )
 
     def require_stable(self) -> None:
         """Raise an `UnstableQueueError` if the queue has no steady state.
@@ -199,7 +201,11 @@ class StationModel(Immutable, Public):
         >>> import qbdlib as qbd
         >>> qbd.Queue(qbd.poisson(3), qbd.exponential(1), servers=4).require_stable()
         """
-        if self.capacity is None and (patient_fraction := never_abandoning(self)) and not self.unlimited:
+        if (
+            self.capacity is None
+            and (patient_fraction := infinite_patience_probability(self))
+            and not self.unlimited
+        ):
             needed = int(patient_fraction * self.offered_load * (1 + 1e-14)) + 1
             advice = f"more servers (at least {needed:,}), faster service or a capacity would make it stable"
             qualifier = "" if self.patience is None else ", counting only those who never abandon,"
@@ -212,11 +218,11 @@ def parts_of(station: StationModel) -> dict[str, Any]:
     return dict(zip(PARTS, (arrivals, station.service, station.patience), strict=True))
 
 
-def never_abandoning(station: StationModel) -> float:
+def infinite_patience_probability(station: StationModel) -> float:
     """The probability that a customer's patience is infinite."""
     if station.patience is None:
         return 1.0
-    return station.patience.never if isinstance(station.patience, GeneralDistribution) else 0.0
+    return station.patience.mass_at_infinity if isinstance(station.patience, GeneralDistribution) else 0.0
 
 
 class MarkovianStation(StationModel):
@@ -227,16 +233,16 @@ class MarkovianStation(StationModel):
     patience: PH | None
 
 
-def has_chain(station: StationModel) -> bool:
+def is_markovian(station: StationModel) -> bool:
     """Whether the station can be treated as a `MarkovianStation`."""
     kind = station.kind
     has_phases = kind.arrivals not in ("BMAP", "general") and kind.service not in ("constant", "general")
     return has_phases and (kind.patience in ("no", "exponential") or station.unlimited)
 
 
-def with_chain(station: StationModel, operation: str = "this") -> MarkovianStation:
+def as_markovian(station: StationModel, operation: str = "this") -> MarkovianStation:
     """The station as a `MarkovianStation`, or an error that names the `operation` that needs one."""
-    if has_chain(station):
+    if is_markovian(station):
         return cast(MarkovianStation, station)
     if station.kind.arrivals == "BMAP":
         advice = "with batches it is not; solve() gives the steady state, and simulate() estimates it"

@@ -9,22 +9,22 @@ from numpy.typing import ArrayLike
 from qbdlib._checks import as_count
 from qbdlib._progress import watched
 from qbdlib.chains.qbd import QBD
-from qbdlib.distributions.base import Continuous, Seed, to_draw
+from qbdlib.distributions.base import Continuous, Seed, without_fallback
 from qbdlib.errors import InvalidModelError, warn
 from qbdlib.processes import exponential
 from qbdlib.processes.general.distribution import GeneralDistribution
-from qbdlib.processes.recurrent_phases import essential
-from qbdlib.queues.station.blocks.level_by_level import Listing
+from qbdlib.processes.recurrent_phases import without_unused_phases
+from qbdlib.queues.station.blocks.level_by_level import StationChain
 from qbdlib.queues.station.measures.padded_solution import PaddedSolution
 from qbdlib.queues.station.measures.solution import Solution
-from qbdlib.queues.station.model import PARTS, StationModel, has_chain, parts_of, with_chain
-from qbdlib.queues.station.solvers.selection import choose_solvers, solve_by, solvers_for
+from qbdlib.queues.station.model import PARTS, StationModel, as_markovian, is_markovian, parts_of
+from qbdlib.queues.station.solvers.selection import choose_solvers, solve_with_fallback, solvers_for
 from qbdlib.simulation import Simulation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from qbdlib.display.generators import View
+    from qbdlib.display.generators import ChainView
     from qbdlib.queues.station.measures.transient import QueueTransient
 
 
@@ -101,10 +101,10 @@ class Queue(StationModel):
         ----------
         Neuts, M. F. (1981). Matrix-Geometric Solutions in Stochastic Models. Johns Hopkins University Press.
         """
-        reduced = _lean(self)
+        reduced = _without_unused_phases(self)
         solvers = choose_solvers(reduced, method)
         self.require_stable()
-        solution = solve_by(solvers, reduced, method)
+        solution = solve_with_fallback(solvers, reduced, method)
         return solution if reduced is self else PaddedSolution(self, solution)
 
     @watched("fitting phase-type distributions")
@@ -141,7 +141,7 @@ class Queue(StationModel):
             for name, part in parts_of(self).items()
         )
         fitted = Queue(arrivals, service, self.servers, self.capacity, patience)
-        if self.patience is None or "patience" not in chosen or is_exact(fitted):
+        if self.patience is None or "patience" not in chosen or has_exact_solver(fitted):
             return fitted
         given = self.patience
         exponential_patience = (
@@ -214,7 +214,10 @@ class Queue(StationModel):
         from qbdlib.queues.station.measures.transient import QueueTransient
 
         return QueueTransient(
-            with_chain(self, "transient()"), times, start, lambda: to_draw(self.solve().number_in_system)
+            as_markovian(self, "transient()"),
+            times,
+            start,
+            lambda: without_fallback(self.solve().number_in_system),
         )
 
     @cached_property
@@ -234,12 +237,12 @@ class Queue(StationModel):
         """
         from qbdlib.queues.station.measures.transient import busy_period
 
-        return busy_period(with_chain(self, "busy_period"))
+        return busy_period(as_markovian(self, "busy_period"))
 
     def time_to_reach(self, number: int, start: int = 0) -> Continuous:
-        """The distribution of the first-passage time from `start` to `number` customers in the system.
+        """The distribution of the first-passage time from `start` to `format_number` customers in the system.
 
-        `start` may be above or below `number`. The initial phases are as in `transient`.
+        `start` may be above or below `format_number`. The initial phases are as in `transient`.
 
         Examples
         --------
@@ -249,7 +252,7 @@ class Queue(StationModel):
         """
         from qbdlib.queues.station.measures.transient import time_to_reach
 
-        return time_to_reach(with_chain(self, "time_to_reach()"), number, start)
+        return time_to_reach(as_markovian(self, "time_to_reach()"), number, start)
 
     def chain(self) -> QBD:
         """The underlying QBD, whose level is the number in the system. The chain is built but not solved.
@@ -276,15 +279,15 @@ class Queue(StationModel):
                [ 0., -5.,  4.],
                [ 4.,  0., -5.]])
         """
-        from qbdlib.chains.representations.level_by_level import Formula
+        from qbdlib.chains.representations.level_by_level import ModelRepresentation
 
-        listing = Listing(with_chain(self, "chain()"))
-        if listing.falls_far:
+        listing = StationChain(as_markovian(self, "chain()"))
+        if listing.skips_levels_down:
             raise InvalidModelError(
                 f"several services of the {self.kendall} queue can end in one slot, so its chain is of "
                 "GI/M/1 type, not a QBD; diagram() draws it, and solve().level(k) gives its probabilities"
             )
-        return QBD.from_source(Formula(listing))
+        return QBD.from_source(ModelRepresentation(listing))
 
     @watched("drawing")
     def diagram(self, levels: int | None = None) -> "Figure":
@@ -304,12 +307,14 @@ class Queue(StationModel):
 
         return level_diagram(self._view(), levels, f"The {self.kendall} queue")
 
-    def _view(self) -> "View":
-        from qbdlib.display.generators import View
+    def _view(self) -> "ChainView":
+        from qbdlib.display.generators import ChainView
 
-        chain = Listing(with_chain(self, "diagram()"))
+        chain = StationChain(as_markovian(self, "diagram()"))
         ends = chain.last_level, chain.repeats_from
-        return View(chain.phases, chain.states, chain.row, self.discrete, *ends, 0, chain.state_means)
+        return ChainView(
+            chain.phases, chain.states, chain.row, self.discrete, *ends, 0, chain.state_description
+        )
 
     def _repr_markdown_(self) -> str:
         from qbdlib.display.cards import headline, paragraphs
@@ -320,9 +325,9 @@ class Queue(StationModel):
             facts["mean patience"] = self.patience.mean()
         if not self.unlimited:
             facts["load"] = self.load
-        if has_chain(self):
+        if is_markovian(self):
             details = chain_card(self._view())
-        elif is_exact(self):
+        elif has_exact_solver(self):
             details = "Its chain is not a QBD, but `solve()` is exact."
         else:
             details = "There is no exact solver for it; see `approximated(phases)` and `simulate()`."
@@ -331,11 +336,11 @@ class Queue(StationModel):
     def __repr__(self) -> str:
         if self.unlimited:
             return f"Queue({self.kendall}, offered load={self.offered_load:.10g})"
-        if not has_chain(self):
+        if not is_markovian(self):
             return f"Queue({self.kendall}, load={self.load:.10g})"
-        from qbdlib.display.cards import number
+        from qbdlib.display.cards import format_number
 
-        phases = number(Listing(with_chain(self)).phases(self.servers))
+        phases = format_number(StationChain(as_markovian(self)).phases(self.servers))
         return f"Queue({self.kendall}, load={self.load:.10g}, phases per level={phases})"
 
 
@@ -351,14 +356,14 @@ def _as_parts(only: str | Sequence[str] | None) -> Sequence[str]:
     return list(map(str, chosen))
 
 
-def is_exact(queue: Queue) -> bool:
+def has_exact_solver(queue: Queue) -> bool:
     """Whether some exact solver accepts the queue."""
-    return bool(solvers_for(_lean(queue).kind))
+    return bool(solvers_for(_without_unused_phases(queue).kind))
 
 
-def _lean(queue: Queue) -> Queue:
+def _without_unused_phases(queue: Queue) -> Queue:
     """The queue without its phases of stationary probability zero; the same object if it has none."""
-    arrivals, service = essential(queue.arrivals), essential(queue.service)
+    arrivals, service = without_unused_phases(queue.arrivals), without_unused_phases(queue.service)
     if arrivals is queue.arrivals and service is queue.service:
         return queue
     return Queue(arrivals, service, queue.servers, queue.capacity, queue.patience)

@@ -13,20 +13,26 @@ from qbdlib._progress import counted, watched
 from qbdlib.distributions.base import Seed
 from qbdlib.errors import ConvergenceError, InvalidModelError, ModelTooLargeError, QbdError, warn
 from qbdlib.processes import BMAP, DPH, MAP, PH
-from qbdlib.processes.conversion import Given, as_service, as_stream, each
+from qbdlib.processes.conversion import ProcessLike, as_continuous_arrivals, as_service, check_each
 from qbdlib.processes.general.distribution import GeneralDistribution, Renewal
 from qbdlib.queues.station.blocks.server_states import state_count
 from qbdlib.queues.station.measures.solution import Solution
-from qbdlib.queues.station.model import has_chain, is_infinite
-from qbdlib.queues.station.queue import Queue, is_exact
-from qbdlib.queues.tandem.departure_map import Leaving, changes_nothing, with_phases
+from qbdlib.queues.station.model import is_infinite, is_markovian
+from qbdlib.queues.station.queue import Queue, has_exact_solver
+from qbdlib.queues.tandem.departure_map import (
+    DepartureMAPs,
+    markovian_approximation,
+    preserves_arrival_process,
+)
 from qbdlib.queues.tandem.solution import TandemSolution
 
 if TYPE_CHECKING:
     from qbdlib.simulation.tandem import TandemSimulation
 
-_MOST_PRODUCTS = 1e11  # for the exact solution of a second station; about ten seconds
-_REDUCTIONS = 12  # typical cyclic-reduction steps for its R; each costs as much as one boundary level
+_MAX_MULTIPLICATIONS = 1e11  # for the exact solution of a second station; about ten seconds
+_CYCLIC_REDUCTION_STEPS = (
+    12  # typical cyclic-reduction steps for its R; each costs as much as one boundary level
+)
 
 
 @contextmanager
@@ -38,7 +44,7 @@ def _at_station(k: int) -> Iterator[None]:
         raise type(error)(f"station {k}: {error}") from None
 
 
-def _as_service(given: Given) -> PH | MAP | GeneralDistribution:
+def _as_service(given: ProcessLike) -> PH | MAP | GeneralDistribution:
     service = as_service(given)
     if isinstance(service, DPH):
         raise InvalidModelError("the service is in discrete time, which only a Queue supports; give a PH")
@@ -49,29 +55,29 @@ def _as_servers(given: Any) -> float:
     return float(given) if is_infinite(given) else as_count(given, "servers")
 
 
-def _fits(departures: Leaving, station: Queue) -> bool:
+def _can_solve_jointly(departures: DepartureMAPs, station: Queue) -> bool:
     """Whether the station can be solved with the full state of the previous one as its arrival phase."""
     if isinstance(station.service, GeneralDistribution):
         return False
-    servers = with_phases(station).servers
-    phases = departures.exact_phases * state_count(servers, station.service.phases)
-    return (servers + _REDUCTIONS) * phases**3 <= _MOST_PRODUCTS
+    servers = markovian_approximation(station).servers
+    phases = departures.exact_order * state_count(servers, station.service.phases)
+    return (servers + _CYCLIC_REDUCTION_STEPS) * phases**3 <= _MAX_MULTIPLICATIONS
 
 
-def _solved(station: Queue, has_exact_arrivals: bool, may_approximate: bool) -> Solution:
+def _solve_station(station: Queue, has_exact_arrivals: bool, may_approximate: bool) -> Solution:
     """The solution of one station, from a Markovian approximation if it has no exact solver.
 
     If `may_approximate`, a GI/G/∞ station whose exact solver fails is approximated too.
     """
     solution = None
-    if is_exact(station):
+    if has_exact_solver(station):
         try:
             solution = station.solve()
         except (ConvergenceError, ModelTooLargeError):
             if not (may_approximate and station.unlimited and isinstance(station.arrivals, Renewal)):
                 raise
     if solution is None:
-        fitted, has_exact_arrivals = with_phases(station), False
+        fitted, has_exact_arrivals = markovian_approximation(station), False
         solution = Queue(fitted.arrivals, fitted.service, station.servers).solve()
     solution.exact = has_exact_arrivals
     return solution
@@ -109,19 +115,22 @@ class Tandem(Immutable, Public):
     services: tuple[PH | MAP | GeneralDistribution, ...]
     servers: tuple[float, ...]
     loads: Array
-    _alone: tuple[Queue, ...]
+    _isolated_stations: tuple[Queue, ...]
     """Each station in isolation, fed by the external arrival process."""
 
-    def __init__(self, arrivals: Given, services: Given, servers: Any = 1) -> None:
+    def __init__(self, arrivals: ProcessLike, services: ProcessLike, servers: Any = 1) -> None:
         paired = {"services": services, "servers": servers}
         require_numbered(paired, "station")
         services, servers = aligned("station", paired)
-        process, service_times = as_stream(arrivals), each(services, "services", "station", _as_service)
+        process, service_times = (
+            as_continuous_arrivals(arrivals),
+            check_each(services, "services", "station", _as_service),
+        )
         is_scalar = not hasattr(servers, "__iter__") or getattr(servers, "ndim", 1) == 0
         counts = (
             (_as_servers(servers),) * len(service_times)
             if is_scalar
-            else each(servers, "servers", "station", _as_servers)
+            else check_each(servers, "servers", "station", _as_servers)
         )
         if len(counts) != len(service_times):
             missing = "service time" if len(service_times) < len(counts) else "number of servers"
@@ -133,11 +142,13 @@ class Tandem(Immutable, Public):
         for k, (service, count) in enumerate(zip(service_times, counts, strict=True)):
             with _at_station(k):
                 stations.append(Queue(process, service, count))
-        self._set(arrivals=process, services=service_times, servers=counts, _alone=tuple(stations))
+        self._set(
+            arrivals=process, services=service_times, servers=counts, _isolated_stations=tuple(stations)
+        )
         self._set(loads=np.array([station.load for station in stations]))
 
     def _require_stable(self) -> None:
-        for k, station in enumerate(self._alone):
+        for k, station in enumerate(self._isolated_stations):
             needed = int(station.offered_load * (1 + 1e-14)) + 1
             advice = f"more servers (at least {needed:,}) or faster service would make it stable"
             require_stable(station.load, f"station {k}", advice)
@@ -179,35 +190,42 @@ class Tandem(Immutable, Public):
         self._require_stable()
         solutions: list[Solution] = []
         arrivals, has_exact_arrivals, joint = self.arrivals, True, None
-        for k, isolated in enumerate(counted(self._alone, "stations", len(self._alone))):
-            is_last = k + 1 == len(self._alone)
+        for k, isolated in enumerate(
+            counted(self._isolated_stations, "stations", len(self._isolated_stations))
+        ):
+            is_last = k + 1 == len(self._isolated_stations)
             with _at_station(k):
                 station = Queue(arrivals, isolated.service, isolated.servers)
-                if method == "exact" and not (joint or (has_exact_arrivals and is_exact(station))):
+                if method == "exact" and not (joint or (has_exact_arrivals and has_exact_solver(station))):
                     raise InvalidModelError(
                         "it has no exact solver. After the product-form stations, only two more can be "
                         "solved exactly, if they are Markovian and their joint chain is small enough; "
                         'use method="auto", or simulate()'
                     )
                 solutions.append(
-                    _solved(joint or station, bool(joint) or has_exact_arrivals, method != "exact")
+                    _solve_station(joint or station, bool(joint) or has_exact_arrivals, method != "exact")
                 )
                 joint = None
-                if is_last or changes_nothing(station):
+                if is_last or preserves_arrival_process(station):
                     continue
-                departures, following = Leaving(with_phases(station)), self._alone[k + 1]
+                departures, following = (
+                    DepartureMAPs(markovian_approximation(station)),
+                    self._isolated_stations[k + 1],
+                )
                 if (
                     has_exact_arrivals
                     and method != "approximate"
-                    and has_chain(station)
-                    and _fits(departures, following)
+                    and is_markovian(station)
+                    and _can_solve_jointly(departures, following)
                 ):
-                    joint = Queue(departures.exactly(), following.service, following.servers)
+                    joint = Queue(departures.exact_map(), following.service, following.servers)
                 later_loads = self.loads[k + 1 :]
                 if len(later_loads) > 1:
-                    arrivals = departures.in_small(later_loads.max())
+                    arrivals = departures.reduced_map(later_loads.max())
                 elif not joint:
-                    arrivals = departures.in_short(later_loads[0]) or departures.in_small(later_loads.max())
+                    arrivals = departures.low_truncation_map(later_loads[0]) or departures.reduced_map(
+                        later_loads.max()
+                    )
                 has_exact_arrivals = False
         return TandemSolution(self, solutions)
 
@@ -226,7 +244,7 @@ class Tandem(Immutable, Public):
         from qbdlib.simulation.tandem import TandemSimulation
 
         self._require_stable()
-        run = TandemSimulation(self._alone, customers, seed)
+        run = TandemSimulation(self._isolated_stations, customers, seed)
         if run.doubt:
             warn(run.doubt)
         return run
@@ -236,7 +254,7 @@ class Tandem(Immutable, Public):
 
         rows = {
             str(k): (station.servers, station.service.mean(), station.load)
-            for k, station in enumerate(self._alone)
+            for k, station in enumerate(self._isolated_stations)
         }
         heading = headline(f"{plural(len(rows), 'station')} in tandem", {"arrival rate": self.arrivals.rate})
         return paragraphs(heading, table(rows, ("station", "servers", "mean service", "load")))

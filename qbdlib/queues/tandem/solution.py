@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from qbdlib._base import Public
 from qbdlib._progress import watched
-from qbdlib.queues.station.measures.solution import Solution, side_by_side
+from qbdlib.queues.station.measures.solution import Solution, join_summaries
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -62,7 +62,7 @@ class TandemSolution(Public):
         >>> qbd.Tandem(qbd.poisson(1), [qbd.erlang(2, 4)] * 3).solve().summary().loc["exact"].tolist()
         [1.0, 1.0, 0.0]
         """
-        table = side_by_side({f"station {k}": station.summary() for k, station in enumerate(self.stations)})
+        table = join_summaries({f"station {k}": station.summary() for k, station in enumerate(self.stations)})
         table.loc["mean time since entering the line"] = table.loc["mean sojourn time"].cumsum()
         table.loc["exact"] = [float(station.exact) for station in self.stations]
         return table
@@ -76,11 +76,11 @@ class TandemSolution(Public):
         >>> import qbdlib as qbd
         >>> figure = qbd.Tandem(qbd.poisson(1), [qbd.erlang(2, 4)] * 3).solve().plot()
         """
-        from qbdlib.display.plots import line_figure
+        from qbdlib.display.plots import tandem_figure
 
         in_service = [station.queue.offered_load for station in self.stations]
         in_queue = [station.number_in_queue.mean() for station in self.stations]
-        return line_figure(in_service, in_queue, [station.exact for station in self.stations])
+        return tandem_figure(in_service, in_queue, [station.exact for station in self.stations])
 
     def _repr_markdown_(self) -> str:
         from qbdlib.display.cards import headline, paragraphs, plural, table

@@ -16,14 +16,14 @@ from qbdlib._checks import Array
 from qbdlib._labels import aligned, require_consecutive
 from qbdlib.errors import InvalidModelError
 from qbdlib.processes import PH
-from qbdlib.processes.general.from_scipy import recognised
-from qbdlib.processes.recurrent_phases import essential
-from qbdlib.queues.station.model import as_present, is_infinite
+from qbdlib.processes.general.from_scipy import convert_if_scipy
+from qbdlib.processes.recurrent_phases import without_unused_phases
+from qbdlib.queues.station.model import as_number_in_system, is_infinite
 
 Start: TypeAlias = int | Literal["periodic"]
 
 
-class Stage(NamedTuple):
+class PeriodParameters(NamedTuple):
     """The parameters of one period."""
 
     rate: float
@@ -31,7 +31,7 @@ class Stage(NamedTuple):
     servers: int
 
 
-class Rules(NamedTuple):
+class CommonParameters(NamedTuple):
     """The parameters common to all periods: their length, the capacity (or inf) and the abandonment rate."""
 
     length: float
@@ -39,7 +39,7 @@ class Rules(NamedTuple):
     abandon_rate: float
 
 
-def _as_staff(servers: ArrayLike, periods: int) -> NDArray[np.int64]:
+def _as_staffing_levels(servers: ArrayLike, periods: int) -> NDArray[np.int64]:
     given = checks.as_vector(servers, "servers")
     if np.ndim(servers) and len(given) != periods:
         raise InvalidModelError(
@@ -77,11 +77,13 @@ class TimeVaryingModel(Immutable, Public):
         rates, servers = aligned("period", paired)
         rates = checks.as_vector(rates, "rates")
         checks.require_nonnegative(rates, "rates")
-        staff = _as_staff(servers, len(rates))
-        service, patience = recognised(service, "service"), recognised(patience, "patience")
+        staff = _as_staffing_levels(servers, len(rates))
+        service, patience = convert_if_scipy(service, "service"), convert_if_scipy(patience, "patience")
         if not isinstance(service, PH):
             raise InvalidModelError(f"service must be a PH, such as exponential(2); got {service!r:.60}")
-        if patience is not None and not (isinstance(patience, PH) and essential(patience).phases == 1):
+        if patience is not None and not (
+            isinstance(patience, PH) and without_unused_phases(patience).phases == 1
+        ):
             raise InvalidModelError(
                 f"patience must be exponential, as in exponential(2); got {patience!r:.60}"
             )
@@ -106,33 +108,34 @@ class TimeVaryingModel(Immutable, Public):
         return self.rates * self.service.mean()
 
 
-def stages_of(model: TimeVaryingModel) -> list[Stage]:
-    service = essential(model.service)
+def period_parameters_of(model: TimeVaryingModel) -> list[PeriodParameters]:
+    service = without_unused_phases(model.service)
     return [
-        Stage(rate, service, c) for rate, c in zip(model.rates.tolist(), model.servers.tolist(), strict=True)
+        PeriodParameters(rate, service, c)
+        for rate, c in zip(model.rates.tolist(), model.servers.tolist(), strict=True)
     ]
 
 
-def rules_of(model: TimeVaryingModel) -> Rules:
+def common_parameters_of(model: TimeVaryingModel) -> CommonParameters:
     abandon_rate = 0.0 if model.patience is None else 1 / model.patience.mean()
-    return Rules(model.period, model.capacity or math.inf, abandon_rate)
+    return CommonParameters(model.period, model.capacity or math.inf, abandon_rate)
 
 
 def as_start(start: Any, model: TimeVaryingModel) -> int | None:
     """The initial number in the system, or None for the periodic steady state."""
     if not isinstance(start, str):
-        return as_present(start, "start", model.capacity)
+        return as_number_in_system(start, "start", model.capacity)
     if start != "periodic":
         raise InvalidModelError(f'start must be a number of customers or "periodic"; got {start!r:.60}')
     require_stable(model)
     return None
 
 
-def most_served(model: TimeVaryingModel) -> float:
+def max_services_per_cycle(model: TimeVaryingModel) -> float:
     """The mean number of services per cycle in the periodic steady state, if the queue is never empty."""
     from scipy.linalg import expm
 
-    service, staff = essential(model.service), model.servers
+    service, staff = without_unused_phases(model.service), model.servers
     m = service.phases
     # The state is the phase of one busy server. A last entry counts its service completions.
     renewing = np.zeros((m + 1, m + 1))
@@ -155,6 +158,6 @@ def require_stable(model: TimeVaryingModel) -> None:
 
     arrivals_per_cycle = float(model.rates.sum()) * model.period
     if arrivals_per_cycle and model.patience is None and (model.capacity is None or not model.servers.any()):
-        services_per_cycle = most_served(model)
+        services_per_cycle = max_services_per_cycle(model)
         load = round(arrivals_per_cycle / services_per_cycle, 12) if services_per_cycle else math.inf
         _checks.require_stable(load, "the periodic queue", "add servers or patience, or give start=0")

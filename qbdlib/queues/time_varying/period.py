@@ -11,16 +11,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from qbdlib._base import Shareable
 from qbdlib._checks import Array
 from qbdlib.chains.transient.band import BandVector
 from qbdlib.chains.transient.finite_state_projection import ForwardSolver
-from qbdlib.chains.transient.uniformization import NEGLIGIBLE
-from qbdlib.queues.station.blocks.server_states import step_from
+from qbdlib.chains.transient.uniformization import TRUNCATION_TOLERANCE
+from qbdlib.queues.station.blocks.server_states import server_index_map
 from qbdlib.queues.station.blocks.transitions import QueueTransitions
-from qbdlib.queues.time_varying.model import Rules, Stage
+from qbdlib.queues.time_varying.model import CommonParameters, PeriodParameters
 
 
-def restaffed(weights: Array, chain: QueueTransitions, busy: int, new_busy: int) -> Array:
+def change_busy_servers(weights: Array, chain: QueueTransitions, busy: int, new_busy: int) -> Array:
     """Map each column of weights on the states of `busy` servers to the states of `new_busy` servers."""
     m = chain.service.phases
     if m == 1:
@@ -28,11 +29,13 @@ def restaffed(weights: Array, chain: QueueTransitions, busy: int, new_busy: int)
     for count in range(busy, new_busy):
         weights = chain.busy(count + 1).start.sparse().T @ weights
     for count in range(busy, new_busy, -1):
-        weights = step_from(count - 1, m).finishing(np.full(m, 1 / count)).sparse().T @ weights
+        weights = server_index_map(count - 1, m).finishing(np.full(m, 1 / count)).sparse().T @ weights
     return weights
 
 
-def handed_over(distribution: BandVector, servers_before: int, chain: QueueTransitions) -> BandVector:
+def apply_staffing_change(
+    distribution: BandVector, servers_before: int, chain: QueueTransitions
+) -> BandVector:
     """The distribution just after the number of servers changes from `servers_before` to that of `chain`."""
     servers = int(chain.servers)
     if servers == servers_before:
@@ -47,11 +50,13 @@ def handed_over(distribution: BandVector, servers_before: int, chain: QueueTrans
     vectors = [np.zeros(chain.phases(k)) for k in range(low, high + 1)]
     max_servers = max(servers_before, servers)
     for k in range(distribution.low, min(max_servers, distribution.high + 1)):
-        level_weights = restaffed(distribution.between(k, k), chain, min(k, servers_before), min(k, servers))
+        level_weights = change_busy_servers(
+            distribution.between(k, k), chain, min(k, servers_before), min(k, servers)
+        )
         vectors[after[k - distribution.low] - low] += level_weights
     if len(all_busy := after[levels >= max_servers]):  # the same map applies to all these levels
         weights = distribution.between(max_servers, distribution.high).reshape(len(all_busy), -1).T
-        new_weights = restaffed(weights, chain, servers_before, servers)
+        new_weights = change_busy_servers(weights, chain, servers_before, servers)
         for k, level_weights in zip(all_busy, new_weights.T, strict=True):
             vectors[k - low] += level_weights
     return BandVector(
@@ -61,10 +66,10 @@ def handed_over(distribution: BandVector, servers_before: int, chain: QueueTrans
 
 # The fraction of a period at which the distribution is saved. Most waits that cross the end of the period
 # begin later, so their computation can restart from there.
-_LATE = 7 / 8
+_CHECKPOINT_FRACTION = 7 / 8
 
 
-def ladder_for(parameters: Stage, common: Rules) -> QueueTransitions:
+def period_transitions(parameters: PeriodParameters, common: CommonParameters) -> QueueTransitions:
     """The transitions of the queue's Markov chain during one period."""
     arrivals = np.zeros((1, 1)), np.full((1, 1), parameters.rate)
     return QueueTransitions(
@@ -72,12 +77,14 @@ def ladder_for(parameters: Stage, common: Rules) -> QueueTransitions:
     )
 
 
-def opening(parameters: Stage, common: Rules, in_system: int) -> BandVector:
+def initial_distribution(
+    parameters: PeriodParameters, common: CommonParameters, in_system: int
+) -> BandVector:
     """The initial distribution: `in_system` customers, whose services have just started."""
-    return ladder_for(parameters, common).fresh(in_system, np.ones(1))
+    return period_transitions(parameters, common).initial_distribution(in_system, np.ones(1))
 
 
-class Period:
+class PeriodSolution(Shareable):
     """The transient solution over one period.
 
     `before` is the distribution just before the period begins, when there are `servers_before` servers. The
@@ -87,29 +94,31 @@ class Period:
 
     def __init__(
         self,
-        parameters: Stage,
-        common: Rules,
+        parameters: PeriodParameters,
+        common: CommonParameters,
         before: BandVector,
         servers_before: int,
-        tail_mass: float = NEGLIGIBLE,
+        tail_mass: float = TRUNCATION_TOLERANCE,
     ) -> None:
-        self.stage, self.rules = parameters, common
-        self.ladder = ladder_for(parameters, common)
-        self._start = handed_over(before, servers_before, self.ladder)
-        solver = ForwardSolver(self.ladder, self._start, tail_mass, timed=True)
-        checkpoint, end = solver.through(common.length * np.array([_LATE, 1]))
-        self._late, self.end = checkpoint.trimmed(tail_mass), end.trimmed(tail_mass)
+        self.parameters, self.common = parameters, common
+        self.transitions = period_transitions(parameters, common)
+        self._start = apply_staffing_change(before, servers_before, self.transitions)
+        solver = ForwardSolver(self.transitions, self._start, tail_mass, timed=True)
+        checkpoint, end = solver.through(common.length * np.array([_CHECKPOINT_FRACTION, 1]))
+        self._checkpoint, self.end = checkpoint.trimmed(tail_mass), end.trimmed(tail_mass)
         time_spent = solver.occupancy
         self.average = time_spent._replace(vector=time_spent.vector / time_spent.vector.sum())
-        self.clock = solver.clock
+        self.uniformization_rate = solver.uniformization_rate
 
     def at(self, times: Array) -> list[BandVector]:
         """The distribution at each of these increasing times, measured from the start of the period."""
-        checkpoint_time = _LATE * self.rules.length
-        start, since = (self._late, checkpoint_time) if times[0] >= checkpoint_time else (self._start, 0)
-        return list(ForwardSolver(self.ladder, start).through(times - since))
+        checkpoint_time = _CHECKPOINT_FRACTION * self.common.length
+        start, since = (
+            (self._checkpoint, checkpoint_time) if times[0] >= checkpoint_time else (self._start, 0)
+        )
+        return list(ForwardSolver(self.transitions, start).through(times - since))
 
-    def share(self, low: float, high: float) -> float:
+    def time_fraction(self, low: float, high: float) -> float:
         """The fraction of the period during which the number in the system is from `low` to `high`."""
         if low > self.average.high:
             return 0.0
@@ -117,21 +126,21 @@ class Period:
 
     @property
     def utilization(self) -> float:
-        servers = self.stage.servers
+        servers = self.parameters.servers
         busy = float(np.minimum(self.average.levels, servers) @ self.average.masses)
         return min(busy / servers, 1.0) if servers else 0.0
 
 
-def follow(
-    schedule: Sequence[Stage],
-    common: Rules,
+def solve_periods(
+    schedule: Sequence[PeriodParameters],
+    common: CommonParameters,
     before: BandVector,
     servers_before: int,
-    tail_mass: float = NEGLIGIBLE,
-) -> list[Period]:
+    tail_mass: float = TRUNCATION_TOLERANCE,
+) -> list[PeriodSolution]:
     """Solve consecutive periods, each from the final distribution of the previous one."""
     periods = []
     for parameters in schedule:
-        periods.append(Period(parameters, common, before, servers_before, tail_mass))
+        periods.append(PeriodSolution(parameters, common, before, servers_before, tail_mass))
         before, servers_before = periods[-1].end, parameters.servers
     return periods

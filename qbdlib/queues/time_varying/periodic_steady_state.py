@@ -16,47 +16,57 @@ from scipy import sparse
 from scipy.sparse import csr_array
 
 from qbdlib._progress import counted
-from qbdlib.chains.level_dependent.transition_table import table_of_moves
+from qbdlib.chains.level_dependent.transition_table import table_of_transitions
 from qbdlib.chains.stationary import solve_finite
 from qbdlib.chains.transient.band import BandVector, in_one_level
-from qbdlib.chains.transient.uniformization import NEGLIGIBLE, UniformizedBand, tick_chances
+from qbdlib.chains.transient.uniformization import TRUNCATION_TOLERANCE, UniformizedBand, poisson_weights
 from qbdlib.errors import ConvergenceError
 from qbdlib.numerics.communicating_classes import States
 from qbdlib.queues.station.blocks.transitions import QueueTransitions
-from qbdlib.queues.time_varying.model import Rules, Stage
-from qbdlib.queues.time_varying.period import Period, follow, handed_over, ladder_for, opening
+from qbdlib.queues.time_varying.model import CommonParameters, PeriodParameters
+from qbdlib.queues.time_varying.period import (
+    PeriodSolution,
+    apply_staffing_change,
+    initial_distribution,
+    period_transitions,
+    solve_periods,
+)
 
-_SETTLED = 1e-14  # the L1 change over one cycle at which to stop
+_CONVERGENCE_TOLERANCE = 1e-14  # the L1 change over one cycle at which to stop
 # The exact change never increases, so one this small that stops decreasing is rounding error.
-_ROUNDING = 1e-12
-_FEW_DAYS = 8  # before the one-cycle matrix is considered
-_FEW_TICKS = 4  # mean uniformization jumps in the time step that is squared
+_STAGNATION_TOLERANCE = 1e-12
+_MIN_CYCLES = 8  # before the one-cycle matrix is considered
+_JUMPS_PER_BASE_STEP = 4  # mean uniformization jumps in the time step that is squared
 # Dropping so improbable a transition changes no digit, however slow the convergence.
-_NOTHING = 1e-25
-_MOST_SECONDS = 600  # of estimated computing time
+_PRUNING_THRESHOLD = 1e-25
+_MAX_SECONDS = 600  # of estimated computing time
 
 
-def periodic_day(schedule: Sequence[Stage], common: Rules) -> list[Period]:
+def solve_periodic(schedule: Sequence[PeriodParameters], common: CommonParameters) -> list[PeriodSolution]:
     """The solution of each period in the periodic steady state."""
     last = schedule[-1]
-    chain, state = ladder_for(last, common), opening(last, common, 0)
+    chain, state = period_transitions(last, common), initial_distribution(last, common, 0)
     arrivals_per_cycle = common.length * sum(parameters.rate for parameters in schedule)
     scale = min(arrivals_per_cycle, 1)  # with few arrivals, the change is small even before convergence
     last_change, spent, is_exact = math.inf, 0.0, False
     for cycle in counted(itertools.count(), "cycles"):
-        periods = follow(schedule, common, state._replace(lost=0.0), last.servers)
+        periods = solve_periods(schedule, common, state._replace(lost=0.0), last.servers)
         change = chain.distance(state, periods[-1].end)
-        if is_exact or change <= _SETTLED * scale or last_change <= change <= _ROUNDING * scale:
+        if (
+            is_exact
+            or change <= _CONVERGENCE_TOLERANCE * scale
+            or last_change <= change <= _STAGNATION_TOLERANCE * scale
+        ):
             return periods
         state, last_change = periods[-1].end, change
-        spent += sum(_seconds_to_follow(period) for period in periods)
-        if spent > _MOST_SECONDS:
+        spent += sum(_seconds_for_period(period) for period in periods)
+        if spent > _MAX_SECONDS:
             break
         top = int(min(2 * max(period.end.high for period in periods), common.capacity))
         seconds = _seconds_for_matrix(periods, top)
-        if cycle >= _FEW_DAYS and seconds <= 8 * spent:
-            state = _stationary(schedule, common, top).trimmed(NEGLIGIBLE)
-            is_exact = top == common.capacity or state.high + _rise(periods) < top
+        if cycle >= _MIN_CYCLES and seconds <= 8 * spent:
+            state = _stationary_of_cycle_matrix(schedule, common, top).trimmed(TRUNCATION_TOLERANCE)
+            is_exact = top == common.capacity or state.high + _extra_levels_within_cycle(periods) < top
             last_change, spent = math.inf, spent + seconds
     raise ConvergenceError(
         f"after {cycle:,} cycles the distribution still changes by {change:.0e} per cycle: convergence to "
@@ -64,24 +74,27 @@ def periodic_day(schedule: Sequence[Stage], common: Rules) -> list[Period]:
     )
 
 
-def _rise(periods: Sequence[Period]) -> int:
+def _extra_levels_within_cycle(periods: Sequence[PeriodSolution]) -> int:
     """How many levels more the distribution covers during the cycle than at its end; a generous bound."""
     return max(period.average.high for period in periods) - periods[-1].end.high
 
 
-def _seconds_to_follow(period: Period) -> float:
+def _seconds_for_period(period: PeriodSolution) -> float:
     """The estimated time to solve one period by uniformization."""
-    return 1e-3 + 3e-9 * period.clock * period.rules.length * len(period.average.vector)
+    return 1e-3 + 3e-9 * period.uniformization_rate * period.common.length * len(period.average.vector)
 
 
-def _seconds_for_matrix(periods: Sequence[Period], top: int) -> float:
+def _seconds_for_matrix(periods: Sequence[PeriodSolution], top: int) -> float:
     """The estimated time to form the one-cycle matrix.
 
     Each transition matrix is banded, and its bandwidth is the distance that the level can move in its time.
     """
     seconds = total_jumps = 0.0
     for period in periods:
-        jumps, phases = period.clock * period.rules.length, float(min(period.ladder.phases(top), 10**50))
+        jumps, phases = (
+            period.uniformization_rate * period.common.length,
+            float(min(period.transitions.phases(top), 10**50)),
+        )
         total_jumps += jumps
         period_band, cycle_band = (
             phases * min(30 * math.sqrt(n) + 40, top + 1) for n in (jumps, total_jumps)
@@ -93,17 +106,21 @@ def _seconds_for_matrix(periods: Sequence[Period], top: int) -> float:
 def _pruned(matrix: csr_array) -> csr_array:
     """Drop, in place, the entries that are negligible beside the largest off-diagonal one."""
     is_off_diagonal = matrix.indices != np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-    matrix.data[matrix.data < _NOTHING * matrix.data[is_off_diagonal].max(initial=0)] = 0
+    matrix.data[matrix.data < _PRUNING_THRESHOLD * matrix.data[is_off_diagonal].max(initial=0)] = 0
     matrix.eliminate_zeros()
     return matrix
 
 
-def _transition(uniformized: UniformizedBand, time: float) -> csr_array:
+def _transition_matrix(uniformized: UniformizedBand, time: float) -> csr_array:
     """The transposed transition matrix over `time`, by uniformization with scaling and squaring."""
     squarings = (
-        max(math.ceil(math.log2(uniformized.clock * time / _FEW_TICKS)), 0) if uniformized.clock else 0
+        max(math.ceil(math.log2(uniformized.uniformization_rate * time / _JUMPS_PER_BASE_STEP)), 0)
+        if uniformized.uniformization_rate
+        else 0
     )
-    probabilities = tick_chances(np.array([uniformized.clock * time / 2**squarings]), _NOTHING).ravel()
+    probabilities = poisson_weights(
+        np.array([uniformized.uniformization_rate * time / 2**squarings]), _PRUNING_THRESHOLD
+    ).ravel()
     one_jump, identity = (
         csr_array(uniformized.matrix)[1:-1, 1:-1],
         sparse.eye_array(uniformized.size - 2, format="csr"),
@@ -117,14 +134,14 @@ def _transition(uniformized: UniformizedBand, time: float) -> csr_array:
     return _pruned(matrix)
 
 
-def _handover(
+def _staffing_change_matrix(
     sizes_before: States, servers_before: int, chain: QueueTransitions, sizes_after: States
 ) -> csr_array:
     """The transposed transition matrix of a staffing change, given the level sizes before and after."""
     offsets, rows, probabilities = np.cumsum(sizes_after) - sizes_after, [], []
     for level, size in enumerate(sizes_before.tolist()):
         for state in np.eye(size):
-            moved = handed_over(in_one_level(level, state), servers_before, chain)
+            moved = apply_staffing_change(in_one_level(level, state), servers_before, chain)
             (reached,) = moved.vector.nonzero()
             rows.append(offsets[moved.low] + reached)
             probabilities.append(moved.vector[reached])
@@ -133,17 +150,19 @@ def _handover(
     return csr_array((np.concatenate(probabilities), indices), shape=(sizes_after.sum(), sizes_before.sum()))
 
 
-def _stationary(schedule: Sequence[Stage], common: Rules, top: int) -> BandVector:
+def _stationary_of_cycle_matrix(
+    schedule: Sequence[PeriodParameters], common: CommonParameters, top: int
+) -> BandVector:
     """The periodic steady state at the end of the cycle, with the chain truncated at level `top`."""
     common = common._replace(capacity=top)
-    sizes, staff = ladder_for(schedule[-1], common).band(0, top).sizes, schedule[-1].servers
+    sizes, staff = period_transitions(schedule[-1], common).band(0, top).sizes, schedule[-1].servers
     cycle_matrix = csr_array(sparse.eye_array(sizes.sum()))
     for parameters in counted(schedule, "periods", len(schedule)):
-        chain = ladder_for(parameters, common)
+        chain = period_transitions(parameters, common)
         band = chain.band(0, top)
         cycle_matrix = _pruned(
-            _transition(UniformizedBand(band), common.length)
-            @ _handover(sizes, staff, chain, band.sizes)
+            _transition_matrix(UniformizedBand(band), common.length)
+            @ _staffing_change_matrix(sizes, staff, chain, band.sizes)
             @ cycle_matrix
         )
         sizes, staff = band.sizes, parameters.servers
@@ -151,7 +170,7 @@ def _stationary(schedule: Sequence[Stage], common: Rules, top: int) -> BandVecto
     entries = cycle_matrix.T.tocoo()
     width, size = max(int(np.abs(entries.row - entries.col).max()), 1), int(sizes.sum())
     offsets, is_off_diagonal = np.append(np.arange(0, size, width), size), entries.row != entries.col
-    table = table_of_moves(
+    table = table_of_transitions(
         offsets,
         entries.row[is_off_diagonal],
         entries.col[is_off_diagonal],

@@ -98,7 +98,7 @@ class TimeVaryingQueue(TimeVaryingModel):
         return run
 
     def _repr_markdown_(self) -> str:
-        from qbdlib.display.cards import headline, paragraphs, plural, some_rows
+        from qbdlib.display.cards import abridged_table, headline, paragraphs, plural
 
         facts = {"period": self.period, "mean service": self.service.mean()}
         if self.patience is not None:
@@ -107,7 +107,7 @@ class TimeVaryingQueue(TimeVaryingModel):
             facts["capacity"] = self.capacity
         columns = {"arrival rate": self.rates, "offered load": self.offered_load, "servers": self.servers}
         title = f"A time-varying queue with {plural(len(self.rates), 'period')}"
-        return paragraphs(headline(title, facts), some_rows("period", columns))
+        return paragraphs(headline(title, facts), abridged_table("period", columns))
 
     def __repr__(self) -> str:
         return (

@@ -12,36 +12,59 @@ from qbdlib import _checks as checks
 from qbdlib._base import Public
 from qbdlib._checks import Array, frozen
 from qbdlib._progress import counted, watched
-from qbdlib.chains.transient.solution import DEEPEST, Count, as_times, count_of
+from qbdlib.chains.transient.solution import (
+    REFINED_TRUNCATION_TOLERANCE,
+    TransientLevelDistribution,
+    as_times,
+    level_marginal,
+)
 from qbdlib.errors import InvalidModelError
-from qbdlib.queues.time_varying.model import Rules, Stage, TimeVaryingModel, rules_of, stages_of
-from qbdlib.queues.time_varying.period import Period, follow, opening
-from qbdlib.queues.time_varying.periodic_steady_state import periodic_day
-from qbdlib.queues.time_varying.waiting import Cohort, Lines
+from qbdlib.queues.time_varying.model import (
+    CommonParameters,
+    PeriodParameters,
+    TimeVaryingModel,
+    common_parameters_of,
+    period_parameters_of,
+)
+from qbdlib.queues.time_varying.period import PeriodSolution, initial_distribution, solve_periods
+from qbdlib.queues.time_varying.periodic_steady_state import solve_periodic
+from qbdlib.queues.time_varying.waiting import ArrivalCohort, WaitingChainCache
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-_POINTS_DRAWN = 240
+_PLOT_POINTS = 240
 
 
-def solved(schedule: Sequence[Stage], common: Rules, in_system: int | None) -> list[Period]:
+def solve_schedule(
+    schedule: Sequence[PeriodParameters], common: CommonParameters, in_system: int | None
+) -> list[PeriodSolution]:
     """Solve all periods from `in_system` initial customers, or in the periodic steady state if it is None."""
     if in_system is None:
-        return periodic_day(schedule, common)
-    return follow(schedule, common, opening(schedule[0], common, in_system), schedule[0].servers)
+        return solve_periodic(schedule, common)
+    return solve_periods(
+        schedule, common, initial_distribution(schedule[0], common, in_system), schedule[0].servers
+    )
 
 
-def later_stages(schedule: Sequence[Stage], k: int, periodic: bool) -> list[Stage]:
+def later_periods(schedule: Sequence[PeriodParameters], k: int, periodic: bool) -> list[PeriodParameters]:
     """The parameters of the periods after period k; for one whole cycle if the schedule is periodic."""
     return [*schedule[k + 1 :], *(schedule[: k + 1] if periodic else [])]
 
 
-def _with_deepest_cut(schedule: Sequence[Stage], common: Rules, in_system: int) -> Count:
+def _final_count_with_far_tail(
+    schedule: Sequence[PeriodParameters], common: CommonParameters, in_system: int
+) -> TransientLevelDistribution:
     """The final number in the system, recomputed with the smallest truncation error, for its far tail."""
-    last = follow(schedule, common, opening(schedule[0], common, in_system), schedule[0].servers, DEEPEST)[-1]
-    return count_of(last.end, last.ladder)
+    last = solve_periods(
+        schedule,
+        common,
+        initial_distribution(schedule[0], common, in_system),
+        schedule[0].servers,
+        REFINED_TRUNCATION_TOLERANCE,
+    )[-1]
+    return level_marginal(last.end, last.transitions)
 
 
 class TimeVaryingSolution(Public):
@@ -68,19 +91,21 @@ class TimeVaryingSolution(Public):
 
     def __init__(self, queue: TimeVaryingModel, present: int | None) -> None:
         self.queue, self._periodic = queue, present is None
-        schedule, common = stages_of(queue), rules_of(queue)
-        self._stages, self._periods = schedule, solved(schedule, common, present)
+        schedule, common = period_parameters_of(queue), common_parameters_of(queue)
+        self._schedule, self._periods = schedule, solve_schedule(schedule, common, present)
         self.residual = self._periods[-1].end.lost
         counts = []
         for k, period in enumerate(self._periods):
             recompute = (
-                None if present is None else partial(_with_deepest_cut, schedule[: k + 1], common, present)
+                None
+                if present is None
+                else partial(_final_count_with_far_tail, schedule[: k + 1], common, present)
             )
-            counts.append(count_of(period.end, period.ladder, recompute))
+            counts.append(level_marginal(period.end, period.transitions, recompute))
         self.number_in_system = tuple(counts)
 
     @cached_property
-    def number_in_queue(self) -> tuple[Count, ...]:
+    def number_in_queue(self) -> tuple[TransientLevelDistribution, ...]:
         """The distribution of the number of waiting customers, just before each period ends.
 
         Examples
@@ -94,7 +119,7 @@ class TimeVaryingSolution(Public):
         return tuple(count.shifted(servers) for count, servers in pairs)
 
     @watched("computing the transient distribution")
-    def at(self, times: ArrayLike) -> tuple[Count, ...]:
+    def at(self, times: ArrayLike) -> tuple[TransientLevelDistribution, ...]:
         """The distribution of the number in the system at each time, before any staffing change then.
 
         Examples
@@ -116,23 +141,27 @@ class TimeVaryingSolution(Public):
             chosen = chosen[np.argsort(when[chosen])]
             period = self._periods[k]
             for i, distribution in zip(chosen.tolist(), period.at(when[chosen] - k * length), strict=True):
-                counts[i] = count_of(distribution, period.ladder)
+                counts[i] = level_marginal(distribution, period.transitions)
         return tuple(counts[i] for i in range(len(when)))
 
-    def _of_arrivals(self, measure: Callable[[Cohort], Any], default: Any) -> Array:
+    def _arrival_averages(self, measure: Callable[[ArrivalCohort], Any], default: Any) -> Array:
         """A `measure` of each period's arrivals, or `default` for a period that has none."""
-        chains = Lines(self._periods[0].rules)
+        chains = WaitingChainCache(self._periods[0].common)
         values = []
         for k, period in counted(enumerate(self._periods), "periods", len(self._periods)):
-            later = later_stages(self._stages, k, self._periodic)
+            later = later_periods(self._schedule, k, self._periodic)
             values.append(
-                measure(Cohort(period, later, self._periodic, chains)) if period.stage.rate else default
+                measure(ArrivalCohort(period, later, self._periodic, chains))
+                if period.parameters.rate
+                else default
             )
         return np.array(values, dtype=np.float64)
 
-    def _share(self, bounds: Callable[[Period], tuple[float, float]]) -> Array:
+    def _fraction_finding(self, bounds: Callable[[PeriodSolution], tuple[float, float]]) -> Array:
         """The fraction of each period's arrivals who find a number in the system within the `bounds`."""
-        return frozen(np.array([p.share(*bounds(p)) if p.stage.rate else 0.0 for p in self._periods]))
+        return frozen(
+            np.array([p.time_fraction(*bounds(p)) if p.parameters.rate else 0.0 for p in self._periods])
+        )
 
     @watched("finding the service levels")
     def service_level(self, t: ArrayLike) -> Array:
@@ -148,12 +177,12 @@ class TimeVaryingSolution(Public):
         >>> queue.solve().service_level(0.2).round(6).tolist()
         [0.773756, 0.7701, 0.681151]
         """
-        waits = checks.as_waits(t)
+        waits = checks.as_waiting_times(t)
 
-        def served(cohort: Cohort) -> list[float]:
+        def served(cohort: ArrivalCohort) -> list[float]:
             return [cohort.served_within(wait) for wait in waits.ravel().tolist()]
 
-        return self._of_arrivals(served, [1.0] * waits.size).T.reshape(*waits.shape, len(self._periods))
+        return self._arrival_averages(served, [1.0] * waits.size).T.reshape(*waits.shape, len(self._periods))
 
     @cached_property
     def wait_probability(self) -> Array:
@@ -166,7 +195,7 @@ class TimeVaryingSolution(Public):
         >>> queue.solve().wait_probability.round(2).tolist()  # close to the steady-state values
         [0.5, 0.64]
         """
-        return self._share(lambda period: (period.stage.servers, period.rules.capacity - 1))
+        return self._fraction_finding(lambda period: (period.parameters.servers, period.common.capacity - 1))
 
     @cached_property
     def loss_probability(self) -> Array:
@@ -179,12 +208,12 @@ class TimeVaryingSolution(Public):
         >>> queue.solve("periodic").loss_probability.round(9).tolist()  # the Erlang B formula
         [0.2]
         """
-        return self._share(lambda period: (period.rules.capacity, math.inf))
+        return self._fraction_finding(lambda period: (period.common.capacity, math.inf))
 
     @cached_property
-    def _time_in_line(self) -> Array:
+    def _mean_time_in_queue(self) -> Array:
         """The mean time in the queue over all of each period's arrivals, with 0 for a blocked one."""
-        return self._of_arrivals(lambda cohort: cohort.fate()[1], 0.0)
+        return self._arrival_averages(lambda cohort: cohort.served_probability_and_mean_wait()[1], 0.0)
 
     @cached_property
     def abandon_probability(self) -> Array:
@@ -200,7 +229,7 @@ class TimeVaryingSolution(Public):
         """
         if self.queue.patience is None:
             return frozen(np.zeros(len(self._periods)))
-        return frozen(np.minimum(self._time_in_line / self.queue.patience.mean(), 1))
+        return frozen(np.minimum(self._mean_time_in_queue / self.queue.patience.mean(), 1))
 
     @cached_property
     def mean_wait(self) -> Array:
@@ -213,8 +242,8 @@ class TimeVaryingSolution(Public):
         >>> queue.solve().mean_wait.round(9).tolist()  # all wait for the doors to open
         [3.0, 0.0]
         """
-        admitted = np.array([period.share(0, period.rules.capacity - 1) for period in self._periods])
-        return frozen(self._time_in_line / np.where(admitted > 0, admitted, 1))
+        admitted = np.array([period.time_fraction(0, period.common.capacity - 1) for period in self._periods])
+        return frozen(self._mean_time_in_queue / np.where(admitted > 0, admitted, 1))
 
     @cached_property
     def utilization(self) -> Array:
@@ -272,24 +301,25 @@ class TimeVaryingSolution(Public):
         >>> queue = qbd.TimeVaryingQueue([4, 10, 6], qbd.exponential(1), [5, 11, 7], period=10)
         >>> figure = queue.solve().plot(wait=0.2)
         """
-        from qbdlib.display.transient import day_figure
+        from qbdlib.display.transient import time_varying_figure
 
         queue, count = self.queue, len(self._periods)
-        times = np.linspace(0, queue.period * count, count * max(_POINTS_DRAWN // count, 1) + 1)
+        times = np.linspace(0, queue.period * count, count * max(_PLOT_POINTS // count, 1) + 1)
         fractions = {} if wait is None else {f"served within {wait:.4g}": self.service_level(wait)}
         fractions["delayed"] = self.wait_probability
         if queue.patience is not None:
             fractions["abandoned"] = self.abandon_probability
         if queue.capacity is not None:
             fractions["blocked"] = self.loss_probability
-        return day_figure(times, self.at(times), queue.offered_load, queue.servers, fractions)
+        return time_varying_figure(times, self.at(times), queue.offered_load, queue.servers, fractions)
 
     def _repr_markdown_(self) -> str:
-        from qbdlib.display.cards import paragraphs, some_rows
+        from qbdlib.display.cards import abridged_table, paragraphs
 
         prefix = "periodic " * self._periodic
         return paragraphs(
-            f"**Exact solution** of a {prefix}time-varying queue.", some_rows("period", self._quick_columns())
+            f"**Exact solution** of a {prefix}time-varying queue.",
+            abridged_table("period", self._quick_columns()),
         )
 
     def __repr__(self) -> str:

@@ -24,103 +24,116 @@ import numpy as np
 
 from qbdlib._checks import Array, require_memory
 from qbdlib.chains.transient.band import BandVector
-from qbdlib.chains.transient.uniformization import NEGLIGIBLE, UniformizedBand, tick_chances, tick_times
+from qbdlib.chains.transient.uniformization import (
+    TRUNCATION_TOLERANCE,
+    UniformizedBand,
+    occupation_weights,
+    poisson_weights,
+)
 from qbdlib.processes import PH
-from qbdlib.queues.time_varying.model import Rules, Stage
-from qbdlib.queues.time_varying.period import Period, ladder_for, restaffed
+from qbdlib.queues.time_varying.model import CommonParameters, PeriodParameters
+from qbdlib.queues.time_varying.period import PeriodSolution, change_busy_servers, period_transitions
 
 SERVED, WAITING = 0, slice(1, -1)
-_JUMPS_AT_ONCE = 32
+_JUMPS_PER_CHUNK = 32
 
 
-class Line:
+class WaitingChain:
     """The tagged customer's absorbing chain for one staffing level, with `positions` queue positions."""
 
-    def __init__(self, parameters: Stage, common: Rules, positions: int) -> None:
-        self._servers, self._places, self._capacity = parameters.servers, positions, common.capacity
-        self._ladder = ladder_for(parameters._replace(rate=0.0), common._replace(capacity=math.inf))
-        band = self._ladder.band(parameters.servers, parameters.servers + positions - 1)
-        self._jumps = UniformizedBand(band, leak=common.abandon_rate)
-        self.clock = self._jumps.clock
+    def __init__(self, parameters: PeriodParameters, common: CommonParameters, positions: int) -> None:
+        self._servers, self._positions, self._capacity = parameters.servers, positions, common.capacity
+        self._transitions = period_transitions(
+            parameters._replace(rate=0.0), common._replace(capacity=math.inf)
+        )
+        band = self._transitions.band(parameters.servers, parameters.servers + positions - 1)
+        self._uniformized = UniformizedBand(band, leak=common.abandon_rate)
+        self.uniformization_rate = self._uniformized.uniformization_rate
 
-    def joined(self, seen: BandVector) -> Array:
+    def initial_column(self, seen: BandVector) -> Array:
         """The initial column for an arrival who sees this distribution, is admitted and has to wait."""
-        column = np.zeros(self._jumps.size)
-        last = int(min(self._servers + self._places, self._capacity)) - 1
+        column = np.zeros(self._uniformized.size)
+        last = int(min(self._servers + self._positions, self._capacity)) - 1
         waiting = seen.between(self._servers, last)
-        first = 1 + max(seen.low - self._servers, 0) * self._ladder.phases(self._servers)
+        first = 1 + max(seen.low - self._servers, 0) * self._transitions.phases(self._servers)
         column[first : first + len(waiting)] = waiting
         return column
 
-    def within(self, time: float) -> float:
+    def capped_time(self, time: float) -> float:
         """The smaller of `time` and a time by which the tagged customer has almost surely left the queue."""
-        if not self.clock or self.clock * time < 4 * self._places:
+        if not self.uniformization_rate or self.uniformization_rate * time < 4 * self._positions:
             return time
         return min(time, self._clearing_time)
 
     @cached_property
     def _clearing_time(self) -> float:
-        backward = self._jumps.matrix.T
-        waiting, jumps = np.pad(np.ones(self._jumps.size - 2), 1), 0
-        while waiting.max() > NEGLIGIBLE:
+        backward = self._uniformized.matrix.T
+        waiting, jumps = np.pad(np.ones(self._uniformized.size - 2), 1), 0
+        while waiting.max() > TRUNCATION_TOLERANCE:
             waiting, jumps = backward @ waiting, jumps + 1
-        log_tolerance = -math.log(NEGLIGIBLE)  # for the Chernoff bound on the probability of fewer jumps
-        return (jumps + log_tolerance + math.sqrt(log_tolerance**2 + 2 * log_tolerance * jumps)) / self.clock
+        log_tolerance = -math.log(
+            TRUNCATION_TOLERANCE
+        )  # for the Chernoff bound on the probability of fewer jumps
+        return (
+            jumps + log_tolerance + math.sqrt(log_tolerance**2 + 2 * log_tolerance * jumps)
+        ) / self.uniformization_rate
 
     def advanced(self, columns: Array, times: Array) -> Array:
         """Advance each column by its own time."""
-        if not self.clock:
+        if not self.uniformization_rate:
             return columns
-        times = np.minimum(times, self.within(float(times.max())))
+        times = np.minimum(times, self.capped_time(float(times.max())))
         if len(times) == 1:
-            return self._jumps.mixtures(columns[:, 0], tick_chances(self.clock * times))
-        return self._jumps.each(columns, times)
+            return self._uniformized.mixtures(
+                columns[:, 0], poisson_weights(self.uniformization_rate * times)
+            )
+        return self._uniformized.advance_columns(columns, times)
 
-    def gathered(self, columns: Array, times: Array) -> tuple[Array, float]:
+    def advanced_sum(self, columns: Array, times: Array) -> tuple[Array, float]:
         """The sum of the `advanced` columns, as one column, and the expected time spent waiting meanwhile."""
-        if not self.clock:
+        if not self.uniformization_rate:
             waiting = columns[WAITING].sum(axis=0)
             return columns.sum(axis=1, keepdims=True), float(waiting[waiting > 0] @ times[waiting > 0])
-        times = np.minimum(times, self.within(float(times.max())))
-        probabilities = tick_chances(self.clock * times)
-        spent = tick_times(probabilities, times)
+        times = np.minimum(times, self.capped_time(float(times.max())))
+        probabilities = poisson_weights(self.uniformization_rate * times)
+        spent = occupation_weights(probabilities, times)
         if len(times) == 1:
-            both = self._jumps.mixtures(columns[:, 0], np.hstack([probabilities, spent]))
+            both = self._uniformized.mixtures(columns[:, 0], np.hstack([probabilities, spent]))
         else:
             both = np.zeros((len(columns), 2))
             weights = np.stack([probabilities, spent], axis=1)[::-1]
-            for chunk in np.array_split(weights, len(weights) // _JUMPS_AT_ONCE + 1):
+            for chunk in np.array_split(weights, len(weights) // _JUMPS_PER_CHUNK + 1):
                 terms = (chunk.reshape(-1, len(times)) @ columns.T).reshape(len(chunk), 2, -1)
                 for term in terms:  # Horner's rule
-                    both = self._jumps.matrix @ both + term.T
+                    both = self._uniformized.matrix @ both + term.T
         return both[:, :1], float(both[WAITING, 1].sum())
 
-    def taken_over(self, columns: Array, servers_before: int) -> Array:
+    def after_staffing_change(self, columns: Array, servers_before: int) -> Array:
         """The columns after the staffing level changes from `servers_before` to that of this chain.
 
         The chain before the change must have the same number of positions.
         """
         count = columns.shape[1]
-        waiting = columns[WAITING].reshape(self._places, -1, count)
-        started = min(max(self._servers - servers_before, 0), self._places)
-        result = np.zeros((self._jumps.size, count))
+        waiting = columns[WAITING].reshape(self._positions, -1, count)
+        started = min(max(self._servers - servers_before, 0), self._positions)
+        result = np.zeros((self._uniformized.size, count))
         result[SERVED] = columns[SERVED] + waiting[:started].sum(axis=(0, 1))
-        if still_waiting := self._places - started:
+        if still_waiting := self._positions - started:
             by_state = waiting[started:].transpose(1, 0, 2).reshape(-1, still_waiting * count)
-            by_state = restaffed(by_state, self._ladder, servers_before, self._servers)
+            by_state = change_busy_servers(by_state, self._transitions, servers_before, self._servers)
             moved = by_state.reshape(-1, still_waiting, count).transpose(1, 0, 2).reshape(-1, count)
             result[1 : 1 + len(moved)] = moved
         return result
 
 
-_NODES_PER_ROOT = 3  # quadrature nodes per square root of the mean number of jumps
+_NODES_PER_SQRT_JUMPS = 3  # quadrature nodes per square root of the mean number of jumps
 # Positions and nodes are rounded up to a multiple of this, so that periods can share a chain and a quadrature
 # rule.
 _ROUND_TO = 8
 
 
 @lru_cache(maxsize=64)
-def _gauss(nodes: int) -> tuple[Array, Array]:
+def _gauss_legendre(nodes: int) -> tuple[Array, Array]:
     """The Gauss-Legendre nodes and weights on [0, 1]."""
     from scipy.special import roots_legendre
 
@@ -132,130 +145,142 @@ def _rounded_up(count: float) -> int:
     return _ROUND_TO * (int(count) // _ROUND_TO + 1)
 
 
-class Lines:
+class WaitingChainCache:
     """The tagged-customer chains of one schedule. The small ones, for exponential service, are cached."""
 
-    def __init__(self, common: Rules) -> None:
-        self._rules = common
-        self._built: dict[tuple[PH, int, int], Line] = {}
+    def __init__(self, common: CommonParameters) -> None:
+        self._common = common
+        self._cache: dict[tuple[PH, int, int], WaitingChain] = {}
 
-    def of(self, parameters: Stage, positions: int) -> Line:
+    def chain_for(self, parameters: PeriodParameters, positions: int) -> WaitingChain:
         if parameters.service.phases > 1:
-            return Line(parameters, self._rules, positions)
+            return WaitingChain(parameters, self._common, positions)
         key = parameters.service, parameters.servers, positions
-        if key not in self._built:
-            self._built[key] = Line(parameters, self._rules, positions)
-        return self._built[key]
+        if key not in self._cache:
+            self._cache[key] = WaitingChain(parameters, self._common, positions)
+        return self._cache[key]
 
 
-class Cohort:
+class ArrivalCohort:
     """The waiting times of the customers who arrive in one period.
 
     `later` holds the parameters of the following periods. They repeat if the schedule is `periodic`.
     Otherwise the last of them stays in force forever.
     """
 
-    def __init__(self, period: Period, later: Sequence[Stage], periodic: bool, chains: Lines) -> None:
-        self._period, self._later, self._periodic, self._lines = period, later, periodic, chains
-        self._length = period.rules.length
-        max_queue_length = period.average.trimmed(NEGLIGIBLE).high - period.stage.servers
-        self._places = _rounded_up(max(max_queue_length, 0))
-        self._line = chains.of(period.stage, self._places)
+    def __init__(
+        self,
+        period: PeriodSolution,
+        later: Sequence[PeriodParameters],
+        periodic: bool,
+        chains: WaitingChainCache,
+    ) -> None:
+        self._period, self._later, self._periodic, self._chains = period, later, periodic, chains
+        self._length = period.common.length
+        max_queue_length = period.average.trimmed(TRUNCATION_TOLERANCE).high - period.parameters.servers
+        self._positions = _rounded_up(max(max_queue_length, 0))
+        self._chain = chains.chain_for(period.parameters, self._positions)
 
-    def _onwards(self) -> Iterator[tuple[Line, int, float]]:
+    def _later_chains(self) -> Iterator[tuple[WaitingChain, int, float]]:
         """Yield the chain of each later period, the number of servers before it, and its duration."""
-        servers_before = self._period.stage.servers
+        servers_before = self._period.parameters.servers
         for count, parameters in enumerate(itertools.cycle(self._later), 1):
             is_last = count == len(self._later) and not self._periodic
             yield (
-                self._lines.of(parameters, self._places),
+                self._chains.chain_for(parameters, self._positions),
                 servers_before,
                 math.inf if is_last else self._length,
             )
             servers_before = parameters.servers
 
-    def _crossing(self, max_wait: float) -> float:
+    def _crossing_window(self, max_wait: float) -> float:
         """How long before the period's end a wait of at most `max_wait` can begin and still meet a change."""
-        own = self._period.stage
+        own = self._period.parameters
         alike = itertools.takewhile(lambda parameters: parameters[1:] == own[1:], self._later)
         unchanged = sum(1 for _ in alike)  # later periods with the same servers and service
         if unchanged == len(self._later) or (
-            unchanged and self._line.within(max_wait) <= unchanged * self._length
+            unchanged and self._chain.capped_time(max_wait) <= unchanged * self._length
         ):
             return 0.0
-        return self._line.within(min(max_wait, self._length))
+        return self._chain.capped_time(min(max_wait, self._length))
 
-    def _arrivals(self, low: float, high: float, later_rate: float) -> tuple[Array, Array]:
+    def _late_arrivals(self, low: float, high: float, later_rate: float) -> tuple[Array, Array]:
         """The quadrature over arrivals from `low` to `high` time units before the end of the period.
 
         Returns the weighted initial column at each node, and the time from each node to the end of the
         period.
         """
-        jumps = (self._period.clock + self._line.clock + later_rate) * (high - low)
-        points, weights = _gauss(_rounded_up(_NODES_PER_ROOT * math.sqrt(jumps) + _ROUND_TO))
+        jumps = (self._period.uniformization_rate + self._chain.uniformization_rate + later_rate) * (
+            high - low
+        )
+        points, weights = _gauss_legendre(_rounded_up(_NODES_PER_SQRT_JUMPS * math.sqrt(jumps) + _ROUND_TO))
         n_bytes = 40 * len(points) * len(self._period.average.vector)
         require_memory(n_bytes, "the waiting time across a staffing change", "use fewer service phases")
         time_left = high - (high - low) * points
         seen = self._period.at(self._length - time_left)
-        columns = np.column_stack([self._line.joined(distribution) for distribution in seen])
+        columns = np.column_stack([self._chain.initial_column(distribution) for distribution in seen])
         return columns * weights * (high - low) / self._length, time_left
 
-    def _early(self, late: Sequence[Array]) -> Array:
+    def _early_arrivals(self, late: Sequence[Array]) -> Array:
         """The initial column of all the period's arrivals except those in the `late` columns."""
-        everyone = self._line.joined(self._period.average)
+        everyone = self._chain.initial_column(self._period.average)
         others = sum(columns.sum(axis=1) for columns in late)
         return np.asarray(np.maximum(everyone - others, 0)[:, None])
 
     def served_within(self, wait: float) -> float:
         """The fraction of all arrivals whose service starts within this time."""
-        no_wait = self._period.share(0, self._period.stage.servers - 1)
+        no_wait = self._period.time_fraction(0, self._period.parameters.servers - 1)
         if wait == math.inf:
-            return min(no_wait + self.fate()[0], 1.0)
-        crossing_window = self._crossing(wait)
+            return min(no_wait + self.served_probability_and_mean_wait()[0], 1.0)
+        crossing_window = self._crossing_window(wait)
         kink = min(wait % self._length, crossing_window)  # here the deadline passes into another period
         served, late = 0.0, []
         for low, high in (0.0, kink), (kink, crossing_window):
             if high > low:
-                columns, time_left = self._arrivals(low, high, self._clock_at(wait - (low + high) / 2))
+                columns, time_left = self._late_arrivals(
+                    low, high, self._uniformization_rate_at(wait - (low + high) / 2)
+                )
                 late.append(columns)
-                served += self._served_later(self._line.advanced(columns, time_left), wait - time_left)
+                served += self._served_later(self._chain.advanced(columns, time_left), wait - time_left)
         if crossing_window < self._length:
-            served += float(self._line.advanced(self._early(late), np.array([wait]))[SERVED, 0])
+            served += float(self._chain.advanced(self._early_arrivals(late), np.array([wait]))[SERVED, 0])
         return min(no_wait + served, 1.0)
 
-    def _clock_at(self, time: float) -> float:
+    def _uniformization_rate_at(self, time: float) -> float:
         """The uniformization rate of the chain in force at this time after the end of the period."""
         ahead, count = int(min(time / self._length, 1e18)), len(self._later)
         parameters = self._later[ahead % count if self._periodic else min(ahead, count - 1)]
-        return self._lines.of(parameters, self._places).clock
+        return self._chains.chain_for(parameters, self._positions).uniformization_rate
 
     def _served_later(self, columns: Array, time_allowed: Array) -> float:
         """The probability that service has started within `time_allowed` after the end of the period."""
-        for chain, servers_before, duration in self._onwards():
-            if time_allowed.max() <= 0 or columns[WAITING].sum() <= NEGLIGIBLE:
+        for chain, servers_before, duration in self._later_chains():
+            if time_allowed.max() <= 0 or columns[WAITING].sum() <= TRUNCATION_TOLERANCE:
                 break
             columns = chain.advanced(
-                chain.taken_over(columns, servers_before), np.clip(time_allowed, 0, duration)
+                chain.after_staffing_change(columns, servers_before), np.clip(time_allowed, 0, duration)
             )
             time_allowed = time_allowed - duration
         return float(columns[SERVED].sum())
 
-    def fate(self) -> tuple[float, float]:
+    def served_probability_and_mean_wait(self) -> tuple[float, float]:
         """The probability that an arrival is served after waiting, and its mean time in the queue."""
-        crossing_window = self._crossing(math.inf)
-        columns, times = np.zeros((len(self._line.joined(self._period.average)), 0)), np.zeros(0)
+        crossing_window = self._crossing_window(math.inf)
+        columns, times = np.zeros((len(self._chain.initial_column(self._period.average)), 0)), np.zeros(0)
         if crossing_window:
-            columns, times = self._arrivals(0.0, crossing_window, 0.0)
+            columns, times = self._late_arrivals(0.0, crossing_window, 0.0)
         if crossing_window < self._length:
             columns, times = (
-                np.hstack([columns, self._early([columns])]),
+                np.hstack([columns, self._early_arrivals([columns])]),
                 np.append(times, crossing_window or math.inf),
             )
-        column, waited = self._line.gathered(columns, times)
-        for chain, servers_before, duration in self._onwards():
-            if column[WAITING].sum() <= NEGLIGIBLE:
+        column, waited = self._chain.advanced_sum(columns, times)
+        for chain, servers_before, duration in self._later_chains():
+            if column[WAITING].sum() <= TRUNCATION_TOLERANCE:
                 break
-            column, more = chain.gathered(chain.taken_over(column, servers_before), np.array([duration]))
+            column, more = chain.advanced_sum(
+                chain.after_staffing_change(column, servers_before), np.array([duration])
+            )
             waited += more
             if duration == math.inf:
                 break

@@ -319,8 +319,8 @@ def test_the_route_in_logarithms_agrees_with_the_plain_one(seed):
         law = getattr(solution, name)
         x = np.array([0, 1, 2, 3, 7, 20, 22, 60.0])
         for part in "cdf", "density", "sf":
-            plain = law._plain(part, x)
-            shown = (plain > 1e-200) & (plain > law._least_trusted(part, x)) & (x <= law.support()[1])
+            plain = law._values(part, x)
+            shown = (plain > 1e-200) & (plain > law._min_accurate_value(part, x)) & (x <= law.support()[1])
             if shown.any():
                 assert_allclose(np.exp(law._log(part, x[shown])), plain[shown], rtol=1e-9)
 

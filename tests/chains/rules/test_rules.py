@@ -309,7 +309,7 @@ def test_bad_rules(start, moves, message):
 
 @BOTH_WAYS
 def test_endless_rules(repeats_from):
-    with pytest.raises(ModelTooLargeError, match=r"state \(\d+, \d+\), so they seem endless"):
+    with pytest.raises(ModelTooLargeError, match=r"state \(\d+, \d+\), so there seem to be infinitely many"):
         from_rules((0, 0), tandem, repeats_from)
     with pytest.raises(ModelTooLargeError, match=r"state \(0,\); look for a loop"):
         from_rules((0,), for_ever, repeats_from)
@@ -378,12 +378,12 @@ def test_a_rare_overload_that_hides_behind_a_fast_tail():
         yield (n, not overloaded), 1e-20 if overloaded else 1e-40
 
     # The overload is met for 1e-20 of the time, but builds a queue of 2e19, and so adds to the mean.
-    with pytest.raises(ConvergenceError, match="cannot be cut"):
+    with pytest.raises(ConvergenceError, match="cannot be truncated"):
         from_rules((0, False), moves).solve()
 
 
 def test_tails_that_are_too_long():
-    with pytest.raises(ConvergenceError, match="cannot be cut"):
+    with pytest.raises(ConvergenceError, match="cannot be truncated"):
         from_rules((0,), birth_death(1, lambda n: 1 + 3 / n)).solve()
     with pytest.raises(ModelTooLargeError, match="repeats_from"):
         from_rules((0,), birth_death(1 - 1e-6, 1)).solve()
@@ -396,7 +396,7 @@ def test_a_power_tail_says_what_it_cannot_give():
         solution.levels.moment(4)
     with pytest.raises(ConvergenceError, match="not converged"):
         solution.expect(lambda state: state[0] ** 4)
-    with pytest.warns(AccuracyWarning, match="cannot be cut deeper"):
+    with pytest.warns(AccuracyWarning, match="cannot be truncated above"):
         solution.levels.sf(10**6)
 
 

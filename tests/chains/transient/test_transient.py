@@ -252,7 +252,7 @@ def test_results_pickle():
     ("call", "message"),
     [
         (lambda queue: queue.transient([1, -2]), "entry 1 of times is -2"),
-        (lambda queue: queue.transient(math.inf), r"solve\(\) gives the long run"),
+        (lambda queue: queue.transient(math.inf), r"solve\(\) gives the steady state"),
         (lambda queue: queue.transient([]), "non-empty"),
         (lambda queue: queue.transient(1, start=8), "start is 8, but the capacity is 7"),
         (lambda queue: queue.time_to_reach(9), "number is 9, but the capacity is 7"),

@@ -60,7 +60,7 @@ def handout(tmp_path, capsys):
 @pytest.fixture(autouse=True)
 def no_fonts_on_this_machine(monkeypatch):
     own = pdf.fonts(False)
-    monkeypatch.setattr(pdf, "fonts", lambda of_machine: own)
+    monkeypatch.setattr(pdf, "fonts", lambda system_fonts: own)
     pdf.can_show.cache_clear()
     yield
     pdf.can_show.cache_clear()

@@ -134,7 +134,7 @@ def test_a_table_that_another_grid_would_replace_is_kept(instant, capsys):
 @pytest.mark.parametrize(("seconds", "writes"), [(0, 12), (float("inf"), 2)], ids=["slow", "quick"])
 def test_the_table_is_made_a_fixed_number_of_times(instant, monkeypatch, seconds, writes):
     made = []
-    monkeypatch.setattr(batch, "_RENEWAL_SECONDS", seconds)
+    monkeypatch.setattr(batch, "_MIN_REWRITE_SECONDS", seconds)
     monkeypatch.setattr(batch, "as_csv", lambda *parts: made.append(1) or results.as_csv(*parts))
     assert run_batch(f"x: {list(range(100))}") == 0
     assert len(made) == writes

@@ -219,7 +219,7 @@ def test_a_short_run_says_so():
         (([[-1, 1], [1, -1]], [0, 1], [1, math.nan]), "entry 1 of outflow"),
         (([[-1, 1], [1, -1]], [0, 1, 2], 1), "3 rates, but Q has 2 phases"),
         (([[-1, 1], [1, -1]], np.eye(2), 1), "give its diagonal"),
-        (([[-1, 1], [1, -1]], [0, 1], 0), "outflow is 0 in every phase"),
+        (([[-1, 1], [1, -1]], [0, 1], 0), "outflow is 0 in every recurrent phase"),
         (
             ([[-1, 1], [1, -1]], pd.Series({"on": 3, "off": 0}), pd.Series({"off": 2, "on": 4})),
             "different orders",

@@ -54,7 +54,7 @@ def test_a_distribution_is_held_whole(law):
 def test_an_infinite_moment_that_scipy_gives_as_finite():
     assert stats.invweibull(1.5).var() < 0
     assert read(stats.invweibull(1.5)).var() == math.inf
-    with pytest.raises(qbd.ConvergenceError, match="diverges"):
+    with pytest.raises(qbd.ConvergenceError, match="does not converge"):
         read(stats.invweibull(1.5)).expect(lambda x: x**2)
     assert_allclose(read(stats.pareto(1.5)).expect(lambda x: x), 3)
     assert_allclose(read(stats.invweibull(1.5)).mean(), special.gamma(1 / 3))

@@ -35,7 +35,7 @@ def test_the_sum_for_a_long_line_agrees_with_following_a_customer(
     for law in solution.waiting_time, solution.sojourn_time:
         times, found = law.mean() * np.array([0.05, 0.7, 1, 1.2, 2, 3]), []
         for seconds in 0, np.inf:
-            monkeypatch.setattr(map_m_c, "_SECONDS_TO_FOLLOW", seconds)
+            monkeypatch.setattr(map_m_c, "_MAX_UNIFORMIZATION_SECONDS", seconds)
             found.append([law.sf(times), law.cdf(times), law.pdf(times)])
         assert_allclose(*found, rtol=1e-9, atol=1e-240)
         assert not np.array_equal(*found)
@@ -50,7 +50,7 @@ def test_departures_at_long_lags(monkeypatch, load):
         variance = (1 - load**2 / 2) / load**2
         total = departures.autocorrelation(np.arange(1, 20_000)).sum() * variance
         assert total == pytest.approx(1 / 4, rel=1e-8)
-    monkeypatch.setattr("qbdlib.queues.station.measures.departures._FEWEST_LEVELS", 1000)
+    monkeypatch.setattr("qbdlib.queues.station.measures.departures._MIN_QUEUE_LEVELS", 1000)
     assert_allclose(found[:2], departures.autocorrelation([1, 700]), rtol=0, atol=1e-12)
 
 

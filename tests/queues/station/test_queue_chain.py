@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import qbdlib as qbd
-from qbdlib.queues.station.blocks.level_by_level import Listing
+from qbdlib.queues.station.blocks.level_by_level import StationChain
 
 BURSTS = qbd.mmpp([[-1, 1], [2, -2]], [1.3, 0.4])
 COXIAN = qbd.coxian([4, 1], [0.3])
@@ -70,7 +70,7 @@ def test_several_slotted_servers_are_no_qbd_but_have_rows(capacity):
     queue = qbd.Queue(SLOTS, DISCRETE, 3, capacity)
     with pytest.raises(qbd.InvalidModelError, match="GI/M/1"):
         queue.chain()
-    solution, rows = queue.solve(), Listing(queue)
+    solution, rows = queue.solve(), StationChain(queue)
     for j in range(min(8, (capacity or 8) + 1)):
         sources = range(max(j - 1, 0), min(j + 3, capacity or 99) + 1)
         assert_allclose(

@@ -9,7 +9,7 @@ import pytest
 from scipy import integrate, linalg
 
 import qbdlib as qbd
-from qbdlib.queues.time_varying.model import most_served
+from qbdlib.queues.time_varying.model import max_services_per_cycle
 
 ONE = qbd.exponential(1)
 MIXED = qbd.coxian([3, 0.8], [0.4])
@@ -225,7 +225,7 @@ def test_a_periodic_day_must_serve_more_than_arrives():
         qbd.TimeVaryingQueue([3, 3], ONE, [3, 1], 1).solve("periodic")
     # One Erlang server who starts afresh each day begins 1 + t - 1/4 + exp(-4t)/4 services in a shift of t.
     shift = qbd.TimeVaryingQueue([1, 1], qbd.erlang(2, 2), [1, 0], 0.5)
-    assert most_served(shift) == pytest.approx(1.25 + math.exp(-2) / 4)
+    assert max_services_per_cycle(shift) == pytest.approx(1.25 + math.exp(-2) / 4)
 
 
 def test_a_day_copies_its_input_pickles_and_shows_itself():
@@ -251,7 +251,7 @@ def test_a_day_copies_its_input_pickles_and_shows_itself():
         (lambda: qbd.TimeVaryingQueue([1], ONE, 3, 1, capacity=2), "at least 3"),
         (lambda: qbd.TimeVaryingQueue([1], ONE, 1, 1, patience=MIXED), "patience must be exponential"),
         (lambda: qbd.TimeVaryingQueue([1], ONE, 1, 1).solve("steady"), 'or "periodic"'),
-        (lambda: qbd.TimeVaryingQueue([1], ONE, 1, 1).solve().at(2), "the day ends at 1"),
+        (lambda: qbd.TimeVaryingQueue([1], ONE, 1, 1).solve().at(2), "the last period ends at 1"),
         (lambda: qbd.TimeVaryingQueue([1], ONE, 1, 1).solve().service_level(-1), "not a time of 0 or more"),
     ],
 )

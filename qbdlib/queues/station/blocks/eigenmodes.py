@@ -25,33 +25,35 @@ from scipy import linalg, optimize, special
 
 from qbdlib._checks import EPS, Array
 from qbdlib.chains.level_distribution import GeometricTail
-from qbdlib.chains.matrix_geometric import theta_and_leak
+from qbdlib.chains.matrix_geometric import theta_and_deficit
 from qbdlib.errors import ConvergenceError
 from qbdlib.numerics.gth import GTHFactorization
 from qbdlib.processes import PH
-from qbdlib.queues.station.blocks.map_ph_c import Blocks
+from qbdlib.queues.station.blocks.map_ph_c import StationBlocks
 from qbdlib.queues.station.model import MarkovianStation
 
 Complex: TypeAlias = NDArray[np.complex128]
 
 # The largest 1-norm of a mode whose entries sum to 1. It limits the cancellation.
-_WILDEST = 1e3
-_NEVER = 1e-300  # replaces a probability of 0 inside a logarithm
-_LEAST_GAP = 1e-14  # for a smaller 1 - z, the modes lose over half of their digits
-_AT_ONCE = 0.1  # in levels; convergence this fast counts as immediate
+_MAX_MODE_NORM = 1e3
+_LOG_ARGUMENT_FLOOR = 1e-300  # replaces a probability of 0 inside a logarithm
+_MIN_SPECTRAL_GAP = 1e-14  # for a smaller 1 - z, the modes lose over half of their digits
+_MIN_RELAXATION_LEVELS = 0.1  # in levels; convergence this fast counts as immediate
 
 
 def multinomial(counts: NDArray[np.intp], probabilities: NDArray[Any]) -> NDArray[Any]:
     """The multinomial probability of each row of `counts`. The `probabilities` may be complex."""
     log_coefficients = special.gammaln(counts.sum(axis=1) + 1) - special.gammaln(counts + 1).sum(axis=1)
-    pmf = np.exp(log_coefficients + counts @ np.log(np.where(probabilities == 0, _NEVER, probabilities)))
+    pmf = np.exp(
+        log_coefficients + counts @ np.log(np.where(probabilities == 0, _LOG_ARGUMENT_FLOOR, probabilities))
+    )
     return np.asarray(pmf / pmf.sum())
 
 
-class Modes(NamedTuple):
+class Eigenmodes(NamedTuple):
     """Left eigenvectors of R, each the Kronecker product of a row u of `arrivals` and a row of `servers`."""
 
-    gaps: Complex
+    one_minus_z: Complex
     """1 - z, for each eigenvalue z."""
     rates: Complex
     """The exponential decay rate that each mode contributes to the waiting time."""
@@ -62,36 +64,37 @@ class Modes(NamedTuple):
 
     def powers(self, levels: float) -> Complex:
         """z ** levels, accurate even if z is within rounding error of 1."""
-        return np.asarray(np.exp(levels * special.log1p(-self.gaps)))
+        return np.asarray(np.exp(levels * special.log1p(-self.one_minus_z)))
 
     def level(self, coefficients: Complex) -> Array:
         """The linear combination of the modes, with a row for each arrival phase."""
         return np.asarray(((self.arrivals.T * coefficients) @ self.servers).real)
 
 
-class FastServer:
+class FastSingleServer:
     """The repeating levels of the queue in which one server, c times as fast, replaces the c servers."""
 
     def __init__(self, queue: MarkovianStation) -> None:
         assert isinstance(queue.service, PH)
         self._queue, self._service = queue, queue.service
-        blocks = Blocks(MarkovianStation(queue.arrivals, queue.service * (1 / queue.servers)))
-        blocks.require_room(0)
+        blocks = StationBlocks(MarkovianStation(queue.arrivals, queue.service * (1 / queue.servers)))
+        blocks.check_memory(0)
         self.blocks = blocks.repeating
         self._any_tail = self.tail(np.ones(len(self.blocks.local)))
         self.decay_rate = self._any_tail.decay_rate
-        if 1 - self.decay_rate < _LEAST_GAP:
+        if 1 - self.decay_rate < _MIN_SPECTRAL_GAP:
             raise ConvergenceError(
-                f"the queue length's decay rate is within {_LEAST_GAP:g} of 1, too close for the sparse "
+                f"the queue length's decay rate is within {_MIN_SPECTRAL_GAP:g} of 1, too close for the "
+                "sparse "
                 'solver; lower the load, let the arrivals switch faster, or use method="dense"'
             )
 
     def tail(self, top: Array) -> GeometricTail:
         """The matrix-geometric tail above a level whose vector is `top`."""
-        return GeometricTail(top @ self.blocks.R, self.blocks.R, *theta_and_leak(self.blocks))
+        return GeometricTail(top @ self.blocks.R, self.blocks.R, *theta_and_deficit(self.blocks))
 
     @cached_property
-    def settling(self) -> float:
+    def relaxation_levels(self) -> float:
         """Roughly the number of levels over which the other eigenvectors decay by e, relative to the modes.
 
         The comparison is with the slowest mode. In the slowest of the other eigenvectors, one server follows
@@ -99,7 +102,7 @@ class FastServer:
         """
         arrivals, service, c = self._queue.arrivals, self._service, self._queue.servers
         if service.phases == 1:
-            return _AT_ONCE
+            return _MIN_RELAXATION_LEVELS
 
         def growth(log_z: float) -> float:
             z = math.exp(log_z)
@@ -108,20 +111,22 @@ class FastServer:
             return float(arriving + (c - 1) * serving[-1] + serving[-2])
 
         slowest = math.log(self.decay_rate)
-        lowest = slowest - 1 / _AT_ONCE
+        lowest = slowest - 1 / _MIN_RELAXATION_LEVELS
         if growth(lowest) <= 0:
-            return _AT_ONCE
+            return _MIN_RELAXATION_LEVELS
         if growth(slowest) >= 0:
             return 1 / EPS
         return 1 / max(slowest - optimize.brentq(growth, lowest, slowest), EPS)
 
-    def modes(self, counts: NDArray[np.intp], depth: int) -> Modes:
+    def modes(self, counts: NDArray[np.intp], depth: int) -> Eigenmodes:
         """The modes that are still significant after `depth` levels, on the server states `counts`."""
         tail, service, c = self._any_tail, self._service, self._queue.servers
         reversed_r, _ = tail.reversed_in_time()
         # The eigenvalues of (I - R + shift)^-1 keep the digits both of z and of 1 - z.
         shift = math.sqrt(1 - self.decay_rate)
-        inverse = GTHFactorization(reversed_r.rates, reversed_r.exit + shift).right(np.eye(reversed_r.size))
+        inverse = GTHFactorization(reversed_r.rates, reversed_r.exit + shift).solve_right(
+            np.eye(reversed_r.size)
+        )
         decomposition: Any = linalg.eig(inverse, left=True)
         values, left, right = decomposition
         one_minus_z = (1 / values - shift).astype(complex)
@@ -131,12 +136,12 @@ class FastServer:
         columns[:, tail.kept] = left.T.conj() / tail.theta
         products = rows.reshape(len(one_minus_z), -1, service.phases)
         v = products[np.arange(len(one_minus_z)), np.abs(products).sum(axis=2).argmax(axis=1)]
-        is_well_conditioned = np.abs(v).sum(axis=1) < _WILDEST ** (1 / c) * np.abs(v.sum(axis=1))
+        is_well_conditioned = np.abs(v).sum(axis=1) < _MAX_MODE_NORM ** (1 / c) * np.abs(v.sum(axis=1))
         is_significant = np.abs(1 - one_minus_z) >= EPS ** (1 / depth) * self.decay_rate
         used = is_well_conditioned & is_significant
         v = v[used] / v[used].sum(axis=1, keepdims=True)
-        return Modes(
-            gaps=one_minus_z[used],
+        return Eigenmodes(
+            one_minus_z=one_minus_z[used],
             rates=c * one_minus_z[used] * (v @ service.exit),
             arrivals=products[used].sum(axis=2),
             servers=np.array([multinomial(counts, probabilities) for probabilities in v]),

@@ -12,15 +12,15 @@ from qbdlib.chains.level_dependent.structure import State
 from qbdlib.numerics.gth import off_diagonal
 from qbdlib.processes import MAP
 from qbdlib.queues.station.blocks import server_states
-from qbdlib.queues.station.blocks.dmap_dph_c import DiscreteChain, counted_servers
-from qbdlib.queues.station.blocks.map_ph_c import Blocks
+from qbdlib.queues.station.blocks.dmap_dph_c import DiscreteChain, count_server_matrices
+from qbdlib.queues.station.blocks.map_ph_c import StationBlocks
 from qbdlib.queues.station.model import MarkovianStation
 
 _BYTES_PER_STATE = 200
 _BYTES_PER_ENTRY = 64
 
 
-class Listing:
+class StationChain:
     """A station's chain, with labelled states.
 
     A state consists of the number in the system, the arrival phase and the server state. A component with
@@ -34,7 +34,7 @@ class Listing:
         self.last_level = station.capacity
 
     @property
-    def falls_far(self) -> bool:
+    def skips_levels_down(self) -> bool:
         """Whether the level can fall by more than one in a step, so that the chain is not a QBD."""
         return self.discrete and self._station.servers > 1
 
@@ -42,7 +42,7 @@ class Listing:
     def repeats_from(self) -> int | None:
         """The first level from which the blocks repeat, or None if the chain is not such a QBD."""
         station = self._station
-        if station.unlimited or station.patience is not None or self.falls_far:
+        if station.unlimited or station.patience is not None or self.skips_levels_down:
             return None
         # With several service phases, the block down from level c starts no new service.
         has_phases = station.service.phases > 1 and not isinstance(station.service, MAP)
@@ -50,7 +50,7 @@ class Listing:
         return first if first < (station.capacity or math.inf) else None
 
     @property
-    def state_means(self) -> str:
+    def state_description(self) -> str:
         """The components of a state, in words."""
         station = self._station
         parts = ["number in system"]
@@ -65,7 +65,7 @@ class Listing:
         busy = 1 if isinstance(service, MAP) else min(k, station.servers)
         return station.arrivals.phases * server_states.state_count(busy, service.phases)
 
-    def _require_room(self, k: int, n_bytes: int) -> None:
+    def _check_memory(self, k: int, n_bytes: int) -> None:
         what = f"level {k:,} of the {self._station.kendall} queue"
         require_memory(min(n_bytes, 10**300), what, "use fewer service phases, servers or arrival phases")
 
@@ -79,31 +79,31 @@ class Listing:
         return [("idle",)] if is_idle else [(phase,) for phase in range(m)]
 
     def states(self, k: int) -> list[State]:
-        self._require_room(k, _BYTES_PER_STATE * self.phases(k))
+        self._check_memory(k, _BYTES_PER_STATE * self.phases(k))
         m = self._station.arrivals.phases
         arrival_states = [(phase,) for phase in range(m)] if m > 1 else [()]
         server_states = self._server_states(k)
         return [(k, *arrival, *servers) for arrival in arrival_states for servers in server_states]
 
-    def usual_start(self, k: int) -> Array:
+    def initial_phase_distribution(self, k: int) -> Array:
         """The default initial vector on level k: a stationary arrival phase, and services just started."""
         from qbdlib.queues.station.blocks.transitions import transitions_of
 
         transitions, arrival_phases = transitions_of(self._station, lean=False)
-        return transitions.fresh(k, arrival_phases).vector
+        return transitions.initial_distribution(k, arrival_phases).vector
 
     def row(self, k: int) -> dict[int, Array]:
         """The blocks of the transitions out of level k, including the diagonal, keyed by target level."""
-        self._require_room(k, _BYTES_PER_ENTRY * self.phases(k + 1) ** 2)
+        self._check_memory(k, _BYTES_PER_ENTRY * self.phases(k + 1) ** 2)
         if self.discrete:
-            return self._slotted_row(k)
-        row = Blocks(self._station).row(k)
+            return self._discrete_row(k)
+        row = StationBlocks(self._station).row(k)
         row[k] = off_diagonal(row[k])
         outflow = sum(block.sum(axis=1) for block in row.values())
         np.fill_diagonal(row[k], -outflow)
         return row
 
-    def _slotted_row(self, k: int) -> dict[int, Array]:
+    def _discrete_row(self, k: int) -> dict[int, Array]:
         """The block row in discrete time, computed from the smallest queue that has the same row.
 
         The blocks of high levels repeat, and servers that stay idle do not affect them.
@@ -113,7 +113,7 @@ class Listing:
         level = min(k, 2 * servers)
         is_full = k == station.capacity
         equivalent = MarkovianStation(station.arrivals, station.service, servers, level if is_full else None)
-        chain = DiscreteChain(equivalent, counted_servers(equivalent))
+        chain = DiscreteChain(equivalent, count_server_matrices(equivalent))
         row = {}
         for j in range(max(level - servers, 0), level + 2 - is_full):
             starts = chain.starts(j) if j <= servers else []

@@ -12,70 +12,72 @@ from functools import cached_property
 import numpy as np
 
 from qbdlib._checks import Array, require_memory
-from qbdlib.chains.block_elimination import STACKED_PHASES, Levels
+from qbdlib.chains.block_elimination import MAX_STACKED_PHASES, LevelBlocks
 from qbdlib.chains.cyclic_reduction import RepeatingBlocks
 from qbdlib.numerics.gth import kron, off_diagonal
 from qbdlib.processes import MAP
-from qbdlib.queues.station.blocks.server_states import state_count, step_from
+from qbdlib.queues.station.blocks.server_states import server_index_map, state_count
 from qbdlib.queues.station.model import MarkovianStation
 
 
-class Blocks:
+class StationBlocks:
     """The generator blocks of a continuous-time station. Local blocks are stored without a diagonal."""
 
     def __init__(self, queue: MarkovianStation) -> None:
         self.queue = queue
-        self._hidden = off_diagonal(queue.arrivals.D0)
-        self._events = queue.arrivals.D1
-        self._same = np.eye(queue.arrivals.phases)
+        self._D0_off_diagonal = off_diagonal(queue.arrivals.D0)
+        self._D1 = queue.arrivals.D1
+        self._arrival_identity = np.eye(queue.arrivals.phases)
         self.abandon_rate = 0.0 if queue.patience is None else 1 / queue.patience.mean()
 
-    def require_room(self, extra_levels: float, advice: str = "") -> None:
+    def check_memory(self, extra_levels: float, advice: str = "") -> None:
         """Raise an error if the blocks would not fit in memory: four for each level, and more for R."""
         queue, m = self.queue, self.queue.service.phases
         size = float(min(queue.arrivals.phases * state_count(queue.servers, m), 10**140))
         levels = (queue.servers + m) / (2 * m - 1) + extra_levels
-        per_level = 32 * size**2 * (3 if size <= STACKED_PHASES else 1) + 100
+        per_level = 32 * size**2 * (3 if size <= MAX_STACKED_PHASES else 1) + 100
         require_memory(
             levels * per_level + 160 * size**2,
             f"the {queue.kendall} queue, with {size:.4g} phases in a level,",
             advice or "use fewer service phases, servers or arrival phases, or call simulate()",
         )
 
-    def servers_at(self, busy: int) -> tuple[Array, Array, Array]:
+    def server_matrices(self, busy: int) -> tuple[Array, Array, Array]:
         """The matrices `start` from `busy` - 1 servers, `finish` back to them, and `move` among `busy`."""
         service = self.queue.service
         if isinstance(service, MAP):
             return np.eye(service.phases), service.D1, off_diagonal(service.D0)
         if service.phases == 1:
             return np.ones((1, 1)), busy * service.exit[None], np.zeros((1, 1))
-        step = step_from(busy - 1, service.phases)
+        step = server_index_map(busy - 1, service.phases)
         start = step.starting(service.alpha)
         finish = step.finishing(service.exit)
         move = step.moving(off_diagonal(service.T))
         return start.dense(), finish.dense(), move.dense()
 
     @cached_property
-    def busy(self) -> tuple[Array, Array]:
+    def completion_map(self) -> tuple[Array, Array]:
         """The MAP of service completions while all servers are busy: S0 without its diagonal, and S1."""
-        start, finish, move = self.servers_at(self.queue.servers)
+        start, finish, move = self.server_matrices(self.queue.servers)
         return move, finish @ start
 
     def _local(self, move: Array) -> Array:
-        return kron(self._hidden, np.eye(len(move))) + kron(self._same, move)
+        return kron(self._D0_off_diagonal, np.eye(len(move))) + kron(self._arrival_identity, move)
 
     def on_servers(self, matrix: Array) -> Array:
         """I (x) matrix."""
-        return kron(self._same, matrix)
+        return kron(self._arrival_identity, matrix)
 
     @cached_property
     def repeating(self) -> RepeatingBlocks:
         service = self.queue.service
         if service.phases == 1:  # the phase is that of the arrivals alone
-            down = self._same * (self.queue.servers / service.mean())
-            return RepeatingBlocks(down, self._hidden, self._events, theta=self.queue.arrivals.stationary)
-        move, complete = self.busy
-        up = kron(self._events, np.eye(len(move)))
+            down = self._arrival_identity * (self.queue.servers / service.mean())
+            return RepeatingBlocks(
+                down, self._D0_off_diagonal, self._D1, theta=self.queue.arrivals.stationary
+            )
+        move, complete = self.completion_map
+        up = kron(self._D1, np.eye(len(move)))
         return RepeatingBlocks(self.on_servers(complete), self._local(move), up)
 
     def row(self, k: int) -> dict[int, Array]:
@@ -85,38 +87,38 @@ class Blocks:
             idle = queue.service.phases if isinstance(queue.service, MAP) else 1
             row = {0: self._local(np.zeros((idle, idle)))}
         elif k <= c:
-            _, finish, move = self.servers_at(k)
+            _, finish, move = self.server_matrices(k)
             row = {k - 1: self.on_servers(finish), k: self._local(move)}
         else:
             down, local = self.repeating.down, self.repeating.local
             row = {k - 1: down + (k - c) * self.abandon_rate * np.eye(len(down)), k: local}
-        up = kron(self._events, self.servers_at(k + 1)[0]) if k < c else self.repeating.up
+        up = kron(self._D1, self.server_matrices(k + 1)[0]) if k < c else self.repeating.up
         if k == queue.capacity:  # a lost arrival still changes the arrival phase
             row[k] = row[k] + up
         else:
             row[k + 1] = up
         return row
 
-    def boundary(self) -> Levels:
+    def boundary(self) -> LevelBlocks:
         """The blocks of the boundary levels, 0 to c."""
         service, c = self.queue.service, self.queue.servers
         if service.phases == 1:
-            m = len(self._same)
+            m = len(self._arrival_identity)
             busy_servers = np.arange(1, c + 1)[:, None, None]
-            down = busy_servers * (self._same / service.mean())
-            local = np.broadcast_to(self._hidden, (c + 1, m, m))
-            up = np.broadcast_to(self._events, (c, m, m))
-            return Levels(down, local, up)
+            down = busy_servers * (self._arrival_identity / service.mean())
+            local = np.broadcast_to(self._D0_off_diagonal, (c + 1, m, m))
+            up = np.broadcast_to(self._D1, (c, m, m))
+            return LevelBlocks(down, local, up)
         idle = service.phases if isinstance(service, MAP) else 1
         downs, locals_, ups = [], [self._local(np.zeros((idle, idle)))], []
         for busy in range(1, c + 1):
-            start, finish, move = self.servers_at(busy)
+            start, finish, move = self.server_matrices(busy)
             downs.append(self.on_servers(finish))
             locals_.append(self._local(move))
-            ups.append(kron(self._events, start))
-        return Levels(downs, locals_, ups)
+            ups.append(kron(self._D1, start))
+        return LevelBlocks(downs, locals_, ups)
 
-    def cut_at(self, top: int, abandonment: bool = True) -> Levels:
+    def truncated_at(self, top: int, abandonment: bool = True) -> LevelBlocks:
         """The chain truncated at level `top`, where an arrival is lost but changes the arrival phase."""
         blocks, queue_levels = self.repeating, top - self.queue.servers
         abandoning = self.abandon_rate * abandonment * np.eye(len(blocks.local))

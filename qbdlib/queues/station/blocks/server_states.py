@@ -20,7 +20,7 @@ from qbdlib.processes import PH
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-_SMALL = 1000  # states times phases
+_MAX_CACHED_SIZE = 1000  # states times phases
 
 
 def state_count(busy: int, phases: int) -> int:
@@ -48,7 +48,7 @@ def states(busy: int, phases: int) -> NDArray[np.intp]:
     return counts
 
 
-class Moves(NamedTuple):
+class SparseEntries(NamedTuple):
     """A sparse matrix in coordinate (COO) format, with no repeated entry."""
 
     rows: NDArray[np.intp]
@@ -67,7 +67,7 @@ class Moves(NamedTuple):
         return csr_array((self.values, (self.rows, self.columns)), shape=self.shape)
 
 
-class Step:
+class ServerIndexMap:
     """The index map from the states of `busy` servers to those with one more server in a given phase."""
 
     def __init__(self, busy: int, phases: int) -> None:
@@ -88,35 +88,39 @@ class Step:
         self._count = fewer + 1
         self._sizes = len(fewer), state_count(busy + 1, phases)
 
-    def starting(self, alpha: Array) -> Moves:
+    def starting(self, alpha: Array) -> SparseEntries:
         """A server starts, in a phase drawn from alpha."""
         (used,) = alpha.nonzero()
         values = alpha[None, used].repeat(len(self._from), axis=0).ravel()
-        return Moves(self._from.repeat(len(used)), self._to[:, used].ravel(), values, self._sizes)
+        return SparseEntries(self._from.repeat(len(used)), self._to[:, used].ravel(), values, self._sizes)
 
-    def finishing(self, exit: Array) -> Moves:
+    def finishing(self, exit: Array) -> SparseEntries:
         """One of the busy + 1 servers completes service, at the exit rate of its phase."""
         (used,) = exit.nonzero()
         values = (self._count[:, used] * exit[used]).ravel()
-        return Moves(self._to[:, used].ravel(), self._from.repeat(len(used)), values, self._sizes[::-1])
+        return SparseEntries(
+            self._to[:, used].ravel(), self._from.repeat(len(used)), values, self._sizes[::-1]
+        )
 
-    def moving(self, rates: Array) -> Moves:
+    def moving(self, rates: Array) -> SparseEntries:
         """One of the busy + 1 servers changes phase; `rates` has a zero diagonal."""
         old, new = rates.nonzero()
         values = (self._count[:, old] * rates[old, new]).ravel()
-        return Moves(self._to[:, old].ravel(), self._to[:, new].ravel(), values, (self._sizes[1],) * 2)
+        return SparseEntries(
+            self._to[:, old].ravel(), self._to[:, new].ravel(), values, (self._sizes[1],) * 2
+        )
 
 
-_small_step = lru_cache(maxsize=256)(Step)
+_cached_index_map = lru_cache(maxsize=256)(ServerIndexMap)
 
 
-def step_from(busy: int, phases: int) -> Step:
+def server_index_map(busy: int, phases: int) -> ServerIndexMap:
     """The index map from `busy` servers. Small maps are cached: they cost more to build than to use."""
-    is_small = state_count(busy, phases) * phases <= _SMALL
-    return _small_step(busy, phases) if is_small else Step(busy, phases)
+    is_small = state_count(busy, phases) * phases <= _MAX_CACHED_SIZE
+    return _cached_index_map(busy, phases) if is_small else ServerIndexMap(busy, phases)
 
 
-class Busy:
+class BusyServers:
     """The sparse transition matrices of `busy` servers.
 
     `start` leads from one server fewer, `finish` leads to one server fewer, and `move` holds the phase
@@ -124,18 +128,18 @@ class Busy:
     """
 
     def __init__(self, service: PH, busy: int) -> None:
-        step = step_from(busy - 1, service.phases)
+        step = server_index_map(busy - 1, service.phases)
         self.start = step.starting(service.alpha)
         self.finish = step.finishing(service.exit)
         self.move = step.moving(off_diagonal(service.T))
 
     @cached_property
-    def complete(self) -> Moves:
+    def complete(self) -> SparseEntries:
         """A server completes a service and immediately starts the next."""
         product = (self.finish.sparse() @ self.start.sparse()).tocoo()
-        return Moves(product.row, product.col, product.data, product.shape)
+        return SparseEntries(product.row, product.col, product.data, product.shape)
 
 
-def diagonal(size: int, value: float) -> Moves:
+def diagonal(size: int, value: float) -> SparseEntries:
     """`value` times the identity matrix."""
-    return Moves(np.arange(size), np.arange(size), np.full(size, value), (size, size))
+    return SparseEntries(np.arange(size), np.arange(size), np.full(size, value), (size, size))

@@ -19,26 +19,26 @@ class ContinuousSolution(Solution):
     queue: MarkovianStation
 
     def __init__(
-        self, queue: MarkovianStation, chain: StationaryDistribution, build_form: map_ph_c.Formula
+        self, queue: MarkovianStation, chain: StationaryDistribution, build_form: map_ph_c.FormBuilder
     ) -> None:
         super().__init__(queue, chain.levels, chain.residual)
         self._chain = chain
-        self._times = build_form
+        self._build_form = build_form
 
     def level(self, k: int) -> Array:
         return self._chain.level(k)
 
     @cached_property
-    def _view(self) -> map_ph_c.ArrivalView:
-        return map_ph_c.ArrivalView(self.queue, self._chain)
+    def _epochs(self) -> map_ph_c.ArrivalEpochs:
+        return map_ph_c.ArrivalEpochs(self.queue, self._chain)
 
     @property
     def wait_probability(self) -> float:
-        return self._view.waits
+        return self._epochs.waits
 
     @property
     def loss_probability(self) -> float:
-        return self._view.lost
+        return self._epochs.lost
 
     def _rate_matrix(self) -> Array:
         return self._chain.R
@@ -47,20 +47,20 @@ class ContinuousSolution(Solution):
     def decay_rate(self) -> float:
         return self._chain.decay_rate
 
-    def _time(self, sojourn: bool) -> Distribution:
+    def _time_distribution(self, sojourn: bool) -> Distribution:
         """The distribution of the sojourn time if `sojourn` is true, and otherwise of the waiting time."""
         count = self.number_in_system if sojourn else self.number_in_queue
-        mean = count.mean() / self.queue.arrivals.rate / self._view.admitted  # Little's law
-        atom = 0.0 if sojourn else float(np.sum(self._view.at_once)) / self._view.admitted
-        return map_ph_c.Time(mean, atom, self._times, self._view, sojourn)
+        mean = count.mean() / self.queue.arrivals.rate / self._epochs.admitted  # Little's law
+        atom = 0.0 if sojourn else float(np.sum(self._epochs.no_wait)) / self._epochs.admitted
+        return map_ph_c.QBDCustomerTime(mean, atom, self._build_form, self._epochs, sojourn)
 
     @cached_property
     def waiting_time(self) -> Distribution:
-        return self._time(sojourn=False)
+        return self._time_distribution(sojourn=False)
 
     @cached_property
     def sojourn_time(self) -> Distribution:
-        return self._time(sojourn=True)
+        return self._time_distribution(sojourn=True)
 
     @cached_property
     def departures(self) -> Departures:

@@ -1,8 +1,8 @@
 """The fallback from the sparse solver to the dense one, for probabilities that are too small for the former.
 
-A probability above `FAR` is taken from the sparse solver. A smaller one is computed by the dense solver,
-which is accurate to more digits. If the dense solver does not fit in memory, the sparse estimate is returned
-with a warning.
+A probability above `GUARANTEED_PROBABILITY` is taken from the sparse solver. A smaller one is computed by the
+dense solver, which is accurate to more digits. If the dense solver does not fit in memory, the sparse
+estimate is returned with a warning.
 
 The exception is a small estimate that is known to be within the tolerance. The dense solver is then used only
 if it is fast, and there is no warning.
@@ -20,22 +20,22 @@ from numpy.typing import ArrayLike, NDArray
 from qbdlib._base import Shareable
 from qbdlib._checks import Array, as_probabilities
 from qbdlib._progress import watched
-from qbdlib.distributions.base import Continuous, Discrete, Distribution, Part, log, read_part
-from qbdlib.distributions.expectation import FLOOR, expectation
+from qbdlib.distributions.base import Continuous, Discrete, Distribution, FunctionName, evaluate_function, log
+from qbdlib.distributions.expectation import ACCURACY_FLOOR, expectation
 from qbdlib.distributions.laplace_transform import Numbers
 from qbdlib.errors import ConvergenceError, ModelTooLargeError, warn
-from qbdlib.queues.station.blocks.window_search import FAR
+from qbdlib.queues.station.blocks.window_search import GUARANTEED_PROBABILITY
 from qbdlib.queues.station.measures.solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_HIGHEST_ORDER = 8  # a higher moment can depend on probabilities below `FAR`
+_MAX_SPARSE_MOMENT_ORDER = 8  # a higher moment can depend on probabilities below `GUARANTEED_PROBABILITY`
 
 _Value = TypeVar("_Value")
 
 
-class Fallback(Shareable):
+class DenseFallback(Shareable):
     """The dense solution, which is computed when it is first needed."""
 
     def __init__(self, solve: Callable[[], Solution], is_quick: bool) -> None:
@@ -46,7 +46,7 @@ class Fallback(Shareable):
     def solution(self) -> Solution:
         return self._solve()
 
-    def far(
+    def evaluate(
         self, query: Callable[[Solution], _Value], estimate: Callable[[], _Value], accurate: bool
     ) -> _Value:
         """The result of `query` on the dense solution, or else the sparse solver's `estimate`.
@@ -61,86 +61,90 @@ class Fallback(Shareable):
             value = estimate()
             if not accurate:
                 warn(
-                    f"this depends on probabilities below {FAR:g}, which the sparse solver only estimates "
-                    f"and may report as 0. For the dense solver, {error}"
+                    f"this depends on probabilities below {GUARANTEED_PROBABILITY:g}, which the sparse "
+                    f"solver only estimates and may report as 0. For the dense solver, {error}"
                 )
             return value
 
 
-class Limits(NamedTuple):
+class AccurateRegion(NamedTuple):
     """The region in which the sparse solver's probabilities are known to be within the tolerance.
 
     A probability is accurate if it is at least `min_probability`, or if its argument lies between
     `accurate_from` and `accurate_to`. `support_end` is the largest possible value of the measure.
     """
 
-    end: float
-    floor: float
-    sure_from: float = np.inf
-    sure_to: float = -np.inf
+    support_end: float
+    min_probability: float
+    accurate_from: float = np.inf
+    accurate_to: float = -np.inf
 
     @property
-    def is_all_sure(self) -> bool:
-        return self.sure_from <= 0 and self.sure_to >= self.end
+    def covers_support(self) -> bool:
+        return self.accurate_from <= 0 and self.accurate_to >= self.support_end
 
-    def is_sure(self, x: Any, probability: Any) -> bool:
-        within = (self.sure_from <= x) & (x <= self.sure_to)
-        return bool(np.all(within | (probability >= self.floor)))
+    def is_accurate(self, x: Any, probability: Any) -> bool:
+        within = (self.accurate_from <= x) & (x <= self.accurate_to)
+        return bool(np.all(within | (probability >= self.min_probability)))
 
 
-class _Guarded(Distribution):
+class _FallbackDistribution(Distribution):
     """The measure called `name`: the sparse estimate `near` where it is accurate, else the dense result."""
 
-    def __init__(self, near: Distribution, name: str, fallback: Fallback, limits: Limits) -> None:
-        self.near, self._name, self._fallback, self._limits = near, name, fallback, limits
-        self._largest = limits.end
+    def __init__(
+        self, near: Distribution, name: str, fallback: DenseFallback, limits: AccurateRegion
+    ) -> None:
+        self.near, self._name, self._fallback, self._accurate_region = near, name, fallback, limits
+        self._effective_max = limits.support_end
 
-    def _far(
+    def _from_dense(
         self, query: Callable[[Distribution], _Value], estimate: Callable[[], _Value], accurate: bool = False
     ) -> _Value:
-        return self._fallback.far(lambda dense: query(getattr(dense, self._name)), estimate, accurate)
+        return self._fallback.evaluate(lambda dense: query(getattr(dense, self._name)), estimate, accurate)
 
-    def _is_sure(self, part: Part, x: Array, values: Array) -> bool:
-        return self._limits.is_sure(x, values * FAR / self._least_trusted(part, x))
+    def _is_accurate(self, part: FunctionName, x: Array, values: Array) -> bool:
+        return self._accurate_region.is_accurate(
+            x, values * GUARANTEED_PROBABILITY / self._min_accurate_value(part, x)
+        )
 
-    def _is_exact(self, part: Part, x: Array) -> NDArray[np.bool_]:
+    def _can_be_exactly_zero(self, part: FunctionName, x: Array) -> NDArray[np.bool_]:
         """Where a value of 0 can be exact: at time 0, for a density and for the cdf of a sojourn time."""
         can_be_zero = not self.discrete and (part == "density" or self._name == "sojourn_time")
         return np.asarray((x == 0) & can_be_zero)
 
-    def _guarded(self, part: Part, x: Array) -> Array:
+    def _evaluate_with_fallback(self, part: FunctionName, x: Array) -> Array:
         """The sparse solver's values, with those that are too small replaced by the dense solver's."""
-        values = read_part(self.near, part, x)
-        too_small = values < self._least_trusted(part, x)
+        values = evaluate_function(self.near, part, x)
+        too_small = values < self._min_accurate_value(part, x)
         if part == "sf" or not self.discrete:
-            too_small &= x < self._limits.end
-        too_small &= ~self._is_exact(part, x)
+            too_small &= x < self._accurate_region.support_end
+        too_small &= ~self._can_be_exactly_zero(part, x)
         if too_small.any():
-            query = partial(read_part, part=part, x=x[too_small])
-            values[too_small] = self._far(
-                query, lambda: values[too_small], self._is_sure(part, x[too_small], values[too_small])
+            query = partial(evaluate_function, part=part, x=x[too_small])
+            values[too_small] = self._from_dense(
+                query, lambda: values[too_small], self._is_accurate(part, x[too_small], values[too_small])
             )
         return values
 
     def _sf(self, x: Array) -> Array:
-        return self._guarded("sf", x)
+        return self._evaluate_with_fallback("sf", x)
 
     def _cdf(self, x: Array) -> Array:
-        return self._guarded("cdf", x)
+        return self._evaluate_with_fallback("cdf", x)
 
     def _density(self, x: Array) -> Array:
-        return self._guarded("density", x)
+        return self._evaluate_with_fallback("density", x)
 
-    def _floor(self) -> float:
-        return FAR
+    def _accuracy_floor(self) -> float:
+        return GUARANTEED_PROBABILITY
 
-    def _end(self) -> float:
-        return self._limits.end
+    def _support_max(self) -> float:
+        return self._accurate_region.support_end
 
-    def _log(self, part: Part, x: Array) -> Array:
-        values = read_part(self.near, part, x)
-        logs, inexact = log(values), ~self._is_exact(part, x)
-        underflows = inexact & (values < FLOOR)
+    def _log(self, part: FunctionName, x: Array) -> Array:
+        values = evaluate_function(self.near, part, x)
+        logs, inexact = log(values), ~self._can_be_exactly_zero(part, x)
+        underflows = inexact & (values < ACCURACY_FLOOR)
 
         def estimate() -> Array:
             if underflows.any():
@@ -151,9 +155,9 @@ class _Guarded(Distribution):
             return logs[inexact]
 
         if inexact.any():
-            accurate = self._is_sure(part, x[inexact], values[inexact]) and not underflows.any()
-            logs[inexact] = self._far(
-                partial(read_part, part=part, x=x[inexact], logarithm=True), estimate, accurate
+            accurate = self._is_accurate(part, x[inexact], values[inexact]) and not underflows.any()
+            logs[inexact] = self._from_dense(
+                partial(evaluate_function, part=part, x=x[inexact], logarithm=True), estimate, accurate
             )
         return logs
 
@@ -164,11 +168,11 @@ class _Guarded(Distribution):
         tails = np.minimum(probabilities, 1 - probabilities)
         smallest_tail = float(tails[tails > 0].min(initial=1))
         values = (
-            self._far(query, estimate, smallest_tail >= self._limits.floor)
-            if smallest_tail < FAR
+            self._from_dense(query, estimate, smallest_tail >= self._accurate_region.min_probability)
+            if smallest_tail < GUARANTEED_PROBABILITY
             else estimate()
         )
-        values = np.where(probabilities == q_at_end, self._limits.end, values)
+        values = np.where(probabilities == q_at_end, self._accurate_region.support_end, values)
         return float(values) if values.ndim == 0 else values
 
     def ppf(self, q: ArrayLike) -> Any:
@@ -178,10 +182,10 @@ class _Guarded(Distribution):
         return self._quantile(lambda distribution: distribution.isf(q), q, q_at_end=0)
 
     def exact_moment(self, k: int) -> Fraction:
-        if k <= _HIGHEST_ORDER:
+        if k <= _MAX_SPARSE_MOMENT_ORDER:
             return self.near.exact_moment(k)
-        accurate = self._limits.is_all_sure
-        return self._far(
+        accurate = self._accurate_region.covers_support
+        return self._from_dense(
             lambda distribution: distribution.exact_moment(k), lambda: self.near.exact_moment(k), accurate
         )
 
@@ -197,8 +201,8 @@ class _Guarded(Distribution):
     def _expect(self, func: Callable[[Any], Any] | None, low: float, high: float, conditional: bool) -> float:
         sparse = self.near
         function = (lambda x: x) if func is None else func
-        density = partial(read_part, sparse, "density")
-        floor = self._limits.floor
+        density = partial(evaluate_function, sparse, "density")
+        floor = self._accurate_region.min_probability
         mass_from_low = 1.0 if low <= 0 else sparse.sf(low - self.discrete)
         if min(mass_from_low, sparse.cdf(high)) > floor**0.5:
             densities = density, lambda x: log(density(x))
@@ -208,9 +212,9 @@ class _Guarded(Distribution):
                 )
                 if value:  # a result of 0 may only mean that the mass lies outside the window of levels
                     return value
-        is_tabulated = self._limits.is_all_sure and self._limits.end < np.inf
+        is_tabulated = self._accurate_region.covers_support and self._accurate_region.support_end < np.inf
         estimate = partial(sparse.expect, func, low, high, conditional)
-        return self._far(
+        return self._from_dense(
             lambda distribution: distribution.expect(func, low, high, conditional), estimate, is_tabulated
         )
 
@@ -225,9 +229,9 @@ class _Guarded(Distribution):
         return self.near.plot()
 
 
-class GuardedCount(_Guarded, Discrete):
+class FallbackCount(_FallbackDistribution, Discrete):
     """A queue-length distribution from the sparse solver, with the dense fallback."""
 
 
-class GuardedTime(_Guarded, Continuous):
+class FallbackTime(_FallbackDistribution, Continuous):
     """A waiting-time or sojourn-time distribution from the sparse solver, with the dense fallback."""

@@ -22,21 +22,23 @@ from numpy.typing import ArrayLike
 from qbdlib._base import Public
 from qbdlib._checks import Array, require_memory
 from qbdlib._progress import counted, require_time, watched
-from qbdlib.chains.absorbing import AbsorbingChain, Readings
+from qbdlib.chains.absorbing import AbsorbingChain, TransientRewards
 from qbdlib.chains.block_elimination import Stack
 from qbdlib.chains.stationary import StationaryDistribution
 from qbdlib.distributions.base import as_float, as_order
-from qbdlib.numerics.exact_moments import time_moment
+from qbdlib.numerics.exact_moments import absorption_time_moment
 from qbdlib.processes.map import as_lags
-from qbdlib.queues.station.blocks.map_ph_c import Blocks
+from qbdlib.queues.station.blocks.map_ph_c import StationBlocks
 from qbdlib.queues.station.model import MarkovianStation
 
-_FEWEST_LEVELS = 32
-_DEVIATIONS = 8  # standard deviations of the change in queue length that the first truncation covers
-_SETTLED = 1e-13  # a change in a correlation that is within rounding error
+_MIN_QUEUE_LEVELS = 32
+_TRUNCATION_STANDARD_DEVIATIONS = (
+    8  # standard deviations of the change in queue length that the first truncation covers
+)
+_CORRELATION_TOLERANCE = 1e-13  # a change in a correlation that is within rounding error
 
 
-def placed(blocks: Stack, rows: Any, columns: Any, size: int) -> Any:
+def assemble_sparse_blocks(blocks: Stack, rows: Any, columns: Any, size: int) -> Any:
     """The sparse matrix that has the top left corner of block k at (rows[k], columns[k])."""
     from scipy import sparse
 
@@ -66,24 +68,26 @@ class Departures(Public):
     def __init__(self, queue: MarkovianStation, chain: StationaryDistribution, rate: float) -> None:
         self._queue, self._chain, self.rate = queue, chain, rate
 
-    def _exact_top(self, lag: int) -> int:
+    def _exact_lumping_level(self, lag: int) -> int:
         """The level from which all levels can be lumped exactly. With abandonment, no two can be."""
         largest = self._chain.levels.reach
         return int(largest if self._queue.patience else min(largest, self._queue.servers + lag + 1))
 
-    def _process(self, top: int) -> tuple[AbsorbingChain, Any, Array]:
+    def _lumped_map(self, top: int) -> tuple[AbsorbingChain, Any, Array]:
         """H0, H1 and d, with the levels from `top` upwards lumped into one."""
         from scipy import sparse
 
         chain = self._chain
-        blocks = Blocks(self._queue)
+        blocks = StationBlocks(self._queue)
         c = self._queue.servers
-        blocks.require_room(top - c, "ask for a smaller lag, or use fewer phases")
-        down, local, up = blocks.cut_at(top, abandonment=False)
+        blocks.check_memory(top - c, "ask for a smaller lag, or use fewer phases")
+        down, local, up = blocks.truncated_at(top, abandonment=False)
         offsets = np.cumsum([0, *map(len, local)])
         size, m = int(offsets[-1]), len(local[-1])
-        completions = placed(down, offsets[1:], offsets, size)
-        others = placed(local, offsets, offsets, size) + placed(up, offsets, offsets[1:], size)
+        completions = assemble_sparse_blocks(down, offsets[1:], offsets, size)
+        others = assemble_sparse_blocks(local, offsets, offsets, size) + assemble_sparse_blocks(
+            up, offsets, offsets[1:], size
+        )
         waiting = np.repeat(np.maximum(np.arange(top + 1) - c, 0), np.diff(offsets))
         others += sparse.diags_array(blocks.abandon_rate * waiting[m:], offsets=-m, shape=(size, size))
         others -= sparse.diags_array(others.diagonal())
@@ -115,8 +119,8 @@ class Departures(Public):
         >>> round(departures.moment(2), 9)
         1.875
         """
-        hidden, _, start = self._process(self._exact_top(0))
-        return as_float(time_moment(start, hidden.left, as_order(order, k)))
+        hidden, _, start = self._lumped_map(self._exact_lumping_level(0))
+        return as_float(absorption_time_moment(start, hidden.solve_left, as_order(order, k)))
 
     def var(self) -> float:
         """The variance of the interdeparture time.
@@ -146,16 +150,25 @@ class Departures(Public):
         max_lag = float(lags.max(initial=1))
         probes = np.union1d(lags, np.geomspace(1, max_lag, 4 * int(max_lag).bit_length()).round())
         probes = probes[probes > 0]
-        c, exact_top = self._queue.servers, self._exact_top(int(max_lag))
+        c, exact_top = self._queue.servers, self._exact_lumping_level(int(max_lag))
         # Over k departures the queue length changes by O(sqrt(k)), and only the levels visited matter.
-        likely = self._chain.levels.isf(_SETTLED / 100) - c if max_lag > _FEWEST_LEVELS else math.inf
-        queue_levels = _FEWEST_LEVELS + int(min(max(likely, 0), _DEVIATIONS * math.sqrt(max_lag)))
+        likely = (
+            self._chain.levels.isf(_CORRELATION_TOLERANCE / 100) - c
+            if max_lag > _MIN_QUEUE_LEVELS
+            else math.inf
+        )
+        queue_levels = _MIN_QUEUE_LEVELS + int(
+            min(max(likely, 0), _TRUNCATION_STANDARD_DEVIATIONS * math.sqrt(max_lag))
+        )
         while True:
             if self._queue.patience or c + 2 * queue_levels > exact_top:
                 correlations = self._correlations(exact_top, probes)
                 break
             correlations = self._correlations(c + queue_levels + queue_levels // 4, probes)
-            if np.abs(correlations - self._correlations(c + queue_levels, probes)).max() <= _SETTLED:
+            if (
+                np.abs(correlations - self._correlations(c + queue_levels, probes)).max()
+                <= _CORRELATION_TOLERANCE
+            ):
                 break
             queue_levels *= 2
         values = np.where(lags == 0, 1.0, correlations[np.searchsorted(probes, lags)])
@@ -163,10 +176,10 @@ class Departures(Public):
 
     def _correlations(self, top: int, lags: Array) -> Array:
         """The correlations at increasing lags >= 1: lag by lag, or by squaring N H1 if that is faster."""
-        hidden, completions, start = self._process(top)
+        hidden, completions, start = self._lumped_map(top)
         # Times are in units of the mean interdeparture time, so that no product overflows or underflows.
-        row = self.rate * hidden.left(start)
-        mean_time = self.rate * hidden.right(np.ones(hidden.size))
+        row = self.rate * hidden.solve_left(start)
+        mean_time = self.rate * hidden.solve_right(np.ones(hidden.size))
         centered = (mean_time - 1) / (2 * row @ mean_time - 1)
         stepping_seconds = lags[-1] * (1e-5 + 3e-8 * (hidden.rates.size + hidden.size))
         squaring_seconds = math.log2(8 * lags[-1]) * (1e-4 + 1e-10 * hidden.size**3)
@@ -175,13 +188,13 @@ class Departures(Public):
         if squaring_seconds < stepping_seconds:
             require_memory(32 * hidden.size**2, what, advice)
             embedded = AbsorbingChain(
-                hidden.right(completions.toarray()), np.zeros(hidden.size), discrete=True
+                hidden.solve_right(completions.toarray()), np.zeros(hidden.size), discrete=True
             )
-            return Readings(embedded, row, np.append(centered, 0)[:, None])(lags)[:, 0]
+            return TransientRewards(embedded, row, np.append(centered, 0)[:, None])(lags)[:, 0]
         H1_transposed, max_lag = completions.T, int(lags[-1])
         correlations = np.empty(max_lag)
         for lag in counted(range(max_lag), "lags", max_lag):
-            row = H1_transposed @ hidden.left(row)
+            row = H1_transposed @ hidden.solve_left(row)
             correlations[lag] = row @ centered
         return np.asarray(correlations[lags.astype(int) - 1])
 

@@ -24,73 +24,86 @@ import numpy as np
 from qbdlib._base import Shareable
 from qbdlib._checks import Array
 from qbdlib._progress import watched
-from qbdlib.chains.absorbing import AbsorbingChain, Readings, tail_readings
+from qbdlib.chains.absorbing import AbsorbingChain, TransientRewards, tail_rewards
 from qbdlib.chains.central_moments import moments_about_mean
 from qbdlib.chains.level_distribution import GeometricTail, LevelDistribution
-from qbdlib.chains.logspace.absorbing import CANCELLED, LogTime
-from qbdlib.chains.logspace.levels import Deferred, require_logs
+from qbdlib.chains.logspace.absorbing import CANCELLATION_LEVEL, LogAbsorptionTime
+from qbdlib.chains.logspace.levels import LazyLogLevels, require_logs
 from qbdlib.chains.resolvent import generating_function
 from qbdlib.chains.stationary import StationaryDistribution
-from qbdlib.distributions.base import Discrete, Part
+from qbdlib.distributions.base import Discrete, FunctionName
 from qbdlib.distributions.laplace_transform import Numbers
-from qbdlib.numerics.communicating_classes import Marks, longest_path
+from qbdlib.numerics.communicating_classes import StateMask, longest_path
 from qbdlib.numerics.exact_moments import power_sums
 from qbdlib.processes import DPH
-from qbdlib.queues.station.blocks.dmap_dph_c import DiscreteChain, counted_servers, place_in_line
-from qbdlib.queues.station.measures.discrete_logspace import log_sojourn, log_wait, slot_logs
+from qbdlib.queues.station.blocks.dmap_dph_c import (
+    DiscreteChain,
+    count_server_matrices,
+    waiting_customer_chain,
+)
+from qbdlib.queues.station.measures.discrete_logspace import (
+    discrete_log_levels,
+    log_sojourn_time,
+    log_waiting_time,
+)
 from qbdlib.queues.station.measures.solution import Solution
-from qbdlib.queues.station.measures.waiting.tagged_chains import line_matrix
+from qbdlib.queues.station.measures.waiting.tagged_chains import discrete_waiting_matrix
 from qbdlib.queues.station.model import MarkovianStation
 
 
-class SlotLimits(Shareable):
+class DiscreteSupportBounds(Shareable):
     """The largest possible number in the system, waiting time and sojourn time, however improbable.
 
     `visited` marks some states of the closed class, level by level. The other states are those reachable from
     them.
     """
 
-    def __init__(self, queue: MarkovianStation, visited: list[Marks]) -> None:
+    def __init__(self, queue: MarkovianStation, visited: list[StateMask]) -> None:
         assert isinstance(queue.service, DPH)
         self._queue, self._service, self._visited = queue, queue.service, visited
 
-    def most_present(self) -> float:
-        if self._possible is None:
+    def max_number_in_system(self) -> float:
+        if self._reachable_phases is None:
             return self._queue.capacity or math.inf
-        return max(k for k, phases in self._possible.items() if phases.any())
+        return max(k for k, phases in self._reachable_phases.items() if phases.any())
 
-    def longest_wait(self) -> float:
+    def max_waiting_time(self) -> float:
         queue, K = self._queue, self._queue.servers
-        if self.most_present() <= K:
+        if self.max_number_in_system() <= K:
             return 0
-        if self._possible is None:
+        if self._reachable_phases is None:
             return math.inf
-        top = queue.capacity or int(self.most_present()) + 1
-        rates, exit = place_in_line(self._pattern.completions, top - K + 1)
-        no_phases = np.zeros_like(self._possible[K])
-        at_arrival = [self._possible.get(k, no_phases) for k in range(top, K - 1, -1)]
-        waiting = rates.T @ np.concatenate([self._pattern.per_server_state(x) for x in at_arrival]) > 0
-        waiting[: len(self._pattern.completions[0])] = False  # arrivals who still find it full are blocked
+        top = queue.capacity or int(self.max_number_in_system()) + 1
+        rates, exit = waiting_customer_chain(self._indicator_chain.completions, top - K + 1)
+        no_phases = np.zeros_like(self._reachable_phases[K])
+        at_arrival = [self._reachable_phases.get(k, no_phases) for k in range(top, K - 1, -1)]
+        waiting = (
+            rates.T @ np.concatenate([self._indicator_chain.arrival_by_server_state(x) for x in at_arrival])
+            > 0
+        )
+        waiting[: len(self._indicator_chain.completions[0])] = (
+            False  # arrivals who still find it full are blocked
+        )
         return 1 + longest_path(rates > 0, waiting, exit > 0)
 
-    def longest_sojourn(self) -> float:
-        return self.longest_wait() + self._service.support()[1]
+    def max_sojourn_time(self) -> float:
+        return self.max_waiting_time() + self._service.support()[1]
 
     @cached_property
-    def _pattern(self) -> DiscreteChain:
+    def _indicator_chain(self) -> DiscreteChain:
         """The same chain with a 1 for each possible transition of a server."""
         queue, service = self._queue, self._service
         alpha, T, exit = (np.sign(part) for part in (service.alpha, service.T, service.exit))
         ones = DPH.from_chain(alpha, AbsorbingChain(T, exit, discrete=True))
         indicator_queue = MarkovianStation(queue.arrivals, ones, queue.servers, queue.capacity)
-        return DiscreteChain(indicator_queue, counted_servers(indicator_queue))
+        return DiscreteChain(indicator_queue, count_server_matrices(indicator_queue))
 
     @cached_property
-    def _possible(self) -> dict[int, Marks] | None:
+    def _reachable_phases(self) -> dict[int, StateMask] | None:
         """The phases of each level in the closed class; None if service time or queue length is unbounded."""
         if self._service.support()[1] == math.inf:
             return None
-        K, N, pattern = self._queue.servers, self._queue.capacity, self._pattern
+        K, N, pattern = self._queue.servers, self._queue.capacity, self._indicator_chain
         starts = cache(pattern.starts)
 
         @cache
@@ -114,16 +127,16 @@ class SlotLimits(Shareable):
         return possible
 
 
-class SlotTime(Discrete):
+class MatrixGeometricTime(Discrete):
     """A number of slots X with P(X > t) = start T^t weight, where T is the matrix of `chain`.
 
     `support_end` computes the largest possible value, and `atom` is P(X = 0). `log_form` builds the same
     distribution in log space.
     """
 
-    _latest: Callable[[], float] | None = None
+    _find_support_end: Callable[[], float] | None = None
     _atom: float | None = None
-    _in_logs: Callable[[], LogTime] | None = None
+    _build_log_form: Callable[[], LogAbsorptionTime] | None = None
 
     def __init__(
         self,
@@ -132,16 +145,16 @@ class SlotTime(Discrete):
         weight: Array,
         support_end: Callable[[], float] | None,
         atom: float | None = None,
-        log_form: Callable[[], LogTime] | None = None,
+        log_form: Callable[[], LogAbsorptionTime] | None = None,
     ) -> None:
         self.chain, self.start, self.weight = chain, start, weight
-        self._latest = support_end
+        self._find_support_end = support_end
         self._atom = atom
-        self._in_logs = log_form
+        self._build_log_form = log_form
 
     @cached_property
-    def _tail(self) -> Readings:
-        return tail_readings(self.chain, self.start, self.weight)
+    def _tail(self) -> TransientRewards:
+        return tail_rewards(self.chain, self.start, self.weight)
 
     @property
     def atom(self) -> float:
@@ -161,7 +174,7 @@ class SlotTime(Discrete):
         return generating_function(self.start, self.chain, self.weight, s)
 
     def exact_moment(self, k: int) -> Fraction:
-        sums = power_sums(self.start, self.chain.apply, self.chain.right, self.weight, k - 1)
+        sums = power_sums(self.start, self.chain.apply, self.chain.solve_right, self.weight, k - 1)
         return sum((math.comb(k, p) * term for p, term in enumerate(sums)), Fraction(0))
 
     @cached_property
@@ -172,28 +185,28 @@ class SlotTime(Discrete):
         return moments_about_mean(self.chain, self.start, self.atom) if self._phase_type else None
 
     @cached_property
-    def _logs(self) -> LogTime:
-        return require_logs(self._in_logs)()
+    def _logs(self) -> LogAbsorptionTime:
+        return require_logs(self._build_log_form)()
 
-    def _least_trusted(self, part: Part, x: Array) -> Array | float:
+    def _min_accurate_value(self, part: FunctionName, x: Array) -> Array | float:
         """Unless X is phase-type, the cdf and pmf are differences of terms as large as the tail."""
         if part == "sf" or self._phase_type:
-            return self._floor()
+            return self._accuracy_floor()
         if part == "cdf":
-            return CANCELLED
-        return np.asarray(np.maximum(self._floor(), CANCELLED * self.sf(x - 1)))
+            return CANCELLATION_LEVEL
+        return np.asarray(np.maximum(self._accuracy_floor(), CANCELLATION_LEVEL * self.sf(x - 1)))
 
-    def _log(self, part: Part, x: Array) -> Array:
+    def _log(self, part: FunctionName, x: Array) -> Array:
         return self._logs.read(part, x)
 
-    def _beginning(self) -> float:
-        return 0 if self.atom > CANCELLED else self._logs.first_slot()
+    def _support_min(self) -> float:
+        return 0 if self.atom > CANCELLATION_LEVEL else self._logs.first_slot()
 
-    def _known_end(self) -> float:
-        return require_logs(self._latest)()
+    def _checked_support_max(self) -> float:
+        return require_logs(self._find_support_end)()
 
-    def _end(self) -> float:
-        return self._latest() if self._latest else math.inf
+    def _support_max(self) -> float:
+        return self._find_support_end() if self._find_support_end else math.inf
 
 
 class DiscreteSolution(Solution):
@@ -201,18 +214,18 @@ class DiscreteSolution(Solution):
 
     queue: MarkovianStation
 
-    _limits: SlotLimits | None = None
-    _logs: Deferred | None = None
+    _support_bounds: DiscreteSupportBounds | None = None
+    _logs: LazyLogLevels | None = None
 
     def __init__(self, queue: MarkovianStation, blocks: DiscreteChain, chain: StationaryDistribution) -> None:
         self._chain = chain
         self._C = blocks.completions
-        self._limits = SlotLimits(queue, blocks.visited)
+        self._support_bounds = DiscreteSupportBounds(queue, blocks.visited)
         self._weights = queue.arrivals.D1.sum(axis=1) / queue.arrivals.rate
         levels = self._chain.levels
-        self._logs = Deferred(partial(slot_logs, queue))
+        self._logs = LazyLogLevels(partial(discrete_log_levels, queue))
         in_system = LevelDistribution(
-            levels.head, levels.tail, end=self._limits.most_present, logs=self._logs
+            levels.head, levels.tail, end=self._support_bounds.max_number_in_system, logs=self._logs
         )
         super().__init__(queue, in_system, self._chain.residual)
 
@@ -226,11 +239,13 @@ class DiscreteSolution(Solution):
     def _rate_matrix(self) -> Array:
         return self._chain.R
 
-    def _in_logs(self, time: Callable[[MarkovianStation, Deferred], LogTime]) -> Callable[[], LogTime]:
-        levels = self._logs or Deferred(partial(slot_logs, self.queue))
+    def _log_form_builder(
+        self, time: Callable[[MarkovianStation, LazyLogLevels], LogAbsorptionTime]
+    ) -> Callable[[], LogAbsorptionTime]:
+        levels = self._logs or LazyLogLevels(partial(discrete_log_levels, self.queue))
         return partial(time, self.queue, levels)
 
-    def _seen(self, vector: Array) -> Array:
+    def _seen_by_arrivals(self, vector: Array) -> Array:
         """The fraction of arrivals that follow a slot ending in each server state of this level vector."""
         return np.asarray(self._weights @ vector.reshape(len(self._weights), -1))
 
@@ -238,7 +253,7 @@ class DiscreteSolution(Solution):
     def loss_probability(self) -> float:
         if self.queue.capacity is None:
             return 0.0
-        arrive_when_full = self._seen(self.level(self.queue.capacity))
+        arrive_when_full = self._seen_by_arrivals(self.level(self.queue.capacity))
         no_completion = self._C[0]
         return float((arrive_when_full @ no_completion).sum())
 
@@ -248,41 +263,52 @@ class DiscreteSolution(Solution):
 
     @cached_property
     @watched("computing the waiting-time distribution")
-    def waiting_time(self) -> SlotTime:
+    def waiting_time(self) -> MatrixGeometricTime:
         if self.queue.capacity is None:
-            return self._unbounded_wait()
-        return self._tagged_wait(self.queue.capacity)
+            return self._infinite_capacity_wait()
+        return self._finite_capacity_wait(self.queue.capacity)
 
-    def _unbounded_wait(self) -> SlotTime:
+    def _infinite_capacity_wait(self) -> MatrixGeometricTime:
         """The waiting time with infinite capacity, by the closed form in the module docstring."""
-        Z = line_matrix(self._C, self._chain.R)
+        Z = discrete_waiting_matrix(self._C, self._chain.R)
         waiting = self._chain.between(self.queue.servers, None) @ Z
         tail = GeometricTail(waiting, Z, entered=waiting > 0)
         start = tail.theta * np.repeat(self._weights, len(self._C[0]))
-        support_end = self._limits.longest_wait if self._limits else None
+        support_end = self._support_bounds.max_waiting_time if self._support_bounds else None
         chain, weight = tail.reversed_in_time()
         total = start.sum()
-        return SlotTime(chain, start / total, weight * total, support_end, log_form=self._in_logs(log_wait))
+        return MatrixGeometricTime(
+            chain,
+            start / total,
+            weight * total,
+            support_end,
+            log_form=self._log_form_builder(log_waiting_time),
+        )
 
-    def _tagged_wait(self, N: int) -> SlotTime:
+    def _finite_capacity_wait(self, N: int) -> MatrixGeometricTime:
         """The waiting time with capacity N, from the chain of a tagged customer's position in the queue."""
         K = self.queue.servers
-        rates, exit = place_in_line(self._C, N - K + 1)
-        at_arrival = np.concatenate([self._seen(self.level(k)) for k in range(N, K - 1, -1)])
+        rates, exit = waiting_customer_chain(self._C, N - K + 1)
+        at_arrival = np.concatenate([self._seen_by_arrivals(self.level(k)) for k in range(N, K - 1, -1)])
         start = rates.T @ at_arrival
         start[: len(self._C[0])] = 0  # arrivals who still find it full are blocked
-        arrive_when_idle = sum(self._seen(self.level(k)).sum() for k in range(K))
+        arrive_when_idle = sum(self._seen_by_arrivals(self.level(k)).sum() for k in range(K))
         no_wait = float(arrive_when_idle + at_arrival @ exit)
         admitted = no_wait + float(start.sum())
-        support_end = self._limits.longest_wait if self._limits else None
+        support_end = self._support_bounds.max_waiting_time if self._support_bounds else None
         chain = AbsorbingChain(rates, exit, True)
         weight = np.ones(len(exit))
-        return SlotTime(
-            chain, start / admitted, weight, support_end, no_wait / admitted, self._in_logs(log_wait)
+        return MatrixGeometricTime(
+            chain,
+            start / admitted,
+            weight,
+            support_end,
+            no_wait / admitted,
+            self._log_form_builder(log_waiting_time),
         )
 
     @cached_property
-    def sojourn_time(self) -> SlotTime:
+    def sojourn_time(self) -> MatrixGeometricTime:
         """The service time is independent of the waiting time, so the chain may run through it first."""
         from scipy import sparse
 
@@ -297,5 +323,7 @@ class DiscreteSolution(Solution):
         chain = AbsorbingChain(rates, np.append(service.exit * no_wait, wait.chain.exit), True)
         start = np.append(service.alpha, np.zeros(wait.chain.size))
         weight = np.append(np.ones(service.phases), wait.weight)
-        support_end = self._limits.longest_sojourn if self._limits else None
-        return SlotTime(chain, start, weight, support_end, 0.0, self._in_logs(log_sojourn))
+        support_end = self._support_bounds.max_sojourn_time if self._support_bounds else None
+        return MatrixGeometricTime(
+            chain, start, weight, support_end, 0.0, self._log_form_builder(log_sojourn_time)
+        )

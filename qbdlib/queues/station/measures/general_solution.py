@@ -6,19 +6,19 @@ from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
 
-from qbdlib._checks import Array, as_waits, frozen
+from qbdlib._checks import Array, as_waiting_times, frozen
 from qbdlib._progress import watched
-from qbdlib.chains.stationary import judge_residual
-from qbdlib.chains.tabulated_count import CountTable, Recursion, TabulatedCount, no_decay
+from qbdlib.chains.stationary import check_residual
+from qbdlib.chains.tabulated_count import CountTable, RamaswamiLevels, TabulatedCount, no_decay
 from qbdlib.distributions.base import Discrete, Distribution
 from qbdlib.errors import InvalidModelError, UndefinedError
 from qbdlib.queues.station.measures.solution import Solution
 from qbdlib.queues.station.model import StationModel
 
-_GOOD_RESIDUAL = 1e-7  # the accuracy that is promised for general distributions
+_RESIDUAL_WARNING_LEVEL = 1e-7  # the accuracy that is promised for general distributions
 
 
-class Shares(NamedTuple):
+class OutcomeProbabilities(NamedTuple):
     """The probabilities that an arriving customer waits, is served, is blocked and abandons."""
 
     waits: float
@@ -27,36 +27,36 @@ class Shares(NamedTuple):
     abandons: float = 0.0
 
 
-class Numbers(NamedTuple):
+class QueueLengths(NamedTuple):
     """The distributions of the numbers in the system and in the queue, the level vectors and their decay."""
 
-    present: Discrete
-    waiting: Discrete
+    in_system: Discrete
+    in_queue: Discrete
     level: Callable[[int], Array]
     decay_rate: Callable[[], float] = no_decay
     R: Array | None = None
 
     @classmethod
-    def listed(
+    def from_table(
         cls,
         table: CountTable,
         mean_busy: float,
         mean_waiting: float,
         queue_moments: Callable[[int], Array] | None = None,
-    ) -> "Numbers":
+    ) -> "QueueLengths":
         """From tabulated levels, with the mean number of busy servers and the mean number waiting."""
         in_system = TabulatedCount(table, mean_busy + mean_waiting, queue_moments)
         in_queue = TabulatedCount(table, mean_waiting, queue_moments, dropped=table.first)
         return cls(in_system, in_queue, table.level, table.decay_rate)
 
     @classmethod
-    def recursive(cls, levels: Recursion, mean_busy: float) -> "Numbers":
+    def from_recursion(cls, levels: RamaswamiLevels, mean_busy: float) -> "QueueLengths":
         """From a recursion for the levels, with the mean number of busy servers."""
         table = CountTable(levels.vectors, len(levels.head) - 1, levels.decay_rate)
-        return cls.listed(table, mean_busy, levels.waiting, levels.line_moments)
+        return cls.from_table(table, mean_busy, levels.waiting, levels.queue_moments)
 
     @classmethod
-    def finite(cls, table: CountTable) -> "Numbers":
+    def from_finite_table(cls, table: CountTable) -> "QueueLengths":
         """From a table of all the levels of a finite chain."""
         return cls(
             TabulatedCount(table, None, None),
@@ -74,23 +74,25 @@ class GeneralSolution(Solution):
     def __init__(
         self,
         queue: StationModel,
-        queue_lengths: Numbers,
-        outcomes: Shares,
+        queue_lengths: QueueLengths,
+        outcomes: OutcomeProbabilities,
         times: tuple[Distribution, Distribution],
         residual: float,
         service_level: Callable[[Array], Array] | None = None,
     ) -> None:
-        super().__init__(queue, queue_lengths.present, judge_residual(residual, _GOOD_RESIDUAL))
-        self._numbers, self._times, self._started = queue_lengths, times, service_level
-        self._shares = Shares(*(min(max(float(probability), 0.0), 1.0) for probability in outcomes))
+        super().__init__(queue, queue_lengths.in_system, check_residual(residual, _RESIDUAL_WARNING_LEVEL))
+        self._queue_lengths, self._times, self._service_level = queue_lengths, times, service_level
+        self._outcomes = OutcomeProbabilities(
+            *(min(max(float(probability), 0.0), 1.0) for probability in outcomes)
+        )
 
     @watched("finding a level")
     def level(self, k: int) -> Array:
-        return self._numbers.level(k)
+        return self._queue_lengths.level(k)
 
     @cached_property
     def number_in_queue(self) -> Distribution:
-        return self._numbers.waiting
+        return self._queue_lengths.in_queue
 
     @property
     def waiting_time(self) -> Distribution:
@@ -102,42 +104,42 @@ class GeneralSolution(Solution):
 
     @property
     def wait_probability(self) -> float:
-        return self._shares.waits
+        return self._outcomes.waits
 
     @property
     def loss_probability(self) -> float:
-        return self._shares.lost
+        return self._outcomes.lost
 
     @property
     def abandon_probability(self) -> float:
-        return self._shares.abandons
+        return self._outcomes.abandons
 
     def service_level(self, t: ArrayLike) -> Any:
-        if self._started is None:
+        if self._service_level is None:
             return super().service_level(t)
-        times = as_waits(t)
-        probability = self._started(times.ravel()).clip(0, 1).reshape(times.shape)
+        times = as_waiting_times(t)
+        probability = self._service_level(times.ravel()).clip(0, 1).reshape(times.shape)
         return float(probability) if probability.ndim == 0 else probability
 
     @property
     def throughput(self) -> float:
-        return self.queue.arrivals.rate * self._shares.served
+        return self.queue.arrivals.rate * self._outcomes.served
 
     @cached_property
     def utilization(self) -> float:
-        return min(self.queue.load * self._shares.served, 1.0)
+        return min(self.queue.load * self._outcomes.served, 1.0)
 
     @property
     def decay_rate(self) -> float:
-        return self._numbers.decay_rate()
+        return self._queue_lengths.decay_rate()
 
     def _rate_matrix(self) -> Array:
-        if self._numbers.R is None:
+        if self._queue_lengths.R is None:
             raise UndefinedError(
                 f"the levels of the {self.queue.kendall} queue are not matrix-geometric, so it has no rate "
                 "matrix; level(k) gives the probabilities of any level"
             )
-        return frozen(self._numbers.R.copy())
+        return frozen(self._queue_lengths.R.copy())
 
     @property
     def departures(self) -> Any:

@@ -18,7 +18,7 @@ from qbdlib.processes.recurrent_phases import phases_in_use
 from qbdlib.queues.station.blocks.server_states import state_count, states
 from qbdlib.queues.station.measures.departures import Departures
 from qbdlib.queues.station.measures.solution import Solution
-from qbdlib.queues.station.model import StationModel, has_chain
+from qbdlib.queues.station.model import StationModel, is_markovian
 
 
 class PaddedSolution(Solution):
@@ -77,7 +77,7 @@ class PaddedSolution(Solution):
         return self._inner.service_level(t)
 
     def _rate_matrix(self) -> Array:
-        if has_chain(self.queue):
+        if is_markovian(self.queue):
             return super()._rate_matrix()
         inner, used = self._inner.R, phases_in_use(self.queue.service)
         if self.queue.servers > 1:

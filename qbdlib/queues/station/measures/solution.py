@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qbdlib._base import Public
-from qbdlib._checks import Array, as_waits, frozen
+from qbdlib._checks import Array, as_waiting_times, frozen
 from qbdlib._progress import watched
 from qbdlib.chains import gm1_rate_matrix, rate_matrix
 from qbdlib.chains.level_distribution import LevelDistribution
-from qbdlib.distributions.base import Discrete, Distribution, roughly, to_draw
+from qbdlib.distributions.base import Discrete, Distribution, at_plot_accuracy, without_fallback
 from qbdlib.errors import InvalidModelError, ModelTooLargeError, UndefinedError
 from qbdlib.processes import MAP
-from qbdlib.queues.station.blocks.level_by_level import Listing
+from qbdlib.queues.station.blocks.level_by_level import StationChain
 from qbdlib.queues.station.model import MarkovianStation, StationModel
 
 if TYPE_CHECKING:
@@ -24,10 +24,10 @@ if TYPE_CHECKING:
 
     from qbdlib.queues.station.measures.departures import Departures
 
-_ALL_GONE = 1e-15  # where P(W > t | W > 0) is below this, E min(W, t) equals E W to rounding
+_NEGLIGIBLE_WAITING_TAIL = 1e-15  # where P(W > t | W > 0) is below this, E min(W, t) equals E W to rounding
 
 
-def _time_spent(wait: Distribution, times: Array) -> Array:
+def _limited_mean(wait: Distribution, times: Array) -> Array:
     """E min(W, t) for each t, by integrating P(W > u) between successive values of t."""
     from scipy.integrate import quad
 
@@ -35,14 +35,14 @@ def _time_spent(wait: Distribution, times: Array) -> Array:
     ends, indices = np.unique(times, return_inverse=True)
     means, total, previous = np.full(len(ends), wait.mean()), 0.0, 0.0
     for i, end in enumerate(ends.tolist()):
-        if wait.sf(end) <= _ALL_GONE * wait_probability:
+        if wait.sf(end) <= _NEGLIGIBLE_WAITING_TAIL * wait_probability:
             break
         total += quad(wait.sf, previous, end, epsabs=1e-13 * wait.mean(), epsrel=1e-11, limit=200)[0]
         means[i], previous = total, end
     return means[indices].reshape(times.shape)
 
 
-def side_by_side(summaries: dict[str, "pd.DataFrame"]) -> "pd.DataFrame":
+def join_summaries(summaries: dict[str, "pd.DataFrame"]) -> "pd.DataFrame":
     """A table with a column for each summary, restricted to the measures that they all have."""
     import pandas as pd
 
@@ -174,11 +174,11 @@ class Solution(Public, ABC):
         >>> round(centre.solve().service_level(20 / 60), 4)
         0.8603
         """
-        times = as_waits(t)
-        wait, patience = to_draw(self.waiting_time), self.queue.patience
+        times = as_waiting_times(t)
+        wait, patience = without_fallback(self.waiting_time), self.queue.patience
         fraction = np.asarray(wait.cdf(times))
         if patience is not None:  # every waiting customer abandons at the same rate
-            fraction = np.maximum(fraction - _time_spent(wait, times) / patience.mean(), wait.cdf(0))
+            fraction = np.maximum(fraction - _limited_mean(wait, times) / patience.mean(), wait.cdf(0))
         fraction = fraction * (1 - self.loss_probability)
         return float(fraction) if fraction.ndim == 0 else fraction
 
@@ -220,7 +220,7 @@ class Solution(Public, ABC):
     def _rate_matrix(self) -> Array:
         """R, computed from the repeating blocks. A subclass that already holds R overrides this."""
         k = 2 * self.queue.servers + 1  # from this level no server can become idle in one transition
-        row = Listing(cast(MarkovianStation, self.queue)).row(k)
+        row = StationChain(cast(MarkovianStation, self.queue)).row(k)
         if self.queue.discrete:
             return frozen(gm1_rate_matrix([row[j] for j in sorted(row, reverse=True)]))
         return frozen(rate_matrix(row[k - 1], row[k], row[k + 1]))
@@ -319,22 +319,22 @@ class Solution(Public, ABC):
         from qbdlib.display.plots import solution_figure
 
         def wait() -> Distribution:
-            return roughly(to_draw(self.waiting_time))
+            return at_plot_accuracy(without_fallback(self.waiting_time))
 
         def sojourn() -> Distribution:
-            return roughly(to_draw(self.sojourn_time))
+            return at_plot_accuracy(without_fallback(self.sojourn_time))
 
         title = self._title if self.exact else f"{self._title} (approximate)"
-        return solution_figure(to_draw(self.number_in_system), wait, sojourn, title)
+        return solution_figure(without_fallback(self.number_in_system), wait, sojourn, title)
 
     @property
     def _title(self) -> str:
-        from qbdlib.display.matrices import steady
+        from qbdlib.display.matrices import format_significant
 
         queue = self.queue
         if queue.unlimited:
-            return f"{queue.kendall} at offered load {steady(queue.offered_load, 4)}"
-        return f"{queue.kendall} at load {steady(queue.load, 4)}"
+            return f"{queue.kendall} at offered load {format_significant(queue.offered_load, 4)}"
+        return f"{queue.kendall} at load {format_significant(queue.load, 4)}"
 
     def _quick_measures(self) -> dict[str, float]:
         """The measures that need no waiting-time distribution; in discrete time, P(wait) does need it."""

@@ -8,16 +8,23 @@ from numpy.typing import ArrayLike
 
 from qbdlib._checks import Array, require_memory
 from qbdlib.chains.transient.band import in_one_level
-from qbdlib.chains.transient.finite_state_projection import LongRun
+from qbdlib.chains.transient.finite_state_projection import SteadyStateSource
 from qbdlib.chains.transient.first_passage import FirstPassageTime
 from qbdlib.chains.transient.passage_moments import PassageMoments
-from qbdlib.chains.transient.solution import DEEPEST, Count, TransientSolution, as_times, count_at, spreads_at
-from qbdlib.chains.transient.uniformization import most_ticks, tick_chances
-from qbdlib.distributions.base import Continuous, Zero
+from qbdlib.chains.transient.solution import (
+    REFINED_TRUNCATION_TOLERANCE,
+    TransientLevelDistribution,
+    TransientSolution,
+    as_times,
+    distributions_at,
+    level_marginal_at,
+)
+from qbdlib.chains.transient.uniformization import poisson_truncation_point, poisson_weights
+from qbdlib.distributions.base import Continuous, PointMassAtZero
 from qbdlib.numerics.gth import GTHFactorization, stationary_vector
 from qbdlib.processes import PH
 from qbdlib.queues.station.blocks.transitions import transitions_of
-from qbdlib.queues.station.model import MarkovianStation, as_present
+from qbdlib.queues.station.model import MarkovianStation, as_number_in_system
 
 
 class QueueTransient(TransientSolution):
@@ -40,16 +47,20 @@ class QueueTransient(TransientSolution):
 
     _counted = "number in system"
 
-    def __init__(self, queue: MarkovianStation, times: ArrayLike, start: int, steady_state: LongRun) -> None:
-        time_points, initial = as_times(times), as_present(start, "start", queue.capacity)
+    def __init__(
+        self, queue: MarkovianStation, times: ArrayLike, start: int, steady_state: SteadyStateSource
+    ) -> None:
+        time_points, initial = as_times(times), as_number_in_system(start, "start", queue.capacity)
         transitions, arrival_phases = transitions_of(queue)
         residual = 0.0
         if queue.unlimited and queue.kind.arrivals == "Poisson":
-            counts = {i: _independent(queue, initial, time) for i, time in enumerate(time_points)}
+            counts = {
+                i: _infinite_server_transient(queue, initial, time) for i, time in enumerate(time_points)
+            }
         else:
-            initial_vector, counts = transitions.fresh(initial, arrival_phases), {}
-            for i, vector in spreads_at(transitions, initial_vector, time_points, steady_state):
-                counts[i] = count_at(transitions, initial_vector, time_points[i], vector)
+            initial_vector, counts = transitions.initial_distribution(initial, arrival_phases), {}
+            for i, vector in distributions_at(transitions, initial_vector, time_points, steady_state):
+                counts[i] = level_marginal_at(transitions, initial_vector, time_points[i], vector)
                 residual = vector.lost
         self.queue = queue
         self.number_in_system = tuple(counts[i] for i in range(len(time_points)))
@@ -57,7 +68,7 @@ class QueueTransient(TransientSolution):
         super().__init__(time_points, self.number_in_system, residual, title)
 
     @cached_property
-    def number_in_queue(self) -> tuple[Count, ...]:
+    def number_in_queue(self) -> tuple[TransientLevelDistribution, ...]:
         """The distribution of the number of waiting customers, at each of the times.
 
         Examples
@@ -74,7 +85,9 @@ class QueueTransient(TransientSolution):
         return super()._columns() | {"mean number in queue": waiting}
 
 
-def _independent(queue: MarkovianStation, initial: int, time: float) -> Count:
+def _infinite_server_transient(
+    queue: MarkovianStation, initial: int, time: float
+) -> TransientLevelDistribution:
     """The number in the M/PH/∞ queue at `time`, starting with `initial` customers.
 
     It is the sum of a Poisson number of new arrivals and an independent binomial number of initial customers
@@ -88,26 +101,30 @@ def _independent(queue: MarkovianStation, initial: int, time: float) -> Count:
     # This is the arrival rate times the integral of P(S > u) from 0 to `time`.
     mean = queue.offered_load * residual_service.cdf(time)
     require_memory(
-        64 * (most_ticks(mean, DEEPEST) + initial), "tabulating the distribution", "use a smaller load"
+        64 * (poisson_truncation_point(mean, REFINED_TRUNCATION_TOLERANCE) + initial),
+        "tabulating the distribution",
+        "use a smaller load",
     )
-    new_arrivals = tick_chances(np.array([mean]), DEEPEST)[:, 0]
+    new_arrivals = poisson_weights(np.array([mean]), REFINED_TRUNCATION_TOLERANCE)[:, 0]
     remaining = binom.pmf(np.arange(initial + 1), initial, service.sf(time))
     low, masses = 0, np.ones(1)
     for part in new_arrivals, remaining:
-        support = np.flatnonzero(part > DEEPEST)
+        support = np.flatnonzero(part > REFINED_TRUNCATION_TOLERANCE)
         low, masses = low + int(support[0]), np.convolve(masses, part[support[0] : support[-1] + 1])
-    return Count(low, masses, (0, math.inf) if time else (initial, initial), None, is_deep=True)
+    return TransientLevelDistribution(
+        low, masses, (0, math.inf) if time else (initial, initial), None, is_deep=True
+    )
 
 
 def time_to_reach(queue: MarkovianStation, number: int, start: int) -> Continuous:
     """The first-passage time from `start` to `number` customers in the system."""
     transitions, arrival_phases = transitions_of(queue)
-    initial = as_present(start, "start", queue.capacity)
-    target = as_present(number, "number", queue.capacity)
+    initial = as_number_in_system(start, "start", queue.capacity)
+    target = as_number_in_system(number, "number", queue.capacity)
     return (
-        Zero()
+        PointMassAtZero()
         if target == initial
-        else FirstPassageTime(transitions, transitions.fresh(initial, arrival_phases), target)
+        else FirstPassageTime(transitions, transitions.initial_distribution(initial, arrival_phases), target)
     )
 
 
@@ -119,9 +136,9 @@ def busy_period(queue: MarkovianStation) -> FirstPassageTime:
     """
     transitions, arrival_phases = transitions_of(queue)
     if transitions.phases(0) == 1:
-        return FirstPassageTime(transitions, transitions.fresh(1, arrival_phases), 0)
+        return FirstPassageTime(transitions, transitions.initial_distribution(1, arrival_phases), 0)
     _, idle, arriving = transitions.blocks(0)
-    idle_to_busy = GTHFactorization(idle, arriving.sum(axis=1)).right(arriving)
+    idle_to_busy = GTHFactorization(idle, arriving.sum(axis=1)).solve_right(arriving)
     busy_to_idle = PassageMoments(transitions, 1, idle_to_busy, 0).outcome().arrival
     # In an unstable queue these row sums are below 1, and the chain is conditioned on the busy period ending.
     end_probability = busy_to_idle.sum(axis=1, keepdims=True)

@@ -7,8 +7,8 @@ from qbdlib.queues.station.blocks.server_states import state_count
 from qbdlib.queues.station.measures.solution import Solution
 from qbdlib.queues.station.model import Kind, MarkovianStation, StationModel
 
-MOST_PHASES = 10**50  # far beyond any memory; it keeps a cost within floating point
-_WIDER = {
+MAX_COSTED_PHASES = 10**50  # far beyond any memory; it keeps a cost within floating point
+_GENERALIZATIONS = {
     ("service", "exponential"): "PH",
     ("service", "constant"): "general",
     ("capacity", "no line"): "finite",
@@ -27,13 +27,14 @@ class Scope(NamedTuple):
     capacity: tuple[str, ...] = ("no",)
     patience: tuple[str, ...] = ("no",)
 
-    def holds(self, kind: Kind) -> bool:
+    def contains(self, kind: Kind) -> bool:
         return all(self.allows(feature, value) for feature, value in kind._asdict().items())
 
     def allows(self, feature: str, value: str) -> bool:
-        return value in getattr(self, feature) or _WIDER.get((feature, value)) in getattr(self, feature)
+        allowed = getattr(self, feature)
+        return value in allowed or _GENERALIZATIONS.get((feature, value)) in allowed
 
-    def and_modulated(self) -> tuple["Scope", "Scope"]:
+    def with_map_service(self) -> tuple["Scope", "Scope"]:
         """This scope, and the same with a MAP as the service of one server."""
         return self, self._replace(service=("MAP",), servers=("one",))
 
@@ -52,7 +53,7 @@ class Solver(NamedTuple):
     methods: tuple[str, ...] = ("auto",)
 
 
-def alone(station: StationModel) -> float:
+def zero_cost(station: StationModel) -> float:
     """The cost of a solver that never competes with another."""
     return 0.0
 
@@ -60,4 +61,4 @@ def alone(station: StationModel) -> float:
 def dense_cost(station: MarkovianStation, servers: int, more_levels: float) -> float:
     """The cost of a few dense matrix products for each of `servers` + `more_levels` levels."""
     phases = station.arrivals.phases * state_count(servers, station.service.phases)
-    return (servers + more_levels) * float(min(phases, MOST_PHASES)) ** 3
+    return (servers + more_levels) * float(min(phases, MAX_COSTED_PHASES)) ** 3

@@ -6,11 +6,15 @@ from qbdlib.chains.tabulated_count import CountTable
 from qbdlib.processes import BMAP, MAP
 from qbdlib.processes.bmap import blocks_of
 from qbdlib.processes.general.distribution import GeneralDistribution
-from qbdlib.queues.station.measures.general_solution import GeneralSolution, Numbers, Shares
-from qbdlib.queues.station.measures.waiting.bmap_g_1 import InvertedTime
+from qbdlib.queues.station.measures.general_solution import (
+    GeneralSolution,
+    OutcomeProbabilities,
+    QueueLengths,
+)
+from qbdlib.queues.station.measures.waiting.bmap_g_1 import InvertedLSTTime
 from qbdlib.queues.station.measures.waiting.pollaczek_khinchine import PollaczekKhinchine
 from qbdlib.queues.station.model import StationModel
-from qbdlib.queues.station.solvers.base import Scope, Solver, alone
+from qbdlib.queues.station.solvers.base import Scope, Solver, zero_cost
 
 
 def solve(station: StationModel, method: str) -> GeneralSolution:
@@ -18,16 +22,18 @@ def solve(station: StationModel, method: str) -> GeneralSolution:
     assert isinstance(service, GeneralDistribution)
     assert isinstance(arrivals, MAP | BMAP)
     transform = PollaczekKhinchine(blocks_of(arrivals), arrivals.rate, service)
-    numbers = Numbers.listed(
+    numbers = QueueLengths.from_table(
         CountTable(transform.vectors, 1, transform.decay_rate),
         station.load,
-        transform.waiting,
-        transform.line_moments,
+        transform.mean_number_in_queue,
+        transform.queue_moments,
     )
     residual = float(np.abs(transform.phases - arrivals.stationary).sum())
-    times = InvertedTime.of(transform, own=0), InvertedTime.of(transform, own=1)
-    return GeneralSolution(station, numbers, Shares(transform.wait_probability), times, residual)
+    times = InvertedLSTTime.from_transform(transform, own=0), InvertedLSTTime.from_transform(transform, own=1)
+    return GeneralSolution(
+        station, numbers, OutcomeProbabilities(transform.wait_probability), times, residual
+    )
 
 
 _SCOPE = Scope(arrivals=("Poisson", "MAP", "BMAP"), service=("general",), servers=("one",))
-SOLVER = Solver("general service", (_SCOPE,), alone, solve)
+SOLVER = Solver("BMAP/G/1", (_SCOPE,), zero_cost, solve)

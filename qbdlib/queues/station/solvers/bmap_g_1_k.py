@@ -24,56 +24,60 @@ import numpy as np
 
 from qbdlib._checks import Array, require_memory
 from qbdlib._progress import counted, require_time
-from qbdlib.chains.finite.hessenberg_elimination import Row, solve_upwards
+from qbdlib.chains.finite.hessenberg_elimination import HessenbergRow, solve_hessenberg
 from qbdlib.chains.ramaswami import capped, composed, convolve
 from qbdlib.chains.tabulated_count import CountTable
-from qbdlib.distributions.base import Distribution, Zero
-from qbdlib.distributions.panels import from_the_top
+from qbdlib.distributions.base import Distribution, PointMassAtZero
+from qbdlib.distributions.panels import reverse_cumsum
 from qbdlib.numerics.gth import GTHFactorization
-from qbdlib.processes.bmap import blocks_of, places_in_batch
+from qbdlib.processes.bmap import batch_position_rates, blocks_of
 from qbdlib.processes.counting_process import CountingProcess
 from qbdlib.processes.general.distribution import GeneralDistribution
 from qbdlib.processes.general.lst_by_fft import Complex, ContourValues
-from qbdlib.processes.general.mixed_poisson import MixedPoisson, sure_mean
-from qbdlib.queues.station.measures.general_solution import GeneralSolution, Numbers, Shares
-from qbdlib.queues.station.measures.waiting.bmap_g_1 import InvertedTime
-from qbdlib.queues.station.measures.waiting.bmap_g_1_series import WaitingTimeTransform, service_series
+from qbdlib.processes.general.mixed_poisson import MixedPoisson, poisson_mean_exceeding
+from qbdlib.queues.station.measures.general_solution import (
+    GeneralSolution,
+    OutcomeProbabilities,
+    QueueLengths,
+)
+from qbdlib.queues.station.measures.waiting.bmap_g_1 import InvertedLSTTime
+from qbdlib.queues.station.measures.waiting.bmap_g_1_series import WaitingTimeTransform, service_moment_series
 from qbdlib.queues.station.model import StationModel
-from qbdlib.queues.station.solvers.base import Scope, Solver, alone
+from qbdlib.queues.station.solvers.base import Scope, Solver, zero_cost
 
-_NEGLIGIBLE = 1e-20  # the relative size at which a series is truncated
-_MOST_GROWTH = 100  # allowed for rounding error in the forward recursion for b_t
+_SERIES_TRUNCATION_TOLERANCE = 1e-20  # the relative size at which a series is truncated
+_MAX_ERROR_GROWTH = 100  # allowed for rounding error in the forward recursion for b_t
 # The backward recursion starts this many times further out, so that its starting error decays.
-_RUN_UP = 10
-_ENTRIES_AT_ONCE = 2**20
-_STRIDE = 256  # coefficients per step of the blocked Horner's rule
+_BACKWARD_START_FACTOR = 10
+_ENTRIES_PER_CHUNK = 2**20
+_HORNER_BLOCK_SIZE = 256  # coefficients per step of the blocked Horner's rule
 
 
-def _side_by_side(blocks: Array) -> Array:
+def _block_row(blocks: Array) -> Array:
     return blocks.swapaxes(0, 1).reshape(blocks.shape[1], -1)
 
 
-def _left_behind(A: Array, first_service: Array, capacity: int) -> Array:
+def _departure_epoch_vectors(A: Array, first_service: Array, capacity: int) -> Array:
     """The stationary vectors, up to a factor, of the chain embedded at departures.
 
     `first_service[k]` leads from an empty system to a departure that leaves k customers behind.
     """
     m = A.shape[1]
-    onwards, at_least = _side_by_side(A[1:]), from_the_top(A)
+    onwards, at_least = _block_row(A[1:]), reverse_cumsum(A)
 
-    def row(n: int) -> Row:
+    def row(n: int) -> HessenbergRow:
         if n == 0:
-            return Row(A[0], _side_by_side(capped(first_service, capacity)))
+            return HessenbergRow(A[0], _block_row(capped(first_service, capacity)))
         if capacity - n >= len(A) - 1:
-            return Row(A[0], onwards)
-        return Row(A[0], np.hstack([onwards[:, : (capacity - n - 1) * m], at_least[capacity - n]]))
+            return HessenbergRow(A[0], onwards)
+        return HessenbergRow(A[0], np.hstack([onwards[:, : (capacity - n - 1) * m], at_least[capacity - n]]))
 
-    return np.array(solve_upwards(row, capacity - 1))
+    return np.array(solve_hessenberg(row, capacity - 1))
 
 
 def _polynomials(rows: Array, z: Complex) -> Complex:
     """Evaluate each row of coefficients at each z, by a blocked Horner's rule."""
-    stride = min(rows.shape[1], _STRIDE)
+    stride = min(rows.shape[1], _HORNER_BLOCK_SIZE)
     powers = np.ascontiguousarray(np.vander(z, stride + 1, increasing=True).T)
     values = np.zeros((len(rows), len(z)), dtype=np.complex128)
     for first in reversed(range(0, rows.shape[1], stride)):
@@ -83,7 +87,7 @@ def _polynomials(rows: Array, z: Complex) -> Complex:
     return values
 
 
-class _Room(WaitingTimeTransform):
+class _FiniteCapacityWaitTransform(WaitingTimeTransform):
     """The transform of the waiting time of an admitted customer.
 
     `starts[i]` is the rate of services that start with i customers waiting, and `levels[n]` is the stationary
@@ -102,51 +106,61 @@ class _Room(WaitingTimeTransform):
     ) -> None:
         assert isinstance(station.service, GeneralDistribution)
         assert station.capacity is not None
-        self._counts, self._starts, self._places = counts, starts, batch_positions
-        self.law, self.mean = station.service, mean
-        self.rate, self.clock = station.arrivals.rate, counts.clock
-        self.most_ahead = station.capacity - 1
-        self.jumps = batch_positions[: station.capacity] @ levels[0]
+        self._counts, self._starts, self._batch_positions = counts, starts, batch_positions
+        self.service, self.mean = station.service, mean
+        self.rate, self.uniformization_rate = station.arrivals.rate, counts.uniformization_rate
+        self.max_ahead = station.capacity - 1
+        self.idle_coefficients = batch_positions[: station.capacity] @ levels[0]
         self.busy_mass = float(
             convolve(levels[1:, None], batch_positions[:, :, None], station.capacity - 1).sum()
         )
 
     @cached_property
-    def _found(self) -> tuple[Array, MixedPoisson]:
+    def _arrival_table(self) -> tuple[Array, MixedPoisson]:
         """The table c(t, i), and the distribution of the number of uniformization jumps in a service."""
-        counts, max_ahead = self._counts, int(self.most_ahead)
-        max_jumps = math.ceil(sure_mean(min(counts.clock * self.law.isf(_NEGLIGIBLE), 1e18)))
+        counts, max_ahead = self._counts, int(self.max_ahead)
+        max_jumps = math.ceil(
+            poisson_mean_exceeding(
+                min(counts.uniformization_rate * self.service.isf(_SERIES_TRUNCATION_TOLERANCE), 1e18)
+            )
+        )
         rows: list[Array] = []
         for low, blocks, _ in itertools.islice(
             counts.bands(self._starts[:max_ahead, None], max_ahead), max_jumps
         ):
-            if rows and blocks.sum() <= _NEGLIGIBLE * self._starts[:max_ahead].sum():
+            if rows and blocks.sum() <= _SERIES_TRUNCATION_TOLERANCE * self._starts[:max_ahead].sum():
                 break
             require_memory(
                 24.0 * max_ahead * len(rows),
                 "the waiting-time distribution",
                 "use its mean, or a smaller capacity",
             )
-            row = convolve(blocks, self._places[:, :, None], max_ahead - low).ravel()
+            row = convolve(blocks, self._batch_positions[:, :, None], max_ahead - low).ravel()
             rows.append(np.pad(row, (low, 0)))
         table = np.array(rows)
-        used = int(np.flatnonzero(table.max(axis=0) > _NEGLIGIBLE * table.max())[-1:].sum()) + 1
-        n_terms = max(min(_RUN_UP * len(rows), max_jumps), len(rows)) + 1
-        return table[:, :used], MixedPoisson(self.law, counts.clock, n_terms)
+        used = (
+            int(np.flatnonzero(table.max(axis=0) > _SERIES_TRUNCATION_TOLERANCE * table.max())[-1:].sum()) + 1
+        )
+        n_terms = max(min(_BACKWARD_START_FACTOR * len(rows), max_jumps), len(rows)) + 1
+        return table[:, :used], MixedPoisson(self.service, counts.uniformization_rate, n_terms)
 
-    def _chances(self) -> Array:
+    def _jump_probabilities(self) -> Array:
         """P(t jumps in a service), padded with zeros to cover the table c(t, i)."""
-        table, jump_count = self._found
-        return np.pad(jump_count.chances, (0, max(len(table) + 1 - len(jump_count.chances), 0)))
+        table, jump_count = self._arrival_table
+        return np.pad(jump_count.probabilities, (0, max(len(table) + 1 - len(jump_count.probabilities), 0)))
 
-    def _rests(self, s: Complex, z: Complex) -> Complex:
+    def _residual_transforms(self, s: Complex, z: Complex) -> Complex:
         """The transforms b_t(s), by a recursion that is run in its numerically stable direction.
 
         With uniformization rate q, the recursion is (s - q) b_t + q b_(t-1) = P(t jumps in a service).
         """
-        q, probabilities, ages = self._counts.clock, self._chances(), len(self._found[0])
+        q, probabilities, ages = (
+            self._counts.uniformization_rate,
+            self._jump_probabilities(),
+            len(self._arrival_table[0]),
+        )
         ratio = 1 - s / q
-        forwards = np.abs(ratio) >= _MOST_GROWTH ** (-1 / ages)
+        forwards = np.abs(ratio) >= _MAX_ERROR_GROWTH ** (-1 / ages)
         residuals = np.empty((ages, len(s)), dtype=complex)
         b, factor = z[forwards], ratio[forwards]
         for t in range(ages if len(b) else 0):
@@ -158,38 +172,38 @@ class _Room(WaitingTimeTransform):
                 residuals[t, ~forwards] = b
         return np.asarray(residuals / q)
 
-    def busy(self, contour: ContourValues) -> Complex:
-        table = self._found[0]
-        size = max(_ENTRIES_AT_ONCE // max(len(table), _STRIDE), 1)
+    def busy_lst(self, contour: ContourValues) -> Complex:
+        table = self._arrival_table[0]
+        size = max(_ENTRIES_PER_CHUNK // max(len(table), _HORNER_BLOCK_SIZE), 1)
         parts = []
         for first in counted(range(0, len(contour.s), size), "parts"):
             s, z, _ = contour.part(slice(first, first + size))
             largest = min(max(float(np.abs(z).max()), 1e-300), 1 - 1e-9)
-            ahead = min(table.shape[1], 1 + int(math.log(_NEGLIGIBLE) / math.log(largest)))
+            ahead = min(table.shape[1], 1 + int(math.log(_SERIES_TRUNCATION_TOLERANCE) / math.log(largest)))
             polynomials = _polynomials(table[:, :ahead], z)
-            parts.append((polynomials * self._rests(s, z)).sum(axis=0))
+            parts.append((polynomials * self._residual_transforms(s, z)).sum(axis=0))
         return np.concatenate(parts)
 
-    def kinks_and_bends(self) -> tuple[Array, Array]:
+    def asymptotic_coefficients(self) -> tuple[Array, Array]:
         """The coefficients of 1 / s and 1 / s^2 for large s, as polynomials in z, from b_t's recursion."""
-        table = self._found[0]
-        change = -np.diff(table, axis=0, append=0) * self.clock
-        probabilities = self._chances()[: len(table)]
+        table = self._arrival_table[0]
+        change = -np.diff(table, axis=0, append=0) * self.uniformization_rate
+        probabilities = self._jump_probabilities()[: len(table)]
         kinks, bends = (np.append(probabilities @ c, 0) - np.append(0, c[0]) for c in (table, change))
         return kinks, bends
 
-    def series(self, order: int) -> Array:
-        if self.law.moment(order) == math.inf:
+    def moment_series(self, order: int) -> Array:
+        if self.service.moment(order) == math.inf:
             return np.full(order + 1, math.inf)
-        (table, jump_count), q = self._found, self._counts.clock
-        service, ends = service_series(self.law, order), jump_count.binomials_beyond(order)
-        binomial_moments, residuals = self._chances(), []
+        (table, jump_count), q = self._arrival_table, self._counts.uniformization_rate
+        service, ends = service_moment_series(self.service, order), jump_count.tail_binomial_moments(order)
+        binomial_moments, residuals = self._jump_probabilities(), []
         for j, end in enumerate(ends):  # E C(remaining jumps, j)
-            binomial_moments = from_the_top(binomial_moments)[1:] + end
-            residuals.append(binomial_moments[: len(table)] @ table / q / (q * self.law.mean()) ** j)
+            binomial_moments = reverse_cumsum(binomial_moments)[1:] + end
+            residuals.append(binomial_moments[: len(table)] @ table / q / (q * self.service.mean()) ** j)
         ahead = composed(np.array(residuals).T[:, None], service)[:, 0]
         busy = [sum(ahead[k - j, j] for j in range(k + 1)) for k in range(order + 1)]
-        return np.asarray(busy + composed(self.jumps[:, None, None], service).ravel())
+        return np.asarray(busy + composed(self.idle_coefficients[:, None, None], service).ravel())
 
 
 def solve(station: StationModel, method: str) -> GeneralSolution:
@@ -204,9 +218,9 @@ def solve(station: StationModel, method: str) -> GeneralSolution:
     counts = CountingProcess(D)
     A, occupation_times = counts.during(service, max(capacity - 1, 1))
     require_time(1e-9 * capacity * A.size * m, what, advice)
-    idle_times = GTHFactorization(D[0], D[1:].sum(axis=(0, 2))).right(np.eye(m))
+    idle_times = GTHFactorization(D[0], D[1:].sum(axis=(0, 2))).solve_right(np.eye(m))
     first_batch = capped(D[1:], capacity)
-    at_departures = _left_behind(A, convolve(idle_times @ first_batch, A), capacity)
+    at_departures = _departure_epoch_vectors(A, convolve(idle_times @ first_batch, A), capacity)
 
     idle = at_departures[0] @ idle_times
     starts = np.vstack([at_departures[1:], np.zeros(m)])
@@ -215,23 +229,30 @@ def solve(station: StationModel, method: str) -> GeneralSolution:
     total = levels.sum()
     levels, starts = levels / total, starts / total
 
-    batch_positions = places_in_batch(D) / rate
+    batch_positions = batch_position_rates(D) / rate
     ahead = convolve(levels[:, None], batch_positions[:, :, None]).ravel()
     lost, admitted = float(ahead[capacity:].sum()), float(ahead[:capacity].sum())
     served = float(starts.sum()) / rate
     residual = abs(admitted / served - 1) + abs(admitted + lost - 1)
-    numbers = Numbers.finite(CountTable.finite(levels, 1, capacity))
-    times: tuple[Distribution, Distribution] = Zero(), service
+    numbers = QueueLengths.from_finite_table(CountTable.finite(levels, 1, capacity))
+    times: tuple[Distribution, Distribution] = PointMassAtZero(), service
     wait_probability = 0.0
     if capacity > 1:
-        mean = numbers.waiting.mean() / rate / admitted
-        transform = _Room(station, counts, starts, levels, batch_positions / admitted, mean)
-        times = InvertedTime.of(transform, own=0), InvertedTime.of(transform, own=1)
+        mean = numbers.in_queue.mean() / rate / admitted
+        transform = _FiniteCapacityWaitTransform(
+            station, counts, starts, levels, batch_positions / admitted, mean
+        )
+        times = (
+            InvertedLSTTime.from_transform(transform, own=0),
+            InvertedLSTTime.from_transform(transform, own=1),
+        )
         wait_probability = transform.wait_probability * admitted
-    return GeneralSolution(station, numbers, Shares(wait_probability, served, lost), times, residual)
+    return GeneralSolution(
+        station, numbers, OutcomeProbabilities(wait_probability, served, lost), times, residual
+    )
 
 
 _SCOPE = Scope(
     arrivals=("Poisson", "MAP", "BMAP"), service=("general",), servers=("one",), capacity=("finite",)
 )
-SOLVER = Solver("general service, finite room", (_SCOPE,), alone, solve)
+SOLVER = Solver("BMAP/G/1/K", (_SCOPE,), zero_cost, solve)

@@ -1,6 +1,6 @@
 """The solver of the discrete-time DMAP/DPH/c queue, as a chain of GI/M/1 type (He and Alfa, 2015)."""
 
-from qbdlib.queues.station.blocks.dmap_dph_c import DiscreteChain, counted_servers
+from qbdlib.queues.station.blocks.dmap_dph_c import DiscreteChain, count_server_matrices
 from qbdlib.queues.station.measures.discrete_solution import DiscreteSolution
 from qbdlib.queues.station.model import MarkovianStation
 from qbdlib.queues.station.solvers.base import Scope, Solver, dense_cost
@@ -13,9 +13,9 @@ def cost(station: MarkovianStation) -> float:
 
 
 def solve(station: MarkovianStation, method: str) -> DiscreteSolution:
-    chain = DiscreteChain(station, counted_servers(station))
+    chain = DiscreteChain(station, count_server_matrices(station))
     return DiscreteSolution(station, chain, chain.solve())
 
 
 _SCOPE = Scope(arrivals=("discrete-time",), service=("DPH",), capacity=("no", "finite"))
-SOLVER = Solver("slotted", (_SCOPE,), cost, solve)
+SOLVER = Solver("DMAP/DPH/c", (_SCOPE,), cost, solve)

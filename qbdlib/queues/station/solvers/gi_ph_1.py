@@ -24,28 +24,32 @@ import numpy as np
 from qbdlib._checks import Array
 from qbdlib._progress import counted, require_time
 from qbdlib.chains.mg1_gm1 import solve_blocks
-from qbdlib.chains.ramaswami import come_down
-from qbdlib.chains.tabulated_count import Recursion
+from qbdlib.chains.ramaswami import tail_sums_with_g
+from qbdlib.chains.tabulated_count import RamaswamiLevels
 from qbdlib.errors import ModelTooLargeError
 from qbdlib.numerics.gth import off_diagonal
 from qbdlib.processes import PH
 from qbdlib.processes.counting_process import CountingProcess
 from qbdlib.processes.general.distribution import GeneralDistribution, Renewal
-from qbdlib.processes.general.mixed_poisson import MOST_TICKS, MixedPoisson
-from qbdlib.queues.station.measures.general_solution import GeneralSolution, Numbers, Shares
-from qbdlib.queues.station.measures.waiting.bmap_ph_c import endless_line, endless_times
+from qbdlib.processes.general.mixed_poisson import MAX_JUMPS, MixedPoisson
+from qbdlib.queues.station.measures.general_solution import (
+    GeneralSolution,
+    OutcomeProbabilities,
+    QueueLengths,
+)
+from qbdlib.queues.station.measures.waiting.bmap_ph_c import companion_waiting_form, waiting_and_sojourn_times
 from qbdlib.queues.station.model import StationModel
-from qbdlib.queues.station.solvers.base import Scope, Solver, alone
+from qbdlib.queues.station.solvers.base import Scope, Solver, zero_cost
 
-_FIRST_BLOCKS = 64
-_HEAVY_POWER = 4  # a power tail of at most this index counts as heavy
-_MOST_BLOCKS = 2**16  # the limit when service has several phases
-_NEGLIGIBLE = 1e-20  # the size at which the series for R is truncated
+_INITIAL_BLOCKS = 64
+_HEAVY_TAIL_INDEX = 4  # a power tail of at most this index counts as heavy
+_MAX_BLOCKS = 2**16  # the limit when service has several phases
+_SERIES_TRUNCATION_TOLERANCE = 1e-20  # the size at which the series for R is truncated
 # After this many mean service times, plus log(c), all c services have almost surely ended.
-_TO_EMPTY = 50
+_EMPTYING_TIME = 50
 
 
-class _Busy(NamedTuple):
+class _GeometricPart(NamedTuple):
     """The matrix-geometric part of the solution, for the levels at which every server is busy.
 
     `occupation_times` maps the vector just after an arrival to the expected time in each phase of that level,
@@ -53,36 +57,38 @@ class _Busy(NamedTuple):
     """
 
     R: Array
-    spent: Array
-    blocks: int
+    occupation_times: Array
+    n_blocks: int
 
 
-def _first_top(interarrival: GeneralDistribution, total_rate: float) -> int:
+def _initial_block_count(interarrival: GeneralDistribution, total_rate: float) -> int:
     """The first number of blocks A_k to try.
 
     Under a heavy tail, it is about the queue length that is negligible with exponential service of equal
     rate.
     """
-    if interarrival.far.power > _HEAVY_POWER:
-        return _FIRST_BLOCKS
-    nodes, weights = interarrival.rule(np.array([0, math.inf]))
-    top = _FIRST_BLOCKS
-    while top <= MOST_TICKS:
-        one_minus_r = -math.log(_NEGLIGIBLE) / top  # 1 - r, for which r^top is negligible
+    if interarrival.far.power > _HEAVY_TAIL_INDEX:
+        return _INITIAL_BLOCKS
+    nodes, weights = interarrival.quadrature_rule(np.array([0, math.inf]))
+    top = _INITIAL_BLOCKS
+    while top <= MAX_JUMPS:
+        one_minus_r = -math.log(_SERIES_TRUNCATION_TOLERANCE) / top  # 1 - r, for which r^top is negligible
         if -weights @ np.expm1(-total_rate * one_minus_r * nodes) > one_minus_r:
             break
         top *= 2
     return top
 
 
-def _busy_line(interarrival: GeneralDistribution, completions: Array, total_rate: float) -> _Busy:
+def _geometric_part(
+    interarrival: GeneralDistribution, completions: Array, total_rate: float
+) -> _GeometricPart:
     """Compute R. Downward jumps of k levels or more are lumped together, where R^k is negligible."""
-    counts, top = CountingProcess(completions), _first_top(interarrival, total_rate)
-    while top <= (MOST_TICKS if counts.phases == 1 else _MOST_BLOCKS):
+    counts, top = CountingProcess(completions), _initial_block_count(interarrival, total_rate)
+    while top <= (MAX_JUMPS if counts.phases == 1 else _MAX_BLOCKS):
         A, times = counts.during(interarrival, top)
         R = solve_blocks(A, "R") if A[0].any() else 0 * A[0]
-        if np.linalg.matrix_power(R, top).max() * A[-1].max() <= _NEGLIGIBLE:
-            return _Busy(R, come_down(times.swapaxes(1, 2), R.T)[0].T, top)
+        if np.linalg.matrix_power(R, top).max() * A[-1].max() <= _SERIES_TRUNCATION_TOLERANCE:
+            return _GeometricPart(R, tail_sums_with_g(times.swapaxes(1, 2), R.T)[0].T, top)
         top *= 4
     raise ModelTooLargeError(
         f"with interarrival times {interarrival!r} at this load, the queue can fall by about {top:,} "
@@ -91,7 +97,7 @@ def _busy_line(interarrival: GeneralDistribution, completions: Array, total_rate
 
 
 def _survivors(
-    interarrival: GeneralDistribution, servers: int, rate: float, busy: _Busy
+    interarrival: GeneralDistribution, servers: int, rate: float, busy: _GeometricPart
 ) -> tuple[Array, Array]:
     """The probabilities that 0 to c customers remain after an interarrival time, and the time with each.
 
@@ -99,10 +105,10 @@ def _survivors(
     starts from c + k customers, with the weights R^k.
     """
     c, ratio = servers, busy.R.item()
-    steps = math.ceil(c * (math.log(c) + _TO_EMPTY))
-    jump_count = MixedPoisson(interarrival, c * rate, steps + busy.blocks)
-    plain = np.array([jump_count.chances, jump_count.tails / (c * rate)])
-    weights = np.vstack([plain, come_down(plain.T[:, :, None], busy.R)[:, :, 0].T])
+    steps = math.ceil(c * (math.log(c) + _EMPTYING_TIME))
+    jump_count = MixedPoisson(interarrival, c * rate, steps + busy.n_blocks)
+    plain = np.array([jump_count.probabilities, jump_count.tails / (c * rate)])
+    weights = np.vstack([plain, tail_sums_with_g(plain.T[:, :, None], busy.R)[:, :, 0].T])
     steps = min(steps, weights.shape[1])
     require_time(
         1e-8 * steps * c, f"the embedded chain of {c:,} servers", "use fewer, or call approximated()"
@@ -114,13 +120,13 @@ def _survivors(
         ended = remaining * ending
         remaining = remaining * (1 - ending)
         remaining[:-1] += ended[1:]
-    rest = np.array([jump_count.beyond, jump_count.binomials_beyond(1)[1] / (c * rate)])
+    rest = np.array([jump_count.tail_mass, jump_count.tail_binomial_moments(1)[1] / (c * rate)])
     rows[:, 0] += weights[:, steps:].sum(axis=1) + np.append(rest, rest / (1 - ratio))
     return rows[:2], rows[2:]
 
 
-def _up_to_busy(
-    interarrival: GeneralDistribution, servers: int, rate: float, busy: _Busy
+def _boundary_levels(
+    interarrival: GeneralDistribution, servers: int, rate: float, busy: _GeometricPart
 ) -> tuple[Array, float]:
     """The expected time with 0 to c customers per interarrival time, and P(an arrival finds c - 1)."""
     rows, flows = _survivors(interarrival, servers, rate, busy)
@@ -142,26 +148,28 @@ def solve(station: StationModel, method: str) -> GeneralSolution:
     assert isinstance(arrivals, Renewal)
     assert isinstance(service, PH)
     move, complete = c * off_diagonal(service.T), c * np.outer(service.exit, service.alpha)
-    busy = _busy_line(arrivals.gaps, np.array([c * service.T, complete]), c / service.mean())
+    busy = _geometric_part(arrivals.gaps, np.array([c * service.T, complete]), c / service.mean())
     visits = np.linalg.inv(np.eye(service.phases) - busy.R)
     head: list[Array]
     if c == 1:
         entering = service.alpha / (service.alpha @ visits).sum()
-        head = [np.array([1 - station.load]), arrivals.rate * entering @ busy.spent]
+        head = [np.array([1 - station.load]), arrivals.rate * entering @ busy.occupation_times]
     else:
-        times, last = _up_to_busy(arrivals.gaps, c, 1 / service.mean(), busy)
+        times, last = _boundary_levels(arrivals.gaps, c, 1 / service.mean(), busy)
         entering, head = np.array([last]), list(arrivals.rate * times[:, None])
-    levels = Recursion(head, (head[-1] @ busy.R)[None], busy.R[None])
+    levels = RamaswamiLevels(head, (head[-1] @ busy.R)[None], busy.R[None])
     found = entering @ busy.R @ visits
     wait_probability, mean = float(found.sum()), levels.waiting / arrivals.rate
     queue_form = partial(
-        endless_line, busy.R[None], (move, complete), np.ones(1), found[None], np.ones((1, 1))
+        companion_waiting_form, busy.R[None], (move, complete), np.ones(1), found[None], np.ones((1, 1))
     )
-    wait, sojourn = endless_times(queue_form, mean, 1 - wait_probability, service)
-    numbers = Numbers.recursive(levels, station.offered_load)._replace(R=busy.R)
-    return GeneralSolution(station, numbers, Shares(wait_probability), (wait, sojourn), abs(levels.total - 1))
+    wait, sojourn = waiting_and_sojourn_times(queue_form, mean, 1 - wait_probability, service)
+    numbers = QueueLengths.from_recursion(levels, station.offered_load)._replace(R=busy.R)
+    return GeneralSolution(
+        station, numbers, OutcomeProbabilities(wait_probability), (wait, sojourn), abs(levels.total - 1)
+    )
 
 
-_ONE = Scope(arrivals=("general",), servers=("one",))
-_SEVERAL = Scope(arrivals=("general",), service=("exponential",), servers=("several",))
-SOLVER = Solver("general arrivals", (_ONE, _SEVERAL), alone, solve)
+_SINGLE_SERVER_SCOPE = Scope(arrivals=("general",), servers=("one",))
+_MULTISERVER_SCOPE = Scope(arrivals=("general",), service=("exponential",), servers=("several",))
+SOLVER = Solver("GI/PH/1 and GI/M/c", (_SINGLE_SERVER_SCOPE, _MULTISERVER_SCOPE), zero_cost, solve)

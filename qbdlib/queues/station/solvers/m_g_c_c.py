@@ -24,24 +24,28 @@ from qbdlib._checks import Array, as_count, require_memory
 from qbdlib.chains.level_distribution import LevelDistribution
 from qbdlib.chains.ramaswami import convolve
 from qbdlib.chains.tabulated_count import CountTable
-from qbdlib.distributions.base import Discrete, Distribution, Zero
-from qbdlib.distributions.mixed import LEAST_DIFFERENCE, TIE
+from qbdlib.distributions.base import Discrete, Distribution, PointMassAtZero
+from qbdlib.distributions.mixed import MIN_ACCURATE_DIFFERENCE, TIME_TIE_TOLERANCE
 from qbdlib.distributions.poisson import PoissonCount
 from qbdlib.processes import BMAP, MAP, PH, exponential
 from qbdlib.processes.bmap import blocks_of
 from qbdlib.processes.counting_process import CountingProcess
 from qbdlib.processes.general.distribution import Renewal
 from qbdlib.processes.general.renewal_count import renewal_count
-from qbdlib.queues.station.measures.general_solution import GeneralSolution, Numbers, Shares
+from qbdlib.queues.station.measures.general_solution import (
+    GeneralSolution,
+    OutcomeProbabilities,
+    QueueLengths,
+)
 from qbdlib.queues.station.model import MarkovianStation, StationModel
 from qbdlib.queues.station.solvers import bmap_ph_c, gi_ph_1, map_ph_c_k
-from qbdlib.queues.station.solvers.base import Scope, Solver, alone
+from qbdlib.queues.station.solvers.base import Scope, Solver, zero_cost
 
-_NEGLIGIBLE = 1e-30  # the probability that all of the finitely many servers are busy
-_CLEAR_OF_CUT = 1e-18  # a larger probability is unaffected by the truncation
+_TRUNCATION_TAIL_MASS = 1e-30  # the probability that all of the finitely many servers are busy
+_MIN_ACCURATE_PROBABILITY = 1e-18  # a larger probability is unaffected by the truncation
 
 
-def _one_phase(in_system: Discrete, k: int) -> Array:
+def _scalar_level(in_system: Discrete, k: int) -> Array:
     return np.array([in_system.pmf(as_count(k, "the level", 0))])
 
 
@@ -53,13 +57,13 @@ def _with_enough_servers(station: StationModel) -> tuple[CountTable, float]:
         c = int(station.offered_load + margin)
         limited = StationModel(station.arrivals, station.service, c, c if in_batches else None)
         solution = (bmap_ph_c if in_batches else gi_ph_1).solve(limited, "auto")
-        if solution.wait_probability + solution.loss_probability < _NEGLIGIBLE:
+        if solution.wait_probability + solution.loss_probability < _TRUNCATION_TAIL_MASS:
             levels = [solution.level(k) for k in range(c + 1)]
-            return CountTable.finite(levels, c, math.inf, _CLEAR_OF_CUT), solution.residual
+            return CountTable.finite(levels, c, math.inf, _MIN_ACCURATE_PROBABILITY), solution.residual
         margin *= 1.5
 
 
-def _still_present(arrivals: BMAP, service: PH) -> Array:
+def _batch_infinite_server_levels(arrivals: BMAP, service: PH) -> Array:
     """The level vectors of the BMAP/PH/inf queue, by arrival phase.
 
     The differential equation runs from the distant past to the present. Each batch adds those of its
@@ -71,7 +75,7 @@ def _still_present(arrivals: BMAP, service: PH) -> Array:
     D, theta, m = arrivals.blocks, arrivals.stationary, arrivals.phases
     sizes, load = np.arange(len(D)), arrivals.rate * service.mean()
     top = int(load + 12 * math.sqrt(load * len(D))) + 8 * len(D)
-    max_age = service.isf(_CLEAR_OF_CUT / (1 + load))
+    max_age = service.isf(_MIN_ACCURATE_PROBABILITY / (1 + load))
 
     def derivative(age: float, flat: Array) -> Array:
         staying = binom.pmf(sizes[:, None], sizes, service.sf(max(age, 0)))
@@ -103,42 +107,46 @@ def solve(station: StationModel, method: str) -> GeneralSolution:
                 erlang_loss.loss_probability,
             )
             served = erlang_loss.throughput / station.arrivals.rate
-        level: Callable[[int], Array] = partial(_one_phase, in_system)
+        level: Callable[[int], Array] = partial(_scalar_level, in_system)
     else:
         if isinstance(station.arrivals, Renewal) and station.kind.service == "constant":
             masses, residual = renewal_count(station.arrivals.gaps, service.mean())
             shortest = station.arrivals.gaps.support()[0]
-            max_count = math.ceil(service.mean() / shortest * (1 - TIE)) if shortest else math.inf
-            table = CountTable.finite(masses[:, None], len(masses), max_count, LEAST_DIFFERENCE)
+            max_count = (
+                math.ceil(service.mean() / shortest * (1 - TIME_TIE_TOLERANCE)) if shortest else math.inf
+            )
+            table = CountTable.finite(masses[:, None], len(masses), max_count, MIN_ACCURATE_DIFFERENCE)
         elif station.kind.service == "constant":
             assert isinstance(station.arrivals, MAP | BMAP)
             A = CountingProcess(blocks_of(station.arrivals)).within(np.array([service.mean()]))[0]
             table = CountTable.finite(station.arrivals.stationary @ A, len(A), math.inf)
         elif isinstance(service, PH) and service.phases > 1:
             assert isinstance(station.arrivals, BMAP)
-            levels = _still_present(station.arrivals, service)
-            table = CountTable.finite(levels, len(levels), math.inf, LEAST_DIFFERENCE)
+            levels = _batch_infinite_server_levels(station.arrivals, service)
+            table = CountTable.finite(levels, len(levels), math.inf, MIN_ACCURATE_DIFFERENCE)
             residual = abs(np.arange(len(levels)) @ levels.sum(axis=1) / station.offered_load - 1)
         else:
             table, residual = _with_enough_servers(station)
-        in_system, level = Numbers.finite(table).present, table.level
-    numbers = Numbers(in_system, LevelDistribution(np.ones(1)), level)
-    return GeneralSolution(station, numbers, Shares(0.0, served, lost), (Zero(), service), residual)
+        in_system, level = QueueLengths.from_finite_table(table).in_system, table.level
+    numbers = QueueLengths(in_system, LevelDistribution(np.ones(1)), level)
+    return GeneralSolution(
+        station, numbers, OutcomeProbabilities(0.0, served, lost), (PointMassAtZero(), service), residual
+    )
 
 
-_ANY = "no", "exponential", "general"
-_UNLIMITED = Scope(servers=("unlimited",), patience=_ANY)
+_ANY_PATIENCE = "no", "exponential", "general"
+_INFINITE_SERVER_SCOPE = Scope(servers=("unlimited",), patience=_ANY_PATIENCE)
 _SCOPES = (
     Scope(
         arrivals=("Poisson",),
         service=("general",),
         servers=("several",),
         capacity=("no line",),
-        patience=_ANY,
+        patience=_ANY_PATIENCE,
     ),
-    _UNLIMITED._replace(arrivals=("Poisson",), service=("general",)),
-    _UNLIMITED._replace(arrivals=("MAP", "BMAP", "general"), service=("constant",)),
-    _UNLIMITED._replace(arrivals=("general",), service=("exponential",)),
-    _UNLIMITED._replace(arrivals=("BMAP",)),
+    _INFINITE_SERVER_SCOPE._replace(arrivals=("Poisson",), service=("general",)),
+    _INFINITE_SERVER_SCOPE._replace(arrivals=("MAP", "BMAP", "general"), service=("constant",)),
+    _INFINITE_SERVER_SCOPE._replace(arrivals=("general",), service=("exponential",)),
+    _INFINITE_SERVER_SCOPE._replace(arrivals=("BMAP",)),
 )
-SOLVER = Solver("no line", _SCOPES, alone, solve)
+SOLVER = Solver("M/G/c/c and G/G/∞", _SCOPES, zero_cost, solve)

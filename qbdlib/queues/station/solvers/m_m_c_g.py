@@ -21,19 +21,27 @@ import numpy as np
 from qbdlib._base import Shareable
 from qbdlib._checks import EPS, Array, require_memory
 from qbdlib.chains.tabulated_count import CountTable
-from qbdlib.distributions.panels import Piecewise, around, resolve
+from qbdlib.distributions.panels import PiecewiseChebyshev, graded_edges, interpolate_adaptively
 from qbdlib.processes import PH
 from qbdlib.processes.general.distribution import GeneralDistribution
-from qbdlib.processes.general.mixed_poisson import poisson_mixture, require_ticks, smooth_means, sure_mean
-from qbdlib.queues.station.measures.general_solution import GeneralSolution, Numbers
-from qbdlib.queues.station.measures.waiting.virtual_waiting_time import VirtualWaitingTime, offered_times
-from qbdlib.queues.station.model import StationModel, never_abandoning
-from qbdlib.queues.station.solvers.base import Scope, Solver, alone
+from qbdlib.processes.general.mixed_poisson import (
+    poisson_mean_breakpoints,
+    poisson_mean_exceeding,
+    poisson_mixture,
+    require_feasible_jumps,
+)
+from qbdlib.queues.station.measures.general_solution import GeneralSolution, QueueLengths
+from qbdlib.queues.station.measures.waiting.virtual_waiting_time import (
+    VirtualWaitingTime,
+    times_from_virtual_wait,
+)
+from qbdlib.queues.station.model import StationModel, infinite_patience_probability
+from qbdlib.queues.station.solvers.base import Scope, Solver, zero_cost
 
-_TO_UNDERFLOW = 750  # exp(-750) underflows to 0
+_UNDERFLOW_EXPONENT = 750  # exp(-750) underflows to 0
 
 
-class _Line(Shareable):
+class _GeneralPatienceQueue(Shareable):
     """The stationary density of the virtual waiting time, and the queue length that follows from it."""
 
     def __init__(
@@ -42,53 +50,57 @@ class _Line(Shareable):
         """`never_abandons` is the probability that a customer never abandons."""
         self._rate, total_rate = rate, c * mu
         peak = patience.isf(total_rate / rate) if rate > total_rate else 0.0
-        self._lasting_load = never_abandons * rate / total_rate
+        self._patient_load = never_abandons * rate / total_rate
         spare = total_rate - never_abandons * rate
         # The slope of the exponent tends to -`spare`. Find where it reaches half of that, and go on from
         # there until the density underflows.
-        end = patience.isf(min(never_abandons + spare / rate / 2, 1)) + 2 * _TO_UNDERFLOW / spare
-        end = min(end, _TO_UNDERFLOW / (total_rate - rate)) if rate < total_rate else end
-        edges = around(peak, 4 / (rate + total_rate), end)
-        corners = patience.corners(end) if isinstance(patience, GeneralDistribution) else edges
-        self._staying = resolve(patience.sf, np.union1d(edges, corners))
+        end = patience.isf(min(never_abandons + spare / rate / 2, 1)) + 2 * _UNDERFLOW_EXPONENT / spare
+        end = min(end, _UNDERFLOW_EXPONENT / (total_rate - rate)) if rate < total_rate else end
+        edges = graded_edges(peak, 4 / (rate + total_rate), end)
+        corners = patience.breakpoints(end) if isinstance(patience, GeneralDistribution) else edges
+        self._patience_survival = interpolate_adaptively(patience.sf, np.union1d(edges, corners))
 
         def exponent(x: Array) -> Array:
-            return np.asarray(self.mean_line(x) - total_rate * x)
+            return np.asarray(self.conditional_queue_length(x) - total_rate * x)
 
         height = exponent(np.array([peak])).item()
         rounding = 1e-12 + 20 * EPS * (height + total_rate * peak)
-        shape = resolve(lambda x: np.exp(exponent(x) - height), self._staying.edges, rounding)
+        shape = interpolate_adaptively(
+            lambda x: np.exp(exponent(x) - height), self._patience_survival.edges, rounding
+        )
         ratios = np.log(rate / mu / np.arange(c - 1, 0, -1))
         logs = np.append(-np.cumsum(ratios)[::-1], [0, height + math.log(rate * shape.total)])
         probabilities = np.exp(logs - logs.max())
         probabilities /= probabilities.sum()
         self.below, self.all_busy = probabilities[:-1], float(probabilities[-1])
-        self.density: Piecewise = shape.times(self.all_busy / shape.total)
+        self.density: PiecewiseChebyshev = shape.scaled(self.all_busy / shape.total)
 
     def decay_rate(self) -> float:
         """The load of the customers who never abandon, since only they make up a very long queue."""
-        return self._lasting_load
+        return self._patient_load
 
-    def mean_line(self, x: Array) -> Array:
+    def conditional_queue_length(self, x: Array) -> Array:
         """lambda H(x): the mean queue length, given a virtual waiting time x."""
-        return self._rate * self._staying.up_to(x)
+        return self._rate * self._patience_survival.integral_to(x)
 
-    def line_moments(self, order: int) -> Array:
+    def queue_moments(self, order: int) -> Array:
         """The binomial moments of the queue length, up to `order`."""
-        nodes, weights = self.density.rule(self.density.edges)
-        means = self.mean_line(nodes)
+        nodes, weights = self.density.quadrature_rule(self.density.edges)
+        means = self.conditional_queue_length(nodes)
         return np.array([weights @ means**k / math.factorial(k) for k in range(order + 1)])
 
     def vectors(self, top: int) -> Array:
         """The probabilities of the levels below `top`, as a column."""
-        nodes, _ = self.density.rule(self.density.edges)
-        means = np.maximum.accumulate(self.mean_line(nodes))
-        max_mean = min(sure_mean(top), means[-1])
-        require_ticks(max_mean, "this queue length")
-        edges = np.interp(smooth_means(max_mean), means, nodes)
+        nodes, _ = self.density.quadrature_rule(self.density.edges)
+        means = np.maximum.accumulate(self.conditional_queue_length(nodes))
+        max_mean = min(poisson_mean_exceeding(top), means[-1])
+        require_feasible_jumps(max_mean, "this queue length")
+        edges = np.interp(poisson_mean_breakpoints(max_mean), means, nodes)
         last = np.interp(max_mean, means, nodes) if max_mean < means[-1] else math.inf
-        nodes, weights = self.density.rule(np.concatenate([[0], edges, [last]]))
-        return np.append(self.below, poisson_mixture(self.mean_line(nodes), weights))[:top, None]
+        nodes, weights = self.density.quadrature_rule(np.concatenate([[0], edges, [last]]))
+        return np.append(self.below, poisson_mixture(self.conditional_queue_length(nodes), weights))[
+            :top, None
+        ]
 
 
 def solve(station: StationModel, method: str) -> GeneralSolution:
@@ -100,16 +112,18 @@ def solve(station: StationModel, method: str) -> GeneralSolution:
     )
     assert patience is not None
     require_memory(100.0 * c, f"a station of {c:,} servers", "use fewer, or servers=math.inf")
-    queue = _Line(rate, c, mu, patience, never_abandoning(station))
+    queue = _GeneralPatienceQueue(rate, c, mu, patience, infinite_patience_probability(station))
     virtual_wait = VirtualWaitingTime(float(queue.below.sum()), queue.density, 0.0, patience, mu)
-    busy, waiting = float(np.arange(c) @ queue.below + c * queue.all_busy), float(queue.line_moments(1)[1])
-    numbers = Numbers.listed(
-        CountTable(queue.vectors, c, queue.decay_rate), busy, waiting, queue.line_moments
+    busy, waiting = float(np.arange(c) @ queue.below + c * queue.all_busy), float(queue.queue_moments(1)[1])
+    numbers = QueueLengths.from_table(
+        CountTable(queue.vectors, c, queue.decay_rate), busy, waiting, queue.queue_moments
     )
-    residual = abs(busy * mu / (rate * virtual_wait.shares.served) - 1)
-    times = offered_times(virtual_wait, waiting / rate)
-    return GeneralSolution(station, numbers, virtual_wait.shares, times, residual, virtual_wait.started)
+    residual = abs(busy * mu / (rate * virtual_wait.outcomes.served) - 1)
+    times = times_from_virtual_wait(virtual_wait, waiting / rate)
+    return GeneralSolution(
+        station, numbers, virtual_wait.outcomes, times, residual, virtual_wait.service_level
+    )
 
 
 _SCOPE = Scope(arrivals=("Poisson",), service=("exponential",), patience=("general",))
-SOLVER = Solver("general patience", (_SCOPE,), alone, solve)
+SOLVER = Solver("M/M/c+G", (_SCOPE,), zero_cost, solve)

@@ -28,28 +28,32 @@ from qbdlib._base import Shareable
 from qbdlib._checks import Array, require_memory
 from qbdlib.chains import ramaswami
 from qbdlib.chains.mg1_fixed_point import reflected_walk
-from qbdlib.chains.ramaswami import about_one, convolve, divide, recur
+from qbdlib.chains.ramaswami import convolve, divide, ramaswami_recursion, taylor_at_one
 from qbdlib.chains.tabulated_count import CountTable
-from qbdlib.distributions.mixed import TIE, Atoms, Delayed, Mixed
-from qbdlib.distributions.panels import from_the_top
+from qbdlib.distributions.mixed import TIME_TIE_TOLERANCE, Atoms, MixedDistribution, ShiftedDistribution
+from qbdlib.distributions.panels import reverse_cumsum
 from qbdlib.processes import BMAP, MAP
-from qbdlib.processes.bmap import blocks_of, growth_rate, places_in_batch
+from qbdlib.processes.bmap import batch_position_rates, blocks_of, growth_rate
 from qbdlib.processes.counting_process import CountingProcess
-from qbdlib.queues.station.measures.general_solution import GeneralSolution, Numbers, Shares
-from qbdlib.queues.station.measures.waiting.pollaczek_khinchine import decay_rate_from
+from qbdlib.queues.station.measures.general_solution import (
+    GeneralSolution,
+    OutcomeProbabilities,
+    QueueLengths,
+)
+from qbdlib.queues.station.measures.waiting.pollaczek_khinchine import decay_rate_from_root
 from qbdlib.queues.station.model import StationModel
 from qbdlib.queues.station.solvers import bmap_g_1
 from qbdlib.queues.station.solvers.base import Scope, Solver
 
-_MOST_ROOTS = 500  # with more roots, a partial product could overflow
-_POINTS_AT_ONCE = 200
-_DIGITS = 13  # decimals to which offsets within a service time are compared
-_NEAR_LOAD_ONE = 0.99  # a larger decay rate is computed from the kernel
+_MAX_ROOTS = 500  # with more roots, a partial product could overflow
+_POINTS_PER_CHUNK = 200
+_OFFSET_DECIMALS = 13  # decimals to which offsets within a service time are compared
+_HEAVY_TRAFFIC_DECAY_RATE = 0.99  # a larger decay rate is computed from the kernel
 # The singularity at k D is of order k, so later ones hardly affect quadrature.
-_ROUGH_PERIODS = 20
+_NONSMOOTH_PERIODS = 20
 
 
-def _landings(c: int, load: float) -> Array:
+def _poisson_first_passage(c: int, load: float) -> Array:
     """The first-passage probabilities G_k of the random walk, for Poisson arrivals.
 
     The roots of z^c - sum of G_k z^(c - k) are those of z^c = A(z) in the unit disc, which Lambert's W
@@ -62,7 +66,7 @@ def _landings(c: int, load: float) -> Array:
     return np.maximum(np.roll(np.fft.ifft(1 - values).real, -1), 0)[:, None, None]
 
 
-class _Line(Shareable):
+class _CrommelinChain(Shareable):
     """The stationary distribution of Crommelin's random walk, which is that of the queue length Q."""
 
     def __init__(self, station: StationModel) -> None:
@@ -73,27 +77,33 @@ class _Line(Shareable):
         require_memory(200.0 * self.servers * self.D[0].size, what, "use fewer, or servers=math.inf")
         self.counts = CountingProcess(self.D)
         self.A = self.counts.within(np.array([self.period]))[0]
-        self.places = places_in_batch(self.D)[:, :, None] / station.arrivals.rate
+        self.batch_positions = batch_position_rates(self.D)[:, :, None] / station.arrivals.rate
         self.phases = station.arrivals.stationary
-        is_poisson = self.D.shape == (2, 1, 1) and self.servers <= _MOST_ROOTS
-        G = _landings(self.servers, station.load) if is_poisson else None
+        is_poisson = self.D.shape == (2, 1, 1) and self.servers <= _MAX_ROOTS
+        G = _poisson_first_passage(self.servers, station.load) if is_poisson else None
         spare = self.servers - station.offered_load
-        self.zero, self._kernel, self.residual = reflected_walk(self.A, self.servers, self.phases, spare, G)
-        total, self.waiting = self.line_moments(1).tolist()
+        self.empty_queue, self._kernel, self.residual = reflected_walk(
+            self.A, self.servers, self.phases, spare, G
+        )
+        total, self.waiting = self.queue_moments(1).tolist()
         self.residual += abs(total - 1)
 
-    def line_moments(self, order: int) -> Array:
+    def queue_moments(self, order: int) -> Array:
         """The binomial moments of the queue length, up to `order`."""
-        moments = divide(self.zero[None, None], about_one(self._kernel, order, first=1))
+        moments = divide(self.empty_queue[None, None], taylor_at_one(self._kernel, order, first=1))
         return np.asarray(moments.sum(axis=(1, 2)))
 
     def vectors(self, top: int) -> Array:
         """The vectors of the number in the system, Q + A, for the levels below `top`."""
-        return convolve(recur(self.zero[None, None], self._kernel, top), self.A, top)[:, 0]
+        return convolve(ramaswami_recursion(self.empty_queue[None, None], self._kernel, top), self.A, top)[
+            :, 0
+        ]
 
     def tails(self, top: int) -> Array:
         """Row n is P(Q > n), by phase."""
-        return recur((self.phases @ from_the_top(self._kernel))[:, None], self._kernel, top)[:, 0]
+        return ramaswami_recursion((self.phases @ reverse_cumsum(self._kernel))[:, None], self._kernel, top)[
+            :, 0
+        ]
 
     def _scaled_tails(self, top: int) -> Array:
         """The tail probabilities divided by their sum, the mean, so that they form a distribution."""
@@ -106,49 +116,49 @@ class _Line(Shareable):
         significant terms may underflow, so the equation is solved directly.
         """
         rough = ramaswami.decay_rate(self._kernel)
-        if rough > _NEAR_LOAD_ONE:
+        if rough > _HEAVY_TRAFFIC_DECAY_RATE:
             return rough
 
         def surplus(log_z: float) -> float:
             return growth_rate(self.D, log_z) * self.period - self.servers * log_z
 
-        return decay_rate_from(surplus, -math.log(_NEAR_LOAD_ONE) / 2)
+        return decay_rate_from_root(surplus, -math.log(_HEAVY_TRAFFIC_DECAY_RATE) / 2)
 
     @cached_property
-    def _tail_listing(self) -> CountTable:
+    def _tail_table(self) -> CountTable:
         return CountTable(self._scaled_tails, 0, self.decay_rate)
 
     def at_least(self, counts: Array) -> Array:
         """P(Q >= count), by phase."""
-        tails = np.zeros((len(counts), len(self.zero)))
+        tails = np.zeros((len(counts), len(self.empty_queue)))
         if self.waiting:
-            tails = self.waiting * self._tail_listing.rows(np.maximum(counts - 1, 0))
+            tails = self.waiting * self._tail_table.rows(np.maximum(counts - 1, 0))
         return np.asarray(np.where(counts[:, None] > 0, tails, self.phases))
 
     def wait_probability(self) -> float:
-        ahead = convolve(self.A, self.places)[:, :, 0]
+        ahead = convolve(self.A, self.batch_positions)[:, :, 0]
         needed = self.tails(self.servers)[::-1][: len(ahead)]
         return float((needed * ahead[: self.servers]).sum() + self.phases @ ahead[self.servers :].sum(axis=0))
 
 
-class _Wait(Mixed):
+class _FranxWaitingTime(MixedDistribution):
     """The waiting-time distribution, by Franx's formula."""
 
-    _costly = True
+    _has_costly_tail = True
 
-    def __init__(self, queue: _Line, mean: float, wait_probability: float) -> None:
-        self._line, self._mean, self._chance = queue, mean, wait_probability
+    def __init__(self, queue: _CrommelinChain, mean: float, wait_probability: float) -> None:
+        self._queue, self._mean, self._wait_probability = queue, mean, wait_probability
 
-    def _read(self, x: Array, weights: Array) -> Array:
+    def _franx_sum(self, x: Array, weights: Array) -> Array:
         """Evaluate Franx's sum at each x. `weights` weight the positions in the arriving batch."""
-        queue = self._line
-        periods = np.floor(np.minimum(x / queue.period, 1e290) * (1 + TIE)) + 1
+        queue = self._queue
+        periods = np.floor(np.minimum(x / queue.period, 1e290) * (1 + TIME_TIE_TOLERANCE)) + 1
         earlier = np.clip(periods * queue.period - x, 0, queue.period)
         # Many points have the same offset from a multiple of D, up to rounding, and share the computation.
-        offsets, which = np.unique(np.round(earlier / queue.period, _DIGITS), return_inverse=True)
+        offsets, which = np.unique(np.round(earlier / queue.period, _OFFSET_DECIMALS), return_inverse=True)
         values = np.empty(len(x))
-        for first in range(0, len(offsets), _POINTS_AT_ONCE):
-            counts = queue.counts.within(offsets[first : first + _POINTS_AT_ONCE] * queue.period)
+        for first in range(0, len(offsets), _POINTS_PER_CHUNK):
+            counts = queue.counts.within(offsets[first : first + _POINTS_PER_CHUNK] * queue.period)
             for offset, since in enumerate(counts, first):
                 ahead = convolve(since, weights)[:, :, 0]
                 for i in np.flatnonzero(which == offset):
@@ -157,43 +167,51 @@ class _Wait(Mixed):
         return values
 
     def _sf(self, x: Array) -> Array:
-        return self._read(x, self._line.places)
+        return self._franx_sum(x, self._queue.batch_positions)
 
     def _density(self, x: Array) -> Array:
-        return self._read(x, convolve(self._line.D, self._line.places))
+        return self._franx_sum(x, convolve(self._queue.D, self._queue.batch_positions))
 
     def _atoms(self, upto: float) -> Atoms:
         """The atom at 0, and those at multiples of D for a batch that finds the single server idle."""
-        queue = self._line
-        masses = np.append(1 - self._chance, queue.places[1:, :, 0] @ (queue.zero @ queue.A[0]))
+        queue = self._queue
+        masses = np.append(
+            1 - self._wait_probability, queue.batch_positions[1:, :, 0] @ (queue.empty_queue @ queue.A[0])
+        )
         return Atoms(queue.period * np.arange(len(masses), dtype=np.float64), masses).up_to(upto)
 
-    def _corners(self, upto: float) -> Array:
-        return self._line.period * np.arange(_ROUGH_PERIODS * len(self._line.places), dtype=np.float64)
+    def _breakpoints(self, upto: float) -> Array:
+        return self._queue.period * np.arange(
+            _NONSMOOTH_PERIODS * len(self._queue.batch_positions), dtype=np.float64
+        )
 
-    def _typical(self) -> float:
-        return self._mean / self._chance if self._mean else self._line.period
+    def _typical_value(self) -> float:
+        return self._mean / self._wait_probability if self._mean else self._queue.period
 
     def _moment(self, k: int) -> float:
         if k == 1:
             return self._mean
-        if self._line.servers == 1:  # then there is a closed form
-            return bmap_g_1.solve(self._line.station, "auto").waiting_time.moment(k)
+        if self._queue.servers == 1:  # then there is a closed form
+            return bmap_g_1.solve(self._queue.station, "auto").waiting_time.moment(k)
         return super()._moment(k)
 
-    def _decay(self) -> float:
-        queue = self._line
+    def _tail_decay_rate(self) -> float:
+        queue = self._queue
         return -math.log(queue.decay_rate() or 1) * queue.servers / queue.period
 
 
 def solve(station: StationModel, method: str) -> GeneralSolution:
-    queue = _Line(station)
+    queue = _CrommelinChain(station)
     table = CountTable(queue.vectors, station.servers, queue.decay_rate)
-    numbers = Numbers.listed(table, station.offered_load, queue.waiting, queue.line_moments)
+    numbers = QueueLengths.from_table(table, station.offered_load, queue.waiting, queue.queue_moments)
     wait_probability = queue.wait_probability()
-    wait = _Wait(queue, queue.waiting / station.arrivals.rate, wait_probability)
+    wait = _FranxWaitingTime(queue, queue.waiting / station.arrivals.rate, wait_probability)
     return GeneralSolution(
-        station, numbers, Shares(wait_probability), (wait, Delayed(wait, queue.period)), queue.residual
+        station,
+        numbers,
+        OutcomeProbabilities(wait_probability),
+        (wait, ShiftedDistribution(wait, queue.period)),
+        queue.residual,
     )
 
 
@@ -202,7 +220,10 @@ def cost(station: StationModel) -> float:
     return -math.inf
 
 
-_SINGLY = Scope(service=("constant",))
+_SINGLE_ARRIVALS_SCOPE = Scope(service=("constant",))
 SOLVER = Solver(
-    "constant service", (_SINGLY, _SINGLY._replace(arrivals=("BMAP",), servers=("one",))), cost, solve
+    "MAP/D/c",
+    (_SINGLE_ARRIVALS_SCOPE, _SINGLE_ARRIVALS_SCOPE._replace(arrivals=("BMAP",), servers=("one",))),
+    cost,
+    solve,
 )

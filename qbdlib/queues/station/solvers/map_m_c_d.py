@@ -21,76 +21,86 @@ from scipy.linalg import expm
 
 from qbdlib._base import Shareable
 from qbdlib._checks import Array
-from qbdlib.chains.block_elimination import Levels, eliminate
+from qbdlib.chains.block_elimination import LevelBlocks, eliminate
 from qbdlib.chains.fluid.finite_buffer import FiniteFluid
-from qbdlib.chains.ramaswami import about_one, toeplitz
+from qbdlib.chains.ramaswami import taylor_at_one, toeplitz
 from qbdlib.chains.tabulated_count import CountTable, no_decay
 from qbdlib.distributions.mixed import NO_ATOMS
-from qbdlib.distributions.panels import Piecewise, around, gauss, read, resolve
+from qbdlib.distributions.panels import (
+    PiecewiseChebyshev,
+    gauss_legendre,
+    graded_edges,
+    interpolate_adaptively,
+    values_at_nodes,
+)
 from qbdlib.processes import MAP, PH
 from qbdlib.processes.bmap import blocks_of
 from qbdlib.processes.counting_process import CountingProcess
 from qbdlib.processes.general.distribution import FarTail, GeneralDistribution
-from qbdlib.queues.station.blocks.map_ph_c import Blocks
-from qbdlib.queues.station.measures.general_solution import GeneralSolution, Numbers
-from qbdlib.queues.station.measures.waiting.virtual_waiting_time import VirtualWaitingTime, offered_times
+from qbdlib.queues.station.blocks.map_ph_c import StationBlocks
+from qbdlib.queues.station.measures.general_solution import GeneralSolution, QueueLengths
+from qbdlib.queues.station.measures.waiting.virtual_waiting_time import (
+    VirtualWaitingTime,
+    times_from_virtual_wait,
+)
 from qbdlib.queues.station.model import MarkovianStation, StationModel
-from qbdlib.queues.station.solvers.base import Scope, Solver, alone
+from qbdlib.queues.station.solvers.base import Scope, Solver, zero_cost
 
-_NEGLIGIBLE = 1e-200  # a quadrature panel of smaller mass is skipped
+_MIN_PANEL_MASS = 1e-200  # a quadrature panel of smaller mass is skipped
 
 
-class _Line(Shareable):
+class _HeadOfLineAge(Shareable):
     """The stationary vectors of the levels 0 to c, and the density of the head-of-line customer's age."""
 
     def __init__(self, arrivals: MAP, service: PH, c: int, patience: float) -> None:
         m, total_rate = arrivals.phases, c / service.mean()
         self._arrivals, identity = arrivals, np.eye(m)
         generator = np.block([[-total_rate * identity, total_rate * identity], [arrivals.D1, arrivals.D0]])
-        self._slab = fluid = FiniteFluid(generator, m, patience)
+        self._fluid = fluid = FiniteFluid(generator, m, patience)
 
         # One more level stands for entering the fluid at either boundary. It is left at rate `total_rate`.
-        blocks = Blocks(MarkovianStation(arrivals, service, c))
-        blocks.require_room(0)
+        blocks = StationBlocks(MarkovianStation(arrivals, service, c))
+        blocks.check_memory(0)
         down, local, up = blocks.boundary()
         zeros = np.zeros((2 * m, m))
-        levels = Levels(
+        levels = LevelBlocks(
             [*down, total_rate * fluid.exits[:, m:]],
             [*local, np.hstack([zeros, total_rate * fluid.exits[:, :m]])],
             [*up, np.hstack([arrivals.D1, zeros[:m]])],
         )
-        *head, entering = eliminate(levels).on_one_scale()
+        *head, entering = eliminate(levels).on_common_scale()
         self._entering = total_rate * entering
-        edges = around(patience, 4 / (total_rate - arrivals.D0.diagonal().min()), patience)
-        ages = resolve(lambda x: self._by_phase(x).sum(axis=1), edges)
+        edges = graded_edges(patience, 4 / (total_rate - arrivals.D0.diagonal().min()), patience)
+        ages = interpolate_adaptively(lambda x: self._by_phase(x).sum(axis=1), edges)
         total = float(np.sum(head)) + ages.total
         self.head, self.ages, self._entering = (
             np.array(head) / total,
-            ages.times(1 / total),
+            ages.scaled(1 / total),
             self._entering / total,
         )
-        self.leaving = float(self._entering[m:].sum())
+        self.abandonment_rate = float(self._entering[m:].sum())
         """The abandonment rate."""
 
     def _by_phase(self, x: Array) -> Array:
         """The density of the age at each x, by arrival phase."""
-        return self._slab.densities(self._entering, x)[:, : self._arrivals.phases]
+        return self._fluid.densities(self._entering, x)[:, : self._arrivals.phases]
 
     def _in_phase(self, phase: int, x: Array) -> Array:
         return self._by_phase(x)[:, phase]
 
-    def line_moments(self, order: int) -> Array:
+    def queue_moments(self, order: int) -> Array:
         """The binomial moments of the queue length, up to `order`.
 
         Those of the arrivals during a given age are the first block row of one matrix exponential. The
         customer at the head of the queue adds 1 to the count.
         """
         m = self._arrivals.phases
-        has_mass = self.ages.masses > _NEGLIGIBLE
+        has_mass = self.ages.masses > _MIN_PANEL_MASS
         nodes, weights = (
-            part.ravel() for part in gauss(self.ages.edges[:-1][has_mass], self.ages.edges[1:][has_mass])
+            part.ravel()
+            for part in gauss_legendre(self.ages.edges[:-1][has_mass], self.ages.edges[1:][has_mass])
         )
-        growth = toeplitz(about_one(blocks_of(self._arrivals), order), order + 1)
+        growth = toeplitz(taylor_at_one(blocks_of(self._arrivals), order), order + 1)
         behind = np.zeros((order + 1) * m)
         for age, masses in zip(nodes, self._by_phase(nodes) * weights[:, None], strict=True):
             behind += masses @ expm(growth * age)[:m]
@@ -102,11 +112,13 @@ class _Line(Shareable):
         counts, length = CountingProcess(blocks_of(self._arrivals)), top - len(self.head)
         queue_levels = np.zeros((length, m))
         for phase in range(m):
-            ages = Piecewise(edges, read(partial(self._in_phase, phase), edges[:-1], edges[1:]))
+            ages = PiecewiseChebyshev(
+                edges, values_at_nodes(partial(self._in_phase, phase), edges[:-1], edges[1:])
+            )
             if ages.total > 0:
                 since = counts.during(
                     GeneralDistribution(NO_ATOMS, ages, FarTail(), "of waiting"), length
-                ).chances[:-1]
+                ).probabilities[:-1]
                 queue_levels[: len(since)] += since[:, phase]
         return np.vstack([self.head, queue_levels])
 
@@ -117,21 +129,23 @@ def solve(station: StationModel, method: str) -> GeneralSolution:
     assert isinstance(service, PH)
     assert patience is not None
     rate, mu = arrivals.rate, 1 / service.mean()
-    queue = _Line(arrivals, service, c, patience.mean())
+    queue = _HeadOfLineAge(arrivals, service, c, patience.mean())
     no_wait = float(queue.head[:c].sum(axis=0) @ arrivals.D1.sum(axis=1)) / rate
     virtual_wait = VirtualWaitingTime(
-        no_wait, queue.ages.times(c * mu / rate), queue.leaving / rate, patience, mu
+        no_wait, queue.ages.scaled(c * mu / rate), queue.abandonment_rate / rate, patience, mu
     )
-    nodes, weights = virtual_wait.served.rule(virtual_wait.served.edges)
-    mean_wait = float(weights @ nodes) + patience.mean() * virtual_wait.shares.abandons
+    nodes, weights = virtual_wait.served.quadrature_rule(virtual_wait.served.edges)
+    mean_wait = float(weights @ nodes) + patience.mean() * virtual_wait.outcomes.abandons
     busy = float(np.arange(c + 1) @ queue.head.sum(axis=1)) + c * queue.ages.total
-    numbers = Numbers.listed(
-        CountTable(queue.vectors, c, no_decay), busy, rate * mean_wait, queue.line_moments
+    numbers = QueueLengths.from_table(
+        CountTable(queue.vectors, c, no_decay), busy, rate * mean_wait, queue.queue_moments
     )
-    residual = abs(virtual_wait.shares.served + virtual_wait.shares.abandons - 1)
-    times = offered_times(virtual_wait, mean_wait)
-    return GeneralSolution(station, numbers, virtual_wait.shares, times, residual, virtual_wait.started)
+    residual = abs(virtual_wait.outcomes.served + virtual_wait.outcomes.abandons - 1)
+    times = times_from_virtual_wait(virtual_wait, mean_wait)
+    return GeneralSolution(
+        station, numbers, virtual_wait.outcomes, times, residual, virtual_wait.service_level
+    )
 
 
 _SCOPE = Scope(arrivals=("MAP",), service=("exponential",), patience=("constant",))
-SOLVER = Solver("constant patience", (_SCOPE,), alone, solve)
+SOLVER = Solver("MAP/M/c+D", (_SCOPE,), zero_cost, solve)

@@ -12,22 +12,22 @@ from functools import partial
 
 import numpy as np
 
-from qbdlib.chains.logspace.levels import DeferredCut, LogLevels, finite_logs
+from qbdlib.chains.logspace.levels import LazyTruncatedLogLevels, LogLevels, finite_logs
 from qbdlib.chains.stationary import solve_finite
-from qbdlib.queues.station.blocks.map_ph_c import Blocks
+from qbdlib.queues.station.blocks.map_ph_c import StationBlocks
 from qbdlib.queues.station.measures.continuous_solution import ContinuousSolution
-from qbdlib.queues.station.measures.waiting.map_ph_c import tagged_customer
+from qbdlib.queues.station.measures.waiting.map_ph_c import tagged_customer_form
 from qbdlib.queues.station.model import MarkovianStation, StationModel
 from qbdlib.queues.station.solvers.base import Scope, Solver, dense_cost
 
-_FIRST_MARGIN = 32  # extra levels in the first truncation
+_INITIAL_MARGIN = 32  # extra levels in the first truncation
 # With at most this many phases, levels are so cheap that the truncation can be near underflow.
 _CHEAP_PHASES = 64
 # A level this much likelier than the top one is unaffected by the truncation.
-_CLEAR_OF_CUT = math.log(1e30)
+_LOG_TRUNCATION_CLEARANCE = math.log(1e30)
 
 
-def surplus(station: StationModel) -> float:
+def fluid_queue_length(station: StationModel) -> float:
     """The fluid approximation of the queue length, at which abandonment balances the excess arrival rate."""
     assert station.patience is not None
     excess_rate = max(station.load - 1, 0) * station.servers / station.service.mean()
@@ -35,23 +35,23 @@ def surplus(station: StationModel) -> float:
 
 
 def cost(station: MarkovianStation) -> float:
-    return dense_cost(station, station.servers, surplus(station) + _FIRST_MARGIN)
+    return dense_cost(station, station.servers, fluid_queue_length(station) + _INITIAL_MARGIN)
 
 
-def _in_logarithms(station: MarkovianStation, level: float) -> LogLevels:
+def _log_levels(station: MarkovianStation, level: float) -> LogLevels:
     """The log-probabilities, from a chain truncated high enough not to affect `level`."""
-    blocks = Blocks(station)
+    blocks = StationBlocks(station)
     c = station.servers
-    needed = max(int(level), c + int(surplus(station)))
-    margin = _FIRST_MARGIN + needed // 8
+    needed = max(int(level), c + int(fluid_queue_length(station)))
+    margin = _INITIAL_MARGIN + needed // 8
     while True:
         top = min(needed + margin, station.capacity or needed + margin)
-        blocks.require_room(top - c, "ask for a less extreme value")
-        logs = finite_logs(blocks.cut_at(top))
+        blocks.check_memory(top - c, "ask for a less extreme value")
+        logs = finite_logs(blocks.truncated_at(top))
         if top == station.capacity:
             return logs
         masses = logs.masses("density", np.arange(top + 1.0))
-        (unaffected,) = np.nonzero(masses > masses[-1] + _CLEAR_OF_CUT)
+        (unaffected,) = np.nonzero(masses > masses[-1] + _LOG_TRUNCATION_CLEARANCE)
         if len(unaffected) and unaffected[-1] >= needed:
             logs.valid_to = int(unaffected[-1])
             return logs
@@ -59,23 +59,23 @@ def _in_logarithms(station: MarkovianStation, level: float) -> LogLevels:
 
 
 def solve(station: MarkovianStation, method: str) -> ContinuousSolution:
-    blocks = Blocks(station)
-    blocks.require_room(0)
+    blocks = StationBlocks(station)
+    blocks.check_memory(0)
     c = station.servers
     tail_mass = 1e-250 if len(blocks.repeating.local) <= _CHEAP_PHASES else 1e-30
-    fluid_queue = surplus(station)
-    logs = DeferredCut(partial(_in_logarithms, station), lowest=0)
-    margin = _FIRST_MARGIN
+    fluid_queue = fluid_queue_length(station)
+    logs = LazyTruncatedLogLevels(partial(_log_levels, station), lowest=0)
+    margin = _INITIAL_MARGIN
     while True:
         top = c + int(fluid_queue + margin)
         top = min(top, station.capacity or top)
-        blocks.require_room(top - c, "shorten the patience, set a capacity or use fewer phases")
-        chain = solve_finite(blocks.cut_at(top), station.capacity or math.inf, logs)
+        blocks.check_memory(top - c, "shorten the patience, set a capacity or use fewer phases")
+        chain = solve_finite(blocks.truncated_at(top), station.capacity or math.inf, logs)
         masses = chain.levels.head
         if top == station.capacity or masses[-1] <= tail_mass * masses[c:].max():
-            return ContinuousSolution(station, chain, tagged_customer)
+            return ContinuousSolution(station, chain, tagged_customer_form)
         margin = max(2 * margin, int(fluid_queue / 8))
 
 
 _SCOPE = Scope(capacity=("no", "finite"), patience=("exponential",))
-SOLVER = Solver("impatient", _SCOPE.and_modulated(), cost, solve, ("auto", "dense"))
+SOLVER = Solver("MAP/PH/c+M", _SCOPE.with_map_service(), cost, solve, ("auto", "dense"))

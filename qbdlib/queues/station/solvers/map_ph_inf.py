@@ -13,10 +13,10 @@ import numpy as np
 
 from qbdlib._checks import Array, as_count, require_memory
 from qbdlib.chains.level_distribution import LevelDistribution
-from qbdlib.chains.logspace.absorbing import LOST_IN_ROUNDING
-from qbdlib.chains.logspace.levels import DeferredCut, LogLevels
-from qbdlib.chains.stationary import judge_residual
-from qbdlib.distributions.base import Discrete, Distribution, Zero
+from qbdlib.chains.logspace.absorbing import LOG_ROUNDING_LEVEL
+from qbdlib.chains.logspace.levels import LazyTruncatedLogLevels, LogLevels
+from qbdlib.chains.stationary import check_residual
+from qbdlib.distributions.base import Discrete, Distribution, PointMassAtZero
 from qbdlib.distributions.poisson import PoissonCount
 from qbdlib.processes import MAP, PH
 from qbdlib.queues.station.blocks.server_states import state_count, states
@@ -27,10 +27,10 @@ from qbdlib.queues.station.solvers import dmap_dph_c, map_ph_c_abandonment, map_
 from qbdlib.queues.station.solvers.base import Scope, Solver
 
 # The fraction of time for which a loss system that stands in for this queue may be full.
-_TURNED_AWAY = 1e-17
+_MAX_BLOCKING_PROBABILITY = 1e-17
 
 
-class UnlimitedSolution(Solution):
+class InfiniteServerSolution(Solution):
     """The solution of an infinite-server queue.
 
     The level vectors come from `same_chain`, the solution of a queue with the same Markov chain, if there is
@@ -53,8 +53,8 @@ class UnlimitedSolution(Solution):
         self._same_chain = same_chain
 
     @cached_property
-    def _limited(self) -> Solution:
-        return self._with_servers(self.queue, int(self.number_in_system.isf(_TURNED_AWAY)) + 1)
+    def _loss_system(self) -> Solution:
+        return self._with_servers(self.queue, int(self.number_in_system.isf(_MAX_BLOCKING_PROBABILITY)) + 1)
 
     def level(self, k: int) -> Array:
         k = as_count(k, "the level", 0)
@@ -64,10 +64,10 @@ class UnlimitedSolution(Solution):
         size = self.queue.arrivals.phases * state_count(k, m)
         require_memory(min(24 * m * size, 10**300), f"level {k:,}", "use number_in_system.pmf")
         if self.queue.kind.arrivals == "Poisson":
-            return np.asarray(self.number_in_system.pmf(k) * self._spread(k))
-        return self._limited.level(k) if k <= self._limited.queue.servers else np.zeros(size)
+            return np.asarray(self.number_in_system.pmf(k) * self._server_state_distribution(k))
+        return self._loss_system.level(k) if k <= self._loss_system.queue.servers else np.zeros(size)
 
-    def _spread(self, k: int) -> Array:
+    def _server_state_distribution(self, k: int) -> Array:
         """The distribution of k customers' phases. With Poisson arrivals, they are i.i.d. in equilibrium."""
         from scipy.stats import multinomial
 
@@ -84,7 +84,7 @@ class UnlimitedSolution(Solution):
 
     @cached_property
     def waiting_time(self) -> Distribution:
-        return self.number_in_queue if self.queue.discrete else Zero()
+        return self.number_in_queue if self.queue.discrete else PointMassAtZero()
 
     @property
     def sojourn_time(self) -> Distribution:
@@ -117,26 +117,26 @@ class UnlimitedSolution(Solution):
         arrivals = self.queue.arrivals
         if not isinstance(arrivals, MAP):
             return super().departures
-        return arrivals if arrivals.phases == 1 else self._limited.departures
+        return arrivals if arrivals.phases == 1 else self._loss_system.departures
 
 
-_NEGLIGIBLE = 1e-30  # the probability of the count at which to truncate
+_TRUNCATION_TAIL_MASS = 1e-30  # the probability of the count at which to truncate
 # The relative error allowed in a probability from the differential equations.
-_PROMISED = 1e-8
+_RESIDUAL_WARNING_LEVEL = 1e-8
 
 
 def cost(station: MarkovianStation) -> float:
     return (station.offered_load + 1) * station.arrivals.phases**3
 
 
-def _far_enough(station: MarkovianStation, top: int, is_enough: Callable[[Array], bool]) -> Array:
+def _extended_log_pmf(station: MarkovianStation, top: int, is_enough: Callable[[Array], bool]) -> Array:
     """The log-probabilities of the counts 0 to `top`, with `top` doubled until `is_enough` accepts them."""
-    while not is_enough(counts := map_ph_inf_ode.log_counts(station, top)):
+    while not is_enough(counts := map_ph_inf_ode.log_pmf(station, top)):
         top *= 2
     return counts
 
 
-def _first_top(station: MarkovianStation) -> int:
+def _initial_truncation(station: MarkovianStation) -> int:
     """A count that is negligible under a Poisson distribution.
 
     Its mean is the offered load at the peak arrival rate, but at most 1.5 times the mean offered load.
@@ -146,20 +146,22 @@ def _first_top(station: MarkovianStation) -> int:
     return int(mean + 14 * math.sqrt(mean)) + 50
 
 
-def _in_logarithms(station: MarkovianStation, level: float) -> LogLevels:
+def _log_levels(station: MarkovianStation, level: float) -> LogLevels:
     """The log-probabilities up to `level`, and far enough beyond it for their tail sums to be accurate."""
-    top = max(_first_top(station), int(level) + 50)
+    top = max(_initial_truncation(station), int(level) + 50)
 
     def is_enough(counts: Array) -> bool:
-        return bool(counts[-1] <= min(counts[int(level)], math.log(_NEGLIGIBLE)) + LOST_IN_ROUNDING)
+        return bool(
+            counts[-1] <= min(counts[int(level)], math.log(_TRUNCATION_TAIL_MASS)) + LOG_ROUNDING_LEVEL
+        )
 
-    counts = _far_enough(station, top, is_enough)
+    counts = _extended_log_pmf(station, top, is_enough)
     logs = LogLevels(counts, [1] * len(counts))
     logs.valid_to = level
     return logs
 
 
-def _by_ages(station: MarkovianStation) -> tuple[Discrete, float]:
+def _solve_by_ode(station: MarkovianStation) -> tuple[Discrete, float]:
     """The number in the system from the equations of `map_ph_inf_ode`, and a residual.
 
     The residual compares the total probability with 1, and the mean with Little's law. The computation uses
@@ -167,38 +169,40 @@ def _by_ages(station: MarkovianStation) -> tuple[Discrete, float]:
     """
 
     def is_enough(counts: Array) -> bool:
-        return bool(counts[-1] < math.log(_NEGLIGIBLE))
+        return bool(counts[-1] < math.log(_TRUNCATION_TAIL_MASS))
 
-    masses = np.exp(_far_enough(station, _first_top(station), is_enough))
+    masses = np.exp(_extended_log_pmf(station, _initial_truncation(station), is_enough))
     total = float(masses.sum())
     mean = float(np.arange(len(masses)) @ masses)
-    residual = judge_residual(max(abs(total - 1), abs(mean / station.offered_load - 1)), good=_PROMISED)
-    logs = DeferredCut(partial(_in_logarithms, station))
-    return LevelDistribution(masses / total, end=map_ph_inf_ode.most_present(station), logs=logs), residual
+    residual = check_residual(
+        max(abs(total - 1), abs(mean / station.offered_load - 1)), good=_RESIDUAL_WARNING_LEVEL
+    )
+    logs = LazyTruncatedLogLevels(partial(_log_levels, station))
+    return LevelDistribution(masses / total, end=map_ph_inf_ode.max_in_system(station), logs=logs), residual
 
 
-def _with_servers(station: MarkovianStation, servers: int) -> Solution:
+def _solve_loss_system(station: MarkovianStation, servers: int) -> Solution:
     """The solution of the loss system with the same arrivals and service, and this many servers."""
     loss_system = MarkovianStation(station.arrivals, station.service, servers, servers)
     solver = dmap_dph_c.SOLVER if station.discrete else map_ph_c_k.SOLVER
     return solver.solve(loss_system, "auto")
 
 
-def solve(station: MarkovianStation, method: str) -> UnlimitedSolution:
+def solve(station: MarkovianStation, method: str) -> InfiniteServerSolution:
     service = station.service
     if station.kind.arrivals == "Poisson":  # then the count is Poisson, whatever the service (Palm, 1938)
-        return UnlimitedSolution(station, PoissonCount(station.offered_load), 0.0, _with_servers)
+        return InfiniteServerSolution(station, PoissonCount(station.offered_load), 0.0, _solve_loss_system)
     if isinstance(service, PH) and service.phases == 1:
         # A single-server queue whose abandonment rate equals its service rate has the same chain.
         equivalent = map_ph_c_abandonment.solve(
             MarkovianStation(station.arrivals, service, patience=service), method
         )
-        return UnlimitedSolution(
-            station, equivalent.number_in_system, equivalent.residual, _with_servers, equivalent
+        return InfiniteServerSolution(
+            station, equivalent.number_in_system, equivalent.residual, _solve_loss_system, equivalent
         )
-    return UnlimitedSolution(station, *_by_ages(station), _with_servers)
+    return InfiniteServerSolution(station, *_solve_by_ode(station), _solve_loss_system)
 
 
-_CONTINUOUS = Scope(servers=("unlimited",), patience=("no", "exponential", "general"))
-_SLOTTED = Scope(arrivals=("discrete-time",), service=("DPH",), servers=("unlimited",))
-SOLVER = Solver("unlimited servers", (_CONTINUOUS, _SLOTTED), cost, solve)
+_CONTINUOUS_SCOPE = Scope(servers=("unlimited",), patience=("no", "exponential", "general"))
+_DISCRETE_SCOPE = Scope(arrivals=("discrete-time",), service=("DPH",), servers=("unlimited",))
+SOLVER = Solver("MAP/PH/∞", (_CONTINUOUS_SCOPE, _DISCRETE_SCOPE), cost, solve)

@@ -29,7 +29,7 @@ QBD_SOLVERS = (
     dmap_dph_c.SOLVER,
     map_ph_inf.SOLVER,
 )
-_OTHERS = (
+_LAZY_SOLVER_MODULES = (
     "map_d_c",
     "bmap_g_1",
     "bmap_g_1_k",
@@ -39,25 +39,29 @@ _OTHERS = (
     "bmap_ph_c",
     "m_g_c_c",
 )
-_IN_WORDS = {("servers", "one"): "one server", ("capacity", "no line"): "a capacity equal to their servers"}
+_FEATURE_PHRASES = {
+    ("servers", "one"): "one server",
+    ("servers", "unlimited"): "infinitely many servers",
+    ("capacity", "no line"): "a capacity equal to their servers",
+}
 
 
 def all_solvers() -> tuple[Solver, ...]:
     """Every solver. Those for general distributions and batches need much of SciPy, and load on demand."""
-    return *QBD_SOLVERS, *(import_module(f"{__package__}.{name}").SOLVER for name in _OTHERS)
+    return *QBD_SOLVERS, *(import_module(f"{__package__}.{name}").SOLVER for name in _LAZY_SOLVER_MODULES)
 
 
-def _taking(kind: Kind, solvers: tuple[Solver, ...]) -> tuple[Solver, ...]:
-    return tuple(solver for solver in solvers if any(scope.holds(kind) for scope in solver.scopes))
+def _accepting(kind: Kind, solvers: tuple[Solver, ...]) -> tuple[Solver, ...]:
+    return tuple(solver for solver in solvers if any(scope.contains(kind) for scope in solver.scopes))
 
 
 @cache
 def solvers_for(kind: Kind) -> tuple[Solver, ...]:
     """The solvers that accept this kind of model. The others are loaded only if no QBD solver does."""
-    return _taking(kind, QBD_SOLVERS) or _taking(kind, all_solvers())
+    return _accepting(kind, QBD_SOLVERS) or _accepting(kind, all_solvers())
 
 
-def _listed(words: list[str], conjunction: str) -> str:
+def _join_words(words: list[str], conjunction: str) -> str:
     """Join the distinct words, as in "a, b or c"."""
     *others, last = dict.fromkeys(words)
     return f"{', '.join(others)} {conjunction} {last}" if others else last
@@ -93,7 +97,8 @@ def _no_solver(station: StationModel) -> InvalidModelError:
             break
         scopes = fitting
     allowed = [option for scope in scopes for option in getattr(scope, feature)]
-    nearest = _listed([_IN_WORDS.get((feature, word), f"{word} {feature}") for word in allowed], "or")
+    phrases = [_FEATURE_PHRASES.get((feature, word), f"{word} {feature}") for word in allowed]
+    nearest = _join_words(phrases, "or")
     part = part_to_fit(station)
     only = f', only="{part}"' if part else ""
     cure = f"approximated(phases{only}) for a queue with phase-type times in its place, or simulate()"
@@ -114,17 +119,17 @@ def choose_solvers(station: StationModel, method: str) -> list[Solver]:
         return sorted(solvers, key=lambda solver: solver.cost(station))
     known = [f'"{name}"' for solver in QBD_SOLVERS for name in solver.methods]
     if f'"{method}"' not in known:
-        raise InvalidModelError(f"method must be {_listed(known, 'or')}; got {method!r}")
+        raise InvalidModelError(f"method must be {_join_words(known, 'or')}; got {method!r}")
     if not solvers_for(station.kind):
         raise _no_solver(station)
     names = [solver.name for solver in QBD_SOLVERS if method in solver.methods]
     raise InvalidModelError(
-        f'method="{method}" is for the {_listed(names, "and")} solver, which does not accept the '
-        f'{station.kendall} queue; use "auto"'
+        f'method="{method}" does not accept the {station.kendall} queue: it selects the '
+        f'{_join_words(names, "or")} solver; use "auto"'
     )
 
 
-def solve_by(solvers: list[Solver], station: StationModel, method: str) -> Solution:
+def solve_with_fallback(solvers: list[Solver], station: StationModel, method: str) -> Solution:
     """Solve with the first solver that succeeds. If all fail, raise the error of the first."""
     first, *others = solvers
     try:
@@ -134,12 +139,3 @@ def solve_by(solvers: list[Solver], station: StationModel, method: str) -> Solut
             with suppress(ConvergenceError, ModelTooLargeError):
                 return solver.solve(station, method)
         raise
-
-
-def table() -> str:
-    """The models that each solver accepts, as the Markdown table of the manual."""
-    rows = [["solver", *Kind._fields], ["---"] * (1 + len(Kind._fields))]
-    for solver in all_solvers():
-        for scope in solver.scopes:
-            rows.append([solver.name, *(_listed(list(words), "or") for words in scope)])
-    return "\n".join("| " + " | ".join(row) + " |" for row in rows)

@@ -9,7 +9,7 @@ from scipy import stats
 import qbdlib as qbd
 from qbdlib.numerics.gth import stationary_vector
 from qbdlib.papers.he_alfa import constructions, example
-from qbdlib.queues.station.blocks.dmap_dph_c import DiscreteChain, counted_servers
+from qbdlib.queues.station.blocks.dmap_dph_c import DiscreteChain, count_server_matrices
 
 
 def random_queue(seed, phases, servers, capacity=None):
@@ -71,7 +71,9 @@ def test_many_servers_near_saturation():
 @pytest.mark.parametrize(("phases", "servers"), [(1, 3), (3, 3), (4, 2)])
 def test_the_three_constructions_agree(phases, servers):
     queue = random_queue(5, phases, servers)
-    published, ours = (DiscreteChain(queue, build(queue)) for build in (constructions.csfp, counted_servers))
+    published, ours = (
+        DiscreteChain(queue, build(queue)) for build in (constructions.csfp, count_server_matrices)
+    )
     assert_allclose(published.repeating, ours.repeating, rtol=1e-12)
     tracked = DiscreteChain(queue, constructions.tpfs(queue)).solve()
     assert_allclose(tracked.levels.pmf(range(9)), ours.solve().levels.pmf(range(9)), rtol=1e-11)

@@ -256,7 +256,7 @@ def test_the_iteration_for_the_walk_agrees_with_grouping(speed, monkeypatch):
     queue = Queue(bursts(4.5, speed), deterministic(1), 5)
     means = []
     for size in 0, 10**6:
-        monkeypatch.setattr(mg1_fixed_point, "_SMALL_GROUP", size)
+        monkeypatch.setattr(mg1_fixed_point, "_MAX_GROUPED_STATES", size)
         means.append(queue.solve().number_in_system.mean())
     assert_allclose(*means, rtol=1e-7)
 
@@ -516,7 +516,7 @@ def test_what_cannot_be_trusted_says_so():
         found.waiting_time.isf(1e-14)
     with pytest.raises(qbd.ConvergenceError, match="too small"):
         found.waiting_time.logsf(100)
-    with pytest.warns(qbd.AccuracyWarning, match="density at 1 is right only"):
+    with pytest.warns(qbd.AccuracyWarning, match="density at 1 is accurate only"):
         Queue(poisson(0.5), stats.uniform(1, 1)).solve().waiting_time.pdf(1)
     with pytest.raises(qbd.ModelTooLargeError, match="nearer value"):
         Queue(poisson(0.1), stats.pareto(1.5)).solve().number_in_system.sf(10**9)
@@ -526,7 +526,7 @@ def test_what_cannot_be_trusted_says_so():
         Queue(poisson(0.2), stats.pareto(1.5)).solve().waiting_time.expect(lambda t: t)
     with pytest.raises(qbd.InvalidModelError, match="stop at order 20"):
         found.waiting_time.moment(140)
-    with pytest.raises(qbd.ModelTooLargeError, match="too far to list"):
+    with pytest.raises(qbd.ModelTooLargeError, match="needs too many blocks"):
         Queue(stats.pareto(1.1), qbd.erlang(3, 0.4)).solve()
 
 

@@ -233,7 +233,7 @@ def test_an_overloaded_room_of_a_billion_gives_what_it_can():
             qbd.ModelTooLargeError,
             "fewer service phases",
         ),
-        (lambda: qbd.Queue(A, A, 2), qbd.InvalidModelError, "servers=2. Supported are"),
+        (lambda: qbd.Queue(A, A, 2), qbd.InvalidModelError, "servers=2. It needs a single server"),
         (lambda: qbd.Queue(A, S, patience=S).solve(), qbd.InvalidModelError, "exponential patience"),
         (lambda: qbd.Queue(A, qbd.DPH(1, 0.5)), qbd.InvalidModelError, "both"),
         (lambda: qbd.Queue(A, S, 3, 2), qbd.InvalidModelError, "capacity.*at least 3"),

@@ -10,7 +10,7 @@ from scipy import stats
 
 import qbdlib as qbd
 from qbdlib.chains.iterative import aggregation_disaggregation
-from qbdlib.queues.station.measures.dense_fallback import Fallback
+from qbdlib.queues.station.measures.dense_fallback import DenseFallback
 from qbdlib.queues.station.solvers.selection import choose_solvers
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -36,7 +36,7 @@ def no_dense(monkeypatch):
     def refuse(fallback):
         raise qbd.ModelTooLargeError("it needs too much memory")
 
-    return lambda: monkeypatch.setattr(Fallback, "solution", property(refuse))
+    return lambda: monkeypatch.setattr(DenseFallback, "solution", property(refuse))
 
 
 def random_queue(seed):
@@ -262,10 +262,10 @@ def test_the_cheaper_route_is_chosen():
 
 
 def test_it_raises_if_it_does_not_converge_and_then_the_dense_route_is_tried(monkeypatch):
-    monkeypatch.setattr(aggregation_disaggregation, "MOST_ROUNDS", 3)
+    monkeypatch.setattr(aggregation_disaggregation, "MAX_ITERATIONS", 3)
     queue = coxian_queue(22)
     assert choose_solvers(queue, "auto")[0].name == "sparse"
-    with pytest.raises(qbd.ConvergenceError, match="did not converge in 3 rounds"):
+    with pytest.raises(qbd.ConvergenceError, match="did not converge in 3 iterations"):
         queue.solve("sparse")
     assert queue.solve().number_in_system.mean() == queue.solve("dense").number_in_system.mean()
 
@@ -279,7 +279,7 @@ def test_what_will_not_fit_is_refused_before_it_is_built(monkeypatch):
 
 
 def test_only_its_own_models_are_taken():
-    with pytest.raises(qbd.InvalidModelError, match="does not take the Geo/Geo/1"):
+    with pytest.raises(qbd.InvalidModelError, match="does not accept the Geo/Geo/1"):
         qbd.Queue(qbd.DPH(1, 0.75), qbd.DPH(1, 0.5)).solve("sparse")
 
 

@@ -104,7 +104,7 @@ def test_an_endless_capacity_is_none():
         ({"servers": math.inf, "capacity": 9}, "same value"),
         ({"servers": -math.inf}, "servers"),
         ({"servers": math.nan}, "servers"),
-        ({"servers": math.inf, "service": BURSTS}, "one server"),
+        ({"servers": math.inf, "service": BURSTS}, "a single server"),
     ],
 )
 def test_what_makes_no_sense_is_refused(parts, cause):

@@ -40,11 +40,11 @@ from numpy.polynomial.polynomial import polyval
 
 from qbdlib._base import Shareable
 from qbdlib._checks import Array
-from qbdlib.distributions.base import Part
-from qbdlib.distributions.mixed import NO_ATOMS, TIE, Atoms
-from qbdlib.distributions.panels import from_the_top
-from qbdlib.numerics.laplace_inversion import smooth_filter
-from qbdlib.processes.general.atom_sums import atom_sums, merged
+from qbdlib.distributions.base import FunctionName
+from qbdlib.distributions.mixed import NO_ATOMS, TIME_TIE_TOLERANCE, Atoms
+from qbdlib.distributions.panels import reverse_cumsum
+from qbdlib.numerics.laplace_inversion import erfc_filter
+from qbdlib.processes.general.atom_sums import atom_sums, merge_tied_atoms
 from qbdlib.processes.general.distribution import GeneralDistribution
 from qbdlib.processes.general.lst_by_fft import Complex, ContourValues, lst_on_contour
 
@@ -57,44 +57,44 @@ class WaitingTimeTransform(Shareable, ABC):
     batch ahead. All other customers contribute `busy_lst`, whose total mass is `busy_mass`.
     """
 
-    law: GeneralDistribution
+    service: GeneralDistribution
     rate: float
     """The arrival rate."""
-    clock: float
+    uniformization_rate: float
     """The largest total transition rate out of an arrival phase."""
-    jumps: Array
+    idle_coefficients: Array
     busy_mass: float
     mean: float
-    most_ahead: float = math.inf
+    max_ahead: float = math.inf
 
     @abstractmethod
-    def busy(self, contour: ContourValues) -> Complex: ...
+    def busy_lst(self, contour: ContourValues) -> Complex: ...
 
     @abstractmethod
-    def kinks_and_bends(self) -> tuple[Array, Array]:
+    def asymptotic_coefficients(self) -> tuple[Array, Array]:
         """The polynomials in z that multiply 1 / s and 1 / s^2 in the expansion of `busy_lst`."""
 
     @abstractmethod
-    def series(self, order: int) -> Array:
+    def moment_series(self, order: int) -> Array:
         """E W^k / k! for k = 0, ..., order, in mean service times. The last is inf if that moment is."""
 
     @cached_property
-    def decay(self) -> float:
+    def tail_exponent(self) -> float:
         """The eta for which P(W > t) decays as exp(-eta t); 0 if the decay is not exponential."""
         return 0.0
 
-    def to_avoid(self) -> Array:
+    def singular_abscissas(self) -> Array:
         """The real parts of the points s at which the formula for `busy_lst` is 0 / 0."""
         return np.zeros(1)
 
     @cached_property
     def wait_probability(self) -> float:
         """P(W > 0). A customer does not wait for earlier members of the batch whose service times are 0."""
-        ahead = np.arange(len(self.jumps))
-        return self.busy_mass + float(self.jumps @ (1 - self.law.cdf(0) ** ahead))
+        ahead = np.arange(len(self.idle_coefficients))
+        return self.busy_mass + float(self.idle_coefficients @ (1 - self.service.cdf(0) ** ahead))
 
 
-def service_series(service: GeneralDistribution, order: int) -> Array:
+def service_moment_series(service: GeneralDistribution, order: int) -> Array:
     """E S^k / k! for k = 0, ..., order, in units of the mean service time."""
     return service.moments_beyond(-1, order, service.mean()) / np.cumprod(
         np.maximum(np.arange(order + 1.0), 1)
@@ -103,19 +103,21 @@ def service_series(service: GeneralDistribution, order: int) -> Array:
 
 # The period, as a multiple of the largest time for which a series is used. Undoing the damping then
 # amplifies rounding errors by at most about exp(28 / 8).
-_PERIOD = 8
+_PERIOD_FACTOR = 8
 # The candidates for sigma times the period. The aliasing error is below exp(-28) = 7e-13 times the tail.
-_DAMPINGS = np.arange(28.0, 32.0)
-_FEWEST_TERMS, _MOST_TERMS = 2**10, 2**18
-_FOR_RIPPLES = 2**13  # the cap on the initial number of terms when the service time has atoms
-_FIRST_ATOMS = 100  # the number of atoms from which their typical spacing is estimated
-_TERMS_IN_A_ROW = 2**7  # the series is summed in blocks of this length, which needs fewer exponentials
+_DAMPING_EXPONENTS = np.arange(28.0, 32.0)
+_MIN_TERMS, _MAX_TERMS = 2**10, 2**18
+_MAX_INITIAL_TERMS_WITH_ATOMS = (
+    2**13
+)  # the cap on the initial number of terms when the service time has atoms
+_ATOM_SPACING_SAMPLE = 100  # the number of atoms from which their typical spacing is estimated
+_TERMS_PER_BLOCK = 2**7  # the series is summed in blocks of this length, which needs fewer exponentials
 # With more phase transitions than this per service, a jump in the slope of the density is too short-lived
 # to resolve, and is not subtracted.
-_STIFF = 30
+_MAX_TRANSITIONS_PER_SERVICE = 30
 
 
-class _Known(NamedTuple):
+class _SingularTerms(NamedTuple):
     """The singular terms, which are subtracted from the transform and inverted exactly.
 
     `idle_coefficients` is the subtracted part of the polynomial a, and `atoms` are the resulting atoms for
@@ -125,132 +127,141 @@ class _Known(NamedTuple):
     enumerate.
     """
 
-    jumps: Array
-    corners: Array = np.zeros((2, 1))
-    steps: Atoms = NO_ATOMS
-    steps_beyond: float = 0.0
+    idle_coefficients: Array
+    ramp_coefficients: Array = np.zeros((2, 1))
+    atoms: Atoms = NO_ATOMS
+    atom_mass_beyond: float = 0.0
     ramps: tuple[Atoms, Atoms] = (NO_ATOMS, NO_ATOMS)
-    doubt: float = 0.0
+    error_bound: float = 0.0
 
 
-class _Series(NamedTuple):
+class _FilteredFourierSeries(NamedTuple):
     """A filtered Fourier series on the contour Re s = `abscissa`.
 
     For the sf and for the density, `terms` has two rows: the filtered coefficients, and their difference from
     those of the series of half the length.
     """
 
-    real: float
+    abscissa: float
     period: float
-    terms: dict[Part, Complex]
+    terms: dict[FunctionName, Complex]
 
-    def read(self, part: Part, t: Array) -> tuple[Array, Array]:
+    def evaluate(self, part: FunctionName, t: Array) -> tuple[Array, Array]:
         """The sums of the series at the times t, and their error estimates."""
         terms, angles = self.terms[part], 2j * math.pi * t / self.period
-        within = np.exp(np.outer(np.arange(_TERMS_IN_A_ROW), angles))
-        rows = np.exp(np.outer(np.arange(0, terms.shape[1], _TERMS_IN_A_ROW), angles))
-        value, excess = (terms.reshape(2, -1, _TERMS_IN_A_ROW) @ within * rows).sum(axis=1)
-        scale = 2 / self.period * np.exp(self.real * t)
+        within = np.exp(np.outer(np.arange(_TERMS_PER_BLOCK), angles))
+        rows = np.exp(np.outer(np.arange(0, terms.shape[1], _TERMS_PER_BLOCK), angles))
+        value, excess = (terms.reshape(2, -1, _TERMS_PER_BLOCK) @ within * rows).sum(axis=1)
+        scale = 2 / self.period * np.exp(self.abscissa * t)
         return scale * value.real, scale * np.abs(excess)
 
 
-class Inverter(Shareable):
+class WaitingTimeInverter(Shareable):
     """Inverts the LST of the waiting time plus `own` (0 or 1) service times.
 
     All times within an octave, that is, between successive powers of 2, share the same series.
     """
 
     def __init__(self, transform: WaitingTimeTransform, own: int) -> None:
-        self.waits, self.law, self._own = transform, transform.law, own
-        self.jumps = np.append(np.zeros(own), transform.jumps)
-        self._knowns: dict[int, _Known] = {}
-        self._all_series: dict[tuple[int, int, float], _Series] = {}
+        self.transform, self.service, self._own_services = transform, transform.service, own
+        self.idle_coefficients = np.append(np.zeros(own), transform.idle_coefficients)
+        self._singular_terms_cache: dict[int, _SingularTerms] = {}
+        self._series_cache: dict[tuple[int, int, float], _FilteredFourierSeries] = {}
 
     @property
     def _ramp_rate(self) -> float:
         """The rate at which the subtracted terms decay in the time domain."""
-        return max(min(self.waits.rate, 1 / self.law.mean()), 4 * self.waits.decay)
+        return max(min(self.transform.rate, 1 / self.service.mean()), 4 * self.transform.tail_exponent)
 
     def octave(self, t: Array) -> Array:
-        return np.ceil(np.log2(t / self.law.grain))
+        return np.ceil(np.log2(t / self.service.rough_median))
 
-    def known(self, octave: int) -> _Known:
+    def singular_terms(self, octave: int) -> _SingularTerms:
         """The singular terms up to the end of this octave, cached."""
-        if (singular := self._knowns.get(octave)) is None:
-            singular = self._take_out(self.law.grain * 2.0**octave * (1 + 4 * TIE))
-            self._knowns = self._knowns | {octave: singular}
+        if (singular := self._singular_terms_cache.get(octave)) is None:
+            singular = self._find_singular_terms(
+                self.service.rough_median * 2.0**octave * (1 + 4 * TIME_TIE_TOLERANCE)
+            )
+            self._singular_terms_cache = self._singular_terms_cache | {octave: singular}
         return singular
 
     @cached_property
-    def _corners(self) -> Array:
+    def _ramp_coefficients(self) -> Array:
         """The polynomials b and c, re-expanded in 1 / (s + decay rate) so that their inverses decay."""
         density_jumps, slope_jumps = (
-            np.append(np.zeros(self._own), part) for part in self.waits.kinks_and_bends()
+            np.append(np.zeros(self._own_services), part) for part in self.transform.asymptotic_coefficients()
         )
         coefficients = np.zeros((2, len(slope_jumps)))
         coefficients[0, : len(density_jumps)] = density_jumps
-        if self.waits.clock * self.law.mean() < _STIFF:
+        if self.transform.uniformization_rate * self.service.mean() < _MAX_TRANSITIONS_PER_SERVICE:
             coefficients[1] = slope_jumps + 2 * self._ramp_rate * coefficients[0]
         return coefficients
 
-    def _take_out(self, upto: float) -> _Known:
+    def _find_singular_terms(self, upto: float) -> _SingularTerms:
         """The singular terms at the times up to `upto`."""
-        service, idle = self.law, self.jumps
+        service, idle = self.service, self.idle_coefficients
         if not len(service.atoms.points) or (service.spread is not None and upto > service.spread.edges[0]):
-            return _Known(idle[:2])
-        sums = list(itertools.islice(atom_sums(service, upto), max(len(idle), self._corners.shape[1])))
+            return _SingularTerms(idle[:2])
+        sums = list(
+            itertools.islice(atom_sums(service, upto), max(len(idle), self._ramp_coefficients.shape[1]))
+        )
         largest_atom = sums[-1][0].masses.max(initial=0)
         used = max(len(sums), 2)
 
         def weighted_atoms(weights: Array) -> Atoms:
             pairs = zip(weights, sums, strict=False)
             parts = [(atoms.points, weight * atoms.masses) for weight, (atoms, _) in pairs]
-            return merged(*map(np.concatenate, zip(*parts, strict=True)))
+            return merge_tied_atoms(*map(np.concatenate, zip(*parts, strict=True)))
 
         several = np.append([0, 0], idle[2:used])[: len(sums)]
         beyond = float(several @ [mass for _, mass in sums[: len(several)]])
-        coefficients = self._corners[:, : len(sums)]
+        coefficients = self._ramp_coefficients[:, : len(sums)]
         ramps = weighted_atoms(coefficients[0]), weighted_atoms(coefficients[1])
         error_bound = float(idle[used:].sum() * largest_atom)
-        return _Known(idle[:used], coefficients, weighted_atoms(several), beyond, ramps, error_bound)
+        return _SingularTerms(idle[:used], coefficients, weighted_atoms(several), beyond, ramps, error_bound)
 
-    def _series(self, octave: int, count: int, tilt: float) -> _Series:
-        if (series := self._all_series.get((octave, count, tilt))) is None:
+    def _series(self, octave: int, count: int, tilt: float) -> _FilteredFourierSeries:
+        if (series := self._series_cache.get((octave, count, tilt))) is None:
             series = self._new_series(octave, count, tilt)
-            self._all_series = self._all_series | {(octave, count, tilt): series}
+            self._series_cache = self._series_cache | {(octave, count, tilt): series}
         return series
 
-    def _new_series(self, octave: int, count: int, tilt: float) -> _Series:
+    def _new_series(self, octave: int, count: int, tilt: float) -> _FilteredFourierSeries:
         """The series of `count` terms for the smooth remainder, on a contour shifted left by `tilt`."""
-        singular, period = self.known(octave), _PERIOD * self.law.grain * 2.0**octave
-        choices = _DAMPINGS / period - tilt
-        abscissa = float(choices[np.abs(choices[:, None] - self.waits.to_avoid()).min(axis=1).argmax()])
-        s, z, _ = contour = lst_on_contour(self.law, abscissa, period, count)
-        unsubtracted = self.jumps * (np.arange(len(self.jumps)) >= len(singular.jumps))
-        remainder = z**self._own * self.waits.busy(contour) + polyval(z, unsubtracted)
-        density_jumps, slope_jumps = polyval(z, singular.corners.T)
-        ramps = (density_jumps + slope_jumps / (s + self._ramp_rate)) / (s + self._ramp_rate) ** 2
-        mass = self.waits.busy_mass + unsubtracted.sum()
-        frequency = np.arange(count) / count
-        filters = np.array(
-            [smooth_filter(frequency), smooth_filter(frequency) - smooth_filter(2 * frequency)]
+        singular, period = (
+            self.singular_terms(octave),
+            _PERIOD_FACTOR * self.service.rough_median * 2.0**octave,
         )
+        choices = _DAMPING_EXPONENTS / period - tilt
+        abscissa = float(
+            choices[np.abs(choices[:, None] - self.transform.singular_abscissas()).min(axis=1).argmax()]
+        )
+        s, z, _ = contour = lst_on_contour(self.service, abscissa, period, count)
+        unsubtracted = self.idle_coefficients * (
+            np.arange(len(self.idle_coefficients)) >= len(singular.idle_coefficients)
+        )
+        remainder = z**self._own_services * self.transform.busy_lst(contour) + polyval(z, unsubtracted)
+        density_jumps, slope_jumps = polyval(z, singular.ramp_coefficients.T)
+        ramps = (density_jumps + slope_jumps / (s + self._ramp_rate)) / (s + self._ramp_rate) ** 2
+        mass = self.transform.busy_mass + unsubtracted.sum()
+        frequency = np.arange(count) / count
+        filters = np.array([erfc_filter(frequency), erfc_filter(frequency) - erfc_filter(2 * frequency)])
         filters[:, 0] /= 2
         tail, density = (mass - remainder) / s + ramps, remainder - s * ramps
-        return _Series(abscissa, period, {"sf": filters * tail, "density": filters * density})
+        return _FilteredFourierSeries(abscissa, period, {"sf": filters * tail, "density": filters * density})
 
-    def _in_time(self, part: Part, singular: _Known, t: Array) -> Array:
+    def _invert_singular_terms(self, part: FunctionName, singular: _SingularTerms, t: Array) -> Array:
         """The exact inverse of the singular terms at the times t."""
-        reached = t * (1 + TIE) if len(self.law.atoms.points) else t
-        one_service = singular.jumps[1] if len(singular.jumps) > 1 else 0.0
+        reached = t * (1 + TIME_TIE_TOLERANCE) if len(self.service.atoms.points) else t
+        one_service = singular.idle_coefficients[1] if len(singular.idle_coefficients) > 1 else 0.0
         values = (
-            one_service * (self.law.sf(reached) if part == "sf" else self.law.pdf(t))
+            one_service * (self.service.sf(reached) if part == "sf" else self.service.pdf(t))
             if one_service
             else np.zeros(len(t))
         )
         if part == "sf":
-            later = np.searchsorted(singular.steps.points, reached, side="right")
-            values += from_the_top(singular.steps.masses)[later] + singular.steps_beyond
+            later = np.searchsorted(singular.atoms.points, reached, side="right")
+            values += reverse_cumsum(singular.atoms.masses)[later] + singular.atom_mass_beyond
         for i, time in enumerate(t if len(singular.ramps[0].points) else []):
             (points, density_jumps), (_, slope_jumps) = (atoms.up_to(reached[i]) for atoms in singular.ramps)
             elapsed = time - points
@@ -261,37 +272,46 @@ class Inverter(Shareable):
             values[i] += shapes @ np.exp(-self._ramp_rate * elapsed)
         return np.asarray(values)
 
-    def _first_count(self, octave: int) -> int:
+    def _initial_term_count(self, octave: int) -> int:
         """The initial number of terms, enough to resolve oscillations on the scale of one service time.
 
         Two shorter series could both miss such oscillations, and so agree by accident.
         """
-        service, max_time = self.law, self.law.grain * 2.0**octave
-        ahead = len(self.jumps) if self.waits.most_ahead == math.inf else self.waits.most_ahead
-        finest, max_terms = service.mean(), _FEWEST_TERMS
+        service, max_time = self.service, self.service.rough_median * 2.0**octave
+        ahead = (
+            len(self.idle_coefficients) if self.transform.max_ahead == math.inf else self.transform.max_ahead
+        )
+        finest, max_terms = service.mean(), _MIN_TERMS
         if len(service.atoms.points):
-            steps = np.diff(service.atoms.points[:_FIRST_ATOMS], append=math.inf)
-            finest, max_terms = min(finest, float(np.median(steps))), _FOR_RIPPLES
+            steps = np.diff(service.atoms.points[:_ATOM_SPACING_SAMPLE], append=math.inf)
+            finest, max_terms = min(finest, float(np.median(steps))), _MAX_INITIAL_TERMS_WITH_ATOMS
         # Sums of nearly constant service times keep distinct peaks up to this time.
         if max_time < 4 * ahead * service.mean() and max_time * service.scv < 8 * service.mean():
-            max_terms = _MOST_TERMS
-        wanted = 3 * _PERIOD * max_time / finest  # the two filters differ most at a third of the length
-        return int(2 ** math.ceil(math.log2(min(max(wanted, _FEWEST_TERMS), max_terms))))
+            max_terms = _MAX_TERMS
+        wanted = (
+            3 * _PERIOD_FACTOR * max_time / finest
+        )  # the two filters differ most at a third of the length
+        return int(2 ** math.ceil(math.log2(min(max(wanted, _MIN_TERMS), max_terms))))
 
-    def read(self, part: Part, t: Array, tolerance: float, tilt: float = 0.0) -> tuple[Array, Array]:
+    def invert(
+        self, part: FunctionName, t: Array, tolerance: float, tilt: float = 0.0
+    ) -> tuple[Array, Array]:
         """The values at positive times, and their errors. A density's are scaled by the mean service time."""
         values, errors = np.empty(len(t)), np.empty(len(t))
         octaves = self.octave(t)
-        unit = self.law.mean() if part == "density" else 1.0
-        tolerances = tolerance * np.exp(-tilt * t) * max(self.waits.wait_probability, 1e-200)
+        unit = self.service.mean() if part == "density" else 1.0
+        tolerances = tolerance * np.exp(-tilt * t) * max(self.transform.wait_probability, 1e-200)
         for octave in np.unique(octaves).astype(int).tolist():
             (pending,) = np.nonzero(octaves == octave)
-            singular = self.known(octave)
+            singular = self.singular_terms(octave)
             exact_part = np.zeros(len(t))
-            exact_part[pending] = self._in_time(part, singular, t[pending])
-            count = self._first_count(octave)
-            while len(pending) and count <= _MOST_TERMS:
-                value, error = self._series(octave, count, tilt).read(part, t[pending])
-                values[pending], errors[pending] = value + exact_part[pending], error * unit + singular.doubt
+            exact_part[pending] = self._invert_singular_terms(part, singular, t[pending])
+            count = self._initial_term_count(octave)
+            while len(pending) and count <= _MAX_TERMS:
+                value, error = self._series(octave, count, tilt).evaluate(part, t[pending])
+                values[pending], errors[pending] = (
+                    value + exact_part[pending],
+                    error * unit + singular.error_bound,
+                )
                 pending, count = pending[error * unit > tolerances[pending]], 2 * count
         return values, errors

@@ -14,49 +14,59 @@ from scipy import sparse
 
 from qbdlib._checks import Array
 from qbdlib.chains.absorbing import AbsorbingChain
-from qbdlib.chains.logspace.absorbing import LogForm, LogTime
-from qbdlib.distributions.base import Part, log
+from qbdlib.chains.logspace.absorbing import LogAbsorptionTime, LogTransientReward
+from qbdlib.distributions.base import FunctionName, log
 from qbdlib.numerics.gth import kron, stationary_vector
 from qbdlib.processes import PH
-from qbdlib.queues.station.measures.waiting.map_ph_c import Form, FormTime, then_served
+from qbdlib.queues.station.measures.waiting.map_ph_c import (
+    MatrixExponentialForm,
+    MatrixExponentialTime,
+    add_service_time,
+)
 
-_DENSE_STATES = 400  # a larger chain is stored as a sparse matrix
-_NEGLIGIBLE = 1e-290  # less probable states are dropped, because the time reversal divides by the probability
+_MAX_DENSE_STATES = 400  # a larger chain is stored as a sparse matrix
+_MIN_STATE_PROBABILITY = (
+    1e-290  # less probable states are dropped, because the time reversal divides by the probability
+)
 
 
-class ChainTime(FormTime):
+class LazyMatrixExponentialTime(MatrixExponentialTime):
     """A matrix-exponential time whose representation is built by `build` when it is first needed.
 
     If the chain comes from a truncated queue, probabilities below `floor` are affected by the truncation.
     """
 
-    def __init__(self, mean: float, atom: float, build: Callable[[], Form], floor: float = 0.0) -> None:
+    def __init__(
+        self, mean: float, atom: float, build: Callable[[], MatrixExponentialForm], floor: float = 0.0
+    ) -> None:
         super().__init__(mean, atom)
-        self._build, self._cut_floor = build, floor
+        self._build, self._truncation_floor = build, floor
 
     @cached_property
-    def _form(self) -> Form:
+    def _form(self) -> MatrixExponentialForm:
         return self._build() if self._mean else super()._form
 
-    def _floor(self) -> float:
-        return max(self._cut_floor, super()._floor())
+    def _accuracy_floor(self) -> float:
+        return max(self._truncation_floor, super()._accuracy_floor())
 
-    def _log(self, part: Part, x: Array) -> Array:
+    def _log(self, part: FunctionName, x: Array) -> Array:
         chain, start, weight = self._form
         weight = np.ones(chain.size) if weight is None else weight
-        decline = chain.decline(weight)
-        if self._cut_floor or (part != "sf" and decline.min() < 0):
+        decline = chain.decrease_rate(weight)
+        if self._truncation_floor or (part != "sf" and decline.min() < 0):
             return super()._log(part, x)
-        tail, density = (LogForm(chain, log(start), log(np.maximum(y, 0))) for y in (weight, decline))
-        return LogTime(tail, density, float(log(self._atom))).read(part, x)
+        tail, density = (
+            LogTransientReward(chain, log(start), log(np.maximum(y, 0))) for y in (weight, decline)
+        )
+        return LogAbsorptionTime(tail, density, float(log(self._atom))).read(part, x)
 
-    def _end(self) -> float:
+    def _support_max(self) -> float:
         return math.inf if self._mean else 0
 
 
-def endless_line(
+def companion_waiting_form(
     kernel: Array, busy: tuple[Array, Array], theta: Array, level_sums: Array, arrival_weights: Array
-) -> Form:
+) -> MatrixExponentialForm:
     """The waiting time with infinite capacity, where `kernel` holds R_1, ..., R_b.
 
     `busy` is the MAP of service completions while all servers are busy; its first matrix has a zero diagonal.
@@ -78,21 +88,27 @@ def endless_line(
     # Since x K <= 0, the time reversal diag(x)^-1 K' diag(x) is the sub-generator of an absorbing chain.
     x = np.tile(stationary, lags)
     exit = np.append(leak @ down, np.zeros(len(x) - size))
-    kept = x > _NEGLIGIBLE
+    kept = x > _MIN_STATE_PROBABILITY
     x, K = x[kept], K[kept][:, kept]
     K = K - sparse.diags_array(K.diagonal())
     rates = sparse.csr_array(sparse.diags_array(1 / x) @ K.T @ sparse.diags_array(x))
-    chain = AbsorbingChain(rates.toarray() if len(x) <= _DENSE_STATES else rates, exit[kept] / x)
-    return Form(chain, x * np.repeat(arrival_weights.ravel(), len(S0))[kept], level_sums.ravel()[kept] / x)
+    chain = AbsorbingChain(rates.toarray() if len(x) <= _MAX_DENSE_STATES else rates, exit[kept] / x)
+    return MatrixExponentialForm(
+        chain, x * np.repeat(arrival_weights.ravel(), len(S0))[kept], level_sums.ravel()[kept] / x
+    )
 
 
-def endless_times(
-    build_wait: Callable[[], Form], mean: float, atom: float, service: PH
-) -> tuple[ChainTime, ChainTime]:
+def waiting_and_sojourn_times(
+    build_wait: Callable[[], MatrixExponentialForm], mean: float, atom: float, service: PH
+) -> tuple[LazyMatrixExponentialTime, LazyMatrixExponentialTime]:
     """The waiting time, with this mean and atom at 0 and the form from `build_wait`, and the sojourn time."""
-    sojourn = ChainTime(mean + service.mean(), 0.0, partial(_sojourn, build_wait, service))
-    return ChainTime(mean, atom, build_wait), sojourn
+    sojourn = LazyMatrixExponentialTime(
+        mean + service.mean(), 0.0, partial(_build_sojourn_form, build_wait, service)
+    )
+    return LazyMatrixExponentialTime(mean, atom, build_wait), sojourn
 
 
-def _sojourn(build_wait: Callable[[], Form], service: PH) -> Form:
-    return then_served(build_wait(), service)
+def _build_sojourn_form(
+    build_wait: Callable[[], MatrixExponentialForm], service: PH
+) -> MatrixExponentialForm:
+    return add_service_time(build_wait(), service)

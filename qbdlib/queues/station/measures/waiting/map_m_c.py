@@ -19,26 +19,29 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from qbdlib._base import Shareable
 from qbdlib._checks import Array
 from qbdlib._progress import counted
-from qbdlib.chains.absorbing import from_ratios
-from qbdlib.chains.logspace.absorbing import CANCELLED, log_sum, log_sums_from
-from qbdlib.distributions.base import Part, log
+from qbdlib.chains.absorbing import pmf_from_ratios
+from qbdlib.chains.logspace.absorbing import CANCELLATION_LEVEL, log_sum, log_tail_sums
+from qbdlib.distributions.base import FunctionName, log
 
-_SECONDS_TO_FOLLOW = 0.2  # uniformization is simpler, and is preferred while it takes less time than this
+_MAX_UNIFORMIZATION_SECONDS = (
+    0.2  # uniformization is simpler, and is preferred while it takes less time than this
+)
 
 
-def _margin(positions: int) -> int:
+def _extra_terms(positions: int) -> int:
     """The number of extra terms, after which the remainder is negligible or has a closed form."""
     return positions // 16 + 200
 
 
-def _span(theta: float, t: float) -> float:
+def _limited_mean_patience(theta: float, t: float) -> float:
     """E min(t, patience), for exponential patience of rate theta."""
     return -math.expm1(-theta * t) / theta if theta else t
 
 
-def _split(first_rate: float, theta: float, n: int, t: float) -> tuple[float, float]:
+def _birth_count_cdf_and_sf(first_rate: float, theta: float, n: int, t: float) -> tuple[float, float]:
     """P(N(t) < n) and P(N(t) >= n), for the birth process with rates first_rate + i theta."""
     from scipy import special
 
@@ -55,7 +58,7 @@ def _split(first_rate: float, theta: float, n: int, t: float) -> tuple[float, fl
     return float(below), float(above)
 
 
-class LongLine:
+class BirthProcessWait(Shareable):
     """The sums of the module docstring.
 
     `ahead[j]` is the probability that an admitted customer finds all servers busy and j others waiting.
@@ -63,111 +66,115 @@ class LongLine:
     """
 
     def __init__(self, ahead: Array, no_wait: float, servers: int, mu: float, theta: float) -> None:
-        self._at_once, self._mu, self._theta = no_wait, mu, theta
-        self._found = np.append(ahead, np.zeros(_margin(len(ahead))))
-        self._rates = servers * mu + theta * np.arange(len(self._found))
-        self._at_least = np.cumsum(self._found[::-1])[::-1]
-        self._fewer = np.append(0, np.cumsum(self._found[:-1]))
-        shifted = (servers - 1) * mu + theta * np.arange(1, len(self._found) + 1)
+        self._no_wait, self._mu, self._theta = no_wait, mu, theta
+        self._ahead = np.append(ahead, np.zeros(_extra_terms(len(ahead))))
+        self._rates = servers * mu + theta * np.arange(len(self._ahead))
+        self._at_least = np.cumsum(self._ahead[::-1])[::-1]
+        self._fewer = np.append(0, np.cumsum(self._ahead[:-1]))
+        shifted = (servers - 1) * mu + theta * np.arange(1, len(self._ahead) + 1)
         ratios = shifted / self._rates
         weights = [0.0]
-        for ratio, probability in zip(ratios[:-1].tolist(), self._found[:-1].tolist(), strict=True):
+        for ratio, probability in zip(ratios[:-1].tolist(), self._ahead[:-1].tolist(), strict=True):
             weights.append(weights[-1] * ratio + probability)
         self._weights = np.array(weights)
         self._first_shifted = float(shifted[0])
         last_weight = weights[len(ahead)]
-        self._log_rest = -math.inf
+        self._log_remainder = -math.inf
         if self._first_shifted and last_weight:
-            self._log_rest = math.log(last_weight) - float(np.log(ratios[: len(ahead)]).sum())
+            self._log_remainder = math.log(last_weight) - float(np.log(ratios[: len(ahead)]).sum())
 
-    def suits(self, times: Array) -> NDArray[np.bool_]:
+    def is_preferred(self, times: Array) -> NDArray[np.bool_]:
         """For each time, whether uniformization would be so slow that these sums should be used."""
         seconds_per_jump = 1e-5 + 1e-8 * len(self._rates)
-        return np.asarray(times > _SECONDS_TO_FOLLOW / seconds_per_jump / self._rates[-1])
+        return np.asarray(times > _MAX_UNIFORMIZATION_SECONDS / seconds_per_jump / self._rates[-1])
 
-    def read(self, times: Array, sojourn: bool) -> Array:
+    def evaluate(self, times: Array, sojourn: bool) -> Array:
         """Three columns: P(time > t), P(0 < time <= t) and the density."""
         return np.array([self._at(t, sojourn) for t in counted(times.tolist(), "points", len(times))])
 
     def _at(self, t: float, sojourn: bool) -> tuple[float, float, float]:
         mu, theta, waits = self._mu, self._theta, self._at_least[0]
         patient = math.exp(-theta * t)
-        below, above = _split(self._rates[0], theta, len(self._rates), t)
-        births = below * self._shape(t) if below else np.zeros(len(self._rates))
+        below, above = _birth_count_cdf_and_sf(self._rates[0], theta, len(self._rates), t)
+        births = below * self._conditional_birth_pmf(t) if below else np.zeros(len(self._rates))
         waiting = patient * float(births @ self._at_least)
         done_waiting = -math.expm1(-theta * t) * waits + patient * (births @ self._fewer + above * waits)
         if not sojourn:
-            starting = patient * float(births @ (self._found * self._rates))
+            starting = patient * float(births @ (self._ahead * self._rates))
             return waiting, done_waiting, theta * waiting + starting
         in_service_after_wait = patient * (births @ self._weights)
-        if self._log_rest > -math.inf:
-            remainder = _split(self._first_shifted, theta, len(self._rates), t)[1]
+        if self._log_remainder > -math.inf:
+            remainder = _birth_count_cdf_and_sf(self._first_shifted, theta, len(self._rates), t)[1]
             in_service_after_wait += (
-                math.exp(self._log_rest - mu * t + math.log(remainder)) if remainder else 0
+                math.exp(self._log_remainder - mu * t + math.log(remainder)) if remainder else 0
             )
-        in_service = in_service_after_wait + self._at_once * math.exp(-mu * t)
-        departed = done_waiting - in_service_after_wait - self._at_once * math.expm1(-mu * t)
+        in_service = in_service_after_wait + self._no_wait * math.exp(-mu * t)
+        departed = done_waiting - in_service_after_wait - self._no_wait * math.expm1(-mu * t)
         return waiting + in_service, departed, theta * waiting + mu * in_service
 
-    def _shape(self, t: float) -> Array:
+    def _conditional_birth_pmf(self, t: float) -> Array:
         """The distribution of N(t), conditional on N(t) being below the number of terms."""
-        return from_ratios(self._rates[:-1] * _span(self._theta, t) / np.arange(1, len(self._rates)))
+        return pmf_from_ratios(
+            self._rates[:-1] * _limited_mean_patience(self._theta, t) / np.arange(1, len(self._rates))
+        )
 
 
-class LogLongLine:
+class LogBirthProcessWait:
     """The same sums in log space. `ahead` and `no_wait` are logarithms too."""
 
     def __init__(self, ahead: Array, no_wait: float, servers: int, mu: float, theta: float) -> None:
-        self._at_once, self._mu, self._theta = no_wait, mu, theta
-        self._found = np.append(ahead, np.full(_margin(len(ahead)), -math.inf))
-        counts = np.arange(len(self._found))
+        self._no_wait, self._mu, self._theta = no_wait, mu, theta
+        self._ahead = np.append(ahead, np.full(_extra_terms(len(ahead)), -math.inf))
+        counts = np.arange(len(self._ahead))
         self._rates = servers * mu + theta * counts
-        self._at_least = log_sums_from(self._found)
-        self._fewer = np.append(-math.inf, np.logaddexp.accumulate(self._found[:-1]))
+        self._at_least = log_tail_sums(self._ahead)
+        self._fewer = np.append(-math.inf, np.logaddexp.accumulate(self._ahead[:-1]))
         self._first_shifted = (servers - 1) * mu + theta
-        self._weights = np.append(-math.inf, self._found[:-1])
-        self._rest = -math.inf
+        self._weights = np.append(-math.inf, self._ahead[:-1])
+        self._remainder = -math.inf
         if self._first_shifted:
             # With Q_n the product of s_i / r_i over i < n, w_n is Q_n times the sum of P(j) / Q_(j+1), j < n.
             products = np.cumsum(log((self._first_shifted + theta * counts) / self._rates))
-            sums = np.logaddexp.accumulate(self._found - products)
+            sums = np.logaddexp.accumulate(self._ahead - products)
             self._weights[1:] = (products + sums)[:-1]
-            self._rest = sums[-1]
+            self._remainder = sums[-1]
 
-    def read(self, part: Part, times: Array, sojourn: bool) -> Array:
+    def evaluate(self, part: FunctionName, times: Array, sojourn: bool) -> Array:
         """The log of the sf, cdf or density. A sojourn-time cdf is a difference, and NaN if it cancels."""
         with np.errstate(over="ignore"):  # a logarithm below -1e308 becomes -inf
             return np.array(
                 [self._at(part, t, sojourn) for t in counted(times.tolist(), "points", len(times))]
             )
 
-    def _at(self, part: Part, t: float, sojourn: bool) -> float:
+    def _at(self, part: FunctionName, t: float, sojourn: bool) -> float:
         mu, theta, n = self._mu, self._theta, len(self._rates)
-        ratios = log(self._rates[:-1] / np.arange(1, n)) + log(_span(theta, t))
+        ratios = log(self._rates[:-1] / np.arange(1, n)) + log(_limited_mean_patience(theta, t))
         births = np.append(0, np.cumsum(ratios)) - (self._rates[0] + theta) * t  # with no abandonment
         waiting = log_sum(births + self._at_least)
         in_service_after_wait = -math.inf
         if sojourn:
-            remainder = _split(self._first_shifted, theta, n, t)[1] if self._first_shifted else 0
-            in_service_after_wait = np.logaddexp(
-                log_sum(births + self._weights), self._rest - mu * t + log(remainder)
+            remainder = (
+                _birth_count_cdf_and_sf(self._first_shifted, theta, n, t)[1] if self._first_shifted else 0
             )
-        in_service = np.logaddexp(in_service_after_wait, self._at_once - mu * t)
+            in_service_after_wait = np.logaddexp(
+                log_sum(births + self._weights), self._remainder - mu * t + log(remainder)
+            )
+        in_service = np.logaddexp(in_service_after_wait, self._no_wait - mu * t)
         if part == "sf":
             return float(np.logaddexp(waiting, in_service) if sojourn else waiting)
         if part == "density":
-            starting = log_sum(births + self._found + log(self._rates))
+            starting = log_sum(births + self._ahead + log(self._rates))
             completing = math.log(mu) + in_service if sojourn else starting
             return float(np.logaddexp(log(theta) + waiting, completing))
-        above = _split(self._rates[0], theta, n, t)[1]
+        above = _birth_count_cdf_and_sf(self._rates[0], theta, n, t)[1]
         surely_done = self._at_least[0] + log(-math.expm1(-theta * t) + math.exp(-theta * t) * above)
         done_waiting = np.logaddexp(surely_done, log_sum(births + self._fewer))
         if not sojourn:
-            return float(np.logaddexp(self._at_once, done_waiting))
-        started = np.logaddexp(done_waiting, self._at_once + log(-math.expm1(-mu * t)))
+            return float(np.logaddexp(self._no_wait, done_waiting))
+        started = np.logaddexp(done_waiting, self._no_wait + log(-math.expm1(-mu * t)))
         if started == -math.inf:
             return -math.inf
         departed = -math.expm1(in_service_after_wait - started)
-        if departed < CANCELLED:
+        if departed < CANCELLATION_LEVEL:
             return math.nan
         return float(started + math.log(departed))

@@ -21,130 +21,148 @@ from scipy import linalg, sparse, special
 from qbdlib._base import Shareable
 from qbdlib._checks import Array
 from qbdlib._progress import counted
-from qbdlib.chains.absorbing import PATIENCE_SECONDS, AbsorbingChain, after_poisson_jumps, tail_readings
+from qbdlib.chains.absorbing import MAX_RUNNING_SECONDS, AbsorbingChain, poisson_average, tail_rewards
 from qbdlib.errors import ConvergenceError, ModelTooLargeError
 from qbdlib.processes import PH
-from qbdlib.queues.station.blocks.eigenmodes import Complex, Modes
-from qbdlib.queues.station.blocks.server_states import Busy
+from qbdlib.queues.station.blocks.eigenmodes import Complex, Eigenmodes
+from qbdlib.queues.station.blocks.server_states import BusyServers
 from qbdlib.queues.station.model import MarkovianStation
 
-_NEGLIGIBLE = 1e-38  # a queue position that holds less than this fraction of P(W > 0) is dropped
-_MODAL = 1e-12  # the relative difference within which the eigenmodes can replace the explicit positions
-_MATCHES = 20  # they must match for this many consecutive jumps
-_SPARE = 1.02  # a factor on the uniformization rate, so that no self-loop probability suffers cancellation
+_TRUNCATION_TAIL_MASS = 1e-38  # a queue position that holds less than this fraction of P(W > 0) is dropped
+_EIGENMODE_MATCH_TOLERANCE = (
+    1e-12  # the relative difference within which the eigenmodes can replace the explicit positions
+)
+_MIN_CONSECUTIVE_MATCHES = 20  # they must match for this many consecutive jumps
+_UNIFORMIZATION_MARGIN = (
+    1.02  # a factor on the uniformization rate, so that no self-loop probability suffers cancellation
+)
 _SECONDS_PER_STATE = 5e-9  # for one jump
-_READINGS = 6  # the sf, cdf and density, of the waiting time and of the sojourn time
+_OUTPUT_COLUMNS = 6  # the sf, cdf and density, of the waiting time and of the sojourn time
 
 
-def _spread(jumps: float) -> float:
+def _poisson_deviation_bound(jumps: float) -> float:
     """A deviation from its mean that a Poisson count exceeds with probability below 1e-36."""
     return 13 * math.sqrt(jumps) + 50
 
 
-class Customers(NamedTuple):
+class TaggedCustomerState(NamedTuple):
     """The distribution of the state of an admitted customer.
 
     `left_queue` and `departed` are the probabilities of having left the queue and the system since time 0.
     """
 
-    line: Array
+    in_queue: Array
     """Waiting at an explicit position: a row for each server state, and a column for each number ahead."""
-    above: Complex
+    modal: Complex
     """Waiting beyond those positions: the coefficient of each eigenmode."""
-    serving: Array
+    in_service: Array
     """In service, by phase."""
-    left_line: float = 0.0
-    gone: float = 0.0
+    left_queue: float = 0.0
+    departed: float = 0.0
 
 
-class _Walk(NamedTuple):
+class _UniformizationProgress(NamedTuple):
     """The progress of the uniformization, which later calls resume."""
 
     series: Array
     """A row for each jump so far: the six outputs, then `in_service` and `modal`."""
-    now: Customers
+    state: TaggedCustomerState
     matches: int = 0
     drained: int | None = None
     """The first jump after which no explicit position remains."""
 
 
-class SparseLine(Shareable):
+class SparseTaggedCustomer(Shareable):
     """The uniformized chain of a tagged customer, who waits and is then served."""
 
-    def __init__(self, queue: MarkovianStation, start: Customers, modes: Modes | None) -> None:
+    def __init__(self, queue: MarkovianStation, start: TaggedCustomerState, modes: Eigenmodes | None) -> None:
         assert isinstance(queue.service, PH)
         self._queue, self._service, self._start = queue, queue.service, start
-        busy = Busy(queue.service, queue.servers)
-        self._move, self._complete = busy.move.sparse(), busy.complete.sparse()
-        self._finishing: Array = self._complete @ np.ones(self._complete.shape[1])
+        busy = BusyServers(queue.service, queue.servers)
+        self._S0, self._S1 = busy.move.sparse(), busy.complete.sparse()
+        self._completion_rates: Array = self._S1 @ np.ones(self._S1.shape[1])
         self._theta = 0.0 if queue.patience is None else 1 / queue.patience.mean()
-        states, positions = start.line.shape
-        leaving = self._finishing + self._move.sum(axis=1)
-        self._clock = _SPARE * (float(leaving.max()) + positions * self._theta)
-        self._stay_or_move = (
-            (self._move.T + sparse.diags_array(self._clock - leaving)) / self._clock
+        states, positions = start.in_queue.shape
+        leaving = self._completion_rates + self._S0.sum(axis=1)
+        self._uniformization_rate = _UNIFORMIZATION_MARGIN * (float(leaving.max()) + positions * self._theta)
+        self._same_position = (
+            (self._S0.T + sparse.diags_array(self._uniformization_rate - leaving)) / self._uniformization_rate
         ).tocsr()
-        self._advance = (self._complete.T / self._clock).tocsr()
-        self._rates = self._whole = np.zeros(0, dtype=complex)
+        self._advance = (self._S1.T / self._uniformization_rate).tocsr()
+        self._rates = self._tail_to_total = np.zeros(0, dtype=complex)
         self._inflow = np.zeros((0, states), dtype=complex)
         if modes is not None:
             self._rates = modes.rates
-            self._inflow = np.asarray(modes.gaps[:, None] * modes.servers @ self._complete)
-            self._whole = modes.powers(-positions)  # scales a mode's tail to the whole queue
-        self._walk = _Walk(self._readings(start)[None], start)
+            self._inflow = np.asarray(modes.one_minus_z[:, None] * modes.servers @ self._S1)
+            self._tail_to_total = modes.powers(-positions)  # scales a mode's tail to the whole queue
+        self._progress = _UniformizationProgress(self._outputs(start)[None], start)
 
-    def _flows(self, state: Customers) -> tuple[float, float, float]:
+    def _flows(self, state: TaggedCustomerState) -> tuple[float, float, float]:
         """The probability of still waiting, and the probability flows into service and into abandonment."""
-        waiting = float(state.line.sum() + state.above.sum().real)
-        starting = self._finishing @ state.line[:, 0] if state.line.size else (state.above @ self._rates).real
+        waiting = float(state.in_queue.sum() + state.modal.sum().real)
+        starting = (
+            self._completion_rates @ state.in_queue[:, 0]
+            if state.in_queue.size
+            else (state.modal @ self._rates).real
+        )
         return waiting, float(starting), self._theta * waiting
 
-    def _readings(self, state: Customers) -> Array:
+    def _outputs(self, state: TaggedCustomerState) -> Array:
         """The row of `_UniformizationProgress.series` for this distribution."""
         waiting, starting, abandoning = self._flows(state)
-        wait = waiting, state.left_line, starting + abandoning
-        sojourn = waiting + state.serving.sum(), state.gone, abandoning + state.serving @ self._service.exit
-        return np.concatenate([wait, sojourn, state.serving, state.above.view(np.float64)])
+        wait = waiting, state.left_queue, starting + abandoning
+        sojourn = (
+            waiting + state.in_service.sum(),
+            state.departed,
+            abandoning + state.in_service @ self._service.exit,
+        )
+        return np.concatenate([wait, sojourn, state.in_service, state.modal.view(np.float64)])
 
-    def _jump(self, state: Customers) -> Customers:
+    def _jump(self, state: TaggedCustomerState) -> TaggedCustomerState:
         """The distribution after one more jump of the uniformized chain."""
-        rate, service = self._clock, self._service
+        rate, service = self._uniformization_rate, self._service
         _, starting, abandoning = self._flows(state)
-        in_queue = state.line
+        in_queue = state.in_queue
         if in_queue.size:
-            in_queue = self._stay_or_move @ state.line
-            advancing = self._advance @ state.line
+            in_queue = self._same_position @ state.in_queue
+            advancing = self._advance @ state.in_queue
             if self._theta:
                 ahead = np.arange(in_queue.shape[1])
-                in_queue -= state.line * ((ahead + 1) * self._theta / rate)
-                advancing += state.line * (ahead * self._theta / rate)
+                in_queue -= state.in_queue * ((ahead + 1) * self._theta / rate)
+                advancing += state.in_queue * (ahead * self._theta / rate)
             in_queue[:, :-1] += advancing[:, 1:]
-            in_queue[:, -1] += (state.above @ self._inflow).real / rate
-        return Customers(
-            line=in_queue,
-            above=state.above * (1 - self._rates / rate),
-            serving=state.serving + (state.serving @ service.T + starting * service.alpha) / rate,
-            left_line=state.left_line + (starting + abandoning) / rate,
-            gone=state.gone + (state.serving @ service.exit + abandoning) / rate,
+            in_queue[:, -1] += (state.modal @ self._inflow).real / rate
+        return TaggedCustomerState(
+            in_queue=in_queue,
+            modal=state.modal * (1 - self._rates / rate),
+            in_service=state.in_service + (state.in_service @ service.T + starting * service.alpha) / rate,
+            left_queue=state.left_queue + (starting + abandoning) / rate,
+            departed=state.departed + (state.in_service @ service.exit + abandoning) / rate,
         )
 
     @cached_property
-    def _negligible(self) -> float:
-        return _NEGLIGIBLE * self._flows(self._start)[0]
+    def _truncation_mass(self) -> float:
+        return _TRUNCATION_TAIL_MASS * self._flows(self._start)[0]
 
-    def _shortened(self, state: Customers, matches: int) -> tuple[Customers, int]:
+    def _drop_positions(self, state: TaggedCustomerState, matches: int) -> tuple[TaggedCustomerState, int]:
         """Drop the positions that are no longer needed, and count consecutive matches of the eigenmodes."""
-        if not len(state.above):
-            positions = state.line.shape[1]
-            while positions and state.line[:, positions - 1].sum() <= self._negligible:
+        if not len(state.modal):
+            positions = state.in_queue.shape[1]
+            while positions and state.in_queue[:, positions - 1].sum() <= self._truncation_mass:
                 positions -= 1
-            return state._replace(line=np.ascontiguousarray(state.line[:, :positions])), 0
-        modal = state._replace(line=state.line[:, :0], above=state.above * self._whole)
+            return state._replace(in_queue=np.ascontiguousarray(state.in_queue[:, :positions])), 0
+        modal = state._replace(in_queue=state.in_queue[:, :0], modal=state.modal * self._tail_to_total)
         flows = self._flows(state)
-        matches = matches + 1 if np.allclose(self._flows(modal), flows, rtol=_MODAL, atol=0) else 0
-        return modal if matches >= _MATCHES or flows[0] <= self._negligible else state, matches
+        matches = (
+            matches + 1
+            if np.allclose(self._flows(modal), flows, rtol=_EIGENMODE_MATCH_TOLERANCE, atol=0)
+            else 0
+        )
+        return modal if matches >= _MIN_CONSECUTIVE_MATCHES or flows[
+            0
+        ] <= self._truncation_mass else state, matches
 
-    def _handover(self, progress: _Walk) -> float:
+    def _closed_form_threshold(self, progress: _UniformizationProgress) -> float:
         """The mean number of jumps beyond which the closed form is used.
 
         A Poisson count with this mean is all but certain to exceed the jump at which the last explicit
@@ -152,50 +170,52 @@ class SparseLine(Shareable):
         """
         if progress.drained is None:
             return math.inf
-        return progress.drained + _spread(2 * progress.drained + 500)
+        return progress.drained + _poisson_deviation_bound(2 * progress.drained + 500)
 
-    def _walked(self, jumps: float) -> _Walk:
+    def _uniformize(self, jumps: float) -> _UniformizationProgress:
         """Extend the uniformization to cover this mean number of jumps, or up to the closed form."""
-        progress = self._walk
+        progress = self._progress
         series, state, matches, drained = progress
         rows: list[Array] = []
-        wanted = math.ceil(min(jumps + _spread(jumps), 1e18))
-        max_jumps = PATIENCE_SECONDS / (1e-4 + _SECONDS_PER_STATE * state.line.size)
+        wanted = math.ceil(min(jumps + _poisson_deviation_bound(jumps), 1e18))
+        max_jumps = MAX_RUNNING_SECONDS / (1e-4 + _SECONDS_PER_STATE * state.in_queue.size)
         for jump in counted(range(len(series), wanted), "jumps"):
-            switch = self._handover(progress._replace(drained=drained))
-            if jump > switch + _spread(switch):
+            switch = self._closed_form_threshold(progress._replace(drained=drained))
+            if jump > switch + _poisson_deviation_bound(switch):
                 break
             if len(rows) > max_jumps:
                 raise ModelTooLargeError("this time needs too many uniformization steps; use a moment")
             state = self._jump(state)
             if drained is None:
-                state, matches = self._shortened(state, matches)
-                drained = None if state.line.size else jump
-            rows.append(self._readings(state))
+                state, matches = self._drop_positions(state, matches)
+                drained = None if state.in_queue.size else jump
+            rows.append(self._outputs(state))
         if rows:
-            progress = self._walk = _Walk(np.vstack([series, rows]), state, matches, drained)
+            progress = self._progress = _UniformizationProgress(
+                np.vstack([series, rows]), state, matches, drained
+            )
         return progress
 
-    def read(self, times: Array, sojourn: bool) -> Array:
+    def evaluate(self, times: Array, sojourn: bool) -> Array:
         """Three columns: P(time > t), P(0 < time <= t) and the density."""
-        jumps = np.minimum(times, 1e300 / max(self._clock, 1)) * self._clock
-        progress = self._walked(float(jumps.max(initial=0)))
-        switch = self._handover(progress)
+        jumps = np.minimum(times, 1e300 / max(self._uniformization_rate, 1)) * self._uniformization_rate
+        progress = self._uniformize(float(jumps.max(initial=0)))
+        switch = self._closed_form_threshold(progress)
         late = jumps > switch
         columns = slice(3, 6) if sojourn else slice(0, 3)
         values = np.empty((len(times), 3))
-        values[~late] = after_poisson_jumps(progress.series[:, columns], jumps[~late])
+        values[~late] = poisson_average(progress.series[:, columns], jumps[~late])
         if late.any():
-            (at_switch,) = after_poisson_jumps(progress.series, np.array([switch]))
-            in_service, above = np.split(at_switch[_READINGS:], [self._service.phases])
-            elapsed = (jumps[late] - switch) / self._clock
-            values[late] = self._drained(above.copy().view(complex), elapsed, sojourn)
+            (at_switch,) = poisson_average(progress.series, np.array([switch]))
+            in_service, above = np.split(at_switch[_OUTPUT_COLUMNS:], [self._service.phases])
+            elapsed = (jumps[late] - switch) / self._uniformization_rate
+            values[late] = self._closed_form(above.copy().view(complex), elapsed, sojourn)
             if sojourn:
-                values[late] += tail_readings(self._service.absorbing, in_service)(elapsed)
+                values[late] += tail_rewards(self._service.absorbing, in_service)(elapsed)
             values[late, 1] += at_switch[columns][1]
         return values
 
-    def _drained(self, coefficients: Complex, times: Array, sojourn: bool) -> Array:
+    def _closed_form(self, coefficients: Complex, times: Array, sojourn: bool) -> Array:
         """The same three columns in closed form, for eigenmodes with these coefficients at time 0."""
         values = np.zeros((len(times), 3), dtype=complex)
         for coefficient, rate in zip(coefficients, self._rates, strict=True):
@@ -230,25 +250,25 @@ class SparseLine(Shareable):
     def moment(self, k: int, sojourn: bool, unit: float) -> Fraction:
         """The moment k! start (-T)^-k 1, by substitution from the back of the queue, with time in `unit`s."""
         start, service = self._start, self._service
-        states, positions = start.line.shape
+        states, positions = start.in_queue.shape
         factors = np.arange(1, k + 1) / unit
-        above = start.above * np.cumprod(factors[:, None] / self._rates, axis=0)
+        above = start.modal * np.cumprod(factors[:, None] / self._rates, axis=0)
         total = float(above[-1].sum().real)
         entering = (above @ self._inflow).real
         rows = np.zeros((k, states))
         chain = None
         for ahead in counted(reversed(range(positions)), "queue positions", positions):
             if chain is None or self._theta:
-                chain = AbsorbingChain(self._move, self._finishing + (ahead + 1) * self._theta)
-            row = start.line[:, ahead]
+                chain = AbsorbingChain(self._S0, self._completion_rates + (ahead + 1) * self._theta)
+            row = start.in_queue[:, ahead]
             for order in range(k):
-                row = rows[order] = chain.left(factors[order] * row + entering[order])
+                row = rows[order] = chain.solve_left(factors[order] * row + entering[order])
             total += float(row.sum())
-            entering = rows @ self._complete + ahead * self._theta * rows
+            entering = rows @ self._S1 + ahead * self._theta * rows
         if sojourn:
-            in_service = start.serving
+            in_service = start.in_service
             for factor, starting in zip(factors, entering.sum(axis=1), strict=True):
-                in_service = service.absorbing.left(factor * in_service + starting * service.alpha)
+                in_service = service.absorbing.solve_left(factor * in_service + starting * service.alpha)
             total += float(in_service.sum())
         if not math.isfinite(total):
             raise ConvergenceError(f"the moment of order {k} is too large for the sparse solver")

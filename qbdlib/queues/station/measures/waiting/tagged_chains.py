@@ -11,14 +11,14 @@ from qbdlib.chains.level_distribution import GeometricTail
 from qbdlib.errors import ConvergenceError
 from qbdlib.numerics.gth import kron, off_diagonal
 from qbdlib.processes import MAP
-from qbdlib.queues.station.blocks.map_ph_c import Blocks
+from qbdlib.queues.station.blocks.map_ph_c import StationBlocks
 from qbdlib.queues.station.model import MarkovianStation
 
 
-def require_line(queue: MarkovianStation, positions: int, advice: str) -> None:
+def require_tagged_chain_memory(queue: MarkovianStation, positions: int, advice: str) -> None:
     """Raise a `ModelTooLargeError` if a tagged chain with this many positions would not fit in memory."""
-    blocks = Blocks(queue)
-    transitions = int(np.count_nonzero(sum(blocks.busy)))
+    blocks = StationBlocks(queue)
+    transitions = int(np.count_nonzero(sum(blocks.completion_map)))
     bytes_per_position = 100 * transitions + 120 * len(blocks.repeating.local)
     require_memory(
         positions * bytes_per_position,
@@ -27,13 +27,13 @@ def require_line(queue: MarkovianStation, positions: int, advice: str) -> None:
     )
 
 
-def reversed_line(blocks: Blocks, tail: GeometricTail) -> tuple[AbsorbingChain, Array]:
+def reversed_waiting_chain(blocks: StationBlocks, tail: GeometricTail) -> tuple[AbsorbingChain, Array]:
     """The sub-generator diag(x)^-1 K' diag(x), which is the time reversal of K, and x, where x K <= 0."""
-    S0, S1 = blocks.busy
+    S0, S1 = blocks.completion_map
     down = blocks.repeating.down
     K = blocks.on_servers(S0) + tail.R @ down
     if tail.stationary:  # x = theta is valid, and gives the exit rates without subtraction
-        exit = (tail.leak @ down[tail.kept])[tail.kept] / tail.theta
+        exit = (tail.deficit @ down[tail.kept])[tail.kept] / tail.theta
         return AbsorbingChain(off_diagonal(tail.reverse(K)), exit), tail.theta
     K -= blocks.on_servers(np.diag((S0 + S1).sum(axis=1)))
     x = np.asarray(np.linalg.solve(-K.T, np.ones(len(K))), dtype=np.float64)
@@ -42,7 +42,7 @@ def reversed_line(blocks: Blocks, tail: GeometricTail) -> tuple[AbsorbingChain, 
     return AbsorbingChain(off_diagonal(K.T * x / x[:, None]), 1 / x), x
 
 
-def line_matrix(C: list[Array], R: Array) -> Array:
+def discrete_waiting_matrix(C: list[Array], R: Array) -> Array:
     """The matrix Z = sum R^d (I (x) C_d) of the discrete-time waiting time, by Horner's rule."""
     identity = np.eye(len(R) // len(C[0]))
     Z = kron(identity, C[-1])
@@ -60,8 +60,8 @@ def tagged_chain(queue: MarkovianStation, positions: int, sojourn: bool) -> Abso
     from scipy import sparse
 
     service = queue.service
-    blocks = Blocks(queue)
-    S0, S1 = blocks.busy
+    blocks = StationBlocks(queue)
+    S0, S1 = blocks.completion_map
     size = positions * len(S0)
     ahead = np.repeat(np.arange(positions - 1, 0, -1), len(S0))
     phase_changes = sparse.kron(sparse.eye_array(positions), S0)

@@ -11,13 +11,13 @@ import numpy as np
 
 from qbdlib._base import Shareable
 from qbdlib._checks import Array, require_memory
-from qbdlib.distributions.mixed import NO_ATOMS, Atoms, Mixed
-from qbdlib.distributions.panels import Piecewise, gauss, resolve
+from qbdlib.distributions.mixed import NO_ATOMS, Atoms, MixedDistribution
+from qbdlib.distributions.panels import PiecewiseChebyshev, gauss_legendre, interpolate_adaptively
 from qbdlib.processes import PH
 from qbdlib.processes.general.distribution import GeneralDistribution
-from qbdlib.queues.station.measures.general_solution import Shares
+from qbdlib.queues.station.measures.general_solution import OutcomeProbabilities
 
-_SERVICES_IN_A_PANEL = 4  # mean service times; over such a panel, Gauss quadrature resolves exp(-mu t)
+_MAX_PANEL_WIDTH = 4  # mean service times; over such a panel, Gauss quadrature resolves exp(-mu t)
 
 
 class VirtualWaitingTime(Shareable):
@@ -29,142 +29,146 @@ class VirtualWaitingTime(Shareable):
     def __init__(
         self,
         no_wait: float,
-        density: Piecewise,
+        density: PiecewiseChebyshev,
         tail_mass: float,
         patience: PH | GeneralDistribution,
         service_rate: float,
     ) -> None:
-        self.at_once, self.density, self._beyond = no_wait, density, tail_mass
+        self.no_wait, self.density, self._tail_mass = no_wait, density, tail_mass
         self.patience, self.service_rate = patience, service_rate
-        self.served = resolve(lambda x: density(x) * patience.sf(x), density.edges)
-        abandoned = resolve(lambda x: density(x) * patience.cdf(x), density.edges)
+        self.served = interpolate_adaptively(lambda x: density(x) * patience.sf(x), density.edges)
+        abandoned = interpolate_adaptively(lambda x: density(x) * patience.cdf(x), density.edges)
         waits = (density.total + tail_mass) * patience.sf(0)
-        self.shares = Shares(waits, no_wait + self.served.total, abandons=abandoned.total + tail_mass)
+        self.outcomes = OutcomeProbabilities(
+            waits, no_wait + self.served.total, abandons=abandoned.total + tail_mass
+        )
 
-    def longer(self, t: Array) -> Array:
+    def sf(self, t: Array) -> Array:
         """P(V > t)."""
-        return self.density.beyond(t) + self._beyond
+        return self.density.integral_from(t) + self._tail_mass
 
-    def started(self, t: Array) -> Array:
+    def service_level(self, t: Array) -> Array:
         """The probability that service starts within time t of arrival."""
-        return self.at_once + self.served.up_to(t)
+        return self.no_wait + self.served.integral_to(t)
 
-    def giving_up(self, t: Array) -> Array:
+    def abandonment_density(self, t: Array) -> Array:
         """The defective density of the time from arrival to abandonment."""
-        virtual_sf = self.longer(t)
+        virtual_sf = self.sf(t)
         return np.asarray(virtual_sf * np.where(virtual_sf > 0, self.patience.pdf(t), 0))
 
-    def leaving_at_once(self, upto: float) -> Atoms:
+    def abandonment_atoms(self, upto: float) -> Atoms:
         """The atoms of the time to abandonment. The first is at 0, and may have zero mass."""
         points, masses = (
             self.patience.atoms.up_to(upto) if isinstance(self.patience, GeneralDistribution) else NO_ATOMS
         )
         points, masses = np.append(0, points[points > 0]), np.append(self.patience.cdf(0), masses[points > 0])
-        return Atoms(points, masses * self.longer(points))
+        return Atoms(points, masses * self.sf(points))
 
-    def _joining(self, starts: Array, ends: Array) -> Array:
+    def _entering_service(self, starts: Array, ends: Array) -> Array:
         """The probability that service starts in each interval and is still in progress at its end."""
-        nodes, weights = gauss(starts, np.minimum(ends, self.served.edges[-1]))
+        nodes, weights = gauss_legendre(starts, np.minimum(ends, self.served.edges[-1]))
         density = self.served(nodes.ravel()).reshape(nodes.shape)
         return np.asarray(
             (weights * density * np.exp(self.service_rate * (nodes - ends[:, None]))).sum(axis=1)
         )
 
     @cached_property
-    def _in_service(self) -> tuple[Array, Array]:
+    def _in_service_on_grid(self) -> tuple[Array, Array]:
         """A grid fine enough for quadrature, and the probability of being in service at each of its times."""
         edges, rate = self.served.edges, self.service_rate
-        panels = np.where(self.served.masses > 0, np.ceil(np.diff(edges) * rate / _SERVICES_IN_A_PANEL), 1)
+        panels = np.where(self.served.masses > 0, np.ceil(np.diff(edges) * rate / _MAX_PANEL_WIDTH), 1)
         require_memory(
             3000 * panels.sum(),
             "the sojourn-time distribution",
             "use its mean, or the waiting-time distribution",
         )
         times = np.interp(np.arange(panels.sum() + 1), np.append(0, np.cumsum(panels)), edges)
-        probabilities = [self.at_once]
+        probabilities = [self.no_wait]
         for staying, entering in zip(
-            np.exp(-rate * np.diff(times)), self._joining(times[:-1], times[1:]), strict=True
+            np.exp(-rate * np.diff(times)), self._entering_service(times[:-1], times[1:]), strict=True
         ):
             probabilities.append(probabilities[-1] * staying + entering)
         return times, np.array(probabilities)
 
     def in_service(self, t: Array) -> Array:
         """The probability that a customer is in service at time t after arrival."""
-        times, probabilities = self._in_service
+        times, probabilities = self._in_service_on_grid
         last = np.searchsorted(times, t, side="right") - 1
         return np.asarray(
             probabilities[last] * np.exp(self.service_rate * (times[last] - t))
-            + self._joining(times[last], t)
+            + self._entering_service(times[last], t)
         )
 
 
-class OfferedWait(Mixed):
+class ImpatientWaitingTime(MixedDistribution):
     """The actual waiting time: the minimum of the virtual waiting time and the patience."""
 
     _cdf_is_difference = False
 
     def __init__(self, virtual: VirtualWaitingTime, mean: float) -> None:
-        self._offered, self._mean = virtual, mean
+        self._virtual, self._mean = virtual, mean
 
     def _sf(self, x: Array) -> Array:
-        return np.asarray(self._offered.longer(x) * self._offered.patience.sf(x))
+        return np.asarray(self._virtual.sf(x) * self._virtual.patience.sf(x))
 
     def _cdf(self, x: Array) -> Array:
-        virtual = self._offered
-        virtual_cdf = virtual.at_once + virtual.density.up_to(x)
+        virtual = self._virtual
+        virtual_cdf = virtual.no_wait + virtual.density.integral_to(x)
         return np.asarray(virtual.patience.cdf(x) + virtual.patience.sf(x) * virtual_cdf)
 
     def _density(self, x: Array) -> Array:
-        can_be_waiting = self._offered.patience.sf(x) > 0
-        return np.asarray(self._offered.served(x) * can_be_waiting + self._offered.giving_up(x))
+        can_be_waiting = self._virtual.patience.sf(x) > 0
+        return np.asarray(self._virtual.served(x) * can_be_waiting + self._virtual.abandonment_density(x))
 
     def _atoms(self, upto: float) -> Atoms:
-        points, masses = self._offered.leaving_at_once(upto)
-        return Atoms(points, masses + self._offered.at_once * (points == 0))
+        points, masses = self._virtual.abandonment_atoms(upto)
+        return Atoms(points, masses + self._virtual.no_wait * (points == 0))
 
-    def _corners(self, upto: float) -> Array:
-        return self._offered.served.edges
+    def _breakpoints(self, upto: float) -> Array:
+        return self._virtual.served.edges
 
     def _moment(self, k: int) -> float:
         return self._mean if k == 1 else super()._moment(k)
 
-    def _typical(self) -> float:
-        waits = self._offered.shares.waits
-        return self._mean / waits if self._mean and waits else 1 / self._offered.service_rate
+    def _typical_value(self) -> float:
+        waits = self._virtual.outcomes.waits
+        return self._mean / waits if self._mean and waits else 1 / self._virtual.service_rate
 
-    def _end(self) -> float:
-        return self._offered.patience.support()[1]
+    def _support_max(self) -> float:
+        return self._virtual.patience.support()[1]
 
 
-class OfferedSojourn(Mixed):
+class ImpatientSojournTime(MixedDistribution):
     """The waiting time, followed by a service time if the customer does not abandon."""
 
-    def __init__(self, virtual: VirtualWaitingTime, wait: OfferedWait) -> None:
-        self._offered, self._wait = virtual, wait
+    def __init__(self, virtual: VirtualWaitingTime, wait: ImpatientWaitingTime) -> None:
+        self._virtual, self._wait = virtual, wait
 
     def _sf(self, x: Array) -> Array:
-        return np.asarray(self._wait.sf(x) + self._offered.in_service(x))
+        return np.asarray(self._wait.sf(x) + self._virtual.in_service(x))
 
     def _density(self, x: Array) -> Array:
-        return self._offered.giving_up(x) + self._offered.service_rate * self._offered.in_service(x)
+        return self._virtual.abandonment_density(x) + self._virtual.service_rate * self._virtual.in_service(x)
 
     def _atoms(self, upto: float) -> Atoms:
-        points, masses = self._offered.leaving_at_once(upto)
+        points, masses = self._virtual.abandonment_atoms(upto)
         return Atoms(points[masses > 0], masses[masses > 0])
 
-    def _corners(self, upto: float) -> Array:
-        return self._offered.served.edges
+    def _breakpoints(self, upto: float) -> Array:
+        return self._virtual.served.edges
 
     def _moment(self, k: int) -> float:
         if k > 1:
             return super()._moment(k)
-        return self._wait.mean() + self._offered.shares.served / self._offered.service_rate
+        return self._wait.mean() + self._virtual.outcomes.served / self._virtual.service_rate
 
-    def _decay(self) -> float:
-        return self._offered.service_rate
+    def _tail_decay_rate(self) -> float:
+        return self._virtual.service_rate
 
 
-def offered_times(virtual: VirtualWaitingTime, mean_wait: float) -> tuple[OfferedWait, OfferedSojourn]:
+def times_from_virtual_wait(
+    virtual: VirtualWaitingTime, mean_wait: float
+) -> tuple[ImpatientWaitingTime, ImpatientSojournTime]:
     """The waiting-time and sojourn-time distributions that follow from a virtual waiting time."""
-    wait = OfferedWait(virtual, mean_wait)
-    return wait, OfferedSojourn(virtual, wait)
+    wait = ImpatientWaitingTime(virtual, mean_wait)
+    return wait, ImpatientSojournTime(virtual, wait)

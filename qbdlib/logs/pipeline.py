@@ -11,50 +11,50 @@ from qbdlib._checks import Array
 from qbdlib.errors import InvalidModelError
 from qbdlib.logs import advice, cases, diagnostics, interval_counts, table
 from qbdlib.logs.cells import Cells
-from qbdlib.logs.choice import Choice, Options, gave_up, how_to_mark
-from qbdlib.logs.clocks import at_midnight, like_clocks
+from qbdlib.logs.choice import ColumnChoice, ReadOptions, abandonment_mask, suggest_abandoned_option
+from qbdlib.logs.clocks import count_packed_times, midnight_placeholders
 from qbdlib.logs.columns import Columns
 from qbdlib.logs.header import unit_in_name
-from qbdlib.logs.log import Log, stand_in
-from qbdlib.logs.numbers import durations, has_no_unit, plain
+from qbdlib.logs.log import Log, synthetic_service_times
+from qbdlib.logs.numbers import durations, has_no_unit, normalize_numbers
 from qbdlib.logs.times import TimeReader, check_one_day
-from qbdlib.logs.timestamps import BAD, DAY, SECOND, Moments
+from qbdlib.logs.timestamps import DAY, INVALID_TIME, SECOND, Instants
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_OPENING_ROWS = 200
+_SAMPLE_ROWS = 200
 Rows = NDArray[np.intp]
 
 
-class Reading:
+class LogPipeline:
     """The reading of one log. The constructor parses the arrival times, and `log` does the rest."""
 
     def __init__(
-        self, source: "Path | pd.DataFrame", options: Options, max_rows: int, needs_service: bool
+        self, source: "Path | pd.DataFrame", options: ReadOptions, max_rows: int, needs_service: bool
     ) -> None:
-        self._options, self._most_rows = options, max_rows
+        self._options, self._max_rows = options, max_rows
         self._needs_service = needs_service
         self._notes: list[str] = []
         self._warnings: list[str] = []
         rows, separator, named, zones, is_xes = table.read_rows(
             source, options.encoding, options.sheet, options.decimal, max_rows, self._notes
         )
-        head = list(islice(rows, _OPENING_ROWS))
+        head = list(islice(rows, _SAMPLE_ROWS))
         self._header = header = Columns(head, [options.arrivals, options.service, options.counts], named)
         self._note_header([line for line, _ in head])
-        self._chosen = chosen = Choice(header, options, is_xes)
+        self._chosen = chosen = ColumnChoice(header, options, is_xes)
         self._arrived, self._served, self._waited = chosen.arrived, chosen.served, chosen.waited
         self._notes += chosen.notes()
         zone = zones[self._arrived[0]] if zones else None
         self._cells = Cells(
-            chain(head[header.start :], rows), header, chosen.wanted, self._most_rows, self._notes
+            chain(head[header.start :], rows), header, chosen.wanted, self._max_rows, self._notes
         )
         unit = None if options.time_unit == "hhmmss" else options.time_unit
         self._reader = TimeReader(
             header, separator, options.date_order, options.timezone or zone, unit, options.decimal
         )
-        self._stamps = self._reader.joined(self._arrived, self._cells.of)
+        self._stamps = self._reader.joined(self._arrived, self._cells.columns)
         self._times = self._reader.read(
             self._arrived, self._stamps, self._cells.lines, options.numbers, self._notes
         )
@@ -99,11 +99,13 @@ class Reading:
         self, included: NDArray[np.bool_], abandoned: NDArray[np.bool_] | None
     ) -> tuple[NDArray[np.bool_], NDArray[np.bool_] | None]:
         """Masks of each case's first row, and of the rows of cases in which any row marks an abandonment."""
-        names = self._cells.of[self._chosen.case[0]]
+        names = self._cells.columns[self._chosen.case[0]]
         is_named = np.array(list(map(bool, names)), dtype=bool)
         self._mark_bad(included & ~is_named, [names], "the name of a case")
-        codes = cases.coded(names)
-        is_first = cases.first_events(codes, np.where(included & is_named, self._times.moments, BAD))
+        codes = cases.factorize(names)
+        is_first = cases.first_events(
+            codes, np.where(included & is_named, self._times.instants, INVALID_TIME)
+        )
         label = self._header.label(self._chosen.case[0])
         self._notes.append(
             f"The {len(names):,} events belong to {is_first.sum():,} cases, by the column {label}. Each case "
@@ -117,7 +119,7 @@ class Reading:
             self._cells.bad.setdefault(self._cells.lines[i], f"{given} is not {fault}")
 
     def _numbers(self, k: int) -> Array:
-        cells = plain(self._cells.of[k], self._options.decimal, self._reader.separator)
+        cells = normalize_numbers(self._cells.columns[k], self._options.decimal, self._reader.separator)
         return durations(cells, self._options.short_durations)
 
     def _durations(self, columns: list[int], needed: NDArray[np.bool_], what: str) -> Array:
@@ -125,10 +127,12 @@ class Reading:
         cells = self._cells
         is_span = len(columns) > 1
         values = (
-            self._reader.between(columns, cells.of, cells.lines) if is_span else self._numbers(columns[0])
+            self._reader.between(columns, cells.columns, cells.lines)
+            if is_span
+            else self._numbers(columns[0])
         )
         lacking = needed & ~(np.isfinite(values) & (values >= 0))
-        self._mark_bad(lacking, [cells.of[k] for k in columns], f"a {what} time of zero or more")
+        self._mark_bad(lacking, [cells.columns[k] for k in columns], f"a {what} time of zero or more")
         return values
 
     def _placeholders(self) -> NDArray[np.bool_]:
@@ -143,18 +147,18 @@ class Reading:
             local = pd.DatetimeIndex(instants.view("datetime64[ns]"), tz="UTC").tz_convert(zone)
             local_times = local.tz_localize(None).to_numpy().view(np.int64)
         if self._options.midnight == "missing":
-            zeros = (local_times != BAD) & (local_times % DAY == 0)
+            zeros = (local_times != INVALID_TIME) & (local_times % DAY == 0)
             self._notes.append(f"Left out {zeros.sum():,} rows whose time is 0:00:00.")
             return np.asarray(zeros)
-        zeros, is_sure = at_midnight(local_times)
+        zeros, is_sure = midnight_placeholders(local_times)
         if zeros.any():
-            self._warnings.append(diagnostics.of_placeholders(int(zeros.sum()), is_sure))
+            self._warnings.append(diagnostics.placeholder_warning(int(zeros.sum()), is_sure))
         return zeros & is_sure
 
     def _waits(self, included: NDArray[np.bool_]) -> Array:
         """The waiting times in seconds. An empty cell is read as 0."""
         options = self._options
-        empty = np.array([not cell for cell in self._cells.of[self._waited[0]]])
+        empty = np.array([not cell for cell in self._cells.columns[self._waited[0]]])
         waits = np.where(empty, 0, self._durations(self._waited, included & ~empty, "waiting"))
         if empty.any():
             self._notes.append(f"{empty.sum():,} waits are empty, and were read as 0.")
@@ -164,7 +168,9 @@ class Reading:
             )
         elif options.wait_scale is None and len(self._waited) == 1:
             k = self._waited[0]
-            self._warnings += diagnostics.of_unit("wait", self._header.captions[k], self._cells.of[k], None)
+            self._warnings += diagnostics.unit_warnings(
+                "wait", self._header.captions[k], self._cells.columns[k], None
+            )
         return waits * (options.wait_scale or options.service_scale)
 
     def _counts(self, included: NDArray[np.bool_]) -> Array:
@@ -172,24 +178,24 @@ class Reading:
         arrivals = self._numbers(self._chosen.counted[0])
         is_count = (arrivals >= 0) & np.isfinite(arrivals)
         self._mark_bad(
-            included & ~is_count, [self._cells.of[self._chosen.counted[0]]], "a number of arrivals"
+            included & ~is_count, [self._cells.columns[self._chosen.counted[0]]], "a number of arrivals"
         )
         if (arrivals[is_count] % 1).any():
             self._notes.append("The counts were rounded, each up or down so that their sum is kept.")
         return np.diff(np.cumsum(np.where(is_count, arrivals, 0)).round(), prepend=0)
 
     def log(self) -> Log:
-        options, cells, header, instants = self._options, self._cells, self._header, self._times.moments
+        options, cells, header, instants = self._options, self._cells, self._header, self._times.instants
         included = ~self._placeholders()
         if self._kind == "time":
             check_one_day(
                 instants[included], header.names[self._arrived[0]], header.unread_dates(), self._notes
             )
-        self._mark_bad(instants == BAD, [self._stamps], "a valid arrival time")
+        self._mark_bad(instants == INVALID_TIME, [self._stamps], "a valid arrival time")
         abandoned, arrivals = None, np.ones(len(instants))
         if self._chosen.outcome:
             column, value = self._chosen.outcome
-            abandoned = gave_up(cells.of[column], value, header.label(column))
+            abandoned = abandonment_mask(cells.columns[column], value, header.label(column))
         if self._chosen.case:
             included, abandoned = self._first_of_each_case(included, abandoned)
         served = included if abandoned is None else included & ~abandoned
@@ -197,31 +203,35 @@ class Reading:
             arrivals = self._counts(included)
             served = served & (arrivals > 0)
         if self._chosen.guessed:
-            self._take_guessed_service(served & (instants != BAD))
+            self._take_guessed_service(served & (instants != INVALID_TIME))
         services, hint = None, ""
         if self._served:
             services = self._durations(self._served, served, "service") * options.service_scale
             if (
                 not (self._chosen.outcome or self._chosen.counted)
-                and np.isnan(services[included & (instants != BAD)]).any()
+                and np.isnan(services[included & (instants != INVALID_TIME)]).any()
             ):
-                option = how_to_mark(header, self._served[0])
+                option = suggest_abandoned_option(header, self._served[0])
                 hint = f"If customers without a service time abandoned, set {option}. "
         if self._chosen.case and services is not None:
-            self._warnings += cases.of_later_services(cells.of[self._chosen.case[0]], included, services)
+            self._warnings += cases.later_service_warnings(
+                cells.columns[self._chosen.case[0]], included, services
+            )
         waits = self._waits(included) if self._waited else None
         cells.report(options.skip_bad_rows, hint, self._notes)
-        self._warnings += diagnostics.of_skipping(len(cells.bad), len(cells.lines))
+        self._warnings += diagnostics.skipped_row_warnings(len(cells.bad), len(cells.lines))
         kept = np.flatnonzero(included & ~np.isin(cells.lines, list(cells.bad)))
         if (total := arrivals[kept].sum()) < 2:
             raise InvalidModelError(f"a log needs at least 2 arrivals, and this has {total:.0f}")
-        self._doubt_times(kept)
-        self._warnings += cases.doubts(header, self._chosen.may_be_cases, cells.of, instants)
+        self._diagnose_arrivals(kept)
+        self._warnings += cases.event_log_warnings(
+            header, self._chosen.event_log_candidates, cells.columns, instants
+        )
         if services is None and options.mean_service is None:
             self._report_no_service()
-        rows, first, times, interval = self._in_order(kept, arrivals)
+        rows, first, times, interval = self._sorted_arrivals(kept, arrivals)
         if services is not None:
-            self._doubt_services(kept[served[kept]], services, times)
+            self._diagnose_services(kept[served[kept]], services, times)
         services = self._services(rows, services, served[rows])
         import pandas as pd
 
@@ -232,25 +242,31 @@ class Reading:
             times, services, start, self._notes, self._warnings, header.names, *outcomes, interval, clock
         )
 
-    def _in_order(self, kept: Rows, arrivals: Array) -> tuple[Rows, int, Array, float | None]:
+    def _sorted_arrivals(self, kept: Rows, arrivals: Array) -> tuple[Rows, int, Array, float | None]:
         """Sort the arrivals.
 
         Returns the row of each arrival, the first arrival time in nanoseconds, the seconds from it to each
         arrival, and the interval length if the log is a report.
         """
-        all_instants = self._times.moments
-        if self._times.gaps:
+        all_instants = self._times.instants
+        if self._times.are_interarrival:
             # The interarrival time of a row that is skipped for its service time still elapses.
             times = np.cumsum(np.maximum(all_instants, 0), dtype=float)[kept]
             return kept, 0, (times - times[0]) / SECOND, None
-        instants: Moments = all_instants[kept]
+        instants: Instants = all_instants[kept]
         interval = None
         if self._chosen.counted:
-            if self._kind == "number" and not self._options.time_unit and like_clocks(instants / SECOND):
+            if (
+                self._kind == "number"
+                and not self._options.time_unit
+                and count_packed_times(instants / SECOND)
+            ):
                 raise InvalidModelError(
                     'the intervals may begin at times such as 930: set time_unit="hhmmss" or "s"'
                 )
-            rows, instants, interval = interval_counts.spread_out(instants, arrivals[kept], self._most_rows)
+            rows, instants, interval = interval_counts.sample_arrivals(
+                instants, arrivals[kept], self._max_rows
+            )
             kept = kept[rows]
             self._notes.append(
                 f"Each row counts the arrivals in the {interval:g} s from its time on; "
@@ -266,7 +282,7 @@ class Reading:
         """The service time of each arrival, logged or synthetic; NaN for a customer who was not served."""
         options = self._options
         if options.mean_service is not None:
-            services, note = stand_in(len(rows), options.mean_service)
+            services, note = synthetic_service_times(len(rows), options.mean_service)
             self._notes.append(note)
             if options.service_scale != 1 and not self._waited:
                 mean = options.mean_service
@@ -276,7 +292,7 @@ class Reading:
         elif logged is None:
             return None
         elif self._chosen.counted:
-            draws = stand_in(len(rows), 1)[0]
+            draws = synthetic_service_times(len(rows), 1)[0]
             mean_draw = np.bincount(rows, draws)[rows] / np.bincount(rows)[rows]
             services = logged[rows] * draws / mean_draw
             self._notes.append(
@@ -286,43 +302,49 @@ class Reading:
             services = logged[rows]
         return np.where(served, services, np.nan)
 
-    def _doubt_times(self, kept: Rows) -> None:
+    def _diagnose_arrivals(self, kept: Rows) -> None:
         """Run the diagnostics of the arrival times."""
         options, (instants, dated, _, are_interarrival) = self._options, self._times
         if options.counts is None and not (are_interarrival or self._chosen.case):
             used = self._arrived + self._served + self._waited
-            if warning := interval_counts.doubt(instants[kept], self._header, used, bool(self._served)):
+            if warning := interval_counts.check_for_report(
+                instants[kept], self._header, used, bool(self._served)
+            ):
                 self._warnings.append(warning)
         if self._kind != "number":
-            self._warnings += diagnostics.of_clock(instants[kept])
+            self._warnings += diagnostics.twelve_hour_warnings(instants[kept])
             return
         may_be_interarrival = not (options.numbers or are_interarrival or dated)
-        self._warnings += diagnostics.of_numbers(instants[kept], self._stamps[kept[0]], may_be_interarrival)
+        self._warnings += diagnostics.numeric_arrival_warnings(
+            instants[kept], self._stamps[kept[0]], may_be_interarrival
+        )
         if not are_interarrival and instants[kept].max() > 0 and (not dated or options.time_unit is None):
             unit_is_known = options.time_unit is not None
-            self._warnings += diagnostics.of_number_column(
+            self._warnings += diagnostics.arrival_column_warnings(
                 self._header, self._arrived[0], instants[kept], unit_is_known
             )
 
-    def _doubt_services(self, rows: Rows, services: Array, times: Array) -> None:
+    def _diagnose_services(self, rows: Rows, services: Array, times: Array) -> None:
         """Run the diagnostics of the service times."""
         options, header, k = self._options, self._header, self._served[0]
-        zeros = diagnostics.of_zeros(services[rows], None if self._chosen.outcome else how_to_mark(header, k))
+        zeros = diagnostics.zero_service_warnings(
+            services[rows], None if self._chosen.outcome else suggest_abandoned_option(header, k)
+        )
         (self._warnings if np.count_nonzero(services[rows] == 0) > 1 else self._notes).extend(zeros)
         if len(self._served) > 1 or not len(rows):
             return
-        name, cells, arrival = header.captions[k], self._cells.of[k], self._arrived[0]
+        name, cells, arrival = header.captions[k], self._cells.columns[k], self._arrived[0]
         warnings: list[str] = []
         if header.kinds[k] == "time" and self._kind != "number":
-            instants = self._times.moments[rows]
-            warnings += diagnostics.of_service_clock(
+            instants = self._times.instants[rows]
+            warnings += diagnostics.end_time_warnings(
                 header.names[k], services[rows], instants, header.names[self._arrived[-1]]
             )
         elif options.service_scale == 1:
-            warnings += diagnostics.of_unit("service", name, cells, options.time_unit)
+            warnings += diagnostics.unit_warnings("service", name, cells, options.time_unit)
         unit_is_shown = options.time_unit or unit_in_name(header.captions[arrival]) or self._times.dated
         arrivals_assumed = self._kind == "number" and not unit_is_shown
         service_assumed = options.service_scale == 1 and has_no_unit(cells) and not unit_in_name(name)
         in_ms = self._kind == "number" and self._times.dated and len(self._stamps[rows[0]].split(".")[0]) > 12
         assumed = arrivals_assumed, service_assumed
-        self._warnings += warnings or diagnostics.of_load(times, services[rows], *assumed, in_ms)
+        self._warnings += warnings or diagnostics.load_warnings(times, services[rows], *assumed, in_ms)
