@@ -12,10 +12,12 @@ from scipy import stats
 
 import qbdlib as qbd
 from qbdlib.cli import main
+from qbdlib.display import to_svg
+from qbdlib.queues.station.model import Kind
 from qbdlib.queues.station.solvers import selection
 from qbdlib.staffing.synthetic import synthetic_calls
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 COMMANDS = [
     line
     for page in PAGES
@@ -23,14 +25,42 @@ COMMANDS = [
 ]
 
 
+def run_examples(page):
+    """The variables that the page's examples leave."""
+    examples = "\n".join(re.findall(r"```pycon\n(.*?)```", page.read_text(), re.S))
+    test = doctest.DocTestParser().get_doctest(examples, {}, page.name, None, 0)
+    assert doctest.DocTestRunner().run(test, clear_globs=False).failed == 0
+    return test.globs
+
+
+def anchors(page):
+    headings = re.findall(r"(?m)^#+ (.*)", page.read_text())
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_and_links(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    text = page.read_text()
-    examples = "\n".join(re.findall(r"```pycon\n(.*?)```", text, re.S))
-    test = doctest.DocTestParser().get_doctest(examples, {}, page.name, None, 0)
-    assert doctest.DocTestRunner().run(test).failed == 0
-    assert all((page.parent / link).exists() for link in re.findall(r"\]\(([^)#:]+)[)#]", text))
+    run_examples(page)
+    for name, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists()
+        assert not anchor or anchor in anchors(target)
+
+
+def test_the_readmes_figure_is_that_of_its_example():
+    assert to_svg(run_examples(ROOT / "README.md")["figure"]) == (ROOT / "docs" / "example.svg").read_text()
+
+
+def test_every_file_in_the_table_of_algorithms_exists():
+    section = (ROOT / "docs" / "architecture.md").read_text().split("## Algorithms")[1].split("\n## ")[0]
+    files = re.findall(r"`([\w/]+/[\w.]*)`[,| ]", section)
+    assert "numerics/gth.py" in files
+    assert [name for name in files if not (ROOT / "qbdlib" / name).exists()] == []
+
+
+def test_the_citation_has_the_current_version():
+    assert f"\nversion: {qbd.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
 @pytest.mark.parametrize("command", COMMANDS, ids=lambda command: command[:24])
@@ -50,12 +80,31 @@ def test_commands(command, tmp_path, monkeypatch):
     assert main(arguments) == 0
 
 
-def test_the_table_of_routes_is_the_librarys_own():
-    assert selection.table() in (ROOT / "docs" / "api.md").read_text()
+def in_words(feature, values):
+    """A cell of the table of solvers."""
+    special = {
+        "arrivals": {"discrete-time": "DMAP"},
+        "servers": {"one": "1", "unlimited": "∞"},
+        "capacity": {"no": "∞", "no line": "equal to the servers"},
+        "patience": {"no": "none"},
+    }
+    *others, last = (special.get(feature, {}).get(value, value) for value in values)
+    return f"{', '.join(others)} or {last}" if others else last
+
+
+def table_of_solvers():
+    rows = [["solver", *Kind._fields], ["---"] * (1 + len(Kind._fields))]
+    for solver in selection.all_solvers():
+        rows += [[solver.name, *map(in_words, Kind._fields, scope)] for scope in solver.scopes]
+    return "\n".join("| " + " | ".join(row) + " |" for row in rows)
+
+
+def test_the_table_of_solvers_is_the_librarys_own():
+    assert f"\n\n{table_of_solvers()}\n\n" in (ROOT / "docs" / "models.md").read_text()
 
 
 def examples_of_models():
-    """One for each row of the manual's table, in its order; with as much as the row allows."""
+    """Ten exact queues, then one model for each row of the second table, with all that the row allows."""
     two, three, flat = qbd.erlang(2, 4), qbd.erlang(3, 9), stats.uniform(0, 1)
     fixed, one, calls = qbd.deterministic(0.5), qbd.exponential(2), qbd.poisson(0.5)
     bursts = qbd.mmpp([[-1, 1], [1, -1]], [0.2, 0.8])
@@ -99,4 +148,4 @@ def test_the_table_of_models_is_true():
     said = re.findall(
         r"(?m)\| (exact|approximate|simulated)[^|]*\|$", (ROOT / "docs" / "models.md").read_text()
     )
-    assert [result_of(model) for model in examples_of_models()] == said
+    assert [result_of(model) for model in examples_of_models()] == ["exact"] * 10 + said
