@@ -6,17 +6,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import nbformat
-
 from qbdlib.compendium.home import CompendiumError
+from qbdlib.compendium.notebook_format import nbformat
 from qbdlib.compendium.running.plain import as_source, is_plain, parts
 
 PARAMETERS = "parameters"
 INJECTED = "injected-parameters"
 _ERROR_MARKER = "papermill-error-cell-tag"
 _SCOPES = ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef, ast.Lambda, ast.comprehension
-
-_format: Any = nbformat
 
 
 @dataclass(frozen=True, repr=False)
@@ -204,7 +201,7 @@ def prepared(notebook: Any, values: dict[str, Any]) -> Any:
     known = declared_in(tagged(notebook, PARAMETERS))
     kept = {name: parameter.default for name, parameter in _only_injected(notebook).items()}
     others = kept | {name: value for name, value in values.items() if name not in known}
-    fresh = _format.v4.upgrade(copy.deepcopy(notebook))
+    fresh = nbformat.v4.upgrade(copy.deepcopy(notebook))
     parameters_cells = tagged(fresh, PARAMETERS)
     cells = []
     injected = 0
@@ -213,7 +210,7 @@ def prepared(notebook: Any, values: dict[str, Any]) -> Any:
         nonlocal injected
         if lines:
             injected += 1
-            cell = _format.v4.new_code_cell("\n".join(["# Parameters", *lines, ""]))
+            cell = nbformat.v4.new_code_cell("\n".join(["# Parameters", *lines, ""]))
             cell.metadata.tags = [INJECTED]
             cell.id = INJECTED if injected == 1 else f"{INJECTED}-{injected}"
             cells.append(cell)

@@ -10,15 +10,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import nbformat
-import papermill
-from nbclient.exceptions import DeadKernelError
-from papermill.exceptions import PapermillExecutionError
-
 from qbdlib._parallel import run_each, versions
 from qbdlib._parallel.local import SCRATCH
 from qbdlib.compendium import journal
 from qbdlib.compendium.home import CompendiumError, home
+from qbdlib.compendium.notebook_format import nbformat
 from qbdlib.compendium.running.cells import allow_expected_error, prepared
 from qbdlib.compendium.running.kernel import Kernel
 
@@ -50,7 +46,6 @@ def _message(text: str) -> str:
 _GRACE_SECONDS = 90
 _CELL_METADATA = ("jupyter", "tags")  # the first says whether a cell is folded
 
-_format: Any = nbformat
 # A dead kernel is reported in the outcome, so papermill's line about it need not reach the terminal.
 logging.getLogger("papermill").addHandler(logging.NullHandler())
 
@@ -66,7 +61,7 @@ def _join_streams(outputs: list[Any]) -> None:
 
 
 def parse_notebook(content: str) -> Any:
-    notebook = _format.reads(content, 4)
+    notebook = nbformat.reads(content, 4)
     for cell in notebook.cells:
         _join_streams(cell.get("outputs", []))
     return notebook
@@ -75,7 +70,7 @@ def parse_notebook(content: str) -> Any:
 def read_notebook(path: Path) -> Any:
     try:
         return parse_notebook(path.read_text(encoding="utf-8"))
-    except (ValueError, AttributeError, RecursionError, _format.ValidationError):
+    except (ValueError, AttributeError, RecursionError, nbformat.ValidationError):
         raise CompendiumError(f"{path} is not a notebook") from None
 
 
@@ -140,7 +135,7 @@ def execute(
         cause = f"timed out after {timeout:g} s"
     error = cause and f"{name} failed in cell In [{kernel.cell_number}]: {cause}"
     entries, results = journal.read(files.pop(journal.FILE, b""))
-    executed = parse_notebook(_format.writes(kernel.notebook))
+    executed = parse_notebook(nbformat.writes(kernel.notebook))
     files[f"notebooks/{name}.ipynb"] = _reproducible_bytes(executed, metadata)
     warned = dict.fromkeys(warning for cell in executed.cells for warning in warnings_of(cell))
     return Outcome(files, entries, results, versions(), error, list(warned), kernel.computed)
@@ -148,6 +143,10 @@ def execute(
 
 def _run(notebook: Any, kernel: Kernel, cwd: Path | None) -> str | None:
     """Execute the notebook, and return the cause of its failure, or None if it succeeded."""
+    import papermill  # slow to import, and of no use to a process that only hands notebooks to workers
+    from nbclient.exceptions import DeadKernelError
+    from papermill.exceptions import PapermillExecutionError
+
     try:
         papermill.execute_notebook(
             notebook,
@@ -172,10 +171,10 @@ def _run(notebook: Any, kernel: Kernel, cwd: Path | None) -> str | None:
 
 def _reproducible_bytes(notebook: Any, metadata: dict[str, Any]) -> bytes:
     """The notebook serialized without the times, paths, versions and random names that vary between runs."""
-    notebook.metadata = _format.from_dict(metadata | {"language_info": {"name": "python"}})
+    notebook.metadata = nbformat.from_dict(metadata | {"language_info": {"name": "python"}})
     for cell in notebook.cells:
         kept = {key: cell.metadata[key] for key in _CELL_METADATA if cell.metadata.get(key)}
-        cell.metadata = _format.from_dict(kept)
+        cell.metadata = nbformat.from_dict(kept)
         for output in cell.get("outputs", []):
             output.get("data", {}).pop("application/vnd.jupyter.widget-view+json", None)
-    return f"{_format.writes(notebook)}\n".encode()
+    return f"{nbformat.writes(notebook)}\n".encode()
