@@ -3,18 +3,35 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-# Checks leave no caches in the checkout.
-export PYTHONDONTWRITEBYTECODE := 1
+# Bytecode is kept in .venv, so that the checkout stays clean and the tests' many processes need not compile.
+export PYTHONPYCACHEPREFIX := $(CURDIR)/.venv/pycache
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: reproduce setup test lint lab handouts site benchmark lock
+QUICK := -m "not notebook" -n auto --dist worksteal -p no:nbval --doctest-modules qbdlib tests
+# One worker more than there are cores, because a test that starts a kernel or a cluster often waits.
+WORKERS ?= $(shell $(BIN)/python -c "import loky; print(loky.cpu_count() + 1)")
+
+.PHONY: reproduce setup quick test coverage lint lab handouts site benchmark lock
 
 reproduce: $(READY)
 	$(BIN)/qbdlib reproduce
 
 setup: $(READY)
 
+quick: $(READY)
+	$(BIN)/pytest $(QUICK)
+
+# A file stays on one worker, as the cells of a notebook must. conftest.py sets the order of the files.
 test: $(READY)
-	$(BIN)/pytest -n auto --dist loadscope --nbval --nbval-current-env --doctest-modules qbdlib tests notebooks
+	$(BIN)/pytest -n $(WORKERS) --dist loadfile --no-loadscope-reorder \
+		--nbval --nbval-current-env --doctest-modules qbdlib tests notebooks
+
+coverage: $(READY)
+	$(BIN)/coverage erase
+	$(BIN)/coverage run -m pytest $(QUICK)
+	$(BIN)/coverage combine --quiet
+	$(BIN)/coverage html --quiet
+	$(BIN)/coverage report
 
 lint: $(READY)
 	$(BIN)/ruff check --no-cache .

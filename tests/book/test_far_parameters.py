@@ -38,6 +38,7 @@ def test_no_chapter_is_left_out():
     assert [find_notebook(name) for name, _, _ in FAR] == all_notebooks()
 
 
+@pytest.mark.notebook
 @pytest.mark.parametrize(("name", "parameters", "said"), FAR, ids=[name for name, _, _ in FAR])
 def test_a_chapter_far_from_its_defaults(name, parameters, said):
     path = find_notebook(name)

@@ -45,6 +45,7 @@ def run_last_cell(path):
     exec(compile(ast.Module(kept, []), path.name, "exec"), {})
 
 
+@pytest.mark.notebook
 @pytest.mark.parametrize("path", all_notebooks(), ids=lambda path: path.stem)
 def test_every_end_of_every_slider_gives_a_new_picture_or_a_reason(path, monkeypatch):
     boxes = []
@@ -58,7 +59,8 @@ def test_every_end_of_every_slider_gives_a_new_picture_or_a_reason(path, monkeyp
         for end in control.min, control.max:
             control.value = end
             shown[control.description, end] = picture.value
-        control.value = start
+        control.unobserve_all()  # the first picture is put back, which saves drawing it again
+        control.value, picture.value = start, first
     assert first not in shown.values()
     assert all(value.startswith(("<img", "<p>No picture: ")) for value in shown.values())
     for setting in UNSTABLE.get(path.stem[:2], {}).items():

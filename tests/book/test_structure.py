@@ -140,10 +140,12 @@ def test_a_table_keeps_its_number_and_its_keys_under_other_labels(monkeypatch):
     plain.table("Arrival rate", frame, "")
     assert shown[0].startswith("**Table 1.1 (Rates; Yen's Table 9.9).**")
     assert shown[1] == shown[2]
-    assert all(part in shown[1] for part in ["**Table 1.2 (", "1 match", r"| $\lambda$ | \$5 |", "25.00%"])
+    parts = "**Table 1.2 (", "The published value agrees", r"| $\lambda$ | \$5 |", "25.00%"
+    assert all(part in shown[1] for part in parts)
     assert shown[3].startswith("**Arrival rate.**  *Against print: 1 match.*")
 
 
+@pytest.mark.notebook
 def test_the_student_edition_has_room_in_place_of_each_solution_and_still_runs(tmp_path, monkeypatch):
     for _ in range(2):  # the second time finds the same files, and so does not refuse
         assert main(["init", str(tmp_path), "--student"]) == 0

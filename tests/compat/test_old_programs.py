@@ -5,6 +5,7 @@ import pickle
 import re
 import subprocess
 import sys
+from functools import cache
 from importlib import import_module
 
 import locations
@@ -34,8 +35,10 @@ import qbdlib as qbd
 assert Log is SameLog
 assert (analyze, read_log, replay, min_servers) == (qbd.analyze, qbd.read_log, qbd.replay, qbd.min_servers)
 """
+source_of = cache(inspect.getsource)
 
 
+@pytest.mark.notebook
 def test_a_copy_of_a_chapter_matches_its_24_printed_values():
     content = (STORED / "05_he_alfa.ipynb").read_text(encoding="utf-8")
     outcome = execute("05_he_alfa", content, {})
@@ -77,7 +80,7 @@ def test_an_old_attribute_is_renamed_on_loading_and_is_not_used_again(name):
     module, _, class_name = name.partition(":")
     cls = getattr(import_module(f"qbdlib.{module}"), class_name)
     assert issubclass(cls, Shareable)
-    source = "\n".join(inspect.getsource(base) for base in cls.__mro__ if issubclass(base, Shareable))
+    source = "\n".join(source_of(base) for base in cls.__mro__ if issubclass(base, Shareable))
     for old, new in ATTRIBUTES[name].items():
         assert not re.search(rf"self\.{old}\b|def {old}\(", source)
         assert new is None or re.search(rf"\b{new}\b", source)

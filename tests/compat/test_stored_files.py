@@ -27,6 +27,7 @@ def test_grids(name):
     assert points == [{"rate": 0.5, "label": "=a"}, {"rate": 0.75, "label": "=a"}]
 
 
+@pytest.mark.notebook
 def test_a_batch_run_again_keeps_the_old_points_and_gives_the_same_table(folder):
     assert main(["batch", "single.ipynb", "grid.yaml", "--out", "batch"]) == 0
     for old in (STORED / "batch/points").iterdir():
@@ -35,6 +36,7 @@ def test_a_batch_run_again_keeps_the_old_points_and_gives_the_same_table(folder)
     pd.testing.assert_frame_equal(new, old)
 
 
+@pytest.mark.notebook
 def test_a_ledger_keeps_its_rows_when_another_chapter_is_added(folder):
     (folder / "data").mkdir()
     shutil.copy("ledger.csv", "data")

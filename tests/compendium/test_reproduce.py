@@ -60,6 +60,7 @@ def test_committed_notebooks_are_executed_and_stripped_ones_fail(path):
         require_executed(notebook)
 
 
+@pytest.mark.notebook
 def test_a_changed_output_number_and_a_moved_point_of_a_figure_fail_nbval(copy):
     path = copy / "notebooks/01_yen_model.ipynb"
     text = path.read_text().replace("4.8529", "4.8528")
@@ -68,6 +69,7 @@ def test_a_changed_output_number_and_a_moved_point_of_a_figure_fail_nbval(copy):
     assert "2 failed" in subprocess.run(command, capture_output=True, text=True).stdout
 
 
+@pytest.mark.notebook
 def test_a_changed_published_value_fails(copy, capsys):
     path = copy / "data/published/yen.csv"
     path.write_text(path.read_text().replace("4.8529", "4.8532") + "Arrival rate,0.4,other,1.0\n")
@@ -77,6 +79,7 @@ def test_a_changed_published_value_fails(copy, capsys):
     assert "column other: printed 1.0, computed nothing" in errors
 
 
+@pytest.mark.notebook
 def test_a_run_gives_the_committed_tables_and_an_own_case_leaves_them_alone(copy):
     assert main(["reproduce", "01"]) == 0
     for table in (copy / "data/results").iterdir():
@@ -88,6 +91,7 @@ def test_a_run_gives_the_committed_tables_and_an_own_case_leaves_them_alone(copy
     assert not Path("runs/data/ledger.csv").exists()
 
 
+@pytest.mark.notebook
 def test_printed_text_is_stored_the_same_wherever_the_kernel_flushes():
     code = "print('a', end='', flush=True); print('b', flush=True); display(1); print('c')"
     outcome = execute("flush", nbformat.writes(new_notebook(cells=[new_code_cell(code)])), {})
@@ -95,6 +99,7 @@ def test_printed_text_is_stored_the_same_wherever_the_kernel_flushes():
     assert [output.get("text") for output in cell.outputs] == ["ab\n", None, "c\n"]
 
 
+@pytest.mark.notebook
 def test_a_failing_notebook_is_named_and_changes_nothing(copy, capsys):
     first = "import pandas\nfrom qbdlib.compendium.chapter import Chapter\n"
     first += "Chapter('99_bad').table('T', pandas.DataFrame([1]), '')"

@@ -63,7 +63,12 @@ def test_the_citation_has_the_current_version():
     assert f"\nversion: {qbd.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
-@pytest.mark.parametrize("command", COMMANDS, ids=lambda command: command[:24])
+def as_case(command):
+    runs_a_notebook = command.startswith(("reproduce", "batch", "handouts"))
+    return pytest.param(command, id=command[:24], marks=[pytest.mark.notebook] if runs_a_notebook else [])
+
+
+@pytest.mark.parametrize("command", [as_case(command) for command in COMMANDS])
 def test_commands(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert main(["init", "."]) == 0

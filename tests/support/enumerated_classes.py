@@ -1,14 +1,28 @@
 """A queue with classes as a plain chain that lists every customer, in a room that is all but never full."""
 
 import itertools
+import math
+from functools import cache
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import expm_multiply, spsolve
+from scipy.sparse.linalg import expm_multiply, splu, spsolve
 
 import qbdlib as qbd
 
 UNSTARTED = -1
+
+
+def positive_entries(matrix):
+    """The column and the value of each, by row."""
+    return [[(j, rate) for j, rate in enumerate(row) if rate > 0] for row in matrix.tolist()]
+
+
+def exit_probabilities(T, exits):
+    """(-T)^-1 exits, as a sparse matrix. Most columns of `exits` are zero, and need no solving."""
+    used = np.unique(exits.indices)
+    solved = sparse.csr_array(splu(sparse.csc_array(-T)).solve(exits[:, used].toarray()))
+    return solved @ sparse.eye_array(exits.shape[1], format="csr")[used]
 
 
 class Listed:
@@ -20,6 +34,10 @@ class Listed:
             self.D = queue.arrivals.blocks
         else:
             self.D = [np.diag([-queue.rates.sum()]), *(np.diag([rate]) for rate in queue.rates)]
+        self.D_rows = [positive_entries(block) for block in self.D]
+        self.T_rows = [positive_entries(service.T) for service in queue.services]
+        self.exits = [service.exit.tolist() for service in queue.services]
+        self.started = cache(self.started)  # the same queue comes up in many states
         self.states, Q = self.explore([(0, ())], lambda state: False)
         rest = spsolve(sparse.csc_array(Q[1:, 1:].T), -Q[[0], 1:].toarray()[0])
         self.pi = np.append(1, rest) / (1 + rest.sum())
@@ -27,15 +45,17 @@ class Listed:
     def started(self, line):
         options = []
         for k, phase, tag in line[: self.c]:
-            alpha = self.queue.services[k].alpha
+            alpha = self.queue.services[k].alpha.tolist()
             options.append(
                 [((k, j, tag), p) for j, p in enumerate(alpha) if p] if phase < 0 else [((k, phase, tag), 1)]
             )
+        outcomes = []
         for choice in itertools.product(*options):
             served = [one for one, _ in choice]
             if self.queue.discipline == "priority":
                 served.sort()
-            yield (*served, *line[self.c :]), np.prod([p for _, p in choice])
+            outcomes.append(((*served, *line[self.c :]), math.prod(p for _, p in choice)))
+        return outcomes
 
     def joined(self, line, k, tag):
         fixed = {"fcfs": len(line), "priority": self.c, "preemptive": 0}[self.queue.discipline]
@@ -44,27 +64,29 @@ class Listed:
 
     def moves(self, state):
         a, line = state
-        for k, block in enumerate(self.D):
-            for b in np.flatnonzero(block[a] > 0):
-                for new, p in self.joined(line, k - 1, False) if k and len(line) < self.room else [(line, 1)]:
-                    yield (b, new), block[a, b] * p
+        for k, rows in enumerate(self.D_rows):
+            for new, p in self.joined(line, k - 1, False) if k and len(line) < self.room else [(line, 1)]:
+                for b, rate in rows[a]:
+                    yield (b, new), rate * p
         for i, (k, phase, tag) in enumerate(line[: self.c]):
-            service = self.queue.services[k]
-            for j in np.flatnonzero(service.T[phase] > 0):
-                yield (a, (*line[:i], (k, j, tag), *line[i + 1 :])), service.T[phase, j]
-            for new, p in self.started(line[:i] + line[i + 1 :]) if service.exit[phase] else []:
-                yield (a, new), service.exit[phase] * p
+            for j, rate in self.T_rows[k][phase]:
+                yield (a, (*line[:i], (k, j, tag), *line[i + 1 :])), rate
+            for new, p in self.started(line[:i] + line[i + 1 :]) if self.exits[k][phase] else []:
+                yield (a, new), self.exits[k][phase] * p
 
     def explore(self, starts, is_over):
         states, index, entries = list(starts), {state: i for i, state in enumerate(starts)}, []
         for i, state in enumerate(states):
+            outflow = 0
             for target, rate in self.moves(state):
-                entries.append((i, i, -rate))
-                if not is_over(target):
-                    if target not in index:
-                        index[target] = len(states)
-                        states.append(target)
-                    entries.append((i, index[target], rate))
+                outflow += rate
+                if target not in index:
+                    if is_over(target):
+                        continue
+                    index[target] = len(states)
+                    states.append(target)
+                entries.append((i, index[target], rate))
+            entries.append((i, i, -outflow))
         rows, columns, rates = zip(*entries, strict=True)
         return states, sparse.csr_array((rates, (rows, columns)), shape=(len(states),) * 2)
 
@@ -92,9 +114,7 @@ class Listed:
         start[: len(starts)] = np.array(list(starts.values())) / self.queue.rates[k]
         if span == "waiting_time":  # cut the time in service out
             out = np.array([is_served(state) for state in states])
-            through = sparse.csr_array(
-                spsolve(sparse.csc_array(-T[out][:, out]), sparse.csc_array(T[out][:, ~out]))
-            )
+            through = exit_probabilities(T[out][:, out], T[out][:, ~out])
             return start[~out] + start[out] @ through, T[~out][:, ~out] + T[~out][:, out] @ through
         return start, T
 

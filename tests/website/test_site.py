@@ -40,6 +40,7 @@ def in_browser(address, profile):
     return turbohtml.parse(shown.stdout.decode())
 
 
+@pytest.mark.notebook
 def test_next_and_previous_follow_the_order_of_reading(site):
     order = ["notation", *(path.stem for path in all_notebooks()), "bibliography"]
     for before, name, after in zip(order, order[1:], order[2:], strict=False):
@@ -48,6 +49,7 @@ def test_next_and_previous_follow_the_order_of_reading(site):
         assert page.select_one("a.right-next").attr("href") == f"{after}.html"
 
 
+@pytest.mark.notebook
 def test_the_contents_are_in_parts(site):
     sidebar = read(site / "index.html").select_one("nav.bd-docs-nav")
     captions = [caption.to_text().strip() for caption in sidebar.select(".caption-text")]
@@ -60,6 +62,7 @@ def test_the_contents_are_in_parts(site):
     assert sidebar.select("ul")[4].select_one("a").attr("href") == "notebooks/15_any_distribution.html"
 
 
+@pytest.mark.notebook
 def test_solutions_are_folded_and_only_teaching_code_is_shown(site):
     page = read(site / "notebooks/F4_qbds.html")
     solutions = page.select("details.solution")
@@ -70,6 +73,7 @@ def test_solutions_are_folded_and_only_teaching_code_is_shown(site):
     assert ("def cyclic_reduction" in text, "chapter.figure" in text) == (True, False)
 
 
+@pytest.mark.notebook
 def test_the_manual_and_every_public_name_are_there(site):
     assert all((site / "docs" / f"{page.stem}.html").is_file() for page in (ROOT / "docs").glob("*.md"))
     documented = {
@@ -79,6 +83,7 @@ def test_the_manual_and_every_public_name_are_there(site):
     assert {"qbdlib.Queue.solve", "qbdlib.PH.laplace"} <= documented
 
 
+@pytest.mark.notebook
 @needs_browser
 @pytest.mark.parametrize("name", ["F4_qbds", "05_he_alfa", "07_zhou_gans"])
 def test_every_formula_is_typeset_without_a_network(site, name, tmp_path):
@@ -89,6 +94,7 @@ def test_every_formula_is_typeset_without_a_network(site, name, tmp_path):
     assert "$" not in page.select_one("article").text
 
 
+@pytest.mark.notebook
 @needs_browser
 def test_a_search_finds_its_page(site, tmp_path):
     page = in_browser(f"{(site / 'search.html').as_uri()}?q=taboo", tmp_path)
@@ -114,6 +120,7 @@ def test_a_broken_link_is_named(tmp_path, link, fault):
     assert line.endswith(fault)
 
 
+@pytest.mark.notebook
 @pytest.mark.parametrize(
     ("text", "message"),
     [("[lost](lost.md)", "Sphinx reported"), ('<a href="lost.html">x</a>', "lost.html leads")],

@@ -498,6 +498,7 @@ def test_threads_share_a_solution():
     assert_allclose(found[::-1], 0.5 ** (levels + 1), rtol=1e-12)
 
 
+@pytest.mark.notebook
 @pytest.mark.parametrize(
     "values",
     [

@@ -6,7 +6,8 @@ import pickle
 import mpmath
 import numpy as np
 import pytest
-from scipy import integrate, linalg, special, stats
+from scipy import integrate, linalg, sparse, special, stats
+from scipy.sparse.linalg import expm_multiply, splu
 
 import qbdlib as qbd
 from qbdlib.chains.transient import pade
@@ -83,7 +84,7 @@ def test_a_queue_and_its_chain_follow_the_generator(name, start):
     first[level == start] = fresh(queue, start)
     later, of_chain = queue.transient(times, start), queue.chain().transient(times, start)
     for i, t in enumerate(times):
-        masses = np.bincount(level, first @ linalg.expm(Q * t))
+        masses = np.bincount(level, expm_multiply(sparse.csr_array(Q.T) * t, first))
         counts = np.arange(len(masses))
         assert later.number_in_system[i].pmf(counts) == pytest.approx(masses, abs=1e-12)
         assert of_chain.levels[i].pmf(counts) == pytest.approx(masses, abs=1e-12)
@@ -209,10 +210,11 @@ def test_a_passage_is_the_time_to_absorption(name, start, number):
     inside = level < number if start < number else level > number
     T, alpha = Q[np.ix_(inside, inside)], np.zeros(inside.sum())
     alpha[level[inside] == start] = fresh(queue, start)
-    times = linalg.solve(-T, np.ones(len(T)))
+    solve = splu(sparse.csc_array(-T)).solve
+    times = solve(np.ones(len(T)))
     for law in queue.time_to_reach(number, start), queue.chain().time_to_reach(number, start):
         assert law.mean() == pytest.approx(alpha @ times, rel=1e-9)
-        assert law.moment(2) == pytest.approx(2 * alpha @ linalg.solve(-T, times), rel=1e-8)
+        assert law.moment(2) == pytest.approx(2 * alpha @ solve(times), rel=1e-8)
     near = level[inside] < 50
     assert law.sf(2) == pytest.approx(alpha[near] @ linalg.expm(2 * T[np.ix_(near, near)]).sum(axis=1))
 

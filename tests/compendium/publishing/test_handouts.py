@@ -1,4 +1,6 @@
+import math
 import re
+from typing import NamedTuple
 
 import nbformat
 import pytest
@@ -10,32 +12,47 @@ from qbdlib.compendium.home import all_notebooks, book_page, find_notebook
 from qbdlib.compendium.publishing import handouts, pdf, reading
 from qbdlib.compendium.publishing.references import PAGES
 
+pytestmark = pytest.mark.notebook
+
+PAGE_NUMBER_HEIGHT = 55  # points above the lower edge
+
+
+class Page(NamedTuple):
+    """A page's text without its spaces, and the fraction of its height that is blank at the foot."""
+
+    text: str
+    blank: float
+
+
+def read_page(page):
+    heights = []
+
+    def note(text, outer, inner, *_):
+        if text.strip():
+            heights.append(inner[4] * outer[1] + inner[5] * outer[3] + outer[5])
+
+    text = re.sub(r"\s", "", page.extract_text(visitor_text=note))
+    lowest = min((height for height in heights if height > PAGE_NUMBER_HEIGHT), default=math.inf)
+    return Page(text, lowest / float(page.mediabox.height))
+
 
 def pdf_text(path):
-    return re.sub(r"\s", "", "".join(page.extract_text() for page in PdfReader(path).pages))
+    return "".join(read_page(page).text for page in PdfReader(path).pages)
 
 
-def assert_no_page_is_mostly_blank(path, title_pages=0):
+def assert_no_page_is_mostly_blank(pages, title_pages=0):
     """Something is written on at least the upper two fifths of each page, apart from its number."""
-    for number, page in enumerate(PdfReader(path).pages[title_pages:], 1 + title_pages):
-        heights = []
-
-        def note(text, outer, inner, *_, heights=heights):
-            if text.strip():
-                heights.append(inner[4] * outer[1] + inner[5] * outer[3] + outer[5])
-
-        page.extract_text(visitor_text=note)
-        lowest = min(height for height in heights if height > 55)
-        assert lowest < 0.6 * page.mediabox.height, f"page {number}"
+    for number, page in enumerate(pages[title_pages:], 1 + title_pages):
+        assert page.blank < 0.6, f"page {number}"
 
 
 @pytest.mark.parametrize("path", all_notebooks(), ids=lambda path: path.stem)
 def test_no_formula_table_or_figure_goes_missing(path, tmp_path, capsys):
     assert main(["handouts", path.stem, "--solutions", "--out", str(tmp_path)]) == 0
-    page, text = (
-        (tmp_path / f"{path.stem}_solutions.html").read_text(),
-        pdf_text(tmp_path / f"{path.stem}_solutions.pdf"),
-    )
+    page = (tmp_path / f"{path.stem}_solutions.html").read_text()
+    sheets = PdfReader(tmp_path / f"{path.stem}_solutions.pdf").pages
+    pdf_pages = [read_page(sheet) for sheet in sheets]
+    text = "".join(pdf_page.text for pdf_page in pdf_pages)
     assert "warning" not in capsys.readouterr().err
     cells = nbformat.read(path, 4).cells
     outputs = [output for cell in cells for output in cell.get("outputs", []) if "metadata" in output]
@@ -50,7 +67,7 @@ def test_no_formula_table_or_figure_goes_missing(path, tmp_path, capsys):
     assert page.count("<caption") == len(shown["table"])
     assert not re.search(r'(src|href)="http', page)
     assert not re.search(r"\$[\\A-Za-z0-9]", text)  # the pieces of a tall bracket are read as bare dollars
-    assert not any(sheet.images for sheet in PdfReader(tmp_path / f"{path.stem}_solutions.pdf").pages)
+    assert not any(sheet.images for sheet in sheets)
     assert page.count('role="img"') == len(shown["caption"])
     assert text.count("Solution.") == prose.count("**Exercise ") >= 4
     for cell in cells:
@@ -61,7 +78,7 @@ def test_no_formula_table_or_figure_goes_missing(path, tmp_path, capsys):
     assert all(f"({number})" in text for number in re.findall(TAG, prose))
     assert not re.search(r"<\w[\w.]*object|(?<!np\.)(?<!np\.as)array\(|\w\(phases=", text)
     assert text.count("References") == 1
-    assert_no_page_is_mostly_blank(tmp_path / f"{path.stem}_solutions.pdf")
+    assert_no_page_is_mostly_blank(pdf_pages)
 
 
 def test_a_class_gets_its_own_numbers_without_solutions_or_plumbing(tmp_path):
@@ -85,17 +102,17 @@ def test_the_whole_book_is_bound_in_parts(tmp_path, monkeypatch):
 def test_the_bound_edition_has_one_bibliography_an_index_with_pages_and_links_between_chapters(tmp_path):
     assert main(["handouts", "F4", "09", "--out", str(tmp_path)]) == 0
     reader = PdfReader(tmp_path / "compendium.pdf")
-    pages = [re.sub(r"\s", "", page.extract_text()) for page in reader.pages]
+    pages = [read_page(page) for page in reader.pages]
 
     def page_of(text):
-        (number,) = (number for number, page in enumerate(pages, 1) if text in page)
+        (number,) = (number for number, page in enumerate(pages, 1) if text in page.text)
         return number
 
     assert page_of("Neuts(1981).M.F.Neuts") > page_of("Lemma9.1(Thetaboo") > page_of("Kendall’sway")
-    listed = re.search(r"Lemma3\.1:Thetaboodecomposition\.*(\d+)", pages[-1])
+    listed = re.search(r"Lemma3\.1:Thetaboodecomposition\.*(\d+)", pages[-1].text)
     assert int(listed[1]) == page_of("Lemma9.1(Thetaboo")
-    assert re.search(rf"decayrate\.*{page_of('calledthedecayrate')}", pages[-1])
-    assert_no_page_is_mostly_blank(tmp_path / "compendium.pdf", title_pages=1)
+    assert re.search(rf"decayrate\.*{page_of('calledthedecayrate')}", pages[-1].text)
+    assert_no_page_is_mostly_blank(pages, title_pages=1)
     targets = set()
     for link in reader.pages[page_of("Wecallthisthetaboo") - 1].annotations:
         place = link.get_object()["/Dest"]

@@ -3,7 +3,8 @@
 import base64
 import io
 import re
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import nbformat
 import numpy as np
@@ -20,16 +21,19 @@ from qbdlib.cli import main
 from qbdlib.compendium.home import find_notebook
 from qbdlib.compendium.publishing import pdf
 
+pytestmark = pytest.mark.notebook
+
 SVG = '<svg xmlns="http://www.w3.org/2000/svg" width="90" height="30"><text y="20">{}</text>{}</svg>'
 MARGIN = 62  # points
 
 
-class Handout(NamedTuple):
+@dataclass
+class Handout:
     page: turbohtml.Element
     sheets: list
     warnings: list[str]
 
-    @property
+    @cached_property
     def text(self):
         return "\n".join(sheet.extract_text() for sheet in self.sheets)
 

@@ -104,6 +104,7 @@ def test_a_value_that_has_no_such_type_is_refused(tmp_path, cell, text, words):
         check_parameters([notebook_with(tmp_path, cell)], {"x": text})
 
 
+@pytest.mark.notebook
 def test_a_batch_over_dates_records_them_as_they_were_written(tmp_path):
     path = notebook_with(tmp_path, "day: dt.date = dt.date(2024, 1, 2)", "print(day.year)")
     (tmp_path / "grid.yaml").write_text("day: [2025-03-04]\n")

@@ -5,35 +5,38 @@ import subprocess
 import sys
 import time
 
-import nbformat
 import pandas as pd
 import pytest
 from distributed import LocalCluster
-from nbformat.v4 import new_code_cell, new_notebook
+from small_notebooks import RECORD, write_notebook
 
 import qbdlib as qbd
 from qbdlib.cli import main
 from qbdlib.compendium.home import find_notebook
 from qbdlib.compendium.running.grid import read_grid
 
-BODY = """import os, time
-from qbdlib.compendium.chapter import Chapter
+BODY = f"""{RECORD}
+import os, time
 while x == 4 and os.path.exists(label):
     time.sleep(0.1)
+record(dict(inverse=1 / x, length=len(label)))"""
+AS_A_CHAPTER = """from qbdlib.compendium.chapter import Chapter
 chapter = Chapter("mine")
 chapter.record(inverse=1 / x, length=len(label))
 chapter.finish()"""
+PARAMETERS = "x = 1\nlabel = ''"
 
 
 @pytest.fixture
 def command(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    cells = [new_code_cell("x = 1\nlabel = ''", metadata={"tags": ["parameters"]}), new_code_cell(BODY)]
-    nbformat.write(new_notebook(cells=cells), "mine.ipynb")
+    write_notebook("mine.ipynb", PARAMETERS, BODY)
     return ["batch", "mine.ipynb", "grid.yaml", "--out", "out"]
 
 
+@pytest.mark.notebook
 def test_a_failing_point_is_recorded_and_text_stays_text(command, tmp_path):
+    write_notebook("mine.ipynb", PARAMETERS, AS_A_CHAPTER)
     label = '=1+"{x}"; ../up\n'
     (tmp_path / "grid.yaml").write_text(json.dumps({"x": [0, 2], "label": [label]}))
     assert main(command) == 1
@@ -46,6 +49,7 @@ def test_a_failing_point_is_recorded_and_text_stays_text(command, tmp_path):
     assert record["versions"]["qbdlib"] == qbd.__version__
 
 
+@pytest.mark.notebook
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
 def test_resuming_keeps_finished_points_but_not_stale_ones(command, tmp_path, capsys, stop):
     (tmp_path / "grid.yaml").write_text("x: [2, 4]\nlabel: hold")
@@ -70,6 +74,7 @@ def test_resuming_keeps_finished_points_but_not_stale_ones(command, tmp_path, ca
     assert pd.read_csv("out/results.csv").inverse.tolist() == [4, 2]
 
 
+@pytest.mark.notebook
 def test_a_changed_file_that_a_parameter_names_is_not_taken_as_done(command, tmp_path, capsys):
     (tmp_path / "grid.yaml").write_text("label: log.csv")
     for content, done in ("a", 0), ("a", 1), ("b", 0):
@@ -127,6 +132,7 @@ def test_sweep_goes_on_after_a_failure():
     assert frame.error[0].startswith("ZeroDivisionError")
 
 
+@pytest.mark.notebook
 def test_on_a_dask_cluster(command, tmp_path):
     (tmp_path / "grid.csv").write_text("x;label\n2;a\n\n5;b\n", encoding="utf-16")
     command[2] = "grid.csv"

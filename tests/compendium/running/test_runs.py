@@ -55,6 +55,7 @@ def instant(monkeypatch):
     monkeypatch.setattr(batch, "execute_each", execute_each)
 
 
+@pytest.mark.notebook
 def test_an_executed_notebook_is_as_good_as_a_clean_one(capsys):
     write_notebook("n.ipynb", "x = 6\nz = 1", f"{RECORD}\nrecord(dict(y=x / z))")
     assert run_batch("x: 8\nz: 0") == 1
@@ -67,6 +68,7 @@ def test_an_executed_notebook_is_as_good_as_a_clean_one(capsys):
     assert [cell.metadata.get("tags") for cell in cells] == [["parameters"], ["injected-parameters"], None]
 
 
+@pytest.mark.notebook
 def test_the_record_has_the_values_that_computed_parameters_took():
     cell = "%xmode Plain\nimport math\nx: int = 1\nroot = math.sqrt(x)\nshape = (1, 2)\nlog = None"
     write_notebook("n.ipynb", cell, f"{RECORD}\nrecord(dict(y=root, is_tuple=shape == (3, 4)))")
@@ -76,6 +78,7 @@ def test_the_record_has_the_values_that_computed_parameters_took():
     assert record_of(0)["results"] == {"y": 3, "is_tuple": True}
 
 
+@pytest.mark.notebook
 def test_a_warning_reaches_the_table_the_record_and_the_terminal_also_on_resuming(capsys):
     write_notebook("n.ipynb", "x = 1", WARN)
     for done in 0, 2:
@@ -107,6 +110,7 @@ def test_names_like_the_tables_own_are_kept_apart():
     }
 
 
+@pytest.mark.notebook
 def test_results_and_entries_need_no_finish():
     code = f"""{CHAPTER}
 chapter = Chapter("01_yen_model")
@@ -146,6 +150,7 @@ def test_the_table_is_current_after_a_stop(instant):
     assert table().status.tolist() == ["ok", "ok", "pending"]
 
 
+@pytest.mark.notebook
 def test_cwd_is_where_files_are_read_and_hashed(capsys):
     cell = "from pathlib import Path\nnames = ['a']\nfixed = Path('b')"
     write_notebook("work/n.ipynb", cell, f"{RECORD}\nrecord(dict(y=int(open(names[0]).read())))")
@@ -167,6 +172,7 @@ def test_a_bad_timeout_or_folder_gets_one_line(capsys, command, option):
     assert repr(option.split()[1]) in line
 
 
+@pytest.mark.notebook
 def test_a_notebook_from_elsewhere_never_replaces_the_compendiums_own(capsys):
     assert main(["init", "."]) == 0
     write_notebook("mine/00_start_here.ipynb", "x = 1")
@@ -185,6 +191,7 @@ def test_a_notebook_from_elsewhere_never_replaces_the_compendiums_own(capsys):
     assert snapshot() == before
 
 
+@pytest.mark.notebook
 def test_what_two_notebooks_write_under_one_name_is_kept(capsys):
     code = "import os, pathlib\nout = pathlib.Path(os.environ['QBDLIB_OUT'])\n"
     code += "out.mkdir()\n(out / 't.csv').write_text(x)"

@@ -28,7 +28,9 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 signal.signal(signal.SIGHUP, signal.SIG_DFL)
 from qbdlib.cli import main
 sys.exit(main(sys.argv[1:]))"""
-# At x = 2 it leaves a detached child, and then holds the interpreter's lock in C, deaf to interrupts.
+# It holds the interpreter's lock in C, as a long computation does, but leaves the processor to other tests.
+HANG = "import ctypes; ctypes.PyDLL(None).sleep(600)"
+# At x = 2 it leaves a detached child, and then hangs, deaf to interrupts.
 STUCK = f"""{RECORD}
 import os, signal, subprocess
 record(dict(y=x))
@@ -38,7 +40,7 @@ if x == 2:
         print(os.getppid(), os.getpid(), int(child), file=file)
     os.rename("pids.part", "pids")
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    sum(range(10**18))"""
+    {HANG}"""
 
 
 @pytest.fixture(autouse=True)
@@ -111,6 +113,7 @@ def error_lines():
     return [piece for piece in pieces if piece.strip() and "%|" not in piece]
 
 
+@pytest.mark.notebook
 def test_a_timeout_fails_one_point_and_ends_its_processes(scheduler):
     write_notebook("n.ipynb", "x = 1", STUCK)
     assert main(batch_command("x: [2, 1]", scheduler, "--timeout", "5")) == 1
@@ -121,14 +124,16 @@ def test_a_timeout_fails_one_point_and_ends_its_processes(scheduler):
     assert all(map(is_gone, stuck_pids()[1:]))
 
 
+@pytest.mark.notebook
 def test_a_timeout_is_for_all_the_cells_together(capsys):
     write_notebook("n.ipynb", "import time", *["time.sleep(0.5)"] * 20)
     assert main(["reproduce", "n.ipynb", "--timeout", "1"]) == 1
     assert "timed out after 1 s" in capsys.readouterr().err
 
 
+@pytest.mark.notebook
 def test_a_dead_kernel_or_worker_costs_one_point(scheduler):
-    code = "import os\nif x == 1: os._exit(1)\nif x == 2: os.kill(os.getppid(), 9); sum(range(10**18))"
+    code = f"import os\nif x == 1: os._exit(1)\nif x == 2: os.kill(os.getppid(), 9); {HANG}"
     write_notebook("n.ipynb", "x = 1", code)
     assert main(batch_command("x: [1, 2, 3, 4]", scheduler)) == 1
     table = pd.read_csv("out/results.csv")
@@ -137,6 +142,7 @@ def test_a_dead_kernel_or_worker_costs_one_point(scheduler):
     assert "signal 9" in table.error[1]
 
 
+@pytest.mark.notebook
 @pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGHUP, signal.SIGINT, signal.SIGKILL])
 def test_a_signal_to_the_command_alone_leaves_no_process(stop):
     process = start_until_stuck(None)
@@ -151,6 +157,7 @@ def test_a_signal_to_the_command_alone_leaves_no_process(stop):
     assert eventually(lambda: all(map(is_gone, descendants + stuck_pids())))
 
 
+@pytest.mark.notebook
 def test_a_stopped_command_leaves_no_kernel_on_the_cluster(cluster):
     process = start_until_stuck(cluster.scheduler_address)
     process.terminate()
@@ -181,6 +188,7 @@ def mortal_cluster():
             process.wait()
 
 
+@pytest.mark.notebook
 @pytest.mark.parametrize(("victim", "message"), [("scheduler", "lost the Dask"), ("worker", "no workers")])
 def test_a_dying_cluster_gives_one_line_and_keeps_finished_points(
     monkeypatch, mortal_cluster, victim, message
@@ -211,7 +219,7 @@ def misbehave(how):
         case "exit":
             sys.exit(4)
         case "stuck":
-            sum(range(10**18))
+            exec(HANG)
         case "unpicklable":
             return (x for x in "")
     return 1

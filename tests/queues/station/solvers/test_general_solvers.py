@@ -140,11 +140,12 @@ def takacs(rate, values, chances, t):
     with localcontext(prec=120):
         rate, t = Decimal(str(rate)), Decimal(str(t))
         law = {Decimal(str(x)): Decimal(str(p)) for x, p in zip(values, chances, strict=True)}
+        exp = cache(Decimal.exp)
         total, sums = Decimal(0), {Decimal(0): Decimal(1)}
         for k in range(200):
             for work, p in sums.items():
                 total += (
-                    p * ((rate * (work - t)) ** k if k else 1) / math.factorial(k) * (rate * (t - work)).exp()
+                    p * ((rate * (work - t)) ** k if k else 1) / math.factorial(k) * exp(rate * (t - work))
                 )
             longer = {}
             for (work, p), (x, q) in itertools.product(sums.items(), law.items()):
@@ -522,7 +523,7 @@ def test_what_cannot_be_trusted_says_so():
         Queue(poisson(0.1), stats.pareto(1.5)).solve().number_in_system.sf(10**9)
     with pytest.raises(qbd.ModelTooLargeError, match="never reached"):
         Queue(poisson(0.5), deterministic(1), capacity=10**12).solve()
-    with pytest.raises(qbd.ConvergenceError, match="diverges"):
+    with pytest.raises(qbd.ConvergenceError, match="does not converge"):
         Queue(poisson(0.2), stats.pareto(1.5)).solve().waiting_time.expect(lambda t: t)
     with pytest.raises(qbd.InvalidModelError, match="stop at order 20"):
         found.waiting_time.moment(140)
