@@ -84,7 +84,7 @@
 )
 
 // The lines of a listing between two blank ones.
-#let stanza(body) = context block(breakable: measure(body).height > tallest / 2, spacing: 1.7em, body)
+#let stanza(body) = context block(breakable: size-of(body).height > tallest / 2, spacing: 1.7em, body)
 
 // At the foot of this page if it fits, or else at the head of the next: never before the text that leads to it.
 #let floating(body) = context {

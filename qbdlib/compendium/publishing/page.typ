@@ -10,8 +10,10 @@
 // A line shrinks to this share of its size before it is broken.
 #let least-fit = 0.7
 
+// Colouring code takes far longer than setting it, and changes no size.
+#let size-of(body, ..room) = measure({ set raw(theme: none); body }, ..room)
 // Measured in a bounded space, since an endless line takes a time that grows as its square.
-#let width-of(body) = calc.max(1pt, measure(body, width: 2 * text-width).width)
+#let width-of(body) = calc.max(1pt, size-of(body, width: 2 * text-width).width)
 
 #let current-cell = state("cell", 0)
 #let report(text) = context [#metadata((cell: current-cell.get(), text: text))<problem>]
@@ -41,14 +43,14 @@
   stroke: (left: 1.5pt + luma(170)),
   inset: (left: 10pt, y: 2pt),
   width: 100%,
-  breakable: measure(it.body, width: text-width - 1cm).height > tallest / 5,
+  breakable: size-of(it.body, width: text-width - 1cm).height > tallest / 5,
   it.body,
 )
 
 // Printed text shrinks to keep its lines whole. Longer lines wrap, as in JupyterLab.
 // One of up to some twenty lines stays on one page, unless it `has-stanzas`, between which it may break.
 #let listing(is-error: false, has-stanzas: false, body) = context shaded(
-  breakable: has-stanzas or measure(body, width: text-width).height > tallest / 2.5,
+  breakable: has-stanzas or size-of(body, width: text-width).height > tallest / 2.5,
   fill: if is-error { rgb("#ffdddd") } else { luma(245) },
   layout(room => {
     set par(justify: false)
