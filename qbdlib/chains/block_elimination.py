@@ -36,11 +36,11 @@ from qbdlib.numerics.extended_range import weights_on_class
 from qbdlib.numerics.gth import (
     MAX_AMPLIFICATION,
     MIN_SAFE_PROBABILITY,
-    UNDERFLOW_THRESHOLD,
     GTHFactorization,
     NoExitError,
     stationary_in_floats,
 )
+from qbdlib.numerics.tolerances import UNDERFLOW_THRESHOLD
 
 
 def banded_stationary(down: Array, local: Array, up: Array) -> Array | None:

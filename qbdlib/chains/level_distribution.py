@@ -17,19 +17,17 @@ from qbdlib.chains.logspace.absorbing import LogTransientReward
 from qbdlib.chains.logspace.levels import LazyLogLevels, require_logs
 from qbdlib.chains.resolvent import generating_function
 from qbdlib.distributions.base import Discrete, FunctionName, log
-from qbdlib.distributions.expectation import ACCURACY_FLOOR
 from qbdlib.distributions.laplace_transform import Numbers
 from qbdlib.distributions.panels import reverse_cumsum
 from qbdlib.errors import ConvergenceError, warn
 from qbdlib.numerics.communicating_classes import StateMask, reachable
 from qbdlib.numerics.exact_moments import power_sums, shifted_moment, weighted_moment
 from qbdlib.numerics.spectral_radius import spectral_radius
+from qbdlib.numerics.tolerances import ACCURACY_FLOOR, MIN_RELIABLE_PROBABILITY, TRUNCATION_TAIL_MASS
 
 HighestLevel: TypeAlias = float | Callable[[], float]
 """The highest reachable level, or a function that computes it on demand."""
 
-_MIN_PHASE_WEIGHT = 1e-290  # time reversal divides by theta, so phases with less weight are dropped
-_MAX_TRUNCATION_LEVEL_MASS = 1e-30  # a more probable top level cannot be a truncation level
 # The probability of a truncated chain's top level bounds the truncation error. A probability is trusted if it
 # is this many times larger.
 _TRUNCATION_SAFETY_FACTOR = 1e12
@@ -155,13 +153,13 @@ class GeometricTail(Tail):
         if (
             theta is None
             or deficit is None
-            or (vector[theta <= _MIN_PHASE_WEIGHT] > 1e-200 * vector.max()).any()
+            or (vector[theta <= MIN_RELIABLE_PROBABILITY] > 1e-200 * vector.max()).any()
         ):
             R = R * self.visited[:, None]
             self.stationary = False
             theta = _fundamental_column_sums(R)
             deficit = np.ones(len(R))
-        self.kept = theta > _MIN_PHASE_WEIGHT
+        self.kept = theta > MIN_RELIABLE_PROBABILITY
         self.theta, self.deficit = theta[self.kept], deficit[self.kept]
         self._chain = AbsorbingChain(self.reverse(R), self.deficit / self.theta, discrete=True)
         self._first = vector[self.kept] / self.theta
@@ -328,7 +326,7 @@ class LevelDistribution(TabulatedDistribution):
     def _may_be_truncated(self) -> bool:
         """Whether the chain may be truncated: a pickle of release 1.1.0 has no highest level."""
         stored = self.logs is None and self._lowest is None
-        return stored and self.tail is None and self.head[-1] <= _MAX_TRUNCATION_LEVEL_MASS
+        return stored and self.tail is None and self.head[-1] <= TRUNCATION_TAIL_MASS
 
     def _checked_support_max(self) -> float:
         if self._may_be_truncated:

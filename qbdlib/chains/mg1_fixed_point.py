@@ -30,6 +30,7 @@ from qbdlib.chains.ramaswami import ramaswami_recursion
 from qbdlib.errors import ConvergenceError
 from qbdlib.numerics.anderson import AndersonAcceleration
 from qbdlib.numerics.gth import GTHFactorization, stationary_vector
+from qbdlib.numerics.tolerances import SERIES_TRUNCATION_TOLERANCE
 
 _UNACCELERATED_STEPS = 24
 _MAX_STEPS = 1500
@@ -38,7 +39,6 @@ _RELATIVE_ERROR_FLOOR = 1e-7  # a smaller entry is judged by its absolute change
 _CONVERGENCE_TOLERANCE = 1e-14  # a relative change close to rounding error
 _STAGNATION_TOLERANCE = 1e-11  # a change this small is accepted once it has stopped decreasing
 _STAGNATION_STEPS = 12  # steps without improvement that count as stagnation
-_MIN_STEP_PROBABILITY = 1e-20  # less probable steps do not affect G
 _MAX_GROUPED_STATES = 120  # up to this size, grouping levels into a QBD is preferred to iteration
 
 
@@ -93,7 +93,7 @@ def reflected_walk(
     """
     m = steps.shape[1]
     steps = np.concatenate([steps, np.zeros((max(max_fall + 2 - len(steps), 0), m, m))])
-    likely = np.flatnonzero(steps.max(axis=(1, 2)) > _MIN_STEP_PROBABILITY)
+    likely = np.flatnonzero(steps.max(axis=(1, 2)) > SERIES_TRUNCATION_TOLERANCE)
     falls = steps[likely[0] : max_fall]  # the longest first
     rises = steps[max_fall : max(likely[-1] + 1, max_fall + 2)][::-1]
 

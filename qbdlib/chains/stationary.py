@@ -7,24 +7,11 @@ import numpy as np
 from qbdlib._base import Public
 from qbdlib._checks import Array, as_count, frozen
 from qbdlib._progress import watched
+from qbdlib._solution import check_residual
 from qbdlib.chains.block_elimination import LevelBlocks, Stack, balance_residual, eliminate
 from qbdlib.chains.level_distribution import HighestLevel, LevelDistribution, Tail
 from qbdlib.chains.logspace.levels import LazyLogLevels, finite_logs
-from qbdlib.errors import ConvergenceError, InvalidModelError, warn
-
-
-def check_residual(residual: float, good: float = 1e-10) -> float:
-    """Return the residual, with a warning if it exceeds `good` and an error if it is far too large."""
-    if not residual < 1e-5:
-        raise ConvergenceError(
-            f"the solution fails the balance equations: their relative residual is {residual:.1e}"
-        )
-    if residual > good:
-        message = (
-            f"the solution satisfies the balance equations only to a relative residual of {residual:.1e}"
-        )
-        warn(message)
-    return residual
+from qbdlib.errors import InvalidModelError
 
 
 class StationaryDistribution(Public):

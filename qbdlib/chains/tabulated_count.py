@@ -21,13 +21,11 @@ from qbdlib.chains.block_elimination import Stack
 from qbdlib.chains.level_distribution import TabulatedDistribution, cdf_pmf_sf_columns
 from qbdlib.chains.ramaswami import divide, ramaswami_recursion, raw_moment, taylor_at_one
 from qbdlib.distributions.base import FunctionName, log
-from qbdlib.distributions.expectation import ACCURACY_FLOOR
 from qbdlib.distributions.mixed import HeavyTailed
+from qbdlib.numerics.tolerances import ACCURACY_FLOOR, CANCELLATION_LEVEL, MIN_ACCURATE_DIFFERENCE
 
 _INITIAL_LEVELS = 64
 _MAX_DOUBLING_LEVELS = 4096  # a heavy tail that has not underflowed by here is tabulated in one pass
-_MIN_TAIL_BY_COMPLEMENT = 1e-5  # a larger tail probability is accurate as 1 minus the tabulated mass
-_MIN_REMAINDER_BY_COMPLEMENT = 1e-9  # a smaller mass beyond the table is estimated by extrapolation
 _TOTAL_MASS_ERROR = 1e-13  # bounds the rounding error in the tabulated mass
 _GEOMETRIC_RATIO_TOLERANCE = 1e-11  # successive ratios that agree this closely indicate a geometric tail
 
@@ -105,12 +103,12 @@ class CountTable(Shareable):
         queue_masses, remainder = masses[self.first :], 1 - float(masses.sum())
         ratio = self._ratio(queue_masses, 1 - remainder)
         if (
-            ratio is not None and remainder > _MIN_TAIL_BY_COMPLEMENT
+            ratio is not None and remainder > CANCELLATION_LEVEL
         ):  # the remainder gives 1 - ratio more accurately
             ratio = remainder / (remainder + masses[-1])
         elif ratio is not None:
             remainder = masses[-1] * ratio / (1 - ratio)
-        elif remainder < _MIN_REMAINDER_BY_COMPLEMENT:
+        elif remainder < MIN_ACCURATE_DIFFERENCE:
             # Sums over doubling intervals extrapolate a power law, and equal intervals a light tail.
             quarters = np.array_split(queue_masses, 4)
             power_law = _geometric_remainder(quarters[1].sum(), quarters[2].sum() + quarters[3].sum())
@@ -128,8 +126,7 @@ class CountTable(Shareable):
             queue_levels = len(table.columns) - self.first
             is_listed = level < len(table.columns)
             if is_listed and (
-                table.columns[int(level), 2] > _MIN_TAIL_BY_COMPLEMENT
-                or queue_levels >= 4 * (level - self.first)
+                table.columns[int(level), 2] > CANCELLATION_LEVEL or queue_levels >= 4 * (level - self.first)
             ):
                 break
             in_one_pass = queue_levels >= _MAX_DOUBLING_LEVELS and not is_listed and self._decay == 1

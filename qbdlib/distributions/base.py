@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from qbdlib._checks import EPS, Array, as_count, as_floats, as_probabilities, is_masked, require_memory
 from qbdlib._progress import counted, watched
 from qbdlib.distributions.arithmetic import Arithmetic
-from qbdlib.distributions.expectation import ACCURACY_FLOOR, expectation
+from qbdlib.distributions.expectation import expectation
 from qbdlib.distributions.laplace_transform import (
     Numbers,
     as_transform_arguments,
@@ -22,6 +22,7 @@ from qbdlib.distributions.laplace_transform import (
 )
 from qbdlib.distributions.quantiles import DistributionFunctions, quantiles
 from qbdlib.errors import ConvergenceError, InvalidModelError, UndefinedError, UnsupportedOperationError, warn
+from qbdlib.numerics.tolerances import ACCURACY_FLOOR, CANCELLATION_LEVEL
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,8 +34,6 @@ FunctionName: TypeAlias = Literal["cdf", "density", "sf"]
 
 # below this SCV, central moments found from raw ones lose four digits or more
 _MIN_SCV_FOR_RAW_MOMENTS = Fraction(1, 100)
-# a transform below this, computed as a difference from 1, has lost five digits
-_TRANSFORM_CANCELLATION_LEVEL = 1e-5
 # Keywords of `expect` in scipy.stats that only control its numerical method.
 _SCIPY_SETTINGS = {"epsabs", "epsrel", "limit", "points", "maxcount", "tolerance", "chunksize"}
 
@@ -478,7 +477,7 @@ class Distribution(Arithmetic, ABC):
             with np.errstate(over="ignore", invalid="ignore"):
                 factors = -np.expm1(-s[pending]) if self.discrete else s[pending]
                 values[pending] = np.where(np.isfinite(tails), 1 - factors * tails, math.inf)
-            pending &= (np.abs(values) < _TRANSFORM_CANCELLATION_LEVEL) & (s.imag == 0)
+            pending &= (np.abs(values) < CANCELLATION_LEVEL) & (s.imag == 0)
         for i in counted(np.flatnonzero(pending), "points", int(pending.sum())):
             value = self._laplace_numerically(s[i].item())
             values[i] = value if np.iscomplexobj(s) else value.real

@@ -24,9 +24,7 @@ from qbdlib._checks import EPS, Array, as_floats
 from qbdlib._progress import counted
 from qbdlib.distributions.panels import CHEBYSHEV_NODES, CLENSHAW_CURTIS_WEIGHTS, interpolation_error
 from qbdlib.errors import ConvergenceError, InvalidModelError, ModelTooLargeError, warn
-
-ACCURACY_FLOOR = 1e-250
-"""A probability above this is unaffected by underflow in the intermediate results."""
+from qbdlib.numerics.tolerances import ACCURACY_FLOOR, INTEGRAL_WARNING_LEVEL, REJECTION_LEVEL, ZERO_THRESHOLD
 
 _FINE_PANELS = 64  # in an interval of high probability, so that f is sampled every 0.1% of x
 _SIGNIFICANT_MASS_FRACTION = (
@@ -35,12 +33,9 @@ _SIGNIFICANT_MASS_FRACTION = (
 _MAX_BISECTIONS = 50  # after which a panel is a few floats wide
 _MAX_PANELS = 20_000
 _PANEL_TOLERANCE = 1e-13  # the error accepted in one panel, relative to the whole integral
-# relative errors above which a result gives a warning, and is rejected
-_ERROR_WARNING_LEVEL, _ERROR_REJECTION_LEVEL = 1e-9, 1e-5
 # a panel's own relative error, below which it may be only rounding in the density
 _DENSITY_ROUNDING_LEVEL = 1e-10
-_TRUNCATION_TAIL_MASS = 1e-20  # a tail probability that may be omitted, once the terms too are negligible
-_UNDERFLOW_LEVEL = 1e-300  # probabilities and points below this are treated as 0
+_OMITTED_TAIL_MASS = 1e-20  # a tail probability that may be omitted, once the terms too are negligible
 # A larger discrepancy in the total probability means that a peak was missed. The allowance grows in
 # proportion to logarithms beyond 1e6, whose rounding errors are larger.
 _MASS_CHECK_TOLERANCE = 1e-7
@@ -153,7 +148,7 @@ def expectation(
         if low == 0:
             sums.add_atom(measure.atom)
         sums.add_range(low, _middle(distribution, low, high), high)
-        sums.check_accuracy(_ERROR_WARNING_LEVEL if strict else _ERROR_REJECTION_LEVEL)
+        sums.check_accuracy(INTEGRAL_WARNING_LEVEL if strict else REJECTION_LEVEL)
         value, mass = sums.value, sums.mass
         if abs(mass - _mass_between(distribution, before, high, scale)) > _MASS_CHECK_TOLERANCE * (
             1 - scale / 1e6
@@ -258,7 +253,7 @@ class _ExpectationAccumulator:
                 "the expectation does not converge: it is infinite, func is too irregular, or it depends "
                 "on probabilities too small for floating point; narrow the range with lb and ub"
             )
-        if self.error > _ERROR_WARNING_LEVEL * self.absolute_value:
+        if self.error > INTEGRAL_WARNING_LEVEL * self.absolute_value:
             message = (
                 f"the expectation is accurate only to about {self.error / self.absolute_value:.0e} of "
                 "E|func(X)|"
@@ -269,21 +264,21 @@ class _ExpectationAccumulator:
         """Add successive intervals from `edge` towards `limit`, until the result has converged."""
         measure = self._measure
         remaining = measure.above if upwards else measure.below
-        negligible = _TRUNCATION_TAIL_MASS if upwards else _TRUNCATION_TAIL_MASS + 16 * EPS * measure.atom
+        negligible = _OMITTED_TAIL_MASS if upwards else _OMITTED_TAIL_MASS + 16 * EPS * measure.atom
         tail = remaining(edge)
         significant = _SIGNIFICANT_MASS_FRACTION * tail
         converged = False
         for count in counted(itertools.count(), "intervals"):
-            if edge == limit or tail < _UNDERFLOW_LEVEL:
+            if edge == limit or tail < ZERO_THRESHOLD:
                 return
             if measure.discrete:
                 width = min(8 * 2**count, _TERMS_PER_BATCH)
                 next_edge = edge + width if upwards else edge - width
             else:
                 next_edge = 2 * edge if upwards else edge / 2 ** (1 if tail > significant else 3)
-            next_edge = min(next_edge, limit, 1 / _UNDERFLOW_LEVEL) if upwards else max(next_edge, limit)
+            next_edge = min(next_edge, limit, 1 / ZERO_THRESHOLD) if upwards else max(next_edge, limit)
             if (
-                next_edge == edge or 0 < next_edge < _UNDERFLOW_LEVEL
+                next_edge == edge or 0 < next_edge < ZERO_THRESHOLD
             ):  # the check of total mass detects any loss
                 return
             size, mass, previous_tail = self.absolute_value, self.mass, tail
@@ -330,7 +325,7 @@ class _ExpectationAccumulator:
         """
         last = self._last_finite(low, high)
         width = last // _TREND_WINDOWS if self._measure.discrete else last / _TREND_WINDOWS
-        if self._measure.above(last) >= _TRUNCATION_TAIL_MASS or width <= 0:
+        if self._measure.above(last) >= _OMITTED_TAIL_MASS or width <= 0:
             return False
         earlier, later = (
             _ExpectationAccumulator(self._function, self._measure),

@@ -13,19 +13,12 @@ import numpy as np
 from qbdlib._checks import Array
 from qbdlib.distributions.base import Discrete, FunctionName
 from qbdlib.distributions.laplace_transform import Numbers
-from qbdlib.distributions.mixed import (
-    ERROR_WARNING_LEVEL,
-    MIN_ACCURATE_DIFFERENCE,
-    NO_ATOMS,
-    Atoms,
-    HeavyTailed,
-    MixedDistribution,
-)
+from qbdlib.distributions.mixed import NO_ATOMS, Atoms, HeavyTailed, MixedDistribution
 from qbdlib.errors import warn
 from qbdlib.numerics.laplace_inversion import DENSITY, TAIL, FourierSeriesInversion, InversionResult
+from qbdlib.numerics.tolerances import GENERAL_WARNING_LEVEL, MIN_ACCURATE_DIFFERENCE, MIN_RELATIVE_TIME
 
 _LOG_UNDERFLOW = -800.0  # a tail whose logarithm is below this is 0 in floating point
-_MIN_RELATIVE_TIME = 1e-30  # a time below this multiple of the mean is treated as 0+
 _MAX_ERROR_FOR_LOG = 1e-6  # a logarithm is returned only for a value with a smaller relative error
 
 
@@ -62,7 +55,7 @@ class _FromTransform(HeavyTailed):
         scale = np.exp(log_scale)
         result[representable] = np.where(values > rounding, values * scale, 0)
         error = float((errors * scale).max(initial=0))
-        if part == "sf" and error > ERROR_WARNING_LEVEL:
+        if part == "sf" and error > GENERAL_WARNING_LEVEL:
             message = f"the distribution is so peaked that its tail is accurate only to about {error:.0e}"
             warn(message)
         return result
@@ -94,13 +87,13 @@ class TimeFromTransform(_FromTransform, MixedDistribution):
 
     def _sf(self, x: Array) -> Array:
         values = np.full(len(x), self._positive)
-        later = x > _MIN_RELATIVE_TIME * self._mean
+        later = x > MIN_RELATIVE_TIME * self._mean
         if later.any():
             values[later] = np.minimum(self._inverted_values("sf", x[later]), self._positive)
         return values
 
     def _density(self, x: Array) -> Array:
-        return self._inverted_values("density", np.maximum(x, _MIN_RELATIVE_TIME * self._mean))
+        return self._inverted_values("density", np.maximum(x, MIN_RELATIVE_TIME * self._mean))
 
     def _atoms(self, upto: float) -> Atoms:
         return Atoms(np.zeros(1), np.array([1 - self._positive])) if self._positive < 1 else NO_ATOMS

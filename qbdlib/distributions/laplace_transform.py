@@ -13,14 +13,13 @@ from numpy.typing import NDArray
 
 from qbdlib._checks import EPS, Array, as_floats
 from qbdlib.errors import ConvergenceError, InvalidModelError, ModelTooLargeError
+from qbdlib.numerics.tolerances import INTEGRAL_WARNING_LEVEL
 
 Numbers: TypeAlias = NDArray[Any]
 """An array of real or complex numbers."""
 
 _UNDERFLOW_EXPONENT = 745  # exp(-745) is the least positive float
 _INITIAL_TERMS, _MAX_TERMS = 32, 2**25
-# the fraction of a sum that may come from probabilities too small to be accurate
-_MAX_INACCURATE_FRACTION = 1e-9
 
 
 class Integrable(Protocol):
@@ -78,7 +77,7 @@ def lst_by_summation(
             is_done = tail < 0.5 and np.abs(terms[-_INITIAL_TERMS // 4 :]).sum() <= EPS * absolute_sum
             if tail < floor:  # the remaining terms cannot be computed, so they must be negligible
                 is_done = math.log(floor) - s.real * last_accurate <= math.log(
-                    _MAX_INACCURATE_FRACTION * absolute_sum
+                    INTEGRAL_WARNING_LEVEL * absolute_sum
                 )
                 if not is_done:
                     raise _divergence_error(s)

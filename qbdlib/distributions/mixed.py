@@ -16,13 +16,7 @@ from qbdlib.distributions.laplace_transform import Numbers
 from qbdlib.distributions.panels import interpolate_adaptively
 from qbdlib.distributions.quantiles import DistributionFunctions, quantiles
 from qbdlib.errors import ConvergenceError, InvalidModelError, warn
-
-ERROR_WARNING_LEVEL = 1e-7
-"""An estimated error above this gives a warning."""
-TIME_TIE_TOLERANCE = 1e-12
-"""Times within this relative distance are treated as equal, so that 3 x 0.1 equals 0.3."""
-MIN_ACCURATE_DIFFERENCE = 1e-9
-"""Below this, a probability computed by subtraction has too few digits for an accurate logarithm."""
+from qbdlib.numerics.tolerances import GENERAL_WARNING_LEVEL, MIN_ACCURATE_DIFFERENCE, TIME_TIE_TOLERANCE
 
 _MAX_DOUBLINGS = 400
 # An integral is taken to diverge if, where the tail probability is below the first number, its contributions
@@ -32,7 +26,7 @@ _DIVERGENCE_MESSAGE = "the expectation does not converge, or converges too slowl
 _MAX_QUANTILE_ATOMS = 64  # the number of atoms, largest first, that are tried as quantiles
 _MIN_PLOTTED_MASS = 1e-3  # an atom of smaller probability is not plotted
 # integration stops when the tail and the last relative contribution are below this
-_TRUNCATION_TOLERANCE = 1e-13
+_INTEGRAL_TAIL_TOLERANCE = 1e-13
 
 
 class Atoms(NamedTuple):
@@ -139,7 +133,7 @@ class MixedDistribution(HeavyTailed, Continuous):
             if (
                 x.min() > test_points[0]
                 and np.isfinite(logs).all()
-                and abs(logs[1] - logs[0]) < ERROR_WARNING_LEVEL
+                and abs(logs[1] - logs[0]) < GENERAL_WARNING_LEVEL
             ):
                 return np.asarray(logs[1] - eta * x)
         return super()._log(part, x)
@@ -195,14 +189,14 @@ class MixedDistribution(HeavyTailed, Continuous):
             previous = increment
             if increases > _MAX_INCREASES * (1 if self._has_costly_tail else 3):
                 raise ConvergenceError(_DIVERGENCE_MESSAGE)
-            if tail < _TRUNCATION_TOLERANCE and increment <= _TRUNCATION_TOLERANCE * size:
+            if tail < _INTEGRAL_TAIL_TOLERANCE and increment <= _INTEGRAL_TAIL_TOLERANCE * size:
                 break
             if tail == 0 and edges[-1] < min(high, self._support_max()):  # the tail underflows from here on
                 error += abs(float(piece.masses[-1]))
                 break
         if not math.isfinite(size):
             raise ConvergenceError("the expectation diverges or overflows; narrow the range with lb and ub")
-        if error > ERROR_WARNING_LEVEL * size:
+        if error > GENERAL_WARNING_LEVEL * size:
             message = f"the expectation is accurate only to about {error / size:.0e} of E|func(X)|"
             warn(message)
         return value

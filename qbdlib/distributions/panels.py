@@ -18,6 +18,7 @@ import numpy as np
 
 from qbdlib._base import Shareable
 from qbdlib._checks import EPS, Array
+from qbdlib.numerics.tolerances import MIN_RELIABLE_PROBABILITY
 
 _DEGREE = 16
 _ANGLES = np.pi * np.arange(_DEGREE + 1) / _DEGREE
@@ -31,7 +32,6 @@ _MAX_PANELS = 200_000
 # A panel may also err by this fraction of the tolerance times the integral to its right, since such an error
 # does not affect any tail probability.
 _TAIL_ERROR_FRACTION = 1e-3
-_ABSOLUTE_ERROR_FLOOR = 1e-290  # an absolute error this close to underflow is always accepted
 _MAX_ROUNDING_ERROR = 1e-8  # a smaller relative error that bisection does not reduce is taken to be rounding
 
 
@@ -169,7 +169,7 @@ def interpolate_adaptively(
     function: Callable[[Array], Array],
     edges: Array,
     tolerance: float = 1e-12,
-    floor: float = _ABSOLUTE_ERROR_FLOOR,
+    floor: float = MIN_RELIABLE_PROBABILITY,
 ) -> PiecewiseChebyshev:
     """Interpolate the function adaptively, starting from the panels between the increasing `edges`.
 

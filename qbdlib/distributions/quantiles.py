@@ -15,10 +15,9 @@ from numpy.typing import NDArray
 
 from qbdlib._checks import Array
 from qbdlib.errors import ConvergenceError
+from qbdlib.numerics.tolerances import UNDERFLOW_THRESHOLD
 
 _MAX_ITERATIONS = 1200
-# near underflow: the absolute tolerance on x, and a guard against division by 0
-_UNDERFLOW_GUARD = 1e-305
 # relative slack, so that rounding cannot miss a level that a step of the cdf meets exactly
 _LEVEL_TIE_TOLERANCE = 1e-14
 
@@ -72,7 +71,7 @@ def _bracket(levels: _QuantileLevels) -> tuple[Array, Array]:
     if distribution.discrete:
         guess = float(max(math.ceil(distribution.mean()), 1))
     else:
-        guess = max(distribution.mean() / max(distribution.sf(0.0), _UNDERFLOW_GUARD), _UNDERFLOW_GUARD)
+        guess = max(distribution.mean() / max(distribution.sf(0.0), UNDERFLOW_THRESHOLD), UNDERFLOW_THRESHOLD)
     low = np.zeros(len(levels.probability))
     high = low + guess
     while (too_low := levels.is_below_quantile(levels.tail(high))).any():
@@ -112,7 +111,7 @@ def _newton(levels: _QuantileLevels, low: Array, high: Array) -> Array:
         geometric = np.sqrt(np.maximum(low, 1e-6 * high)) * np.sqrt(high)
         middle = np.where(high > 4 * low, geometric, (low + high) / 2)
         usable = (newton >= low) & (newton <= high) & (newton > 0) & (step % 8 < 7)
-        converged = (np.abs(newton - x) <= 1e-13 * x) | (high - low <= 1e-14 * high + _UNDERFLOW_GUARD)
+        converged = (np.abs(newton - x) <= 1e-13 * x) | (high - low <= 1e-14 * high + UNDERFLOW_THRESHOLD)
         x = np.where(usable, newton, np.where(converged, x, middle))
         if converged.all():
             return x

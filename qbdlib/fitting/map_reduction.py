@@ -33,12 +33,11 @@ from qbdlib._checks import Array
 from qbdlib._progress import counted
 from qbdlib.errors import ConvergenceError
 from qbdlib.numerics.gth import off_diagonal, stationary_vector
+from qbdlib.numerics.tolerances import ACCURACY_FLOOR
 from qbdlib.processes import MAP
 
 MOMENT_STATISTICS = 4
 """The statistics begin with the rate, two more moments and E X_0 X_1. Two for each horizon follow."""
-# Phases with a smaller stationary probability are dropped, since they are close to underflow.
-MIN_PHASE_PROBABILITY = 1e-250
 
 # The ratio of successive horizons, and the horizon that stands for infinity.
 _HORIZON_RATIO, _INFINITE_HORIZON = 5.0, 1e8
@@ -120,7 +119,7 @@ def target_statistics(large: SparseMAP) -> tuple[list[Horizon], Array, Array]:
             break
     features = [
         np.log(solve_D0(ones)),
-        *(y / np.sqrt(theta @ y**2 + MIN_PHASE_PROBABILITY) for y in excesses),
+        *(y / np.sqrt(theta @ y**2 + ACCURACY_FLOOR) for y in excesses),
     ]
     return horizons, np.array(targets), np.column_stack(features)
 
@@ -195,7 +194,7 @@ def _cluster_phases(features: Array, theta: Array, count: int) -> Any:
         side = centred @ axes[:, -1] > 0
         return float(eigenvalues[-1]) * (side.any() and not side.all()), members, side
 
-    clusters = [bisection(np.flatnonzero(theta > MIN_PHASE_PROBABILITY))]
+    clusters = [bisection(np.flatnonzero(theta > ACCURACY_FLOOR))]
     while len(clusters) < count:
         clusters.sort(key=lambda cluster: cluster[0])
         if clusters[-1][0] < _MOMENT_TOLERANCE**2:

@@ -26,7 +26,7 @@ from qbdlib.processes import PH, erlang
 from qbdlib.processes.general.distribution import GeneralDistribution
 
 # The target distribution is truncated where its survival function falls to this.
-_TRUNCATION_TAIL_MASS = 1e-10
+_UNFITTED_TAIL_MASS = 1e-10
 # Relative to the median. Shorter times are raised to this, or an atom at 0 would dominate the likelihood.
 _MIN_RELATIVE_TIME = 1e-3
 # The largest relative width of a bin of pooled times.
@@ -51,7 +51,7 @@ def _discretize(distribution: GeneralDistribution, unit: float) -> _DiscretizedT
     median = max(distribution.rough_median, _MIN_RELATIVE_TIME * unit)
     shortest, longest = (
         _MIN_RELATIVE_TIME * median,
-        min(distribution.isf(_TRUNCATION_TAIL_MASS), median / _TRUNCATION_TAIL_MASS),
+        min(distribution.isf(_UNFITTED_TAIL_MASS), median / _UNFITTED_TAIL_MASS),
     )
     width = min(_MAX_POOLING_WIDTH, math.sqrt(distribution.scv) / 5)
     edges = np.append(np.exp(np.arange(math.log(shortest), math.log(longest), width)), longest)
@@ -60,7 +60,7 @@ def _discretize(distribution: GeneralDistribution, unit: float) -> _DiscretizedT
     probabilities = np.bincount(bins, weights, len(edges) - 1)
     sums = np.bincount(bins, weights * np.maximum(nodes, shortest), len(edges) - 1)
     middles = (edges[:-1] + edges[1:]) / 2
-    x = np.divide(sums, probabilities, out=middles.copy(), where=probabilities > _TRUNCATION_TAIL_MASS**2)
+    x = np.divide(sums, probabilities, out=middles.copy(), where=probabilities > _UNFITTED_TAIL_MASS**2)
     residual = distribution.sf(middles) * np.diff(edges) / distribution.mean()
     moments = [moment for moment in (distribution.mean() / unit, 1 + distribution.scv) if moment < math.inf]
     return _DiscretizedTarget(x / unit, probabilities.astype(np.float64), residual, moments)

@@ -23,13 +23,12 @@ from qbdlib._checks import Array
 from qbdlib.errors import ConvergenceError
 from qbdlib.numerics.communicating_classes import unique_closed_class
 from qbdlib.numerics.extended_range import stationary_weights
+from qbdlib.numerics.tolerances import UNDERFLOW_THRESHOLD
 
 # LAPACK's LU is accepted if its absorption probabilities are this close to 1
 _CONSERVATION_TOLERANCE = 2e-14
 _MAX_REFERENCE_STATES = 8  # the number of reference states that are tried
 
-UNDERFLOW_THRESHOLD = 1e-305
-"""A number below this may have lost digits to underflow."""
 MAX_AMPLIFICATION = 1e280
 """A factor above this could magnify an underflow error until it matters."""
 MIN_SAFE_PROBABILITY = 1e-150

@@ -47,7 +47,7 @@ _TIME_PERIOD_FACTOR, _COUNT_PERIOD_FACTOR = 3, 4
 _DAMPING = 28
 _MIN_TERMS, _MAX_TERMS = 176, 2**14
 _CHECK_LENGTH_RATIO = 0.82  # the relative length of the shorter series that estimates the truncation error
-_TRUNCATION_TOLERANCE = 1e-10  # the relative truncation error at which the series is accepted
+_SERIES_TOLERANCE = 1e-10  # the relative truncation error at which the series is accepted
 _TRANSFORM_ERROR_ULPS = 30  # the assumed error of one value of a transform, in machine epsilons
 _TRANSFORMS_PER_BATCH, _POINTS_PER_BATCH = 176, 4096
 # an arbitrary factor, so that no real point coincides with a rate of the model
@@ -234,7 +234,7 @@ class FourierSeriesInversion(Shareable):
             )
             if (
                 np.abs(filtered.values - exact.values)
-                <= _TRUNCATION_TOLERANCE * exact.values + exact.rounding_errors
+                <= _SERIES_TOLERANCE * exact.values + exact.rounding_errors
             ).all():
                 return True
         return False
@@ -269,7 +269,7 @@ class FourierSeriesInversion(Shareable):
                     column[pending] = values
                 is_inaccurate = (
                     inverse.truncation_errors
-                    > _TRUNCATION_TOLERANCE * np.abs(inverse.values) + inverse.rounding_errors
+                    > _SERIES_TOLERANCE * np.abs(inverse.values) + inverse.rounding_errors
                 )
                 pending, count = pending[is_inaccurate], 2 * count
                 if self._discrete:

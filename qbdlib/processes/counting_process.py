@@ -17,6 +17,7 @@ from qbdlib._base import Shareable
 from qbdlib._checks import Array, require_memory
 from qbdlib._progress import counted, require_time
 from qbdlib.chains.ramaswami import convolve
+from qbdlib.numerics.tolerances import ZERO_THRESHOLD
 from qbdlib.processes.general.distribution import GeneralDistribution
 from qbdlib.processes.general.mixed_poisson import (
     MixedPoisson,
@@ -26,8 +27,6 @@ from qbdlib.processes.general.mixed_poisson import (
     require_feasible_jumps,
 )
 
-# Blocks below this are close to underflow, and are dropped.
-_UNDERFLOW_LEVEL = 1e-300
 # Once every probability below the count limit is smaller than this, all the mass is taken to have passed it.
 _NEGLIGIBLE_BAND_MASS = 1e-32
 # The terms of this many jumps are summed in one matrix product.
@@ -63,7 +62,7 @@ def aperiodic_uniformization_rate(D0: Array) -> float:
 
 def trimmed(low: int, blocks: Array) -> tuple[int, Array]:
     """The offset and the blocks, without those at either end that have nearly underflowed."""
-    kept = np.flatnonzero(blocks.max(axis=(1, 2), initial=0) > _UNDERFLOW_LEVEL)
+    kept = np.flatnonzero(blocks.max(axis=(1, 2), initial=0) > ZERO_THRESHOLD)
     return (low + int(kept[0]), blocks[kept[0] : kept[-1] + 1]) if len(kept) else (low, blocks[:0])
 
 
@@ -134,11 +133,11 @@ class CountingProcess(Shareable):
             )
         require_feasible_jumps(self.uniformization_rate * times.max(), "this time")
         low, rows = poisson_rows(self.uniformization_rate * times)
-        jumps = int(np.flatnonzero(rows.max(axis=0) > _UNDERFLOW_LEVEL)[-1]) + 1
+        jumps = int(np.flatnonzero(rows.max(axis=0) > ZERO_THRESHOLD)[-1]) + 1
         weights = np.zeros((len(times), low + jumps))
         weights[:, low:] = rows[:, :jumps]
         total = self._weighted_powers(weights)
-        return total[:, : np.flatnonzero(total.max(axis=(0, 2, 3)) > _UNDERFLOW_LEVEL)[-1] + 1]
+        return total[:, : np.flatnonzero(total.max(axis=(0, 2, 3)) > ZERO_THRESHOLD)[-1] + 1]
 
     def _paterson_stockmeyer(self, weights: Array) -> Array:
         """The sum of weights[n] J(z)^n, by Horner's rule in a high power of J(z) (Paterson-Stockmeyer)."""

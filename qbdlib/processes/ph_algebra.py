@@ -17,7 +17,7 @@ import numpy as np
 from qbdlib._checks import Array, require_memory
 from qbdlib.chains.absorbing import AbsorbingChain
 from qbdlib.errors import InvalidModelError, warn
-from qbdlib.numerics.gth import UNDERFLOW_THRESHOLD
+from qbdlib.numerics.tolerances import UNDERFLOW_THRESHOLD
 
 # A representation with at least this many phases is stored sparse.
 MIN_SPARSE_PHASES = 100

@@ -41,6 +41,7 @@ from qbdlib.distributions.base import (
 )
 from qbdlib.distributions.expectation import evaluate
 from qbdlib.errors import InvalidModelError, UndefinedError
+from qbdlib.numerics.tolerances import ZERO_THRESHOLD
 from qbdlib.processes.map import as_lags
 
 MAX_BATCHES = 30
@@ -49,7 +50,6 @@ _TAIL_PROBABILITY = 0.025  # on each side of a 95% interval
 # sets its upper limit.
 _MAX_RELATIVE_ERROR = 0.7
 _NORMAL_QUANTILE = 1.959963984540054  # the 97.5% quantile of the standard normal distribution
-_MIN_DIVISOR = 1e-300  # replaces a confidence limit of 0 in a denominator
 
 
 class Estimate(NamedTuple):
@@ -87,7 +87,7 @@ def _ratio_estimate(numerator: Estimate, denominator: Estimate) -> Estimate:
     The interval spans all ratios of their confidence limits. It is conservative if the two errors are
     positively correlated.
     """
-    ratios = [end / max(divisor, _MIN_DIVISOR) for end in numerator[1:] for divisor in denominator[1:]]
+    ratios = [end / max(divisor, ZERO_THRESHOLD) for end in numerator[1:] for divisor in denominator[1:]]
     return Estimate(numerator.value / denominator.value, min(ratios), max(ratios))
 
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import qbdlib as qbd
-from qbdlib.chains.stationary import check_residual
+from qbdlib._solution import check_residual
 
 
 def null_vector(Q):

@@ -31,12 +31,12 @@ from qbdlib._checks import EPS, Array
 from qbdlib._progress import counted
 from qbdlib.errors import ConvergenceError
 from qbdlib.numerics.gth import GTHFactorization
+from qbdlib.numerics.tolerances import MIN_RELIABLE_PROBABILITY
 
 _MAX_DOUBLINGS = 200
 _MAX_DISCOUNTED_DOUBLINGS = 64
 _PARAMETER_MARGIN = 1.0625  # ADDA's parameters exceed the largest rates by this factor, to avoid cancellation
 _ADDA_CONVERGENCE_TOLERANCE = math.sqrt(EPS)  # convergence is quadratic, so the next change is below EPS
-_UNDERFLOW_LEVEL = 1e-290  # smaller entries have no reliable relative accuracy
 
 
 class ScatteringMatrices(NamedTuple):
@@ -97,7 +97,9 @@ def psi_matrix(rates: Array, rising: int) -> Array:
             is_stochastic = (transmitted - missing.sum(axis=1)).max() <= EPS
             if (
                 is_stochastic
-                and (missing <= _ADDA_CONVERGENCE_TOLERANCE * layer.reflect_down + _UNDERFLOW_LEVEL).all()
+                and (
+                    missing <= _ADDA_CONVERGENCE_TOLERANCE * layer.reflect_down + MIN_RELIABLE_PROBABILITY
+                ).all()
             ):
                 return np.asarray(layer.reflect_down + missing)
         transmit_up, reflect_down, reflect_up, transmit_down = layer.doubled(crossings)
@@ -153,7 +155,7 @@ def discounted_psi_matrix(T: Any, rising: int, s: Any) -> Any:
         )
         is_done = is_finite & (up * down <= EPS)
         Psi[active[is_done]] = layer.reflect_down[is_done]
-        continues = is_finite & (up * down > EPS) & (up * down < 1 / _UNDERFLOW_LEVEL)
+        continues = is_finite & (up * down > EPS) & (up * down < 1 / MIN_RELIABLE_PROBABILITY)
         if not continues.any():
             break
         if not continues.all():

@@ -27,8 +27,7 @@ from qbdlib._checks import Array
 from qbdlib.chains.absorbing import AbsorbingChain
 from qbdlib.chains.fluid.adda import psi_matrix
 from qbdlib.numerics.gth import off_diagonal, stationary_vector
-
-_MIN_PHASE_MASS = 1e-290  # relative to the largest; the time reversal divides by the mass of each phase
+from qbdlib.numerics.tolerances import MIN_RELIABLE_PROBABILITY
 
 
 class MatrixExponentialTail(Shareable):
@@ -39,7 +38,7 @@ class MatrixExponentialTail(Shareable):
     """
 
     def __init__(self, K: Array, mass: Array, entering: Array) -> None:
-        self.kept = kept = mass > _MIN_PHASE_MASS * mass.max()
+        self.kept = kept = mass > MIN_RELIABLE_PROBABILITY * mass.max()
         if not kept.all():
             K, mass, entering = K[np.ix_(kept, kept)], mass[kept], entering[kept]
         self.mass, self.entering = mass, entering

@@ -13,13 +13,12 @@ from qbdlib._checks import Array
 from qbdlib._progress import counted
 from qbdlib.chains.level_dependent.structure import LevelStructure, State
 from qbdlib.errors import ConvergenceError, InvalidModelError, warn
+from qbdlib.numerics.tolerances import MIN_RELIABLE_PROBABILITY
 
 StateFunction: TypeAlias = Callable[[Any], Any]
 
 RELATIVE_TAIL_TOLERANCE = 1e-13
 """The fraction of a sum that may be omitted: a tenth of the documented 1e-12, as the tail is estimated."""
-MIN_RELIABLE_PROBABILITY = 1e-290
-"""A probability below this may have lost digits, and counts as 0."""
 _MIN_DIVERGENT_TERM = 1e-140  # a term this small is never taken as a sign of divergence
 _TREND_WINDOWS = 16  # the trend of a series is estimated from its last two sixteenths
 

@@ -14,11 +14,7 @@ import numpy as np
 from qbdlib._checks import Array
 from qbdlib.chains.level_dependent.drift import LevelDrift, decay_length
 from qbdlib.chains.level_dependent.structure import State
-from qbdlib.chains.level_dependent.sums import (
-    MIN_RELIABLE_PROBABILITY,
-    RELATIVE_TAIL_TOLERANCE,
-    extrapolated_tail,
-)
+from qbdlib.chains.level_dependent.sums import RELATIVE_TAIL_TOLERANCE, extrapolated_tail
 from qbdlib.chains.level_dependent.transition_table import TransitionTable
 from qbdlib.chains.stationary import StationaryDistribution, solve_finite
 from qbdlib.errors import (
@@ -28,10 +24,9 @@ from qbdlib.errors import (
     QbdError,
     UnstableQueueError,
 )
+from qbdlib.numerics.tolerances import MIN_RELIABLE_PROBABILITY, TRUNCATION_TAIL_MASS
 
 _INITIAL_TRUNCATION_LEVEL = 32
-# With at most this tail mass, moments up to about the sixth need no higher truncation level.
-_PREFERRED_TAIL_MASS = 1e-30
 # This many states, or this much `TransitionTable.work`, take a fraction of a second to solve.
 _MAX_CHEAP_STATES = 30_000
 MAX_CHEAP_WORK = 5e8
@@ -184,7 +179,7 @@ def find_truncation(chain: Explorable, min_level: int) -> Truncation | QbdError 
         except (ModelTooLargeError, ConvergenceError) as error:
             return error
         if _is_accurate(truncation):
-            if truncation.tail_mass <= _PREFERRED_TAIL_MASS or not is_cheap:
+            if truncation.tail_mass <= TRUNCATION_TAIL_MASS or not is_cheap:
                 return truncation
         elif not is_cheap and (failure := _slow_decay_error(chain, table, truncation, previous, drifts)):
             return failure

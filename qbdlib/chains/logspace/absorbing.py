@@ -25,12 +25,10 @@ from qbdlib.chains.absorbing import MAX_RUNNING_SECONDS, TAYLOR_TERMS, Absorbing
 from qbdlib.distributions.base import FunctionName, log
 from qbdlib.errors import ModelTooLargeError
 from qbdlib.numerics.communicating_classes import longest_path, shortest_path
+from qbdlib.numerics.tolerances import MIN_ACCURATE_SUM
 
 LOG_ROUNDING_LEVEL = -40.0
 """The logarithm of the relative size below which a term changes no digit of a sum."""
-CANCELLATION_LEVEL = 1e-5
-"""A difference below this fraction of its terms has lost too many digits for an accurate logarithm."""
-_MIN_ACCURATE_SUM = 1e-280  # in a sum this large, terms lost to underflow are below the rounding error
 _TERMS_PER_BATCH = 2**20
 
 
@@ -60,7 +58,7 @@ def log_matmul(left: Array, right: Array) -> Array:
     row_scale, column_scale = _log_sum_shift(left, 1), _log_sum_shift(right, 0)
     scaled = np.exp(left - row_scale) @ np.exp(right - column_scale)
     product = log(scaled) + row_scale + column_scale
-    small = scaled < _MIN_ACCURATE_SUM
+    small = scaled < MIN_ACCURATE_SUM
     if small.any():
         paths = np.isfinite(left).astype(np.float32) @ np.isfinite(right).astype(np.float32)
         rows, columns = np.nonzero(small & (paths > 0))

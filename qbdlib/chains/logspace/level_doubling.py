@@ -19,7 +19,7 @@ from qbdlib.chains.logspace.levels import LogLevels, sizes_of, state_weights
 from qbdlib.distributions.base import FunctionName, log
 from qbdlib.errors import ModelTooLargeError
 from qbdlib.numerics.extended_range import ExtendedArray, censored, require_extended_time, weights_on_class
-from qbdlib.numerics.gth import UNDERFLOW_THRESHOLD
+from qbdlib.numerics.tolerances import UNDERFLOW_THRESHOLD
 
 _MAX_LEVELS = 10**14  # at 1,000 powers of two per level, the exponents still fit in 64 bits
 

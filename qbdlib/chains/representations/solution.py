@@ -6,15 +6,12 @@ import numpy as np
 
 from qbdlib._checks import Array, as_count
 from qbdlib._progress import watched
+from qbdlib._solution import BaseSolution, summary_table
 from qbdlib.chains.level_dependent.structure import LevelStructure, State, level_of
-from qbdlib.chains.level_dependent.sums import (
-    MIN_RELIABLE_PROBABILITY,
-    PartialExpectation,
-    StateFunction,
-    sum_levels,
-)
+from qbdlib.chains.level_dependent.sums import PartialExpectation, StateFunction, sum_levels
 from qbdlib.chains.stationary import StationaryDistribution
 from qbdlib.errors import InvalidModelError, ModelTooLargeError
+from qbdlib.numerics.tolerances import MIN_RELIABLE_PROBABILITY
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,7 +23,7 @@ _MIN_FUNCTION_CALLS = 100_000
 _MAX_FUNCTION_CALLS = 20_000_000  # about half a minute
 
 
-class ChainSolution(StationaryDistribution):
+class ChainSolution(StationaryDistribution, BaseSolution):
     """The stationary distribution of a `QBD`, by level and by state.
 
     Attributes
@@ -184,14 +181,12 @@ class ChainSolution(StationaryDistribution):
         >>> print(qbd.QBD(down=2, local=-3, up=1).solve().summary().loc["mean level", "value"].round(9))
         1.0
         """
-        import pandas as pd
-
         rows = self._quick_measures()
         rows["median level"] = self.levels.median()
         rows["95% quantile of the level"] = self.levels.ppf(0.95)
         if self.cut is None:
             rows["decay rate"] = self.decay_rate
-        return pd.DataFrame({"value": rows}).rename_axis("measure")
+        return summary_table(rows)
 
     @watched("plotting")
     def plot(self) -> "Figure":

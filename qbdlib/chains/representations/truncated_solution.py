@@ -9,14 +9,9 @@ import numpy as np
 from qbdlib._base import Shareable
 from qbdlib._checks import Array, as_count
 from qbdlib._progress import watched
+from qbdlib._solution import check_residual
 from qbdlib.chains.level_dependent.structure import LevelStructure
-from qbdlib.chains.level_dependent.sums import (
-    MIN_RELIABLE_PROBABILITY,
-    PartialExpectation,
-    StateFunction,
-    has_converged,
-    sum_levels,
-)
+from qbdlib.chains.level_dependent.sums import PartialExpectation, StateFunction, has_converged, sum_levels
 from qbdlib.chains.level_dependent.truncation import (
     MAX_CHEAP_WORK,
     RulesUnavailableError,
@@ -27,9 +22,9 @@ from qbdlib.chains.level_dependent.truncation import (
 from qbdlib.chains.level_distribution import LevelDistribution
 from qbdlib.chains.logspace.levels import LogLevels, require_logs
 from qbdlib.chains.representations.solution import ChainSolution
-from qbdlib.chains.stationary import check_residual
 from qbdlib.distributions.base import Discrete, FunctionName
 from qbdlib.errors import ConvergenceError, ModelTooLargeError, UndefinedError, warn
+from qbdlib.numerics.tolerances import MIN_RELIABLE_PROBABILITY
 
 _LEVEL_WORK = 30_000  # the overhead of enumerating one level, in the units of `MAX_CHEAP_WORK`
 # The log probability of level k is trusted if log(P(top level) / P(level k + 1)) is below this.

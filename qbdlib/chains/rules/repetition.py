@@ -17,12 +17,12 @@ from qbdlib.chains.rules.lookahead import affordable_probe_levels
 from qbdlib.chains.rules.moves import Moves, Rates, at_level, transitions_from
 from qbdlib.chains.rules.state_search import MAX_ENUMERATED_STATES, EnumeratedStates, StateSearch
 from qbdlib.errors import InvalidModelError, ModelTooLargeError
+from qbdlib.numerics.tolerances import EQUAL_RATE_TOLERANCE
 
 _MIN_LEVELS_COMPARED = 4
 _MAX_LEVELS_COMPARED = 1024
 _MAX_STATES_COMPARED = 30_000
 _MAX_STATES_WITH_CHANGING_PHASES = 50_000  # the phases must have stopped changing within this many states
-_EQUAL_RATE_TOLERANCE = 1e-13  # relative; n * (mu / n) must count as equal to mu
 
 
 class _Row(NamedTuple):
@@ -84,7 +84,7 @@ def _compare_enumerated(space: EnumeratedStates, claimed: int) -> dict[State, _R
     for row in map(_Row._make, space.transitions(claimed, claimed)):
         if reference := references.get(row.state[1:]):
             if claimed == 0 or math.isclose(
-                row.rate_down(), reference.rate_down(), rel_tol=_EQUAL_RATE_TOLERANCE
+                row.rate_down(), reference.rate_down(), rel_tol=EQUAL_RATE_TOLERANCE
             ):
                 _require_same(row.without_downward(), reference.without_downward())
             else:
@@ -98,7 +98,7 @@ def _difference(lower: _Row, upper: _Row) -> State | None:
     if expected != upper.rates:
         for target in expected | upper.rates:
             if not math.isclose(
-                expected.get(target, 0), upper.rates.get(target, 0), rel_tol=_EQUAL_RATE_TOLERANCE
+                expected.get(target, 0), upper.rates.get(target, 0), rel_tol=EQUAL_RATE_TOLERANCE
             ):
                 return target
     return None

@@ -31,7 +31,6 @@ from qbdlib.chains.transient import pade
 from qbdlib.chains.transient.band import Band, BandVector, LevelTransitions
 from qbdlib.chains.transient.uniformization import (
     MAX_WORK_ENTRIES,
-    TRUNCATION_TOLERANCE,
     BandEscapeError,
     UniformizedBand,
     occupation_weights,
@@ -39,6 +38,7 @@ from qbdlib.chains.transient.uniformization import (
 )
 from qbdlib.distributions.base import Discrete
 from qbdlib.errors import ModelTooLargeError, QbdError
+from qbdlib.numerics.tolerances import TRANSIENT_TRUNCATION_TOLERANCE
 
 SteadyStateSource: TypeAlias = Callable[[], Discrete]
 
@@ -71,7 +71,7 @@ class ForwardSolver:
         self,
         transitions: LevelTransitions,
         start: BandVector,
-        tolerance: float = TRUNCATION_TOLERANCE,
+        tolerance: float = TRANSIENT_TRUNCATION_TOLERANCE,
         timed: bool = False,
         steady_state: SteadyStateSource | None = None,
     ) -> None:

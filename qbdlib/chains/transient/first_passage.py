@@ -26,7 +26,7 @@ from qbdlib.numerics.exact_moments import exact_ldexp
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_TRUNCATION_TOLERANCE = 1e-12  # the relative error that truncation may cause
+_PASSAGE_TAIL_TOLERANCE = 1e-12  # the relative error that truncation may cause
 _NEGLIGIBLE_TRUNCATED_MASS = 1e-16  # accepted if doubling the truncation level also changes nothing
 _PLOTTED_FRACTION = 0.9  # of the total mass of a defective distribution
 _MANY_JUMPS = 1e6  # beyond this many jumps, it pays to test first whether the tail has underflowed
@@ -109,8 +109,8 @@ class FirstPassageTime(Continuous):
         while len(pending):
             truncation = self._truncation(height)
             surviving, arrived, truncated, density = truncation.readings(x[pending]).T
-            is_steady = np.abs(surviving - previous) <= 100 * _TRUNCATION_TOLERANCE * surviving
-            accurate = (truncated <= _TRUNCATION_TOLERANCE * surviving) | (
+            is_steady = np.abs(surviving - previous) <= 100 * _PASSAGE_TAIL_TOLERANCE * surviving
+            accurate = (truncated <= _PASSAGE_TAIL_TOLERANCE * surviving) | (
                 (truncated < _NEGLIGIBLE_TRUNCATED_MASS) & is_steady
             )
             if not accurate.all() and self._escapes_above(truncation.top):
@@ -124,7 +124,7 @@ class FirstPassageTime(Continuous):
         if not (self._transitions.may_escape() and self._defect):
             return False
         within = float(self._passage_moments.from_level(top, 0, 1.0).moments[0, 0])
-        return within >= (1 - _TRUNCATION_TOLERANCE) * float(self._outcome.moments[0, 0])
+        return within >= (1 - _PASSAGE_TAIL_TOLERANCE) * float(self._outcome.moments[0, 0])
 
     @cached_property
     def _negligible_tail_time(self) -> float:
@@ -197,7 +197,7 @@ class FirstPassageTime(Continuous):
     def _quantiles(self, below: Array, above: Array) -> Any:
         result = np.full(np.shape(above), math.inf)
         result[below == 0] = 0
-        finite = np.asarray((above > self._defect * (1 + _TRUNCATION_TOLERANCE)) & (below > 0))
+        finite = np.asarray((above > self._defect * (1 + _PASSAGE_TAIL_TOLERANCE)) & (below > 0))
         if finite.any():
             if not (self._has_moments or self._defect or self._outcome.has_infinite_mean):
                 raise ConvergenceError(f"{self._why_no_moments}, and the quantile may be too")

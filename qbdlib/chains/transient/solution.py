@@ -9,21 +9,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qbdlib import _checks as checks
-from qbdlib._base import Public
 from qbdlib._checks import Array
 from qbdlib._progress import counted, watched
+from qbdlib._solution import BaseSolution
 from qbdlib.chains.level_distribution import LevelDistribution
 from qbdlib.chains.transient.band import BandVector, LevelTransitions
 from qbdlib.chains.transient.finite_state_projection import ForwardSolver, SteadyStateSource
 from qbdlib.distributions.base import Discrete, FunctionName, evaluate_function, log
-from qbdlib.distributions.expectation import ACCURACY_FLOOR
 from qbdlib.errors import InvalidModelError
+from qbdlib.numerics.tolerances import ACCURACY_FLOOR
 
 REFINED_TRUNCATION_TOLERANCE = 1e-280
 """The truncation tolerance of a second pass, which gives small probabilities to full relative accuracy."""
 _TRUNCATION_ERROR_FLOOR = 1e-15  # a thousand times the mass that one truncation may discard
 _MIN_UNREFINED_PROBABILITY = 1e-12  # the smallest value whose logarithm is given without a second pass
-_MIN_ACCURATE_PROBABILITY = 1e-6  # a larger value has the documented nine digits despite truncation
+_FIRST_PASS_FLOOR = 1e-6  # a larger value has the documented nine digits despite truncation
 
 
 class TransientLevelDistribution(Discrete):
@@ -76,7 +76,7 @@ class TransientLevelDistribution(Discrete):
         return _TRUNCATION_ERROR_FLOOR
 
     def _min_accurate_value(self, part: FunctionName, x: Array) -> float:
-        return _MIN_ACCURATE_PROBABILITY
+        return _FIRST_PASS_FLOOR
 
     @cached_property
     def _refined(self) -> "TransientLevelDistribution":
@@ -164,7 +164,7 @@ def level_marginal_at(
     )
 
 
-class TransientSolution(Public):
+class TransientSolution(BaseSolution):
     """The base class of the transient solutions of chains and queues."""
 
     _counted = "level"

@@ -32,6 +32,7 @@ from scipy import sparse
 from qbdlib._checks import Array
 from qbdlib.chains.transient.band import Band
 from qbdlib.numerics.communicating_classes import States
+from qbdlib.numerics.tolerances import TRANSIENT_TRUNCATION_TOLERANCE
 
 MAX_HALF_BANDWIDTH = 32
 """The largest number of diagonals on each side of the main one. Squaring a wider band gains nothing."""
@@ -95,8 +96,6 @@ def _squared(diagonals: Array, bandwidth: int) -> Array:
     return square
 
 
-TRUNCATION_TOLERANCE = 1e-18
-"""The probability that one truncation may discard."""
 MAX_WORK_ENTRIES = 4_000_000
 """The largest number of entries in one working array."""
 
@@ -104,13 +103,13 @@ _MAX_DENSE_STATES = 100
 _STRIDES_PER_BATCH = 32
 
 
-def poisson_truncation_point(mean: float, tolerance: float = TRUNCATION_TOLERANCE) -> int:
+def poisson_truncation_point(mean: float, tolerance: float = TRANSIENT_TRUNCATION_TOLERANCE) -> int:
     """An n with P(N >= n) < `tolerance` for a Poisson variable N of this mean, by Bernstein's inequality."""
     third = -math.log(tolerance) / 3
     return math.ceil(mean + third + math.sqrt(third**2 + 6 * third * mean))
 
 
-def poisson_weights(means: Array, tolerance: float = TRUNCATION_TOLERANCE) -> Array:
+def poisson_weights(means: Array, tolerance: float = TRANSIENT_TRUNCATION_TOLERANCE) -> Array:
     """Entry (n, i) is the Poisson probability of n for `means[i]`, by recursion outwards from the mode."""
     counts = np.arange(1.0, poisson_truncation_point(float(means.max()), tolerance))
     ratios = means[:, None] / counts  # of each probability to the one before

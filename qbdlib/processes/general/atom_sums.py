@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from qbdlib._checks import Array
-from qbdlib.distributions.mixed import TIME_TIE_TOLERANCE, Atoms
+from qbdlib.distributions.mixed import Atoms
+from qbdlib.numerics.tolerances import TIME_TIE_TOLERANCE
 from qbdlib.processes.general.distribution import GeneralDistribution
 
 # The limit on the total work, measured in pairs of atoms that are added and sorted.

@@ -17,6 +17,7 @@ import numpy as np
 
 from qbdlib._checks import Array
 from qbdlib.distributions.panels import PiecewiseChebyshev, interpolate_adaptively, reverse_cumsum
+from qbdlib.numerics.tolerances import ACCURACY_FLOOR
 from qbdlib.processes.general.distribution import FarTail
 
 Function: TypeAlias = Callable[[Array], Array]
@@ -25,8 +26,6 @@ _OCTAVES_AT_ONCE = 8
 _MAX_OCTAVES = 330  # a factor of 1e100
 # The tail is followed until the density falls to this, just above underflow.
 _MIN_DENSITY = 1e-280
-# The shape of a light tail is fitted up to the point with this much mass beyond it.
-_MIN_TAIL_MASS = 1e-250
 # Logarithmic slopes within this relative distance count as equal.
 _SLOPE_TOLERANCE = 0.02
 # If the panels lack more mass than this, a peak has been missed.
@@ -91,7 +90,7 @@ def fit_far_tail(density: Function, piecewise: PiecewiseChebyshev) -> FarTail:
     tail_masses = reverse_cumsum(piecewise.masses)
     middle, last = (
         piecewise.edges[np.flatnonzero(tail_masses >= least)[-1]]
-        for least in (tail_masses[0] / 2, _MIN_TAIL_MASS)
+        for least in (tail_masses[0] / 2, ACCURACY_FLOOR)
     )
     x = middle + (last - middle) * np.array([0.25, 0.5, 1])
     return fit_tail(x, density(x))

@@ -14,9 +14,10 @@ from qbdlib._checks import Array, as_positive
 from qbdlib._progress import watched
 from qbdlib.distributions.base import Seed, Size
 from qbdlib.distributions.laplace_transform import Numbers
-from qbdlib.distributions.mixed import ERROR_WARNING_LEVEL, TIME_TIE_TOLERANCE, Atoms, MixedDistribution
+from qbdlib.distributions.mixed import Atoms, MixedDistribution
 from qbdlib.distributions.panels import PiecewiseChebyshev, gauss_legendre, reverse_cumsum
 from qbdlib.errors import InvalidModelError, UnsupportedOperationError, warn
+from qbdlib.numerics.tolerances import GENERAL_WARNING_LEVEL, TIME_TIE_TOLERANCE
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -161,7 +162,7 @@ class GeneralDistribution(Immutable, MixedDistribution):
         moment = float(self.moments_beyond(0, k)[k])
         if not self.far.rate and not self.far.mass and 0 < moment < math.inf:
             last = float(self.moments_beyond(self.numerical_support_end * 7 / 8, k)[k])
-            if last > ERROR_WARNING_LEVEL * moment:
+            if last > GENERAL_WARNING_LEVEL * moment:
                 message = (
                     f"the moment of order {k} of {self.name} may be too small, or infinite: the density "
                     f"is lost from {self.numerical_support_end:.3g} on, where {last / moment:.0e} of the "

@@ -16,10 +16,15 @@ import numpy as np
 from qbdlib._checks import Array
 from qbdlib._progress import watched
 from qbdlib.distributions.base import FunctionName
-from qbdlib.distributions.mixed import ERROR_WARNING_LEVEL, NO_ATOMS, Atoms
+from qbdlib.distributions.mixed import NO_ATOMS, Atoms
 from qbdlib.distributions.panels import interpolate_adaptively
 from qbdlib.errors import InvalidModelError, warn
-from qbdlib.numerics.gth import UNDERFLOW_THRESHOLD
+from qbdlib.numerics.tolerances import (
+    GENERAL_WARNING_LEVEL,
+    INTEGRAL_WARNING_LEVEL,
+    REJECTION_LEVEL,
+    UNDERFLOW_THRESHOLD,
+)
 from qbdlib.processes.constructors import erlang
 from qbdlib.processes.general.density import (
     density_from_cdf,
@@ -45,8 +50,6 @@ _SMALL_TAIL = 1e-3
 _SAMPLING_POINTS_PER_PANEL = 256
 # The assumed relative error of an extrapolated light tail. For a heavy tail it is 1.
 _EXTRAPOLATION_ERROR = 0.01
-# A total probability further from 1 than these gives a warning and an error, respectively.
-_MASS_WARNING_LEVEL, _MASS_ERROR_LEVEL = 1e-9, 1e-5
 
 
 @contextmanager
@@ -130,9 +133,9 @@ class FromScipy(GeneralDistribution):
         """Rescale the total probability to 1. Warn or raise if it is off by more than rounding."""
         total = float(self.moments_beyond(-1, 0)[0])
         found = f"{role} is {self.name}, whose probability adds up to {total:.12g}"
-        if not abs(total - 1) <= _MASS_ERROR_LEVEL:
+        if not abs(total - 1) <= REJECTION_LEVEL:
             raise InvalidModelError(f"{found}, not 1; its density or its masses cannot be right")
-        if abs(total - 1) > _MASS_WARNING_LEVEL:
+        if abs(total - 1) > INTEGRAL_WARNING_LEVEL:
             warn(f"{found}; results may be off by as much, or more")
         self._set(
             atoms=Atoms(self.atoms.points, self.atoms.masses / total),
@@ -242,7 +245,7 @@ class FromCdf(FromScipy):
         if self._extrapolated_from < math.inf:
             extrapolated = self.moments_beyond(self._extrapolated_from, k)[k]
             relative_error = _EXTRAPOLATION_ERROR if self.far.rate else 1
-            if extrapolated * relative_error >= ERROR_WARNING_LEVEL * moment:
+            if extrapolated * relative_error >= GENERAL_WARNING_LEVEL * moment:
                 warn(
                     f"the moment of order {k} of {self.name} rests on its tail beyond "
                     f"{self._extrapolated_from:.3g}, which a cdf alone does not show and which is "
@@ -282,7 +285,7 @@ class FromPmf(FromScipy):
             masses = source.finite("pmf", points)
             if points[-1] == last:
                 return points, masses
-            if masses[-1] < 1e-290 and masses.sum() > 1 - _MASS_WARNING_LEVEL:
+            if masses[-1] < 1e-290 and masses.sum() > 1 - INTEGRAL_WARNING_LEVEL:
                 mode, seen = masses.argmax(), np.flatnonzero(masses > 1e-290)[-1]
                 at = mode + (seen - mode) // np.array([4, 2, 1])
                 self._set(far=fit_tail(points[at] + 1, masses[at]) if seen > mode + 8 else FarTail())

@@ -16,14 +16,13 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from qbdlib.numerics.tolerances import MIN_ACCURATE_SUM
 from qbdlib.processes.general.distribution import GeneralDistribution
 
 Complex: TypeAlias = NDArray[np.complex128]
 
 # A quadrature panel spans at most this many periods of the highest frequency.
 _OSCILLATIONS_PER_PANEL = 2
-# A smaller weight is unreliable, and a contour to the left of 0 would magnify it.
-_MIN_WEIGHT = 1e-280
 _TAYLOR_TERMS = 21  # of exp(i x), for x up to pi / 2
 
 
@@ -46,7 +45,7 @@ def lst_on_contour(
         0, min(period, distribution.numerical_support_end), _OSCILLATIONS_PER_PANEL * period / count
     )[1:]
     nodes, weights = distribution.quadrature_rule(np.concatenate([[-1], fine, [period]]))
-    nodes, weights = nodes[weights > _MIN_WEIGHT], weights[weights > _MIN_WEIGHT]
+    nodes, weights = nodes[weights > MIN_ACCURATE_SUM], weights[weights > MIN_ACCURATE_SUM]
     damped = np.exp(np.log(weights) - real * nodes)
     complements = np.where(
         real * nodes > -1, -weights * np.expm1(np.minimum(-real * nodes, 1)), weights - damped

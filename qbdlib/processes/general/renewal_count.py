@@ -23,14 +23,14 @@ from qbdlib._checks import Array, require_memory
 from qbdlib._progress import counted
 from qbdlib.distributions.panels import reverse_cumsum
 from qbdlib.errors import ConvergenceError, ModelTooLargeError
+from qbdlib.numerics.tolerances import REJECTION_LEVEL
 from qbdlib.processes.general.atom_sums import atom_sums
 from qbdlib.processes.general.distribution import Constant, GeneralDistribution
 
 _INITIAL_STEPS, _MAX_STEPS = 2**10, 2**18
 # Lattice points times convolutions. This many take about a minute.
 _MAX_WORK = 2e9
-# The absolute error at which refinement stops, and the error above which the result is rejected.
-_TARGET_ERROR, _MAX_ERROR = 1e-10, 1e-5
+_TARGET_ERROR = 1e-10  # the absolute error at which refinement stops
 # A smaller probability cannot be told from the FFT's rounding error, and is set to 0.
 _FFT_NOISE_LEVEL = 1e-14
 
@@ -106,7 +106,7 @@ def renewal_count(interarrival: GeneralDistribution, t: float) -> tuple[Array, f
             f"a renewal count with mean {mean_count:.3g} takes too long; call simulate()"
         )
     probabilities, error = _richardson_extrapolation(interarrival, t)
-    if error > _MAX_ERROR:
+    if error > REJECTION_LEVEL:
         raise ConvergenceError(
             f"the interarrival time {interarrival!r} has features too fine for a lattice over the time "
             f"{t:.6g}; call simulate()"

@@ -6,9 +6,9 @@ import numpy as np
 
 from qbdlib._checks import EPS, Array
 from qbdlib.distributions.base import Distribution
-from qbdlib.distributions.expectation import ACCURACY_FLOOR
-from qbdlib.distributions.mixed import TIME_TIE_TOLERANCE, Atoms, MixedDistribution
+from qbdlib.distributions.mixed import Atoms, MixedDistribution
 from qbdlib.errors import warn
+from qbdlib.numerics.tolerances import ACCURACY_FLOOR, TIME_TIE_TOLERANCE
 from qbdlib.queues.fluid.finite_buffer_level import FiniteBufferDensity
 from qbdlib.queues.fluid.infinite_buffer import InfiniteBufferSolution
 from qbdlib.queues.fluid.model import FluidModel

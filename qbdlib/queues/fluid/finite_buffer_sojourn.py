@@ -15,10 +15,11 @@ from scipy.linalg import expm
 from qbdlib._checks import Array
 from qbdlib._progress import counted
 from qbdlib.chains.transient.accumulated_reward import AccumulatedReward
-from qbdlib.distributions.mixed import MIN_ACCURATE_DIFFERENCE, TIME_TIE_TOLERANCE, Atoms, MixedDistribution
+from qbdlib.distributions.mixed import Atoms, MixedDistribution
 from qbdlib.distributions.panels import gauss_legendre, interpolate_adaptively
 from qbdlib.numerics.communicating_classes import States
 from qbdlib.numerics.gth import off_diagonal
+from qbdlib.numerics.tolerances import MIN_ACCURATE_DIFFERENCE, TIME_TIE_TOLERANCE
 from qbdlib.queues.fluid.finite_buffer_level import FiniteBufferDensity
 from qbdlib.queues.fluid.model import FluidModel
 

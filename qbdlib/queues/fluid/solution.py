@@ -5,21 +5,20 @@ rate are censored, and the transition rates out of each other phase are divided 
 matrix converts the probabilities of the reduced model back to real time.
 """
 
-from abc import ABC, abstractmethod
-from contextlib import suppress
+from abc import abstractmethod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qbdlib._base import Public, Shareable
+from qbdlib._base import Shareable
 from qbdlib._checks import Array, frozen
 from qbdlib._progress import watched
-from qbdlib.chains.stationary import check_residual
+from qbdlib._solution import BaseSolution, check_residual, mean_and_quantile, summary_table
 from qbdlib.distributions.base import Distribution, as_points
-from qbdlib.errors import ModelTooLargeError
 from qbdlib.numerics.communicating_classes import unique_closed_class
 from qbdlib.numerics.gth import GTHFactorization, off_diagonal
+from qbdlib.numerics.tolerances import FLUID_WARNING_LEVEL
 from qbdlib.queues.fluid.model import FluidModel, net_rates, title
 
 
@@ -60,10 +59,8 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-_RESIDUAL_WARNING_LEVEL = 1e-9  # a larger residual gives a warning
 
-
-class FluidSolution(Public, ABC):
+class FluidSolution(BaseSolution):
     """The stationary behaviour of a `FluidQueue`. Measures are computed when first asked for.
 
     Attributes
@@ -82,7 +79,7 @@ class FluidSolution(Public, ABC):
 
     def __init__(self, queue: FluidModel, empty: Array, full: Array, residual: float) -> None:
         self.queue, self.empty, self.full = queue, frozen(empty), frozen(full)
-        self.residual = check_residual(residual, _RESIDUAL_WARNING_LEVEL)
+        self.residual = check_residual(residual, FLUID_WARNING_LEVEL)
 
     @property
     @abstractmethod
@@ -174,14 +171,10 @@ class FluidSolution(Public, ABC):
         >>> print(round(solution.summary().loc["empty probability", "value"], 9))
         0.25
         """
-        import pandas as pd
-
         rows = self._scalar_measures()
-        for name, distribution in ("level", self.level), ("sojourn time", self.sojourn_time):
-            rows[f"mean {name}"] = distribution.mean()
-            with suppress(ModelTooLargeError):
-                rows[f"95% quantile of {name}"] = distribution.ppf(0.95)
-        return pd.DataFrame({"value": rows}).rename_axis("measure")
+        rows |= mean_and_quantile("level", self.level)
+        rows |= mean_and_quantile("sojourn time", self.sojourn_time)
+        return summary_table(rows)
 
     @watched("plotting")
     def plot(self) -> "Figure":

@@ -20,14 +20,15 @@ import numpy as np
 
 from qbdlib._checks import EPS, MAX_STABLE_LOAD, Array, require_memory
 from qbdlib._progress import counted
+from qbdlib._solution import check_residual
 from qbdlib.chains.block_elimination import LevelBlocks, eliminate
 from qbdlib.chains.level_distribution import LevelDistribution, TabulatedDistribution
 from qbdlib.chains.mg1_gm1 import solve_blocks
 from qbdlib.chains.ramaswami import ramaswami_recursion, tail_sums_with_g
-from qbdlib.chains.stationary import check_residual
 from qbdlib.distributions.mixed import HeavyTailed
 from qbdlib.errors import ConvergenceError, ModelTooLargeError
 from qbdlib.numerics.gth import off_diagonal, stationary_vector
+from qbdlib.numerics.tolerances import MIN_ACCURATE_DIFFERENCE, MULTICLASS_WARNING_LEVEL
 
 _LOG_PRECISION = -math.log(EPS)  # a term is dropped once it has decayed by exp(-this)
 # Of the fixed-point iteration for G: the limit, and the number assumed in estimating the cost.
@@ -35,8 +36,6 @@ _MAX_ITERATIONS, _TYPICAL_ITERATIONS = 5000, 40
 _MAX_OPERATIONS = 1e12  # multiplications; a minute or two
 _MIN_PRODUCT_COST = 3000  # the overhead of one matrix product, counted in multiplications
 _FFT_ROUNDING_LEVEL = 1e-17  # a smaller relative FFT coefficient is rounding error
-_MIN_ACCURATE_PROBABILITY = 1e-9  # a smaller probability has few correct digits
-_MEAN_ERROR_WARNING_LEVEL = 1e-8  # a larger relative error of the mean gives a warning
 
 
 class PriorityParameters(NamedTuple):
@@ -255,7 +254,7 @@ class NonpreemptiveClassCount(HeavyTailed, TabulatedDistribution):
     @cached_property
     def _listed(self) -> LevelDistribution:
         distribution = LevelDistribution(_number_in_system_pmf(self._parameters, self._wait_probability))
-        check_residual(abs(distribution.mean() / self._mean - 1), _MEAN_ERROR_WARNING_LEVEL)
+        check_residual(abs(distribution.mean() / self._mean - 1), MULTICLASS_WARNING_LEVEL)
         return distribution
 
     def masses(self, k: Array) -> Array:
@@ -265,4 +264,4 @@ class NonpreemptiveClassCount(HeavyTailed, TabulatedDistribution):
         return self._mean if k == 1 else self._listed.moment(k)
 
     def _min_accurate_value(self, part: str, x: Array) -> float:
-        return _MIN_ACCURATE_PROBABILITY
+        return MIN_ACCURATE_DIFFERENCE

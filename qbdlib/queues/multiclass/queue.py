@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from qbdlib._progress import watched
 from qbdlib.distributions.base import Seed
 from qbdlib.errors import InvalidModelError, warn
+from qbdlib.numerics.tolerances import EQUAL_RATE_TOLERANCE
 from qbdlib.processes import MAP, MMAP, PH, poisson
 from qbdlib.processes.mmap import marked_superposition
 from qbdlib.processes.recurrent_phases import without_unused_phases
@@ -18,8 +19,6 @@ if TYPE_CHECKING:
     from collections.abc import Sequence
 
     from qbdlib.simulation.multiclass import MulticlassSimulation
-
-_EQUAL_RATE_TOLERANCE = 1e-13  # relative; service rates this close differ by rounding only
 
 
 def _no_solution(reason: str, cure: str) -> InvalidModelError:
@@ -60,7 +59,7 @@ def _require_exponential(model: MulticlassModel, streams: list[Any], services: l
                 f"{needs} service must be exponential, but that of class {k} has {service.phases:,} phases"
             )
             raise _no_solution(reason, "Use one server")
-        is_same = math.isclose(service.mean(), services[0].mean(), rel_tol=_EQUAL_RATE_TOLERANCE)
+        is_same = math.isclose(service.mean(), services[0].mean(), rel_tol=EQUAL_RATE_TOLERANCE)
         if model.discipline == "priority" and not is_same:
             reason = f'{needs} "priority" needs a common service rate, but that of class {k} differs'
             raise _no_solution(reason, "Give all classes the same rate")

@@ -8,20 +8,18 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qbdlib._base import Public
 from qbdlib._checks import Array, as_waiting_times
 from qbdlib._progress import watched
-from qbdlib.chains.stationary import check_residual
+from qbdlib._solution import BaseSolution, check_residual, join_summaries, summary_table
 from qbdlib.distributions.base import Distribution
 from qbdlib.errors import InvalidModelError, UndefinedError
+from qbdlib.numerics.tolerances import MULTICLASS_WARNING_LEVEL
 from qbdlib.queues.multiclass.model import MulticlassModel, single_class_station, title, unstable_class_error
-from qbdlib.queues.station.measures.solution import Solution, join_summaries
+from qbdlib.queues.station.measures.solution import Solution
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
-
-_RESIDUAL_WARNING_LEVEL = 1e-8  # a larger residual gives a warning
 
 
 class ClassSolution(Solution):
@@ -48,7 +46,7 @@ class ClassSolution(Solution):
     def __init__(self, model: MulticlassModel, k: int, residual: float) -> None:
         self._model, self._k = model, k
         self._rate = float(model.rates[k])
-        self.residual = check_residual(residual, _RESIDUAL_WARNING_LEVEL)
+        self.residual = check_residual(residual, MULTICLASS_WARNING_LEVEL)
 
     @cached_property
     def queue(self) -> Any:  # type: ignore[override]
@@ -150,13 +148,11 @@ class UnstableClassSolution(ClassSolution):
         return 1.0
 
     def summary(self) -> "pd.DataFrame":
-        import pandas as pd
-
         rows = {"load": self.queue.load, "utilization": self.utilization, "throughput": self.throughput}
         rows |= {"wait probability": 1.0, "loss probability": 0.0, "abandon probability": 0.0}
         for measure in "number in system", "number in queue", "waiting time", "sojourn time":
             rows[f"mean {measure}"] = rows[f"95% quantile of {measure}"] = np.inf
-        return pd.DataFrame({"value": rows | {"decay rate": 1.0}}).rename_axis("measure")
+        return summary_table(rows | {"decay rate": 1.0})
 
     def _repr_markdown_(self) -> str:
         return f"**No solution**: {unstable_class_error(self._model, self._k)}."
@@ -165,7 +161,7 @@ class UnstableClassSolution(ClassSolution):
         return f"<{self._title}: unstable>"
 
 
-class MulticlassSolution(Public):
+class MulticlassSolution(BaseSolution):
     """The stationary behaviour of a `MulticlassQueue`. Measures are computed when first asked for.
 
     Attributes

@@ -3,16 +3,16 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from qbdlib._base import Public
 from qbdlib._progress import watched
-from qbdlib.queues.station.measures.solution import Solution, join_summaries
+from qbdlib._solution import BaseSolution, join_summaries
+from qbdlib.queues.station.measures.solution import Solution
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
 
-class TandemSolution(Public):
+class TandemSolution(BaseSolution):
     """The stationary behaviour of a `Tandem`.
 
     Attributes

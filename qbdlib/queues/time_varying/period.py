@@ -15,7 +15,7 @@ from qbdlib._base import Shareable
 from qbdlib._checks import Array
 from qbdlib.chains.transient.band import BandVector
 from qbdlib.chains.transient.finite_state_projection import ForwardSolver
-from qbdlib.chains.transient.uniformization import TRUNCATION_TOLERANCE
+from qbdlib.numerics.tolerances import TRANSIENT_TRUNCATION_TOLERANCE
 from qbdlib.queues.station.blocks.server_states import server_index_map
 from qbdlib.queues.station.blocks.transitions import QueueTransitions
 from qbdlib.queues.time_varying.model import CommonParameters, PeriodParameters
@@ -98,7 +98,7 @@ class PeriodSolution(Shareable):
         common: CommonParameters,
         before: BandVector,
         servers_before: int,
-        tail_mass: float = TRUNCATION_TOLERANCE,
+        tail_mass: float = TRANSIENT_TRUNCATION_TOLERANCE,
     ) -> None:
         self.parameters, self.common = parameters, common
         self.transitions = period_transitions(parameters, common)
@@ -136,7 +136,7 @@ def solve_periods(
     common: CommonParameters,
     before: BandVector,
     servers_before: int,
-    tail_mass: float = TRUNCATION_TOLERANCE,
+    tail_mass: float = TRANSIENT_TRUNCATION_TOLERANCE,
 ) -> list[PeriodSolution]:
     """Solve consecutive periods, each from the final distribution of the previous one."""
     periods = []

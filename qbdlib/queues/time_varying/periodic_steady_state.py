@@ -19,9 +19,10 @@ from qbdlib._progress import counted
 from qbdlib.chains.level_dependent.transition_table import table_of_transitions
 from qbdlib.chains.stationary import solve_finite
 from qbdlib.chains.transient.band import BandVector, in_one_level
-from qbdlib.chains.transient.uniformization import TRUNCATION_TOLERANCE, UniformizedBand, poisson_weights
+from qbdlib.chains.transient.uniformization import UniformizedBand, poisson_weights
 from qbdlib.errors import ConvergenceError
 from qbdlib.numerics.communicating_classes import States
+from qbdlib.numerics.tolerances import TRANSIENT_TRUNCATION_TOLERANCE
 from qbdlib.queues.station.blocks.transitions import QueueTransitions
 from qbdlib.queues.time_varying.model import CommonParameters, PeriodParameters
 from qbdlib.queues.time_varying.period import (
@@ -34,7 +35,7 @@ from qbdlib.queues.time_varying.period import (
 
 _CONVERGENCE_TOLERANCE = 1e-14  # the L1 change over one cycle at which to stop
 # The exact change never increases, so one this small that stops decreasing is rounding error.
-_STAGNATION_TOLERANCE = 1e-12
+_CYCLE_STAGNATION_TOLERANCE = 1e-12
 _MIN_CYCLES = 8  # before the one-cycle matrix is considered
 _JUMPS_PER_BASE_STEP = 4  # mean uniformization jumps in the time step that is squared
 # Dropping so improbable a transition changes no digit, however slow the convergence.
@@ -55,7 +56,7 @@ def solve_periodic(schedule: Sequence[PeriodParameters], common: CommonParameter
         if (
             is_exact
             or change <= _CONVERGENCE_TOLERANCE * scale
-            or last_change <= change <= _STAGNATION_TOLERANCE * scale
+            or last_change <= change <= _CYCLE_STAGNATION_TOLERANCE * scale
         ):
             return periods
         state, last_change = periods[-1].end, change
@@ -65,7 +66,7 @@ def solve_periodic(schedule: Sequence[PeriodParameters], common: CommonParameter
         top = int(min(2 * max(period.end.high for period in periods), common.capacity))
         seconds = _seconds_for_matrix(periods, top)
         if cycle >= _MIN_CYCLES and seconds <= 8 * spent:
-            state = _stationary_of_cycle_matrix(schedule, common, top).trimmed(TRUNCATION_TOLERANCE)
+            state = _stationary_of_cycle_matrix(schedule, common, top).trimmed(TRANSIENT_TRUNCATION_TOLERANCE)
             is_exact = top == common.capacity or state.high + _extra_levels_within_cycle(periods) < top
             last_change, spent = math.inf, spent + seconds
     raise ConvergenceError(

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qbdlib import _checks as checks
-from qbdlib._base import Public
 from qbdlib._checks import Array, frozen
 from qbdlib._progress import counted, watched
+from qbdlib._solution import BaseSolution
 from qbdlib.chains.transient.solution import (
     REFINED_TRUNCATION_TOLERANCE,
     TransientLevelDistribution,
@@ -67,7 +67,7 @@ def _final_count_with_far_tail(
     return level_marginal(last.end, last.transitions)
 
 
-class TimeVaryingSolution(Public):
+class TimeVaryingSolution(BaseSolution):
     """The solution of a `TimeVaryingQueue`. Each probability is an array, with an entry for each period.
 
     An entry is an average over the arrivals of its period. A period without arrivals has service level 1, and

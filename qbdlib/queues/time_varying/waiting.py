@@ -24,12 +24,8 @@ import numpy as np
 
 from qbdlib._checks import Array, require_memory
 from qbdlib.chains.transient.band import BandVector
-from qbdlib.chains.transient.uniformization import (
-    TRUNCATION_TOLERANCE,
-    UniformizedBand,
-    occupation_weights,
-    poisson_weights,
-)
+from qbdlib.chains.transient.uniformization import UniformizedBand, occupation_weights, poisson_weights
+from qbdlib.numerics.tolerances import TRANSIENT_TRUNCATION_TOLERANCE
 from qbdlib.processes import PH
 from qbdlib.queues.time_varying.model import CommonParameters, PeriodParameters
 from qbdlib.queues.time_varying.period import PeriodSolution, change_busy_servers, period_transitions
@@ -69,10 +65,10 @@ class WaitingChain:
     def _clearing_time(self) -> float:
         backward = self._uniformized.matrix.T
         waiting, jumps = np.pad(np.ones(self._uniformized.size - 2), 1), 0
-        while waiting.max() > TRUNCATION_TOLERANCE:
+        while waiting.max() > TRANSIENT_TRUNCATION_TOLERANCE:
             waiting, jumps = backward @ waiting, jumps + 1
         log_tolerance = -math.log(
-            TRUNCATION_TOLERANCE
+            TRANSIENT_TRUNCATION_TOLERANCE
         )  # for the Chernoff bound on the probability of fewer jumps
         return (
             jumps + log_tolerance + math.sqrt(log_tolerance**2 + 2 * log_tolerance * jumps)
@@ -177,7 +173,9 @@ class ArrivalCohort:
     ) -> None:
         self._period, self._later, self._periodic, self._chains = period, later, periodic, chains
         self._length = period.common.length
-        max_queue_length = period.average.trimmed(TRUNCATION_TOLERANCE).high - period.parameters.servers
+        max_queue_length = (
+            period.average.trimmed(TRANSIENT_TRUNCATION_TOLERANCE).high - period.parameters.servers
+        )
         self._positions = _rounded_up(max(max_queue_length, 0))
         self._chain = chains.chain_for(period.parameters, self._positions)
 
@@ -255,7 +253,7 @@ class ArrivalCohort:
     def _served_later(self, columns: Array, time_allowed: Array) -> float:
         """The probability that service has started within `time_allowed` after the end of the period."""
         for chain, servers_before, duration in self._later_chains():
-            if time_allowed.max() <= 0 or columns[WAITING].sum() <= TRUNCATION_TOLERANCE:
+            if time_allowed.max() <= 0 or columns[WAITING].sum() <= TRANSIENT_TRUNCATION_TOLERANCE:
                 break
             columns = chain.advanced(
                 chain.after_staffing_change(columns, servers_before), np.clip(time_allowed, 0, duration)
@@ -276,7 +274,7 @@ class ArrivalCohort:
             )
         column, waited = self._chain.advanced_sum(columns, times)
         for chain, servers_before, duration in self._later_chains():
-            if column[WAITING].sum() <= TRUNCATION_TOLERANCE:
+            if column[WAITING].sum() <= TRANSIENT_TRUNCATION_TOLERANCE:
                 break
             column, more = chain.advanced_sum(
                 chain.after_staffing_change(column, servers_before), np.array([duration])

@@ -28,6 +28,7 @@ from qbdlib.chains.level_distribution import GeometricTail
 from qbdlib.chains.matrix_geometric import theta_and_deficit
 from qbdlib.errors import ConvergenceError
 from qbdlib.numerics.gth import GTHFactorization
+from qbdlib.numerics.tolerances import ZERO_THRESHOLD
 from qbdlib.processes import PH
 from qbdlib.queues.station.blocks.map_ph_c import StationBlocks
 from qbdlib.queues.station.model import MarkovianStation
@@ -36,7 +37,6 @@ Complex: TypeAlias = NDArray[np.complex128]
 
 # The largest 1-norm of a mode whose entries sum to 1. It limits the cancellation.
 _MAX_MODE_NORM = 1e3
-_LOG_ARGUMENT_FLOOR = 1e-300  # replaces a probability of 0 inside a logarithm
 _MIN_SPECTRAL_GAP = 1e-14  # for a smaller 1 - z, the modes lose over half of their digits
 _MIN_RELAXATION_LEVELS = 0.1  # in levels; convergence this fast counts as immediate
 
@@ -45,7 +45,7 @@ def multinomial(counts: NDArray[np.intp], probabilities: NDArray[Any]) -> NDArra
     """The multinomial probability of each row of `counts`. The `probabilities` may be complex."""
     log_coefficients = special.gammaln(counts.sum(axis=1) + 1) - special.gammaln(counts + 1).sum(axis=1)
     pmf = np.exp(
-        log_coefficients + counts @ np.log(np.where(probabilities == 0, _LOG_ARGUMENT_FLOOR, probabilities))
+        log_coefficients + counts @ np.log(np.where(probabilities == 0, ZERO_THRESHOLD, probabilities))
     )
     return np.asarray(pmf / pmf.sum())
 

@@ -21,9 +21,10 @@ from qbdlib._base import Shareable
 from qbdlib._checks import Array, as_probabilities
 from qbdlib._progress import watched
 from qbdlib.distributions.base import Continuous, Discrete, Distribution, FunctionName, evaluate_function, log
-from qbdlib.distributions.expectation import ACCURACY_FLOOR, expectation
+from qbdlib.distributions.expectation import expectation
 from qbdlib.distributions.laplace_transform import Numbers
 from qbdlib.errors import ConvergenceError, ModelTooLargeError, warn
+from qbdlib.numerics.tolerances import ACCURACY_FLOOR
 from qbdlib.queues.station.blocks.window_search import GUARANTEED_PROBABILITY
 from qbdlib.queues.station.measures.solution import Solution
 

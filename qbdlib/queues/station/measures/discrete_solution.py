@@ -27,7 +27,7 @@ from qbdlib._progress import watched
 from qbdlib.chains.absorbing import AbsorbingChain, TransientRewards, tail_rewards
 from qbdlib.chains.central_moments import moments_about_mean
 from qbdlib.chains.level_distribution import GeometricTail, LevelDistribution
-from qbdlib.chains.logspace.absorbing import CANCELLATION_LEVEL, LogAbsorptionTime
+from qbdlib.chains.logspace.absorbing import LogAbsorptionTime
 from qbdlib.chains.logspace.levels import LazyLogLevels, require_logs
 from qbdlib.chains.resolvent import generating_function
 from qbdlib.chains.stationary import StationaryDistribution
@@ -35,6 +35,7 @@ from qbdlib.distributions.base import Discrete, FunctionName
 from qbdlib.distributions.laplace_transform import Numbers
 from qbdlib.numerics.communicating_classes import StateMask, longest_path
 from qbdlib.numerics.exact_moments import power_sums
+from qbdlib.numerics.tolerances import CANCELLATION_LEVEL
 from qbdlib.processes import DPH
 from qbdlib.queues.station.blocks.dmap_dph_c import (
     DiscreteChain,

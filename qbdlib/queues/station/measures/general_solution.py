@@ -8,14 +8,13 @@ from numpy.typing import ArrayLike
 
 from qbdlib._checks import Array, as_waiting_times, frozen
 from qbdlib._progress import watched
-from qbdlib.chains.stationary import check_residual
+from qbdlib._solution import check_residual
 from qbdlib.chains.tabulated_count import CountTable, RamaswamiLevels, TabulatedCount, no_decay
 from qbdlib.distributions.base import Discrete, Distribution
 from qbdlib.errors import InvalidModelError, UndefinedError
+from qbdlib.numerics.tolerances import GENERAL_WARNING_LEVEL
 from qbdlib.queues.station.measures.solution import Solution
 from qbdlib.queues.station.model import StationModel
-
-_RESIDUAL_WARNING_LEVEL = 1e-7  # the accuracy that is promised for general distributions
 
 
 class OutcomeProbabilities(NamedTuple):
@@ -80,7 +79,7 @@ class GeneralSolution(Solution):
         residual: float,
         service_level: Callable[[Array], Array] | None = None,
     ) -> None:
-        super().__init__(queue, queue_lengths.in_system, check_residual(residual, _RESIDUAL_WARNING_LEVEL))
+        super().__init__(queue, queue_lengths.in_system, check_residual(residual, GENERAL_WARNING_LEVEL))
         self._queue_lengths, self._times, self._service_level = queue_lengths, times, service_level
         self._outcomes = OutcomeProbabilities(
             *(min(max(float(probability), 0.0), 1.0) for probability in outcomes)

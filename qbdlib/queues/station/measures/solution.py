@@ -1,19 +1,19 @@
 """The base class of a queue's stationary solution, with the performance measures common to all solvers."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qbdlib._base import Public
 from qbdlib._checks import Array, as_waiting_times, frozen
 from qbdlib._progress import watched
+from qbdlib._solution import BaseSolution, mean_and_quantile, summary_table
 from qbdlib.chains import gm1_rate_matrix, rate_matrix
 from qbdlib.chains.level_distribution import LevelDistribution
 from qbdlib.distributions.base import Discrete, Distribution, at_plot_accuracy, without_fallback
-from qbdlib.errors import InvalidModelError, ModelTooLargeError, UndefinedError
+from qbdlib.errors import InvalidModelError, UndefinedError
 from qbdlib.processes import MAP
 from qbdlib.queues.station.blocks.level_by_level import StationChain
 from qbdlib.queues.station.model import MarkovianStation, StationModel
@@ -42,14 +42,7 @@ def _limited_mean(wait: Distribution, times: Array) -> Array:
     return means[indices].reshape(times.shape)
 
 
-def join_summaries(summaries: dict[str, "pd.DataFrame"]) -> "pd.DataFrame":
-    """A table with a column for each summary, restricted to the measures that they all have."""
-    import pandas as pd
-
-    return pd.concat({name: one["value"] for name, one in summaries.items()}, axis=1, join="inner")
-
-
-class Solution(Public, ABC):
+class Solution(BaseSolution):
     """The stationary behaviour of a `Queue`. Measures are computed when first asked for.
 
     Attributes
@@ -291,20 +284,13 @@ class Solution(Public, ABC):
         >>> print(round(solution.summary().loc["mean waiting time", "value"], 9))
         0.5
         """
-        import pandas as pd
-
         rows = {"load": self.queue.load, "utilization": self.utilization, "throughput": self.throughput}
         for name in "wait_probability", "loss_probability", "abandon_probability":
             rows[name.replace("_", " ")] = getattr(self, name)
         for name in "number_in_system", "number_in_queue", "waiting_time", "sojourn_time":
-            distribution, label = getattr(self, name), name.replace("_", " ")
-            rows[f"mean {label}"] = distribution.mean()
-            try:
-                rows[f"95% quantile of {label}"] = distribution.ppf(0.95)
-            except ModelTooLargeError:
-                continue
+            rows |= mean_and_quantile(name.replace("_", " "), getattr(self, name))
         rows["decay rate"] = self.decay_rate
-        return pd.DataFrame({"value": rows}).rename_axis("measure")
+        return summary_table(rows)
 
     @watched("plotting")
     def plot(self) -> "Figure":

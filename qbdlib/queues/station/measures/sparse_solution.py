@@ -10,9 +10,9 @@ import numpy as np
 from qbdlib._base import Shareable
 from qbdlib._checks import Array, as_count, require_memory
 from qbdlib._progress import watched
+from qbdlib._solution import check_residual
 from qbdlib.chains.iterative.aggregation_disaggregation import MIN_LEVEL_PROBABILITY
 from qbdlib.chains.level_distribution import LevelDistribution
-from qbdlib.chains.stationary import check_residual
 from qbdlib.distributions.base import Continuous, Distribution
 from qbdlib.processes import MAP, PH
 from qbdlib.queues.station.blocks.eigenmodes import Complex, FastSingleServer

@@ -30,6 +30,7 @@ from qbdlib.chains.tabulated_count import CountTable
 from qbdlib.distributions.base import Distribution, PointMassAtZero
 from qbdlib.distributions.panels import reverse_cumsum
 from qbdlib.numerics.gth import GTHFactorization
+from qbdlib.numerics.tolerances import SERIES_TRUNCATION_TOLERANCE
 from qbdlib.processes.bmap import batch_position_rates, blocks_of
 from qbdlib.processes.counting_process import CountingProcess
 from qbdlib.processes.general.distribution import GeneralDistribution
@@ -45,7 +46,6 @@ from qbdlib.queues.station.measures.waiting.bmap_g_1_series import WaitingTimeTr
 from qbdlib.queues.station.model import StationModel
 from qbdlib.queues.station.solvers.base import Scope, Solver, zero_cost
 
-_SERIES_TRUNCATION_TOLERANCE = 1e-20  # the relative size at which a series is truncated
 _MAX_ERROR_GROWTH = 100  # allowed for rounding error in the forward recursion for b_t
 # The backward recursion starts this many times further out, so that its starting error decays.
 _BACKWARD_START_FACTOR = 10
@@ -121,14 +121,14 @@ class _FiniteCapacityWaitTransform(WaitingTimeTransform):
         counts, max_ahead = self._counts, int(self.max_ahead)
         max_jumps = math.ceil(
             poisson_mean_exceeding(
-                min(counts.uniformization_rate * self.service.isf(_SERIES_TRUNCATION_TOLERANCE), 1e18)
+                min(counts.uniformization_rate * self.service.isf(SERIES_TRUNCATION_TOLERANCE), 1e18)
             )
         )
         rows: list[Array] = []
         for low, blocks, _ in itertools.islice(
             counts.bands(self._starts[:max_ahead, None], max_ahead), max_jumps
         ):
-            if rows and blocks.sum() <= _SERIES_TRUNCATION_TOLERANCE * self._starts[:max_ahead].sum():
+            if rows and blocks.sum() <= SERIES_TRUNCATION_TOLERANCE * self._starts[:max_ahead].sum():
                 break
             require_memory(
                 24.0 * max_ahead * len(rows),
@@ -139,7 +139,7 @@ class _FiniteCapacityWaitTransform(WaitingTimeTransform):
             rows.append(np.pad(row, (low, 0)))
         table = np.array(rows)
         used = (
-            int(np.flatnonzero(table.max(axis=0) > _SERIES_TRUNCATION_TOLERANCE * table.max())[-1:].sum()) + 1
+            int(np.flatnonzero(table.max(axis=0) > SERIES_TRUNCATION_TOLERANCE * table.max())[-1:].sum()) + 1
         )
         n_terms = max(min(_BACKWARD_START_FACTOR * len(rows), max_jumps), len(rows)) + 1
         return table[:, :used], MixedPoisson(self.service, counts.uniformization_rate, n_terms)
@@ -179,7 +179,7 @@ class _FiniteCapacityWaitTransform(WaitingTimeTransform):
         for first in counted(range(0, len(contour.s), size), "parts"):
             s, z, _ = contour.part(slice(first, first + size))
             largest = min(max(float(np.abs(z).max()), 1e-300), 1 - 1e-9)
-            ahead = min(table.shape[1], 1 + int(math.log(_SERIES_TRUNCATION_TOLERANCE) / math.log(largest)))
+            ahead = min(table.shape[1], 1 + int(math.log(SERIES_TRUNCATION_TOLERANCE) / math.log(largest)))
             polynomials = _polynomials(table[:, :ahead], z)
             parts.append((polynomials * self._residual_transforms(s, z)).sum(axis=0))
         return np.concatenate(parts)

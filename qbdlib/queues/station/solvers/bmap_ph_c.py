@@ -45,8 +45,8 @@ from qbdlib.queues.station.solvers.map_ph_c_abandonment import fluid_queue_lengt
 
 _INITIAL_MARGIN = 32  # initial extra levels, in units of the largest batch
 # The top levels' probability, relative to the likeliest level from c on.
-_TRUNCATION_TAIL_MASS = 1e-40
-_MIN_ACCURATE_PROBABILITY = 1e-28  # a larger probability is unaffected by the truncation
+_TOP_LEVEL_RATIO = 1e-40
+_TRUNCATED_CHAIN_FLOOR = 1e-28  # a larger probability is unaffected by the truncation
 
 
 def _number_ahead_pmf(vectors: Stack, batch_positions: Array) -> Array:
@@ -108,7 +108,7 @@ def _truncated_levels(station: StationModel, blocks: BatchBlocks) -> list[Array]
         masses = np.array([vector.sum() for vector in vectors])
         if (
             top == station.capacity
-            or masses[-len(blocks.up_blocks) :].max() <= _TRUNCATION_TAIL_MASS * masses[c:].max()
+            or masses[-len(blocks.up_blocks) :].max() <= _TOP_LEVEL_RATIO * masses[c:].max()
         ):
             return [vector / masses.sum() for vector in vectors]
         margin = max(2 * margin, int(fluid_queue / 8))
@@ -144,7 +144,7 @@ def _solve_finite(station: StationModel, blocks: BatchBlocks, batch_positions: A
     assert isinstance(service, PH)
     vectors = _truncated_levels(station, blocks)
     top = len(vectors) - 1
-    floor = 0.0 if top == station.capacity else _MIN_ACCURATE_PROBABILITY
+    floor = 0.0 if top == station.capacity else _TRUNCATED_CHAIN_FLOOR
     numbers = QueueLengths.from_finite_table(
         CountTable.finite(vectors, c, station.capacity or math.inf, floor)
     )

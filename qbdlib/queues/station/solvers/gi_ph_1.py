@@ -28,6 +28,7 @@ from qbdlib.chains.ramaswami import tail_sums_with_g
 from qbdlib.chains.tabulated_count import RamaswamiLevels
 from qbdlib.errors import ModelTooLargeError
 from qbdlib.numerics.gth import off_diagonal
+from qbdlib.numerics.tolerances import SERIES_TRUNCATION_TOLERANCE
 from qbdlib.processes import PH
 from qbdlib.processes.counting_process import CountingProcess
 from qbdlib.processes.general.distribution import GeneralDistribution, Renewal
@@ -44,7 +45,6 @@ from qbdlib.queues.station.solvers.base import Scope, Solver, zero_cost
 _INITIAL_BLOCKS = 64
 _HEAVY_TAIL_INDEX = 4  # a power tail of at most this index counts as heavy
 _MAX_BLOCKS = 2**16  # the limit when service has several phases
-_SERIES_TRUNCATION_TOLERANCE = 1e-20  # the size at which the series for R is truncated
 # After this many mean service times, plus log(c), all c services have almost surely ended.
 _EMPTYING_TIME = 50
 
@@ -72,7 +72,7 @@ def _initial_block_count(interarrival: GeneralDistribution, total_rate: float) -
     nodes, weights = interarrival.quadrature_rule(np.array([0, math.inf]))
     top = _INITIAL_BLOCKS
     while top <= MAX_JUMPS:
-        one_minus_r = -math.log(_SERIES_TRUNCATION_TOLERANCE) / top  # 1 - r, for which r^top is negligible
+        one_minus_r = -math.log(SERIES_TRUNCATION_TOLERANCE) / top  # 1 - r, for which r^top is negligible
         if -weights @ np.expm1(-total_rate * one_minus_r * nodes) > one_minus_r:
             break
         top *= 2
@@ -87,7 +87,7 @@ def _geometric_part(
     while top <= (MAX_JUMPS if counts.phases == 1 else _MAX_BLOCKS):
         A, times = counts.during(interarrival, top)
         R = solve_blocks(A, "R") if A[0].any() else 0 * A[0]
-        if np.linalg.matrix_power(R, top).max() * A[-1].max() <= _SERIES_TRUNCATION_TOLERANCE:
+        if np.linalg.matrix_power(R, top).max() * A[-1].max() <= SERIES_TRUNCATION_TOLERANCE:
             return _GeometricPart(R, tail_sums_with_g(times.swapaxes(1, 2), R.T)[0].T, top)
         top *= 4
     raise ModelTooLargeError(

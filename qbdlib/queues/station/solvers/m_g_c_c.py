@@ -25,8 +25,8 @@ from qbdlib.chains.level_distribution import LevelDistribution
 from qbdlib.chains.ramaswami import convolve
 from qbdlib.chains.tabulated_count import CountTable
 from qbdlib.distributions.base import Discrete, Distribution, PointMassAtZero
-from qbdlib.distributions.mixed import MIN_ACCURATE_DIFFERENCE, TIME_TIE_TOLERANCE
 from qbdlib.distributions.poisson import PoissonCount
+from qbdlib.numerics.tolerances import MIN_ACCURATE_DIFFERENCE, TIME_TIE_TOLERANCE, TRUNCATION_TAIL_MASS
 from qbdlib.processes import BMAP, MAP, PH, exponential
 from qbdlib.processes.bmap import blocks_of
 from qbdlib.processes.counting_process import CountingProcess
@@ -41,8 +41,7 @@ from qbdlib.queues.station.model import MarkovianStation, StationModel
 from qbdlib.queues.station.solvers import bmap_ph_c, gi_ph_1, map_ph_c_k
 from qbdlib.queues.station.solvers.base import Scope, Solver, zero_cost
 
-_TRUNCATION_TAIL_MASS = 1e-30  # the probability that all of the finitely many servers are busy
-_MIN_ACCURATE_PROBABILITY = 1e-18  # a larger probability is unaffected by the truncation
+_FINITE_SERVER_FLOOR = 1e-18  # a larger probability is unaffected by the truncation
 
 
 def _scalar_level(in_system: Discrete, k: int) -> Array:
@@ -57,9 +56,9 @@ def _with_enough_servers(station: StationModel) -> tuple[CountTable, float]:
         c = int(station.offered_load + margin)
         limited = StationModel(station.arrivals, station.service, c, c if in_batches else None)
         solution = (bmap_ph_c if in_batches else gi_ph_1).solve(limited, "auto")
-        if solution.wait_probability + solution.loss_probability < _TRUNCATION_TAIL_MASS:
+        if solution.wait_probability + solution.loss_probability < TRUNCATION_TAIL_MASS:
             levels = [solution.level(k) for k in range(c + 1)]
-            return CountTable.finite(levels, c, math.inf, _MIN_ACCURATE_PROBABILITY), solution.residual
+            return CountTable.finite(levels, c, math.inf, _FINITE_SERVER_FLOOR), solution.residual
         margin *= 1.5
 
 
@@ -75,7 +74,7 @@ def _batch_infinite_server_levels(arrivals: BMAP, service: PH) -> Array:
     D, theta, m = arrivals.blocks, arrivals.stationary, arrivals.phases
     sizes, load = np.arange(len(D)), arrivals.rate * service.mean()
     top = int(load + 12 * math.sqrt(load * len(D))) + 8 * len(D)
-    max_age = service.isf(_MIN_ACCURATE_PROBABILITY / (1 + load))
+    max_age = service.isf(_FINITE_SERVER_FLOOR / (1 + load))
 
     def derivative(age: float, flat: Array) -> Array:
         staying = binom.pmf(sizes[:, None], sizes, service.sf(max(age, 0)))

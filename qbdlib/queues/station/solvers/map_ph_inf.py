@@ -12,12 +12,13 @@ from functools import cached_property, partial
 import numpy as np
 
 from qbdlib._checks import Array, as_count, require_memory
+from qbdlib._solution import check_residual
 from qbdlib.chains.level_distribution import LevelDistribution
 from qbdlib.chains.logspace.absorbing import LOG_ROUNDING_LEVEL
 from qbdlib.chains.logspace.levels import LazyTruncatedLogLevels, LogLevels
-from qbdlib.chains.stationary import check_residual
 from qbdlib.distributions.base import Discrete, Distribution, PointMassAtZero
 from qbdlib.distributions.poisson import PoissonCount
+from qbdlib.numerics.tolerances import INFINITE_SERVER_WARNING_LEVEL, TRUNCATION_TAIL_MASS
 from qbdlib.processes import MAP, PH
 from qbdlib.queues.station.blocks.server_states import state_count, states
 from qbdlib.queues.station.measures.departures import Departures
@@ -120,11 +121,6 @@ class InfiniteServerSolution(Solution):
         return arrivals if arrivals.phases == 1 else self._loss_system.departures
 
 
-_TRUNCATION_TAIL_MASS = 1e-30  # the probability of the count at which to truncate
-# The relative error allowed in a probability from the differential equations.
-_RESIDUAL_WARNING_LEVEL = 1e-8
-
-
 def cost(station: MarkovianStation) -> float:
     return (station.offered_load + 1) * station.arrivals.phases**3
 
@@ -152,7 +148,7 @@ def _log_levels(station: MarkovianStation, level: float) -> LogLevels:
 
     def is_enough(counts: Array) -> bool:
         return bool(
-            counts[-1] <= min(counts[int(level)], math.log(_TRUNCATION_TAIL_MASS)) + LOG_ROUNDING_LEVEL
+            counts[-1] <= min(counts[int(level)], math.log(TRUNCATION_TAIL_MASS)) + LOG_ROUNDING_LEVEL
         )
 
     counts = _extended_log_pmf(station, top, is_enough)
@@ -169,13 +165,13 @@ def _solve_by_ode(station: MarkovianStation) -> tuple[Discrete, float]:
     """
 
     def is_enough(counts: Array) -> bool:
-        return bool(counts[-1] < math.log(_TRUNCATION_TAIL_MASS))
+        return bool(counts[-1] < math.log(TRUNCATION_TAIL_MASS))
 
     masses = np.exp(_extended_log_pmf(station, _initial_truncation(station), is_enough))
     total = float(masses.sum())
     mean = float(np.arange(len(masses)) @ masses)
     residual = check_residual(
-        max(abs(total - 1), abs(mean / station.offered_load - 1)), good=_RESIDUAL_WARNING_LEVEL
+        max(abs(total - 1), abs(mean / station.offered_load - 1)), INFINITE_SERVER_WARNING_LEVEL
     )
     logs = LazyTruncatedLogLevels(partial(_log_levels, station))
     return LevelDistribution(masses / total, end=map_ph_inf_ode.max_in_system(station), logs=logs), residual

@@ -15,14 +15,15 @@ from numpy.polynomial.polynomial import polyval
 
 from qbdlib._checks import Array
 from qbdlib.distributions.base import FunctionName
-from qbdlib.distributions.mixed import (
-    ERROR_WARNING_LEVEL,
-    MIN_ACCURATE_DIFFERENCE,
-    TIME_TIE_TOLERANCE,
-    Atoms,
-    MixedDistribution,
-)
+from qbdlib.distributions.mixed import Atoms, MixedDistribution
 from qbdlib.errors import ConvergenceError, warn
+from qbdlib.numerics.tolerances import (
+    GENERAL_WARNING_LEVEL,
+    MIN_ACCURATE_DIFFERENCE,
+    MIN_RELATIVE_TIME,
+    TIME_TIE_TOLERANCE,
+    ZERO_THRESHOLD,
+)
 from qbdlib.processes.general.atom_sums import merge_tied_atoms
 from qbdlib.processes.general.lst_by_fft import ContourValues
 from qbdlib.queues.station.measures.waiting.bmap_g_1_series import (
@@ -38,13 +39,9 @@ _INVERSION_TOLERANCE, _PLOT_TOLERANCE = (
 _SERIES_ROUNDING_ERROR = 2e-13  # the rounding error of the series, relative to P(W > 0)
 _DISAGREEMENT_FACTOR = 1000  # two evaluations disagree if they differ by this multiple of the rounding error
 _TILTING_THRESHOLD = 1e-4  # a value below this fraction of P(W > 0) is recomputed with exponential tilting
-# A tail below the first is returned as 0. One below the second has too few digits for a logarithm.
-_UNDERFLOW_THRESHOLD, _MIN_RELIABLE_PROBABILITY = 1e-300, 1e-200
+_MIN_INVERTED_PROBABILITY = 1e-200  # a smaller tail has too few digits for a logarithm
 _MAX_BREAKPOINTS = 200  # discontinuities of the density that are reported to the quadrature
-_MIN_SCALED_TIME, _MAX_SCALED_TIME = (
-    1e-30,
-    1e100,
-)  # the range of times at which the LST is inverted, in mean service times
+_MAX_SCALED_TIME = 1e100  # the latest time at which the LST is inverted, in mean service times
 # In units of the service rate. Closer to a removable singularity, the LST loses more than four digits.
 _MIN_SINGULARITY_DISTANCE = 1e-4
 
@@ -153,15 +150,15 @@ class InvertedLSTTime(MixedDistribution):
             x >= self._support_min() * (1 - TIME_TIE_TOLERANCE),
             x >= self._support_max() * (1 - TIME_TIE_TOLERANCE),
         )
-        inside = begun & ~ended & (self._tail_scale(x) > _UNDERFLOW_THRESHOLD)
-        t = np.clip(x[inside], _MIN_SCALED_TIME * self._service.mean(), self._max_time)
+        inside = begun & ~ended & (self._tail_scale(x) > ZERO_THRESHOLD)
+        t = np.clip(x[inside], MIN_RELATIVE_TIME * self._service.mean(), self._max_time)
         values = np.where(begun, 0.0, float(part == "sf"))
         values[inside], errors = self._invert(part, t)
         if values[x > self._max_time].any():
             raise ConvergenceError(
                 f"the tail is so heavy that it cannot be computed beyond {self._max_time:.3g}"
             )
-        if self._warns and errors.max(initial=0) > ERROR_WARNING_LEVEL:
+        if self._warns and errors.max(initial=0) > GENERAL_WARNING_LEVEL:
             what = "density" if part == "density" else "probability"
             point, error = t[errors.argmax()], errors.max() / self._unit(part)
             message = (
@@ -192,7 +189,7 @@ class InvertedLSTTime(MixedDistribution):
         if part == "cdf":
             return MIN_ACCURATE_DIFFERENCE
         return np.maximum(
-            MIN_ACCURATE_DIFFERENCE * self._tail_scale(x), _MIN_RELIABLE_PROBABILITY
+            MIN_ACCURATE_DIFFERENCE * self._tail_scale(x), _MIN_INVERTED_PROBABILITY
         ) / self._unit(part)
 
     def _quantiles(self, below: Array, above: Array) -> Any:
@@ -213,7 +210,7 @@ class InvertedLSTTime(MixedDistribution):
         before = np.nextafter(low * (1 - 2 * TIME_TIE_TOLERANCE), -1)
         if (
             discrepancy := abs(mass - self._without_warnings.sf(before) + self._without_warnings.sf(high))
-        ) > ERROR_WARNING_LEVEL:
+        ) > GENERAL_WARNING_LEVEL:
             message = (
                 f"the expectation is accurate only to about {discrepancy:.0e} times the magnitude of func"
             )

@@ -41,9 +41,10 @@ from numpy.polynomial.polynomial import polyval
 from qbdlib._base import Shareable
 from qbdlib._checks import Array
 from qbdlib.distributions.base import FunctionName
-from qbdlib.distributions.mixed import NO_ATOMS, TIME_TIE_TOLERANCE, Atoms
+from qbdlib.distributions.mixed import NO_ATOMS, Atoms
 from qbdlib.distributions.panels import reverse_cumsum
 from qbdlib.numerics.laplace_inversion import erfc_filter
+from qbdlib.numerics.tolerances import TIME_TIE_TOLERANCE
 from qbdlib.processes.general.atom_sums import atom_sums, merge_tied_atoms
 from qbdlib.processes.general.distribution import GeneralDistribution
 from qbdlib.processes.general.lst_by_fft import Complex, ContourValues, lst_on_contour

@@ -17,6 +17,7 @@ from qbdlib.chains.absorbing import AbsorbingChain
 from qbdlib.chains.logspace.absorbing import LogAbsorptionTime, LogTransientReward
 from qbdlib.distributions.base import FunctionName, log
 from qbdlib.numerics.gth import kron, stationary_vector
+from qbdlib.numerics.tolerances import MIN_RELIABLE_PROBABILITY
 from qbdlib.processes import PH
 from qbdlib.queues.station.measures.waiting.map_ph_c import (
     MatrixExponentialForm,
@@ -25,9 +26,6 @@ from qbdlib.queues.station.measures.waiting.map_ph_c import (
 )
 
 _MAX_DENSE_STATES = 400  # a larger chain is stored as a sparse matrix
-_MIN_STATE_PROBABILITY = (
-    1e-290  # less probable states are dropped, because the time reversal divides by the probability
-)
 
 
 class LazyMatrixExponentialTime(MatrixExponentialTime):
@@ -88,7 +86,7 @@ def companion_waiting_form(
     # Since x K <= 0, the time reversal diag(x)^-1 K' diag(x) is the sub-generator of an absorbing chain.
     x = np.tile(stationary, lags)
     exit = np.append(leak @ down, np.zeros(len(x) - size))
-    kept = x > _MIN_STATE_PROBABILITY
+    kept = x > MIN_RELIABLE_PROBABILITY
     x, K = x[kept], K[kept][:, kept]
     K = K - sparse.diags_array(K.diagonal())
     rates = sparse.csr_array(sparse.diags_array(1 / x) @ K.T @ sparse.diags_array(x))

@@ -23,8 +23,9 @@ from qbdlib._base import Shareable
 from qbdlib._checks import Array
 from qbdlib._progress import counted
 from qbdlib.chains.absorbing import pmf_from_ratios
-from qbdlib.chains.logspace.absorbing import CANCELLATION_LEVEL, log_sum, log_tail_sums
+from qbdlib.chains.logspace.absorbing import log_sum, log_tail_sums
 from qbdlib.distributions.base import FunctionName, log
+from qbdlib.numerics.tolerances import CANCELLATION_LEVEL
 
 _MAX_UNIFORMIZATION_SECONDS = (
     0.2  # uniformization is simpler, and is preferred while it takes less time than this

@@ -27,13 +27,14 @@ from qbdlib._checks import Array
 from qbdlib.chains.absorbing import AbsorbingChain, TransientRewards, tail_rewards
 from qbdlib.chains.central_moments import moments_about_mean
 from qbdlib.chains.level_distribution import GeometricTail
-from qbdlib.chains.logspace.absorbing import CANCELLATION_LEVEL, LogAbsorptionTime
+from qbdlib.chains.logspace.absorbing import LogAbsorptionTime
 from qbdlib.chains.resolvent import resolvent
 from qbdlib.chains.stationary import StationaryDistribution
 from qbdlib.distributions.base import Continuous, FunctionName, log
 from qbdlib.distributions.laplace_transform import Numbers
 from qbdlib.numerics.exact_moments import absorption_time_moment, exact_ldexp
 from qbdlib.numerics.gth import off_diagonal
+from qbdlib.numerics.tolerances import CANCELLATION_LEVEL
 from qbdlib.processes import MAP, PH
 from qbdlib.queues.station.blocks.map_ph_c import StationBlocks
 from qbdlib.queues.station.measures.waiting.map_m_c import BirthProcessWait

@@ -28,7 +28,7 @@ from qbdlib.queues.station.blocks.eigenmodes import Complex, Eigenmodes
 from qbdlib.queues.station.blocks.server_states import BusyServers
 from qbdlib.queues.station.model import MarkovianStation
 
-_TRUNCATION_TAIL_MASS = 1e-38  # a queue position that holds less than this fraction of P(W > 0) is dropped
+_DRAINED_QUEUE_MASS = 1e-38  # a queue position that holds less than this fraction of P(W > 0) is dropped
 _EIGENMODE_MATCH_TOLERANCE = (
     1e-12  # the relative difference within which the eigenmodes can replace the explicit positions
 )
@@ -142,7 +142,7 @@ class SparseTaggedCustomer(Shareable):
 
     @cached_property
     def _truncation_mass(self) -> float:
-        return _TRUNCATION_TAIL_MASS * self._flows(self._start)[0]
+        return _DRAINED_QUEUE_MASS * self._flows(self._start)[0]
 
     def _drop_positions(self, state: TaggedCustomerState, matches: int) -> tuple[TaggedCustomerState, int]:
         """Drop the positions that are no longer needed, and count consecutive matches of the eigenmodes."""
