@@ -20,6 +20,13 @@ _OLD_PACKAGES = {old.rpartition(".")[0] for old in MODULES}
 _WITH_LOST_NAMES = _OLD_PACKAGES | {old.partition(":")[0] for old in NAMES}
 
 
+class ObsoleteCache:
+    """Stands in for a class whose objects were only cached. It lets a pickle load, and is then dropped."""
+
+    def __init__(self, *fields: Any) -> None:
+        pass
+
+
 def _forwarded(module: str, name: str) -> Any:
     """What `name` in this old module is now, or None if the table does not list it."""
     if f"{module}:{name}" in NAMES:

@@ -13,9 +13,6 @@ another thread nor an interrupt can find it half updated.
 
 References
 ----------
-A. Jensen, "Markoff chains as an aid in the study of Markoff processes", Skandinavisk Aktuarietidskrift 36
-(1953), 87-91.
-
 C. Moler and C. Van Loan, "Nineteen dubious ways to compute the exponential of a matrix, twenty-five years
 later", SIAM Review 45 (2003), 3-49.
 """
@@ -32,11 +29,11 @@ from qbdlib._progress import counted
 from qbdlib.errors import ConvergenceError, ModelTooLargeError
 from qbdlib.numerics.communicating_classes import States
 from qbdlib.numerics.gth import GTHFactorization, NoExitError
+from qbdlib.numerics.poisson_weights import poisson_spread, poisson_weights
+from qbdlib.numerics.uniformization import poisson_average, uniformization_sum
 
 TAYLOR_TERMS = 22  # of the matrix exponential; the first term omitted is below 1/22! = 1e-21
 _MAX_DENSE_STATES = 400  # a sparse chain up to this size is factorized as a dense one, by GTH
-_MAX_SMALL_POISSON_MEAN = 500  # below this Poisson mean, the probability of no jump does not underflow
-_POINTS_PER_BATCH = 500
 _MAX_MEAN_JUMPS = 1e307  # keeps the uniformization rate times t from overflowing
 MAX_RUNNING_SECONDS = 3600  # a computation that is estimated to take longer is refused
 # The tail of an exponential time underflows this many standard deviations beyond its mean. That of a less
@@ -181,11 +178,8 @@ class AbsorbingChain:
 
     def _taylor_series(self, distributions: Array, mean_jumps: Array) -> Array:
         """Advance each row by a Poisson number of jumps with mean at most 1, by the Taylor series."""
-        term = total = distributions
-        for n in range(1, TAYLOR_TERMS):
-            term = term @ self.jump_matrix * (mean_jumps / n)[:, None]
-            total = total + term
-        return total * np.exp(-mean_jumps)[:, None]
+        weights = poisson_weights(mean_jumps, range(TAYLOR_TERMS))[:, :, None]
+        return np.asarray(uniformization_sum(lambda rows: rows @ self.jump_matrix, distributions, weights))
 
     def power(self, doublings: int) -> Array:
         """The transition matrix over the mean time of 2 ** `doublings` jumps; absorption is last."""
@@ -361,55 +355,3 @@ def tail_rewards(chain: AbsorbingChain, start: Array, weight: Array | None = Non
     readout[:-1, 0], readout[:-1, 2] = weight, chain.decrease_rate(weight)
     readout[:, 1] = initial - readout[:, 0]
     return TransientRewards(chain, start, readout)
-
-
-def pmf_from_ratios(ratios: Array) -> Array:
-    """The unimodal distribution with p[n + 1] / p[n] = ratios[n].
-
-    The recursion runs outwards from the mode, so that no term overflows.
-    """
-    mode = np.count_nonzero(ratios > 1)
-    below = np.cumprod(1 / ratios[:mode][::-1])[::-1]
-    terms = np.concatenate([below, [1.0], np.cumprod(ratios[mode:])])
-    return np.asarray(terms / terms.sum())
-
-
-def poisson_average(series: Array, jumps: Array) -> Array:
-    """The uniformization sum: the rows of `series` averaged with Poisson weights, for each mean in `jumps`.
-
-    The last row of `series` stands for all later ones.
-    """
-    values = np.empty((len(jumps), series.shape[1]))
-    small = np.flatnonzero(jumps < _MAX_SMALL_POISSON_MEAN)
-    for first in range(0, len(small), _POINTS_PER_BATCH):
-        points = small[first : first + _POINTS_PER_BATCH]
-        values[points] = _poisson_average_from_zero(series, jumps[points])
-    large = np.flatnonzero(jumps >= _MAX_SMALL_POISSON_MEAN)
-    for point in counted(large, "points", len(large)):
-        values[point] = _poisson_average_from_mode(series, jumps[point])
-    return values
-
-
-def _poisson_average_from_mode(series: Array, mean: float) -> Array:
-    """The Poisson average of `series` for one large mean, with weights computed outwards from the mode."""
-    last = len(series) - 1
-    if mean - poisson_spread(mean) >= last:
-        return np.asarray(series[last])
-    mode = int(mean)
-    counts = np.arange(max(mode - int(poisson_spread(mean)), 0), mode + int(poisson_spread(mean)))
-    return np.asarray(pmf_from_ratios(mean / counts[1:]) @ series[np.minimum(counts, last)])
-
-
-def _poisson_average_from_zero(series: Array, means: Array) -> Array:
-    """The Poisson averages of `series` for many small means, with weights computed upwards from 0."""
-    largest = float(means.max())
-    counts = np.arange(int(largest + poisson_spread(largest)))
-    ratios = np.outer(1 / np.maximum(counts, 1), means)
-    ratios[0] = np.exp(-means)
-    weights = np.cumprod(ratios, axis=0)
-    return np.asarray(weights.T @ series[np.minimum(counts, len(series) - 1)])
-
-
-def poisson_spread(mean: float) -> float:
-    """The distance from the mean beyond which a Poisson probability underflows."""
-    return 39 * math.sqrt(mean) + 170

@@ -15,7 +15,8 @@ from qbdlib.distributions.base import Discrete, FunctionName
 from qbdlib.distributions.laplace_transform import Numbers
 from qbdlib.distributions.mixed import NO_ATOMS, Atoms, HeavyTailed, MixedDistribution
 from qbdlib.errors import warn
-from qbdlib.numerics.laplace_inversion import DENSITY, TAIL, FourierSeriesInversion, InversionResult
+from qbdlib.numerics.laplace_inversion import DENSITY, TAIL, InversionResult
+from qbdlib.numerics.light_tail_inversion import LightTailInversion
 from qbdlib.numerics.tolerances import GENERAL_WARNING_LEVEL, MIN_ACCURATE_DIFFERENCE, MIN_RELATIVE_TIME
 
 _LOG_UNDERFLOW = -800.0  # a tail whose logarithm is below this is 0 in floating point
@@ -25,16 +26,16 @@ _MAX_ERROR_FOR_LOG = 1e-6  # a logarithm is returned only for a value with a sma
 class _FromTransform(HeavyTailed):
     """A distribution given by its mean and its transform.
 
-    `build` constructs the `FourierSeriesInversion`. It is called only when more than the mean is needed.
+    `build` constructs the `LightTailInversion`. It is called only when more than the mean is needed.
     """
 
     _has_costly_tail = True
 
-    def __init__(self, mean: float, build: Callable[[], FourierSeriesInversion]) -> None:
+    def __init__(self, mean: float, build: Callable[[], LightTailInversion]) -> None:
         self._mean, self._build = mean, build
 
     @cached_property
-    def _inversion(self) -> FourierSeriesInversion:
+    def _inversion(self) -> LightTailInversion:
         return self._build()
 
     def _abscissa(self) -> float:
@@ -81,7 +82,7 @@ class TimeFromTransform(_FromTransform, MixedDistribution):
 
     _quadrature_tolerance = 1e-8
 
-    def __init__(self, mean: float, positive: float, build: Callable[[], FourierSeriesInversion]) -> None:
+    def __init__(self, mean: float, positive: float, build: Callable[[], LightTailInversion]) -> None:
         super().__init__(mean, build)
         self._positive = min(positive, 1.0)
 

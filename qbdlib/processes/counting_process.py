@@ -17,12 +17,12 @@ from qbdlib._base import Shareable
 from qbdlib._checks import Array, require_memory
 from qbdlib._progress import counted, require_time
 from qbdlib.chains.ramaswami import convolve
+from qbdlib.numerics.poisson_weights import poisson_range, poisson_weights
 from qbdlib.numerics.tolerances import ZERO_THRESHOLD
+from qbdlib.numerics.uniformization import paterson_stockmeyer
 from qbdlib.processes.general.distribution import GeneralDistribution
 from qbdlib.processes.general.mixed_poisson import (
     MixedPoisson,
-    paterson_stockmeyer,
-    poisson_rows,
     power_has_converged,
     require_feasible_jumps,
 )
@@ -132,7 +132,9 @@ class CountingProcess(Shareable):
                 [np.pad(blocks, [(0, length - len(blocks)), (0, 0), (0, 0)]) for blocks in per_time]
             )
         require_feasible_jumps(self.uniformization_rate * times.max(), "this time")
-        low, rows = poisson_rows(self.uniformization_rate * times)
+        mean_jumps = self.uniformization_rate * times
+        counts = poisson_range(mean_jumps)
+        low, rows = counts.start, poisson_weights(mean_jumps, counts).T
         jumps = int(np.flatnonzero(rows.max(axis=0) > ZERO_THRESHOLD)[-1]) + 1
         weights = np.zeros((len(times), low + jumps))
         weights[:, low:] = rows[:, :jumps]

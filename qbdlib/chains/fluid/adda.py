@@ -56,12 +56,17 @@ class ScatteringMatrices(NamedTuple):
         up, down = slice(rising), slice(rising, None)
         return cls(exits[..., up, up], exits[..., up, down], exits[..., down, up], exits[..., down, down])
 
-    def doubled(self, crossings: Any) -> "ScatteringMatrices":
-        """The matrices of two such layers, one on top of the other.
+    def crossings(self) -> Array:
+        """The mean number of downward crossings of the interface between two such layers, by GTH.
 
-        `crossings` is (I - reflect_up reflect_down)^-1, which counts the downward crossings of their
-        interface.
+        It is (I - reflect_up reflect_down)^-1, for one layer whose rows sum to 1.
         """
+        escapes = self.transmit_down.sum(axis=1) + self.reflect_up @ self.transmit_up.sum(axis=1)
+        returns = GTHFactorization(self.reflect_up @ self.reflect_down, escapes)
+        return returns.solve_right(np.eye(len(escapes)))
+
+    def doubled(self, crossings: Any) -> "ScatteringMatrices":
+        """The matrices of two such layers, one on top of the other: the Redheffer star product."""
         from_below = self.transmit_up @ self.reflect_down @ crossings
         from_above = self.transmit_down @ crossings
         reflected_to_top = self.reflect_up @ self.transmit_up
@@ -70,6 +75,17 @@ class ScatteringMatrices(NamedTuple):
             reflect_down=self.reflect_down + from_below @ self.transmit_down,
             reflect_up=self.reflect_up + from_above @ reflected_to_top,
             transmit_down=from_above @ self.transmit_down,
+        )
+
+    def normalized(self) -> "ScatteringMatrices":
+        """With rows that sum to 1. Otherwise the probability lost to rounding would double at every step."""
+        from_below = (self.transmit_up.sum(axis=1) + self.reflect_down.sum(axis=1))[:, None]
+        from_above = (self.reflect_up.sum(axis=1) + self.transmit_down.sum(axis=1))[:, None]
+        return ScatteringMatrices(
+            transmit_up=self.transmit_up / from_below,
+            reflect_down=self.reflect_down / from_below,
+            reflect_up=self.reflect_up / from_above,
+            transmit_down=self.transmit_down / from_above,
         )
 
 
@@ -87,32 +103,15 @@ def _initial_layer(rates: Array, rising: int) -> ScatteringMatrices:
 def psi_matrix(rates: Array, rising: int) -> Array:
     """Psi for a model with negative drift. The first `rising` phases rise; `rates` has a zero diagonal."""
     layer = _initial_layer(rates, rising)
-    identity = np.eye(len(rates) - rising)
-    transmitted = layer.transmit_up.sum(axis=1)
     for _ in counted(range(_MAX_DOUBLINGS), "doublings"):
-        escapes = layer.transmit_down.sum(axis=1) + layer.reflect_up @ transmitted
-        crossings = GTHFactorization(layer.reflect_up @ layer.reflect_down, escapes).solve_right(identity)
+        crossings, transmitted = layer.crossings(), layer.transmit_up.sum(axis=1)
         if transmitted.max() <= _ADDA_CONVERGENCE_TOLERANCE:  # one more layer may complete Psi
             missing = layer.transmit_up @ layer.reflect_down @ crossings @ layer.transmit_down
             is_stochastic = (transmitted - missing.sum(axis=1)).max() <= EPS
-            if (
-                is_stochastic
-                and (
-                    missing <= _ADDA_CONVERGENCE_TOLERANCE * layer.reflect_down + MIN_RELIABLE_PROBABILITY
-                ).all()
-            ):
+            allowed = _ADDA_CONVERGENCE_TOLERANCE * layer.reflect_down + MIN_RELIABLE_PROBABILITY
+            if is_stochastic and (missing <= allowed).all():
                 return np.asarray(layer.reflect_down + missing)
-        transmit_up, reflect_down, reflect_up, transmit_down = layer.doubled(crossings)
-        # Renormalize the rows, or the probability lost to rounding would double at every step.
-        transmitted = transmit_up.sum(axis=1)
-        from_below = 1 / (transmitted + reflect_down.sum(axis=1))[:, None]
-        from_above = 1 / (reflect_up.sum(axis=1) + transmit_down.sum(axis=1))[:, None]
-        layer = ScatteringMatrices(
-            from_below * transmit_up,
-            from_below * reflect_down,
-            from_above * reflect_up,
-            from_above * transmit_down,
-        )
+        layer = layer.doubled(crossings).normalized()
     raise ConvergenceError(
         f"the fluid model's matrix Psi did not converge in {_MAX_DOUBLINGS} doubling steps"
     )

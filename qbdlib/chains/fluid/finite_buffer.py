@@ -1,7 +1,6 @@
 """A unit-rate fluid model between two boundaries, by doubling with the Redheffer star product.
 
-A layer of levels is described by four scattering matrices: a path that enters from below or from above is
-either transmitted or reflected. The star product of two equal layers gives one of twice the height, without
+It repeats the doubling step of `adda`, from a thin layer of levels up to the whole height, without
 subtraction. So the cost is logarithmic in the height, no matrix exponential can overflow, and zero drift is
 not a special case.
 
@@ -21,7 +20,7 @@ from scipy.linalg import expm
 
 from qbdlib._base import Shareable
 from qbdlib._checks import Array
-from qbdlib.numerics.gth import GTHFactorization
+from qbdlib.chains.fluid.adda import ScatteringMatrices
 
 _BASE_LAYER_TRANSITIONS = 0.25  # bounds the mean number of phase transitions across the base (thinnest) layer
 _TAYLOR_TERMS = 18  # enough for machine precision in the base layer
@@ -47,27 +46,14 @@ class FiniteFluid(Shareable):
         exits[down, up] = exits[down, down] @ across[down, up]
         exits[up, down] = -across[up, down] @ exits[down, down]
         exits[up, up] = across[up, up] + exits[up, down] @ across[down, up]
-        self.exits = self._base_exits = _stochastic(exits)
+        layer = ScatteringMatrices.of(np.maximum(exits, 0), rising).normalized()
+        self._base_exits = _as_matrix(layer)
         self._interface_crossings: list[Array] = []
         for _ in range(doublings):
-            self._double()
-
-    def _double(self) -> None:
-        """Replace `exits` by its star product with itself, and record the crossings of the interface."""
-        up, down, exits = self._up, self._down, self.exits
-        transmit_up, reflect_down = exits[up, up], exits[up, down]
-        reflect_up, transmit_down = exits[down, up], exits[down, down]
-        escapes = transmit_up.sum(axis=1) + reflect_down @ transmit_down.sum(axis=1)
-        crossings = GTHFactorization(reflect_down @ reflect_up, escapes)
-        middle = np.empty_like(exits)  # the mean number of crossings of the interface, in each phase
-        middle[:, up] = crossings.solve_left(np.vstack([transmit_up, transmit_down @ reflect_up]))
-        middle[:, down] = middle[:, up] @ reflect_down
-        middle[down, down] += transmit_down
-        doubled = np.hstack([middle[:, up] @ transmit_up, middle[:, down] @ transmit_down])
-        doubled[up, down] += reflect_down
-        doubled[down, up] += reflect_up
-        self.exits = _stochastic(doubled)
-        self._interface_crossings.append(middle)
+            crossings = layer.crossings()
+            self._interface_crossings.append(_crossings_by_phase(layer, crossings))
+            layer = layer.doubled(crossings).normalized()
+        self.exits = _as_matrix(layer)
 
     def _halves(self, doublings: int) -> tuple[Array, Array]:
         """The flows into the lower and the upper of two stacked layers, by phase of entry to the pair."""
@@ -141,7 +127,17 @@ class FiniteFluid(Shareable):
         return below + near, above + np.maximum(flows @ times[0] - near, 0)
 
 
-def _stochastic(matrix: Array) -> Array:
-    """The matrix with negative entries set to 0 and rows normalized to sum to 1."""
-    probabilities = np.maximum(matrix, 0)
-    return np.asarray(probabilities / probabilities.sum(axis=1, keepdims=True))
+def _as_matrix(layer: ScatteringMatrices) -> Array:
+    return np.block([[layer.transmit_up, layer.reflect_down], [layer.reflect_up, layer.transmit_down]])
+
+
+def _crossings_by_phase(layer: ScatteringMatrices, crossings: Array) -> Array:
+    """Entry (i, j) is the mean number of crossings, in phase j, of the interface between two such layers.
+
+    The path enters the pair of layers in phase i.
+    """
+    first_downward = np.vstack([layer.transmit_up @ layer.reflect_down, layer.transmit_down])
+    downward = first_downward @ crossings
+    upward = downward @ layer.reflect_up
+    upward[: len(layer.transmit_up)] += layer.transmit_up
+    return np.hstack([upward, downward])

@@ -25,11 +25,13 @@ from qbdlib.chains.absorbing import MAX_RUNNING_SECONDS, TAYLOR_TERMS, Absorbing
 from qbdlib.distributions.base import FunctionName, log
 from qbdlib.errors import ModelTooLargeError
 from qbdlib.numerics.communicating_classes import longest_path, shortest_path
+from qbdlib.numerics.poisson_weights import poisson_spread
 from qbdlib.numerics.tolerances import MIN_ACCURATE_SUM
 
 LOG_ROUNDING_LEVEL = -40.0
 """The logarithm of the relative size below which a term changes no digit of a sum."""
 _TERMS_PER_BATCH = 2**20
+_INITIAL_POISSON_TAIL = 1e-22  # of the first truncation; more jumps follow if the error bound needs them
 
 
 def _log_sum_shift(logs: Array, axis: int) -> Array:
@@ -151,7 +153,7 @@ class LogTransientReward(NamedTuple):
         chain, sequence = self.chain, self._reward_sequence()
         jumps = times * chain.uniformization_rate
         latest = min(float(jumps.max()), 1e15)
-        steps = int(latest + 1 if chain.discrete else latest + 10 * math.sqrt(latest) + 30)
+        steps = int(latest + 1 if chain.discrete else latest + poisson_spread(latest, _INITIAL_POISSON_TAIL))
         found: list[tuple[float, float]] = []
         while True:
             found += counted(islice(sequence, steps - len(found)), "steps", steps - len(found))

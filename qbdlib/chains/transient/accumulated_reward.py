@@ -10,20 +10,18 @@ References
 B. Sericola, "Occupation times in Markov processes", Stochastic Models 16 (2000), 479-510.
 """
 
-import math
-
 import numpy as np
 from scipy.signal import lfilter
-from scipy.stats import binom, poisson
+from scipy.stats import binom
 
 from qbdlib._base import Shareable
 from qbdlib._checks import Array, require_memory
 from qbdlib._progress import counted
 from qbdlib.errors import ModelTooLargeError
+from qbdlib.numerics.uniformization import jump_probabilities
 
 _MAX_JUMPS = 20_000
 _MAX_FILTER_CALLS = 5e6  # a minute or two of work
-_POISSON_DEVIATIONS = 9  # the Poisson sum is truncated this many standard deviations above its mean
 
 
 def _convex_recursion(first: Array, weight: float, others: Array) -> Array:
@@ -78,14 +76,12 @@ class AccumulatedReward(Shareable):
 
     def polynomials(self, t: float) -> Array:
         """The Bernstein coefficients at time t and their derivatives in t, elevated to a common degree."""
-        mean = self.uniformization_rate * t
-        max_jumps = math.ceil(mean + _POISSON_DEVIATIONS * math.sqrt(mean)) + 2 * _POISSON_DEVIATIONS
-        table, probabilities = (
-            self._coefficients_up_to(max_jumps),
-            poisson.pmf(np.arange(-1, max_jumps + 1), mean),
-        )
-        weights = np.column_stack([probabilities[1:], -self.uniformization_rate * np.diff(probabilities)])
-        first = int(np.flatnonzero(probabilities[1:])[0])
+        probabilities = jump_probabilities(np.array([self.uniformization_rate * t]))[:, 0]
+        max_jumps = len(probabilities) - 1
+        table = self._coefficients_up_to(max_jumps)
+        derivatives = -self.uniformization_rate * np.diff(probabilities, prepend=0)
+        weights = np.column_stack([probabilities, derivatives])
+        first = int(np.flatnonzero(probabilities)[0])
         total = np.multiply.outer(weights[first], table[first])
         for n in range(first + 1, max_jumps + 1):
             fraction = np.arange(1, n + 1) / n

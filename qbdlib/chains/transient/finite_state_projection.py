@@ -29,16 +29,11 @@ from qbdlib._checks import Array
 from qbdlib.chains.absorbing import MAX_RUNNING_SECONDS, TAYLOR_TERMS, AbsorbingChain
 from qbdlib.chains.transient import pade
 from qbdlib.chains.transient.band import Band, BandVector, LevelTransitions
-from qbdlib.chains.transient.uniformization import (
-    MAX_WORK_ENTRIES,
-    BandEscapeError,
-    UniformizedBand,
-    occupation_weights,
-    poisson_weights,
-)
+from qbdlib.chains.transient.uniformized_band import MAX_WORK_ENTRIES, BandEscapeError, UniformizedBand
 from qbdlib.distributions.base import Discrete
 from qbdlib.errors import ModelTooLargeError, QbdError
 from qbdlib.numerics.tolerances import TRANSIENT_TRUNCATION_TOLERANCE
+from qbdlib.numerics.uniformization import jump_probabilities, occupation_weights
 
 SteadyStateSource: TypeAlias = Callable[[], Discrete]
 
@@ -229,7 +224,7 @@ class ForwardSolver:
         stops = self._stops(times, uniformized, max_jumps)
         durations = stops - self._now
         self._seconds_spent += uniformized.uniformization_rate * durations[-1] * seconds_per_jump
-        weights = poisson_weights(uniformized.uniformization_rate * durations, self._tolerance)
+        weights = jump_probabilities(uniformized.uniformization_rate * durations, self._tolerance)
         if self._timed:
             weights = np.hstack([weights, occupation_weights(weights[:, -1:], durations[-1:])])
         columns = uniformized.mixtures(start, weights, self._tolerance)

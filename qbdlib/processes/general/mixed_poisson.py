@@ -18,54 +18,18 @@ import numpy as np
 
 from qbdlib._base import Shareable
 from qbdlib._checks import Array
-from qbdlib._progress import counted
-from qbdlib.chains.absorbing import poisson_spread
 from qbdlib.distributions.panels import reverse_cumsum
 from qbdlib.errors import ModelTooLargeError
+from qbdlib.numerics.poisson_weights import poisson_mean_breakpoints, poisson_mean_exceeding, poisson_mixture
+from qbdlib.numerics.uniformization import paterson_stockmeyer
 from qbdlib.processes.general.distribution import GeneralDistribution
 
 MAX_JUMPS = 2**22
 _MIN_JUMPS = 64
-_NODES_AT_ONCE = 256
-# The panel width in the square root of the mean. On that scale a Poisson count has standard deviation 1/2.
-_SQRT_MEAN_STEP = 2.0
 # A tail that holds a smaller fraction of a moment is below rounding.
 _NEGLIGIBLE_MOMENT_FRACTION = 1e-18
 # If a matrix power is this close to its limit, its square equals the limit up to rounding.
 _POWER_CONVERGENCE_TOLERANCE = 1e-8
-
-
-def poisson_rows(means: Array) -> tuple[int, Array]:
-    """A first count, and the Poisson probabilities from it until they underflow, with a row for each mean."""
-    min_mean, max_mean = float(means.min()), float(means.max())
-    low = max(int(min_mean - poisson_spread(min_mean)), 0)
-    counts = np.arange(low, int(max_mean + poisson_spread(max_mean)))
-    centre = max(max_mean, 1.0)
-    for_centre = np.cumsum(np.log(centre / np.maximum(counts, 1)))
-    logs = for_centre + np.outer(np.log(np.maximum(means, 1e-300) / centre), counts - low)
-    rows = np.exp(logs - logs.max(axis=1, keepdims=True))
-    return low, rows / rows.sum(axis=1, keepdims=True)
-
-
-def poisson_mixture(means: Array, weights: Array) -> Array:
-    """The weighted sum of the Poisson distributions with these increasing means."""
-    means, weights = means[weights > 0], weights[weights > 0]
-    max_mean = float(means.max(initial=0))
-    mixture = np.zeros(int(max_mean + poisson_spread(max_mean)))
-    for first in counted(range(0, len(means), _NODES_AT_ONCE), "panels"):
-        low, rows = poisson_rows(means[first : first + _NODES_AT_ONCE])
-        mixture[low : low + rows.shape[1]] += weights[first : first + _NODES_AT_ONCE] @ rows
-    return mixture
-
-
-def poisson_mean_exceeding(count: int) -> float:
-    """A mean above which a Poisson variable is below `count` with probability under 1e-32."""
-    return count + 12 * math.sqrt(count) + 80
-
-
-def poisson_mean_breakpoints(max_mean: float) -> Array:
-    """Panel edges below `max_mean`, between which every Poisson probability is smooth in the mean."""
-    return np.arange(_SQRT_MEAN_STEP, math.sqrt(max_mean), _SQRT_MEAN_STEP) ** 2
 
 
 def require_feasible_jumps(count: float, what: str) -> None:
@@ -121,20 +85,6 @@ class MixedPoisson(Shareable):
             same = in_factorials * ((np.arange(i + 1) - self.count) / step - i)
             in_factorials = (np.append(0, in_factorials) + np.append(same, 0)) / (i + 1)
         return sums
-
-
-def paterson_stockmeyer(matrix: Array, coefficients: Array) -> Array:
-    """The sum of coefficients[n] matrix^n, in about 2 sqrt(n) products (Paterson and Stockmeyer, 1973)."""
-    stride = math.isqrt(len(coefficients)) + 1
-    powers = np.empty((stride + 1, *matrix.shape))
-    powers[0] = np.eye(len(matrix))
-    for n in range(stride):
-        powers[n + 1] = powers[n] @ matrix
-    rows = np.pad(coefficients, (0, -len(coefficients) % stride)).reshape(-1, stride)
-    total = np.zeros_like(matrix)
-    for part in np.tensordot(rows, powers[:-1], 1)[::-1]:
-        total = total @ powers[-1] + part
-    return total
 
 
 def power_has_converged(power: Array, square: Array) -> bool:

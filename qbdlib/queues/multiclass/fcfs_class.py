@@ -8,7 +8,8 @@ import numpy as np
 from qbdlib.chains.level_distribution import LevelDistribution
 from qbdlib.distributions.base import Distribution, PointMassAtZero
 from qbdlib.distributions.from_transform import CountFromTransform, TimeFromTransform, count_transform
-from qbdlib.numerics.laplace_inversion import TAIL, FourierSeriesInversion
+from qbdlib.numerics.laplace_inversion import TAIL
+from qbdlib.numerics.light_tail_inversion import LightTailInversion
 from qbdlib.queues.multiclass.model import MulticlassModel
 from qbdlib.queues.multiclass.solution import ClassSolution
 from qbdlib.queues.multiclass.tagged_customer import TaggedCustomer, TimeMeasure
@@ -48,9 +49,9 @@ class FCFSClassSolution(ClassSolution):
     def _time_transform(self, measure: TimeMeasure, s: Any) -> Any:
         return self._customer.transform(measure, s, np.ones_like(s))
 
-    def _time_tail(self, measure: TimeMeasure) -> FourierSeriesInversion:
+    def _time_tail(self, measure: TimeMeasure) -> LightTailInversion:
         scale = self._mean(measure) / self._customer.positive_probability(measure)
-        return FourierSeriesInversion(
+        return LightTailInversion(
             partial(self._time_transform, measure), scale, False, self._customer.oscillation_eigenvalues
         )
 
@@ -69,9 +70,9 @@ class FCFSClassSolution(ClassSolution):
         """The sum over n of P(N > n) z^n, where N counts the class in the queue or in the system."""
         return self._rate * self._customer.transform(measure, np.zeros_like(z), z)[TAIL]
 
-    def _count_tail(self, measure: TimeMeasure) -> FourierSeriesInversion:
+    def _count_tail(self, measure: TimeMeasure) -> LightTailInversion:
         scale = 1 + self._rate * self._mean(measure)
-        return FourierSeriesInversion(
+        return LightTailInversion(
             partial(count_transform, partial(self._tail_generating_function, measure)), scale, True
         )
 

@@ -33,7 +33,8 @@ from qbdlib.chains.ramaswami import ramaswami_recursion
 from qbdlib.chains.tabulated_count import CountTable, TabulatedCount
 from qbdlib.distributions.base import Distribution, PointMassAtZero
 from qbdlib.distributions.from_transform import TimeFromTransform
-from qbdlib.numerics.laplace_inversion import TAIL, FourierSeriesInversion
+from qbdlib.numerics.laplace_inversion import TAIL
+from qbdlib.numerics.light_tail_inversion import LightTailInversion
 from qbdlib.numerics.sylvester import SchurForm
 from qbdlib.queues.multiclass.model import MulticlassModel
 from qbdlib.queues.multiclass.solution import ClassSolution
@@ -187,8 +188,8 @@ class _LowPrioritySolution(ClassSolution):
 
         return np.einsum("ibik->bk", self._triangular_R.back_substitute(rhs, below.shape, solve_row))
 
-    def _tail(self, measure: TimeMeasure, scale: float) -> FourierSeriesInversion:
-        return FourierSeriesInversion(partial(self._transform, measure), scale, whole=False)
+    def _tail(self, measure: TimeMeasure, scale: float) -> LightTailInversion:
+        return LightTailInversion(partial(self._transform, measure), scale, whole=False)
 
     def _wait(self, measure: TimeMeasure) -> Distribution:
         chain, c = self._chain, self._high.c

@@ -19,10 +19,11 @@ from qbdlib._progress import counted
 from qbdlib.chains.level_dependent.transition_table import table_of_transitions
 from qbdlib.chains.stationary import solve_finite
 from qbdlib.chains.transient.band import BandVector, in_one_level
-from qbdlib.chains.transient.uniformization import UniformizedBand, poisson_weights
+from qbdlib.chains.transient.uniformized_band import UniformizedBand
 from qbdlib.errors import ConvergenceError
 from qbdlib.numerics.communicating_classes import States
 from qbdlib.numerics.tolerances import TRANSIENT_TRUNCATION_TOLERANCE
+from qbdlib.numerics.uniformization import jump_probabilities, uniformization_sum
 from qbdlib.queues.station.blocks.transitions import QueueTransitions
 from qbdlib.queues.time_varying.model import CommonParameters, PeriodParameters
 from qbdlib.queues.time_varying.period import (
@@ -114,21 +115,12 @@ def _pruned(matrix: csr_array) -> csr_array:
 
 def _transition_matrix(uniformized: UniformizedBand, time: float) -> csr_array:
     """The transposed transition matrix over `time`, by uniformization with scaling and squaring."""
-    squarings = (
-        max(math.ceil(math.log2(uniformized.uniformization_rate * time / _JUMPS_PER_BASE_STEP)), 0)
-        if uniformized.uniformization_rate
-        else 0
-    )
-    probabilities = poisson_weights(
-        np.array([uniformized.uniformization_rate * time / 2**squarings]), _PRUNING_THRESHOLD
-    ).ravel()
-    one_jump, identity = (
-        csr_array(uniformized.matrix)[1:-1, 1:-1],
-        sparse.eye_array(uniformized.size - 2, format="csr"),
-    )
-    matrix = probabilities[-1] * identity
-    for probability in probabilities[-2::-1]:  # Horner's rule
-        matrix = one_jump @ matrix + probability * identity
+    mean_jumps = uniformized.uniformization_rate * time
+    squarings = max(math.ceil(math.log2(mean_jumps / _JUMPS_PER_BASE_STEP)), 0) if mean_jumps else 0
+    probabilities = jump_probabilities(np.array([mean_jumps / 2**squarings]), _PRUNING_THRESHOLD)[:, 0]
+    one_jump = csr_array(uniformized.matrix)[1:-1, 1:-1]
+    identity = sparse.eye_array(uniformized.size - 2, format="csr")
+    matrix = uniformization_sum(one_jump.dot, identity, probabilities)
     for _ in range(squarings):
         matrix = _pruned(matrix @ matrix)
         matrix.data /= matrix.sum(axis=0)[matrix.indices]  # keep the matrix stochastic despite rounding

@@ -24,8 +24,10 @@ import numpy as np
 
 from qbdlib._checks import Array, require_memory
 from qbdlib.chains.transient.band import BandVector
-from qbdlib.chains.transient.uniformization import UniformizedBand, occupation_weights, poisson_weights
+from qbdlib.chains.transient.uniformized_band import UniformizedBand
+from qbdlib.numerics.poisson_weights import poisson_mean_exceeding
 from qbdlib.numerics.tolerances import TRANSIENT_TRUNCATION_TOLERANCE
+from qbdlib.numerics.uniformization import jump_probabilities, occupation_weights
 from qbdlib.processes import PH
 from qbdlib.queues.time_varying.model import CommonParameters, PeriodParameters
 from qbdlib.queues.time_varying.period import PeriodSolution, change_busy_servers, period_transitions
@@ -67,12 +69,7 @@ class WaitingChain:
         waiting, jumps = np.pad(np.ones(self._uniformized.size - 2), 1), 0
         while waiting.max() > TRANSIENT_TRUNCATION_TOLERANCE:
             waiting, jumps = backward @ waiting, jumps + 1
-        log_tolerance = -math.log(
-            TRANSIENT_TRUNCATION_TOLERANCE
-        )  # for the Chernoff bound on the probability of fewer jumps
-        return (
-            jumps + log_tolerance + math.sqrt(log_tolerance**2 + 2 * log_tolerance * jumps)
-        ) / self.uniformization_rate
+        return poisson_mean_exceeding(jumps, TRANSIENT_TRUNCATION_TOLERANCE) / self.uniformization_rate
 
     def advanced(self, columns: Array, times: Array) -> Array:
         """Advance each column by its own time."""
@@ -81,7 +78,7 @@ class WaitingChain:
         times = np.minimum(times, self.capped_time(float(times.max())))
         if len(times) == 1:
             return self._uniformized.mixtures(
-                columns[:, 0], poisson_weights(self.uniformization_rate * times)
+                columns[:, 0], jump_probabilities(self.uniformization_rate * times)
             )
         return self._uniformized.advance_columns(columns, times)
 
@@ -91,7 +88,7 @@ class WaitingChain:
             waiting = columns[WAITING].sum(axis=0)
             return columns.sum(axis=1, keepdims=True), float(waiting[waiting > 0] @ times[waiting > 0])
         times = np.minimum(times, self.capped_time(float(times.max())))
-        probabilities = poisson_weights(self.uniformization_rate * times)
+        probabilities = jump_probabilities(self.uniformization_rate * times)
         spent = occupation_weights(probabilities, times)
         if len(times) == 1:
             both = self._uniformized.mixtures(columns[:, 0], np.hstack([probabilities, spent]))

@@ -19,9 +19,10 @@ from qbdlib.chains.transient.solution import (
     distributions_at,
     level_marginal_at,
 )
-from qbdlib.chains.transient.uniformization import poisson_truncation_point, poisson_weights
 from qbdlib.distributions.base import Continuous, PointMassAtZero
 from qbdlib.numerics.gth import GTHFactorization, stationary_vector
+from qbdlib.numerics.poisson_weights import poisson_spread
+from qbdlib.numerics.uniformization import jump_probabilities
 from qbdlib.processes import PH
 from qbdlib.queues.station.blocks.transitions import transitions_of
 from qbdlib.queues.station.model import MarkovianStation, as_number_in_system
@@ -101,11 +102,11 @@ def _infinite_server_transient(
     # This is the arrival rate times the integral of P(S > u) from 0 to `time`.
     mean = queue.offered_load * residual_service.cdf(time)
     require_memory(
-        64 * (poisson_truncation_point(mean, REFINED_TRUNCATION_TOLERANCE) + initial),
+        64 * (mean + poisson_spread(mean) + initial),
         "tabulating the distribution",
         "use a smaller load",
     )
-    new_arrivals = poisson_weights(np.array([mean]), REFINED_TRUNCATION_TOLERANCE)[:, 0]
+    new_arrivals = jump_probabilities(np.array([mean]), REFINED_TRUNCATION_TOLERANCE)[:, 0]
     remaining = binom.pmf(np.arange(initial + 1), initial, service.sf(time))
     low, masses = 0, np.ones(1)
     for part in new_arrivals, remaining:

@@ -30,12 +30,13 @@ from qbdlib.chains.tabulated_count import CountTable
 from qbdlib.distributions.base import Distribution, PointMassAtZero
 from qbdlib.distributions.panels import reverse_cumsum
 from qbdlib.numerics.gth import GTHFactorization
+from qbdlib.numerics.poisson_weights import poisson_mean_exceeding
 from qbdlib.numerics.tolerances import SERIES_TRUNCATION_TOLERANCE
 from qbdlib.processes.bmap import batch_position_rates, blocks_of
 from qbdlib.processes.counting_process import CountingProcess
 from qbdlib.processes.general.distribution import GeneralDistribution
 from qbdlib.processes.general.lst_by_fft import Complex, ContourValues
-from qbdlib.processes.general.mixed_poisson import MixedPoisson, poisson_mean_exceeding
+from qbdlib.processes.general.mixed_poisson import MixedPoisson
 from qbdlib.queues.station.measures.general_solution import (
     GeneralSolution,
     OutcomeProbabilities,

@@ -24,6 +24,7 @@ from qbdlib.chains.mg1_gm1 import solve_blocks
 from qbdlib.chains.ramaswami import convolve
 from qbdlib.chains.tabulated_count import CountTable, RamaswamiLevels
 from qbdlib.numerics.gth import GTHFactorization
+from qbdlib.numerics.truncation import solve_by_truncation
 from qbdlib.processes import PH
 from qbdlib.processes.bmap import batch_position_rates
 from qbdlib.queues.station.blocks.bmap_ph_c import BatchBlocks
@@ -99,19 +100,21 @@ def _solve_infinite(station: StationModel, blocks: BatchBlocks, batch_positions:
 def _truncated_levels(station: StationModel, blocks: BatchBlocks) -> list[Array]:
     """The level vectors up to the capacity, or up to a level that abandonment makes negligible."""
     c, tail_sums = station.servers, blocks.tail_sums()
-    fluid_queue = math.inf if station.patience is None else fluid_queue_length(station)
-    margin = _INITIAL_MARGIN * len(blocks.up_blocks)
-    while True:
-        top = int(min(c + fluid_queue + margin, station.capacity or math.inf))
+    largest_batch = len(blocks.up_blocks)
+
+    def solve_up_to(top: int) -> list[Array]:
         blocks.check_memory(top)
         vectors = solve_hessenberg(partial(blocks.row, top=top, tail_sums=tail_sums), top)
+        total = np.sum([vector.sum() for vector in vectors])
+        return [vector / total for vector in vectors]
+
+    def is_enough(vectors: list[Array]) -> bool:
         masses = np.array([vector.sum() for vector in vectors])
-        if (
-            top == station.capacity
-            or masses[-len(blocks.up_blocks) :].max() <= _TOP_LEVEL_RATIO * masses[c:].max()
-        ):
-            return [vector / masses.sum() for vector in vectors]
-        margin = max(2 * margin, int(fluid_queue / 8))
+        return bool(masses[-largest_batch:].max() <= _TOP_LEVEL_RATIO * masses[c:].max())
+
+    bulk = math.inf if station.patience is None else c + fluid_queue_length(station)
+    margin = _INITIAL_MARGIN * largest_batch
+    return solve_by_truncation(solve_up_to, is_enough, margin, bulk, station.capacity)
 
 
 def _tagged_customer_form(

@@ -27,6 +27,7 @@ from qbdlib.chains.tabulated_count import CountTable
 from qbdlib.distributions.base import Discrete, Distribution, PointMassAtZero
 from qbdlib.distributions.poisson import PoissonCount
 from qbdlib.numerics.tolerances import MIN_ACCURATE_DIFFERENCE, TIME_TIE_TOLERANCE, TRUNCATION_TAIL_MASS
+from qbdlib.numerics.truncation import solve_by_truncation
 from qbdlib.processes import BMAP, MAP, PH, exponential
 from qbdlib.processes.bmap import blocks_of
 from qbdlib.processes.counting_process import CountingProcess
@@ -37,10 +38,12 @@ from qbdlib.queues.station.measures.general_solution import (
     OutcomeProbabilities,
     QueueLengths,
 )
+from qbdlib.queues.station.measures.solution import Solution
 from qbdlib.queues.station.model import MarkovianStation, StationModel
 from qbdlib.queues.station.solvers import bmap_ph_c, gi_ph_1, map_ph_c_k
 from qbdlib.queues.station.solvers.base import Scope, Solver, zero_cost
 
+_ODE_TOLERANCE = 1e-15  # the absolute error of a probability from the differential equation
 _FINITE_SERVER_FLOOR = 1e-18  # a larger probability is unaffected by the truncation
 
 
@@ -51,15 +54,20 @@ def _scalar_level(in_system: Discrete, k: int) -> Array:
 def _with_enough_servers(station: StationModel) -> tuple[CountTable, float]:
     """The level vectors and the residual of a finite-server queue that stands in for the infinite one."""
     in_batches = isinstance(station.arrivals, BMAP)
+
+    def solve_with(servers: int) -> Solution:
+        limited = StationModel(station.arrivals, station.service, servers, servers if in_batches else None)
+        solver = bmap_ph_c.SOLVER if in_batches else gi_ph_1.SOLVER
+        return solver.solve(limited, "auto")
+
+    def is_enough(solution: Solution) -> bool:
+        return solution.wait_probability + solution.loss_probability < TRUNCATION_TAIL_MASS
+
     margin = 12 * math.sqrt(station.offered_load) + 12
-    while True:
-        c = int(station.offered_load + margin)
-        limited = StationModel(station.arrivals, station.service, c, c if in_batches else None)
-        solution = (bmap_ph_c if in_batches else gi_ph_1).solve(limited, "auto")
-        if solution.wait_probability + solution.loss_probability < TRUNCATION_TAIL_MASS:
-            levels = [solution.level(k) for k in range(c + 1)]
-            return CountTable.finite(levels, c, math.inf, _FINITE_SERVER_FLOOR), solution.residual
-        margin *= 1.5
+    solution = solve_by_truncation(solve_with, is_enough, margin, station.offered_load)
+    c = solution.queue.servers
+    levels = [solution.level(k) for k in range(c + 1)]
+    return CountTable.finite(levels, c, math.inf, _FINITE_SERVER_FLOOR), solution.residual
 
 
 def _batch_infinite_server_levels(arrivals: BMAP, service: PH) -> Array:
@@ -73,21 +81,23 @@ def _batch_infinite_server_levels(arrivals: BMAP, service: PH) -> Array:
 
     D, theta, m = arrivals.blocks, arrivals.stationary, arrivals.phases
     sizes, load = np.arange(len(D)), arrivals.rate * service.mean()
-    top = int(load + 12 * math.sqrt(load * len(D))) + 8 * len(D)
     max_age = service.isf(_FINITE_SERVER_FLOOR / (1 + load))
 
     def derivative(age: float, flat: Array) -> Array:
         staying = binom.pmf(sizes[:, None], sizes, service.sf(max(age, 0)))
         return -convolve(flat.reshape(-1, 1, m), np.tensordot(staying, D, 1), len(flat) // m).ravel()
 
-    while True:
+    def solve_up_to(top: int) -> Array:
         require_memory(400.0 * top * m, f"a count of up to {top:,}", "call simulate()")
         start = np.append(theta, np.zeros((top - 1) * m))
-        result = solve_ivp(derivative, (max_age, 0), start, "DOP853", [0], rtol=1e-11, atol=1e-15)
-        levels = np.maximum(result.y.reshape(top, m), 0)
-        if levels[-len(D) :].sum() < 1e-15 and levels.sum() > 0.5:
-            return np.asarray(levels)
-        top *= 2
+        result = solve_ivp(derivative, (max_age, 0), start, "DOP853", [0], rtol=1e-11, atol=_ODE_TOLERANCE)
+        return np.asarray(np.maximum(result.y.reshape(top, m), 0))
+
+    def is_enough(levels: Array) -> bool:
+        return bool(levels[-len(D) :].sum() < _ODE_TOLERANCE and levels.sum() > 0.5)
+
+    first_top = int(load + 12 * math.sqrt(load * len(D))) + 8 * len(D)
+    return solve_by_truncation(solve_up_to, is_enough, first_top)
 
 
 def solve(station: StationModel, method: str) -> GeneralSolution:

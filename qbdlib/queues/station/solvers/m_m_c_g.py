@@ -22,14 +22,10 @@ from qbdlib._base import Shareable
 from qbdlib._checks import EPS, Array, require_memory
 from qbdlib.chains.tabulated_count import CountTable
 from qbdlib.distributions.panels import PiecewiseChebyshev, graded_edges, interpolate_adaptively
+from qbdlib.numerics.poisson_weights import poisson_mean_breakpoints, poisson_mean_exceeding, poisson_mixture
 from qbdlib.processes import PH
 from qbdlib.processes.general.distribution import GeneralDistribution
-from qbdlib.processes.general.mixed_poisson import (
-    poisson_mean_breakpoints,
-    poisson_mean_exceeding,
-    poisson_mixture,
-    require_feasible_jumps,
-)
+from qbdlib.processes.general.mixed_poisson import require_feasible_jumps
 from qbdlib.queues.station.measures.general_solution import GeneralSolution, QueueLengths
 from qbdlib.queues.station.measures.waiting.virtual_waiting_time import (
     VirtualWaitingTime,

@@ -13,7 +13,9 @@ from functools import partial
 import numpy as np
 
 from qbdlib.chains.logspace.levels import LazyTruncatedLogLevels, LogLevels, finite_logs
-from qbdlib.chains.stationary import solve_finite
+from qbdlib.chains.stationary import StationaryDistribution, solve_finite
+from qbdlib.numerics.tolerances import ACCURACY_FLOOR, TRUNCATION_TAIL_MASS
+from qbdlib.numerics.truncation import solve_by_truncation
 from qbdlib.queues.station.blocks.map_ph_c import StationBlocks
 from qbdlib.queues.station.measures.continuous_solution import ContinuousSolution
 from qbdlib.queues.station.measures.waiting.map_ph_c import tagged_customer_form
@@ -24,7 +26,7 @@ _INITIAL_MARGIN = 32  # extra levels in the first truncation
 # With at most this many phases, levels are so cheap that the truncation can be near underflow.
 _CHEAP_PHASES = 64
 # A level this much likelier than the top one is unaffected by the truncation.
-_LOG_TRUNCATION_CLEARANCE = math.log(1e30)
+_LOG_TRUNCATION_CLEARANCE = -math.log(TRUNCATION_TAIL_MASS)
 
 
 def fluid_queue_length(station: StationModel) -> float:
@@ -43,38 +45,41 @@ def _log_levels(station: MarkovianStation, level: float) -> LogLevels:
     blocks = StationBlocks(station)
     c = station.servers
     needed = max(int(level), c + int(fluid_queue_length(station)))
-    margin = _INITIAL_MARGIN + needed // 8
-    while True:
-        top = min(needed + margin, station.capacity or needed + margin)
+
+    def solve_up_to(top: int) -> LogLevels:
         blocks.check_memory(top - c, "ask for a less extreme value")
         logs = finite_logs(blocks.truncated_at(top))
-        if top == station.capacity:
-            return logs
-        masses = logs.masses("density", np.arange(top + 1.0))
-        (unaffected,) = np.nonzero(masses > masses[-1] + _LOG_TRUNCATION_CLEARANCE)
-        if len(unaffected) and unaffected[-1] >= needed:
-            logs.valid_to = int(unaffected[-1])
-            return logs
-        margin *= 2
+        if top != station.capacity:
+            masses = logs.masses("density", np.arange(top + 1.0))
+            unaffected = np.flatnonzero(masses > masses[-1] + _LOG_TRUNCATION_CLEARANCE)
+            logs.valid_to = int(unaffected.max(initial=-1))
+        return logs
+
+    def is_enough(logs: LogLevels) -> bool:
+        return logs.valid_to >= needed
+
+    margin = _INITIAL_MARGIN + needed // 8
+    return solve_by_truncation(solve_up_to, is_enough, margin, needed, station.capacity)
 
 
 def solve(station: MarkovianStation, method: str) -> ContinuousSolution:
     blocks = StationBlocks(station)
     blocks.check_memory(0)
     c = station.servers
-    tail_mass = 1e-250 if len(blocks.repeating.local) <= _CHEAP_PHASES else 1e-30
-    fluid_queue = fluid_queue_length(station)
+    tail_mass = ACCURACY_FLOOR if len(blocks.repeating.local) <= _CHEAP_PHASES else TRUNCATION_TAIL_MASS
     logs = LazyTruncatedLogLevels(partial(_log_levels, station), lowest=0)
-    margin = _INITIAL_MARGIN
-    while True:
-        top = c + int(fluid_queue + margin)
-        top = min(top, station.capacity or top)
+
+    def solve_up_to(top: int) -> StationaryDistribution:
         blocks.check_memory(top - c, "shorten the patience, set a capacity or use fewer phases")
-        chain = solve_finite(blocks.truncated_at(top), station.capacity or math.inf, logs)
+        return solve_finite(blocks.truncated_at(top), station.capacity or math.inf, logs)
+
+    def is_enough(chain: StationaryDistribution) -> bool:
         masses = chain.levels.head
-        if top == station.capacity or masses[-1] <= tail_mass * masses[c:].max():
-            return ContinuousSolution(station, chain, tagged_customer_form)
-        margin = max(2 * margin, int(fluid_queue / 8))
+        return bool(masses[-1] <= tail_mass * masses[c:].max())
+
+    bulk = c + fluid_queue_length(station)
+    chain = solve_by_truncation(solve_up_to, is_enough, _INITIAL_MARGIN, bulk, station.capacity)
+    return ContinuousSolution(station, chain, tagged_customer_form)
 
 
 _SCOPE = Scope(capacity=("no", "finite"), patience=("exponential",))

@@ -19,6 +19,7 @@ from qbdlib.chains.logspace.levels import LazyTruncatedLogLevels, LogLevels
 from qbdlib.distributions.base import Discrete, Distribution, PointMassAtZero
 from qbdlib.distributions.poisson import PoissonCount
 from qbdlib.numerics.tolerances import INFINITE_SERVER_WARNING_LEVEL, TRUNCATION_TAIL_MASS
+from qbdlib.numerics.truncation import solve_by_truncation
 from qbdlib.processes import MAP, PH
 from qbdlib.queues.station.blocks.server_states import state_count, states
 from qbdlib.queues.station.measures.departures import Departures
@@ -125,13 +126,6 @@ def cost(station: MarkovianStation) -> float:
     return (station.offered_load + 1) * station.arrivals.phases**3
 
 
-def _extended_log_pmf(station: MarkovianStation, top: int, is_enough: Callable[[Array], bool]) -> Array:
-    """The log-probabilities of the counts 0 to `top`, with `top` doubled until `is_enough` accepts them."""
-    while not is_enough(counts := map_ph_inf_ode.log_pmf(station, top)):
-        top *= 2
-    return counts
-
-
 def _initial_truncation(station: MarkovianStation) -> int:
     """A count that is negligible under a Poisson distribution.
 
@@ -151,7 +145,7 @@ def _log_levels(station: MarkovianStation, level: float) -> LogLevels:
             counts[-1] <= min(counts[int(level)], math.log(TRUNCATION_TAIL_MASS)) + LOG_ROUNDING_LEVEL
         )
 
-    counts = _extended_log_pmf(station, top, is_enough)
+    counts = solve_by_truncation(partial(map_ph_inf_ode.log_pmf, station), is_enough, top)
     logs = LogLevels(counts, [1] * len(counts))
     logs.valid_to = level
     return logs
@@ -167,7 +161,8 @@ def _solve_by_ode(station: MarkovianStation) -> tuple[Discrete, float]:
     def is_enough(counts: Array) -> bool:
         return bool(counts[-1] < math.log(TRUNCATION_TAIL_MASS))
 
-    masses = np.exp(_extended_log_pmf(station, _initial_truncation(station), is_enough))
+    log_pmf = partial(map_ph_inf_ode.log_pmf, station)
+    masses = np.exp(solve_by_truncation(log_pmf, is_enough, _initial_truncation(station)))
     total = float(masses.sum())
     mean = float(np.arange(len(masses)) @ masses)
     residual = check_residual(

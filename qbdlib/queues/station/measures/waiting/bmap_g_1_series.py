@@ -1,12 +1,8 @@
 """Inversion of the waiting-time LST of a BMAP/G/1 queue, by the Fourier-series method of Dubner and Abate.
 
-Damp a function by exp(-sigma t) and extend it periodically, with a long period. The coefficients of its
-Fourier series are then values of its Laplace transform on the Bromwich contour Re s = sigma (Dubner and
-Abate, 1968). A smooth filter on the coefficients makes the series converge quickly wherever the function is
-smooth.
-
-If the service time S has atoms, the waiting-time distribution is not smooth at their sums. Its
-Laplace-Stieltjes transform (LST) then has the expansion
+The series of `numerics.laplace_inversion` converges quickly only where the function is smooth. If the service
+time S has atoms, the waiting-time distribution is not smooth at their sums. Its Laplace-Stieltjes transform
+(LST) then has the expansion
 
     a(z) + b(z) / s + c(z) / s^2 + O(1 / s^3),        z = E exp(-s S),
 
@@ -19,14 +15,6 @@ The error is absolute, and about 1e-13 at best. If the tail decays as exp(-eta t
 on a contour shifted left by eta. This exponential tilting makes the error relative.
 
 A solver supplies the LST as a subclass of `WaitingTimeTransform`.
-
-References
-----------
-H. Dubner and J. Abate, "Numerical inversion of Laplace transforms by relating them to the finite Fourier
-cosine transform", Journal of the ACM 15 (1968), 115-123.
-
-J. Abate and W. Whitt, "The Fourier-series method for inverting transforms of probability distributions",
-Queueing Systems 10 (1992), 5-88.
 """
 
 import itertools
@@ -43,7 +31,14 @@ from qbdlib._checks import Array
 from qbdlib.distributions.base import FunctionName
 from qbdlib.distributions.mixed import NO_ATOMS, Atoms
 from qbdlib.distributions.panels import reverse_cumsum
-from qbdlib.numerics.laplace_inversion import erfc_filter
+from qbdlib.numerics.laplace_inversion import (
+    DAMPING,
+    DENSITY,
+    TAIL,
+    FourierSeries,
+    FourierSeriesInversion,
+    InversionResult,
+)
 from qbdlib.numerics.tolerances import TIME_TIE_TOLERANCE
 from qbdlib.processes.general.atom_sums import atom_sums, merge_tied_atoms
 from qbdlib.processes.general.distribution import GeneralDistribution
@@ -105,14 +100,14 @@ def service_moment_series(service: GeneralDistribution, order: int) -> Array:
 # The period, as a multiple of the largest time for which a series is used. Undoing the damping then
 # amplifies rounding errors by at most about exp(28 / 8).
 _PERIOD_FACTOR = 8
-# The candidates for sigma times the period. The aliasing error is below exp(-28) = 7e-13 times the tail.
-_DAMPING_EXPONENTS = np.arange(28.0, 32.0)
+_DAMPING_EXPONENTS = DAMPING + np.arange(4.0)  # several, so that the contour can avoid a singular point
+_CHECK_LENGTH_RATIO = 0.5  # the relative length of the shorter series that estimates the truncation error
 _MIN_TERMS, _MAX_TERMS = 2**10, 2**18
 _MAX_INITIAL_TERMS_WITH_ATOMS = (
     2**13
 )  # the cap on the initial number of terms when the service time has atoms
+_MIN_WAIT_PROBABILITY = 1e-200  # as a factor of the tolerance, which must not underflow
 _ATOM_SPACING_SAMPLE = 100  # the number of atoms from which their typical spacing is estimated
-_TERMS_PER_BLOCK = 2**7  # the series is summed in blocks of this length, which needs fewer exponentials
 # With more phase transitions than this per service, a jump in the slope of the density is too short-lived
 # to resolve, and is not subtracted.
 _MAX_TRANSITIONS_PER_SERVICE = 30
@@ -136,38 +131,15 @@ class _SingularTerms(NamedTuple):
     error_bound: float = 0.0
 
 
-class _FilteredFourierSeries(NamedTuple):
-    """A filtered Fourier series on the contour Re s = `abscissa`.
+class WaitingTimeInverter(FourierSeriesInversion):
+    """Inverts the LST of the waiting time plus `own` (0 or 1) service times."""
 
-    For the sf and for the density, `terms` has two rows: the filtered coefficients, and their difference from
-    those of the series of half the length.
-    """
-
-    abscissa: float
-    period: float
-    terms: dict[FunctionName, Complex]
-
-    def evaluate(self, part: FunctionName, t: Array) -> tuple[Array, Array]:
-        """The sums of the series at the times t, and their error estimates."""
-        terms, angles = self.terms[part], 2j * math.pi * t / self.period
-        within = np.exp(np.outer(np.arange(_TERMS_PER_BLOCK), angles))
-        rows = np.exp(np.outer(np.arange(0, terms.shape[1], _TERMS_PER_BLOCK), angles))
-        value, excess = (terms.reshape(2, -1, _TERMS_PER_BLOCK) @ within * rows).sum(axis=1)
-        scale = 2 / self.period * np.exp(self.abscissa * t)
-        return scale * value.real, scale * np.abs(excess)
-
-
-class WaitingTimeInverter(Shareable):
-    """Inverts the LST of the waiting time plus `own` (0 or 1) service times.
-
-    All times within an octave, that is, between successive powers of 2, share the same series.
-    """
+    _max_terms = _MAX_TERMS
 
     def __init__(self, transform: WaitingTimeTransform, own: int) -> None:
         self.transform, self.service, self._own_services = transform, transform.service, own
         self.idle_coefficients = np.append(np.zeros(own), transform.idle_coefficients)
         self._singular_terms_cache: dict[int, _SingularTerms] = {}
-        self._series_cache: dict[tuple[int, int, float], _FilteredFourierSeries] = {}
 
     @property
     def _ramp_rate(self) -> float:
@@ -221,13 +193,7 @@ class WaitingTimeInverter(Shareable):
         error_bound = float(idle[used:].sum() * largest_atom)
         return _SingularTerms(idle[:used], coefficients, weighted_atoms(several), beyond, ramps, error_bound)
 
-    def _series(self, octave: int, count: int, tilt: float) -> _FilteredFourierSeries:
-        if (series := self._series_cache.get((octave, count, tilt))) is None:
-            series = self._new_series(octave, count, tilt)
-            self._series_cache = self._series_cache | {(octave, count, tilt): series}
-        return series
-
-    def _new_series(self, octave: int, count: int, tilt: float) -> _FilteredFourierSeries:
+    def _new_series(self, octave: int, count: int, tilt: float) -> FourierSeries:
         """The series of `count` terms for the smooth remainder, on a contour shifted left by `tilt`."""
         singular, period = (
             self.singular_terms(octave),
@@ -245,11 +211,8 @@ class WaitingTimeInverter(Shareable):
         density_jumps, slope_jumps = polyval(z, singular.ramp_coefficients.T)
         ramps = (density_jumps + slope_jumps / (s + self._ramp_rate)) / (s + self._ramp_rate) ** 2
         mass = self.transform.busy_mass + unsubtracted.sum()
-        frequency = np.arange(count) / count
-        filters = np.array([erfc_filter(frequency), erfc_filter(frequency) - erfc_filter(2 * frequency)])
-        filters[:, 0] /= 2
         tail, density = (mass - remainder) / s + ramps, remainder - s * ramps
-        return _FilteredFourierSeries(abscissa, period, {"sf": filters * tail, "density": filters * density})
+        return FourierSeries(abscissa, period, np.array([tail, density]), _CHECK_LENGTH_RATIO)
 
     def _invert_singular_terms(self, part: FunctionName, singular: _SingularTerms, t: Array) -> Array:
         """The exact inverse of the singular terms at the times t."""
@@ -273,7 +236,7 @@ class WaitingTimeInverter(Shareable):
             values[i] += shapes @ np.exp(-self._ramp_rate * elapsed)
         return np.asarray(values)
 
-    def _initial_term_count(self, octave: int) -> int:
+    def _initial_terms(self, octave: int) -> int:
         """The initial number of terms, enough to resolve oscillations on the scale of one service time.
 
         Two shorter series could both miss such oscillations, and so agree by accident.
@@ -298,21 +261,18 @@ class WaitingTimeInverter(Shareable):
         self, part: FunctionName, t: Array, tolerance: float, tilt: float = 0.0
     ) -> tuple[Array, Array]:
         """The values at positive times, and their errors. A density's are scaled by the mean service time."""
-        values, errors = np.empty(len(t)), np.empty(len(t))
+        row, unit = (DENSITY, self.service.mean()) if part == "density" else (TAIL, 1.0)
+        at_zero = tolerance * max(self.transform.wait_probability, _MIN_WAIT_PROBABILITY) / unit
+
+        def allowed(times: Array, result: InversionResult) -> Array:
+            return np.asarray(at_zero * np.exp(-tilt * times - result.log_scale))
+
         octaves = self.octave(t)
-        unit = self.service.mean() if part == "density" else 1.0
-        tolerances = tolerance * np.exp(-tilt * t) * max(self.transform.wait_probability, 1e-200)
+        smooth = self._sum_series(row, t, octaves, allowed, tilt)
+        scale = np.exp(smooth.log_scale)
+        values, errors = smooth.values * scale, smooth.truncation_errors * scale * unit
         for octave in np.unique(octaves).astype(int).tolist():
-            (pending,) = np.nonzero(octaves == octave)
-            singular = self.singular_terms(octave)
-            exact_part = np.zeros(len(t))
-            exact_part[pending] = self._invert_singular_terms(part, singular, t[pending])
-            count = self._initial_term_count(octave)
-            while len(pending) and count <= _MAX_TERMS:
-                value, error = self._series(octave, count, tilt).evaluate(part, t[pending])
-                values[pending], errors[pending] = (
-                    value + exact_part[pending],
-                    error * unit + singular.error_bound,
-                )
-                pending, count = pending[error * unit > tolerances[pending]], 2 * count
+            singular, within = self.singular_terms(octave), octaves == octave
+            values[within] += self._invert_singular_terms(part, singular, t[within])
+            errors[within] += singular.error_bound
         return values, errors

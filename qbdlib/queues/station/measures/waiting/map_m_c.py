@@ -22,9 +22,9 @@ from numpy.typing import NDArray
 from qbdlib._base import Shareable
 from qbdlib._checks import Array
 from qbdlib._progress import counted
-from qbdlib.chains.absorbing import pmf_from_ratios
 from qbdlib.chains.logspace.absorbing import log_sum, log_tail_sums
 from qbdlib.distributions.base import FunctionName, log
+from qbdlib.numerics.poisson_weights import pmf_from_ratios
 from qbdlib.numerics.tolerances import CANCELLATION_LEVEL
 
 _MAX_UNIFORMIZATION_SECONDS = (

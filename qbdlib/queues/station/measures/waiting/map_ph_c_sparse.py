@@ -21,8 +21,10 @@ from scipy import linalg, sparse, special
 from qbdlib._base import Shareable
 from qbdlib._checks import Array
 from qbdlib._progress import counted
-from qbdlib.chains.absorbing import MAX_RUNNING_SECONDS, AbsorbingChain, poisson_average, tail_rewards
+from qbdlib.chains.absorbing import MAX_RUNNING_SECONDS, AbsorbingChain, tail_rewards
 from qbdlib.errors import ConvergenceError, ModelTooLargeError
+from qbdlib.numerics.poisson_weights import poisson_spread
+from qbdlib.numerics.uniformization import poisson_average
 from qbdlib.processes import PH
 from qbdlib.queues.station.blocks.eigenmodes import Complex, Eigenmodes
 from qbdlib.queues.station.blocks.server_states import BusyServers
@@ -38,11 +40,7 @@ _UNIFORMIZATION_MARGIN = (
 )
 _SECONDS_PER_STATE = 5e-9  # for one jump
 _OUTPUT_COLUMNS = 6  # the sf, cdf and density, of the waiting time and of the sojourn time
-
-
-def _poisson_deviation_bound(jumps: float) -> float:
-    """A deviation from its mean that a Poisson count exceeds with probability below 1e-36."""
-    return 13 * math.sqrt(jumps) + 50
+_POISSON_TAIL = 1e-36  # numbers of jumps that are less likely than this are left out
 
 
 class TaggedCustomerState(NamedTuple):
@@ -170,18 +168,18 @@ class SparseTaggedCustomer(Shareable):
         """
         if progress.drained is None:
             return math.inf
-        return progress.drained + _poisson_deviation_bound(2 * progress.drained + 500)
+        return progress.drained + poisson_spread(2 * progress.drained + 500, _POISSON_TAIL)
 
     def _uniformize(self, jumps: float) -> _UniformizationProgress:
         """Extend the uniformization to cover this mean number of jumps, or up to the closed form."""
         progress = self._progress
         series, state, matches, drained = progress
         rows: list[Array] = []
-        wanted = math.ceil(min(jumps + _poisson_deviation_bound(jumps), 1e18))
+        wanted = math.ceil(min(jumps + poisson_spread(jumps, _POISSON_TAIL), 1e18))
         max_jumps = MAX_RUNNING_SECONDS / (1e-4 + _SECONDS_PER_STATE * state.in_queue.size)
         for jump in counted(range(len(series), wanted), "jumps"):
             switch = self._closed_form_threshold(progress._replace(drained=drained))
-            if jump > switch + _poisson_deviation_bound(switch):
+            if jump > switch + poisson_spread(switch, _POISSON_TAIL):
                 break
             if len(rows) > max_jumps:
                 raise ModelTooLargeError("this time needs too many uniformization steps; use a moment")

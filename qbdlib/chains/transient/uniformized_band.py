@@ -1,24 +1,11 @@
-"""Transient distributions of a continuous-time Markov chain, by uniformization (Jensen's method).
+"""Uniformization on a band of levels, in strides of several jumps (the Paterson-Stockmeyer scheme).
 
-If the uniformization rate q is at least every state's total outflow rate, then P = I + Q / q is a stochastic
-matrix, and
-
-    p(t) = sum over n of exp(-q t) (q t)^n / n! p(0) P^n.
-
-Only non-negative numbers are added and multiplied.
+`numerics.uniformization` explains the method and its stochastic matrix P.
 
 If the chain is small or P is narrowly banded, a matrix-vector product costs less than the overhead of calling
 it. P is then squared a few times, in band storage if it is banded, and the sum is taken in *strides* of k
 jumps with P^k. The jumps within a stride are applied once, for all strides together, at the end (Paterson and
 Stockmeyer, 1973).
-
-References
-----------
-A. Jensen, "Markoff chains as an aid in the study of Markoff processes", Skandinavisk Aktuarietidskrift 36
-(1953), 87-91.
-
-M. S. Paterson and L. J. Stockmeyer, "On the number of nonscalar multiplications necessary to evaluate
-polynomials", SIAM Journal on Computing 2 (1973), 60-66.
 """
 
 import math
@@ -32,7 +19,7 @@ from scipy import sparse
 from qbdlib._checks import Array
 from qbdlib.chains.transient.band import Band
 from qbdlib.numerics.communicating_classes import States
-from qbdlib.numerics.tolerances import TRANSIENT_TRUNCATION_TOLERANCE
+from qbdlib.numerics.uniformization import jump_probabilities, uniformization_sum
 
 MAX_HALF_BANDWIDTH = 32
 """The largest number of diagonals on each side of the main one. Squaring a wider band gains nothing."""
@@ -101,34 +88,6 @@ MAX_WORK_ENTRIES = 4_000_000
 
 _MAX_DENSE_STATES = 100
 _STRIDES_PER_BATCH = 32
-
-
-def poisson_truncation_point(mean: float, tolerance: float = TRANSIENT_TRUNCATION_TOLERANCE) -> int:
-    """An n with P(N >= n) < `tolerance` for a Poisson variable N of this mean, by Bernstein's inequality."""
-    third = -math.log(tolerance) / 3
-    return math.ceil(mean + third + math.sqrt(third**2 + 6 * third * mean))
-
-
-def poisson_weights(means: Array, tolerance: float = TRANSIENT_TRUNCATION_TOLERANCE) -> Array:
-    """Entry (n, i) is the Poisson probability of n for `means[i]`, by recursion outwards from the mode."""
-    counts = np.arange(1.0, poisson_truncation_point(float(means.max()), tolerance))
-    ratios = means[:, None] / counts  # of each probability to the one before
-    probabilities = np.ones((len(means), len(counts) + 1))
-    probabilities[:, :-1] = np.cumprod(1 / np.maximum(ratios[:, ::-1], 1), axis=1)[:, ::-1]
-    probabilities[probabilities < tolerance**2] = 0
-    probabilities[:, 1:] *= np.cumprod(np.minimum(ratios, 1), axis=1)
-    return np.asarray((probabilities / probabilities.sum(axis=1, keepdims=True)).T)
-
-
-def occupation_weights(probabilities: Array, times: Array) -> Array:
-    """Entry (n, i) is the mean time in [0, `times[i]`] during which exactly n jumps have occurred.
-
-    `probabilities` holds the Poisson weights for those times.
-    """
-    equal_parts = (
-        probabilities / np.arange(1, len(probabilities) + 1)[:, None]
-    )  # m jumps make m + 1 intervals
-    return np.asarray(times * np.cumsum(equal_parts[::-1], axis=0)[::-1])
 
 
 class BandEscapeError(Exception):
@@ -200,9 +159,5 @@ class UniformizedBand:
 
     def advance_columns(self, starts: Array, times: Array) -> Array:
         """Column i is the distribution at `times[i]`, starting from column i of `starts`."""
-        probabilities = poisson_weights(self.uniformization_rate * times)
-        total: Array = starts * probabilities[-1]
-        for probability in probabilities[-2::-1]:
-            total = self.matrix @ total
-            total += starts * probability
-        return total
+        probabilities = jump_probabilities(self.uniformization_rate * times)
+        return np.asarray(uniformization_sum(self.matrix.dot, starts, probabilities))
