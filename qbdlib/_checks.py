@@ -45,9 +45,8 @@ def as_floats(x: Any, name: str, text: bool = False) -> Array:
     try:
         given = np.asarray(x.toarray() if hasattr(x, "toarray") else x)
         kind = given.dtype.kind
-        holds_times = kind in "Mm" or (
-            kind == "O" and any(isinstance(item, _DATETIME_TYPES) for item in given.flat)
-        )
+        holds_time_objects = kind == "O" and any(isinstance(item, _DATETIME_TYPES) for item in given.flat)
+        holds_times = kind in "Mm" or holds_time_objects
         if not holds_times:
             if x is None or kind == "c" or (kind in "SU" and not text):
                 raise TypeError

@@ -24,16 +24,8 @@ _TIME_24_HOUR = re.compile(r"(\d\d?):(\d\d)(?::(\d\d))?(?:[.]\d+)?(?: ?[-–] ?\
 _TIME_12_HOUR = re.compile(r"(?i)(\d\d?)(?::(\d\d))? ?([ap])m")
 _WEEKDAYS = "monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"
 _SECONDS_PER_DAY = 86400
-_CYCLES = (
-    7,
-    12,
-    24,
-    48,
-    96,
-    168,
-    1440,
-    _SECONDS_PER_DAY,
-)  # the periods at which days, hours and so on wrap around
+# The periods at which days, hours and so on wrap around.
+_CYCLES = 7, 12, 24, 48, 96, 168, 1440, _SECONDS_PER_DAY
 # A step this many times the smallest means that a period is missing. Unequal months, and days on which
 # daylight saving time changes, differ by less.
 _MAX_STEP_RATIO = 1.5
@@ -55,8 +47,10 @@ def _coordinate(label: Any) -> float | None:
         return float(np.dot([int(part) for part in clock.groups("0")], [3600, 60, 1]))
     if clock := _TIME_12_HOUR.fullmatch(text):
         return 3600.0 * (int(clock[1]) % 12 + 12 * (clock[3] == "p")) + 60 * int(clock[2] or 0)
+    if text.isdecimal():
+        return float(text)
     days = [k for k, day in enumerate(_WEEKDAYS) if text in (day, day[:3])]
-    return float(text) if text.isdecimal() else float(days[0]) if days else None
+    return float(days[0]) if days else None
 
 
 def _coordinates(given: Any) -> Array | None:

@@ -84,9 +84,8 @@ def aligned(unit: str, given: dict[str, Any], one_set: bool = True) -> list[Any]
     if one_set:
         _require_one_set(axes, unit)
     leaders = [next(other for other in axes if _are_the_same_set(other.labels, axis.labels)) for axis in axes]
-    unlabelled = [
-        name for name, value in given.items() if _has_entries(value) and all(a.name != name for a in axes)
-    ]
+    labelled = {axis.name for axis in axes}
+    unlabelled = [name for name, value in given.items() if _has_entries(value) and name not in labelled]
     for axis, leader in zip(axes, leaders, strict=True):
         if leader.labels.equals(axis.labels):
             continue

@@ -163,10 +163,8 @@ class AbsorbingChain:
         moved = self._transposed @ transient + self.self_loop_rates * transient
         if self.restart is not None:
             moved += (transient @ self.restart[0]) * self.restart[1]
-        return np.append(
-            moved / self.uniformization_rate,
-            distribution[-1] + transient @ self.exit / self.uniformization_rate,
-        )
+        absorbed = distribution[-1] + transient @ self.exit / self.uniformization_rate
+        return np.append(moved / self.uniformization_rate, absorbed)
 
     @cached_property
     def jump_matrix(self) -> Array:
@@ -188,10 +186,10 @@ class AbsorbingChain:
             require_memory(8 * count**2 * (len(powers) + 4), "so distant a tail", "ask for a smaller value")
             if powers:
                 power = powers[-1] @ powers[-1]
+            elif self.discrete:
+                power = self.jump_matrix
             else:
-                power = (
-                    self.jump_matrix if self.discrete else self._taylor_series(np.eye(count), np.ones(count))
-                )
+                power = self._taylor_series(np.eye(count), np.ones(count))
             powers = self._powers = (*powers, power / power.sum(axis=1, keepdims=True))
         return powers[doublings]
 
@@ -327,10 +325,8 @@ class TransientRewards:
         chain, start = self._chain, self._start[:-1]
         if chain.estimated_seconds(steps, 0)[0] > MAX_RUNNING_SECONDS and chain.exit.any():
             visits = chain.uniformization_rate * chain.solve_left(start / (start.sum() or 1))
-            mean, second_moment = (
-                float(visits.sum()),
-                2 * chain.uniformization_rate * float(chain.solve_left(visits).sum()),
-            )
+            mean = float(visits.sum())
+            second_moment = 2 * chain.uniformization_rate * float(chain.solve_left(visits).sum())
             deviation = math.sqrt(max(second_moment - mean * mean, 0))
             steps = min(steps, mean + _DEVIATIONS_TO_UNDERFLOW * deviation)
         if chain.estimated_seconds(steps, 0)[0] > MAX_RUNNING_SECONDS:

@@ -157,9 +157,8 @@ def eliminate_in_floats(levels: LevelBlocks) -> ScaledVectors:
     vectors = np.asarray(reduced.vectors)
     if vectors.min() > _UNDERFLOW_MARGIN or vectors[vectors.any(axis=1)].min() > _UNDERFLOW_MARGIN:
         return reduced
-    found, exponents = _linear_level_reduction(
-        levels
-    )  # odd-even reduction does not bound the loss to underflow
+    # Odd-even reduction does not bound the loss to underflow.
+    found, exponents = _linear_level_reduction(levels)
     return ScaledVectors(np.array(found), exponents)
 
 
@@ -229,10 +228,8 @@ def _linear_level_reduction(levels: LevelBlocks) -> ScaledVectors:
     middle = stationary_in_floats(censored)
 
     def back_substitute(added: float) -> ScaledVectors:
-        below, above = (
-            back_substitution(middle, ratios_below, added).mirrored(),
-            back_substitution(middle, ratios_above, added),
-        )
+        below = back_substitution(middle, ratios_below, added).mirrored()
+        above = back_substitution(middle, ratios_above, added)
         vectors = [*below.vectors, *above.vectors[1:]]
         return ScaledVectors(vectors, np.append(below.exponents, above.exponents[1:]))
 

@@ -171,17 +171,18 @@ class RepeatingBlocks:
                 if size**2 > EPS / 16:
                     bottom -= (up @ rise) @ inverse.T @ (down @ fall)
                 lu, pivots, singular = lapack.dgetrf(bottom.T)
-                return (
-                    None if singular else np.maximum(lapack.dgetrs(lu, pivots, first, trans=1)[0] + shift, 0)
-                )
+                if singular:
+                    return None
+                shifted_G: Array = lapack.dgetrs(lu, pivots, first, trans=1)[0]
+                return np.maximum(shifted_G + shift, 0)
             minus_local -= returns
             minus_local -= down @ rise
             down, up = down @ fall, up @ rise
         return None
 
     def _unshifted_reduction(self) -> GTHFactorization:
-        # Columns of `down` and rows of `up` that are zero stay zero, so they are left out.
         """The factorization of -U, by subtraction-free cyclic reduction."""
+        # Columns of `down` and rows of `up` that are zero stay zero, so they are left out.
         into = np.flatnonzero(self.down.any(axis=0))
         rising = np.flatnonzero(self.up.any(axis=1))
         down = self.down[:, into]
@@ -207,15 +208,13 @@ class RepeatingBlocks:
             onwards = fallen[len(fallen) - width :]
             # A step may add nothing merely because all remaining returns come from higher levels. So the
             # probability of rising that far, or of falling back from there, must be negligible too.
-            if (change <= EPS * returns + 1e-300).all() and (
-                (rises <= negligible_up).all()
-                or (onwards.sum(axis=1) <= EPS).all()
-                or step >= _REDUCTIONS_TO_INFINITY
-            ):
-                exit[rising] += rises
-                local = self.local.copy()
-                local[block] += returns
-                return GTHFactorization(local, exit)
+            if (change <= EPS * returns + 1e-300).all():
+                is_negligible = (rises <= negligible_up).all() or (onwards.sum(axis=1) <= EPS).all()
+                if is_negligible or step >= _REDUCTIONS_TO_INFINITY:
+                    exit[rising] += rises
+                    local = self.local.copy()
+                    local[block] += returns
+                    return GTHFactorization(local, exit)
             local[block] += change
             local += down @ risen[len(rising) :]
             down = down @ onwards
@@ -223,9 +222,9 @@ class RepeatingBlocks:
 
     def solve(self, which: Literal["R", "G"], method: str, tolerance: float | None = None) -> Array:
         if method == "substitution":
-            return self._successive_substitution(
-                which, None if tolerance is None else checks.as_positive(tolerance, "tolerance")
-            )
+            if tolerance is not None:
+                tolerance = checks.as_positive(tolerance, "tolerance")
+            return self._successive_substitution(which, tolerance)
         if method != "cyclic":
             raise InvalidModelError(f'method must be "cyclic" or "substitution"; got {method!r}')
         if tolerance is not None:

@@ -121,9 +121,13 @@ def _fundamental_column_sums(R: Array) -> Array:
             "the tail decays so slowly that the chain is numerically indistinguishable from an unstable one"
         )
     if error > 1e-6:
-        message = f"the tail decays so slowly that rounding alone causes a relative error of {error:.0e}"
-        warn(message)
+        warn(f"the tail decays so slowly that rounding alone causes a relative error of {error:.0e}")
     return np.asarray(fundamental.sum(axis=0), dtype=np.float64)
+
+
+def _has_mass_outside_support(vector: Array, theta: Array) -> bool:
+    """Whether `vector` has appreciable mass in a phase where `theta` is 0 or close to underflow."""
+    return bool((vector[theta <= MIN_RELIABLE_PROBABILITY] > 1e-200 * vector.max()).any())
 
 
 class GeometricTail(Tail):
@@ -150,11 +154,7 @@ class GeometricTail(Tail):
         entered: StateMask | None = None,
     ) -> None:
         self.R, self._entered = R, entered
-        if (
-            theta is None
-            or deficit is None
-            or (vector[theta <= MIN_RELIABLE_PROBABILITY] > 1e-200 * vector.max()).any()
-        ):
+        if theta is None or deficit is None or _has_mass_outside_support(vector, theta):
             R = R * self.visited[:, None]
             self.stationary = False
             theta = _fundamental_column_sums(R)
@@ -207,8 +207,8 @@ class GeometricTail(Tail):
     def log_masses(self, part: FunctionName, j: Array) -> Array:
         """The logarithm of one column of `masses`."""
         readout = self._chain.apply(self._sum) if part == "sf" else self._first
-        form = LogTransientReward(self._chain, log(self.theta), log(readout))
-        return form.read(j + 1, summed=True) if part == "cdf" else form.read(j)
+        reward = LogTransientReward(self._chain, log(self.theta), log(readout))
+        return reward.read(j + 1, summed=True) if part == "cdf" else reward.read(j)
 
     def transform(self, s: Numbers) -> Numbers:
         return generating_function(self.theta, self._chain, self._first, s)
@@ -336,14 +336,11 @@ class LevelDistribution(TabulatedDistribution):
     @property
     def floor(self) -> float:
         """A probability below this may be inaccurate, because of underflow or truncation."""
-        is_truncated = (
-            self.tail is None and not callable(self._highest) and self._support_max() > self._effective_max
-        )
-        return (
-            max(ACCURACY_FLOOR, _TRUNCATION_SAFETY_FACTOR * float(self.head[-1]))
-            if is_truncated or self._may_be_truncated
-            else ACCURACY_FLOOR
-        )
+        is_explicit = self.tail is None and not callable(self._highest)
+        is_truncated = is_explicit and self._support_max() > self._effective_max
+        if is_truncated or self._may_be_truncated:
+            return max(ACCURACY_FLOOR, _TRUNCATION_SAFETY_FACTOR * float(self.head[-1]))
+        return ACCURACY_FLOOR
 
     def _accuracy_floor(self) -> float:
         return self.floor

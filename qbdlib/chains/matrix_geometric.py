@@ -34,9 +34,9 @@ def solve_infinite(
     solution keeps the blocks, so that it can compute log-probabilities on demand.
     """
     _require_positive_recurrence(levels, blocks)
-    logs = logs or LazyLogLevels(
-        partial(infinite_logs, levels, RepeatingBlocks(blocks.down, blocks.local, blocks.up))
-    )
+    if logs is None:
+        unsolved = RepeatingBlocks(blocks.down, blocks.local, blocks.up)
+        logs = LazyLogLevels(partial(infinite_logs, levels, unsolved))
     R = blocks.solve("R", method)
     levels = levels.with_top(levels.local[-1] + R @ blocks.down)
     scaled = eliminate(levels)
@@ -48,9 +48,8 @@ def solve_infinite(
     inflow = (vectors[-1] + total) @ blocks.up + total @ blocks.local + total @ R @ blocks.down
     outflow = total * blocks.outflow
     tail_residual = float(np.abs(inflow - outflow).sum() / max(outflow.sum(), 1e-280))
-    return StationaryDistribution(
-        vectors, tail, max(balance_residual(levels, vectors), tail_residual), end, logs
-    )
+    residual = max(balance_residual(levels, vectors), tail_residual)
+    return StationaryDistribution(vectors, tail, residual, end, logs)
 
 
 def infinite_logs(levels: LevelBlocks, blocks: RepeatingBlocks) -> LogLevels:
@@ -70,9 +69,8 @@ def _require_positive_recurrence(levels: LevelBlocks, blocks: RepeatingBlocks) -
         entered = members[-1] @ (blocks.up > 0)
         visited = reachable(blocks.down + blocks.local + blocks.up > 0, entered)
         loads = [drift.load for drift in blocks.drifts if drift.theta[visited].any()]
-    require_stable(
-        max(loads, default=0), "the chain", "that is its mean upward rate divided by its mean downward rate"
-    )
+    load = max(loads, default=0)
+    require_stable(load, "the chain", "that is its mean upward rate divided by its mean downward rate")
 
 
 def theta_and_deficit(blocks: RepeatingBlocks) -> tuple[Array | None, Array | None]:

@@ -52,16 +52,14 @@ def stochastic_fixed_point(improve: Callable[[Array], Array], X: Array) -> Array
         stalled += 1
         if change < best_change:
             best, best_change, stalled = improved, change, 0
-        if best_change <= _CONVERGENCE_TOLERANCE or (
-            best_change <= _STAGNATION_TOLERANCE and stalled >= _STAGNATION_STEPS
-        ):
+        has_stagnated = best_change <= _STAGNATION_TOLERANCE and stalled >= _STAGNATION_STEPS
+        if best_change <= _CONVERGENCE_TOLERANCE or has_stagnated:
             return best
         if step % _ANDERSON_RESTART_INTERVAL == _UNACCELERATED_STEPS:
             anderson = AndersonAcceleration(1 / (improved.ravel() + _RELATIVE_ERROR_FLOOR))
         if anderson is not None:
-            accelerated = np.maximum(
-                anderson.next(X.ravel(), improved.ravel()).reshape(X.shape), improved / 16
-            )
+            extrapolated = anderson.next(X.ravel(), improved.ravel()).reshape(X.shape)
+            accelerated = np.maximum(extrapolated, improved / 16)
             improved = accelerated / accelerated.sum(axis=(0, 2))[:, None]
         X = improved
     raise ConvergenceError(
@@ -101,11 +99,8 @@ def reflected_walk(
         """Given G, the blocks that lead to each level at or above the start, and to each level below it."""
         above = ramaswami_recursion(rises, G)[::-1]
         leaving = np.maximum(1 - above[0].sum(axis=1), falls.sum(axis=(0, 2)))
-        kernel = (
-            GTHFactorization(above[0], leaving)
-            .solve_left(above[1 : len(falls) + 1].reshape(-1, m))
-            .reshape(-1, m, m)
-        )
+        level = GTHFactorization(above[0], leaving)
+        kernel = level.solve_left(above[1 : len(falls) + 1].reshape(-1, m)).reshape(-1, m, m)
         below = _transposed(ramaswami_recursion(_transposed(falls), _transposed(kernel)))[::-1]
         return above, below
 
@@ -120,11 +115,8 @@ def reflected_walk(
     if G is None:
         G = ladder_heights_by_grouping(np.concatenate([falls, rises[::-1]]), len(falls))
     above, below = first_passages(G, steps[max_fall:][::-1])  # the rare upward steps determine the far tail
-    kernel = (
-        GTHFactorization(above[0], below.sum(axis=(0, 2)))
-        .solve_left(above[1:].reshape(-1, m))
-        .reshape(-1, m, m)
-    )
+    level = GTHFactorization(above[0], below.sum(axis=(0, 2)))
+    kernel = level.solve_left(above[1:].reshape(-1, m)).reshape(-1, m, m)
     zero = stationary_vector(above[0] + below.sum(axis=0))
     overshoot = np.arange(1, len(below) + 1) @ below.sum(axis=2) @ zero
     zero *= drift / overshoot  # in steady state, reflection at 0 cancels the drift

@@ -63,9 +63,8 @@ def _tail_rates(A: Array) -> Array:
 def _grouped(A: Array, which: Literal["R", "G"], local_index: int = 1) -> RepeatingBlocks:
     """The QBD obtained by grouping levels, where A_k jumps k - `local_index` levels up (G) or down (R)."""
     n, m = max(len(A) - 1 - local_index, local_index), A.shape[1]
-    checks.require_memory(
-        160 * (n * m) ** 2, f"a chain with jumps of {n} levels of {m} phases", "use fewer blocks"
-    )
+    n_bytes = 160 * (n * m) ** 2
+    checks.require_memory(n_bytes, f"a chain with jumps of {n} levels of {m} phases", "use fewer blocks")
     padded = np.concatenate([A, np.zeros((1, m, m))])
     position = np.arange(n)
 
@@ -228,11 +227,10 @@ def _fixed_point(improve: Callable[[Array], Array], X: Array) -> Array | None:
             if last_step is not None:
                 step_change = last_step - step
                 progress = float(np.vdot(last_step, step_change))
-                relaxation = (
-                    min(relaxation * progress / float(np.vdot(step_change, step_change)), 1.0)
-                    if progress > 0
-                    else 1.0
-                )
+                if progress > 0:
+                    relaxation = min(relaxation * progress / float(np.vdot(step_change, step_change)), 1.0)
+                else:
+                    relaxation = 1.0
             X = (1 - relaxation) * X + relaxation * improved
             last_step = step
     return None

@@ -140,9 +140,8 @@ def raw_moment(binomial_moments: Array) -> float:
     """
     surjections = np.ones(1)
     for _ in binomial_moments[1:]:
-        surjections = np.arange(len(surjections) + 1) * (
-            np.append(surjections, 0) + np.append(0, surjections)
-        )
+        adjacent_sums = np.append(surjections, 0) + np.append(0, surjections)
+        surjections = np.arange(len(surjections) + 1) * adjacent_sums
     return float(surjections @ binomial_moments)
 
 

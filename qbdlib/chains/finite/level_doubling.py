@@ -90,12 +90,12 @@ class DoublingTail(Tail):
     def _interior_rewards(self, reward: Array) -> dict[Span, Array]:
         """For each span, the matrix that maps its end vectors to the total `reward` of its interior."""
         m, width = reward.shape
-        gathered = {self._spans[0]: np.zeros((2 * m, width))}
+        rewards = {self._spans[0]: np.zeros((2 * m, width))}
         for span in self._spans[1:]:
             assert span.parts
             first, second = span.parts
-            gathered[span] = span.combine(gathered[first], reward, gathered[second])
-        return gathered
+            rewards[span] = span.combine(rewards[first], reward, rewards[second])
+        return rewards
 
     @cached_property
     def _sums(self) -> dict[Span, Array]:
@@ -181,7 +181,6 @@ class DoublingTail(Tail):
         elif k <= 2 or about > 0:  # measuring from the probable end avoids cancellation in a central moment
             inside = (-1) ** k * shifted_moment(self._distance_moments(k, from_far_end=False), -last)
         else:  # measured from below, a high moment is a sum of positive terms
-            inside = shifted_moment(
-                self._distance_moments(k, from_far_end=True), last - self._spans[-1].length
-            )
+            far_end = last - self._spans[-1].length
+            inside = shifted_moment(self._distance_moments(k, from_far_end=True), far_end)
         return inside + last**k * Fraction(self._upper.sum()) + (last + 1) ** k * Fraction(self._top.sum())

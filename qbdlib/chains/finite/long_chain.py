@@ -1,4 +1,4 @@
-"""The stationary distribution of a finite QBD with many identical levels between its two boundaries.
+"""The stationary distribution of a finite QBD with many identical interior levels, by level doubling.
 
 Level doubling (`chains.finite.level_doubling`) reduces the identical levels to a single step. The rate of
 crossing them may underflow while the far end still has probability. In that case the levels are listed
@@ -46,10 +46,9 @@ class LongChain(NamedTuple):
         if more == 0:
             return self.levels
         blocks = self.blocks
-        need = more * (64.0 * blocks.local.size + 1000)
-        require_memory(
-            need, f"listing {more:,} levels, whose two ends are almost decoupled,", "use fewer levels"
-        )
+        n_bytes = more * (64.0 * blocks.local.size + 1000)
+        what = f"listing {more:,} levels, whose two ends are almost decoupled,"
+        require_memory(n_bytes, what, "use fewer levels")
         down = [*[blocks.down] * (more - 1), self.last[0]]
         local = [*[blocks.local] * (more - 1), self.last[1]]
         return self.levels.extended(down, local, [blocks.up] * more)
@@ -67,9 +66,9 @@ class LongChain(NamedTuple):
             return self._by_shortening(end, logs) or solve_finite(self.listed(self.more), end, logs)
 
     def in_logarithms(self) -> LogLevels:
-        return (
-            finite_logs(self.listed(self.more)) if self.more <= _MAX_LISTED_LEVELS else long_chain_logs(*self)
-        )
+        if self.more <= _MAX_LISTED_LEVELS:
+            return finite_logs(self.listed(self.more))
+        return long_chain_logs(*self)
 
     def _by_doubling(self, end: HighestLevel | None, logs: LazyLogLevels) -> StationaryDistribution:
         down, local, up = self.blocks.down, self.blocks.local, self.blocks.up
@@ -81,9 +80,10 @@ class LongChain(NamedTuple):
         lower, rising, falling, upper = parts[::-1] if mirrored else parts
         levels = self.levels.with_top(self.levels.local[-1] + lower)
         levels = levels.extended([falling, self.last[0]], [local + upper, self.last[1]], [rising, up])
-        scaled = (
-            eliminate_in_floats(levels.mirrored()).mirrored() if mirrored else eliminate_in_floats(levels)
-        )
+        if mirrored:
+            scaled = eliminate_in_floats(levels.mirrored()).mirrored()
+        else:
+            scaled = eliminate_in_floats(levels)
         vectors = scaled.on_common_scale()
         tail = DoublingTail(spans, self.more - 1, mirrored, vectors[-3], vectors[-2], vectors[-1])
         return StationaryDistribution(vectors[:-2], tail, balance_residual(levels, vectors), end, logs)
@@ -92,13 +92,13 @@ class LongChain(NamedTuple):
         """The solution from a shorter chain, if the levels omitted from its middle all have probability 0."""
         falling = all(drift.up < drift.down for drift in self.blocks.drifts)
         rising = all(drift.up > drift.down for drift in self.blocks.drifts)
-        kept = (
-            4 * len(self.blocks.local) + _MAX_LISTED_LEVELS
-        )  # a class that reaches further crosses all levels
+        # A class that reaches further than this crosses all levels.
+        kept = 4 * len(self.blocks.local) + _MAX_LISTED_LEVELS
         while 2 * kept < self.more:
-            middle, gap = len(self.levels.local) + kept // 2, self.more - kept
+            middle = len(self.levels.local) + kept // 2
+            omitted = self.more - kept
             levels = self.listed(kept)
-            numbers = [*range(middle), *range(middle + gap, len(levels.local) + gap)]
+            numbers = [*range(middle), *range(middle + omitted, len(levels.local) + omitted)]
             members = levels.graph().closed_class(numbers=numbers)
             crossed = members[middle].any()
             if crossed and not (falling or rising):
@@ -110,10 +110,9 @@ class LongChain(NamedTuple):
                 longer = eliminate(self.listed(kept + 1)).on_common_scale()
                 if not np.allclose(self._at_ends(vectors), self._at_ends(longer), rtol=1e-9, atol=1e-250):
                     return None
-                tail = DistantTail(gap, np.array(vectors[middle:]))
-                return StationaryDistribution(
-                    vectors[:middle], tail, balance_residual(levels, vectors), end, logs
-                )
+                tail = DistantTail(omitted, np.array(vectors[middle:]))
+                residual = balance_residual(levels, vectors)
+                return StationaryDistribution(vectors[:middle], tail, residual, end, logs)
             kept *= 2
         return None
 

@@ -139,19 +139,16 @@ def discounted_psi_matrix(T: Any, rising: int, s: Any) -> Any:
     resolvent = np.linalg.inv(other[:, :, None] * np.eye(size) - T)
     layer = ScatteringMatrices.of(resolvent * (own + other)[:, None, :] - np.eye(size), rising)
     Psi = np.full(layer.reflect_down.shape, np.nan, dtype=resolvent.dtype)
-    active, is_finite = (
-        np.arange(len(T)),
-        _neumann_series_converges(resolvent) if is_real else np.ones(len(T), dtype=bool),
-    )
+    active = np.arange(len(T))
+    is_finite = _neumann_series_converges(resolvent) if is_real else np.ones(len(T), dtype=bool)
     for _ in range(_MAX_DISCOUNTED_DOUBLINGS):
         crossings = np.linalg.inv(np.eye(size - rising) - layer.reflect_up @ layer.reflect_down)
         if is_real:
             is_finite &= _neumann_series_converges(crossings)
         layer = layer.doubled(crossings)
         # The remaining error is of the order of the product of the two transmission norms.
-        up, down = (
-            np.abs(passes).sum(axis=2).max(axis=1) for passes in (layer.transmit_up, layer.transmit_down)
-        )
+        up = np.abs(layer.transmit_up).sum(axis=2).max(axis=1)
+        down = np.abs(layer.transmit_down).sum(axis=2).max(axis=1)
         is_done = is_finite & (up * down <= EPS)
         Psi[active[is_done]] = layer.reflect_down[is_done]
         continues = is_finite & (up * down > EPS) & (up * down < 1 / MIN_RELIABLE_PROBABILITY)
@@ -161,7 +158,7 @@ def discounted_psi_matrix(T: Any, rising: int, s: Any) -> Any:
             layer = ScatteringMatrices(*(part[continues] for part in layer))
             active, is_finite = active[continues], is_finite[continues]
         balance = np.sqrt(down[continues] / up[continues])[:, None, None]
-        layer = layer._replace(
-            transmit_up=layer.transmit_up * balance, transmit_down=layer.transmit_down / balance
-        )
+        transmit_up = layer.transmit_up * balance
+        transmit_down = layer.transmit_down / balance
+        layer = layer._replace(transmit_up=transmit_up, transmit_down=transmit_down)
     return Psi

@@ -35,9 +35,8 @@ class FiniteFluid(Shareable):
 
     def __init__(self, generator: Array, rising: int, height: float) -> None:
         up, down = self._up, self._down = slice(rising), slice(rising, None)
-        doublings = max(
-            math.ceil(math.log2(-generator.diagonal().min() * height / _BASE_LAYER_TRANSITIONS)), 0
-        )
+        max_transitions = -generator.diagonal().min() * height
+        doublings = max(math.ceil(math.log2(max_transitions / _BASE_LAYER_TRANSITIONS)), 0)
         self._base_height = height / 2**doublings
         self._slope = generator * np.where(np.arange(len(generator)) < rising, 1, -1)  # f' = f slope
         across = expm(self._slope * self._base_height)
@@ -116,7 +115,8 @@ class FiniteFluid(Shareable):
 
     def masses(self, entering: Array, x: Array) -> tuple[Array, Array]:
         """The integrals of the densities from the bottom to each x, and from x to the top."""
-        flows, heights, (times, _) = np.tile(entering, (len(x), 1)), x, self._occupation_times
+        flows, heights = np.tile(entering, (len(x), 1)), x
+        times, _ = self._occupation_times
         below, above = np.zeros((2, *flows.shape))
         for layer, time in zip(self._bisect(entering, x), times[-2::-1], strict=True):
             flows, heights, other, is_upper = layer

@@ -84,20 +84,19 @@ class _Accelerator:
         last_step = self._last_step
         self._last_step = np.log(self._groups.totals(result) / self._groups.totals(current))
         oscillates = self._last_step @ last_step < -0.5 * (last_step @ last_step)
-        self._relaxation = (
-            self._relaxation / 2 if oscillates else min(1.2 * self._relaxation, _MAX_RELAXATION)
-        )
+        if oscillates:
+            self._relaxation /= 2
+        else:
+            self._relaxation = min(1.2 * self._relaxation, _MAX_RELAXATION)
         return np.asarray(current * (result / current) ** self._relaxation)
 
     def accelerated(self, current: Array, result: Array) -> Array:
         """An Anderson step, taken in logarithms so that every entry stays positive."""
         if self._anderson is None:
-            conditional = (
-                result / (self._groups.totals(result) + MIN_LEVEL_PROBABILITY)[self._groups.group_of]
-            )
-            self._anderson = AndersonAcceleration(
-                conditional**0.25
-            )  # rare states count, but must not dominate
+            totals = self._groups.totals(result) + MIN_LEVEL_PROBABILITY
+            conditional = result / totals[self._groups.group_of]
+            # Rare states count, but must not dominate.
+            self._anderson = AndersonAcceleration(conditional**0.25)
         logs = np.log(result)
         correction = self._anderson.next(np.log(current), logs) - logs
         return np.asarray(result * np.exp(np.clip(correction, -1, 1)))

@@ -98,11 +98,8 @@ def _coarsen(rates: csr_array, points: Points, vector: Array) -> Points:
     before, after = points[sample[transitions.row]], points[transitions.col]
     along = transitions.data @ (before != after)[:, 1:] / _SAMPLES
     between = np.zeros((phases, phases))
-    np.add.at(
-        between,
-        (before[:, 0], after[:, 0]),
-        transitions.data * phase_masses[before[:, 0]] * phases / _SAMPLES,
-    )
+    flows = transitions.data * phase_masses[before[:, 0]] * phases / _SAMPLES
+    np.add.at(between, (before[:, 0], after[:, 0]), flows)
     threshold = _STRENGTH_THRESHOLD * along.max()
     coarser = points.copy()
     coarser[:, 0] = _pair_phases(between, phase_masses, threshold)[points[:, 0]]

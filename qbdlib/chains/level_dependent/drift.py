@@ -24,9 +24,8 @@ _ROUND_LEVELS = {digit * 10**power for digit in (1, 2, 5) for power in range(1, 
 _GEOMETRIC_LEVELS = {int(1.5**power) for power in range(6, 52)}
 _PROBE_LEVELS = sorted(level for level in _ROUND_LEVELS | _GEOMETRIC_LEVELS if level <= MAX_PROBE_LEVEL)
 _AVERAGING_WINDOW = 60  # the levels in an averaging window; a multiple of most short periods
-_CRITICAL_EXPONENT = (
-    1.001  # a load of 1 - a / n gives probabilities like n^-a, which are summable only if a > 1
-)
+# A load of 1 - a / n gives probabilities like n^-a, which are summable only if a > 1.
+_CRITICAL_EXPONENT = 1.001
 
 
 def probe_levels(above: int) -> list[int]:
@@ -78,17 +77,15 @@ def average_periodic_drifts(
     upward = [drift for drift in drifts if drift.is_upward]
     if not upward:
         return drifts
-    crossings = sum(
-        this.is_upward != following.is_upward for this, following in pairwise(window_from(upward[-1]))
-    )
+    window = window_from(upward[-1])
+    crossings = sum(this.is_upward != following.is_upward for this, following in pairwise(window))
     if crossings <= 2:  # a single interval of upward drift, so not periodic
         return drifts
     means = []
     for first in drifts:
-        loads = np.clip(
-            [drift.load for drift in window_from(first)], 1 / MAX_AMPLIFICATION, MAX_AMPLIFICATION
-        )
-        means.append(LevelDrift(first.state, float(np.exp(np.log(loads).mean()))))
+        loads = [drift.load for drift in window_from(first)]
+        log_loads = np.log(np.clip(loads, 1 / MAX_AMPLIFICATION, MAX_AMPLIFICATION))
+        means.append(LevelDrift(first.state, float(np.exp(log_loads.mean()))))
     return means
 
 

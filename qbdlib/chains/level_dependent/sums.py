@@ -86,16 +86,13 @@ class PartialExpectation(NamedTuple):
     def total_at_work_limit(self) -> float:
         """The total, when the sum has not converged but higher levels would take too long."""
         top = len(self.terms) - 1
-        if (
-            self.error() > RELATIVE_TAIL_TOLERANCE * max(self.largest, 1)
-            or extrapolated_tail(self.terms) > RELATIVE_TAIL_TOLERANCE
-        ):
+        allowed_error = RELATIVE_TAIL_TOLERANCE * max(self.largest, 1)
+        if self.error() > allowed_error or extrapolated_tail(self.terms) > RELATIVE_TAIL_TOLERANCE:
             raise ConvergenceError(
                 f"the expectation has not converged by level {top:,}: it is infinite, or the tail is too "
                 "long to sum; for moments of the level, use solution.levels"
             )
-        message = f"the sum stops at level {top:,}, so its absolute error is small but not its relative error"
-        warn(message)
+        warn(f"the sum stops at level {top:,}, so its absolute error is small but not its relative error")
         return self.total
 
 

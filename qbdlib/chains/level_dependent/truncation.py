@@ -116,9 +116,8 @@ def solve_truncated(chain: Truncatable, table: TransitionTable, top: int) -> Tru
     max_level = _max_truncation_level(table, top)
     is_too_slow = length > max_level or _has_power_law_tail(masses)
     is_futile = is_too_slow and table.size(top) > _MAX_STATES_OF_SLOW_TAIL
-    return Truncation(
-        top, solved, masses, tail_mass, tail_mean_fraction, 2 * top <= max_level and not is_futile
-    )
+    may_double = 2 * top <= max_level and not is_futile
+    return Truncation(top, solved, masses, tail_mass, tail_mean_fraction, may_double)
 
 
 def _tail_fractions(masses: Array, length: float) -> tuple[float, float]:
@@ -162,10 +161,10 @@ def find_truncation(chain: Explorable, min_level: int) -> Truncation | QbdError 
         is_cheap = table.size(top) < _MAX_CHEAP_STATES and table.work(top) < MAX_CHEAP_WORK
         drifts = chain.drifts_above(top)
         if any(drift.is_upward for drift in drifts):
-            if not is_cheap and (
-                failure := _upward_drift_error(passed + drifts, _max_truncation_level(table, top))
-            ):
-                return failure
+            if not is_cheap:
+                max_level = _max_truncation_level(table, top)
+                if failure := _upward_drift_error(passed + drifts, max_level):
+                    return failure
             top *= 2
             passed += [drift for drift in drifts if drift.level <= top]
             continue
@@ -189,10 +188,9 @@ def find_truncation(chain: Explorable, min_level: int) -> Truncation | QbdError 
 
 
 def _is_accurate(truncation: Truncation) -> bool:
-    return (
-        truncation.tail_underflows
-        or max(truncation.tail_mass, truncation.tail_mean_fraction) <= RELATIVE_TAIL_TOLERANCE
-    )
+    if truncation.tail_underflows:
+        return True
+    return max(truncation.tail_mass, truncation.tail_mean_fraction) <= RELATIVE_TAIL_TOLERANCE
 
 
 def _decay_factor(drifts: list[LevelDrift], low: int, high: float) -> float:
@@ -200,9 +198,8 @@ def _decay_factor(drifts: list[LevelDrift], low: int, high: float) -> float:
     exponent = 0.0
     for drift in drifts:
         if low < min(drift.level, high):
-            exponent += (min(drift.level, high) - low) * math.log(
-                min(max(drift.load, MIN_RELIABLE_PROBABILITY), 1)
-            )
+            load = min(max(drift.load, MIN_RELIABLE_PROBABILITY), 1)
+            exponent += (min(drift.level, high) - low) * math.log(load)
             low = drift.level
     return math.exp(exponent)
 
@@ -237,9 +234,10 @@ def _slow_decay_error(
     """The error for an inaccurate truncation, or None if a higher truncation level may succeed."""
     state = chain.states(truncation.top)[int(truncation.solved.level(truncation.top).argmax())]
     top_mass = truncation.masses[-1]
-    may_decay = (
-        truncation.may_double if previous is None else top_mass < _UNSTABLE_MASS_RATIO * previous.masses[-1]
-    )
+    if previous is None:
+        may_decay = truncation.may_double
+    else:
+        may_decay = top_mass < _UNSTABLE_MASS_RATIO * previous.masses[-1]
     if top_mass > 1 / truncation.top and not may_decay and not drifts:
         return UnstableQueueError(
             f"the chain seems unstable: wherever it is truncated, the probability accumulates at the top "
@@ -247,9 +245,8 @@ def _slow_decay_error(
         )
     max_level = _max_truncation_level(table, truncation.top)
     mean_decay = _decay_factor(drifts, truncation.top, max_level) * max_level / truncation.top
-    is_hopeless = (
-        bool(drifts) and min(truncation.tail_mean_fraction, 1) * mean_decay > RELATIVE_TAIL_TOLERANCE
-    )
+    tail_mean_fraction = min(truncation.tail_mean_fraction, 1)
+    is_hopeless = bool(drifts) and tail_mean_fraction * mean_decay > RELATIVE_TAIL_TOLERANCE
     if is_hopeless or not truncation.may_double:
         return ConvergenceError(
             f"the chain cannot be truncated to an accuracy of 1e-12: the level of the state {state!r} still "

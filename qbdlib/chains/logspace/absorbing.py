@@ -124,9 +124,8 @@ class LogTransientReward(NamedTuple):
         from scipy import sparse
 
         chain = self.chain
-        transitions = sparse.csr_array(
-            sparse.csr_array(chain.rates) + sparse.diags_array(chain.self_loop_rates)
-        )
+        self_loops = sparse.diags_array(chain.self_loop_rates)
+        transitions = sparse.csr_array(sparse.csr_array(chain.rates) + self_loops)
         sources = np.repeat(np.arange(chain.size), np.diff(transitions.indptr))
         log_rate = math.log(chain.uniformization_rate)
         log_probabilities = log(transitions.data) - log_rate
@@ -254,11 +253,9 @@ class LogAbsorptionTime(NamedTuple):
         cls, chain: AbsorbingChain, start: Array, atom: float = -math.inf
     ) -> "LogAbsorptionTime":
         """The time until `chain` is absorbed. `start` and `atom` are logarithms."""
-        return cls(
-            LogTransientReward(chain, start, np.zeros(chain.size)),
-            LogTransientReward(chain, start, log(chain.exit)),
-            atom,
-        )
+        tail = LogTransientReward(chain, start, np.zeros(chain.size))
+        density = LogTransientReward(chain, start, log(chain.exit))
+        return cls(tail, density, atom)
 
     def read(self, part: FunctionName, x: Array) -> Array:
         """The logarithm of the cdf, the density or the survival function at x."""
@@ -283,12 +280,12 @@ class LogAbsorptionTime(NamedTuple):
         The initial probabilities of this time become transition rates, so they must not underflow.
         """
 
-        def after_phases(form: LogTransientReward, readout: Array) -> LogTransientReward:
-            total = log_sum(form.start)
-            entered = np.exp(form.start - total) if total > -math.inf else np.eye(1, form.chain.size)[0]
-            start = np.append(log(alpha), np.full(form.chain.size, -math.inf))
-            chain = phases.followed_by(entered, form.chain)
-            return LogTransientReward(chain, start, np.append(readout, form.readout + total))
+        def after_phases(reward: LogTransientReward, readout: Array) -> LogTransientReward:
+            total = log_sum(reward.start)
+            entered = np.exp(reward.start - total) if total > -math.inf else np.eye(1, reward.chain.size)[0]
+            start = np.append(log(alpha), np.full(reward.chain.size, -math.inf))
+            chain = phases.followed_by(entered, reward.chain)
+            return LogTransientReward(chain, start, np.append(readout, reward.readout + total))
 
         tail = after_phases(self.tail, np.zeros(phases.size))
         return LogAbsorptionTime(tail, after_phases(self.density, self.atom + log(phases.exit)))

@@ -43,9 +43,8 @@ def _build_spans(blocks: RepeatingBlocks, length: int) -> list[_LogSpan]:
     """Spans, each joined from earlier ones. The last has this `length`."""
     m = len(blocks.local)
     zero, log_zero = np.zeros((m, m)), np.full((2 * m, m), -math.inf)
-    spans = [
-        _LogSpan(1, ExtendedArray(np.block([[zero, blocks.up], [blocks.down, zero]])), log_zero, log_zero)
-    ]
+    one_step = ExtendedArray(np.block([[zero, blocks.up], [blocks.down, zero]]))
+    spans = [_LogSpan(1, one_step, log_zero, log_zero)]
     lower, upper, shared = np.arange(3 * m).reshape(3, m)
     below, above = np.append(lower, shared), np.append(shared, upper)
 
@@ -98,10 +97,8 @@ class _LogDoublingTail:
             offset = position[here] - spans[first][0]
             if with_sums:
                 at_joint = log_sum(shared)
-                for total, side, part, passed in (
-                    (below, left, first, offset),
-                    (above, right, second, -offset),
-                ):
+                halves = (below, left, first, offset), (above, right, second, -offset)
+                for total, side, part, passed in halves:
                     in_part = log_sum(side + log_sum(spans[part][2]))
                     added = np.where(passed > 0, np.logaddexp(in_part, at_joint), in_part)
                     total[here] = np.logaddexp(total[here], np.where(passed >= 0, added, -math.inf))
@@ -144,9 +141,8 @@ def long_chain_logs(
     spans = _build_spans(blocks, more - 1)
     zero = np.zeros((m, m))
     # Three levels: the top of the boundary, the upper end of the span and the top of the chain.
-    core = ExtendedArray(
-        np.block([[levels.local[-1], zero, zero], [zero, blocks.local, blocks.up], [zero, *last]])
-    )
+    rates = np.block([[levels.local[-1], zero, zero], [zero, blocks.local, blocks.up], [zero, *last]])
+    core = ExtendedArray(rates)
     core[: 2 * m, : 2 * m] += spans[-1].rates
     states = _solve_with_core(levels, core).log()
     lower, upper, top = states[-3 * m :].reshape(3, m)

@@ -115,9 +115,8 @@ def from_blocks(
 ) -> BlockRepresentation:
     """Validate the arguments of `QBD`, and build the chain that they describe."""
     levels_given = {"": dict(zip(_KEYS, repeating, strict=True))}
-    levels_given |= {
-        f" of level {k}": _named_blocks(row, f"boundary[{k}]", *_KEYS) for k, row in enumerate(boundary)
-    }
+    for k, level in enumerate(boundary):
+        levels_given[f" of level {k}"] = _named_blocks(level, f"boundary[{k}]", *_KEYS)
     top_given = {} if last is None else _named_blocks(last, "last", "down", "local")
     _align(levels_given | {" of the last level": top_given})
     blocks, discrete = as_repeating(**levels_given.pop(""))
