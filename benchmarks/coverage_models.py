@@ -50,7 +50,7 @@ FLUID = {
     "a rare long overload": qbd.FluidQueue(
         generator([[0, 4, 0.01], [2, 0, 0], [0, 0.2, 0]]), [0, 1.2, 2], 1.1
     ),
-    "a rare pair of fast phases": qbd.FluidQueue(
+    "two rare phases that alternate quickly": qbd.FluidQueue(
         generator([[0, 1, 0, 0], [2, 0, 0.01, 0], [0, 0, 0, 3], [0.1, 0, 2, 0]]), [0, 3, 1, 4], 2, 12
     ),
     "a rare slow outflow": qbd.FluidQueue(
@@ -83,7 +83,7 @@ TIME_VARYING = {
     "a peak, with abandonment": qbd.TimeVaryingQueue([2, 8, 3], M(1), [3, 8, 4], 2, patience=M(1)),
     "an overload, finite capacity": qbd.TimeVaryingQueue([3, 9], qbd.erlang(2, 4), [2, 3], 1.5, capacity=8),
     "no servers in the last period": qbd.TimeVaryingQueue([2, 0.5, 0], M(1.5), [3, 3, 0], 2),
-    "a long closure, rarely met": qbd.TimeVaryingQueue([2] + [0] * 11, M(2), [4] + [0] * 10 + [2], 3),
+    "rare waits through a long closure": qbd.TimeVaryingQueue([2] + [0] * 11, M(2), [4] + [0] * 10 + [2], 3),
     "rare long services": qbd.TimeVaryingQueue([1, 1.5], rarely_long(0.4, 0.01, 40), [1, 2], 12),
     "periodic, load 0.7": qbd.TimeVaryingQueue([1, 3.2, 2.1], M(1), [2, 4, 3], 2),
     "periodic, closed at night": qbd.TimeVaryingQueue([3, 1, 0, 0], M(2), [3, 2, 0, 0], 4),
