@@ -64,9 +64,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=f"qbdlib {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for module in reproduce, analyze, plan, batch, handouts, init:
-        command = commands.add_parser(
-            module.__name__.split(".")[-1], help=module.__doc__, description=module.__doc__
-        )
+        name = module.__name__.split(".")[-1]
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     args = parser.parse_args(argv)
@@ -81,9 +80,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except (QbdError, OSError) as error:
-        text = (
-            f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else error
-        )
+        if isinstance(error, OSError) and error.filename:
+            text = f"{error.filename}: {error.strerror}"
+        else:
+            text = str(error)
         print(f"qbdlib: {text}", file=sys.stderr)
         return 2
     except KeyboardInterrupt as stop:

@@ -39,9 +39,8 @@ def resolvent(alpha: Array, chain: AbsorbingChain, column: Array, s: Numbers) ->
     wanted = s.real < (_MAX_EXPONENT if chain.discrete else math.inf)
     if np.iscomplexobj(s):  # the transform converges at s if it converges at Re s
         left_half_plane = s.real < 0
-        wanted[left_half_plane] = np.isfinite(
-            _evaluate_resolvent(alpha, chain, column, s.real[left_half_plane])
-        )
+        on_real_axis = _evaluate_resolvent(alpha, chain, column, s.real[left_half_plane])
+        wanted[left_half_plane] = np.isfinite(on_real_axis)
         values[left_half_plane] = math.inf
     values[wanted] = _evaluate_resolvent(alpha, chain, column, s[wanted])
     return values
@@ -57,14 +56,12 @@ def _evaluate_resolvent(alpha: Array, chain: AbsorbingChain, column: Array, s: N
     values = np.empty_like(s)
     with np.errstate(all="ignore"):
         if isinstance(chain.rates, np.ndarray):
-            require_time(
-                2e-9 * len(s) * chain.size**3, f"the transform at {len(s):,} points", "ask for fewer"
-            )
+            seconds = 2e-9 * len(s) * chain.size**3
+            require_time(seconds, f"the transform at {len(s):,} points", "ask for fewer")
             batch = max(_ENTRIES_PER_BATCH // chain.size**2, 1)
             for first in range(0, len(s), batch):
-                values[first : first + batch] = _by_state_elimination(
-                    alpha, chain, column, s[first : first + batch]
-                )
+                points = slice(first, first + batch)
+                values[points] = _by_state_elimination(alpha, chain, column, s[points])
         else:
             for i in counted(range(len(s)), "points", len(s)):
                 values[i] = _by_sparse_solve(alpha, chain, column, s[i])

@@ -88,10 +88,10 @@ class CountTable(Shareable):
         later = queue_masses[len(queue_masses) // 2 :]
         if total > 0.5 and later[len(later) // 2 :].max() < 1e-300:
             return 0.0
-        if (
-            later.min() < ACCURACY_FLOOR
-            or np.ptp(later[1:] / later[:-1]) > _GEOMETRIC_RATIO_TOLERANCE * later[1] / later[0]
-        ):
+        if later.min() < ACCURACY_FLOOR:
+            return None
+        spread = np.ptp(later[1:] / later[:-1])
+        if spread > _GEOMETRIC_RATIO_TOLERANCE * later[1] / later[0]:
             return None
         ratio = float(later[-1] / later[0]) ** (1 / (len(later) - 1))
         return ratio if ratio < 1 and math.isclose(ratio, self._decay, rel_tol=1e-7) else None
@@ -102,9 +102,8 @@ class CountTable(Shareable):
         masses[: len(vectors)] = _masses(vectors)
         queue_masses, remainder = masses[self.first :], 1 - float(masses.sum())
         ratio = self._ratio(queue_masses, 1 - remainder)
-        if (
-            ratio is not None and remainder > CANCELLATION_LEVEL
-        ):  # the remainder gives 1 - ratio more accurately
+        if ratio is not None and remainder > CANCELLATION_LEVEL:
+            # The remainder gives 1 - ratio more accurately.
             ratio = remainder / (remainder + masses[-1])
         elif ratio is not None:
             remainder = masses[-1] * ratio / (1 - ratio)
@@ -112,11 +111,8 @@ class CountTable(Shareable):
             # Sums over doubling intervals extrapolate a power law, and equal intervals a light tail.
             quarters = np.array_split(queue_masses, 4)
             power_law = _geometric_remainder(quarters[1].sum(), quarters[2].sum() + quarters[3].sum())
-            remainder = min(
-                power_law,
-                2 * _geometric_remainder(quarters[2].sum(), quarters[3].sum()),
-                max(remainder, 0) + _TOTAL_MASS_ERROR,
-            )
+            light_tail = 2 * _geometric_remainder(quarters[2].sum(), quarters[3].sum())
+            remainder = min(power_law, light_tail, max(remainder, 0) + _TOTAL_MASS_ERROR)
         return _TabulatedLevels(vectors, cdf_pmf_sf_columns(masses, max(remainder, 0)), ratio)
 
     def table(self, level: float) -> _TabulatedLevels:
@@ -125,14 +121,14 @@ class CountTable(Shareable):
         while table.ratio is None:
             queue_levels = len(table.columns) - self.first
             is_listed = level < len(table.columns)
-            if is_listed and (
-                table.columns[int(level), 2] > CANCELLATION_LEVEL or queue_levels >= 4 * (level - self.first)
-            ):
+            has_large_tail = is_listed and table.columns[int(level), 2] > CANCELLATION_LEVEL
+            if has_large_tail or (is_listed and queue_levels >= 4 * (level - self.first)):
                 break
             in_one_pass = queue_levels >= _MAX_DOUBLING_LEVELS and not is_listed and self._decay == 1
-            table = self._tabulate(
-                int(level) + 2 if in_one_pass and level > 2 * queue_levels else self.first + 2 * queue_levels
-            )
+            if in_one_pass and level > 2 * queue_levels:
+                table = self._tabulate(int(level) + 2)
+            else:
+                table = self._tabulate(self.first + 2 * queue_levels)
         self._table = table
         return table
 
@@ -176,9 +172,9 @@ class RamaswamiLevels(Shareable):
         self.total = float(_masses(head).sum() + self.queue_vector.sum())
 
     def _moments(self, order: int) -> Array:
-        return divide(
-            taylor_at_one(self._source, order, first=1), taylor_at_one(self._kernel, order, first=1)
-        )[:, 0]
+        source_series = taylor_at_one(self._source, order, first=1)
+        kernel_series = taylor_at_one(self._kernel, order, first=1)
+        return divide(source_series, kernel_series)[:, 0]
 
     def queue_moments(self, order: int) -> Array:
         """The binomial moments E[C(Q, j)], j <= `order`, of the number waiting Q, on the event Q > 0."""
@@ -251,9 +247,8 @@ class TabulatedCount(HeavyTailed, TabulatedDistribution):
         if binomials[-1] == math.inf:
             return math.inf
         c = float(self._listing.first - self._dropped)
-        from_queue = sum(
-            math.comb(k, j) * c ** (k - j) * raw_moment(binomials[: j + 1]) for j in range(1, k + 1)
-        )
+        terms = (math.comb(k, j) * c ** (k - j) * raw_moment(binomials[: j + 1]) for j in range(1, k + 1))
+        from_queue = sum(terms)
         below = np.arange(c)  # E min(X, c)^k, from the tails
         return from_queue + float(((below + 1) ** k - below**k) @ self.sf(below))
 

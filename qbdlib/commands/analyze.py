@@ -46,10 +46,11 @@ def _seconds(text: str, option: str, start: datetime | None) -> float:
         if start is None:
             raise InvalidModelError(f"the log has no dates: give {option} in seconds, not {text!r}") from None
     try:
-        on_first_day = re.fullmatch(_TIME_OF_DAY, text)
-        moment = datetime.fromisoformat(
-            f"{start:%Y-%m-%d}T{'0' * (text[1:2] == ':')}{text}" if on_first_day else text
-        )
+        if re.fullmatch(_TIME_OF_DAY, text):
+            leading_zero = "0" if text[1:2] == ":" else ""
+            moment = datetime.fromisoformat(f"{start:%Y-%m-%d}T{leading_zero}{text}")
+        else:
+            moment = datetime.fromisoformat(text)
     except ValueError:
         raise InvalidModelError(
             f"{option} must be seconds or a timestamp such as {start:%Y-%m-%dT%H:%M}; got {text!r}"
@@ -75,9 +76,8 @@ def run(args: argparse.Namespace) -> int:
     start = log.start if log.clock is None else NO_DATE + timedelta(seconds=log.clock)
     first = 0 if args.first is None else _seconds(args.first, "--from", start)
     last = float("inf") if args.last is None else _seconds(args.last, "--to", start)
-    if last <= first and all(
-        re.fullmatch(_TIME_OF_DAY, text) for text in (args.first or "", args.last or "")
-    ):
+    window_ends = args.first or "", args.last or ""
+    if last <= first and all(re.fullmatch(_TIME_OF_DAY, text) for text in window_ends):
         last += 86400  # through midnight
     kept = (first <= times) & (times < last)
     notes = list(log.notes)
@@ -91,9 +91,10 @@ def run(args: argparse.Namespace) -> int:
     services = log.service_times[kept] if args.mean_service is None else None
     names = "mean_service", "mean_wait", "wait", "probability", "mean_patience"
     options = {name: getattr(args, name) for name in names}
-    options |= {
-        name: getattr(log, name)[kept] for name in ("abandoned", "waits") if getattr(log, name) is not None
-    }
+    for name in "abandoned", "waits":
+        column = getattr(log, name)
+        if column is not None:
+            options[name] = column[kept]
     options["start"] = start and moment_after(start, float(times[kept][0]))
     with _log.errors_as_flags():
         analysis = analyze(times[kept], services, args.servers, **options)

@@ -117,14 +117,14 @@ def _arcs(start: Array, end: Array, has_partner: bool) -> list[tuple[float, Arra
 
 def _loops(box: Array, centre: Array) -> list[tuple[float, Array]]:
     """The candidate curves and costs for a self-loop, which prefers to point away from the graph's centre."""
-    place = box[:2]
-    away = place - centre + [0, 0.01]
+    position = box[:2]
+    away = position - centre + [0, 0.01]
     outwards = np.arctan2(away[1], away[0])
     options = []
     for turn in np.pi / 4 * np.array([0, 1, -1, 2, -2, 3, -3, 4]):
         angles = outwards + turn + np.array([_LOOP_OPENING, -_LOOP_OPENING])
         reach = np.column_stack([np.cos(angles), np.sin(angles)]) * (_LOOP_REACH + box[2:])
-        options.append((0.1 * abs(turn), np.array([place, *(place + reach), place])))
+        options.append((0.1 * abs(turn), np.array([position, *(position + reach), position])))
     return options
 
 
@@ -221,7 +221,7 @@ _CENTRED: dict[str, Any] = {"ha": "center", "va": "center_baseline", "parse_math
 
 
 def _canvas(points: Array, title: str, legend: dict[str, str]) -> tuple[Figure, Any]:
-    """Axes in inches around these points, with room for the title above and the legend below."""
+    """Axes in inches around these points, with space for the title above and the legend below."""
     left, bottom = points.min(axis=0).round(2) - _MARGIN
     right, top = points.max(axis=0).round(2) + _MARGIN
     width = max(right - left, PAGE_WIDTH)
@@ -234,8 +234,8 @@ def _canvas(points: Array, title: str, legend: dict[str, str]) -> tuple[Figure, 
     ax.text(middle, top - 0.06, title, size=_NODE_FONT_SIZE, ha="center", va="top", parse_math=False)
     if legend:
         samples = [Line2D([], [], linewidth=1.1, **PENS[pen]) for pen in legend]
-        place = {"loc": "lower center", "ncols": len(legend), "borderaxespad": 0, "frameon": False}
-        ax.legend(samples, list(legend.values()), fontsize=_LABEL_FONT_SIZE, **place)  # type: ignore[call-overload]
+        layout = {"loc": "lower center", "ncols": len(legend), "borderaxespad": 0, "frameon": False}
+        ax.legend(samples, list(legend.values()), fontsize=_LABEL_FONT_SIZE, **layout)  # type: ignore[call-overload]
     return figure, ax
 
 

@@ -61,9 +61,8 @@ def draw_blocks(
     ax.hlines(edges, 0, edges[-1], color="0.3", linewidth=0.6, zorder=3, clip_on=False)
     middles = edges[:-1] + sides / 2
     ax.set(xlim=(0, edges[-1]), ylim=(edges[-1], 0), aspect="equal")
-    ax.set_yticks(
-        middles, [f"{name}: {format_number(size)}" for name, size in zip(names, sizes, strict=True)]
-    )
+    row_labels = [f"{name}: {format_number(size)}" for name, size in zip(names, sizes, strict=True)]
+    ax.set_yticks(middles, row_labels)
     ax.set_xticks(middles, names)
     ax.set(xlabel="to level", ylabel="from level: its number of phases")
     ax.tick_params(length=0, labelsize="small")

@@ -17,9 +17,8 @@ _TOO_LARGE_CAPTION = "too many phases or transitions to draw one by one. A dot i
 
 
 def _arrows(weights: Array, pen: str) -> list[Arrow]:
-    return [
-        Arrow(int(i), int(j), format_significant(weights[i, j], 3), pen) for i, j in np.argwhere(weights > 0)
-    ]
+    pairs = np.argwhere(weights > 0)
+    return [Arrow(int(i), int(j), format_significant(weights[i, j], 3), pen) for i, j in pairs]
 
 
 def _column_gap(arrows: list[Arrow]) -> float:

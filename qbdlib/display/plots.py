@@ -55,12 +55,10 @@ def _draw_density(ax: Any, distribution: Any, name: str) -> None:
     if distribution.discrete:
         _draw_pmf(ax, distribution, name)
         return
-    times = _grid(
-        distribution,
-        distribution.ppf(1 - _omitted_tail_mass(distribution, 0.005))
-        or distribution.isf(distribution.sf(0) / 200)
-        or 1,
-    )
+    last = distribution.ppf(1 - _omitted_tail_mass(distribution, 0.005))
+    if not last:  # almost all the probability is at 0
+        last = distribution.isf(distribution.sf(0) / 200) or 1
+    times = _grid(distribution, last)
     density = distribution.pdf(times)
     ax.plot(times, density, marker="")
     ax.fill_between(times, density, alpha=0.12)
@@ -86,9 +84,8 @@ def _draw_tail(ax: Any, distribution: Any, name: str) -> None:
     if beyond_zero == 0:
         _centred_text(ax, "always 0")
         return
-    points = _grid(
-        distribution, distribution.isf(_omitted_tail_mass(distribution, _OMITTED_TAIL_MASS) * beyond_zero)
-    )
+    last = distribution.isf(_omitted_tail_mass(distribution, _OMITTED_TAIL_MASS) * beyond_zero)
+    points = _grid(distribution, last)
     style = "steps-post" if distribution.discrete else "default"
     ax.plot(points, distribution.sf(points), marker="", drawstyle=style)
     ax.set(xlabel=name, ylabel="tail probability", yscale="log")
@@ -176,12 +173,8 @@ def tails_figure(panels: dict[str, dict[str, Any]], title: str) -> Figure:
         for label, distribution in distributions.items():
             ax.plot(points, distribution.sf(points), label=label, marker="")
         highest = max(distribution.sf(0) for distribution in distributions.values())
-        ax.set(
-            xlabel=name,
-            ylabel="tail probability",
-            yscale="log",
-            ylim=(_COMPARISON_TAIL_MASS * highest, 1.3 * highest),
-        )
+        limits = _COMPARISON_TAIL_MASS * highest, 1.3 * highest
+        ax.set(xlabel=name, ylabel="tail probability", yscale="log", ylim=limits)
     if len(distributions) > 1:
         axes[-1].legend(frameon=False, fontsize="small")
     figure.suptitle(title)
@@ -220,13 +213,11 @@ def solution_figure(number_in_system: Any, wait: Any, sojourn: Any, title: str) 
     _draw_pmf(left, number_in_system, "number in the system")
     try:
         distributions = {"waiting time": wait(), "sojourn time": sojourn()}
-        is_discrete = distributions["sojourn time"].discrete
+        sojourn_time = distributions["sojourn time"]
+        is_discrete = sojourn_time.discrete
         right.set(xlabel="time t (slots)" if is_discrete else "time t", ylabel="P(time > t)")
-        times = np.linspace(
-            0,
-            distributions["sojourn time"].ppf(1 - _omitted_tail_mass(distributions["sojourn time"], 0.005)),
-            120,
-        )
+        last = sojourn_time.ppf(1 - _omitted_tail_mass(sojourn_time, 0.005))
+        times = np.linspace(0, last, 120)
         times = np.unique(times.round()) if is_discrete else times
         style = "steps-post" if is_discrete else "default"
         for label, distribution in distributions.items():

@@ -121,19 +121,12 @@ def plan_figure(table: Any, period: float, target: Mapping[str, float]) -> Figur
         draw_steps(staff, edges, {"mean load": load.to_numpy()}, color=COLOURS[3], linestyle=":")
         erlang_c_plan = {"Erlang C's plan": day["erlang_c_servers"].to_numpy()}
         draw_steps(staff, edges, erlang_c_plan, color=COLOURS[4], linestyle="--")
-        staff.set(
-            ylabel=f"{weekday[:3]} servers".strip(),
-            ylim=(0, 1.05 * table[["servers", "erlang_c_servers"]].max(axis=None)),
-        )
+        max_servers = table[["servers", "erlang_c_servers"]].max(axis=None)
+        staff.set(ylabel=f"{weekday[:3]} servers".strip(), ylim=(0, 1.05 * max_servers))
         staff.yaxis.get_major_locator().set_params(integer=True)
-        service_levels = (
-            day[["service_level", "replay", "erlang_c"]].where(day["logged"] > 0, axis=0).to_numpy().T
-        )
-        draw_steps(
-            level,
-            edges,
-            dict(zip(["by the model", "in the replay", "by Erlang C"], service_levels, strict=True)),
-        )
+        service_levels = day[["service_level", "replay", "erlang_c"]].where(day["logged"] > 0, axis=0)
+        labels = ["by the model", "in the replay", "by Erlang C"]
+        draw_steps(level, edges, dict(zip(labels, service_levels.to_numpy().T, strict=True)))
         level.axhline(
             target["service_level"], color="0.3", linewidth=0.8, linestyle="-", marker="", label="target"
         )

@@ -32,7 +32,7 @@ Size: TypeAlias = int | tuple[int, ...] | None
 FunctionName: TypeAlias = Literal["cdf", "density", "sf"]
 """Which function of a distribution is meant: the cdf, the density (or pmf), or the survival function."""
 
-# below this SCV, central moments found from raw ones lose four digits or more
+# Below this SCV, central moments found from raw ones lose four digits or more.
 _MIN_SCV_FOR_RAW_MOMENTS = Fraction(1, 100)
 # Keywords of `expect` in scipy.stats that only control its numerical method.
 _SCIPY_SETTINGS = {"epsabs", "epsrel", "limit", "points", "maxcount", "tolerance", "chunksize"}
@@ -487,9 +487,8 @@ class Distribution(Arithmetic, ABC):
         if s == 0:
             return 1.0
         if self.discrete:
-            return lst_by_summation(
-                partial(self._values, "density"), self.sf, self._accuracy_floor(), self._support_max(), s
-            )
+            pmf = partial(self._values, "density")
+            return lst_by_summation(pmf, self.sf, self._accuracy_floor(), self._support_max(), s)
         return lst_by_quadrature(self, self._support_min(), s)
 
     @watched("finding a moment")
@@ -537,8 +536,7 @@ class Distribution(Arithmetic, ABC):
         unit = _fraction_sqrt(variance) ** k
         error = EPS * as_float(abs(centre) ** k / max(unit, abs(central)))
         if error > 1e-8:
-            message = f"the distribution is so narrow that its skewness or kurtosis may be off by {error:.0e}"
-            warn(message)
+            warn(f"the distribution is so narrow that its skewness or kurtosis may be off by {error:.0e}")
         return as_float(central / unit if k == 3 else central / variance**2 - 3)
 
     @watched("finding the support")
@@ -657,9 +655,8 @@ class Distribution(Arithmetic, ABC):
         """
         from qbdlib.display.plots import distribution_figure
 
-        return distribution_figure(
-            at_plot_accuracy(self), f"{self._title} with mean {self.mean():.4g}", "value"
-        )
+        distribution = at_plot_accuracy(self)
+        return distribution_figure(distribution, f"{self._title} with mean {self.mean():.4g}", "value")
 
     @property
     def _title(self) -> str:
@@ -700,7 +697,7 @@ def evaluate_function(
 
 
 class Continuous(Distribution):
-    """The distribution of a continuous time, which may also have an atom at 0."""
+    """A continuous distribution, which may also have an atom at 0."""
 
     def pdf(self, x: ArrayLike) -> Any:
         """The density; an atom at 0 is not part of it.

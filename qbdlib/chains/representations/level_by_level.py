@@ -53,9 +53,8 @@ class LevelwiseRepresentation(Representation):
         assert last_down is not None
         drift = level_drift(self.states(first), down, local, up)
         levels = self.table(first).levels(first)
-        chain = BlockRepresentation(
-            levels, (down, local, up), (last_down, last_local), self.last_level, self.discrete
-        )
+        repeating, last = (down, local, up), (last_down, last_local)
+        chain = BlockRepresentation(levels, repeating, last, self.last_level, self.discrete)
         try:
             solved = chain.stationary(method)
         except UnstableQueueError as error:
@@ -156,9 +155,8 @@ class ModelRepresentation(LevelwiseRepresentation):
     def drifts_above(self, top: int) -> list[LevelDrift]:
         drifts = []
         for level in probe_levels(top):
-            if (
-                drift := self._drift_at(level)
-            ) is None:  # the number of phases still grows, and may become huge
+            drift = self._drift_at(level)
+            if drift is None:  # the number of phases still grows, and may become huge
                 break
             drifts.append(drift)
         return average_periodic_drifts(drifts, self._drift_at)

@@ -211,9 +211,8 @@ class ChainSolution(StationaryDistribution, BaseSolution):
         truncation = "" if self.cut is None else f", truncated at level {self.cut:,}"
         R = None if self.tail is None else self.tail.rate_matrix()
         matrix = "" if R is None else equations({"R": R})
-        return paragraphs(
-            f"**Stationary distribution** of a QBD{truncation}.", table(self._quick_measures()), matrix
-        )
+        heading = f"**Stationary distribution** of a QBD{truncation}."
+        return paragraphs(heading, table(self._quick_measures()), matrix)
 
 
 def _times_powers(vector: Array, R: Array, count: int) -> Array:

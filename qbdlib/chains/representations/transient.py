@@ -125,13 +125,10 @@ class ChainTransient(TransientSolution):
         self._representation, self._transitions = chain, ChainTransitions(chain)
         when, initial = as_times(times), self._transitions.start(start)
         by_index: dict[int, BandVector] = {}
-        for i, band in distributions_at(
-            self._transitions, initial, when, lambda: chain.solve("cyclic").levels
-        ):
-            n_bytes = 8 * len(when) * len(band.vector)
-            checks.require_memory(
-                n_bytes, f"keeping every state at {len(when):,} times", "ask for fewer times"
-            )
+        what = f"keeping every state at {len(when):,} times"
+        bands = distributions_at(self._transitions, initial, when, lambda: chain.solve("cyclic").levels)
+        for i, band in bands:
+            checks.require_memory(8 * len(when) * len(band.vector), what, "ask for fewer times")
             by_index[i] = band
         self._distributions = [by_index[i] for i in range(len(when))]
         self.levels = tuple(

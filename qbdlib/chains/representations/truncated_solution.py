@@ -52,11 +52,10 @@ class TruncationSequence(Shareable):
         self, suffices: Callable[[Truncation], bool], in_logarithms: bool = False
     ) -> Truncation:
         """The first truncation that suffices; failing that, the highest that is feasible and useful."""
-        if (
-            suffices(self.truncation)
-            or (self.truncation.tail_underflows and not in_logarithms)
-            or self._doubled is None
-        ):
+        if suffices(self.truncation):
+            return self.truncation
+        is_highest_useful = self.truncation.tail_underflows and not in_logarithms
+        if is_highest_useful or self._doubled is None:
             return self.truncation
         return self._doubled.first_sufficient(suffices, in_logarithms)
 
@@ -64,12 +63,11 @@ class TruncationSequence(Shareable):
         """The first truncation that is accurate at level k; failing that, the highest, with a warning."""
         truncation = self.first_sufficient(lambda truncation: truncation.is_accurate_at(k))
         if not truncation.is_accurate_at(k):
-            message = (
+            warn(
                 f"the chain cannot be truncated above level {truncation.top:,}, so probabilities around "
                 f"level {k:,.0f} may be in error by {truncation.tail_mass:.0e}, which is not small relative "
                 "to them"
             )
-            warn(message)
         return truncation
 
 

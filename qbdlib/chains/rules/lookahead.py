@@ -24,9 +24,8 @@ _INITIAL_LEVELS = 16  # at least this many levels are enumerated before any prob
 _MAX_FINITE_STATES = 2_000_000  # a chain that seems to end within this many states is enumerated in full
 _MAX_SPECULATIVE_STATES = 150_000  # this many states are enumerated to see whether the phases stop changing
 _MAX_NEW_PHASES = 200  # at most this many unknown phases are explored at a probe level
-_MIN_PROBED_LOAD = (
-    1e-100  # below this load, a rate like 1 / n! soon underflows and would look like a last level
-)
+# Below this load, a rate like 1 / n! soon underflows and would look like a last level.
+_MIN_PROBED_LOAD = 1e-100
 _MAX_PROBE_SECONDS = 1.0  # for one probe level of up to 100 phases
 _MIN_EXCURSION_LOAD = 1e-22  # a smaller load at a probe level exempts a chain from the excursion test
 

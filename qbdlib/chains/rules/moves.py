@@ -84,8 +84,8 @@ def _call_moves(moves: Moves, state: State) -> list[Any]:
         )
     if len(listed) > _MAX_TRANSITIONS:
         raise ModelTooLargeError(
-            f"moves gave over {_MAX_TRANSITIONS:,} moves for the state {state!r}; look for a loop that never "
-            "ends"
+            f"moves gave over {_MAX_TRANSITIONS:,} moves for the state {state!r}; "
+            "look for a loop that never ends"
         )
     return listed
 
@@ -93,9 +93,8 @@ def _call_moves(moves: Moves, state: State) -> list[Any]:
 def _as_rate(rate: Any, state: State, target: Any) -> float:
     if isinstance(rate, np.ndarray) and rate.size == 1:
         rate = rate.item()
-    if isinstance(rate, (int, float, np.bool_, numbers.Real, Decimal)) and not isinstance(
-        rate, np.timedelta64
-    ):
+    is_real = isinstance(rate, (int, float, np.bool_, numbers.Real, Decimal))
+    if is_real and not isinstance(rate, np.timedelta64):
         try:
             number = float(rate)
         except OverflowError:

@@ -83,13 +83,15 @@ def _compare_enumerated(space: EnumeratedStates, claimed: int) -> dict[State, _R
     # The lowest repeating level may lead down to a level with other phases, or have no level below it.
     for row in map(_Row._make, space.transitions(claimed, claimed)):
         if reference := references.get(row.state[1:]):
-            if claimed == 0 or math.isclose(
-                row.rate_down(), reference.rate_down(), rel_tol=EQUAL_RATE_TOLERANCE
-            ):
+            if claimed == 0 or _have_same_rate_down(row, reference):
                 _require_same(row.without_downward(), reference.without_downward())
             else:
                 _require_same(row, reference)
     return references
+
+
+def _have_same_rate_down(row: _Row, other: _Row) -> bool:
+    return math.isclose(row.rate_down(), other.rate_down(), rel_tol=EQUAL_RATE_TOLERANCE)
 
 
 def _difference(lower: _Row, upper: _Row) -> State | None:
@@ -97,9 +99,8 @@ def _difference(lower: _Row, upper: _Row) -> State | None:
     expected = lower.shifted_to(upper.state[0])
     if expected != upper.rates:
         for target in expected | upper.rates:
-            if not math.isclose(
-                expected.get(target, 0), upper.rates.get(target, 0), rel_tol=EQUAL_RATE_TOLERANCE
-            ):
+            lower_rate, upper_rate = expected.get(target, 0), upper.rates.get(target, 0)
+            if not math.isclose(lower_rate, upper_rate, rel_tol=EQUAL_RATE_TOLERANCE):
                 return target
     return None
 

@@ -31,11 +31,10 @@ def from_rules(start: State, moves: Moves, repeats_from: int | None) -> Levelwis
         return EnumeratedRepresentation(*enumerate_repeating(search, claimed), start)
     lookahead = Lookahead(search)
     truncation = find_truncation(lookahead, lookahead.search_ahead())
+    space = search.search_to(0)
     if truncation is None:
-        return EnumeratedRepresentation(search.search_to(0), None, start)
-    return LevelDependentRepresentation(
-        search.search_to(0), truncation, start, PicklableRules(moves), lookahead.samples
-    )
+        return EnumeratedRepresentation(space, None, start)
+    return LevelDependentRepresentation(space, truncation, start, PicklableRules(moves), lookahead.samples)
 
 
 class EnumeratedRepresentation(LevelwiseRepresentation):
@@ -105,9 +104,8 @@ class LevelDependentRepresentation(EnumeratedRepresentation):
     ) -> None:
         super().__init__(space, None, start)
         if isinstance(truncation, QbdError):
-            truncation = type(truncation)(
-                *truncation.args
-            )  # without the traceback, which would keep the search in memory
+            # Copy the error without its traceback, which would keep the search in memory.
+            truncation = type(truncation)(*truncation.args)
         self._set(_truncation=truncation, _rules=rules, _samples=samples)
 
     def solve(self, method: Method) -> ChainSolution:

@@ -180,12 +180,10 @@ class StateSearch:
             order += self._in_order(numbers) if len(numbers) > 1 else numbers
             offsets.append(len(order))
         new_index = np.argsort(order)
-        transitions = (
-            new_index[np.array(self._sources)],
-            new_index[np.array(self._targets)],
-            np.array(self._rates),
-        )
-        table = table_of_transitions(np.array(offsets), *transitions, whole=self.is_exhausted)
+        sources = new_index[np.array(self._sources)]
+        targets = new_index[np.array(self._targets)]
+        rates = np.array(self._rates)
+        table = table_of_transitions(np.array(offsets), sources, targets, rates, whole=self.is_exhausted)
         states = [self._states[number] for number in order]
         return EnumeratedStates(table, states, highest if self.is_exhausted else self.complete)
 

@@ -44,8 +44,7 @@ class AccumulatedReward(Shareable):
     def _next_coefficients(self, before: Array) -> Array:
         """The Bernstein coefficients for one more jump.
 
-        Entry (h, i, k) is coefficient k on the interval between reward rates h and h + 1, for initial phase
-        i.
+        Entry (h, i, k) is coefficient k for initial phase i, between reward rates h and h + 1.
         """
         later, rates, intervals = self._jump @ before, self.reward_rates, len(before)
         after = np.empty((*before.shape[:2], before.shape[2] + 1))
@@ -64,8 +63,9 @@ class AccumulatedReward(Shareable):
 
     def _coefficients_up_to(self, jumps: int) -> tuple[Array, ...]:
         """The Bernstein coefficients for every number of jumps up to `jumps`. They are cached."""
-        table, advice = list(self._table), "ask for the mean or for an earlier time, or call simulate()"
+        table = list(self._table)
         what = f"this value, which spans {jumps:,} phase transitions,"
+        advice = "ask for the mean or for an earlier time, or call simulate()"
         if jumps > _MAX_JUMPS or jumps * len(self.reward_rates) ** 2 > _MAX_FILTER_CALLS:
             raise ModelTooLargeError(f"{what} would take too long; {advice}")
         require_memory(4 * table[0].size * jumps**2, what, advice)

@@ -138,9 +138,8 @@ class LevelTransitions(ABC):
         low, high = max(low, self.lowest), int(min(high, self.highest))
         runs = list(counted(self._runs(low, high), "levels"))
         entries = sum((len(run.rates) + run.phases) * count for run, count in runs)
-        require_memory(
-            BYTES_PER_TRANSITION * entries, f"the levels {low:,} to {high:,}", "ask for an earlier time"
-        )
+        n_bytes = BYTES_PER_TRANSITION * entries
+        require_memory(n_bytes, f"the levels {low:,} to {high:,}", "ask for an earlier time")
         sizes = np.repeat([run.phases for run, _ in runs], [count for _, count in runs])
         parts, size = [], 0
         for run, count in runs:
@@ -157,8 +156,8 @@ class LevelTransitions(ABC):
         sizes = np.zeros(high - low + 1, dtype=np.intp)
         for vector in vectors:
             sizes[vector.low - low : vector.high + 1 - low] = vector.sizes
-        for gap in np.flatnonzero(sizes == 0).tolist():
-            sizes[gap] = self.phases(low + gap)
+        for offset in np.flatnonzero(sizes == 0).tolist():
+            sizes[offset] = self.phases(low + offset)
         return [vector.widened(low, sizes) for vector in vectors]
 
     def distance(self, one: BandVector, other: BandVector) -> float:
@@ -171,8 +170,8 @@ class LevelTransitions(ABC):
         below = self.phases(k - 1) if k > self.lowest else 0
         above = self.phases(k + 1) if k < self.highest else 0
         own = self.phases(k)
-        need = 100 * min(own * (below + own + above), 10**300)
-        require_memory(need, f"level {k:,}, in dense blocks,", "use fewer phases")
+        n_bytes = 100 * min(own * (below + own + above), 10**300)
+        require_memory(n_bytes, f"level {k:,}, in dense blocks,", "use fewer phases")
         run = self.run(k)
         row = np.zeros((own, below + own + above))
         positive = run.rates > 0

@@ -107,12 +107,10 @@ class ForwardSolver:
         state = self._state
 
         def is_faster(band: Band) -> bool:
-            uniformization_seconds = (
-                self.uniformization_rate * time_left * _SECONDS_PER_ENTRY * (len(band.rates) + band.size)
-            )
-            return pade.estimated_seconds(band) < min(
-                uniformization_seconds, _MAX_IMPLICIT_COST_RATIO * self._seconds_spent
-            )
+            entries = len(band.rates) + band.size
+            uniformization_seconds = self.uniformization_rate * time_left * _SECONDS_PER_ENTRY * entries
+            max_seconds = min(uniformization_seconds, _MAX_IMPLICIT_COST_RATIO * self._seconds_spent)
+            return pade.estimated_seconds(band) < max_seconds
 
         if not is_faster(self._transitions.band(state.low, state.high)) or self._steady_state is None:
             return None
@@ -128,17 +126,15 @@ class ForwardSolver:
         self._next_implicit_check, done = math.inf, 0
         earlier_time, earlier = self._now, self._state
         for step in pade.steps(band, self._state.as_column(band)[1:-1], self._now, times):
-            after = BandVector(
-                band.low, band.sizes, np.maximum(step.column, 0), self._state.lost + step.error
-            )
+            lost = self._state.lost + step.error
+            after = BandVector(band.low, band.sizes, np.maximum(step.column, 0), lost)
             if is_truncated and after.masses[-1] > _DISTRIBUTION_ROUNDING_ERROR:
                 return
             self._now, self._state = step.time, after.trimmed(self._tolerance)
             is_steady = False
             if step.time >= 2 * earlier_time:  # compare with the distribution at half this time
-                is_unchanged = (
-                    self._transitions.distance(earlier, after) < _STEADY_STATE_FACTOR * self._tolerance
-                )
+                change = self._transitions.distance(earlier, after)
+                is_unchanged = change < _STEADY_STATE_FACTOR * self._tolerance
                 is_steady = is_unchanged and self._matches_steady_state(after)
                 earlier_time, earlier = step.time, after
             reached = len(times) if is_steady else int(np.searchsorted(times, step.time, side="right"))
@@ -150,9 +146,8 @@ class ForwardSolver:
         """Whether the distribution of the level agrees with the stationary one."""
         if self._steady_state is None:
             return False
-        return bool(
-            np.abs(self._steady_state.pmf(state.levels) - state.masses).sum() < _STATIONARY_MATCH_TOLERANCE
-        )
+        distance = np.abs(self._steady_state.pmf(state.levels) - state.masses).sum()
+        return bool(distance < _STATIONARY_MATCH_TOLERANCE)
 
     def _has_converged(self, before: BandVector, steps_left: float) -> bool:
         """Whether the distribution will stay the same, within tolerance, for the remaining steps."""
@@ -212,10 +207,8 @@ class ForwardSolver:
         if is_far and is_affordable and band.size <= _MAX_SQUARING_STATES and not self._timed:
             stops = times[: MAX_WORK_ENTRIES // uniformized.size]
             return stops, self._by_squaring(band, start, stops - self._now)
-        if (
-            mean_jumps * seconds_per_jump > MAX_RUNNING_SECONDS
-            and self._seconds_spent > _STEADY_STATE_SEARCH_SECONDS
-        ):
+        is_too_slow = mean_jumps * seconds_per_jump > MAX_RUNNING_SECONDS
+        if is_too_slow and self._seconds_spent > _STEADY_STATE_SEARCH_SECONDS:
             raise ModelTooLargeError(
                 f"time {times[-1]:.6g} needs {mean_jumps:.3g} uniformization steps, on {band.size:,} states "
                 "or more; ask for an earlier time, or call solve() for the steady state"
@@ -234,11 +227,8 @@ class ForwardSolver:
 
     def _stops(self, times: Array, uniformized: UniformizedBand, max_jumps: float) -> Array:
         """The times within `max_jumps` jumps, as many as fit in memory, and then the end of the step."""
-        end = (
-            self._now + max_jumps / uniformized.uniformization_rate
-            if uniformized.uniformization_rate
-            else math.inf
-        )
+        rate = uniformized.uniformization_rate
+        end = self._now + max_jumps / rate if rate else math.inf
         within = times[times <= end]
         fit = max(int(MAX_WORK_ENTRIES / max(uniformized.size, max_jumps)), 1)
         if len(within) >= fit or len(within) == len(times):
@@ -248,8 +238,8 @@ class ForwardSolver:
     def _by_squaring(self, band: Band, start: Array, durations: Array) -> Array:
         size = band.size
         inside = (band.targets >= 0) & (band.targets < size)
-        places = band.sources[inside], band.targets[inside]
-        rates = sparse.csr_array((band.rates[inside], places), shape=(size, size))
+        indices = band.sources[inside], band.targets[inside]
+        rates = sparse.csr_array((band.rates[inside], indices), shape=(size, size))
         exit = np.bincount(band.sources[~inside], band.rates[~inside], size).astype(np.float64)
         chain = AbsorbingChain(rates, exit)
         rows = chain.by_squaring(start[1:], chain.uniformization_rate * durations)

@@ -92,9 +92,8 @@ class FirstPassageTime(Continuous):
         readout[1 : size - 1, 0] = readout[arrived, 1] = readout[truncated, 2] = 1
         readout[:size, 3] = np.bincount(sources, band.rates * (targets == arrived), size)
         start = self._start.as_column(band)
-        return _TruncatedPassage(
-            band.low + len(band.sizes) - 1, TransientRewards(chain, start, readout), chain.uniformization_rate
-        )
+        top = band.low + len(band.sizes) - 1
+        return _TruncatedPassage(top, TransientRewards(chain, start, readout), chain.uniformization_rate)
 
     def _read(self, x: Array) -> Array:
         """Three columns: P(time > x), P(time <= x) and the density."""
@@ -110,9 +109,8 @@ class FirstPassageTime(Continuous):
             truncation = self._truncation(height)
             surviving, arrived, truncated, density = truncation.readings(x[pending]).T
             is_steady = np.abs(surviving - previous) <= 100 * _PASSAGE_TAIL_TOLERANCE * surviving
-            accurate = (truncated <= _PASSAGE_TAIL_TOLERANCE * surviving) | (
-                (truncated < _NEGLIGIBLE_TRUNCATED_MASS) & is_steady
-            )
+            is_negligible = (truncated < _NEGLIGIBLE_TRUNCATED_MASS) & is_steady
+            accurate = (truncated <= _PASSAGE_TAIL_TOLERANCE * surviving) | is_negligible
             if not accurate.all() and self._escapes_above(truncation.top):
                 surviving, accurate[:] = surviving + truncated, True
             values[pending] = np.column_stack([surviving, arrived, density])
@@ -150,9 +148,8 @@ class FirstPassageTime(Continuous):
     @cached_property
     def _unit(self) -> float:
         """The mean, which is the time unit for the higher moments so that they do not overflow."""
-        return float(
-            np.nan_to_num(self._passage_moments.outcome(1).moments[1, 0], nan=math.inf, posinf=math.inf)
-        )
+        mean = self._passage_moments.outcome(1).moments[1, 0]
+        return float(np.nan_to_num(mean, nan=math.inf, posinf=math.inf))
 
     def _scaled_moment(self, k: int) -> float:
         """E[(T / unit)^k] / k!."""
@@ -168,9 +165,9 @@ class FirstPassageTime(Continuous):
     def _why_no_moments(self) -> str:
         if self._defect:
             return f"level {self._target:,} is never reached with probability {self._defect:.6g}"
-        return (
-            "the load is 1" if self._outcome.has_infinite_mean else "the mean is too large for floating point"
-        )
+        if self._outcome.has_infinite_mean:
+            return "the load is 1"
+        return "the mean is too large for floating point"
 
     def _raw_moment(self, k: int) -> float:
         return super()._raw_moment(k) if self._has_moments else math.inf
@@ -201,15 +198,12 @@ class FirstPassageTime(Continuous):
         if finite.any():
             if not (self._has_moments or self._defect or self._outcome.has_infinite_mean):
                 raise ConvergenceError(f"{self._why_no_moments}, and the quantile may be too")
-            guess = (
-                self._unit
-                if self._has_moments
-                else 1 / self._truncation(INITIAL_TRUNCATION_HEIGHT).uniformization_rate
-            )
-            distribution = DistributionFunctions(
-                self.cdf, self.sf, self._density, lambda: guess, discrete=False
-            )
-            result[finite] = quantiles(distribution, np.asarray(below)[finite], np.asarray(above)[finite])
+            if self._has_moments:
+                guess = self._unit
+            else:
+                guess = 1 / self._truncation(INITIAL_TRUNCATION_HEIGHT).uniformization_rate
+            functions = DistributionFunctions(self.cdf, self.sf, self._density, lambda: guess, discrete=False)
+            result[finite] = quantiles(functions, np.asarray(below)[finite], np.asarray(above)[finite])
         return float(result) if result.ndim == 0 else result
 
     def plot(self) -> "Figure":

@@ -61,8 +61,9 @@ def _generator_of(band: Band) -> Any:
     It uses extended precision where available, since a slow change is a small difference of large flows.
     """
     inside = (band.targets >= 0) & (band.targets < band.size)
-    places = band.targets[inside], band.sources[inside]
-    rates = sparse.csc_array((band.rates[inside].astype(np.longdouble), places), shape=(band.size, band.size))
+    indices = band.targets[inside], band.sources[inside]
+    entries = band.rates[inside].astype(np.longdouble)
+    rates = sparse.csc_array((entries, indices), shape=(band.size, band.size))
     return rates - sparse.diags_array(rates.sum(axis=0))
 
 

@@ -54,8 +54,8 @@ class LevelPassage(NamedTuple):
 class PassageResult(NamedTuple):
     """The result of the whole passage, for each initial distribution.
 
-    `arrival` is the distribution of the phase in which the target is reached, and `moments[p]` is E[(T /
-    unit)^p; T finite] / p!. `never` and `truncated` are the two probabilities of failure, as in
+    `arrival` is the distribution of the phase in which the target is reached, and `moments[p]` is
+    E[(T / unit)^p; T finite] / p!. `never` and `truncated` are the two probabilities of failure, as in
     `LevelPassage`. `has_infinite_mean` marks a passage at load 1 or more, for which no moments are computed.
     """
 
@@ -95,9 +95,8 @@ class PassageMoments(Shareable):
         load = max(drift.load for drift in blocks.drifts)
         failures = np.zeros((len(blocks.G), 2))
         if load < MAX_STABLE_LOAD:
-            return self.from_level(
-                top, order, unit, LevelPassage(_repeating_series(blocks, order, unit), failures)
-            )
+            series = _repeating_series(blocks, order, unit)
+            return self.from_level(top, order, unit, LevelPassage(series, failures))
         failures[:, 0] = 1 - blocks.G.sum(axis=1)
         failures[failures < _G_ROW_SUM_TOLERANCE] = 0
         outcome = self.from_level(top, 0, unit, LevelPassage([blocks.G], failures))
@@ -116,14 +115,10 @@ class PassageMoments(Shareable):
             outcome = self.from_level(top, order, unit)
             if not outcome.truncated.any() and top < self._start + height:
                 return outcome
-            if last is not None and np.allclose(
-                outcome.moments, last.moments, rtol=_AGREEMENT_TOLERANCE, atol=0
-            ):
+            if last is not None and _agree(outcome.moments, last.moments):
                 if outcome.truncated.max() < EPS:
                     return outcome
-                if transitions.may_escape() and np.allclose(
-                    outcome.truncated, last.truncated, _AGREEMENT_TOLERANCE, 0
-                ):
+                if transitions.may_escape() and _agree(outcome.truncated, last.truncated):
                     return outcome._replace(never=outcome.never + outcome.truncated)
             last, height = outcome, 2 * height
         raise ConvergenceError(
@@ -154,6 +149,11 @@ class PassageMoments(Shareable):
                     failures += rows[0] @ beyond.failures
                     rows = [_product_term(rows, beyond.series, p) for p in range(order + 1)]
         return PassageResult(rows[0], np.sum(rows, axis=2), failures[:, 0], failures[:, 1])
+
+
+def _agree(current: Array, previous: Array) -> bool:
+    """Whether the results of two successive truncations are equal, within a relative tolerance."""
+    return np.allclose(current, previous, rtol=_AGREEMENT_TOLERANCE, atol=0)
 
 
 def _product_term(left: list[Array], right: list[Array], p: int, first: int = 0) -> Array:

@@ -19,6 +19,10 @@ from qbdlib.distributions.base import Discrete, FunctionName, evaluate_function,
 from qbdlib.errors import InvalidModelError
 from qbdlib.numerics.tolerances import ACCURACY_FLOOR
 
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
 REFINED_TRUNCATION_TOLERANCE = 1e-280
 """The truncation tolerance of a second pass, which gives small probabilities to full relative accuracy."""
 _TRUNCATION_ERROR_FLOOR = 1e-15  # a thousand times the mass that one truncation may discard
@@ -84,10 +88,10 @@ class TransientLevelDistribution(Discrete):
 
     def _log(self, part: FunctionName, x: Array) -> Array:
         values = evaluate_function(self._refined, part, x)
-        if (
-            lost := values < (ACCURACY_FLOOR if self._refine or self._is_deep else _MIN_UNREFINED_PROBABILITY)
-        ).any():
-            return super()._log(part, x[lost])
+        floor = ACCURACY_FLOOR if self._refine or self._is_deep else _MIN_UNREFINED_PROBABILITY
+        inaccurate = values < floor
+        if inaccurate.any():
+            return super()._log(part, x[inaccurate])
         return log(values)
 
     def _quick_facts(self) -> dict[str, float]:
@@ -123,11 +127,6 @@ def level_marginal(
     return TransientLevelDistribution(support[0], masses[first : last + 1], limits, refine)
 
 
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.figure import Figure
-
-
 def as_times(times: ArrayLike) -> Array:
     """The validated times, as a read-only vector. They may be one number or several, in any order."""
     if np.isposinf(checks.as_floats(times, "times")).any():
@@ -149,9 +148,8 @@ def distributions_at(
 def _refined_level_marginal(
     transitions: LevelTransitions, start: BandVector, time: float
 ) -> TransientLevelDistribution:
-    (distribution,) = ForwardSolver(transitions, start, REFINED_TRUNCATION_TOLERANCE).through(
-        np.array([time])
-    )
+    solver = ForwardSolver(transitions, start, REFINED_TRUNCATION_TOLERANCE)
+    (distribution,) = solver.through(np.array([time]))
     return level_marginal(distribution, transitions)
 
 
@@ -159,9 +157,8 @@ def level_marginal_at(
     transitions: LevelTransitions, start: BandVector, time: float, distribution: BandVector
 ) -> TransientLevelDistribution:
     """The distribution of the level at `time`, which can be refined for small probabilities."""
-    return level_marginal(
-        distribution, transitions, partial(_refined_level_marginal, transitions, start, time)
-    )
+    refine = partial(_refined_level_marginal, transitions, start, time)
+    return level_marginal(distribution, transitions, refine)
 
 
 class TransientSolution(BaseSolution):
@@ -213,9 +210,8 @@ class TransientSolution(BaseSolution):
         from qbdlib.display.cards import abridged_table, format_number, paragraphs
 
         labels = [format_number(time) for time in self.times.tolist()]
-        return paragraphs(
-            f"**Transient solution** of {self._title}.", abridged_table("time", self._columns(), labels)
-        )
+        heading = f"**Transient solution** of {self._title}."
+        return paragraphs(heading, abridged_table("time", self._columns(), labels))
 
     def __repr__(self) -> str:
         return f"<transient solution of {self._title}, at {len(self.times):,} times>"

@@ -55,9 +55,8 @@ def banded_stride(transitions: tuple[States, States, Array], size: int, jumps: i
     bandwidth = int(np.abs(targets - sources).max())
     # Entry (bandwidth + d, j) is the probability of a jump from j + d to j.
     indices = (bandwidth + sources - targets) * size + targets
-    diagonals = (
-        np.bincount(indices, probabilities, (2 * bandwidth + 1) * size).astype(np.float64).reshape(-1, size)
-    )
+    entries = np.bincount(indices, probabilities, (2 * bandwidth + 1) * size)
+    diagonals = entries.astype(np.float64).reshape(-1, size)
     k = 1
     while 2 * bandwidth <= min(MAX_HALF_BANDWIDTH, size // 2 - 1) and _is_worth_doubling(k, jumps, columns):
         k, bandwidth, diagonals = 2 * k, 2 * bandwidth, _squared(diagonals, bandwidth)
@@ -117,9 +116,8 @@ class UniformizedBand:
         self._transitions = sources, targets, probabilities
         self.matrix: Any
         if self.size <= _MAX_DENSE_STATES:
-            self.matrix = np.bincount(targets * self.size + sources, probabilities, self.size**2).reshape(
-                self.size, -1
-            )
+            entries = np.bincount(targets * self.size + sources, probabilities, self.size**2)
+            self.matrix = entries.reshape(self.size, -1)
         else:
             pattern = targets.astype(np.int32), sources.astype(np.int32)
             self.matrix = sparse.csr_array((probabilities, pattern), shape=(self.size, self.size))
