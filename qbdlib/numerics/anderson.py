@@ -40,9 +40,8 @@ class AndersonAcceleration:
         norm = float(np.linalg.norm(difference)) or 1.0
         self._residual_differences[row] = difference / norm
         self._image_differences[row] = (image - last[1]) / norm
-        self._gram_matrix[row] = self._gram_matrix[:, row] = (
-            self._residual_differences @ self._residual_differences[row]
-        )
+        inner_products = self._residual_differences @ self._residual_differences[row]
+        self._gram_matrix[row] = self._gram_matrix[:, row] = inner_products
         projections = self._residual_differences @ (residual / norm).astype(np.float32)
         coefficients = norm * np.linalg.lstsq(self._gram_matrix, projections, rcond=1e-6)[0]
         return np.asarray(image - coefficients @ self._image_differences)

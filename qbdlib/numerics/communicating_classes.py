@@ -19,7 +19,7 @@ from qbdlib.errors import InvalidModelError
 
 StateMask: TypeAlias = NDArray[np.bool_]
 States: TypeAlias = NDArray[np.intp]
-_DEFAULT_CURE = "connect them or model each separately"
+_DEFAULT_ADVICE = "connect them or model each separately"
 
 
 def reachable(edges: Any, start: StateMask) -> StateMask:
@@ -59,7 +59,7 @@ def unique_closed_class(
     edges: Any,
     name: str,
     describe: Callable[[States], str] = _list_phases,
-    cure: str = _DEFAULT_CURE,
+    cure: str = _DEFAULT_ADVICE,
 ) -> States:
     """The states of the unique closed class. If there are several, the error names two of them."""
     first, *others = closed_classes(edges)
@@ -95,7 +95,7 @@ class LevelGraph:
         return int(np.searchsorted(self.offsets, state, side="right")) - 1
 
     def closed_class(
-        self, name: str = "the chain", numbers: Sequence[int] | None = None, cure: str = _DEFAULT_CURE
+        self, name: str = "the chain", numbers: Sequence[int] | None = None, cure: str = _DEFAULT_ADVICE
     ) -> list[StateMask]:
         """For each level, a mask of its phases in the unique closed class.
 
@@ -117,9 +117,8 @@ def shortest_path(edges: Any, start: StateMask, goal: StateMask) -> float:
     from scipy import sparse
     from scipy.sparse.csgraph import dijkstra
 
-    distances = dijkstra(
-        sparse.csr_array(edges), indices=np.flatnonzero(start), unweighted=True, min_only=True
-    )
+    graph = sparse.csr_array(edges)
+    distances = dijkstra(graph, indices=np.flatnonzero(start), unweighted=True, min_only=True)
     return float(np.min(distances, where=goal, initial=math.inf))
 
 

@@ -85,10 +85,8 @@ def power_sums(row: Array, step: LinearMap, solve: LinearMap, y: Array, k: int) 
         column, exponent = split_exponent(solve(step(np.dot(factors, columns))))
         columns.append(column)
         exponents.append(common + exponent)
-    return [
-        exact_ldexp(float(row @ column), exponent)
-        for column, exponent in zip(columns, exponents, strict=True)
-    ]
+    scaled_sums = [float(row @ column) for column in columns]
+    return [exact_ldexp(value, power) for value, power in zip(scaled_sums, exponents, strict=True)]
 
 
 def shifted_moment(moments: list[Fraction], shift: Fraction | int) -> Fraction:

@@ -60,9 +60,8 @@ class ExtendedArray:
     def concatenate_scaled(vectors: Sequence["ExtendedArray"]) -> "ExtendedArray":
         """The concatenation of the vectors, scaled so that the largest entry is near 1."""
         exponents = np.concatenate([vector.exponent for vector in vectors])
-        return ExtendedArray(
-            np.concatenate([vector.mantissa for vector in vectors]), exponents - exponents.max()
-        )
+        mantissas = np.concatenate([vector.mantissa for vector in vectors])
+        return ExtendedArray(mantissas, exponents - exponents.max())
 
 
 def _as_extended(block: Array | ExtendedArray) -> ExtendedArray:
@@ -154,7 +153,6 @@ def weights_on_class(down: Any, local: Any, up: Any, members: list[StateMask]) -
     inner_up = [up[k][np.ix_(members[k], members[k + 1])] for k in used[:-1]]
     in_class = np.concatenate(members)
     weights = ExtendedArray(np.zeros(len(in_class)))
-    weights[in_class] = ExtendedArray.concatenate_scaled(
-        stationary_weights(inner_down, inner_local, inner_up)
-    )
+    level_weights = stationary_weights(inner_down, inner_local, inner_up)
+    weights[in_class] = ExtendedArray.concatenate_scaled(level_weights)
     return weights

@@ -1,11 +1,14 @@
 """The stationary distribution of a finite Markov chain, by the Grassmann-Taksar-Heyman (GTH) algorithm.
 
 The same elimination solves linear systems for a set of transient states. Such a set is given by the `rates`
-between its states and by each state's `exit` rate, and its negated sub-generator is M = diag(rates
-1 + exit) - rates. Gaussian elimination would obtain the pivots of M by subtraction. GTH takes each pivot as
-the sum of the rest of its row, so every entry of a result has a small *relative* error, however widely the
-rates differ. For speed, LAPACK's LU factorization is tried first, and is accepted if it conserves probability
-to within rounding.
+between its states and by each state's `exit` rate, and its negated sub-generator is
+
+    M = diag(rates 1 + exit) - rates.
+
+Gaussian elimination would obtain the pivots of M by subtraction. GTH takes each pivot as the sum of the rest
+of its row, so every entry of a result has a small *relative* error, however widely the rates differ. For
+speed, LAPACK's LU factorization is tried first, and is accepted if it conserves probability to within
+rounding.
 
 The diagonal of `rates` is ignored throughout, so a stochastic matrix serves as well as a generator.
 
@@ -25,9 +28,9 @@ from qbdlib.numerics.communicating_classes import unique_closed_class
 from qbdlib.numerics.extended_range import stationary_weights
 from qbdlib.numerics.tolerances import UNDERFLOW_THRESHOLD
 
-# LAPACK's LU is accepted if its absorption probabilities are this close to 1
+# LAPACK's LU is accepted if its absorption probabilities are this close to 1.
 _CONSERVATION_TOLERANCE = 2e-14
-_MAX_REFERENCE_STATES = 8  # the number of reference states that are tried
+_MAX_REFERENCE_STATES = 8
 
 MAX_AMPLIFICATION = 1e280
 """A factor above this could magnify an underflow error until it matters."""
@@ -139,10 +142,10 @@ def stationary_in_floats(rates: Array, state: int = 0) -> Array:
         times[state] = 1
         times[rest] = excursion.solve_left(rates[state, rest])
         longest = times.max()
-        if longest < MAX_AMPLIFICATION and (
-            times.min() > MIN_SAFE_PROBABILITY * longest or _is_well_conditioned(excursion, rates)
-        ):
-            return times / float(times.sum())
+        if longest < MAX_AMPLIFICATION:
+            is_clear_of_underflow = times.min() > MIN_SAFE_PROBABILITY * longest
+            if is_clear_of_underflow or _is_well_conditioned(excursion, rates):
+                return times / float(times.sum())
         likeliest = int(np.nan_to_num(times, nan=0).argmax())
         if likeliest == state:
             break

@@ -45,7 +45,7 @@ _MIN_TERMS, _MAX_TERMS = 176, 2**14
 _CHECK_LENGTH_RATIO = 0.82  # the relative length of the shorter series that estimates the truncation error
 _SERIES_TOLERANCE = 1e-10  # the relative truncation error at which the series is accepted
 _TRANSFORMS_PER_BATCH = 176
-# an arbitrary factor, so that no real point coincides with a rate of the model
+# An arbitrary factor, so that no real point coincides with a rate of the model.
 _POLE_AVOIDING_FACTOR = 0.7390851
 _MAX_COUNT_DECAY_RATE = 500.0  # the exponential of a larger decay rate would be close to overflow
 _OSCILLATION_LIFETIME = 25  # an oscillation is negligible after this many of its time constants
@@ -74,9 +74,8 @@ class LightTailInversion(FourierSeriesInversion):
 
     def _transform_at(self, s: Any) -> Any:
         """The two transforms at the points s, evaluated in batches."""
-        parts = [
-            s[first : first + _TRANSFORMS_PER_BATCH] for first in range(0, len(s), _TRANSFORMS_PER_BATCH)
-        ]
+        starts = range(0, len(s), _TRANSFORMS_PER_BATCH)
+        parts = [s[first : first + _TRANSFORMS_PER_BATCH] for first in starts]
         with np.errstate(all="ignore"):
             values = np.hstack([self._transform(part) for part in counted(parts, "transforms", len(parts))])
         if np.iscomplexobj(s) and not np.isfinite(values).all():
@@ -132,9 +131,8 @@ class LightTailInversion(FourierSeriesInversion):
         The points cluster at 0 and at the abscissa of convergence.
         """
         halves = 2.0 ** -np.arange(1, 11)
-        points = -self._decay_bracket[0] * np.unique(
-            np.concatenate([[0, 0.375, 0.625, 1], halves, 1 - halves])
-        )
+        fractions = np.unique(np.concatenate([[0, 0.375, 0.625, 1], halves, 1 - halves]))
+        points = -self._decay_bracket[0] * fractions
         return points, np.log(self._transform_at(points)[TAIL])
 
     def log_chernoff_bound(self, t: Any) -> Any:
@@ -177,9 +175,8 @@ class LightTailInversion(FourierSeriesInversion):
     def _initial_terms(self, octave: int) -> int:
         if self._discrete:
             return _MIN_TERMS if self._is_smooth_by(octave) else self._complete_terms(octave)
-        lasting = self._oscillation_rates[
-            self._oscillation_rates.real * 2.0 ** (octave - 1) > -_OSCILLATION_LIFETIME
-        ]
+        is_lasting = self._oscillation_rates.real * 2.0 ** (octave - 1) > -_OSCILLATION_LIFETIME
+        lasting = self._oscillation_rates[is_lasting]
         cycles = np.abs(lasting.imag).max(initial=0) * self._period(octave) / (2 * math.pi)
         return min(max(_MIN_TERMS, int(2 * cycles)), _MAX_TERMS)
 

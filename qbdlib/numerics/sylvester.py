@@ -67,9 +67,8 @@ class SchurForm(Shareable):
             return (known + later) @ inverses[eigenvalue]
 
         rows = C.reshape(len(C), -1, len(identity))
-        X = self.back_substitute(rows, (len(U), *rows.shape[1:]), row_from).reshape(
-            len(C), len(U), *C.shape[1:]
-        )
+        X = self.back_substitute(rows, (len(U), *rows.shape[1:]), row_from)
+        X = X.reshape(len(C), len(U), *C.shape[1:])
         if np.iscomplexobj(U):
             return X
         X[:, ~(spectral_abscissa(U) + self.eigenvalues.real.max() < 0)] = np.nan

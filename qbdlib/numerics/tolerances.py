@@ -1,6 +1,6 @@
 """The tolerances that several modules share. One that belongs to a single algorithm is defined beside it."""
 
-# Underflow. The smallest normal number is 2e-308, and each threshold leaves more room above it.
+# Underflow. The smallest normal number is 2e-308, and each threshold leaves a wider margin above it.
 
 UNDERFLOW_THRESHOLD = 1e-305
 """A number below this may itself have lost digits to underflow."""

@@ -1,8 +1,8 @@
 """Sums of geometric sequences of vectors, x_n = sum_a w_a^n c_a, without overflow or cancellation.
 
 A decaying term is anchored at the first level and a growing term at the last, so that no power exceeds 1 in
-modulus. With l = log w, the M terms of a sequence sum to expm1(M l) / expm1(l). Their mean index is M f(M l)
-- f(l), where f(z) = 1 / (1 - exp(-z)) - 1 / z is smooth at 0. So w = 1 needs no special case.
+modulus. With l = log w, the M terms of a sequence sum to expm1(M l) / expm1(l). Their mean index is
+M f(M l) - f(l), where f(z) = 1 / (1 - exp(-z)) - 1 / z is smooth at 0. So w = 1 needs no special case.
 """
 
 from typing import Any, TypeAlias

@@ -22,9 +22,8 @@ def _bidiagonal_ph(alpha: Array, superdiagonal: Array, exit: Array) -> PH:
         return PH.from_chain(alpha, AbsorbingChain(np.diag(superdiagonal, 1), exit))
     from scipy import sparse
 
-    return PH.from_chain(
-        alpha, AbsorbingChain(sparse.diags_array(superdiagonal, offsets=1, format="csr"), exit)
-    )
+    rates = sparse.diags_array(superdiagonal, offsets=1, format="csr")
+    return PH.from_chain(alpha, AbsorbingChain(rates, exit))
 
 
 def _as_rates(rates: ArrayLike) -> Array:
@@ -145,9 +144,8 @@ def mmpp(Q: ArrayLike, rates: ArrayLike) -> MAP:
     if len(arrival_rates) != len(generator):
         raise InvalidModelError(f"rates has {len(arrival_rates)} entries but Q has shape {generator.shape}")
     (generator,) = checked_row({"Q": generator}, "Q", False, [Q])
-    arrival_rates = checks.nonnegative(
-        arrival_rates, "rates", checks.entry_tolerance(rates) * np.abs(arrival_rates).max()
-    )
+    tolerance = checks.entry_tolerance(rates) * np.abs(arrival_rates).max()
+    arrival_rates = checks.nonnegative(arrival_rates, "rates", tolerance)
     return MAP.from_parts(generator, np.diag(arrival_rates), "Q")
 
 

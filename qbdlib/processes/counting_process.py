@@ -1,8 +1,8 @@
 """The joint distribution of a BMAP's arrival count and final phase over a time, by uniformization.
 
-Let D(z) be the sum of D_k z^k, and q the uniformization rate. At each jump the process moves by J(z) = I +
-D(z) / q. The coefficient of z^k in J(z)^n holds the probabilities of k arrivals in n jumps. These are
-weighted by the probability of n jumps during the time, which may be fixed or random. Only non-negative
+Let D(z) be the sum of D_k z^k, and q the uniformization rate. At each jump the process moves by
+J(z) = I + D(z) / q. The coefficient of z^k in J(z)^n holds the probabilities of k arrivals in n jumps. These
+are weighted by the probability of n jumps during the time, which may be fixed or random. Only non-negative
 numbers are added and multiplied.
 """
 
@@ -76,9 +76,8 @@ class CountingProcess(Shareable):
         self._jump_blocks[0] += np.eye(self.phases)
         self._batch_sizes = np.flatnonzero(self._jump_blocks.any(axis=(1, 2))).tolist()
         self._is_poisson = blocks.shape == (2, 1, 1)
-        self._is_stiff = (
-            np.arange(len(blocks)) @ self._jump_blocks.sum(axis=2)
-        ).mean() < _SQUARING_MAX_ARRIVALS_PER_JUMP
+        arrivals_per_jump = np.arange(len(blocks)) @ self._jump_blocks.sum(axis=2)
+        self._is_stiff = arrivals_per_jump.mean() < _SQUARING_MAX_ARRIVALS_PER_JUMP
 
     def bands(self, start: Array, top: float = math.inf) -> Iterator[CountBand]:
         """The terms of start(z) J(z)^n below z^top, for n = 0, 1, ..., until none is left."""
@@ -124,13 +123,11 @@ class CountingProcess(Shareable):
     def within(self, times: Array) -> Array:
         """Entry (i, k) is the matrix for k arrivals within times[i]. The counts end where these underflow."""
         if self.uniformization_rate * times.max() > _SQUARING_MIN_JUMPS and self._is_stiff:
-            per_time = [
-                self._scaling_and_squaring(time) for time in counted(times.tolist(), "times", len(times))
-            ]
+            each_time = counted(times.tolist(), "times", len(times))
+            per_time = [self._scaling_and_squaring(time) for time in each_time]
             length = max(map(len, per_time))
-            return np.array(
-                [np.pad(blocks, [(0, length - len(blocks)), (0, 0), (0, 0)]) for blocks in per_time]
-            )
+            padded = [np.pad(blocks, [(0, length - len(blocks)), (0, 0), (0, 0)]) for blocks in per_time]
+            return np.array(padded)
         require_feasible_jumps(self.uniformization_rate * times.max(), "this time")
         mean_jumps = self.uniformization_rate * times
         counts = poisson_range(mean_jumps)
@@ -172,18 +169,17 @@ class CountingProcess(Shareable):
         If `G` is given, the matrix for a count k >= top is multiplied by G^(k - top) in that sum.
         """
         count = top
-        while (
-            counts := self._during(MixedPoisson(duration, self.uniformization_rate, count), top, G)
-        ) is None:
+        while True:
+            jumps = MixedPoisson(duration, self.uniformization_rate, count)
+            if (counts := self._during(jumps, top, G)) is not None:
+                return counts
             count = 2 * count + 64
-        return counts
 
     def _during(self, jumps: MixedPoisson, top: int, G: Array | None) -> CountsDuringTime | None:
         """The result of `during`, or None if `jumps` lists too few probabilities to determine it."""
         weights = np.array([jumps.probabilities, jumps.tails / self.uniformization_rate])
-        tail_weights = np.array(
-            [jumps.tail_mass, jumps.tail_binomial_moments(1)[1] / self.uniformization_rate]
-        )
+        tail_time = jumps.tail_binomial_moments(1)[1] / self.uniformization_rate
+        tail_weights = np.array([jumps.tail_mass, tail_time])
         if self._is_poisson:
             totals = np.column_stack([weights, tail_weights])[:, :, None, None]
             return CountsDuringTime(totals[0], totals[1])
@@ -210,17 +206,16 @@ class CountingProcess(Shareable):
         power = np.linalg.matrix_power(jump_above, (length - n) // 2)
         totals[:, -1] += tail_weights[:, None, None] * (above @ power @ power)
         tail_matters = (tail_weights > 1e-17 * totals[:, -1].sum(axis=2).min(axis=1)).any()
-        if tail_matters and not (
-            is_exhausted and power_has_converged(power, power @ power) and length > n + 2
-        ):
-            return None
+        if tail_matters:
+            has_converged = is_exhausted and power_has_converged(power, power @ power) and length > n + 2
+            if not has_converged:
+                return None
         return CountsDuringTime(totals[0], totals[1])
 
 
 def _powers(matrix: Array, count: int) -> Array:
-    return np.array(
-        list(itertools.accumulate([matrix] * (count - 1), np.matmul, initial=np.eye(len(matrix))))
-    )
+    powers = itertools.accumulate([matrix] * (count - 1), np.matmul, initial=np.eye(len(matrix)))
+    return np.array(list(powers))
 
 
 def _add_weighted_bands(totals: Array, weights: Array, bands: list[CountBand]) -> None:

@@ -229,9 +229,8 @@ class _MAPBase(MarkovianProcess):
             raise InvalidModelError(f"t must be {kind}, from 0 to inf; got {times[bad].flat[0]:.12g}")
         used = unique_closed_class((self.D0 > 0) | (self.D1 > 0), "D0 + D1")
         inside = np.ix_(used, used)
-        values = dispersion(
-            self.D0[inside], self.D1[inside], self.stationary[used], self.discrete, times.ravel()
-        )
+        D0, D1 = self.D0[inside], self.D1[inside]
+        values = dispersion(D0, D1, self.stationary[used], self.discrete, times.ravel())
         return values.item() if times.ndim == 0 else values.reshape(times.shape)
 
     def rvs(self, size: Size = None, random_state: Seed = None) -> Any:

@@ -71,24 +71,19 @@ def csfp(queue: Queue) -> SlotServerMatrices:
             return np.array([[S[0, 0] ** k]])
 
         def part(j: int, q: int) -> Array:
-            terms = [
-                math.comb(k - j, k - q - departed)
-                * S[m - 1, m - 1] ** (k - q - departed)
-                * (
-                    leaving(j, j - departed, m - 1)
-                    @ within(j - departed, m - 1)
-                    @ entering(j - departed, q, m - 1)
-                )
-                for departed in range(max(0, j - q), min(j, k - q) + 1)
-            ]
+            terms = []
+            for departed in range(max(0, j - q), min(j, k - q) + 1):
+                rest, staying = j - departed, k - q - departed
+                weight = math.comb(k - j, staying) * S[m - 1, m - 1] ** staying
+                block = leaving(j, rest, m - 1) @ within(rest, m - 1) @ entering(rest, q, m - 1)
+                terms.append(weight * block)
             return np.asarray(np.sum(terms, axis=0))
 
         return np.block([[part(j, q) for q in range(k, -1, -1)] for j in range(k, -1, -1)])
 
     advance = [[leaving(k, r, phases) @ within(r, phases) for r in range(k + 1)] for k in range(K + 1)]
-    return SlotServerMatrices(
-        advance, [ServerIndexMap(k, phases).starting(service.alpha).dense() for k in range(K)]
-    )
+    starts = [ServerIndexMap(k, phases).starting(service.alpha).dense() for k in range(K)]
+    return SlotServerMatrices(advance, starts)
 
 
 def phi(queue: Queue) -> Array:

@@ -31,12 +31,13 @@ def table(servers: Sequence[int], largest_tpfs: int) -> pd.DataFrame:
     frame, models = sizes(servers), [queue(K) for K in servers]
     frame["E[q]"] = [model.solve().number_in_system.mean() for model in models]
     for name, build in ("CSFP", csfp), ("TPFS", tpfs):
-        frame[f"E[q] by {name}"] = [
-            DiscreteChain(as_markovian(model), build(model)).solve().levels.mean()
-            if name == "CSFP" or size <= largest_tpfs
-            else None
-            for model, size in zip(models, frame[name], strict=True)
-        ]
+        means: list[float | None] = []
+        for model, size in zip(models, frame[name], strict=True):
+            if name == "CSFP" or size <= largest_tpfs:
+                means.append(DiscreteChain(as_markovian(model), build(model)).solve().levels.mean())
+            else:
+                means.append(None)
+        frame[f"E[q] by {name}"] = means
     return frame
 
 

@@ -46,10 +46,9 @@ def phases_table(model: ErlangQueue, digits: int = 15) -> pd.DataFrame:
 def flow(kind: str) -> Figure:
     """The transition diagram for three service phases: by "customers", by "work", or for "coxian" service."""
     if kind == "work":
-        work_edges = [(str(n + 1), str(n), r"$\mu$", 0.0) for n in range(6)] + [
-            (str(n), str(n + 3), r"$\lambda$", -0.4) for n in range(4)
-        ]
-        return diagram({str(n): (1.3 * n, 0) for n in range(7)}, work_edges, 1.8)
+        services = [(str(n + 1), str(n), r"$\mu$", 0.0) for n in range(6)]
+        arrivals = [(str(n), str(n + 3), r"$\lambda$", -0.4) for n in range(4)]
+        return diagram({str(n): (1.3 * n, 0) for n in range(7)}, services + arrivals, 1.8)
     cox = kind == "coxian"
     name = {(n, j): f"{n}, {j + 1 if cox else 3 - j}" for n in (1, 2) for j in range(3)}
     name |= {(3, j): f"…#{j}" for j in range(3)}
@@ -72,11 +71,8 @@ def crossings(orders: Sequence[int], load: float, marked: bool = False) -> Figur
         model, x = ErlangQueue(1, r, r / load), np.linspace(-1.2, 1.4, 260)
         with np.errstate(divide="ignore"):
             curve = np.where(np.abs(x**r) > 1 / (5 * model.mu), 1 / x**r, np.nan)
-        sides = pd.DataFrame(
-            {r"$\lambda + \mu - \mu x$": 1 + model.mu * (1 - x), r"$\lambda / x^r$": curve},
-            pd.Index(x, name="x"),
-        )
-        draw_lines(ax, sides, "value")
+        sides = {r"$\lambda + \mu - \mu x$": 1 + model.mu * (1 - x), r"$\lambda / x^r$": curve}
+        draw_lines(ax, pd.DataFrame(sides, pd.Index(x, name="x")), "value")
         real = np.append(model.roots[model.roots.imag == 0].real, 1)
         ax.plot(real, 1 / real**r, "o", color="black", linestyle="")
         ax.set(title=f"r = {r}", ylim=(-model.mu, 4 * model.mu))
@@ -95,9 +91,8 @@ def sinusoid(r: int, load: float) -> Figure:
     left.plot(model.roots.real, model.roots.imag, "o", color="#0072B2", linestyle="")
     left.set(xlabel="real part", ylabel="imaginary part", aspect="equal")
     terms = model.terms(n)
-    parts = {r"$\pi_n$": terms.sum(axis=1), "largest root": terms[:, -1]} | {
-        f"wave {k + 1}": terms[:, k] for k in range(min(r // 2, 4))
-    }
+    parts = {r"$\pi_n$": terms.sum(axis=1), "largest root": terms[:, -1]}
+    parts |= {f"wave {k + 1}": terms[:, k] for k in range(min(r // 2, 4))}
     draw_lines(right, pd.DataFrame(parts).rename_axis("phases of work n"), "probability")
     return figure
 
@@ -105,20 +100,16 @@ def sinusoid(r: int, load: float) -> Figure:
 def curve(ks: Sequence[float]) -> Figure:
     """The curves in the (p_1, p_2) plane on which B has a double eigenvalue."""
     p1 = np.linspace(0.005, 1, 200)
-    return lines(
-        pd.DataFrame(
-            {rf"$\kappa$ = {k:g}": double_root_curve(k, p1) for k in ks}, pd.Index(p1, name="$p_1$")
-        ),
-        "$p_2$",
-    )
+    curves = {rf"$\kappa$ = {k:g}": double_root_curve(k, p1) for k in ks}
+    return lines(pd.DataFrame(curves, pd.Index(p1, name="$p_1$")), "$p_2$")
 
 
 def approximations(law: Any, steps: Sequence[int], subphases: int) -> Figure:
     """The cdf of a distribution, and those of its Coxian approximations."""
     x = np.linspace(0, 3 * law.mean(), 150)
-    columns = {"target": law.cdf(x)} | {
-        f"{n} step{'s' * (n != 1)}": approximate_coxian(law, n, subphases).cdf(x) for n in steps
-    }
+    columns = {"target": law.cdf(x)}
+    for n in steps:
+        columns[f"{n} step{'s' * (n != 1)}"] = approximate_coxian(law, n, subphases).cdf(x)
     figure = lines(pd.DataFrame(columns, pd.Index(x, name="x")), "P(service time ≤ x)")
     figure.axes[0].lines[0].set(color="0.8", linewidth=5)  # wide, so that a close fit does not hide it
     figure.axes[0].legend(frameon=False, fontsize="small")
@@ -135,16 +126,13 @@ def convergence(
     """
     areas, means = {}, {}
     for name, service in laws.items():
-        fits, x = (
-            {f"{n} step{'s' * (n != 1)}": approximate_coxian(service, n, subphases * n) for n in steps},
-            (np.arange(800) + 0.5) / 200 * service.mean(),
-        )
+        fits = {f"{n} step{'s' * (n != 1)}": approximate_coxian(service, n, subphases * n) for n in steps}
+        x = (np.arange(800) + 0.5) / 200 * service.mean()
         areas[name] = {key: 4 * np.abs(fit.cdf(x) - service.cdf(x)).mean() for key, fit in fits.items()}
         means[name] = {
             key: Queue(poisson(load / service.mean()), fit).solve().number_in_system.mean()
             for key, fit in fits.items()
         }
-        means[name]["Pollaczek-Khinchine"] = load + load**2 * (
-            1 + service.var() / service.mean() ** 2
-        ) / 2 / (1 - load)
+        scv = service.var() / service.mean() ** 2
+        means[name]["Pollaczek-Khinchine"] = load + load**2 * (1 + scv) / 2 / (1 - load)
     return pd.DataFrame(areas).T, pd.DataFrame(means).T

@@ -109,8 +109,7 @@ def errors(capacities: Sequence[int], loads: Sequence[float]) -> Figure:
     figure, (left, right) = new_figure(1, 2, height=2.6)
     by_capacity = {f"load {load}": {N: _error(load, N) for N in capacities} for load in (0.8, 0.95, 1.25)}
     by_load = {f"N = {N}": {load: _error(load, N) for load in loads} for N in (4, 7, 15)}
-    draw_lines(
-        left, pd.DataFrame(by_capacity).rename_axis("capacity, $N$"), "largest error in $p_n$", log=True
-    )
+    against_capacity = pd.DataFrame(by_capacity).rename_axis("capacity, $N$")
+    draw_lines(left, against_capacity, "largest error in $p_n$", log=True)
     draw_lines(right, pd.DataFrame(by_load).rename_axis(r"load, $\rho$"), "", log=True)
     return figure

@@ -58,9 +58,8 @@ def cost_and_error(p: float, load: float, servers: Sequence[int]) -> Figure:
         return {name: max(error(method, model) for method in group) for name, group in named.items()}
 
     figure, (left, right) = new_figure(1, 2, 2.9)
-    draw_lines(
-        left, tables.by("servers", servers, lambda n: methods.operations(n, 4)), "operations", log=True
-    )
+    operations = tables.by("servers", servers, lambda n: methods.operations(n, 4))
+    draw_lines(left, operations, "operations", log=True)
     draw_lines(right, tables.by("servers", servers, errors), "largest error", log=True)
     right.get_legend().remove()
     return figure
@@ -79,18 +78,18 @@ def correlations(p: float, n: int, mu: float, customers: int = 50_000, seed: int
     return figure
 
 
-def _four_routes(ps: Sequence[float], n: int, mu: float, runs: int, seed: int) -> pd.DataFrame:
+def _four_methods(ps: Sequence[float], n: int, mu: float, runs: int, seed: int) -> pd.DataFrame:
     """P(nobody waits) by MA, by the thesis's program for RA, by LU and by simulation."""
     frame = tables.empty_rates(ps, n, mu, slip=True).rename(columns={"RA": _PROGRAM})
     return frame.join(tables.simulated(ps, n, mu, runs, seed)["simulated"])
 
 
 def empty_rates(ps: Sequence[float], n: int, mu: float, runs: int, seed: int) -> Figure:
-    return lines(_four_routes(ps, n, mu, runs, seed), "P(nobody waits)")
+    return lines(_four_methods(ps, n, mu, runs, seed), "P(nobody waits)")
 
 
 def relative_errors(ps: Sequence[float], n: int, mu: float, runs: int, seed: int) -> Figure:
-    frame = _four_routes(ps, n, mu, runs, seed)
+    frame = _four_methods(ps, n, mu, runs, seed)
     simulated = frame.pop("simulated")
     return lines(100 * (frame.div(simulated, axis=0) - 1), "difference (%)")
 

@@ -27,11 +27,9 @@ def _boundary(model: Queue, returns: Array) -> Array:
     require_memory(40 * (m * n) ** 2, f"the thesis's dense matrix for {n:,} servers", "use Queue.solve")
     A, B, C = blocks(model, 1)
     k = np.arange(n + 1)
-    Q = (
-        np.kron(np.eye(n + 1), A + B)
-        + np.kron(np.eye(n + 1, k=1), C)
-        + np.kron(np.diag(k[1:], -1) - np.diag(k), A)
-    )
+    Q = np.kron(np.eye(n + 1), A + B)
+    Q += np.kron(np.eye(n + 1, k=1), C)  # arrivals
+    Q += np.kron(np.diag(k[1:], -1) - np.diag(k), A)  # service completions
     Q[-m:, -m:] += returns
     return np.asarray(Q)
 

@@ -83,9 +83,8 @@ def vectors(
             level_vectors = method(queue(p, n, mu))
             level_vectors = level_vectors.round(4) if rounded else level_vectors
             columns[f"{name} {p}"] = np.column_stack([level_vectors, level_vectors.sum(axis=1)]).ravel()
-    return pd.DataFrame(
-        columns, index=[f"pi{k} {phase}" for k in range(n + 1) for phase in [*PHASES, "total"]]
-    )
+    labels = [f"pi{k} {phase}" for k in range(n + 1) for phase in [*PHASES, "total"]]
+    return pd.DataFrame(columns, index=labels)
 
 
 def levels(model: Queue, last: int, slip: bool = False) -> pd.DataFrame:
@@ -112,9 +111,8 @@ def _runs(p: float, n: int, mu: float, runs: int, seed: int) -> pd.DataFrame:
         # These runs are as short as the thesis's on purpose. Their spread is the result, so nothing warns.
         run = Simulation(model, max(round(RUN_LENGTH * model.arrivals.rate), 200), rng)
         interdeparture_times = run.departures.values
-        rows.append(
-            [run.number_in_system.cdf(n).value, interdeparture_times.mean(), interdeparture_times.var()]
-        )
+        nobody_waits = run.number_in_system.cdf(n).value
+        rows.append([nobody_waits, interdeparture_times.mean(), interdeparture_times.var()])
     return pd.DataFrame(rows, columns=["simulated", "simulated mean", "simulated variance"])
 
 
@@ -170,15 +168,14 @@ def variability(ps: Sequence[float], n: int, mu: float) -> pd.DataFrame:
 def lumped_parts(model: Queue) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
     """G_n1, G_n2, and d with t. State k.j is level k and arrival phase j."""
     lumped, n = Lumped(model), model.servers
-    states = [
-        *(f"{k}.{j + 1}" for k in range(n) for j in range(as_markovian(model).arrivals.phases)),
-        f"{n}+",
-    ]
-    first, second = (
-        pd.DataFrame([list(map(_whole, row)) for row in G], states, states, dtype=object)
-        for G in (lumped.G1, lumped.G2)
-    )
-    return first, second, pd.DataFrame({"value": np.append(lumped.d, lumped.t)}, index=[*states, "t"])
+    phases = as_markovian(model).arrivals.phases
+    states = [f"{k}.{j + 1}" for k in range(n) for j in range(phases)] + [f"{n}+"]
+
+    def table(G: Array) -> pd.DataFrame:
+        return pd.DataFrame([list(map(_whole, row)) for row in G], states, states, dtype=object)
+
+    d_and_t = pd.DataFrame({"value": np.append(lumped.d, lumped.t)}, index=[*states, "t"])
+    return table(lumped.G1), table(lumped.G2), d_and_t
 
 
 def _whole(x: float) -> float:
@@ -208,9 +205,8 @@ def phase_shares(p: float, runs: int, seed: int, deviations: float = 0) -> pd.Da
             fractions.append(spent.sum(axis=0) / RUN_LENGTH)
         rows.append([*fractions[0], *fractions[1], *np.kron(*fractions)])
     labels = [f"stream {i}, phase {j}" for i in (1, 2) for j in (1, 2)] + PHASES
-    return pd.DataFrame(
-        {"share of time": np.mean(rows, axis=0) + deviations * np.std(rows, axis=0, ddof=1)}, labels
-    )
+    estimates = np.mean(rows, axis=0) + deviations * np.std(rows, axis=0, ddof=1)
+    return pd.DataFrame({"share of time": estimates}, labels)
 
 
 def bounds(speeds: dict[int, float]) -> pd.DataFrame:
@@ -252,9 +248,9 @@ class RoundedMoments:
     def check_accuracy(self, row: str, column: str, printed: str) -> tuple[str, str] | None:
         if column != "simulated variance":
             return None
-        (m0, v0), (m1, v1) = (
-            end.loc[float(row), ["simulated mean", column]].to_numpy() for end in self._ends
-        )
+        low, high = self._ends
+        m0, v0 = low.loc[float(row), ["simulated mean", column]].to_numpy()
+        m1, v1 = high.loc[float(row), ["simulated mean", column]].to_numpy()
         for mean in range(int(100 * m0), int(100 * m1) + 2):
             square, rest = divmod(round(float(printed) * 1e4) + mean**2, 100)
             if rest == 0 and v0 + m0**2 - 0.01 <= square / 100 <= v1 + m1**2 + 0.01:

@@ -27,14 +27,11 @@ def data_processor(
     """
     events, N = modulated(rates, switching).D1, checks.as_count(capacity, "capacity")
     service_rates, m = events.sum(axis=1, keepdims=True), len(events)
-    checks.require_memory(
-        80.0 * min(m ** (2 * N + 2), 10**200), f"the types of {N} jobs", "use a smaller capacity"
-    )
+    entries = min(m ** (2 * N + 2), 10**200)
+    checks.require_memory(80.0 * entries, f"the types of {N} jobs", "use a smaller capacity")
     arrive = checks.as_positive(rate, "rate") * events / service_rates
     join = (arrive[:, :, None] * np.eye(m)).reshape(m, -1)
     local = [*(np.zeros((m ** (n + 1),) * 2) for n in range(N)), np.kron(np.eye(m**N), arrive)]
-    down, up = (
-        [np.kron(service_rates, np.eye(m ** (n + 1))) for n in range(N)],
-        [np.kron(np.eye(m**n), join) for n in range(N)],
-    )
+    down = [np.kron(service_rates, np.eye(m ** (n + 1))) for n in range(N)]
+    up = [np.kron(np.eye(m**n), join) for n in range(N)]
     return solve_finite(LevelBlocks(*([block.astype(float) for block in part] for part in (down, local, up))))

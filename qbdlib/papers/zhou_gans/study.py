@@ -81,19 +81,15 @@ def search(trials: int, seed: int) -> pd.DataFrame:
         model = Model(load * (a + b) / (b + a / fast), 1, fast, a, b)
         for capacity in [N, None] if load < 0.99 else [N]:
             modulated, independent = (x.queue(capacity).solve() for x in (model, model.independent()))
-            ratios = {
-                f"Q, {'finite' if capacity else 'infinite'} room": independent.number_in_queue.mean()
-                / modulated.number_in_queue.mean()
-            }
+            queue_ratio = independent.number_in_queue.mean() / modulated.number_in_queue.mean()
+            ratios = {f"Q, {'finite' if capacity else 'infinite'} room": queue_ratio}
             ratios |= {"loss": independent.loss_probability / modulated.loss_probability} if capacity else {}
             for name, ratio in ratios.items():
-                breaches.setdefault(f"{name}, load {'below' if load < 1 else 'above'} 1", []).append(
-                    (1 - ratio) * np.sign(a + b - 1)
-                )
+                case = f"{name}, load {'below' if load < 1 else 'above'} 1"
+                breaches.setdefault(case, []).append((1 - ratio) * np.sign(a + b - 1))
     rows = {name: (len(x), sum(v > 1e-9 for v in x), max(0.0, *x)) for name, x in sorted(breaches.items())}
-    return pd.DataFrame(
-        list(rows.values()), list(rows), ["trials", "counterexamples", "largest relative breach"]
-    )
+    columns = ["trials", "counterexamples", "largest relative breach"]
+    return pd.DataFrame(list(rows.values()), list(rows), columns)
 
 
 def conjecture_map(rate: float, slow: float, fast: float) -> Figure:
@@ -123,21 +119,15 @@ def growth(model: Model) -> Figure:
         (abs(((power(R1, n) @ K1 + power(R2, n) @ K2) @ stable.level(0)).sum()), stable.level(n).sum())
         for n in range(17)
     ]
-    return lines(
-        pd.DataFrame(rows, columns=["both series, as written", "the decaying series alone"]).rename_axis("n"),
-        "|P(n in the system)|",
-        log=True,
-    )
+    frame = pd.DataFrame(rows, columns=["both series, as written", "the decaying series alone"])
+    return lines(frame.rename_axis("n"), "|P(n in the system)|", log=True)
 
 
 def distribution(rate: float, slow: float, fast: float, p_sf: float, p_fs: float) -> Figure:
     model = Model(rate, slow, fast, p_sf, p_fs)
     both = {"modulated": Stable(model), "independent": Stable(model.independent())}
-    return lines(
-        pd.DataFrame({k: [x.level(n).sum() for n in range(25)] for k, x in both.items()}).rename_axis("n"),
-        "probability",
-        log=True,
-    )
+    pmfs = {name: [solution.level(n).sum() for n in range(25)] for name, solution in both.items()}
+    return lines(pd.DataFrame(pmfs).rename_axis("n"), "probability", log=True)
 
 
 def transitions(cuts: bool = False) -> Figure:

@@ -1,7 +1,7 @@
 """The M/MMPP/1 queue with a slow and a fast service state, by a matrix difference equation.
 
-The column vectors X_n of the levels satisfy A X_(n+2) - B X_(n+1) + lambda X_n = 0. Theorem 1 writes X_n =
-(R1^n K1 + R2^n K2) X_0. One root exceeds 1 in modulus, so evaluating that formula as written amplifies
+The column vectors X_n of the levels satisfy A X_(n+2) - B X_(n+1) + lambda X_n = 0. Theorem 1 writes
+X_n = (R1^n K1 + R2^n K2) X_0. One root exceeds 1 in modulus, so evaluating that formula as written amplifies
 rounding errors. With infinite capacity, `Stable` drops the growing roots, whose coefficients are 0. With
 finite capacity N, it takes their powers backwards from level N.
 """
@@ -79,9 +79,8 @@ class Model:
         V, W = (np.linalg.svd(lead * g**2 - self.B * g + last)[2][-1] for g in (first, second))
         jordan = np.diag([first, second])
         if abs(first - second) < 1e-8 * abs(first):  # a double root, and equation (36)
-            W = np.linalg.lstsq(
-                lead * first**2 - self.B * first + last, (self.B - 2 * first * lead) @ V, rcond=1e-7
-            )[0]
+            characteristic = lead * first**2 - self.B * first + last
+            W = np.linalg.lstsq(characteristic, (self.B - 2 * first * lead) @ V, rcond=1e-7)[0]
             jordan[0, 1] = 1
         basis = np.column_stack([V, W])
         return np.asarray(np.linalg.solve(basis.T, (basis @ jordan).T).T)
@@ -101,9 +100,8 @@ class Model:
 def _sums(R: Array, N: int) -> tuple[Array, Array]:
     """The sums of R^n and of n R^n for n up to N: f1 and f2, with no special case for a root of 1."""
     identity, zero = np.eye(2), np.zeros((2, 2))
-    power = np.linalg.matrix_power(
-        np.block([[R, R, zero], [zero, R, identity], [zero, zero, identity]]), N + 1
-    )
+    augmented = np.block([[R, R, zero], [zero, R, identity], [zero, zero, identity]])
+    power = np.linalg.matrix_power(augmented, N + 1)
     return power[2:4, 4:], power[:2, 4:]
 
 
@@ -116,9 +114,8 @@ class Stable:
     def __init__(self, model: Model, capacity: int | None = None) -> None:
         queue, roots, self._N = model.queue(capacity), model.roots(), as_count(capacity or 0, "capacity", 0)
         queue.require_stable()
-        are_separated = (
-            abs(roots[2]) - abs(roots[1]) > 1e-4 and model.p_sf * model.p_fs > 0 and model.slow != model.fast
-        )
+        is_modulated = model.p_sf * model.p_fs > 0 and model.slow != model.fast
+        are_separated = abs(roots[2]) - abs(roots[1]) > 1e-4 and is_modulated
         self._general = None if are_separated else queue.solve()
         if self._general:
             self.mean = self._general.number_in_system.mean()
@@ -133,13 +130,11 @@ class Stable:
             return
         self._S = model.solvent(roots[2:], backwards=True)
         (r0, r1), (s0, s1) = _sums(R, N), _sums(self._S, N)
-        bottom, top = (
-            model.A @ self._terms(1) - lam * self._terms(0),
-            (model.B - lam * identity) @ self._terms(N) - lam * self._terms(N - 1),
-        )
-        self._ab = np.linalg.lstsq(
-            np.vstack([bottom / lam, top / lam, np.hstack([r0, s0]).sum(axis=0)]), np.eye(5)[-1]
-        )[0]
+        bottom = model.A @ self._terms(1) - lam * self._terms(0)
+        top = (model.B - lam * identity) @ self._terms(N) - lam * self._terms(N - 1)
+        normalization = np.hstack([r0, s0]).sum(axis=0)
+        equations = np.vstack([bottom / lam, top / lam, normalization])
+        self._ab = np.linalg.lstsq(equations, np.eye(5)[-1])[0]
         # The coefficient for the less probable boundary is below the rounding error of the fit, so it is
         # recomputed from that boundary's own equation.
         if queue.load < 1:
@@ -149,9 +144,9 @@ class Stable:
         self.mean = float((np.hstack([r1, N * s0 - s1]) @ self._ab).sum())
 
     def _terms(self, n: int) -> Array:
-        return np.hstack(
-            [np.linalg.matrix_power(self._R, n), np.linalg.matrix_power(self._S, max(self._N - n, 0))]
-        )
+        forwards = np.linalg.matrix_power(self._R, n)
+        backwards = np.linalg.matrix_power(self._S, max(self._N - n, 0))
+        return np.hstack([forwards, backwards])
 
     def level(self, n: int) -> Array:
         if self._general:
@@ -168,8 +163,6 @@ def mean_by_cuts(model: Model) -> float:
     """L, the mean number in the system, from the cut equations (26) and (27)."""
     lam, slow_fraction = model.rate, model.slow_share
     cuts = [[model.slow - lam, model.fast - lam], [model.slow * model.p_sf, -model.fast * model.p_fs]]
-    return float(
-        np.linalg.solve(
-            cuts, [lam, lam * (slow_fraction * lam / model.slow + Stable(model).level(0)[0] - slow_fraction)]
-        ).sum()
-    )
+    empty_and_slow = Stable(model).level(0)[0]
+    right_side = [lam, lam * (slow_fraction * lam / model.slow + empty_and_slow - slow_fraction)]
+    return float(np.linalg.solve(cuts, right_side).sum())

@@ -27,9 +27,8 @@ def _lattice_masses(atoms: Atoms) -> Array | None:
     """The masses at the first point plus 0, 1, 2, ...; None if the atoms are off that lattice or sparse."""
     steps = atoms.points - atoms.points[0]
     whole = np.rint(steps)
-    if np.abs(steps - whole).max() > TIME_TIE_TOLERANCE / 10 * atoms.points[-1] or whole[-1] > 20 * len(
-        whole
-    ):
+    is_off_lattice = np.abs(steps - whole).max() > TIME_TIE_TOLERANCE / 10 * atoms.points[-1]
+    if is_off_lattice or whole[-1] > 20 * len(whole):
         return None
     return np.asarray(np.bincount(whole.astype(np.intp), atoms.masses), dtype=np.float64)
 

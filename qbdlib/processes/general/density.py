@@ -56,9 +56,8 @@ def scan_tail(density: Function, start: float) -> tuple[Array, FarTail]:
         further = np.ldexp(np.full(_OCTAVES_AT_ONCE, start), len(x) + np.arange(_OCTAVES_AT_ONCE))
         x, values = np.append(x, further), np.append(values, density(further))
     count = int(np.flatnonzero(values > _MIN_DENSITY).max(initial=-1)) + 1
-    power = (
-        _tail_index(x[:count], values[:count]) if (values[max(count - 3, 0) : count] > 0).all() else math.inf
-    )
+    is_positive = (values[max(count - 3, 0) : count] > 0).all()
+    power = _tail_index(x[:count], values[:count]) if is_positive else math.inf
     if power == math.inf:
         return x[: count + 1], FarTail()
     return x[:count], FarTail(float(x[count - 1] * values[count - 1] / power), power, rate=0.0)
@@ -88,10 +87,8 @@ def fit_tail(x: Array, density: Array) -> FarTail:
 def fit_far_tail(density: Function, piecewise: PiecewiseChebyshev) -> FarTail:
     """The shape of the far tail, fitted over the last interval before the tail mass underflows."""
     tail_masses = reverse_cumsum(piecewise.masses)
-    middle, last = (
-        piecewise.edges[np.flatnonzero(tail_masses >= least)[-1]]
-        for least in (tail_masses[0] / 2, ACCURACY_FLOOR)
-    )
+    middle = piecewise.edges[np.flatnonzero(tail_masses >= tail_masses[0] / 2)[-1]]
+    last = piecewise.edges[np.flatnonzero(tail_masses >= ACCURACY_FLOOR)[-1]]
     x = middle + (last - middle) * np.array([0.25, 0.5, 1])
     return fit_tail(x, density(x))
 
@@ -104,24 +101,19 @@ def piecewise_density(
     The support ends at `end`, and `far_mass` lies beyond the last of the `edges`.
     """
     for _ in range(_MAX_PEAK_SEARCHES):
-        piecewise = _correct_singular_masses(
-            _flatten_point_panels(interpolate_adaptively(density, edges), cdf), cdf
-        )
+        piecewise = interpolate_adaptively(density, edges)
+        piecewise = _flatten_point_panels(piecewise, cdf)
+        piecewise = _correct_singular_masses(piecewise, cdf)
         if piecewise.total + far_mass >= 1 - _MISSING_MASS_TOLERANCE:
             break
         # A narrow peak lies between the nodes, or beyond an interval of probability 0.
         below = cdf(piecewise.edges)
-        (missing,) = np.nonzero(
-            np.diff(below) - piecewise.masses > _MISSING_MASS_TOLERANCE + 1e-7 * piecewise.masses
-        )
-        edges = np.union1d(
-            piecewise.edges, np.linspace(piecewise.edges[missing], piecewise.edges[missing + 1], 5)
-        )
-        if (
-            not far_mass
-            and below[-1] < 1 - _MISSING_MASS_TOLERANCE
-            and cdf(np.array([1e6 * edges[-1]])) > below[-1] + _MISSING_MASS_TOLERANCE
-        ):
+        deficits = np.diff(below) - piecewise.masses
+        (missing,) = np.nonzero(deficits > _MISSING_MASS_TOLERANCE + 1e-7 * piecewise.masses)
+        subdivisions = np.linspace(piecewise.edges[missing], piecewise.edges[missing + 1], 5)
+        edges = np.union1d(piecewise.edges, subdivisions)
+        ends_early = not far_mass and below[-1] < 1 - _MISSING_MASS_TOLERANCE
+        if ends_early and cdf(np.array([1e6 * edges[-1]])) > below[-1] + _MISSING_MASS_TOLERANCE:
             edges = np.union1d(edges, min(16 * edges[-1], end))
         if len(edges) == len(piecewise.edges) or len(missing) > _MAX_MISSED_PEAKS:
             break
@@ -151,9 +143,8 @@ def _correct_singular_masses(piecewise: PiecewiseChebyshev, cdf: Function) -> Pi
     steepness = piecewise.values.max(axis=1) * edges[1:]
     is_narrow = np.diff(edges) < edges[1:] / _STEEPNESS_THRESHOLD
     (steep,) = np.nonzero((steepness > _STEEPNESS_THRESHOLD) & is_narrow)
-    if not (
-        np.diff(edges)[steep] < POINT_PANEL_WIDTH * edges[steep + 1]
-    ).any():  # a narrow peak, but no singularity
+    is_point = np.diff(edges)[steep] < POINT_PANEL_WIDTH * edges[steep + 1]
+    if not is_point.any():  # a narrow peak, but no singularity
         return piecewise
     masses = piecewise.masses.copy()
     masses[steep] = cdf(edges[steep + 1]) - cdf(edges[steep])
@@ -243,9 +234,8 @@ def density_from_cdf(
     octaves, far_tail = scan_tail(lambda x: tail(x) / x, junction)
     body, rest = up_to(junction), _differentiate(lambda x: -tail(x), octaves)
     density = PiecewiseChebyshev(np.append(body.edges, rest.edges[1:]), np.vstack([body.values, rest.values]))
-    far_tail = (
-        far_tail._replace(mass=far_tail.mass * far_tail.power)
-        if far_tail.mass
-        else fit_far_tail(density, density)
-    )
+    if far_tail.mass:
+        far_tail = far_tail._replace(mass=far_tail.mass * far_tail.power)
+    else:
+        far_tail = fit_far_tail(density, density)
     return DensityFromCdf(density, far_tail, math.inf if is_precise else junction)

@@ -47,7 +47,7 @@ class FarTail(NamedTuple):
 class GeneralDistribution(Immutable, MixedDistribution):
     """An arbitrary distribution of a non-negative time.
 
-    It consists of `atoms`, a piecewise density `continuous_part` (None if there is none), and a `far_tail`.
+    It consists of `atoms`, a piecewise density `spread` (None if there is none), and the far tail `far`.
     """
 
     atoms: Atoms
@@ -127,9 +127,9 @@ class GeneralDistribution(Immutable, MixedDistribution):
 
     @cached_property
     def _quadrature_end(self) -> float:
-        return (
-            self.numerical_support_end if self.far.degree is None else float(self.isf(_QUADRATURE_TAIL_MASS))
-        )
+        if self.far.degree is None:
+            return self.numerical_support_end
+        return float(self.isf(_QUADRATURE_TAIL_MASS))
 
     def mgf_minus_one(self, rate: float) -> float:
         """E exp(rate X) - 1, for a rate up to the tail's decay rate.
@@ -145,9 +145,8 @@ class GeneralDistribution(Immutable, MixedDistribution):
         edges = np.append(0, 2.0 ** np.arange(-12, 60))
         excess, weights = gauss_legendre(edges[:-1], edges[1:])  # in units of the end
         shape = weights * np.exp(np.minimum(far.degree * np.log1p(excess), 300))
-        tilted, untilted = (
-            float((shape * np.exp(-r * end * excess)).sum()) for r in (far.rate - rate, far.rate)
-        )
+        tilted = float((shape * np.exp(-(far.rate - rate) * end * excess)).sum())
+        untilted = float((shape * np.exp(-far.rate * end * excess)).sum())
         return total + math.exp(min(math.log(tail_mass) + rate * end, 300)) * tilted / untilted
 
     @cached_property

@@ -87,9 +87,8 @@ class ScipyAdapter:
         """Whether the class defines none of these methods, so that SciPy uses a generic numerical one."""
         if self._is_newer:
             return False
-        classes = [
-            kind for kind in type(self.distribution.dist).__mro__ if kind.__name__ not in _GENERIC_CLASSES
-        ]
+        ancestors = type(self.distribution.dist).__mro__
+        classes = [kind for kind in ancestors if kind.__name__ not in _GENERIC_CLASSES]
         return not any(f"_{method}" in vars(kind) for kind in classes for method in methods)
 
     def finite(self, method: str, x: Array) -> Array:
@@ -102,11 +101,10 @@ class ScipyAdapter:
         return np.asarray(np.where(np.isfinite(values) & (values > 0), values, 0.0))
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        drawn = (
-            self.distribution.sample(count, rng=rng)
-            if self._is_newer
-            else self.distribution.rvs(count, random_state=rng)
-        )
+        if self._is_newer:
+            drawn = self.distribution.sample(count, rng=rng)
+        else:
+            drawn = self.distribution.rvs(count, random_state=rng)
         return np.asarray(drawn, dtype=np.float64)
 
 
@@ -177,9 +175,8 @@ class FromScipy(GeneralDistribution):
 def _guide_quantiles(sources: list[ScipyAdapter]) -> Array:
     """A few increasing, positive quantiles, which locate the bulk of the probability."""
     quantiles = np.concatenate([source("ppf", _QUANTILE_LEVELS) for source in sources])
-    return np.sort(
-        np.maximum(quantiles[np.isfinite(quantiles)], _MIN_RELATIVE_QUANTILE * np.nanmax(quantiles))
-    )
+    smallest = _MIN_RELATIVE_QUANTILE * np.nanmax(quantiles)
+    return np.sort(np.maximum(quantiles[np.isfinite(quantiles)], smallest))
 
 
 class FromPdf(FromScipy):
@@ -193,15 +190,15 @@ class FromPdf(FromScipy):
         parts = [ScipyAdapter(part) for part in getattr(source.distribution, "components", [])]
         components = [FromPdf(part, tuple(part("support").tolist()), name) for part in parts]  # of a mixture
         quantiles = _guide_quantiles(parts or [source])
-        octaves, far = (
-            scan_tail(density, quantiles[-1]) if high == math.inf else (np.array([high]), FarTail())
-        )
+        if high == math.inf:
+            octaves, far = scan_tail(density, quantiles[-1])
+        else:
+            octaves, far = np.array([high]), FarTail()
         between = quantiles[0] * 2.0 ** np.arange(math.log2(octaves[-1] / quantiles[0]))
         between = between[(between < quantiles[-1]) | (high < math.inf)]
         breakpoints = [component.breakpoints(octaves[-1]) for component in components]
-        edges = np.unique(
-            np.clip(np.concatenate([[low], quantiles, between, octaves, *breakpoints]), low, high)
-        )
+        candidates = np.concatenate([[low], quantiles, between, octaves, *breakpoints])
+        edges = np.unique(np.clip(candidates, low, high))
         piecewise = piecewise_density(density, lambda x: source("cdf", x), edges, far.mass, high)
         if components and not far.mass:
             far = FarTail(rate=min(component.far.rate for component in components))
@@ -307,10 +304,9 @@ class FromPmf(FromScipy):
 
         start = listed + 0.5 + self._shift
         if last < math.inf:
-            piecewise, far = (
-                interpolate_adaptively(density, np.geomspace(start, last + 0.5 + self._shift, 64), 1e-9),
-                FarTail(),
-            )
+            end = last + 0.5 + self._shift
+            piecewise = interpolate_adaptively(density, np.geomspace(start, end, 64), 1e-9)
+            far = FarTail()
         else:
             edges, far = scan_tail(density, start)
             piecewise = interpolate_adaptively(density, np.union1d(edges, 2 * start), 1e-9)
@@ -421,8 +417,10 @@ def from_scipy(given: Any, role: str) -> PH | GeneralDistribution:
         else:
             converted = (FromCdf if source.lacks("pdf", "logpdf") else FromPdf)(source, (low, high), name)
     if converted.spread is None and not len(converted.atoms.points):
-        cure = "for customers who never abandon, leave it out" if role == "patience" else "give a finite time"
-        raise InvalidModelError(f"{role} is {name}, which is always infinite; {cure}")
+        advice = "give a finite time"
+        if role == "patience":
+            advice = "for customers who never abandon, leave it out"
+        raise InvalidModelError(f"{role} is {name}, which is always infinite; {advice}")
     converted.normalize(role)
     if converted.spread is None and len(converted.atoms.points) == 1 and not converted.mass_at_infinity:
         if converted.far_tail_start == 0:

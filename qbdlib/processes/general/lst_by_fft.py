@@ -38,18 +38,17 @@ class ContourValues(NamedTuple):
 
 
 def lst_on_contour(
-    distribution: GeneralDistribution, real: float, period: float, count: int
+    distribution: GeneralDistribution, abscissa: float, period: float, count: int
 ) -> ContourValues:
-    """The LST at s = real + 2 pi i k / period, for k < `count`. For x > period, exp(-s x) is taken as 0."""
-    fine = np.arange(
-        0, min(period, distribution.numerical_support_end), _OSCILLATIONS_PER_PANEL * period / count
-    )[1:]
-    nodes, weights = distribution.quadrature_rule(np.concatenate([[-1], fine, [period]]))
+    """The LST at s = abscissa + 2 pi i k / period, for k < `count`. For x > period, exp(-s x) counts as 0."""
+    end = min(period, distribution.numerical_support_end)
+    panel_width = _OSCILLATIONS_PER_PANEL * period / count
+    inner_edges = np.arange(0, end, panel_width)[1:]
+    nodes, weights = distribution.quadrature_rule(np.concatenate([[-1], inner_edges, [period]]))
     nodes, weights = nodes[weights > MIN_ACCURATE_SUM], weights[weights > MIN_ACCURATE_SUM]
-    damped = np.exp(np.log(weights) - real * nodes)
-    complements = np.where(
-        real * nodes > -1, -weights * np.expm1(np.minimum(-real * nodes, 1)), weights - damped
-    )
+    damping = abscissa * nodes
+    damped = np.exp(np.log(weights) - damping)
+    complements = np.where(damping > -1, -weights * np.expm1(np.minimum(-damping, 1)), weights - damped)
     complement_at_real = float(complements.sum() + distribution.moments_beyond(period, 0)[0])
 
     bins = 2 * count
@@ -66,5 +65,5 @@ def lst_on_contour(
     for p in range(1, _TAYLOR_TERMS):
         factor, values = factor * step / p, values * offsets
         change += factor * on_grid(values)
-    s = np.asarray(real + 2j * math.pi * np.arange(count) / period, dtype=np.complex128)
+    s = np.asarray(abscissa + 2j * math.pi * np.arange(count) / period, dtype=np.complex128)
     return ContourValues(s, damped.sum() + change, complement_at_real - change)

@@ -52,9 +52,8 @@ class MixedPoisson(Shareable):
         self._duration, self._uniformization_rate = duration, rate
         self._quadrature_end = poisson_mean_exceeding(count) / rate
         require_feasible_jumps(min(count, rate * duration.numerical_support_end), f"the time {duration!r}")
-        edges = (
-            poisson_mean_breakpoints(rate * min(self._quadrature_end, duration.numerical_support_end)) / rate
-        )
+        max_mean = rate * min(self._quadrature_end, duration.numerical_support_end)
+        edges = poisson_mean_breakpoints(max_mean) / rate
         nodes, weights = duration.quadrature_rule(np.concatenate([[-1], edges, [self._quadrature_end]]))
         listed = poisson_mixture(rate * nodes, weights)
         self._excess_probabilities = listed[count:]
@@ -103,13 +102,10 @@ class ExpectedExponential(Shareable):
     def _tail_is_negligible(self, count: int, order: int) -> bool:
         """Whether the times long enough for `count` jumps add a negligible part to this moment."""
         if (is_negligible := self._negligible_tails.get((count, order))) is None:
-            duration, shortest = (
-                self._duration,
-                (math.sqrt(count) - 6 - math.sqrt(order)) ** 2 / self._uniformization_rate,
-            )
-            tail_part, whole = (
-                duration.moments_beyond(x, order, duration.mean())[-1] for x in (shortest, -1)
-            )
+            duration = self._duration
+            shortest = (math.sqrt(count) - 6 - math.sqrt(order)) ** 2 / self._uniformization_rate
+            tail_part = duration.moments_beyond(shortest, order, duration.mean())[-1]
+            whole = duration.moments_beyond(-1, order, duration.mean())[-1]
             is_negligible = bool(count > 4 * order + 60 and tail_part <= _NEGLIGIBLE_MOMENT_FRACTION * whole)
             self._negligible_tails = self._negligible_tails | {(count, order): is_negligible}
         return is_negligible
@@ -135,9 +131,8 @@ class ExpectedExponential(Shareable):
             self._jump_counts = self._jump_counts | {count: jumps}
         total = paterson_stockmeyer(jump, jumps.probabilities)
         difference = power  # Newton's form of the polynomial through the powers count, 2 count, ...
-        for i, weight in enumerate(
-            jumps.tail_binomial_moments(order, count) if converged else [jumps.tail_mass]
-        ):
+        tail_weights = jumps.tail_binomial_moments(order, count) if converged else np.array([jumps.tail_mass])
+        for i, weight in enumerate(tail_weights):
             total += weight * difference * (degrees >= i)
             difference = difference @ power - difference
         return total

@@ -81,9 +81,9 @@ def _richardson_extrapolation(interarrival: GeneralDistribution, t: float) -> tu
     while True:
         probabilities = _probabilities(_tails_on_lattice(interarrival, t, steps))
         length = max(len(probabilities), len(coarse))
-        fine, coarse, previous = (
-            np.pad(one, (0, length - len(one))) for one in (probabilities, coarse, previous)
-        )
+        fine = np.pad(probabilities, (0, length - len(probabilities)))
+        coarse = np.pad(coarse, (0, length - len(coarse)))
+        previous = np.pad(previous, (0, length - len(previous)))
         extrapolated = fine + (fine - coarse) / 3
         error = float(np.abs(extrapolated - previous).max())
         if error <= _TARGET_ERROR or steps >= _MAX_STEPS or 2 * steps * length > _MAX_WORK:
