@@ -14,6 +14,16 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from qbdlib._checks import as_positive
 from qbdlib.errors import InvalidModelError, QbdError, warn
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from qbdlib._parallel.calls import Reply
+
+# A sweep of this size takes minutes and a gigabyte even when its function does nothing.
+MAX_SWEEP_POINTS = 1_000_000
+# Messages often differ only in a number, so only this many of each category are raised again.
+_WARNINGS_SHOWN = 5
+
 Name = TypeVar("Name", bound=Hashable)
 
 
@@ -35,17 +45,6 @@ def column_names(names: Iterable[Name], prefix: str, taken: Collection[str]) -> 
         used.add(column)
         columns[name] = column
     return columns
-
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from qbdlib._parallel.calls import Reply
-
-# A sweep of this size takes minutes and a gigabyte even when its function does nothing.
-MAX_SWEEP_POINTS = 1_000_000
-# Messages often differ only in a number, so only this many of each category are raised again.
-_WARNINGS_SHOWN = 5
 
 
 def grid_axes(grid: Mapping[str, Any], limit: int) -> dict[str, list[Any]]:

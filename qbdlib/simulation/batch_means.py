@@ -124,9 +124,8 @@ def _gamma_interval(value: float, error: float, burst: float) -> Estimate:
     """
     if value + burst == 0:
         return exact_estimate(0.0)
-    with_burst = (value + burst) * _gamma_quantile(
-        math.hypot(error, burst) / (value + burst), 1 - _TAIL_PROBABILITY
-    )
+    cv_with_burst = math.hypot(error, burst) / (value + burst)
+    with_burst = (value + burst) * _gamma_quantile(cv_with_burst, 1 - _TAIL_PROBABILITY)
     relative_error = error / value if value else 0.0
     low = value * _gamma_quantile(relative_error, _TAIL_PROBABILITY)
     high = value / _gamma_quantile(min(relative_error, _MAX_RELATIVE_ERROR), _TAIL_PROBABILITY)
@@ -177,9 +176,8 @@ class Observed(Public):
         """The first index of each batch. Batches have equal weights, so equal durations in a time average."""
         cumulative_weights = np.cumsum(self._weights)
         fractions = np.arange(self._batching.batches) / self._batching.batches
-        return np.unique(
-            np.searchsorted(cumulative_weights, fractions * cumulative_weights[-1], side="right")
-        )
+        starts = np.searchsorted(cumulative_weights, fractions * cumulative_weights[-1], side="right")
+        return np.unique(starts)
 
     def value_and_error(self, terms: Array) -> tuple[float, float]:
         """The weighted mean of `terms`, and its batch-means standard error by the delta method.
@@ -201,9 +199,8 @@ class Observed(Public):
         value, error = self.value_and_error(terms)
         positive_fraction = float(np.average(terms > 0, weights=self._weights))
         size = max(typical, value / positive_fraction) if positive_fraction else typical
-        return _gamma_interval(
-            value, error, burst=(1 - positive_fraction) * self._batching.burst_fraction * size
-        )
+        burst = (1 - positive_fraction) * self._batching.burst_fraction * size
+        return _gamma_interval(value, error, burst)
 
     def share(self, terms: ArrayLike) -> Estimate:
         """The mean of terms between 0 and 1, one for each observation: typically a probability.
@@ -276,9 +273,8 @@ class Observed(Public):
         1
         """
         unit = float(self.values.max()) or self._typical_size or 1.0  # scaled so that no square overflows
-        variance = self._average(
-            ((self.values - self.mean().value) / unit) ** 2, (self._typical_size / unit) ** 2
-        )
+        squared_deviations = ((self.values - self.mean().value) / unit) ** 2
+        variance = self._average(squared_deviations, (self._typical_size / unit) ** 2)
         return Estimate(*(unit * math.sqrt(end) for end in variance))
 
     @property
@@ -324,9 +320,9 @@ class Observed(Public):
         scores = (self.values - self.mean().value) / std.value
         scale = Estimate(*((end / std.value) ** k for end in std))
         moment = _ratio_estimate(self._signed_average(scores**k), scale)
-        return (
-            moment if k == 3 else Estimate(*(max(end, 1) - 3 for end in moment))
-        )  # a kurtosis is at least 1
+        if k == 3:
+            return moment
+        return Estimate(*(max(end, 1) - 3 for end in moment))  # a kurtosis is at least 1
 
     def stats(self, moments: str = "mv") -> Any:
         """The mean (m), variance (v), skewness (s) and excess kurtosis (k), or some of them, in that order.
@@ -370,9 +366,8 @@ class Observed(Public):
         inside = (self.values >= low) & (self.values <= high)
         terms = np.zeros(len(self.values))
         distinct, inverse = np.unique(self.values[inside], return_inverse=True)
-        terms[inside] = (distinct if func is None else evaluate(func, distinct, self._integer_valued))[
-            inverse
-        ]
+        distinct_terms = distinct if func is None else evaluate(func, distinct, self._integer_valued)
+        terms[inside] = distinct_terms[inverse]
         if not terms.any():
             raise InvalidModelError(
                 "func is 0 at every observation in the range, so the run cannot bound its mean; "
@@ -393,9 +388,8 @@ class Observed(Public):
         """
         positive = self._average(np.maximum(terms, 0), typical=0.0)
         negative = self._average(np.maximum(-terms, 0), typical=0.0)
-        return Estimate(
-            positive.value - negative.value, positive.low - negative.high, positive.high - negative.low
-        )
+        value = positive.value - negative.value
+        return Estimate(value, positive.low - negative.high, positive.high - negative.low)
 
     def support(self) -> tuple[float, float]:
         """Bounds on the possible values. They follow from the model, and need not be attained.
@@ -540,9 +534,8 @@ class Observed(Public):
         sorted_values, cumulative_weights = self._sorted_sample
 
         def empirical_quantile(probability: float) -> float:
-            return float(
-                sorted_values[np.searchsorted(cumulative_weights, probability * cumulative_weights[-1])]
-            )
+            index = np.searchsorted(cumulative_weights, probability * cumulative_weights[-1])
+            return float(sorted_values[index])
 
         value = empirical_quantile(level)
         below, up_to = self.share(self.values < value), self.share(self.values <= value)

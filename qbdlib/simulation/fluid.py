@@ -46,8 +46,8 @@ def _draw_phases(queue: FluidModel, count: int, rng: np.random.Generator) -> tup
     """The phase and the duration of each of `count` successive phase sojourns."""
     rates = off_diagonal(queue.Q)
     entry_rates = queue.stationary @ rates
-    walker = JumpSampler(AbsorbingChain(np.zeros_like(rates), rates.sum(axis=1)), rates)
-    durations, next_phases = draw_events(walker, len(rates), entry_rates / entry_rates.sum(), count + 1, rng)
+    sampler = JumpSampler(AbsorbingChain(np.zeros_like(rates), rates.sum(axis=1)), rates)
+    durations, next_phases = draw_events(sampler, len(rates), entry_rates / entry_rates.sum(), count + 1, rng)
     return next_phases[:-1], durations[1:]
 
 
@@ -84,9 +84,8 @@ def _breakpoints(path: _FluidPath) -> Array:
     points = np.append(0, np.column_stack([indices + interior_time / durations, indices + 1]).ravel())
     # If the outflow rate varies, the sojourn time also changes slope for fluid that leaves at a phase change.
     if np.ptp(outflow) > 0:
-        amounts = np.column_stack(
-            [inflow * interior_time, np.minimum(inflow, outflow) * (durations - interior_time)]
-        )
+        admitted_at_boundary = np.minimum(inflow, outflow) * (durations - interior_time)
+        amounts = np.column_stack([inflow * interior_time, admitted_at_boundary])
         admitted = np.append(0, np.cumsum(amounts.ravel()))
         departed = admitted[:-1:2] - initial_levels
         points = np.append(points, np.interp(departed[initial_levels > 0], admitted, points))
@@ -139,10 +138,10 @@ class FluidSimulation(Public):
             )
         time_scale = fluid_relaxation(queue, change_rate)
         if changes is None:
-            changes = int(
-                np.clip(sufficient_run_length(time_scale), _MIN_DEFAULT_CHANGES, _MAX_DEFAULT_CHANGES)
-            )
-        self.queue, self._changes = queue, (changes := checks.as_count(changes, "changes", 200))
+            enough = sufficient_run_length(time_scale)
+            changes = int(np.clip(enough, _MIN_DEFAULT_CHANGES, _MAX_DEFAULT_CHANGES))
+        changes = checks.as_count(changes, "changes", 200)
+        self.queue, self._changes = queue, changes
         warm_up = warm_up_length(changes, time_scale)
         count = changes + 2 * warm_up  # the last fluid observed must have time to leave
         checks.require_memory(600 * count, f"a run of {count:,} changes of phase", "simulate fewer")
@@ -151,11 +150,7 @@ class FluidSimulation(Public):
         points = _breakpoints(path)
         points = points[(points >= warm_up) & (points <= warm_up + changes)]
         indices, fractions = points[:-1].astype(np.intp), np.diff(points)
-        durations, inflow, outflow = (
-            path.durations[indices],
-            path.inflow[indices],
-            path.outflow[indices],
-        )
+        durations, inflow, outflow = path.durations[indices], path.inflow[indices], path.outflow[indices]
         elapsed = durations * (points[:-1] - indices + fractions * rng.random(len(indices)))
         levels = np.clip(path.initial_levels[indices] + path.net[indices] * elapsed, 0, capacity)
         admitted = np.where(levels == capacity, np.minimum(inflow, outflow), inflow)
@@ -166,10 +161,8 @@ class FluidSimulation(Public):
             weights = rates * durations * fractions
             return Observed(values[included], weights[included], batching, largest, False, typical)
 
-        typical = min(
-            max(float(net_rates(queue).max()) / change_rate, float(mean_level_increases(queue).max())),
-            capacity,
-        )
+        rise_at_peak_rate = float(net_rates(queue).max()) / change_rate
+        typical = min(max(rise_at_peak_rate, float(mean_level_increases(queue).max())), capacity)
         self.level = observed(levels, np.ones(len(levels)), capacity, typical)
         sojourn_times = _sojourn_times(path, indices, elapsed, levels)
         mean_outflow = float(queue.stationary @ queue.outflow)

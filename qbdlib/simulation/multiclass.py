@@ -132,17 +132,12 @@ def _class_relaxation(model: MulticlassModel, stations: Sequence[StationModel], 
     total_rate = float(model.rates.sum())
     competing = stations if model.discipline == "fcfs" else stations[: k + 1]
     merged_arrivals = model.arrivals.merged if isinstance(model.arrivals, MMAP) else None
-    candidates = [
-        relaxation_with_warm_up(
-            total_rate * multiclass_relaxation_time(competing, merged_arrivals),
-            f"the queue length of class {k} changes slowly",
-        )
-    ]
+    queue_time = total_rate * multiclass_relaxation_time(competing, merged_arrivals)
+    candidates = [relaxation_with_warm_up(queue_time, f"the queue length of class {k} changes slowly")]
     for j, station in enumerate(competing if model.discipline == "preemptive" else stations):
         relaxation_time, cause, _ = station_relaxation(station)
-        candidates.append(
-            relaxation_with_warm_up(relaxation_time * total_rate / model.rates[j], f"for class {j}, {cause}")
-        )
+        in_all_arrivals = relaxation_time * total_rate / model.rates[j]
+        candidates.append(relaxation_with_warm_up(in_all_arrivals, f"for class {j}, {cause}"))
     return max(candidates)
 
 
@@ -197,9 +192,8 @@ class ClassSimulation(ComponentSimulation):
 
     @property
     def wait_probability(self) -> Estimate:
-        return self._arrival_fraction(
-            self._effective_starts > self._arrivals + self._tie_tolerance, possible=True
-        )
+        delayed = self._effective_starts > self._arrivals + self._tie_tolerance
+        return self._arrival_fraction(delayed, possible=True)
 
     @cached_property
     def number_in_queue(self) -> Observed:
@@ -244,7 +238,8 @@ class MulticlassSimulation(Public):
     """
 
     def __init__(self, queue: MulticlassModel, customers: int, seed: Seed) -> None:
-        self.queue, self._customers = queue, (customers := checks.as_count(customers, "customers", 100))
+        customers = checks.as_count(customers, "customers", 100)
+        self.queue, self._customers = queue, customers
         stable, rng = stable_class_count(queue), as_generator(seed)
         stations = [single_class_station(queue, k) for k in range(len(queue.services))]
         time_scales = [_class_relaxation(queue, stations[:stable], k) for k in range(stable)]
@@ -261,9 +256,8 @@ class MulticlassSimulation(Public):
             starts = service_starts(arrivals, services, queue.servers)
             segments = ServiceSegments(np.arange(count), starts, starts + services)
         else:
-            segments = serve_by_priority(
-                arrivals, classes, services, queue.servers, queue.discipline == "preemptive", tolerance
-            )
+            preempts = queue.discipline == "preemptive"
+            segments = serve_by_priority(arrivals, classes, services, queue.servers, preempts, tolerance)
         heavy_tail = next(filter(None, map(heavy_tail_warning, stations[: stable + 1])), None)
         self.doubt = (
             clock_resolution_warning(arrivals[-1], services)
@@ -273,9 +267,8 @@ class MulticlassSimulation(Public):
         parts: list[Any] = []
         for k in range(stable):
             if (seen := int((classes[warm_up:end] == k).sum())) < _MIN_CLASS_CUSTOMERS:
-                parts.append(
-                    _UnavailableClass(InvalidModelError(f"only {seen} of class {k} came; simulate more"))
-                )
+                too_few = InvalidModelError(f"only {seen} of class {k} came; simulate more")
+                parts.append(_UnavailableClass(too_few))
                 continue
             is_own = (classes[segments.customers] == k) & (segments.customers < end)
             own = ServiceSegments(*(part[is_own] for part in segments))
@@ -286,10 +279,8 @@ class MulticlassSimulation(Public):
             )
             relaxation_time = time_scales[k].relaxation_time * queue.rates[k] / queue.rates.sum()
             parts.append(ClassSimulation(f"class {k}", stations[k], visits, relaxation_time, self.doubt, own))
-        self.classes = (
-            *parts,
-            *(_UnavailableClass(unstable_class_error(queue, k)) for k in range(stable, len(stations))),
-        )
+        unstable = [_UnavailableClass(unstable_class_error(queue, k)) for k in range(stable, len(stations))]
+        self.classes = (*parts, *unstable)
 
     @property
     def _estimated_classes(self) -> dict[int, Any]:
@@ -313,9 +304,8 @@ class MulticlassSimulation(Public):
             f"mean sojourn time of class {k}": one.sojourn_time.mean()
             for k, one in self._estimated_classes.items()
         }
-        return simulation_card(
-            f"**Simulation** of {self._customers:,} customers of {title(self.queue)}.", rows, self.doubt
-        )
+        heading = f"**Simulation** of {self._customers:,} customers of {title(self.queue)}."
+        return simulation_card(heading, rows, self.doubt)
 
     def __repr__(self) -> str:
         return f"<simulation of {title(self.queue)}: {self._customers:,} customers>"

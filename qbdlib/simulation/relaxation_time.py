@@ -78,11 +78,11 @@ def _batch_stream_statistics(arrivals: BMAP) -> _StreamStatistics:
     epochs, sizes = _stream_statistics(arrivals.epochs), np.arange(1.0, len(arrivals.sizes) + 1)
     first, second, fourth = (float(arrivals.sizes @ sizes**k) for k in (1, 2, 4))
     variability = first * epochs.asymptotic_scv + second / first - first
-    rarity = first * max(epochs.variance_spacing, fourth / second**2)
+    variance_spacing = first * max(epochs.variance_spacing, fourth / second**2)
     return epochs._replace(
         asymptotic_scv=variability,
         correlation_length=first * epochs.correlation_length,
-        variance_spacing=rarity,
+        variance_spacing=variance_spacing,
     )
 
 
@@ -115,7 +115,7 @@ def _stream_statistics(
         return _batch_stream_statistics(model)
     distribution = model if isinstance(model, PH | DPH | GeneralDistribution) else model.gaps
     first, second, third, fourth, sixth = _moments(distribution)
-    variability, persistence = float(second / first**2 - 1), 0.0
+    variability, correlation_length = float(second / first**2 - 1), 0.0
     if (
         isinstance(model, MAP | DMAP)
         and isinstance(distribution, PH | DPH)
@@ -123,27 +123,25 @@ def _stream_statistics(
     ):
         embedded = distribution.absorbing.solve_right(model.D1)
         second_eigenvalue = np.sort(np.linalg.eigvals(embedded).real)[-2]
-        persistence = 1 / max(1 - float(second_eigenvalue), _MIN_RELAXATION_RATE)
-        if persistence < 1 / _MIN_RELAXATION_RATE:
-            deviation = (
-                distribution.absorbing.solve_right(np.ones(distribution.phases)) / distribution.mean() - 1
-            )
-            total_deviation = np.linalg.solve(
-                np.eye(distribution.phases) - embedded + distribution.alpha, deviation
-            )
-            variability += (
-                2 * float(distribution.phase_times @ embedded @ total_deviation) / distribution.mean()
-            )
+        correlation_length = 1 / max(1 - float(second_eigenvalue), _MIN_RELAXATION_RATE)
+        if correlation_length < 1 / _MIN_RELAXATION_RATE:
+            mean_times = distribution.absorbing.solve_right(np.ones(distribution.phases))
+            deviation = mean_times / distribution.mean() - 1
+            poisson_matrix = np.eye(distribution.phases) - embedded + distribution.alpha
+            total_deviation = np.linalg.solve(poisson_matrix, deviation)
+            covariance_sum = float(distribution.phase_times @ embedded @ total_deviation)
+            variability += 2 * covariance_sum / distribution.mean()
             # `total_deviation` solves Poisson's equation: it is the expected sum of all future deviations
             # from the mean, given the phase. If it is large at only a fraction p of the events, its kurtosis
             # is 1 / p. The floor on the variance excludes bursts too small to add to the variability.
-            variance = distribution.alpha @ total_deviation**2 + _BURST_VARIANCE_FLOOR * persistence
-            persistence *= max(float(distribution.alpha @ total_deviation**4 / variance**2), 1)
+            variance = distribution.alpha @ total_deviation**2 + _BURST_VARIANCE_FLOOR * correlation_length
+            correlation_length *= max(float(distribution.alpha @ total_deviation**4 / variance**2), 1)
     # The divisors make each of these 1 for an exponential time of mean 1.
     long_time = third / second / 3
-    rarity = fourth / second**2 / 6
-    skew_rarity = sixth / third**2 / 20
-    return _StreamStatistics(variability, persistence, float(long_time), float(rarity), float(skew_rarity))
+    variance_spacing = fourth / second**2 / 6
+    third_moment_spacing = sixth / third**2 / 20
+    spacings = float(variance_spacing), float(third_moment_spacing)
+    return _StreamStatistics(variability, correlation_length, float(long_time), *spacings)
 
 
 def long_service_statistics(service: PH) -> tuple[float, float]:
@@ -160,10 +158,10 @@ def _typical_patience(queue: StationModel) -> float:
     """
     patience = queue.patience
     if isinstance(patience, GeneralDistribution) and not patience.far.rate:
+        if not queue.load:
+            return patience.rough_median
         still_waiting = max(0.5 / max(queue.load, 1), patience.mass_at_infinity)
-        return (
-            max(patience.isf(still_waiting), patience.rough_median) if queue.load else patience.rough_median
-        )
+        return max(patience.isf(still_waiting), patience.rough_median)
     return math.inf if patience is None else patience.mean()
 
 
@@ -195,24 +193,22 @@ def station_relaxation(queue: StationModel) -> Relaxation:
         queue_time += 1 / max(relaxation_rate, _MIN_RELAXATION_RATE)
     arrivals_per_service = rate * services.long_time
     per_service = max(load, 1)
-    queue_cause = (
-        "its queue length changes slowly"
-        if queue_time > arrivals_per_service
-        else "many arrive during one service"
-    )
+    long_service_spacing = max(services.variance_spacing, services.third_moment_spacing)
+    if queue_time > arrivals_per_service:
+        queue_cause = "its queue length changes slowly"
+    else:
+        queue_cause = "many arrive during one service"
     time_scales = {
         queue_cause: queue_time + arrivals_per_service,
         "its arrivals change phase slowly": arrivals.correlation_length,
         "its service changes phase slowly": services.correlation_length * per_service,
         "rare long interarrival times matter": arrivals.variance_spacing,
-        "rare long services matter": max(services.variance_spacing, services.third_moment_spacing)
-        * per_service,
+        "rare long services matter": long_service_spacing * per_service,
     }
     cause = max(time_scales, key=lambda name: time_scales[name])
     relaxation_time = max(time_scales[cause], 1.0)
-    return Relaxation(
-        relaxation_time, cause, 2 * filling_time + _RELAXATION_TIMES_PER_WARM_UP * relaxation_time
-    )
+    warm_up = 2 * filling_time + _RELAXATION_TIMES_PER_WARM_UP * relaxation_time
+    return Relaxation(relaxation_time, cause, warm_up)
 
 
 def multiclass_relaxation_time(stations: Sequence[StationModel], merged_arrivals: MAP | None) -> float:
@@ -225,14 +221,12 @@ def multiclass_relaxation_time(stations: Sequence[StationModel], merged_arrivals
     variance = dependent = 0.0  # of the work that arrives per server and unit of time
     for station in stations:
         squares = station.load**2 / station.arrivals.rate
-        variance += squares * (
-            _stream_statistics(station.arrivals).asymptotic_scv
-            + _stream_statistics(station.service).asymptotic_scv
-        )
+        arrival_scv = _stream_statistics(station.arrivals).asymptotic_scv
+        service_scv = _stream_statistics(station.service).asymptotic_scv
+        variance += squares * (arrival_scv + service_scv)
     if merged_arrivals is not None:
-        dependent = (
-            load**2 / merged_arrivals.rate * max(_stream_statistics(merged_arrivals).asymptotic_scv - 1, 0)
-        )
+        excess_scv = max(_stream_statistics(merged_arrivals).asymptotic_scv - 1, 0)
+        dependent = load**2 / merged_arrivals.rate * excess_scv
     return (variance + dependent) / (2 * load) / max((1 - math.sqrt(load)) ** 2, _MIN_RELAXATION_RATE)
 
 
@@ -258,9 +252,8 @@ def _time_between_bursts(queue: FluidModel, sizes: Array) -> float:
     magnitudes = np.abs(np.broadcast_to(sizes, flows.shape)[flows > 0])
     if not magnitudes.max() > 0:
         return 0.0
-    second, third, fourth, sixth = (
-        float(flows[flows > 0] @ (magnitudes / magnitudes.max()) ** k) for k in (2, 3, 4, 6)
-    )
+    scaled = magnitudes / magnitudes.max()
+    second, third, fourth, sixth = (float(flows[flows > 0] @ scaled**k) for k in (2, 3, 4, 6))
     return max(fourth / second / second, sixth / third / third)
 
 
@@ -305,12 +298,10 @@ def fluid_relaxation(queue: FluidModel, change_rate: float) -> Relaxation:
     if variance > 0 and net.max() > 0:
         level_time = 2 / (drift**2 / variance + variance * (math.pi / capacity) ** 2)
     if drift > 0:  # add the time to fill the buffer, and the sojourn time in a full buffer
-        level_time += min(capacity / drift, capacity**2 / max(variance, 1e-300)) + capacity / float(
-            theta @ queue.outflow
-        )
-    burst_spacing = max(
-        (_time_between_bursts(queue, sizes) for sizes in _burst_sizes(queue, change_rate)), default=0.0
-    )
+        filling_time = min(capacity / drift, capacity**2 / max(variance, 1e-300))
+        level_time += filling_time + capacity / float(theta @ queue.outflow)
+    spacings = (_time_between_bursts(queue, sizes) for sizes in _burst_sizes(queue, change_rate))
+    burst_spacing = max(spacings, default=0.0)
     if burst_spacing > level_time + phase_time:
         return relaxation_with_warm_up(change_rate * burst_spacing, "rare long phases matter")
     cause = "its level changes slowly" if level_time > phase_time else "its phases mix slowly"

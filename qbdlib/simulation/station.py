@@ -38,7 +38,7 @@ _RELAXATION_TIMES_PER_BATCH = 10
 MIN_RELAXATION_TIMES_PER_RUN = 20
 """The shortest run that gives no warning, in relaxation times."""
 _AFFORDABLE_WARM_UP = 1_000_000  # arrivals, which take about a second
-_MAX_CUSTOMERS_FOR_CARD = 3_000_000  # customers, whose averages take a fraction of a second
+_MAX_CUSTOMERS_FOR_CARD = 3_000_000  # their averages take a fraction of a second
 
 
 def _round_up(count: float) -> int:
@@ -64,15 +64,11 @@ def short_run_warning(
     count: int, warm_up: int, time_scale: Relaxation, unit: str = "customers"
 ) -> str | None:
     """A warning if a run of `count` customers, or other steps, is too short for its confidence intervals."""
-    enough, steps = (
-        MIN_RELAXATION_TIMES_PER_RUN * time_scale.relaxation_time,
-        "arrivals" if unit == "customers" else unit,
-    )
+    enough = MIN_RELAXATION_TIMES_PER_RUN * time_scale.relaxation_time
+    steps = "arrivals" if unit == "customers" else unit
     if count < enough:
-        reason = (
-            f"{time_scale.cause}, so its relaxation time is about {_round_up(time_scale.relaxation_time):,} "
-            f"{steps}"
-        )
+        relaxation_time = _round_up(time_scale.relaxation_time)
+        reason = f"{time_scale.cause}, so its relaxation time is about {relaxation_time:,} {steps}"
     elif warm_up < time_scale.warm_up:
         reason = f"it needs a warm-up of about {_round_up(time_scale.warm_up):,} {steps}"
     else:
@@ -158,18 +154,15 @@ class Simulation(Public):
             )
             self._starts, self._exits, self._served = rows[:, 0], rows[:, 1], rows[:, 2] > 0
         self._admitted = ~np.isnan(self._exits)
-        resolution_warning = clock_resolution_warning(
-            self._arrivals[-1], services
-        ) or clock_resolution_warning(self._arrivals[-1], patience)
         self.doubt = (
-            resolution_warning
+            clock_resolution_warning(self._arrivals[-1], services)
+            or clock_resolution_warning(self._arrivals[-1], patience)
             or heavy_tail_warning(queue)
             or short_run_warning(customers, self._warm_up, time_scale)
         )
 
     @property
     def _waiting_room(self) -> float:
-        """The size of the waiting room."""
         if self.queue.unlimited:
             return 0
         return math.inf if self.queue.capacity is None else self.queue.capacity - self.queue.servers
@@ -183,9 +176,8 @@ class Simulation(Public):
         durations = np.diff(np.clip(times[order], *window))
         has_duration = durations > self._tie_tolerance
         counts = np.cumsum(steps)[:-1][has_duration]
-        return Observed(
-            counts, durations[has_duration], self._batching, largest, whole=True, typical=min(largest, 1)
-        )
+        typical = min(largest, 1)
+        return Observed(counts, durations[has_duration], self._batching, largest, whole=True, typical=typical)
 
     def _since_arrival(self, ends: Array) -> Array:
         return snap_times(self.queue, ends - self._arrivals, self._tie_tolerance)
@@ -215,9 +207,8 @@ class Simulation(Public):
         True
         """
         admitted = self._admitted
-        return self._observed_count(
-            self._arrivals[admitted], self._exits[admitted], self._waiting_room + self.queue.servers
-        )
+        capacity = self._waiting_room + self.queue.servers
+        return self._observed_count(self._arrivals[admitted], self._exits[admitted], capacity)
 
     @cached_property
     def number_in_queue(self) -> Observed:
@@ -231,9 +222,8 @@ class Simulation(Public):
         >>> estimate.low < 0.5 < estimate.high
         True
         """
-        return self._observed_count(
-            self._arrivals[self._admitted], self._starts[self._admitted], self._waiting_room
-        )
+        admitted = self._admitted
+        return self._observed_count(self._arrivals[admitted], self._starts[admitted], self._waiting_room)
 
     @cached_property
     def waiting_time(self) -> Observed:
@@ -277,11 +267,8 @@ class Simulation(Public):
         """
         times = np.sort(self._exits[self._served])
         observed = times[(times >= self._arrivals[self._warm_up]) & (times <= self._arrivals[-1])]
-        return Observed(
-            snap_times(self.queue, np.diff(observed), self._tie_tolerance),
-            batching=self._batching,
-            whole=self.queue.discrete,
-        )
+        interdeparture_times = snap_times(self.queue, np.diff(observed), self._tie_tolerance)
+        return Observed(interdeparture_times, batching=self._batching, whole=self.queue.discrete)
 
     @property
     def wait_probability(self) -> Estimate:
@@ -295,9 +282,8 @@ class Simulation(Public):
         >>> estimate.low < 0.5 < estimate.high
         True
         """
-        return self._arrival_fraction(
-            self._starts > self._arrivals + self._tie_tolerance, possible=self._waiting_room > 0
-        )
+        delayed = self._starts > self._arrivals + self._tie_tolerance
+        return self._arrival_fraction(delayed, possible=self._waiting_room > 0)
 
     @property
     def loss_probability(self) -> Estimate:
@@ -341,9 +327,8 @@ class Simulation(Public):
         True
         """
         waits = self._since_arrival(self._starts)
-        return estimate_at_points(
-            lambda x: self._arrival_fraction(self._served & (waits <= x), True), checks.as_waiting_times(t)
-        )
+        points = checks.as_waiting_times(t)
+        return estimate_at_points(lambda x: self._arrival_fraction(self._served & (waits <= x), True), points)
 
     @property
     def utilization(self) -> Estimate:

@@ -51,20 +51,17 @@ class TandemSimulation(Public):
         rng, isolated = as_generator(seed), [station_relaxation(station) for station in stations]
         relaxation_times = np.cumsum([one.relaxation_time for one in isolated])
         slowest = isolated.index(max(isolated))
-        time_scale = relaxation_with_warm_up(
-            float(relaxation_times[-1]), f"at station {slowest}, {isolated[slowest].cause}"
-        )
+        cause = f"at station {slowest}, {isolated[slowest].cause}"
+        time_scale = relaxation_with_warm_up(float(relaxation_times[-1]), cause)
         warm_up = warm_up_length(customers, time_scale)
         end = warm_up + customers
         count = end + warm_up // 2  # so that no station is observed after the arrivals have stopped
-        checks.require_memory(
-            (200 + 30 * len(stations)) * count, f"a run of {count:,} customers", "simulate fewer"
-        )
+        bytes_needed = (200 + 30 * len(stations)) * count
+        checks.require_memory(bytes_needed, f"a run of {count:,} customers", "simulate fewer")
         entries = times = np.cumsum(stations[0].arrivals.rvs(count, rng), dtype=np.float64)
         tolerance = max(tie_tolerance(station, entries[-1]) for station in stations)
-        self.doubt = next(filter(None, map(heavy_tail_warning, stations)), None) or short_run_warning(
-            customers, warm_up, time_scale
-        )
+        heavy_tail = next(filter(None, map(heavy_tail_warning, stations)), None)
+        self.doubt = heavy_tail or short_run_warning(customers, warm_up, time_scale)
         visits = []
         for station in counted(stations, "stations", len(stations)):
             order = np.argsort(times, kind="stable")
@@ -128,9 +125,8 @@ class TandemSimulation(Public):
             for k, one in enumerate(self.stations)
         }
         rows["mean total sojourn time"] = self.mean_sojourn_time
-        return simulation_card(
-            f"**Simulation** of {self._customers:,} customers of {self._subject}.", rows, self.doubt
-        )
+        heading = f"**Simulation** of {self._customers:,} customers of {self._subject}."
+        return simulation_card(heading, rows, self.doubt)
 
     def __repr__(self) -> str:
         return f"<simulation of {self._subject}: {self._customers:,} customers>"

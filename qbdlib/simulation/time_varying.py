@@ -62,9 +62,8 @@ class TimeVaryingSimulation(Public):
             warm_up = self._days // 10
             rows = [self._run(warm_up + self._days, warm_up, 0, periodic=True)]
         else:
-            rows = [
-                self._run(1, 0, initial_count, periodic=False) for _ in counted(range(days), "days", days)
-            ]
+            replications = counted(range(days), "days", days)
+            rows = [self._run(1, 0, initial_count, periodic=False) for _ in replications]
         parts = map(np.concatenate, zip(*rows, strict=True))
         self._period_of, self._waits, self._served, self._in_system, self._in_queue, self._busy = parts
         self._periodic = initial_count is None
@@ -82,18 +81,15 @@ class TimeVaryingSimulation(Public):
         queue, rng, periods = self.queue, self._rng, len(self.queue.rates)
         counts = rng.poisson(np.tile(queue.rates * queue.period, days))
         arrival_periods = np.repeat(np.arange(days * periods), counts)
-        arrivals = np.append(
-            np.zeros(initial_count),
-            np.sort(arrival_periods + rng.random(len(arrival_periods))) * queue.period,
-        )
+        arrivals = np.sort(arrival_periods + rng.random(len(arrival_periods))) * queue.period
+        arrivals = np.append(np.zeros(initial_count), arrivals)
         services = queue.service.rvs(len(arrivals), rng)
         patience_times = np.full(len(arrivals), math.inf)
         if queue.patience is not None:
             patience_times = queue.patience.rvs(len(arrivals), rng)
         changes = staffing_changes(queue.servers, queue.period, periodic)
-        outcomes = serve_with_shifts(
-            (arrivals, services, patience_times), changes, queue.capacity or math.inf, rng
-        )
+        customers = arrivals, services, patience_times
+        outcomes = serve_with_shifts(customers, changes, queue.capacity or math.inf, rng)
         edges = queue.period * np.arange(skipped * periods, days * periods + 1, dtype=np.float64)
         by_period = (part.reshape(-1, periods) for part in _period_statistics(arrivals, outcomes, edges))
         observed = slice(initial_count + int(counts[: skipped * periods].sum()), None)
@@ -231,9 +227,8 @@ class TimeVaryingSimulation(Public):
             if len(waits) < _MIN_DAYS:
                 mean = Estimate(float(waits.sum()) / max(len(waits), 1), 0.0, math.inf)
             else:
-                mean = self._observed(
-                    waits, typical=_unobserved_wait_size(self.queue, k, self._periodic)
-                ).mean()
+                typical = _unobserved_wait_size(self.queue, k, self._periodic)
+                mean = self._observed(waits, typical=typical).mean()
             if not self._periodic and _may_wait_for_ever(self.queue, k):
                 return Estimate(math.inf, mean.low, math.inf)
             return mean
@@ -284,13 +279,11 @@ class TimeVaryingSimulation(Public):
     def _repr_markdown_(self) -> str:
         from qbdlib.display.cards import abridged_table, paragraphs
 
-        columns = dict(
-            zip(("wait probability", "95% interval from", "to"), self.wait_probability, strict=True)
-        )
+        labels = "wait probability", "95% interval from", "to"
+        columns = dict(zip(labels, self.wait_probability, strict=True))
+        heading = f"**Simulation** of {self._days:,} days."
         warning = f"Warning: {self.doubt}." if self.doubt else ""
-        return paragraphs(
-            f"**Simulation** of {self._days:,} days.", abridged_table("period", columns), warning
-        )
+        return paragraphs(heading, abridged_table("period", columns), warning)
 
     def __repr__(self) -> str:
         return f"<simulation of {self._days:,} days of {self.queue!r}>"
@@ -339,9 +332,8 @@ def _rare_service_warning(queue: TimeVaryingModel, days: int) -> str | None:
     spacing = long_service_statistics(queue.service)[1]
     if spacing < _MIN_RARE_SERVICE_SPACING or not queue.rates.any():
         return None
-    enough = math.ceil(
-        MIN_RELAXATION_TIMES_PER_RUN * spacing / (queue.rates[queue.rates > 0].mean() * queue.period)
-    )
+    arrivals_per_period = queue.rates[queue.rates > 0].mean() * queue.period
+    enough = math.ceil(MIN_RELAXATION_TIMES_PER_RUN * spacing / arrivals_per_period)
     reason = f"rare long services matter, and come about once in {spacing:,.0f} customers"
     return short_run_message(days, "days", reason, enough) if days < enough else None
 

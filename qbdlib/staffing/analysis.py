@@ -98,9 +98,8 @@ def analyze(
         if customers.patience is None:
             return WaitingTimes(replay(times, work, count))
         changes = staffing_changes(np.array([count]), 1, periodic=False)
-        outcomes = serve_with_shifts(
-            (times, work, patience_times), changes, math.inf, np.random.default_rng(0)
-        )
+        rng = np.random.default_rng(0)
+        outcomes = serve_with_shifts((times, work, patience_times), changes, math.inf, rng)
         return WaitingTimes(outcomes.starts - times, served=outcomes.served)
 
     @cache
@@ -109,11 +108,8 @@ def analyze(
             return replayed(count, services)
         if method == "model":
             return WaitingTimes.from_solution(solved(count)[1])
-        return WaitingTimes.from_solution(
-            solve_if_stable(
-                Queue(poisson(1 / interarrival_times.mean()), exponential(1 / services.mean()), count)
-            )
-        )
+        erlang_c = Queue(poisson(1 / interarrival_times.mean()), exponential(1 / services.mean()), count)
+        return WaitingTimes.from_solution(solve_if_stable(erlang_c))
 
     def meets_target(method: str, count: int) -> bool:
         waiting_times = waits_by(method, count)
@@ -143,10 +139,8 @@ def analyze(
             for method in ("erlang_c", "replay")
         }
         # The model is the slowest to solve, so its search starts near the answer.
-        needed = {
-            "model": smallest_sufficient(partial(meets_target, "model"), too_few, needed["erlang_c"]),
-            **needed,
-        }
+        by_model = smallest_sufficient(partial(meets_target, "model"), too_few, needed["erlang_c"])
+        needed = {"model": by_model, **needed}
     servers = servers or needed["model"]
     queue, waiting_times = solved(servers)[0], {method: waits_by(method, servers) for method in METHODS}
     warnings = [*customers.warnings, diagnostics.load_drift_warning(times, services, start)]
@@ -164,17 +158,8 @@ def analyze(
     if len(times) < _MIN_RELIABLE_ARRIVALS:
         warnings.append(f"The log has only {len(times)} arrivals, so every figure is rough.")
     notes = service_notes + customers.notes + _fit_notes(fits, queue, interarrival_times)
-    return Analysis(
-        queue,
-        interarrival_times,
-        services,
-        waiting_times,
-        target,
-        needed,
-        notes,
-        [text for text in warnings if text],
-        start,
-    )
+    issued = [text for text in warnings if text]
+    return Analysis(queue, interarrival_times, services, waiting_times, target, needed, notes, issued, start)
 
 
 def _as_target(mean_wait: float | None, wait: float | None, probability: float | None) -> dict[str, float]:

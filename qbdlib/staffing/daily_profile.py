@@ -25,7 +25,7 @@ WEEKDAYS = "Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "
 _THURSDAY = 3  # the first day of 1970
 _MAX_SCENARIOS = 10
 _SIGNIFICANCE_LEVEL = 0.01
-# Interarrival times from which the rate at each end of the log is estimated.
+# The number of interarrival times from which the rate at each end of the log is estimated.
 _END_INTERARRIVAL_COUNT = 20
 # A pause of more mean interarrival times than this shows that the log had not begun, or had ended.
 _MAX_IDLE_INTERARRIVALS = 5
@@ -75,9 +75,9 @@ class DailyCounts(NamedTuple):
             if len(counts) > 1 and counts.any():
                 chi_squared += len(counts) * counts.var() / counts.mean()
                 degrees += len(counts) - 1
-        return (
-            chi_squared / degrees if degrees and chdtrc(degrees, chi_squared) < _SIGNIFICANCE_LEVEL else 1.0
-        )
+        if degrees and chdtrc(degrees, chi_squared) < _SIGNIFICANCE_LEVEL:
+            return chi_squared / degrees
+        return 1.0
 
     def scenarios(self) -> Array:
         """The mean number of arrivals in each period, with a row for each scenario."""
@@ -133,13 +133,12 @@ def within_period_factors(days: DailyCounts, steps: DailyCounts) -> Array:
         noise = max(between_days, period_degrees * observed.mean()) / len(observed)
         if (signal := float(pattern @ pattern)) > noise:
             factors[k] += (1 - noise / signal) * pattern / observed.mean()
-        chi_squared, degrees = (
-            chi_squared + (period_degrees * signal / noise if period_degrees else 0),
-            degrees + period_degrees,
-        )
-    return (
-        factors if degrees and chdtrc(degrees, chi_squared) < _SIGNIFICANCE_LEVEL else np.ones((periods, 1))
-    )
+        if period_degrees:
+            chi_squared += period_degrees * signal / noise
+        degrees += period_degrees
+    if degrees and chdtrc(degrees, chi_squared) < _SIGNIFICANCE_LEVEL:
+        return factors
+    return np.ones((periods, 1))
 
 
 def _scenario_factors(counts: Array, scenario_count: int) -> Array:
@@ -159,9 +158,8 @@ def count_by_day(local_times: Array, period: float) -> DailyCounts:
     counts = np.bincount(cells, minlength=len(day_numbers) * periods).reshape(-1, periods).astype(np.float64)
     begins = day_numbers[:, None] * DAY + period * np.arange(periods)
     first = local_times[0] - _observed_margin(local_times - local_times[0], local_times[0] % period)
-    last = local_times[-1] + _observed_margin(
-        local_times[-1] - local_times[::-1], period - local_times[-1] % period
-    )
+    before_last = local_times[-1] - local_times[::-1]
+    last = local_times[-1] + _observed_margin(before_last, period - local_times[-1] % period)
     covered = (np.minimum(begins + period, last) - np.maximum(begins, first)) / period
     return DailyCounts(day_numbers, counts, np.clip(covered, 0, 1).round(6))
 

@@ -36,17 +36,14 @@ def describe_time_window(start: datetime | None, first: float, last: float) -> s
     time_format = "%H:%M" if last - first >= 1800 else "%H:%M:%S"
     if begins.date() != ends.date():
         return f"from {begins:%Y-%m-%d %H:%M} to {ends:%Y-%m-%d %H:%M}"
-    return f"from {begins:{time_format}} to {ends:{time_format}}" + f" on {begins:%Y-%m-%d}" * (
-        begins.date() != NO_DATE.date()
-    )
+    on_date = "" if begins.date() == NO_DATE.date() else f" on {begins:%Y-%m-%d}"
+    return f"from {begins:{time_format}} to {ends:{time_format}}{on_date}"
 
 
 def load_drift_warning(times: Array, services: Array, start: datetime | None = None) -> str | None:
     """A warning if the offered load or, failing that, the arrival rate is not stationary."""
-    for weights, subject, unit in (
-        (services, "it keeps", "servers busy"),
-        (None, "it brings", "arrivals a second"),
-    ):
+    measures = (services, "it keeps", "servers busy"), (None, "it brings", "arrivals a second")
+    for weights, subject, unit in measures:
         if (rates := _drifting_rates(times, weights)) is not None:
             length, first = times[-1] / len(rates), int(rates.argmax())
             busiest = describe_time_window(start, first * length, (first + 1) * length)
@@ -71,14 +68,11 @@ def _drifting_rates(times: Array, weights: Array | None) -> Array | None:
     for parts in 4, min(int(span / 3600), len(times) // 20):
         if parts < 4:
             continue
-        totals = np.histogram(times, parts * _SLICES_PER_PART, weights=weights)[0].reshape(
-            parts, _SLICES_PER_PART
-        )
+        slice_totals = np.histogram(times, parts * _SLICES_PER_PART, weights=weights)[0]
+        totals = slice_totals.reshape(parts, _SLICES_PER_PART)
         rates: Array = totals.sum(axis=1) * parts / span
-        between, within = (
-            _SLICES_PER_PART * totals.mean(axis=1).var(ddof=1),
-            totals.var(axis=1, ddof=1).mean(),
-        )
+        between = _SLICES_PER_PART * totals.mean(axis=1).var(ddof=1)
+        within = totals.var(axis=1, ddof=1).mean()
         p_value = fdtrc(parts - 1, parts * (_SLICES_PER_PART - 1), between / within) if within else 0
         if p_value < 0.005 and rates.max() > 1.2 * rates.min():
             return rates
@@ -126,8 +120,7 @@ def disagreement_warning(
         "The order of the service times matters, and the model draws them independently: with them "
         f"shuffled, the replay gives {shuffled:.3g} s. Trust the replay if that order will recur.",
         f"The {as_markovian(queue).service.phases}-phase fit misses the shape of the service times: "
-        "with times drawn from "
-        f"it, the replay gives {drawn:.3g} s. Prefer the replay.",
+        f"with times drawn from it, the replay gives {drawn:.3g} s. Prefer the replay.",
         f"The service times are not the main cause: with times drawn from the fit, the replay gives "
         f"{drawn:.3g} s. Either the fit misses the pattern of arrivals, or the log is too short or too "
         "non-stationary to show the steady state.",

@@ -54,11 +54,9 @@ def _subsample(interarrival_times: Array) -> Array:
     length = MAX_FITTED_INTERARRIVALS // _SUBSAMPLE_BLOCKS
     firsts = np.linspace(0, len(interarrival_times) - length, _SUBSAMPLE_BLOCKS).astype(int)
     chosen = interarrival_times[(firsts[:, None] + np.arange(length)).ravel()]
-    return (
-        np.asarray(chosen * (interarrival_times.mean() / chosen.mean()))
-        if chosen.any()
-        else interarrival_times
-    )
+    if not chosen.any():
+        return interarrival_times
+    return np.asarray(chosen * (interarrival_times.mean() / chosen.mean()))
 
 
 class FittedModels:
@@ -73,14 +71,14 @@ class FittedModels:
 
         def arrivals(m: int) -> tuple[MAP, float]:
             process = fit_map(interarrival_times, m)
-            return process, log_likelihood(process, interarrival_times) - m * m / 2 * math.log(
-                len(interarrival_times)
-            )
+            penalty = m * m / 2 * math.log(len(interarrival_times))
+            return process, log_likelihood(process, interarrival_times) - penalty
 
         def service(m: int) -> tuple[PH, float]:
             distribution = fit_ph(services, m)
             density = np.maximum(distribution.pdf(points * services.mean()), np.finfo(float).tiny)
-            return distribution, np.bincount(index) @ np.log(density) - (m - 0.5) * math.log(len(services))
+            penalty = (m - 0.5) * math.log(len(services))
+            return distribution, np.bincount(index) @ np.log(density) - penalty
 
         self.arrivals = _fits_while_bic_improves((1, 2, 4, 6), arrivals)
         self.service = _fits_while_bic_improves(range(1, max_service_phases + 1), service)

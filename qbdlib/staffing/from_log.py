@@ -42,7 +42,7 @@ _MIN_RATE_STEP = 900
 # Some times in a replay are random, so it is repeated, up to five times, until it has about this many
 # customers.
 _REPLAY_CUSTOMERS = 100_000
-# Seconds; a wait that exceeds the target only by rounding error meets it.
+# A wait that exceeds the target by at most this many seconds meets it: the excess is rounding error.
 _WAIT_TOLERANCE = 1e-6
 _FIRST_MONDAY = 4 * DAY  # 5 January 1970, in seconds
 Columns = dict[str, NDArray[Any]]
@@ -129,9 +129,8 @@ def plan_from_log(
         "mean_service": customers.mean_service,
         "mean_patience": customers.mean_patience,
     }
-    plan = LogPlan(
-        columns, facts, targets, [*log.notes, *customers.notes], [*log.warnings, *customers.warnings]
-    )
+    notes, warnings = [*log.notes, *customers.notes], [*log.warnings, *customers.warnings]
+    plan = LogPlan(columns, facts, targets, notes, warnings)
     plan_diagnostics.add_diagnostics(plan, log, dict(groups))
     return plan
 
@@ -197,22 +196,18 @@ class _Planner:
     def __init__(
         self, local_times: Array, services: Array, customers: LogCustomers, period: float, targets: Targets
     ) -> None:
-        self._local_times, self._customers, self._period, self._targets = (
-            local_times,
-            customers,
-            period,
-            targets,
-        )
+        self._local_times = local_times
+        self._customers = customers
+        self._period = period
+        self._targets = targets
         self._wait = targets.wait or 0.0
         self._period_count = round(DAY / period)
-        self._week_periods = ((local_times - _FIRST_MONDAY) % (7 * DAY) // period).astype(
-            np.intp
-        )  # the period of the week
+        # The period of the week in which each customer arrives.
+        self._week_periods = ((local_times - _FIRST_MONDAY) % (7 * DAY) // period).astype(np.intp)
         self._steps = count_by_day(local_times, period / max(period // _MIN_RATE_STEP, 1))
         served = ~customers.abandoned
-        self._mean_service_times = period_mean_service_times(
-            self._week_periods[served] % self._period_count, services[served], self._period_count
-        )
+        periods = self._week_periods[served] % self._period_count
+        self._mean_service_times = period_mean_service_times(periods, services[served], self._period_count)
 
     def table(self, groups: list[tuple[int | None, DailyCounts]]) -> Columns:
         """A row for each period of each group, from its first arrivals to its last."""
@@ -238,11 +233,10 @@ class _Planner:
         all_day = len(k) == self._period_count
         abandon_rate = 1 / (self._customers.mean_patience or math.inf)
         services = [exponential(1 / mean) for mean in self._mean_service_times[k]]
-        factors = within_period_factors(
-            days, self._steps.subset(np.isin(self._steps.day_numbers, days.day_numbers))
-        )[k]
-        rules = CommonParameters(self._period / factors.shape[1], math.inf, abandon_rate)
-        demand = Demand(days.scenarios()[:, k] / self._period, factors, services, rules, all_day)
+        steps = self._steps.subset(np.isin(self._steps.day_numbers, days.day_numbers))
+        factors = within_period_factors(days, steps)[k]
+        common = CommonParameters(self._period / factors.shape[1], math.inf, abandon_rate)
+        demand = Demand(days.scenarios()[:, k] / self._period, factors, services, common, all_day)
         search = StaffingSearch(demand, self._targets)
         initial = search.initial_state(0)
         draft, final = search.forward_pass(initial)
@@ -255,8 +249,10 @@ class _Planner:
             "arrivals": days.means[k],
             "mean_service": self._mean_service_times[k],
             "servers": servers,
+            "service_level": level,
+            "abandonment": abandonment,
+            "occupancy": occupancy,
         }
-        columns |= {"service_level": level, "abandonment": abandonment, "occupancy": occupancy}
         return columns | self._erlang_c(days.means[k] / self._period, services, servers.tolist())
 
     def _erlang_c(self, rates: Array, services: list[PH], staff: list[int]) -> Columns:

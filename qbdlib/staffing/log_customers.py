@@ -22,7 +22,7 @@ from qbdlib.errors import InvalidModelError
 from qbdlib.processes import PH, exponential
 
 _MIN_RELIABLE_ABANDONMENTS = 30
-# As a fraction of the mean service time; less suggests a wrong unit.
+# A mean patience below this fraction of the mean service time suggests a wrong unit.
 _MIN_RELATIVE_PATIENCE = 1e-3
 
 
@@ -41,9 +41,8 @@ class LogCustomers:
         count = len(services)
         self.abandoned = np.zeros(count, dtype=bool)
         if abandoned is not None:
-            self.abandoned = (
-                _one_per_customer(checks.as_probabilities(abandoned, "abandoned"), count, "abandoned") > 0
-            )
+            flags = checks.as_probabilities(abandoned, "abandoned")
+            self.abandoned = _one_per_customer(flags, count, "abandoned") > 0
         elif waits is not None:
             raise InvalidModelError(
                 "the waits give the patience only if it is known who abandoned: set abandoned="
@@ -54,10 +53,10 @@ class LogCustomers:
             raise InvalidModelError("all service times are 0, so nobody waits")
         self.mean_service = float(self._services[~self.abandoned].mean())
         self._waits: Array | None = None
-        self.mean_patience = (
-            None if mean_patience is None else checks.as_positive(mean_patience, "mean_patience")
-        )
-        if mean_patience is None and waits is not None:
+        self.mean_patience: float | None = None
+        if mean_patience is not None:
+            self.mean_patience = checks.as_positive(mean_patience, "mean_patience")
+        elif waits is not None:
             self._waits = _one_per_customer(checks.as_sample(waits, "waits"), count, "waits")
             self.mean_patience = self._estimate_mean_patience(self._waits)
         if (self.mean_patience or math.inf) < _MIN_RELATIVE_PATIENCE * self.mean_service:

@@ -139,9 +139,8 @@ class LogPlan(Public):
             if "%" in form:
                 texts = [text if seen else "-" for text, seen in zip(texts, columns["logged"], strict=True)]
             width = max(map(len, [title, *texts]))
-            cells.append(
-                [text.ljust(width) if name in _LABELS else text.rjust(width) for text in [title, *texts]]
-            )
+            align = str.ljust if name in _LABELS else str.rjust
+            cells.append([align(text, width) for text in [title, *texts]])
         return ["  ".join(row) for row in zip(*cells, strict=True)]
 
     def __repr__(self) -> str:

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 _MAX_TRIAL_DAYS = 64
 _SETTLING_SERVICE_TIMES = 200  # mean service times, after which most queues are near steady state
 _LOAD_WARNING_LEVEL = 5000
-# The accuracy of the solution; a target closer to 0 or 1 could not be verified.
+# This is the accuracy of the solution, so a target closer to 0 or 1 could not be verified.
 _TARGET_RESOLUTION = 1e-9
 
 
@@ -55,13 +55,8 @@ def as_targets(wait: Any, service_level: Any, max_abandonment: Any, max_occupanc
         raise InvalidModelError("give a target: wait with service_level, max_abandonment, or max_occupancy")
     if wait is not None:
         wait = 0.0 if np.ndim(wait) == 0 and wait == 0 else checks.as_positive(wait, "wait")
-    return Targets(
-        wait,
-        *(
-            None if fraction is None else as_target_fraction(fraction, name)
-            for name, fraction in fractions.items()
-        ),
-    )
+    checked = [None if x is None else as_target_fraction(x, name) for name, x in fractions.items()]
+    return Targets(wait, *checked)
 
 
 def as_shrinkage(shrinkage: Any) -> float:
@@ -203,17 +198,14 @@ def plan_staff(
         raise InvalidModelError("max_abandonment needs a patience, such as exponential(1 / 60)")
     unstaffed = TimeVaryingQueue(rates, service, 0, period, capacity, patience)
     if (load := unstaffed.offered_load.max()) > _LOAD_WARNING_LEVEL:
-        message = (
-            f"the offered load reaches {load:,.0f} servers, which takes long to plan; mind that rates are"
-        )
-        warn(f"{message} per unit of time, and not per period", UserWarning)
+        message = f"the offered load reaches {load:,.0f} servers, which takes long to plan"
+        warn(f"{message}; mind that rates are per unit of time, and not per period", UserWarning)
     periodic = isinstance(start, str) and start == "periodic"
     initial_count = 0 if periodic else as_start(start, unstaffed) or 0
-    services = [stage.service for stage in period_parameters_of(unstaffed)]
+    services = [parameters.service for parameters in period_parameters_of(unstaffed)]
     flat = np.ones((len(services), 1))
-    search = StaffingSearch(
-        Demand(unstaffed.rates[None], flat, services, common_parameters_of(unstaffed), periodic), targets
-    )
+    demand = Demand(unstaffed.rates[None], flat, services, common_parameters_of(unstaffed), periodic)
+    search = StaffingSearch(demand, targets)
 
     def staffed(servers: Sequence[int]) -> TimeVaryingQueue:
         return TimeVaryingQueue(unstaffed.rates, service, servers, period, capacity, patience)
@@ -228,20 +220,16 @@ def plan_staff(
             return None
         # Starting empty, the queue at the start of each day increases stochastically to the periodic steady
         # state. A target that is missed after a few days is therefore also missed in that steady state.
-        stages, rules, state = (
-            period_parameters_of(queue),
-            common_parameters_of(queue),
-            search.initial_state(0),
-        )
+        schedule, common = period_parameters_of(queue), common_parameters_of(queue)
+        state = search.initial_state(0)
         for days in range(1, _MAX_TRIAL_DAYS + 1):
-            state = PeriodStart(
-                [solve_periods(stages, rules, state.distributions[0], state.servers)[-1].end], servers[-1]
-            )
+            periods = solve_periods(schedule, common, state.distributions[0], state.servers)
+            state = PeriodStart([periods[-1].end], servers[-1])
             if days.bit_count() == 1 and not search.all_met(servers, state):
                 return state
             if days >= 2 and days * period > _SETTLING_SERVICE_TIMES * service.mean():
                 break
-        return PeriodStart([solve_periodic(stages, rules)[-1].end], servers[-1])
+        return PeriodStart([solve_periodic(schedule, common)[-1].end], servers[-1])
 
     draft, final_state = search.forward_pass(search.initial_state(initial_count))
     if periodic:

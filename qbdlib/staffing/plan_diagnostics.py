@@ -12,7 +12,7 @@ from qbdlib.staffing.log_plan import LogPlan
 
 _MIN_RELIABLE_DAYS = 4
 _SERVICE_LEVEL_DISAGREEMENT = 0.03  # between the model and the replay, beyond sampling error
-# Of a period's service level below the target, beyond sampling error.
+# A period is reported if its service level is this far below the target, beyond sampling error.
 _PERIOD_SHORTFALL = 0.1
 _SURGE_FACTOR = 3  # times the usual count
 _NEARLY_EMPTY_FRACTION = 0.03  # of the arrivals of an average day
@@ -103,12 +103,13 @@ def _replay_warnings(plan: LogPlan) -> Iterator[str]:
     model, replay = plan.service_level["model"], plan.service_level["replay"]
     sampling_error = 4 * np.sqrt(target * (1 - target) / table["logged"].sum())
     if abs(model - replay) > _SERVICE_LEVEL_DISAGREEMENT + sampling_error or replay < target - sampling_error:
-        cause = (
-            "Arrivals may bunch within a period, or long services may come together; try a shorter period "
-            "or a higher target."
-            if replay < model
-            else "Arrivals or service times may be more regular than the model's, and the plan generous."
-        )
+        if replay < model:
+            cause = (
+                "Arrivals may bunch within a period, or long services may come together; try a shorter "
+                "period or a higher target."
+            )
+        else:
+            cause = "Arrivals or service times may be more regular than the model's, and the plan generous."
         yield f"The model's service level is {model:.1%}, and the replay gives {replay:.1%}. {cause}"
     margin = _PERIOD_SHORTFALL + 4 * np.sqrt(target * (1 - target) / np.maximum(table["logged"], 1))
     short = table[table["replay"] < target - margin]["replay"].sort_values()

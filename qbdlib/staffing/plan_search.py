@@ -29,7 +29,7 @@ from qbdlib.staffing.sizing import smallest_sufficient
 
 # A period is not solved again if its initial distribution has changed by less than this.
 _SAME_DISTRIBUTION_TOLERANCE = 1e-10
-# In mean patience times; a longer patience has probability below 1e-18.
+# A patience longer than this many times its mean has probability below 1e-18.
 _PATIENCE_HORIZON = 42
 
 
@@ -126,7 +126,7 @@ class _PeriodTrial:
         default: float,
     ) -> float:
         """The mean of `measure` over the scenarios and steps, weighted by their arrival rates."""
-        key = name, tuple(stage.servers for stage in later)
+        key = name, tuple(step.servers for step in later)
         if key not in self._cache and self._has_arrivals:
             values, rates, whole_day = [], [], self._search.demand.step_factors.size
             periodic = self._search.demand.periodic and len(later) == whole_day
@@ -136,9 +136,8 @@ class _PeriodTrial:
                         onwards = [rest.parameters for rest in steps[i + 1 :]] + later
                         if periodic:  # one full cycle, back to this step
                             del onwards[whole_day:]
-                        values.append(
-                            measure(ArrivalCohort(step, onwards, periodic, self._search.waiting_chains))
-                        )
+                        cohort = ArrivalCohort(step, onwards, periodic, self._search.waiting_chains)
+                        values.append(measure(cohort))
                         rates.append(step.parameters.rate)
             self._cache[key] = float(np.average(values, weights=rates))
         return self._cache.get(key, default)
@@ -154,9 +153,8 @@ class StaffingSearch:
 
     def initial_state(self, in_system: int) -> PeriodStart:
         """The initial state with `in_system` customers, none of whom has begun service."""
-        distribution = initial_distribution(
-            PeriodParameters(0.0, self.demand.services[0], 0), self.demand.rules, in_system
-        )
+        unstaffed = PeriodParameters(0.0, self.demand.services[0], 0)
+        distribution = initial_distribution(unstaffed, self.demand.rules, in_system)
         return PeriodStart([distribution] * len(self.demand.rates), 0)
 
     def _trial(self, k: int, servers: int, start: PeriodStart) -> _PeriodTrial:
@@ -167,12 +165,10 @@ class StaffingSearch:
 
     def _later_steps(self, staffing: Sequence[int], k: int) -> list[PeriodParameters]:
         """The steps that follow period k."""
-        stages = [
-            PeriodParameters(0.0, service, c)
-            for service, c in zip(self.demand.services, staffing, strict=True)
-        ]
+        pairs = zip(self.demand.services, staffing, strict=True)
+        schedule = [PeriodParameters(0.0, service, servers) for service, servers in pairs]
         steps = self.demand.step_factors.shape[1]
-        return [stage for stage in later_periods(stages, k, self.demand.periodic) for _ in range(steps)]
+        return [period for period in later_periods(schedule, k, self.demand.periodic) for _ in range(steps)]
 
     def _meets(self, trial: _PeriodTrial, later: list[PeriodParameters]) -> bool:
         wait, service_level, max_abandonment, max_occupancy = self._targets
@@ -239,9 +235,8 @@ class StaffingSearch:
             staffing[int(loads.argmax())] += 1
             return True
         for k in counted(range(self._period_count), "periods", self._period_count):
-            staffing[k] = smallest_sufficient(
-                partial(self._is_enough, k, start, staffing), staffing[k] - 1, staffing[k]
-            )
+            is_enough = partial(self._is_enough, k, start, staffing)
+            staffing[k] = smallest_sufficient(is_enough, staffing[k] - 1, staffing[k])
             start = self._trial(k, staffing[k], start).after
         return sum(staffing) > total
 

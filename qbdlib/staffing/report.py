@@ -79,9 +79,9 @@ class WaitingTimes:
     def ppf(self, q: float) -> float:
         if self.source is None:
             return math.inf
-        return float(
-            self.source.ppf(q) if isinstance(self.source, Distribution) else np.quantile(self.source, q)
-        )
+        if isinstance(self.source, Distribution):
+            return float(self.source.ppf(q))
+        return float(np.quantile(self.source, q))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -180,24 +180,18 @@ class Analysis(Public):
         return by_measure.rename(index=_ROW_LABELS, columns=METHODS).rename_axis("measure")
 
     def __repr__(self) -> str:
-        queue = self.queue
+        queue, duration = self.queue, self._interarrival_times.sum()
         lines = [
-            f"{len(self._services):,} arrivals in {self._interarrival_times.sum():,.6g} s, "
-            f"{queue.arrivals.rate:.4g} a second; "
-            f"mean service {queue.service.mean():.4g} s.",
-            *(
-                [f"The log runs {describe_time_window(self._start, 0, self._interarrival_times.sum())}."]
-                if self._start
-                else []
-            ),
-            "",
-            f"{f'servers: {queue.servers:,}, load {queue.load:.3g}':<28}"
-            + "".join(f"{name:>12}" for name in METHODS.values()),
+            f"{len(self._services):,} arrivals in {duration:,.6g} s, {queue.arrivals.rate:.4g} a second; "
+            f"mean service {queue.service.mean():.4g} s."
         ]
+        if self._start:
+            lines.append(f"The log runs {describe_time_window(self._start, 0, duration)}.")
+        corner = f"servers: {queue.servers:,}, load {queue.load:.3g}"
+        lines += ["", f"{corner:<28}" + "".join(f"{name:>12}" for name in METHODS.values())]
         for name, row in self._measures().items():
-            lines.append(
-                f"{_ROW_LABELS[name]:<28}" + "".join(f"{_format_value(value):>12}" for value in row.values())
-            )
+            cells = "".join(f"{_format_value(value):>12}" for value in row.values())
+            lines.append(f"{_ROW_LABELS[name]:<28}{cells}")
         return "\n".join(lines + format_remarks(self.notes, self.warnings))
 
     def plot(self) -> "Figure":

@@ -79,11 +79,9 @@ def min_servers(
     if loss is not None:
         as_probability(as_positive(loss, "loss"), "loss")
         waiting_room = 0 if waiting_room is None and patience is None else waiting_room
-    waiting_places = (
-        None
-        if waiting_room is None or is_infinite(waiting_room)
-        else as_count(waiting_room, "waiting_room", 0)
-    )
+    waiting_places = None
+    if waiting_room is not None and not is_infinite(waiting_room):
+        waiting_places = as_count(waiting_room, "waiting_room", 0)
 
     given = Queue(arrivals, service, patience=patience)  # reads each distribution once
     arrivals, service, patience = given.arrivals, given.service, given.patience

@@ -48,9 +48,8 @@ def synthetic_calls(
         times = np.sort(60 * (arrival_minutes + rng.random(len(arrival_minutes))))
         services = _MEAN_SERVICE * rng.lognormal(-0.32, 0.8, len(times))
         customers = times, services, rng.exponential(_MEAN_PATIENCE, len(times))
-        starts, _, served = serve_with_shifts(
-            customers, staffing_changes(staff, 1, periodic=False), math.inf, rng
-        )
+        changes = staffing_changes(staff, 1, periodic=False)
+        starts, _, served = serve_with_shifts(customers, changes, math.inf, rng)
         columns = {
             "time": day + pd.to_timedelta(times.astype(int), unit="s"),
             "wait": np.ceil(starts - times),

@@ -50,18 +50,16 @@ def apply_staffing_change(
     vectors = [np.zeros(chain.phases(k)) for k in range(low, high + 1)]
     max_servers = max(servers_before, servers)
     for k in range(distribution.low, min(max_servers, distribution.high + 1)):
-        level_weights = change_busy_servers(
-            distribution.between(k, k), chain, min(k, servers_before), min(k, servers)
-        )
+        busy, new_busy = min(k, servers_before), min(k, servers)
+        level_weights = change_busy_servers(distribution.between(k, k), chain, busy, new_busy)
         vectors[after[k - distribution.low] - low] += level_weights
     if len(all_busy := after[levels >= max_servers]):  # the same map applies to all these levels
         weights = distribution.between(max_servers, distribution.high).reshape(len(all_busy), -1).T
         new_weights = change_busy_servers(weights, chain, servers_before, servers)
         for k, level_weights in zip(all_busy, new_weights.T, strict=True):
             vectors[k - low] += level_weights
-    return BandVector(
-        low, np.array([len(vector) for vector in vectors]), np.concatenate(vectors), distribution.lost
-    )
+    sizes = np.array([len(vector) for vector in vectors])
+    return BandVector(low, sizes, np.concatenate(vectors), distribution.lost)
 
 
 # The fraction of a period at which the distribution is saved. Most waits that cross the end of the period
@@ -113,10 +111,9 @@ class PeriodSolution(Shareable):
     def at(self, times: Array) -> list[BandVector]:
         """The distribution at each of these increasing times, measured from the start of the period."""
         checkpoint_time = _CHECKPOINT_FRACTION * self.common.length
-        start, since = (
-            (self._checkpoint, checkpoint_time) if times[0] >= checkpoint_time else (self._start, 0)
-        )
-        return list(ForwardSolver(self.transitions, start).through(times - since))
+        if times[0] >= checkpoint_time:
+            return list(ForwardSolver(self.transitions, self._checkpoint).through(times - checkpoint_time))
+        return list(ForwardSolver(self.transitions, self._start).through(times))
 
     def time_fraction(self, low: float, high: float) -> float:
         """The fraction of the period during which the number in the system is from `low` to `high`."""

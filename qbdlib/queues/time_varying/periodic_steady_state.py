@@ -54,11 +54,9 @@ def solve_periodic(schedule: Sequence[PeriodParameters], common: CommonParameter
     for cycle in counted(itertools.count(), "cycles"):
         periods = solve_periods(schedule, common, state._replace(lost=0.0), last.servers)
         change = chain.distance(state, periods[-1].end)
-        if (
-            is_exact
-            or change <= _CONVERGENCE_TOLERANCE * scale
-            or last_change <= change <= _CYCLE_STAGNATION_TOLERANCE * scale
-        ):
+        has_converged = change <= _CONVERGENCE_TOLERANCE * scale
+        has_stagnated = last_change <= change <= _CYCLE_STAGNATION_TOLERANCE * scale
+        if is_exact or has_converged or has_stagnated:
             return periods
         state, last_change = periods[-1].end, change
         spent += sum(_seconds_for_period(period) for period in periods)
@@ -93,14 +91,11 @@ def _seconds_for_matrix(periods: Sequence[PeriodSolution], top: int) -> float:
     """
     seconds = total_jumps = 0.0
     for period in periods:
-        jumps, phases = (
-            period.uniformization_rate * period.common.length,
-            float(min(period.transitions.phases(top), 10**50)),
-        )
+        jumps = period.uniformization_rate * period.common.length
+        phases = float(min(period.transitions.phases(top), 10**50))
         total_jumps += jumps
-        period_band, cycle_band = (
-            phases * min(30 * math.sqrt(n) + 40, top + 1) for n in (jumps, total_jumps)
-        )
+        period_band = phases * min(30 * math.sqrt(jumps) + 40, top + 1)
+        cycle_band = phases * min(30 * math.sqrt(total_jumps) + 40, top + 1)
         seconds += 0.01 + (top + 1) * phases * (5e-5 + 4e-9 * period_band * (2 * period_band + cycle_band))
     return seconds
 
@@ -153,22 +148,15 @@ def _stationary_of_cycle_matrix(
     for parameters in counted(schedule, "periods", len(schedule)):
         chain = period_transitions(parameters, common)
         band = chain.band(0, top)
-        cycle_matrix = _pruned(
-            _transition_matrix(UniformizedBand(band), common.length)
-            @ _staffing_change_matrix(sizes, staff, chain, band.sizes)
-            @ cycle_matrix
-        )
+        over_period = _transition_matrix(UniformizedBand(band), common.length)
+        staffing_change = _staffing_change_matrix(sizes, staff, chain, band.sizes)
+        cycle_matrix = _pruned(over_period @ staffing_change @ cycle_matrix)
         sizes, staff = band.sizes, parameters.servers
     # With the states grouped into blocks as wide as its band, the one-cycle matrix is that of a finite QBD.
     entries = cycle_matrix.T.tocoo()
     width, size = max(int(np.abs(entries.row - entries.col).max()), 1), int(sizes.sum())
     offsets, is_off_diagonal = np.append(np.arange(0, size, width), size), entries.row != entries.col
-    table = table_of_transitions(
-        offsets,
-        entries.row[is_off_diagonal],
-        entries.col[is_off_diagonal],
-        entries.data[is_off_diagonal],
-        whole=True,
-    )
+    rows, columns = entries.row[is_off_diagonal], entries.col[is_off_diagonal]
+    table = table_of_transitions(offsets, rows, columns, entries.data[is_off_diagonal], whole=True)
     solved = solve_finite(table.levels(table.highest), table.highest)
     return BandVector(0, sizes, np.concatenate([solved.level(k) for k in range(table.highest + 1)]))

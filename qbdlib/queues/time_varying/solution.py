@@ -43,9 +43,8 @@ def solve_schedule(
     """Solve all periods from `in_system` initial customers, or in the periodic steady state if it is None."""
     if in_system is None:
         return solve_periodic(schedule, common)
-    return solve_periods(
-        schedule, common, initial_distribution(schedule[0], common, in_system), schedule[0].servers
-    )
+    initial = initial_distribution(schedule[0], common, in_system)
+    return solve_periods(schedule, common, initial, schedule[0].servers)
 
 
 def later_periods(schedule: Sequence[PeriodParameters], k: int, periodic: bool) -> list[PeriodParameters]:
@@ -57,13 +56,8 @@ def _final_count_with_far_tail(
     schedule: Sequence[PeriodParameters], common: CommonParameters, in_system: int
 ) -> TransientLevelDistribution:
     """The final number in the system, recomputed with the smallest truncation error, for its far tail."""
-    last = solve_periods(
-        schedule,
-        common,
-        initial_distribution(schedule[0], common, in_system),
-        schedule[0].servers,
-        REFINED_TRUNCATION_TOLERANCE,
-    )[-1]
+    initial = initial_distribution(schedule[0], common, in_system)
+    last = solve_periods(schedule, common, initial, schedule[0].servers, REFINED_TRUNCATION_TOLERANCE)[-1]
     return level_marginal(last.end, last.transitions)
 
 
@@ -96,11 +90,9 @@ class TimeVaryingSolution(BaseSolution):
         self.residual = self._periods[-1].end.lost
         counts = []
         for k, period in enumerate(self._periods):
-            recompute = (
-                None
-                if present is None
-                else partial(_final_count_with_far_tail, schedule[: k + 1], common, present)
-            )
+            recompute = None
+            if present is not None:
+                recompute = partial(_final_count_with_far_tail, schedule[: k + 1], common, present)
             counts.append(level_marginal(period.end, period.transitions, recompute))
         self.number_in_system = tuple(counts)
 
@@ -149,19 +141,17 @@ class TimeVaryingSolution(BaseSolution):
         chains = WaitingChainCache(self._periods[0].common)
         values = []
         for k, period in counted(enumerate(self._periods), "periods", len(self._periods)):
-            later = later_periods(self._schedule, k, self._periodic)
-            values.append(
-                measure(ArrivalCohort(period, later, self._periodic, chains))
-                if period.parameters.rate
-                else default
-            )
+            if period.parameters.rate:
+                later = later_periods(self._schedule, k, self._periodic)
+                values.append(measure(ArrivalCohort(period, later, self._periodic, chains)))
+            else:
+                values.append(default)
         return np.array(values, dtype=np.float64)
 
     def _fraction_finding(self, bounds: Callable[[PeriodSolution], tuple[float, float]]) -> Array:
         """The fraction of each period's arrivals who find a number in the system within the `bounds`."""
-        return frozen(
-            np.array([p.time_fraction(*bounds(p)) if p.parameters.rate else 0.0 for p in self._periods])
-        )
+        fractions = [p.time_fraction(*bounds(p)) if p.parameters.rate else 0.0 for p in self._periods]
+        return frozen(np.array(fractions))
 
     @watched("finding the service levels")
     def service_level(self, t: ArrayLike) -> Array:

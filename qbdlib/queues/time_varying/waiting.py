@@ -41,9 +41,8 @@ class WaitingChain:
 
     def __init__(self, parameters: PeriodParameters, common: CommonParameters, positions: int) -> None:
         self._servers, self._positions, self._capacity = parameters.servers, positions, common.capacity
-        self._transitions = period_transitions(
-            parameters._replace(rate=0.0), common._replace(capacity=math.inf)
-        )
+        without_arrivals = parameters._replace(rate=0.0)
+        self._transitions = period_transitions(without_arrivals, common._replace(capacity=math.inf))
         band = self._transitions.band(parameters.servers, parameters.servers + positions - 1)
         self._uniformized = UniformizedBand(band, leak=common.abandon_rate)
         self.uniformization_rate = self._uniformized.uniformization_rate
@@ -77,9 +76,8 @@ class WaitingChain:
             return columns
         times = np.minimum(times, self.capped_time(float(times.max())))
         if len(times) == 1:
-            return self._uniformized.mixtures(
-                columns[:, 0], jump_probabilities(self.uniformization_rate * times)
-            )
+            probabilities = jump_probabilities(self.uniformization_rate * times)
+            return self._uniformized.mixtures(columns[:, 0], probabilities)
         return self._uniformized.advance_columns(columns, times)
 
     def advanced_sum(self, columns: Array, times: Array) -> tuple[Array, float]:
@@ -170,9 +168,8 @@ class ArrivalCohort:
     ) -> None:
         self._period, self._later, self._periodic, self._chains = period, later, periodic, chains
         self._length = period.common.length
-        max_queue_length = (
-            period.average.trimmed(TRANSIENT_TRUNCATION_TOLERANCE).high - period.parameters.servers
-        )
+        max_in_system = period.average.trimmed(TRANSIENT_TRUNCATION_TOLERANCE).high
+        max_queue_length = max_in_system - period.parameters.servers
         self._positions = _rounded_up(max(max_queue_length, 0))
         self._chain = chains.chain_for(period.parameters, self._positions)
 
@@ -181,11 +178,8 @@ class ArrivalCohort:
         servers_before = self._period.parameters.servers
         for count, parameters in enumerate(itertools.cycle(self._later), 1):
             is_last = count == len(self._later) and not self._periodic
-            yield (
-                self._chains.chain_for(parameters, self._positions),
-                servers_before,
-                math.inf if is_last else self._length,
-            )
+            duration = math.inf if is_last else self._length
+            yield self._chains.chain_for(parameters, self._positions), servers_before, duration
             servers_before = parameters.servers
 
     def _crossing_window(self, max_wait: float) -> float:
@@ -193,9 +187,9 @@ class ArrivalCohort:
         own = self._period.parameters
         alike = itertools.takewhile(lambda parameters: parameters[1:] == own[1:], self._later)
         unchanged = sum(1 for _ in alike)  # later periods with the same servers and service
-        if unchanged == len(self._later) or (
-            unchanged and self._chain.capped_time(max_wait) <= unchanged * self._length
-        ):
+        if unchanged == len(self._later):
+            return 0.0
+        if unchanged and self._chain.capped_time(max_wait) <= unchanged * self._length:
             return 0.0
         return self._chain.capped_time(min(max_wait, self._length))
 
@@ -205,9 +199,8 @@ class ArrivalCohort:
         Returns the weighted initial column at each node, and the time from each node to the end of the
         period.
         """
-        jumps = (self._period.uniformization_rate + self._chain.uniformization_rate + later_rate) * (
-            high - low
-        )
+        total_rate = self._period.uniformization_rate + self._chain.uniformization_rate + later_rate
+        jumps = total_rate * (high - low)
         points, weights = _gauss_legendre(_rounded_up(_NODES_PER_SQRT_JUMPS * math.sqrt(jumps) + _ROUND_TO))
         n_bytes = 40 * len(points) * len(self._period.average.vector)
         require_memory(n_bytes, "the waiting time across a staffing change", "use fewer service phases")
@@ -228,13 +221,12 @@ class ArrivalCohort:
         if wait == math.inf:
             return min(no_wait + self.served_probability_and_mean_wait()[0], 1.0)
         crossing_window = self._crossing_window(wait)
-        kink = min(wait % self._length, crossing_window)  # here the deadline passes into another period
+        split = min(wait % self._length, crossing_window)  # here the deadline passes into another period
         served, late = 0.0, []
-        for low, high in (0.0, kink), (kink, crossing_window):
+        for low, high in (0.0, split), (split, crossing_window):
             if high > low:
-                columns, time_left = self._late_arrivals(
-                    low, high, self._uniformization_rate_at(wait - (low + high) / 2)
-                )
+                later_rate = self._uniformization_rate_at(wait - (low + high) / 2)
+                columns, time_left = self._late_arrivals(low, high, later_rate)
                 late.append(columns)
                 served += self._served_later(self._chain.advanced(columns, time_left), wait - time_left)
         if crossing_window < self._length:
@@ -252,9 +244,8 @@ class ArrivalCohort:
         for chain, servers_before, duration in self._later_chains():
             if time_allowed.max() <= 0 or columns[WAITING].sum() <= TRANSIENT_TRUNCATION_TOLERANCE:
                 break
-            columns = chain.advanced(
-                chain.after_staffing_change(columns, servers_before), np.clip(time_allowed, 0, duration)
-            )
+            columns = chain.after_staffing_change(columns, servers_before)
+            columns = chain.advanced(columns, np.clip(time_allowed, 0, duration))
             time_allowed = time_allowed - duration
         return float(columns[SERVED].sum())
 
@@ -265,17 +256,14 @@ class ArrivalCohort:
         if crossing_window:
             columns, times = self._late_arrivals(0.0, crossing_window, 0.0)
         if crossing_window < self._length:
-            columns, times = (
-                np.hstack([columns, self._early_arrivals([columns])]),
-                np.append(times, crossing_window or math.inf),
-            )
+            columns = np.hstack([columns, self._early_arrivals([columns])])
+            times = np.append(times, crossing_window or math.inf)
         column, waited = self._chain.advanced_sum(columns, times)
         for chain, servers_before, duration in self._later_chains():
             if column[WAITING].sum() <= TRANSIENT_TRUNCATION_TOLERANCE:
                 break
-            column, more = chain.advanced_sum(
-                chain.after_staffing_change(column, servers_before), np.array([duration])
-            )
+            column = chain.after_staffing_change(column, servers_before)
+            column, more = chain.advanced_sum(column, np.array([duration]))
             waited += more
             if duration == math.inf:
                 break
