@@ -11,6 +11,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -176,8 +177,9 @@ class Chapter:
 
         Without a kernel, the figure is shown at the starting values.
         """
-        box = sliders(draw, **ranges)
-        still = to_svg(draw(**{name: bounds[3] for name, bounds in ranges.items()}))
+        draw_svg = _as_svg(draw)
+        box = _sliders(draw_svg, ranges)
+        still = draw_svg(**{name: bounds[3] for name, bounds in ranges.items()})
         view = {"version_major": 2, "version_minor": 0, "model_id": box.model_id}
         _publish({_WIDGET: view, "image/svg+xml": still, "text/plain": "sliders"}, {"role": "sliders"})
 
@@ -203,8 +205,17 @@ def describe(entry: ledger.Entry) -> str:
     return f"unexplained: {place}: printed {entry.printed}, computed {entry.computed or 'nothing'}"
 
 
+def _as_svg(draw: Callable[..., Figure]) -> Callable[..., str]:
+    """The last picture is kept, since `explore` asks for the first one twice."""
+    return lru_cache(maxsize=1, typed=True)(lambda **values: to_svg(draw(**values)))
+
+
 def sliders(draw: Callable[..., Figure], **ranges: tuple[float, float, float, float]) -> Any:
     """A box of sliders whose last child shows the figure, or why there is none."""
+    return _sliders(_as_svg(draw), ranges)
+
+
+def _sliders(draw_svg: Callable[..., str], ranges: dict[str, tuple[float, float, float, float]]) -> Any:
     controls = {
         name: (ipywidgets.IntSlider if isinstance(step, int) else ipywidgets.FloatSlider)(
             start, min=low, max=high, step=step, description=name, continuous_update=False
@@ -215,7 +226,7 @@ def sliders(draw: Callable[..., Figure], **ranges: tuple[float, float, float, fl
 
     def redraw(_: object = None) -> None:
         try:
-            svg = to_svg(draw(**{name: control.value for name, control in controls.items()}))
+            svg = draw_svg(**{name: control.value for name, control in controls.items()})
             picture.value = f'<img src="data:image/svg+xml;base64,{base64.b64encode(svg.encode()).decode()}">'
         except QbdError as error:
             picture.value = f"<p>No picture: {html.escape(str(error))}.</p>"
