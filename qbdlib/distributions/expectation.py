@@ -27,13 +27,12 @@ from qbdlib.errors import ConvergenceError, InvalidModelError, ModelTooLargeErro
 from qbdlib.numerics.tolerances import ACCURACY_FLOOR, INTEGRAL_WARNING_LEVEL, REJECTION_LEVEL, ZERO_THRESHOLD
 
 _FINE_PANELS = 64  # in an interval of high probability, so that f is sampled every 0.1% of x
-_SIGNIFICANT_MASS_FRACTION = (
-    1e-4  # an interval with more than this fraction of the probability gets the fine panels
-)
+# An interval with more than this fraction of the probability gets the fine panels.
+_SIGNIFICANT_MASS_FRACTION = 1e-4
 _MAX_BISECTIONS = 50  # after which a panel is a few floats wide
 _MAX_PANELS = 20_000
 _PANEL_TOLERANCE = 1e-13  # the error accepted in one panel, relative to the whole integral
-# a panel's own relative error, below which it may be only rounding in the density
+# A panel's own relative error, below which it may be only rounding in the density.
 _DENSITY_ROUNDING_LEVEL = 1e-10
 _OMITTED_TAIL_MASS = 1e-20  # a tail probability that may be omitted, once the terms too are negligible
 # A larger discrepancy in the total probability means that a peak was missed. The allowance grows in
@@ -150,9 +149,8 @@ def expectation(
         sums.add_range(low, _middle(distribution, low, high), high)
         sums.check_accuracy(INTEGRAL_WARNING_LEVEL if strict else REJECTION_LEVEL)
         value, mass = sums.value, sums.mass
-        if abs(mass - _mass_between(distribution, before, high, scale)) > _MASS_CHECK_TOLERANCE * (
-            1 - scale / 1e6
-        ):
+        expected_mass = _mass_between(distribution, before, high, scale)
+        if abs(mass - expected_mass) > _MASS_CHECK_TOLERANCE * (1 - scale / 1e6):
             raise ConvergenceError(
                 "the probability lies in a peak too narrow to find; put lb and ub around it"
             )
@@ -254,11 +252,8 @@ class _ExpectationAccumulator:
                 "on probabilities too small for floating point; narrow the range with lb and ub"
             )
         if self.error > INTEGRAL_WARNING_LEVEL * self.absolute_value:
-            message = (
-                f"the expectation is accurate only to about {self.error / self.absolute_value:.0e} of "
-                "E|func(X)|"
-            )
-            warn(message)
+            relative_error = self.error / self.absolute_value
+            warn(f"the expectation is accurate only to about {relative_error:.0e} of E|func(X)|")
 
     def _add_outwards(self, edge: float, limit: float, upwards: bool) -> None:
         """Add successive intervals from `edge` towards `limit`, until the result has converged."""
@@ -277,10 +272,8 @@ class _ExpectationAccumulator:
             else:
                 next_edge = 2 * edge if upwards else edge / 2 ** (1 if tail > significant else 3)
             next_edge = min(next_edge, limit, 1 / ZERO_THRESHOLD) if upwards else max(next_edge, limit)
-            if (
-                next_edge == edge or 0 < next_edge < ZERO_THRESHOLD
-            ):  # the check of total mass detects any loss
-                return
+            if next_edge == edge or 0 < next_edge < ZERO_THRESHOLD:
+                return  # the check of total mass detects any loss
             size, mass, previous_tail = self.absolute_value, self.mass, tail
             tail = remaining(next_edge)
             low, high = sorted([edge, next_edge])
@@ -327,10 +320,8 @@ class _ExpectationAccumulator:
         width = last // _TREND_WINDOWS if self._measure.discrete else last / _TREND_WINDOWS
         if self._measure.above(last) >= _OMITTED_TAIL_MASS or width <= 0:
             return False
-        earlier, later = (
-            _ExpectationAccumulator(self._function, self._measure),
-            _ExpectationAccumulator(self._function, self._measure),
-        )
+        earlier = _ExpectationAccumulator(self._function, self._measure)
+        later = _ExpectationAccumulator(self._function, self._measure)
         earlier._add_interval(last - 2 * width, last - width, 4)
         later._add_interval(last - width, last, 4)
         if later.absolute_value > 0:
@@ -369,22 +360,16 @@ class _ExpectationAccumulator:
         starts, ends = edges[:-1], edges[1:]
         for bisections in range(_MAX_BISECTIONS + 1):
             widths = ends - starts
-            weights, terms, inaccurate = self._evaluate_terms(
-                starts[:, None] + widths[:, None] * CHEBYSHEV_NODES
-            )
-            sizes, masses = (
-                widths * (np.abs(terms) @ CLENSHAW_CURTIS_WEIGHTS),
-                widths * (weights @ CLENSHAW_CURTIS_WEIGHTS),
-            )
-            errors, mass_errors = widths * interpolation_error(terms), widths * interpolation_error(weights)
-            done = (
-                errors
-                <= _PANEL_TOLERANCE * (self.absolute_value + sizes.sum()) + _DENSITY_ROUNDING_LEVEL * sizes
-            )
-            done &= (
-                mass_errors
-                <= _PANEL_TOLERANCE * (self.mass + masses.sum()) + _DENSITY_ROUNDING_LEVEL * masses
-            )
+            nodes = starts[:, None] + widths[:, None] * CHEBYSHEV_NODES
+            weights, terms, inaccurate = self._evaluate_terms(nodes)
+            sizes = widths * (np.abs(terms) @ CLENSHAW_CURTIS_WEIGHTS)
+            masses = widths * (weights @ CLENSHAW_CURTIS_WEIGHTS)
+            errors = widths * interpolation_error(terms)
+            mass_errors = widths * interpolation_error(weights)
+            total_size = self.absolute_value + sizes.sum()
+            total_mass = self.mass + masses.sum()
+            done = errors <= _PANEL_TOLERANCE * total_size + _DENSITY_ROUNDING_LEVEL * sizes
+            done &= mass_errors <= _PANEL_TOLERANCE * total_mass + _DENSITY_ROUNDING_LEVEL * masses
             if bisections == _MAX_BISECTIONS or np.count_nonzero(~done) > _MAX_PANELS:
                 self.error += float(errors[~done].sum())
                 done[:] = True

@@ -1,6 +1,6 @@
 """Distributions of times and counts that are evaluated by numerical inversion of their transforms.
 
-The inversion itself is in `numerics.laplace_inversion`.
+The inversion itself is in `numerics.light_tail_inversion` and `numerics.laplace_inversion`.
 """
 
 import math
@@ -57,8 +57,7 @@ class _FromTransform(HeavyTailed):
         result[representable] = np.where(values > rounding, values * scale, 0)
         error = float((errors * scale).max(initial=0))
         if part == "sf" and error > GENERAL_WARNING_LEVEL:
-            message = f"the distribution is so peaked that its tail is accurate only to about {error:.0e}"
-            warn(message)
+            warn(f"the distribution is so peaked that its tail is accurate only to about {error:.0e}")
         return result
 
     def _min_accurate_value(self, part: FunctionName, x: Array) -> Array | float:

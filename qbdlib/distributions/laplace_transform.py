@@ -76,9 +76,8 @@ def lst_by_summation(
         else:  # the weights grow, so the terms themselves must have become negligible
             is_done = tail < 0.5 and np.abs(terms[-_INITIAL_TERMS // 4 :]).sum() <= EPS * absolute_sum
             if tail < floor:  # the remaining terms cannot be computed, so they must be negligible
-                is_done = math.log(floor) - s.real * last_accurate <= math.log(
-                    INTEGRAL_WARNING_LEVEL * absolute_sum
-                )
+                log_remainder = math.log(floor) - s.real * last_accurate
+                is_done = log_remainder <= math.log(INTEGRAL_WARNING_LEVEL * absolute_sum)
                 if not is_done:
                     raise _divergence_error(s)
         if is_done:

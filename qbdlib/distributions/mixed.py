@@ -25,7 +25,7 @@ _DIVERGENCE_TAIL_MASS, _MAX_INCREASES = 0.01, 20
 _DIVERGENCE_MESSAGE = "the expectation does not converge, or converges too slowly; narrow the range with ub"
 _MAX_QUANTILE_ATOMS = 64  # the number of atoms, largest first, that are tried as quantiles
 _MIN_PLOTTED_MASS = 1e-3  # an atom of smaller probability is not plotted
-# integration stops when the tail and the last relative contribution are below this
+# Integration stops when the tail and the last relative contribution are below this.
 _INTEGRAL_TAIL_TOLERANCE = 1e-13
 
 
@@ -130,11 +130,8 @@ class MixedDistribution(HeavyTailed, Continuous):
         if eta and part != "cdf":
             test_points = np.array([200, 300]) / eta
             logs = log(self._values(part, test_points)) + eta * test_points
-            if (
-                x.min() > test_points[0]
-                and np.isfinite(logs).all()
-                and abs(logs[1] - logs[0]) < GENERAL_WARNING_LEVEL
-            ):
+            is_beyond = x.min() > test_points[0]
+            if is_beyond and np.isfinite(logs).all() and abs(logs[1] - logs[0]) < GENERAL_WARNING_LEVEL:
                 return np.asarray(logs[1] - eta * x)
         return super()._log(part, x)
 
@@ -173,12 +170,8 @@ class MixedDistribution(HeavyTailed, Continuous):
         value = size = error = previous = 0.0
         increases = 0
         for edges in self._doubling_intervals(low, high):
-            piece = interpolate_adaptively(
-                integrand,
-                edges,
-                self._quadrature_tolerance,
-                floor=self._quadrature_tolerance * size / 100 + 1e-300,
-            )
+            floor = self._quadrature_tolerance * size / 100 + 1e-300
+            piece = interpolate_adaptively(integrand, edges, self._quadrature_tolerance, floor=floor)
             at_atoms = atoms(edges[0], edges[-1]) if atoms else np.zeros(1)
             increment = float(np.abs(piece.masses).sum() + np.abs(at_atoms).sum())
             value += piece.total + float(at_atoms.sum())
@@ -197,17 +190,17 @@ class MixedDistribution(HeavyTailed, Continuous):
         if not math.isfinite(size):
             raise ConvergenceError("the expectation diverges or overflows; narrow the range with lb and ub")
         if error > GENERAL_WARNING_LEVEL * size:
-            message = f"the expectation is accurate only to about {error / size:.0e} of E|func(X)|"
-            warn(message)
+            warn(f"the expectation is accurate only to about {error / size:.0e} of E|func(X)|")
         return value
 
     def _moment(self, k: int) -> float:
         """E[X^k], as the integral of k x^(k-1) P(X > x). The tail must be light."""
         unit = self._typical_value()
-        scaled = self._integral(
-            lambda x: k * (x / unit) ** (k - 1) * self._without_warnings.sf(x), 0.0, math.inf
-        )
-        return scaled * unit ** (k - 1)
+
+        def integrand(x: Array) -> Array:
+            return np.asarray(k * (x / unit) ** (k - 1) * self._without_warnings.sf(x))
+
+        return self._integral(integrand, 0.0, math.inf) * unit ** (k - 1)
 
     def _expect(self, func: Callable[[Any], Any] | None, low: float, high: float, conditional: bool) -> float:
         if func is None and high == math.inf and self.mean() == math.inf:
@@ -232,6 +225,9 @@ class MixedDistribution(HeavyTailed, Continuous):
                 terms[used] = weights[used] * evaluate(function, x[used], whole=False)
             return terms
 
+        def integrand(x: Array) -> Array:
+            return weighted(x, self._pdf_without_warnings(x))
+
         def at_atoms(start: float, end: float) -> Array:
             points, masses = self._atoms(end * (1 + TIME_TIE_TOLERANCE))
             return weighted(points, masses * (points > start * (1 + TIME_TIE_TOLERANCE)))
@@ -240,9 +236,7 @@ class MixedDistribution(HeavyTailed, Continuous):
             return 0.0
         points, masses = self._atoms(low * (1 + TIME_TIE_TOLERANCE))
         at_start = float(weighted(points, masses * (points >= low * (1 - TIME_TIE_TOLERANCE))).sum())
-        return at_start + self._integral(
-            lambda x: weighted(x, self._pdf_without_warnings(x)), low, high, at_atoms
-        )
+        return at_start + self._integral(integrand, low, high, at_atoms)
 
     def entropy(self) -> float:
         if len(self._atoms(self.isf(MIN_ACCURATE_DIFFERENCE)).points):
@@ -262,9 +256,9 @@ class MixedDistribution(HeavyTailed, Continuous):
             points, masses = self._atoms(top)
             large = np.sort(np.argsort(-masses)[:_MAX_QUANTILE_ATOMS])
             for point, mass, tail in zip(points[large], masses[large], quiet.sf(points[large]), strict=True):
-                within_jump = (above >= tail * (1 - TIME_TIE_TOLERANCE)) & (
-                    above < (tail + mass) * (1 - TIME_TIE_TOLERANCE)
-                )
+                jump_bottom = tail * (1 - TIME_TIE_TOLERANCE)
+                jump_top = (tail + mass) * (1 - TIME_TIE_TOLERANCE)
+                within_jump = (above >= jump_bottom) & (above < jump_top)
                 hit = pending & within_jump & (below > 0)
                 result[hit], pending = point, pending & ~hit
             functions = DistributionFunctions(
@@ -299,9 +293,8 @@ class ShiftedDistribution(MixedDistribution):
         return self._time._breakpoints(upto) + self._delay  # noqa: SLF001
 
     def _moment(self, k: int) -> float:
-        return math.fsum(
-            math.comb(k, j) * self._time.moment(j) * self._delay ** (k - j) for j in range(k + 1)
-        )
+        terms = (math.comb(k, j) * self._time.moment(j) * self._delay ** (k - j) for j in range(k + 1))
+        return math.fsum(terms)
 
     def _tail_decay_rate(self) -> float:
         return self._time._tail_decay_rate()  # noqa: SLF001

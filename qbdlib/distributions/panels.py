@@ -2,8 +2,8 @@
 
 The function is interpolated at Chebyshev points on each panel, and the last Chebyshev coefficients estimate
 the error. Panels with too large an error are bisected. The points include the ends of the panel, so a
-discontinuity near an end is not missed. Discontinuities, kinks and endpoint singularities are thus located
-automatically.
+discontinuity near an end is not missed. Discontinuities of the function or its derivative, and endpoint
+singularities, are thus located automatically.
 
 References
 ----------
@@ -114,9 +114,8 @@ class PiecewiseChebyshev(Shareable):
     def with_masses(self, masses: Array) -> "PiecewiseChebyshev":
         """A copy with each panel rescaled to a new integral. One whose integral was 0 becomes constant."""
         shapes = PiecewiseChebyshev(self.edges, np.where(self.masses[:, None] > 0, self.values, 1.0))
-        return PiecewiseChebyshev(
-            self.edges, (np.maximum(masses, 0) / shapes.masses)[:, None] * shapes.values
-        )
+        factors = np.maximum(masses, 0) / shapes.masses
+        return PiecewiseChebyshev(self.edges, factors[:, None] * shapes.values)
 
     def __call__(self, x: Array) -> Array:
         clipped = np.clip(x, self.edges[0], self.edges[-1])
@@ -181,30 +180,22 @@ def interpolate_adaptively(
     stalled = np.zeros(len(values), dtype=bool)
     for _ in range(_MAX_BISECTIONS):
         widths = np.diff(edges)
-        sizes, errors = (
-            widths * (np.abs(values) @ CLENSHAW_CURTIS_WEIGHTS),
-            widths * interpolation_error(values),
-        )
+        sizes = widths * (np.abs(values) @ CLENSHAW_CURTIS_WEIGHTS)
+        errors = widths * interpolation_error(values)
         node_error = 100 * EPS * edges[1:] / widths  # relative to the panel's width
-        allowed = (
-            (tolerance + node_error) * sizes
-            + _TAIL_ERROR_FRACTION * tolerance * reverse_cumsum(sizes)[1:]
-            + floor
-        )
+        tail_allowance = _TAIL_ERROR_FRACTION * tolerance * reverse_cumsum(sizes)[1:]
+        allowed = (tolerance + node_error) * sizes + tail_allowance + floor
         is_noise = stalled & (errors < _MAX_ROUNDING_ERROR * (sizes + tolerance * sizes.sum()))
         (inexact,) = np.nonzero((errors > allowed) & (node_error < 1) & ~is_noise)
         if not len(inexact) or len(edges) + len(inexact) > _MAX_PANELS:
             break
         middles = edges[inexact] + widths[inexact] / 2
-        halves = values_at_nodes(
-            function, np.append(edges[inexact], middles), np.append(middles, edges[inexact + 1])
-        )
-        left, right = np.split(halves, 2)
+        starts = np.append(edges[inexact], middles)
+        ends = np.append(middles, edges[inexact + 1])
+        left, right = np.split(values_at_nodes(function, starts, ends), 2)
         # Bisection reduces the error in at least one half, unless that error is rounding in the function.
-        stalled[inexact] = (
-            np.minimum(interpolation_error(left), interpolation_error(right))
-            > interpolation_error(values[inexact]) / 16
-        )
+        smaller_error = np.minimum(interpolation_error(left), interpolation_error(right))
+        stalled[inexact] = smaller_error > interpolation_error(values[inexact]) / 16
         values[inexact] = left
         values = np.insert(values, inexact + 1, right, axis=0)
         stalled = np.insert(stalled, inexact + 1, stalled[inexact])

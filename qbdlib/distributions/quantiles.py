@@ -18,7 +18,7 @@ from qbdlib.errors import ConvergenceError
 from qbdlib.numerics.tolerances import UNDERFLOW_THRESHOLD
 
 _MAX_ITERATIONS = 1200
-# relative slack, so that rounding cannot miss a level that a step of the cdf meets exactly
+# A relative slack, so that rounding cannot miss a level that a step of the cdf meets exactly.
 _LEVEL_TIE_TOLERANCE = 1e-14
 
 

@@ -57,9 +57,8 @@ def _mass_and_mean_function(given: Any) -> tuple[MassAndMean, float]:
     if not hasattr(given, "support"):
         refuse_frequencies(given, "the sample")
         sample = checks.as_sample(given, "the sample")
-        return _mass_and_mean_of_atoms(np.sort(sample), np.ones(len(sample)) / len(sample)), float(
-            sample.mean()
-        )
+        equal_weights = np.ones(len(sample)) / len(sample)
+        return _mass_and_mean_of_atoms(np.sort(sample), equal_weights), float(sample.mean())
     try:
         lower, mean = float(given.support()[0]), float(given.mean())
     except TypeError:
@@ -152,9 +151,8 @@ def approximate_coxian(
             )
         unit = Fraction(math.gcd(*(x.numerator for x in exact)), math.lcm(*(x.denominator for x in exact)))
         counts = [int(subphases * x / unit) for x in exact]
-    checks.require_memory(
-        200 * sum(counts), f"a Coxian of {sum(counts):,} phases", "use fewer steps or subphases"
-    )
-    continue_probs = np.ones(sum(counts))
+    phases = sum(counts)
+    checks.require_memory(200 * phases, f"a Coxian of {phases:,} phases", "use fewer steps or subphases")
+    continue_probs = np.ones(phases)
     continue_probs[np.cumsum(counts) - 1] = continuation_probabilities(masses)
     return coxian(np.repeat(counts / stage_means, counts), continue_probs[:-1])

@@ -72,10 +72,8 @@ def draw_process(axes: Any, model: MAP, interarrival_times: Array, unit: str) ->
     """Draw the interarrival distribution, the autocorrelation and the arrival counts on 2 by 2 axes."""
     draw_distribution(axes[0], model.gaps, interarrival_times, f"interarrival time{unit}")
     correlation, counts = axes[1]
-    lags, centred = (
-        np.arange(1, min(51, len(interarrival_times))),
-        interarrival_times - interarrival_times.mean(),
-    )
+    lags = np.arange(1, min(51, len(interarrival_times)))
+    centred = interarrival_times - interarrival_times.mean()
     empirical = np.array([centred[k:] @ centred[:-k] for k in lags]) / (centred @ centred or 1)
     correlation.plot(lags, empirical, marker="", label="data")
     correlation.plot(lags, model.autocorrelation(lags), marker="", label="fit")

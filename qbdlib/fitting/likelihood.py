@@ -53,8 +53,7 @@ def warn_if_too_short(values: Array, shortest: float, name: str) -> None:
     floor = shortest * values.mean()
     count = np.count_nonzero((values > 0) & (values < floor))
     if count > 0.01 * len(values):
-        message = f"{count:,} of the {name} are below {shortest:g} of their mean, and count as {floor:.3g}"
-        warn(message)
+        warn(f"{count:,} of the {name} are below {shortest:g} of their mean, and count as {floor:.3g}")
 
 
 def pool_observations(values: Array, shortest: float = MIN_DURATION) -> tuple[Array, NDArray[np.intp]]:
@@ -95,9 +94,8 @@ class MatrixExponentials:
             self.values[first:] = root @ root
             step[first:] *= 2
             if triangular:  # an exact diagonal preserves the low rates (Al-Mohy and Higham, 2009)
-                self.values[first:, range(m), range(m)] = np.exp(
-                    np.outer(step[first:], T.diagonal() + self.decay)
-                )
+                diagonals = np.exp(np.outer(step[first:], T.diagonal() + self.decay))
+                self.values[first:, range(m), range(m)] = diagonals
             self._square_roots.append(root)
 
     def gradient(self, grad_values: Array) -> Array:

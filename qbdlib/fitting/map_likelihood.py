@@ -65,17 +65,16 @@ def fit_map(gaps: ArrayLike, phases: int) -> MAP:
     if m == 1:
         return poisson(rate)
     need = 8 * m * m * (6 * len(values) + 15_000 + 2 * m)
-    checks.require_memory(
-        need, f"a fit of {m:,} phases to {len(values):,} interarrival times", "use fewer of either"
-    )
+    task = f"a fit of {m:,} phases to {len(values):,} interarrival times"
+    checks.require_memory(need, task, "use fewer of either")
     jittered = _jitter_ties(values)
     warn_if_too_short(jittered, MIN_INTERARRIVAL_TIME, "interarrival times")
     likelihood = _CyclicLikelihood(jittered)
     starts = _initial_guesses(likelihood.x[likelihood.index], m)
-    candidates = [
-        likelihood.maximize(start, 8, 12) for start in counted(starts, "initial guesses", len(starts))
-    ]
-    hidden, events = likelihood.maximize(max(candidates, key=lambda candidate: candidate[0])[1], 2, 200)[1]
+    guesses = counted(starts, "initial guesses", len(starts))
+    candidates = [likelihood.maximize(start, 8, 12) for start in guesses]
+    _, best = max(candidates, key=lambda candidate: candidate[0])
+    hidden, events = likelihood.maximize(best, 2, 200)[1]
     scale = rate / MAP.from_parts(hidden, events).rate
     return MAP.from_parts(hidden * scale, events * scale)
 
@@ -97,9 +96,8 @@ def _jitter_ties(interarrival_times: Array) -> Array:
     """The interarrival times after uniform jitter within the timestamps' resolution, with a fixed seed."""
     if not (resolution := timestamp_resolution(interarrival_times)):
         return interarrival_times
-    times = np.r_[0, interarrival_times.cumsum()] + resolution * np.random.default_rng(0).random(
-        len(interarrival_times) + 1
-    )
+    jitter = resolution * np.random.default_rng(0).random(len(interarrival_times) + 1)
+    times = np.r_[0, interarrival_times.cumsum()] + jitter
     return np.diff(np.sort(times))
 
 
@@ -113,9 +111,8 @@ class _CyclicLikelihood:
         from scipy import sparse
 
         self.x, self.index = pool_observations(interarrival_times, MIN_INTERARRIVAL_TIME)
-        self._bin_membership = sparse.csc_array(
-            (np.ones(len(interarrival_times)), (self.index, np.arange(len(interarrival_times))))
-        )
+        n = len(interarrival_times)
+        self._bin_membership = sparse.csc_array((np.ones(n), (self.index, np.arange(n))))
         self._counts = np.bincount(self.index)
 
     def evaluate(self, rates: Array) -> tuple[float, Array, Array]:
@@ -126,10 +123,8 @@ class _CyclicLikelihood:
         scales = factors.sum(axis=(1, 2), keepdims=True)
         value, grad_each = _log_trace_of_product((factors / scales).take(self.index, axis=0))
         value += self._counts @ (np.log(scales.ravel()) - exponentials.decay * self.x)
-        grad_factors = np.asarray(self._bin_membership @ grad_each.reshape(len(grad_each), -1)).reshape(
-            factors.shape
-        )
-        grad_factors = grad_factors.transpose(0, 2, 1) / scales
+        grad_by_bin = np.asarray(self._bin_membership @ grad_each.reshape(len(grad_each), -1))
+        grad_factors = grad_by_bin.reshape(factors.shape).transpose(0, 2, 1) / scales
         grad_D0 = exponentials.gradient(grad_factors @ events.T)
         grad_D1 = (exponentials.values.transpose(0, 2, 1) @ grad_factors).sum(axis=0)
         return value, np.array([grad_D0, grad_D1]), grad_D0.diagonal()[:, None] + 1e-100
@@ -189,14 +184,12 @@ def _initial_guesses(x: Array, m: int) -> list[Array]:
         width = min(window, len(x))
         log_average = np.log(np.convolve(np.r_[x, x[: width - 1]], np.ones(width) / width, "valid"))
         edges = np.quantile(log_average, np.linspace(0, 1, m + 1) if by_quantile else [0.02, 1])
-        phase = np.searchsorted(
-            (edges if by_quantile else np.linspace(edges[0], edges[1], m + 1))[1:-1], log_average
-        )
+        boundaries = edges if by_quantile else np.linspace(edges[0], edges[1], m + 1)
+        phase = np.searchsorted(boundaries[1:-1], log_average)
         transitions = np.bincount(phase * m + np.roll(phase, -1), minlength=m * m).reshape(m, m) + 1 / m
-        events = (
-            transitions
-            / (np.bincount(phase, x, m) + np.exp(np.quantile(log_average, np.linspace(0, 1, m))))[:, None]
-        )
+        prior_times = np.exp(np.quantile(log_average, np.linspace(0, 1, m)))
+        time_in_phase = np.bincount(phase, x, m) + prior_times
+        events = transitions / time_in_phase[:, None]
         starts.append(np.array([0.1 * events * (1 - np.eye(m)), events]))
     erlang_rates = np.array([np.eye(m, k=1), np.eye(m, k=1 - m)])
     starts.append(m * erlang_rates + 0.05 * np.array([1 - np.eye(m), np.ones((m, m))]))

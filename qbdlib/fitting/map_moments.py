@@ -54,9 +54,8 @@ class _ErlangPair(NamedTuple):
 
     def third_moment(self) -> Any:
         first, second = (_erlang_third_moment(order) for order in self.orders)
-        return (
-            1 - self.long_probability
-        ) * first * self.short_mean**3 + self.long_probability * second * self.long_mean**3
+        q = self.long_probability
+        return (1 - q) * first * self.short_mean**3 + q * second * self.long_mean**3
 
     def max_correlation(self, scv: float, negative: bool) -> Any:
         """The largest attainable absolute value of a lag-1 correlation with the given sign."""
@@ -84,8 +83,8 @@ def _erlang_third_moment(order: int) -> float:
 def _with_two_moments(orders: tuple[int, int], second: float, log_odds: Any, root: int) -> _ErlangPair:
     """The pairs with the given second moment, where the short mean a has the given log-odds.
 
-    The probability q solves a quadratic, and `root` (0 or 1) selects the solution. It is NaN if outside (0,
-    1).
+    The probability q solves a quadratic, and `root` (0 or 1) selects the solution.
+    It is NaN if outside (0, 1).
     """
     short = 1 / (1 + np.exp(-log_odds))
     deficit = 1 / (1 + np.exp(log_odds))  # 1 - short
@@ -110,10 +109,9 @@ def _with_three_moments(orders: tuple[int, int], second: float, third: float) ->
     for root in 0, 1:
         errors = relative_error(_LOG_ODDS_GRID, root)
         for i in np.flatnonzero(errors[:-1] * errors[1:] <= 0):
+            low, high = _LOG_ODDS_GRID[i], _LOG_ODDS_GRID[i + 1]
             try:
-                log_odds = brentq(
-                    relative_error, _LOG_ODDS_GRID[i], _LOG_ODDS_GRID[i + 1], args=(root,), xtol=1e-15
-                )
+                log_odds = brentq(relative_error, low, high, args=(root,), xtol=1e-15)
             except ValueError:  # q leaves (0, 1) between the two grid points
                 continue
             yield _with_two_moments(orders, second, np.array([log_odds]), root)
@@ -143,14 +141,12 @@ def _candidate_pairs(phases: int, second: float, third: float | None) -> Iterato
 def _with_exponential_branch(pair: _ErlangPair, third: float) -> PH | None:
     """The long component with a rare exponential branch, which raises only its third moment."""
     order = pair.orders[1]
-    needed = _erlang_third_moment(order) + (third - pair.third_moment()) / (
-        pair.long_probability * pair.long_mean**3
-    )
+    shortfall = third - pair.third_moment()
+    needed = _erlang_third_moment(order) + shortfall / (pair.long_probability * pair.long_mean**3)
     for inner in _with_three_moments((order + 1, 1), 1 + 1 / order, needed):
         mixed = inner.select(0)
-        return mixture([1 - mixed.long_probability, mixed.long_probability], mixed.components()) * float(
-            pair.long_mean
-        )
+        probabilities = [1 - mixed.long_probability, mixed.long_probability]
+        return mixture(probabilities, mixed.components()) * float(pair.long_mean)
     return None
 
 

@@ -117,10 +117,8 @@ def target_statistics(large: SparseMAP) -> tuple[list[Horizon], Array, Array]:
         targets += [dispersion, tilted_dispersion]
         if step > 1 and abs(dispersion / limit - 1) < _DISPERSION_LIMIT_TOLERANCE:
             break
-    features = [
-        np.log(solve_D0(ones)),
-        *(y / np.sqrt(theta @ y**2 + ACCURACY_FLOOR) for y in excesses),
-    ]
+    scaled_excesses = [y / np.sqrt(theta @ y**2 + ACCURACY_FLOOR) for y in excesses]
+    features = [np.log(solve_D0(ones)), *scaled_excesses]
     return horizons, np.array(targets), np.column_stack(features)
 
 
@@ -141,8 +139,8 @@ def statistics_and_jacobian(blocks: Array, horizons: list[Horizon]) -> tuple[Arr
         0 * D0,
         np.outer(left, mean_times),
         np.outer(left, N @ mean_times) + np.outer(left @ N, mean_times),
+        np.outer(left, grad_theta[3]) + np.outer(left @ D1 @ N, mean_times),
     ]
-    grad_D0.append(np.outer(left, grad_theta[3]) + np.outer(left @ D1 @ N, mean_times))
     grad_D1 = [np.outer(theta, ones), 0 * D1, 0 * D1, np.outer(left, mean_times)]
     values = list(_interarrival_moments(theta, D1, N.dot))
     for horizon in horizons:
@@ -272,9 +270,8 @@ def reduced_maps(large: SparseMAP, phases: int) -> list[MAP]:
         reduced = []
         for weight in _NEXT_ARRIVAL_WEIGHTS:
             weighted = features * np.append(weight, np.ones(len(horizons) + 1))
-            blocks = _aggregated_rates(
-                large, _cluster_phases(weighted, large.stationary, phases * 2**doublings)
-            )
+            membership = _cluster_phases(weighted, large.stationary, phases * 2**doublings)
+            blocks = _aggregated_rates(large, membership)
             blocks, _ = _gauss_newton(blocks, horizons, targets, _DISPERSION_TOLERANCE)
             blocks, is_matched = _gauss_newton(blocks, [], targets[:MOMENT_STATISTICS], _MOMENT_TOLERANCE)
             if is_matched:

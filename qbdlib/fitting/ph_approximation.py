@@ -49,10 +49,8 @@ class _DiscretizedTarget(NamedTuple):
 def _discretize(distribution: GeneralDistribution, unit: float) -> _DiscretizedTarget:
     """The distribution pooled into geometrically growing bins, with time in multiples of `unit`."""
     median = max(distribution.rough_median, _MIN_RELATIVE_TIME * unit)
-    shortest, longest = (
-        _MIN_RELATIVE_TIME * median,
-        min(distribution.isf(_UNFITTED_TAIL_MASS), median / _UNFITTED_TAIL_MASS),
-    )
+    shortest = _MIN_RELATIVE_TIME * median
+    longest = min(distribution.isf(_UNFITTED_TAIL_MASS), median / _UNFITTED_TAIL_MASS)
     width = min(_MAX_POOLING_WIDTH, math.sqrt(distribution.scv) / 5)
     edges = np.append(np.exp(np.arange(math.log(shortest), math.log(longest), width)), longest)
     nodes, weights = distribution.quadrature_rule(np.append(-1, edges))
@@ -110,20 +108,12 @@ def fit_general(distribution: GeneralDistribution, phases: int) -> PH:
     if phases == 1 or distribution.scv * phases <= 1 + 1e-9:
         return erlang(phases, phases / unit)
     x, masses, *_ = target = _discretize(distribution, unit)
-    sample = x[
-        np.searchsorted(
-            np.cumsum(masses) / masses.sum(), (np.arange(_QUANTILE_COUNT) + 0.5) / _QUANTILE_COUNT
-        )
-    ]
-    point = multistart_maximize(
-        partial(_penalized_log_likelihood, target, _SEARCH_PENALTY), x, sample, phases
-    )
-    _, point = maximize_lbfgs(
-        parametrized_objective(partial(_penalized_log_likelihood, target, _FINAL_PENALTY), x),
-        point,
-        300,
-        1e-8,
-    )
+    levels = (np.arange(_QUANTILE_COUNT) + 0.5) / _QUANTILE_COUNT
+    sample = x[np.searchsorted(np.cumsum(masses) / masses.sum(), levels)]
+    search_likelihood = partial(_penalized_log_likelihood, target, _SEARCH_PENALTY)
+    point = multistart_maximize(search_likelihood, x, sample, phases)
+    final_likelihood = partial(_penalized_log_likelihood, target, _FINAL_PENALTY)
+    _, point = maximize_lbfgs(parametrized_objective(final_likelihood, x), point, 300, 1e-8)
     alpha, _, T = unpack_parameters(point, x[0])
     fit = PH(alpha, T)
     return fit * (unit / fit.mean() if has_mean else unit)

@@ -101,16 +101,13 @@ def multistart_maximize(likelihood: LikelihoodFunction, x: Array, sample: Array,
 
     The points x are increasing, and scaled to be of order 1.
     """
-    checks.require_memory(
-        8 * m * m * ((30 - min(np.log2(x[0]), 0)) * len(x) + 2 * m),
-        f"a fit of {m:,} phases",
-        "use fewer phases",
-    )
+    need = 8 * m * m * ((30 - min(np.log2(x[0]), 0)) * len(x) + 2 * m)
+    checks.require_memory(need, f"a fit of {m:,} phases", "use fewer phases")
     starts, function = _initial_guesses(sample, m), parametrized_objective(likelihood, x)
-    candidates = [
-        maximize_lbfgs(function, start, 60, 1e-5) for start in counted(starts, "initial guesses", len(starts))
-    ]
-    return maximize_lbfgs(function, max(candidates, key=lambda candidate: candidate[0])[1], 1000, 1e-8)[1]
+    guesses = counted(starts, "initial guesses", len(starts))
+    candidates = [maximize_lbfgs(function, start, 60, 1e-5) for start in guesses]
+    _, best = max(candidates, key=lambda candidate: candidate[0])
+    return maximize_lbfgs(function, best, 1000, 1e-8)[1]
 
 
 def parametrized_objective(

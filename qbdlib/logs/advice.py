@@ -66,7 +66,7 @@ _OTHER_UNITS = {
     "d|days|nights": 86400,
     "weeks": 604800,
 }
-_MIN_STAY_SECONDS = 60  # seconds; a smaller length of stay must be in some other unit
+_MIN_STAY_SECONDS = 60  # a smaller length of stay must be in some other unit
 _SERVICE_TO_SOJOURN_RANGE = 0.05, 1.05  # plausible range of median service time / median sojourn time
 _MIN_PASSING_FRACTION = 0.9  # the fraction of sampled rows that must pass a test; real logs have faulty rows
 _MIN_EPOCH_TIME = 1e9  # a number this large is a Unix time, not a duration or a count
@@ -147,9 +147,8 @@ def _names_a_duration(name: str) -> bool:
         return False
     is_timed = re.search(_TIME_WORD, text) or text.endswith("time")
     is_unit = re.fullmatch("secs|seconds|mins|minutes|hours", text)
-    return bool(
-        _STAYING.search(text) or _DURATION_NAME.search(text) or is_unit or (_ACTIVE.search(text) and is_timed)
-    )
+    is_named = _STAYING.search(text) or _DURATION_NAME.search(text)
+    return bool(is_named or is_unit or (_ACTIVE.search(text) and is_timed))
 
 
 def holds_instants(header: Header, k: int) -> bool:
@@ -196,9 +195,8 @@ def find_visit(header: Header) -> Visit | None:
     if kinds.count("date") > 1 and "time" in kinds:
         return _visit_with_separate_dates(header)
     leaving = _named(header, time_columns, _LEAVING)
-    before = {
-        end: [k for k in time_columns if k not in leaving and _follows(header, end, k)] for end in leaving
-    }
+    not_leaving = [k for k in time_columns if k not in leaving]
+    before = {end: [k for k in not_leaving if _follows(header, end, k)] for end in leaving}
     ends = [end for end in leaving if before[end]]
     if len(ends) != 1:
         return None
@@ -214,9 +212,9 @@ def find_visit(header: Header) -> Visit | None:
         return None
     if starting and _follows(header, arrivals[0], starting[0]):  # the earlier one may be a planned start
         arrivals = starting = arriving or starting
-    return (
-        None if _are_intervals(header, ends[0], arrivals[0]) else Visit(arrivals, starting or arrivals, ends)
-    )
+    if _are_intervals(header, ends[0], arrivals[0]):
+        return None
+    return Visit(arrivals, starting or arrivals, ends)
 
 
 def _end_minus_start_option(header: Header, found: Visit) -> str:
@@ -254,10 +252,10 @@ def _scale(header: Header, k: int) -> float | None:
 def _fits_within(header: Header, k: int, scale: float, found: Visit) -> bool:
     """Whether the durations in column k are plausible as the service times of these visits."""
     sojourn_times = _differences(header, found.end[-1], found.arrival[-1])
-    median, (low, high) = scale * np.nanmedian(_values(header, k)), _SERVICE_TO_SOJOURN_RANGE
-    return any(
-        len(times) and low * np.median(times) <= median <= high * np.median(times) for times in sojourn_times
-    )
+    median = scale * np.nanmedian(_values(header, k))
+    low, high = _SERVICE_TO_SOJOURN_RANGE
+    sojourn_medians = (np.median(times) for times in sojourn_times if len(times))
+    return any(low * sojourn <= median <= high * sojourn for sojourn in sojourn_medians)
 
 
 def service_options(header: Header, used: list[int], is_report: bool = False) -> str | None:
@@ -265,7 +263,8 @@ def service_options(header: Header, used: list[int], is_report: bool = False) ->
 
     In an interval report, the start and end columns bound the interval, so they are not considered.
     """
-    candidates, found = duration_columns(header, used), None if is_report else find_visit(header)
+    candidates = duration_columns(header, used)
+    found = None if is_report else find_visit(header)
     scale = _scale(header, candidates[0]) if len(candidates) == 1 else None
     if scale and (found is None or _fits_within(header, candidates[0], scale, found)):
         return f"service={header.label(candidates[0])}" + f" and service_scale={scale:g}" * (scale != 1)
@@ -335,6 +334,5 @@ def looks_like_counts(header: Header, k: int) -> bool:
     values = _values(header, k)
     values = values[np.isfinite(values)]
     steps = np.diff(values)
-    return bool(
-        not (values % 1).any() and values.max() < _MIN_EPOCH_TIME and (steps < 0).any() and (steps > 0).any()
-    )
+    are_small_integers = not (values % 1).any() and values.max() < _MIN_EPOCH_TIME
+    return bool(are_small_integers and (steps < 0).any() and (steps > 0).any())

@@ -79,9 +79,8 @@ def _open_inner_file(content: bytes, limit: int, notes: list[str]) -> Any:
 def _log_member(names: list[str], notes: list[str]) -> str:
     """The name of the only file in an archive that is not hidden, a README or a licence."""
     shown = [name for name in names if not PurePosixPath(name).name.startswith(".")]
-    logs = [
-        name for name in shown if PurePosixPath(name).stem.lower() not in ("readme", "license", "licence")
-    ]
+    not_logs = "readme", "license", "licence"
+    logs = [name for name in shown if PurePosixPath(name).stem.lower() not in not_logs]
     if len(logs) != 1:
         raise InvalidModelError(f"the archive holds {len(logs)} files, {logs!r:.200}: unpack the one to read")
     if len(shown) > 1:

@@ -80,9 +80,8 @@ def event_log_warnings(
             continue
         for activity in columns[1]:
             activities = factorize(cells[activity])
-            changes = (
-                len(np.unique(cases * (activities.max() + 1) + activities)) >= _MIN_ROWS_PER_CASE * count
-            )
+            distinct_pairs = len(np.unique(cases * (activities.max() + 1) + activities))
+            changes = distinct_pairs >= _MIN_ROWS_PER_CASE * count
             is_named = is_called_case and _ACTIVITY.search(words(header.names[activity]))
             if changes and (is_named or _share_first_activity(activities, is_first)):
                 found[case] = count, activity

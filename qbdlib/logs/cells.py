@@ -76,8 +76,8 @@ class Cells:
         listed = "; ".join(f"line {line}: {bad[line]}" for line in sorted(bad)[:_MAX_LINES_LISTED])
         listed += f"; and {len(bad) - _MAX_LINES_LISTED} more" if len(bad) > _MAX_LINES_LISTED else ""
         if not skip:
-            cure = "Correct the file, or leave such rows out with skip_bad_rows=True"
-            raise InvalidModelError(f"{listed}. {hint}{cure}")
+            remedy = "Correct the file, or leave such rows out with skip_bad_rows=True"
+            raise InvalidModelError(f"{listed}. {hint}{remedy}")
         notes.append(f"Left out {len(bad)} bad row{'s' * (len(bad) > 1)}: {listed}.")
 
 

@@ -19,11 +19,9 @@ class Columns(Header):
     def _unpack(self, k: int, is_forced: bool) -> None:
         """Treat the column as times of day, if its values are HHMMSS or HHMM."""
         dates = self.date_columns()
-        if (
-            self.kinds[k] == "number"
-            and k not in dates
-            and (digits := packed_digits(self.samples[k], bool(dates), is_forced))
-        ):
+        if self.kinds[k] != "number" or k in dates:
+            return
+        if digits := packed_digits(self.samples[k], bool(dates), is_forced):
             self.kinds[k], self.packed[k] = "time", digits
             self._pair_dates()
 
@@ -31,20 +29,16 @@ class Columns(Header):
         self, found: list[int], what: str, choice: str, proposal: str | None = None
     ) -> InvalidModelError:
         """The error for several columns that could each hold `what`."""
-        cure = f"by their names and values, set {proposal}" if proposal else choice
-        return InvalidModelError(
-            f"the columns {advice.column_labels(self, found)} could each hold {what}: {cure}"
-        )
+        remedy = f"by their names and values, set {proposal}" if proposal else choice
+        labels = advice.column_labels(self, found)
+        return InvalidModelError(f"the columns {labels} could each hold {what}: {remedy}")
 
     def service(self, given: Column | None) -> list[int]:
         """The service columns: none, one of durations, or those of the end and the start."""
         if given is None:
             names = {k: key(name) for k, name in enumerate(self.names) if self.kinds[k] in ("number", "time")}
-            found = [
-                k
-                for k, name in names.items()
-                if _SERVICE.search(name) and not advice.NOT_SERVICE.search(name)
-            ]
+            named = [k for k, name in names.items() if _SERVICE.search(name)]
+            found = [k for k in named if not advice.NOT_SERVICE.search(names[k])]
             if len(found) > 1:
                 raise self._ambiguity_error(found, "the service", "choose one with service=")
             return found
@@ -52,9 +46,8 @@ class Columns(Header):
 
     def likely_service(self, used: list[int]) -> list[int]:
         """The one column with a less usual name for service times, if there is just one."""
-        found = [
-            k for k, name in enumerate(self.names) if _LIKE_SERVICE.fullmatch(key(name)) and k not in used
-        ]
+        named = [k for k, name in enumerate(self.names) if _LIKE_SERVICE.fullmatch(key(name))]
+        found = [k for k in named if k not in used]
         return found if len(found) == 1 and self.kinds[found[0]] != "stamp" else []
 
     def duration(self, given: Column, option: str) -> list[int]:
@@ -63,17 +56,16 @@ class Columns(Header):
         positions = map(str, range(1, len(self.names) + 1))
         keys = {*map(key, self.names), *positions} - {""}
         for at in (k for k, mark in enumerate(text) if mark == "-" and key(text) not in keys):
-            end, start = (
-                [part] if key(part) in keys else part.split("+") for part in (text[:at], text[at + 1 :])
-            )
+            sides = text[:at], text[at + 1 :]
+            end, start = ([part] if key(part) in keys else part.split("+") for part in sides)
             if len(end) == len(start) <= 2 and set(map(key, end + start)) <= keys:
                 return [self.find(part, option) for part in end + start]
         column = self.find(given, option)
         if self.kinds[column] == "stamp":
-            cure = f'name the columns of the end and the start, as in {option}="end-start"'
+            remedy = f'name the columns of the end and the start, as in {option}="end-start"'
             if option == "service" and (options := advice.service_options(self, [])):
-                cure = f"set {options}"
-            raise InvalidModelError(f"{self.label(column)} holds timestamps, not durations: {cure}")
+                remedy = f"set {options}"
+            raise InvalidModelError(f"{self.label(column)} holds timestamps, not durations: {remedy}")
         return [column]
 
     def unpack_like_arrivals(self, ends: list[int]) -> None:
@@ -88,28 +80,20 @@ class Columns(Header):
         if not others:
             if len(self.names) == 1 and not NUMBERING.search(words(self.names[0])) and free:
                 return free
-            numbering = (
-                f": {self.label(free[0])} just numbers the rows, though arrivals= may choose it"
-                if free
-                else ""
-            )
+            numbering = ""
+            if free:
+                numbering = f": {self.label(free[0])} just numbers the rows, though arrivals= may choose it"
             raise InvalidModelError(
                 f"found no column of arrival times{numbering}; write times as 2024-03-13 18:17:03, and "
                 "separate columns by commas, semicolons, tabs or spaces"
             )
         named = [k for k in others if ARRIVALS.search(key(self.names[k]))]
         dated = [k for k in others if self.kinds[k] in ("stamp", "date")]
-        if (
-            len(dated) == 1
-            and self.kinds[dated[0]] == "date"
-            and all(self.kinds[k] != "time" for k in others)
-        ):
+        has_one_date = len(dated) == 1 and self.kinds[dated[0]] == "date"
+        if has_one_date and all(self.kinds[k] != "time" for k in others):
             dated = sorted({*dated, *named})
-        epochs = [
-            k
-            for k in others
-            if TIME_NAME.search(words(self.names[k])) and _EPOCH.fullmatch(self.samples[k][0])
-        ]
+        timed = [k for k in others if TIME_NAME.search(words(self.names[k]))]
+        epochs = [k for k in timed if _EPOCH.fullmatch(self.samples[k][0])]
         if dated or named or epochs:
             return dated or named or epochs
         counts = [k for k in others if advice.looks_like_counts(self, k)]
@@ -137,11 +121,8 @@ class Columns(Header):
             raise InvalidModelError(f"arrivals={given!r} must be one column, or a date and a time")
         found = [self.find(part, "arrivals") for part in parts or ()]
         if time_unit in (None, "hhmmss") and (found or not {"stamp", "time"} & {self.kinds[k] for k in free}):
-            timed = [
-                k
-                for k in free
-                if ARRIVALS.search(key(self.names[k])) or TIME_NAME.search(words(self.names[k]))
-            ]
+            names = self.names
+            timed = [k for k in free if ARRIVALS.search(key(names[k])) or TIME_NAME.search(words(names[k]))]
             for k in found or timed or free[: len(free) == 1]:
                 self._unpack(k, is_forced=len(found) == 2 or time_unit == "hhmmss")
         if time_unit == "hhmmss" and not self.packed:
@@ -150,16 +131,15 @@ class Columns(Header):
             return sorted(found, key=lambda k: self.kinds[k] == "time")
         column, *rivals = found[:1] or self._likely_arrivals(free)
         if rivals:
-            proposal = advice.arrival_options(self, [column, *rivals], None, needs_service)
-            raise self._ambiguity_error(
-                [column, *rivals], "the arrivals", "choose one with arrivals=", proposal
-            )
+            candidates = [column, *rivals]
+            proposal = advice.arrival_options(self, candidates, None, needs_service)
+            raise self._ambiguity_error(candidates, "the arrivals", "choose one with arrivals=", proposal)
         partner = {"date": "time", "time": "date"}.get(self.kinds[column])
         partners = [k for k in free if self.kinds[k] == partner]
         if len(partners) > 1:
-            proposal = (
-                advice.arrival_options(self, partners, column, needs_service) if partner == "time" else None
-            )
+            proposal = None
+            if partner == "time":
+                proposal = advice.arrival_options(self, partners, column, needs_service)
             raise self._ambiguity_error(
                 partners, f"the {partner} of arrival", "give arrivals= two, as DATE+TIME", proposal
             )

@@ -49,10 +49,10 @@ def arrival_column_warnings(header: Header, k: int, instants: Instants, unit_is_
             f"The column {label} was read as times, but seems to count arrivals. If it does, set arrivals= "
             "to a column with the start of each interval."
         )
-    if not unit_is_known and count_packed_times(instants / SECOND) > (
-        2 if instants.max() > 2400 * SECOND else 4
-    ):
-        yield f'The column {label} may be HHMMSS or HHMM, and not seconds. Set time_unit="hhmmss" or "s".'
+    if not unit_is_known:
+        max_coincidences = 2 if instants.max() > 2400 * SECOND else 4
+        if count_packed_times(instants / SECOND) > max_coincidences:
+            yield f'The column {label} may be HHMMSS or HHMM, and not seconds. Set time_unit="hhmmss" or "s".'
     for dates in header.date_columns():
         if dates != k and len(set(header.samples[dates])) > 1 and (np.diff(instants) < 0).any():
             yield (
@@ -76,8 +76,8 @@ def unit_warnings(what: str, name: str, cells: list[str], time_unit: str | None)
     if has_no_unit(cells):
         unit = unit_in_name(name) or time_unit
         if unit in SECONDS and unit != "s":
-            cure = f"set {what}_scale={SECONDS[unit]:g}"
-            yield f"The {what} times were read as seconds. If their unit is {unit}, {cure}."
+            remedy = f"set {what}_scale={SECONDS[unit]:g}"
+            yield f"The {what} times were read as seconds. If their unit is {unit}, {remedy}."
         elif any(re.fullmatch(r"00\d{4}", cell) for cell in cells[:200]):
             yield f"The {what} times were read as seconds, but may be HHMMSS. If so, write them as h:mm:ss."
 
@@ -93,20 +93,18 @@ def load_warnings(
     interarrival_times = np.diff(times)
     if len(times) < _MIN_ARRIVALS_FOR_LOAD or not (interarrival_times.any() and services.any()):
         return
-    typical_interarrival = float(
-        np.median(interarrival_times[interarrival_times > 0]) * np.mean(interarrival_times > 0)
-    )
+    is_positive = interarrival_times > 0
+    typical_interarrival = float(np.median(interarrival_times[is_positive]) * np.mean(is_positive))
     load = float(services.mean()) / typical_interarrival
-    remedies = ['time_unit= for the arrivals, such as "ms"'] * arrivals_assumed
-    remedies += [
-        "service_scale= for the service times, such as 0.001 for ms or 60 for minutes"
-    ] * service_assumed
-    if (
-        remedies
-        and not _MIN_PLAUSIBLE_LOAD[arrivals_assumed]
-        <= load
-        <= _MAX_PLAUSIBLE_LOAD[in_ms and not (services % 1).any()]
-    ):
+    remedies = []
+    if arrivals_assumed:
+        remedies.append('time_unit= for the arrivals, such as "ms"')
+    if service_assumed:
+        remedies.append("service_scale= for the service times, such as 0.001 for ms or 60 for minutes")
+    if not remedies:
+        return
+    may_be_ms = in_ms and not (services % 1).any()
+    if not _MIN_PLAUSIBLE_LOAD[arrivals_assumed] <= load <= _MAX_PLAUSIBLE_LOAD[may_be_ms]:
         yield (
             f"A mean service time of {services.mean():,.6g} s, with arrivals about "
             f"{typical_interarrival:.4g} s apart, would keep {load:.4g} servers busy. "
@@ -118,10 +116,10 @@ def zero_service_warnings(services: Array, option: str | None) -> Iterator[str]:
     """Warn if many service times are 0. `option` would mark them as abandoned; None if it is already set."""
     zeros = int(np.count_nonzero(services == 0))
     if 0.02 * len(services) < zeros < len(services):
-        cure = f"If they were abandoned, set {option}." if option else "They were not marked as abandoned."
+        remedy = f"If they were abandoned, set {option}." if option else "They were not marked as abandoned."
         yield (
             f"{zeros:,} of {len(services):,} service times are 0. The others average "
-            f"{services[services > 0].mean():.4g} s, against {services.mean():.4g} s for all. {cure}"
+            f"{services[services > 0].mean():.4g} s, against {services.mean():.4g} s for all. {remedy}"
         )
 
 

@@ -73,9 +73,11 @@ def _header_row(rows: list[Row], values: list[frozenset[int]], first: int, asked
     `values[i]` is the set of columns in which row i has a time or a number. Only the rows before `first`,
     which is the first typical data row, are considered.
     """
-    filled = {
-        i: sum(not _MISSING.fullmatch(cell.replace("_", "")) for cell in rows[i][1]) for i in range(first)
-    }
+
+    def count_filled(cells: list[str]) -> int:
+        return sum(not _MISSING.fullmatch(cell.replace("_", "")) for cell in cells)
+
+    filled = {i: count_filled(rows[i][1]) for i in range(first)}
     wanted = {key(column) for column in asked if isinstance(column, str)} - {""}
 
     def rank(i: int) -> tuple[bool, int, bool, int]:
@@ -85,9 +87,9 @@ def _header_row(rows: list[Row], values: list[frozenset[int]], first: int, asked
     at = max((i for i in filled if filled[i] and not values[i]), key=rank, default=-1)
     if at > 0 and len(rows[at - 1][1]) == len(rows[at][1]) > 1 and not values[at - 1]:
         # If two consecutive rows are all text, the second is a bad row or a row of units.
-        at -= rank(at - 1)[:3] == rank(at)[:3] or (
-            rank(at - 1)[:2] == rank(at)[:2] and _is_units(rows[at][1])
-        )
+        upper, lower = rank(at - 1), rank(at)
+        if upper[:3] == lower[:3] or (upper[:2] == lower[:2] and _is_units(rows[at][1])):
+            at -= 1
     return at
 
 
@@ -111,15 +113,15 @@ class Header:
         first = next(i for i, found in enumerate(values) if found >= usual)
         self.row = 0 if named else _header_row(rows, values, first, asked)
         self.start = self.row + 1
-        self.names = (
-            [cell.strip() for cell in rows[self.row][1]] if self.start else [""] * len(rows[first][1])
-        )
+        if self.start:
+            self.names = [cell.strip() for cell in rows[self.row][1]]
+        else:
+            self.names = [""] * len(rows[first][1])
         width = len(self.names)
         self.captions = self.names
         if self.start and _is_units(units := rows[self.start][1]):
-            self.captions = [
-                f"{name} {unit}" for name, unit in zip(self.names, units + [""] * width, strict=False)
-            ]
+            padded_units = units + [""] * width
+            self.captions = [f"{name} {unit}" for name, unit in zip(self.names, padded_units, strict=False)]
             self.start += 1
         data = [(cells + [""] * width)[:width] for _, cells in rows[self.start :]]
         self.samples = [[cell.strip() for cell in column] for column in zip(*data, strict=True)]
@@ -139,15 +141,12 @@ class Header:
         is_named = bool(_DATE.search(key(self.names[k])))
 
         def is_date(cell: str) -> bool:
-            return bool(
-                COMPACT_DATE.fullmatch(cell)
-                or (is_named and (SERIAL_DATE.fullmatch(cell) or is_short_date(cell)))
-            )
+            if COMPACT_DATE.fullmatch(cell):
+                return True
+            return is_named and bool(SERIAL_DATE.fullmatch(cell) or is_short_date(cell))
 
-        cells = self.samples[k]
-        return self.kinds[k] == "date" or (
-            self.kinds[k] == "number" and sum(map(is_date, cells)) > len(cells) / 2
-        )
+        kind, cells = self.kinds[k], self.samples[k]
+        return kind == "date" or (kind == "number" and sum(map(is_date, cells)) > len(cells) / 2)
 
     def date_columns(self) -> list[int]:
         return list(filter(self._holds_dates, range(len(self.names))))
@@ -169,9 +168,9 @@ class Header:
             return True
         numbers = [int(cell) for cell in cells if len(cell) < 9]
         in_steps = len(numbers) > 3 and numbers == list(range(numbers[0], numbers[0] + len(numbers)))
-        return in_steps and not (
-            ARRIVALS.search(key(name)) or TIME_NAME.search(words(name)) or unit_in_name(name)
-        )
+        if not in_steps:
+            return False
+        return not (ARRIVALS.search(key(name)) or TIME_NAME.search(words(name)) or unit_in_name(name))
 
     def numeric_columns(self) -> list[int]:
         """The columns of numbers, except those that only number the rows."""
@@ -179,11 +178,8 @@ class Header:
 
     def unread_dates(self) -> list[str]:
         """The names of the columns that are called dates but are in no recognised date format."""
-        return [
-            name
-            for name, kind in zip(self.names, self.kinds, strict=True)
-            if _DATE.search(key(name)) and kind in ("", "number")
-        ]
+        columns = zip(self.names, self.kinds, strict=True)
+        return [name for name, kind in columns if _DATE.search(key(name)) and kind in ("", "number")]
 
     def label(self, k: int) -> str:
         return repr(self.names[k]) if self.names[k] else str(k + 1)

@@ -42,14 +42,13 @@ def check_for_report(instants: Instants, header: Header, used: list[int], has_se
         return None
     demand = advice.demand_columns(header, named)
     if len(demand) == 1:
-        which, option = f"the column {header.label(demand[0])}", f"counts={header.label(demand[0])}"
+        which = f"the column {header.label(demand[0])}"
+        option = f"counts={header.label(demand[0])}"
         if not has_service and (service := advice.service_options(header, used + named, is_report=True)):
             option += f" and {service}"
     else:
-        which, option = (
-            f"one of the columns {advice.column_labels(header, demand or columns)}",
-            "counts= to it",
-        )
+        which = f"one of the columns {advice.column_labels(header, demand or columns)}"
+        option = "counts= to it"
     message = (
         f"the rows are {step / SECOND:g} s apart, so {which} seems to count the arrivals in each interval: "
         f"set {option}; or counts=False if each row is one arrival"

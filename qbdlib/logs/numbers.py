@@ -74,10 +74,10 @@ _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 def is_amount(cell: str) -> bool:
     """Whether the cell is a number, or a duration in any form."""
-    return bool(
-        cell
-        and (NUMBER.fullmatch(cell.rstrip("dhimnsu ")) or _CLOCK.fullmatch(cell) or _IN_PARTS.fullmatch(cell))
-    )
+    if not cell:
+        return False
+    number = cell.rstrip("dhimnsu ")
+    return bool(NUMBER.fullmatch(number) or _CLOCK.fullmatch(cell) or _IN_PARTS.fullmatch(cell))
 
 
 def has_no_unit(cells: list[str]) -> bool:
@@ -141,9 +141,8 @@ def durations(cells: list[str], short_durations: str | None) -> Array:
         if clock := _CLOCK.fullmatch(layout.pattern):
             seconds[layout.rows] = _colon_durations(layout, clock, short_durations)
         elif layout.pattern and (parts := _IN_PARTS.fullmatch(layout.pattern)):
-            seconds[layout.rows] = _total_seconds(
-                layout, parts, *(layout.number(*parts.span(k)) for k in (1, 2, 3, 4))
-            )
+            fields = (layout.number(*parts.span(k)) for k in (1, 2, 3, 4))
+            seconds[layout.rows] = _total_seconds(layout, parts, *fields)
         else:
             seconds[layout.rows] = _in_units(layout)
     return seconds

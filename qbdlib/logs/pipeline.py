@@ -47,13 +47,11 @@ class LogPipeline:
         self._arrived, self._served, self._waited = chosen.arrived, chosen.served, chosen.waited
         self._notes += chosen.notes()
         zone = zones[self._arrived[0]] if zones else None
-        self._cells = Cells(
-            chain(head[header.start :], rows), header, chosen.wanted, self._max_rows, self._notes
-        )
+        data_rows = chain(head[header.start :], rows)
+        self._cells = Cells(data_rows, header, chosen.wanted, self._max_rows, self._notes)
         unit = None if options.time_unit == "hhmmss" else options.time_unit
-        self._reader = TimeReader(
-            header, separator, options.date_order, options.timezone or zone, unit, options.decimal
-        )
+        timezone = options.timezone or zone
+        self._reader = TimeReader(header, separator, options.date_order, timezone, unit, options.decimal)
         self._stamps = self._reader.joined(self._arrived, self._cells.columns)
         self._times = self._reader.read(
             self._arrived, self._stamps, self._cells.lines, options.numbers, self._notes
@@ -85,15 +83,15 @@ class LogPipeline:
     def _report_no_service(self) -> None:
         """Say how to supply the missing service times: in an error if they are required, else in a note."""
         header, used, guessed = self._header, self._chosen.used, self._chosen.guessed
-        cure = advice.service_advice(header, used, self._options.is_report)
+        remedy = advice.service_advice(header, used, self._options.is_report)
         if self._needs_service:
-            raise InvalidModelError(f"no column has a usual name for service times: {cure}")
+            raise InvalidModelError(f"no column has a usual name for service times: {remedy}")
         if self._options.scales_service_only:
-            self._warnings.append(f"No service times were read, so their scale was not used: {cure}.")
+            self._warnings.append(f"No service times were read, so their scale was not used: {remedy}.")
         elif guessed:
             self._notes.append(f"No service times were read; service={header.label(guessed[0])} shows why.")
         elif advice.service_options(header, used, self._options.is_report):
-            self._notes.append(f"No service times were read. For them, {cure}.")
+            self._notes.append(f"No service times were read. For them, {remedy}.")
 
     def _first_of_each_case(
         self, included: NDArray[np.bool_], abandoned: NDArray[np.bool_] | None
@@ -103,9 +101,8 @@ class LogPipeline:
         is_named = np.array(list(map(bool, names)), dtype=bool)
         self._mark_bad(included & ~is_named, [names], "the name of a case")
         codes = cases.factorize(names)
-        is_first = cases.first_events(
-            codes, np.where(included & is_named, self._times.instants, INVALID_TIME)
-        )
+        instants = np.where(included & is_named, self._times.instants, INVALID_TIME)
+        is_first = cases.first_events(codes, instants)
         label = self._header.label(self._chosen.case[0])
         self._notes.append(
             f"The {len(names):,} events belong to {is_first.sum():,} cases, by the column {label}. Each case "
@@ -125,12 +122,10 @@ class LogPipeline:
     def _durations(self, columns: list[int], needed: NDArray[np.bool_], what: str) -> Array:
         """The durations before scaling. A row is marked bad if its duration is `needed` but invalid."""
         cells = self._cells
-        is_span = len(columns) > 1
-        values = (
-            self._reader.between(columns, cells.columns, cells.lines)
-            if is_span
-            else self._numbers(columns[0])
-        )
+        if len(columns) > 1:
+            values = self._reader.between(columns, cells.columns, cells.lines)
+        else:
+            values = self._numbers(columns[0])
         lacking = needed & ~(np.isfinite(values) & (values >= 0))
         self._mark_bad(lacking, [cells.columns[k] for k in columns], f"a {what} time of zero or more")
         return values
@@ -168,18 +163,16 @@ class LogPipeline:
             )
         elif options.wait_scale is None and len(self._waited) == 1:
             k = self._waited[0]
-            self._warnings += diagnostics.unit_warnings(
-                "wait", self._header.captions[k], self._cells.columns[k], None
-            )
+            name, cells = self._header.captions[k], self._cells.columns[k]
+            self._warnings += diagnostics.unit_warnings("wait", name, cells, None)
         return waits * (options.wait_scale or options.service_scale)
 
     def _counts(self, included: NDArray[np.bool_]) -> Array:
         """The number of arrivals in each row. Fractions, as in a forecast, are rounded to keep the sum."""
-        arrivals = self._numbers(self._chosen.counted[0])
+        k = self._chosen.counted[0]
+        arrivals = self._numbers(k)
         is_count = (arrivals >= 0) & np.isfinite(arrivals)
-        self._mark_bad(
-            included & ~is_count, [self._cells.columns[self._chosen.counted[0]]], "a number of arrivals"
-        )
+        self._mark_bad(included & ~is_count, [self._cells.columns[k]], "a number of arrivals")
         if (arrivals[is_count] % 1).any():
             self._notes.append("The counts were rounded, each up or down so that their sum is kept.")
         return np.diff(np.cumsum(np.where(is_count, arrivals, 0)).round(), prepend=0)
@@ -188,9 +181,8 @@ class LogPipeline:
         options, cells, header, instants = self._options, self._cells, self._header, self._times.instants
         included = ~self._placeholders()
         if self._kind == "time":
-            check_one_day(
-                instants[included], header.names[self._arrived[0]], header.unread_dates(), self._notes
-            )
+            name = header.names[self._arrived[0]]
+            check_one_day(instants[included], name, header.unread_dates(), self._notes)
         self._mark_bad(instants == INVALID_TIME, [self._stamps], "a valid arrival time")
         abandoned, arrivals = None, np.ones(len(instants))
         if self._chosen.outcome:
@@ -207,16 +199,13 @@ class LogPipeline:
         services, hint = None, ""
         if self._served:
             services = self._durations(self._served, served, "service") * options.service_scale
-            if (
-                not (self._chosen.outcome or self._chosen.counted)
-                and np.isnan(services[included & (instants != INVALID_TIME)]).any()
-            ):
+            may_mark_abandoned = not (self._chosen.outcome or self._chosen.counted)
+            if may_mark_abandoned and np.isnan(services[included & (instants != INVALID_TIME)]).any():
                 option = suggest_abandoned_option(header, self._served[0])
                 hint = f"If customers without a service time abandoned, set {option}. "
         if self._chosen.case and services is not None:
-            self._warnings += cases.later_service_warnings(
-                cells.columns[self._chosen.case[0]], included, services
-            )
+            case_names = cells.columns[self._chosen.case[0]]
+            self._warnings += cases.later_service_warnings(case_names, included, services)
         waits = self._waits(included) if self._waited else None
         cells.report(options.skip_bad_rows, hint, self._notes)
         self._warnings += diagnostics.skipped_row_warnings(len(cells.bad), len(cells.lines))
@@ -224,9 +213,8 @@ class LogPipeline:
         if (total := arrivals[kept].sum()) < 2:
             raise InvalidModelError(f"a log needs at least 2 arrivals, and this has {total:.0f}")
         self._diagnose_arrivals(kept)
-        self._warnings += cases.event_log_warnings(
-            header, self._chosen.event_log_candidates, cells.columns, instants
-        )
+        candidates = self._chosen.event_log_candidates
+        self._warnings += cases.event_log_warnings(header, candidates, cells.columns, instants)
         if services is None and options.mean_service is None:
             self._report_no_service()
         rows, first, times, interval = self._sorted_arrivals(kept, arrivals)
@@ -256,17 +244,13 @@ class LogPipeline:
         instants: Instants = all_instants[kept]
         interval = None
         if self._chosen.counted:
-            if (
-                self._kind == "number"
-                and not self._options.time_unit
-                and count_packed_times(instants / SECOND)
-            ):
+            lacks_unit = self._kind == "number" and not self._options.time_unit
+            if lacks_unit and count_packed_times(instants / SECOND):
                 raise InvalidModelError(
                     'the intervals may begin at times such as 930: set time_unit="hhmmss" or "s"'
                 )
-            rows, instants, interval = interval_counts.sample_arrivals(
-                instants, arrivals[kept], self._max_rows
-            )
+            counts = arrivals[kept]
+            rows, instants, interval = interval_counts.sample_arrivals(instants, counts, self._max_rows)
             kept = kept[rows]
             self._notes.append(
                 f"Each row counts the arrivals in the {interval:g} s from its time on; "
@@ -304,12 +288,12 @@ class LogPipeline:
 
     def _diagnose_arrivals(self, kept: Rows) -> None:
         """Run the diagnostics of the arrival times."""
-        options, (instants, dated, _, are_interarrival) = self._options, self._times
+        options = self._options
+        instants, dated, _, are_interarrival = self._times
         if options.counts is None and not (are_interarrival or self._chosen.case):
             used = self._arrived + self._served + self._waited
-            if warning := interval_counts.check_for_report(
-                instants[kept], self._header, used, bool(self._served)
-            ):
+            has_service = bool(self._served)
+            if warning := interval_counts.check_for_report(instants[kept], self._header, used, has_service):
                 self._warnings.append(warning)
         if self._kind != "number":
             self._warnings += diagnostics.twelve_hour_warnings(instants[kept])
@@ -327,9 +311,8 @@ class LogPipeline:
     def _diagnose_services(self, rows: Rows, services: Array, times: Array) -> None:
         """Run the diagnostics of the service times."""
         options, header, k = self._options, self._header, self._served[0]
-        zeros = diagnostics.zero_service_warnings(
-            services[rows], None if self._chosen.outcome else suggest_abandoned_option(header, k)
-        )
+        option = None if self._chosen.outcome else suggest_abandoned_option(header, k)
+        zeros = diagnostics.zero_service_warnings(services[rows], option)
         (self._warnings if np.count_nonzero(services[rows] == 0) > 1 else self._notes).extend(zeros)
         if len(self._served) > 1 or not len(rows):
             return
@@ -337,9 +320,8 @@ class LogPipeline:
         warnings: list[str] = []
         if header.kinds[k] == "time" and self._kind != "number":
             instants = self._times.instants[rows]
-            warnings += diagnostics.end_time_warnings(
-                header.names[k], services[rows], instants, header.names[self._arrived[-1]]
-            )
+            arrival_name = header.names[self._arrived[-1]]
+            warnings += diagnostics.end_time_warnings(header.names[k], services[rows], instants, arrival_name)
         elif options.service_scale == 1:
             warnings += diagnostics.unit_warnings("service", name, cells, options.time_unit)
         unit_is_shown = options.time_unit or unit_in_name(header.captions[arrival]) or self._times.dated

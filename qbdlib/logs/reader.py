@@ -135,11 +135,8 @@ def _check(options: ReadOptions) -> None:
         raise InvalidModelError(
             'with case=, each row is an event at its own time, so counts= and "gaps" do not apply'
         )
-    if options.is_report and (options.abandoned, options.waited, options.numbers == "gaps") != (
-        None,
-        None,
-        False,
-    ):
+    describes_customers = options.abandoned is not None or options.waited is not None
+    if options.is_report and (describes_customers or options.numbers == "gaps"):
         raise InvalidModelError(
             'with counts=, a row is not one customer, so abandoned=, waited= and "gaps" do not apply'
         )

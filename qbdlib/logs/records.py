@@ -19,9 +19,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Row = tuple[int, list[str]]  # the line number, from 1, and the cells
-Record = tuple[
-    int, dict[str, str] | str
-]  # the same with named fields; or the text of a line that is not a record
+# The same with named fields, or with the text of a line that is not a record.
+Record = tuple[int, dict[str, str] | str]
 _RECORDS_FOR_NAMES = 1000
 _ROWS_AT_ONCE = 100_000
 _JSON = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)  # numbers keep all their digits
@@ -105,9 +104,8 @@ def zone_of(column: "pd.Series[Any]") -> str | None:
     kind: Any = column.dtype
     zone = getattr(getattr(kind, "pyarrow_dtype", kind), "tz", None)
     if zone is None and kind.kind == "O":
-        zones = {
-            str(value.tzinfo) for value in column.head(_RECORDS_FOR_NAMES) if isinstance(value, datetime)
-        }
+        head = column.head(_RECORDS_FOR_NAMES)
+        zones = {str(value.tzinfo) for value in head if isinstance(value, datetime)}
         zone = zones.pop() if len(zones) == 1 else None
     # zoneinfo and pytz show the name, Arrow holds it as text, and dateutil shows the path of its file.
     name = re.sub(r"^tzfile\('(.*zoneinfo/)?(.*)'\)$", r"\2", str(zone))
@@ -122,10 +120,10 @@ def _as_text(column: "pd.Series[Any]") -> list[str]:
         text = column.dt.total_seconds().astype(str) + " s"
     elif column.dtype.kind == "f":  # whole numbers become floats as soon as one is missing
         text = column.astype(str).str.removesuffix(".0")
+    elif column.dtype == object:
+        text = column.map(str, na_action="ignore").astype(str)
     else:
-        text = (
-            column.map(str, na_action="ignore").astype(str) if column.dtype == object else column.astype(str)
-        )
+        text = column.astype(str)
     return list(text.where(column.notna(), "").str.replace("\0", "").tolist())
 
 

@@ -35,9 +35,8 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
 
 def _first_lines(text: str) -> list[str]:
     """The first lines that are not comments."""
-    return list(
-        islice((line for _, line in _lines(text[:1_000_000]) if not line.startswith(COMMENT)), _SAMPLE_LINES)
-    )
+    lines = (line for _, line in _lines(text[:1_000_000]) if not line.startswith(COMMENT))
+    return list(islice(lines, _SAMPLE_LINES))
 
 
 def is_access_log(text: str) -> bool:
@@ -60,11 +59,9 @@ def access_rows(text: str) -> Iterator[Row]:
 
 
 def _is_one_value(line: str) -> bool:
-    return (
-        " " not in line
-        or bool(timestamp_kind(line))
-        or (is_amount(line) and not re.fullmatch(r"[-+.\deE ]+", line))
-    )
+    if " " not in line or timestamp_kind(line):
+        return True
+    return is_amount(line) and not re.fullmatch(r"[-+.\deE ]+", line)
 
 
 def is_spaced(text: str) -> bool:
@@ -74,9 +71,8 @@ def is_spaced(text: str) -> bool:
     bare = [line for line in lines if not re.search("[\t;|,]", re.sub(_QUOTED, "", line))]
     several = [line for line in bare if not _is_one_value(line.strip('"'))]
     # 1 234 is one number, unless a header or a comment may name several columns.
-    has_names = text[:100].lstrip().startswith(COMMENT) or any(
-        " " in one for one in opening[:1] if one not in lines
-    )
+    has_comment = text[:100].lstrip().startswith(COMMENT)
+    has_names = has_comment or any(" " in one for one in opening[:1] if one not in lines)
     in_thousands = all(map(_GROUPED.fullmatch, several)) and not (has_names and several == bare)
     return len(several) > len(lines) / 2 and not in_thousands
 
@@ -95,9 +91,8 @@ def spaced_rows(text: str) -> Iterator[Row]:
 
     def names_columns(line: str, split: Callable[[str], list[str]]) -> bool:
         cells = split(line)
-        return len(cells) == width(split) > 1 and not any(
-            is_amount(cell) or timestamp_kind(cell) for cell in cells
-        )
+        has_usual_width = len(cells) == width(split) > 1
+        return has_usual_width and not any(is_amount(cell) or timestamp_kind(cell) for cell in cells)
 
     # A date and its time are one column if the header has one name for them.
     split = next((split for split in _SPLITS if names_columns(first[1], split)), None)

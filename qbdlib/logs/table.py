@@ -94,9 +94,8 @@ def _table_from_frame(frame: "pd.DataFrame") -> Table:
 
 
 def _decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
-    encoding = encoding or next(
-        (name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None
-    )
+    marked_encodings = (name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark))
+    encoding = encoding or next(marked_encodings, None)
     head = content[:1000]
     if encoding is None and head.count(0) > len(head) / 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
@@ -138,11 +137,8 @@ def _separator(text: str, decimal: str | None) -> str:
     fractions = {mark: sum(mark in line for line in lines) / max(len(lines), 1) for mark in "\t;|,"}
     for mark in "\t;|":
         widths = Counter(line.count(mark) for line in lines if mark in line)
-        if (
-            widths
-            and widths.most_common(1)[0][1] >= len(lines) / 2
-            and fractions[mark] >= fractions[","] - 0.1
-        ):
+        is_consistent = bool(widths) and widths.most_common(1)[0][1] >= len(lines) / 2
+        if is_consistent and fractions[mark] >= fractions[","] - 0.1:
             return mark
     numeric = [bool(re.fullmatch(r"[-+]?[\d.:/ T-]+(,\d+([eE][-+]?\d+)?)?", line)) for line in lines]
     if any(numeric) and all(numeric[numeric.index(True) :]) and fractions[","]:
@@ -190,9 +186,8 @@ def _worksheet(content: bytes, sheet: str | None, notes: list[str]) -> Iterator[
             book = load_workbook(io.BytesIO(content), read_only=True, data_only=True)
         worksheets = {worksheet.title: worksheet for worksheet in book.worksheets}
         if sheet is None:
-            names = [name for name, worksheet in worksheets.items() if _has_numbers(rows(worksheet))] or list(
-                worksheets
-            )[:1]
+            with_numbers = [name for name, worksheet in worksheets.items() if _has_numbers(rows(worksheet))]
+            names = with_numbers or list(worksheets)[:1]
         else:
             names = [name for name in worksheets if name.casefold() == sheet.casefold()]
         if len(names) == 1:

@@ -15,9 +15,8 @@ from qbdlib.logs.numbers import SECONDS, durations, normalize_numbers
 from qbdlib.logs.timestamps import DAY, INVALID_TIME, SECOND, Instants, from_numbers, from_stamps, named_zone
 
 _MAX_SPAN_AT_MIDNIGHT = 2 * 3600 * SECOND  # 0:00:00 at either end of a longer span is a placeholder
-_MIN_DISTINCT_PACKED_TIMES = (
-    12  # this many distinct numbers, all valid as HHMM or HHMMSS, are unlikely to be seconds
-)
+# This many distinct numbers, all valid as HHMM or HHMMSS, are unlikely to be seconds.
+_MIN_DISTINCT_PACKED_TIMES = 12
 
 
 class Times(NamedTuple):
@@ -59,10 +58,8 @@ class TimeReader:
         if len(columns) == 1:
             return times_of_day
         days = (cell.removesuffix(" 00:00:00") for cell in cells[columns[0]])
-        return [
-            f"{day} {time_of_day}" if time_of_day else ""
-            for day, time_of_day in zip(days, times_of_day, strict=True)
-        ]
+        pairs = zip(days, times_of_day, strict=True)
+        return [f"{day} {time_of_day}" if time_of_day else "" for day, time_of_day in pairs]
 
     def between(self, ends: list[int], cells: dict[int, list[str]], lines: list[int]) -> Array:
         """Seconds from each start to its end. Both are read together, to share a unit and a date order."""
@@ -73,9 +70,8 @@ class TimeReader:
             raise InvalidModelError(f"{' and '.join(map(self.header.label, ends))} must be written alike")
         pairs = zip(*(self.joined(side, cells) for side in sides), strict=True)
         both = [cell for end, start in pairs for cell in (start, end)]
-        start, end = (
-            self.read(sides[0], both, np.repeat(lines, 2).tolist(), "times", []).instants.reshape(-1, 2).T
-        )
+        times = self.read(sides[0], both, np.repeat(lines, 2).tolist(), "times", [])
+        start, end = times.instants.reshape(-1, 2).T
         lengths, unknown = end - start, (start == INVALID_TIME) | (end == INVALID_TIME)
         if kinds == ["time"]:
             lengths[lengths < -DAY // 2] += DAY  # past midnight
@@ -115,10 +111,10 @@ def _numeric_arrivals(
                 'set time_unit="s" or time_unit="excel"'
             )
         if numbers != "gaps" and count_packed_times(values) >= _MIN_DISTINCT_PACKED_TIMES:
-            cure = 'set time_unit="hhmmss"' if median < 1e6 else "write them as 2024-03-13 18:17"
+            remedy = 'set time_unit="hhmmss"' if median < 1e6 else "write them as 2024-03-13 18:17"
             raise InvalidModelError(
                 f"arrivals such as {median:.0f} never have over 59 minutes or seconds, so they seem "
-                f'to be HHMM or HHMMSS: {cure}, or set time_unit="s" if they are seconds'
+                f'to be HHMM or HHMMSS: {remedy}, or set time_unit="s" if they are seconds'
             )
         # The unit of a Unix time between 2001 and 2096 can be inferred from its magnitude.
         epochs = [u for u in ("s", "ms", "us", "ns") if 1e9 <= median * SECONDS[u] < 4e9]
@@ -127,9 +123,8 @@ def _numeric_arrivals(
                 f'{name!r} does not seem to be in seconds: set time_unit="{named}" or another'
             )
         unit = epochs[0] if epochs else "s"
-        notes.append(
-            f'Arrivals were read as {"epoch times" if epochs else "numbers"} with time_unit="{unit}".'
-        )
+        reading = "epoch times" if epochs else "numbers"
+        notes.append(f'Arrivals were read as {reading} with time_unit="{unit}".')
     dated = numbers != "gaps" and (unit == "excel" or median * SECONDS[unit] >= 1e9)
     steps = np.diff(values)
     if numbers is None and not (name or dated or (steps >= 0).all() or (steps <= 0).all()):

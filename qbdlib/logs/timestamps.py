@@ -22,7 +22,7 @@ DAY = 86400 * SECOND
 _SERIAL_1970 = 25569  # a spreadsheet's serial number for 1970-01-01
 OFFSET_CHANGES = "The offset from UTC changes, and clock times use the first offset. timezone= sets a zone."
 _MAX_DATE_LENGTH = 40
-_MAX_NANOSECONDS = 9 * 10**18  # nanoseconds; just within the range of int64
+_MAX_NANOSECONDS = 9 * 10**18  # just within the range of int64
 _MONTHS = "january february march april may june july august september october november december"
 _AM_PM_AND_ZONE = r"\s*(?:([AP])\.?M\.?)?\s*([A-Z][\w/]*(?: ?[-+]\d[\d:]*)?|[-+]\d[\d:]*(?: [A-Z]+)?)?"
 _STAMP = re.compile(
@@ -184,9 +184,10 @@ def _to_utc(
         instants[local] = _localize(instants[local], labels[local], lines[local], named_zone(zone))
         return instants, named_zone(zone)
     if not local.any():
-        return instants, timezone(
-            timedelta(seconds=offsets[labels[instants.argmin()]] or 0)
-        ) if offsets else UTC
+        if not offsets:
+            return instants, UTC
+        first_offset = offsets[labels[instants.argmin()]] or 0
+        return instants, timezone(timedelta(seconds=first_offset))
     if len(offsets) > 1:
         first, second = list(offsets)[:2]
         raise InvalidModelError(
