@@ -1,8 +1,8 @@
 """Phase-type distributions: the time to absorption of a finite Markov chain (Neuts, 1981).
 
-The chain starts in phase i with probability alpha_i. In continuous time T is its sub-generator, and P(X > x)
-= alpha exp(T x) 1. In discrete time T is substochastic, X takes the values 1, 2, ..., and P(X > x) = alpha
-T^x 1.
+The chain starts in phase i with probability alpha_i. In continuous time T is its sub-generator, and
+P(X > x) = alpha exp(T x) 1. In discrete time T is substochastic, X takes the values 1, 2, ..., and
+P(X > x) = alpha T^x 1.
 """
 
 import numbers
@@ -164,18 +164,17 @@ class _PhaseType(Immutable, Distribution):
     def __add__(self, other: "Self | int") -> Self:
         """The sum of two independent times, so X + X is not 2 * X. Adding 0 is allowed, for `sum`."""
         if isinstance(other, _PhaseType) and other.discrete == self.discrete:
-            parts = sum_of(
-                PHRepresentation(self.alpha, self.absorbing), PHRepresentation(other.alpha, other.absorbing)
-            )
-            return self.from_chain(*parts)
+            first = PHRepresentation(self.alpha, self.absorbing)
+            second = PHRepresentation(other.alpha, other.absorbing)
+            return self.from_chain(*sum_of(first, second))
         if isinstance(other, numbers.Real) and other == 0:
             return self
         kind = type(self).__name__
         constant = "n * DPH(1, 0) is n slots" if self.discrete else "erlang(n, n / c) nears c as n grows"
-        cure = "fit one to it first, with fit_moments"
+        hint = "fit one to it first, with fit_moments"
         if isinstance(other, numbers.Number):
-            cure = f"for a constant, {constant}"
-        raise UnsupportedOperationError(f"only a {kind} can be added to a {kind}; got {other!r:.60}; {cure}")
+            hint = f"for a constant, {constant}"
+        raise UnsupportedOperationError(f"only a {kind} can be added to a {kind}; got {other!r:.60}; {hint}")
 
     def __mul__(self, factor: float) -> Self:
         """The time multiplied by a positive number, which for a DPH must be an integer."""
@@ -205,13 +204,11 @@ class _PhaseType(Immutable, Distribution):
         return float(self.phase_times.sum())
 
     def _draw(self, count: int, rng: np.random.Generator) -> Array:
-        single = self.alpha.max() == 1
-        starts = (
-            np.full(count, self.alpha.argmax()) if single else rng.choice(self.phases, count, p=self.alpha)
-        )
-        return choose_sampler(self.absorbing, self.exit[:, None], self.alpha, count).sample_absorption(
-            starts, rng
-        )[0]
+        alpha = self.alpha
+        has_one_start = alpha.max() == 1
+        starts = np.full(count, alpha.argmax()) if has_one_start else rng.choice(self.phases, count, p=alpha)
+        sampler = choose_sampler(self.absorbing, self.exit[:, None], alpha, count)
+        return sampler.sample_absorption(starts, rng)[0]
 
     @watched("drawing")
     def diagram(self) -> "Figure":
@@ -315,9 +312,8 @@ class DPH(_PhaseType, Discrete):
         return np.where(x >= 1, self._readings(np.maximum(x - 1, 0))[:, 2], 0.0)
 
     def exact_moment(self, k: int) -> Fraction:
-        before_last_slot = power_sums(
-            self.alpha, self.absorbing.apply, self.absorbing.solve_right, self.exit, k
-        )
+        chain = self.absorbing
+        before_last_slot = power_sums(self.alpha, chain.apply, chain.solve_right, self.exit, k)
         return shifted_moment(before_last_slot, 1)
 
     def _support_min(self) -> float:

@@ -69,10 +69,7 @@ def _dense_or_sparse(alpha: Any, rates: Any, exit: Any, discrete: bool) -> PHRep
         return PHRepresentation(alpha, AbsorbingChain(rates.toarray(), exit, discrete))
     chain = AbsorbingChain(rates, exit, discrete)
     if cycles and (error := np.abs(chain.solve_right(exit) - 1).max()) > 1e-10:  # absorption is certain
-        message = (
-            f"{size:,} phases with cycles that are rarely left give moments accurate only to {error:.0e}"
-        )
-        warn(message)
+        warn(f"{size:,} phases with cycles that are rarely left give moments accurate only to {error:.0e}")
     return PHRepresentation(alpha, chain)
 
 
@@ -86,12 +83,8 @@ def sum_of(first: PHRepresentation, second: PHRepresentation) -> PHRepresentatio
 def scale_continuous(parts: PHRepresentation, factor: float) -> PHRepresentation:
     """A multiple of a continuous time: every rate is divided by the factor."""
     chain = parts.chain
-    if (
-        not UNDERFLOW_THRESHOLD
-        < float(chain.outflow.min()) / factor
-        <= chain.uniformization_rate / factor
-        < 1 / UNDERFLOW_THRESHOLD
-    ):
+    slowest = float(chain.outflow.min()) / factor
+    if not UNDERFLOW_THRESHOLD < slowest <= chain.uniformization_rate / factor < 1 / UNDERFLOW_THRESHOLD:
         raise InvalidModelError(
             f"a factor of {factor:.6g} takes the rates beyond floating point; choose another unit of time"
         )
@@ -109,9 +102,8 @@ def scale_discrete(parts: PHRepresentation, slots: int) -> PHRepresentation:
     last = first[::-1]
     counting = _kron(_identity(chain.size), sparse.eye_array(slots, k=1))
     moving = _kron(chain.rates, _kron(last[:, None], first[None]))
-    return _dense_or_sparse(
-        np.kron(alpha, first), counting + moving, np.kron(chain.exit, last), discrete=True
-    )
+    exit = np.kron(chain.exit, last)
+    return _dense_or_sparse(np.kron(alpha, first), counting + moving, exit, discrete=True)
 
 
 def mixture_of(probs: Array, components: Sequence[PHRepresentation]) -> PHRepresentation:

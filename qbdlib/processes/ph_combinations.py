@@ -23,10 +23,10 @@ def _checked_representations(operands: list[Any], name: str) -> list[PHRepresent
         raise InvalidModelError(f"{name} needs at least one PH or DPH")
     for number, operand in enumerate(operands):
         if not isinstance(operand, PH | DPH):
-            cure = "; unpack a list with *" if isinstance(operand, list | tuple) and name != "mixture" else ""
+            hint = "; unpack a list with *" if isinstance(operand, list | tuple) and name != "mixture" else ""
             raise InvalidModelError(
                 f"distribution {number} of {name} must be a PH or DPH, such as erlang(3, 6); "
-                f"got {operand!r:.60}{cure}"
+                f"got {operand!r:.60}{hint}"
             )
         if operand.discrete != operands[0].discrete:
             raise InvalidModelError(

@@ -82,9 +82,8 @@ class BisectionSampler:
 
     def __init__(self, chain: AbsorbingChain, exits: Array) -> None:
         self._chain, self._exits = chain, exits
-        self._jump_chain = AbsorbingChain(
-            chain.jump_matrix[:-1, :-1], chain.jump_matrix[:-1, -1], discrete=True
-        )
+        transient_rows = chain.jump_matrix[:-1]
+        self._jump_chain = AbsorbingChain(transient_rows[:, :-1], transient_rows[:, -1], discrete=True)
         self._doublings = 0
         while self._jump_chain.power(self._doublings)[:-1, :-1].sum(axis=1).max() > EPS:
             self._doublings += 1

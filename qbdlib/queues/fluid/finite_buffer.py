@@ -75,16 +75,16 @@ class FiniteBufferSolution(FluidSolution):
     """The solution of a fluid queue with a finite buffer."""
 
     def __init__(self, queue: FluidModel, unit: UnitRateModel, capacity: float) -> None:
-        self._unit, self._profile = unit, (density := FiniteBufferDensity(queue, unit, capacity))
+        density = FiniteBufferDensity(queue, unit, capacity)
+        self._unit, self._profile = unit, density
         # The drift has a rounding error of EPS times the flows. It matters at a large capacity near load 1.
         load = queue.load
         transitions = capacity * float(unit.theta @ unit.rates.sum(axis=1) / unit.theta.sum())
         if (error := EPS * min(transitions, 1 / max(abs(1 - load), EPS))) > _ROUNDING_WARNING_LEVEL:
-            message = (
+            warn(
                 f"the load is so close to 1, and the capacity so large, that rounding alone causes a "
                 f"relative error of {error:.0e}"
             )
-            warn(message)
         marginal = density.empty + density.inside + density.full
         super().__init__(queue, density.empty, density.full, float(np.abs(marginal - queue.stationary).sum()))
 
@@ -106,9 +106,8 @@ class FiniteBufferSolution(FluidSolution):
         if queue.load < 1 and self.full.sum() < _NEGLIGIBLE_FULL_RATIO * density.inside.sum():
             atom = float(self.empty @ queue.inflow) / self.throughput
             floor = max(_FULL_BUFFER_SAFETY_FACTOR * float(self.full.sum()), ACCURACY_FLOOR)
-            return LazyMatrixExponentialTime(
-                mean, atom, InfiniteBufferSolution(queue, self._unit).sojourn_form, floor
-            )
+            infinite_buffer = InfiniteBufferSolution(queue, self._unit)
+            return LazyMatrixExponentialTime(mean, atom, infinite_buffer.sojourn_form, floor)
         from qbdlib.queues.fluid.finite_buffer_sojourn import FiniteBufferSojournTime
 
         return FiniteBufferSojournTime(queue, self._unit.recurrent_phases, density, self.throughput, mean)

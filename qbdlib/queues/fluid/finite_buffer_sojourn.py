@@ -42,12 +42,10 @@ class FiniteBufferSojournTime(MixedDistribution):
         throughput: float,
         mean: float,
     ) -> None:
-        self._used, self._profile, self._mean, self._capacity = (
-            used,
-            level_density,
-            mean,
-            level_density.capacity,
-        )
+        self._used = used
+        self._profile = level_density
+        self._mean = mean
+        self._capacity = level_density.capacity
         self._Q, self._outflow = queue.Q[np.ix_(used, used)], queue.outflow[used]
         self._arrival_weights = queue.inflow[used] / throughput
         self._full = level_density.full[used] * self._outflow / throughput
@@ -61,9 +59,10 @@ class FiniteBufferSojournTime(MixedDistribution):
 
     @cached_property
     def _edges(self) -> Array:
-        return interpolate_adaptively(
-            lambda x: self._arrival_density(x).sum(axis=1), self._profile.edges, floor=_NEGLIGIBLE_TAIL_MASS
-        ).edges
+        def total_density(levels: Array) -> Array:
+            return np.asarray(self._arrival_density(levels).sum(axis=1))
+
+        return interpolate_adaptively(total_density, self._profile.edges, floor=_NEGLIGIBLE_TAIL_MASS).edges
 
     def _stay_probability(self, phases: States, t: float) -> Array:
         """The probability of staying within these phases for a time t, starting from each of them."""
@@ -86,19 +85,15 @@ class FiniteBufferSojournTime(MixedDistribution):
         polynomials = reward.polynomials(t)
         tail = density = 0.0
         if reached[-1] < capacity * (1 - TIME_TIE_TOLERANCE):
-            tail = (
-                self._profile.masses(reached[-1:])[1][0, self._used] @ self._arrival_weights
-                + self._full.sum()
-            )
+            above = self._profile.masses(reached[-1:])[1][0, self._used]
+            tail = above @ self._arrival_weights + self._full.sum()
         # The panels are uniform after the arcsine transform, which stabilizes a binomial variance.
-        fractions = (
-            np.sin(np.linspace(0, math.pi / 2, math.ceil(math.sqrt(reward.uniformization_rate * t)) + 2)) ** 2
-        )
+        n_edges = math.ceil(math.sqrt(reward.uniformization_rate * t)) + 2
+        fractions = np.sin(np.linspace(0, math.pi / 2, n_edges)) ** 2
         for h in np.flatnonzero(reached[:-1] < capacity * (1 - TIME_TIE_TOLERANCE)).tolist():
             low, high = reached[h : h + 2]
-            edges = np.unique(
-                np.append(low + fractions * (high - low), self._edges).clip(low, min(high, capacity))
-            )
+            candidates = np.append(low + fractions * (high - low), self._edges)
+            edges = np.unique(candidates.clip(low, min(high, capacity)))
             levels, weights = (part.ravel() for part in gauss_legendre(edges[:-1], edges[1:]))
             masses = weights[:, None] * self._arrival_density(levels)
             if high >= capacity * (1 - TIME_TIE_TOLERANCE):
@@ -108,11 +103,8 @@ class FiniteBufferSojournTime(MixedDistribution):
             density -= (masses * derivatives).sum()
         for rate, phases in zip(reward.reward_rates, reward.groups, strict=True):
             if 0 < rate * t < capacity:
-                density += (
-                    rate
-                    * self._arrival_density(np.array([rate * t]))[0, phases]
-                    @ self._stay_probability(phases, t)
-                )
+                at_arrival = self._arrival_density(np.array([rate * t]))[0, phases]
+                density += rate * at_arrival @ self._stay_probability(phases, t)
         return tail, density
 
     def _read(self, x: Array) -> Array:

@@ -72,23 +72,19 @@ class InfiniteBufferSolution(FluidSolution):
         outflow = queue.outflow[used]
         initial = (self._mass.mass[:, None] * self._to_queue_phases * queue.inflow)[:, used] / self.throughput
         if outflow.min() == outflow.max():
-            return MatrixExponentialForm(
-                AbsorbingChain(outflow[0] * chain.rates, outflow[0] * chain.exit), initial.sum(axis=1)
-            )
+            scaled = AbsorbingChain(outflow[0] * chain.rates, outflow[0] * chain.exit)
+            return MatrixExponentialForm(scaled, initial.sum(axis=1))
         phase_rates = sparse.csr_array(off_diagonal(queue.Q[np.ix_(used, used)]))
         entries = np.count_nonzero(chain.rates) * len(used) + phase_rates.nnz * chain.size
         require_memory(60.0 * entries, "the sojourn time distribution", "use its mean, or call simulate()")
         draining = sparse.kron(sparse.csr_array(chain.rates), sparse.diags_array(outflow))
         rates = sparse.csr_array(draining + sparse.kron(sparse.eye_array(chain.size), phase_rates))
-        product = AbsorbingChain(
-            rates.toarray() if initial.size <= _MAX_DENSE_STATES else rates,
-            np.outer(chain.exit, outflow).ravel(),
-        )
+        exit = np.outer(chain.exit, outflow).ravel()
+        product = AbsorbingChain(rates.toarray() if initial.size <= _MAX_DENSE_STATES else rates, exit)
         return MatrixExponentialForm(product, initial.ravel())
 
     @cached_property
     def sojourn_time(self) -> Distribution:
         atom = float(self.empty @ self.queue.inflow) / self.throughput
-        return LazyMatrixExponentialTime(
-            self.level.mean() / self.throughput, atom, self.sojourn_form
-        )  # Little's law
+        mean = self.level.mean() / self.throughput  # Little's law
+        return LazyMatrixExponentialTime(mean, atom, self.sojourn_form)

@@ -71,17 +71,14 @@ class FluidQueue(FluidModel):
         """
         require_stable_fluid(self)
         matrices = _INFINITE_BUFFER_MATRICES if self.capacity is None else _FINITE_BUFFER_MATRICES
-        require_memory(
-            8 * matrices * self.Q.size, f"the {title(self)}", "use fewer phases, or call simulate()"
-        )
+        n_bytes = 8 * matrices * self.Q.size
+        require_memory(n_bytes, f"the {title(self)}", "use fewer phases, or call simulate()")
         unit = UnitRateModel(self)
         if not unit.rising:
             return EmptyBufferSolution(self)
-        return (
-            InfiniteBufferSolution(self, unit)
-            if self.capacity is None
-            else FiniteBufferSolution(self, unit, self.capacity)
-        )
+        if self.capacity is None:
+            return InfiniteBufferSolution(self, unit)
+        return FiniteBufferSolution(self, unit, self.capacity)
 
     @watched("simulating the queue")
     def simulate(self, changes: int | None = None, seed: Seed = 0) -> "FluidSimulation":

@@ -21,13 +21,17 @@ from qbdlib.numerics.gth import GTHFactorization, off_diagonal
 from qbdlib.numerics.tolerances import FLUID_WARNING_LEVEL
 from qbdlib.queues.fluid.model import FluidModel, net_rates, title
 
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
 
 class UnitRateModel(Shareable):
     """The fluid model with net rates +1 and -1. Its first `rising` phases are the rising ones.
 
     Attributes
     ----------
-    used
+    recurrent_phases
         The recurrent phases of the queue.
     rates, theta
         The transition rates, with a zero diagonal, and their unnormalized stationary vector.
@@ -45,19 +49,13 @@ class UnitRateModel(Shareable):
         times = np.eye(len(Q))[moving]
         if len(zero_rate) and len(moving):
             onwards = Q[np.ix_(zero_rate, moving)]
-            zero_rate_times = GTHFactorization(
-                Q[np.ix_(zero_rate, zero_rate)], onwards.sum(axis=1)
-            ).solve_left(Q[np.ix_(moving, zero_rate)])
+            factorization = GTHFactorization(Q[np.ix_(zero_rate, zero_rate)], onwards.sum(axis=1))
+            zero_rate_times = factorization.solve_left(Q[np.ix_(moving, zero_rate)])
             times[:, zero_rate] = zero_rate_times
             rates = rates + zero_rate_times @ onwards
         self.rates = off_diagonal(rates / speeds[:, None])
         self.real_time = times / speeds[:, None]
         self.theta = theta[moving] * speeds
-
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.figure import Figure
 
 
 class FluidSolution(BaseSolution):
@@ -197,9 +195,8 @@ class FluidSolution(BaseSolution):
         from qbdlib.display.cards import paragraphs, table
 
         means = {"mean level": self.level.mean(), "mean sojourn time": self.sojourn_time.mean()}
-        return paragraphs(
-            f"**Exact solution** of the {title(self.queue)}.", table(means | self._scalar_measures())
-        )
+        heading = f"**Exact solution** of the {title(self.queue)}."
+        return paragraphs(heading, table(means | self._scalar_measures()))
 
     def __repr__(self) -> str:
         return f"<solution of {self.queue!r}: mean level {self.level.mean():.6g}>"

@@ -41,19 +41,16 @@ class FCFSClassSolution(ClassSolution):
         start = work.mass * to_phase.sum(axis=1)
         if measure != "sojourn":
             return MatrixExponentialForm(work.chain, start)
-        return MatrixExponentialForm(
-            work.chain.followed_by(service.alpha, service.absorbing),
-            np.append(start, no_work.sum() * service.alpha),
-        )
+        chain = work.chain.followed_by(service.alpha, service.absorbing)
+        return MatrixExponentialForm(chain, np.append(start, no_work.sum() * service.alpha))
 
     def _time_transform(self, measure: TimeMeasure, s: Any) -> Any:
         return self._customer.transform(measure, s, np.ones_like(s))
 
     def _time_tail(self, measure: TimeMeasure) -> LightTailInversion:
         scale = self._mean(measure) / self._customer.positive_probability(measure)
-        return LightTailInversion(
-            partial(self._time_transform, measure), scale, False, self._customer.oscillation_eigenvalues
-        )
+        transform = partial(self._time_transform, measure)
+        return LightTailInversion(transform, scale, False, self._customer.oscillation_eigenvalues)
 
     def _time_distribution(self, measure: TimeMeasure) -> Distribution:
         customer, mean = self._customer, self._mean(measure)
@@ -62,9 +59,8 @@ class FCFSClassSolution(ClassSolution):
         if customer.higher is None:
             atom = 0.0 if measure == "sojourn" else float(customer.ahead.no_work.sum())
             return LazyMatrixExponentialTime(mean, atom, partial(self._phase_type_form, measure))
-        return TimeFromTransform(
-            mean, customer.positive_probability(measure), partial(self._time_tail, measure)
-        )
+        positive_probability = customer.positive_probability(measure)
+        return TimeFromTransform(mean, positive_probability, partial(self._time_tail, measure))
 
     def _tail_generating_function(self, measure: TimeMeasure, z: Any) -> Any:
         """The sum over n of P(N > n) z^n, where N counts the class in the queue or in the system."""
@@ -72,18 +68,15 @@ class FCFSClassSolution(ClassSolution):
 
     def _count_tail(self, measure: TimeMeasure) -> LightTailInversion:
         scale = 1 + self._rate * self._mean(measure)
-        return LightTailInversion(
-            partial(count_transform, partial(self._tail_generating_function, measure)), scale, True
-        )
+        generating_function = partial(self._tail_generating_function, measure)
+        return LightTailInversion(partial(count_transform, generating_function), scale, True)
 
     def _count_distribution(self, measure: TimeMeasure) -> CountFromTransform | LevelDistribution:
         """The distribution of the number in the system for "sojourn", and otherwise of the number waiting."""
         mean = self._rate * self._mean(measure)  # Little's law
-        return (
-            CountFromTransform(mean, partial(self._count_tail, measure))
-            if mean
-            else LevelDistribution(np.ones(1))
-        )
+        if not mean:
+            return LevelDistribution(np.ones(1))
+        return CountFromTransform(mean, partial(self._count_tail, measure))
 
     @cached_property
     def first_wait(self) -> Distribution:

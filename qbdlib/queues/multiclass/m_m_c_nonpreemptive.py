@@ -34,9 +34,8 @@ class _NonpreemptiveClassSolution(FCFSClassSolution):
         model, k, customer = self._model, self._k, self._customer
         higher, lower = float(model.rates[:k].sum()), float(model.rates[k + 1 :].sum())
         parameters = PriorityParameters(higher, self._rate, lower, model.servers, 1 / customer.service.mean())
-        return NonpreemptiveClassCount(
-            parameters, customer.positive_probability("first wait"), self._rate * self._mean("sojourn")
-        )
+        wait_probability = customer.positive_probability("first wait")
+        return NonpreemptiveClassCount(parameters, wait_probability, self._rate * self._mean("sojourn"))
 
     @property
     def decay_rate(self) -> float:
@@ -60,8 +59,7 @@ def solve(model: MulticlassModel, service: PH, n_stable: int) -> list[FCFSClassS
         work_decay_rate = total_rate * (1 - model.loads[: k + 1].sum())
         work = MatrixExponentialTail(np.zeros((1, 1)), np.ones(1), np.array([work_decay_rate]))
         ahead = WorkAhead(np.array([1 - wait_probability]), work, np.array([[wait_probability]]))
-        customer = TaggedCustomer(
-            ahead, np.zeros((1, 1)), model.rates[k].reshape(1, 1), service, higher, False
-        )
+        own = model.rates[k].reshape(1, 1)
+        customer = TaggedCustomer(ahead, np.zeros((1, 1)), own, service, higher, preemptive=False)
         solutions.append(_NonpreemptiveClassSolution(model, k, residual, customer))
     return solutions

@@ -58,12 +58,8 @@ class PriorityParameters(NamedTuple):
     def busy_period_lst(self, arrival_rate: float, s: Any) -> Any:
         """The Laplace-Stieltjes transform of the M/M/1 busy period, at the total service rate."""
         total = arrival_rate + self.total_service_rate + s
-        return (
-            2
-            * self.total_service_rate
-            / total
-            / (1 + np.sqrt(1 - 4 * arrival_rate * self.total_service_rate / total**2))
-        )
+        root = np.sqrt(1 - 4 * arrival_rate * self.total_service_rate / total**2)
+        return 2 * self.total_service_rate / total / (1 + root)
 
     def max_arrivals_in_busy_period(self, arrival_rate: float, counted_rate: float) -> int:
         """A count that Poisson arrivals at `counted_rate` almost never reach in such a busy period."""
@@ -81,21 +77,14 @@ class _AllBusyBlocks:
         self.replace_by_other = np.diag(1 - own_fraction) + np.diag(own_fraction[1:], -1)
         self.replace_by_own = np.diag(own_fraction) + np.diag(1 - own_fraction[:-1], 1)
         self.max_own_jump = parameters.max_arrivals_in_busy_period(higher, own) if higher else 2
-        self.max_lower_jump = (
-            parameters.max_arrivals_in_busy_period(higher + own, lower)
-            if lower and parameters.is_stable
-            else 1
-        )
-        self.max_queue_length = (
-            math.ceil(_LOG_PRECISION / -math.log((higher + own) / parameters.total_service_rate)) + 4
-        )
-        products = (
-            self.max_own_jump
-            * self.max_lower_jump
-            * _TYPICAL_ITERATIONS
-            * 4
-            * max((c + 1) ** 3, _MIN_PRODUCT_COST)
-        )
+        if lower and parameters.is_stable:
+            self.max_lower_jump = parameters.max_arrivals_in_busy_period(higher + own, lower)
+        else:
+            self.max_lower_jump = 1
+        load = (higher + own) / parameters.total_service_rate
+        self.max_queue_length = math.ceil(_LOG_PRECISION / -math.log(load)) + 4
+        product_cost = max((c + 1) ** 3, _MIN_PRODUCT_COST)
+        products = self.max_own_jump * self.max_lower_jump * _TYPICAL_ITERATIONS * 4 * product_cost
         products += c**4 + self.max_queue_length * 10 * (self.max_own_jump * (c + 1) ** 2 + _MIN_PRODUCT_COST)
         what = "the distribution of this class's number in the system"
         advice = "its mean is known, as is all of number_in_queue, and simulate() estimates the rest"
@@ -122,17 +111,13 @@ class _AllBusyBlocks:
         parameters, size = self.parameters, len(self.replace_by_other)
         z = np.exp(-2j * math.pi * np.arange(self.max_own_jump) / self.max_own_jump)
         s = discount + parameters.own * (1 - z)
-        total, n = (
-            parameters.higher + parameters.total_service_rate + s,
-            np.arange(1, len(self._replacement_powers)),
-        )
-        ratios = np.outer(
-            parameters.higher * parameters.total_service_rate / total**2, (4 * n - 2) / (n + 1)
-        )  # Catalan's
+        total = parameters.higher + parameters.total_service_rate + s
+        n = np.arange(1, len(self._replacement_powers))
+        catalan_ratios = (4 * n - 2) / (n + 1)  # of successive Catalan numbers
+        ratios = np.outer(parameters.higher * parameters.total_service_rate / total**2, catalan_ratios)
         served = np.cumprod(np.column_stack([parameters.total_service_rate / total, ratios]), axis=1)
-        values = (np.fft.ifft(served, axis=0) @ self._replacement_powers.reshape(-1, size**2)).reshape(
-            -1, size, size
-        )
+        flat_powers = self._replacement_powers.reshape(-1, size**2)
+        values = (np.fft.ifft(served, axis=0) @ flat_powers).reshape(-1, size, size)
         values[:, :, 0] += np.fft.ifft(parameters.busy_period_lst(parameters.higher, s))[:, None]
         return values
 
@@ -152,20 +137,14 @@ class _AllBusyBlocks:
         outflow = parameters.higher + parameters.own + parameters.total_service_rate + discounts
         outflow = outflow[:, None, None] * np.eye(len(self.replace_by_own))
         # The row sums of G are known. Starting with the right row sums leaves only errors that decay fast.
-        G = (
-            parameters.busy_period_lst(parameters.higher + parameters.own, discounts)[:, None, None]
-            * self.replace_by_own
-        )
+        row_sums = parameters.busy_period_lst(parameters.higher + parameters.own, discounts)
+        G = row_sums[:, None, None] * self.replace_by_own
+        down = parameters.total_service_rate * self.replace_by_own[None]
         for _ in counted(range(_MAX_ITERATIONS), "steps"):
             excursions = jumps[-1]
             for block in jumps[-2::-1]:
                 excursions = block + excursions @ G
-            previous, G = (
-                G,
-                np.linalg.solve(
-                    outflow - excursions, parameters.total_service_rate * self.replace_by_own[None]
-                ),
-            )
+            previous, G = G, np.linalg.solve(outflow - excursions, down)
             if np.abs(G - previous).max() <= 8 * EPS:
                 return G, excursions
         raise ConvergenceError(
@@ -210,32 +189,26 @@ def _number_in_system_pmf(parameters: PriorityParameters, wait_probability: floa
     empty_queue = theta * wait_probability * (1 - (parameters.higher + parameters.own) / total_rate)
     if parameters.is_stable:
         blocks = np.zeros((busy.max_lower_jump + 2, c + 1, c + 1))
-        blocks[0], blocks[1:-1] = (
-            total_rate * busy.replace_by_other,
-            _denoised(np.fft.irfft(excursions, busy.max_lower_jump, 0), total_rate),
-        )
+        blocks[0] = total_rate * busy.replace_by_other
+        blocks[1:-1] = _denoised(np.fft.irfft(excursions, busy.max_lower_jump, 0), total_rate)
         blocks[2] += parameters.lower * np.eye(c + 1)
-        all_busy_passage = solve_blocks(
-            blocks / (total_rate + parameters.higher + parameters.own + parameters.lower), "G"
-        )
+        uniformization_rate = total_rate + parameters.higher + parameters.own + parameters.lower
+        all_busy_passage = solve_blocks(blocks / uniformization_rate, "G")
         levels, entering = _boundary_levels(parameters, all_busy_passage)
         scale = (1 - wait_probability) / sum(level.sum() for level in levels)
         for level in levels:
             masses[: len(level)] += scale * level
         pinned = np.diag(rates.sum(axis=1)) - rates + total_rate * theta
-        empty_queue = np.maximum(
-            empty_queue + np.linalg.solve(pinned.T, scale * (entering - entering @ all_busy_passage)), 0
-        )
+        correction = np.linalg.solve(pinned.T, scale * (entering - entering @ all_busy_passage))
+        empty_queue = np.maximum(empty_queue + correction, 0)
 
     # Ramaswami's recursion gives the class's queue length while the higher queue is empty. The levels of
     # the higher queue then follow in matrix-geometric form.
     A_bar = tail_sums_with_g(_denoised(busy.jump_blocks(0.0), total_rate), _denoised(G[0], 1))
-    sojourn_times = np.linalg.inv(
-        (parameters.higher + parameters.own + total_rate) * np.eye(c + 1) - A_bar[0]
-    )
-    queue_length = ramaswami_recursion(
-        empty_queue[None, None], A_bar[1:] @ sojourn_times, busy.max_queue_length
-    )
+    outflow = parameters.higher + parameters.own + total_rate
+    sojourn_times = np.linalg.inv(outflow * np.eye(c + 1) - A_bar[0])
+    kernel = A_bar[1:] @ sojourn_times
+    queue_length = ramaswami_recursion(empty_queue[None, None], kernel, busy.max_queue_length)
     if parameters.higher:
         R = _denoised(busy.higher_busy_period(0.0), 1) * parameters.higher / total_rate
         visits = np.linalg.inv(np.eye(c + 1) - R[0])

@@ -43,7 +43,7 @@ from qbdlib.queues.station.measures.solution import Solution
 from qbdlib.queues.station.model import MarkovianStation
 from qbdlib.queues.station.solvers import map_ph_c
 
-_EXTRA_QUADRATURE_NODES = 10  # quadrature nodes for the far tail, beyond those that the mean needs
+_EXTRA_QUADRATURE_NODES = 10  # for the far tail, beyond those that the mean needs
 
 
 class _HighPriorityPhases(Shareable):
@@ -56,9 +56,8 @@ class _HighPriorityPhases(Shareable):
         # end. Writing the logarithm of the rate as a cosine makes the integrand smooth and periodic, so
         # equally spaced angles serve as nodes (Gauss-Chebyshev quadrature of the second kind).
         half_width = 2 * math.atanh(sqrt_load)
-        n_nodes = (
-            math.ceil(-math.log(EPS) / 2 / math.asinh(math.pi / 2 / half_width)) + _EXTRA_QUADRATURE_NODES
-        )
+        nodes_for_mean = math.ceil(-math.log(EPS) / 2 / math.asinh(math.pi / 2 / half_width))
+        n_nodes = nodes_for_mean + _EXTRA_QUADRATURE_NODES
         angles = math.pi * np.arange(1, n_nodes + 1) / (n_nodes + 1)
         from_slowest, from_fastest = half_width * (1 + np.cos(angles)), half_width * (1 - np.cos(angles))
         self.exit_rates = self.busy_period_decay_rate * np.exp(from_slowest)
@@ -133,9 +132,8 @@ class _LowPrioritySolution(ClassSolution):
             is_served = ahead < high.free_servers
             down = self._service_rates(ahead) * is_served
             ends = np.column_stack([self._mu * is_served, self._mu * ~is_served])
-            probabilities.append(
-                high.solve(is_served, (down + self._mu)[None], ends + down[:, None] * probabilities[-1])[0]
-            )
+            rhs = ends + down[:, None] * probabilities[-1]
+            probabilities.append(high.solve(is_served, (down + self._mu)[None], rhs)[0])
         never, sometime = np.moveaxis(np.array(probabilities[1:]), 2, 0)
         return never, sometime
 
@@ -152,10 +150,8 @@ class _LowPrioritySolution(ClassSolution):
             down = self._service_rates(ahead) * active
             ends = self._mu * is_served
             if measure != "sojourn":  # the density is that of the last piece of the wait
-                atom_below, atom = (
-                    atom,
-                    self._wait_probabilities[0][ahead] if measure == "wait" else 1.0 * is_served,
-                )
+                atom_below = atom
+                atom = self._wait_probabilities[0][ahead] if measure == "wait" else 1.0 * is_served
                 ends = is_timed * (high.rates @ atom + down * atom_below)
             outflow = down + self._mu * is_served + np.outer(s, is_timed)
             x = high.solve(active, outflow, np.column_stack([is_timed, ends]) + down[:, None] * x)
@@ -193,18 +189,17 @@ class _LowPrioritySolution(ClassSolution):
 
     def _wait(self, measure: TimeMeasure) -> Distribution:
         chain, c = self._chain, self._high.c
-        waits = (
-            self._wait_probabilities[1]
-            if measure == "wait"
-            else np.arange(c)[:, None] >= self._high.free_servers
-        )
+        waits: Any  # the probability of waiting, by level and phase
+        if measure == "wait":
+            waits = self._wait_probabilities[1]
+        else:
+            waits = np.arange(c)[:, None] >= self._high.free_servers
         wait_probability = float((chain.rows(0, c) * waits).sum() + chain.between(c, None).sum())
         mean = float(self._transform(measure, np.zeros(1, dtype=complex))[TAIL, 0].real)
-        return (
-            TimeFromTransform(mean, wait_probability, partial(self._tail, measure, mean / wait_probability))
-            if mean
-            else PointMassAtZero()
-        )
+        if not mean:
+            return PointMassAtZero()
+        conditional_mean = mean / wait_probability
+        return TimeFromTransform(mean, wait_probability, partial(self._tail, measure, conditional_mean))
 
     @cached_property
     def first_wait(self) -> Distribution:
@@ -222,9 +217,8 @@ class _LowPrioritySolution(ClassSolution):
     def _queue_length_vectors(self, top: int) -> Array:
         """The joint probabilities of the phase and of 0 to `top` - 1 waiting low-priority customers."""
         chain, free, c = self._chain, self._high.free_servers, self._high.c
-        levels = np.vstack(
-            [chain.rows(0, c), ramaswami_recursion(chain.level(c)[None, None], chain.R[None], top)[:, 0]]
-        )
+        source = chain.level(c)[None, None]
+        levels = np.vstack([chain.rows(0, c), ramaswami_recursion(source, chain.R[None], top)[:, 0]])
         queue_lengths = np.take_along_axis(levels, np.arange(top)[:, None] + free, axis=0)
         queue_lengths[0] += (levels[:c] * (np.arange(c)[:, None] < free)).sum(axis=0)
         return queue_lengths

@@ -60,9 +60,8 @@ def solve(
     size = arrivals.phases * sum(service.phases for service in services)
     n_fluids = 1 if model.discipline == "fcfs" else n_stable
     what = f"the workload of these classes, with {size:,} phases,"
-    require_memory(
-        8 * (_MATRICES_HELD + 4 * n_fluids) * size**2, what, "use fewer phases, or call simulate()"
-    )
+    n_bytes = 8 * (_MATRICES_HELD + 4 * n_fluids) * size**2
+    require_memory(n_bytes, what, "use fewer phases, or call simulate()")
     generator = arrivals.merged.D0 + arrivals.merged.D1
 
     def customer(k: int, ahead: WorkAhead, higher: Workload | None) -> TaggedCustomer:
@@ -96,10 +95,6 @@ def solve(
         if k and model.discipline == "priority":
             starts[k] = arrivals.rates[k] * tagged.phase_at_start()
         phase_distribution = empty + positive_work.mass @ work.fluid.Psi[positive_work.kept]
-        solutions.insert(
-            0,
-            FCFSClassSolution(
-                model, k, float(np.abs(phase_distribution - arrivals.stationary).sum()), tagged
-            ),
-        )
+        residual = float(np.abs(phase_distribution - arrivals.stationary).sum())
+        solutions.insert(0, FCFSClassSolution(model, k, residual, tagged))
     return solutions

@@ -46,9 +46,8 @@ class MulticlassModel(Immutable, Public):
         if isinstance(arrivals, MMAP):
             rates = arrivals.rates
         else:
-            arrivals = check_each(
-                arrivals, "arrivals, unless it is an MMAP,", "class", as_continuous_arrivals
-            )
+            name = "arrivals, unless it is an MMAP,"
+            arrivals = check_each(arrivals, name, "class", as_continuous_arrivals)
             rates = np.array([stream.rate for stream in arrivals])
         distributions = check_each(services, "services", "class", _as_service_time)
         if len(distributions) != len(rates):

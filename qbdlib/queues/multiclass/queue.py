@@ -21,8 +21,8 @@ if TYPE_CHECKING:
     from qbdlib.simulation.multiclass import MulticlassSimulation
 
 
-def _no_solution(reason: str, cure: str) -> InvalidModelError:
-    return InvalidModelError(f"this queue has no exact solution here: {reason}. {cure}, or call simulate()")
+def _no_solution(reason: str, advice: str) -> InvalidModelError:
+    return InvalidModelError(f"this queue has no exact solution here: {reason}. {advice}, or call simulate()")
 
 
 def _arrival_processes(model: MulticlassModel) -> list[Any]:
@@ -46,8 +46,8 @@ def _require_exponential(model: MulticlassModel, streams: list[Any], services: l
     """Raise an error unless there is an exact solver for this multiserver queue."""
     needs = f"with {model.servers:,} servers,"
     if model.discipline == "fcfs":
-        cure = "For Poisson classes, solve Queue(superpose(*arrivals), mixture(weights, services), servers)"
-        raise _no_solution(f"{needs} the classes must have priorities", cure)
+        advice = "For Poisson classes, solve Queue(superpose(*arrivals), mixture(weights, services), servers)"
+        raise _no_solution(f"{needs} the classes must have priorities", advice)
     for k, stream in enumerate(streams):
         if stream.phases > 1:
             whose = "the MMAP has" if isinstance(stream, MMAP) else f"those of class {k} have"
@@ -55,9 +55,8 @@ def _require_exponential(model: MulticlassModel, streams: list[Any], services: l
             raise _no_solution(reason, "Use one server")
     for k, service in enumerate(services):
         if service.phases > 1:
-            reason = (
-                f"{needs} service must be exponential, but that of class {k} has {service.phases:,} phases"
-            )
+            phases = service.phases
+            reason = f"{needs} service must be exponential, but that of class {k} has {phases:,} phases"
             raise _no_solution(reason, "Use one server")
         is_same = math.isclose(service.mean(), services[0].mean(), rel_tol=EQUAL_RATE_TOLERANCE)
         if model.discipline == "priority" and not is_same:
@@ -138,9 +137,8 @@ class MulticlassQueue(MulticlassModel):
         elif self.discipline == "priority":
             solutions = m_m_c_nonpreemptive.solve(self, services[0], n_stable)
         else:
-            solutions = m_m_c_preemptive.solve(
-                self, MarkovianStation(poisson(self.rates[0]), services[0], self.servers), n_stable
-            )
+            high_priority = MarkovianStation(poisson(self.rates[0]), services[0], self.servers)
+            solutions = m_m_c_preemptive.solve(self, high_priority, n_stable)
         return MulticlassSolution(self, solutions)
 
     @watched("simulating the queue")

@@ -221,10 +221,8 @@ class MulticlassSolution(BaseSolution):
         rows = {}
         for k, one in enumerate(self.classes):
             measures = (one.number_in_system, one.waiting_time, one.sojourn_time) if one.stable else ()
-            rows[str(k)] = (
-                float(self.queue.loads[k]),
-                *([measure.mean() for measure in measures] or [np.inf] * 3),
-            )
+            means = [measure.mean() for measure in measures] or [np.inf] * 3
+            rows[str(k)] = (float(self.queue.loads[k]), *means)
         header = "class", "load", "mean number in system", "mean waiting time", "mean sojourn time"
         return paragraphs(f"**Exact solution** of {title(self.queue)}.", table(rows, header))
 

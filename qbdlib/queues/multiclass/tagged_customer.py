@@ -44,8 +44,8 @@ _CACHE_SIZE = 16  # sets of transform arguments whose results are kept
 class WorkAhead(NamedTuple):
     """The workload that an arrival finds, jointly with the arrival phase just after the arrival.
 
-    It is 0 with the probabilities `no_work`, and exceeds x with the probabilities `positive_work.mass` exp(K
-    x) `to_phase`.
+    It is 0 with the probabilities `no_work`, and exceeds x with the probabilities
+    `positive_work.mass` exp(K x) `to_phase`.
     """
 
     no_work: Array
@@ -148,9 +148,8 @@ class TaggedCustomer(Shareable):
 
     def phase_at_start(self) -> Array:
         """The distribution of the arrival phase when the customer's service starts."""
-        return np.asarray(
-            self.ahead.no_work + np.maximum(self.ahead.positive_work.entering @ self._work_integral, 0)
-        )
+        after_waiting = np.maximum(self.ahead.positive_work.entering @ self._work_integral, 0)
+        return np.asarray(self.ahead.no_work + after_waiting)
 
     @cached_property
     def means(self) -> tuple[float, float]:
@@ -164,9 +163,8 @@ class TaggedCustomer(Shareable):
         first_wait = float(work.mass @ self._work_integral @ (1 + delay))
         if not self.is_interrupted:
             return first_wait, 0.0
-        in_service = self._service_expectations.survival_integral(self._service_expectations.by_phase(U))[
-            0
-        ].real
+        service = self._service_expectations
+        in_service = service.survival_integral(service.by_phase(U))[0].real
         return first_wait, float(self.phase_at_start() @ in_service @ delay)
 
     @cached_property
@@ -209,9 +207,8 @@ class TaggedCustomer(Shareable):
         W = self._overtaking_load(T[:, n:, n:] + interrupted - discount)
         # For small s, that U suffers from cancellation. Recomputing it from W avoids the loss of digits.
         slowdown = np.linalg.inv(identity - W)
-        return _WorkClearing(
-            slowdown @ (undiscounted - discount @ W), (slowdown @ W).sum(axis=2), interrupted
-        )
+        delay = (slowdown @ W).sum(axis=2)
+        return _WorkClearing(slowdown @ (undiscounted - discount @ W), delay, interrupted)
 
     def transform(self, measure: TimeMeasure, s: Any, z: Any) -> Any:
         """Two rows: the Laplace transforms of the time's tail and of its density, with the marks z."""
@@ -227,13 +224,11 @@ class TaggedCustomer(Shareable):
         starting, ones, service = no_work + ending, np.ones(delay.shape), self._service_expectations
         if measure == "wait":  # time in service is not discounted
             by_phase = service.by_phase(undiscounted)
-            disturbed = np.einsum(
-                "ij,bjk,ibkl->b", self._before_first_interruption[0], interrupted, by_phase, optimize=True
-            )
+            times = self._before_first_interruption[0]
+            disturbed = np.einsum("ij,bjk,ibkl->b", times, interrupted, by_phase, optimize=True)
             density = _bilinear_forms(ending, service.expectation(by_phase), ones) + disturbed
-            return np.array(
-                [tail + _bilinear_forms(starting, service.survival_integral(by_phase), delay), density]
-            )
+            tail = tail + _bilinear_forms(starting, service.survival_integral(by_phase), delay)
+            return np.array([tail, density])
         if not self.is_interrupted:
             undiscounted, delay = self._generator + marked, 0 * delay
         by_phase = service.by_phase(undiscounted - discount)
@@ -244,8 +239,6 @@ class TaggedCustomer(Shareable):
     def oscillation_eigenvalues(self) -> Any:
         """The eigenvalues that describe oscillation due to nearly deterministic arrivals or services."""
         services = [self.service, *(self.higher.services if self.higher else [])]
-        generators = [
-            self._generator,
-            *(service.T + np.outer(service.exit, service.alpha) for service in services),
-        ]
+        renewal_generators = [service.T + np.outer(service.exit, service.alpha) for service in services]
+        generators = [self._generator, *renewal_generators]
         return np.concatenate([self._work.eigenvalues, *map(np.linalg.eigvals, generators)])

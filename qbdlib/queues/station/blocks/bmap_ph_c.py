@@ -22,12 +22,12 @@ class BatchBlocks:
     """The blocks of a station with batch arrivals. `unbatched` is the same station with batches of size 1."""
 
     def __init__(self, station: StationModel) -> None:
-        arrivals, service, patience = station.arrivals, station.service, station.patience
+        arrivals, service = station.arrivals, station.service
         assert isinstance(arrivals, BMAP)
         assert isinstance(service, PH)
         self.D, self.servers, self._kendall = arrivals.blocks, station.servers, station.kendall
         self.unbatched = MarkovianStation(
-            arrivals.epochs, service, station.servers, station.capacity, patience
+            arrivals.epochs, service, station.servers, station.capacity, station.patience
         )
         self.blocks = StationBlocks(self.unbatched)
         self._size = float(min(arrivals.phases * state_count(self.servers, service.phases), 10**140))
@@ -85,8 +85,9 @@ class BatchBlocks:
             return HessenbergRow(down, np.hstack([local, self._up_block_row]))
         parts, started = [local], self.start(n)
         for k in range(1, min(max_batch, top - n) + 1):
-            parts.append(
-                blocks.on_servers(started) @ tail_sums[k] if n + k == top else kron(self.D[k], started)
-            )
+            if n + k == top:
+                parts.append(blocks.on_servers(started) @ tail_sums[k])
+            else:
+                parts.append(kron(self.D[k], started))
             started = started @ self.start(n + k) if n + k < c else started
         return HessenbergRow(down, np.hstack(parts))

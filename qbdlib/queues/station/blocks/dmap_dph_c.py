@@ -108,7 +108,7 @@ class DiscreteChain(Shareable):
         self._servers = servers
         self._D = queue.arrivals.D0, queue.arrivals.D1
         self._arrival_probabilities = np.column_stack([D.sum(axis=1) for D in self._D[::-1]])
-        # _fewer[k][r] is the probability that at most r of k servers stay busy.
+        # _staying_cdf[k][r] is the probability that at most r of k servers stay busy.
         self._staying_cdf = [
             np.cumsum([block.sum(axis=1) for block in row], axis=0) for row in servers.advance
         ]
@@ -206,8 +206,8 @@ class DiscreteChain(Shareable):
                     yield top, j, self._censored_block(top, ratios, blocks)
 
         graph = LevelGraph([self._size(k) for k in range(top + 1)], transitions())
-        cure = "simulate() follows it from an empty start, and a little randomness in the times joins them"
-        graph.closed_class(f"the {self.queue.kendall} queue", cure=cure)
+        advice = "simulate() follows it from an empty start, and a little randomness in the times joins them"
+        graph.closed_class(f"the {self.queue.kendall} queue", cure=advice)
 
     def solve(self) -> StationaryDistribution:
         """The stationary distribution, by equations (25) to (27) of He and Alfa (2015).

@@ -38,15 +38,14 @@ Complex: TypeAlias = NDArray[np.complex128]
 # The largest 1-norm of a mode whose entries sum to 1. It limits the cancellation.
 _MAX_MODE_NORM = 1e3
 _MIN_SPECTRAL_GAP = 1e-14  # for a smaller 1 - z, the modes lose over half of their digits
-_MIN_RELAXATION_LEVELS = 0.1  # in levels; convergence this fast counts as immediate
+_MIN_RELAXATION_LEVELS = 0.1  # convergence this fast counts as immediate
 
 
 def multinomial(counts: NDArray[np.intp], probabilities: NDArray[Any]) -> NDArray[Any]:
     """The multinomial probability of each row of `counts`. The `probabilities` may be complex."""
     log_coefficients = special.gammaln(counts.sum(axis=1) + 1) - special.gammaln(counts + 1).sum(axis=1)
-    pmf = np.exp(
-        log_coefficients + counts @ np.log(np.where(probabilities == 0, ZERO_THRESHOLD, probabilities))
-    )
+    log_probabilities = np.log(np.where(probabilities == 0, ZERO_THRESHOLD, probabilities))
+    pmf = np.exp(log_coefficients + counts @ log_probabilities)
     return np.asarray(pmf / pmf.sum())
 
 
@@ -85,8 +84,7 @@ class FastSingleServer:
         if 1 - self.decay_rate < _MIN_SPECTRAL_GAP:
             raise ConvergenceError(
                 f"the queue length's decay rate is within {_MIN_SPECTRAL_GAP:g} of 1, too close for the "
-                "sparse "
-                'solver; lower the load, let the arrivals switch faster, or use method="dense"'
+                'sparse solver; lower the load, let the arrivals switch faster, or use method="dense"'
             )
 
     def tail(self, top: Array) -> GeometricTail:
@@ -124,9 +122,8 @@ class FastSingleServer:
         reversed_r, _ = tail.reversed_in_time()
         # The eigenvalues of (I - R + shift)^-1 keep the digits both of z and of 1 - z.
         shift = math.sqrt(1 - self.decay_rate)
-        inverse = GTHFactorization(reversed_r.rates, reversed_r.exit + shift).solve_right(
-            np.eye(reversed_r.size)
-        )
+        factorization = GTHFactorization(reversed_r.rates, reversed_r.exit + shift)
+        inverse = factorization.solve_right(np.eye(reversed_r.size))
         decomposition: Any = linalg.eig(inverse, left=True)
         values, left, right = decomposition
         one_minus_z = (1 / values - shift).astype(complex)

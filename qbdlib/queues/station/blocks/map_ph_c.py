@@ -73,9 +73,8 @@ class StationBlocks:
         service = self.queue.service
         if service.phases == 1:  # the phase is that of the arrivals alone
             down = self._arrival_identity * (self.queue.servers / service.mean())
-            return RepeatingBlocks(
-                down, self._D0_off_diagonal, self._D1, theta=self.queue.arrivals.stationary
-            )
+            theta = self.queue.arrivals.stationary
+            return RepeatingBlocks(down, self._D0_off_diagonal, self._D1, theta=theta)
         move, complete = self.completion_map
         up = kron(self._D1, np.eye(len(move)))
         return RepeatingBlocks(self.on_servers(complete), self._local(move), up)

@@ -98,17 +98,15 @@ class ServerIndexMap:
         """One of the busy + 1 servers completes service, at the exit rate of its phase."""
         (used,) = exit.nonzero()
         values = (self._count[:, used] * exit[used]).ravel()
-        return SparseEntries(
-            self._to[:, used].ravel(), self._from.repeat(len(used)), values, self._sizes[::-1]
-        )
+        rows, columns = self._to[:, used].ravel(), self._from.repeat(len(used))
+        return SparseEntries(rows, columns, values, self._sizes[::-1])
 
     def moving(self, rates: Array) -> SparseEntries:
         """One of the busy + 1 servers changes phase; `rates` has a zero diagonal."""
         old, new = rates.nonzero()
         values = (self._count[:, old] * rates[old, new]).ravel()
-        return SparseEntries(
-            self._to[:, old].ravel(), self._to[:, new].ravel(), values, (self._sizes[1],) * 2
-        )
+        size = self._sizes[1]
+        return SparseEntries(self._to[:, old].ravel(), self._to[:, new].ravel(), values, (size, size))
 
 
 _cached_index_map = lru_cache(maxsize=256)(ServerIndexMap)

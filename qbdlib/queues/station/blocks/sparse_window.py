@@ -49,9 +49,8 @@ def require_window(queue: MarkovianStation, low: int, high: int) -> None:
     starts = np.count_nonzero(service.alpha)
     server_transitions = np.count_nonzero(off_diagonal(service.T)) + np.count_nonzero(service.exit) * starts
     arrival_transitions = np.count_nonzero(off_diagonal(arrivals.D0)) + np.count_nonzero(arrivals.D1)
-    transitions = (
-        server_transitions * min(queue.servers / service.phases, 1) + arrival_transitions / arrivals.phases
-    )
+    occupied_fraction = min(queue.servers / service.phases, 1)  # of the service phases, at most
+    transitions = server_transitions * occupied_fraction + arrival_transitions / arrivals.phases
     per_state = _BYTES_PER_STATE + _BYTES_PER_PHASE * service.phases + _BYTES_PER_TRANSITION * transitions
     n_bytes = size * per_state + 100.0 * (high - low) * arrivals.phases**2
     what = f"the {queue.kendall} queue, with {size:.4g} states in its levels {low:,} to {high:,},"
@@ -79,9 +78,9 @@ class LevelWindow:
         self._counts = [counts[min(k, c)] for k in range(low, high + 1)]
         self._offsets = np.cumsum([0, *map(len, self._counts)])
         self._width = int(self._offsets[-1]) + (single_server is not None)
-        self.modes: Eigenmodes | None = (
-            None if single_server is None else single_server.modes(self._counts[-1], high - c)
-        )
+        self.modes: Eigenmodes | None = None
+        if single_server is not None:
+            self.modes = single_server.modes(self._counts[-1], high - c)
         self.rates = self._rates()
 
     def _assemble(self, blocks: list[tuple[int, int, SparseEntries]]) -> csr_array:
@@ -191,9 +190,8 @@ class LevelWindow:
 
     def _equilibrium_servers(self, counts: np.ndarray) -> Array:
         """The distribution of the server state if the servers are independent and each is in equilibrium."""
-        return (
-            multinomial(counts, self._service.phase_times / self._service.mean()) + _MIN_GUESSED_PROBABILITY
-        )
+        phase_probabilities = self._service.phase_times / self._service.mean()
+        return multinomial(counts, phase_probabilities) + _MIN_GUESSED_PROBABILITY
 
     def _guessed_servers(self, k: int) -> Array:
         """A guess at the distribution of the server state at level k.
@@ -214,9 +212,8 @@ class LevelWindow:
         for k, level in enumerate(self.levels(vector), self.low):
             nearest = min(k, highest) if highest >= c else k
             if nearest in known:
-                level[:] = (
-                    known[nearest] / known[nearest].sum(axis=1, keepdims=True) + _MIN_GUESSED_PROBABILITY
-                )
+                totals = known[nearest].sum(axis=1, keepdims=True)
+                level[:] = known[nearest] / totals + _MIN_GUESSED_PROBABILITY
             else:
                 level[:] = self._guessed_servers(k)
         return vector.ravel()

@@ -62,11 +62,9 @@ class QueueTransitions(LevelTransitions):
         abandon_rate: float,
     ) -> None:
         self._arguments = D0, D1, service, servers, capacity, abandon_rate
-        self._D0_off_diagonal, self._D1, self._arrival_identity = (
-            _sparse_entries(D0),
-            _sparse_entries(D1),
-            diagonal(len(D1), 1.0),
-        )
+        self._D0_off_diagonal = _sparse_entries(D0)
+        self._D1 = _sparse_entries(D1)
+        self._arrival_identity = diagonal(len(D1), 1.0)
         self.service, self.servers, self.abandon_rate = service, servers, abandon_rate
         self.highest = capacity
         self._busy: dict[int, BusyServers] = {}
@@ -95,15 +93,11 @@ class QueueTransitions(LevelTransitions):
         c = int(min(self.servers, high))
         size = float(min(states_between(low, high, c, m), 10**200))
         server_transitions = np.count_nonzero(self.service.T) * min(c / m, 1)
-        transitions = size * (
-            len(self._D0_off_diagonal.rows)
-            + len(self._D1.rows)
-            + self._arrival_identity.shape[0] * server_transitions
-        )
+        arrival_transitions = len(self._D0_off_diagonal.rows) + len(self._D1.rows)
+        transitions = size * (arrival_transitions + self._arrival_identity.shape[0] * server_transitions)
         what = f"transient analysis of levels {low:,} to {high:,}, with {size:.3g} server states,"
-        require_memory(
-            BYTES_PER_TRANSITION * transitions, what, "use fewer service phases or servers, or simulate"
-        )
+        advice = "use fewer service phases or servers, or simulate"
+        require_memory(BYTES_PER_TRANSITION * transitions, what, advice)
 
     def busy(self, count: int) -> BusyServers:
         assert isinstance(self.service, PH)
@@ -123,7 +117,9 @@ class QueueTransitions(LevelTransitions):
         elif service.phases == 1:
             down, local = diagonal(1, busy * service.exit[0]), _NO_TRANSITIONS
         else:
-            down, local = self.busy(busy).finish if k <= c else self.busy(busy).complete, self.busy(busy).move
+            matrices = self.busy(busy)
+            down = matrices.finish if k <= c else matrices.complete
+            local = matrices.move
         starts = k < c and isinstance(service, PH) and service.phases > 1
         return down, local, self.busy(k + 1).start if starts else unchanged
 

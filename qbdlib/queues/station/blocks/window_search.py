@@ -78,10 +78,8 @@ def closure_depth(single_server: FastSingleServer, error: float, beyond: float, 
     Closing it at the current level gives the higher levels, whose probability is `beyond`, the relative
     `error`.
     """
-    target = max(
-        min(WINDOW_RELATIVE_TOLERANCE * GUARANTEED_PROBABILITY, _RELATIVE_TRUNCATION_MASS * all_busy),
-        _MIN_TRUNCATION_MASS,
-    )
+    absolute_target = WINDOW_RELATIVE_TOLERANCE * GUARANTEED_PROBABILITY
+    target = max(min(absolute_target, _RELATIVE_TRUNCATION_MASS * all_busy), _MIN_TRUNCATION_MASS)
     log_decay = 1 / single_server.relaxation_levels - math.log(single_server.decay_rate)
     until_modal = math.log(max(error / WINDOW_RELATIVE_TOLERANCE, 1)) * single_server.relaxation_levels
     until_rare = math.log(max(error * beyond / target, 1)) / log_decay
@@ -110,12 +108,12 @@ def _required_window(window: LevelWindow, levels: list[Array], converged: bool) 
     more = 0
     if window.single_server is None:
         more = _extra_levels_needed(masses, truncation_target(all_busy))
-    elif converged and (
-        depth := closure_depth(window.single_server, *_closure_error(window, levels[-1]), all_busy)
-    ):
-        # Grow by a fraction of the current length too, in case `relaxation_levels` is an underestimate.
-        queue_levels = high - queue.servers
-        more = math.ceil(min(depth + queue_levels / 8, queue_levels))
+    elif converged:
+        error, beyond = _closure_error(window, levels[-1])
+        if depth := closure_depth(window.single_server, error, beyond, all_busy):
+            # Grow by a fraction of the current length too, in case `relaxation_levels` is an underestimate.
+            queue_levels = high - queue.servers
+            more = math.ceil(min(depth + queue_levels / 8, queue_levels))
     fewer = _extra_levels_needed(masses[::-1], LOWER_TRUNCATION_MASS)
     return max(low - fewer, 0), min(high + more, queue.capacity or high + more)
 
@@ -131,21 +129,17 @@ def _window_solution(window: LevelWindow, vector: Array) -> WindowSolution:
     top, residual = levels[-1], sparse_balance_residual(window.rates, vector)
     if window.single_server is None:
         no_modes = None, np.zeros(0, dtype=complex), None
-        return WindowSolution(
-            low, levels, residual, window.high == queue.capacity, MIN_RESOLVED_PROBABILITY, *no_modes
-        )
+        is_complete = window.high == queue.capacity
+        return WindowSolution(low, levels, residual, is_complete, MIN_RESOLVED_PROBABILITY, *no_modes)
     error, beyond = _closure_error(window, top)
     is_modal = error <= WINDOW_RELATIVE_TOLERANCE
-    floor = (
-        MIN_RESOLVED_PROBABILITY
-        if is_modal
-        else max(error * beyond / WINDOW_RELATIVE_TOLERANCE, MIN_RESOLVED_PROBABILITY)
-    )
+    floor = MIN_RESOLVED_PROBABILITY
+    if not is_modal:
+        floor = max(error * beyond / WINDOW_RELATIVE_TOLERANCE, MIN_RESOLVED_PROBABILITY)
     tail = window.single_server.tail(window.project_to_single_server(top))
-    is_whole = is_modal and queue.capacity is None
-    return WindowSolution(
-        low, levels, residual, is_whole, floor, window.modes, window.mode_coefficients(top), tail
-    )
+    is_complete = is_modal and queue.capacity is None
+    coefficients = window.mode_coefficients(top)
+    return WindowSolution(low, levels, residual, is_complete, floor, window.modes, coefficients, tail)
 
 
 def _solve_or_widen(window: LevelWindow, known: dict[int, Array]) -> WindowSolution | tuple[int, int]:
@@ -153,9 +147,8 @@ def _solve_or_widen(window: LevelWindow, known: dict[int, Array]) -> WindowSolut
 
     In the second case, the current level vectors are saved in `known`, as a start for the next attempt.
     """
-    for vector, change, converged in iterates(
-        window.rates, window.coordinates(), window.initial_guess(known), window.adapt
-    ):
+    iteration = iterates(window.rates, window.coordinates(), window.initial_guess(known), window.adapt)
+    for vector, change, converged in iteration:
         if change < _ROUGH_CONVERGENCE_TOLERANCE:
             levels = window.levels(vector)
             if (wider := _required_window(window, levels, converged)) != (window.low, window.high):
@@ -173,9 +166,8 @@ def solve_adaptively(
     """
     known: dict[int, Array] = {}
     while True:
-        outcome = _solve_or_widen(
-            LevelWindow(queue, low, high, single_server if high > queue.servers else None), known
-        )
+        closing_queue = single_server if high > queue.servers else None
+        outcome = _solve_or_widen(LevelWindow(queue, low, high, closing_queue), known)
         if isinstance(outcome, WindowSolution):
             return outcome
         low, high = outcome

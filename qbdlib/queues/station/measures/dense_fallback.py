@@ -104,9 +104,8 @@ class _FallbackDistribution(Distribution):
         return self._fallback.evaluate(lambda dense: query(getattr(dense, self._name)), estimate, accurate)
 
     def _is_accurate(self, part: FunctionName, x: Array, values: Array) -> bool:
-        return self._accurate_region.is_accurate(
-            x, values * GUARANTEED_PROBABILITY / self._min_accurate_value(part, x)
-        )
+        as_probability = values * GUARANTEED_PROBABILITY / self._min_accurate_value(part, x)
+        return self._accurate_region.is_accurate(x, as_probability)
 
     def _can_be_exactly_zero(self, part: FunctionName, x: Array) -> NDArray[np.bool_]:
         """Where a value of 0 can be exact: at time 0, for a density and for the cdf of a sojourn time."""
@@ -122,9 +121,8 @@ class _FallbackDistribution(Distribution):
         too_small &= ~self._can_be_exactly_zero(part, x)
         if too_small.any():
             query = partial(evaluate_function, part=part, x=x[too_small])
-            values[too_small] = self._from_dense(
-                query, lambda: values[too_small], self._is_accurate(part, x[too_small], values[too_small])
-            )
+            accurate = self._is_accurate(part, x[too_small], values[too_small])
+            values[too_small] = self._from_dense(query, lambda: values[too_small], accurate)
         return values
 
     def _sf(self, x: Array) -> Array:
@@ -157,9 +155,8 @@ class _FallbackDistribution(Distribution):
 
         if inexact.any():
             accurate = self._is_accurate(part, x[inexact], values[inexact]) and not underflows.any()
-            logs[inexact] = self._from_dense(
-                partial(evaluate_function, part=part, x=x[inexact], logarithm=True), estimate, accurate
-            )
+            query = partial(evaluate_function, part=part, x=x[inexact], logarithm=True)
+            logs[inexact] = self._from_dense(query, estimate, accurate)
         return logs
 
     def _quantile(self, query: Callable[[Distribution], Any], q: ArrayLike, q_at_end: float) -> Any:
@@ -168,11 +165,10 @@ class _FallbackDistribution(Distribution):
         estimate = partial(query, self.near)
         tails = np.minimum(probabilities, 1 - probabilities)
         smallest_tail = float(tails[tails > 0].min(initial=1))
-        values = (
-            self._from_dense(query, estimate, smallest_tail >= self._accurate_region.min_probability)
-            if smallest_tail < GUARANTEED_PROBABILITY
-            else estimate()
-        )
+        if smallest_tail < GUARANTEED_PROBABILITY:
+            values = self._from_dense(query, estimate, smallest_tail >= self._accurate_region.min_probability)
+        else:
+            values = estimate()
         values = np.where(probabilities == q_at_end, self._accurate_region.support_end, values)
         return float(values) if values.ndim == 0 else values
 
@@ -186,9 +182,8 @@ class _FallbackDistribution(Distribution):
         if k <= _MAX_SPARSE_MOMENT_ORDER:
             return self.near.exact_moment(k)
         accurate = self._accurate_region.covers_support
-        return self._from_dense(
-            lambda distribution: distribution.exact_moment(k), lambda: self.near.exact_moment(k), accurate
-        )
+        estimate = partial(self.near.exact_moment, k)
+        return self._from_dense(lambda dense: dense.exact_moment(k), estimate, accurate)
 
     def mean(self) -> float:
         return self.near.mean()
@@ -207,17 +202,14 @@ class _FallbackDistribution(Distribution):
         mass_from_low = 1.0 if low <= 0 else sparse.sf(low - self.discrete)
         if min(mass_from_low, sparse.cdf(high)) > floor**0.5:
             densities = density, lambda x: log(density(x))
+            bounds = low, high
             with suppress(ConvergenceError):
-                value = expectation(
-                    sparse, *densities, floor, function, (low, high), conditional, strict=True
-                )
+                value = expectation(sparse, *densities, floor, function, bounds, conditional, strict=True)
                 if value:  # a result of 0 may only mean that the mass lies outside the window of levels
                     return value
-        is_tabulated = self._accurate_region.covers_support and self._accurate_region.support_end < np.inf
+        accurate = self._accurate_region.covers_support and self._accurate_region.support_end < np.inf
         estimate = partial(sparse.expect, func, low, high, conditional)
-        return self._from_dense(
-            lambda distribution: distribution.expect(func, low, high, conditional), estimate, is_tabulated
-        )
+        return self._from_dense(lambda dense: dense.expect(func, low, high, conditional), estimate, accurate)
 
     def _laplace(self, s: Numbers) -> Numbers:
         """For Re s < 0 the transform depends on the far tail, so it is evaluated with the fallback."""

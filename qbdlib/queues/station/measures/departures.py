@@ -32,9 +32,8 @@ from qbdlib.queues.station.blocks.map_ph_c import StationBlocks
 from qbdlib.queues.station.model import MarkovianStation
 
 _MIN_QUEUE_LEVELS = 32
-_TRUNCATION_STANDARD_DEVIATIONS = (
-    8  # standard deviations of the change in queue length that the first truncation covers
-)
+# The first truncation covers this many standard deviations of the change in queue length.
+_TRUNCATION_STANDARD_DEVIATIONS = 8
 _CORRELATION_TOLERANCE = 1e-13  # a change in a correlation that is within rounding error
 
 
@@ -85,9 +84,8 @@ class Departures(Public):
         offsets = np.cumsum([0, *map(len, local)])
         size, m = int(offsets[-1]), len(local[-1])
         completions = assemble_sparse_blocks(down, offsets[1:], offsets, size)
-        others = assemble_sparse_blocks(local, offsets, offsets, size) + assemble_sparse_blocks(
-            up, offsets, offsets[1:], size
-        )
+        others = assemble_sparse_blocks(local, offsets, offsets, size)
+        others = others + assemble_sparse_blocks(up, offsets, offsets[1:], size)
         waiting = np.repeat(np.maximum(np.arange(top + 1) - c, 0), np.diff(offsets))
         others += sparse.diags_array(blocks.abandon_rate * waiting[m:], offsets=-m, shape=(size, size))
         others -= sparse.diags_array(others.diagonal())
@@ -152,23 +150,18 @@ class Departures(Public):
         probes = probes[probes > 0]
         c, exact_top = self._queue.servers, self._exact_lumping_level(int(max_lag))
         # Over k departures the queue length changes by O(sqrt(k)), and only the levels visited matter.
-        likely = (
-            self._chain.levels.isf(_CORRELATION_TOLERANCE / 100) - c
-            if max_lag > _MIN_QUEUE_LEVELS
-            else math.inf
-        )
-        queue_levels = _MIN_QUEUE_LEVELS + int(
-            min(max(likely, 0), _TRUNCATION_STANDARD_DEVIATIONS * math.sqrt(max_lag))
-        )
+        likely = math.inf
+        if max_lag > _MIN_QUEUE_LEVELS:
+            likely = self._chain.levels.isf(_CORRELATION_TOLERANCE / 100) - c
+        spread = _TRUNCATION_STANDARD_DEVIATIONS * math.sqrt(max_lag)
+        queue_levels = _MIN_QUEUE_LEVELS + int(min(max(likely, 0), spread))
         while True:
             if self._queue.patience or c + 2 * queue_levels > exact_top:
                 correlations = self._correlations(exact_top, probes)
                 break
             correlations = self._correlations(c + queue_levels + queue_levels // 4, probes)
-            if (
-                np.abs(correlations - self._correlations(c + queue_levels, probes)).max()
-                <= _CORRELATION_TOLERANCE
-            ):
+            change = np.abs(correlations - self._correlations(c + queue_levels, probes)).max()
+            if change <= _CORRELATION_TOLERANCE:
                 break
             queue_levels *= 2
         values = np.where(lags == 0, 1.0, correlations[np.searchsorted(probes, lags)])
@@ -187,9 +180,8 @@ class Departures(Public):
         require_time(min(stepping_seconds, squaring_seconds), what, advice)
         if squaring_seconds < stepping_seconds:
             require_memory(32 * hidden.size**2, what, advice)
-            embedded = AbsorbingChain(
-                hidden.solve_right(completions.toarray()), np.zeros(hidden.size), discrete=True
-            )
+            transition_matrix = hidden.solve_right(completions.toarray())
+            embedded = AbsorbingChain(transition_matrix, np.zeros(hidden.size), discrete=True)
             return TransientRewards(embedded, row, np.append(centered, 0)[:, None])(lags)[:, 0]
         H1_transposed, max_lag = completions.T, int(lags[-1])
         correlations = np.empty(max_lag)

@@ -36,9 +36,8 @@ def discrete_log_levels(queue: MarkovianStation) -> LogLevels:
     """The logarithms of the stationary probabilities, level by level."""
     K, N = queue.servers, queue.capacity
     blocks = DiscreteChain(queue, count_server_matrices(queue))
-    sizes = [
-        queue.arrivals.phases * state_count(min(k, K), queue.service.phases) for k in range((N or K) + 1)
-    ]
+    top = N or K
+    sizes = [queue.arrivals.phases * state_count(min(k, K), queue.service.phases) for k in range(top + 1)]
     memory = 200.0 * sum(sizes) * (K + 1) * sizes[-1]
     advice = "use fewer phases or a smaller capacity"
     require_memory(memory, "finding probabilities too small for floating point", advice)
@@ -105,9 +104,8 @@ def _infinite_capacity_wait(blocks: DiscreteChain, levels: LogLevels, weights: A
 
     def form(row: Array, column: Array) -> LogTransientReward:
         """The function row Z^t column of t, expressed through the time-reversed chain."""
-        return LogTransientReward(
-            chain, log(tail.theta) + log(column[tail.kept]), row[tail.kept] - log(tail.theta)
-        )
+        log_theta = log(tail.theta)
+        return LogTransientReward(chain, log_theta + log(column[tail.kept]), row[tail.kept] - log_theta)
 
     no_wait = np.logaddexp(levels.below(K, weights), log_sum(lowest[0] + log(u)))
     return LogAbsorptionTime(form(waiting, v), form(log_matmul(lowest, log(Z))[0], u), float(no_wait))

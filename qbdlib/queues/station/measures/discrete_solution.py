@@ -75,16 +75,12 @@ class DiscreteSupportBounds(Shareable):
         if self._reachable_phases is None:
             return math.inf
         top = queue.capacity or int(self.max_number_in_system()) + 1
-        rates, exit = waiting_customer_chain(self._indicator_chain.completions, top - K + 1)
+        pattern = self._indicator_chain
+        rates, exit = waiting_customer_chain(pattern.completions, top - K + 1)
         no_phases = np.zeros_like(self._reachable_phases[K])
         at_arrival = [self._reachable_phases.get(k, no_phases) for k in range(top, K - 1, -1)]
-        waiting = (
-            rates.T @ np.concatenate([self._indicator_chain.arrival_by_server_state(x) for x in at_arrival])
-            > 0
-        )
-        waiting[: len(self._indicator_chain.completions[0])] = (
-            False  # arrivals who still find it full are blocked
-        )
+        waiting = rates.T @ np.concatenate([pattern.arrival_by_server_state(x) for x in at_arrival]) > 0
+        waiting[: len(pattern.completions[0])] = False  # arrivals who still find it full are blocked
         return 1 + longest_path(rates > 0, waiting, exit > 0)
 
     def max_sojourn_time(self) -> float:
@@ -225,9 +221,8 @@ class DiscreteSolution(Solution):
         self._weights = queue.arrivals.D1.sum(axis=1) / queue.arrivals.rate
         levels = self._chain.levels
         self._logs = LazyLogLevels(partial(discrete_log_levels, queue))
-        in_system = LevelDistribution(
-            levels.head, levels.tail, end=self._support_bounds.max_number_in_system, logs=self._logs
-        )
+        support_end = self._support_bounds.max_number_in_system
+        in_system = LevelDistribution(levels.head, levels.tail, end=support_end, logs=self._logs)
         super().__init__(queue, in_system, self._chain.residual)
 
     def level(self, k: int) -> Array:
@@ -278,13 +273,8 @@ class DiscreteSolution(Solution):
         support_end = self._support_bounds.max_waiting_time if self._support_bounds else None
         chain, weight = tail.reversed_in_time()
         total = start.sum()
-        return MatrixGeometricTime(
-            chain,
-            start / total,
-            weight * total,
-            support_end,
-            log_form=self._log_form_builder(log_waiting_time),
-        )
+        log_form = self._log_form_builder(log_waiting_time)
+        return MatrixGeometricTime(chain, start / total, weight * total, support_end, log_form=log_form)
 
     def _finite_capacity_wait(self, N: int) -> MatrixGeometricTime:
         """The waiting time with capacity N, from the chain of a tagged customer's position in the queue."""
@@ -299,14 +289,8 @@ class DiscreteSolution(Solution):
         support_end = self._support_bounds.max_waiting_time if self._support_bounds else None
         chain = AbsorbingChain(rates, exit, True)
         weight = np.ones(len(exit))
-        return MatrixGeometricTime(
-            chain,
-            start / admitted,
-            weight,
-            support_end,
-            no_wait / admitted,
-            self._log_form_builder(log_waiting_time),
-        )
+        log_form = self._log_form_builder(log_waiting_time)
+        return MatrixGeometricTime(chain, start / admitted, weight, support_end, no_wait / admitted, log_form)
 
     @cached_property
     def sojourn_time(self) -> MatrixGeometricTime:
@@ -325,6 +309,5 @@ class DiscreteSolution(Solution):
         start = np.append(service.alpha, np.zeros(wait.chain.size))
         weight = np.append(np.ones(service.phases), wait.weight)
         support_end = self._support_bounds.max_sojourn_time if self._support_bounds else None
-        return MatrixGeometricTime(
-            chain, start, weight, support_end, 0.0, self._log_form_builder(log_sojourn_time)
-        )
+        log_form = self._log_form_builder(log_sojourn_time)
+        return MatrixGeometricTime(chain, start, weight, support_end, 0.0, log_form)

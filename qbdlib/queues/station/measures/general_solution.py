@@ -57,11 +57,9 @@ class QueueLengths(NamedTuple):
     @classmethod
     def from_finite_table(cls, table: CountTable) -> "QueueLengths":
         """From a table of all the levels of a finite chain."""
-        return cls(
-            TabulatedCount(table, None, None),
-            TabulatedCount(table, None, None, table.first),
-            table.level,
-        )
+        in_system = TabulatedCount(table, None, None)
+        in_queue = TabulatedCount(table, None, None, dropped=table.first)
+        return cls(in_system, in_queue, table.level)
 
 
 class GeneralSolution(Solution):
@@ -81,9 +79,8 @@ class GeneralSolution(Solution):
     ) -> None:
         super().__init__(queue, queue_lengths.in_system, check_residual(residual, GENERAL_WARNING_LEVEL))
         self._queue_lengths, self._times, self._service_level = queue_lengths, times, service_level
-        self._outcomes = OutcomeProbabilities(
-            *(min(max(float(probability), 0.0), 1.0) for probability in outcomes)
-        )
+        clipped = (min(max(float(probability), 0.0), 1.0) for probability in outcomes)
+        self._outcomes = OutcomeProbabilities(*clipped)
 
     @watched("finding a level")
     def level(self, k: int) -> Array:
