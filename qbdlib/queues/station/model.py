@@ -163,10 +163,10 @@ class StationModel(Immutable, Public):
         """
         if isinstance(self.arrivals, MAP):
             arrivals = "Poisson" if self.arrivals.phases == 1 else "MAP"
+        elif self.discrete:
+            arrivals = "discrete-time"
         else:
-            arrivals = (
-                "discrete-time" if self.discrete else "BMAP" if isinstance(self.arrivals, BMAP) else "general"
-            )
+            arrivals = "BMAP" if isinstance(self.arrivals, BMAP) else "general"
         if isinstance(self.service, PH | GeneralDistribution):
             service = _distribution_kind(self.service)
         else:
@@ -189,9 +189,8 @@ class StationModel(Immutable, Public):
         servers = "∞" if self.unlimited else self.servers
         capacity = "" if self.capacity is None else f"/{self.capacity}"
         patience = "" if self.patience is None else f"+{_kendall_symbol(self.patience)}"
-        return (
-            f"{_kendall_symbol(self.arrivals)}/{_kendall_symbol(self.service)}/{servers}{capacity}{patience}"
-        )
+        arrivals, service = _kendall_symbol(self.arrivals), _kendall_symbol(self.service)
+        return f"{arrivals}/{service}/{servers}{capacity}{patience}"
 
     def require_stable(self) -> None:
         """Raise an `UnstableQueueError` if the queue has no steady state.
@@ -201,11 +200,8 @@ class StationModel(Immutable, Public):
         >>> import qbdlib as qbd
         >>> qbd.Queue(qbd.poisson(3), qbd.exponential(1), servers=4).require_stable()
         """
-        if (
-            self.capacity is None
-            and (patient_fraction := infinite_patience_probability(self))
-            and not self.unlimited
-        ):
+        patient_fraction = infinite_patience_probability(self) if self.capacity is None else 0.0
+        if patient_fraction and not self.unlimited:
             needed = int(patient_fraction * self.offered_load * (1 + 1e-14)) + 1
             advice = f"more servers (at least {needed:,}), faster service or a capacity would make it stable"
             qualifier = "" if self.patience is None else ", counting only those who never abandon,"

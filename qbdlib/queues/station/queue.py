@@ -144,9 +144,10 @@ class Queue(StationModel):
         if self.patience is None or "patience" not in chosen or has_exact_solver(fitted):
             return fitted
         given = self.patience
-        exponential_patience = (
-            fit_general(given, 1) if isinstance(given, GeneralDistribution) else exponential(1 / given.mean())
-        )
+        if isinstance(given, GeneralDistribution):
+            exponential_patience = fit_general(given, 1)
+        else:
+            exponential_patience = exponential(1 / given.mean())
         message = (
             f"no solver accepts the {fitted.kendall} queue, so its patience is now exponential, which may be "
             "a poor match; simulate() shows the size of the error"
@@ -240,9 +241,9 @@ class Queue(StationModel):
         return busy_period(as_markovian(self, "busy_period"))
 
     def time_to_reach(self, number: int, start: int = 0) -> Continuous:
-        """The distribution of the first-passage time from `start` to `format_number` customers in the system.
+        """The distribution of the first-passage time from `start` to `number` customers in the system.
 
-        `start` may be above or below `format_number`. The initial phases are as in `transient`.
+        `start` may be above or below `number`. The initial phases are as in `transient`.
 
         Examples
         --------

@@ -78,19 +78,16 @@ def markovian_approximation(station: StationModel) -> MarkovianStation:
     arrivals, service, servers = station.arrivals, station.service, station.servers
     if isinstance(arrivals, BMAP):
         raise InvalidModelError("the departures of a queue with batches are not supported; call simulate()")
-    arrival_process = (
-        _fit_phase_type(arrivals.gaps, 1)
-        if isinstance(arrivals, Renewal)
-        else without_unused_phases(arrivals)
-    )
+    if isinstance(arrivals, Renewal):
+        arrival_process = _fit_phase_type(arrivals.gaps, 1)
+    else:
+        arrival_process = without_unused_phases(arrivals)
     if isinstance(service, GeneralDistribution):
-        service = _fit_phase_type(
-            service, math.ceil(2 * station.offered_load) + 8 if station.unlimited else servers
-        )
+        busy_servers = math.ceil(2 * station.offered_load) + 8 if station.unlimited else servers
+        service = _fit_phase_type(service, busy_servers)
     if station.unlimited:
-        in_system = map_ph_inf.solve(
-            MarkovianStation(arrival_process, without_unused_phases(service), servers), "auto"
-        ).number_in_system
+        infinite_server = MarkovianStation(arrival_process, without_unused_phases(service), servers)
+        in_system = map_ph_inf.solve(infinite_server, "auto").number_in_system
         servers = int(in_system.isf(_EXACT_TAIL_MASS)) + 1
     return MarkovianStation(arrival_process, without_unused_phases(service), servers)
 
@@ -116,9 +113,9 @@ class DepartureMAPs:
         completions = [*down[:-1], at_top[:, None] * down[-1], (1 - at_top[:, None]) * down[-1]]
         events = assemble_sparse_blocks(completions, np.append(offsets[1:-1], offsets[-2]), offsets, size)
         hidden_blocks = [*local[:-1], off_diagonal(local[-1]), *up]
-        hidden = assemble_sparse_blocks(
-            hidden_blocks, np.append(offsets[:-1], offsets[:-2]), np.append(offsets[:-1], offsets[1:-1]), size
-        )
+        row_offsets = np.append(offsets[:-1], offsets[:-2])
+        column_offsets = np.append(offsets[:-1], offsets[1:-1])
+        hidden = assemble_sparse_blocks(hidden_blocks, row_offsets, column_offsets, size)
         stationary = np.concatenate([*map(chain.level, range(c)), chain.rows(c, top).ravel(), lumped])
         return SparseMAP(hidden, events, stationary)
 
@@ -145,11 +142,8 @@ class DepartureMAPs:
         top = _LOW_TRUNCATION_ORDER // len(self._chain.R) - 1
         if top < self._station.servers + 2 or load > _MAX_LOW_TRUNCATION_LOAD:
             return None
-        return (
-            self._dense_map(top)
-            if self._chain.between(top, None).sum() <= _LOW_TRUNCATION_TAIL_MASS
-            else None
-        )
+        tail_mass = self._chain.between(top, None).sum()
+        return self._dense_map(top) if tail_mass <= _LOW_TRUNCATION_TAIL_MASS else None
 
     def reduced_map(self, load: float) -> MAP:
         """A MAP of low order, fitted to the moments and autocorrelations of the departures.
@@ -159,13 +153,13 @@ class DepartureMAPs:
         returned.
         """
         affordable_levels = _MAX_MULTIPLICATIONS / len(self._chain.R) ** 3
-        top = min(
-            self._truncation_level(_REDUCTION_TAIL_MASS),
-            self._station.servers + int(np.clip(affordable_levels, *_QUEUE_LEVELS_RANGE)),
-        )
+        queue_levels = int(np.clip(affordable_levels, *_QUEUE_LEVELS_RANGE))
+        top = min(self._truncation_level(_REDUCTION_TAIL_MASS), self._station.servers + queue_levels)
         candidates = reduced_maps(self._lumped_map(top), _REDUCED_ORDER)
         server = exponential(candidates[0].rate / np.clip(load, *_TEST_LOAD_RANGE))
-        candidates.sort(
-            key=lambda process: map_ph_c.solve_chain(MarkovianStation(process, server)).levels.mean()
-        )
+
+        def mean_queue_length(process: MAP) -> float:
+            return map_ph_c.solve_chain(MarkovianStation(process, server)).levels.mean()
+
+        candidates.sort(key=mean_queue_length)
         return candidates[len(candidates) // 2]

@@ -30,9 +30,8 @@ if TYPE_CHECKING:
     from qbdlib.simulation.tandem import TandemSimulation
 
 _MAX_MULTIPLICATIONS = 1e11  # for the exact solution of a second station; about ten seconds
-_CYCLIC_REDUCTION_STEPS = (
-    12  # typical cyclic-reduction steps for its R; each costs as much as one boundary level
-)
+# The typical number of cyclic-reduction steps for its R. Each costs as much as one boundary level.
+_CYCLIC_REDUCTION_STEPS = 12
 
 
 @contextmanager
@@ -122,16 +121,13 @@ class Tandem(Immutable, Public):
         paired = {"services": services, "servers": servers}
         require_numbered(paired, "station")
         services, servers = aligned("station", paired)
-        process, service_times = (
-            as_continuous_arrivals(arrivals),
-            check_each(services, "services", "station", _as_service),
-        )
+        process = as_continuous_arrivals(arrivals)
+        service_times = check_each(services, "services", "station", _as_service)
         is_scalar = not hasattr(servers, "__iter__") or getattr(servers, "ndim", 1) == 0
-        counts = (
-            (_as_servers(servers),) * len(service_times)
-            if is_scalar
-            else check_each(servers, "servers", "station", _as_servers)
-        )
+        if is_scalar:
+            counts = (_as_servers(servers),) * len(service_times)
+        else:
+            counts = check_each(servers, "servers", "station", _as_servers)
         if len(counts) != len(service_times):
             missing = "service time" if len(service_times) < len(counts) else "number of servers"
             raise InvalidModelError(
@@ -190,10 +186,9 @@ class Tandem(Immutable, Public):
         self._require_stable()
         solutions: list[Solution] = []
         arrivals, has_exact_arrivals, joint = self.arrivals, True, None
-        for k, isolated in enumerate(
-            counted(self._isolated_stations, "stations", len(self._isolated_stations))
-        ):
-            is_last = k + 1 == len(self._isolated_stations)
+        n_stations = len(self._isolated_stations)
+        for k, isolated in enumerate(counted(self._isolated_stations, "stations", n_stations)):
+            is_last = k + 1 == n_stations
             with _at_station(k):
                 station = Queue(arrivals, isolated.service, isolated.servers)
                 if method == "exact" and not (joint or (has_exact_arrivals and has_exact_solver(station))):
@@ -202,30 +197,22 @@ class Tandem(Immutable, Public):
                         "solved exactly, if they are Markovian and their joint chain is small enough; "
                         'use method="auto", or simulate()'
                     )
-                solutions.append(
-                    _solve_station(joint or station, bool(joint) or has_exact_arrivals, method != "exact")
-                )
+                is_exact = bool(joint) or has_exact_arrivals
+                solutions.append(_solve_station(joint or station, is_exact, method != "exact"))
                 joint = None
                 if is_last or preserves_arrival_process(station):
                     continue
-                departures, following = (
-                    DepartureMAPs(markovian_approximation(station)),
-                    self._isolated_stations[k + 1],
-                )
-                if (
-                    has_exact_arrivals
-                    and method != "approximate"
-                    and is_markovian(station)
-                    and _can_solve_jointly(departures, following)
-                ):
+                departures = DepartureMAPs(markovian_approximation(station))
+                following = self._isolated_stations[k + 1]
+                may_be_exact = has_exact_arrivals and method != "approximate" and is_markovian(station)
+                if may_be_exact and _can_solve_jointly(departures, following):
                     joint = Queue(departures.exact_map(), following.service, following.servers)
                 later_loads = self.loads[k + 1 :]
                 if len(later_loads) > 1:
                     arrivals = departures.reduced_map(later_loads.max())
                 elif not joint:
-                    arrivals = departures.low_truncation_map(later_loads[0]) or departures.reduced_map(
-                        later_loads.max()
-                    )
+                    truncated = departures.low_truncation_map(later_loads[0])
+                    arrivals = truncated or departures.reduced_map(later_loads.max())
                 has_exact_arrivals = False
         return TandemSolution(self, solutions)
 

@@ -90,9 +90,8 @@ class TandemSolution(BaseSolution):
             means = station.number_in_system.mean(), station.waiting_time.mean(), station.sojourn_time.mean()
             rows[str(k)] = (*means, "exact" if station.exact else "approximate")
         header = "station", "mean number in system", "mean waiting time", "mean sojourn time", "result"
-        title = (
-            f"{'Exact' if self.exact else 'Approximate'} solution of {plural(len(rows), 'station')} in tandem"
-        )
+        kind = "Exact" if self.exact else "Approximate"
+        title = f"{kind} solution of {plural(len(rows), 'station')} in tandem"
         return paragraphs(headline(title, {"mean sojourn time": self.mean_sojourn_time}), table(rows, header))
 
     def __repr__(self) -> str:

@@ -81,9 +81,8 @@ class TimeVaryingModel(Immutable, Public):
         service, patience = convert_if_scipy(service, "service"), convert_if_scipy(patience, "patience")
         if not isinstance(service, PH):
             raise InvalidModelError(f"service must be a PH, such as exponential(2); got {service!r:.60}")
-        if patience is not None and not (
-            isinstance(patience, PH) and without_unused_phases(patience).phases == 1
-        ):
+        is_exponential = isinstance(patience, PH) and without_unused_phases(patience).phases == 1
+        if patience is not None and not is_exponential:
             raise InvalidModelError(
                 f"patience must be exponential, as in exponential(2); got {patience!r:.60}"
             )
@@ -154,10 +153,8 @@ def max_services_per_cycle(model: TimeVaryingModel) -> float:
 
 def require_stable(model: TimeVaryingModel) -> None:
     """Raise an error if the queue grows from cycle to cycle, so that there is no periodic steady state."""
-    from qbdlib import _checks
-
     arrivals_per_cycle = float(model.rates.sum()) * model.period
     if arrivals_per_cycle and model.patience is None and (model.capacity is None or not model.servers.any()):
         services_per_cycle = max_services_per_cycle(model)
         load = round(arrivals_per_cycle / services_per_cycle, 12) if services_per_cycle else math.inf
-        _checks.require_stable(load, "the periodic queue", "add servers or patience, or give start=0")
+        checks.require_stable(load, "the periodic queue", "add servers or patience, or give start=0")

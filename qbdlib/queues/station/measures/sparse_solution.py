@@ -61,12 +61,8 @@ class _SparseArrivalEpochs(Shareable):
             in_queue[:, ahead] = self._weights @ window.levels[c + ahead - window.low]
         modal: Complex = np.zeros(0, dtype=complex)
         if (modes := window.modes) is not None:
-            modal = (
-                window.mode_coefficients
-                * (modes.arrivals @ self._weights)
-                * modes.powers(1)
-                / modes.one_minus_z
-            )
+            arrival_weights = modes.arrivals @ self._weights
+            modal = window.mode_coefficients * arrival_weights * modes.powers(1) / modes.one_minus_z
         in_service = self.no_wait * queue.service.alpha
         start = TaggedCustomerState(
             in_queue / self.admitted, modal * (1 / self.admitted), in_service / self.admitted
@@ -84,11 +80,9 @@ class _SparseTime(Continuous):
         self._atom = 0.0 if sojourn else arrivals.no_wait / arrivals.admitted
 
     def _read(self, x: Array) -> Array:
-        return (
-            self._arrivals.tagged_customer.evaluate(x, self._sojourn)
-            if self._waiting
-            else np.zeros((len(x), 3))
-        )
+        if not self._waiting:
+            return np.zeros((len(x), 3))
+        return self._arrivals.tagged_customer.evaluate(x, self._sojourn)
 
     def _support_max(self) -> float:
         return self._effective_max
@@ -132,9 +126,8 @@ class SparseSolution(Solution):
         masses = np.zeros(max(window.high, queue.servers) + 1)
         masses[window.low : window.high + 1] = [level.sum() for level in window.levels]
         self._levels = LevelDistribution(masses, window.tail)
-        self._accurate_region = AccurateRegion(
-            queue.capacity or math.inf, window.floor, *_accurate_levels(queue, window)
-        )
+        lowest, highest = _accurate_levels(queue, window)
+        self._accurate_region = AccurateRegion(queue.capacity or math.inf, window.floor, lowest, highest)
         self._arrivals = _SparseArrivalEpochs(queue, window)
         in_system = FallbackCount(self._levels, "number_in_system", fallback, self._accurate_region)
         super().__init__(queue, in_system, check_residual(window.residual))

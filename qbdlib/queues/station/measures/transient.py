@@ -1,4 +1,4 @@
-"""Transient analysis of a queue: the queue length at given times, the busy period and first-passage times."""
+"""Transient analysis of a queue by uniformization: the queue length, busy period and first-passage times."""
 
 import math
 from functools import cached_property
@@ -101,20 +101,16 @@ def _infinite_server_transient(
     residual_service = PH.from_chain(service.phase_times / service.mean(), service.absorbing)
     # This is the arrival rate times the integral of P(S > u) from 0 to `time`.
     mean = queue.offered_load * residual_service.cdf(time)
-    require_memory(
-        64 * (mean + poisson_spread(mean) + initial),
-        "tabulating the distribution",
-        "use a smaller load",
-    )
+    n_terms = mean + poisson_spread(mean) + initial
+    require_memory(64 * n_terms, "tabulating the distribution", "use a smaller load")
     new_arrivals = jump_probabilities(np.array([mean]), REFINED_TRUNCATION_TOLERANCE)[:, 0]
     remaining = binom.pmf(np.arange(initial + 1), initial, service.sf(time))
     low, masses = 0, np.ones(1)
     for part in new_arrivals, remaining:
         support = np.flatnonzero(part > REFINED_TRUNCATION_TOLERANCE)
         low, masses = low + int(support[0]), np.convolve(masses, part[support[0] : support[-1] + 1])
-    return TransientLevelDistribution(
-        low, masses, (0, math.inf) if time else (initial, initial), None, is_deep=True
-    )
+    bounds = (0, math.inf) if time else (initial, initial)
+    return TransientLevelDistribution(low, masses, bounds, None, is_deep=True)
 
 
 def time_to_reach(queue: MarkovianStation, number: int, start: int) -> Continuous:
@@ -122,11 +118,9 @@ def time_to_reach(queue: MarkovianStation, number: int, start: int) -> Continuou
     transitions, arrival_phases = transitions_of(queue)
     initial = as_number_in_system(start, "start", queue.capacity)
     target = as_number_in_system(number, "number", queue.capacity)
-    return (
-        PointMassAtZero()
-        if target == initial
-        else FirstPassageTime(transitions, transitions.initial_distribution(initial, arrival_phases), target)
-    )
+    if target == initial:
+        return PointMassAtZero()
+    return FirstPassageTime(transitions, transitions.initial_distribution(initial, arrival_phases), target)
 
 
 def busy_period(queue: MarkovianStation) -> FirstPassageTime:

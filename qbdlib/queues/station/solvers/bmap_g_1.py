@@ -22,17 +22,13 @@ def solve(station: StationModel, method: str) -> GeneralSolution:
     assert isinstance(service, GeneralDistribution)
     assert isinstance(arrivals, MAP | BMAP)
     transform = PollaczekKhinchine(blocks_of(arrivals), arrivals.rate, service)
-    numbers = QueueLengths.from_table(
-        CountTable(transform.vectors, 1, transform.decay_rate),
-        station.load,
-        transform.mean_number_in_queue,
-        transform.queue_moments,
-    )
+    table = CountTable(transform.vectors, 1, transform.decay_rate)
+    mean_in_queue = transform.mean_number_in_queue
+    numbers = QueueLengths.from_table(table, station.load, mean_in_queue, transform.queue_moments)
     residual = float(np.abs(transform.phases - arrivals.stationary).sum())
     times = InvertedLSTTime.from_transform(transform, own=0), InvertedLSTTime.from_transform(transform, own=1)
-    return GeneralSolution(
-        station, numbers, OutcomeProbabilities(transform.wait_probability), times, residual
-    )
+    outcomes = OutcomeProbabilities(transform.wait_probability)
+    return GeneralSolution(station, numbers, outcomes, times, residual)
 
 
 _SCOPE = Scope(arrivals=("Poisson", "MAP", "BMAP"), service=("general",), servers=("one",))

@@ -112,23 +112,18 @@ class _FiniteCapacityWaitTransform(WaitingTimeTransform):
         self.rate, self.uniformization_rate = station.arrivals.rate, counts.uniformization_rate
         self.max_ahead = station.capacity - 1
         self.idle_coefficients = batch_positions[: station.capacity] @ levels[0]
-        self.busy_mass = float(
-            convolve(levels[1:, None], batch_positions[:, :, None], station.capacity - 1).sum()
-        )
+        by_position = convolve(levels[1:, None], batch_positions[:, :, None], station.capacity - 1)
+        self.busy_mass = float(by_position.sum())
 
     @cached_property
     def _arrival_table(self) -> tuple[Array, MixedPoisson]:
         """The table c(t, i), and the distribution of the number of uniformization jumps in a service."""
         counts, max_ahead = self._counts, int(self.max_ahead)
-        max_jumps = math.ceil(
-            poisson_mean_exceeding(
-                min(counts.uniformization_rate * self.service.isf(SERIES_TRUNCATION_TOLERANCE), 1e18)
-            )
-        )
+        longest_service = self.service.isf(SERIES_TRUNCATION_TOLERANCE)
+        max_jumps = math.ceil(poisson_mean_exceeding(min(counts.uniformization_rate * longest_service, 1e18)))
         rows: list[Array] = []
-        for low, blocks, _ in itertools.islice(
-            counts.bands(self._starts[:max_ahead, None], max_ahead), max_jumps
-        ):
+        bands = counts.bands(self._starts[:max_ahead, None], max_ahead)
+        for low, blocks, _ in itertools.islice(bands, max_jumps):
             if rows and blocks.sum() <= SERIES_TRUNCATION_TOLERANCE * self._starts[:max_ahead].sum():
                 break
             require_memory(
@@ -139,9 +134,8 @@ class _FiniteCapacityWaitTransform(WaitingTimeTransform):
             row = convolve(blocks, self._batch_positions[:, :, None], max_ahead - low).ravel()
             rows.append(np.pad(row, (low, 0)))
         table = np.array(rows)
-        used = (
-            int(np.flatnonzero(table.max(axis=0) > SERIES_TRUNCATION_TOLERANCE * table.max())[-1:].sum()) + 1
-        )
+        significant = np.flatnonzero(table.max(axis=0) > SERIES_TRUNCATION_TOLERANCE * table.max())
+        used = int(significant[-1:].sum()) + 1
         n_terms = max(min(_BACKWARD_START_FACTOR * len(rows), max_jumps), len(rows)) + 1
         return table[:, :used], MixedPoisson(self.service, counts.uniformization_rate, n_terms)
 
@@ -155,11 +149,9 @@ class _FiniteCapacityWaitTransform(WaitingTimeTransform):
 
         With uniformization rate q, the recursion is (s - q) b_t + q b_(t-1) = P(t jumps in a service).
         """
-        q, probabilities, ages = (
-            self._counts.uniformization_rate,
-            self._jump_probabilities(),
-            len(self._arrival_table[0]),
-        )
+        q = self._counts.uniformization_rate
+        probabilities = self._jump_probabilities()
+        ages = len(self._arrival_table[0])
         ratio = 1 - s / q
         forwards = np.abs(ratio) >= _MAX_ERROR_GROWTH ** (-1 / ages)
         residuals = np.empty((ages, len(s)), dtype=complex)
@@ -190,8 +182,9 @@ class _FiniteCapacityWaitTransform(WaitingTimeTransform):
         table = self._arrival_table[0]
         change = -np.diff(table, axis=0, append=0) * self.uniformization_rate
         probabilities = self._jump_probabilities()[: len(table)]
-        kinks, bends = (np.append(probabilities @ c, 0) - np.append(0, c[0]) for c in (table, change))
-        return kinks, bends
+        first_order = np.append(probabilities @ table, 0) - np.append(0, table[0])
+        second_order = np.append(probabilities @ change, 0) - np.append(0, change[0])
+        return first_order, second_order
 
     def moment_series(self, order: int) -> Array:
         if self.service.moment(order) == math.inf:
@@ -243,14 +236,11 @@ def solve(station: StationModel, method: str) -> GeneralSolution:
         transform = _FiniteCapacityWaitTransform(
             station, counts, starts, levels, batch_positions / admitted, mean
         )
-        times = (
-            InvertedLSTTime.from_transform(transform, own=0),
-            InvertedLSTTime.from_transform(transform, own=1),
-        )
+        wait = InvertedLSTTime.from_transform(transform, own=0)
+        times = wait, InvertedLSTTime.from_transform(transform, own=1)
         wait_probability = transform.wait_probability * admitted
-    return GeneralSolution(
-        station, numbers, OutcomeProbabilities(wait_probability, served, lost), times, residual
-    )
+    outcomes = OutcomeProbabilities(wait_probability, served, lost)
+    return GeneralSolution(station, numbers, outcomes, times, residual)
 
 
 _SCOPE = Scope(

@@ -72,9 +72,8 @@ def _solve_infinite(station: StationModel, blocks: BatchBlocks, batch_positions:
     down, local = blocks.blocks.repeating.down, blocks.blocks.repeating.local
     tail_sums = blocks.tail_sums(solve_blocks(np.concatenate([[down, local], blocks.up_blocks]), "G"))
     head = solve_hessenberg(partial(blocks.row, top=c, tail_sums=tail_sums), c)
-    kernel = tail_sums[1:] @ GTHFactorization(local + tail_sums[0], down.sum(axis=1)).solve_right(
-        np.eye(len(down))
-    )
+    level_times = GTHFactorization(local + tail_sums[0], down.sum(axis=1)).solve_right(np.eye(len(down)))
+    kernel = tail_sums[1:] @ level_times
     last = _last_levels(blocks, head)
     source = convolve(last[::-1, None], kernel)[len(last) - 1 :, 0]
     total = RamaswamiLevels(head, source, kernel).total
@@ -85,16 +84,14 @@ def _solve_infinite(station: StationModel, blocks: BatchBlocks, batch_positions:
     wait_probability = float((found.reshape(len(found), len(theta), -1).sum(axis=2) * batch_positions).sum())
     no_wait = float(_number_ahead_pmf(levels.head[:c], batch_positions)[:c].sum())
     mean = levels.waiting / station.arrivals.rate
-    queue_form = partial(
-        companion_waiting_form, kernel, blocks.blocks.completion_map, theta, found, batch_positions
-    )
+    completion_map = blocks.blocks.completion_map
+    queue_form = partial(companion_waiting_form, kernel, completion_map, theta, found, batch_positions)
     wait, sojourn = waiting_and_sojourn_times(queue_form, mean, no_wait, service)
     busy = sum(n * vector.sum() for n, vector in enumerate(levels.head)) + c * levels.queue_vector.sum()
     residual = abs(busy / station.offered_load - 1) + abs(wait_probability + no_wait - 1)
     numbers = QueueLengths.from_recursion(levels, station.offered_load)
-    return GeneralSolution(
-        station, numbers, OutcomeProbabilities(wait_probability), (wait, sojourn), residual
-    )
+    outcomes = OutcomeProbabilities(wait_probability)
+    return GeneralSolution(station, numbers, outcomes, (wait, sojourn), residual)
 
 
 def _truncated_levels(station: StationModel, blocks: BatchBlocks) -> list[Array]:
@@ -148,35 +145,26 @@ def _solve_finite(station: StationModel, blocks: BatchBlocks, batch_positions: A
     vectors = _truncated_levels(station, blocks)
     top = len(vectors) - 1
     floor = 0.0 if top == station.capacity else _TRUNCATED_CHAIN_FLOOR
-    numbers = QueueLengths.from_finite_table(
-        CountTable.finite(vectors, c, station.capacity or math.inf, floor)
-    )
+    table = CountTable.finite(vectors, c, station.capacity or math.inf, floor)
+    numbers = QueueLengths.from_finite_table(table)
     ahead = _number_ahead_pmf(vectors, batch_positions)
-    no_wait, wait_probability, lost = (
-        float(ahead[:c].sum()),
-        float(ahead[c:top].sum()),
-        float(ahead[top:].sum()),
-    )
+    no_wait = float(ahead[:c].sum())
+    wait_probability = float(ahead[c:top].sum())
+    lost = float(ahead[top:].sum()) if top == station.capacity else 0.0
     admitted, waiting = no_wait + wait_probability, numbers.in_queue.mean()
     served = float(numbers.in_system.sf(np.arange(c)).sum()) / service.mean() / rate
     abandons = waiting * blocks.blocks.abandon_rate / rate
-    fractions = OutcomeProbabilities(
-        wait_probability, served, lost if top == station.capacity else 0.0, abandons
-    )
+    outcomes = OutcomeProbabilities(wait_probability, served, lost, abandons)
 
     levels = np.vstack([_last_levels(blocks, vectors)[::-1], *vectors[c + 1 :]])
     count = int(np.flatnonzero(ahead[c:top] > 1e-300)[-1:].sum()) + 1
-    form = partial(
-        _tagged_customer_form, blocks.unbatched, levels, batch_positions / admitted, count, no_wait / admitted
-    )
-    wait = LazyMatrixExponentialTime(
-        waiting / rate / admitted, no_wait / admitted, partial(form, False), floor
-    )
-    sojourn = LazyMatrixExponentialTime(
-        numbers.in_system.mean() / rate / admitted, 0, partial(form, True), floor
-    )
+    atom = no_wait / admitted
+    form = partial(_tagged_customer_form, blocks.unbatched, levels, batch_positions / admitted, count, atom)
+    wait = LazyMatrixExponentialTime(waiting / rate / admitted, atom, partial(form, False), floor)
+    mean_sojourn = numbers.in_system.mean() / rate / admitted
+    sojourn = LazyMatrixExponentialTime(mean_sojourn, 0, partial(form, True), floor)
     residual = abs((served + abandons) / admitted - 1)
-    return GeneralSolution(station, numbers, fractions, (wait, sojourn if top > c else service), residual)
+    return GeneralSolution(station, numbers, outcomes, (wait, sojourn if top > c else service), residual)
 
 
 def solve(station: StationModel, method: str) -> GeneralSolution:

@@ -4,8 +4,8 @@ The number that an arrival finds in the system is a chain of GI/M/1 type. Let A_
 busy servers complete k services during an interarrival time. The stationary vectors are matrix-geometric, and
 R is the minimal solution of R = sum of R^k A_k (Neuts, 1981).
 
-With at most c customers at exponential servers, each survives an interarrival time x with probability exp(-mu
-x). The distribution of the survivors among n - 1 customers follows from that among n, by removing one
+With at most c customers at exponential servers, each survives an interarrival time x with probability
+exp(-mu x). The distribution of the survivors among n - 1 customers follows from that among n, by removing one
 customer at random. The boundary levels are then computed from the top down, by balancing the flows between
 each level and those below it. This avoids the textbook's alternating sums, which lose all their digits at a
 few dozen servers.
@@ -110,9 +110,8 @@ def _survivors(
     plain = np.array([jump_count.probabilities, jump_count.tails / (c * rate)])
     weights = np.vstack([plain, tail_sums_with_g(plain.T[:, :, None], busy.R)[:, :, 0].T])
     steps = min(steps, weights.shape[1])
-    require_time(
-        1e-8 * steps * c, f"the embedded chain of {c:,} servers", "use fewer, or call approximated()"
-    )
+    what = f"the embedded chain of {c:,} servers"
+    require_time(1e-8 * steps * c, what, "use fewer, or call approximated()")
     ending = np.arange(c + 1) / c
     remaining, rows = np.eye(1, c + 1, c)[0], np.zeros((4, c + 1))
     for n in counted(range(steps), "jumps", steps):
@@ -165,9 +164,8 @@ def solve(station: StationModel, method: str) -> GeneralSolution:
     )
     wait, sojourn = waiting_and_sojourn_times(queue_form, mean, 1 - wait_probability, service)
     numbers = QueueLengths.from_recursion(levels, station.offered_load)._replace(R=busy.R)
-    return GeneralSolution(
-        station, numbers, OutcomeProbabilities(wait_probability), (wait, sojourn), abs(levels.total - 1)
-    )
+    outcomes = OutcomeProbabilities(wait_probability)
+    return GeneralSolution(station, numbers, outcomes, (wait, sojourn), abs(levels.total - 1))
 
 
 _SINGLE_SERVER_SCOPE = Scope(arrivals=("general",), servers=("one",))

@@ -107,23 +107,20 @@ def solve(station: StationModel, method: str) -> GeneralSolution:
         in_system: Discrete = PoissonCount(station.offered_load)
         if not station.unlimited:
             c = station.servers
-            erlang_loss = map_ph_c_k.solve(
-                MarkovianStation(station.arrivals, exponential(1 / service.mean()), c, c), "auto"
-            )
-            in_system, residual, lost = (
-                erlang_loss.number_in_system,
-                erlang_loss.residual,
-                erlang_loss.loss_probability,
-            )
+            markovian = MarkovianStation(station.arrivals, exponential(1 / service.mean()), c, c)
+            erlang_loss = map_ph_c_k.solve(markovian, "auto")
+            in_system = erlang_loss.number_in_system
+            residual = erlang_loss.residual
+            lost = erlang_loss.loss_probability
             served = erlang_loss.throughput / station.arrivals.rate
         level: Callable[[int], Array] = partial(_scalar_level, in_system)
     else:
         if isinstance(station.arrivals, Renewal) and station.kind.service == "constant":
             masses, residual = renewal_count(station.arrivals.gaps, service.mean())
             shortest = station.arrivals.gaps.support()[0]
-            max_count = (
-                math.ceil(service.mean() / shortest * (1 - TIME_TIE_TOLERANCE)) if shortest else math.inf
-            )
+            max_count = math.inf
+            if shortest:
+                max_count = math.ceil(service.mean() / shortest * (1 - TIME_TIE_TOLERANCE))
             table = CountTable.finite(masses[:, None], len(masses), max_count, MIN_ACCURATE_DIFFERENCE)
         elif station.kind.service == "constant":
             assert isinstance(station.arrivals, MAP | BMAP)
@@ -138,9 +135,8 @@ def solve(station: StationModel, method: str) -> GeneralSolution:
             table, residual = _with_enough_servers(station)
         in_system, level = QueueLengths.from_finite_table(table).in_system, table.level
     numbers = QueueLengths(in_system, LevelDistribution(np.ones(1)), level)
-    return GeneralSolution(
-        station, numbers, OutcomeProbabilities(0.0, served, lost), (PointMassAtZero(), service), residual
-    )
+    outcomes = OutcomeProbabilities(0.0, served, lost)
+    return GeneralSolution(station, numbers, outcomes, (PointMassAtZero(), service), residual)
 
 
 _ANY_PATIENCE = "no", "exponential", "general"

@@ -2,9 +2,9 @@
 
 Let H(x) be the mean of min(patience, x). The probabilities of the levels below c are proportional to those of
 the Erlang loss system. While all servers are busy, the virtual waiting time has a density proportional to
-exp(lambda H(x) - c mu x) (Baccelli and Hebuterne, 1981). The queue length is then Poisson with mean lambda
-H(x), mixed over that density (Brandt and Brandt, 1999). The exponent is concave. Its maximum is subtracted,
-so that the density does not overflow at any load.
+exp(lambda H(x) - c mu x) (Baccelli and Hebuterne, 1981). The queue length is then Poisson with mean
+lambda H(x), mixed over that density (Brandt and Brandt, 1999). The exponent is concave. Its maximum is
+subtracted, so that the density does not overflow at any load.
 
 References
 ----------
@@ -53,8 +53,8 @@ class _GeneralPatienceQueue(Shareable):
         end = patience.isf(min(never_abandons + spare / rate / 2, 1)) + 2 * _UNDERFLOW_EXPONENT / spare
         end = min(end, _UNDERFLOW_EXPONENT / (total_rate - rate)) if rate < total_rate else end
         edges = graded_edges(peak, 4 / (rate + total_rate), end)
-        corners = patience.breakpoints(end) if isinstance(patience, GeneralDistribution) else edges
-        self._patience_survival = interpolate_adaptively(patience.sf, np.union1d(edges, corners))
+        breakpoints = patience.breakpoints(end) if isinstance(patience, GeneralDistribution) else edges
+        self._patience_survival = interpolate_adaptively(patience.sf, np.union1d(edges, breakpoints))
 
         def exponent(x: Array) -> Array:
             return np.asarray(self.conditional_queue_length(x) - total_rate * x)
@@ -94,31 +94,24 @@ class _GeneralPatienceQueue(Shareable):
         edges = np.interp(poisson_mean_breakpoints(max_mean), means, nodes)
         last = np.interp(max_mean, means, nodes) if max_mean < means[-1] else math.inf
         nodes, weights = self.density.quadrature_rule(np.concatenate([[0], edges, [last]]))
-        return np.append(self.below, poisson_mixture(self.conditional_queue_length(nodes), weights))[
-            :top, None
-        ]
+        all_busy = poisson_mixture(self.conditional_queue_length(nodes), weights)
+        return np.append(self.below, all_busy)[:top, None]
 
 
 def solve(station: StationModel, method: str) -> GeneralSolution:
-    rate, c, mu, patience = (
-        station.arrivals.rate,
-        station.servers,
-        1 / station.service.mean(),
-        station.patience,
-    )
+    rate, mu = station.arrivals.rate, 1 / station.service.mean()
+    c, patience = station.servers, station.patience
     assert patience is not None
     require_memory(100.0 * c, f"a station of {c:,} servers", "use fewer, or servers=math.inf")
     queue = _GeneralPatienceQueue(rate, c, mu, patience, infinite_patience_probability(station))
     virtual_wait = VirtualWaitingTime(float(queue.below.sum()), queue.density, 0.0, patience, mu)
     busy, waiting = float(np.arange(c) @ queue.below + c * queue.all_busy), float(queue.queue_moments(1)[1])
-    numbers = QueueLengths.from_table(
-        CountTable(queue.vectors, c, queue.decay_rate), busy, waiting, queue.queue_moments
-    )
-    residual = abs(busy * mu / (rate * virtual_wait.outcomes.served) - 1)
+    table = CountTable(queue.vectors, c, queue.decay_rate)
+    numbers = QueueLengths.from_table(table, busy, waiting, queue.queue_moments)
+    outcomes = virtual_wait.outcomes
+    residual = abs(busy * mu / (rate * outcomes.served) - 1)
     times = times_from_virtual_wait(virtual_wait, waiting / rate)
-    return GeneralSolution(
-        station, numbers, virtual_wait.outcomes, times, residual, virtual_wait.service_level
-    )
+    return GeneralSolution(station, numbers, outcomes, times, residual, virtual_wait.service_level)
 
 
 _SCOPE = Scope(arrivals=("Poisson",), service=("exponential",), patience=("general",))

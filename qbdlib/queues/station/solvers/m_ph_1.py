@@ -141,9 +141,8 @@ class SingleServerTail(Tail):
         return self._dense.transform(s) if isinstance(self._service.absorbing.rates, np.ndarray) else None
 
     def moment(self, k: int, about: Fraction | int) -> Fraction:
-        sums = power_sums(
-            self._first, self._times_r, self._geometric_sum_column, np.ones(len(self._first)), k
-        )
+        ones = np.ones(len(self._first))
+        sums = power_sums(self._first, self._times_r, self._geometric_sum_column, ones, k)
         return shifted_moment(sums, -about)
 
     @cached_property
@@ -190,14 +189,14 @@ def solve_single_server(rate: float, service: PH) -> StationaryDistribution:
     return StationaryDistribution([np.ones(1), tail.busy], tail, float(imbalance / flow), logs=logs)
 
 
-def pollaczek_khinchine(view: ArrivalEpochs, sojourn: bool) -> MatrixExponentialForm:
+def pollaczek_khinchine(epochs: ArrivalEpochs, sojourn: bool) -> MatrixExponentialForm:
     """The waiting or sojourn time in phase-type form, by the Pollaczek-Khinchine formula.
 
     The waiting time is a geometric sum of residual service times.
     """
-    service = view.queue.service
+    service = epochs.queue.service
     assert isinstance(service, PH)
-    load = view.queue.load
+    load = epochs.queue.load
     rates = service.absorbing.rates
     exit = service.exit
     residual = service.phase_times / service.mean()  # the phase of a service in progress

@@ -83,9 +83,8 @@ class _CrommelinChain(Shareable):
         is_poisson = self.D.shape == (2, 1, 1) and self.servers <= _MAX_ROOTS
         G = _poisson_first_passage(self.servers, station.load) if is_poisson else None
         spare = self.servers - station.offered_load
-        self.empty_queue, self._kernel, self.residual = reflected_walk(
-            self.A, self.servers, self.phases, spare, G
-        )
+        walk = reflected_walk(self.A, self.servers, self.phases, spare, G)
+        self.empty_queue, self._kernel, self.residual = walk
         total, self.waiting = self.queue_moments(1).tolist()
         self.residual += abs(total - 1)
 
@@ -96,15 +95,13 @@ class _CrommelinChain(Shareable):
 
     def vectors(self, top: int) -> Array:
         """The vectors of the number in the system, Q + A, for the levels below `top`."""
-        return convolve(ramaswami_recursion(self.empty_queue[None, None], self._kernel, top), self.A, top)[
-            :, 0
-        ]
+        in_queue = ramaswami_recursion(self.empty_queue[None, None], self._kernel, top)
+        return convolve(in_queue, self.A, top)[:, 0]
 
     def tails(self, top: int) -> Array:
         """Row n is P(Q > n), by phase."""
-        return ramaswami_recursion((self.phases @ reverse_cumsum(self._kernel))[:, None], self._kernel, top)[
-            :, 0
-        ]
+        source = self.phases @ reverse_cumsum(self._kernel)
+        return ramaswami_recursion(source[:, None], self._kernel, top)[:, 0]
 
     def _scaled_tails(self, top: int) -> Array:
         """The tail probabilities divided by their sum, the mean, so that they form a distribution."""
@@ -176,15 +173,13 @@ class _FranxWaitingTime(MixedDistribution):
     def _atoms(self, upto: float) -> Atoms:
         """The atom at 0, and those at multiples of D for a batch that finds the single server idle."""
         queue = self._queue
-        masses = np.append(
-            1 - self._wait_probability, queue.batch_positions[1:, :, 0] @ (queue.empty_queue @ queue.A[0])
-        )
+        idle = queue.empty_queue @ queue.A[0]
+        masses = np.append(1 - self._wait_probability, queue.batch_positions[1:, :, 0] @ idle)
         return Atoms(queue.period * np.arange(len(masses), dtype=np.float64), masses).up_to(upto)
 
     def _breakpoints(self, upto: float) -> Array:
-        return self._queue.period * np.arange(
-            _NONSMOOTH_PERIODS * len(self._queue.batch_positions), dtype=np.float64
-        )
+        periods = _NONSMOOTH_PERIODS * len(self._queue.batch_positions)
+        return self._queue.period * np.arange(periods, dtype=np.float64)
 
     def _typical_value(self) -> float:
         return self._mean / self._wait_probability if self._mean else self._queue.period
@@ -207,13 +202,8 @@ def solve(station: StationModel, method: str) -> GeneralSolution:
     numbers = QueueLengths.from_table(table, station.offered_load, queue.waiting, queue.queue_moments)
     wait_probability = queue.wait_probability()
     wait = _FranxWaitingTime(queue, queue.waiting / station.arrivals.rate, wait_probability)
-    return GeneralSolution(
-        station,
-        numbers,
-        OutcomeProbabilities(wait_probability),
-        (wait, ShiftedDistribution(wait, queue.period)),
-        queue.residual,
-    )
+    times = wait, ShiftedDistribution(wait, queue.period)
+    return GeneralSolution(station, numbers, OutcomeProbabilities(wait_probability), times, queue.residual)
 
 
 def cost(station: StationModel) -> float:

@@ -73,13 +73,10 @@ class _HeadOfLineAge(Shareable):
         edges = graded_edges(patience, 4 / (total_rate - arrivals.D0.diagonal().min()), patience)
         ages = interpolate_adaptively(lambda x: self._by_phase(x).sum(axis=1), edges)
         total = float(np.sum(head)) + ages.total
-        self.head, self.ages, self._entering = (
-            np.array(head) / total,
-            ages.scaled(1 / total),
-            self._entering / total,
-        )
+        self.head = np.array(head) / total
+        self.ages = ages.scaled(1 / total)
+        self._entering = self._entering / total
         self.abandonment_rate = float(self._entering[m:].sum())
-        """The abandonment rate."""
 
     def _by_phase(self, x: Array) -> Array:
         """The density of the age at each x, by arrival phase."""
@@ -96,10 +93,8 @@ class _HeadOfLineAge(Shareable):
         """
         m = self._arrivals.phases
         has_mass = self.ages.masses > _MIN_PANEL_MASS
-        nodes, weights = (
-            part.ravel()
-            for part in gauss_legendre(self.ages.edges[:-1][has_mass], self.ages.edges[1:][has_mass])
-        )
+        starts, ends = self.ages.edges[:-1][has_mass], self.ages.edges[1:][has_mass]
+        nodes, weights = (part.ravel() for part in gauss_legendre(starts, ends))
         growth = toeplitz(taylor_at_one(blocks_of(self._arrivals), order), order + 1)
         behind = np.zeros((order + 1) * m)
         for age, masses in zip(nodes, self._by_phase(nodes) * weights[:, None], strict=True):
@@ -112,13 +107,11 @@ class _HeadOfLineAge(Shareable):
         counts, length = CountingProcess(blocks_of(self._arrivals)), top - len(self.head)
         queue_levels = np.zeros((length, m))
         for phase in range(m):
-            ages = PiecewiseChebyshev(
-                edges, values_at_nodes(partial(self._in_phase, phase), edges[:-1], edges[1:])
-            )
+            densities = values_at_nodes(partial(self._in_phase, phase), edges[:-1], edges[1:])
+            ages = PiecewiseChebyshev(edges, densities)
             if ages.total > 0:
-                since = counts.during(
-                    GeneralDistribution(NO_ATOMS, ages, FarTail(), "of waiting"), length
-                ).probabilities[:-1]
+                age_distribution = GeneralDistribution(NO_ATOMS, ages, FarTail(), "of waiting")
+                since = counts.during(age_distribution, length).probabilities[:-1]
                 queue_levels[: len(since)] += since[:, phase]
         return np.vstack([self.head, queue_levels])
 
@@ -131,20 +124,17 @@ def solve(station: StationModel, method: str) -> GeneralSolution:
     rate, mu = arrivals.rate, 1 / service.mean()
     queue = _HeadOfLineAge(arrivals, service, c, patience.mean())
     no_wait = float(queue.head[:c].sum(axis=0) @ arrivals.D1.sum(axis=1)) / rate
-    virtual_wait = VirtualWaitingTime(
-        no_wait, queue.ages.scaled(c * mu / rate), queue.abandonment_rate / rate, patience, mu
-    )
+    density = queue.ages.scaled(c * mu / rate)
+    virtual_wait = VirtualWaitingTime(no_wait, density, queue.abandonment_rate / rate, patience, mu)
+    outcomes = virtual_wait.outcomes
     nodes, weights = virtual_wait.served.quadrature_rule(virtual_wait.served.edges)
-    mean_wait = float(weights @ nodes) + patience.mean() * virtual_wait.outcomes.abandons
+    mean_wait = float(weights @ nodes) + patience.mean() * outcomes.abandons
     busy = float(np.arange(c + 1) @ queue.head.sum(axis=1)) + c * queue.ages.total
-    numbers = QueueLengths.from_table(
-        CountTable(queue.vectors, c, no_decay), busy, rate * mean_wait, queue.queue_moments
-    )
-    residual = abs(virtual_wait.outcomes.served + virtual_wait.outcomes.abandons - 1)
+    table = CountTable(queue.vectors, c, no_decay)
+    numbers = QueueLengths.from_table(table, busy, rate * mean_wait, queue.queue_moments)
+    residual = abs(outcomes.served + outcomes.abandons - 1)
     times = times_from_virtual_wait(virtual_wait, mean_wait)
-    return GeneralSolution(
-        station, numbers, virtual_wait.outcomes, times, residual, virtual_wait.service_level
-    )
+    return GeneralSolution(station, numbers, outcomes, times, residual, virtual_wait.service_level)
 
 
 _SCOPE = Scope(arrivals=("MAP",), service=("exponential",), patience=("constant",))

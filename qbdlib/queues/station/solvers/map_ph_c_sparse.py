@@ -28,7 +28,7 @@ _TYPICAL_ITERATIONS = 30
 # The dense solvers are more accurate, so they keep the models that they solve quickly.
 _FIXED_COST = 3e9
 _QUICK_FALLBACK_COST = 5e11  # a dense solver of lower cost counts as a quick fallback
-_TYPICAL_QUEUE_LEVELS = 100  # levels
+_TYPICAL_QUEUE_LEVELS = 100
 # A buffer that is full with a smaller probability is treated as infinite.
 _NEGLIGIBLE_BLOCKING_PROBABILITY = 1e-50
 # A tail with a smaller decay rate is soon negligible, and its eigenmodes are lost in rounding.
@@ -51,9 +51,9 @@ def cost(station: MarkovianStation) -> float:
     if m == 1:  # a level is no larger than the arrivals' own matrices
         return math.inf
     queue_levels = _estimated_queue_levels(station)
-    n_states = min(state_count(c, m + 1), MAX_COSTED_PHASES) + queue_levels * min(
-        state_count(c, m), MAX_COSTED_PHASES
-    )
+    boundary_states = min(state_count(c, m + 1), MAX_COSTED_PHASES)
+    states_per_level = min(state_count(c, m), MAX_COSTED_PHASES)
+    n_states = boundary_states + queue_levels * states_per_level
     iterating = _COST_PER_STATE * max(m / _TYPICAL_SERVICE_PHASES, 1) ** 2 * phases * n_states
     exact_steps = _TYPICAL_ITERATIONS * (c + queue_levels) * float(phases) ** 3
     one_fast_server = _SINGLE_SERVER_PRODUCTS * float(phases * m) ** 3
@@ -77,12 +77,10 @@ def _closure_queue(station: MarkovianStation) -> "FastSingleServer | None":
         return None
     single_server = FastSingleServer(station)
     buffer_size = math.inf if station.capacity is None else station.capacity - station.servers
-    return (
-        single_server
-        if single_server.decay_rate > _MIN_CLOSURE_DECAY_RATE
-        and single_server.decay_rate**buffer_size < _NEGLIGIBLE_BLOCKING_PROBABILITY
-        else None
-    )
+    decay_rate = single_server.decay_rate
+    if decay_rate > _MIN_CLOSURE_DECAY_RATE and decay_rate**buffer_size < _NEGLIGIBLE_BLOCKING_PROBABILITY:
+        return single_server
+    return None
 
 
 def _initial_window(station: MarkovianStation, single_server: "FastSingleServer | None") -> tuple[int, int]:
@@ -129,9 +127,8 @@ def solve(station: MarkovianStation, method: str) -> Solution:
     single_server = _closure_queue(station)
     window = solve_adaptively(station, *_initial_window(station, single_server), single_server)
     dense = _dense_solver(station)
-    fallback = DenseFallback(
-        partial(dense.solve, station, "dense"), is_quick=dense.cost(station) < _QUICK_FALLBACK_COST
-    )
+    is_quick = dense.cost(station) < _QUICK_FALLBACK_COST
+    fallback = DenseFallback(partial(dense.solve, station, "dense"), is_quick=is_quick)
     return SparseSolution(station, window, fallback)
 
 

@@ -1,4 +1,4 @@
-"""The infinite-server queue MAP/PH/inf, in continuous or discrete time.
+"""The infinite-server queue MAP/PH/inf, in continuous or discrete time, by the Ramaswami-Neuts equations.
 
 No customer waits, so only the number in the system has to be computed. With Poisson arrivals it is Poisson
 (Palm's theorem). With exponential service, the chain is that of a queue with abandonment. Otherwise the
@@ -141,9 +141,8 @@ def _log_levels(station: MarkovianStation, level: float) -> LogLevels:
     top = max(_initial_truncation(station), int(level) + 50)
 
     def is_enough(counts: Array) -> bool:
-        return bool(
-            counts[-1] <= min(counts[int(level)], math.log(TRUNCATION_TAIL_MASS)) + LOG_ROUNDING_LEVEL
-        )
+        smallest_needed = min(counts[int(level)], math.log(TRUNCATION_TAIL_MASS))
+        return bool(counts[-1] <= smallest_needed + LOG_ROUNDING_LEVEL)
 
     counts = solve_by_truncation(partial(map_ph_inf_ode.log_pmf, station), is_enough, top)
     logs = LogLevels(counts, [1] * len(counts))
@@ -165,9 +164,8 @@ def _solve_by_ode(station: MarkovianStation) -> tuple[Discrete, float]:
     masses = np.exp(solve_by_truncation(log_pmf, is_enough, _initial_truncation(station)))
     total = float(masses.sum())
     mean = float(np.arange(len(masses)) @ masses)
-    residual = check_residual(
-        max(abs(total - 1), abs(mean / station.offered_load - 1)), INFINITE_SERVER_WARNING_LEVEL
-    )
+    error = max(abs(total - 1), abs(mean / station.offered_load - 1))
+    residual = check_residual(error, INFINITE_SERVER_WARNING_LEVEL)
     logs = LazyTruncatedLogLevels(partial(_log_levels, station))
     return LevelDistribution(masses / total, end=map_ph_inf_ode.max_in_system(station), logs=logs), residual
 
@@ -185,9 +183,8 @@ def solve(station: MarkovianStation, method: str) -> InfiniteServerSolution:
         return InfiniteServerSolution(station, PoissonCount(station.offered_load), 0.0, _solve_loss_system)
     if isinstance(service, PH) and service.phases == 1:
         # A single-server queue whose abandonment rate equals its service rate has the same chain.
-        equivalent = map_ph_c_abandonment.solve(
-            MarkovianStation(station.arrivals, service, patience=service), method
-        )
+        single_server = MarkovianStation(station.arrivals, service, patience=service)
+        equivalent = map_ph_c_abandonment.solve(single_server, method)
         return InfiniteServerSolution(
             station, equivalent.number_in_system, equivalent.residual, _solve_loss_system, equivalent
         )

@@ -73,9 +73,8 @@ def part_to_fit(station: StationModel) -> str | None:
     The result is None if no single replacement is enough. If more than one would do, it is the distribution
     whose squared coefficient of variation is nearest to 1, since a PH distribution fits that best.
     """
-    general = {
-        name: part for name, part in parts_of(station).items() if isinstance(part, GeneralDistribution)
-    }
+    parts = parts_of(station)
+    general = {name: part for name, part in parts.items() if isinstance(part, GeneralDistribution)}
     once_fitted = {"arrivals": "MAP", "service": "PH"}
     enough = [
         name
@@ -101,12 +100,12 @@ def _no_solver(station: StationModel) -> InvalidModelError:
     nearest = _join_words(phrases, "or")
     part = part_to_fit(station)
     only = f', only="{part}"' if part else ""
-    cure = f"approximated(phases{only}) for a queue with phase-type times in its place, or simulate()"
+    remedy = f"approximated(phases{only}) for a queue with phase-type times in its place, or simulate()"
     if (kind.arrivals, kind.service) == ("BMAP", "MAP"):
-        cure = "simulate()"
+        remedy = "simulate()"
     return InvalidModelError(
         f"the {station.kendall} queue has no exact solution here; the nearest exact queues have {nearest}. "
-        f"Call {cure} for estimates"
+        f"Call {remedy} for estimates"
     )
 
 

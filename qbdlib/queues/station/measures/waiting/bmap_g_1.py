@@ -32,10 +32,8 @@ from qbdlib.queues.station.measures.waiting.bmap_g_1_series import (
     service_moment_series,
 )
 
-_INVERSION_TOLERANCE, _PLOT_TOLERANCE = (
-    2e-9,
-    1e-4,
-)  # target errors relative to P(W > 0), for results and for plots
+_INVERSION_TOLERANCE = 2e-9  # the target error of a result, relative to P(W > 0)
+_PLOT_TOLERANCE = 1e-4  # the same for a plot
 _SERIES_ROUNDING_ERROR = 2e-13  # the rounding error of the series, relative to P(W > 0)
 _DISAGREEMENT_FACTOR = 1000  # two evaluations disagree if they differ by this multiple of the rounding error
 _TILTING_THRESHOLD = 1e-4  # a value below this fraction of P(W > 0) is recomputed with exponential tilting
@@ -59,12 +57,10 @@ class InvertedLSTTime(MixedDistribution):
         tolerance: float = _INVERSION_TOLERANCE,
         warns: bool = True,
     ) -> None:
-        self._inverter, self._own_services, self._inversion_tolerance, self._warns = (
-            inverter,
-            own,
-            tolerance,
-            warns,
-        )
+        self._inverter = inverter
+        self._own_services = own
+        self._inversion_tolerance = tolerance
+        self._warns = warns
         self._waiting_transform, self._service = inverter.transform, inverter.service
 
     @classmethod
@@ -84,11 +80,9 @@ class InvertedLSTTime(MixedDistribution):
     @property
     def _max_time(self) -> float:
         """The largest time for inversion, set by the range over which the service time is tabulated."""
-        return (
-            self._service.far_tail_start
-            if self._service.far.mass
-            else self._service.mean() * _MAX_SCALED_TIME
-        ) / 32
+        if self._service.far.mass:
+            return self._service.far_tail_start / 32
+        return self._service.mean() * _MAX_SCALED_TIME / 32
 
     def _tail_decay_rate(self) -> float:
         return self._waiting_transform.tail_exponent
@@ -99,24 +93,20 @@ class InvertedLSTTime(MixedDistribution):
     def _laplace_numerically(self, s: complex) -> complex:
         """The LST from its formula, except near a removable singularity, where the formula is 0 / 0."""
         transform = self._waiting_transform
-        if (
-            np.abs(s - transform.singular_abscissas()).min() * self._service.mean()
-            < _MIN_SINGULARITY_DISTANCE
-        ):
+        distance = np.abs(s - transform.singular_abscissas()).min()
+        if distance * self._service.mean() < _MIN_SINGULARITY_DISTANCE:
             return super()._laplace_numerically(s)
         z = self._service.laplace(s)
         if not cmath.isfinite(z):
             return math.inf
         contour = ContourValues(*np.array([[s], [z], [1 - z]], dtype=np.complex128))
-        return complex(
-            z**self._own_services * (transform.busy_lst(contour)[0] + polyval(z, transform.idle_coefficients))
-        )
+        wait_lst = transform.busy_lst(contour)[0] + polyval(z, transform.idle_coefficients)
+        return complex(z**self._own_services * wait_lst)
 
     def _tail_scale(self, t: Array) -> Array:
         """The asymptotic size of the tail at t, relative to which errors are measured."""
-        return np.asarray(
-            self._waiting_transform.wait_probability * np.exp(-self._waiting_transform.tail_exponent * t)
-        )
+        transform = self._waiting_transform
+        return np.asarray(transform.wait_probability * np.exp(-transform.tail_exponent * t))
 
     def _invert(self, part: FunctionName, t: Array) -> tuple[Array, Array]:
         """The values and their error estimates. A value below the rounding error is returned as 0."""
@@ -125,18 +115,13 @@ class InvertedLSTTime(MixedDistribution):
         noise = np.full(len(t), _SERIES_ROUNDING_ERROR * transform.wait_probability)
         (small,) = np.nonzero(values * unit < _TILTING_THRESHOLD * transform.wait_probability)
         if len(small) and transform.tail_exponent:
-            tilted, _ = self._inverter.invert(
-                part, t[small], self._inversion_tolerance, tilt=transform.tail_exponent
-            )
-            agrees = (
-                np.abs(tilted - values[small]) * unit
-                <= 2 * errors[small] + _DISAGREEMENT_FACTOR * noise[small]
-            )
+            tilt = transform.tail_exponent
+            tilted, _ = self._inverter.invert(part, t[small], self._inversion_tolerance, tilt=tilt)
+            difference = np.abs(tilted - values[small]) * unit
+            agrees = difference <= 2 * errors[small] + _DISAGREEMENT_FACTOR * noise[small]
             improved = small[agrees]
-            values[improved], noise[improved] = (
-                tilted[agrees],
-                _SERIES_ROUNDING_ERROR * self._tail_scale(t[improved]),
-            )
+            values[improved] = tilted[agrees]
+            noise[improved] = _SERIES_ROUNDING_ERROR * self._tail_scale(t[improved])
         # Far in the tail a small density can still carry much probability, so it is weighted by the time.
         mass = values * (t + unit) / 2 if part == "density" else values
         return np.where(mass > noise, values, 0), errors
@@ -146,10 +131,8 @@ class InvertedLSTTime(MixedDistribution):
         return self._service.mean() if part == "density" else 1.0
 
     def _read(self, part: FunctionName, x: Array) -> Array:
-        begun, ended = (
-            x >= self._support_min() * (1 - TIME_TIE_TOLERANCE),
-            x >= self._support_max() * (1 - TIME_TIE_TOLERANCE),
-        )
+        begun = x >= self._support_min() * (1 - TIME_TIE_TOLERANCE)
+        ended = x >= self._support_max() * (1 - TIME_TIE_TOLERANCE)
         inside = begun & ~ended & (self._tail_scale(x) > ZERO_THRESHOLD)
         t = np.clip(x[inside], MIN_RELATIVE_TIME * self._service.mean(), self._max_time)
         values = np.where(begun, 0.0, float(part == "sf"))
@@ -179,18 +162,14 @@ class InvertedLSTTime(MixedDistribution):
         return self._read("density", x)
 
     def _pdf_without_warnings(self, x: Array) -> Array:
-        return np.asarray(
-            InvertedLSTTime(
-                self._inverter, self._own_services, 10 * self._inversion_tolerance, warns=False
-            ).pdf(x)
-        )
+        tolerance = 10 * self._inversion_tolerance
+        return np.asarray(InvertedLSTTime(self._inverter, self._own_services, tolerance, warns=False).pdf(x))
 
     def _min_accurate_value(self, part: FunctionName, x: Array) -> Array | float:
         if part == "cdf":
             return MIN_ACCURATE_DIFFERENCE
-        return np.maximum(
-            MIN_ACCURATE_DIFFERENCE * self._tail_scale(x), _MIN_INVERTED_PROBABILITY
-        ) / self._unit(part)
+        threshold = np.maximum(MIN_ACCURATE_DIFFERENCE * self._tail_scale(x), _MIN_INVERTED_PROBABILITY)
+        return threshold / self._unit(part)
 
     def _quantiles(self, below: Array, above: Array) -> Any:
         quantiles = super()._quantiles(below, above)
@@ -208,37 +187,26 @@ class InvertedLSTTime(MixedDistribution):
         value = super()._expectation(function, low, high)
         mass = super()._expectation(np.ones_like, low, high)
         before = np.nextafter(low * (1 - 2 * TIME_TIE_TOLERANCE), -1)
-        if (
-            discrepancy := abs(mass - self._without_warnings.sf(before) + self._without_warnings.sf(high))
-        ) > GENERAL_WARNING_LEVEL:
-            message = (
-                f"the expectation is accurate only to about {discrepancy:.0e} times the magnitude of func"
-            )
-            warn(message)
+        discrepancy = abs(mass - self._without_warnings.sf(before) + self._without_warnings.sf(high))
+        if discrepancy > GENERAL_WARNING_LEVEL:
+            warn(f"the expectation is accurate only to about {discrepancy:.0e} times the magnitude of func")
         return value
 
     def _atoms(self, upto: float) -> Atoms:
         idle_coefficients, service = self._inverter.idle_coefficients, self._service
-        singular = self._inverter.singular_terms(
-            int(self._inverter.octave(np.array([max(upto, service.rough_median)]))[0])
-        )
+        octave = int(self._inverter.octave(np.array([max(upto, service.rough_median)]))[0])
+        singular = self._inverter.singular_terms(octave)
         service_atoms = service.atoms.up_to(upto)
         points = np.concatenate([[0], service_atoms.points, singular.atoms.points])
-        masses = np.concatenate(
-            [
-                idle_coefficients[:1],
-                idle_coefficients[1:2].sum() * service_atoms.masses,
-                singular.atoms.masses,
-            ]
-        )
+        one_service = idle_coefficients[1:2].sum() * service_atoms.masses
+        masses = np.concatenate([idle_coefficients[:1], one_service, singular.atoms.masses])
         return merge_tied_atoms(points[masses > 0], masses[masses > 0]).up_to(upto)
 
     def _breakpoints(self, upto: float) -> Array:
         singular = self._inverter.singular_terms(int(self._inverter.octave(np.array([upto]))[0]))
         ends = [end for end in self._service.support() if end < upto]
-        return np.concatenate(
-            [self._atoms(upto).points, singular.ramps[0].up_to(upto).points[:_MAX_BREAKPOINTS], ends]
-        )
+        density_jumps = singular.ramps[0].up_to(upto).points[:_MAX_BREAKPOINTS]
+        return np.concatenate([self._atoms(upto).points, density_jumps, ends])
 
     def _moment(self, k: int) -> float:
         if k == 1:

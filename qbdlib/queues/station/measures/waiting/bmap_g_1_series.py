@@ -92,9 +92,8 @@ class WaitingTimeTransform(Shareable, ABC):
 
 def service_moment_series(service: GeneralDistribution, order: int) -> Array:
     """E S^k / k! for k = 0, ..., order, in units of the mean service time."""
-    return service.moments_beyond(-1, order, service.mean()) / np.cumprod(
-        np.maximum(np.arange(order + 1.0), 1)
-    )
+    factorials = np.cumprod(np.maximum(np.arange(order + 1.0), 1))
+    return service.moments_beyond(-1, order, service.mean()) / factorials
 
 
 # The period, as a multiple of the largest time for which a series is used. Undoing the damping then
@@ -103,9 +102,7 @@ _PERIOD_FACTOR = 8
 _DAMPING_EXPONENTS = DAMPING + np.arange(4.0)  # several, so that the contour can avoid a singular point
 _CHECK_LENGTH_RATIO = 0.5  # the relative length of the shorter series that estimates the truncation error
 _MIN_TERMS, _MAX_TERMS = 2**10, 2**18
-_MAX_INITIAL_TERMS_WITH_ATOMS = (
-    2**13
-)  # the cap on the initial number of terms when the service time has atoms
+_MAX_INITIAL_TERMS_WITH_ATOMS = 2**13
 _MIN_WAIT_PROBABILITY = 1e-200  # as a factor of the tolerance, which must not underflow
 _ATOM_SPACING_SAMPLE = 100  # the number of atoms from which their typical spacing is estimated
 # With more phase transitions than this per service, a jump in the slope of the density is too short-lived
@@ -152,18 +149,17 @@ class WaitingTimeInverter(FourierSeriesInversion):
     def singular_terms(self, octave: int) -> _SingularTerms:
         """The singular terms up to the end of this octave, cached."""
         if (singular := self._singular_terms_cache.get(octave)) is None:
-            singular = self._find_singular_terms(
-                self.service.rough_median * 2.0**octave * (1 + 4 * TIME_TIE_TOLERANCE)
-            )
+            upto = self.service.rough_median * 2.0**octave * (1 + 4 * TIME_TIE_TOLERANCE)
+            singular = self._find_singular_terms(upto)
             self._singular_terms_cache = self._singular_terms_cache | {octave: singular}
         return singular
 
     @cached_property
     def _ramp_coefficients(self) -> Array:
         """The polynomials b and c, re-expanded in 1 / (s + decay rate) so that their inverses decay."""
-        density_jumps, slope_jumps = (
-            np.append(np.zeros(self._own_services), part) for part in self.transform.asymptotic_coefficients()
-        )
+        padding = np.zeros(self._own_services)
+        polynomials = self.transform.asymptotic_coefficients()
+        density_jumps, slope_jumps = (np.append(padding, part) for part in polynomials)
         coefficients = np.zeros((2, len(slope_jumps)))
         coefficients[0, : len(density_jumps)] = density_jumps
         if self.transform.uniformization_rate * self.service.mean() < _MAX_TRANSITIONS_PER_SERVICE:
@@ -175,9 +171,8 @@ class WaitingTimeInverter(FourierSeriesInversion):
         service, idle = self.service, self.idle_coefficients
         if not len(service.atoms.points) or (service.spread is not None and upto > service.spread.edges[0]):
             return _SingularTerms(idle[:2])
-        sums = list(
-            itertools.islice(atom_sums(service, upto), max(len(idle), self._ramp_coefficients.shape[1]))
-        )
+        n_sums = max(len(idle), self._ramp_coefficients.shape[1])
+        sums = list(itertools.islice(atom_sums(service, upto), n_sums))
         largest_atom = sums[-1][0].masses.max(initial=0)
         used = max(len(sums), 2)
 
@@ -195,18 +190,14 @@ class WaitingTimeInverter(FourierSeriesInversion):
 
     def _new_series(self, octave: int, count: int, tilt: float) -> FourierSeries:
         """The series of `count` terms for the smooth remainder, on a contour shifted left by `tilt`."""
-        singular, period = (
-            self.singular_terms(octave),
-            _PERIOD_FACTOR * self.service.rough_median * 2.0**octave,
-        )
+        singular = self.singular_terms(octave)
+        period = _PERIOD_FACTOR * self.service.rough_median * 2.0**octave
         choices = _DAMPING_EXPONENTS / period - tilt
-        abscissa = float(
-            choices[np.abs(choices[:, None] - self.transform.singular_abscissas()).min(axis=1).argmax()]
-        )
+        distances = np.abs(choices[:, None] - self.transform.singular_abscissas()).min(axis=1)
+        abscissa = float(choices[distances.argmax()])
         s, z, _ = contour = lst_on_contour(self.service, abscissa, period, count)
-        unsubtracted = self.idle_coefficients * (
-            np.arange(len(self.idle_coefficients)) >= len(singular.idle_coefficients)
-        )
+        degrees = np.arange(len(self.idle_coefficients))
+        unsubtracted = self.idle_coefficients * (degrees >= len(singular.idle_coefficients))
         remainder = z**self._own_services * self.transform.busy_lst(contour) + polyval(z, unsubtracted)
         density_jumps, slope_jumps = polyval(z, singular.ramp_coefficients.T)
         ramps = (density_jumps + slope_jumps / (s + self._ramp_rate)) / (s + self._ramp_rate) ** 2
@@ -218,11 +209,10 @@ class WaitingTimeInverter(FourierSeriesInversion):
         """The exact inverse of the singular terms at the times t."""
         reached = t * (1 + TIME_TIE_TOLERANCE) if len(self.service.atoms.points) else t
         one_service = singular.idle_coefficients[1] if len(singular.idle_coefficients) > 1 else 0.0
-        values = (
-            one_service * (self.service.sf(reached) if part == "sf" else self.service.pdf(t))
-            if one_service
-            else np.zeros(len(t))
-        )
+        if one_service:
+            values = one_service * (self.service.sf(reached) if part == "sf" else self.service.pdf(t))
+        else:
+            values = np.zeros(len(t))
         if part == "sf":
             later = np.searchsorted(singular.atoms.points, reached, side="right")
             values += reverse_cumsum(singular.atoms.masses)[later] + singular.atom_mass_beyond
@@ -230,9 +220,10 @@ class WaitingTimeInverter(FourierSeriesInversion):
             (points, density_jumps), (_, slope_jumps) = (atoms.up_to(reached[i]) for atoms in singular.ramps)
             elapsed = time - points
             ramps = elapsed * (density_jumps + elapsed * slope_jumps / 2)
-            shapes = (
-                -ramps if part == "sf" else density_jumps + elapsed * slope_jumps - self._ramp_rate * ramps
-            )
+            if part == "sf":
+                shapes = -ramps
+            else:
+                shapes = density_jumps + elapsed * slope_jumps - self._ramp_rate * ramps
             values[i] += shapes @ np.exp(-self._ramp_rate * elapsed)
         return np.asarray(values)
 
@@ -242,9 +233,8 @@ class WaitingTimeInverter(FourierSeriesInversion):
         Two shorter series could both miss such oscillations, and so agree by accident.
         """
         service, max_time = self.service, self.service.rough_median * 2.0**octave
-        ahead = (
-            len(self.idle_coefficients) if self.transform.max_ahead == math.inf else self.transform.max_ahead
-        )
+        max_ahead = self.transform.max_ahead
+        ahead = len(self.idle_coefficients) if max_ahead == math.inf else max_ahead
         finest, max_terms = service.mean(), _MIN_TERMS
         if len(service.atoms.points):
             steps = np.diff(service.atoms.points[:_ATOM_SPACING_SAMPLE], append=math.inf)
@@ -252,9 +242,8 @@ class WaitingTimeInverter(FourierSeriesInversion):
         # Sums of nearly constant service times keep distinct peaks up to this time.
         if max_time < 4 * ahead * service.mean() and max_time * service.scv < 8 * service.mean():
             max_terms = _MAX_TERMS
-        wanted = (
-            3 * _PERIOD_FACTOR * max_time / finest
-        )  # the two filters differ most at a third of the length
+        # The two filters differ most at a third of the length.
+        wanted = 3 * _PERIOD_FACTOR * max_time / finest
         return int(2 ** math.ceil(math.log2(min(max(wanted, _MIN_TERMS), max_terms))))
 
     def invert(

@@ -53,9 +53,8 @@ class LazyMatrixExponentialTime(MatrixExponentialTime):
         decline = chain.decrease_rate(weight)
         if self._truncation_floor or (part != "sf" and decline.min() < 0):
             return super()._log(part, x)
-        tail, density = (
-            LogTransientReward(chain, log(start), log(np.maximum(y, 0))) for y in (weight, decline)
-        )
+        tail = LogTransientReward(chain, log(start), log(np.maximum(weight, 0)))
+        density = LogTransientReward(chain, log(start), log(np.maximum(decline, 0)))
         return LogAbsorptionTime(tail, density, float(log(self._atom))).read(part, x)
 
     def _support_max(self) -> float:
@@ -91,18 +90,16 @@ def companion_waiting_form(
     K = K - sparse.diags_array(K.diagonal())
     rates = sparse.csr_array(sparse.diags_array(1 / x) @ K.T @ sparse.diags_array(x))
     chain = AbsorbingChain(rates.toarray() if len(x) <= _MAX_DENSE_STATES else rates, exit[kept] / x)
-    return MatrixExponentialForm(
-        chain, x * np.repeat(arrival_weights.ravel(), len(S0))[kept], level_sums.ravel()[kept] / x
-    )
+    start = x * np.repeat(arrival_weights.ravel(), len(S0))[kept]
+    return MatrixExponentialForm(chain, start, level_sums.ravel()[kept] / x)
 
 
 def waiting_and_sojourn_times(
     build_wait: Callable[[], MatrixExponentialForm], mean: float, atom: float, service: PH
 ) -> tuple[LazyMatrixExponentialTime, LazyMatrixExponentialTime]:
     """The waiting time, with this mean and atom at 0 and the form from `build_wait`, and the sojourn time."""
-    sojourn = LazyMatrixExponentialTime(
-        mean + service.mean(), 0.0, partial(_build_sojourn_form, build_wait, service)
-    )
+    build_sojourn = partial(_build_sojourn_form, build_wait, service)
+    sojourn = LazyMatrixExponentialTime(mean + service.mean(), 0.0, build_sojourn)
     return LazyMatrixExponentialTime(mean, atom, build_wait), sojourn
 
 

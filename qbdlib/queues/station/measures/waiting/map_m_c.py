@@ -27,9 +27,8 @@ from qbdlib.distributions.base import FunctionName, log
 from qbdlib.numerics.poisson_weights import pmf_from_ratios
 from qbdlib.numerics.tolerances import CANCELLATION_LEVEL
 
-_MAX_UNIFORMIZATION_SECONDS = (
-    0.2  # uniformization is simpler, and is preferred while it takes less time than this
-)
+# Uniformization is simpler, and is preferred while it takes less time than this.
+_MAX_UNIFORMIZATION_SECONDS = 0.2
 
 
 def _extra_terms(positions: int) -> int:
@@ -106,18 +105,16 @@ class BirthProcessWait(Shareable):
         in_service_after_wait = patient * (births @ self._weights)
         if self._log_remainder > -math.inf:
             remainder = _birth_count_cdf_and_sf(self._first_shifted, theta, len(self._rates), t)[1]
-            in_service_after_wait += (
-                math.exp(self._log_remainder - mu * t + math.log(remainder)) if remainder else 0
-            )
+            if remainder:
+                in_service_after_wait += math.exp(self._log_remainder - mu * t + math.log(remainder))
         in_service = in_service_after_wait + self._no_wait * math.exp(-mu * t)
         departed = done_waiting - in_service_after_wait - self._no_wait * math.expm1(-mu * t)
         return waiting + in_service, departed, theta * waiting + mu * in_service
 
     def _conditional_birth_pmf(self, t: float) -> Array:
         """The distribution of N(t), conditional on N(t) being below the number of terms."""
-        return pmf_from_ratios(
-            self._rates[:-1] * _limited_mean_patience(self._theta, t) / np.arange(1, len(self._rates))
-        )
+        mean_patience = _limited_mean_patience(self._theta, t)
+        return pmf_from_ratios(self._rates[:-1] * mean_patience / np.arange(1, len(self._rates)))
 
 
 class LogBirthProcessWait:
@@ -143,9 +140,8 @@ class LogBirthProcessWait:
     def evaluate(self, part: FunctionName, times: Array, sojourn: bool) -> Array:
         """The log of the sf, cdf or density. A sojourn-time cdf is a difference, and NaN if it cancels."""
         with np.errstate(over="ignore"):  # a logarithm below -1e308 becomes -inf
-            return np.array(
-                [self._at(part, t, sojourn) for t in counted(times.tolist(), "points", len(times))]
-            )
+            points = counted(times.tolist(), "points", len(times))
+            return np.array([self._at(part, t, sojourn) for t in points])
 
     def _at(self, part: FunctionName, t: float, sojourn: bool) -> float:
         mu, theta, n = self._mu, self._theta, len(self._rates)
@@ -154,12 +150,10 @@ class LogBirthProcessWait:
         waiting = log_sum(births + self._at_least)
         in_service_after_wait = -math.inf
         if sojourn:
-            remainder = (
-                _birth_count_cdf_and_sf(self._first_shifted, theta, n, t)[1] if self._first_shifted else 0
-            )
-            in_service_after_wait = np.logaddexp(
-                log_sum(births + self._weights), self._remainder - mu * t + log(remainder)
-            )
+            first_rate = self._first_shifted
+            remainder = _birth_count_cdf_and_sf(first_rate, theta, n, t)[1] if first_rate else 0
+            log_remainder = self._remainder - mu * t + log(remainder)
+            in_service_after_wait = np.logaddexp(log_sum(births + self._weights), log_remainder)
         in_service = np.logaddexp(in_service_after_wait, self._no_wait - mu * t)
         if part == "sf":
             return float(np.logaddexp(waiting, in_service) if sojourn else waiting)

@@ -46,7 +46,7 @@ from qbdlib.queues.station.measures.waiting.tagged_chains import (
 )
 from qbdlib.queues.station.model import MarkovianStation
 
-_LONG_QUEUE_POSITIONS = 400  # positions; in a shorter queue, scaling and squaring is fast for any time
+_LONG_QUEUE_POSITIONS = 400  # in a shorter queue, scaling and squaring is fast for any time
 
 
 class ArrivalEpochs(Shareable):
@@ -81,9 +81,8 @@ class ArrivalEpochs(Shareable):
         """Row j is the probability that an admitted customer finds j others waiting, by server state."""
         c = self.queue.servers
         require_tagged_chain_memory(self.queue, self.positions, "use its mean, or a smaller capacity")
-        return (
-            self.seen_by_arrivals(self.chain.rows(c, c + self.positions)) * (self.waits > 0) / self.admitted
-        )
+        seen = self.seen_by_arrivals(self.chain.rows(c, c + self.positions))
+        return seen * (self.waits > 0) / self.admitted
 
     @cached_property
     def birth_process_wait(self) -> BirthProcessWait | None:
@@ -168,9 +167,8 @@ class MatrixExponentialTime(Continuous):
             return threshold
         if part == "cdf":
             return CANCELLATION_LEVEL
-        return np.maximum(
-            threshold, CANCELLATION_LEVEL * self._form.chain.uniformization_rate * self._values("sf", x)
-        )
+        rate = self._form.chain.uniformization_rate
+        return np.maximum(threshold, CANCELLATION_LEVEL * rate * self._values("sf", x))
 
 
 class QBDCustomerTime(MatrixExponentialTime):
@@ -244,15 +242,13 @@ def add_service_time(wait: MatrixExponentialForm, service: PH) -> MatrixExponent
     m = service.phases
     if isinstance(waiting_chain.rates, np.ndarray):
         to_waiting = np.outer(service.exit, start)
-        rates = np.block(
-            [[off_diagonal(service.T), to_waiting], [np.zeros((waiting_chain.size, m)), waiting_chain.rates]]
-        )
+        to_service = np.zeros((waiting_chain.size, m))
+        rates = np.block([[off_diagonal(service.T), to_waiting], [to_service, waiting_chain.rates]])
         chain = AbsorbingChain(rates, np.append(np.zeros(m), waiting_chain.exit))
     else:
         chain = service.absorbing.followed_by(start, waiting_chain)
-    return MatrixExponentialForm(
-        chain, np.append(service.alpha, np.zeros(waiting_chain.size)), np.append(np.ones(m), weight)
-    )
+    sojourn_start = np.append(service.alpha, np.zeros(waiting_chain.size))
+    return MatrixExponentialForm(chain, sojourn_start, np.append(np.ones(m), weight))
 
 
 def tagged_customer_form(epochs: ArrivalEpochs, sojourn: bool) -> MatrixExponentialForm:

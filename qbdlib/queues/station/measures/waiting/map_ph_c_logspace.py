@@ -34,9 +34,8 @@ from qbdlib.queues.station.measures.waiting.tagged_chains import (
 )
 from qbdlib.queues.station.model import MarkovianStation
 
-_DENSITY_SAFETY_MARGIN = math.log(
-    100
-)  # the bound on the truncation error can be this much looser for a density
+# The bound on the truncation error can be this much looser for a density.
+_DENSITY_SAFETY_MARGIN = math.log(100)
 
 
 def log_seen_by_arrivals(rows: Array, weights: Array) -> Array:
@@ -97,10 +96,8 @@ class LogArrivalEpochs:
         max_exit_rate = theta + self._blocks.completion_map[1].sum(axis=1).max()
         hazard = math.log(max_exit_rate) if part == "density" else 0
         log_patient = 0 if sojourn else -theta * times
-        while (
-            self._log_truncation_bound(fewer := 3 * positions // 4)
-            < LOG_ROUNDING_LEVEL - _DENSITY_SAFETY_MARGIN
-        ):
+        log_tolerance = LOG_ROUNDING_LEVEL - _DENSITY_SAFETY_MARGIN
+        while self._log_truncation_bound(fewer := 3 * positions // 4) < log_tolerance:
             positions = fewer
         while True:
             logs = self._evaluate_truncated(part, times, sojourn, positions)
@@ -138,9 +135,8 @@ class LogArrivalEpochs:
             return math.inf
         levels = self._logs.up_to(c + positions)
         at_j = log_seen_by_arrivals(levels.rows(c + j, c + j + 1), self._weights)
-        first_behind = levels.masses("density", np.array([float(c + positions)]))[0] + log(
-            self._weights.max()
-        )
+        log_mass = levels.masses("density", np.array([float(c + positions)]))[0]
+        first_behind = log_mass + log(self._weights.max())
         all_behind = first_behind + (positions - j) * math.log(growth) - math.log1p(-growth * decline)
         return float(all_behind - at_j[np.isfinite(at_j)].min())
 
@@ -154,9 +150,8 @@ class LogArrivalEpochs:
             at_arrival[:] = -math.inf
         no_wait = levels.below(c, self._weights)
         if service.phases == 1:
-            sums = LogBirthProcessWait(
-                at_arrival.ravel(), no_wait, c, 1 / service.mean(), self._blocks.abandon_rate
-            )
+            mu, theta = 1 / service.mean(), self._blocks.abandon_rate
+            sums = LogBirthProcessWait(at_arrival.ravel(), no_wait, c, mu, theta)
             logs = sums.evaluate(part, times, sojourn)
             if not np.isnan(logs).any():
                 return logs

@@ -31,13 +31,11 @@ from qbdlib.queues.station.blocks.server_states import BusyServers
 from qbdlib.queues.station.model import MarkovianStation
 
 _DRAINED_QUEUE_MASS = 1e-38  # a queue position that holds less than this fraction of P(W > 0) is dropped
-_EIGENMODE_MATCH_TOLERANCE = (
-    1e-12  # the relative difference within which the eigenmodes can replace the explicit positions
-)
-_MIN_CONSECUTIVE_MATCHES = 20  # they must match for this many consecutive jumps
-_UNIFORMIZATION_MARGIN = (
-    1.02  # a factor on the uniformization rate, so that no self-loop probability suffers cancellation
-)
+# The relative difference within which the eigenmodes can replace the explicit positions.
+_EIGENMODE_MATCH_TOLERANCE = 1e-12
+_MIN_CONSECUTIVE_MATCHES = 20  # the eigenmodes must match for this many consecutive jumps
+# A factor on the uniformization rate, so that no self-loop probability suffers cancellation.
+_UNIFORMIZATION_MARGIN = 1.02
 _SECONDS_PER_STATE = 5e-9  # for one jump
 _OUTPUT_COLUMNS = 6  # the sf, cdf and density, of the waiting time and of the sojourn time
 _POISSON_TAIL = 1e-36  # numbers of jumps that are less likely than this are left out
@@ -83,9 +81,8 @@ class SparseTaggedCustomer(Shareable):
         states, positions = start.in_queue.shape
         leaving = self._completion_rates + self._S0.sum(axis=1)
         self._uniformization_rate = _UNIFORMIZATION_MARGIN * (float(leaving.max()) + positions * self._theta)
-        self._same_position = (
-            (self._S0.T + sparse.diags_array(self._uniformization_rate - leaving)) / self._uniformization_rate
-        ).tocsr()
+        self_loops = sparse.diags_array(self._uniformization_rate - leaving)
+        self._same_position = ((self._S0.T + self_loops) / self._uniformization_rate).tocsr()
         self._advance = (self._S1.T / self._uniformization_rate).tocsr()
         self._rates = self._tail_to_total = np.zeros(0, dtype=complex)
         self._inflow = np.zeros((0, states), dtype=complex)
@@ -98,22 +95,18 @@ class SparseTaggedCustomer(Shareable):
     def _flows(self, state: TaggedCustomerState) -> tuple[float, float, float]:
         """The probability of still waiting, and the probability flows into service and into abandonment."""
         waiting = float(state.in_queue.sum() + state.modal.sum().real)
-        starting = (
-            self._completion_rates @ state.in_queue[:, 0]
-            if state.in_queue.size
-            else (state.modal @ self._rates).real
-        )
-        return waiting, float(starting), self._theta * waiting
+        if state.in_queue.size:
+            starting = float(self._completion_rates @ state.in_queue[:, 0])
+        else:
+            starting = float((state.modal @ self._rates).real)
+        return waiting, starting, self._theta * waiting
 
     def _outputs(self, state: TaggedCustomerState) -> Array:
         """The row of `_UniformizationProgress.series` for this distribution."""
         waiting, starting, abandoning = self._flows(state)
         wait = waiting, state.left_queue, starting + abandoning
-        sojourn = (
-            waiting + state.in_service.sum(),
-            state.departed,
-            abandoning + state.in_service @ self._service.exit,
-        )
+        departing = abandoning + state.in_service @ self._service.exit
+        sojourn = waiting + state.in_service.sum(), state.departed, departing
         return np.concatenate([wait, sojourn, state.in_service, state.modal.view(np.float64)])
 
     def _jump(self, state: TaggedCustomerState) -> TaggedCustomerState:
@@ -151,14 +144,11 @@ class SparseTaggedCustomer(Shareable):
             return state._replace(in_queue=np.ascontiguousarray(state.in_queue[:, :positions])), 0
         modal = state._replace(in_queue=state.in_queue[:, :0], modal=state.modal * self._tail_to_total)
         flows = self._flows(state)
-        matches = (
-            matches + 1
-            if np.allclose(self._flows(modal), flows, rtol=_EIGENMODE_MATCH_TOLERANCE, atol=0)
-            else 0
-        )
-        return modal if matches >= _MIN_CONSECUTIVE_MATCHES or flows[
-            0
-        ] <= self._truncation_mass else state, matches
+        is_match = np.allclose(self._flows(modal), flows, rtol=_EIGENMODE_MATCH_TOLERANCE, atol=0)
+        matches = matches + 1 if is_match else 0
+        if matches >= _MIN_CONSECUTIVE_MATCHES or flows[0] <= self._truncation_mass:
+            return modal, matches
+        return state, matches
 
     def _closed_form_threshold(self, progress: _UniformizationProgress) -> float:
         """The mean number of jumps beyond which the closed form is used.
@@ -189,9 +179,8 @@ class SparseTaggedCustomer(Shareable):
                 drained = None if state.in_queue.size else jump
             rows.append(self._outputs(state))
         if rows:
-            progress = self._progress = _UniformizationProgress(
-                np.vstack([series, rows]), state, matches, drained
-            )
+            series = np.vstack([series, rows])
+            progress = self._progress = _UniformizationProgress(series, state, matches, drained)
         return progress
 
     def evaluate(self, times: Array, sojourn: bool) -> Array:
@@ -240,9 +229,8 @@ class SparseTaggedCustomer(Shareable):
         decay = np.exp(-slowest * times)
         in_service = np.zeros((len(times), service.phases), dtype=complex)
         if (nonzero := decay != 0).any():
-            in_service[nonzero] = (
-                decay[nonzero, None] * linalg.expm(generator * times[nonzero, None, None])[:, 0, 1:]
-            )
+            exponentials = linalg.expm(generator * times[nonzero, None, None])
+            in_service[nonzero] = decay[nonzero, None] * exponentials[:, 0, 1:]
         return in_service
 
     def moment(self, k: int, sojourn: bool, unit: float) -> Fraction:

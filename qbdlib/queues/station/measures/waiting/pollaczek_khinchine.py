@@ -67,11 +67,10 @@ class PollaczekKhinchine(WaitingTimeTransform):
         self.uniformization_rate = aperiodic_uniformization_rate(D[0])
         self._expected_exponential = ExpectedExponential(service, self.uniformization_rate)
         m = D.shape[1]
-        self.G = (
-            stochastic_fixed_point(self._fixed_point_step, np.full((1, m, m), 1 / m))[0]
-            if m > 1
-            else np.ones((1, 1))
-        )
+        if m > 1:
+            self.G: Array = stochastic_fixed_point(self._fixed_point_step, np.full((1, m, m), 1 / m))[0]
+        else:
+            self.G = np.ones((1, 1))
         censored = tail_sums_with_g(D, self.G)
         self._K, self._upward_blocks = _generator(censored[0]), censored[1:]
         self.idle = (1 - rate * service.mean()) * stationary_vector(self._K)
@@ -98,9 +97,8 @@ class PollaczekKhinchine(WaitingTimeTransform):
         1978).
         """
         terms, m = len(growth), len(self._K)
-        M = np.block(
-            [[toeplitz(growth, terms), coupling[::-1].reshape(-1, m)], [np.zeros((m, terms * m)), self._K]]
-        )
+        top_row = [toeplitz(growth, terms), coupling[::-1].reshape(-1, m)]
+        M = np.block([top_row, [np.zeros((m, terms * m)), self._K]])
         corner = self._expected_exponential(M, grades=np.repeat(np.arange(terms + 1.0), m))[:-m, -m:]
         return corner.reshape(terms, m, m)[::-1]
 
@@ -108,9 +106,8 @@ class PollaczekKhinchine(WaitingTimeTransform):
         """The binomial moments of the number of waiting customers, up to `order`."""
         if self.service.moment(order + 1) == math.inf:
             return np.full(order + 1, math.inf)
-        kernel = self._van_loan_integral(
-            taylor_at_one(self.D, order), taylor_at_one(self._upward_blocks, order)
-        )
+        growth = taylor_at_one(self.D, order)
+        kernel = self._van_loan_integral(growth, taylor_at_one(self._upward_blocks, order))
         return np.asarray(divide(self.idle[None, None], kernel).sum(axis=(1, 2)))
 
     def vectors(self, top: int) -> Array:
@@ -127,19 +124,15 @@ class PollaczekKhinchine(WaitingTimeTransform):
         identity, service_moments = np.eye(len(self.G)), service_moment_series(self.service, order)
         terms = np.eye(order + 1)[:, :, None, None] * identity
         ladder_height = self._van_loan_integral(terms[1] / self.service.mean(), terms[0])
-        workload = divide(
-            self.idle[None, None],
-            convolve(composed(self._upward_blocks, service_moments), ladder_height, order + 1),
-        )
-        return convolve(
-            workload, composed(self._batch_positions[:, :, None], service_moments), order + 1
-        ).ravel()
+        kernel = convolve(composed(self._upward_blocks, service_moments), ladder_height, order + 1)
+        workload = divide(self.idle[None, None], kernel)
+        batch_delay = composed(self._batch_positions[:, :, None], service_moments)
+        return convolve(workload, batch_delay, order + 1).ravel()
 
     def busy_lst(self, contour: ContourValues) -> Complex:
         size = max(_MAX_ENTRIES_PER_SOLVE // max(self.D[0].size, len(self.D)), 1)
-        return np.concatenate(
-            [self._busy_lst_chunk(contour.part(slice(k, k + size))) for k in range(0, len(contour.s), size)]
-        )
+        chunks = (contour.part(slice(k, k + size)) for k in range(0, len(contour.s), size))
+        return np.concatenate([self._busy_lst_chunk(chunk) for chunk in chunks])
 
     def _busy_lst_chunk(self, contour: ContourValues) -> Complex:
         """The part of the waiting-time LST that comes from batches that find the server busy.
@@ -151,22 +144,18 @@ class PollaczekKhinchine(WaitingTimeTransform):
         powers = z[:, None] ** np.arange(len(self.D))
         D, positions = np.tensordot(powers, self.D, 1), powers[:, :-1] @ self._batch_positions
         matrix, right = D + s[:, None, None] * np.eye(len(self.G)), -self.idle @ D
-        arriving_work, scale = (
-            (self.rate * one_minus_z / s)[:, None] * positions,
-            np.abs(s) + self.uniformization_rate,
-        )
-        matrix[:, :, 0], right[:, 0] = (
-            scale[:, None] * (1 - arriving_work),
-            scale * (arriving_work @ self.idle),
-        )
+        arriving_work = (self.rate * one_minus_z / s)[:, None] * positions
+        scale = np.abs(s) + self.uniformization_rate
+        matrix[:, :, 0] = scale[:, None] * (1 - arriving_work)
+        right[:, 0] = scale * (arriving_work @ self.idle)
         workload = np.linalg.solve(matrix.swapaxes(1, 2), right[:, :, None])[:, :, 0]
         return np.asarray((workload * positions).sum(axis=1))
 
     def asymptotic_coefficients(self) -> tuple[Array, Array]:
         first_batch, positions = (self.idle @ self.D)[:, None], self._batch_positions[:, :, None]
-        return -convolve(first_batch, positions).ravel(), convolve(
-            convolve(first_batch, self.D), positions
-        ).ravel()
+        first_order = -convolve(first_batch, positions).ravel()
+        second_order = convolve(convolve(first_batch, self.D), positions).ravel()
+        return first_order, second_order
 
     def singular_abscissas(self) -> Array:
         return -np.linalg.eigvals(self._K).real.astype(np.float64)

@@ -20,11 +20,8 @@ def require_tagged_chain_memory(queue: MarkovianStation, positions: int, advice:
     blocks = StationBlocks(queue)
     transitions = int(np.count_nonzero(sum(blocks.completion_map)))
     bytes_per_position = 100 * transitions + 120 * len(blocks.repeating.local)
-    require_memory(
-        positions * bytes_per_position,
-        f"the waiting-time distribution for {positions:,} queue positions",
-        advice,
-    )
+    what = f"the waiting-time distribution for {positions:,} queue positions"
+    require_memory(positions * bytes_per_position, what, advice)
 
 
 def reversed_waiting_chain(blocks: StationBlocks, tail: GeometricTail) -> tuple[AbsorbingChain, Array]:
@@ -81,7 +78,6 @@ def tagged_chain(queue: MarkovianStation, positions: int, sojourn: bool) -> Abso
         service_rates = off_diagonal(service.T)
         service_exit = service.exit
     entering_service = sparse.kron(sparse.eye_array(positions, 1, k=1 - positions), to_service)
-    all_rates = sparse.block_array(
-        [[rates, entering_service], [None, sparse.csr_array(service_rates)]], format="csr"
-    )
+    in_service = sparse.csr_array(service_rates)
+    all_rates = sparse.block_array([[rates, entering_service], [None, in_service]], format="csr")
     return AbsorbingChain(all_rates, np.append(exit, service_exit))

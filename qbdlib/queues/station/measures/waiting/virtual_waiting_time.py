@@ -39,9 +39,8 @@ class VirtualWaitingTime(Shareable):
         self.served = interpolate_adaptively(lambda x: density(x) * patience.sf(x), density.edges)
         abandoned = interpolate_adaptively(lambda x: density(x) * patience.cdf(x), density.edges)
         waits = (density.total + tail_mass) * patience.sf(0)
-        self.outcomes = OutcomeProbabilities(
-            waits, no_wait + self.served.total, abandons=abandoned.total + tail_mass
-        )
+        abandons = abandoned.total + tail_mass
+        self.outcomes = OutcomeProbabilities(waits, no_wait + self.served.total, abandons=abandons)
 
     def sf(self, t: Array) -> Array:
         """P(V > t)."""
@@ -58,35 +57,30 @@ class VirtualWaitingTime(Shareable):
 
     def abandonment_atoms(self, upto: float) -> Atoms:
         """The atoms of the time to abandonment. The first is at 0, and may have zero mass."""
-        points, masses = (
-            self.patience.atoms.up_to(upto) if isinstance(self.patience, GeneralDistribution) else NO_ATOMS
-        )
-        points, masses = np.append(0, points[points > 0]), np.append(self.patience.cdf(0), masses[points > 0])
+        patience = self.patience
+        points, masses = patience.atoms.up_to(upto) if isinstance(patience, GeneralDistribution) else NO_ATOMS
+        points, masses = np.append(0, points[points > 0]), np.append(patience.cdf(0), masses[points > 0])
         return Atoms(points, masses * self.sf(points))
 
     def _entering_service(self, starts: Array, ends: Array) -> Array:
         """The probability that service starts in each interval and is still in progress at its end."""
         nodes, weights = gauss_legendre(starts, np.minimum(ends, self.served.edges[-1]))
         density = self.served(nodes.ravel()).reshape(nodes.shape)
-        return np.asarray(
-            (weights * density * np.exp(self.service_rate * (nodes - ends[:, None]))).sum(axis=1)
-        )
+        service_sf = np.exp(self.service_rate * (nodes - ends[:, None]))
+        return np.asarray((weights * density * service_sf).sum(axis=1))
 
     @cached_property
     def _in_service_on_grid(self) -> tuple[Array, Array]:
         """A grid fine enough for quadrature, and the probability of being in service at each of its times."""
         edges, rate = self.served.edges, self.service_rate
         panels = np.where(self.served.masses > 0, np.ceil(np.diff(edges) * rate / _MAX_PANEL_WIDTH), 1)
-        require_memory(
-            3000 * panels.sum(),
-            "the sojourn-time distribution",
-            "use its mean, or the waiting-time distribution",
-        )
+        advice = "use its mean, or the waiting-time distribution"
+        require_memory(3000 * panels.sum(), "the sojourn-time distribution", advice)
         times = np.interp(np.arange(panels.sum() + 1), np.append(0, np.cumsum(panels)), edges)
         probabilities = [self.no_wait]
-        for staying, entering in zip(
-            np.exp(-rate * np.diff(times)), self._entering_service(times[:-1], times[1:]), strict=True
-        ):
+        staying_by_panel = np.exp(-rate * np.diff(times))
+        entering_by_panel = self._entering_service(times[:-1], times[1:])
+        for staying, entering in zip(staying_by_panel, entering_by_panel, strict=True):
             probabilities.append(probabilities[-1] * staying + entering)
         return times, np.array(probabilities)
 
@@ -94,10 +88,8 @@ class VirtualWaitingTime(Shareable):
         """The probability that a customer is in service at time t after arrival."""
         times, probabilities = self._in_service_on_grid
         last = np.searchsorted(times, t, side="right") - 1
-        return np.asarray(
-            probabilities[last] * np.exp(self.service_rate * (times[last] - t))
-            + self._entering_service(times[last], t)
-        )
+        staying = probabilities[last] * np.exp(self.service_rate * (times[last] - t))
+        return np.asarray(staying + self._entering_service(times[last], t))
 
 
 class ImpatientWaitingTime(MixedDistribution):
