@@ -526,6 +526,7 @@ ATTRIBUTES: dict[str, dict[str, str | None]] = {
         "at_floor": "mass_at_zero",
         "turning_up": "falling_to_rising",
     },
+    "chains.level_distribution:DistantTail": {"_gap": "_empty_levels"},
     "chains.level_distribution:GeometricTail": {"leak": "deficit"},
     "chains.representations.from_blocks:BlockRepresentation": {"_top_of_class": "_highest_recurrent_level"},
     "chains.representations.solution:ChainSolution": {"_layout": "_structure"},
@@ -554,7 +555,11 @@ ATTRIBUTES: dict[str, dict[str, str | None]] = {
         "_all_over": "_negligible_tail_time",
     },
     "chains.transient.passage_moments:PassageMoments": {"_ladder": "_transitions"},
-    "chains.transient.solution:TransientLevelDistribution": {"_again": "_refine", "_deeper": "_refined"},
+    "chains.transient.solution:TransientLevelDistribution": {
+        "_again": "_refine",
+        "_deeper": "_refined",
+        "_is_deep": "_is_refined",
+    },
     "distributions.base:Distribution": {
         "_plain": "_values",
         "_logarithm": "_log_values",

@@ -86,26 +86,26 @@ class DistantTail(Tail):
     """A tail of `gap` levels of probability 0, followed by levels whose vectors are the rows of `listed`."""
 
     def __init__(self, gap: int, listed: Array) -> None:
-        self._gap, self._listed = gap, listed
+        self._empty_levels, self._listed = gap, listed
         self._levels = LevelDistribution(listed.sum(axis=1))
         self.length = gap + len(listed)
 
     def vector(self, j: int) -> Array:
-        return np.asarray(self._listed[max(j - self._gap, 0)] * (j >= self._gap))
+        return np.asarray(self._listed[max(j - self._empty_levels, 0)] * (j >= self._empty_levels))
 
     def total(self, j: int) -> Array:
-        return np.asarray(self._listed[max(j - self._gap, 0) :].sum(axis=0))
+        return np.asarray(self._listed[max(j - self._empty_levels, 0) :].sum(axis=0))
 
     def below_top(self, j: int) -> Array:
-        return np.asarray(self._listed[max(j - self._gap, 0) : -1].sum(axis=0))
+        return np.asarray(self._listed[max(j - self._empty_levels, 0) : -1].sum(axis=0))
 
     def masses(self, j: Array) -> Array:
-        masses = self._levels.masses(np.maximum(j - self._gap, 0))
-        masses[j < self._gap] = 0, 0, self.mass
+        masses = self._levels.masses(np.maximum(j - self._empty_levels, 0))
+        masses[j < self._empty_levels] = 0, 0, self.mass
         return masses
 
     def moment(self, k: int, about: Fraction | int) -> Fraction:
-        offsets = np.arange(len(self._listed), dtype=np.float64) + float(self._gap - about)
+        offsets = np.arange(len(self._listed), dtype=np.float64) + float(self._empty_levels - about)
         return weighted_moment(offsets, self._levels.head, k)
 
 

@@ -68,7 +68,7 @@ def cells(frame: pd.DataFrame) -> dict[tuple[str, str], Any]:
 
 
 class Explanation(Protocol):
-    def check_accuracy(self, row: str, column: str, printed: str) -> tuple[str, str] | None:
+    def judge(self, row: str, column: str, printed: str) -> tuple[str, str] | None:
         """A verdict and a note, if this explains the printed value."""
 
 
@@ -79,7 +79,7 @@ class Rounding:
     frame: pd.DataFrame
     note: str
 
-    def check_accuracy(self, row: str, column: str, printed: str) -> tuple[str, str] | None:
+    def judge(self, row: str, column: str, printed: str) -> tuple[str, str] | None:
         return ("rounding", self.note) if agrees(printed, cells(self.frame).get((row, column))) else None
 
 
@@ -94,7 +94,7 @@ class Simulated:
     low: pd.DataFrame
     high: pd.DataFrame
 
-    def check_accuracy(self, row: str, column: str, printed: str) -> tuple[str, str] | None:
+    def judge(self, row: str, column: str, printed: str) -> tuple[str, str] | None:
         low, high = (cells(frame).get((row, column), math.nan) for frame in (self.low, self.high))
         if low - _unit(printed) <= float(printed) <= high + _unit(printed):
             return "simulated", f"our runs of the same length give {low:.4f} to {high:.4f}"
@@ -108,7 +108,7 @@ class Reproduced:
     finding: str
     frame: pd.DataFrame
 
-    def check_accuracy(self, row: str, column: str, printed: str) -> tuple[str, str] | None:
+    def judge(self, row: str, column: str, printed: str) -> tuple[str, str] | None:
         return ("erratum", self.finding) if agrees(printed, cells(self.frame).get((row, column))) else None
 
 
@@ -123,7 +123,7 @@ class Misprint:
     meant: str
     frame: pd.DataFrame
 
-    def check_accuracy(self, row: str, column: str, printed: str) -> tuple[str, str] | None:
+    def judge(self, row: str, column: str, printed: str) -> tuple[str, str] | None:
         here = (row, column, printed) == (self.row, self.column, self.printed)
         if here and agrees(self.meant, cells(self.frame).get((row, column))):
             return "erratum", f"{self.finding}: {printed} for {self.meant}"
@@ -161,15 +161,13 @@ def to_csv(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return text.getvalue()
 
 
-def judge(
-    printed: str, value: Any, row: str, column: str, explanations: Sequence[Explanation]
-) -> tuple[str, str]:
+def judge(printed: str, value: Any, row: str, column: str, why: Sequence[Explanation]) -> tuple[str, str]:
     """The verdict on a printed value, and its note."""
     # A simulated figure is called simulated even where it happens to match.
     matches = agrees(printed, value)
-    for explanation in explanations:
+    for explanation in why:
         if (not matches or isinstance(explanation, Simulated)) and (
-            verdict := explanation.check_accuracy(row, column, printed)
+            verdict := explanation.judge(row, column, printed)
         ):
             return verdict
     return ("match", "") if matches else ("unexplained", "not computed" if value is None else "")

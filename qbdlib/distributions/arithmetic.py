@@ -7,13 +7,13 @@ from qbdlib.errors import UnsupportedOperationError
 
 
 class Arithmetic(Public):
-    """A subclass overrides the operations it supports. Its `_cure` is the advice given for the others."""
+    """A subclass overrides the operations it supports. Its `_advice` is the advice given for the others."""
 
     __array_ufunc__ = None  # so that NumPy leaves np.float64(2) * X to this class
-    _cure = "phase-type distributions and constants have sums and multiples, and fit_moments gives a PH"
+    _advice = "phase-type distributions and constants have sums and multiples, and fit_moments gives a PH"
 
     def _unsupported(self, operation: str) -> UnsupportedOperationError:
-        return UnsupportedOperationError(f"{operation} is not supported for {self!r:.80}; {self._cure}")
+        return UnsupportedOperationError(f"{operation} is not supported for {self!r:.80}; {self._advice}")
 
     def __add__(self, other: Any) -> Any:
         raise self._unsupported("addition")

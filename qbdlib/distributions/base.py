@@ -59,13 +59,13 @@ def as_generator(random_state: Seed) -> np.random.Generator:
 
 
 @watched("sampling")
-def sample(draw: Callable[[int, np.random.Generator], Array], size: Size, seed: Seed, whole: bool) -> Any:
-    """Random values from `draw`, shaped by `size` as in scipy.stats. They are integers if `whole`."""
+def sample(draw: Callable[[int, np.random.Generator], Array], size: Size, seed: Seed, integers: bool) -> Any:
+    """Random values from `draw`, shaped by `size` as in scipy.stats. `integers` converts them to int64."""
     shape = () if size is None else tuple(as_count(n, "size", 0) for n in np.atleast_1d(size).tolist())
     count = math.prod(shape)
     require_memory(40 * count, f"a sample of {count:,} values", "draw fewer at a time")
     values = draw(count, as_generator(seed)).reshape(shape)
-    shaped = values.astype(np.int64) if whole else values
+    shaped = values.astype(np.int64) if integers else values
     return shaped.item() if size is None else shaped
 
 

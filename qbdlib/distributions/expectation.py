@@ -77,14 +77,14 @@ class _NotFiniteError(ConvergenceError):
     """The function is not finite at a point of positive probability or density."""
 
 
-def evaluate(function: Callable[[Any], Any], points: Array, whole: bool) -> Array:
+def evaluate(function: Callable[[Any], Any], points: Array, discrete: bool) -> Array:
     """The function at each point: in one call if it accepts arrays, and otherwise point by point."""
     if not callable(function):
         raise InvalidModelError(f"func must be a function of one number; got {function!r:.60}")
 
     def at(point: float) -> Any:
         try:
-            return function(int(point) if whole else point)
+            return function(int(point) if discrete else point)
         except (OverflowError, ZeroDivisionError):
             return math.inf
 
@@ -233,7 +233,7 @@ class _ExpectationAccumulator:
     def add_atom(self, mass: float) -> None:
         """Add the contribution of an atom at 0."""
         if mass > 0:
-            term = mass * float(evaluate(self._function, np.zeros(1), whole=False)[0])
+            term = mass * float(evaluate(self._function, np.zeros(1), discrete=False)[0])
             self.value += term
             self.absolute_value += abs(term)
             self.mass += mass
@@ -300,11 +300,11 @@ class _ExpectationAccumulator:
 
     def _last_finite(self, low: float, high: float) -> float:
         """The largest point between `low` and `high` at which the function is finite, by bisection."""
-        whole = self._measure.discrete
+        discrete = self._measure.discrete
         for _ in range(_MAX_BISECTIONS):
-            middle = (low + high) // 2 if whole else (low + high) / 2
+            middle = (low + high) // 2 if discrete else (low + high) / 2
             try:
-                evaluate(self._function, np.array([middle]), whole)
+                evaluate(self._function, np.array([middle]), discrete)
                 low = middle
             except _NotFiniteError:
                 high = middle

@@ -222,7 +222,7 @@ class MixedDistribution(HeavyTailed, Continuous):
         def weighted(x: Array, weights: Array) -> Array:
             terms, used = np.zeros(len(x)), weights > 0
             if used.any():
-                terms[used] = weights[used] * evaluate(function, x[used], whole=False)
+                terms[used] = weights[used] * evaluate(function, x[used], discrete=False)
             return terms
 
         def integrand(x: Array) -> Array:

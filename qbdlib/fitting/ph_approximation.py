@@ -28,7 +28,7 @@ from qbdlib.processes.general.distribution import GeneralDistribution
 # The target distribution is truncated where its survival function falls to this.
 _UNFITTED_TAIL_MASS = 1e-10
 # Relative to the median. Shorter times are raised to this, or an atom at 0 would dominate the likelihood.
-_MIN_RELATIVE_TIME = 1e-3
+_MIN_FRACTION_OF_MEDIAN = 1e-3
 # The largest relative width of a bin of pooled times.
 _MAX_POOLING_WIDTH = 0.15
 # The number of quantiles from which the initial guesses are made.
@@ -48,8 +48,8 @@ class _DiscretizedTarget(NamedTuple):
 
 def _discretize(distribution: GeneralDistribution, unit: float) -> _DiscretizedTarget:
     """The distribution pooled into geometrically growing bins, with time in multiples of `unit`."""
-    median = max(distribution.rough_median, _MIN_RELATIVE_TIME * unit)
-    shortest = _MIN_RELATIVE_TIME * median
+    median = max(distribution.rough_median, _MIN_FRACTION_OF_MEDIAN * unit)
+    shortest = _MIN_FRACTION_OF_MEDIAN * median
     longest = min(distribution.isf(_UNFITTED_TAIL_MASS), median / _UNFITTED_TAIL_MASS)
     width = min(_MAX_POOLING_WIDTH, math.sqrt(distribution.scv) / 5)
     edges = np.append(np.exp(np.arange(math.log(shortest), math.log(longest), width)), longest)

@@ -59,7 +59,7 @@ def unique_closed_class(
     edges: Any,
     name: str,
     describe: Callable[[States], str] = _list_phases,
-    cure: str = _DEFAULT_ADVICE,
+    advice: str = _DEFAULT_ADVICE,
 ) -> States:
     """The states of the unique closed class. If there are several, the error names two of them."""
     first, *others = closed_classes(edges)
@@ -67,7 +67,7 @@ def unique_closed_class(
         count = "two closed classes," if len(others) == 1 else "several closed classes, among them"
         raise InvalidModelError(
             f"{name} has {count} {describe(first)} and {describe(others[0])}, "
-            f"so the steady state depends on the initial state; {cure}"
+            f"so the steady state depends on the initial state; {advice}"
         )
     return first
 
@@ -95,7 +95,7 @@ class LevelGraph:
         return int(np.searchsorted(self.offsets, state, side="right")) - 1
 
     def closed_class(
-        self, name: str = "the chain", numbers: Sequence[int] | None = None, cure: str = _DEFAULT_ADVICE
+        self, name: str = "the chain", numbers: Sequence[int] | None = None, advice: str = _DEFAULT_ADVICE
     ) -> list[StateMask]:
         """For each level, a mask of its phases in the unique closed class.
 
@@ -108,7 +108,7 @@ class LevelGraph:
             return f"the one containing phase {phase} of level {numbers[level] if numbers else level:,}"
 
         members = np.zeros(self.offsets[-1], dtype=bool)
-        members[unique_closed_class(self.edges, name, describe, cure)] = True
+        members[unique_closed_class(self.edges, name, describe, advice)] = True
         return np.split(members, self.offsets[1:-1])
 
 

@@ -58,7 +58,7 @@ def _tolerance(t: Array, result: InversionResult) -> Array:
 
 
 class LightTailInversion(FourierSeriesInversion):
-    """The Fourier-series inversion of the transform of a time or, if `whole`, of a count.
+    """The Fourier-series inversion of the transform of a time or, if `discrete`, of a count.
 
     `typical` is the order of magnitude of the positive values. `oscillation_rates` are the complex exponents
     with which the density of a time may oscillate.
@@ -67,9 +67,9 @@ class LightTailInversion(FourierSeriesInversion):
     _max_terms = _MAX_TERMS
 
     def __init__(
-        self, transform: Transform, typical: float, whole: bool, oscillation_rates: Any = ()
+        self, transform: Transform, typical: float, discrete: bool, oscillation_rates: Any = ()
     ) -> None:
-        self._transform, self._typical, self._discrete = transform, typical, whole
+        self._transform, self._typical, self._discrete = transform, typical, discrete
         self._oscillation_rates = np.asarray(oscillation_rates, dtype=complex)
 
     def _transform_at(self, s: Any) -> Any:

@@ -194,7 +194,7 @@ class BMAP(MarkovianProcess):
         >>> (qbd.batches(qbd.poisson(1), [0, 1]).rvs(4, random_state=0) > 0).tolist()
         [True, False, True, False]
         """
-        return sample(self._draw, size, random_state, whole=False)
+        return sample(self._draw, size, random_state, integers=False)
 
     def _draw(self, count: int, rng: np.random.Generator) -> Array:
         between_batches, marks = draw_marked_arrivals(self.epochs, self.blocks, count, rng)

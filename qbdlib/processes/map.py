@@ -45,7 +45,7 @@ def as_lags(k: ArrayLike) -> Array:
 class MarkovianProcess(Immutable, Arithmetic):
     """The base class of MAP, DMAP, BMAP and MMAP."""
 
-    _cure = "superpose merges independent processes, and thin keeps a fraction of the arrivals"
+    _advice = "superpose merges independent processes, and thin keeps a fraction of the arrivals"
 
 
 def as_thinning_probability(p: float) -> float:

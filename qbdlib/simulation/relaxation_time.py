@@ -161,7 +161,7 @@ def _typical_patience(queue: StationModel) -> float:
         if not queue.load:
             return patience.rough_median
         still_waiting = max(0.5 / max(queue.load, 1), patience.mass_at_infinity)
-        return max(patience.isf(still_waiting), patience.rough_median)
+        return max(float(patience.isf(still_waiting)), patience.rough_median)
     return math.inf if patience is None else patience.mean()
 
 

@@ -35,7 +35,7 @@ class TransientLevelDistribution(Discrete):
 
     The exact support lies within `limits`. `refine` recomputes the distribution with a far smaller truncation
     tolerance, for the logarithms of small probabilities. Without it, asking for those is an error, unless
-    `is_deep` says that this distribution was itself computed with that tolerance.
+    `is_refined` says that this distribution was itself computed with that tolerance.
     """
 
     def __init__(
@@ -44,11 +44,11 @@ class TransientLevelDistribution(Discrete):
         masses: Array,
         limits: tuple[float, float],
         refine: Callable[[], "TransientLevelDistribution"] | None,
-        is_deep: bool = False,
+        is_refined: bool = False,
     ) -> None:
         self._low, self._listed = low, LevelDistribution(masses)
         self._limits, self._refine = limits, refine
-        self._is_deep = is_deep
+        self._is_refined = is_refined
         self._effective_max = low + len(masses) - 1
 
     def _cdf(self, x: Array) -> Array:
@@ -88,7 +88,7 @@ class TransientLevelDistribution(Discrete):
 
     def _log(self, part: FunctionName, x: Array) -> Array:
         values = evaluate_function(self._refined, part, x)
-        floor = ACCURACY_FLOOR if self._refine or self._is_deep else _MIN_UNREFINED_PROBABILITY
+        floor = ACCURACY_FLOOR if self._refine or self._is_refined else _MIN_UNREFINED_PROBABILITY
         inaccurate = values < floor
         if inaccurate.any():
             return super()._log(part, x[inaccurate])
@@ -104,7 +104,7 @@ class TransientLevelDistribution(Discrete):
             masses = np.append(masses[: offset + 1].sum(), masses[offset + 1 :])
         limits = (0, 0) if c >= self._limits[1] else (max(self._limits[0] - c, 0), self._limits[1] - c)
         refine = partial(_shifted, self._refine, c) if self._refine else None
-        return TransientLevelDistribution(max(-offset, 0), masses, limits, refine, self._is_deep)
+        return TransientLevelDistribution(max(-offset, 0), masses, limits, refine, self._is_refined)
 
 
 def _shifted(find: Callable[[], TransientLevelDistribution], c: float) -> TransientLevelDistribution:

@@ -245,7 +245,7 @@ class RoundedMoments:
     def __init__(self, low: pd.DataFrame, high: pd.DataFrame) -> None:
         self._ends = low, high
 
-    def check_accuracy(self, row: str, column: str, printed: str) -> tuple[str, str] | None:
+    def judge(self, row: str, column: str, printed: str) -> tuple[str, str] | None:
         if column != "simulated variance":
             return None
         low, high = self._ends

@@ -56,7 +56,7 @@ class GeneralDistribution(Immutable, MixedDistribution):
     name: str
     _cdf_is_difference = False
     _max_order = math.inf
-    _cure = "SciPy's own loc and scale shift and rescale a time, and fit_moments gives a PH, which has sums"
+    _advice = "SciPy's own loc and scale shift and rescale a time, and fit_moments gives a PH, which has sums"
 
     def __init__(self, atoms: Atoms, density: PiecewiseChebyshev | None, tail: FarTail, name: str) -> None:
         self._set(atoms=atoms, spread=density, far=tail, name=name)

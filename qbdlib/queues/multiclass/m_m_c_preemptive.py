@@ -185,7 +185,7 @@ class _LowPrioritySolution(ClassSolution):
         return np.einsum("ibik->bk", self._triangular_R.back_substitute(rhs, below.shape, solve_row))
 
     def _tail(self, measure: TimeMeasure, scale: float) -> LightTailInversion:
-        return LightTailInversion(partial(self._transform, measure), scale, whole=False)
+        return LightTailInversion(partial(self._transform, measure), scale, discrete=False)
 
     def _wait(self, measure: TimeMeasure) -> Distribution:
         chain, c = self._chain, self._high.c

@@ -207,7 +207,7 @@ class DiscreteChain(Shareable):
 
         graph = LevelGraph([self._size(k) for k in range(top + 1)], transitions())
         advice = "simulate() follows it from an empty start, and a little randomness in the times joins them"
-        graph.closed_class(f"the {self.queue.kendall} queue", cure=advice)
+        graph.closed_class(f"the {self.queue.kendall} queue", advice=advice)
 
     def solve(self) -> StationaryDistribution:
         """The stationary distribution, by equations (25) to (27) of He and Alfa (2015).

@@ -110,7 +110,7 @@ def _infinite_server_transient(
         support = np.flatnonzero(part > REFINED_TRUNCATION_TOLERANCE)
         low, masses = low + int(support[0]), np.convolve(masses, part[support[0] : support[-1] + 1])
     bounds = (0, math.inf) if time else (initial, initial)
-    return TransientLevelDistribution(low, masses, bounds, None, is_deep=True)
+    return TransientLevelDistribution(low, masses, bounds, None, is_refined=True)
 
 
 def time_to_reach(queue: MarkovianStation, number: int, start: int) -> Continuous:

@@ -154,4 +154,4 @@ _SCOPES = (
     _INFINITE_SERVER_SCOPE._replace(arrivals=("general",), service=("exponential",)),
     _INFINITE_SERVER_SCOPE._replace(arrivals=("BMAP",)),
 )
-SOLVER = Solver("M/G/c/c and G/G/∞", _SCOPES, zero_cost, solve)
+SOLVER = Solver("M/G/c/c and infinite-server", _SCOPES, zero_cost, solve)
