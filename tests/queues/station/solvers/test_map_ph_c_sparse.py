@@ -253,18 +253,18 @@ def test_the_cheaper_route_is_chosen():
         return choose_solvers(queue, "auto")[0].name
 
     long_service = qbd.erlang(10_000, 10_000)
-    assert first(qbd.Queue(qbd.poisson(0.85), long_service)) == "single server"
-    assert first(qbd.Queue(qbd.erlang(2, 1), qbd.erlang(500, 500))) == "matrix-geometric"
-    assert first(coxian_queue(10)) == "matrix-geometric"
-    assert first(coxian_queue(40)) == first(coxian_queue(100, capacity=150)) == "sparse"
-    assert first(coxian_queue(25, 1.2, capacity=10**6)) == "finite room"
-    assert first(qbd.Queue(qbd.poisson(9e4), qbd.exponential(1), 100_000)) == "matrix-geometric"
+    assert first(qbd.Queue(qbd.poisson(0.85), long_service)) == "M/PH/1"
+    assert first(qbd.Queue(qbd.erlang(2, 1), qbd.erlang(500, 500))) == "MAP/PH/c"
+    assert first(coxian_queue(10)) == "MAP/PH/c"
+    assert first(coxian_queue(40)) == first(coxian_queue(100, capacity=150)) == "sparse MAP/PH/c"
+    assert first(coxian_queue(25, 1.2, capacity=10**6)) == "MAP/PH/c/K"
+    assert first(qbd.Queue(qbd.poisson(9e4), qbd.exponential(1), 100_000)) == "MAP/PH/c"
 
 
 def test_it_raises_if_it_does_not_converge_and_then_the_dense_route_is_tried(monkeypatch):
     monkeypatch.setattr(aggregation_disaggregation, "MAX_ITERATIONS", 3)
     queue = coxian_queue(22)
-    assert choose_solvers(queue, "auto")[0].name == "sparse"
+    assert choose_solvers(queue, "auto")[0].name == "sparse MAP/PH/c"
     with pytest.raises(qbd.ConvergenceError, match="did not converge in 3 iterations"):
         queue.solve("sparse")
     assert queue.solve().number_in_system.mean() == queue.solve("dense").number_in_system.mean()
