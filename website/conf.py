@@ -1,5 +1,8 @@
 """Sphinx's settings."""
 
+import re
+from typing import Any
+
 import qbdlib
 
 project = "qbdlib"
@@ -28,3 +31,12 @@ html_theme_options = {
     "use_download_button": False,
     "use_fullscreen_button": False,
 }
+
+
+def _separate_plurals(app: Any, what: str, name: str, thing: Any, options: Any, lines: list[str]) -> None:
+    """reStructuredText needs an escaped space between a quoted name and the s of its plural."""
+    lines[:] = [re.sub(r"(`\w+`)s\b", r"\1\\ s", line) for line in lines]
+
+
+def setup(app: Any) -> None:
+    app.connect("autodoc-process-docstring", _separate_plurals)
