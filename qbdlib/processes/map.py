@@ -337,6 +337,11 @@ class DMAP(_MAPBase):
     discrete = True
 
 
+def relative_arrival_rates(process: MAP | DMAP) -> Array:
+    """Each phase's arrival rate over the mean rate. It turns a time average into what arrivals see."""
+    return np.asarray(process.D1.sum(axis=1) / process.rate)
+
+
 def as_process(model: Any, name: str = "arrivals") -> MAP | DMAP:
     """The process itself, or the renewal process with the given interarrival distribution.
 

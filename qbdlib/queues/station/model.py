@@ -221,6 +221,11 @@ def infinite_patience_probability(station: StationModel) -> float:
     return station.patience.mass_at_infinity if isinstance(station.patience, GeneralDistribution) else 0.0
 
 
+def abandonment_rate(patience: PH | GeneralDistribution | None) -> float:
+    """The rate at which each waiting customer abandons, for an exponential patience or none."""
+    return 0.0 if patience is None else 1 / patience.mean()
+
+
 class MarkovianStation(StationModel):
     """A station with Markovian arrivals, service and patience and no batches, which has a level chain."""
 

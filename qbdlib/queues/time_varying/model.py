@@ -18,7 +18,7 @@ from qbdlib.errors import InvalidModelError
 from qbdlib.processes import PH
 from qbdlib.processes.general.from_scipy import convert_if_scipy
 from qbdlib.processes.recurrent_phases import without_unused_phases
-from qbdlib.queues.station.model import as_number_in_system, is_infinite
+from qbdlib.queues.station.model import abandonment_rate, as_number_in_system, is_infinite
 
 Start: TypeAlias = int | Literal["periodic"]
 
@@ -116,7 +116,7 @@ def period_parameters_of(model: TimeVaryingModel) -> list[PeriodParameters]:
 
 
 def common_parameters_of(model: TimeVaryingModel) -> CommonParameters:
-    abandon_rate = 0.0 if model.patience is None else 1 / model.patience.mean()
+    abandon_rate = abandonment_rate(model.patience)
     return CommonParameters(model.period, model.capacity or math.inf, abandon_rate)
 
 

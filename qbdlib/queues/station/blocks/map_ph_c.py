@@ -17,7 +17,7 @@ from qbdlib.chains.cyclic_reduction import RepeatingBlocks
 from qbdlib.numerics.gth import kron, off_diagonal
 from qbdlib.processes import MAP
 from qbdlib.queues.station.blocks.server_states import server_index_map, state_count
-from qbdlib.queues.station.model import MarkovianStation
+from qbdlib.queues.station.model import MarkovianStation, abandonment_rate
 
 
 class StationBlocks:
@@ -28,7 +28,7 @@ class StationBlocks:
         self._D0_off_diagonal = off_diagonal(queue.arrivals.D0)
         self._D1 = queue.arrivals.D1
         self._arrival_identity = np.eye(queue.arrivals.phases)
-        self.abandon_rate = 0.0 if queue.patience is None else 1 / queue.patience.mean()
+        self.abandon_rate = abandonment_rate(queue.patience)
 
     def check_memory(self, extra_levels: float, advice: str = "") -> None:
         """Raise an error if the blocks would not fit in memory: four for each level, and more for R."""

@@ -27,7 +27,7 @@ from qbdlib.queues.station.blocks.server_states import (
     states,
     states_between,
 )
-from qbdlib.queues.station.model import MarkovianStation
+from qbdlib.queues.station.model import MarkovianStation, abandonment_rate
 
 _BYTES_PER_STATE = 200
 _BYTES_PER_PHASE = 20
@@ -94,7 +94,7 @@ class LevelWindow:
     def _server_matrices(self) -> tuple[csr_array, csr_array]:
         """Two matrices on (level, server state): the effect of an arrival, and the rates between arrivals."""
         queue, c = self.queue, self.queue.servers
-        abandon_rate = 0.0 if queue.patience is None else 1 / queue.patience.mean()
+        abandon_rate = abandonment_rate(queue.patience)
         arriving, serving = [], []
         for k in range(max(self.low, 1), self.high + 1):
             if k <= c or k == self.low:

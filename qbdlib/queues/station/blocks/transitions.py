@@ -30,7 +30,7 @@ from qbdlib.queues.station.blocks.server_states import (
     states,
     states_between,
 )
-from qbdlib.queues.station.model import MarkovianStation
+from qbdlib.queues.station.model import MarkovianStation, abandonment_rate
 
 _NO_TRANSITIONS = SparseEntries(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0), (1, 1))
 
@@ -195,7 +195,7 @@ def transitions_of(station: MarkovianStation, lean: bool = True) -> tuple[QueueT
     if lean:
         arrivals, service = without_unused_phases(arrivals), without_unused_phases(service)
     assert isinstance(service, PH | MAP)
-    abandon_rate = 0.0 if station.patience is None else 1 / station.patience.mean()
+    abandon_rate = abandonment_rate(station.patience)
     limits = station.servers, station.capacity or math.inf
     transitions = QueueTransitions(off_diagonal(arrivals.D0), arrivals.D1, service, *limits, abandon_rate)
     return transitions, arrivals.stationary

@@ -21,6 +21,7 @@ from qbdlib.chains.logspace.levels import LazyLogLevels, LogLevels, last_level, 
 from qbdlib.chains.mg1_gm1 import gm1_rate_matrix
 from qbdlib.distributions.base import log
 from qbdlib.processes import DPH
+from qbdlib.processes.map import relative_arrival_rates
 from qbdlib.queues.station.blocks.dmap_dph_c import (
     DiscreteChain,
     count_server_matrices,
@@ -71,7 +72,7 @@ def discrete_log_levels(queue: MarkovianStation) -> LogLevels:
 def log_waiting_time(queue: MarkovianStation, logs: LazyLogLevels) -> LogAbsorptionTime:
     """The waiting-time distribution, in log space."""
     blocks = DiscreteChain(queue, count_server_matrices(queue))
-    weights = queue.arrivals.D1.sum(axis=1) / queue.arrivals.rate
+    weights = relative_arrival_rates(queue.arrivals)
     waiting_time = _infinite_capacity_wait if queue.capacity is None else _finite_capacity_wait
     return waiting_time(blocks, logs.up_to(queue.capacity or queue.servers), weights)
 

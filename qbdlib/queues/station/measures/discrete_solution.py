@@ -37,6 +37,7 @@ from qbdlib.numerics.communicating_classes import StateMask, longest_path
 from qbdlib.numerics.exact_moments import power_sums
 from qbdlib.numerics.tolerances import CANCELLATION_LEVEL
 from qbdlib.processes import DPH
+from qbdlib.processes.map import relative_arrival_rates
 from qbdlib.queues.station.blocks.dmap_dph_c import (
     DiscreteChain,
     count_server_matrices,
@@ -218,7 +219,7 @@ class DiscreteSolution(Solution):
         self._chain = chain
         self._C = blocks.completions
         self._support_bounds = DiscreteSupportBounds(queue, blocks.visited)
-        self._weights = queue.arrivals.D1.sum(axis=1) / queue.arrivals.rate
+        self._weights = relative_arrival_rates(queue.arrivals)
         levels = self._chain.levels
         self._logs = LazyLogLevels(partial(discrete_log_levels, queue))
         support_end = self._support_bounds.max_number_in_system

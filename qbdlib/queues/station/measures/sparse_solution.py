@@ -15,6 +15,7 @@ from qbdlib.chains.iterative.aggregation_disaggregation import MIN_LEVEL_PROBABI
 from qbdlib.chains.level_distribution import LevelDistribution
 from qbdlib.distributions.base import Continuous, Distribution
 from qbdlib.processes import MAP, PH
+from qbdlib.processes.map import relative_arrival_rates
 from qbdlib.queues.station.blocks.eigenmodes import Complex, FastSingleServer
 from qbdlib.queues.station.blocks.server_states import state_count
 from qbdlib.queues.station.blocks.window_search import GUARANTEED_PROBABILITY, WindowSolution
@@ -38,7 +39,7 @@ class _SparseArrivalEpochs(Shareable):
 
     def __init__(self, queue: MarkovianStation, window: WindowSolution) -> None:
         self._queue, self._window = queue, window
-        self._weights = queue.arrivals.D1.sum(axis=1) / queue.arrivals.rate
+        self._weights = relative_arrival_rates(queue.arrivals)
         seen = np.array([self._weights @ level.sum(axis=1) for level in window.levels])
         in_system = window.low + np.arange(len(seen))
         is_free, is_full = in_system < queue.servers, in_system == queue.capacity

@@ -36,6 +36,7 @@ from qbdlib.numerics.exact_moments import absorption_time_moment, exact_ldexp
 from qbdlib.numerics.gth import off_diagonal
 from qbdlib.numerics.tolerances import CANCELLATION_LEVEL
 from qbdlib.processes import MAP, PH
+from qbdlib.processes.map import relative_arrival_rates
 from qbdlib.queues.station.blocks.map_ph_c import StationBlocks
 from qbdlib.queues.station.measures.waiting.map_m_c import BirthProcessWait
 from qbdlib.queues.station.measures.waiting.map_ph_c_logspace import LogArrivalEpochs
@@ -54,7 +55,7 @@ class ArrivalEpochs(Shareable):
 
     def __init__(self, queue: MarkovianStation, chain: StationaryDistribution) -> None:
         self.queue, self.chain = queue, chain
-        self.weights = queue.arrivals.D1.sum(axis=1) / queue.arrivals.rate
+        self.weights = relative_arrival_rates(queue.arrivals)
         c, capacity = queue.servers, queue.capacity
         if isinstance(queue.service, MAP) or queue.service.phases == 1:
             self.no_wait = self.seen_by_arrivals(chain.between(0, c))

@@ -28,7 +28,7 @@ from qbdlib.numerics.uniformization import poisson_average
 from qbdlib.processes import PH
 from qbdlib.queues.station.blocks.eigenmodes import Complex, Eigenmodes
 from qbdlib.queues.station.blocks.server_states import BusyServers
-from qbdlib.queues.station.model import MarkovianStation
+from qbdlib.queues.station.model import MarkovianStation, abandonment_rate
 
 _DRAINED_QUEUE_MASS = 1e-38  # a queue position that holds less than this fraction of P(W > 0) is dropped
 # The relative difference within which the eigenmodes can replace the explicit positions.
@@ -77,7 +77,7 @@ class SparseTaggedCustomer(Shareable):
         busy = BusyServers(queue.service, queue.servers)
         self._S0, self._S1 = busy.move.sparse(), busy.complete.sparse()
         self._completion_rates: Array = self._S1 @ np.ones(self._S1.shape[1])
-        self._theta = 0.0 if queue.patience is None else 1 / queue.patience.mean()
+        self._theta = abandonment_rate(queue.patience)
         states, positions = start.in_queue.shape
         leaving = self._completion_rates + self._S0.sum(axis=1)
         self._uniformization_rate = _UNIFORMIZATION_MARGIN * (float(leaving.max()) + positions * self._theta)
