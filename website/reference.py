@@ -7,8 +7,8 @@ from typing import Any
 import qbdlib as qbd
 from qbdlib import display
 from qbdlib.logs.reader import Log
-from qbdlib.queues.multiclass.solution import ClassSolution
 from qbdlib.queues.fluid.solution import FluidSolution
+from qbdlib.queues.multiclass.solution import ClassSolution
 from qbdlib.staffing.log_plan import LogPlan
 from qbdlib.staffing.plan import Plan
 from qbdlib.staffing.report import Analysis
