@@ -18,7 +18,7 @@ from qbdlib.chains.logspace.levels import LazyLogLevels, require_logs
 from qbdlib.chains.resolvent import generating_function
 from qbdlib.distributions.base import Discrete, FunctionName, log
 from qbdlib.distributions.laplace_transform import Numbers
-from qbdlib.distributions.panels import reverse_cumsum
+from qbdlib.distributions.piecewise_polynomial import reverse_cumsum
 from qbdlib.errors import ConvergenceError, warn
 from qbdlib.numerics.communicating_classes import StateMask, reachable
 from qbdlib.numerics.exact_moments import power_sums, shifted_moment, weighted_moment

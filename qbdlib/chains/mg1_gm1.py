@@ -31,7 +31,7 @@ from qbdlib._checks import Array
 from qbdlib._progress import counted, watched
 from qbdlib.chains.block_checks import checked_row, in_discrete_time, listed_blocks
 from qbdlib.chains.cyclic_reduction import RepeatingBlocks
-from qbdlib.distributions.panels import reverse_cumsum
+from qbdlib.distributions.piecewise_polynomial import reverse_cumsum
 from qbdlib.numerics.gth import (
     MIN_SAFE_PROBABILITY,
     GTHFactorization,

@@ -135,7 +135,7 @@ class QBD(Immutable, Public):
         Bright, L. and Taylor, P. G. (1995). Calculating the equilibrium distribution in level dependent
         quasi-birth-and-death processes. Stochastic Models 11, 497-525.
         """
-        from qbdlib.chains.rules.representations import from_rules
+        from qbdlib.chains.rules.from_rules import from_rules
 
         return cls.from_source(from_rules(start, moves, repeats_from))
 

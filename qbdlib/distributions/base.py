@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 
 from qbdlib._checks import EPS, Array, as_count, as_floats, as_probabilities, is_masked, require_memory
 from qbdlib._progress import counted, watched
-from qbdlib.distributions.arithmetic import Arithmetic
 from qbdlib.distributions.expectation import expectation
 from qbdlib.distributions.laplace_transform import (
     Numbers,
@@ -20,6 +19,7 @@ from qbdlib.distributions.laplace_transform import (
     lst_by_quadrature,
     lst_by_summation,
 )
+from qbdlib.distributions.operators import Arithmetic
 from qbdlib.distributions.quantiles import DistributionFunctions, quantiles
 from qbdlib.errors import ConvergenceError, InvalidModelError, UndefinedError, UnsupportedOperationError, warn
 from qbdlib.numerics.tolerances import ACCURACY_FLOOR, CANCELLATION_LEVEL

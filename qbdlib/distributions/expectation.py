@@ -22,7 +22,11 @@ import numpy as np
 
 from qbdlib._checks import EPS, Array, as_floats
 from qbdlib._progress import counted
-from qbdlib.distributions.panels import CHEBYSHEV_NODES, CLENSHAW_CURTIS_WEIGHTS, interpolation_error
+from qbdlib.distributions.piecewise_polynomial import (
+    CHEBYSHEV_NODES,
+    CLENSHAW_CURTIS_WEIGHTS,
+    interpolation_error,
+)
 from qbdlib.errors import ConvergenceError, InvalidModelError, ModelTooLargeError, warn
 from qbdlib.numerics.tolerances import ACCURACY_FLOOR, INTEGRAL_WARNING_LEVEL, REJECTION_LEVEL, ZERO_THRESHOLD
 

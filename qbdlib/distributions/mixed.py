@@ -13,7 +13,7 @@ from qbdlib._progress import counted
 from qbdlib.distributions.base import Continuous, Distribution, FunctionName, log
 from qbdlib.distributions.expectation import evaluate
 from qbdlib.distributions.laplace_transform import Numbers
-from qbdlib.distributions.panels import interpolate_adaptively
+from qbdlib.distributions.piecewise_polynomial import interpolate_adaptively
 from qbdlib.distributions.quantiles import DistributionFunctions, quantiles
 from qbdlib.errors import ConvergenceError, InvalidModelError, warn
 from qbdlib.numerics.tolerances import GENERAL_WARNING_LEVEL, MIN_ACCURATE_DIFFERENCE, TIME_TIE_TOLERANCE

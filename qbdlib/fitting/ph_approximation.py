@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qbdlib._checks import Array
-from qbdlib.distributions.panels import reverse_cumsum
+from qbdlib.distributions.piecewise_polynomial import reverse_cumsum
 from qbdlib.fitting.likelihood import MatrixExponentials, maximize_lbfgs
 from qbdlib.fitting.ph_likelihood import (
     LikelihoodValue,

@@ -17,7 +17,7 @@ from qbdlib._labels import by_number
 from qbdlib._progress import watched
 from qbdlib.chains.block_checks import checked_row, listed_blocks
 from qbdlib.distributions.base import Seed, Size, sample
-from qbdlib.distributions.panels import reverse_cumsum
+from qbdlib.distributions.piecewise_polynomial import reverse_cumsum
 from qbdlib.errors import InvalidModelError, UndefinedError
 from qbdlib.processes.general.from_scipy import convert_if_scipy
 from qbdlib.processes.map import MAP, MarkovianProcess, as_process, as_thinning_probability

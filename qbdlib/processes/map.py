@@ -19,8 +19,8 @@ from qbdlib._labels import aligned
 from qbdlib._progress import watched
 from qbdlib.chains.absorbing import AbsorbingChain, TransientRewards
 from qbdlib.chains.block_checks import checked_row
-from qbdlib.distributions.arithmetic import Arithmetic
 from qbdlib.distributions.base import Seed, Size, sample
+from qbdlib.distributions.operators import Arithmetic
 from qbdlib.errors import InvalidModelError
 from qbdlib.numerics.communicating_classes import unique_closed_class
 from qbdlib.numerics.gth import off_diagonal, stationary_vector

@@ -18,7 +18,7 @@ import numpy as np
 
 from qbdlib._checks import Array
 from qbdlib._progress import counted
-from qbdlib.chains.transient.band import BandVector
+from qbdlib.chains.transient.level_band import BandVector
 from qbdlib.errors import InvalidModelError
 from qbdlib.processes import PH
 from qbdlib.queues.time_varying.model import CommonParameters, PeriodParameters

@@ -17,7 +17,7 @@ from qbdlib._labels import aligned
 from qbdlib.chains.block_checks import checked_row
 from qbdlib.chains.block_elimination import MAX_STACKED_PHASES, LevelBlocks
 from qbdlib.chains.cyclic_reduction import Method, RepeatingBlocks, as_repeating
-from qbdlib.chains.finite.long_chain import LongChain
+from qbdlib.chains.finite.repeating_levels import LongChain
 from qbdlib.chains.level_dependent.structure import Blocks
 from qbdlib.chains.matrix_geometric import solve_infinite
 from qbdlib.chains.representations.base import Representation, refuse_method

@@ -14,7 +14,7 @@ from qbdlib._progress import watched
 from qbdlib.chains.level_dependent.structure import State, level_of
 from qbdlib.chains.level_dependent.sums import sum_levels
 from qbdlib.chains.representations.base import Representation
-from qbdlib.chains.transient.band import BandVector, LevelRun, LevelTransitions, in_one_level
+from qbdlib.chains.transient.level_band import BandVector, LevelRun, LevelTransitions, in_one_level
 from qbdlib.chains.transient.solution import TransientSolution, as_times, distributions_at, level_marginal_at
 from qbdlib.errors import InvalidModelError, QbdError
 

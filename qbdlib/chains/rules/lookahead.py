@@ -15,7 +15,7 @@ from qbdlib.chains.level_dependent.drift import LevelDrift, average_periodic_dri
 from qbdlib.chains.level_dependent.structure import State
 from qbdlib.chains.level_dependent.transition_table import TransitionTable
 from qbdlib.chains.level_dependent.truncation import MAX_CHEAP_WORK
-from qbdlib.chains.rules.excursion import keeps_gaining_phases, require_finite_phases
+from qbdlib.chains.rules.infinite_phases import keeps_gaining_phases, require_finite_phases
 from qbdlib.chains.rules.moves import Rates, at_level, transitions_from
 from qbdlib.chains.rules.state_search import StateSearch
 from qbdlib.errors import ModelTooLargeError

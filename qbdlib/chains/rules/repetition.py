@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qbdlib.chains.level_dependent.structure import State
-from qbdlib.chains.rules.excursion import keeps_gaining_phases, require_finite_phases
+from qbdlib.chains.rules.infinite_phases import keeps_gaining_phases, require_finite_phases
 from qbdlib.chains.rules.lookahead import affordable_probe_levels
 from qbdlib.chains.rules.moves import Moves, Rates, at_level, transitions_from
 from qbdlib.chains.rules.state_search import MAX_ENUMERATED_STATES, EnumeratedStates, StateSearch

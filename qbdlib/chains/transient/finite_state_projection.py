@@ -28,7 +28,7 @@ from scipy import sparse
 from qbdlib._checks import Array
 from qbdlib.chains.absorbing import MAX_RUNNING_SECONDS, TAYLOR_TERMS, AbsorbingChain
 from qbdlib.chains.transient import pade
-from qbdlib.chains.transient.band import Band, BandVector, LevelTransitions
+from qbdlib.chains.transient.level_band import Band, BandVector, LevelTransitions
 from qbdlib.chains.transient.uniformized_band import MAX_WORK_ENTRIES, BandEscapeError, UniformizedBand
 from qbdlib.distributions.base import Discrete
 from qbdlib.errors import ModelTooLargeError, QbdError

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from qbdlib._checks import Array
 from qbdlib.chains.absorbing import AbsorbingChain, TransientRewards
-from qbdlib.chains.transient.band import BandVector, LevelTransitions
+from qbdlib.chains.transient.level_band import BandVector, LevelTransitions
 from qbdlib.chains.transient.passage_moments import INITIAL_TRUNCATION_HEIGHT, PassageMoments, PassageResult
 from qbdlib.distributions.base import Continuous, FunctionName, log
 from qbdlib.distributions.quantiles import DistributionFunctions, quantiles

@@ -21,7 +21,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from qbdlib._checks import Array
-from qbdlib.chains.transient.band import Band
+from qbdlib.chains.transient.level_band import Band
 
 _LOCAL_ERROR_TOLERANCE = 1e-12  # of one step, in the L1 norm
 _SECONDS_TO_SOLVE, _SECONDS_TO_FACTORISE = 1e-4, 5e-7  # for each state, over a few hundred steps

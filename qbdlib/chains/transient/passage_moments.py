@@ -27,7 +27,7 @@ from qbdlib._base import Shareable
 from qbdlib._checks import EPS, MAX_STABLE_LOAD, Array
 from qbdlib._progress import counted, require_time
 from qbdlib.chains.cyclic_reduction import RepeatingBlocks
-from qbdlib.chains.transient.band import LevelTransitions
+from qbdlib.chains.transient.level_band import LevelTransitions
 from qbdlib.errors import ConvergenceError, InvalidModelError
 from qbdlib.numerics.communicating_classes import reachable
 from qbdlib.numerics.gth import GTHFactorization, NoExitError

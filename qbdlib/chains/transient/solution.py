@@ -13,8 +13,8 @@ from qbdlib._checks import Array
 from qbdlib._progress import counted, watched
 from qbdlib._solution import BaseSolution
 from qbdlib.chains.level_distribution import LevelDistribution
-from qbdlib.chains.transient.band import BandVector, LevelTransitions
 from qbdlib.chains.transient.finite_state_projection import ForwardSolver, SteadyStateSource
+from qbdlib.chains.transient.level_band import BandVector, LevelTransitions
 from qbdlib.distributions.base import Discrete, FunctionName, evaluate_function, log
 from qbdlib.errors import InvalidModelError
 from qbdlib.numerics.tolerances import ACCURACY_FLOOR

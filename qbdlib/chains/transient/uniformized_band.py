@@ -17,7 +17,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 
 from qbdlib._checks import Array
-from qbdlib.chains.transient.band import Band
+from qbdlib.chains.transient.level_band import Band
 from qbdlib.numerics.communicating_classes import States
 from qbdlib.numerics.uniformization import jump_probabilities, uniformization_sum
 

@@ -16,7 +16,11 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from qbdlib._checks import Array
-from qbdlib.distributions.panels import PiecewiseChebyshev, interpolate_adaptively, reverse_cumsum
+from qbdlib.distributions.piecewise_polynomial import (
+    PiecewiseChebyshev,
+    interpolate_adaptively,
+    reverse_cumsum,
+)
 from qbdlib.numerics.tolerances import ACCURACY_FLOOR
 from qbdlib.processes.general.distribution import FarTail
 

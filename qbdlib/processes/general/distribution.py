@@ -15,7 +15,7 @@ from qbdlib._progress import watched
 from qbdlib.distributions.base import Seed, Size
 from qbdlib.distributions.laplace_transform import Numbers
 from qbdlib.distributions.mixed import Atoms, MixedDistribution
-from qbdlib.distributions.panels import PiecewiseChebyshev, gauss_legendre, reverse_cumsum
+from qbdlib.distributions.piecewise_polynomial import PiecewiseChebyshev, gauss_legendre, reverse_cumsum
 from qbdlib.errors import InvalidModelError, UnsupportedOperationError, warn
 from qbdlib.numerics.tolerances import GENERAL_WARNING_LEVEL, TIME_TIE_TOLERANCE
 

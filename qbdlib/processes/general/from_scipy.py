@@ -17,7 +17,7 @@ from qbdlib._checks import Array
 from qbdlib._progress import watched
 from qbdlib.distributions.base import FunctionName
 from qbdlib.distributions.mixed import NO_ATOMS, Atoms
-from qbdlib.distributions.panels import interpolate_adaptively
+from qbdlib.distributions.piecewise_polynomial import interpolate_adaptively
 from qbdlib.errors import InvalidModelError, warn
 from qbdlib.numerics.tolerances import (
     GENERAL_WARNING_LEVEL,

@@ -18,7 +18,7 @@ import numpy as np
 
 from qbdlib._base import Shareable
 from qbdlib._checks import Array
-from qbdlib.distributions.panels import reverse_cumsum
+from qbdlib.distributions.piecewise_polynomial import reverse_cumsum
 from qbdlib.errors import ModelTooLargeError
 from qbdlib.numerics.poisson_weights import poisson_mean_breakpoints, poisson_mean_exceeding, poisson_mixture
 from qbdlib.numerics.uniformization import paterson_stockmeyer

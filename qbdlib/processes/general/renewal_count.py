@@ -21,7 +21,7 @@ import numpy as np
 
 from qbdlib._checks import Array, require_memory
 from qbdlib._progress import counted
-from qbdlib.distributions.panels import reverse_cumsum
+from qbdlib.distributions.piecewise_polynomial import reverse_cumsum
 from qbdlib.errors import ConvergenceError, ModelTooLargeError
 from qbdlib.numerics.tolerances import REJECTION_LEVEL
 from qbdlib.processes.general.atom_sums import atom_sums

@@ -14,7 +14,7 @@ import numpy as np
 from qbdlib._base import Shareable
 from qbdlib._checks import Array
 from qbdlib.chains.fluid.finite_buffer import FiniteFluid
-from qbdlib.distributions.panels import graded_edges
+from qbdlib.distributions.piecewise_polynomial import graded_edges
 from qbdlib.numerics.gth import stationary_vector
 from qbdlib.queues.fluid.model import FluidModel
 from qbdlib.queues.fluid.solution import UnitRateModel

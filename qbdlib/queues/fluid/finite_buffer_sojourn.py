@@ -16,7 +16,7 @@ from qbdlib._checks import Array
 from qbdlib._progress import counted
 from qbdlib.chains.transient.accumulated_reward import AccumulatedReward
 from qbdlib.distributions.mixed import Atoms, MixedDistribution
-from qbdlib.distributions.panels import gauss_legendre, interpolate_adaptively
+from qbdlib.distributions.piecewise_polynomial import gauss_legendre, interpolate_adaptively
 from qbdlib.numerics.communicating_classes import States
 from qbdlib.numerics.gth import off_diagonal
 from qbdlib.numerics.tolerances import MIN_ACCURATE_DIFFERENCE, TIME_TIE_TOLERANCE

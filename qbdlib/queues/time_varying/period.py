@@ -13,8 +13,8 @@ import numpy as np
 
 from qbdlib._base import Shareable
 from qbdlib._checks import Array
-from qbdlib.chains.transient.band import BandVector
 from qbdlib.chains.transient.finite_state_projection import ForwardSolver
+from qbdlib.chains.transient.level_band import BandVector
 from qbdlib.numerics.tolerances import TRANSIENT_TRUNCATION_TOLERANCE
 from qbdlib.queues.station.blocks.server_states import server_index_map
 from qbdlib.queues.station.blocks.transitions import QueueTransitions

@@ -18,7 +18,7 @@ from scipy.sparse import csr_array
 from qbdlib._progress import counted
 from qbdlib.chains.level_dependent.transition_table import table_of_transitions
 from qbdlib.chains.stationary import solve_finite
-from qbdlib.chains.transient.band import BandVector, in_one_level
+from qbdlib.chains.transient.level_band import BandVector, in_one_level
 from qbdlib.chains.transient.uniformized_band import UniformizedBand
 from qbdlib.errors import ConvergenceError
 from qbdlib.numerics.communicating_classes import States

@@ -23,7 +23,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from qbdlib._checks import Array, require_memory
-from qbdlib.chains.transient.band import BandVector
+from qbdlib.chains.transient.level_band import BandVector
 from qbdlib.chains.transient.uniformized_band import UniformizedBand
 from qbdlib.numerics.poisson_weights import poisson_mean_exceeding
 from qbdlib.numerics.tolerances import TRANSIENT_TRUNCATION_TOLERANCE

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from qbdlib._checks import Array, require_memory
-from qbdlib.chains.transient.band import (
+from qbdlib.chains.transient.level_band import (
     BYTES_PER_TRANSITION,
     BandVector,
     LevelRun,

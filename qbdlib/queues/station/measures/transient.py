@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qbdlib._checks import Array, require_memory
-from qbdlib.chains.transient.band import in_one_level
 from qbdlib.chains.transient.finite_state_projection import SteadyStateSource
 from qbdlib.chains.transient.first_passage import FirstPassageTime
+from qbdlib.chains.transient.level_band import in_one_level
 from qbdlib.chains.transient.passage_moments import PassageMoments
 from qbdlib.chains.transient.solution import (
     REFINED_TRUNCATION_TOLERANCE,

@@ -28,7 +28,7 @@ from qbdlib.chains.finite.hessenberg_elimination import HessenbergRow, solve_hes
 from qbdlib.chains.ramaswami import capped, composed, convolve
 from qbdlib.chains.tabulated_count import CountTable
 from qbdlib.distributions.base import Distribution, PointMassAtZero
-from qbdlib.distributions.panels import reverse_cumsum
+from qbdlib.distributions.piecewise_polynomial import reverse_cumsum
 from qbdlib.numerics.gth import GTHFactorization
 from qbdlib.numerics.poisson_weights import poisson_mean_exceeding
 from qbdlib.numerics.tolerances import SERIES_TRUNCATION_TOLERANCE

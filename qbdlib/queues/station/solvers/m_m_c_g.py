@@ -21,7 +21,7 @@ import numpy as np
 from qbdlib._base import Shareable
 from qbdlib._checks import EPS, Array, require_memory
 from qbdlib.chains.tabulated_count import CountTable
-from qbdlib.distributions.panels import PiecewiseChebyshev, graded_edges, interpolate_adaptively
+from qbdlib.distributions.piecewise_polynomial import PiecewiseChebyshev, graded_edges, interpolate_adaptively
 from qbdlib.numerics.poisson_weights import poisson_mean_breakpoints, poisson_mean_exceeding, poisson_mixture
 from qbdlib.processes import PH
 from qbdlib.processes.general.distribution import GeneralDistribution

@@ -31,7 +31,7 @@ from qbdlib.chains.mg1_fixed_point import reflected_walk
 from qbdlib.chains.ramaswami import convolve, divide, ramaswami_recursion, taylor_at_one
 from qbdlib.chains.tabulated_count import CountTable
 from qbdlib.distributions.mixed import Atoms, MixedDistribution, ShiftedDistribution
-from qbdlib.distributions.panels import reverse_cumsum
+from qbdlib.distributions.piecewise_polynomial import reverse_cumsum
 from qbdlib.numerics.tolerances import TIME_TIE_TOLERANCE
 from qbdlib.processes import BMAP, MAP
 from qbdlib.processes.bmap import batch_position_rates, blocks_of, growth_rate

@@ -26,7 +26,7 @@ from qbdlib.chains.fluid.finite_buffer import FiniteFluid
 from qbdlib.chains.ramaswami import taylor_at_one, toeplitz
 from qbdlib.chains.tabulated_count import CountTable, no_decay
 from qbdlib.distributions.mixed import NO_ATOMS
-from qbdlib.distributions.panels import (
+from qbdlib.distributions.piecewise_polynomial import (
     PiecewiseChebyshev,
     gauss_legendre,
     graded_edges,

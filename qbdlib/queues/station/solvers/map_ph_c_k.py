@@ -5,7 +5,7 @@ The levels above c have identical blocks, so the cost grows with the logarithm o
 
 from functools import partial
 
-from qbdlib.chains.finite.long_chain import LongChain
+from qbdlib.chains.finite.repeating_levels import LongChain
 from qbdlib.chains.logspace.levels import LazyLogLevels, LogLevels
 from qbdlib.queues.station.blocks.map_ph_c import StationBlocks
 from qbdlib.queues.station.measures.continuous_solution import ContinuousSolution

@@ -30,7 +30,7 @@ from qbdlib._base import Shareable
 from qbdlib._checks import Array
 from qbdlib.distributions.base import FunctionName
 from qbdlib.distributions.mixed import NO_ATOMS, Atoms
-from qbdlib.distributions.panels import reverse_cumsum
+from qbdlib.distributions.piecewise_polynomial import reverse_cumsum
 from qbdlib.numerics.laplace_inversion import (
     DAMPING,
     DENSITY,

@@ -12,7 +12,11 @@ import numpy as np
 from qbdlib._base import Shareable
 from qbdlib._checks import Array, require_memory
 from qbdlib.distributions.mixed import NO_ATOMS, Atoms, MixedDistribution
-from qbdlib.distributions.panels import PiecewiseChebyshev, gauss_legendre, interpolate_adaptively
+from qbdlib.distributions.piecewise_polynomial import (
+    PiecewiseChebyshev,
+    gauss_legendre,
+    interpolate_adaptively,
+)
 from qbdlib.processes import PH
 from qbdlib.processes.general.distribution import GeneralDistribution
 from qbdlib.queues.station.measures.general_solution import OutcomeProbabilities
