@@ -50,8 +50,9 @@ def _dask() -> Any:
 
 def _close_idle_worker(owner: tuple[str, int]) -> None:
     """Close the idle process of this run and thread, if there is one."""
-    if resting := _idle_workers.pop(owner, None):
-        resting[0].close()
+    if idle := _idle_workers.pop(owner, None):
+        worker, _ = idle
+        worker.close()
 
 
 def _task(run: str, call: bytes, timeout: float | None) -> Reply:

@@ -75,9 +75,8 @@ class Chapter:
         values = ledger.cells(frame)
         columns = list(map(str, frame.columns))
         header = [str(frame.index.name or ""), *columns]
-        body = [
-            [row, *(ledger.stored(values[row, name]) for name in columns)] for row in map(str, frame.index)
-        ]
+        rows = map(str, frame.index)
+        body = [[row, *(ledger.stored(values[row, name]) for name in columns)] for row in rows]
         self._write("data/results", item, ".csv", ledger.to_csv(header, body))
         entries = self._entries[item] = []
         for (row, column), printed in self._printed.get(item, {}).items():
@@ -112,9 +111,8 @@ class Chapter:
         """
         entries = self._enter(item, frame, explanations)
         heading = f"{self._head('Table', item, title)} {caption} {self._compared(entries)}"
-        _markdown(
-            f"{heading}\n\n{markdown_table(frame, digits, entries, labels, abreast, percent)}\n", "table"
-        )
+        body = markdown_table(frame, digits, entries, labels, abreast, percent)
+        _markdown(f"{heading}\n\n{body}\n", "table")
 
     def matrix(
         self,
@@ -129,9 +127,8 @@ class Chapter:
     ) -> None:
         """Like `table`, but shown as the matrix `name`, with rules between blocks of the given sizes."""
         entries = self._enter(item, frame, explanations)
-        tex = matrix_tex(
-            frame.to_numpy(float), blocks, column_blocks or blocks, digits, most=_MAX_MATRIX_ORDER
-        )
+        values = frame.to_numpy(float)
+        tex = matrix_tex(values, blocks, column_blocks or blocks, digits, most=_MAX_MATRIX_ORDER)
         self.say(f"{caption} {self._compared(entries)}\n\n$${name} = {tex}$$")
 
     @staticmethod
@@ -193,9 +190,8 @@ class Chapter:
             text = f"This chapter holds {len(entries):,} printed values: {self._tally(entries)}."
             text += " A match is within one unit of the last printed digit, before our value is rounded."
             if any(entry.verdict != "match" for entry in entries):
-                text += (
-                    " In the tables, a printed value that differs is in brackets, and bold if it is wrong."
-                )
+                text += " In the tables, a printed value that differs is in brackets,"
+                text += " and bold if it is wrong."
             _markdown(text, "tally")
 
 
@@ -206,7 +202,7 @@ def describe(entry: ledger.Entry) -> str:
 
 
 def _as_svg(draw: Callable[..., Figure]) -> Callable[..., str]:
-    """The last picture is kept, since `explore` asks for the first one twice."""
+    """Wrap `draw` to return SVG. The last result is cached, since `explore` asks for the first twice."""
     return lru_cache(maxsize=1, typed=True)(lambda **values: to_svg(draw(**values)))
 
 
@@ -216,12 +212,10 @@ def sliders(draw: Callable[..., Figure], **ranges: tuple[float, float, float, fl
 
 
 def _sliders(draw_svg: Callable[..., str], ranges: dict[str, tuple[float, float, float, float]]) -> Any:
-    controls = {
-        name: (ipywidgets.IntSlider if isinstance(step, int) else ipywidgets.FloatSlider)(
-            start, min=low, max=high, step=step, description=name, continuous_update=False
-        )
-        for name, (low, high, step, start) in ranges.items()
-    }
+    controls = {}
+    for name, (low, high, step, start) in ranges.items():
+        kind = ipywidgets.IntSlider if isinstance(step, int) else ipywidgets.FloatSlider
+        controls[name] = kind(start, min=low, max=high, step=step, description=name, continuous_update=False)
     picture = ipywidgets.HTML()
 
     def redraw(_: object = None) -> None:

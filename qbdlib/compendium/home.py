@@ -62,9 +62,8 @@ def find_notebook(name: str) -> Path:
         found = [path for path in all_notebooks() if path.name.startswith(f"{name.upper():0>2}_")]
     if len(found) != 1:
         names = ", ".join(path.stem for path in found or all_notebooks())
-        raise CompendiumError(
-            f"{name!r} names {'several notebooks' if found else 'no notebook'}; choose from {names}"
-        )
+        matched = "several notebooks" if found else "no notebook"
+        raise CompendiumError(f"{name!r} names {matched}; choose from {names}")
     return found[0]
 
 

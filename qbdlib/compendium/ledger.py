@@ -49,7 +49,8 @@ def agrees(printed: str, value: Any) -> bool:
     """
     if value is None or isinstance(value, str) or not math.isfinite(value):
         return bool(printed == value)
-    text, number = printed.replace(",", "").removesuffix("%"), float(value) * (100 if "%" in printed else 1)
+    text = printed.replace(",", "").removesuffix("%")
+    number = float(value) * (100 if "%" in printed else 1)
     try:
         if "." not in text:
             return math.isclose(Fraction(text), number, rel_tol=1e-12, abs_tol=1e-9 * (text == "0"))
@@ -132,7 +133,8 @@ class Misprint:
 
 def published(source: str) -> dict[str, dict[tuple[str, str], str]]:
     """The values that a source prints, as strings, by item and then by (row, column)."""
-    path, columns = home() / "data" / "published" / f"{source}.csv", ["item", "row", "column", "printed"]
+    path = home() / "data" / "published" / f"{source}.csv"
+    columns = ["item", "row", "column", "printed"]
     items: dict[str, dict[tuple[str, str], str]] = {}
     for item, row, column, printed in read_csv(path.name, path.read_bytes(), columns):
         if (row, column) in items.setdefault(item, {}):
@@ -163,12 +165,11 @@ def to_csv(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 def judge(printed: str, value: Any, row: str, column: str, why: Sequence[Explanation]) -> tuple[str, str]:
     """The verdict on a printed value, and its note."""
-    # A simulated figure is called simulated even where it happens to match.
     matches = agrees(printed, value)
     for explanation in why:
-        if (not matches or isinstance(explanation, Simulated)) and (
-            verdict := explanation.judge(row, column, printed)
-        ):
+        # A simulated figure is called simulated even where it happens to match.
+        applies = not matches or isinstance(explanation, Simulated)
+        if applies and (verdict := explanation.judge(row, column, printed)):
             return verdict
     return ("match", "") if matches else ("unexplained", "not computed" if value is None else "")
 

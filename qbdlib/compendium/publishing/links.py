@@ -35,9 +35,8 @@ def resolve_links(cells: list[Cell], in_book: bool) -> None:
             elif _OUTSIDE.match(address) or (address.startswith("#") and is_book_anchor(name)):
                 link.attrs["href"] = address
             else:
-                cell.warn(
-                    f"the link to {excerpt(address)} leads nowhere in a handout; only its text is printed"
-                )
+                target = excerpt(address)
+                cell.warn(f"the link to {target} leads nowhere in a handout; only its text is printed")
                 link.unwrap()
     for cell in cells:
         for anchor in cell.body.select("[data-anchor]"):

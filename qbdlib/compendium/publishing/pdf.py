@@ -28,7 +28,7 @@ from qbdlib.compendium.publishing.typst_source import (
     to_typst,
 )
 
-_MAX_CHARACTERS_LISTED = 10  # characters in one warning
+_MAX_CHARACTERS_LISTED = 10  # in one warning
 
 
 @cache
@@ -106,11 +106,10 @@ def typeset(document: Document, folder: Path) -> Typeset:
 
 def _attempt(document: Document, folder: Path, system_fonts: bool) -> Typeset:
     source = to_typst(document, folder)
-    compiler = (
-        _fitted(source, folder, system_fonts)[1]
-        if document.book_name
-        else _compiler(source, folder, system_fonts)
-    )
+    if document.book_name:
+        _, compiler = _fitted(source, folder, system_fonts)
+    else:
+        compiler = _compiler(source, folder, system_fonts)
     pdf = _pdf(compiler)
     cells = {cell.number: cell for cell in document.cells if cell.pieces}
     for problem in json.loads(compiler.query("<problem>", field="value")):

@@ -37,9 +37,8 @@ def read_page(name: str) -> Document:
     path = book_page(name)
     text = path.read_text(encoding="utf-8")
     linked = Linker("", _fragment_address).linked(text)
-    return _rendered(
-        Document(path, [Cell(1, text, pieces=[Piece("markdown", linked)])], True, f"page-{name}")
-    )
+    cell = Cell(1, text, pieces=[Piece("markdown", linked)])
+    return _rendered(Document(path, [cell], is_chapter=True, book_name=f"page-{name}"))
 
 
 def _fragment_address(name: str) -> str:

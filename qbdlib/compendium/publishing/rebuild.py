@@ -174,9 +174,8 @@ class Rebuilder:
         is_header = source.tag == "th" and source.matches("thead > tr > th")
         if source.tag == "th" and not is_header:
             style["font-weight"] = "bold"
-        cell_style: dict[str, str] = {
-            name: style.pop(name) for name in ("text-align", "background-color") if name in style
-        }
+        cell_properties = ("text-align", "background-color")
+        cell_style: dict[str, str] = {name: style.pop(name) for name in cell_properties if name in style}
         attributes = {"style": styles.as_css(cell_style)} if cell_style else {}
         if source.tag == "th" and source.matches("tr:has(> td) > th") and not is_header:
             attributes["class"] = "label"
@@ -194,9 +193,8 @@ class Rebuilder:
         picture = pictures.load(address, self._folder, self._cell)
         if picture is None:
             return [Text(f"[image: {description or pictures.name_of(address)}]")]
-        lengths = {
-            side: _LENGTH.fullmatch(self._declared[source].get(side, "")) for side in ("width", "height")
-        }
+        declared = self._declared[source]
+        lengths = {side: _LENGTH.fullmatch(declared.get(side, "")) for side in ("width", "height")}
         size = {side: length[1] + (length[2] or "px") for side, length in lengths.items() if length}
         if not size and picture.width:
             size = {"width": f"{picture.width}px"}

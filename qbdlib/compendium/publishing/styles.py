@@ -51,9 +51,8 @@ def declarations(root: Element) -> dict[Element, dict[str, str]]:
 
 
 def _implied(source: Element) -> dict[str, str]:
-    by_attribute = {
-        name: (source.attr(key) or "").lower() for key, name in _BY_ATTRIBUTE.items() if key in source.attrs
-    }
+    present = [key for key in _BY_ATTRIBUTE if key in source.attrs]
+    by_attribute = {_BY_ATTRIBUTE[key]: (source.attr(key) or "").lower() for key in present}
     hidden = {"display": "none"} if "hidden" in source.attrs else {}
     return _BY_TAG.get(source.tag, {}) | by_attribute | hidden
 

@@ -22,7 +22,7 @@ _RULE = re.compile(r"\\h(?:dash)?line\b|\\begin\{array\}\s*\{[^}]*[|:]")
 
 
 def _group(tex: str, start: int) -> tuple[str, int]:
-    """The content of the braces that open at `start`, and the place after them."""
+    """The content of the braces that open at `start`, and the position after them."""
     depth = 0
     for token in re.finditer(r"\\.|[{}]", tex[start:]):
         depth += {"{": 1, "}": -1}.get(token[0], 0)

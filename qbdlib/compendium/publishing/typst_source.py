@@ -37,7 +37,7 @@ def string(text: str) -> str:
 
 
 def to_typst(document: Document, folder: Path) -> str:
-    """The pictures are written into `folder`."""
+    """The document's Typst source. Its pictures are written into `folder`."""
     html = document.as_html(lambda cell: _marked(cell, document, folder))
     source = convert_html(html, "typst-smart")
     # An exercise stays on the page of its solution.

@@ -75,11 +75,10 @@ def _duration(text: str) -> tuple[int, float]:
     return 0, pd.Timedelta(text).total_seconds()
 
 
+_DATE_ARGUMENTS = _checked_by(datetime.date.fromisoformat)
 _DATETIME_ARGUMENTS = _checked_by(datetime.datetime.fromisoformat)
 _CONSTRUCTORS = {
-    "date": Constructor(
-        "datetime", "date.fromisoformat", "2025-03-04", _checked_by(datetime.date.fromisoformat)
-    ),
+    "date": Constructor("datetime", "date.fromisoformat", "2025-03-04", _DATE_ARGUMENTS),
     "datetime": Constructor("datetime", "datetime.fromisoformat", "2025-03-04T09:30", _DATETIME_ARGUMENTS),
     "time": Constructor("datetime", "time.fromisoformat", "09:30", _checked_by(datetime.time.fromisoformat)),
     "timedelta": Constructor("datetime", "timedelta", "90min or 1:30:00", _duration),

@@ -110,9 +110,8 @@ class _Batch:
 
     def write_table(self) -> None:
         records = [self.records[key] for key in self._keys]
-        notebooks = [
-            None if self.records[key]["status"] == "pending" else self._executed(key) for key in self._keys
-        ]
+        pending = {key for key, record in self.records.items() if record["status"] == "pending"}
+        notebooks = [None if key in pending else self._executed(key) for key in self._keys]
         self._table.write(as_csv(self._grid, records, notebooks))
 
     def _place(self, key: str) -> str:
@@ -156,10 +155,8 @@ def run_batch(
             for number, outcome in outcomes:
                 batch.store(todo[number], outcome)
                 unwritten += 1
-                if (
-                    unwritten >= len(todo) / _MAX_TABLE_REWRITES
-                    and time.monotonic() - written_at >= _MIN_REWRITE_SECONDS
-                ):
+                has_enough_points = unwritten >= len(todo) / _MAX_TABLE_REWRITES
+                if has_enough_points and time.monotonic() - written_at >= _MIN_REWRITE_SECONDS:
                     batch.write_table()
                     unwritten, written_at = 0, time.monotonic()
         batch.write_table()

@@ -146,9 +146,8 @@ def declared(notebook: Any) -> dict[str, Parameter]:
 
 def own_cells(notebook: Any) -> list[Any]:
     """The cells that the author wrote, without those that a run added."""
-    return [
-        cell for cell in notebook.cells if not _has_tag(cell, INJECTED) and not _has_tag(cell, _ERROR_MARKER)
-    ]
+    not_injected = (cell for cell in notebook.cells if not _has_tag(cell, INJECTED))
+    return [cell for cell in not_injected if not _has_tag(cell, _ERROR_MARKER)]
 
 
 def allow_expected_error(notebook: Any, index: int) -> bool:

@@ -80,12 +80,11 @@ def _yaml_points(text: str, notebook: Path, known: dict[str, Parameter]) -> list
             raise CompendiumError(f"{name} is {value[:80]!r}: list every value in brackets, as in [5, 6.5]")
     given = grid_axes(grid, MAX_POINTS)
     _check_aliases(given.items(), known)
-    axes = {
-        str(name): [
-            convert_parameter(name, value, {notebook: known}, is_text=False)[notebook] for value in values
-        ]
-        for name, values in given.items()
-    }
+
+    def typed(name: str, value: Any) -> Any:
+        return convert_parameter(name, value, {notebook: known}, is_text=False)[notebook]
+
+    axes = {str(name): [typed(name, value) for value in values] for name, values in given.items()}
     points = math.prod(map(len, axes.values()))
     characters = sum(len(as_source(values)) * (points // len(values)) for values in axes.values())
     if characters > MAX_TABLE_CHARACTERS:

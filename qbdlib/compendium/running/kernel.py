@@ -41,9 +41,8 @@ class Kernel:
         self._environment = environment | {self._mark: "1"}
         self._scratch = scratch
         self._client: Any = None
-        self._timer = threading.Timer(
-            min(timeout or threading.TIMEOUT_MAX, threading.TIMEOUT_MAX), self._expire
-        )
+        seconds = min(timeout or threading.TIMEOUT_MAX, threading.TIMEOUT_MAX)
+        self._timer = threading.Timer(seconds, self._expire)
         self._timer.daemon = True
 
     def options(self) -> dict[str, Any]:

@@ -177,10 +177,10 @@ def _convert_number(value: float, model: float) -> float:
 def _convert_collection(items: list[Any], model: Any) -> Any:
     """Convert each item like the one at its position in a tuple model, or else like any of the model's."""
     models = list(model) or [None]
-    by_place = isinstance(model, tuple) and len(model) == len(items)
-    typed = [
-        _convert_to_any(item, [model[k], *models] if by_place else models) for k, item in enumerate(items)
-    ]
+    if isinstance(model, tuple) and len(model) == len(items):
+        typed = [_convert_to_any(item, [model[k], *models]) for k, item in enumerate(items)]
+    else:
+        typed = [_convert_to_any(item, models) for item in items]
     try:
         return type(model)(typed)
     except TypeError:  # a set cannot hold a list
@@ -227,16 +227,13 @@ def _typed(value: Any, parameter: Parameter, is_text: bool) -> Any:
     if is_optional and (value is None or (may_be_word and value.strip() in ("", "None", "null"))):
         return None
     default = parameter.default
-    if (
-        models == [None]
-        and isinstance(default, Computed)
-        and is_own_class(parameter.annotation, default.code)
-    ):
+    is_untyped = models == [None]
+    if is_untyped and isinstance(default, Computed) and is_own_class(parameter.annotation, default.code):
         raise CompendiumError(
             f"a {parameter.annotation} cannot be given as text; let the parameter be a plain value, and make "
             "it from that in the next cell"
         )
-    if models == [None] and is_text and isinstance(value, str):
+    if is_untyped and is_text and isinstance(value, str):
         return _guess_value(value)
     return _convert_to_any(value, models)
 

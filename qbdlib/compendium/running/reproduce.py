@@ -79,9 +79,8 @@ def reproduce(
         for line in notes + problems:
             print(line, file=sys.stderr)
     print(f"{len(ran)} of {len(jobs)} notebooks written to {folder}")
-    print(
-        ledger.counts(entries).reset_index().to_string(index=False)
-        if entries
-        else "Nothing was compared with published values."
-    )
+    if entries:
+        print(ledger.counts(entries).reset_index().to_string(index=False))
+    else:
+        print("Nothing was compared with published values.")
     return not problems

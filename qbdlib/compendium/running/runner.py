@@ -101,9 +101,8 @@ def execute_each(
     contents = {path: path.read_text(encoding="utf-8") for path in {path for path, _ in runs}}
     calls = [{"name": path.stem, "content": contents[path], "parameters": values} for path, values in runs]
     function = partial(execute, timeout=timeout, cwd=cwd and cwd.resolve())
-    with closing(
-        run_each(function, calls, workers, scheduler, timeout and timeout + _GRACE_SECONDS)
-    ) as replies:
+    worker_timeout = timeout and timeout + _GRACE_SECONDS
+    with closing(run_each(function, calls, workers, scheduler, worker_timeout)) as replies:
         for number, reply in replies:
             if reply.error:
                 error = f"{calls[number]['name']} failed: {_one_line(reply.error)}"
