@@ -1,3 +1,5 @@
+"""Shared pytest configuration: a deterministic Hypothesis profile and a fixture that reads a log."""
+
 import pytest
 from hypothesis import settings
 

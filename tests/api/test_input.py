@@ -1,4 +1,4 @@
-"""Input that means one thing is taken so, and input that could be misread is refused with the cure."""
+"""Unambiguous input is accepted in any form; ambiguous input is rejected with advice on the fix."""
 
 import datetime
 from decimal import Decimal
@@ -64,7 +64,7 @@ def test_masked_observations_are_left_out():
         lambda x: qbd.PH([1, 0], [-x, -x[::-1]]),
     ],
 )
-def test_a_masked_entry_that_cannot_be_left_out_is_refused(read):
+def test_a_masked_entry_that_cannot_be_omitted_is_rejected(read):
     with pytest.raises(qbd.InvalidModelError, match="masked entries"):
         read(np.ma.array([1.0, 2.0], mask=[False, True]))
 
@@ -72,7 +72,7 @@ def test_a_masked_entry_that_cannot_be_left_out_is_refused(read):
 @pytest.mark.parametrize(
     "two", [np.array(2.0), np.array(2), np.array([2.0]), np.float32(2), Fraction(2), Decimal(2)]
 )
-def test_a_number_in_any_wrapping(two):
+def test_scalars_of_any_numeric_type_are_accepted(two):
     solution = qbd.Queue(qbd.poisson(two), M(two), two, two).solve()
     assert solution.loss_probability == pytest.approx(0.2)
     assert qbd.erlang(two, two).moment(two) == pytest.approx(1.5)
@@ -109,6 +109,6 @@ def test_an_entry_that_rounding_made_negative_is_zero():
         (lambda: qbd.approximate_coxian(stats.gamma([1, 2])), "one value for each"),
     ],
 )
-def test_what_is_still_refused(make, message):
+def test_invalid_input_beyond_rounding_error_is_rejected(make, message):
     with pytest.raises(qbd.InvalidModelError, match=message):
         make()

@@ -43,20 +43,20 @@ def test_an_empty_batch_is_no_arrival():
     assert thinned.epochs.gaps.scv == pytest.approx(0.75)  # a geometric sum of Erlang times
 
 
-def test_blocks_by_their_numbers():
+def test_blocks_in_a_dict_are_ordered_by_key():
     assert qbd.BMAP({3: 1, 0: -3, 1: 2}).sizes.tolist() == pytest.approx([2 / 3, 0, 1 / 3])
     assert qbd.MMAP({2: 1, 0: -3, 1: 2}).rates.tolist() == [2, 1]
     assert_allclose(qbd.gm1_rate_matrix({2: 2, 0: 1, 1: -3}), 0.5)
 
 
 @BOTH
-def test_moments_by_their_orders(labelled):
+def test_moments_are_matched_to_their_orders_by_label(labelled):
     assert qbd.fit_moments(labelled({2: 5, 1: 1})).scv == pytest.approx(4)
     assert qbd.fit_moments(labelled({"m1": 1, "m2": 5})).scv == pytest.approx(4)
 
 
 @BOTH
-def test_paired_vectors(labelled):
+def test_paired_vectors_are_aligned_by_label(labelled):
     probs = labelled({"a": 0.9, "b": 0.1})
     assert qbd.hyperexponential(probs, labelled({"b": 0.1, "a": 1})).mean() == pytest.approx(1.9)
     assert qbd.mixture(probs, labelled({"b": E(0.1), "a": E(1)})).mean() == pytest.approx(1.9)
@@ -86,7 +86,7 @@ def test_customers_are_paired_by_label():
     assert qbd.analyze(log["time"], by_length, 1).mean_wait["replay"] == pytest.approx(waits.mean())
 
 
-def test_the_phases_of_matrices():
+def test_matrix_phases_are_aligned_by_label():
     Q, T, D1 = [[-1, 1], [3, -3]], [[-2, 1], [0, -4]], [[1, 0], [3, 1]]
     rates = pd.Series({"b": 8, "a": 0})
     assert qbd.mmpp(frame(Q), rates).rate == pytest.approx(2)
@@ -101,8 +101,8 @@ def test_the_phases_of_matrices():
         assert qbd.PH(pd.Series({"b": 0, "a": 1}), half_labelled).mean() == pytest.approx(5 / 8)
 
 
-def test_the_phases_of_a_qbd():
-    """M/E2/1 at load 1/2, whose mean number is 7/8."""
+def test_qbd_phases_are_aligned_by_label():
+    """M/E2/1 at load 1/2, whose mean number in the system is 7/8."""
     down, local, up = frame([[0, 0], [4, 0]], BA), frame([[-5, 4], [0, -5]]), frame(np.eye(2), BA, AB)
     first = None, pd.DataFrame(-1.0, ["idle"], ["idle"]), pd.DataFrame([[0.0, 1]], ["idle"], BA)
     second = pd.DataFrame([[0.0], [4]], AB, ["idle"]), local, up
@@ -127,15 +127,15 @@ def test_the_phases_of_a_qbd():
         pd.MultiIndex.from_tuples([("Mon", 23), ("Tue", 0), ("Tue", 1)]),
     ],
 )
-def test_successive_periods(index):
+def test_labels_of_successive_periods_keep_their_order(index):
     assert qbd.TimeVaryingQueue(pd.Series([3, 1, 2], index), E(1), 5, 1).rates.tolist() == [3, 1, 2]
 
 
-def test_the_hours_of_several_days():
+def test_hour_labels_may_repeat_over_several_days():
     assert len(qbd.TimeVaryingQueue(pd.Series(1.0, np.arange(72) % 24), E(1), 5, 1).rates) == 72
 
 
-def test_the_row_numbers_of_a_sorted_table_mean_nothing():
+def test_the_row_numbers_of_a_sorted_table_are_ignored():
     table = pd.DataFrame({"hour": [9, 8], "rate": [2, 1], "staff": [4, 3]}).sort_values("hour")
     day = qbd.TimeVaryingQueue(table["rate"], E(1), table["staff"], 1)
     assert (day.rates.tolist(), day.servers.tolist()) == ([1, 2], [3, 4])
@@ -195,6 +195,6 @@ HOURS = pd.to_datetime(["2024-03-04 09:00", "2024-03-04 08:00", "2024-03-04 10:0
         (lambda: qbd.replay(pd.Series([0, 1], [5, 6]), pd.Series([1, 1], [6, 7]), 1), "same labels"),
     ],
 )
-def test_labels_that_cannot_be_honoured_are_refused(build, words):
+def test_inconsistent_labels_are_rejected(build, words):
     with pytest.raises(qbd.InvalidModelError, match=words):
         build()

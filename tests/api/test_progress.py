@@ -1,4 +1,4 @@
-"""Progress bars."""
+"""Progress bars appear for long calls only, and can be switched off."""
 
 import re
 import time
@@ -10,7 +10,7 @@ import qbdlib as qbd
 from qbdlib import _progress
 
 
-def test_a_call_that_lasts_shows_its_progress_and_a_quick_one_nothing(monkeypatch, capsys):
+def test_only_a_long_call_shows_a_progress_bar(monkeypatch, capsys):
     monkeypatch.setenv("QBDLIB_PROGRESS", "1")
     monkeypatch.setattr(_progress, "QUIET_SECONDS", np.inf)
     queue = qbd.Queue(qbd.poisson(1), qbd.erlang(2, 2), 4)

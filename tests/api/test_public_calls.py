@@ -1,4 +1,4 @@
-"""What every public call shares: a progress bar if it lasts, and errors and warnings in the user's terms."""
+"""Slow public calls show a progress bar, and errors and warnings refer to the user's code."""
 
 import functools
 import inspect

@@ -28,7 +28,7 @@ def on_threads(function, items):
         return list(pool.map(function, items))
 
 
-def test_one_service_in_thousands_of_queues():
+def test_threads_share_a_service_distribution_across_thousands_of_queues():
     service, rates = qbd.coxian([3, 2, 5], [0.5, 0.4]), np.linspace(0.1, 1.5, 3000)
     found = on_threads(lambda r: qbd.Queue(qbd.poisson(r), service).solve().waiting_time.mean(), rates)
     mean = 1 / 3 + 0.5 / 2 + 0.2 / 5
@@ -36,13 +36,13 @@ def test_one_service_in_thousands_of_queues():
     assert_allclose(found, rates * square / 2 / (1 - rates * mean), rtol=1e-12)
 
 
-def test_one_long_erlang_distribution():
+def test_threads_share_a_high_order_erlang_distribution():
     law, x = qbd.erlang(1000, 1000), [0.9, 0.95, 1, 1.05, 1.1, 1.2]
     assert_allclose(on_threads(law.sf, x), stats.gamma.sf(x, 1000, scale=1e-3), rtol=1e-11)
     assert law.sf(1.0) == pytest.approx(0.4957947558, abs=1e-10)
 
 
-def test_an_interrupted_reading_spoils_no_later_one(monkeypatch):
+def test_an_interrupted_evaluation_does_not_corrupt_later_ones(monkeypatch):
     law, step, steps = qbd.erlang(1000, 1000), AbsorbingChain.step, iter(range(300, -1, -1))
 
     def interrupted(chain, state):
@@ -67,7 +67,7 @@ QUEUES = {
 
 
 @pytest.mark.parametrize("make", QUEUES.values(), ids=QUEUES)
-def test_one_solution_asked_many_things_at_once(make):
+def test_concurrent_queries_of_a_solution_match_serial_ones(make):
     def ask(solution, k):
         count, wait, sojourn = solution.number_in_system, solution.waiting_time, solution.sojourn_time
         answers = [count.sf(9 * k), wait.sf(k), sojourn.cdf(1.5 * k), sojourn.moment(2 + k % 3), count.var()]
@@ -80,7 +80,7 @@ def test_one_solution_asked_many_things_at_once(make):
     assert_allclose(on_threads(lambda k: ask(shared, k), range(12)), expected, rtol=1e-10, atol=1e-250)
 
 
-def test_one_process_and_one_chain():
+def test_threads_share_a_map_and_a_qbd():
     process, chain = qbd.mmpp(*BURSTS), qbd.QBD(2, -3, 1, last_level=500)
     found = on_threads(lambda k: [process.autocorrelation(k), chain.solve().levels.pmf(k)], range(40))
     assert_allclose(

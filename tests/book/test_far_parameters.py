@@ -40,7 +40,7 @@ def test_no_chapter_is_left_out():
 
 @pytest.mark.notebook
 @pytest.mark.parametrize(("name", "parameters", "said"), FAR, ids=[name for name, _, _ in FAR])
-def test_a_chapter_far_from_its_defaults(name, parameters, said):
+def test_a_chapter_reports_known_values_far_from_its_defaults(name, parameters, said):
     path = find_notebook(name)
     outcome = execute(path.stem, path.read_text(encoding="utf-8"), parameters)
     assert (outcome.error, outcome.warnings, outcome.entries) == (None, [], [])

@@ -1,4 +1,4 @@
-"""Each chapter's own callback, at both ends of each of its sliders."""
+"""Each chapter's slider callback draws a new figure, or says why not, at both ends of every slider."""
 
 import ast
 
@@ -47,7 +47,7 @@ def run_last_cell(path):
 
 @pytest.mark.notebook
 @pytest.mark.parametrize("path", all_notebooks(), ids=lambda path: path.stem)
-def test_every_end_of_every_slider_gives_a_new_picture_or_a_reason(path, monkeypatch):
+def test_both_ends_of_every_slider_give_a_new_figure_or_an_explanation(path, monkeypatch):
     boxes = []
     monkeypatch.setattr(Chapter, "explore", lambda _, draw, **ranges: boxes.append(sliders(draw, **ranges)))
     run_last_cell(path)

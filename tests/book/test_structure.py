@@ -95,7 +95,7 @@ def test_solutions_are_folded(number):
             assert cell.source.startswith("*Solution.*\n")
 
 
-def test_every_reference_leads_somewhere_and_every_entry_is_cited():
+def test_every_cross_reference_resolves_and_every_bibliography_entry_is_cited():
     texts = {number: text_of(number) for number in CHAPTERS}
     pages = [book_page(name).read_text(encoding="utf-8") for name in PAGES]
     linked = "\n".join(Linker("", str).linked(text) for text in [*texts.values(), *pages])
@@ -120,7 +120,7 @@ def test_every_reference_leads_somewhere_and_every_entry_is_cited():
         ("Latouche and Ramaswami (1999)", ["cite-latouche-and-ramaswami-1999"]),
     ],
 )
-def test_what_counts_as_a_mention(text, targets):
+def test_cross_references_are_recognized_in_text(text, targets):
     assert re.findall(r'href="([^"]+)"', Linker("1", str).linked(text)) == targets
 
 
@@ -146,7 +146,7 @@ def test_a_table_keeps_its_number_and_its_keys_under_other_labels(monkeypatch):
 
 
 @pytest.mark.notebook
-def test_the_student_edition_has_room_in_place_of_each_solution_and_still_runs(tmp_path, monkeypatch):
+def test_the_student_edition_replaces_solutions_with_empty_cells_and_still_runs(tmp_path, monkeypatch):
     for _ in range(2):  # the second time finds the same files, and so does not refuse
         assert main(["init", str(tmp_path), "--student"]) == 0
     for path in all_notebooks():

@@ -1,4 +1,4 @@
-"""`qbdlib plan` and hang-ups in `qbdlib analyze`, on synthetic logs whose truth is known."""
+"""`qbdlib plan` and abandonment in `qbdlib analyze`, on synthetic logs with known parameters."""
 
 import json
 
@@ -31,7 +31,7 @@ def column(plan, name):
     return np.array([period[name] for period in plan["periods"]])
 
 
-def test_steady_days_get_the_plan_for_their_true_rates(run):
+def test_days_with_the_same_rates_get_the_plan_for_the_true_rates(run):
     plan = run(STEADY, *TARGET, *HANG_UPS, "--json")
     assert (plan["format"], plan["days"], plan["warnings"]) == (1, 10, [])
     assert column(plan, "start").tolist() == [f"{hour:02}:00" for hour in range(8, 18)]
@@ -45,7 +45,7 @@ def test_steady_days_get_the_plan_for_their_true_rates(run):
     assert column(plan, "service_level").min() >= 0.8
 
 
-def test_days_that_vary_get_more_staff_and_need_it():
+def test_day_to_day_rate_variation_requires_more_servers():
     log = qbd.read_log(VARYING, waited="wait", abandoned="outcome=gave up")
     plan = qbd.plan_from_log(log, 1800, wait=20, service_level=0.8)
     table = plan.summary()
@@ -58,7 +58,7 @@ def test_days_that_vary_get_more_staff_and_need_it():
     assert plan.service_level["replay"] == pytest.approx(plan.service_level["model"], abs=0.03)
 
 
-def test_the_replay_of_one_period_is_the_plain_replay():
+def test_trace_driven_simulation_of_a_one_period_plan_matches_replay():
     rng = np.random.default_rng(1)
     frame = pd.DataFrame(
         {"time": 1.7e9 + rng.exponential(100, 3000).cumsum(), "duration": rng.gamma(2, 200, 3000)}
@@ -68,7 +68,7 @@ def test_the_replay_of_one_period_is_the_plain_replay():
     assert plan.service_level["replay"] == pytest.approx(np.mean(waits <= 20), abs=1e-12)
 
 
-def test_the_kinds_of_day_have_the_variance_that_chance_leaves():
+def test_scenario_variance_is_the_count_variance_less_the_poisson_variance():
     counts = np.array([30, 70, 40, 60])
     clock = np.concatenate([86400 * day + np.linspace(1, 3599, count) for day, count in enumerate(counts)])
     kinds = count_by_day(clock, 3600).scenarios()[:, 0]
@@ -90,7 +90,7 @@ def test_a_log_that_begins_within_a_period_does_not_halve_its_rate():
     assert count_by_day(np.arange(1800.5, 7200), 3600).means[:2] == pytest.approx([3600, 3600], rel=1e-3)
 
 
-def test_a_periods_own_mean_service_is_used_only_if_it_is_real():
+def test_per_period_mean_service_times_are_used_only_if_they_differ_significantly():
     periods, draws = np.repeat([0, 1], 2000), np.random.default_rng(0).exponential(size=4000)
     assert period_mean_service_times(periods, draws, 3).tolist() == [draws.mean()] * 3
     assert period_mean_service_times(periods, draws * (1 + periods), 3) == pytest.approx(
@@ -153,7 +153,7 @@ def test_stray_dates_and_changing_offsets_are_warned_of(run):
     assert "offset from UTC changes" in warnings
 
 
-def test_the_waits_of_hang_ups_alone_do_not_show_the_patience(run):
+def test_patience_is_not_estimated_from_abandoning_customers_alone(run):
     frame = STEADY.assign(wait=STEADY["wait"].where(STEADY["outcome"] == "gave up"))
     assert "only those who abandoned have a wait" in run(frame, *TARGET, *HANG_UPS, status=2)
 
@@ -166,7 +166,7 @@ def test_erlang_c_takes_each_periods_service_time(run):
     )  # M/M/2 at an offered load of 1
 
 
-def test_the_table_the_csv_and_the_caps(run, tmp_path):
+def test_the_printed_table_matches_the_csv_and_respects_the_limits(run, tmp_path):
     caps = [
         "--max-occupancy=0.7",
         "--max-abandonment=0.04",
@@ -201,12 +201,12 @@ def test_the_table_the_csv_and_the_caps(run, tmp_path):
         (["--out=log.csv", *HANG_UPS], "the log itself"),
     ],
 )
-def test_mistakes_are_named(run, options, message, tmp_path, monkeypatch):
+def test_invalid_options_are_reported(run, options, message, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert message in run(STEADY.iloc[:600], *TARGET, *options, status=2)
 
 
-def test_analyze_counts_hang_ups_as_not_served():
+def test_analyze_counts_abandoning_customers_as_not_served():
     rng = np.random.default_rng(0)
     times = rng.exponential(18, 20_000).cumsum()
     found = qbd.analyze(times, mean_service=180, wait=20, probability=0.8, mean_patience=60).to_dict()
@@ -217,7 +217,7 @@ def test_analyze_counts_hang_ups_as_not_served():
     assert found["abandon_probability"]["erlang_c"] == 0
 
 
-def test_analyze_speaks_in_clock_times_and_points_to_plan(run, tmp_path):
+def test_analyze_reports_drift_in_clock_times_and_suggests_plan(run, tmp_path):
     options = [*HANG_UPS, "--wait=20", "--service-level=0.8", "--json", f"--plot={tmp_path / 'fit.png'}"]
     found = run(synthetic_calls(1, size=0.5), *options, command="analyze")
     drift = next(text for text in found["warnings"] if "drifts" in text)

@@ -70,7 +70,7 @@ def test_a_pickle_finds_a_class_in_a_moved_package():
     assert pickle.loads(b"cqbdlib.fitting.logs.reader\nLog\n.") is qbd.logs.Log
 
 
-def test_a_module_that_never_was_is_still_missing():
+def test_importing_a_nonexistent_module_still_fails():
     with pytest.raises(ModuleNotFoundError):
         __import__("qbdlib.analysis.nothing")
 

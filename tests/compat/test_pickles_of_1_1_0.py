@@ -12,7 +12,7 @@ ROOM = 1 - 31 / (2**31 - 1)
 MEANS = {"M/M/1": 1, "M/M/2": 4 / 3, "M/M/1/30": ROOM, "M/M/1+M": 1, "Geo/Geo/1": 1.05}
 
 
-def test_distributions_and_processes():
+def test_unpickled_distributions_and_processes_match_closed_forms():
     models = STORED["models"]
     assert_allclose(
         [models["erlang"].var(), models["geometric"].sf(3), models["mmpp"].rate], [1 / 3, 1 / 8, 7 / 3]
@@ -20,7 +20,7 @@ def test_distributions_and_processes():
 
 
 @pytest.mark.parametrize("name", MEANS)
-def test_queues(name):
+def test_unpickled_queues_match_closed_forms_and_fresh_solutions(name):
     queue, old = STORED["models"][name], STORED["solutions"][name]
     new = queue.solve()
     for solution in old, new, pickle.loads(pickle.dumps(new)):
@@ -32,13 +32,13 @@ def test_queues(name):
 
 
 @pytest.mark.parametrize(("name", "mean", "top"), [("QBD", 1, math.inf), ("finite QBD", ROOM, 30)])
-def test_chains(name, mean, top):
+def test_unpickled_qbds_match_closed_forms(name, mean, top):
     new = STORED["models"][name].solve()
     for solution in STORED["solutions"][name], pickle.loads(pickle.dumps(new)):
         assert_allclose([solution.levels.mean(), solution.levels.ppf(1)], [mean, top])
 
 
-def test_a_simulation():
+def test_an_unpickled_simulation_keeps_its_estimates():
     run = STORED["simulation"]
     assert run.utilization.value == pytest.approx(STORED["estimate"].value)
     assert run.waiting_time.mean().value == pytest.approx(run.waiting_time.values.mean())

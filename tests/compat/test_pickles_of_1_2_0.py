@@ -1,4 +1,4 @@
-"""Every kind of model, solution, simulation and report that release 1.2.0 pickled opens whole.
+"""Every kind of model, solution, simulation and report that release 1.2.0 pickled loads intact.
 
 Each solution was stored twice: `unused`, and `used`, with its caches filled. `summaries`, `simulated` and
 `reported` hold the numbers that the release itself gave.
@@ -52,18 +52,18 @@ def test_a_solution_has_its_closed_form(name):
         assert solution.number_in_system.mean() == pytest.approx(MEAN_NUMBERS[name])
 
 
-def test_a_solution_in_logarithms():
+def test_an_unpickled_solution_gives_log_tail_probabilities():
     log_tail = STORED["used"]["M/M/2"].number_in_system.logsf(6000)
     assert log_tail == pytest.approx(math.log(2 / 3) - 6000 * math.log(2))
 
 
-def test_distributions():
+def test_unpickled_distributions_keep_their_means():
     means = {name: distribution.mean() for name, distribution in STORED["distributions"].items()}
     known = {"erlang": 1, "geometric": 2, "constant": 2, "uniform": 1}
     assert means == pytest.approx(known | {"busy period": 1, "first-passage time": 11})
 
 
-def test_arrival_processes():
+def test_unpickled_arrival_processes_keep_their_rates():
     rates = {name: process.rate for name, process in STORED["processes"].items()}
     assert rates == pytest.approx({"MAP": 0.9, "DMAP": 0.3, "BMAP": 0.45, "MMAP": 3})
 
@@ -82,7 +82,7 @@ def test_a_report_keeps_its_content(name):
         assert found[key] == (pytest.approx(value) if isinstance(value, dict | float) else value)
 
 
-def test_a_log():
+def test_an_unpickled_log_keeps_its_rows_and_start_date():
     log = STORED["reports"]["log"]
     assert len(log.arrival_times) == len(log.service_times) == len(log.abandoned) == 400
     assert log.start.date().isoformat() == "2025-03-03"

@@ -1,4 +1,4 @@
-"""Files that earlier releases wrote or read. Nothing in stored/ may be edited or made anew."""
+"""Files from earlier releases are still read and reproduced. Never edit or regenerate stored/."""
 
 import json
 import shutil
@@ -22,7 +22,7 @@ def folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["grid.yaml", "grid.csv"])
-def test_grids(name):
+def test_stored_parameter_grids_are_still_read(name):
     points = read_grid(STORED / name, STORED / "single.ipynb")
     assert points == [{"rate": 0.5, "label": "=a"}, {"rate": 0.75, "label": "=a"}]
 

@@ -1,3 +1,5 @@
+"""`qbdlib reproduce`, `init` and the ledger, against committed and published values; package imports."""
+
 import csv
 import re
 import shutil
@@ -80,7 +82,7 @@ def test_a_changed_published_value_fails(copy, capsys):
 
 
 @pytest.mark.notebook
-def test_a_run_gives_the_committed_tables_and_an_own_case_leaves_them_alone(copy):
+def test_a_run_gives_the_committed_tables_and_custom_parameters_leave_them_unchanged(copy):
     assert main(["reproduce", "01"]) == 0
     for table in (copy / "data/results").iterdir():
         assert table.read_text() == (ROOT / "data/results" / table.name).read_text()
@@ -126,7 +128,7 @@ def test_a_failing_notebook_is_named_and_changes_nothing(copy, capsys):
         ("reproduce nothing", "names no notebook"),
     ],
 )
-def test_mistakes_get_one_line_before_anything_runs(copy, capsys, arguments, message):
+def test_invalid_arguments_get_a_one_line_error_before_anything_runs(copy, capsys, arguments, message):
     assert main(arguments.split()) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
@@ -156,7 +158,7 @@ def test_parameters_take_the_type_of_their_default(tmp_path):
         ("unstable", "unstable", 1.0),
     ],
 )
-def test_what_counts_as_a_match(printed, near, far):
+def test_a_match_is_agreement_to_the_printed_precision(printed, near, far):
     assert ledger.agrees(printed, near)
     assert not ledger.agrees(printed, far)
 

@@ -1,4 +1,4 @@
-"""What models and solutions show in a cell, and what their diagrams and plots hold."""
+"""Notebook displays, diagrams and plots of models and solutions, against known matrices and closed forms."""
 
 import math
 import re
@@ -34,7 +34,7 @@ QUEUES = [
 
 
 def shown(thing):
-    """As a notebook would. It lets no error pass, which IPython's formatter would only print."""
+    """As a notebook would. Errors are raised, whereas IPython's formatter would only print them."""
     markdown = thing._repr_markdown_()
     assert DisplayFormatter().format(thing)[0]["text/markdown"] == markdown
     assert len(markdown) < 5000
@@ -74,7 +74,7 @@ def test_a_queue_shows_its_generator_with_rules_between_levels():
 
 
 @pytest.mark.parametrize("queue", QUEUES, ids=repr)
-def test_everything_about_a_queue_shows_itself(queue):
+def test_a_queue_its_solution_and_its_distributions_are_displayed(queue):
     solution = queue.solve()
     assert queue.kendall in shown(queue)
     summary = solution.summary()["value"]
@@ -105,7 +105,7 @@ def test_large_models_are_abridged_and_never_built(monkeypatch):
     assert "too large to draw" in huge.diagram().axes[0].get_title()
 
 
-def test_showing_a_solution_builds_no_distribution_of_a_time(monkeypatch):
+def test_displaying_a_solution_builds_no_waiting_or_sojourn_time_distribution(monkeypatch):
     monkeypatch.setattr(map_ph_c.QBDCustomerTime, "_form", property(lambda self: pytest.fail("built")))
     solution = qbd.Queue(BURSTS, qbd.erlang(2, 1), 3, 10**6).solve()
     assert "mean waiting time" in shown(solution)
@@ -133,14 +133,14 @@ def test_no_label_of_a_diagram_covers_another_or_leaves_the_figure(model):
     assert all(figure.bbox.contains(*corner) for box in boxes for corner in box.corners())
 
 
-def test_a_large_diagram_is_a_picture_of_the_entries():
+def test_a_large_diagram_is_drawn_as_a_sparsity_pattern():
     (image,) = qbd.erlang(40, 1).diagram().axes[0].images
     assert_allclose(image.get_array()[:, :, 3], np.eye(40, k=1))
     assert len(QUEUES[1].diagram(levels=3).axes[0].images) == 7
 
 
 @pytest.mark.parametrize("levels", [0, 2.5, "3", 1000])
-def test_a_bad_number_of_levels_is_refused(levels):
+def test_a_bad_number_of_levels_is_rejected(levels):
     with pytest.raises(qbd.InvalidModelError, match="levels"):
         QUEUES[0].diagram(levels)
 
@@ -166,14 +166,14 @@ def test_plots_draw_the_right_curves():
     assert BURSTS.plot()._repr_svg_() == BURSTS.plot()._repr_svg_() != BURSTS.plot(seed=1)._repr_svg_()
 
 
-def test_plots_of_constants():
+def test_plots_handle_deterministic_distributions():
     always_two = qbd.DPH([1, 0], [[0, 1], [0, 0]])
     assert [bar.get_height() for bar in always_two.plot().axes[0].patches] == [1]
     assert "the interarrival times are constant" in texts(qbd.Queue(always_two, DISCRETE).arrivals.plot())
     assert "always 0" in texts(QUEUES[4].solve().waiting_time.plot())
 
 
-def test_a_matrix_with_blocks():
+def test_a_block_matrix_is_typeset_with_rules():
     tex = matrix(np.diag([1e-7, 2.5e9, 3]), "A", blocks=[1, 2]).tex
     assert tex.startswith(r"A = \left(\begin{array}{r|rr} 10^{-7} &  &  \\ \hline  & 2.5{\cdot}10^{9} & 0")
     with pytest.raises(qbd.InvalidModelError, match="do not fill"):
@@ -205,13 +205,13 @@ def test_a_number_near_one_is_not_shown_as_one():
     assert "0.9996" in texts(qbd.DPH(1, 0.9996).diagram())
 
 
-def test_a_wide_count_with_gaps_is_drawn_with_all_its_mass():
+def test_a_wide_lattice_distribution_is_plotted_with_all_its_mass():
     x, y = (10 * qbd.DPH(1, 0.99)).plot().axes[0].lines[0].get_data()
     assert y.min() > 0
     assert y.sum() * (x[1] - x[0]) == pytest.approx(0.999, abs=1e-3)
 
 
-def test_a_long_name_is_shortened_and_a_tangle_is_not_drawn():
+def test_a_long_state_name_is_shortened_and_a_dense_graph_is_drawn_as_an_image():
     names = "up", "waiting for a repair technician to come"
 
     def moves(state):

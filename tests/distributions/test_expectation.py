@@ -29,7 +29,7 @@ PAIRS = [
 
 
 @pytest.mark.parametrize(("ours", "theirs"), PAIRS)
-def test_as_in_scipy(ours, theirs):
+def test_statistics_and_expectations_match_scipy(ours, theirs):
     assert_allclose(ours.stats("mvsk"), theirs.stats("mvsk"), rtol=1e-9)
     assert_allclose(ours.stats("kv"), theirs.stats("kv"), rtol=1e-9)
     assert_allclose(
@@ -42,7 +42,7 @@ def test_as_in_scipy(ours, theirs):
     assert_allclose(ours.expect(lambda x: x > cut), theirs.sf(cut), rtol=1e-10)
 
 
-def test_the_shape_of_a_very_regular_time():
+def test_skewness_and_kurtosis_are_accurate_at_very_low_variability():
     """Sums over 100,000 phases round by 1e5 eps, where raw moments would magnify that ten billion times."""
     skewness, excess = qbd.erlang(10**5, 3).stats("sk")
     assert_allclose([skewness, 3 + excess], [2 / 10**2.5, 3 + 6e-5], rtol=1e5 * 2.3e-16)
@@ -52,8 +52,8 @@ def test_the_shape_of_a_very_regular_time():
     assert_allclose(mm1(1, 10**9).number_in_system.stats("k"), -1.2, rtol=1e-10)
 
 
-def test_the_shape_of_a_sojourn_that_is_nearly_all_service():
-    """Cumulants add, and the wait's moments follow from Takacs's recursion."""
+def test_sojourn_time_skewness_in_light_traffic_matches_takacs():
+    """Cumulants add, and the waiting time's moments follow from Takacs's recursion."""
     rate, n = 1e-4, 2000
     service = [special.poch(n, k) / n**k for k in range(6)]
     wait = [1.0]
@@ -66,7 +66,7 @@ def test_the_shape_of_a_sojourn_that_is_nearly_all_service():
     assert_allclose(sojourn.stats("s"), third / variance**1.5, rtol=1e-9)
 
 
-def test_what_has_no_shape_or_entropy():
+def test_undefined_skewness_and_entropy_are_errors():
     for constant in 7 * qbd.DPH(1, 0), mm1(1, 1).waiting_time:
         with pytest.raises(qbd.InvalidModelError, match="variance is 0"):
             constant.stats("s")
@@ -77,7 +77,7 @@ def test_what_has_no_shape_or_entropy():
 
 
 @pytest.mark.parametrize("load", [1e-9, 0.5, 0.9999])
-def test_the_atom_counts(load):
+def test_expectations_include_the_atom_at_zero(load):
     wait, decay = mm1(load).waiting_time, 1 - load
     assert_allclose(wait.expect(lambda t: math.exp(-t)), decay + load * decay / (decay + 1), rtol=1e-10)
     assert_allclose(wait.expect(lambda t: 1, ub=0), decay, rtol=1e-10)
@@ -85,18 +85,18 @@ def test_the_atom_counts(load):
     assert_allclose(mm1(load).number_in_system.expect(lambda k: k), load / decay, rtol=1e-10)
 
 
-def test_no_wait_at_all():
+def test_expectation_of_a_waiting_time_that_is_always_zero():
     assert mm1(1, 1).waiting_time.expect(math.cos) == 1
 
 
-def test_scales_far_apart():
+def test_expectations_with_widely_separated_time_scales():
     law = qbd.hyperexponential([0.5, 0.5 - 1e-30, 1e-30], [1e9, 1e-9, 1e-60])
     expected = math.gamma(1.5) * (law.alpha @ law.exit**-0.5)
     assert_allclose(law.expect(math.sqrt), expected, rtol=1e-11)
     assert_allclose(law.expect(lambda x: x < 1e-9), 0.5 * (1 - 1 / math.e), rtol=1e-11)
 
 
-def test_functions_that_grow_or_are_singular():
+def test_expectations_of_growing_singular_and_oscillating_functions():
     assert_allclose(M(1.1).expect(math.exp), 11, rtol=1e-11)
     assert_allclose(M(1).expect(math.log), -np.euler_gamma, rtol=1e-11)
     assert_allclose(M(1).expect(lambda x: x**-0.5), math.sqrt(math.pi), rtol=1e-11)
@@ -125,7 +125,7 @@ def test_divergence_is_an_error(law, function):
         law.expect(function)
 
 
-def test_ranges():
+def test_expectations_over_a_range_match_closed_forms():
     geometric = qbd.DPH(1, 0.5)
     assert_allclose(geometric.expect(lb=1.5, ub=3), 2 / 4 + 3 / 8)
     assert_allclose(geometric.expect(lb=5000, conditional=True), 5001, rtol=1e-11)
@@ -141,7 +141,7 @@ def test_ranges():
         mm1(1, 10**12).number_in_system.expect(np.sqrt)
 
 
-def test_a_simulation():
+def test_simulated_expectations_cover_the_exact_values():
     run = qbd.Queue(qbd.poisson(1), M(2)).simulate(100_000)
     wait, number = run.waiting_time, run.number_in_system
     for estimate, exact in [
@@ -164,7 +164,7 @@ def test_a_simulation():
     assert wait.expect(lb=6, ub=7, conditional=True)[1:] == (6, 7)
 
 
-def test_the_shape_of_a_simulation():
+def test_simulated_moments_skewness_and_kurtosis_match_the_exact_values():
     run = qbd.Queue(qbd.poisson(1), M(2), capacity=3).simulate(100_000)
     exact = stats.rv_discrete(values=(range(4), np.array([8, 4, 2, 1]) / 15)).stats(moments="mvsk")
     for estimate, value in zip(run.number_in_system.stats("mvsk"), exact, strict=True):
@@ -174,7 +174,7 @@ def test_the_shape_of_a_simulation():
         qbd.Queue(qbd.poisson(1), M(2), capacity=1).simulate(1000).waiting_time.stats("s")
 
 
-def test_an_overflow_is_passed_only_if_the_terms_are_dying_there():
+def test_overflow_is_tolerated_only_where_the_terms_are_decaying():
     assert qbd.exponential(1).expect(lambda t: math.exp(0.96 * t)) == pytest.approx(25, rel=1e-11)
     with pytest.raises(qbd.ConvergenceError):
         qbd.DPH(1, 0.5).expect(lambda n: math.exp(n * n / 1000))

@@ -1,4 +1,4 @@
-"""Our distributions take SciPy's keywords, and all have a transform, an scv and clear arithmetic."""
+"""Distributions accept SciPy's keywords; their LSTs, SCVs and arithmetic are checked against closed forms."""
 
 import math
 
@@ -45,12 +45,14 @@ def test_every_keyword_of_a_frozen_distribution_is_taken():
     assert ours.pmf(x=2) == 0.25
 
 
-def test_a_simulated_distribution_takes_them_too():
+def test_a_simulated_distribution_accepts_scipy_keywords():
     present = MM1.simulate().number_in_system
     found = [present.moment(order=2), present.pmf(k=1), present.expect(np.sign, epsabs=1e-6)]
     found += [present.scv, present.laplace(math.log(2))]
     for estimate, exact in zip(found, [3, 0.25, 0.5, 2, 2 / 3], strict=True):
-        assert abs(estimate.value - exact) < estimate.high - estimate.low < 0.3 * exact  # four deviations
+        assert (
+            abs(estimate.value - exact) < estimate.high - estimate.low < 0.3 * exact
+        )  # four standard errors
 
 
 @pytest.mark.parametrize(
@@ -76,7 +78,7 @@ def test_numpys_global_seed_repeats_a_sample(thing):
 
 
 def pollaczek_khinchine(service_transform, s):
-    """Of the waiting time, at arrival rate 1/2 and load 1/2."""
+    """The LST of the waiting time, at arrival rate 1/2 and load 1/2."""
     return 0.5 * s / (s - 0.5 * (1 - service_transform(s)))
 
 
@@ -89,7 +91,7 @@ def erlang_2(s):
 
 
 def in_the_system(service_transform, s):
-    """By Little's law for distributions, it is the sojourn time's transform at lambda (1 - z)."""
+    """By the distributional Little's law, it is the sojourn time's LST at lambda (1 - z)."""
     s = -0.5 * np.expm1(-s)
     return pollaczek_khinchine(service_transform, s) * service_transform(s)
 
@@ -140,7 +142,7 @@ def in_the_system(service_transform, s):
         ),
     ],
 )
-def test_every_kind_of_distribution_has_its_transform(find, transform):
+def test_the_lst_of_every_kind_of_distribution_matches_its_closed_form(find, transform):
     distribution = find()
     assert_allclose(distribution.laplace(S), transform(S), rtol=1e-8)
     assert distribution.laplace(0) == pytest.approx(1, rel=1e-12)
@@ -148,7 +150,7 @@ def test_every_kind_of_distribution_has_its_transform(find, transform):
     assert distribution.laplace(inf) == distribution.cdf(0)
 
 
-def test_a_transform_is_infinite_beyond_its_singularity():
+def test_the_lst_is_infinite_beyond_its_abscissa_of_convergence():
     solution, heavy = MM1.solve(), qbd.Queue(P(0.2), stats.pareto(2.5)).solve()
     assert_allclose(solution.waiting_time.laplace([-0.999, -1.001]), [500.5, inf])
     assert_allclose(solution.number_in_system.laplace(-np.log([1.999, 2.001])), [1000, inf])
@@ -158,13 +160,13 @@ def test_a_transform_is_infinite_beyond_its_singularity():
         MM1.busy_period.laplace(-1)
 
 
-def test_a_transform_keeps_its_digits_near_load_one_and_far_out():
+def test_the_lst_is_accurate_near_load_one_and_at_large_arguments():
     near_one = qbd.Queue(P(1 - 2**-30), E(1)).solve().number_in_system
     assert near_one.laplace(2**-30) == pytest.approx(0.5, rel=1e-6)
     assert MM1.solve().sojourn_time.laplace(1e12) == pytest.approx(1e-12, rel=1e-8, abs=0)
 
 
-def test_the_transform_of_a_busy_period_that_may_never_end():
+def test_the_lst_of_a_defective_busy_period():
     assert_allclose(qbd.Queue(P(4), E(1)).busy_period.laplace([0, 1]), [0.25, (6 - 20**0.5) / 8])
 
 

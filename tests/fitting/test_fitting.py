@@ -1,3 +1,5 @@
+"""Moment matching and maximum-likelihood PH and MAP fits, against the models that generated the data."""
+
 import numpy as np
 import pytest
 from scipy.linalg import expm, expm_frechet
@@ -44,12 +46,12 @@ def test_moments_are_matched(mean, scv):
         (lambda: fit_map([1, np.nan], 2), "entry 1 of gaps"),
     ],
 )
-def test_bad_input(call, message):
+def test_invalid_moments_and_samples_are_rejected(call, message):
     with pytest.raises(qbd.InvalidModelError, match=message):
         call()
 
 
-def test_exponentials_and_their_gradient():
+def test_matrix_exponentials_and_their_gradient_match_scipy():
     T, x = np.array([[-30.0, 20, 1], [0.5, -2, 1], [0, 0.1, -0.3]]), np.array([1e-4, 0.05, 1, 40])
     flow, weights = MatrixExponentials(T, x), np.random.default_rng(0).random((4, 3, 3))
     scale = np.exp(-flow.decay * x)[:, None, None]
@@ -58,7 +60,7 @@ def test_exponentials_and_their_gradient():
     np.testing.assert_allclose(flow.gradient(weights * scale), expected, rtol=1e-9)
 
 
-def test_lognormal_beats_phasedist():
+def test_a_lognormal_fit_has_higher_likelihood_than_phasedist():
     samples = np.random.default_rng(0).lognormal(0, 1, 10_000)
     assert np.log(fit_ph(samples, 4).pdf(samples)).sum() > -14277.96
 
@@ -66,20 +68,20 @@ def test_lognormal_beats_phasedist():
 @pytest.mark.parametrize(
     "truth", [qbd.erlang(5, 1e6), qbd.hyperexponential([0.9, 0.09, 0.01], [100, 1, 0.01])]
 )
-def test_ph_is_as_likely_as_the_truth(truth):
+def test_a_ph_fit_reaches_the_likelihood_of_the_true_model(truth):
     samples = truth.rvs(3000, 1)
     assert np.log(fit_ph(samples, truth.phases).pdf(samples) / truth.pdf(samples)).sum() > -0.1
 
 
 @pytest.mark.parametrize("truth", [BURSTY, qbd.superpose(qbd.erlang(3, 1e-4))])
-def test_map_is_as_likely_as_the_truth(truth):
+def test_a_map_fit_reaches_the_likelihood_of_the_true_model(truth):
     gaps = truth.rvs(4001, 1)
     fit = fit_map(gaps, truth.phases)
     assert log_likelihood(fit, gaps) > log_likelihood(truth, gaps) - 1
     assert fit.autocorrelation([1, 5]) == pytest.approx(truth.autocorrelation([1, 5]), abs=0.04)
 
 
-def test_a_coarse_clock_makes_no_bursts():
+def test_rounded_timestamps_cause_no_spurious_burstiness():
     gaps = np.diff(np.floor(qbd.poisson(5).rvs(3000, 2).cumsum()))
     fit = fit_map(gaps, 2)
     assert fit.var() * fit.rate**2 == pytest.approx(1, abs=0.1)
@@ -89,7 +91,7 @@ def test_a_coarse_clock_makes_no_bursts():
 @pytest.mark.parametrize(
     "data", [[1, 2], [3] * 50, [0, 0, 0, 1], [0, 0, 0.37, 1.2] * 30, [1e-12, 1, 1e9], [1] * 2000 + [1e7]]
 )
-def test_awkward_data_keep_their_mean(data):
+def test_fits_to_degenerate_data_preserve_the_mean(data):
     assert fit_ph(data, 3).mean() == pytest.approx(np.mean(data), rel=1e-9)
     assert fit_map(data, 3).mean() == pytest.approx(np.mean(data), rel=1e-9)
 
@@ -102,7 +104,7 @@ def test_plots_show_the_model():
 
 
 @pytest.mark.parametrize("means", [(1e-4, 1e4), (1e-10, 1e10), (1e-8, 1, 1e8)])
-def test_small_values_count_as_they_are(means):
+def test_fits_resolve_very_small_observations(means):
     rng, means = np.random.default_rng(0), np.array(means)
     samples = rng.permutation(np.concatenate([rng.exponential(mean, 1000) for mean in means]))
     truth = np.log(np.mean(np.exp(-samples[:, None] / means) / means, axis=1)).mean()

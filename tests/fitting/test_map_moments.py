@@ -22,7 +22,7 @@ def measured(process):
 @pytest.mark.parametrize("scv", [0.1, 0.6, 1, 4, 100])
 @pytest.mark.parametrize("share", [-0.6, -0.1, -1e-17, 0, 1e-11, 1e-6, 0.3, 0.9])
 @pytest.mark.parametrize("heavy", [None, 1, 30])
-def test_fits(scv, share, heavy):
+def test_a_fitted_map_matches_the_moments_and_autocorrelation(scv, share, heavy):
     mean = 1e-3
     moments = [mean, (1 + scv) * mean**2]
     if heavy:
@@ -35,7 +35,7 @@ def test_fits(scv, share, heavy):
     assert_allclose(found_correlation, correlation, atol=1e-9)
 
 
-def test_fits_are_small():
+def test_fitted_maps_have_few_phases():
     assert qbd.fit_moments([1, 5], autocorrelation=0.37).phases == 2  # two phases reach (1 - 1 / scv) / 2
     assert qbd.fit_moments([1, 5, 60], autocorrelation=0.2).phases == 2
     assert qbd.fit_moments([1, 5], autocorrelation=0.4).phases == 3
@@ -44,7 +44,7 @@ def test_fits_are_small():
 
 
 @pytest.mark.parametrize("correlation", [-0.3, 1, 0.99999])
-def test_a_correlation_out_of_reach(correlation):
+def test_an_infeasible_autocorrelation_is_rejected_with_the_feasible_range(correlation):
     with pytest.raises(qbd.InvalidModelError, match=r"below -0\.25") as caught:
         qbd.fit_moments([1, 5], autocorrelation=correlation)
     low, high = map(float, re.search(r"from (\S+) to (\S+)\. ", str(caught.value)).groups())

@@ -104,7 +104,7 @@ def test_following_the_proposals_gives_the_right_reading(read, name):
     assert_allclose(log.service_times, [1800, 2400, 1200])
 
 
-def test_stays_of_several_days(read):
+def test_durations_of_several_days_are_read(read):
     rows = "2024-03-04,22:00,2024-03-06,08:00", "2024-03-05,09:00,2024-03-05,10:00"
     log = follow(read, table("Admit Date,Admit Time,Discharge Date,Discharge Time", *rows))
     assert (log.arrival_times.tolist(), log.service_times.tolist()) == ([0, 11 * 3600], [34 * 3600, 3600])
@@ -131,7 +131,7 @@ def test_a_stay_past_midnight(read):
 
 
 @pytest.mark.parametrize("header", ["timestamp,number_of_vehicles,mean_stay", "timestamp,Calls Offered,AHT"])
-def test_the_counts_of_a_report(read, header):
+def test_the_counts_of_an_interval_report_are_proposed(read, header):
     rows = "00:00,20,400", "01:00,35,450", "02:00,28,500", "03:00,22,420"
     log = follow(read, stamped(header, *rows))
     assert len(log.arrival_times) == 105
@@ -144,7 +144,7 @@ def test_the_count_of_all_arrivals_is_preferred_to_that_of_an_outcome(read, name
     assert len(follow(read, stamped(f"time,{names}", *rows)).arrival_times) == 105
 
 
-def test_the_ends_of_a_reports_intervals_are_no_service(read):
+def test_interval_end_times_are_not_taken_for_service_times(read):
     rows = "00:00,00:30,20", "00:30,01:00,35", "01:00,01:30,28", "01:30,02:00,22"
     log = follow(read, stamped("Interval Start,Interval End,Calls", *rows))
     assert (len(log.arrival_times), log.service_times) == (105, None)
@@ -183,7 +183,7 @@ def test_an_end_that_comes_before_its_start_is_not_proposed(read):
     assert not proposals(" ".join(log.notes))
 
 
-def test_rows_that_are_counts_without_times(read):
+def test_counts_without_timestamps_are_diagnosed(read):
     content = table(
         "Index;Incoming Calls;Talk Duration (AVG)", "1;120;0:02:00", "2;95;0:02:00", "3;143;0:02:00"
     )
@@ -247,7 +247,7 @@ def test_an_option_without_effect_is_mentioned(read, option):
     assert sum("was not used" in remark for remark in log.notes + log.warnings) == 1
 
 
-def test_a_model_that_expects_many_waits_is_blamed_when_nobody_waits():
+def test_poor_fit_is_reported_when_the_model_predicts_waits_and_nobody_waits():
     """Eight very long services come far apart, and then 500 short ones close together."""
     rng = np.random.default_rng(1)
     times = np.append(9000 * np.arange(8.0), 93_000 + np.cumsum(rng.exponential(10, 500)))

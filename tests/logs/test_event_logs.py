@@ -49,7 +49,7 @@ def test_a_case_is_abandoned_if_any_of_its_events_says_so(read):
     assert log.abandoned.tolist() == [False, False, True]
 
 
-def test_cases_that_repeat_only_far_down_the_log():
+def test_cases_that_repeat_only_late_in_the_log_are_detected():
     steps = np.repeat(["open", "close"], 500)
     times = pd.Timestamp("2024-03-04") + pd.to_timedelta(np.arange(1000) ** 1.3, "s")
     frame = pd.DataFrame({"case": np.tile(np.arange(500), 2), "activity": steps, "time": times})
@@ -90,7 +90,7 @@ def test_customers_who_call_again_are_no_event_log():
         ({"case": "case", "counts": "duration"}, "counts= and .gaps. do not apply"),
     ],
 )
-def test_mistakes(read, options, words):
+def test_invalid_case_options_are_rejected(read, options, words):
     with pytest.raises(qbd.InvalidModelError, match=words):
         read(EVENTS.format("case", "activity"), **options)
 
@@ -131,7 +131,7 @@ def test_a_trace_of_xes_is_one_arrival(read, case):
         assert log.start.isoformat() == "2024-03-04T09:00:00+01:00"
 
 
-def test_every_event_of_xes_on_request(read):
+def test_every_xes_event_is_an_arrival_on_request(read):
     assert len(read(THREE_CASES, case=False).arrival_times) == 5
 
 
@@ -144,7 +144,7 @@ def test_every_event_of_xes_on_request(read):
         (THREE_CASES.replace("09:13", "29:13"), "line 11"),
     ],
 )
-def test_faulty_xes(read, content, words):
+def test_malformed_xes_is_rejected(read, content, words):
     with pytest.raises(qbd.InvalidModelError, match=words):
         read(content)
 

@@ -1,4 +1,4 @@
-"""Logs as other programs write them: each is read rightly, or doubted, or refused with the cure."""
+"""Logs in other programs' formats: each is read correctly, draws a warning, or is rejected with the fix."""
 
 import bz2
 import gzip
@@ -117,20 +117,20 @@ def test_every_form_gives_the_same_log(read, name):
         FRAME.astype(str).iloc[::-1],
     ],
 )
-def test_a_dataframe(frame):
+def test_a_dataframe_is_read_and_left_unchanged(frame):
     before = frame.copy()
     assert_right(read_log(frame))
     assert frame.equals(before)
 
 
 @pytest.mark.parametrize("header", ["time\n", ""])
-def test_a_space_between_thousands_parts_no_columns(read, header):
+def test_a_space_as_thousands_separator_does_not_split_columns(read, header):
     assert read(header + "1 234\n2 345\n3 100\n4 678\n").arrival_times.tolist() == [0, 1111, 1866, 3444]
     for columns in "time duration\n1 234\n7 345\n", "# time duration\n1 234\n7 345\n", "0 234\n7 345\n":
         assert read(columns, 1, 2).service_times.tolist() == [234, 345]
 
 
-def test_spans_of_time_as_arrivals():
+def test_timedeltas_are_read_as_arrival_times():
     assert read_log(FRAME.assign(when=FRAME["when"] - START), "when").arrival_times.tolist() == TIMES
 
 
@@ -176,7 +176,7 @@ def test_totals_and_units_are_set_aside_with_a_note(read, content, note):
     assert note in " ".join(log.notes)
 
 
-def test_a_total_that_would_pass_for_a_row_and_a_unit_that_matters(read):
+def test_a_numeric_total_row_is_dropped_and_a_unit_row_of_minutes_warns(read):
     log = read("who,time,duration\n,s,min\nA,0,2\nB,50,3\nC,70,1\nTotal,120,6\n")
     assert log.arrival_times.tolist() == [0, 50, 70]
     assert "service_scale=60" in log.warnings[0]
@@ -189,7 +189,7 @@ REPORT = "date,interval,{name},aht\n" + "".join(
 
 
 @pytest.mark.parametrize("name", ["Calls offered", "Anrufe"])
-def test_a_report_is_refused_until_its_counts_are_named(read, name):
+def test_an_interval_report_is_rejected_until_its_counts_are_named(read, name):
     content = REPORT.format(name=name)
     with pytest.raises(InvalidModelError, match=f"counts='{name}'"):
         read(content)
@@ -201,7 +201,7 @@ def test_a_report_is_refused_until_its_counts_are_named(read, name):
     assert by_interval.mean().tolist() == pytest.approx([100, 200, 250] * 2)
 
 
-def test_a_coarse_clock_is_no_report(read):
+def test_rounded_timestamps_are_not_taken_for_an_interval_report(read):
     minutes = np.sort(np.random.default_rng(0).integers(60, size=200))
     log = read("when,cpu_count\n" + "".join(f"2024-05-13 09:{m:02},{m % 5}\n" for m in minutes))
     assert (len(log.arrival_times), log.warnings) == (200, [])
@@ -229,7 +229,7 @@ def test_hhmm_is_never_seconds(read):
     assert read("\n".join(["time", *map(str, range(100, 2000, 100))])).warnings == []
 
 
-def test_a_short_report_a_foreign_one_and_a_forecast(read):
+def test_short_and_foreign_reports_are_detected_and_fractional_counts_are_read(read):
     for content in (
         "time,calls,aht\n09:00,50,180\n09:30,60,180\n",
         REPORT.format(name="Anrufe").replace("0,\n", "0,0\n"),
@@ -269,7 +269,7 @@ CALLS = "when,result,wait,duration\n" + "".join(
 
 
 @pytest.mark.parametrize("none", ["0", ""])
-def test_those_who_gave_up_have_no_service_time(read, none):
+def test_abandoning_customers_have_no_service_time(read, none):
     content = CALLS.format(none=none)
     if none:
         assert "2 of 6 service times are 0. The others average 2.274e+04 s" in read(content).warnings[0]
@@ -287,7 +287,7 @@ def test_those_who_gave_up_have_no_service_time(read, none):
     ("first", "gap", "service", "cure"),
     [(0, 4000, 3, {"time_unit": "ms"}), (1_700_000_000_000, 4000, 300, {"service_scale": 0.001})],
 )
-def test_a_unit_that_gives_an_absurd_load_is_doubted(read, first, gap, service, cure):
+def test_a_unit_that_gives_an_implausible_load_warns(read, first, gap, service, cure):
     content = "t,duration\n" + "".join(f"{first + gap * k + k * k},{service + k % 2}\n" for k in range(20))
     assert f"{next(iter(cure))}=" in read(content).warnings[0]
     assert "servers busy" not in " ".join(read(content, **cure).warnings)

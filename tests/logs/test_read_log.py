@@ -1,4 +1,4 @@
-"""Every spelling of one small log gives the same numbers; what is unclear names its cause and its cure."""
+"""`read_log` gives the same numbers for every format of one small log; errors give the cause and the fix."""
 
 from datetime import UTC, datetime, timedelta, timezone
 
@@ -80,13 +80,13 @@ SPELLINGS = {
 
 
 @pytest.mark.parametrize("name", SPELLINGS)
-def test_every_spelling_gives_the_clean_result(read, name):
+def test_every_format_gives_the_same_result(read, name):
     assert_clean(read(SPELLINGS[name], 1 if name == "spreadsheet days" else "arrivée", "service"))
     assert_clean(read(SPELLINGS[name]))
 
 
 @pytest.mark.parametrize("split", [False, True])
-def test_a_workbook(tmp_path, split):
+def test_an_excel_workbook_is_read(tmp_path, split):
     book, path = openpyxl.Workbook(), tmp_path / "log.xlsx"
     book.active.append(["Calls"])
     book.active.append([])
@@ -120,7 +120,7 @@ def test_a_workbook(tmp_path, split):
         ("t\n0\nsoon\n2\n", {"skip_bad_rows": True}, [0, 2]),
     ],
 )
-def test_what_is_unclear_names_the_option_that_settles_it(read, content, options, times):
+def test_ambiguous_input_names_the_option_that_resolves_it(read, content, options, times):
     with pytest.raises(InvalidModelError, match=f"{next(iter(options))}="):
         read(content)
     assert read(content, **options).arrival_times.tolist() == times
@@ -152,7 +152,7 @@ def test_a_bad_row_is_reported_with_its_line(read, row, at):
     assert f"line {at + 2}: " in " ".join(log.notes)
 
 
-def test_a_bare_column(read):
+def test_a_single_column_without_a_header_is_read(read):
     log = read("10\n10\n12.5\n")
     assert (log.arrival_times.tolist(), log.service_times, log.start) == ([0, 0, 2.5], None, None)
 
@@ -203,7 +203,7 @@ def test_service_from_its_end_and_start(read, content):
         ("singapore", [0, 10, 20]),
     ],
 )
-def test_gaps_are_known_by_whole_words(read, name, times):
+def test_interarrival_time_columns_are_recognized_by_whole_words(read, name, times):
     assert read(f"{name}\n0\n10\n20\n").arrival_times.tolist() == times
 
 
@@ -234,7 +234,7 @@ def test_a_likely_misreading_gives_a_warning(read, content, options, warning):
     assert warning in found
 
 
-def test_shuffled_times_are_not_doubted(read):
+def test_shuffled_arrival_times_give_no_warning(read):
     assert read("time\n" + "\n".join(map(str, np.random.default_rng(0).random(50)))).warnings == []
 
 
@@ -244,7 +244,7 @@ def test_a_date_with_no_time_is_noted(read):
     assert "line 3, have no time of day" in " ".join(log.notes)
 
 
-def test_clock_changes(read):
+def test_daylight_saving_changes_are_handled(read):
     spring = read("t\n2024-03-31 01:59\n2024-03-31 03:01\n", timezone="Europe/Paris")
     assert spring.arrival_times.tolist() == [0, 120]
     assert spring.start == datetime(2024, 3, 31, 0, 59, tzinfo=UTC)
@@ -259,7 +259,7 @@ def test_a_code_page_can_be_named(read):
     assert_clean(read(content, "время", "работа", encoding="cp1251"))
 
 
-def test_scale_and_stand_in_for_service(read):
+def test_service_scale_and_mean_service_set_the_service_times(read):
     assert read(CLEAN, service_scale=2).service_times.tolist() == [2 * s for s in SERVICES]
     one, two = (read(CLEAN, mean_service=3).service_times for _ in range(2))
     assert one.mean() == pytest.approx(3)
@@ -283,7 +283,7 @@ def test_scale_and_stand_in_for_service(read):
         (CLEAN, {"service": 2, "mean_service": 1}, "not both"),
     ],
 )
-def test_refusals(read, content, options, message):
+def test_invalid_logs_and_options_are_rejected(read, content, options, message):
     with pytest.raises(InvalidModelError, match=message):
         read(content, **options)
 

@@ -69,7 +69,7 @@ def as_case(command):
 
 
 @pytest.mark.parametrize("command", [as_case(command) for command in COMMANDS])
-def test_commands(command, tmp_path, monkeypatch):
+def test_documented_commands_succeed(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert main(["init", "."]) == 0
     arguments = shlex.split(command)
@@ -104,7 +104,7 @@ def table_of_solvers():
     return "\n".join("| " + " | ".join(row) + " |" for row in rows)
 
 
-def test_the_table_of_solvers_is_the_librarys_own():
+def test_the_table_of_solvers_matches_the_library():
     assert f"\n\n{table_of_solvers()}\n\n" in (ROOT / "docs" / "models.md").read_text()
 
 
@@ -149,7 +149,7 @@ def result_of(model):
     return "approximate" if "approximated" in cure and model.approximated(2).solve() else "simulated"
 
 
-def test_the_table_of_models_is_true():
+def test_the_table_of_models_matches_what_the_solvers_do():
     said = re.findall(
         r"(?m)\| (exact|approximate|simulated)[^|]*\|$", (ROOT / "docs" / "models.md").read_text()
     )

@@ -1,4 +1,4 @@
-"""Kanhai's thesis: Erlang and Coxian service."""
+"""Kanhai's thesis on Erlang and Coxian service, against state-by-state generators and closed forms."""
 
 from fractions import Fraction
 
@@ -37,7 +37,7 @@ def test_coxian_recursion_polynomial_and_double_roots():
     assert np.abs(np.diff(np.sort(roots))).min() < 1e-6
 
 
-def test_two_steps_on_the_exponential_in_closed_form():
+def test_two_step_discretization_of_the_exponential_matches_its_closed_form():
     cuts = np.array([0, (np.e - 2) / (np.e - 1), 1, 2, 800])
     masses = -np.diff(np.exp(-cuts))
     assert_allclose(
@@ -63,7 +63,7 @@ def test_the_approximation_keeps_the_mean_and_converges(law):
     assert np.abs(fine.cdf(x) - law.cdf(x)).max() < np.abs(coarse.cdf(x) - law.cdf(x)).max() / 2
 
 
-def test_samples_and_the_rational_case():
+def test_coxian_approximation_of_samples_with_a_common_rate_and_of_invalid_input():
     assert qbd.approximate_coxian([0.1] * 3, 5, 20).var() == pytest.approx(0.01 / 20)
     fit = qbd.approximate_coxian([1 / 2, 5 / 6], 3, 2, common_rate=True)
     assert_allclose(fit.T.diagonal(), [-12] * 10)

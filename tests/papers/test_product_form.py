@@ -56,14 +56,14 @@ def coxians(draw):
 @pytest.mark.parametrize("blocked", ["lost", "held"])
 @pytest.mark.parametrize("capacity", [1, 2, 3, 4, 11])
 @given(coxians(), coxians())
-def test_any_coxians(capacity, blocked, arrivals, service):
+def test_random_coxian_queues_match_the_generator(capacity, blocked, arrivals, service):
     check(Model(arrivals, service, capacity, blocked))
 
 
 @pytest.mark.parametrize("blocked", ["lost", "held"])
 @pytest.mark.parametrize("load", [0.3, 1 - 1e-9, 1, 1 + 1e-13, 1.001, 3])
 @pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
-def test_complex_roots_need_no_other_route(load, blocked, unit):
+def test_complex_roots_need_no_fallback_solver(load, blocked, unit):
     result = check(Model(qbd.erlang(3, 3 * load * unit), qbd.erlang(4, 4 * unit), 9, blocked))
     assert isinstance(result, FormResult)
     assert np.iscomplex(result.forms.x).any()
@@ -84,7 +84,7 @@ def test_repeated_roots(offset):
 
 
 @pytest.mark.parametrize(("lam", "rel"), [(4, 1e-11), (6, 1e-11), (5, 1e-5), (5 + 1e-8, 1e-5)])
-def test_a_billion_places(lam, rel):
+def test_a_capacity_of_a_billion_matches_the_qbd_solver(lam, rel):
     # Near load 1, rounding the rates alone moves the answer by N times the machine precision.
     model = example(lam, 5, 10**9, "lost")
     result, other = exact(model), qbd.Queue(model.arrivals, model.service, capacity=10**9).solve()
@@ -95,7 +95,7 @@ def test_a_billion_places(lam, rel):
     assert_allclose(result.loss_probability, other.loss_probability, rtol=rel, atol=1e-300)
 
 
-def test_a_tiny_loss_keeps_its_digits():
+def test_a_tiny_blocking_probability_has_high_relative_accuracy():
     model = example(2, 5, 400, "lost")
     other = qbd.Queue(model.arrivals, model.service, capacity=400).solve()
     assert 0 < other.loss_probability < 1e-150
@@ -105,7 +105,7 @@ def test_a_tiny_loss_keeps_its_digits():
 @pytest.mark.parametrize("blocked", ["lost", "held"])
 @pytest.mark.parametrize("rate", [1.5, 2.5, 6])
 def test_the_fit_is_least_squares_on_half_the_roots(rate, blocked):
-    # Erlang transforms make step 1 a polynomial, and u and v geometric.
+    # Erlang LSTs make step 1 a polynomial, and u and v geometric.
     N, x = 6, np.polynomial.Polynomial([0, 1])
     model = Model(qbd.erlang(3, rate), qbd.erlang(4, 4), N, blocked)
     roots = (((1 + x / rate) ** 3 * (1 - x / 4) ** 4 - 1) // x).roots()
@@ -120,7 +120,7 @@ def test_the_fit_is_least_squares_on_half_the_roots(rate, blocked):
     assert_allclose(flat(published_fit(model)), (z @ basis).real, rtol=0, atol=1e-10)
 
 
-def test_the_fit_becomes_exact_in_a_large_room_below_load_1():
+def test_the_fit_becomes_exact_at_large_capacity_below_load_1():
     model = example(4, 5, 10**9)
     assert_allclose(published_fit(model).level(3), exact(model).level(3), rtol=1e-9)
 
@@ -137,12 +137,12 @@ def test_the_fit_becomes_exact_in_a_large_room_below_load_1():
         (lambda: published_fit(Model(qbd.exponential(1), qbd.coxian([3, 5], [0]), 5)), "simple roots"),
     ],
 )
-def test_bad_input(call, message):
+def test_invalid_models_are_rejected(call, message):
     with pytest.raises(qbd.QbdError, match=message):
         call()
 
 
-def test_the_share_refused_by_a_fit_is_counted_from_its_arrivals():
+def test_the_blocking_probability_of_a_fit_is_weighted_by_arrival_rates():
     fit = published_fit(example(5, 4))
     attempts = [fit.level(0) @ [2.5, 5], *(fit.level(n) @ [2.5, 2.5, 5, 5] for n in range(1, 8))]
     assert fit.loss_probability == pytest.approx(attempts[-1] / sum(attempts), rel=1e-12)

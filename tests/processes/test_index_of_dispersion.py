@@ -1,4 +1,4 @@
-"""Thinning, dispersion and gaps of arrival processes, and fits with a correlation."""
+"""Index of dispersion for counts (IDC), thinning and interarrival times of MAPs, against exact results."""
 
 import math
 
@@ -22,7 +22,7 @@ def random_process(seed, discrete):
 
 
 @given(seeds, st.booleans())
-def test_dispersion_against_the_law_of_the_count(seed, discrete):
+def test_idc_matches_the_distribution_of_the_count(seed, discrete):
     process, counts = random_process(seed, discrete), np.arange(50)
     counting = np.kron(np.eye(50), process.D0) + np.kron(np.eye(50, k=1), process.D1)
     for t in (1, 2, 11) if discrete else (0.01, 1.3, 11):
@@ -37,9 +37,9 @@ def test_dispersion_against_the_law_of_the_count(seed, discrete):
 
 @pytest.mark.parametrize("switch", [1e-12, 1, 1e6])
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
-def test_dispersion_of_an_mmpp(switch, unit):
+def test_idc_of_an_mmpp_matches_its_closed_form(switch, unit):
     slow = qbd.mmpp(switch * unit * np.array([[-1, 1], [1, -1]]), [0, 4 * unit])
-    # A Poisson stream with fast phases of its own makes the clock far quicker than the switching.
+    # A Poisson process with fast phases makes the uniformization rate far exceed the switching rate.
     merged = qbd.superpose(slow, qbd.mmpp(unit * np.array([[-3, 3], [5, -5]]), [2 * unit, 2 * unit]))
     times = [1e-200, 1e-6, 1, 1e3, 1e11, 1e13, 1e30, 1e250]
     with mp.workdps(450):
@@ -50,7 +50,7 @@ def test_dispersion_of_an_mmpp(switch, unit):
     assert_allclose(merged.dispersion(asked), 1 + excess / 2, rtol=1e-12)
 
 
-def test_dispersion_of_periodic_and_reducible_processes():
+def test_idc_of_periodic_and_reducible_processes():
     every_third = qbd.DMAP(np.eye(3, k=1), np.eye(3, k=-2))
     t = np.array([1, 2, 3, 4, 1000, 3 * 10**14])
     share = t % 3 / 3
@@ -60,8 +60,8 @@ def test_dispersion_of_periodic_and_reducible_processes():
     assert qbd.mmpp([[-1, 1], [0, 0]], [5, 2]).dispersion(3) == 1
 
 
-def test_gaps():
-    """Those of an interrupted Poisson process are hyperexponential (Kuczura)."""
+def test_interarrival_time_distributions_match_closed_forms():
+    """The interarrival times of an interrupted Poisson process (IPP) are hyperexponential (Kuczura)."""
     gaps = qbd.mmpp([[-1, 1], [1, -1]], [0, 1.5]).gaps
     t = np.array([0.1, 5])
     assert_allclose(gaps.sf(t), 0.4 * np.exp(-3 * t) + 0.6 * np.exp(-0.5 * t))

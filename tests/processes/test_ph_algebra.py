@@ -1,4 +1,4 @@
-"""Sums, multiples, mixtures, extremes and transforms of PHs."""
+"""Sums, multiples, mixtures, minima, maxima and LSTs of PH distributions, against closed forms."""
 
 import math
 
@@ -25,7 +25,7 @@ def random_law(seed, discrete):
 
 
 @given(seeds, st.booleans())
-def test_closure_against_the_parts(seed, discrete):
+def test_closure_operations_match_their_components(seed, discrete):
     X, Y, Z = (random_law(seed + i, discrete) for i in range(3))
     t, s = np.array([1, 2, 7]), np.array([0.3, 2 + 1j])
     assert_allclose(qbd.minimum(X, Y, Z).sf(t), X.sf(t) * Y.sf(t) * Z.sf(t), rtol=1e-11)
@@ -38,7 +38,7 @@ def test_closure_against_the_parts(seed, discrete):
     assert_allclose(X.laplace(s), direct, rtol=1e-11)
 
 
-def test_long_lines_stay_sparse():
+def test_high_order_erlang_distributions_stay_sparse():
     line = qbd.erlang(10**5, 2)
     total = (line + line) / np.float64(2)
     assert_allclose(total.stats(), stats.gamma(2e5, scale=0.25).stats(), rtol=1e-8)
@@ -50,12 +50,12 @@ def test_long_lines_stay_sparse():
         qbd.maximum(*[qbd.erlang(2, 1)] * 30)
 
 
-def test_a_long_dph_that_is_rarely_left_keeps_its_digits():
+def test_a_large_dph_with_a_tiny_exit_probability_has_an_accurate_mean():
     assert_allclose((500 * qbd.DPH(1, 0) + qbd.DPH(1, 1 - 2**-45)).mean(), 500 + 2**45, rtol=1e-14)
 
 
 @pytest.mark.parametrize("phases", [150, 2500])
-def test_a_service_with_a_cycle_and_a_long_line(phases):
+def test_cyclic_plus_high_order_erlang_service_matches_mg1_formulas(phases):
     service = qbd.PH([1, 0], [[-10, 10], [9, -10]]) + qbd.erlang(phases, phases)
     rate = 0.2
     solution = qbd.Queue(qbd.poisson(rate), service).solve()
@@ -68,12 +68,12 @@ def test_a_service_with_a_cycle_and_a_long_line(phases):
     assert_allclose(solution.decay_rate, rate / (rate + root), rtol=1e-10)
 
 
-def test_a_sum_as_arrivals():
+def test_a_sum_of_phs_serves_as_the_interarrival_time():
     """In E2/M/1 at load 1/2, the decay rate solves s = 1 / (2 - s)^2."""
     assert_allclose(qbd.Queue(M(1) + M(1), M(1)).solve().decay_rate, (3 - math.sqrt(5)) / 2)
 
 
-def test_transforms_at_the_edges():
+def test_lsts_at_extreme_arguments_and_near_poles():
     assert_allclose(qbd.erlang(20, 1).laplace([0, 1e12, -0.999, -1, -3]), [1, 1e-240, 1e60, np.inf, np.inf])
     assert M(1).laplace([math.inf, -math.inf]).tolist() == [0, math.inf]
     assert M(1).laplace(-2 + 1j) == math.inf
@@ -108,6 +108,6 @@ def test_transforms_at_the_edges():
         (lambda: M(1).laplace(math.nan), "NaN"),
     ],
 )
-def test_refusals(attempt, words):
+def test_invalid_operations_are_rejected(attempt, words):
     with pytest.raises(qbd.InvalidModelError, match=words):
         attempt()

@@ -1,3 +1,5 @@
+"""PH distributions and MAPs, in continuous and discrete time, against scipy.stats and closed forms."""
+
 import pickle
 
 import numpy as np
@@ -53,19 +55,19 @@ class TestAgainstScipy:
         assert not copy.alpha.flags.writeable
 
 
-def test_rates_twelve_orders_apart():
+def test_the_tail_is_accurate_with_rates_twelve_orders_of_magnitude_apart():
     x = np.array([1e-7, 1.0, 1e6, 4.5e8])
     exact = 0.5 * np.exp(-1e6 * x) + 0.5 * np.exp(-1e-6 * x)
     assert_allclose(qbd.hyperexponential([0.5, 0.5], [1e6, 1e-6]).sf(x), exact, rtol=1e-11)
 
 
-def test_nearly_decomposable_chain_keeps_every_digit():
+def test_gth_is_accurate_on_a_nearly_decomposable_chain():
     up, down = np.tile([1, 1e-13], 10), np.tile([3, 2e-13], 10)
     exact = np.cumprod(np.append(1, up / down))
     assert_allclose(stationary_vector(np.diag(up, 1) + np.diag(down, -1)), exact / exact.sum(), rtol=1e-13)
 
 
-def test_gaps_that_alternate_between_two_exponentials():
+def test_moments_and_autocorrelation_of_alternating_exponential_interarrival_times():
     process = qbd.MAP([[-1, 0], [0, -4]], [[0, 1], [4, 0]])
     mean, square = (1 + 1 / 4) / 2, 1 + 1 / 16
     lag = (1 / 4 - mean**2) / (square - mean**2)
@@ -77,14 +79,14 @@ def test_gaps_that_alternate_between_two_exponentials():
     "process",
     [qbd.mmpp([[-1, 1], [2, -2]], [12, 1]), qbd.DMAP([[0.1, 0.02], [0.02, 0.88]], [[0.88, 0], [0, 0.1]])],
 )
-def test_sampled_gaps_have_the_computed_moments_and_correlation(process):
+def test_sampled_interarrival_times_have_the_computed_moments_and_autocorrelation(process):
     gaps = process.rvs(200_000, random_state=0)
     assert gaps.mean() == pytest.approx(process.mean(), rel=0.02)
     assert gaps.var() == pytest.approx(process.var(), rel=0.06)
     assert np.corrcoef(gaps[1:], gaps[:-1])[0, 1] == pytest.approx(process.autocorrelation(1), abs=0.01)
 
 
-def test_merged_poisson_streams_are_poisson():
+def test_a_superposition_of_poisson_processes_is_poisson():
     merged = qbd.superpose(qbd.poisson(1), qbd.coxian([3, 1], [2 / 3]), qbd.exponential(2))
     assert_allclose(
         [merged.rate, merged.var(), merged.autocorrelation(1)], [4, 1 / 16, 0], atol=1e-14, rtol=0
@@ -146,7 +148,7 @@ def test_bad_input_names_its_cause(make, message):
         make()
 
 
-def test_a_seeded_sample_does_not_hang_on_the_last_bit_of_a_rate():
+def test_a_seeded_sample_is_insensitive_to_rounding_of_a_rate():
     rates = np.array([3.0, 1.0])
     samples = [
         qbd.mmpp([[-1, 1], [1, -1]], rates * [1 + nudge, 1]).rvs(4000, random_state=0)

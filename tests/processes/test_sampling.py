@@ -29,7 +29,7 @@ def test_phases_that_change_a_million_times_between_arrivals(monkeypatch):
     "process",
     [qbd.mmpp([[-1, 1], [2, -2]], [12, 1]), qbd.DMAP([[0.1, 0.02], [0.02, 0.88]], [[0.88, 0], [0, 0.1]])],
 )
-def test_leaping_gives_the_gaps_their_law_and_their_correlation(monkeypatch, process):
+def test_bisection_sampling_gives_the_interarrival_distribution_and_autocorrelation(monkeypatch, process):
     monkeypatch.setattr("qbdlib.processes.map.choose_sampler", lambda *x: sampling.BisectionSampler(*x[:2]))
     gaps, x = process.rvs(100_000, 0), process.mean() * np.array([0.1, 0.6, 1, 4])
     assert_allclose((gaps[:, None] > x).mean(axis=0), process.gaps.sf(x), atol=0.008)

@@ -1,4 +1,4 @@
-"""A simulation's intervals hold, or it warns."""
+"""A simulation's confidence intervals cover the exact values, or the simulation warns."""
 
 import math
 import re
@@ -53,14 +53,14 @@ def test_the_length_that_the_warning_advises_is_enough():
     assert holds(queue.simulate(advised).utilization, 0.9)
 
 
-def test_the_warm_up_waits_for_the_room_to_fill():
-    """At load 1.05 the free places are geometric, with mean 20; filling 1,000 takes 21,000 arrivals."""
+def test_the_warm_up_lasts_until_the_buffer_fills():
+    """At load 1.05 the spare capacity is geometric with mean 20; filling 1,000 takes 21,000 arrivals."""
     queue = qbd.Queue(qbd.poisson(1.05), M(1), 1, 1000)
     means = [queue.simulate(40_000, seed).number_in_system.mean().value for seed in range(10)]
     assert np.mean(means) == pytest.approx(980, abs=5)
 
 
-def test_a_queue_like_clockwork_is_followed_from_an_empty_start():
+def test_a_deterministic_queue_is_simulated_from_an_empty_start():
     three = qbd.DPH(np.eye(3)[0], np.eye(3, k=1))
     assert qbd.Queue(three, three, capacity=5).simulate(1000).number_in_system.mean() == (1, 1, 1)
 
@@ -106,7 +106,7 @@ def test_short_runs_cover_rare_and_skewed_measures(queue, customers):
 
 
 def test_a_simulated_distribution_has_the_methods_of_an_exact_one():
-    """The sojourn in M/M/1 at rates 1 and 2 is exponential with mean 1, and the count geometric."""
+    """In M/M/1 at rates 1 and 2, the sojourn time is Exp(1) and the number in the system is geometric."""
     run, x = qbd.Queue(qbd.poisson(1), M(2)).simulate(400_000, seed=3), np.array([[1, 2], [0.5, 3]])
     time = run.sojourn_time
     pairs = [(time.std(), 1), (time.median(), math.log(2)), (time.isf([0.1, 0.5]), np.log([10, 2]))]

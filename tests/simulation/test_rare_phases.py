@@ -1,4 +1,4 @@
-"""The intervals of fluid and time-varying simulations hold where rare, long events decide the means."""
+"""Confidence intervals of fluid and time-varying simulations cover means dominated by rare, long events."""
 
 import math
 import re
@@ -18,7 +18,7 @@ def assert_cover(estimates, exact):
     assert held >= stats.binom.ppf(0.001, len(estimates), 0.95)
 
 
-def test_a_fluid_with_a_rare_long_outage():
+def test_intervals_cover_for_a_fluid_queue_with_a_rare_long_outage():
     assert OUTAGES.solve().sojourn_time.mean() == pytest.approx(0.100244, abs=1e-6)
     estimates = [OUTAGES.simulate(seed=seed).sojourn_time.mean() for seed in range(10)]
     assert_cover(estimates, 0.100244)
@@ -27,8 +27,8 @@ def test_a_fluid_with_a_rare_long_outage():
         OUTAGES.simulate(100_000)
 
 
-def test_the_few_drops_that_an_outage_catches_are_not_missed():
-    """The buffer holds 1 and passes 1 per unit of time for half of the time, so by Little a drop stays 2."""
+def test_fluid_held_during_an_outage_counts_in_the_sojourn_time():
+    """The fluid level is 1 and the throughput 1/2, so by Little's law the mean sojourn time is 2."""
     queue = qbd.FluidQueue([[-0.001, 0.001], [0.001, -0.001]], [2, 0], [1, 0], 1)
     found = queue.simulate(5000).sojourn_time.mean()
     assert found.value == pytest.approx(2, rel=0.05)
@@ -56,20 +56,20 @@ def test_a_buffer_that_hardly_ever_fills_needs_no_long_run():
         ([1, 1, 0, 0], [3, 1, 3, 0], 3),
     ],
 )
-def test_the_mean_wait_is_infinite_just_where_a_customer_can_be_left_for_good(rates, servers, capacity):
+def test_the_mean_wait_is_infinite_exactly_when_a_customer_may_never_be_served(rates, servers, capacity):
     day = qbd.TimeVaryingQueue(rates, M(1), servers, 2, capacity)
     found, exact = day.simulate(500).mean_wait, day.solve().mean_wait
     assert np.isinf(found.value).tolist() == np.isinf(found.high).tolist() == np.isinf(exact).tolist()
     assert (found.value[0] == math.inf) == (capacity is None or servers == [1, 2, 0])
 
 
-def test_a_wait_through_a_closure_that_few_runs_see():
+def test_intervals_cover_a_rare_wait_through_periods_without_servers():
     day = qbd.TimeVaryingQueue([1] + [0] * 20, M(1), [4] + [0] * 19 + [1], 2)
     estimates = [np.array(day.simulate(60, seed).mean_wait)[:, 0] for seed in range(40)]
     assert_cover(estimates, day.solve().mean_wait[0])
 
 
-def test_days_with_rare_long_services_warn_until_they_are_enough():
+def test_rare_long_services_warn_until_there_are_enough_replications():
     day = qbd.TimeVaryingQueue([1, 2], qbd.hyperexponential([0.997, 0.003], [2, 0.01]), [1, 2], 20)
     with pytest.warns(qbd.AccuracyWarning, match="rare long services") as caught:
         day.simulate(60)

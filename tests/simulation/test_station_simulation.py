@@ -51,5 +51,5 @@ def test_a_short_run_does_not_bound_an_extreme_quantile():
         assert times.ppf(q)[::2] == (times.values.max(), np.inf)
 
 
-def test_replay_by_hand():
+def test_trace_driven_simulation_matches_a_worked_example():
     assert qbd.replay([2, 0, 1, 2.5], [1, 5, 3, 1], 2).tolist() == [2, 0, 0, 2.5]

@@ -1,3 +1,5 @@
+"""`analyze` and its command on synthetic logs, against Erlang C and trace-driven simulation."""
+
 import json
 
 import numpy as np
@@ -38,7 +40,7 @@ def test_bursts_need_more_servers_than_erlang_c_says():
     assert "servers for the target" in repr(found)
 
 
-def test_the_order_of_services_is_blamed():
+def test_serially_dependent_service_times_are_diagnosed():
     times, services = markovian(1500)
     services[:750] = np.sort(services[:750])
     assert any("order of the service times" in text for text in analyze(times, services, 2).warnings)
@@ -65,7 +67,7 @@ def test_service_phases_are_kept_for_as_many_servers_as_can_be_solved_in_seconds
     assert [phases(servers) for servers in (3, 30, 5000)] == [3, 3, 1]
 
 
-def test_a_model_that_does_not_converge_gives_way_to_a_plainer_one(monkeypatch):
+def test_a_model_that_does_not_converge_falls_back_to_fewer_phases(monkeypatch):
     monkeypatch.setattr("qbdlib.chains.iterative.aggregation_disaggregation.MAX_ITERATIONS", 2)
     times, services = synthetic_log(600)
     queue, solution = FittedModels(np.diff(times) / 8, services, 3).solved(40)
@@ -82,7 +84,7 @@ def command(tmp_path):
 
 
 @pytest.mark.parametrize("end", ["120", "2024-03-01T00:02", "0:02"])
-def test_a_window_as_json(command, capsys, end):
+def test_a_time_window_is_analyzed_and_reported_as_json(command, capsys, end):
     assert command("--service=tenths", "--service-scale=0.1", "--servers=2", "--json", "--to", end) == 0
     times, services = markovian(300)
     kept = times - times[0] < 120
@@ -90,7 +92,7 @@ def test_a_window_as_json(command, capsys, end):
     assert json.loads(capsys.readouterr().out)["mean_wait"]["replay"] == pytest.approx(expected, rel=1e-4)
 
 
-def test_counts_per_interval_are_refused_and_a_doubtful_unit_is_warned_of(tmp_path, capsys):
+def test_interval_counts_are_rejected_and_a_suspect_unit_warns(tmp_path, capsys):
     rows = "".join(f"{900 * k},50,{1 + k % 3}\n" for k in range(12))
     (tmp_path / "log.csv").write_text("time,calls,duration_min\n" + rows)
     command = ["analyze", str(tmp_path / "log.csv"), "--servers=1", "--json"]
@@ -102,7 +104,7 @@ def test_counts_per_interval_are_refused_and_a_doubtful_unit_is_warned_of(tmp_pa
     assert "one row for each arrival" in warnings
 
 
-def test_dates_are_refused_with_the_way_to_seconds():
+def test_dates_are_rejected_with_advice_on_converting_to_seconds():
     with pytest.raises(qbd.InvalidModelError, match="total_seconds"):
         analyze(pd.Series(pd.date_range("2024", periods=20)), np.ones(20), 1)
 
@@ -126,6 +128,6 @@ def test_overload_is_reported_and_drawn(command, capsys, tmp_path):
         (["--servers=2", "--plot=fit.doc"], ".png"),
     ],
 )
-def test_mistakes(command, capsys, options, message):
+def test_invalid_options_are_reported(command, capsys, options, message):
     assert command("--mean-service=1", *options) == 2
     assert message in capsys.readouterr().err

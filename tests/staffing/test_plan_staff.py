@@ -1,4 +1,4 @@
-"""The service level of a steady queue, and the staff for a day."""
+"""Steady-state service levels, against Erlang A and simulation, and minimality of time-varying staffing."""
 
 import math
 
@@ -13,7 +13,7 @@ CALLS, TALK, PATIENCE = qbd.poisson(100 / 1800), qbd.exponential(1 / 180), qbd.e
 
 
 def erlang_a(lam, mu, theta, c, t):
-    """Baccelli and Hebuterne's density of the offered wait, of which the patient share is served."""
+    """Baccelli and Hebuterne's virtual waiting time density, times the probability of not abandoning."""
 
     def density(x):
         return lam * math.exp(lam * -math.expm1(-theta * x) / theta - c * mu * x)
@@ -23,7 +23,7 @@ def erlang_a(lam, mu, theta, c, t):
     return (free + in_time) / (free + integrate.quad(density, 0, math.inf)[0])
 
 
-def test_a_caller_who_hangs_up_was_not_served():
+def test_an_abandoning_customer_counts_as_not_served():
     solution = qbd.Queue(CALLS, TALK, 12, patience=PATIENCE).solve()
     times = [20, 0, 200, math.inf]
     expected = [erlang_a(100 / 1800, 1 / 180, 1 / 60, 12, t) for t in times]
@@ -42,12 +42,12 @@ def test_a_caller_who_hangs_up_was_not_served():
     ],
     ids=lambda queue: queue.kendall,
 )
-def test_every_route_has_a_service_level(queue):
+def test_the_service_level_of_each_solver_matches_simulation(queue):
     value, low, high = queue.simulate(50_000).service_level(1)
     assert abs(queue.solve().service_level(1) - value) <= high - low < 0.03
 
 
-def test_the_sparse_route_has_the_dense_ones_service_level():
+def test_sparse_and_dense_solvers_give_the_same_service_level():
     queue = qbd.Queue(qbd.poisson(9), qbd.erlang(3, 3), 10, patience=ONE)
     assert queue.solve("sparse").service_level(0.3) == pytest.approx(queue.solve("dense").service_level(0.3))
 
@@ -88,7 +88,7 @@ def test_a_cap_on_occupancy_is_not_met_by_closing():
     assert qbd.plan_staff([0.1, 8.1], ONE, 1000, max_occupancy=0.8).servers.tolist() == [1, 11]
 
 
-def test_a_long_steady_day_needs_the_long_runs_servers():
+def test_long_periods_at_a_constant_rate_need_the_steady_state_staffing():
     plan = qbd.plan_staff(
         [100 / 1800] * 2, TALK, 36000, wait=20, service_level=0.8, patience=PATIENCE, shrinkage=0.4
     )

@@ -1,4 +1,4 @@
-"""The fewest servers that meet a target."""
+"""`min_servers`, the fewest servers that meet a target, against Erlang B and Erlang C."""
 
 import pytest
 from numpy.testing import assert_allclose
@@ -8,7 +8,7 @@ import qbdlib as qbd
 M = qbd.exponential
 
 
-def test_staffing():
+def test_min_servers_meets_waiting_time_and_blocking_targets():
     calls, talk = qbd.poisson(200 / 3600), M(1 / 180)
     served = [qbd.Queue(calls, talk, c).solve().waiting_time.cdf(20) for c in (13, 14)]
     assert_allclose(served, [0.7955947884, 0.8883500192], rtol=0, atol=1e-10)

@@ -140,7 +140,7 @@ def test_a_warning_or_a_broken_link_fails_the_build_and_keeps_the_last_site(
     assert [path.read_text() for path in (tmp_path / "site").iterdir()] == ["earlier"]
 
 
-def test_a_folder_that_is_no_site_is_not_replaced(tmp_path):
+def test_a_folder_that_is_not_a_site_is_not_replaced(tmp_path):
     (tmp_path / "thesis.tex").write_text("mine")
     with pytest.raises(SiteError, match="is not an earlier site"):
         build(ROOT, tmp_path)

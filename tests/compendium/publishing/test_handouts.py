@@ -1,3 +1,5 @@
+"""HTML and PDF handouts of the book's chapters, checked against the content of their notebooks."""
+
 import math
 import re
 from typing import NamedTuple
@@ -81,7 +83,7 @@ def test_no_formula_table_or_figure_goes_missing(path, tmp_path, capsys):
     assert_no_page_is_mostly_blank(pdf_pages)
 
 
-def test_a_class_gets_its_own_numbers_without_solutions_or_plumbing(tmp_path):
+def test_a_handout_uses_given_parameters_and_omits_solutions_and_setup_code(tmp_path):
     assert main(["handouts", "F1", "01", "-p", "p", "0.5", "--out", str(tmp_path)]) == 0
     text = pdf_text(tmp_path / "compendium.pdf")
     assert all(
@@ -143,7 +145,7 @@ def test_a_failing_chapter_writes_nothing(tmp_path, capsys):
     assert not list(tmp_path.iterdir())
 
 
-def test_teaching_code_is_printed_and_rules_part_the_blocks(tmp_path, capsys):
+def test_teaching_code_is_printed_and_rules_separate_matrix_blocks(tmp_path, capsys):
     ruled = r"$$\left(\begin{array}{r|rr} & 2 & 3 \\ \hline -4 & 5 & 6 \end{array}\right)$$"
     cells = [
         nbformat.v4.new_code_cell("taught = 1", metadata={"tags": ["teaching"]}),

@@ -87,7 +87,7 @@ def encoded(content):
     return base64.b64encode(content).decode()
 
 
-def test_markdown_is_githubs(handout):
+def test_markdown_is_rendered_as_github_flavored(handout):
     made = handout(
         "above\n\n---\n\nbelow",
         "a list\n- one\n- [x] two",
@@ -139,7 +139,7 @@ def test_html_in_markdown_and_raw_cells(handout):
     assert made.warnings == []
 
 
-def test_pictures_beside_the_notebook_and_pasted_into_it(handout, tmp_path):
+def test_local_and_attached_images_are_embedded(handout, tmp_path):
     (tmp_path / "my pictures").mkdir()
     files = {"a.png": "PNG", "my pictures/b c.jpg": "JPEG", "d.gif": "GIF", "e.bmp": "BMP"}
     for number, (name, kind) in enumerate(files.items()):
@@ -158,7 +158,7 @@ def test_pictures_beside_the_notebook_and_pasted_into_it(handout, tmp_path):
     assert made.warnings == []
 
 
-def test_a_picture_that_cannot_be_had_costs_only_itself(handout, tmp_path):
+def test_an_unavailable_image_warns_and_the_rest_is_printed(handout, tmp_path):
     (tmp_path / "cut.png").write_bytes(picture("PNG")[:50])
     (tmp_path / "flat.svg").write_text(SVG.format("", "").replace('"90"', '"0"'))
     names = ["no.png", "https://example.invalid/a.png", "cut.png", "attachment:a", "mine.ipynb", "flat.svg"]
@@ -168,7 +168,7 @@ def test_a_picture_that_cannot_be_had_costs_only_itself(handout, tmp_path):
     assert made.text.count("before") == made.text.count("after") == 6
 
 
-def test_links(handout):
+def test_links_resolve_and_broken_ones_warn(handout):
     made = handout(
         "[a](#Results) [b](#Café-%28new%29) [c](#mine) [d](https://example.org/?a=1&b=2)",
         "[broken](#results)",
@@ -183,7 +183,7 @@ def test_links(handout):
     assert made.shows("broken")
 
 
-def test_the_mathematics_of_mathjax(handout):
+def test_mathjax_syntax_is_typeset(handout):
     made = handout(
         r"$\newcommand{\twice}[1]{#1 + #1} \def\one{101}$ See \eqref{last}.",
         "text\n\\begin{align}\na_1 &= 102 * b \\tag{A} \\\\\n"
@@ -247,7 +247,7 @@ def test_what_needs_a_browser_is_reported(handout):
     assert "draw" not in made.text + made.page.html
 
 
-def test_a_frame_with_several_levels_and_a_styled_one(handout):
+def test_multiindex_and_styled_dataframes_are_rendered(handout):
     levels = pd.MultiIndex.from_product([["p", "q"], ["r", "s"]])
     frame = pd.DataFrame(np.arange(10, 26).reshape(4, 4), levels, levels)
     styled = frame.style.highlight_max(axis=None, color="lime").format("${}").set_caption("Prices")
@@ -383,7 +383,7 @@ def test_a_users_text_never_runs(handout, tmp_path):
     assert not any("only its text:" in warning for warning in made.warnings)
 
 
-def test_a_cell_that_typst_refuses_is_printed_as_text(handout, monkeypatch):
+def test_a_cell_that_typst_rejects_is_printed_as_text(handout, monkeypatch):
     written = pdf.to_typst
     monkeypatch.setattr(pdf, "to_typst", lambda *given: written(*given).replace("#strong[bad]", "#panic()"))
     made = handout("[good](#Title)", "# Title\n**bad**", "**fine**")

@@ -10,7 +10,7 @@ CONVERT = "from qbdlib.compendium.publishing.pandoc import convert_html as c; pr
 
 
 @pytest.mark.skipif(os.name == "nt", reason="the other pandoc is a shell script")
-def test_a_newer_pandoc_on_the_path_is_passed_over(tmp_path):
+def test_a_newer_pandoc_on_the_path_is_ignored(tmp_path):
     newer = tmp_path / "pandoc"
     newer.write_text("#!/bin/sh\necho pandoc 99.0\n")
     newer.chmod(0o755)

@@ -1,4 +1,4 @@
-"""A notebook's parameter gets its annotated type, or is refused before the run."""
+"""A notebook's parameter gets its annotated type, or is rejected before the run."""
 
 import json
 from datetime import date, datetime, time, timedelta
@@ -77,7 +77,7 @@ def test_a_value_gets_its_type(tmp_path, cell, text, expected):
     assert repr(value_after(notebook_with(tmp_path, cell), text)) == repr(expected)
 
 
-def test_an_array(tmp_path):
+def test_an_ndarray_annotation_gives_an_array(tmp_path):
     found = value_after(notebook_with(tmp_path, "x: np.ndarray = np.ones(2)"), "[[1, 2.5]]")
     assert (2 * found).tolist() == [[2, 5]]
     assert isinstance(found, np.ndarray)
@@ -99,7 +99,7 @@ def test_an_array(tmp_path):
         ("x: Mode = Mode.FAST", "SLOW", "a Mode cannot be given as text"),
     ],
 )
-def test_a_value_that_has_no_such_type_is_refused(tmp_path, cell, text, words):
+def test_a_value_of_the_wrong_type_is_rejected(tmp_path, cell, text, words):
     with pytest.raises(qbd.QbdError, match=words):
         check_parameters([notebook_with(tmp_path, cell)], {"x": text})
 

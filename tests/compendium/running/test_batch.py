@@ -1,3 +1,5 @@
+"""`qbdlib batch` and `sweep`: parameter grids, failed points, resuming and Dask, against known results."""
+
 import json
 import os
 import signal
@@ -92,7 +94,7 @@ def test_a_changed_file_that_a_parameter_names_is_not_taken_as_done(command, tmp
         ("grid.yaml", "burst_rate: 105e-1\nservers: [010]"),
     ],
 )
-def test_grids_as_people_save_them(tmp_path, name, text):
+def test_grids_are_read_from_csv_tsv_and_yaml_variants(tmp_path, name, text):
     (tmp_path / name).write_text(text)
     assert read_grid(tmp_path / name, find_notebook("00")) == [{"burst_rate": 10.5, "servers": 10}]
 
@@ -118,7 +120,7 @@ def test_a_bad_row_of_a_grid_is_named(tmp_path, row, message):
         ("x: 1\nx: 2", "twice"),
     ],
 )
-def test_a_bad_grid_is_refused_before_anything_runs(command, tmp_path, capsys, grid, message):
+def test_a_bad_grid_is_rejected_before_anything_runs(command, tmp_path, capsys, grid, message):
     (tmp_path / "grid.yaml").write_text(grid)
     assert main(command) == 2
     assert message in capsys.readouterr().err
@@ -133,7 +135,7 @@ def test_sweep_goes_on_after_a_failure():
 
 
 @pytest.mark.notebook
-def test_on_a_dask_cluster(command, tmp_path):
+def test_batch_and_sweep_run_on_a_dask_cluster(command, tmp_path):
     (tmp_path / "grid.csv").write_text("x;label\n2;a\n\n5;b\n", encoding="utf-16")
     command[2] = "grid.csv"
     with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:

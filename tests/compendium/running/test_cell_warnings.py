@@ -1,3 +1,5 @@
+"""Extraction of warnings from a cell's output, against text formatted by the `warnings` module."""
+
 import warnings
 
 import pytest

@@ -77,19 +77,19 @@ def test_a_value_arrives_in_the_type_of_its_parameter(tmp_path, cell, text, expe
     ],
     ids=lambda text: text[:20],
 )
-def test_a_value_that_does_not_fit_gets_a_short_line(tmp_path, cell, text, message):
+def test_an_invalid_value_gets_a_short_error_message(tmp_path, cell, text, message):
     with pytest.raises(qbd.QbdError, match=message) as caught:
         check_parameters([write_notebook(tmp_path / "n.ipynb", cell)], {"x": text})
     assert len(str(caught.value)) < 200
 
 
 @pytest.mark.parametrize("magic", ["%matplotlib inline\n!ls", "%%time"])
-def test_magics_may_stand_in_the_cell(tmp_path, magic):
+def test_the_parameters_cell_may_contain_magics(tmp_path, magic):
     path = write_notebook(tmp_path / "n.ipynb", f"{magic}\nx = 1\ny = x / 3")
     assert repr(assignments(nbformat.read(path, 4), "parameters")) == "{'x': 1, 'y': x / 3}"
 
 
-def test_what_the_cell_derives_follows_the_given_value(tmp_path):
+def test_derived_parameters_follow_the_given_value(tmp_path):
     path = write_notebook(tmp_path / "n.ipynb", "a, b = 1, 2\nc = a + b\nd = [0]\nd.append(c)")
     values = values_after(nbformat.read(path, 4), {"a": 10})
     assert [values[name] for name in "abcd"] == [10, 2, 12, [0, 12]]
@@ -145,14 +145,14 @@ TOO_LARGE = {
 
 
 @pytest.mark.parametrize("name", TOO_LARGE)
-def test_a_grid_past_a_limit_is_refused(tmp_path, notebook, name):
+def test_a_grid_past_a_limit_is_rejected(tmp_path, notebook, name):
     text, message = TOO_LARGE[name]
     (tmp_path / name).write_text(text())
     with pytest.raises(qbd.QbdError, match=message):
         read_grid(tmp_path / name, notebook)
 
 
-def test_a_billion_points_get_one_line_within_four_gigabytes(tmp_path, notebook):
+def test_a_billion_points_get_a_one_line_error_within_four_gigabytes(tmp_path, notebook):
     (tmp_path / "grid.yaml").write_text(TOO_LARGE["points.yaml"][0]())
     program = "import resource; resource.setrlimit(resource.RLIMIT_AS, (4 * 10**9,) * 2); "
     program += "import sys; from qbdlib.cli import main; sys.exit(main(sys.argv[1:]))"
@@ -181,7 +181,7 @@ def test_text_in_a_grid_stays_text(tmp_path, notebook):
     assert [point["u"] for point in points[:3]] == ["007", 0.001, None]
 
 
-def test_a_tuple_in_yaml_is_read_whole_or_refused(tmp_path, notebook):
+def test_a_tuple_in_yaml_is_read_whole_or_rejected(tmp_path, notebook):
     (tmp_path / "grid.yaml").write_text("u:\n- (1, 2)\n- (draft)")
     assert read_grid(tmp_path / "grid.yaml", notebook) == [{"u": (1, 2)}, {"u": "(draft)"}]
     (tmp_path / "grid.yaml").write_text("u: [(1, 2), (3, 4)]")

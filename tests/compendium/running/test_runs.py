@@ -1,4 +1,4 @@
-"""What batch and reproduce keep, and what they leave alone."""
+"""The results, records and warnings that `batch` and `reproduce` write, and the files that they preserve."""
 
 import json
 import shutil
@@ -56,7 +56,7 @@ def instant(monkeypatch):
 
 
 @pytest.mark.notebook
-def test_an_executed_notebook_is_as_good_as_a_clean_one(capsys):
+def test_rerunning_an_executed_notebook_restores_its_defaults(capsys):
     write_notebook("n.ipynb", "x = 6\nz = 1", f"{RECORD}\nrecord(dict(y=x / z))")
     assert run_batch("x: 8\nz: 0") == 1
     shutil.copy(Path("out", table().notebook[0]), "failed.ipynb")
@@ -92,7 +92,7 @@ def test_a_warning_reaches_the_table_the_record_and_the_terminal_also_on_resumin
     assert "n warned: AccuracyWarning: poor" in capsys.readouterr().err
 
 
-def test_names_like_the_tables_own_are_kept_apart():
+def test_names_that_clash_with_reserved_columns_are_prefixed():
     recorded = {"error": 1, "result_error": 2, "x": 3, "warning": 4}
     record = {"status": "ok", "results": recorded, "warnings": ["=w"]}
     header, row = results.as_csv([{"x": 5, "status": "a"}], [record], ["n"]).decode().splitlines()
@@ -111,7 +111,7 @@ def test_names_like_the_tables_own_are_kept_apart():
 
 
 @pytest.mark.notebook
-def test_results_and_entries_need_no_finish():
+def test_results_and_ledger_entries_are_recorded_without_calling_finish():
     code = f"""{CHAPTER}
 chapter = Chapter("01_yen_model")
 for rate in 1.0, 4.8529:
@@ -165,7 +165,7 @@ def test_cwd_is_where_files_are_read_and_hashed(capsys):
 
 @pytest.mark.parametrize("command", ["batch n g --out out", "reproduce", "handouts"])
 @pytest.mark.parametrize("option", ["--timeout 0", "--timeout nan", "--timeout soon", "--cwd nowhere"])
-def test_a_bad_timeout_or_folder_gets_one_line(capsys, command, option):
+def test_a_bad_timeout_or_folder_gets_a_one_line_error(capsys, command, option):
     with pytest.raises(SystemExit, match="2"):
         main(f"{command} {option}".split())
     (line,) = capsys.readouterr().err.splitlines()

@@ -28,9 +28,9 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 signal.signal(signal.SIGHUP, signal.SIG_DFL)
 from qbdlib.cli import main
 sys.exit(main(sys.argv[1:]))"""
-# It holds the interpreter's lock in C, as a long computation does, but leaves the processor to other tests.
+# It holds the GIL in C, as a long computation does, but leaves the processor to other tests.
 HANG = "import ctypes; ctypes.PyDLL(None).sleep(600)"
-# At x = 2 it leaves a detached child, and then hangs, deaf to interrupts.
+# At x = 2 it leaves a detached child, and then hangs, ignoring SIGINT.
 STUCK = f"""{RECORD}
 import os, signal, subprocess
 record(dict(y=x))
@@ -132,7 +132,7 @@ def test_a_timeout_is_for_all_the_cells_together(capsys):
 
 
 @pytest.mark.notebook
-def test_a_dead_kernel_or_worker_costs_one_point(scheduler):
+def test_a_dead_kernel_or_worker_fails_only_one_point(scheduler):
     code = f"import os\nif x == 1: os._exit(1)\nif x == 2: os.kill(os.getppid(), 9); {HANG}"
     write_notebook("n.ipynb", "x = 1", code)
     assert main(batch_command("x: [1, 2, 3, 4]", scheduler)) == 1
@@ -190,7 +190,7 @@ def mortal_cluster():
 
 @pytest.mark.notebook
 @pytest.mark.parametrize(("victim", "message"), [("scheduler", "lost the Dask"), ("worker", "no workers")])
-def test_a_dying_cluster_gives_one_line_and_keeps_finished_points(
+def test_a_dying_cluster_gives_a_one_line_error_and_keeps_finished_points(
     monkeypatch, mortal_cluster, victim, message
 ):
     monkeypatch.setenv("QBDLIB_WORKER_WAIT", "1")
@@ -204,7 +204,7 @@ def test_a_dying_cluster_gives_one_line_and_keeps_finished_points(
     assert eventually(lambda: all(map(is_gone, stuck_pids())))
 
 
-def test_a_scheduler_that_never_has_workers(monkeypatch):
+def test_a_scheduler_without_workers_is_an_error(monkeypatch):
     monkeypatch.setenv("QBDLIB_WORKER_WAIT", "0.5")
     with new_cluster(0) as cluster, pytest.raises(qbd.QbdError, match="no workers"):
         qbd.sweep(lambda x: x, x=[1], scheduler=cluster.scheduler_address)
@@ -240,7 +240,7 @@ def test_a_sweep_loses_only_the_points_that_misbehave(scheduler):
     assert all(expected in error for expected, error in zip(errors.values(), frame.error[::2], strict=True))
 
 
-def test_a_worker_that_dies_between_calls_costs_nothing():
+def test_a_worker_that_dies_between_calls_is_restarted():
     worker = Worker()
     try:
         first = unpack(worker.call(pack(os.getpid, {}), None, lambda: False)).value
@@ -267,7 +267,7 @@ def test_a_sweep_passes_on_the_warning_of_every_point(scheduler):
     assert frame.warning.fillna("").tolist() == ["", *["AccuracyWarning: poor"] * 3]
 
 
-def test_a_sweeps_own_columns_give_way_to_the_functions():
+def test_clashing_column_names_of_a_sweep_are_prefixed():
     with pytest.warns(UserWarning, match="`run_error`"):
         frame = qbd.sweep(lambda timeout: {"error": 1 / timeout, "timeout": 7}, timeout=[2, 0], workers=1)
     assert frame.loc[0, ["timeout", "error", "result_timeout"]].tolist() == [2, 0.5, 7]
@@ -277,7 +277,7 @@ def test_a_sweeps_own_columns_give_way_to_the_functions():
 @pytest.mark.parametrize(
     "grid", [{"a": range(10**30)}, {"a": itertools.count()}, dict.fromkeys("abc", range(1000))]
 )
-def test_a_sweep_past_the_limit_is_refused(grid):
+def test_a_sweep_past_the_limit_is_rejected(grid):
     with pytest.raises(qbd.InvalidModelError, match="limit of 1,000,000"):
         qbd.sweep(lambda **point: 0, **grid)
 

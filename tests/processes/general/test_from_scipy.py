@@ -1,4 +1,4 @@
-"""Valid distributions of scipy.stats that are hard to read, against the Pollaczek-Khinchine formula."""
+"""Numerically difficult scipy.stats distributions, against the Pollaczek-Khinchine formula."""
 
 import math
 import pickle
@@ -83,7 +83,7 @@ def test_a_support_that_only_seems_negative_and_a_singularity_away_from_zero(kno
 
 
 @pytest.mark.parametrize("given", [stats.norm(100, 1), stats.uniform(-1e-6, 1), stats.randint(-1, 3)])
-def test_a_time_that_can_be_negative_is_still_refused(given):
+def test_a_time_that_can_be_negative_is_rejected(given):
     with pytest.raises(qbd.InvalidModelError, match="can be negative"):
         qbd.Queue(P(0.001), given)
 
@@ -99,7 +99,7 @@ def test_a_time_that_can_be_negative_is_still_refused(given):
         (ByMasses()(), 1, 3),
     ],
 )
-def test_a_subclass_with_one_method(given, mean, second_moment):
+def test_a_minimal_scipy_subclass_matches_pollaczek_khinchine(given, mean, second_moment):
     assert_pollaczek_khinchine(given, mean, second_moment)
 
 
@@ -162,7 +162,7 @@ def test_a_patience_that_may_be_infinite():
 
 
 def test_balking_is_a_patience_of_zero_or_infinity():
-    """Half of those who find the server busy join, so the levels fall by 1.2 and then by 0.6."""
+    """Half of those who find the server busy join, so P(N = n + 1) / P(N = n) is 1.2, then 0.6."""
     queue = qbd.Queue(P(1.2), E(1), patience=stats.rv_discrete(values=([0, inf], [0.5, 0.5])))
     assert_allclose(queue.solve().number_in_system.pmf([0, 1, 2]), [0.25, 0.3, 0.18])
     assert queue.simulate().abandon_probability.value == pytest.approx(0.375, abs=0.01)

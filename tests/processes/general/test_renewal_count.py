@@ -53,11 +53,11 @@ def test_a_constant_delay_keeps_a_tandem_exact(arrivals, transform):
     assert solution.mean_sojourn_time == pytest.approx(1 + 1 / (1 - root), rel=1e-10)
 
 
-def test_the_wait_after_a_delay_of_regular_arrivals():
+def test_the_waiting_time_after_a_constant_delay_of_deterministic_arrivals():
     second = qbd.Tandem(D(2), [D(1), E(1)], [inf, 1]).solve().stations[1]
     assert second.waiting_time.mean() == pytest.approx(0.255000974916, rel=1e-11)
 
 
-def test_a_count_that_no_lattice_resolves_is_refused():
+def test_a_count_that_no_lattice_resolves_is_an_error():
     with pytest.raises(qbd.ConvergenceError, match=r"too fine.*simulate"):
         present(stats.uniform(1, 0.001), 50.02)
