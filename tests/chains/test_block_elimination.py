@@ -1,4 +1,4 @@
-"""The band solver gives every entry to full relative accuracy, or declines."""
+"""The banded solver against state elimination: it gives full relative accuracy or returns None."""
 
 import numpy as np
 import pytest

@@ -23,7 +23,7 @@ def random_blocks(m, load, seed=0):
 
 @pytest.mark.parametrize("load", [1e-8, 0.5, 1 - 1e-8, 1, 1.5])
 @pytest.mark.parametrize("m", [1, 5, 40])
-def test_r_and_g_are_the_minimal_solutions_in_a_handful_of_steps(m, load):
+def test_r_and_g_are_the_minimal_solutions_within_eight_iterations(m, load):
     down, local, up = random_blocks(m, load)
     R, G = qbd.rate_matrix(down, local, up), qbd.g_matrix(down, local, up)
     assert np.abs(up + R @ local + R @ R @ down).sum(axis=1).max() < 1e-14 * load
@@ -44,6 +44,6 @@ def test_methods_and_time_scales_agree(function):
     assert 1e-5 < np.abs(function(down, local, up, "substitution", 1e-4) - expected).max() < 1e-2
 
 
-def test_substitution_says_when_it_stalls():
+def test_successive_substitution_raises_when_it_does_not_converge():
     with pytest.raises(qbd.ConvergenceError, match="cyclic"):
         qbd.rate_matrix([[1]], [[-2]], [[1]], method="substitution")

@@ -1,4 +1,4 @@
-"""M/G/1-type and GI/M/1-type chains with many blocks."""
+"""R and G of GI/M/1-type and M/G/1-type chains with many blocks, against roots and cyclic reduction."""
 
 import numpy as np
 import pytest

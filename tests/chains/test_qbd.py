@@ -1,3 +1,5 @@
+"""QBDs given by their blocks, against closed forms and a dense solution of the full generator."""
+
 import pickle
 
 import numpy as np
@@ -83,7 +85,7 @@ def test_phases_that_mix_only_at_the_boundary():
             qbd.QBD(np.diag([slow, 4]), -np.diag([slow, 4]) - up, up, boundary).solve()
 
 
-def test_a_poor_residual_is_never_silent():
+def test_a_large_residual_warns_or_raises():
     with pytest.warns(qbd.AccuracyWarning):
         check_residual(1e-8)
     with pytest.raises(qbd.ConvergenceError):
@@ -102,6 +104,6 @@ def test_a_poor_residual_is_never_silent():
         (lambda: qbd.QBD(2, -3, 1, last=(2, -2)), "needs last_level"),
     ],
 )
-def test_bad_chains_name_their_fault(make, message):
+def test_invalid_chains_raise_errors_that_name_the_cause(make, message):
     with pytest.raises(ValueError, match=message):
         make()

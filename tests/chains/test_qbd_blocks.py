@@ -1,4 +1,4 @@
-"""What every QBD shows of itself: blocks, states and a corner of its generator."""
+"""The blocks, states and truncated generator that every QBD exposes, against explicit values."""
 
 import inspect
 import math
@@ -35,7 +35,7 @@ def test_blocks_come_back_as_given():
         chain.up = UP
 
 
-def test_the_whole_of_a_finite_chain():
+def test_generator_and_blocks_of_a_finite_chain():
     chain = qbd.QBD(2, -3, 1, last_level=2, last=(5, -5))
     assert_allclose(chain.generator(10**12), [[-1, 1, 0], [2, -3, 1], [0, 5, -5]])
     assert chain.blocks(2).up is None
@@ -53,13 +53,13 @@ def test_discrete_time():
     assert chain.solve().expect(lambda state: state[0]) == pytest.approx(2 / 3, rel=1e-12)
 
 
-def test_a_corner_that_will_not_fit():
+def test_a_truncated_generator_too_large_for_memory_is_rejected():
     for chain in qbd.QBD(2, -3, 1), qbd.QBD.from_rules((0,), birth_death(1, lambda n: n)):
         with pytest.raises(ModelTooLargeError, match="ask for fewer"):
             chain.generator(10**9)
 
 
-def test_a_chain_that_does_not_repeat():
+def test_a_level_dependent_chain_has_no_repeating_blocks():
     chain = qbd.QBD.from_rules((0,), birth_death(1, lambda n: n))
     assert (chain.repeats_from, hasattr(chain, "down")) == (None, False)
     assert "blocks" in dict(inspect.getmembers(chain))
@@ -72,7 +72,7 @@ def test_a_chain_that_does_not_repeat():
 
 
 @pytest.mark.parametrize(("down", "up", "mean"), [(2, 1, 1), (1, 2, 10**9 - 1)])
-def test_expect_in_a_huge_room(down, up, mean):
+def test_expect_with_a_billion_levels(down, up, mean):
     solution = qbd.QBD(down, -3, up, last_level=10**9).solve()
     assert solution.expect(lambda state: state[0] - mean + 1) == pytest.approx(1, rel=1e-12)
     assert solution.probability((mean, 0)) == pytest.approx(0.25, rel=1e-12)

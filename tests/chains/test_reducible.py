@@ -1,4 +1,4 @@
-"""Chains with transient states or several closed classes, and queues whose times are nearly all fixed."""
+"""Reducible chains and nearly deterministic queues, against state reduction in mpmath and sample paths."""
 
 import itertools
 from collections import Counter
@@ -43,7 +43,7 @@ def exact_vector(rates, members):
 
 
 def sparse_chain(seed, more, magnitudes):
-    """The arguments of a QBD in which most moves are missing, and all its rates as one matrix."""
+    """The arguments of a QBD in which most transitions are missing, and all its rates as one matrix."""
     rng = np.random.default_rng(seed)
     m, density = rng.integers(1, 4), rng.uniform(0.3, 0.8)
     sizes = [*(rng.integers(1, 4, rng.integers(3)) if rng.random() < 0.5 else [m] * rng.integers(6)), m]
@@ -95,7 +95,7 @@ def test_a_finite_chain_is_solved_exactly_if_it_has_one_closed_class(seed, more,
 
 @settings(max_examples=100)
 @given(st.integers(0, 10**6))
-def test_an_infinite_chain_is_refused_by_name_or_meets_every_balance_equation(seed):
+def test_an_infinite_chain_is_rejected_with_a_reason_or_satisfies_the_balance_equations(seed):
     arguments, rates, edges = sparse_chain(seed, 12, [1.0])
     try:
         solution = qbd.QBD(*arguments[:4]).solve()
@@ -109,7 +109,7 @@ def test_an_infinite_chain_is_refused_by_name_or_meets_every_balance_equation(se
         assert x.sum() + solution.levels.sf(len(edges) - 2) == pytest.approx(1)
         return
     assert "unstable" in refusal or "closed classes" in refusal
-    # A refusal is wrong if every closed class of phases drifts down and the cut chain has one class.
+    # Rejection is wrong if every closed class of phases drifts down and the truncated chain has one class.
     down, local, up = arguments[:3]
     phases = np.maximum(down + local + up, 0)
     np.fill_diagonal(phases, 0)
@@ -143,20 +143,20 @@ def test_unstable_phases_count_only_if_the_closed_class_enters_them():
 
 
 @pytest.mark.parametrize("function", [qbd.rate_matrix, qbd.g_matrix, lambda *x: qbd.QBD(*x).solve()])
-def test_levels_that_are_closed_in_pairs_are_refused_by_name(function):
+def test_pairs_of_levels_that_form_closed_classes_are_rejected(function):
     with pytest.raises(qbd.InvalidModelError, match=r"from phase \d .* closed classes"):
         function([[0, 0], [1, 0]], -np.eye(2), [[0, 1], [0, 0]])
 
 
-def test_returns_that_all_come_from_far_above():
-    """The phases go round: three steps up, then four down. From phase 0, the level below is entered in 0."""
+def test_g_matrix_when_first_passages_need_long_excursions():
+    """The phases cycle: three steps up, then four down. From phase 0, the level below is entered in 0."""
     step = np.roll(np.eye(7), 1, axis=1)
     rising = (np.arange(7) < 3)[:, None]
     G = qbd.g_matrix(step * ~rising, -np.eye(7), step * rising)
     assert_allclose(G, np.eye(7)[[0, 6, 5, 4, 5, 6, 0]], rtol=0, atol=1e-15)
 
 
-def test_service_that_keeps_step_with_the_arrivals_is_refused():
+def test_service_synchronized_with_the_arrivals_is_rejected_as_reducible():
     alternating = qbd.MAP([[-1, 0], [0, -2]], [[0, 1], [2, 0]])
     faster = qbd.MAP(3 * alternating.D0, 3 * alternating.D1)
     for queue in qbd.Queue(alternating, faster), qbd.Queue(constant(3), constant(3), capacity=5):
@@ -164,7 +164,7 @@ def test_service_that_keeps_step_with_the_arrivals_is_refused():
             queue.solve()
 
 
-def test_fixed_gaps_and_three_lengths_of_service():
+def test_deterministic_interarrival_times_with_three_service_times():
     solution = qbd.Queue(constant(4), qbd.DPH([1 / 3, 1 / 3, 1 / 3, 0], np.eye(4, k=1)), 3).solve()
     assert solution.number_in_system.mean() == pytest.approx(0.75, rel=1e-14)
     ends = [getattr(solution, name).ppf(1) for name in ("number_in_system", "waiting_time", "sojourn_time")]
@@ -172,7 +172,7 @@ def test_fixed_gaps_and_three_lengths_of_service():
 
 
 def cycle(state, pattern, service, servers, capacity):
-    """Slot by slot from (slot of the pattern, slots left of each service, line), until a state recurs."""
+    """The cycle reached from a state (slot of the pattern, residual service times, number waiting)."""
     seen = {}
     while state not in seen:
         seen[state] = len(seen)
@@ -185,7 +185,7 @@ def cycle(state, pattern, service, servers, capacity):
 
 
 def waits_in_a_run(pattern, service, servers, capacity, slots):
-    """Of those admitted in `slots` slots, long after an empty start."""
+    """The waiting times of customers admitted in `slots` slots, long after an empty start."""
     ends, waits = [], []
     for now in range(600 + slots):
         if pattern[now % len(pattern)] and sum(end > now for end in ends) < capacity:
@@ -202,7 +202,7 @@ def waits_in_a_run(pattern, service, servers, capacity, slots):
     st.integers(1, 3),
     st.sampled_from([None, 0, 1, 4]),
 )
-def test_deterministic_queues_agree_with_a_run_slot_by_slot(pattern, service, servers, room):
+def test_deterministic_queues_agree_with_their_sample_paths(pattern, service, servers, room):
     assume(room is not None or sum(pattern) * service < servers * len(pattern))
     clock, arrives = np.roll(np.eye(len(pattern)), 1, axis=1), np.array(pattern)[:, None]
     capacity = None if room is None else servers + room

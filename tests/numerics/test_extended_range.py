@@ -1,4 +1,4 @@
-"""Nothing depends on where floating point ends, on how phases are numbered, or on the unit of time."""
+"""Results do not depend on the floating-point range, the order of the phases or the unit of time."""
 
 import math
 from fractions import Fraction
@@ -31,7 +31,7 @@ def in_other_unit(model, unit):
 
 
 def with_unreachable_phase(model):
-    """It is the last, and slower than any other."""
+    """Append an unreachable phase that is slower than any other."""
     renewal = isinstance(model, qbd.PH | qbd.DPH)
     moves = np.pad(model.T if renewal else model.D0, (0, 1))
     moves[-1, [0, -1]] = 1e-6, model.discrete - 1e-6
@@ -77,7 +77,7 @@ def test_numbering_unit_and_unreachable_phases_change_nothing(queue, unit, seed)
 
 @settings(max_examples=12)
 @given(st.sampled_from([1, 4, 30]), st.sampled_from([None, 9]), st.floats(0.01, 0.9), st.integers(0, 99))
-def test_nor_do_they_in_slotted_time(servers, room, load, seed):
+def test_numbering_and_unreachable_phases_change_nothing_in_discrete_time(servers, room, load, seed):
     rng = np.random.default_rng(seed)
     service = qbd.DPH([0.3, 0.7], [[0.2, 0.1], [0, 1 - 0.3 / servers]])
     chance = load * servers / service.mean()
@@ -112,7 +112,7 @@ def birth_and_death(ups, downs):
 
 
 @pytest.mark.parametrize("last", [750, 799, 900])
-def test_two_wells_with_a_crossing_of_1e_399(last):
+def test_two_modes_separated_by_a_probability_of_1e_399(last):
     boundary = [(None, -1, 1)] + [(10, -11, 1)] * 399
     ups, downs = [1] * 400 + [10] * (last - 400), [10] * 399 + [1] * (last - 399)
     expected = birth_and_death(ups, downs)
@@ -124,7 +124,7 @@ def test_two_wells_with_a_crossing_of_1e_399(last):
     assert_allclose(process.stationary, expected, rtol=1e-11, atol=1e-290)
 
 
-def test_a_well_behind_a_barrier_does_not_hide_what_lies_beyond():
+def test_upward_drift_beyond_levels_that_underflow_is_detected():
     boundary = [(None, -1, 1)] + [(10, -11, 1)] * 399
     levels = qbd.QBD(1, -11, 10, boundary, last_level=10**9).solve().levels
     assert_allclose(
@@ -135,7 +135,7 @@ def test_a_well_behind_a_barrier_does_not_hide_what_lies_beyond():
 
 
 def test_a_phase_that_underflows_within_its_level_and_then_grows():
-    """Two lines meet at level 0: one is flat, and the other falls by 1e-400 and rises again by 1e400."""
+    """Two phases communicate at level 0: one has constant mass, the other's falls to 1e-400 and recovers."""
     falling, rising = (np.diag([1.0, 1e10]), np.eye(2)), (np.eye(2), np.diag([1.0, 1e10]))
     boundary = [(None, [[-2, 1], [1, -2]], np.eye(2))]
     boundary += [(down, -down - up, up) for down, up in [falling] * 40 + [rising] * 40]
@@ -145,7 +145,7 @@ def test_a_phase_that_underflows_within_its_level_and_then_grows():
 
 
 @pytest.mark.parametrize("extra", [{"capacity": 3}, {"capacity": 40}, {"patience": M(1000)}])
-def test_a_service_that_all_but_never_ends_before_the_next_arrival(extra):
+def test_a_service_that_almost_never_ends_before_the_next_arrival(extra):
     solution = qbd.Queue(qbd.poisson(1e4), qbd.erlang(200, 200), **extra).solve()
     assert solution.throughput == pytest.approx(1, rel=1e-3)
     assert solution.loss_probability + solution.abandon_probability == pytest.approx(1 - 1e-4, rel=1e-7)
@@ -170,7 +170,7 @@ def geometric_moment(ratio, k, last):
     ("load", "capacity", "k"),
     [(0.5, 10**9, 40), (0.5, 10**9, 150), (0.5, None, 150), (0.5, 6, 390), (1.0001, 100, 60), (2, 5000, 80)],
 )
-def test_high_moments_of_a_count(load, capacity, k):
+def test_high_moments_of_the_queue_length(load, capacity, k):
     expected = geometric_moment(load, k, min(capacity or 5000, 5000))
     for method in ["auto"] if capacity else ["auto", "cyclic"]:
         count = qbd.Queue(qbd.poisson(load), M(1), 1, capacity).solve(method).number_in_system
@@ -186,8 +186,8 @@ def test_high_moments_of_a_time():
 
 
 @pytest.mark.parametrize("capacity", [10**13, 10**20])
-def test_the_spread_of_a_full_room_far_below_the_rounding_of_its_mean(capacity):
-    """The free places are geometric."""
+def test_variance_of_a_nearly_full_buffer_far_below_the_rounding_of_its_mean(capacity):
+    """The unused capacity is geometrically distributed."""
     count = qbd.Queue(qbd.poisson(2), M(1), 1, capacity).solve().number_in_system
     assert count.var() == pytest.approx(2, rel=1e-12)
 
@@ -200,7 +200,7 @@ def test_rates_at_opposite_ends_of_the_range():
 
 
 @pytest.mark.parametrize("unit", [1e-200, 1e200])
-def test_correlations_and_spreads_in_a_unit_whose_square_is_out_of_range(unit):
+def test_correlations_and_standard_deviations_in_a_unit_whose_square_is_out_of_range(unit):
     def read(unit):
         queue = qbd.Queue(in_other_unit(qbd.mmpp([[-1, 1], [1, -1]], [1, 3]), unit), M(4 * unit))
         run, exact = queue.simulate(2000), [queue.arrivals, queue.solve().departures]
@@ -230,8 +230,8 @@ def test_both_ends_of_an_erlang_distribution(phases):
 
 
 @pytest.mark.parametrize("method", ["auto", "cyclic"])
-def test_the_left_tail_of_a_sojourn(method):
-    """So short a sojourn is one service without a wait, to within the chance that a wait is shorter still."""
+def test_the_left_tail_of_the_sojourn_time(method):
+    """A sojourn time this short is one service time, up to the probability of a still shorter wait."""
     sojourn = qbd.Queue(qbd.poisson(0.5), qbd.erlang(25, 25)).solve(method).sojourn_time
     service = stats.gamma(25, scale=1 / 25)
     assert_allclose(
@@ -239,7 +239,7 @@ def test_the_left_tail_of_a_sojourn(method):
     )
 
 
-def test_the_largest_possible_value_is_not_the_largest_that_floating_point_shows():
+def test_the_upper_end_of_the_support_is_unaffected_by_underflow():
     def ends(queue):
         solution = queue.solve()
         names = "number_in_system", "number_in_queue", "waiting_time", "sojourn_time"
@@ -261,7 +261,7 @@ def test_the_largest_possible_value_is_not_the_largest_that_floating_point_shows
 
 @pytest.mark.parametrize(("phases", "load"), [(20, 0.01), (5, 1e-6)])
 def test_a_tiny_decay_rate(phases, load):
-    """In Ek/Ek/1 the work, counted in phases, decays as in M/M/1, and a customer is k phases."""
+    """In Ek/Ek/1 the workload, counted in phases, decays as in M/M/1, and a customer is k phases."""
     solution = qbd.Queue(qbd.erlang(phases, load), qbd.erlang(phases, 1)).solve()
     assert solution.decay_rate == pytest.approx(load**phases, rel=1e-11, abs=0)
 

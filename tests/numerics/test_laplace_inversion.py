@@ -16,7 +16,7 @@ def only_right_of(abscissa, s, transforms):
     return np.where(s.real > abscissa, transforms, np.nan)
 
 
-def test_a_gamma_time_far_into_its_tail():
+def test_inversion_of_a_gamma_lst_far_into_the_tail():
     def transform(s):
         lst = (1 + s) ** -2.5
         return only_right_of(-1, s, np.array([np.where(s == 0, 2.5, (1 - lst) / s), lst]))
@@ -26,7 +26,7 @@ def test_a_gamma_time_far_into_its_tail():
     assert_allclose(values(inversion.invert(DENSITY, t)), stats.gamma.pdf(t, 2.5), rtol=1e-8)
 
 
-def test_a_geometric_count_by_the_complete_and_by_the_filtered_series():
+def test_inversion_of_a_geometric_generating_function_by_complete_and_filtered_series():
     ratio = 0.99
 
     def transform(s):

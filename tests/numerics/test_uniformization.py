@@ -33,7 +33,7 @@ def test_poisson_weights_keep_their_relative_accuracy_down_to_underflow(means):
 
 @pytest.mark.parametrize("tail", [1e-18, 1e-36, 1e-280])
 @pytest.mark.parametrize("mean", [1e-3, 1.0, 30.0, 1e4])
-def test_the_bounds_leave_out_less_than_the_tail(mean, tail):
+def test_poisson_truncation_bounds_omit_less_than_the_tolerance(mean, tail):
     counts = poisson_range(np.array([mean]), tail)
     assert stats.poisson.sf(counts.stop - 1, mean) < tail
     assert stats.poisson.cdf(counts.start - 1, mean) < tail

@@ -1,4 +1,4 @@
-"""Plain chains that track every server on its own: slow, obvious, and independent of the solvers."""
+"""Enumerated chains that track every server: slow, simple, and independent of the solvers."""
 
 import itertools
 
@@ -8,7 +8,7 @@ import qbdlib as qbd
 
 
 def explore(start, moves):
-    """The states reachable from `start`, and one rate matrix for each kind of move."""
+    """The states reachable from `start`, and one rate matrix for each kind of transition."""
     states, index, entries = [start], {start: 0}, []
     for state in states:
         for kind, target, rate in moves(state):

@@ -1,4 +1,4 @@
-"""A queue with classes as a plain chain that lists every customer, in a room that is all but never full."""
+"""A multiclass queue as an enumerated chain of every customer, with a buffer that is almost never full."""
 
 import itertools
 import math
@@ -95,7 +95,7 @@ class Listed:
         return np.bincount(counts, self.pi)
 
     def time(self, k, span):
-        """The start and the generator of the time."""
+        """The initial vector and the sub-generator of the phase-type time named by `span`."""
 
         def is_served(state):
             return any(tag for *_, tag in state[1][: self.c])
@@ -112,7 +112,7 @@ class Listed:
         states, T = self.explore(list(starts), is_over)
         start = np.zeros(len(states))
         start[: len(starts)] = np.array(list(starts.values())) / self.queue.rates[k]
-        if span == "waiting_time":  # cut the time in service out
+        if span == "waiting_time":  # censor the time in service
             out = np.array([is_served(state) for state in states])
             through = exit_probabilities(T[out][:, out], T[out][:, ~out])
             return start[~out] + start[out] @ through, T[~out][:, ~out] + T[~out][:, out] @ through

@@ -36,11 +36,11 @@ def poisson_from(n, mean):
 
 
 def disguised_exponential(rate):
-    """Two phases, so that the routes for exponential service are not taken."""
+    """Two phases, so that the solvers for exponential service are not chosen."""
     return qbd.PH([0.3, 0.7], [[-rate - 1, 1], [2, -rate - 2]])
 
 
-def test_an_exponential_from_end_to_end():
+def test_exponential_logarithms_match_scipy_over_the_whole_range():
     x = np.array([1e-300, 1e-20, 1, 700, 1e4, 1e300])
     for name in "logsf", "logcdf", "logpdf":
         assert_allclose(getattr(M(1), name)(x), getattr(stats.expon, name)(x), rtol=1e-12, atol=1e-16)
@@ -69,7 +69,7 @@ def test_a_slow_phase_that_is_rare_or_never_entered():
     close(twice_rare.logsf(1e4), 2 * math.log(2e-300) - 1e4)
 
 
-def test_a_cycle_that_is_rarely_left():
+def test_logsf_of_a_cyclic_ph_with_a_tiny_exit_rate():
     law = qbd.PH([1, 0], [[-1, 1], [1, -1 - 2**-40]])
     with mp.workdps(60):
         T = mp.matrix(law.T.tolist())
@@ -77,7 +77,7 @@ def test_a_cycle_that_is_rarely_left():
     close(law.logsf(1e16), expected)
 
 
-def test_a_dph_with_gaps():
+def test_logpmf_of_a_dph_with_holes_in_its_support():
     law = 2 * sum([qbd.DPH(1, 0.5)] * 3)
     trials = np.array([3, 4000, 10**12])
     close(law.logpmf(2 * trials), np.log((trials - 1.0) * (trials - 2) / 2) - trials * LOG2)
@@ -132,14 +132,14 @@ def test_m_m_c(load, c):
         close(solution.sojourn_time.logsf(1e4), -1e4)
 
 
-def test_the_sojourn_under_modulated_service_near_0():
+def test_sojourn_time_near_0_under_modulated_service():
     service = qbd.mmpp([[-1, 1], [3, -3]], [2, 2])
     close(solve(1, service).sojourn_time.logcdf([1e-20, 1e-280]), np.log([1e-20, 1e-280]))
     close(solve(1, service).sojourn_time.logpdf(1e4), -1e4)
 
 
-def test_a_sojourn_behind_a_long_erlang():
-    """So short a sojourn is a service without a wait."""
+def test_left_tail_of_the_sojourn_time_with_high_order_erlang_service():
+    """A sojourn time this short is a service time with no waiting."""
     for solution in solve(0.25, qbd.erlang(100, 200)), solve(0.25, qbd.erlang(100, 200), 1, 1):
         at_once = solution.waiting_time.cdf(0)
         close(solution.sojourn_time.logcdf(1e-12), math.log(at_once) + poisson_from(100, 2e-10))
@@ -147,7 +147,7 @@ def test_a_sojourn_behind_a_long_erlang():
 
 @pytest.mark.parametrize("service", [M(1), disguised_exponential(1)])
 @pytest.mark.parametrize("N", [5000, 10**9])
-def test_a_long_room(N, service):
+def test_queue_length_with_a_large_capacity(N, service):
     k = np.array([0, 1, 1100, N // 2, N - 1100, N - 2, N - 1, N])
     light, heavy = solve(0.5, service, 1, N), solve(2, service, 1, N)
     close(light.number_in_system.logpmf(k), -(k + 1) * LOG2)
@@ -160,7 +160,7 @@ def test_a_long_room(N, service):
     assert heavy.number_in_system.support() == (0, N)
 
 
-def test_times_in_a_long_room():
+def test_waiting_and_sojourn_times_with_a_large_capacity():
     solution = solve(1, 2, 1, 10**9)
     t = np.array([2e3, 8e3])
     close(solution.waiting_time.logsf(t), -t - LOG2)
@@ -170,8 +170,8 @@ def test_times_in_a_long_room():
 
 
 @pytest.mark.parametrize(("N", "service"), [(3000, M(1)), (30, M(1)), (30, disguised_exponential(1))])
-def test_times_in_an_overloaded_room(N, service):
-    """Whoever finds k present stays for k + 1 services."""
+def test_waiting_and_sojourn_times_in_an_overloaded_finite_queue(N, service):
+    """An arrival that finds k customers in the system stays for k + 1 service times."""
     load = 2 if N > 100 else 1e20
     solution, k = solve(load, service, 1, N), np.arange(N)
     found = k * math.log(load) - special.logsumexp(k * math.log(load))
@@ -187,7 +187,7 @@ def test_times_in_an_overloaded_room(N, service):
     )
 
 
-def test_a_system_without_a_line():
+def test_a_loss_system_has_zero_waiting_time():
     wait = solve(1, 1, 3, 3).waiting_time
     assert [wait.logsf(0), wait.logpdf(0), wait.logcdf(0), wait.support()] == [
         -math.inf,
@@ -199,8 +199,8 @@ def test_a_system_without_a_line():
 
 
 @pytest.mark.parametrize("service", [M(1), disguised_exponential(1)])
-def test_erlang_a_beyond_the_cut(service):
-    """With patience as long as service, the number present is Poisson and a sojourn is exponential."""
+def test_erlang_a_beyond_the_truncation_level(service):
+    """With equal patience and service rates, the queue length is Poisson and the sojourn time exponential."""
     solution, k = solve(5, service, 3, patience=M(1)), np.array([10, 230, 258, 259, 260, 1000, 5000])
     close(solution.number_in_system.logpmf(k), stats.poisson.logpmf(k, 5))
     close(solution.number_in_system.logsf(k), [poisson_from(n + 1, 5) for n in k])
@@ -210,8 +210,11 @@ def test_erlang_a_beyond_the_cut(service):
 
 
 @pytest.mark.parametrize(("service", "t"), [(M(1), 2000), (M(1), 1e9), (disguised_exponential(1), 2000)])
-def test_the_wait_of_erlang_a(service, t):
-    """Late on, P(W > t) is the customer's patience times the Palm-Baccelli-Hebuterne tail of the line."""
+def test_far_tail_of_the_erlang_a_waiting_time(service, t):
+    """For large t, P(W > t) is P(patience > t) times the virtual waiting time's tail.
+
+    That tail is given by the Palm-Baccelli-Hebuterne formula.
+    """
     rate, c, theta = 5, 3, 0.5
     with mp.workdps(30):
         before = sum(mp.mpf(rate) ** k / mp.factorial(k) for k in range(c))
@@ -222,8 +225,8 @@ def test_the_wait_of_erlang_a(service, t):
     close([wait.logsf(t), wait.logpdf(t)], [expected, expected + math.log(c + theta)])
 
 
-def test_a_short_line_serves_for_impatient_customers():
-    """The plain route follows customers from every place that floating point shows."""
+def test_log_space_times_with_abandonment_match_linear_space():
+    """The linear-space solver follows a tagged customer from every position that does not underflow."""
     arrivals = qbd.mmpp([[-1, 1], [2, -2]], [1, 4])
     solution = qbd.Queue(arrivals, qbd.erlang(2, 2), 2, patience=M(1)).solve()
     t = np.array([0.1, 3, 60])
@@ -232,7 +235,7 @@ def test_a_short_line_serves_for_impatient_customers():
         close(law._log("density", t), np.log(law.pdf(t)))
 
 
-def test_a_shallow_cut_is_not_trusted():
+def test_logpmf_is_accurate_despite_a_low_truncation_level():
     rates = np.ones((65, 65)) - 65 * np.eye(65)
     levels = qbd.Queue(qbd.mmpp(rates, np.full(65, 2)), M(1), patience=M(1)).solve().number_in_system
     k = np.arange(20, 70)
@@ -241,7 +244,7 @@ def test_a_shallow_cut_is_not_trusted():
 
 @pytest.mark.parametrize("capacity", [None, 1500])
 def test_geo_geo_1(capacity):
-    """The levels fall by r, and a sojourn is geometric."""
+    """The level probabilities decay with ratio r, and the sojourn time is geometric."""
     a, s = 0.2, 0.5
     solution = qbd.Queue(qbd.DMAP(1 - a, a), qbd.DPH(1, 1 - s), 1, capacity).solve()
     r, stays, k = a * (1 - s) / (s * (1 - a)), (1 - s) / (1 - a), np.array([1, 600, 1400])
@@ -254,7 +257,7 @@ def test_geo_geo_1(capacity):
 
 
 @pytest.mark.parametrize("capacity", [None, 6])
-def test_slots_taken_in_twos(capacity):
+def test_doubling_discrete_times_doubles_waiting_and_sojourn_times(capacity):
     gap, service = qbd.DPH(1, 0.4), qbd.DPH([0.5, 0.5], [[0.2, 0.3], [0, 0.5]])
     single = qbd.Queue(gap, service, 2, capacity).solve()
     double = qbd.Queue(2 * gap, 2 * service, 2, capacity).solve()
@@ -265,7 +268,7 @@ def test_slots_taken_in_twos(capacity):
     assert double.sojourn_time.support() == (2, math.inf)
 
 
-def test_a_slotted_queue_that_is_never_empty():
+def test_a_discrete_time_queue_that_is_never_empty():
     levels = qbd.Queue(qbd.DMAP(0, 1), 3 * qbd.DPH(1, 0), 1, 5).solve()
     assert levels.number_in_system.support() == (5, 5)
     assert levels.waiting_time.support() == (12, 12)
@@ -282,14 +285,14 @@ def test_a_chain_whose_lowest_levels_are_transient(last_level):
         close(levels.logpmf(10**6 + 1), -(10**6) * LOG2)
 
 
-def test_a_chain_that_only_climbs():
+def test_support_of_a_finite_pure_birth_chain_with_a_reflecting_last_level():
     levels = qbd.QBD(0, -1, 1, last_level=10**9, last=(1, -1)).solve().levels
     assert levels.support() == (10**9 - 1, 10**9)
     assert levels.logpmf(10**8) == -math.inf
 
 
 def random_queue(seed):
-    """Of any route, with some moves missing."""
+    """A random queue for any of the solvers, with some transitions missing."""
     rng = np.random.default_rng(seed)
 
     def rows(m, columns):
@@ -313,7 +316,7 @@ def random_queue(seed):
 
 @settings(max_examples=30)
 @given(st.integers(0, 10**6))
-def test_the_route_in_logarithms_agrees_with_the_plain_one(seed):
+def test_log_space_agrees_with_linear_space(seed):
     solution = random_queue(seed).solve()
     for name in "number_in_system", "number_in_queue", "waiting_time", "sojourn_time":
         law = getattr(solution, name)

@@ -1,4 +1,4 @@
-"""Rules whose low levels gain phases without end, as join-the-shortest-queue's do, are refused early."""
+"""Rules with infinitely many phases in a level, such as join-the-shortest-queue, are rejected early."""
 
 import math
 
@@ -32,6 +32,6 @@ def test_infinitely_many_phases_are_seen_without_listing_millions_of_states(star
 
 
 def test_with_a_capacity_the_same_rules_are_solved():
-    """Each server is busy for half of the offered load, since next to nobody is lost."""
+    """Each server's utilization is half the offered load, since blocking is negligible."""
     solution = qbd.QBD.from_rules((0, 0), shortest_queue(1.2, capacity=60)).solve()
     assert solution.levels.sf(0) == pytest.approx(0.6, rel=1e-12)

@@ -33,7 +33,7 @@ def close(value, rel=1e-12):
 
 @BOTH_WAYS
 @pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
-def test_set_up(repeats_from, unit):
+def test_set_up_model_matches_its_closed_form(repeats_from, unit):
     chain = from_rules((0, "off"), set_up(0.8, unit), repeats_from)
     solution = chain.solve()
     assert isinstance(chain, qbd.QBD)
@@ -62,7 +62,7 @@ def test_the_blocks_of_the_set_up_model():
 def test_one_server_with_retrials(unit):
     load, retry = 0.8, 0.5
     solution = from_rules((0, 0), retrials(1, load, retry, unit)).solve()
-    # While the server is idle the orbit is negative binomial, and while it is busy too, with one more stage.
+    # The orbit size is negative binomial given an idle server, and given a busy one with shape larger by 1.
     for orbit in 0, 7, solution.cut, 2500:
         idle, busy = stats.nbinom.pmf(orbit, load / retry + np.arange(2), 1 - load)
         assert_allclose(solution.level(orbit), [(1 - load) * idle, load * busy], rtol=1e-11)
@@ -80,7 +80,7 @@ def test_five_servers_with_retrials():
 
 
 def random_rules(seed, last):
-    """Sparse moves, a boundary of two levels, and often phases that are transient or reached from above."""
+    """Sparse transitions, a boundary of two levels, and often phases transient or reached from above."""
     rng = np.random.default_rng(seed)
     rates = rng.random((3, 4, 3, 4)) * (rng.random((3, 4, 3, 4)) < 0.25) * np.array([4, 1, 0.4])[:, None]
     rates[:, :, 0, 0] += 3
@@ -112,7 +112,7 @@ def test_random_rules(seed, last, repeats_from):
 
 
 @pytest.mark.parametrize("load", [0.999, 1.25])
-def test_a_long_finite_chain_is_solved_whole(load):
+def test_a_long_finite_chain_is_solved_without_truncation(load):
     top = 100_000 if load < 1 else 2000
     chain = from_rules((0,), birth_death(lambda n: load * (n < top), 1))
     solution = chain.solve()
@@ -121,7 +121,7 @@ def test_a_long_finite_chain_is_solved_whole(load):
     assert solution.probability((top + 1,)) == 0
 
 
-def test_finite_sources_need_no_guard():
+def test_a_finite_source_model_needs_no_explicit_bound():
     solution = from_rules((0,), birth_death(lambda n: 0.5 * (700 - n), lambda n: n)).solve()
     assert solution.levels.pmf(700) == 0
     assert_allclose(
@@ -148,21 +148,21 @@ def test_levels_that_grow_and_shrink():
 @pytest.mark.parametrize(
     ("birth", "death", "count"),
     [
-        (lambda n: 2.0 if 1100 <= n < 2300 else 0.5, lambda n: 1, 2600),  # dips below floating point
+        (lambda n: 2.0 if 1100 <= n < 2300 else 0.5, lambda n: 1, 2600),  # the probabilities underflow
         (lambda n: 0.1 if n % 2 else 2.0, lambda n: 1, 200),
         (lambda n: 1, lambda n: 1 + 12 / n, 5000),
         (lambda n: 1 / math.factorial(n), lambda n: 1, 30),
         (lambda n: 1, lambda n: 2.0**n, 30),
     ],
 )
-def test_awkward_birth_and_death(birth, death, count):
+def test_irregular_birth_death_chains_match_the_product_form(birth, death, count):
     chain = from_rules((0,), birth_death(birth, death))
     expected = product_form(birth, death, count)
     assert chain.last_level is None
     assert chain.solve().levels.mean() == close(expected @ np.arange(count))
 
 
-def test_a_long_climb():
+def test_infinite_server_queue_with_its_mode_at_level_10000():
     levels = from_rules((0,), birth_death(10_000, lambda n: n)).solve().levels
     assert (levels.mean(), levels.var()) == (close(10_000), close(10_000))
 
@@ -173,7 +173,7 @@ def test_heavy_load_without_repeats_from():
     assert solution.expect(lambda state: state[0] ** 2) == close(0.999 * 1.999 / (1 - 0.999) ** 2)
 
 
-def test_a_phase_that_only_climbs_until_a_threshold():
+def test_n_policy_queue_has_the_known_mean():
     def moves(state):
         n, on = state
         yield (n + 1, on or n + 1 == 777), 0.5
@@ -186,7 +186,7 @@ def test_a_phase_that_only_climbs_until_a_threshold():
 
 
 @BOTH_WAYS
-def test_a_phase_that_only_climbs_and_one_that_only_falls(repeats_from):
+def test_a_pure_birth_phase_alternating_with_a_pure_death_phase(repeats_from):
     def moves(state):
         n, draining = state
         if draining:
@@ -200,7 +200,7 @@ def test_a_phase_that_only_climbs_and_one_that_only_falls(repeats_from):
     assert solution.expect(lambda state: state[1]) == close(3 / 6)
 
 
-def test_a_switch_for_good_far_above_the_likely_levels():
+def test_an_irreversible_phase_change_at_an_improbable_level():
     def moves(state):
         n, worn = state
         yield (n + 1, worn or n >= 400), 1
@@ -227,7 +227,7 @@ def test_empty_low_levels_and_a_transient_start(last, repeats_from):
     assert solution.levels.mean() == close(5 + 1 / 3)
 
 
-def test_a_state_with_no_moves():
+def test_a_single_absorbing_state():
     chain = from_rules((2, "still"), lambda state: [])
     assert chain.solve().probability((2, "still")) == 1
     assert chain.generator(9).tolist() == [[0]]
@@ -308,7 +308,7 @@ def test_bad_rules(start, moves, message):
 
 
 @BOTH_WAYS
-def test_endless_rules(repeats_from):
+def test_infinitely_many_phases_or_transitions_are_rejected(repeats_from):
     with pytest.raises(ModelTooLargeError, match=r"state \(\d+, \d+\), so there seem to be infinitely many"):
         from_rules((0, 0), tandem, repeats_from)
     with pytest.raises(ModelTooLargeError, match=r"state \(0,\); look for a loop"):
@@ -359,7 +359,7 @@ def test_a_chain_that_may_escape_its_closed_class(repeats_from):
         chain.solve()
 
 
-def test_late_instability_behind_a_cycle():
+def test_instability_at_high_levels_is_detected_despite_periodic_rates():
     def in_the_phase(state):
         n, parity = state
         return [((n + 1, 1 - parity), 0.5 if n < 1000 else 4), ((n - 1, 1 - parity), n > 0)]
@@ -370,26 +370,26 @@ def test_late_instability_behind_a_cycle():
             from_rules(start, moves).solve()
 
 
-def test_a_rare_overload_that_hides_behind_a_fast_tail():
+def test_a_rare_overload_masked_by_a_light_tail_prevents_truncation():
     def moves(state):
         n, overloaded = state
         yield (n + 1, overloaded), 1.2 if overloaded else 0.5
         yield (n - 1, overloaded), n > 0
         yield (n, not overloaded), 1e-20 if overloaded else 1e-40
 
-    # The overload is met for 1e-20 of the time, but builds a queue of 2e19, and so adds to the mean.
+    # The overloaded phase has probability 1e-20, but builds a queue of 2e19, and so adds to the mean.
     with pytest.raises(ConvergenceError, match="cannot be truncated"):
         from_rules((0, False), moves).solve()
 
 
-def test_tails_that_are_too_long():
+def test_tails_too_heavy_to_truncate_raise():
     with pytest.raises(ConvergenceError, match="cannot be truncated"):
         from_rules((0,), birth_death(1, lambda n: 1 + 3 / n)).solve()
     with pytest.raises(ModelTooLargeError, match="repeats_from"):
         from_rules((0,), birth_death(1 - 1e-6, 1)).solve()
 
 
-def test_a_power_tail_says_what_it_cannot_give():
+def test_a_power_law_tail_raises_or_warns_for_unavailable_measures():
     solution = from_rules((0,), birth_death(1, lambda n: 1 + 5 / n)).solve()
     assert solution.levels.mean() == close(1 / 3)
     with pytest.raises(ConvergenceError, match="moment 4"):
@@ -401,7 +401,7 @@ def test_a_power_tail_says_what_it_cannot_give():
 
 
 @pytest.mark.parametrize(("servers", "claimed"), [(1, 0), (1, 1), (3, 3), (3, 40)])
-def test_repeats_from_as_a_user_gives_it(servers, claimed):
+def test_repeats_from_is_adjusted_to_the_first_repeating_level(servers, claimed):
     def death(n):
         return n * (min(n, servers) / n)
 
@@ -449,7 +449,7 @@ def test_expect_near_load_one():
     assert solution.expect(lambda state: state[0]) == close(0.9999 / (1 - 0.9999), 1e-11)
 
 
-def test_bad_questions():
+def test_invalid_states_and_functions_are_rejected():
     solution = from_rules((0, "off"), set_up(0.5), 1).solve()
     for state in 3, [3, "on"], (3,), ("on", 3), (-1, "on"), (3, ["on"]):
         with pytest.raises(InvalidModelError, match="state"):
@@ -462,7 +462,7 @@ def test_bad_questions():
     assert "(0, 'off')" in caught.value.__notes__[0]
 
 
-def test_rules_are_read_at_once():
+def test_rules_are_evaluated_at_construction():
     rates = {"birth": 1}
     moves = birth_death(lambda n: rates["birth"], 2)
     repeating, dependent = from_rules((0,), moves, 1), from_rules((0,), moves)
@@ -502,7 +502,7 @@ def test_threads_share_a_solution():
 @pytest.mark.parametrize(
     "values",
     [
-        {"lam": 0.95, "machines": 1, "repairers": 5},  # too much for the server that breaks down
+        {"lam": 0.95, "machines": 1, "repairers": 5},  # unstable for the server with breakdowns
         {"lam": 20, "mu": 600, "gamma": 0.01, "phi": 0, "theta": 0.5, "nu": 900, "machines": 300},
     ],
 )
@@ -514,7 +514,7 @@ def test_the_chapter_meets_its_closed_forms_far_from_its_defaults(values, tmp_pa
     assert ("inf" in table) == (values["lam"] == 0.95)
 
 
-def test_a_function_that_wakes_beyond_the_cut_is_not_missed():
+def test_expect_includes_contributions_beyond_the_truncation_level():
     solution = qbd.QBD.from_rules((0,), lambda s: {(s[0] + 1,): 1, (s[0] - 1,): 2 * (s[0] > 0)}).solve()
     assert solution.cut < 200
     assert solution.expect(lambda s: 1 + 1e70 * (s[0] >= 200)) == pytest.approx(1 + 1e70 / 2**200, rel=1e-12)

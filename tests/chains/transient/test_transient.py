@@ -1,4 +1,4 @@
-"""Queues and chains on their way, against closed forms and against the exponential of a listed generator."""
+"""Transient analysis and first-passage times, against closed forms and the matrix exponential."""
 
 import math
 import pickle
@@ -68,7 +68,7 @@ def test_mm1_has_its_bessel_series(lam, mu, start, t):
     assert law.pmf([0, 3, 9]) == pytest.approx([bessel(lam, mu, start, n, t) for n in (0, 3, 9)], abs=1e-14)
 
 
-def test_the_logarithm_of_a_probability_beyond_the_cut_is_right():
+def test_logpmf_is_accurate_beyond_the_truncation_level():
     law = mm1(1, 2).transient(1).number_in_system[0]
     assert law.logpmf(60) == pytest.approx(math.log(bessel(1, 2, 0, 60, 1)), rel=1e-12)
     with pytest.raises(qbd.ConvergenceError, match="too small"):
@@ -77,7 +77,7 @@ def test_the_logarithm_of_a_probability_beyond_the_cut_is_right():
 
 @pytest.mark.parametrize("start", [0, 3])
 @pytest.mark.parametrize("name", QUEUES)
-def test_a_queue_and_its_chain_follow_the_generator(name, start):
+def test_a_queue_and_its_chain_match_the_matrix_exponential(name, start):
     queue, times = QUEUES[name], [2.5, 0, 0.01, 2.5, 6]
     Q, level = listed(queue, 70)
     first = np.zeros(len(Q))
@@ -95,21 +95,21 @@ def test_a_queue_and_its_chain_follow_the_generator(name, start):
 
 @pytest.mark.parametrize("time", [1e4, 1e9, 1e100])
 @pytest.mark.parametrize("name", ["one server", "room", "impatient"])
-def test_a_far_time_gives_the_long_run(name, time):
+def test_a_large_time_gives_the_steady_state(name, time):
     queue = QUEUES[name]
     law = queue.transient(time, start=5).number_in_system[0]
     assert law.mean() == pytest.approx(queue.solve().number_in_system.mean(), rel=1e-10)
 
 
-def test_a_large_chain_stops_once_it_has_settled():
+def test_a_large_chain_stops_at_the_steady_state():
     queue = qbd.Queue(qbd.poisson(20), COXIAN, 20, 30)
     assert queue.transient(1e6).number_in_system[0].mean() == pytest.approx(
         queue.solve().number_in_system.mean(), rel=1e-10
     )
 
 
-def test_an_unstable_queue_drifts_as_a_walk():
-    """The idle time of M/M/1 is 1 / (λ - μ) in all, and each unit of it saves μ departures."""
+def test_an_unstable_queue_drifts_as_a_random_walk():
+    """The mean total idle time of M/M/1 is 1 / (λ - μ), and each unit of it saves μ departures."""
     law = mm1(3, 2).transient(5000).number_in_system[0]
     assert law.mean() == pytest.approx(5000 + 2, rel=1e-11)
     far = mm1(3, 2).transient(10, start=10**7).number_in_system[0]
@@ -122,7 +122,7 @@ def test_the_unit_of_time_does_not_matter(scale):
     assert law.pmf(0) == pytest.approx(bessel(1, 2, 0, 0, 1), rel=1e-13)
 
 
-def test_a_server_for_everyone_needs_no_chain():
+def test_an_infinite_server_queue_needs_no_chain():
     service = qbd.erlang(20, 10)
     law = qbd.Queue(qbd.poisson(500), service, math.inf).transient(1.9, start=300).number_in_system[0]
     assert law.logsf(law.mean() + 12 * law.std()) < -50
@@ -154,8 +154,8 @@ def test_a_chain_starts_from_a_state_or_a_distribution(repeats_from):
         assert later.expect(lambda state: state[1] == "on") == pytest.approx([row @ is_on])
 
 
-def test_a_chain_that_only_grows():
-    """Yule's process is geometric at every time."""
+def test_a_pure_birth_chain_matches_the_yule_process():
+    """The Yule process is geometric at every time."""
     chain = qbd.QBD.from_rules((1,), lambda state: [((state[0] + 1,), state[0])])
     assert chain.transient(2, start=1).levels[0].mean() == pytest.approx(math.exp(2), rel=1e-12)
     assert chain.time_to_reach(4, start=1).mean() == pytest.approx(1 + 1 / 2 + 1 / 3)
@@ -189,14 +189,14 @@ def test_the_busy_period_of_mg1_has_its_moments(load):
 
 
 @pytest.mark.parametrize("name", sorted(set(QUEUES) - {"unstable"}))
-def test_busy_periods_fill_the_time_that_is_not_idle(name):
+def test_mean_busy_period_agrees_with_the_idle_probability(name):
     queue = QUEUES[name]
     empty = queue.solve().level(0).reshape(queue.arrivals.phases, -1).sum(axis=1)
     per_unit_of_time = empty @ queue.arrivals.D1.sum(axis=1)
     assert queue.busy_period.mean() == pytest.approx((1 - empty.sum()) / per_unit_of_time, rel=1e-10)
 
 
-def test_a_busy_period_that_is_all_but_endless():
+def test_an_extremely_long_infinite_server_busy_period():
     busy = qbd.Queue(qbd.poisson(100), qbd.exponential(1), math.inf).busy_period
     assert busy.mean() == pytest.approx(math.expm1(100) / 100, rel=1e-10)
     assert busy.sf(2 * busy.mean()) / busy.sf(busy.mean()) == pytest.approx(math.exp(-busy.sf(100)), rel=1e-8)
@@ -204,7 +204,7 @@ def test_a_busy_period_that_is_all_but_endless():
 
 @pytest.mark.parametrize(("start", "number"), [(0, 4), (2, 4), (4, 1)])
 @pytest.mark.parametrize("name", sorted(set(QUEUES) - {"unstable"}))
-def test_a_passage_is_the_time_to_absorption(name, start, number):
+def test_a_first_passage_time_is_the_time_to_absorption(name, start, number):
     queue = QUEUES[name]
     Q, level = listed(queue, 260 if queue.patience is None else 40)
     inside = level < number if start < number else level > number
@@ -219,14 +219,14 @@ def test_a_passage_is_the_time_to_absorption(name, start, number):
     assert law.sf(2) == pytest.approx(alpha[near] @ linalg.expm(2 * T[np.ix_(near, near)]).sum(axis=1))
 
 
-def test_a_rare_passage_keeps_its_digits():
+def test_first_passage_to_a_rare_level_keeps_its_relative_accuracy():
     law = mm1(1, 2).time_to_reach(200)
     assert law.mean() == pytest.approx(2.0**201 - 202, rel=1e-12)
     assert law.median() == pytest.approx(math.log(2) * law.mean(), rel=1e-9)
     assert mm1(1, 2).time_to_reach(2000).mean() == math.inf
 
 
-def test_a_passage_that_may_end_in_a_trap():
+def test_a_first_passage_time_is_defective_with_absorbing_states():
     def moves(state):
         n, alive = state
         return {(n + 1, True): 3, (n, False): 1} if alive and n < 5 else {}
@@ -238,7 +238,7 @@ def test_a_passage_that_may_end_in_a_trap():
         law.stats("s")
 
 
-def test_no_time_is_needed_to_be_where_one_is():
+def test_first_passage_to_the_initial_level_takes_no_time():
     assert mm1(1, 2).time_to_reach(3, start=3).support() == (0, 0)
 
 
@@ -269,7 +269,7 @@ def test_bad_input_is_named(call, message):
         call(QUEUES["room"])
 
 
-def test_what_cannot_fit_is_refused():
+def test_a_model_too_large_for_memory_is_rejected():
     with pytest.raises(qbd.ModelTooLargeError, match="GB"):
         qbd.Queue(qbd.poisson(1), qbd.erlang(50, 1), servers=100).transient(1, start=100)
 
@@ -284,13 +284,13 @@ def test_what_cannot_fit_is_refused():
         (qbd.Queue(qbd.poisson(0.99), qbd.erlang(2, 2)), 0, 0.99 + 0.99**2 * 75),
     ],
 )
-def test_a_far_time_near_load_one(queue, start, mean):
+def test_a_large_time_gives_the_steady_state_near_load_one(queue, start, mean):
     later = queue.transient([1e9, 1e300], start)
     assert [count.mean() for count in later.number_in_system] == pytest.approx([mean] * 2, rel=1e-10)
     assert later.residual < 1e-9
 
 
-def test_implicit_steps_follow_a_queue_that_has_not_settled(monkeypatch):
+def test_implicit_pade_steps_are_accurate_before_the_steady_state(monkeypatch):
     """Against the spectral formula for the mean of M/M/1 from empty."""
     from scipy.integrate import quad
 

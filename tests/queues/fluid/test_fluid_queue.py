@@ -19,14 +19,14 @@ INFLOW = np.array([3, 1, 0, 2])
 
 
 def sources(count, turning_on, link, capacity=None):
-    """Each is on for a mean time of 1, and then sends at the rate 1."""
+    """On-off sources, each with mean on-time 1 and peak rate 1."""
     on = np.arange(count + 1)
     Q = np.diag(turning_on * (count - on[:-1]), 1) + np.diag(on[1:], -1)
     return FluidQueue(Q - np.diag(Q.sum(axis=1)), on, link, capacity)
 
 
 def anick_mitra_sondhi(N, lam, c):
-    """The rate and the constant of the far tail, and all the negative roots of their quadratics."""
+    """The decay rate and constant of the asymptotic tail, and all the negative roots of their quadratics."""
     roots = []
     for k in range(N // 2 + 1):
         half = (N / 2 - k) ** 2
@@ -54,7 +54,7 @@ def test_the_far_tail_is_that_of_anick_mitra_and_sondhi(N, lam, c):
 
 
 @pytest.mark.parametrize("gap", [0.25, 2.0**-10, 2.0**-30])
-def test_one_source_keeps_its_digits_as_the_load_nears_1(gap):
+def test_one_source_keeps_its_relative_accuracy_as_the_load_nears_1(gap):
     """The level is exponential but for its atom. These loads are exact in floating point."""
     peak = 2 - 2 * gap
     level = FluidQueue([[-1, 1], [1, -1]], [0, peak], 1).solve().level
@@ -65,7 +65,7 @@ def test_one_source_keeps_its_digits_as_the_load_nears_1(gap):
 
 
 def by_eigenvectors(queue, x):
-    """P(level <= x, phase), from F' R = F Q and the conditions at the walls."""
+    """P(level <= x, phase), from F' R = F Q and the boundary conditions."""
     net, Q, B = queue.inflow - queue.outflow, queue.Q, queue.capacity
     z, vectors = linalg.eig(Q.T, np.diag(net))
     z, vectors = z[np.isfinite(z)], vectors[:, np.isfinite(z)]
@@ -102,7 +102,7 @@ def test_phases_of_zero_net_rate_agree_with_the_spectral_solution(queue):
     assert solution.level.expect(lambda x: x) == pytest.approx(solution.level.mean(), rel=1e-10)
 
 
-def test_a_phase_that_all_but_stands_still_is_like_one_that_does():
+def test_the_solution_is_continuous_at_zero_net_rate():
     means = [
         sources(8, 0.5, 3 + gap, room).solve().level.mean()
         for room in (None, 2)
@@ -118,7 +118,7 @@ def test_a_phase_that_all_but_stands_still_is_like_one_that_does():
     ("peak", "capacity"), [*itertools.product([1.5, 2, 3], [1e-9, 3, 300]), (1.5, 1e12), (3, 1e12)]
 )
 def test_the_loss_of_one_source_at_any_load(peak, capacity):
-    """A surplus that is exponential each way makes a gambler's ruin."""
+    """With exponential increments in both directions, this is a gambler's ruin problem."""
     rising, decay = peak - 1, (2 - peak) / (peak - 1)
     stretch = capacity if decay == 0 else math.expm1(min(decay * capacity, 700)) / decay
     solution = FluidQueue([[-1, 1], [1, -1]], [0, peak], 1, capacity).solve()
@@ -130,13 +130,13 @@ def test_the_loss_of_one_source_at_any_load(peak, capacity):
     )
 
 
-def test_a_balanced_buffer_too_large_for_floating_point_says_so():
+def test_a_huge_buffer_with_zero_drift_warns_of_rounding():
     with pytest.warns(qbd.AccuracyWarning, match="rounding alone"):
         FluidQueue([[-1, 1], [1, -1]], [0, 2], 1, 1e12).solve()
 
 
 def sojourn_by_stages(queue, times, stages):
-    """The level drains in exponential steps, so many to the capacity. The error is of order 1 / stages."""
+    """The sojourn time's tail, with the buffer split into exponential stages. The error is O(1 / stages)."""
     solution, m = queue.solve(), len(queue.Q)
     step = queue.capacity / stages
     above = solution.above(step * np.arange(stages)) - solution.full
@@ -147,7 +147,7 @@ def sojourn_by_stages(queue, times, stages):
     return np.array([found.ravel() @ linalg.expm(T * t).sum(axis=1) for t in times]) / solution.throughput
 
 
-def test_the_sojourn_in_a_finite_buffer_with_a_varying_outflow():
+def test_the_sojourn_time_in_a_finite_buffer_with_a_varying_outflow():
     queue, times = FluidQueue(Q4, INFLOW, [1, 1, 3, 0], 2), [0.3, 4, 6]
     sojourn = queue.solve().sojourn_time
     coarse, middle, fine = (sojourn_by_stages(queue, times, stages) for stages in (30, 60, 120))
@@ -155,11 +155,11 @@ def test_the_sojourn_in_a_finite_buffer_with_a_varying_outflow():
     assert sojourn.expect(np.ones_like, lb=0.5, ub=2.5) == pytest.approx(
         sojourn.sf(0.5) - sojourn.sf(2.5), rel=1e-10
     )
-    assert sojourn.sf(2 - 1e-9) - sojourn.sf(2) > 0.02  # those who find it full, and see no change
+    assert sojourn.sf(2 - 1e-9) - sojourn.sf(2) > 0.02  # atom: a full buffer and no phase change
     assert sojourn.sf(1e9) == 0
 
 
-def test_a_large_buffer_is_like_none():
+def test_a_large_buffer_matches_an_infinite_one():
     outflow, times = [1, 1.5, 5, 4], [0, 0.2, 1, 3]
     endless = FluidQueue(Q4, INFLOW, outflow).solve()
     for capacity in 50, 1e6:
@@ -182,7 +182,7 @@ def test_units_and_the_order_of_the_phases_change_nothing(seed, factor, capacity
     assert other.loss_probability == pytest.approx(plain.loss_probability, rel=1e-12)
 
 
-def test_levels_that_never_move():
+def test_constant_levels_and_a_transient_phase():
     assert FluidQueue([[0]], 1, 2).solve().summary().loc["empty probability", "value"] == 1
     full = FluidQueue([[0]], 3, 2, capacity=4).solve()
     assert (full.loss_probability, full.level.support(), full.sojourn_time.median()) == (
@@ -206,7 +206,7 @@ def test_the_simulation_agrees_and_both_pickle(queue):
     assert all(thing._repr_markdown_() for thing in (queue, solution, run))
 
 
-def test_a_short_run_says_so():
+def test_a_short_simulation_warns():
     with pytest.warns(qbd.AccuracyWarning, match="changes of phase is too short"):
         sources(8, 0.5, 2.7).simulate(1000)
 
@@ -234,7 +234,7 @@ def test_bad_input_names_the_phase(arguments, words):
         FluidQueue(*arguments)
 
 
-def test_a_level_that_grows_without_end_is_refused():
+def test_an_unstable_fluid_queue_is_rejected():
     queue = FluidQueue([[-1, 1], [1, -1]], [0, 2], 1, capacity=math.inf)
     for call in queue.solve, queue.simulate:
         with pytest.raises(qbd.UnstableQueueError, match=r"load is 1.*capacity"):

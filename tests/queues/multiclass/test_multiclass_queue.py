@@ -1,4 +1,4 @@
-"""Queues with classes, against closed forms and against a chain that lists every customer."""
+"""Multiclass queues, against closed forms and against a chain that tracks every customer."""
 
 import math
 import pickle
@@ -18,7 +18,7 @@ SPANS = "first_wait", "waiting_time", "sojourn_time"
 
 
 def dependent(classes, scale=1.0, seed=None):
-    """Two phases, and every kind of move."""
+    """A two-phase MMAP with every kind of transition."""
     blocks = np.random.default_rng(classes if seed is None else seed).random((classes + 1, 2, 2)) ** 2
     blocks[1:] *= scale
     np.fill_diagonal(blocks[0], 0)
@@ -35,7 +35,7 @@ def means(queue, name="waiting_time"):
     return [getattr(one, name).mean() for one in queue.solve().classes if one.stable]
 
 
-def test_two_servers_with_preemption_have_the_known_sojourns():
+def test_two_servers_with_preemption_have_the_known_mean_sojourn_times():
     queue = MulticlassQueue([poisson(1.6), poisson(0.8)], [exponential(2), exponential(1)], 2, "preemptive")
     assert means(queue, "sojourn_time") == pytest.approx([0.5952380952, 3.603885771], abs=5e-10)
 
@@ -61,7 +61,7 @@ def test_two_servers_with_preemption_have_the_known_sojourns():
     ],
     ids=repr,
 )
-def test_every_distribution_is_that_of_the_listed_chain(queue, room):
+def test_every_distribution_matches_the_enumerated_chain(queue, room):
     listed, times = Listed(queue, room), np.array([0, 1e-5, 0.3, 2])
     for k, one in enumerate(queue.solve().classes):
         for waiting, law in (False, one.number_in_system), (True, one.number_in_queue):
@@ -76,8 +76,8 @@ def test_every_distribution_is_that_of_the_listed_chain(queue, room):
 
 
 @pytest.mark.parametrize("rates", [(0.9, 0.6, 0.6), (1.5, 0.3, 2.0)])
-def test_the_number_present_at_busy_servers_obeys_little_and_the_simulation(rates):
-    """In the second, the last class is overloaded."""
+def test_multiserver_number_in_system_agrees_with_littles_law_and_simulation(rates):
+    """In the second case, the last class is overloaded."""
     solution = MulticlassQueue([*map(poisson, rates)], [exponential(1)] * 3, 3, "priority").solve()
     for k, one in enumerate(solution.classes):
         if one.stable:
@@ -128,7 +128,7 @@ def test_cobhams_formula_for_several_servers():
 
 @given(st.integers(0, 1000), st.floats(0.05, 0.99))
 def test_work_is_conserved(seed, load):
-    """With dependent arrivals too. Under preemption it needs exponential service, which has no memory."""
+    """With dependent arrivals too. Under preemption it needs exponential service, which is memoryless."""
     arrivals = dependent(3, seed=seed)
     for discipline, laws in ("priority", LAWS), ("preemptive", [*map(exponential, (1, 5, 2))]):
         queue = MulticlassQueue(arrivals, at_load(arrivals, laws, load), discipline=discipline)
@@ -137,7 +137,7 @@ def test_work_is_conserved(seed, load):
 
 
 @pytest.mark.parametrize("discipline", ["fcfs", "priority", "preemptive"])
-def test_one_class_is_a_queue(discipline):
+def test_one_class_matches_the_single_class_queue(discipline):
     arrivals, times = qbd.mmpp([[-1, 1], [2, -2]], [2.4, 0.3]), [0, 1, 30, 300]
     plain = qbd.Queue(arrivals, LAWS[1] * 0.9).solve()
     (one,) = MulticlassQueue([arrivals], [LAWS[1] * 0.9], discipline=discipline).solve().classes
@@ -148,7 +148,7 @@ def test_one_class_is_a_queue(discipline):
     assert one.number_in_system.logpmf(5000) == pytest.approx(plain.number_in_system.logpmf(5000), abs=1e-6)
 
 
-def test_preemption_with_one_rate_leaves_the_total_as_it_is():
+def test_preemption_with_equal_service_rates_preserves_the_total_queue_length():
     for c, rates in (2, (1.98, 0.01)), (20, (9, 10)), (60, (30, 3)):
         queue = MulticlassQueue([*map(poisson, rates)], [exponential(1)] * 2, c, "preemptive")
         merged = qbd.Queue(poisson(sum(rates)), exponential(1), c).solve()
@@ -159,7 +159,7 @@ def test_preemption_with_one_rate_leaves_the_total_as_it_is():
 
 
 def low_wait_density(high, low, t):
-    """Of M/M/1 with the rate 1 and no preemption: the n who are found must all be cleared (Takacs)."""
+    """Non-preemptive M/M/1, service rate 1: the wait is a busy period started by n customers (Takacs)."""
     load, n = high + low, np.arange(1, 3000)
     logs = n * math.log(load) - n / 2 * math.log(high) - (1 - math.sqrt(high)) ** 2 * t
     with np.errstate(divide="ignore"):
@@ -167,8 +167,8 @@ def low_wait_density(high, low, t):
 
 
 @pytest.mark.parametrize(("high", "low"), [(0.5, 0.4), (0.5, 0.05), (0.01, 0.02)])
-def test_a_far_tail_keeps_its_digits(high, low):
-    """The first ends as an exponential. The others have a power of t beside it."""
+def test_a_far_tail_keeps_its_relative_accuracy(high, low):
+    """The first tail is asymptotically exponential. The others have a power of t as an extra factor."""
     wait = (
         MulticlassQueue([poisson(high), poisson(low)], [exponential(1)] * 2, 1, "priority").solve().classes[1]
     )
@@ -180,7 +180,7 @@ def test_a_far_tail_keeps_its_digits(high, low):
     assert wait.waiting_time.sf(1e200) == 0
 
 
-def test_the_second_moment_of_a_low_wait():
+def test_the_second_moment_of_a_low_priority_waiting_time():
     """Kesten and Runnenburg's formula."""
     rates = np.array([0.5, 0.4, 0.6])
     x2, x3 = (np.cumsum(rates * [law.moment(k) for law in LAWS]) for k in (2, 3))
@@ -193,8 +193,8 @@ def test_the_second_moment_of_a_low_wait():
     assert wait.expect(lambda t: t * t) == pytest.approx(right, rel=1e-8)
 
 
-def test_nearly_constant_services_leave_their_ripples():
-    """A low customer who is served at once, for an exponential time, waits for whole busy periods."""
+def test_nearly_deterministic_service_gives_an_oscillating_waiting_time_density():
+    """A low-priority customer served at once, for an exponential time, waits for whole busy periods."""
     queue = MulticlassQueue(
         [poisson(0.3), poisson(1e-9)], [erlang(100, 100), exponential(1)], 1, "preemptive"
     )
@@ -204,7 +204,7 @@ def test_nearly_constant_services_leave_their_ripples():
     assert wait.pdf(2) > 1.5 * wait.pdf(2.5) < wait.pdf(3)
 
 
-def test_a_count_that_comes_in_near_pairs_keeps_its_steps():
+def test_queue_length_pmf_keeps_its_steps_when_arrivals_are_nearly_paired():
     pairs = qbd.MAP([[-0.495, 0], [0, -1e5]], [[0, 0.495], [1e5, 0]])
     plain = qbd.Queue(pairs, erlang(20, 20)).solve().number_in_system
     (one,) = MulticlassQueue([pairs], [erlang(20, 20)]).solve().classes
@@ -213,7 +213,7 @@ def test_a_count_that_comes_in_near_pairs_keeps_its_steps():
 
 
 @pytest.mark.parametrize("discipline", ["priority", "preemptive"])
-def test_the_higher_classes_are_answered_when_the_lower_are_overloaded(discipline):
+def test_the_higher_classes_are_solved_when_the_lower_are_overloaded(discipline):
     arrivals = dependent(3)
     laws = at_load(arrivals, LAWS, 1)
     almost = MulticlassQueue(arrivals, [*laws[:2], laws[2] * (1 - 1e-8)], 1, discipline).solve()
@@ -227,7 +227,7 @@ def test_the_higher_classes_are_answered_when_the_lower_are_overloaded(disciplin
     assert solution.summary().loc["utilization"].sum() == pytest.approx(1)
 
 
-def test_only_the_first_overloaded_class_holds_up_the_others():
+def test_only_the_first_overloaded_class_delays_the_higher_classes():
     """Cobham's formula, in which that class fills all the time that is left."""
     queue = MulticlassQueue([poisson(1), poisson(9), poisson(1)], LAWS, 1, "priority")
     residual = LAWS[0].moment(2) / 2 + 0.5 * LAWS[1].moment(2) / 2 / LAWS[1].mean()
@@ -304,7 +304,7 @@ def test_the_simulation_agrees_and_both_pickle(queue):
         (([stats.uniform(0, 2), poisson(1)], [exponential(4)] * 2, 1, "priority"), "arrivals of class 0"),
     ],
 )
-def test_what_is_not_exact_is_refused_and_simulated(arguments, words):
+def test_models_without_an_exact_solver_are_rejected_but_can_be_simulated(arguments, words):
     queue = MulticlassQueue(*arguments)
     with pytest.raises(qbd.InvalidModelError, match=f"{words}.*simulate"):
         queue.solve()

@@ -13,7 +13,7 @@ P = qbd.poisson
 @pytest.mark.parametrize("rate", [1e-20, 1e-40, 1e-100])
 @pytest.mark.parametrize(("phases", "servers"), [(5, 5), (3, 9)])
 def test_erlang_servers(rate, phases, servers):
-    """It is that of one server as fast as all: eta = rate / (rate + s), where s = c k (1 - eta^(1/k))."""
+    """As for one server c times as fast: eta = rate / (rate + s), where s = c k (1 - eta^(1/k))."""
     eta = 0
     for _ in range(20):
         eta = rate / (rate + servers * phases * (1 - eta ** (1 / phases)))
@@ -22,7 +22,7 @@ def test_erlang_servers(rate, phases, servers):
 
 
 @pytest.mark.parametrize(("rate", "servers"), [(1e-20, 2), (1e-200, 2), (3, 100), (50, 100), (1.99, 2)])
-def test_constant_service(rate, servers):
+def test_deterministic_service(rate, servers):
     load = rate / servers
     eta = -load / special.lambertw(-load * math.exp(-load), -1).real
     solution = qbd.Queue(P(rate), qbd.deterministic(1), servers).solve()

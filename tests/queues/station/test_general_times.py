@@ -1,4 +1,4 @@
-"""General times and batches as parts of a queue: how they are read, refused, simulated and approximated."""
+"""General distributions and batches in a queue: conversion, validation, simulation and approximation."""
 
 import math
 import pickle
@@ -43,7 +43,7 @@ def read(law):
         stats.rv_histogram(([3, 0, 1, 2], [0, 1, 1.5, 4, 4.001]), density=False),
     ],
 )
-def test_a_distribution_is_held_whole(law):
+def test_a_converted_distribution_keeps_its_moments_and_support(law):
     held = read(law)
     summed = held.moments_beyond(-1, 1)
     assert_allclose([summed[1], held.var()], [law.mean(), law.var()], rtol=1e-8)
@@ -81,12 +81,12 @@ def test_an_erlang_distribution_is_recognised(law, phases):
 @pytest.mark.parametrize(
     "law", [stats.expon(loc=1e-3), stats.gamma(2.000001), stats.truncexpon(60), stats.lomax(1e5)]
 )
-def test_what_is_nearly_erlang_is_not(law):
+def test_a_nearly_erlang_distribution_is_not_converted_to_ph(law):
     assert not isinstance(read(law), qbd.PH)
 
 
 @newer
-def test_the_newer_classes():
+def test_the_newer_scipy_distribution_classes_match_the_classic_ones():
     pairs = [
         (stats.Uniform(a=0.5, b=1.5), stats.uniform(0.5, 1)),
         (stats.exp(0.5 * stats.Normal()), stats.lognorm(0.5)),
@@ -104,7 +104,7 @@ def test_the_newer_classes():
     assert_allclose(read(spike).var(), spike.variance())
 
 
-def test_a_constant():
+def test_the_deterministic_distribution():
     law = deterministic(0.6)
     assert (law.mean(), law.var(), law.median(), law.isf(1e-9), law.support()) == (
         0.6,
@@ -165,7 +165,7 @@ class Halved(stats.rv_continuous):
         (lambda: Queue(poisson(1), deterministic(0.5)).approximated(0), "phases must be"),
     ],
 )
-def test_refusals_name_their_cause(make, message):
+def test_errors_name_their_cause(make, message):
     with pytest.raises(qbd.InvalidModelError, match=message):
         make()
 
@@ -187,7 +187,7 @@ OUTSIDE = [
 
 
 @pytest.mark.parametrize("parts", OUTSIDE[:-1])
-def test_outside_the_table_the_cures_work(parts):
+def test_models_without_an_exact_solver_can_be_approximated_and_simulated(parts):
     queue = Queue(*parts)
     with pytest.raises(qbd.InvalidModelError, match=r"approximated.*simulate"):
         queue.solve()
@@ -196,7 +196,7 @@ def test_outside_the_table_the_cures_work(parts):
     assert_allclose(close.solve().utilization, queue.simulate(40_000).utilization.value, rtol=0.04)
 
 
-def test_a_patience_that_no_route_takes_becomes_exponential_with_a_warning():
+def test_a_patience_that_no_solver_accepts_becomes_exponential_with_a_warning():
     assert Queue(*OUTSIDE[-1]).approximated(3).kendall == "M/M/2+PH(3)"
     with pytest.warns(qbd.AccuracyWarning, match="patience is now exponential"):
         close = Queue(BURSTS, LOGNORMAL, 2, patience=deterministic(3)).approximated(2)
@@ -204,7 +204,7 @@ def test_a_patience_that_no_route_takes_becomes_exponential_with_a_warning():
     assert_allclose(close.patience.mean(), 3)
 
 
-def test_more_phases_come_closer():
+def test_more_phases_improve_the_approximation():
     queue = Queue(poisson(0.5), stats.lognorm(1))
     times = np.linspace(0, 40, 20)
     right = queue.solve().waiting_time
@@ -231,7 +231,7 @@ SOLVED = [
 
 
 @pytest.mark.parametrize("parts", SOLVED)
-def test_each_route_agrees_with_the_simulator(parts):
+def test_each_solver_agrees_with_the_simulator(parts):
     queue = pickle.loads(pickle.dumps(Queue(*parts)))
     exact, run = pickle.loads(pickle.dumps(queue.solve())), queue.simulate(150_000)
     pairs = [(exact.service_level(1), run.service_level(1))]
@@ -271,7 +271,7 @@ def test_a_simulation_of_a_heavy_tail_warns():
         (GROUPS, qbd.erlang(2, 1), exponential(1)),
     ],
 )
-def test_the_fewest_servers(arrivals, service, patience):
+def test_min_servers_is_the_smallest_number_that_meets_the_service_level(arrivals, service, patience):
     needed = qbd.min_servers(arrivals, service, wait=0.1, service_level=0.9, patience=patience)
     levels = [
         Queue(arrivals, service, c, patience=patience).solve().service_level(0.1)
@@ -280,13 +280,13 @@ def test_the_fewest_servers(arrivals, service, patience):
     assert levels[0] < 0.9 <= levels[1]
 
 
-def test_the_fewest_servers_with_general_service():
+def test_min_servers_with_general_service():
     assert qbd.min_servers(poisson(0.1), LOGNORMAL, mean_wait=1) == 1
     with pytest.raises(qbd.InvalidModelError, match="approximated"):
         qbd.min_servers(poisson(0.6), LOGNORMAL, mean_wait=1)
 
 
-def test_a_distribution_shows_itself():
+def test_a_distribution_plots_and_renders_as_markdown():
     with warnings.catch_warnings(action="error"):
         for law in deterministic(2), read(stats.pareto(0.7)), read(stats.poisson(2)), GROUPS:
             assert law.plot().axes
@@ -318,7 +318,7 @@ def test_a_rare_narrow_peak_far_out_is_not_lost(weight, start):
         (qbd.deterministic(2), stats.lognorm(0.8), "service", None),
     ],
 )
-def test_a_refusal_proposes_to_fit_no_more_than_is_needed(arrivals, service, part, wait):
+def test_the_error_proposes_to_fit_no_more_than_is_needed(arrivals, service, part, wait):
     queue = qbd.Queue(arrivals, service)
     with pytest.raises(qbd.InvalidModelError, match=rf'approximated\(phases, only="{part}"\)'):
         queue.solve()

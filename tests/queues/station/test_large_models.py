@@ -1,4 +1,4 @@
-"""Work that would crawl by the plain route. Where the route matters, its steps are counted, not timed."""
+"""Large models that need a fast algorithm. Where the choice matters, steps are counted, not timed."""
 
 import numpy as np
 import pytest
@@ -15,7 +15,7 @@ def forbid(monkeypatch, owner, name):
     monkeypatch.setattr(owner, name, lambda *_: pytest.fail(f"{name} is the slow route"))
 
 
-def test_a_line_of_two_hundred_thousand(monkeypatch):
+def test_a_queue_length_of_two_hundred_thousand(monkeypatch):
     """Nobody is served within 100, so the wait lasts as long as the patience."""
     forbid(monkeypatch, AbsorbingChain, "step")
     solution = qbd.Queue(qbd.poisson(1200), M(1), 1000, patience=M(0.001)).solve()
@@ -27,7 +27,7 @@ def test_a_line_of_two_hundred_thousand(monkeypatch):
     ("rate", "servers", "capacity", "patience"),
     [(30, 10, None, 0.05), (3, 1, None, 0.004), (900, 2, None, 2.5), (1.2, 1, 500, None), (2, 2, 450, None)],
 )
-def test_the_sum_for_a_long_line_agrees_with_following_a_customer(
+def test_the_sum_for_a_long_queue_agrees_with_the_tagged_customer_chain(
     monkeypatch, rate, servers, capacity, patience
 ):
     arrivals = qbd.mmpp([[-1, 1], [1, -1]], [0.5 * rate, 1.5 * rate])
@@ -43,7 +43,7 @@ def test_the_sum_for_a_long_line_agrees_with_following_a_customer(
 
 @pytest.mark.parametrize("load", [0.5, 0.9, 0.99])
 def test_departures_at_long_lags(monkeypatch, load):
-    """In the long run departures vary as the Poisson arrivals do, which fixes the sum of the covariances."""
+    """Departures have the asymptotic variance of the Poisson arrivals, which fixes the covariances' sum."""
     departures = qbd.Queue(qbd.poisson(load), qbd.erlang(2, 2)).solve().departures
     found = departures.autocorrelation([1, 700, 10_000])
     if load < 0.95:
@@ -64,7 +64,7 @@ def test_departures_at_long_lags(monkeypatch, load):
         lambda: qbd.Queue(qbd.poisson(1), M(2)).simulate(10**12),
     ],
 )
-def test_what_cannot_finish_is_refused_before_it_starts(monkeypatch, call):
+def test_an_infeasible_computation_is_rejected_before_it_starts(monkeypatch, call):
     forbid(monkeypatch, AbsorbingChain, "step")
     with pytest.raises(qbd.ModelTooLargeError):
         call()

@@ -1,4 +1,4 @@
-"""The chain that a queue hands over is the queue's own, and R is its rate matrix."""
+"""Queue.chain() and the rate matrix R, against the balance equations and the queue's own solution."""
 
 import math
 import pickle
@@ -50,7 +50,7 @@ def test_the_solution_balances_the_generator(queue):
 
 
 @pytest.mark.parametrize("queue", ENDLESS, ids=repr)
-def test_r_solves_the_blocks_equation(queue):
+def test_r_solves_the_matrix_quadratic_equation(queue):
     chain, solution, c = queue.chain(), queue.solve(), queue.servers
     R = solution.R
     assert_allclose(chain.up + R @ chain.local + R @ R @ chain.down, queue.discrete * R, atol=1e-12)
@@ -60,13 +60,13 @@ def test_r_solves_the_blocks_equation(queue):
 
 
 @pytest.mark.parametrize("queue", BOUNDED, ids=repr)
-def test_a_queue_without_endless_repeats_has_no_r(queue):
+def test_a_finite_or_level_dependent_queue_has_no_r(queue):
     with pytest.raises(qbd.InvalidModelError, match="no rate matrix"):
         _ = queue.solve().R
 
 
 @pytest.mark.parametrize("capacity", [None, 3, 4, 9])
-def test_several_slotted_servers_are_no_qbd_but_have_rows(capacity):
+def test_a_discrete_time_multiserver_queue_is_not_a_qbd_but_has_block_rows(capacity):
     queue = qbd.Queue(SLOTS, DISCRETE, 3, capacity)
     with pytest.raises(qbd.InvalidModelError, match="GI/M/1"):
         queue.chain()
@@ -80,7 +80,7 @@ def test_several_slotted_servers_are_no_qbd_but_have_rows(capacity):
         assert_allclose(solution.level(3) @ solution.R, solution.level(4), rtol=1e-12)
 
 
-def test_states_say_what_they_are():
+def test_state_labels_give_the_level_and_the_phases():
     chain = qbd.Queue(qbd.poisson(1), qbd.erlang(2, 4), servers=2).chain()
     assert chain.states(3) == [(3, (2, 0)), (3, (1, 1)), (3, (0, 2))]
     # By Little's law, each phase holds 1/4 of a customer on average.
@@ -88,7 +88,7 @@ def test_states_say_what_they_are():
     assert qbd.Queue(BURSTS, COXIAN).chain().states(0) == [(0, 0, "idle"), (0, 1, "idle")]
 
 
-def test_a_huge_chain_is_handed_over_unbuilt():
+def test_a_huge_chain_is_built_lazily():
     chain = qbd.Queue(BURSTS, qbd.erlang(20, 1), servers=100).chain()
     assert chain.phases(200) == 2 * math.comb(119, 19)
     assert chain.generator(2).shape == (42, 42)
@@ -96,7 +96,7 @@ def test_a_huge_chain_is_handed_over_unbuilt():
         _ = chain.local
 
 
-def test_a_cut_chain_has_logarithms_beyond_its_cut():
+def test_a_truncated_chain_has_log_probabilities_beyond_the_truncation_level():
     levels = qbd.Queue(qbd.poisson(900), qbd.exponential(1), math.inf).chain().solve().levels
     assert_allclose(levels.logpmf([0, 900, 9000]), stats.poisson.logpmf([0, 900, 9000], 900), rtol=1e-11)
     assert levels.logcdf(1) == pytest.approx(math.log(901) - 900, rel=1e-12)

@@ -1,4 +1,4 @@
-"""Stations in line, against the product form, against a plain chain of both, and against simulation."""
+"""Tandem queues, against the product form, the joint chain of two stations and simulation."""
 
 import math
 import pickle
@@ -38,7 +38,7 @@ def test_the_product_form():
 
 
 def both_stations(arrivals, rates, servers, room):
-    """P(first, second) for exponential servers, in rooms that are all but never full."""
+    """P(first, second) for exponential servers, with buffers that are almost never full."""
     counts, same = np.arange(room), sparse.eye_array(room)
     up = sparse.eye_array(room, k=1)
     first, second = (
@@ -56,14 +56,14 @@ def both_stations(arrivals, rates, servers, room):
 @pytest.mark.parametrize(
     ("rates", "servers"), [((1.2, 1.1), (1, 1)), ((0.6, 0.4), (2, 3)), ((8.0, 1.0), (1, 1))]
 )
-def test_the_second_station_is_that_of_the_plain_chain(rates, servers):
+def test_the_second_station_matches_the_joint_chain(rates, servers):
     second = Tandem(BURSTS, [*map(exponential, rates)], servers).solve("exact").stations[1]
     masses = both_stations(BURSTS, rates, servers, room=130).sum(axis=0)
     assert second.number_in_system.pmf(range(130)) == pytest.approx(masses, abs=1e-8)
     assert second.sojourn_time.mean() == pytest.approx(np.arange(130) @ masses / 0.8, rel=1e-7)
 
 
-def test_a_delay_and_the_station_after_it_are_exact():
+def test_an_infinite_server_station_and_the_station_after_it_are_exact():
     second = Tandem(BURSTS, [exponential(0.5), exponential(1.3)], [math.inf, 1]).solve("exact").stations[1]
     masses = both_stations(BURSTS, (0.5, 1.3), (70, 1), room=70).sum(axis=0)
     assert second.number_in_system.pmf(range(70)) == pytest.approx(masses, abs=1e-7)
@@ -73,7 +73,7 @@ def test_a_delay_and_the_station_after_it_are_exact():
     ("arrivals", "service", "servers"),
     [(BURSTS, erlang(2, 2), 1), (erlang(4, 3.2), qbd.fit_moments([1, 6]), 1), (BURSTS, erlang(3, 1.5), 2)],
 )
-def test_what_is_passed_on_is_small_and_keeps_the_moments_and_the_correlation(arrivals, service, servers):
+def test_the_fitted_departure_process_is_small_and_keeps_moments_and_correlation(arrivals, service, servers):
     line = Tandem(arrivals, [service, exponential(1), exponential(2)], [servers, 1, 1])
     first, second, _ = line.solve("approximate").stations
     passed, departures = second.queue.arrivals, first.departures
@@ -85,7 +85,7 @@ def test_what_is_passed_on_is_small_and_keeps_the_moments_and_the_correlation(ar
     assert passed.autocorrelation(1) == pytest.approx(departures.autocorrelation(1), abs=1e-8)
 
 
-def test_a_long_line_is_near_its_simulation_and_says_that_it_is_approximate():
+def test_a_long_tandem_queue_is_near_its_simulation_and_marked_approximate():
     services = [erlang(2, 3), qbd.fit_moments([0.7, 2]), erlang(2, 1.2), exponential(1.2), erlang(3, 4)]
     line = Tandem(BURSTS, services, [1, 1, 2, 1, 1])
     solution, run = pickle.loads(pickle.dumps((line.solve(), line.simulate(1_000_000))))
@@ -106,8 +106,8 @@ def test_general_times_are_fitted_and_marked():
     assert present(solution) == pytest.approx([mean.value for mean in present(run)], rel=0.05)
 
 
-def test_two_exponential_servers_may_change_places():
-    """Weber's theorem. A server whose modulation changes nothing is one of them."""
+def test_two_exponential_servers_are_interchangeable():
+    """Weber's theorem. A modulated server with equal rates in all phases is exponential."""
     steady = qbd.mmpp([[-1, 1], [3, -3]], [1.3, 1.3])
     one_way, other_way = (
         Tandem(BURSTS, pair).solve("exact") for pair in ([steady, exponential(2)], [exponential(2), steady])
@@ -115,19 +115,19 @@ def test_two_exponential_servers_may_change_places():
     assert one_way.mean_sojourn_time == pytest.approx(other_way.mean_sojourn_time, rel=1e-7)
 
 
-def test_a_constant_delay_passes_its_arrivals_on():
+def test_a_deterministic_delay_preserves_the_arrival_process():
     solution = Tandem(erlang(4, 3), [qbd.deterministic(10), exponential(1)], [math.inf, 1]).solve("exact")
     assert present(solution) == pytest.approx(
         [7.5, qbd.Queue(erlang(4, 3), exponential(1)).solve().number_in_system.mean()]
     )
 
 
-def test_a_time_too_regular_to_be_passed_on_warns():
+def test_departures_too_regular_to_fit_warn():
     with pytest.warns(qbd.AccuracyWarning, match="more regular than the 16 phases"):
         Tandem(poisson(0.5), [qbd.deterministic(1)] * 2).solve()
 
 
-def test_two_stations_that_do_not_fit_together_are_approximated():
+def test_two_stations_whose_joint_chain_is_too_large_are_approximated():
     solution = Tandem(poisson(0.995), [erlang(2, 2), exponential(2)]).solve()
     assert not solution.exact
     saturated = qbd.Queue(erlang(2, 2), exponential(2)).solve().number_in_system.mean()

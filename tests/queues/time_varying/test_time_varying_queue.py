@@ -1,4 +1,4 @@
-"""A day, against closed forms, against a chain that names every server, and against its simulator."""
+"""Time-varying queues, against closed forms, a chain that tracks every server, and simulation."""
 
 import itertools
 import math
@@ -16,7 +16,7 @@ MIXED = qbd.coxian([3, 0.8], [0.4])
 
 
 class Named:
-    """A finite day whose state is the line's length and the list of the busy servers' phases."""
+    """A finite time-varying queue whose state is the number waiting and the busy servers' phases."""
 
     def __init__(self, day):
         self.day, self.theta = day, 0 if day.patience is None else 1 / day.patience.mean()
@@ -27,7 +27,7 @@ class Named:
         self.present = np.array([j + len(p) for j, p in self.states])
 
     def settle(self, line, busy, c):
-        """Send servers home at random, or start services."""
+        """Remove busy servers at random, or start services."""
         if len(busy) > c:
             for i in range(len(busy)):
                 for state, p in self.settle(line, busy[:i] + busy[i + 1 :], c):
@@ -62,7 +62,7 @@ class Named:
         return M - np.diag(M.sum(axis=1))
 
     def solve(self, start, wait):
-        """The means at the ends; and the service levels, by following those ahead until a server is free."""
+        """The mean number in the system at each period's end, and service levels by a tagged customer."""
         day, T, count = self.day, self.day.period, len(self.day.rates)
         Q = [self.generator(rate, c) for rate, c in zip(day.rates, day.servers, strict=True)]
         H = [self.matrix(lambda *state: [(state, 1)], c) for c in day.servers]
@@ -107,7 +107,7 @@ def means(solution):
     return [count.mean() for count in solution.number_in_system]
 
 
-def test_the_day_of_three_periods():
+def test_three_periods_match_reference_values():
     solution = qbd.TimeVaryingQueue([4, 10, 6], ONE, [5, 11, 7], 10, patience=qbd.exponential(0.5)).solve()
     assert means(solution) == pytest.approx([4.30979760, 10.64833178, 6.44040688], abs=5e-9)
     assert solution.service_level(0.2) == pytest.approx([0.773756, 0.770100, 0.681151], abs=5e-7)
@@ -123,7 +123,7 @@ def test_the_day_of_three_periods():
         (MIXED, None, "periodic", 2.7),
     ],
 )
-def test_waits_cross_any_change_of_staff(service, patience, start, wait):
+def test_waiting_times_across_staffing_changes_match_the_enumerated_chain(service, patience, start, wait):
     day = qbd.TimeVaryingQueue([2, 3, 1, 2], service, [3, 1, 0, 2], 1.2, 6, patience)
     solution, (ends, levels) = day.solve(start), Named(day).solve(start, wait)
     assert means(solution) == pytest.approx(ends, abs=1e-11)
@@ -142,7 +142,7 @@ def test_waits_cross_any_change_of_staff(service, patience, start, wait):
     ids=lambda queue: queue.kendall,
 )
 @pytest.mark.parametrize("period", [0.01, 3])
-def test_a_periodic_day_without_changes_is_the_long_run(queue, period):
+def test_a_periodic_queue_with_constant_parameters_is_in_steady_state(queue, period):
     day = qbd.TimeVaryingQueue(
         [queue.arrivals.rate] * 2, queue.service, queue.servers, period, queue.capacity, queue.patience
     )
@@ -155,8 +155,8 @@ def test_a_periodic_day_without_changes_is_the_long_run(queue, period):
         assert found.mean_wait == pytest.approx(steady.waiting_time.mean(), rel=1e-9)
 
 
-def test_with_patience_like_service_the_count_is_poisson():
-    """Everyone present then leaves at rate 1, so while staff only rises the mean follows m' = λ - m."""
+def test_patience_equal_to_service_gives_a_poisson_queue_length():
+    """Every customer then leaves at rate 1, so while staffing only rises the mean follows m' = λ - m."""
     rates, mean, expected = [500, 800, 300], 0, []
     for rate in rates:
         mean = rate + (mean - rate) * math.exp(-2)
@@ -170,21 +170,21 @@ def test_with_patience_like_service_the_count_is_poisson():
     )
 
 
-def test_a_logarithm_near_the_cut_of_a_periodic_day_is_refused():
+def test_logpmf_near_the_truncation_level_of_a_periodic_queue_raises():
     law = qbd.TimeVaryingQueue([1], qbd.exponential(2), 1, 5).solve("periodic").number_in_system[0]
     assert law.logpmf(35) == pytest.approx(-36 * math.log(2), rel=1e-10)
     with pytest.raises(qbd.ConvergenceError, match="too small"):
         law.logpmf(55)
 
 
-def test_a_crowd_before_the_doors_open():
-    """One who comes a time u before they open is served if patient for so long."""
+def test_arrivals_during_an_initial_period_without_servers():
+    """A customer who arrives a time u before service begins is served if their patience exceeds u."""
     solution = qbd.TimeVaryingQueue([200, 0], ONE, [0, 1000], 3, patience=qbd.exponential(0.5)).solve()
     assert solution.service_level(1) == pytest.approx([2 * (1 - math.exp(-0.5)) / 3, 1], abs=1e-12)
     assert solution.abandon_probability == pytest.approx([1 - 2 * (1 - math.exp(-1.5)) / 3, 0], abs=1e-12)
 
 
-def test_those_left_after_closing_wait_for_ever():
+def test_the_mean_wait_is_infinite_if_the_last_period_has_no_servers():
     day = qbd.TimeVaryingQueue([2, 1], ONE, [2, 0], 3)
     assert day.solve().mean_wait.tolist() == day.simulate(60).mean_wait.value.tolist() == [math.inf] * 2
     assert day.solve().service_level(1e9)[1] == 0
@@ -213,22 +213,22 @@ def test_the_simulator_agrees(day, start):
         assert (high - low <= 0.1 * np.maximum(value, 1)).all(), name
 
 
-def test_a_short_periodic_run_says_so():
+def test_a_short_periodic_simulation_warns():
     with pytest.warns(qbd.AccuracyWarning, match="too short"):
         qbd.TimeVaryingQueue([0.9], ONE, 1, 1).simulate(200, start="periodic")
 
 
-def test_a_periodic_day_must_serve_more_than_arrives():
-    """Two busy servers go home each day with a customer, so the day serves 3 + 1 + 2."""
+def test_a_periodic_queue_is_stable_only_below_its_service_capacity_per_cycle():
+    """In each cycle two busy servers leave with their customers, so a cycle can serve 3 + 1 + 2."""
     assert qbd.TimeVaryingQueue([2, 3], ONE, [3, 1], 1).solve("periodic").utilization.max() < 1
     with pytest.raises(qbd.UnstableQueueError, match="load is 1,"):
         qbd.TimeVaryingQueue([3, 3], ONE, [3, 1], 1).solve("periodic")
-    # One Erlang server who starts afresh each day begins 1 + t - 1/4 + exp(-4t)/4 services in a shift of t.
+    # One Erlang server who starts afresh each cycle begins 1 + t - 1/4 + exp(-4t)/4 services in a shift of t.
     shift = qbd.TimeVaryingQueue([1, 1], qbd.erlang(2, 2), [1, 0], 0.5)
     assert max_services_per_cycle(shift) == pytest.approx(1.25 + math.exp(-2) / 4)
 
 
-def test_a_day_copies_its_input_pickles_and_shows_itself():
+def test_the_queue_copies_its_input_pickles_and_renders_as_markdown():
     rates = np.array([4.0, 10])
     day = qbd.TimeVaryingQueue(rates, MIXED, [4, 9], 2)
     rates[0] = 99

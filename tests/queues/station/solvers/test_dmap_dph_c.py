@@ -1,3 +1,5 @@
+"""Discrete-time DMAP/DPH/c queues, against closed forms and an enumerated chain."""
+
 import enumerated
 import numpy as np
 import pytest
@@ -44,7 +46,7 @@ def test_against_the_enumerated_chain(seed, phases, servers, room):
     assert_allclose(solution.sojourn_time.moment(2), t**2 @ convolved, **close)
 
 
-def test_the_closed_form_wait_agrees_with_following_a_customer():
+def test_the_closed_form_waiting_time_agrees_with_the_tagged_customer_chain():
     free, tagged = (
         qbd.Queue(example.ARRIVALS, example.SERVICE, 3, N).solve().waiting_time for N in (None, 150)
     )
@@ -109,8 +111,8 @@ def test_an_arrival_in_every_slot(servers, capacity):
     assert_allclose(queue.solve().number_in_system.pmf(range(6)), expected[:6], rtol=1e-10, atol=1e-14)
 
 
-def test_levels_that_are_skipped_change_no_digit_of_a_far_tail():
-    """Geo/Geo/K as one transition matrix, cut far above the levels that are compared."""
+def test_skipped_levels_do_not_affect_the_accuracy_of_a_far_tail():
+    """Geo/Geo/K as one transition matrix, truncated far above the levels that are compared."""
     K, top, arrival, completion = 40, 60, 0.3, 0.6
     P = np.zeros((top + 1, top + 1))
     for k in range(top + 1):

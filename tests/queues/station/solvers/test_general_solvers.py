@@ -1,4 +1,4 @@
-"""Queues with general times or batches, against closed forms, the PH routes and one another."""
+"""Queues with general times or batches, against closed forms, the PH solvers and one another."""
 
 import itertools
 import math
@@ -30,7 +30,7 @@ def groups(rate):
 
 @cache
 def in_disguise(phases, mean=1.0):
-    """An Erlang distribution that is not recognised as one, and so takes the general routes."""
+    """An Erlang distribution that is not recognised as one, and so goes to the general solvers."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(from_scipy, "_as_erlang", lambda *_: None)
         return Queue(poisson(1), stats.gamma(phases, scale=mean / phases)).service
@@ -71,7 +71,7 @@ ARRIVALS = {
 
 @pytest.mark.parametrize("capacity", [None, 2, 40])
 @pytest.mark.parametrize("name", ARRIVALS)
-def test_general_service_agrees_with_phases(name, capacity):
+def test_general_service_agrees_with_the_phase_type_solver(name, capacity):
     found, right = (Queue(ARRIVALS[name], law, 1, capacity).solve() for law in (in_disguise(2), E2))
     assert_same(found, right, relative_tails=capacity is None)
     for k in 0, 1, 2:
@@ -81,7 +81,7 @@ def test_general_service_agrees_with_phases(name, capacity):
 
 
 @pytest.mark.parametrize("load", [1, 3, 900])
-def test_a_room_takes_any_load(load):
+def test_a_finite_buffer_is_solved_at_any_load(load):
     found, right = (Queue(groups(load), law, 1, 12).solve() for law in (in_disguise(2), E2))
     assert_same(found, right, relative_tails=False)
 
@@ -96,7 +96,7 @@ def test_a_room_takes_any_load(load):
         (exponential(0.011), 100),
     ],
 )
-def test_general_arrivals_agree_with_phases(service, servers):
+def test_general_arrivals_agree_with_the_phase_type_solver(service, servers):
     assert_same(*(Queue(gaps, service, servers).solve() for gaps in (in_disguise(2), E2)))
 
 
@@ -109,7 +109,7 @@ def test_general_patience_agrees_with_the_exponential_one(rate, servers):
 @pytest.mark.parametrize(
     ("rate", "servers", "limit"), [(0.5, 1, 2), (10, 10, 0.5), (300, 200, 0.5), (9, 10, 50)]
 )
-def test_the_two_routes_for_a_constant_patience_agree(rate, servers, limit):
+def test_the_two_solvers_for_deterministic_patience_agree(rate, servers, limit):
     streams = qbd.mmpp([[-1, 1], [2, -2]], [rate, rate]), poisson(rate)
     solutions = (
         Queue(one, exponential(1), servers, patience=deterministic(limit)).solve() for one in streams
@@ -118,7 +118,7 @@ def test_the_two_routes_for_a_constant_patience_agree(rate, servers, limit):
 
 
 @pytest.mark.parametrize("name", ["Poisson", "bursts", "batches", "slow"])
-def test_the_two_routes_for_a_constant_service_agree(name):
+def test_the_two_solvers_for_deterministic_service_agree(name):
     queue = Queue(ARRIVALS[name], deterministic(1))
     found, right = bmap_g_1.solve(queue, "auto"), queue.solve()
     assert_same(found, right)
@@ -164,7 +164,7 @@ def takacs(rate, values, chances, t):
         ([0.1, 0.1 * 2**0.5], [0.5, 0.5]),
     ],
 )
-def test_waits_are_right_at_and_beside_the_kinks(values, chances):
+def test_waiting_times_are_accurate_at_and_near_discontinuities_of_the_density(values, chances):
     found = Queue(poisson(7), stats.rv_discrete(values=(values, chances))).solve()
     times = [0, 0.05, 0.06, 0.0999999, 0.1, 0.1000001, 0.12, 0.13, 0.19, 0.2, 0.2001, 0.3, 0.7, 1.5]
     assert_allclose(found.waiting_time.sf(times), [takacs(7, values, chances, t) for t in times], atol=1e-9)
@@ -179,14 +179,14 @@ def test_waits_are_right_at_and_beside_the_kinks(values, chances):
     assert_allclose(found.sojourn_time.sf(times), [*map(sojourn_tail, times)], atol=1e-9)
 
 
-def test_the_far_tail_of_md1_keeps_its_digits():
+def test_the_far_tail_of_md1_keeps_its_relative_accuracy():
     assert_allclose(
         Queue(poisson(0.5), deterministic(1)).solve().waiting_time.sf(100), takacs(0.5, [1], [1], 100)
     )
 
 
-def test_waits_at_the_corners_of_a_uniform_service():
-    """The same series, with the Irwin-Hall densities."""
+def test_waiting_times_at_the_discontinuities_of_a_uniform_service_density():
+    """The series of Takacs, with the Irwin-Hall densities."""
     rate, wait = 0.5, Queue(poisson(0.5), stats.uniform(1, 1)).solve().waiting_time
 
     def term(k, t):
@@ -201,8 +201,8 @@ def test_waits_at_the_corners_of_a_uniform_service():
         assert_allclose(wait.cdf(t), right, atol=5e-9)
 
 
-def test_a_room_of_two_with_constant_service():
-    """A customer is admitted to the line only as the first to arrive during a service."""
+def test_md1_with_capacity_two_matches_its_closed_form():
+    """A customer is admitted to the queue only as the first to arrive during a service."""
     rate = 1.5
     found = Queue(poisson(rate), deterministic(1), capacity=2).solve()
     none = math.exp(-rate)
@@ -214,7 +214,7 @@ def test_a_room_of_two_with_constant_service():
     assert found.sojourn_time.support() == (1, 2)
 
 
-def test_a_large_batch_in_a_nearly_constant_service_shows_its_steps():
+def test_large_batches_with_nearly_deterministic_service_give_a_stepped_waiting_time():
     """At so light a load, the k-th of a batch waits for k - 1 services and little else."""
     arrivals = qbd.batches(poisson(1e-12), np.eye(200)[-1])
     wait = Queue(arrivals, stats.gamma(1e4 + 0.5, scale=1e-4)).solve().waiting_time
@@ -224,7 +224,7 @@ def test_a_large_batch_in_a_nearly_constant_service_shows_its_steps():
 
 
 def crommelin(arrivals, period, servers, top):
-    """The levels of MAP/D/c, from a cut chain whose blocks come from one large matrix exponential."""
+    """The levels of MAP/D/c, from a truncated chain whose blocks come from one large matrix exponential."""
     m = arrivals.phases
     counting = np.kron(np.eye(top), arrivals.D0) + np.kron(np.eye(top, k=1), arrivals.D1)
     after = linalg.expm(counting * period).reshape(top, m, top * m)
@@ -236,7 +236,7 @@ def crommelin(arrivals, period, servers, top):
 @pytest.mark.parametrize(
     ("arrivals", "servers"), [(poisson(90), 100), (bursts(80), 100), (bursts(2.1), 3), (qbd.erlang(4, 30), 9)]
 )
-def test_constant_service_against_a_cut_chain(arrivals, servers):
+def test_deterministic_service_against_a_truncated_chain(arrivals, servers):
     queue = Queue(arrivals, deterministic(1), servers)
     found, right = queue.solve(), crommelin(queue.arrivals, 1, servers, 150 + 4 * servers)
     assert_allclose([found.level(k) for k in range(len(right))], right, atol=1e-11)
@@ -246,14 +246,14 @@ def test_constant_service_against_a_cut_chain(arrivals, servers):
     assert_allclose(found.waiting_time.expect(lambda t: t) * queue.arrivals.rate, waiting, rtol=1e-7)
 
 
-def test_the_wait_in_mdc_gives_the_line_by_littles_law_in_distribution():
+def test_mdc_satisfies_the_distributional_littles_law():
     found = Queue(poisson(4.2), deterministic(1), 5).solve()
     in_pairs = found.number_in_queue.moment(2) - found.number_in_queue.mean()
     assert_allclose(4.2**2 * found.waiting_time.moment(2), in_pairs, rtol=1e-9)
 
 
 @pytest.mark.parametrize("speed", [1, 1e-3, 1e-6])
-def test_the_iteration_for_the_walk_agrees_with_grouping(speed, monkeypatch):
+def test_fixed_point_iteration_agrees_with_grouping_levels(speed, monkeypatch):
     queue = Queue(bursts(4.5, speed), deterministic(1), 5)
     means = []
     for size in 0, 10**6:
@@ -262,13 +262,13 @@ def test_the_iteration_for_the_walk_agrees_with_grouping(speed, monkeypatch):
     assert_allclose(*means, rtol=1e-7)
 
 
-def test_phases_that_switch_a_million_times_in_a_service_are_as_poisson():
+def test_a_rapidly_switching_mmpp_behaves_as_a_poisson_process():
     found, right = (Queue(one, deterministic(1), 2).solve() for one in (bursts(1.5, 1e6), poisson(1.5)))
     assert_allclose(found.number_in_system.pmf(range(9)), right.number_in_system.pmf(range(9)), rtol=1e-5)
     assert_allclose(found.waiting_time.sf(0.7), right.waiting_time.sf(0.7), rtol=1e-5)
 
 
-def test_dm1_and_a_heavy_tailed_gap():
+def test_gim1_with_deterministic_and_heavy_tailed_interarrival_times():
     for gaps, transform in [
         (deterministic(1.25), lambda s: math.exp(-1.25 * s)),
         (
@@ -282,7 +282,7 @@ def test_dm1_and_a_heavy_tailed_gap():
         assert_allclose(found.sojourn_time.logsf(1e4), -1e4 * (1 - root), rtol=1e-6)
 
 
-def test_dmc_against_its_chain_at_arrivals():
+def test_dmc_against_its_embedded_chain_at_arrivals():
     c, gap, top = 4, 0.3, 150
     deaths = np.diag(np.minimum(np.arange(1.0, top + 1), c), -1)
     P = linalg.expm(gap * (deaths - np.diag(deaths.sum(axis=1))))[1:, :-1]
@@ -308,7 +308,7 @@ def test_pollaczek_and_khinchine(law):
 
 
 def test_moments_with_a_heavy_tail_and_phases():
-    """Two phases of one rate are a Poisson process, but take the way of any other MAP."""
+    """Two phases of one rate are a Poisson process, but are solved as a general MAP."""
     law = stats.pareto(3.2)
     streams = (
         qbd.batches(qbd.mmpp([[-0.1, 0.1], [0.02, -0.02]], [0.3, 0.3]), [0.5, 0.5]),
@@ -331,8 +331,8 @@ def test_an_infinite_mean_wait_is_inf(law):
     assert Queue(bursts(0.3 / law.mean()), law, capacity=5).solve().waiting_time.mean() < math.inf
 
 
-def test_a_heavy_tail_is_that_of_one_long_service():
-    """P(W > t) nears load / (1 - load) times the tail of what is left of a service (Pakes, 1975)."""
+def test_a_heavy_waiting_time_tail_follows_the_residual_service_time():
+    """P(W > t) nears load / (1 - load) times the tail of the residual service time (Pakes, 1975)."""
     found = Queue(poisson(1 / 6), stats.pareto(1.5)).solve()
     times = np.array([1e6, 1e10])
     assert_allclose(found.waiting_time.sf(times), 2 / 3 * times**-0.5, rtol=1e-5)
@@ -357,7 +357,7 @@ def test_erlang_patience_against_its_integrals():
     assert_allclose(found.service_level(0.2), (free + integral(patience.sf, 0.2)) / total)
 
 
-def test_a_long_constant_patience_is_none_and_a_short_one_is_no_room():
+def test_extreme_deterministic_patience_gives_a_delay_system_or_a_loss_system():
     arrivals = bursts(3.5)
     long, short = (
         Queue(arrivals, exponential(1), 4, patience=deterministic(t)).solve() for t in (1e9, 1e-10)
@@ -371,7 +371,7 @@ def test_a_long_constant_patience_is_none_and_a_short_one_is_no_room():
 
 
 def listed_states(D, service, servers, top, abandon_rate):
-    """The batch queue's levels, from a chain that knows each server's phase; -1 is idle."""
+    """The batch queue's levels, from a chain that tracks each server's phase; -1 is idle."""
     m, alpha, T = D.shape[1], service.alpha, service.T
     index, rates = {(0, 0, (-1,) * servers): 0}, []
     queue = list(index)
@@ -423,7 +423,7 @@ UNEVEN = qbd.BMAP(
     ("servers", "capacity", "leaving"),
     [(1, 3, 0), (3, 3, 0), (3, 9, 0), (3, None, 0), (2, None, 0.8), (3, 5, 2)],
 )
-def test_batches_against_a_chain_of_single_servers(servers, capacity, leaving):
+def test_batches_against_a_chain_that_tracks_each_server(servers, capacity, leaving):
     service = qbd.PH([0.7, 0.3], [[-4, 2], [0.5, -2.5]])
     found = Queue(UNEVEN, service, servers, capacity, exponential(leaving) if leaving else None).solve()
     right = listed_states(UNEVEN.blocks, service, servers, capacity or 90, leaving)
@@ -440,7 +440,7 @@ def test_batches_against_a_chain_of_single_servers(servers, capacity, leaving):
         assert_allclose(getattr(found, name).expect(lambda t: t), by_little, rtol=1e-9)
 
 
-def test_the_closed_form_for_a_batch_wait_agrees_with_a_long_room():
+def test_the_closed_form_batch_waiting_time_agrees_with_a_large_finite_buffer():
     endless, long = (Queue(UNEVEN, E2, 4, capacity).solve() for capacity in (None, 400))
     for name in "waiting_time", "sojourn_time":
         assert_allclose(
@@ -448,21 +448,21 @@ def test_the_closed_form_for_a_batch_wait_agrees_with_a_long_room():
         )
 
 
-def test_only_the_mean_service_matters_without_a_line():
+def test_loss_and_infinite_server_systems_are_insensitive_to_the_service_distribution():
     law = stats.lognorm(1, scale=math.exp(-0.5))
     assert_allclose(Queue(poisson(1), law, 2, 2).solve().loss_probability, 0.2)
     assert_allclose(Queue(poisson(3), law, math.inf).solve().number_in_system.pmf(2), stats.poisson.pmf(2, 3))
     assert qbd.min_servers(poisson(10), law, loss=0.01) == 18
 
 
-def test_a_server_for_everyone():
+def test_infinite_server_queues_match_closed_forms():
     pairs = qbd.batches(poisson(2), [0, 1])
     assert_allclose(
         Queue(pairs, deterministic(1.5), math.inf).solve().number_in_system.pmf([4, 5]),
         [stats.poisson.pmf(2, 3), 0],
     )
     assert_allclose(Queue(pairs, exponential(1), math.inf).solve().number_in_system.stats(), [4, 6])
-    staying = np.exp(-0.3 * np.arange(400))  # just after an arrival, of those who came so many gaps ago
+    staying = np.exp(-0.3 * np.arange(400))  # P(still in service), k interarrival times after arriving
     in_pairs = (staying.sum() ** 2 - staying @ staying) * (1 - math.exp(-0.6)) / 0.6
     present = Queue(deterministic(0.3), exponential(1), math.inf).solve().number_in_system
     assert_allclose(present.moment(2) - present.mean(), in_pairs)
@@ -502,7 +502,7 @@ def test_phases_that_are_never_entered_change_nothing():
     assert_allclose(found.abandon_probability, right.abandon_probability)
 
 
-def test_a_load_near_one_needs_no_long_list():
+def test_md1_near_load_one_is_solved_without_enumerating_levels():
     load = 1 - 1e-7
     found = Queue(poisson(load), deterministic(1)).solve()
     assert_allclose(found.number_in_queue.mean(), load**2 / 2 / (1 - load), rtol=1e-7)
@@ -511,7 +511,7 @@ def test_a_load_near_one_needs_no_long_list():
     assert_allclose(found.number_in_system.logsf(10**10), -2000, rtol=1e-5)
 
 
-def test_what_cannot_be_trusted_says_so():
+def test_unreliable_results_warn_or_raise():
     found = Queue(poisson(0.3), stats.lognorm(0.3)).solve()
     with pytest.warns(qbd.AccuracyWarning, match="few digits"):
         found.waiting_time.isf(1e-14)
@@ -546,7 +546,7 @@ def test_logarithms_follow_an_exponential_tail():
         assert_allclose([found.waiting_time.logsf(5000), found.sojourn_time.logsf(5001)], right, rtol=1e-10)
 
 
-def test_large_batches_and_a_server_for_everyone():
+def test_an_infinite_server_queue_with_large_batches():
     """Campbell's theorem; two services are both still running for a mean time of 5/8."""
     present = Queue(qbd.batches(poisson(0.2), np.eye(100)[-1]), E2, math.inf).solve().number_in_system
     assert_allclose(present.stats(), [20, 20 + 0.2 * 100 * 99 * 5 / 8], rtol=1e-9)
@@ -555,11 +555,11 @@ def test_large_batches_and_a_server_for_everyone():
     assert_allclose(found.pmf(range(15)), right.pmf(range(15)), atol=1e-9)
 
 
-def test_very_heavy_tailed_gaps_before_phases():
+def test_decay_rate_of_giph1_with_very_heavy_tailed_interarrival_times():
     """The decay rate z solves z = E exp(-s T), where z E exp(s S) = 1."""
 
     def transform(s):
-        """Of a Pareto time, by parts twice."""
+        """The LST of a Pareto distribution, integrated by parts twice."""
         return math.exp(-s) * (1 - 10 * s) + 10 * s**1.1 * special.gamma(0.9) * special.gammaincc(0.9, s)
 
     s = optimize.brentq(lambda s: transform(s) - (1 - 2 * s) ** 3, 1e-9, 0.4, xtol=1e-16)

@@ -1,3 +1,5 @@
+"""MAP/PH/c queues, with finite capacity or abandonment, against closed forms and an enumerated chain."""
+
 import enumerated
 import mpmath
 import numpy as np
@@ -71,7 +73,7 @@ def test_littles_law_holds_for_the_areas_under_the_tails(queue):
 
 
 @given(queues(kinds=["plain"]))
-def test_the_closed_form_times_agree_with_following_a_customer(queue):
+def test_the_closed_form_times_agree_with_the_tagged_customer_chain(queue):
     free, tagged = queue.solve(), qbd.Queue(queue.arrivals, queue.service, queue.servers, 80).solve()
     for name in "waiting_time", "sojourn_time":
         one, other = getattr(free, name), getattr(tagged, name)
@@ -132,7 +134,7 @@ def test_erlang_b_and_c_and_burke(c, load):
 
 
 @pytest.mark.parametrize("c", [5, 37, 38, 300, 650, 20_000])
-def test_every_level_of_a_loss_system_is_poisson_in_disguise(c):
+def test_a_loss_system_with_equal_mmpp_rates_is_truncated_poisson(c):
     """Four phases with one arrival rate; the sizes span the dense, thinned and partly thinned solves."""
     switching = np.arange(16.0).reshape(4, 4)
     arrivals = qbd.mmpp(switching - np.diag(switching.sum(axis=1)), [0.85 * c] * 4)
@@ -153,11 +155,11 @@ def test_pollaczek_khinchine(service, load):
     square = 2 * wait**2 + rate * service.moment(3) / 3 / (1 - load)
     for method in ["auto"] if service.phases > 3 else ["auto", "cyclic"]:
         time = qbd.Queue(qbd.poisson(rate), service).solve(method).waiting_time
-        # Rounding the load moves 1 - load by 1e-16, and the results by that share of it.
+        # Rounding the load moves 1 - load by 1e-16, and the results by a relative 1e-16 / (1 - load).
         assert_allclose([time.mean(), time.moment(2)], [wait, square], rtol=1e-12 + 4e-15 / (1 - load))
 
 
-def test_the_structured_single_server_agrees_with_the_general_route():
+def test_the_structured_single_server_solver_agrees_with_the_general_solver():
     queue = qbd.Queue(qbd.poisson(0.9), qbd.coxian(np.linspace(90, 120, 110), np.full(109, 0.999)))
     fast, general = queue.solve(), queue.solve("cyclic")
     for k in [0, 1, 5, 40], [2500]:
@@ -206,12 +208,12 @@ def test_transient_and_unreachable_phases_change_nothing():
         assert_allclose(padded.solve().summary(), plain.solve().summary(), rtol=1e-10)
 
 
-def test_patience_equal_to_service_gives_a_poisson_count():
+def test_patience_equal_to_service_gives_a_poisson_queue_length():
     count = qbd.Queue(qbd.poisson(30), M(1), 5, patience=M(1)).solve().number_in_system
     assert_allclose(count.sf([10, 30, 300]), stats.poisson(30).sf([10, 30, 300]), rtol=1e-10)
 
 
-def test_an_overloaded_room_of_a_billion_gives_what_it_can():
+def test_an_overloaded_capacity_of_a_billion_gives_means_but_no_waiting_time_cdf():
     solution = qbd.Queue(qbd.poisson(2), M(1), capacity=10**9).solve()
     table = solution.summary()["value"]
     assert_allclose(table[["loss probability", "mean sojourn time"]], [0.5, 10**9 - 1], rtol=1e-12)
@@ -243,6 +245,6 @@ def test_an_overloaded_room_of_a_billion_gives_what_it_can():
         (lambda: qbd.min_servers(A, S, wait=1, probability=1), qbd.InvalidModelError, "below 1"),
     ],
 )
-def test_refusals_name_their_cause(make, error, message):
+def test_errors_name_their_cause(make, error, message):
     with pytest.raises(error, match=message):
         make()

@@ -1,4 +1,4 @@
-"""The sparse route: against the dense one, against closed forms, and against simulation beyond both."""
+"""The sparse solver, against the dense solver, closed forms and, for larger models, simulation."""
 
 import math
 import pickle
@@ -31,7 +31,7 @@ def close(found, right, tolerance=1e-8):
 
 @pytest.fixture
 def no_dense(monkeypatch):
-    """A call after which the sparse route is on its own, as it is on a model that the dense route refuses."""
+    """A function that disables the dense fallback, as for a model too large for the dense solver."""
 
     def refuse(fallback):
         raise qbd.ModelTooLargeError("it needs too much memory")
@@ -71,7 +71,7 @@ QUEUES = {f"random {seed}": random_queue(seed) for seed in range(16)} | {
 
 
 def measures(solution, levels, times):
-    """Only values that the sparse route promises without help."""
+    """Only values that the sparse solver computes without the dense fallback."""
     present = solution.number_in_system
     found = {
         "pmf": present.pmf(levels),
@@ -88,7 +88,7 @@ def measures(solution, levels, times):
 
 
 @pytest.mark.parametrize("name", QUEUES)
-def test_it_agrees_with_the_dense_route_without_asking_it(name, no_dense):
+def test_it_agrees_with_the_dense_solver_without_falling_back_on_it(name, no_dense):
     queue = QUEUES[name]
     dense = queue.solve("dense")
     levels = np.unique(dense.number_in_system.isf([0.999, 0.9, 0.5, 0.1, 1e-3, 1e-6, 1e-11]))
@@ -119,7 +119,7 @@ def test_it_agrees_with_the_dense_route_without_asking_it(name, no_dense):
         (0.9, 0.003, 9, {"capacity": 209}),
     ],
 )
-def test_rare_long_services_do_not_hold_a_wrong_vector_still(rate, rare, servers, limits, no_dense):
+def test_rare_long_services_do_not_cause_false_convergence(rate, rare, servers, limits, no_dense):
     service = qbd.PH([1 - rare, rare], np.diag([-2, -2 * rare]))
     queue = qbd.Queue(qbd.poisson(rate), service, servers, **limits)
     right = queue.solve("dense").number_in_system.pmf(np.arange(servers + 15))
@@ -155,7 +155,7 @@ def test_erlangs_loss_formula_holds_for_any_service():
     close(solution.sojourn_time.sf([0.1, 5]), COXIAN.sf([0.1, 5]))
 
 
-def test_hundreds_of_servers_whose_phases_hide_an_exponential_time(no_dense):
+def test_hundreds_of_servers_with_a_redundant_exponential_ph_match_erlang_a(no_dense):
     hidden = qbd.coxian([3, 1], [2 / 3])  # it leaves either phase at rate 1
     limits = {"servers": 300, "patience": qbd.exponential(2)}
     erlang_a = qbd.Queue(qbd.poisson(297), qbd.exponential(1), **limits).solve()
@@ -166,7 +166,7 @@ def test_hundreds_of_servers_whose_phases_hide_an_exponential_time(no_dense):
     close(solution.summary(), erlang_a.summary())
 
 
-def test_beyond_the_dense_route_it_agrees_with_simulation(monkeypatch):
+def test_a_model_too_large_for_the_dense_solver_agrees_with_simulation(monkeypatch):
     monkeypatch.setenv("QBDLIB_MEMORY_GB", "0.5")
     queue = qbd.Queue(qbd.poisson(59), qbd.erlang(3, 3), 60, patience=qbd.exponential(1))
     with pytest.raises(qbd.ModelTooLargeError):
@@ -184,7 +184,7 @@ def test_beyond_the_dense_route_it_agrees_with_simulation(monkeypatch):
 
 
 @pytest.mark.parametrize("limits", [{}, {"capacity": 400}])
-def test_far_tails_and_other_measures_come_from_the_dense_route(limits):
+def test_far_tails_and_other_measures_come_from_the_dense_solver(limits):
     queue = coxian_queue(5, **limits)
     dense, solution = queue.solve("dense"), queue.solve("sparse")
     for ask in (
@@ -206,7 +206,7 @@ def test_far_tails_and_other_measures_come_from_the_dense_route(limits):
         close(solution.sojourn_time.sf(200), dense.sojourn_time.sf(200), 1e-14)
 
 
-def test_without_the_dense_route_a_far_value_warns_and_a_near_one_does_not(no_dense):
+def test_without_the_dense_solver_only_far_tail_values_warn(no_dense):
     queue = coxian_queue(5, patience=qbd.exponential(1))
     dense = queue.solve("dense")
     right = dense.number_in_system.pmf(np.arange(30))
@@ -233,7 +233,7 @@ def test_without_the_dense_route_a_far_value_warns_and_a_near_one_does_not(no_de
         solution.departures.var()
 
 
-def test_a_line_that_is_all_but_never_there():
+def test_a_queue_with_a_negligible_waiting_probability():
     queue = qbd.Queue(qbd.poisson(0.5), qbd.erlang(2, 2), 130)
     solution = queue.solve("sparse")
     close(solution.number_in_system.pmf(range(10)), stats.poisson(0.5).pmf(range(10)))
@@ -248,7 +248,7 @@ def test_the_unit_of_time_changes_nothing(unit):
     close(solution.sojourn_time.pdf([unit, 20 * unit]) * unit, usual.sojourn_time.pdf([1, 20]))
 
 
-def test_the_cheaper_route_is_chosen():
+def test_the_cheaper_solver_is_chosen():
     def first(queue):
         return choose_solvers(queue, "auto")[0].name
 
@@ -261,7 +261,7 @@ def test_the_cheaper_route_is_chosen():
     assert first(qbd.Queue(qbd.poisson(9e4), qbd.exponential(1), 100_000)) == "MAP/PH/c"
 
 
-def test_it_raises_if_it_does_not_converge_and_then_the_dense_route_is_tried(monkeypatch):
+def test_it_raises_if_it_does_not_converge_and_then_the_dense_solver_is_tried(monkeypatch):
     monkeypatch.setattr(aggregation_disaggregation, "MAX_ITERATIONS", 3)
     queue = coxian_queue(22)
     assert choose_solvers(queue, "auto")[0].name == "sparse MAP/PH/c"
@@ -270,7 +270,7 @@ def test_it_raises_if_it_does_not_converge_and_then_the_dense_route_is_tried(mon
     assert queue.solve().number_in_system.mean() == queue.solve("dense").number_in_system.mean()
 
 
-def test_what_will_not_fit_is_refused_before_it_is_built(monkeypatch):
+def test_a_model_too_large_for_memory_is_rejected_before_it_is_built(monkeypatch):
     monkeypatch.setenv("QBDLIB_MEMORY_GB", "0.3")
     with pytest.raises(
         qbd.ModelTooLargeError, match=r"states in its levels 0 to \d+, needs about .*simulate"
@@ -278,7 +278,7 @@ def test_what_will_not_fit_is_refused_before_it_is_built(monkeypatch):
         coxian_queue(100).solve()
 
 
-def test_only_its_own_models_are_taken():
+def test_an_unsupported_model_is_rejected():
     with pytest.raises(qbd.InvalidModelError, match="does not accept the Geo/Geo/1"):
         qbd.Queue(qbd.DPH(1, 0.75), qbd.DPH(1, 0.5)).solve("sparse")
 
@@ -295,7 +295,7 @@ def test_a_solution_pickles_and_is_shared_between_threads():
     assert "wait probability" in copy._repr_markdown_()
 
 
-def test_the_fewest_servers_are_found_where_the_dense_route_cannot_go(monkeypatch):
+def test_min_servers_works_on_models_too_large_for_the_dense_solver(monkeypatch):
     monkeypatch.setenv("QBDLIB_MEMORY_GB", "0.15")
     arrivals, service = qbd.poisson(33), qbd.erlang(3, 3)
     servers = qbd.min_servers(arrivals, service, wait=0.1, probability=0.8)

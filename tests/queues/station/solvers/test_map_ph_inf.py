@@ -1,4 +1,4 @@
-"""Endless servers, against closed forms, many servers, enumeration and simulation."""
+"""Infinite-server queues, against closed forms, many servers, enumeration and simulation."""
 
 import itertools
 import math
@@ -20,7 +20,7 @@ def unlimited(arrivals, service, **more):
 
 
 @pytest.mark.parametrize("mean", [1e-9, 0.3, 4, 250, 1e7])
-def test_poisson_arrivals_give_a_poisson_count(mean):
+def test_poisson_arrivals_give_a_poisson_number_in_system(mean):
     present = unlimited(qbd.poisson(mean), qbd.erlang(3, 3)).number_in_system
     assert present.stats("mvsk") == pytest.approx((mean, mean, mean**-0.5, 1 / mean), rel=1e-12)
     with mpmath.workdps(60):
@@ -37,7 +37,7 @@ def test_poisson_arrivals_give_a_poisson_count(mean):
 
 @pytest.mark.parametrize("arrivals", [qbd.poisson(3), BURSTS])
 @pytest.mark.parametrize("service", [qbd.exponential(2), qbd.coxian([3, 1], [0.2])])
-def test_endless_servers_are_like_very_many(arrivals, service):
+def test_infinitely_many_servers_match_a_large_finite_number(arrivals, service):
     endless, many = unlimited(arrivals, service), qbd.Queue(arrivals, service, 45).solve()
     counts = np.arange(25)
     assert_allclose(endless.number_in_system.pmf(counts), many.number_in_system.pmf(counts), rtol=1e-8)
@@ -64,7 +64,7 @@ def test_the_unit_of_time_changes_nothing():
     assert_allclose(scaled.number_in_system.pmf(range(20)), plain.number_in_system.pmf(range(20)), rtol=1e-8)
 
 
-def test_slots_against_every_pattern_of_arrivals():
+def test_discrete_time_against_every_pattern_of_arrivals():
     arrivals = qbd.DMAP([[0.5, 0.2], [0.1, 0.2]], [[0.2, 0.1], [0.3, 0.4]])
     three_slots = qbd.DPH([1, 0, 0], np.eye(3, k=1))
     expected = np.zeros(5)
@@ -76,8 +76,8 @@ def test_slots_against_every_pattern_of_arrivals():
     assert present.support() == (0, 3)
 
 
-def test_geometric_slots_against_their_product_formula():
-    # Whoever came j slots ago is there with chance 0.4 / 2^j, so all of the first n are with the product.
+def test_geo_geo_inf_against_its_product_formula():
+    # Slot j in the past contributes a customer with probability 0.4 / 2^j, independently of the others.
     present = unlimited(qbd.DPH(1, 0.6), qbd.DPH(1, 0.5)).number_in_system
     chances = 0.4 * 0.5 ** np.arange(200)
     assert present.pmf(0) == pytest.approx(np.prod(1 - chances), rel=1e-13)
@@ -93,7 +93,7 @@ def test_simulation_and_the_chain_agree():
     assert_allclose(queue.chain().solve().level(4), exact.level(4), rtol=1e-12)
 
 
-def test_an_endless_capacity_is_none():
+def test_an_infinite_capacity_is_stored_as_none():
     assert qbd.Queue(BURSTS, DISGUISED, 4, capacity=math.inf).capacity is None
     assert qbd.Queue(BURSTS, DISGUISED, np.inf, capacity=np.inf).kendall == "MAP(2)/PH(2)/∞"
 
@@ -107,6 +107,6 @@ def test_an_endless_capacity_is_none():
         ({"servers": math.inf, "service": BURSTS}, "a single server"),
     ],
 )
-def test_what_makes_no_sense_is_refused(parts, cause):
+def test_invalid_infinite_server_models_are_rejected(parts, cause):
     with pytest.raises(qbd.InvalidModelError, match=cause):
         qbd.Queue(**{"arrivals": BURSTS, "service": DISGUISED} | parts)
