@@ -29,8 +29,8 @@ from qbdlib._progress import counted
 from qbdlib.errors import ConvergenceError, ModelTooLargeError
 from qbdlib.numerics.communicating_classes import States
 from qbdlib.numerics.gth import GTHFactorization, NoExitError
-from qbdlib.numerics.poisson_weights import poisson_spread, poisson_weights
-from qbdlib.numerics.uniformization import poisson_average, uniformization_sum
+from qbdlib.numerics.poisson_weights import poisson_spread
+from qbdlib.numerics.uniformization import poisson_average
 
 TAYLOR_TERMS = 22  # of the matrix exponential; the first term omitted is below 1/22! = 1e-21
 _MAX_DENSE_STATES = 400  # a sparse chain up to this size is factorized as a dense one, by GTH
@@ -176,8 +176,11 @@ class AbsorbingChain:
 
     def _taylor_series(self, distributions: Array, mean_jumps: Array) -> Array:
         """Advance each row by a Poisson number of jumps with mean at most 1, by the Taylor series."""
-        weights = poisson_weights(mean_jumps, range(TAYLOR_TERMS))[:, :, None]
-        return np.asarray(uniformization_sum(lambda rows: rows @ self.jump_matrix, distributions, weights))
+        term = total = distributions
+        for n in range(1, TAYLOR_TERMS):
+            term = term @ self.jump_matrix * (mean_jumps / n)[:, None]
+            total = total + term
+        return total * np.exp(-mean_jumps)[:, None]
 
     def power(self, doublings: int) -> Array:
         """The transition matrix over the mean time of 2 ** `doublings` jumps; absorption is last."""

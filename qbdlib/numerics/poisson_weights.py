@@ -13,7 +13,7 @@ from qbdlib._progress import counted
 
 MAX_SMALL_MEAN = 500
 """Below this mean, p(0) does not underflow, so the recursion can run upwards from it in a single pass."""
-_MEANS_PER_BATCH = 256
+_MEANS_PER_BATCH = 32  # neighbouring means, which need nearly the same counts
 # The panel width in the square root of the mean. On that scale a Poisson count has standard deviation 1/2.
 _SQRT_MEAN_STEP = 2.0
 
@@ -40,21 +40,24 @@ def poisson_range(means: Array, tail: float = 0.0) -> range:
 def poisson_weights(means: Array, counts: range) -> Array:
     """Entry (k, i) is the probability of `counts[k]` under the Poisson distribution with mean `means[i]`.
 
-    Each column is normalized to sum to 1, so the counts must cover all but a negligible probability.
+    The counts must cover all but a negligible probability, since the recursion may rely on a total of 1.
     """
-    ratios = means / np.arange(counts.start + 1.0, counts.stop)[:, None]
-    if counts.start > 0 or means.max(initial=0) >= MAX_SMALL_MEAN:
-        return pmf_from_ratios(ratios)
-    weights = np.cumprod(np.vstack([np.exp(-means), ratios]), axis=0)
-    return np.asarray(weights / weights.sum(axis=0))
+    later_counts = np.arange(counts.start + 1.0, counts.stop)
+    if counts.start > 0 or means.max() >= MAX_SMALL_MEAN:
+        return pmf_from_ratios(means[:, None] / later_counts).T
+    factors = np.empty((len(counts), len(means)))
+    factors[0] = np.exp(-means)
+    np.outer(1 / later_counts, means, out=factors[1:])
+    return factors.cumprod(axis=0)
 
 
 def pmf_from_ratios(ratios: Array) -> Array:
-    """The unimodal distribution with p[n + 1] / p[n] = ratios[n], or one for each column of `ratios`."""
-    terms = np.ones((len(ratios) + 1, *ratios.shape[1:]))
-    terms[:-1] = np.cumprod(1 / np.maximum(ratios[::-1], 1), axis=0)[::-1]  # below the mode
-    terms[1:] *= np.cumprod(np.minimum(ratios, 1), axis=0)  # above the mode
-    return np.asarray(terms / terms.sum(axis=0))
+    """The unimodal distribution with p[n + 1] / p[n] = ratios[n], or one for each row of `ratios`."""
+    terms = np.ones((*ratios.shape[:-1], ratios.shape[-1] + 1))
+    terms[..., -2::-1] = (1 / np.maximum(ratios[..., ::-1], 1)).cumprod(axis=-1)  # down from the mode
+    terms[..., 1:] *= np.minimum(ratios, 1).cumprod(axis=-1)  # up from the mode
+    terms /= terms.sum(axis=-1, keepdims=True)
+    return terms
 
 
 def poisson_mixture(means: Array, weights: Array) -> Array:

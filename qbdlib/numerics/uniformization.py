@@ -46,7 +46,7 @@ def jump_probabilities(mean_jumps: Array, tolerance: float = TRANSIENT_TRUNCATIO
     probabilities = poisson_weights(mean_jumps, range(stop))
     is_left_tail = np.arange(stop)[:, None] < mean_jumps
     probabilities[is_left_tail & (probabilities < tolerance**2)] = 0
-    return probabilities
+    return np.asarray(probabilities / probabilities.sum(axis=0))  # so that rounding loses no probability
 
 
 def occupation_weights(probabilities: Array, times: Array) -> Array:
