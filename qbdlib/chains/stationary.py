@@ -1,4 +1,4 @@
-"""The stationary distribution of a level-structured chain, and the check of its residual."""
+"""The stationary distribution of a level-structured chain, as listed levels and a closed-form tail."""
 
 from functools import cached_property, partial
 

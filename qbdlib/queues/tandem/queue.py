@@ -1,29 +1,21 @@
 """The public `Tandem` class: queues in series, solved station by station by traffic-based decomposition."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
-import numpy as np
-
-from qbdlib._base import Immutable, Public
-from qbdlib._checks import Array, as_count, require_stable
-from qbdlib._labels import aligned, require_numbered
 from qbdlib._progress import counted, watched
 from qbdlib.distributions.base import Seed
-from qbdlib.errors import ConvergenceError, InvalidModelError, ModelTooLargeError, QbdError, warn
-from qbdlib.processes import BMAP, DPH, MAP, PH
-from qbdlib.processes.conversion import ProcessLike, as_continuous_arrivals, as_service, check_each
+from qbdlib.errors import ConvergenceError, InvalidModelError, ModelTooLargeError, warn
 from qbdlib.processes.general.distribution import GeneralDistribution, Renewal
 from qbdlib.queues.station.blocks.server_states import state_count
 from qbdlib.queues.station.measures.solution import Solution
-from qbdlib.queues.station.model import is_infinite, is_markovian
+from qbdlib.queues.station.model import StationModel, is_markovian
 from qbdlib.queues.station.queue import Queue, has_exact_solver
 from qbdlib.queues.tandem.departure_map import (
     DepartureMAPs,
     markovian_approximation,
     preserves_arrival_process,
 )
+from qbdlib.queues.tandem.model import TandemModel, at_station
 from qbdlib.queues.tandem.solution import TandemSolution
 
 if TYPE_CHECKING:
@@ -34,27 +26,7 @@ _MAX_MULTIPLICATIONS = 1e11  # for the exact solution of a second station; about
 _CYCLIC_REDUCTION_STEPS = 12
 
 
-@contextmanager
-def _at_station(k: int) -> Iterator[None]:
-    """Prefix the number of the station to any qbdlib error that is raised within the block."""
-    try:
-        yield
-    except QbdError as error:
-        raise type(error)(f"station {k}: {error}") from None
-
-
-def _as_service(given: ProcessLike) -> PH | MAP | GeneralDistribution:
-    service = as_service(given)
-    if isinstance(service, DPH):
-        raise InvalidModelError("the service is in discrete time, which only a Queue supports; give a PH")
-    return service
-
-
-def _as_servers(given: Any) -> float:
-    return float(given) if is_infinite(given) else as_count(given, "servers")
-
-
-def _can_solve_jointly(departures: DepartureMAPs, station: Queue) -> bool:
+def _can_solve_jointly(departures: DepartureMAPs, station: StationModel) -> bool:
     """Whether the station can be solved with the full state of the previous one as its arrival phase."""
     if isinstance(station.service, GeneralDistribution):
         return False
@@ -82,7 +54,7 @@ def _solve_station(station: Queue, has_exact_arrivals: bool, may_approximate: bo
     return solution
 
 
-class Tandem(Immutable, Public):
+class Tandem(TandemModel):
     """A tandem queue: stations in series, each with infinite capacity, which every customer visits in turn.
 
     Parameters
@@ -109,45 +81,6 @@ class Tandem(Immutable, Public):
     >>> [round(station.number_in_system.mean(), 4) for station in tandem.solve().stations]
     [3.4224, 2.7926]
     """
-
-    arrivals: MAP | BMAP | Renewal
-    services: tuple[PH | MAP | GeneralDistribution, ...]
-    servers: tuple[float, ...]
-    loads: Array
-    _isolated_stations: tuple[Queue, ...]
-    """Each station in isolation, fed by the external arrival process."""
-
-    def __init__(self, arrivals: ProcessLike, services: ProcessLike, servers: Any = 1) -> None:
-        paired = {"services": services, "servers": servers}
-        require_numbered(paired, "station")
-        services, servers = aligned("station", paired)
-        process = as_continuous_arrivals(arrivals)
-        service_times = check_each(services, "services", "station", _as_service)
-        is_scalar = not hasattr(servers, "__iter__") or getattr(servers, "ndim", 1) == 0
-        if is_scalar:
-            counts = (_as_servers(servers),) * len(service_times)
-        else:
-            counts = check_each(servers, "servers", "station", _as_servers)
-        if len(counts) != len(service_times):
-            missing = "service time" if len(service_times) < len(counts) else "number of servers"
-            raise InvalidModelError(
-                f"station {min(len(service_times), len(counts))} has no {missing}: services is for "
-                f"{len(service_times)} stations, and servers for {len(counts)}"
-            )
-        stations = []
-        for k, (service, count) in enumerate(zip(service_times, counts, strict=True)):
-            with _at_station(k):
-                stations.append(Queue(process, service, count))
-        self._set(
-            arrivals=process, services=service_times, servers=counts, _isolated_stations=tuple(stations)
-        )
-        self._set(loads=np.array([station.load for station in stations]))
-
-    def _require_stable(self) -> None:
-        for k, station in enumerate(self._isolated_stations):
-            needed = int(station.offered_load * (1 + 1e-14)) + 1
-            advice = f"more servers (at least {needed:,}) or faster service would make it stable"
-            require_stable(station.load, f"station {k}", advice)
 
     @watched("solving the tandem queue")
     def solve(self, method: Literal["auto", "exact", "approximate"] = "auto") -> TandemSolution:
@@ -189,7 +122,7 @@ class Tandem(Immutable, Public):
         n_stations = len(self._isolated_stations)
         for k, isolated in enumerate(counted(self._isolated_stations, "stations", n_stations)):
             is_last = k + 1 == n_stations
-            with _at_station(k):
+            with at_station(k):
                 station = Queue(arrivals, isolated.service, isolated.servers)
                 if method == "exact" and not (joint or (has_exact_arrivals and has_exact_solver(station))):
                     raise InvalidModelError(

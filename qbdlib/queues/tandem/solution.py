@@ -1,11 +1,12 @@
 """The stationary solution of a tandem queue."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from qbdlib._progress import watched
 from qbdlib._solution import BaseSolution, join_summaries
 from qbdlib.queues.station.measures.solution import Solution
+from qbdlib.queues.tandem.model import TandemModel
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,7 +33,7 @@ class TandemSolution(BaseSolution):
     ([True, True, False], False)
     """
 
-    def __init__(self, queue: Any, stations: Sequence[Solution]) -> None:
+    def __init__(self, queue: TandemModel, stations: Sequence[Solution]) -> None:
         self.queue, self.stations = queue, tuple(stations)
         self.exact = all(station.exact for station in stations)
         self.residual = max(station.residual for station in stations)
