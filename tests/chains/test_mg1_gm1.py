@@ -4,13 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
+from slow_methods import forbid
 
 import qbdlib as qbd
 from qbdlib.chains import mg1_gm1
-
-
-def forbid(monkeypatch, owner, name):
-    monkeypatch.setattr(owner, name, lambda *_: pytest.fail(f"{name} is the slow route"))
 
 
 def heavy_tail(mean):

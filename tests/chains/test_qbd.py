@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from qbd_blocks import balanced, random_blocks
 
 import qbdlib as qbd
 from qbdlib._solution import check_residual
@@ -12,19 +13,6 @@ from qbdlib._solution import check_residual
 
 def null_vector(Q):
     return np.linalg.solve(np.vstack([Q.T[:-1], np.ones(len(Q))]), np.eye(len(Q))[-1])
-
-
-def balanced(down, local, up):
-    total = sum(block.sum(axis=1) for block in (down, local, up) if block is not None)
-    return down, local - np.diag(total), up
-
-
-def random_blocks(m, load, seed=0):
-    """Every phase moves down at rate 1 and up at rate `load`, so the level alone is an M/M/1 queue."""
-    down, local, up = (
-        x / x.sum(axis=1, keepdims=True) for x in np.random.default_rng(seed).random((3, m, m))
-    )
-    return balanced(down, local, load * up)
 
 
 @pytest.mark.parametrize("sizes", [[1, 2, 5, 3], [3] * 23, [3]])

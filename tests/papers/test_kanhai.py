@@ -2,9 +2,9 @@
 
 from fractions import Fraction
 
-import enumerated
 import numpy as np
 import pytest
+from enumerated import plain_pmf
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -12,11 +12,6 @@ import qbdlib as qbd
 from qbdlib.fitting.coxian import discretise
 from qbdlib.papers.kanhai.coxian import CoxianQueue, double_root_curve
 from qbdlib.papers.kanhai.erlang import ErlangQueue
-
-
-def plain_pmf(queue, room):
-    states, pi, _, _ = enumerated.continuous(queue, room)
-    return np.bincount([state[0] for state in states], pi)
 
 
 @pytest.mark.parametrize("r", [1, 2, 5, 12])

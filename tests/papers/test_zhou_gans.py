@@ -1,17 +1,12 @@
 """Zhou and Gans's Markov-modulated service, against state-by-state generators and the general solver."""
 
-import enumerated
 import numpy as np
 import pytest
+from enumerated import plain_pmf
 from numpy.testing import assert_allclose
 
 from qbdlib.papers.zhou_gans.extensions import data_processor
 from qbdlib.papers.zhou_gans.theorem import Model, Stable, mean_by_cuts
-
-
-def plain_pmf(queue, room):
-    states, pi, _, _ = enumerated.continuous(queue, room)
-    return np.bincount([state[0] for state in states], pi)
 
 
 @pytest.mark.parametrize("switches", [(0.6, 0.3), (0.9, 0.9), (0.75, 0.25), (0.5, 0), (1, 1)])

@@ -4,15 +4,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from slow_methods import forbid
 
 import qbdlib as qbd
 from qbdlib.processes import sampling
 
 M = qbd.exponential
-
-
-def forbid(monkeypatch, owner, name):
-    monkeypatch.setattr(owner, name, lambda *_: pytest.fail(f"{name} is the slow route"))
 
 
 def test_phases_that_change_a_million_times_between_arrivals(monkeypatch):

@@ -78,3 +78,8 @@ def discrete(queue, room):
                         )
 
     return explore((0, 0, ()), moves)
+
+
+def plain_pmf(queue, room):
+    states, pi, _, _ = continuous(queue, room)
+    return np.bincount([state[0] for state in states], pi)

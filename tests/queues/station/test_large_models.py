@@ -3,16 +3,13 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from slow_methods import forbid
 
 import qbdlib as qbd
 from qbdlib.chains.absorbing import AbsorbingChain
 from qbdlib.queues.station.measures.waiting import map_m_c
 
 M = qbd.exponential
-
-
-def forbid(monkeypatch, owner, name):
-    monkeypatch.setattr(owner, name, lambda *_: pytest.fail(f"{name} is the slow route"))
 
 
 def test_a_queue_length_of_two_hundred_thousand(monkeypatch):
